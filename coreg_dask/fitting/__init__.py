@@ -1,0 +1,1 @@
+"""Tie points to a model."""

@@ -1,0 +1,61 @@
+"""Coordinate reference systems, held as text so that they hash, pickle and compare cheaply."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from pyproj import CRS, Geod, Transformer
+
+from coreg_dask.geometry.arrays import Array
+
+WGS84 = "EPSG:4326"
+
+
+@lru_cache(maxsize=64)
+def parse_crs(crs: str) -> CRS:
+    return CRS.from_user_input(crs)
+
+
+@lru_cache(maxsize=64)
+def same_crs(first: str | None, second: str | None) -> bool:
+    if first is None or second is None or first == second:
+        return first == second
+    return parse_crs(first).to_2d().equals(parse_crs(second).to_2d(), ignore_axis_order=True)
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: str, target: str) -> Transformer:
+    return Transformer.from_crs(parse_crs(source).to_2d(), parse_crs(target).to_2d(), always_xy=True)
+
+
+def convert(xy: Array, source: str | None, target: str | None) -> Array:
+    """Move (2, ...) x and y between CRSs; NaN where that is impossible. No CRS means no change."""
+    if source is None or target is None or same_crs(source, target):
+        return np.asarray(xy, float)
+    moved = np.array(_transformer(source, target).transform(xy[0], xy[1]))
+    return np.where(np.isfinite(moved), moved, np.nan)
+
+
+def wrap_longitude(longitude: Array, centre: float) -> Array:
+    """The same meridians, within 180° of `centre`, so that nothing jumps at the date line."""
+    return longitude - 360 * np.round((longitude - centre) / 360)
+
+
+def utm_zone(longitude: float, latitude: float) -> str:
+    """The local UTM zone, or the polar stereographic CRS beyond UTM's latitudes."""
+    if latitude > 84 or latitude < -80:
+        return "EPSG:5041" if latitude > 0 else "EPSG:5042"
+    return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
+
+
+def ground_step(start: Array, end: Array) -> tuple[float, float]:
+    """Azimuth in degrees and distance in metres between two (longitude, latitude) points."""
+    azimuth, _, distance = Geod(ellps="WGS84").inv(start[0], start[1], end[0], end[1])
+    return float(azimuth % 360), float(distance)
+
+
+def pixel_metres(corners: Array) -> float:
+    """Side of the square with a pixel's area, from (lon, lat) of it and its two next neighbours."""
+    (first, down), (second, across) = (ground_step(corners[:, 0], corners[:, i]) for i in (1, 2))
+    return float(np.sqrt(down * across * abs(np.sin(np.radians(first - second)))))

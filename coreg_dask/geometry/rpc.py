@@ -1,0 +1,136 @@
+"""The rational polynomial camera (RPC00B).
+
+Ground points are (longitude, latitude) in WGS 84 degrees with ellipsoidal heights in metres.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.crs import WGS84, ground_step, pixel_metres, wrap_longitude
+from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
+from coreg_dask.geometry.window import Window
+
+Heights = Array | float
+_NEWTON_STEPS = 30
+_CONVERGED_PX = 1e-6
+
+
+def _terms(v: Array, u: Array, w: Array) -> Array:
+    """The twenty monomials of normalised longitude v, latitude u and height w."""
+    vv, uu, ww, vu = v * v, u * u, w * w, v * u
+    quadratic = [np.ones_like(v), v, u, w, vu, v * w, u * w, vv, uu, ww]
+    cubic = [vu * w, vv * v, v * uu, v * ww, vv * u, uu * u, u * ww, vv * w, uu * w, ww * w]
+    return np.stack(quadratic + cubic)
+
+
+@dataclass(frozen=True, eq=False)
+class Rpc:
+    """Image arrays are (line, sample); ground arrays are (longitude, latitude, height)."""
+
+    numerators: Array  # (2, 20)
+    denominators: Array  # (2, 20)
+    image_offset: Array
+    image_scale: Array
+    ground_offset: Array
+    ground_scale: Array
+
+    @property
+    def middle_height(self) -> float:
+        return float(self.ground_offset[2])
+
+    def _ground_terms(self, lonlat: Array, heights: Heights) -> Array:
+        lon, lat, height = (a.ravel() for a in np.broadcast_arrays(lonlat[0], lonlat[1], heights))
+        ground = np.stack([wrap_longitude(lon, self.ground_offset[0]), lat, height])
+        return _terms(*((ground - self.ground_offset[:, None]) / self.ground_scale[:, None]))
+
+    def project(self, lonlat: Array, heights: Heights) -> Positions:
+        """Image positions of (2, ...) ground points."""
+        terms = self._ground_terms(lonlat, heights)
+        unit = (self.numerators @ terms) / (self.denominators @ terms)
+        positions = unit * self.image_scale[:, None] + self.image_offset[:, None]
+        return positions.reshape(2, *np.broadcast_shapes(np.shape(lonlat[0]), np.shape(heights)))
+
+    def locate(self, positions: Positions, heights: Heights) -> Array:
+        """(longitude, latitude) seen at image positions and heights; NaN where there is no solution."""
+        shape = np.broadcast_shapes(np.shape(positions[0]), np.shape(heights))
+        rows, cols, height = (a.ravel() for a in np.broadcast_arrays(positions[0], positions[1], heights))
+        target = np.stack([rows, cols])
+        lonlat = np.repeat(self.ground_offset[:2, None].astype(float), rows.size, axis=1)
+        nudges = np.diag(self.ground_scale[:2] * 1e-6)
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                here = self.project(lonlat, height)
+                miss = target - here
+                if not (np.abs(miss) > _CONVERGED_PX).any():
+                    break
+                (a, c), (b, d) = (self.project(lonlat + n[:, None], height) - here for n in nudges)
+                steps = np.stack([d * miss[0] - b * miss[1], a * miss[1] - c * miss[0]]) / (a * d - b * c)
+                lonlat += nudges @ steps
+        lonlat[:, ~(np.abs(miss) < 1e-3).all(axis=0)] = np.nan
+        return lonlat.reshape(2, *shape)
+
+    def cropped(self, top: float, left: float) -> Rpc:
+        """The camera of a crop whose first pixel is (top, left) of this image."""
+        return replace(self, image_offset=self.image_offset - [top, left])
+
+    def coarser(self, factor: float) -> Rpc:
+        """The camera of the image reduced `factor` times, with the same outer corner."""
+        offset = (self.image_offset + 0.5) / factor - 0.5
+        return replace(self, image_offset=offset, image_scale=self.image_scale / factor)
+
+    def pixel_metres(self, position: Positions) -> float:
+        return pixel_metres(self.locate(position[:, None] + PIXEL_AND_NEIGHBOURS, self.middle_height))
+
+    def view_angles(self, position: Positions) -> tuple[float, float]:
+        """Incidence, and azimuth toward the sensor, in degrees."""
+        rise = 100.0
+        low, high = (self.locate(position, self.middle_height + h) for h in (0, rise))
+        azimuth, distance = ground_step(low, high)
+        return float(np.degrees(np.arctan(distance / rise))), azimuth
+
+    def refitted(self, camera: Callable[[Array, Array], Positions], window: Window) -> Rpc:
+        """The RPC that follows `camera(lonlat, heights)`, a camera close to this one, over `window`.
+
+        An affine bias mixes line and sample, whose denominators differ, so it cannot be folded into
+        the offsets. The change is fitted with the least norm, which keeps the model sound outside a crop.
+        """
+        heights = self.middle_height + self.ground_scale[2] * np.linspace(-1.5, 1.5, 7)[:, None, None]
+        lonlat = self.locate(window.grown(128).lattice(15)[:, None], heights)
+        heights = np.broadcast_to(heights, lonlat.shape[1:])
+        solved = np.isfinite(lonlat[0])
+        lonlat, heights = lonlat[:, solved], heights[solved]
+        terms = self._ground_terms(lonlat, heights)
+        change = (camera(lonlat, heights) - self.project(lonlat, heights)) / self.image_scale[:, None]
+        updates = [
+            np.linalg.lstsq((terms / (denominator @ terms)).T, wanted, rcond=1e-10)[0]
+            for denominator, wanted in zip(self.denominators, change, strict=True)
+        ]
+        return replace(self, numerators=self.numerators + updates)
+
+    @classmethod
+    def fit(cls, lonlat: Array, heights: Array, positions: Positions) -> Rpc:
+        """A cubic camera through ground points that fill its volume evenly."""
+        lon = lonlat[0].ravel()
+        ground = np.stack([wrap_longitude(lon, lon[0]), lonlat[1].ravel(), heights.ravel()])
+        image = positions.reshape(2, -1)
+        ground_offset, image_offset = ((v.max(axis=1) + v.min(axis=1)) / 2 for v in (ground, image))
+        ground_scale, image_scale = (np.ptp(v, axis=1) / 2 for v in (ground, image))
+        terms = _terms(*((ground - ground_offset[:, None]) / ground_scale[:, None]))
+        unit = (image - image_offset[:, None]) / image_scale[:, None]
+        numerators = np.linalg.lstsq(terms.T, unit.T, rcond=None)[0].T
+        ground_offset[0] = wrap_longitude(ground_offset[0], 0)
+        return cls(
+            numerators, np.eye(1, 20).repeat(2, 0), image_offset, image_scale, ground_offset, ground_scale
+        )
+
+    @classmethod
+    def of_grid(cls, grid: Grid) -> Rpc:
+        """A camera that ignores height, so that map-projected scenes take the same path as raw ones."""
+        positions = np.repeat(grid.window.grown(128).lattice(15)[:, None], 5, axis=1)
+        heights = np.broadcast_to(np.linspace(-5000, 5000, 5)[:, None, None], positions.shape[1:])
+        return cls.fit(grid.to_world(positions, WGS84), heights, positions)

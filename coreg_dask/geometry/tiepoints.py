@@ -1,0 +1,119 @@
+"""Matched positions, the reasons for rejecting them, and the mesh through them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions
+
+
+class Status(IntEnum):
+    """Stored by number and written by name, so add to the end only."""
+
+    KEPT = 0
+    WEAK_PEAK = 1
+    BORDER_PEAK = 2
+    BACK_MATCH = 3
+    NEIGHBOURS = 4
+    CLOUD = 5
+    MASKED = 6
+    OUTLIER = 7
+    FOLD = 8
+    CV4 = 9
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+@dataclass(frozen=True, eq=False)
+class TiePoints:
+    """Columns of n matches; the last axis of each array counts the points."""
+
+    reference: Positions  # (2, n) window centres
+    sensed: Positions  # (2, n) where each was found
+    score: Array  # the matcher's own measure; higher is better
+    size: Array  # side of the matched window, in full-resolution pixels
+    status: Array  # a Status each
+
+    @classmethod
+    def of(
+        cls, reference: Positions, sensed: Positions, score: Array | float, size: Array | float
+    ) -> TiePoints:
+        """New points, all kept."""
+        reference, sensed = (np.asarray(p, float).reshape(2, -1) for p in (reference, sensed))
+        count = reference.shape[1]
+        score, size = (np.broadcast_to(np.ravel(v), count).astype(np.float32) for v in (score, size))
+        return cls(reference, sensed, score, size, np.zeros(count, np.uint8))
+
+    @classmethod
+    def join(cls, parts: Sequence[TiePoints]) -> TiePoints:
+        """All points in row-major order, so that the result does not depend on the tiling."""
+        parts = parts or [cls.of(np.empty((2, 0)), np.empty((2, 0)), 0, 0)]
+        joined = cls(*(np.concatenate([getattr(p, f.name) for p in parts], axis=-1) for f in fields(cls)))
+        return joined[np.lexsort(joined.reference[::-1])]
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, chosen: Array) -> TiePoints:
+        return TiePoints(*(getattr(self, f.name)[..., chosen] for f in fields(self)))
+
+    @property
+    def kept(self) -> Array:
+        return self.status == Status.KEPT
+
+    @property
+    def displacement(self) -> Array:
+        return self.sensed - self.reference
+
+    def rejecting(self, chosen: Array, reason: Status) -> TiePoints:
+        """Mark the chosen points. One that is already rejected keeps its first reason."""
+        return replace(self, status=np.where(chosen & self.kept, reason, self.status).astype(np.uint8))
+
+    def counts(self) -> dict[str, int]:
+        numbers, totals = np.unique(self.status, return_counts=True)
+        return {Status(number).label: int(total) for number, total in zip(numbers, totals, strict=True)}
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Triangles (t, 3) over vertices known in both images; affine inside each triangle."""
+
+    reference: Positions
+    sensed: Positions
+    triangles: Array
+
+    def area_ratios(self) -> Array:
+        """Each triangle's sensed area over its reference area: negative where it folds over."""
+
+        def signed_area(vertices: Positions) -> Array:
+            first, second, third = (vertices[:, corner] for corner in self.triangles.T)
+            one, two = second - first, third - first
+            return one[0] * two[1] - one[1] * two[0]
+
+        return signed_area(self.sensed) / signed_area(self.reference)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Misses (2, n) of a fit that saw neither these points nor any window that overlaps theirs."""
+
+    positions: Positions
+    misses: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.misses.shape[1])
+
+    @property
+    def rmse(self) -> float | None:
+        return float(np.sqrt(np.square(self.misses).sum(axis=0).mean())) if self.count else None
+
+    @property
+    def ce90(self) -> float | None:
+        return float(np.quantile(np.hypot(*self.misses), 0.9)) if self.count else None

@@ -1,0 +1,94 @@
+"""Smooth maps from the positions of one image to those of another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions, Shape
+from coreg_dask.geometry.grid import Grid
+
+Transform = Callable[[Positions], Positions]
+
+
+def interpolate(values: Array, positions: Positions, *, extend: bool = False) -> Array:
+    """Bilinear samples of (..., rows, cols) values. Outside, hold the edge or `extend` its slope."""
+    neighbours, fractions = [], []
+    for along, size in zip(positions, values.shape[-2:], strict=True):
+        low = np.clip(np.floor(np.nan_to_num(along)), 0, max(size - 2, 0)).astype(np.intp)
+        neighbours.append((low, np.minimum(low + 1, size - 1)))
+        fractions.append(along - low if extend else np.clip(along - low, 0, 1))
+    (top, bottom), (left, right) = neighbours
+    down, across = fractions
+    upper = values[..., top, left] * (1 - across) + values[..., top, right] * across
+    lower = values[..., bottom, left] * (1 - across) + values[..., bottom, right] * across
+    return upper * (1 - down) + lower * down
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """An affine map: `matrix` (2 × 2) times (row, col), plus `offset`."""
+
+    matrix: Array
+    offset: Array
+
+    @classmethod
+    def shift(cls, rows: float, cols: float) -> Linear:
+        return cls(np.eye(2), np.array([rows, cols], float))
+
+    @classmethod
+    def from_level(cls, factor: float) -> Linear:
+        """From a pyramid level, reduced `factor` times, to full resolution."""
+        return cls(np.eye(2) * factor, np.full(2, (factor - 1) / 2))
+
+    def __call__(self, positions: Positions) -> Positions:
+        rows, cols = positions
+        return np.stack([a * rows + b * cols + c for (a, b), c in zip(self.matrix, self.offset, strict=True)])
+
+    def __matmul__(self, first: Linear) -> Linear:
+        return Linear(self.matrix @ first.matrix, self.matrix @ first.offset + self.offset)
+
+    def inverse(self) -> Linear:
+        matrix = np.linalg.inv(self.matrix)
+        return Linear(matrix, -matrix @ self.offset)
+
+
+@dataclass(frozen=True)
+class Regrid:
+    """From one grid's positions to the same ground on another."""
+
+    start: Grid
+    end: Grid
+
+    def __call__(self, positions: Positions) -> Positions:
+        return self.end.to_pixels(self.start.to_world(positions), self.start.crs)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Displacements (2, rows, cols) at every `step`-th reference pixel, starting at pixel (0, 0).
+
+    The ground at reference position p lies at p + displacement(p) in the sensed image. Every model
+    ends as one of these. It is bilinear between its nodes and keeps its slope beyond them.
+    """
+
+    offsets: Array
+    step: int
+
+    @staticmethod
+    def nodes(shape: Shape, step: int) -> Positions:
+        """Positions of the nodes that cover an image of `shape`."""
+        return np.indices([max(-(-(size - 1) // step), 1) + 1 for size in shape], float) * step
+
+    @classmethod
+    def of(cls, transform: Transform, shape: Shape, step: int) -> Field:
+        nodes = cls.nodes(shape, step)
+        return cls((transform(nodes) - nodes).astype(np.float32), step)
+
+    def displacement(self, positions: Positions) -> Array:
+        return interpolate(self.offsets, positions / self.step, extend=True)
+
+    def __call__(self, positions: Positions) -> Positions:
+        return positions + self.displacement(positions)

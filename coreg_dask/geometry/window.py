@@ -1,0 +1,108 @@
+"""Rectangles of whole pixels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Positions, Shape
+
+
+@dataclass(frozen=True)
+class Window:
+    """May reach beyond its image. `bottom` and `right` are exclusive."""
+
+    top: int
+    left: int
+    height: int
+    width: int
+
+    @classmethod
+    def between(cls, top: int, left: int, bottom: int, right: int) -> Window:
+        return cls(int(top), int(left), max(int(bottom - top), 0), max(int(right - left), 0))
+
+    @classmethod
+    def around(cls, positions: Positions) -> Window:
+        """The smallest window with both neighbours of every finite position; empty if there is none."""
+        finite = positions.reshape(2, -1)
+        finite = finite[:, np.isfinite(finite).all(axis=0)]
+        if not finite.size:
+            return cls(0, 0, 0, 0)
+        return cls.between(*np.floor(finite.min(axis=1)), *(np.floor(finite.max(axis=1)) + 2))
+
+    @property
+    def bottom(self) -> int:
+        return self.top + self.height
+
+    @property
+    def right(self) -> int:
+        return self.left + self.width
+
+    @property
+    def shape(self) -> Shape:
+        return self.height, self.width
+
+    @property
+    def area(self) -> int:
+        return self.height * self.width
+
+    @property
+    def origin(self) -> Positions:
+        return np.array([self.top, self.left])
+
+    @property
+    def centre(self) -> Positions:
+        return self.origin + (np.array(self.shape) - 1) / 2
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def slices_in(self, outer: Window) -> tuple[slice, slice]:
+        """Where this window lies in an array that holds `outer`."""
+        return self.moved(-outer.top, -outer.left).slices
+
+    def moved(self, rows: int, cols: int) -> Window:
+        return Window(self.top + int(rows), self.left + int(cols), self.height, self.width)
+
+    def grown(self, margin: int) -> Window:
+        return Window.between(
+            self.top - margin, self.left - margin, self.bottom + margin, self.right + margin
+        )
+
+    def finer(self, factor: int) -> Window:
+        """The same ground, in pixels `factor` times smaller."""
+        return Window(self.top * factor, self.left * factor, self.height * factor, self.width * factor)
+
+    def coarser(self, factor: int) -> Window:
+        """The blocks of `factor` pixels that cover this window."""
+        return Window.between(
+            self.top // factor, self.left // factor, -(-self.bottom // factor), -(-self.right // factor)
+        )
+
+    def __and__(self, other: Window) -> Window:
+        return Window.between(
+            max(self.top, other.top),
+            max(self.left, other.left),
+            min(self.bottom, other.bottom),
+            min(self.right, other.right),
+        )
+
+    def positions(self) -> Positions:
+        """Every pixel's centre, as (2, height, width)."""
+        return np.mgrid[self.slices].astype(float)
+
+    def lattice(self, count: int = 9) -> Positions:
+        """`count` × `count` positions from corner to corner, on the pixels' outer edges."""
+        rows, cols = np.linspace(self.top, self.bottom, count), np.linspace(self.left, self.right, count)
+        return np.stack(np.meshgrid(rows, cols, indexing="ij")) - 0.5
+
+    def tiles(self, height: int, width: int | None = None) -> list[Window]:
+        """Row-major tiles that cover this window exactly, starting at its corner."""
+        width = width or height
+        return [
+            Window(top, left, height, width) & self
+            for top in range(self.top, self.bottom, height)
+            for left in range(self.left, self.right, width)
+        ]

@@ -1,0 +1,1 @@
+"""Pixel arithmetic on NumPy arrays, and views that apply it window by window."""

@@ -1,0 +1,105 @@
+"""From a smooth map known on a lattice to a fixed-point source position for every pixel."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.jit import compiled
+from coreg_dask.imaging.resample import NOWHERE, UNIT
+
+
+def lattice_nodes(window: Window, spacing: int) -> Positions:
+    """The nodes around a window. They are anchored to the scene, not to the window."""
+    cells = window.coarser(spacing)
+    return Window(cells.top, cells.left, cells.height + 1, cells.width + 1).positions() * spacing
+
+
+@compiled
+def _fixed(position: float) -> int:
+    scaled = np.rint(position * UNIT)
+    return np.int32(scaled if abs(scaled) < -NOWHERE else NOWHERE)  # type: ignore[return-value]
+
+
+@compiled
+def _spread(nodes: Array, spacing: int, first: int, line: Array) -> None:
+    """Interpolate one row of nodes to every column."""
+    for col in range(line.size):
+        cell, across = (col + first) // spacing, (col + first) % spacing / spacing
+        line[col] = nodes[cell] + (nodes[cell + 1] - nodes[cell]) * across
+
+
+@compiled
+def _spread_rows(nodes: Array, cell: int, spacing: int, first: int, upper: Array, slope: Array) -> None:
+    """Each channel along the top of a row of cells, and its change per row of pixels."""
+    for channel in range(len(nodes)):
+        _spread(nodes[channel, cell], spacing, first, upper[channel])
+        _spread(nodes[channel, cell + 1], spacing, first, slope[channel])
+        for col in range(upper.shape[1]):
+            slope[channel, col] = (slope[channel, col] - upper[channel, col]) / spacing
+
+
+@compiled
+def _smooth(nodes: Array, spacing: int, top: int, left: int, fixed: Array) -> None:
+    width = fixed.shape[2]
+    upper, slope = np.empty((2, width)), np.empty((2, width))
+    for row in range(fixed.shape[1]):
+        down = (row + top) % spacing
+        if row == 0 or down == 0:
+            _spread_rows(nodes, (row + top) // spacing, spacing, left, upper, slope)
+        for axis in range(2):
+            line, start, step = fixed[axis, row], upper[axis], slope[axis]
+            for col in range(width):
+                line[col] = _fixed(start[col] + step[col] * down)
+
+
+@compiled
+def _draped(nodes: Array, relief: Array, spacing: int, top: int, left: int, fixed: Array) -> None:
+    width, stride = fixed.shape[2], relief.shape[1]
+    last_row, last_col = relief.shape[0] - 1.000001, stride - 1.000001
+    upper, slope, heights = np.empty((len(nodes), width)), np.empty((len(nodes), width)), np.empty(width)
+    cells, flat = np.empty(width, np.uint32), relief.reshape(-1)
+    below, beside = np.empty(width), np.empty(width)
+    for row in range(fixed.shape[1]):
+        down = (row + top) % spacing
+        if row == 0 or down == 0:
+            _spread_rows(nodes, (row + top) // spacing, spacing, left, upper, slope)
+        for col in range(width):
+            y, x = upper[0, col] + slope[0, col] * down, upper[1, col] + slope[1, col] * down
+            y, x = (y if y > 0 else 0.0), (x if x > 0 else 0.0)  # also catches NaN
+            y, x = (y if y < last_row else last_row), (x if x < last_col else last_col)
+            cells[col] = np.int32(np.floor(y) * stride + np.floor(x))
+            below[col], beside[col] = y - np.floor(y), x - np.floor(x)
+        one, line_down = np.uint32(1), np.uint32(stride)
+        for col in range(width):
+            at = cells[col]
+            north = flat[at] + (flat[at + one] - flat[at]) * beside[col]
+            south = flat[at + line_down] + (flat[at + line_down + one] - flat[at + line_down]) * beside[col]
+            heights[col] = north + (south - north) * below[col]
+        for axis in range(2):
+            line = fixed[axis, row]
+            for col in range(width):
+                constant = upper[2 + axis, col] + slope[2 + axis, col] * down
+                linear = upper[4 + axis, col] + slope[4 + axis, col] * down
+                square = upper[6 + axis, col] + slope[6 + axis, col] * down
+                line[col] = _fixed(constant + (linear + square * heights[col]) * heights[col])
+
+
+def smooth_positions(nodes: Positions, window: Window, spacing: int) -> Array:
+    """Interpolate source positions, given at `lattice_nodes`, to every pixel of the window."""
+    fixed = np.empty((2, *window.shape), np.int32)
+    _smooth(np.ascontiguousarray(nodes, float), spacing, window.top % spacing, window.left % spacing, fixed)
+    return fixed
+
+
+def draped_positions(nodes: Array, relief: Array, window: Window, spacing: int) -> Array:
+    """Source positions that depend on each pixel's own height.
+
+    The eight channels of `nodes` are the position in `relief`, then the constant, linear and square
+    terms of the source position as a polynomial of the relief's value there.
+    """
+    fixed = np.empty((2, *window.shape), np.int32)
+    nodes, relief = np.ascontiguousarray(nodes, float), np.ascontiguousarray(relief, float)
+    _draped(nodes, relief, spacing, window.top % spacing, window.left % spacing, fixed)
+    return fixed

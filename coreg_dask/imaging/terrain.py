@@ -1,0 +1,96 @@
+"""Ellipsoidal heights of the ground, and a camera's view of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.transforms import interpolate
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import InMemory, Raster
+
+_PATCH_CELLS = 1024
+_BISECTIONS = 24
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """Bilinear between the cells of `surface`, and level beyond its edge.
+
+    `surface` is finite all over its grid: voids are filled and the geoid is added. `low` and `high`
+    bracket its values closely enough to plan with.
+    """
+
+    surface: Raster
+    low: float
+    high: float
+
+    @classmethod
+    def level(cls, height: float) -> Terrain:
+        return cls(InMemory.of(np.full((2, 2), float(height)), Grid((2, 2), crs=WGS84)), height, height)
+
+    def patch(self, cells: Positions) -> tuple[Array, Window]:
+        """The heights that interpolation at these cell positions needs, at least 2 × 2."""
+        last = np.array(self.surface.grid.shape)[:, None] - 2
+        window = Window.around(np.clip(np.nan_to_num(cells.reshape(2, -1)), 0, np.maximum(last, 0)))
+        inside = window & self.surface.grid.window
+        missing = [(0, window.height - inside.height), (0, window.width - inside.width)]
+        return np.pad(self.surface.read(inside)[0], missing, mode="edge"), window
+
+    def heights(self, xy: Array, crs: str = WGS84) -> Array:
+        """Heights at (2, ...) points. Far-flung points are read patch by patch."""
+        cells = self.surface.grid.to_pixels(xy, crs).reshape(2, -1)
+        blocks = np.clip(np.nan_to_num(cells), 0, np.array(self.surface.grid.shape)[:, None]) // _PATCH_CELLS
+        keys, heights = blocks[0] * 1e6 + blocks[1], np.empty(cells.shape[1])
+        for key in np.unique(keys):
+            chosen = keys == key
+            relief, window = self.patch(cells[:, chosen])
+            heights[chosen] = interpolate(relief, cells[:, chosen] - window.origin[:, None])
+        return heights.reshape(np.shape(xy[0]))
+
+    def intersect(self, rpc: Rpc, positions: Positions) -> tuple[Array, Array]:
+        """(longitude, latitude) and height where the camera's rays meet the ground."""
+        slack = 0.25 * (self.high - self.low) + 1
+        below, above = (np.full(positions.shape[1:], h) for h in (self.low - slack, self.high + slack))
+        for _ in range(_BISECTIONS):  # unlike iterating on the height, this converges on cliffs too
+            middle = (below + above) / 2
+            lonlat = rpc.locate(positions, middle)
+            underground = self.heights(lonlat) > middle
+            below, above = np.where(underground, middle, below), np.where(underground, above, middle)
+        return lonlat, middle
+
+
+@dataclass(frozen=True)
+class Drape:
+    """From positions on a map grid, over the terrain, into a raw image."""
+
+    grid: Grid
+    rpc: Rpc
+    terrain: Terrain
+
+    def __call__(self, positions: Positions) -> Positions:
+        lonlat = self.grid.to_world(positions, WGS84)
+        return self.rpc.project(lonlat, self.terrain.heights(lonlat))
+
+    def at_height(self, positions: Positions, height: float) -> Positions:
+        return self.rpc.project(self.grid.to_world(positions, WGS84), height)
+
+    def expand(self, nodes: Positions) -> tuple[Array, Array]:
+        """The smooth channels and the relief for `draped_positions`.
+
+        The camera is smooth and the terrain is not, so only the camera goes on the lattice: as a
+        parabola through three heights, which each pixel then evaluates at its own.
+        """
+        middle = (self.terrain.low + self.terrain.high) / 2
+        reach = max(0.87 * (self.terrain.high - middle), 10)  # Chebyshev nodes
+        lonlat = self.grid.to_world(nodes, WGS84)
+        low, mid, high = (self.rpc.project(lonlat, middle + side * reach) for side in (-1, 0, 1))
+        cells = self.terrain.surface.grid.to_pixels(self.grid.to_world(nodes), self.grid.crs)
+        relief, window = self.terrain.patch(cells)
+        channels = [cells - window.origin[:, None, None], mid, (high - low) / 2, (high + low) / 2 - mid]
+        return np.concatenate(channels), (relief.astype(float) - middle) / reach

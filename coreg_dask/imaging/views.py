@@ -1,0 +1,134 @@
+"""Rasters computed from other rasters, one window at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.pyramid import block_mean
+from coreg_dask.imaging.raster import Bands, Raster, blank
+
+_READ_SIDE = 2048
+
+
+@dataclass(frozen=True)
+class Gray:
+    """The mean of the bands, or their sum under `weights`, as float32."""
+
+    source: Raster
+    weights: tuple[float, ...] | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return Bands()
+
+    def read(self, window: Window) -> Array:
+        pixels = self.source.read(window).astype(np.float32, copy=False)
+        if len(pixels) == 1:
+            return pixels
+        weights = np.array(self.weights or [1 / len(pixels)] * len(pixels), np.float32)
+        valid = np.isfinite(pixels)
+        pixels[~valid] = 0
+        # One band at its nodata value, as in deep shadow, must not punch a hole in the others.
+        shares = np.abs(weights)[:, None, None] * valid
+        with np.errstate(invalid="ignore", divide="ignore"):
+            total = (weights[:, None, None] * pixels).sum(axis=0, keepdims=True)
+            return total * (np.abs(weights).sum() / shares.sum(axis=0, keepdims=True))
+
+
+@dataclass(frozen=True)
+class Selected:
+    """Some of the bands, by zero-based index."""
+
+    source: Raster
+    indexes: tuple[int, ...]
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return replace(self.source.bands, names=tuple(self.source.bands.names[i] for i in self.indexes))
+
+    def read(self, window: Window) -> Array:
+        return self.source.read(window)[list(self.indexes)]
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """The bands of several rasters on one grid, in turn."""
+
+    parts: tuple[Raster, ...]
+
+    @property
+    def grid(self) -> Grid:
+        return self.parts[0].grid
+
+    @property
+    def bands(self) -> Bands:
+        names = tuple(name for part in self.parts for name in part.bands.names)
+        dtype = np.result_type(*(part.bands.dtype for part in self.parts)).name
+        return Bands(names, dtype, self.parts[0].bands.nodata)
+
+    def read(self, window: Window) -> Array:
+        layers = [part.read(window) for part in self.parts]
+        return layers[0] if len(layers) == 1 else np.concatenate(layers)
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A pyramid level: block means, read in pieces so that memory does not grow with the factor."""
+
+    source: Raster
+    factor: int
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid.coarser(self.factor)
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    def read(self, window: Window) -> Array:
+        if self.factor == 1:
+            return self.source.read(window)
+        pixels = blank(self.bands, window)
+        for piece in (window & self.grid.window).tiles(max(_READ_SIDE // self.factor, 1)):
+            means = block_mean(self.source.read(piece.finer(self.factor)), self.factor)
+            pixels[:, *piece.slices_in(window)] = means
+        return pixels
+
+
+@dataclass(frozen=True)
+class Masked:
+    """Nodata wherever `mask` is positive. One mask pixel covers `factor` pixels of the source."""
+
+    source: Raster
+    mask: Raster
+    factor: int = 1
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    def read(self, window: Window) -> Array:
+        pixels, blocks = self.source.read(window), window.coarser(self.factor)
+        hidden = self.mask.read(blocks)[0] > 0
+        if hidden.any():
+            hidden = hidden.repeat(self.factor, axis=0).repeat(self.factor, axis=1)
+            np.copyto(pixels, np.nan, where=hidden[window.slices_in(blocks.finer(self.factor))])
+        return pixels

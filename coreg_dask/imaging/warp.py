@@ -1,0 +1,114 @@
+"""A raster seen on another grid. Regridding, mesh warping and orthorectification compose here,
+so the source pixels are resampled once however many of them apply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
+from coreg_dask.geometry.transforms import Field, Linear, Regrid, Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.lattice import draped_positions, lattice_nodes, smooth_positions
+from coreg_dask.imaging.raster import Bands, Raster, blank
+from coreg_dask.imaging.resample import FRACTION_BITS, MARGIN, UNIT, sample_fixed
+from coreg_dask.imaging.terrain import Drape
+from coreg_dask.imaging.views import Reduced
+from coreg_dask.settings import Resampling
+
+
+@dataclass(frozen=True)
+class Warped:
+    """`steps`, in turn, and then `drape` lead from positions on `grid` to positions in `source`.
+
+    The steps are evaluated every `spacing` pixels. Reading beyond `grid` gives the source there too.
+    """
+
+    source: Raster
+    grid: Grid
+    steps: tuple[Transform, ...] = ()
+    drape: Drape | None = None
+    resampling: Resampling = "lanczos"
+    spacing: int = 32
+
+    @classmethod
+    def onto(cls, source: Raster, grid: Grid, resampling: Resampling = "lanczos") -> Warped:
+        """Place by georeferencing, or pixel on pixel if either has none."""
+        steps = (Regrid(grid, source.grid),) if grid.crs and source.grid.crs and grid != source.grid else ()
+        return cls(source, grid, steps, resampling=resampling)
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    def through(self, step: Transform, grid: Grid | None = None) -> Warped:
+        """The view in which position p shows what this one shows at `step(p)`."""
+        spacing = min(self.spacing, step.step) if isinstance(step, Field) else self.spacing
+        return replace(self, grid=grid or self.grid, steps=(step, *self.steps), spacing=spacing)
+
+    def cropped(self, window: Window) -> Warped:
+        return self.through(Linear.shift(window.top, window.left), self.grid.cropped(window))
+
+    def coarser(self, factor: int) -> Warped:
+        if factor == 1:
+            return self
+        level = self.through(Linear.from_level(factor), self.grid.coarser(factor))
+        return replace(level, spacing=max(self.spacing // factor, 8))
+
+    def _stepped(self, positions: Positions) -> Positions:
+        for step in self.steps:
+            positions = step(positions)
+        return positions
+
+    def source_positions(self, positions: Positions) -> Positions:
+        """Exact, and so slower than reading."""
+        stepped = self._stepped(positions)
+        return self.drape(stepped) if self.drape else stepped
+
+    def planned_positions(self, positions: Positions) -> Positions:
+        """(2, k, ...) source positions at the terrain's extremes, from geometry alone."""
+        stepped = self._stepped(positions)
+        if not self.drape:
+            return stepped[:, None]
+        terrain = self.drape.terrain
+        return np.stack([self.drape.at_height(stepped, h) for h in (terrain.low, terrain.high)], axis=1)
+
+    def source_window(self, window: Window) -> Window:
+        """The source pixels that reading `window` can touch; empty for a tile that misses the source."""
+        planned = self.planned_positions(lattice_nodes(window, self.spacing * 2))
+        slack = 32 + MARGIN * self.reduction + (np.nanmax(np.ptp(planned, axis=1), initial=0) / 2)
+        return Window.around(planned).grown(int(slack)) & self.source.grid.window
+
+    @cached_property
+    def reduction(self) -> int:
+        """Source pixels are averaged in blocks of this size first, so that shrinking does not alias."""
+        corner, down, across = self.planned_positions(
+            self.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS
+        )[:, 0].T
+        scale = min(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
+        return max(int(scale + 0.25), 1) if self.resampling != "nearest" and np.isfinite(scale) else 1
+
+    def read(self, window: Window) -> Array:
+        source = Reduced(self.source, self.reduction)
+        to_level = Linear.from_level(self.reduction).inverse()
+        lattice = lattice_nodes(window, self.spacing)
+        nodes = self._stepped(lattice)
+        if self.drape:
+            channels, relief = self.drape.expand(nodes)
+            channels[2:4], channels[4:] = to_level(channels[2:4]), channels[4:] / self.reduction
+            fixed = draped_positions(channels, relief, window, self.spacing)
+            extremes = np.stack([fixed.min(axis=(1, 2)), fixed.max(axis=(1, 2))], axis=1) >> FRACTION_BITS
+        else:
+            extremes = nodes = to_level(nodes)
+            whole = np.rint(nodes[:, :1, :1] - lattice[:, :1, :1])
+            if np.abs(nodes - lattice - whole).max() < 0.5 / UNIT:
+                return source.read(window.moved(*whole.ravel()))
+            fixed = smooth_positions(nodes, window, self.spacing)
+        needed = Window.around(extremes).grown(MARGIN)
+        if not (needed & source.grid.window).area:
+            return blank(self.bands, window)
+        needed &= source.grid.window.grown(MARGIN)
+        return sample_fixed(source.read(needed), fixed, needed.origin, self.resampling)

@@ -1,0 +1,1 @@
+"""Scenes, RPC files, maps, heights, Zarr and COG."""

@@ -1,0 +1,99 @@
+"""Local paths and URLs behind one small set of functions.
+
+Credentials come from each process's own environment, so they never travel in a task.
+"""
+
+from __future__ import annotations
+
+import os
+import posixpath
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import fsspec
+
+from coreg_dask.errors import InputError
+
+Location = str | os.PathLike[str]
+
+
+def is_url(path: str) -> bool:
+    return "://" in path
+
+
+def resolve(path: Location) -> str:
+    """An absolute path or a URL, which means the same on every worker."""
+    text = os.fspath(path).removeprefix("file://")
+    return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
+
+
+def join(folder: str, *names: str) -> str:
+    return posixpath.join(folder, *names)
+
+
+def filesystem(path: str) -> Any:
+    try:
+        # Other processes write to the same prefixes, so listings must not be remembered.
+        return (
+            fsspec.core.url_to_fs(path, use_listings_cache=False)[0]
+            if is_url(path)
+            else fsspec.filesystem("file")
+        )
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"{path}: this kind of URL cannot be opened; for s3://, install the 's3' extra."
+        ) from error
+
+
+def exists(path: str) -> bool:
+    return bool(filesystem(path).exists(path))
+
+
+def read_bytes(path: str, start: int | None = None, stop: int | None = None) -> bytes:
+    return bytes(filesystem(path).cat_file(path, start=start, end=stop))
+
+
+@contextmanager
+def writing(path: str) -> Iterator[None]:
+    """Turn a full disk or a refused write into a message that names the file."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        raise InputError(
+            f"{path}: cannot be written ({cause}); free some space or choose another --out, then run again."
+        ) from error
+
+
+def write_bytes(path: str, data: bytes | memoryview) -> None:
+    """All or nothing: a reader never sees half of the file."""
+    with writing(path):
+        if is_url(path):
+            filesystem(path).pipe_file(path, bytes(data))
+            return
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
+        try:
+            with open(partial, "wb") as file:
+                file.write(data)
+            os.replace(partial, path)
+        finally:
+            remove(partial)
+
+
+def remove(path: str) -> None:
+    """Delete a file or a tree, if it is there."""
+    if exists(path):
+        filesystem(path).rm(path, recursive=True)
+
+
+def signature(path: str) -> list[tuple[str, int, str]]:
+    """Name, size and change mark of a file, or of every file in a folder."""
+    store = filesystem(path)
+    entries = store.find(path, detail=True) if store.isdir(path) else {path: store.info(path)}
+    return [
+        (name, entry["size"], str(entry.get("ETag") or (entry.get("mtime"), entry.get("ino"))))
+        for name, entry in sorted(entries.items())
+    ]

@@ -1,0 +1,1 @@
+"""Arrays to tie points."""

@@ -1,0 +1,1 @@
+"""One recipe per command, the output folder, and resuming."""

@@ -1,0 +1,90 @@
+"""Every option, with its default, its limits and its help. Importing this must stay quick."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+Resampling = Literal["nearest", "bilinear", "cubic", "lanczos"]
+Model = Literal["shift", "affine", "poly2", "poly3", "mesh"]
+Method = Literal["auto", "rncc", "mi", "hierarchical"]
+MapMethod = Literal["recc", "boolean"]
+BiasModel = Literal["auto", "shift", "affine"]
+Clouds = Literal["auto", "on", "off"]
+Format = Literal["tif", "zarr", "both"]
+
+# Called with a stage's name, its finished tasks and its total.
+Progress = Callable[[str, int, int], None]
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _as_texts(value: Any) -> Any:
+    return tuple(map(_as_text, value)) if isinstance(value, list | tuple) else (_as_text(value),)
+
+
+Text = Annotated[str | None, BeforeValidator(_as_text)]
+Texts = Annotated[tuple[str, ...], BeforeValidator(_as_texts)]
+
+
+def _option(default: Any, placeholder: str | None, description: str, **limits: Any) -> Any:
+    return Field(default, title=placeholder, description=description, **limits)
+
+
+class Settings(BaseModel):
+    """A field `a_b` is the flag `--a-b`, the keyword `a_b` and the job file's key `a_b`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    # Control
+    map: Texts = _option((), "PATH", "vector maps: files, zips or folders of sheets")
+    reference: Text = _option(None, "IMAGE", "an orthoimage to use as control instead of a map")
+    gcps: Text = _option(None, "FILE", "ground control points: CSV, GeoJSON or QGIS .points")
+    gcps_crs: Text = _option(None, "CRS", "CRS of control or check points whose file states none")
+    map_crs: Text = _option(None, "CRS", "CRS of map files that state none")
+    map_layers: Texts = _option((), "KIND=NAME", "which layers are roads, buildings, contours and so on")
+    height_field: Text = _option(None, "FIELD", "the attribute with the height of contours and spot heights")
+    map_method: MapMethod = _option("recc", None, "how the map is matched")
+    bias_model: BiasModel = _option(
+        "auto", None, "the RPC correction; auto adds drift when the matches support it"
+    )
+    max_bias: int = _option(100, "PX", "the largest RPC error to search for", ge=4, le=2000)
+    min_edge_length: int = _option(0, "PX", "drop shorter connected image edges; the paper tries 100", ge=0)
+
+    # Camera and heights
+    rpc: Text = _option(None, "FILE", "the scene's RPC, instead of the one found with it")
+    dem: Texts = _option((), "PATH", "elevation rasters, or folders of tiles")
+    dem_datum: Text = _option(
+        None, "DATUM", "what heights are measured from: ellipsoid, egm96 or a geoid grid file"
+    )
+    height: float | None = _option(None, "M", "one height for the whole scene", ge=-500, le=9000)
+
+    # Co-registration
+    method: Method = _option("auto", None, "how tie points are found")
+    model: Model | None = _option(None, None, "what is fitted to the tie points; by default the method's own")
+    clouds: Clouds = _option("auto", None, "keep clouds out of the matching")
+    mask: Texts = _option((), "PATH", "rasters (non-zero) or polygons to keep out of the matching")
+    reference_scene: Text = _option(
+        None, "NAME", "the scene that the others follow; by default the most nadir"
+    )
+    point_pairs: Text = _option(None, "FILE", "hierarchical: three or more point pairs for the coarse affine")
+    foreground_only: bool = _option(False, None, "hierarchical: take corners only on the Otsu foreground")
+
+    # Output
+    crs: Text = _option(None, "CRS", "CRS of the output; by default the local UTM zone")
+    resolution: float | None = _option(None, "M", "pixel size of the output, in the units of its CRS", gt=0)
+    like: Text = _option(None, "RASTER", "take the output grid from this raster")
+    resampling: Resampling | None = _option(None, None, "the kernel; lanczos by default, cubic for bands")
+    format: Format | None = _option(None, None, "COGs, the Zarr stack or both; both for run, otherwise tif")
+
+    # Computing
+    scheduler: Text = _option(None, "ADDRESS", "a Dask scheduler; by default the job runs on this machine")
+    workers: int | None = _option(None, "N", "threads on this machine; by default one per core", ge=1)
+    tile_size: int = _option(
+        2048, "PX", "side of a task's tile; it does not change the result", ge=64, le=8192
+    )

@@ -1,0 +1,1 @@
+"""The co-registration methods, one file each."""
