@@ -1,0 +1,55 @@
+"""Automatic georegistration and sub-pixel co-registration of satellite scenes, on Dask.
+
+The names in `__all__` and in `coreg_dask.layers.__all__` are the public API. They are imported on first
+use, so that `coreg-dask --help` does not wait for NumPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from coreg_dask.errors import CoregError, CoregWarning, InputError, RegistrationError
+from coreg_dask.version import __version__
+
+if TYPE_CHECKING:
+    from coreg_dask import layers
+    from coreg_dask.pipeline.assess import assess
+    from coreg_dask.pipeline.bands import bands
+    from coreg_dask.pipeline.coregister import coregister
+    from coreg_dask.pipeline.demo import demo
+    from coreg_dask.pipeline.georegister import georegister
+    from coreg_dask.pipeline.info import info
+    from coreg_dask.pipeline.result import Result
+    from coreg_dask.pipeline.run import run
+    from coreg_dask.pipeline.single_file import dem, ortho
+
+__all__ = [
+    "CoregError",
+    "CoregWarning",
+    "InputError",
+    "RegistrationError",
+    "Result",
+    "__version__",
+    "assess",
+    "bands",
+    "coregister",
+    "dem",
+    "demo",
+    "georegister",
+    "info",
+    "layers",
+    "ortho",
+    "run",
+]
+_MODULES = {"dem": "single_file", "ortho": "single_file", "Result": "result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "layers":
+        return import_module("coreg_dask.layers")
+    if name in __all__:
+        return getattr(import_module(f"coreg_dask.pipeline.{_MODULES.get(name, name)}"), name)
+    raise AttributeError(f"module 'coreg_dask' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -7,8 +7,16 @@ class CoregError(Exception):
     exit_status = 2
 
 
+class CoregWarning(UserWarning):
+    """Something was assumed or filled in. Commands that write a report put it there instead."""
+
+
 class InputError(CoregError):
     """An input, an option or the output location cannot be used."""
+
+
+class CoverageError(InputError):
+    """The map, the heights or the control points have nothing for one scene. Others may still work."""
 
 
 class RegistrationError(CoregError):

@@ -12,7 +12,7 @@ Resampling = Literal["nearest", "bilinear", "cubic", "lanczos"]
 Model = Literal["shift", "affine", "poly2", "poly3", "mesh"]
 Method = Literal["auto", "rncc", "mi", "hierarchical"]
 MapMethod = Literal["recc", "boolean"]
-BiasModel = Literal["auto", "shift", "affine"]
+BiasModel = Literal["auto", "shift", "affine", "poly2", "poly3"]
 Clouds = Literal["auto", "on", "off"]
 Format = Literal["tif", "zarr", "both"]
 
@@ -82,9 +82,20 @@ class Settings(BaseModel):
     resampling: Resampling | None = _option(None, None, "the kernel; lanczos by default, cubic for bands")
     format: Format | None = _option(None, None, "COGs, the Zarr stack or both; both for run, otherwise tif")
 
+    # Assessment
+    checkpoints: Text = _option(
+        None, "FILE", "points with their true ground positions, seen in the delivered images"
+    )
+
     # Computing
-    scheduler: Text = _option(None, "ADDRESS", "a Dask scheduler; by default the job runs on this machine")
-    workers: int | None = _option(None, "N", "threads on this machine; by default one per core", ge=1)
+    scheduler: Text = _option(None, "ADDRESS", "a Dask scheduler, or gateway[:NAME]; by default this machine")
+    scheduler_file: Text = _option(None, "FILE", "the JSON file that `dask scheduler --scheduler-file` wrote")
+    tls_ca_file: Text = _option(None, "FILE", "the authority that signed the cluster's certificates")
+    tls_cert: Text = _option(None, "FILE", "this client's certificate")
+    tls_key: Text = _option(None, "FILE", "this client's private key")
+    workers: int | None = _option(
+        None, "N", "threads on this machine, or workers of a new Gateway cluster", ge=1
+    )
     tile_size: int = _option(
         2048, "PX", "side of a task's tile; it does not change the result", ge=64, le=8192
     )

@@ -9,6 +9,7 @@ from enum import IntEnum
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.transforms import Field
 
 
 class Status(IntEnum):
@@ -117,3 +118,13 @@ class HeldOut:
     @property
     def ce90(self) -> float | None:
         return float(np.quantile(np.hypot(*self.misses), 0.9)) if self.count else None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted model, with the points as it finally judged them."""
+
+    points: TiePoints
+    field: Field
+    held_out: HeldOut
+    mesh: Mesh | None = None

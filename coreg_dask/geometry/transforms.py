@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +11,10 @@ from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
 
 Transform = Callable[[Positions], Positions]
+_SLOPE_STEPS = 4
 
 
-def interpolate(values: Array, positions: Positions, *, extend: bool = False) -> Array:
+def interpolate(values: Array, positions: Positions | Sequence[Array], *, extend: bool = False) -> Array:
     """Bilinear samples of (..., rows, cols) values. Outside, hold the edge or `extend` its slope."""
     neighbours, fractions = [], []
     for along, size in zip(positions, values.shape[-2:], strict=True):
@@ -56,6 +57,18 @@ class Linear:
 
 
 @dataclass(frozen=True)
+class Chained:
+    """Each step in turn."""
+
+    steps: tuple[Transform, ...]
+
+    def __call__(self, positions: Positions) -> Positions:
+        for step in self.steps:
+            positions = step(positions)
+        return positions
+
+
+@dataclass(frozen=True)
 class Regrid:
     """From one grid's positions to the same ground on another."""
 
@@ -68,14 +81,15 @@ class Regrid:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Displacements (2, rows, cols) at every `step`-th reference pixel, starting at pixel (0, 0).
+    """Displacements (2, rows, cols) at every `step`-th reference pixel, starting at pixel `origin`.
 
     The ground at reference position p lies at p + displacement(p) in the sensed image. Every model
-    ends as one of these. It is bilinear between its nodes and keeps its slope beyond them.
+    ends as one of these. It is bilinear between its nodes and levels off a few steps beyond them.
     """
 
     offsets: Array
     step: int
+    origin: tuple[int, int] = (0, 0)
 
     @staticmethod
     def nodes(shape: Shape, step: int) -> Positions:
@@ -87,8 +101,12 @@ class Field:
         nodes = cls.nodes(shape, step)
         return cls((transform(nodes) - nodes).astype(np.float32), step)
 
-    def displacement(self, positions: Positions) -> Array:
-        return interpolate(self.offsets, positions / self.step, extend=True)
+    def displacement(self, positions: Positions | Sequence[Array]) -> Array:
+        nodes = [
+            np.clip((along - start) / self.step, -_SLOPE_STEPS, size - 1 + _SLOPE_STEPS)
+            for along, start, size in zip(positions, self.origin, self.offsets.shape[1:], strict=True)
+        ]
+        return interpolate(self.offsets, nodes, extend=True)
 
     def __call__(self, positions: Positions) -> Positions:
         return positions + self.displacement(positions)

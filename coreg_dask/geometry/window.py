@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,11 @@ class Window:
     @classmethod
     def between(cls, top: int, left: int, bottom: int, right: int) -> Window:
         return cls(int(top), int(left), max(int(bottom - top), 0), max(int(right - left), 0))
+
+    @classmethod
+    def bounding(cls, windows: Sequence[Window]) -> Window:
+        edges = np.array([(w.top, w.left, w.bottom, w.right) for w in windows])
+        return cls.between(*edges[:, :2].min(axis=0), *edges[:, 2:].max(axis=0))
 
     @classmethod
     def around(cls, positions: Positions) -> Window:

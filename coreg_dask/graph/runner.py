@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -12,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import cv2
 import dask.threaded
 from dask.base import tokenize
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import threadpool_limits
 
@@ -26,15 +30,27 @@ Result = TypeVar("Result")
 Key = tuple[str, int]
 
 
-@cache
-def limit_threads() -> None:
+@contextmanager
+def single_threaded() -> Iterator[None]:
     """Dask owns the parallelism; libraries that start their own threads only fight it."""
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        cv2.setNumThreads(before)
+
+
+@cache
+def _prepare_worker() -> None:
     cv2.setNumThreads(1)
     threadpool_limits(1)
 
 
 def _apply(kernel: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:
-    limit_threads()
+    if "Dask-Default-Threads" in threading.current_thread().name:  # a cluster's worker, which is ours to set
+        _prepare_worker()
     return kernel(shared, item)
 
 
@@ -71,15 +87,23 @@ class Runner:
         """`kernel(shared, item)` for each item, in order. Kernels read their own pixels."""
         if not items:
             return []
-        started = time.perf_counter()
-        graph, keys = pass_graph(stage, kernel, shared, items)
+        return self.compute(stage, *pass_graph(stage, kernel, shared, items))
+
+    def compute(self, stage: str, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
         report = partial(self.progress, stage) if self.progress else lambda done, total: None
         report(0, len(keys))
-        results = (
-            self._on_cluster(graph, keys, report) if self.client else self._on_threads(graph, keys, report)
-        )
+        with self.timing(stage):
+            return (
+                self._on_cluster(graph, keys, report)
+                if self.client
+                else self._on_threads(graph, keys, report)
+            )
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
         self.seconds[stage] += time.perf_counter() - started
-        return results
 
     def call(self, stage: str, function: Callable[..., Result], *arguments: Any) -> Result:
         """One task, for work that reads pixels and so belongs on a worker."""
@@ -95,7 +119,9 @@ class Runner:
             report(len(keys) - len(waiting), len(keys))
 
         callbacks = [(None, None, None, finished, None)]
-        return list(dask.threaded.get(graph, keys, num_workers=self.workers, callbacks=callbacks))
+        # A pool of its own, so that after an error no task is still writing while the job cleans up.
+        with ThreadPoolExecutor(self.workers or CPU_COUNT) as pool:
+            return list(dask.threaded.get(graph, keys, pool=pool, callbacks=callbacks))
 
     def _on_cluster(
         self, graph: dict[Any, Any], keys: list[Key], report: Callable[[int, int], None]

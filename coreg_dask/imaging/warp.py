@@ -10,7 +10,7 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
-from coreg_dask.geometry.transforms import Field, Linear, Regrid, Transform
+from coreg_dask.geometry.transforms import Chained, Field, Linear, Regrid, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.lattice import draped_positions, lattice_nodes, smooth_positions
 from coreg_dask.imaging.raster import Bands, Raster, blank
@@ -58,19 +58,14 @@ class Warped:
         level = self.through(Linear.from_level(factor), self.grid.coarser(factor))
         return replace(level, spacing=max(self.spacing // factor, 8))
 
-    def _stepped(self, positions: Positions) -> Positions:
-        for step in self.steps:
-            positions = step(positions)
-        return positions
-
     def source_positions(self, positions: Positions) -> Positions:
         """Exact, and so slower than reading."""
-        stepped = self._stepped(positions)
+        stepped = Chained(self.steps)(positions)
         return self.drape(stepped) if self.drape else stepped
 
     def planned_positions(self, positions: Positions) -> Positions:
         """(2, k, ...) source positions at the terrain's extremes, from geometry alone."""
-        stepped = self._stepped(positions)
+        stepped = Chained(self.steps)(positions)
         if not self.drape:
             return stepped[:, None]
         terrain = self.drape.terrain
@@ -95,7 +90,7 @@ class Warped:
         source = Reduced(self.source, self.reduction)
         to_level = Linear.from_level(self.reduction).inverse()
         lattice = lattice_nodes(window, self.spacing)
-        nodes = self._stepped(lattice)
+        nodes = Chained(self.steps)(lattice)
         if self.drape:
             channels, relief = self.drape.expand(nodes)
             channels[2:4], channels[4:] = to_level(channels[2:4]), channels[4:] / self.reduction

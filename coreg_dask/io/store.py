@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import urlsplit
 
 import fsspec
 
@@ -26,6 +27,12 @@ def is_url(path: str) -> bool:
 def resolve(path: Location) -> str:
     """An absolute path or a URL, which means the same on every worker."""
     text = os.fspath(path).removeprefix("file://")
+    url = urlsplit(text)
+    if is_url(text) and ("@" in url.netloc or url.query):
+        raise InputError(
+            f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}: the URL carries credentials, which would "
+            "end up in logs and reports; remove them, and set them in the environment instead."
+        )
     return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
 
 

@@ -5,17 +5,26 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from coreg_dask.geometry.arrays import Array, Shape
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.tiepoints import Fit, TiePoints
 from coreg_dask.geometry.transforms import Linear, Transform
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Gray, Masked
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.stages.statistics import sample_scene
 from coreg_dask.stages.workspace import Workspace
 
 OVERVIEW_FACTOR = 4  # the level that is kept in Zarr; coarser ones are made from it
+
+
+def _with_power(pixels: Array) -> Array:
+    down, across = gradient(pixels[0])
+    return np.stack([pixels[0], down * down + across * across])
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,8 @@ class Layer:
     full: Warped
     overview: Warped
     extent: Window
+    samples: Array = field(compare=False)  # a thumbnail of single overview pixels, for statistics
+    gradient_power: float = 1.0
     masks: tuple[Warped, ...] = ()
 
     @classmethod
@@ -35,7 +46,14 @@ class Layer:
         extent = extent.coarser(OVERVIEW_FACTOR).finer(OVERVIEW_FACTOR)
         stored = workspace.stage("pyramid", gray.cropped(extent).coarser(OVERVIEW_FACTOR))
         to_stored = Linear.from_level(OVERVIEW_FACTOR).inverse() @ Linear.shift(-extent.top, -extent.left)
-        return cls(gray, Warped(stored, image.grid, (to_stored,)), extent)
+        samples, powers = sample_scene(workspace, [stored], stored.grid.window, _with_power, GRADIENT_HALO)
+        return cls(gray, Warped(stored, image.grid, (to_stored,)), extent, samples, typical_power(powers))
+
+    def sampled(self, positions: Positions) -> Array:
+        """The nearest of `samples` to each position; NaN where the image has nothing."""
+        unit = (positions.reshape(2, -1).T - self.extent.origin) / self.extent.shape
+        rows, cols = np.clip(unit * self.samples.shape, 0, np.array(self.samples.shape) - 1).astype(int).T
+        return np.where(((unit >= 0) & (unit < 1)).all(axis=1), self.samples[rows, cols], np.nan)
 
     def masking(self, mask: Warped) -> Layer:
         return replace(self, masks=(*self.masks, mask))
@@ -43,12 +61,13 @@ class Layer:
     def view(self, factor: int, transform: Transform | None = None) -> Raster:
         """The level reduced `factor` times, moved by a full-resolution transform; NaN where masked."""
 
-        def level(image: Warped) -> Warped:
+        def level(image: Warped, factor: int) -> Warped:
             return (image.through(transform) if transform else image).coarser(factor)
 
-        pixels: Raster = level(self.overview if factor >= OVERVIEW_FACTOR else self.full)
+        pixels: Raster = level(self.overview if factor >= OVERVIEW_FACTOR else self.full, factor)
+        blocks = max(OVERVIEW_FACTOR // factor, 1)  # masks are no finer than the overview
         for mask in self.masks:
-            pixels = Masked(pixels, level(mask))
+            pixels = Masked(pixels, level(mask, factor * blocks), blocks)
         return pixels
 
 
@@ -57,6 +76,8 @@ class Pair:
     workspace: Workspace
     reference: Layer
     sensed: Layer
+    landmarks: TiePoints | None = None  # point pairs that the user picked
+    finest: int = 1  # the level at which the sensed image has detail of its own
 
     @property
     def grid(self) -> Grid:
@@ -65,6 +86,13 @@ class Pair:
     @property
     def shape(self) -> Shape:
         return self.grid.shape
+
+    def masking(self, mask: Warped) -> Pair:
+        return replace(self, reference=self.reference.masking(mask), sensed=self.sensed.masking(mask))
+
+    def overlap(self, positions: Positions) -> Array:
+        """Roughly where both images have pixels, as they were placed, whether masked or not."""
+        return np.isfinite(self.reference.sampled(positions) + self.sensed.sampled(positions))
 
     def views(self, factor: int, transform: Transform | None = None) -> tuple[Raster, Raster]:
         """Both images on one level. If `transform` is right, the two views line up.
@@ -77,8 +105,11 @@ class Pair:
 
 @dataclass(frozen=True)
 class Matches:
-    """What a method hands to the model: its points, figures for the report, and small pictures."""
+    """What a method hands on: its points, figures and small pictures for the report, and any mesh of its own."""
 
     points: TiePoints
     figures: dict[str, Any] = field(default_factory=dict)
     pictures: dict[str, Array] = field(default_factory=dict)
+    mesh_fit: Fit | None = None
+    support: float | None = None
+    weights: Array | None = None  # of each point in a polynomial fit

@@ -12,7 +12,7 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.io import store
 from coreg_dask.io.scratch import ScratchRaster
 
-_CHUNK = 512
+CHUNK = 512
 
 
 def _copy(rasters: tuple[Raster, ScratchRaster], window: Window) -> None:
@@ -34,10 +34,15 @@ class Workspace:
         """Tiles whose sides are a `multiple`, on a level where each pixel costs `factor`² to read."""
         return window.tiles(max(self.runner.tile_size // factor // multiple, 1) * multiple)
 
-    def stage(self, name: str, raster: Raster, tile: Shape = (_CHUNK, _CHUNK)) -> ScratchRaster:
-        """Compute a raster once into Zarr, as floats; `tile` is a multiple of 512 or the full width."""
-        bands = replace(raster.bands, dtype=raster.bands.working_dtype.name, nodata=float("nan"))
-        target = ScratchRaster(self.new_path(name.replace(" ", "-")) + ".zarr", raster.grid, bands)
-        target.create((_CHUNK, _CHUNK))
+    def new_raster(self, label: str, like: Raster) -> ScratchRaster:
+        """An empty Zarr array of floats, which keep nodata apart from every valid value."""
+        bands = replace(like.bands, dtype=like.bands.working_dtype.name, nodata=float("nan"))
+        target = ScratchRaster(self.new_path(label) + ".zarr", like.grid, bands)
+        target.create((CHUNK, CHUNK))
+        return target
+
+    def stage(self, name: str, raster: Raster, tile: Shape = (CHUNK, CHUNK)) -> ScratchRaster:
+        """Compute a raster once into Zarr; each side of `tile` is a multiple of CHUNK or the raster's own."""
+        target = self.new_raster(name, raster)
         self.runner.map(name, _copy, (raster, target), raster.grid.window.tiles(*tile))
         return target

@@ -1,0 +1,108 @@
+"""The command line's grammar, made from the options that each command declares.
+
+It uses argparse because `--map a.zip b.zip` needs options with several values, which Click lacks.
+"""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import dataclass
+from typing import Any, Literal, NoReturn, get_args, get_origin
+
+from coreg_dask.errors import InputError
+from coreg_dask.pipeline.options import flag, option_fields
+from coreg_dask.settings import Settings
+from coreg_dask.version import __version__
+
+
+@dataclass(frozen=True)
+class Command:
+    """`inputs` are (parameter, placeholder, whether it takes several); `out` is the placeholder of --out."""
+
+    summary: str
+    inputs: tuple[tuple[str, str, bool], ...]
+    out: str | None
+
+
+COMMANDS = {
+    "demo": Command(
+        "make a small synthetic town, run the main job on it and print the true error", (), "DIR"
+    ),
+    "run": Command(
+        "georegister, orthorectify and co-register raw scenes", (("scenes", "SCENE", True),), "DIR"
+    ),
+    "georegister": Command(
+        "correct RPCs against a map, an orthoimage or control points", (("scenes", "SCENE", True),), "DIR"
+    ),
+    "ortho": Command("orthorectify one scene", (("scene", "SCENE", False),), "FILE"),
+    "coregister": Command(
+        "align images to a reference", (("reference", "REFERENCE", False), ("sensed", "SENSED", True)), "DIR"
+    ),
+    "bands": Command(
+        "register each MS band to its PAN image", (("pan", "PAN", False), ("ms", "MS", True)), "DIR"
+    ),
+    "dem": Command("make a DEM from a map's contours and spot heights", (), "FILE"),
+    "assess": Command(
+        "measure how well the dates of a finished job agree", (("folder", "DIR", False),), None
+    ),
+    "info": Command("say how a file is understood", (("path", "PATH", False),), None),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help.")
+
+
+def _choices(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for part in get_args(annotation) for choice in _choices(part)]
+
+
+def _add_option(parser: argparse.ArgumentParser, name: str, setting: str) -> None:
+    field = Settings.model_fields[setting]
+    described = f"{field.description} (default: {field.default})" if field.default else field.description
+    details: dict[str, Any] = {"metavar": field.title}
+    if field.annotation is bool:
+        details = {"action": "store_true"}
+    elif get_origin(field.annotation) is tuple:
+        details |= {"nargs": "+", "action": "extend"}
+    elif choices := _choices(field.annotation):
+        details |= {"choices": choices, "type": str.lower}
+    parser.add_argument(flag(name), help=described, **details)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Nothing has a default here, so that what was not typed can come from the job file."""
+    parser = _Parser(
+        "coreg-dask",
+        description="Line up satellite scenes with a map and with each other.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"coreg-dask {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, command in COMMANDS.items():
+        sub = commands.add_parser(
+            name,
+            help=command.summary,
+            description=command.summary,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        for parameter, placeholder, several in command.inputs:
+            sub.add_argument(parameter, metavar=placeholder, nargs="*" if several else "?")
+        if name == "dem":
+            _add_option(sub, "map", "map")
+        if command.out:
+            sub.add_argument("--out", metavar=command.out, help="where to write: a path or an s3:// URL")
+        for option, setting in option_fields(name).items():
+            _add_option(sub, option, setting)
+        if name in ("assess", "info"):
+            sub.add_argument("--json", action="store_true", help="print JSON instead of text")
+        if name != "info":
+            sub.add_argument(
+                "--config", metavar="FILE", help="a TOML job file with any of these; the command line wins"
+            )
+            sub.add_argument("--quiet", action="store_true", help="show no progress")
+    return parser

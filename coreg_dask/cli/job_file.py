@@ -1,0 +1,70 @@
+"""The job file: a TOML table with a command's inputs and options."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+import tomllib
+from collections.abc import Collection
+from typing import Any
+
+from coreg_dask.errors import InputError
+from coreg_dask.io import store
+from coreg_dask.io.text import fold, parse_number, read_text
+
+_PATH_KEYS = (
+    *(
+        "scenes",
+        "scene",
+        "reference",
+        "sensed",
+        "pan",
+        "ms",
+        "folder",
+        "out",
+        "map",
+        "gcps",
+        "rpc",
+        "dem",
+        "dem_datum",
+    ),
+    *("mask", "like", "point_pairs", "checkpoints", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key"),
+)
+_WORD_KEYS = ("method", "model", "map_method", "bias_model", "clouds", "resampling", "format")
+_NUMBER_KEYS = ("height", "resolution")
+
+
+def _from_here(value: Any, folder: str) -> Any:
+    """Relative paths start at the job file, so that it runs the same from any directory."""
+    if isinstance(value, list):
+        return [_from_here(item, folder) for item in value]
+    if not isinstance(value, str) or store.is_url(value) or fold(value) in ("ellipsoid", "egm96"):
+        return value
+    return value if value.startswith("~") else store.join(folder, value)
+
+
+def _parse(path: str) -> dict[str, Any]:
+    text = read_text(path).replace("\xa0", " ")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = (
+            "write backslashes inside 'single quotes'"
+            if re.search(r'"[^"\n]*\\', text)
+            else 'write each line as key = "text" or key = 1.5'
+        )
+        raise InputError(f"{path}: is not valid TOML ({error}); {hint}.") from error
+
+
+def read_job_file(location: str, known: Collection[str]) -> dict[str, Any]:
+    path, values = store.resolve(location), {}
+    for written, value in _parse(path).items():
+        key = re.sub(r"[-\s]", "_", fold(written))
+        if key not in known or key in values:
+            cause = "is given twice" if key in values else "is not an option of this command"
+            raise InputError(f"{path}: '{written}' {cause}; the keys are {', '.join(sorted(known))}.")
+        if isinstance(value, str):
+            value = fold(value) if key in _WORD_KEYS else value.strip()
+            value = parse_number(value) or value if key in _NUMBER_KEYS else value
+        values[key] = _from_here(value, posixpath.dirname(path)) if key in _PATH_KEYS else value
+    return values

@@ -1,0 +1,106 @@
+"""Entry point: parse, call the one function behind the command, and print what came of it."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import coreg_dask
+from coreg_dask.cli import terminal
+from coreg_dask.cli.arguments import COMMANDS, build_parser
+from coreg_dask.errors import CoregError, CoregWarning, InputError, RegistrationError
+from coreg_dask.pipeline.options import option_fields
+
+_INTERRUPTED = 130
+
+
+def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The function's arguments: the command line over the job file."""
+    command = COMMANDS[name]
+    required = {parameter: placeholder for parameter, placeholder, _ in command.inputs}
+    required |= {"map": "--map"} if name == "dem" else {}
+    required |= {"out": "--out"} if command.out else {}
+    if config := given.pop("config", None):
+        from coreg_dask.cli.job_file import read_job_file
+
+        given = read_job_file(config, {*required, *option_fields(name)}) | given
+    if name == "bands":
+        given.setdefault("ms", None)  # a bundle brings its own
+    if missing := [placeholder for parameter, placeholder in required.items() if parameter not in given]:
+        raise InputError(f"{name} needs {' and '.join(missing)}; see coreg-dask {name} --help.")
+    for parameter in required:
+        values = given[parameter] if isinstance(given[parameter], list) else [given[parameter]]
+        several = parameter == "map" or any(p == parameter and many for p, _, many in command.inputs)
+        if not all(v is None or (isinstance(v, str) and v) for v in values) or (
+            values is given[parameter] and not several
+        ):
+            raise InputError(
+                f"{required[parameter]} must be {'paths' if several else 'one path'}; correct it."
+            )
+    return given
+
+
+def _show(name: str, result: Any, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(result, indent=1, ensure_ascii=False))
+    elif name == "info":
+        terminal.print_description(result)
+    elif name == "assess":
+        for title in ("pairs", "t_test", "loops", "checkpoints"):
+            terminal.print_table(title.replace("_", "-").capitalize(), result[title])
+    elif name == "demo":
+        terminal.print_report(coreg_dask.Result(result["folder"]).report, result["folder"])
+        terminal.print_table("Error against the known truth, in pixels", result["errors"])
+    elif isinstance(result, str):
+        print(terminal.plain(result))
+    else:
+        terminal.print_report(result.report, result.folder)
+
+
+def _execute(arguments: dict[str, Any]) -> None:
+    name, as_json, quiet = (
+        arguments.pop("command"),
+        arguments.pop("json", False),
+        arguments.pop("quiet", False),
+    )
+    arguments = _complete(name, arguments)
+    try:
+        with nullcontext() if quiet or name == "info" else terminal.progress_display() as progress:
+            result = getattr(coreg_dask, name)(**arguments, **({"progress": progress} if progress else {}))
+    except RegistrationError:
+        with suppress(CoregError, KeyError):  # the scenes that did finish
+            _show("run", coreg_dask.Result(arguments["out"]), False)
+        raise
+    _show(name, result, as_json)
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    if issubclass(category, CoregWarning):  # those of libraries say nothing that a user can act on
+        terminal.complain("warning", message)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads; Dask owns the parallelism
+    with suppress(ValueError):  # Kubernetes stops a pod with SIGTERM; leave as cleanly as on Ctrl-C
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _execute(vars(build_parser().parse_args(argv)))
+    except CoregError as error:
+        terminal.complain("error", error)
+        return error.exit_status
+    except BrokenPipeError:
+        return 0
+    except OSError as error:
+        terminal.complain("error", f"{error}; check the path and its permissions, then run again.")
+        return InputError.exit_status
+    except KeyboardInterrupt:
+        terminal.complain("interrupted", "run the same command again to go on from the last finished stage.")
+        return _INTERRUPTED
+    return 0

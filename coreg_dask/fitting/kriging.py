@@ -1,0 +1,179 @@
+"""A smooth displacement field through noisy cell matches: Gaussian-process regression on their lattice.
+
+The field is a sum of Gaussian-shaped waves of several lengths, one of them long along the rows like a
+push-broom's jitter. How much there is of each, and how noisy the matches are, is learnt from the matches
+by maximum marginal likelihood. The prior is diagonal under a cosine transform, so conjugate gradients
+solve it in a time that grows with the number of cells.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import fft
+
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array
+
+# Correlation lengths in cells as (down, across), each with its starting and its least variance in px².
+_WAVES = (
+    ((24, 24), 1.0, 0.05),
+    ((12, 12), 1.0, 0.02),
+    ((6, 6), 0.3, 5e-3),
+    ((3, 3), 0.03, 1e-4),
+    ((1.5, 1.5), 1e-3, 1e-6),
+    ((2, 32), 0.02, 1e-5),
+)
+_PAD = 6  # empty cells around the data, which free the field's slope at its border
+_STEPS = 30
+_PROBES = 2
+_CAUTION = 1.3  # robust weights hide part of the scatter, and the noise would be learnt too low
+_REJECT_CHI2 = 40.0
+_TAIL_CHI2 = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A match's covariance is `noise` over its precision, plus `nugget` for what no field can follow."""
+
+    variances: Array = field(default_factory=lambda: np.array([[start] * 2 for _, start, _ in _WAVES]))
+    noise: float = 0.5
+    nugget: float = 0.005
+
+    def weights(self, precision: Array) -> Array:
+        small, large = (np.maximum(value, 0) for value in tensors.eigenvalues(precision))
+        return tensors.with_eigenvalues(
+            precision, *(v / (self.noise + self.nugget * v) for v in (small, large))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Kriged:
+    values: Array  # (2, rows, cols)
+    weights: Array  # (3, rows, cols) as finally used; zero for a match that its neighbours outvote
+    prior: Prior
+
+
+def _dct(values: Array) -> Array:
+    return fft.dctn(values, axes=(-2, -1), norm="ortho")
+
+
+def _idct(values: Array) -> Array:
+    return fft.idctn(values, axes=(-2, -1), norm="ortho", overwrite_x=True)
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("abyx,abyx->b", first, second)[:, None, None]
+
+
+class _Lattice:
+    """Padded arrays of (axis, batch, row, col), and the solver on them."""
+
+    def __init__(self, rows: int, cols: int) -> None:
+        self.shape = tuple(fft.next_fast_len(size + 2 * _PAD, real=True) for size in (rows, cols))
+        self.inner = np.s_[..., _PAD : _PAD + rows, _PAD : _PAD + cols]
+        down, across = (np.pi * np.arange(size) / size for size in self.shape)
+        spectra = [
+            2 * np.pi * a * b * np.exp(-np.add.outer((down * a) ** 2, (across * b) ** 2) / 2)
+            for (a, b), *_ in _WAVES
+        ]
+        self.spectra = np.maximum(spectra, 1e-12).astype(np.float32)  # denormal floats are very slow
+
+    def padded(self, values: Array) -> Array:
+        result = np.zeros((*values.shape[:-2], *self.shape), np.float32)
+        result[self.inner] = values
+        return result
+
+    def amplitudes(self, prior: Prior) -> Array:
+        return np.sqrt(np.einsum("wa,wyx->ayx", prior.variances.astype(np.float32), self.spectra))[:, None]
+
+    @staticmethod
+    def solve(amplitudes: Array, weights: Array, values: Array, start: Array) -> Array:
+        """The whitened coefficients of the most probable field."""
+        weights = weights[:, None] if weights.ndim == 3 else weights
+        scaling = 1 / (1 + amplitudes**2 * weights[::2].mean(axis=(-2, -1), keepdims=True))
+        solution = start.copy()
+        residual = amplitudes * _dct(tensors.times(weights, values - _idct(amplitudes * solution))) - solution
+        direction = scaling * residual
+        size = _dot(residual, direction)
+        for _ in range(_STEPS):
+            image = direction + amplitudes * _dct(tensors.times(weights, _idct(amplitudes * direction)))
+            step = size / (_dot(direction, image) + np.float32(1e-20))
+            solution += step * direction
+            residual -= step * image
+            scaled = scaling * residual
+            previous, size = size, _dot(residual, scaled)
+            if size.max() < 1e-3:
+                break
+            direction = scaled + size / (previous + np.float32(1e-20)) * direction
+        return solution
+
+
+def _simulated(amplitudes: Array, weights: Array, white: Array) -> Array:
+    """Matches as the prior expects them."""
+    scatter = tensors.with_eigenvalues(
+        weights, *(np.maximum(v, 1e-4) ** -0.5 for v in tensors.eigenvalues(weights))
+    )
+    return _idct(amplitudes * white[0]) + tensors.times(scatter[:, None], white[1])
+
+
+def _relearnt(prior: Prior, wave_energy: Array, misses: Array, weights: Array, trust: Array) -> Prior:
+    """Scale each variance by how much of it the real matches use, compared with simulated ones.
+
+    That is the fixed point of the marginal likelihood (MacKay 1992), with its traces estimated by probes.
+    """
+
+    def ratio(energy: Array, gain: float = 1.0) -> Array:
+        return np.clip(gain * energy[..., 0] / (energy[..., 1:].mean(axis=-1) + 1e-30), 0.1, 10)
+
+    wave_energy[:-1] = wave_energy[:-1].mean(axis=1, keepdims=True)  # only jitter differs between the axes
+    variances = np.clip(prior.variances * ratio(wave_energy), [[least] for *_, least in _WAVES], 100)
+    variances[4] = np.minimum(variances[4], variances[3])  # else the shortest wave imitates the noise
+    pulls = tensors.times(weights[:, None], misses)
+    nugget = (np.square(pulls).sum(axis=0) / np.maximum(trust, 1e-3)).sum(axis=(-2, -1))
+    noise = (pulls * misses).sum(axis=(0, -2, -1)) - prior.nugget * nugget
+    return Prior(
+        variances,
+        max(prior.noise * float(ratio(noise, _CAUTION)), 0.02),
+        max(prior.nugget * float(ratio(nugget, _CAUTION)), 1e-5),
+    )
+
+
+def _trust(weights: Array, misses: Array) -> Array:
+    """Student-t weights, which reach zero for a miss of about six standard deviations."""
+    chi2 = tensors.quadratic(weights, misses)
+    chi2 /= max(float(np.median(chi2[tensors.trace(weights) > 0])) / 1.2, 0.3)
+    return (1 - np.minimum(chi2 / _REJECT_CHI2, 1) ** 2) / (1 + chi2 / _TAIL_CHI2)
+
+
+def krige(values: Array, precision: Array, trust: Array, prior: Prior, rounds: int) -> Kriged:
+    """Fit (2, rows, cols) values around zero. `trust`, in 0..1, is a first guess at which are sound."""
+    if not (tensors.trace(precision) > 0).any():
+        return Kriged(np.zeros_like(values), precision, prior)
+    lattice = _Lattice(*values.shape[1:])
+    values, precision, trust = (lattice.padded(a) for a in (values, precision, trust))
+    white = np.random.default_rng(0).standard_normal((2, 2, _PROBES, *lattice.shape), np.float32)
+    spectrum = np.zeros((2, 1 + _PROBES, *lattice.shape), np.float32)
+    for _ in range(rounds):
+        amplitudes, plain = lattice.amplitudes(prior), prior.weights(precision)
+        batch = np.concatenate([values[:, None], _simulated(amplitudes, plain * trust, white)], axis=1)
+        whitened = lattice.solve(amplitudes, plain * trust, batch, spectrum / amplitudes)
+        spectrum = amplitudes * whitened
+        misses = batch - _idct(spectrum.copy())
+        wave_energy = np.einsum("wyx,abyx->wab", lattice.spectra, np.square(whitened / amplitudes))
+        prior = _relearnt(prior, wave_energy, misses, plain * trust, trust)
+        trust = _trust(plain, misses[:, 0])
+    amplitudes, weights = lattice.amplitudes(prior), prior.weights(precision) * trust
+    whitened = lattice.solve(amplitudes, weights, values[:, None], spectrum[:, :1] / amplitudes)
+    return Kriged(_idct(amplitudes * whitened)[:, 0][lattice.inner], weights[lattice.inner], prior)
+
+
+def predict_without(values: Array, fit: Kriged, hidden: Array) -> Array:
+    """The field (2, fold, rows, cols) fitted afresh for each fold, without that fold's `hidden` cells."""
+    lattice = _Lattice(*values.shape[1:])
+    amplitudes, weights = lattice.amplitudes(fit.prior), lattice.padded(fit.weights[:, None] * ~hidden)
+    whitened = np.zeros((2, len(hidden), *lattice.shape), np.float32)
+    for _ in range(2):  # from zero, so that nothing of the hidden cells is inherited
+        whitened = lattice.solve(amplitudes, weights, lattice.padded(values)[:, None], whitened)
+    return _idct(amplitudes * whitened)[lattice.inner]

@@ -1,0 +1,108 @@
+"""Shift, affine and polynomial displacements by weighted least squares, with outlier removal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.tiepoints import Status, TiePoints
+
+DEGREES = {"shift": 0, "affine": 1, "poly2": 2, "poly3": 3}
+_OUTLIER_SIGMAS = 3.4  # of a two-dimensional miss; as rare as three sigmas in one dimension
+_SAMPLES = 200
+_MOST_VOTERS = 2000
+
+
+def term_count(degree: int) -> int:
+    return (degree + 1) * (degree + 2) // 2
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """Displacement as a polynomial of (position − centre) / scale."""
+
+    degree: int
+    centre: Array
+    scale: float
+    coefficients: Array  # (2, terms)
+
+    def terms(self, positions: Positions) -> Array:
+        rows, cols = (
+            (axis - middle) / self.scale for axis, middle in zip(positions, self.centre, strict=True)
+        )
+        return np.stack([rows ** (n - k) * cols**k for n in range(self.degree + 1) for k in range(n + 1)])
+
+    def displacement(self, positions: Positions) -> Array:
+        return np.tensordot(self.coefficients, self.terms(positions), 1)
+
+    def __call__(self, positions: Positions) -> Positions:
+        return positions + self.displacement(positions)
+
+    def misses(self, points: TiePoints) -> Array:
+        return points.sensed - self(points.reference)
+
+
+def fit_polynomial(points: TiePoints, degree: int, weights: Array | None = None) -> Polynomial:
+    """Through all the given points. `weights` is one number or one 2 × 2 precision tensor per point."""
+    weights = np.ones(len(points)) if weights is None else weights
+    weights = tensors.isotropic(weights) if weights.ndim == 1 else weights
+    centre, scale = points.reference.mean(axis=1), max(float(np.ptp(points.reference, axis=1).max()) / 2, 1.0)
+    terms = Polynomial(degree, centre, scale, np.empty(0)).terms(points.reference)
+    down, both, across = ((terms * weight) @ terms.T for weight in weights)
+    moments = tensors.times(weights, points.displacement) @ terms.T
+    # Least norm, so that points on one line leave the other direction at zero instead of at noise.
+    solution = np.linalg.lstsq(np.block([[down, both], [both, across]]), moments.ravel(), rcond=1e-9)[0]
+    return Polynomial(degree, centre, scale, solution.reshape(2, -1))
+
+
+def ransac(points: TiePoints, degree: int, tolerance: float, seed: int = 0) -> Array:
+    """Which points lie within `tolerance` pixels of the model that most of them agree with."""
+    generator, needed = np.random.default_rng(seed), term_count(degree)
+    if len(points) <= needed:
+        return np.ones(len(points), bool)
+    voters = points[generator.permutation(len(points))[:_MOST_VOTERS]]
+    samples = (voters[generator.choice(len(voters), needed, replace=False)] for _ in range(_SAMPLES))
+    best = min(
+        (fit_polynomial(sample, degree) for sample in samples),
+        key=lambda model: np.minimum(np.square(model.misses(voters)).sum(axis=0), tolerance**2).sum(),
+    )
+    inliers = np.hypot(*best.misses(points)) <= tolerance
+    for _ in range(3):
+        if inliers.sum() >= needed:
+            inliers = np.hypot(*fit_polynomial(points[inliers], degree).misses(points)) <= tolerance
+    return inliers
+
+
+def affine_consensus(points: TiePoints, tolerance: float) -> TiePoints:
+    """Mark the kept points that RANSAC finds outside the common affine."""
+    agrees = np.zeros(len(points), bool)
+    agrees[points.kept] = ransac(points[points.kept], 1, tolerance)
+    return points.rejecting(~agrees, Status.OUTLIER)
+
+
+def fit_without_outliers(
+    points: TiePoints, degree: int, weights: Array | None = None, *, least_sigma: float = 0.1
+) -> tuple[Polynomial, Array]:
+    """The model and its inliers. The scatter is estimated robustly, so no fixed share is removed."""
+    weights = tensors.isotropic(np.ones(len(points))) if weights is None else weights
+    weights = weights / np.median(tensors.trace(weights) / 2)
+    inliers = np.ones(len(points), bool)
+    if len(points) < term_count(degree) + 3:
+        return fit_polynomial(points, degree, weights), inliers
+    spread = np.median(np.hypot(*(points.displacement.T - np.median(points.displacement, axis=1)).T))
+    start = ransac(points, min(degree, 1), max(2 * spread, 1.0))
+    inliers = start if start.sum() > term_count(degree) else inliers
+    for _ in range(10):
+        model = fit_polynomial(points[inliers], degree, weights[:, inliers])
+        distances = np.sqrt(np.maximum(tensors.quadratic(weights, model.misses(points)), 0))
+        freedom = np.sqrt(inliers.sum() / max(inliers.sum() - term_count(degree), 1))
+        sigma = max(
+            np.median(distances[inliers]) / 1.177 * freedom, least_sigma
+        )  # the median of a Rayleigh law
+        previous, inliers = inliers, distances <= _OUTLIER_SIGMAS * sigma
+        if (previous == inliers).all():
+            break
+    return fit_polynomial(points[inliers], degree, weights[:, inliers]), inliers

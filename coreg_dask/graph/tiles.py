@@ -1,0 +1,26 @@
+"""Plans of tasks, and the joining of their results. Geometry only: no pixel is read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.window import Window
+
+
+def neighbourhoods(windows: list[Window], tile_size: int) -> list[list[Window]]:
+    """Row-major windows, grouped into tasks by the tile that each starts in."""
+    groups: dict[tuple[int, int], list[Window]] = {}
+    for window in windows:
+        groups.setdefault((window.top // tile_size, window.left // tile_size), []).append(window)
+    return list(groups.values())
+
+
+def assemble(tiles: Sequence[Window], parts: Sequence[Array]) -> Array:
+    """Join the (..., row, col) results of row-major tiles that start at (0, 0)."""
+    whole = np.empty((*parts[0].shape[:-2], tiles[-1].bottom, tiles[-1].right), parts[0].dtype)
+    for tile, part in zip(tiles, parts, strict=True):
+        whole[..., *tile.slices] = part
+    return whole

@@ -1,0 +1,89 @@
+"""One large file put together by many tasks, and invisible until it is whole."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from coreg_dask.io import store
+
+_SEGMENT_BYTES = 32 * 2**20  # S3 wants at least 5 MB in every part but the last
+_MOST_SEGMENTS = 9000
+
+Piece = tuple[str, int, int]  # a file, and the bytes to take from it
+
+
+@dataclass(frozen=True)
+class Segment:
+    number: int
+    offset: int
+    pieces: tuple[Piece, ...]
+
+
+def plan_segments(pieces: Sequence[Piece]) -> list[Segment]:
+    least = max(_SEGMENT_BYTES, sum(stop - start for _, start, stop in pieces) // _MOST_SEGMENTS)
+    segments: list[Segment] = []
+    first = offset = size = 0
+    for index, (_, start, stop) in enumerate(pieces, 1):
+        size += stop - start
+        if size >= least or index == len(pieces):
+            segments.append(Segment(len(segments) + 1, offset, tuple(pieces[first:index])))
+            first, offset, size = index, offset + size, 0
+    return segments
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """`draft` is a local file that is renamed at the end, or the id of an S3 multipart upload."""
+
+    path: str
+    draft: str
+
+    def _s3(self, operation: str, **arguments: Any) -> Any:
+        return _call_s3(self.path, operation, UploadId=self.draft, **arguments)
+
+    def write(self, segment: Segment) -> dict[str, Any]:
+        """Segments do not overlap, so they need no lock, and writing one again does no harm."""
+        with store.writing(self.path):
+            if store.is_url(self.path):
+                body = b"".join(store.read_bytes(*piece) for piece in segment.pieces)
+                tag = self._s3("upload_part", PartNumber=segment.number, Body=body)["ETag"]
+                return {"PartNumber": segment.number, "ETag": tag}
+            with open(self.draft, "r+b") as file:
+                file.seek(segment.offset)
+                for piece in segment.pieces:
+                    file.write(store.read_bytes(*piece))
+            return {}
+
+    def finish(self, receipts: list[dict[str, Any]]) -> None:
+        with store.writing(self.path):
+            if store.is_url(self.path):
+                self._s3("complete_multipart_upload", MultipartUpload={"Parts": receipts})
+            else:
+                os.makedirs(os.path.dirname(self.path), exist_ok=True)
+                os.replace(self.draft, self.path)
+
+
+def _call_s3(path: str, operation: str, **arguments: Any) -> Any:
+    system = store.filesystem(path)
+    bucket, key, _ = system.split_path(path)
+    return system.call_s3(operation, Bucket=bucket, Key=key, **arguments)
+
+
+@contextmanager
+def assembling(path: str, local_draft: str) -> Iterator[Assembly]:
+    if not store.is_url(path):
+        store.write_bytes(local_draft, b"")
+        yield Assembly(path, local_draft)
+        return
+    with store.writing(path):
+        upload = _call_s3(path, "create_multipart_upload")["UploadId"]
+    try:
+        yield Assembly(path, upload)
+    except BaseException:
+        with suppress(OSError):  # the first error is the one to report
+            _call_s3(path, "abort_multipart_upload", UploadId=upload)
+        raise

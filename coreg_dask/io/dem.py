@@ -1,0 +1,99 @@
+"""Elevation files: which of them lie under the scene, and what their heights are measured from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from coreg_dask.errors import CoverageError, InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84, parse_crs
+from coreg_dask.geometry.transforms import Regrid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.heights import HeightTile, Mosaic
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io import archives, gdal, store
+from coreg_dask.io.geoid import EGM96, ELLIPSOID
+from coreg_dask.io.labelled import is_zarr
+from coreg_dask.io.scenes import open_raster
+
+DEM_SUFFIXES = (".tif", ".tiff", ".hgt", ".img", ".asc", ".dt1", ".dt2", ".bil", ".vrt")
+_ASSUMED = (
+    "declares no vertical datum, so its heights are taken as above the EGM96 geoid; set --dem-datum if not."
+)
+
+
+@dataclass(frozen=True)
+class Dem:
+    heights: Mosaic
+    datum: str
+    notes: tuple[str, ...]
+
+
+def declared_datum(path: str, crs: str) -> tuple[str, str | None]:
+    """The datum to use for a file, and what had to be assumed about it."""
+    system = parse_crs(crs)
+    vertical = next((part for part in system.sub_crs_list if part.is_vertical), None)
+    if vertical is None:
+        if len(system.axis_info) == 3:
+            return ELLIPSOID, None
+        return EGM96, None if archives.suffix(path) in (".hgt", ".dt1", ".dt2") else f"{path} {_ASSUMED}"
+    name = f"{vertical.name} {vertical.datum.name if vertical.datum else ''}".lower()
+    if "ellipsoid" in name:
+        return ELLIPSOID, None
+    if "egm96" in name:
+        return EGM96, None
+    return (
+        EGM96,
+        f"{path} declares {vertical.name}, whose grid is not at hand, so EGM96 is used; give the grid with --dem-datum.",
+    )
+
+
+def _open_tile(path: str) -> HeightTile:
+    raster, scale, offset = open_raster(path), 1.0, 0.0
+    if not raster.grid.crs:
+        raise InputError(f"{path}: the DEM has no CRS or no geotransform; assign them with gdal_edit.")
+    if not is_zarr(path):
+        with gdal.opened(path) as dataset:
+            scale, offset = dataset.scales[0], dataset.offsets[0]
+    axes = parse_crs(raster.grid.crs).axis_info
+    metres = axes[2].unit_conversion_factor if len(axes) == 3 else 1.0
+    return HeightTile(raster, scale * metres, offset * metres)
+
+
+def _files(paths: Sequence[str]) -> list[str]:
+    found = []
+    for path in map(store.resolve, paths):
+        if is_zarr(path) or not archives.is_container(path):
+            found.append(path)
+        else:
+            found += [name for name in archives.list_files(path) if archives.suffix(name) in DEM_SUFFIXES]
+    return found
+
+
+def open_dem(paths: Sequence[str], datum: str | None, lonlat: Array) -> Dem:
+    """The tiles under the (2, ...) points, on the first one's grid cut to those points."""
+    tiles = {}
+    for path in _files(paths):
+        tile = _open_tile(path)
+        if (Window.around(tile.grid.to_pixels(lonlat, WGS84)) & tile.grid.window).area:
+            tiles[path] = tile
+    if not tiles:
+        raise CoverageError(
+            f"{', '.join(paths)}: no elevation raster there covers the scene; give a DEM of this place."
+        )
+    first = next(iter(tiles.values())).grid
+    grid = first.cropped(Window.around(first.to_pixels(lonlat, WGS84)).grown(2))
+    placed = tuple(Warped.onto(tile, grid, "bilinear") for tile in tiles.values())
+    extents = tuple(
+        Window.around(Regrid(t.grid, grid)(t.grid.window.lattice(33))).grown(2) for t in tiles.values()
+    )
+    mosaic = Mosaic(grid, placed, extents)
+    if datum:
+        return Dem(mosaic, datum, ())
+    declared = [declared_datum(path, tile.grid.crs or WGS84) for path, tile in tiles.items()]
+    if len({name for name, _ in declared}) > 1:
+        raise InputError(
+            f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one."
+        )
+    return Dem(mosaic, declared[0][0], tuple(note for _, note in declared if note)[:1])

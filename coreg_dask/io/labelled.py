@@ -1,0 +1,113 @@
+"""xarray objects, and the Zarr stores that hold them, as Rasters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from affine import Affine
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import IDENTITY, Grid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Bands, blank, padded
+from coreg_dask.io import store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayRaster:
+    """A (band, y, x) NumPy, Dask or lazily indexed array."""
+
+    values: Any
+    grid: Grid
+    bands: Bands
+    signature: str = ""
+
+    @property
+    def is_lazy(self) -> bool:
+        return hasattr(self.values, "dask")
+
+    def read(self, window: Window) -> Array:
+        inside = window & self.grid.window
+        if not inside.area:
+            return blank(self.bands, window)
+        return padded(self.bands.decode(np.asarray(self.values[:, *inside.slices])), inside, window)
+
+
+def _spatial_dims(array: xr.DataArray) -> tuple[Any, Any]:
+    from rioxarray.exceptions import MissingSpatialDimensionError
+
+    try:
+        return array.rio.y_dim, array.rio.x_dim
+    except MissingSpatialDimensionError:
+        return array.dims[-2], array.dims[-1]
+
+
+def _grid(array: xr.DataArray, y: Any, x: Any) -> Grid:
+    shape, array = (array.sizes[y], array.sizes[x]), array.rio.set_spatial_dims(x, y)
+    if array.rio.crs is None:
+        return Grid(shape, IDENTITY)
+    transform = array.rio.transform()
+    if transform.is_rectilinear and x in array.coords and y in array.coords and min(shape) > 1:
+        # Slicing changes the coordinates but not the stored transform, so they have the last word.
+        (x0, dx), (y0, dy) = ((float(c[0]), float(c[-1] - c[0]) / (len(c) - 1)) for c in (array[x], array[y]))
+        from_coordinates = Affine(dx, 0, x0 - dx / 2, 0, dy, y0 - dy / 2)
+        if not from_coordinates.almost_equals(transform, abs(dx) * 1e-6):
+            transform = from_coordinates
+    return Grid(shape, transform, array.rio.crs.to_wkt())
+
+
+def _band_names(array: xr.DataArray) -> tuple[str, ...]:
+    labels = array.coords.get(array.dims[0])
+    if labels is not None and labels.dtype.kind in "OUT":
+        return tuple(str(label) for label in labels.values)
+    return ("",) * len(array)
+
+
+def array_raster(array: xr.DataArray, label: str, signature: str = "") -> ArrayRaster:
+    """Accepts (y, x) with at most one other dimension longer than one, in any order."""
+    import rioxarray  # noqa: F401  (registers .rio)
+
+    if array.ndim < 2 or array.dtype.kind not in "iufb":
+        raise InputError(f"{label}: is not a numeric image with y and x dimensions; give one that is.")
+    y, x = _spatial_dims(array)
+    grid, nodata = _grid(array, y, x), array.rio.nodata
+    others = [dim for dim in array.dims if dim not in (y, x)]
+    array = array.squeeze([dim for dim in others if array.sizes[dim] == 1 and dim != "band"], drop=True)
+    if array.ndim > 3:
+        raise InputError(f"{label}: has the dimensions {array.dims}; select one date, as (band, y, x).")
+    array = (array if array.ndim == 3 else array.expand_dims("band")).transpose(..., y, x)
+    array = array.astype("uint8") if array.dtype.kind == "b" else array
+    bands = Bands(_band_names(array), array.dtype.name, None if nodata is None else float(nodata))
+    return ArrayRaster(array.data if array.chunks else array.variable, grid, bands, signature)
+
+
+def is_zarr(path: str) -> bool:
+    return path.lower().endswith(".zarr")
+
+
+def open_zarr_raster(path: str) -> ArrayRaster:
+    import xarray as xr
+
+    try:
+        dataset = xr.open_zarr(
+            path, chunks=None, mask_and_scale=False, decode_coords="all", consolidated=False
+        )
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"{path}: cannot be read as an xarray Zarr store ({error}); check the path."
+        ) from error
+    images = [variable for variable in dataset.data_vars.values() if variable.ndim >= 2]
+    if len(images) != 1:
+        raise InputError(
+            f"{path}: holds {len(images)} images instead of one; pass the DataArray from Python."
+        )
+    image = images[0]
+    if "spatial_ref" in dataset.data_vars:
+        image = image.assign_coords(spatial_ref=dataset["spatial_ref"])
+    return array_raster(image, path, str(store.signature(path)))

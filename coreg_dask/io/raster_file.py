@@ -1,0 +1,115 @@
+"""Anything that GDAL opens, as a Raster."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.windows import Window as GdalWindow
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import IDENTITY, Grid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Bands, blank, padded
+from coreg_dask.io import archives, gdal, store
+
+MAX_SIDE = 500_000
+MAX_BANDS = 512
+_COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+_BLACK_RUN = 8
+
+
+@dataclass(frozen=True)
+class RasterFile:
+    """Opens the file for each read, so it pickles, and threads share nothing."""
+
+    path: str
+    grid: Grid
+    bands: Bands
+    indexes: tuple[int, ...]
+    has_mask: bool  # an alpha band or a mask marks nodata
+    slow_windows: bool  # reading a window decodes far more than the window
+    signature: str  # changes with the file, so that Dask never serves an old result
+
+    def read(self, window: Window) -> Array:
+        inside = window & self.grid.window
+        if not inside.area:
+            return blank(self.bands, window)
+        wanted = GdalWindow(inside.left, inside.top, inside.width, inside.height)
+        with gdal.opened(self.path) as dataset:
+            pixels = self.bands.decode(dataset.read(self.indexes, window=wanted))
+            if self.has_mask:
+                pixels[:, _read_mask(dataset, wanted) == 0] = np.nan
+        return padded(pixels, inside, window)
+
+    def with_black_as_nodata(self) -> RasterFile:
+        """Take zero for nodata if the file declares none and black runs in from its corners."""
+        if self.bands.nodata is not None or self.has_mask or min(self.grid.shape) < 4 * _BLACK_RUN:
+            return self
+        height, width = self.grid.shape
+        with gdal.opened(self.path) as dataset:
+            rows = [
+                dataset.read(self.indexes, window=GdalWindow(0, row, width, 1)) for row in (0, height - 1)
+            ]
+        ends = [row[..., part] for row in rows for part in (np.s_[:_BLACK_RUN], np.s_[-_BLACK_RUN:])]
+        corners_black = sum(not end[..., 0].any() or not end[..., -1].any() for end in ends)
+        if corners_black < 2 and all(end.any() for end in ends):
+            return self
+        return replace(self, bands=replace(self.bands, nodata=0))
+
+
+def _read_mask(dataset: Any, window: GdalWindow) -> Array:
+    if ColorInterp.alpha in dataset.colorinterp:
+        return dataset.read(dataset.colorinterp.index(ColorInterp.alpha) + 1, window=window)
+    return dataset.read_masks(1, window=window)
+
+
+def _grid(dataset: Any) -> Grid:
+    if dataset.crs and dataset.transform != IDENTITY and dataset.transform.determinant:
+        return Grid(dataset.shape, dataset.transform, dataset.crs.to_wkt())
+    return Grid(dataset.shape, dataset.transform if dataset.transform.determinant else IDENTITY)
+
+
+def _bands(dataset: Any, indexes: tuple[int, ...]) -> Bands:
+    colours = [colour.name if colour in _COLOURS else "" for colour in dataset.colorinterp]
+    names = tuple(dataset.descriptions[i - 1] or colours[i - 1] for i in indexes)
+    dtype, nodata = np.dtype(dataset.dtypes[indexes[0] - 1]), dataset.nodatavals[indexes[0] - 1]
+    if nodata is not None and dtype.kind in "iu" and not np.iinfo(dtype).min <= nodata <= np.iinfo(dtype).max:
+        nodata = None
+    return Bands(names, dtype.name, nodata)
+
+
+def _check(dataset: Any, path: str) -> None:
+    if not dataset.count:
+        raise InputError(f"{path}: holds no single image; extract the one that you want with gdal_translate.")
+    if max(dataset.shape) > MAX_SIDE or dataset.count > MAX_BANDS:
+        raise InputError(
+            f"{path}: is {dataset.width:,} × {dataset.height:,} px with {dataset.count} bands, past the limit of "
+            f"{MAX_SIDE:,} px a side and {MAX_BANDS} bands; crop it with gdal_translate."
+        )
+    if any("complex" in dtype for dtype in dataset.dtypes):
+        raise InputError(f"{path}: holds complex numbers; convert it to amplitude first.")
+
+
+def open_raster_file(path: str) -> RasterFile:
+    """Read the header only."""
+    if not store.exists(archives.container_of(path)):
+        raise InputError(f"{path}: no such file; check the path.")
+    with gdal.opened(path) as dataset:
+        _check(dataset, path)
+        indexes = tuple(
+            i for i, colour in enumerate(dataset.colorinterp, 1) if colour != ColorInterp.alpha
+        ) or (1,)
+        has_mask = len(indexes) < dataset.count or dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+        packed_strips = dataset.compression is not None and dataset.block_shapes[0][1] > 4096
+        slow = (
+            dataset.driver in ("JP2OpenJPEG", "PNG", "JPEG")
+            or packed_strips
+            or bool(archives.split_member(path))
+        )
+        files = [path] if dataset.driver != "VRT" else [name for name in dataset.files if store.exists(name)]
+        signature = str([store.signature(archives.container_of(name)) for name in files or [path]])
+        return RasterFile(path, _grid(dataset), _bands(dataset, indexes), indexes, has_mask, slow, signature)

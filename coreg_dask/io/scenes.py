@@ -1,0 +1,162 @@
+"""From what the user names to a Scene: find its pixels, its RPC and its date."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.io import archives, gdal, store
+from coreg_dask.io.dates import find_date
+from coreg_dask.io.kompsat import find_delivery, open_delivery
+from coreg_dask.io.labelled import array_raster, is_zarr, open_zarr_raster
+from coreg_dask.io.raster_file import open_raster_file
+from coreg_dask.io.rpc_files import read_rpc, rpc_from_tags
+from coreg_dask.io.scene import Part, Scene
+from coreg_dask.io.text import decode
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Image: TypeAlias = "store.Location | xr.DataArray"
+
+IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
+_SIDE_CARS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml")
+_DATE_TAGS = ("ACQUISITIONDATETIME", "ACQUISITION_DATE", "NITF_IDATIM")
+_RESERVED_NAMES = ("stack.zarr", "report.json", "report.html", "assessment.json", "assessment.csv")
+
+
+def open_raster(path: str) -> Raster:
+    """One file or store as it is, without looking for a delivery around it."""
+    return open_zarr_raster(path) if is_zarr(path) else open_raster_file(path)
+
+
+def _side_car(path: str) -> str | None:
+    beside = {posixpath.basename(name).lower(): name for name in archives.siblings(path)}
+    stem = archives.stem(path).lower()
+    dimap = re.sub(r"^img_(.*?)(_r1c1)?$", r"rpc_\1.xml", stem)
+    for name in [*(stem + ending for ending in _SIDE_CARS), dimap]:
+        found = beside.get(name)
+        if found and found != path:
+            # Most XML beside an image is some other metadata.
+            if name == stem + ".xml" and not re.search(
+                "(?i)<(RPB|Global_RFM)", decode(archives.read_head(found, 2**24))
+            ):
+                continue
+            return found
+    return None
+
+
+def _agrees_with_grid(rpc: Rpc, grid: Grid) -> bool:
+    """Whether the RPC merely restates the geotransform, as that of an orthoimage does."""
+    corners = grid.window.lattice(2)
+    lonlat = grid.to_world(corners, WGS84)
+    misses = [np.abs(rpc.project(lonlat, rpc.middle_height + rise) - corners).max() for rise in (0, 1000)]
+    return bool(max(misses) < 2)
+
+
+def _with_camera(scene: Scene, rpc: Rpc, source: str, *, describes_crop: bool) -> Scene:
+    """Attach an RPC. A raw scene's geotransform means nothing, except as the origin of a crop."""
+    image, notes = scene.image, scene.notes
+    grid, transform = image.grid, image.grid.transform
+    if grid.crs and _agrees_with_grid(rpc, grid):
+        return replace(
+            scene, notes=(*notes, "Its RPC only restates the map grid, so it counts as map-projected.")
+        )
+    if grid.crs:
+        notes += ("It has both an RPC and a geotransform; the RPC is used as its sensor model.",)
+    elif not describes_crop and (transform.a, transform.b, transform.d, transform.e) == (1, 0, 0, 1):
+        rpc = rpc.cropped(transform.f, transform.c)
+    if not np.isfinite(rpc.locate(grid.window.centre, rpc.middle_height)).all():
+        raise InputError(
+            f"{source}: the RPC has no solution at the centre of {scene.path}; give the right --rpc."
+        )
+    return replace(
+        scene, parts=tuple(Part(part.image, rpc) for part in scene.parts), rpc_source=source, notes=notes
+    )
+
+
+def _open_file(path: str, *, find_rpc: bool) -> Scene:
+    declared = open_raster_file(path)
+    image = declared.with_black_as_nodata()
+    with gdal.opened(path) as dataset:
+        tags, rpc_tags = dataset.tags() | dataset.tags(ns="IMAGERY"), dataset.tags(ns="RPC")
+    scene = Scene(
+        archives.stem(path),
+        path,
+        (Part(image),),
+        sensor=tags.get("SATELLITEID"),
+        acquired=find_date(*(tags.get(name) for name in _DATE_TAGS), archives.stem(path)),
+        notes=("Its black border is taken as nodata, and so is every other zero.",) * (image != declared),
+    )
+    side_car = _side_car(path) if find_rpc else None
+    if side_car:  # before the tag, as in GDAL, so that a refined RPC can be put beside the scene
+        return _with_camera(scene, read_rpc(side_car), side_car, describes_crop=False)
+    if rpc_tags and find_rpc:
+        return _with_camera(scene, rpc_from_tags(rpc_tags, path), path, describes_crop=True)
+    return scene
+
+
+def _only_image(folder: str) -> str:
+    images = [name for name in archives.list_files(folder) if archives.suffix(name) in IMAGE_SUFFIXES]
+    if len(images) != 1:
+        raise InputError(
+            f"{folder}: holds {len(images)} images and no Kompsat delivery; name the image itself."
+        )
+    return images[0]
+
+
+def _open_array(array: xr.DataArray) -> Scene:
+    name = str(array.name or "array")
+    scene = Scene(name, f"the array '{name}'", (Part(array_raster(array, f"The array '{name}'")),))
+    time = array.coords.get("time")
+    return replace(scene, acquired=find_date(str(time.values.ravel()[0]))) if time is not None else scene
+
+
+def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = True) -> Scene:
+    """Read headers and metadata only. Without `whole_delivery`, one band's file means that band."""
+    if hasattr(image, "dims"):
+        scene = _open_array(image)  # type: ignore[arg-type]
+    elif is_zarr(path := store.resolve(image)):
+        scene = Scene(
+            archives.stem(path),
+            path,
+            (Part(open_zarr_raster(path)),),
+            acquired=find_date(archives.stem(path)),
+        )
+    elif delivery := find_delivery(path):
+        if not whole_delivery and path in delivery.images.values():
+            images = {band: file for band, file in delivery.images.items() if file == path}
+            scene = replace(open_delivery(replace(delivery, images=images), path), name=archives.stem(path))
+        else:
+            scene = open_delivery(delivery, path)
+    else:
+        scene = _open_file(_only_image(path) if archives.is_container(path) else path, find_rpc=not rpc)
+    if rpc:
+        source = store.resolve(rpc)
+        refined = posixpath.basename(source).lower().startswith("refined_")  # ours describe the crop itself
+        scene = _with_camera(scene, read_rpc(source), source, describes_crop=refined)
+    return scene
+
+
+def with_unique_names(scenes: Sequence[Scene]) -> list[Scene]:
+    """Names that are safe as folders; repeats get -2, -3 and so on, in the order given."""
+    taken, named = set(_RESERVED_NAMES), []
+    for scene in scenes:
+        base = re.sub(r"[/\\\x00-\x1f]|^\.", "_", scene.name) or "scene"
+        name, count = base, 1
+        while name.casefold() in taken:  # some file systems ignore case
+            count += 1
+            name = f"{base}-{count}"
+        taken.add(name.casefold())
+        named.append(replace(scene, name=name))
+    return named

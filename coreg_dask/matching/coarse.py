@@ -1,0 +1,114 @@
+"""The shift, and if need be the rotation and scale, between two small overviews."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import cv2
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.transforms import Linear
+from coreg_dask.imaging.orientation import SIGNED, SQUARED, orientation
+from coreg_dask.imaging.pyramid import block_mean
+from coreg_dask.matching import peaks
+from coreg_dask.matching.correlation import correlate_spectra, spectra
+
+_CLEAR_SIGMAS = 9.0  # a peak this high needs no search over rotation and scale
+_SEARCH_AREA = 200**2
+_ANGLE_STEP, _SCALE_STEP = np.radians(3), 0.05
+_ANGLES, _LOG_SCALES = _ANGLE_STEP * np.arange(-6, 7), _SCALE_STEP * np.arange(-7, 8)
+_LEAST_OVERLAP = 0.2  # of the largest overlap that any shift has
+
+
+@dataclass(frozen=True)
+class Similarity:
+    transform: Linear  # reference positions to sensed positions
+    sigmas: float  # height of its peak over the other shifts
+    angle: float
+    log_scale: float
+
+
+def _centred_features(pixels: Array) -> tuple[Array, Array]:
+    """Without their means, or two street grids would match at every shift."""
+    features, valid = orientation(pixels)
+    means = features.sum(axis=(1, 2), keepdims=True) / max(int(valid.sum()), 1)
+    return (features - means.astype(np.float32)) * valid, valid.astype(np.float32)[None]
+
+
+class _Search:
+    """Correlates the reference with the sensed overview turned and scaled about the reference's centre."""
+
+    def __init__(self, reference: Array, sensed: Array, placement: Linear, reach: int) -> None:
+        self.sensed, self.placement, self.reach = sensed, placement, reach
+        self.centre = (np.array(reference.shape) - 1) / 2
+        self.area = reference.shape[0] + 2 * reach, reference.shape[1] + 2 * reach
+        features, valid = _centred_features(reference)
+        self.features, self.valid = spectra(features, self.area), spectra(valid, self.area)
+
+    def score(self, angle: float, log_scale: float) -> Similarity:
+        matrix = np.exp(log_scale) * np.array(
+            [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+        )
+        turn = Linear(matrix, self.centre - matrix @ self.centre)
+        to_sensed = self.placement @ turn @ Linear.shift(-self.reach, -self.reach)
+        as_xy = np.column_stack([to_sensed.matrix[::-1, ::-1], to_sensed.offset[::-1]])
+        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+        features, valid = _centred_features(
+            cv2.warpAffine(self.sensed, as_xy, self.area[::-1], flags=flags, borderValue=np.nan)
+        )
+        shifts, theirs = (2 * self.reach + 1,) * 2, spectra(features, self.area)
+        overlap = correlate_spectra(self.valid, spectra(valid, self.area), shifts)
+        usable = overlap >= max(_LEAST_OVERLAP * overlap.max(), 64)
+        if not usable.any():
+            return Similarity(turn, 0.0, angle, log_scale)
+        scores = []
+        for kind in (SIGNED, SQUARED):
+            surface = correlate_spectra(self.features[kind], theirs[kind], shifts) / np.sqrt(
+                np.maximum(overlap, 1)
+            )
+            surface -= cv2.GaussianBlur(surface, (0, 0), 4)
+            scores.append(usable * surface / (1.4826 * np.median(np.abs(surface[usable][::3])) + 1e-6))
+        combined = np.maximum(scores[1], (scores[0] + scores[1]) / np.sqrt(2))
+        return Similarity(
+            turn @ Linear.shift(*peaks.subpixel_peak(combined)), float(combined.max()), angle, log_scale
+        )
+
+    def climb(self, best: Similarity, fractions: tuple[float, ...]) -> Similarity:
+        """Follow the score uphill, in steps that are these fractions of the search's."""
+        for fraction in fractions:
+            for _ in range(6):
+                steps = fraction * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]) * [_ANGLE_STEP, _SCALE_STEP]
+                rival = max(
+                    (self.score(best.angle + a, best.log_scale + s) for a, s in steps), key=lambda c: c.sigmas
+                )
+                if rival.sigmas <= best.sigmas:
+                    break
+                best = rival
+        return best
+
+
+def find_similarity(
+    reference: Array, sensed: Array, origin: Array, reach: int, *, turn: bool = True
+) -> Similarity:
+    """`sensed` starts at `origin` of the reference's positions; shifts go up to `reach` pixels.
+
+    Rotations to 18° and scales from 0.7 to 1.4 are searched if `turn` is set and no shift is clear.
+    """
+    placement = Linear.shift(*-origin)
+    fine = _Search(reference, sensed, placement, reach)
+    best = fine.score(0, 0)
+    if not turn:
+        return best
+    if best.sigmas < _CLEAR_SIGMAS:
+        factor = max(int(np.ceil(np.sqrt(reference.size / _SEARCH_AREA))), 1)
+        up = Linear.from_level(factor)
+        small = (block_mean(image[None], factor)[0] for image in (reference, sensed))
+        rough = _Search(next(small), next(small), up.inverse() @ placement @ up, max(reach // factor, 4))
+        leaders = sorted(
+            (rough.score(*pose) for pose in product(_ANGLES, _LOG_SCALES)), key=lambda c: -c.sigmas
+        )[:4]
+        refined = (rough.climb(leader, (0.5,)) for leader in leaders)
+        best = max([best, *(fine.score(c.angle, c.log_scale) for c in refined)], key=lambda c: c.sigmas)
+    return fine.climb(best, (0.25,))

@@ -1,0 +1,176 @@
+"""One tie point per cell, from the correlation of gradient directions.
+
+A cell's 3 × 3 neighbourhood finds the peak and vouches for it. The cell's own pixels then give the
+sub-pixel position and its precision, so that neighbouring points have independent errors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.tiepoints import Status
+from coreg_dask.imaging.orientation import HALO, SIGNED, SQUARED, orientation_pair
+from coreg_dask.matching import peaks
+from coreg_dask.matching.cells import cell_sums, square_of_shifts
+
+_SELF_SHIFTS = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [1, -1]])
+_LEAST_VALID_SHARE = 0.15
+_BACK_MATCH_PX = 1.0
+_SIGNED_GAIN = 1.5
+_SAMPLE_PIXELS = 4  # about this many pixels of a sharp image hold one independent sample
+_TINY = 1e-9
+
+
+def margin(radius: int) -> int:
+    """Pixels needed around the cells."""
+    return HALO + 2 * radius
+
+
+@dataclass(frozen=True, eq=False)
+class CellSums:
+    """The last two axes are the cells. The first, where it has two entries, is signed then squared features."""
+
+    forward: Array  # (2, shift, shift, ...) reference cells over the sensed image
+    back: Array  # the same for sensed cells over the reference
+    energy: Array  # (2, ...) the peak that a perfect match would have
+    sharpness: Array  # (2, 3, ...) and its curvature
+    pixels: Array  # valid in both images
+
+
+@dataclass(frozen=True, eq=False)
+class CellMatches:
+    """The last two axes are the cells. Offsets are in the pixels of the matched level."""
+
+    offset: Array  # (2, ...)
+    precision: Array  # (3, ...) inverse covariance, up to a common factor
+    score: Array  # height of the peak, in standard deviations of chance
+    status: Array
+
+    @classmethod
+    def empty(cls, shape: tuple[int, int]) -> CellMatches:
+        offset, precision, score = (np.zeros((*lead, *shape), np.float32) for lead in ((2,), (3,), ()))
+        return cls(offset, precision, score, np.full(shape, Status.MASKED, np.uint8))
+
+    def arrays(self) -> tuple[Array, ...]:
+        return self.offset, self.precision, self.score, self.status
+
+
+def _self_match(features: Array, edge: int, cell: int) -> tuple[Array, Array]:
+    """Energy of each cell, and the curvature of its autocorrelation per unit of energy."""
+    energy, down, across, rising, falling = np.mean(
+        cell_sums(features, features, edge, cell, _SELF_SHIFTS), axis=0
+    )
+    return energy, np.stack([2 * (energy - down), (falling - rising) / 2, 2 * (energy - across)]) / (
+        energy + _TINY
+    )
+
+
+def correlate_cells(
+    first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int
+) -> CellSums:
+    """Of two windows that hold whole cells and `margin(radius)` around them."""
+    one, two, valid = orientation_pair(first, second, powers)
+    edge, side = margin(radius), 2 * radius + 1
+    surfaces, energies, sharpnesses = [], [], []
+    for kind in (SIGNED, SQUARED):
+        surfaces.append(cell_sums(one[kind], two[kind], edge, cell, square_of_shifts(radius)))
+        (energy_one, bend_one), (energy_two, bend_two) = (
+            _self_match(f[kind], edge, cell) for f in (one, two)
+        )
+        energies.append(np.sqrt(energy_one * energy_two))
+        sharpnesses.append(tensors.positive((bend_one + bend_two) / 2 * energies[-1]))
+    rows, cols = energies[0].shape
+    both = np.array(surfaces).reshape(2, 2, side, side, rows, cols)
+    columns = (
+        valid[edge:-edge, edge:-edge].view(np.uint8).reshape(rows, cell, -1).sum(axis=1, dtype=np.uint16)
+    )
+    pixels = columns.reshape(rows, cols, cell).sum(axis=2, dtype=np.float32)
+    return CellSums(both[:, 0], both[:, 1], np.array(energies), np.array(sharpnesses), pixels)
+
+
+def _with_neighbours(values: Array) -> Array:
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1), (1, 1)])
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+
+
+def _feature_mix(surfaces: Array, energy: Array) -> Array:
+    """Weights of the two kinds. Signed features count only by how much better they match: where edges
+    keep their polarity they are less noisy, and where some reverse they pull the peak aside."""
+    signed = surfaces[0].max(axis=(0, 1)) / (energy[0] + _TINY)
+    squared = np.maximum(surfaces[1].max(axis=(0, 1)) - surfaces[1].mean(axis=(0, 1)), 0) / (
+        energy[1] + _TINY
+    )
+    mix = np.stack([_SIGNED_GAIN * np.maximum(signed - squared, 0), squared + 1e-6])
+    return mix / np.hypot(*mix)
+
+
+def _mixed(values: Array, mix: Array) -> Array:
+    return values[0] * mix[0] + values[1] * mix[1]
+
+
+def _significance(surfaces: Array, energy: Array, sharpness: Array, variance: Array) -> Array:
+    """The peak above the surface's rim, over the scatter that unrelated windows would give."""
+    rim = np.concatenate([surfaces[0], surfaces[-1], surfaces[1:-1, 0], surfaces[1:-1, -1]]).mean(axis=0)
+    blur = _SAMPLE_PIXELS * energy / (tensors.trace(sharpness) + _TINY)
+    return (surfaces.max(axis=(0, 1)) - rim) / np.sqrt(variance * blur + _TINY)
+
+
+def _own_measurement(
+    own: Array, wide: Array, share: Array, sharpness: Array, noise: Array
+) -> tuple[Array, Array]:
+    """One Newton step on a cell's 3 × 3 patch, from its neighbourhood's sub-pixel peak; and its precision."""
+    start, measured = peaks.parabola_offset(wide), peaks.curvature(own)
+    # One cell's curvature is noisy, so average it with the cell's share of its neighbourhood's.
+    bend = tensors.positive((measured + share * peaks.curvature(wide)) / 2)
+    coherence = np.clip(tensors.trace(bend) / (tensors.trace(sharpness) + _TINY), 0, 1)
+    noise = noise * (1.02 - coherence**2)
+    precision = tensors.sandwich(
+        bend, tensors.inverse(noise + tensors.isotropic(0.02 * tensors.trace(noise)))
+    )
+    pull = peaks.slope(own) - tensors.times(measured, start)
+    step = tensors.times(tensors.inverse(bend + tensors.isotropic(0.03 * tensors.trace(bend))), pull)
+    return start + np.clip(step, -1.5, 1.5), precision
+
+
+def judge_cells(sums: CellSums, cell: int) -> CellMatches:
+    """Cells on the rim lack neighbours: give a ring of extra cells, and drop it afterwards."""
+    forward, back, energy = (_with_neighbours(v) for v in (sums.forward, sums.back, sums.energy))
+    mix = _feature_mix((forward + back) / 2, energy)
+    forward, back, per_pixel = _mixed(forward, mix), _mixed(back, mix), sums.energy / (sums.pixels + _TINY)
+    # Both directions together are exactly symmetric, so an image against itself gives exactly zero.
+    own, wide = _mixed(sums.forward + sums.back, mix) / 2, (forward + back) / 2
+    sharpness, wide_sharpness = _mixed(sums.sharpness, mix), _mixed(_with_neighbours(sums.sharpness), mix)
+    peak = peaks.highest(wide)
+    share = tensors.trace(sharpness) / (tensors.trace(wide_sharpness) + _TINY)
+    noise = _SAMPLE_PIXELS * _mixed(sums.sharpness * per_pixel[:, None], mix**2)
+    fraction, precision = _own_measurement(
+        peaks.around(own, peak), peaks.around(wide, peak), share, sharpness, noise
+    )
+    variance = _mixed(_with_neighbours(sums.energy * per_pixel), mix**2)
+    score = _significance(wide, _mixed(energy, mix), wide_sharpness, variance)
+    reasons = {
+        Status.MASKED: sums.pixels < _LEAST_VALID_SHARE * cell**2,
+        Status.WEAK_PEAK: ~(tensors.trace(precision) > 0),
+        Status.BORDER_PEAK: peaks.on_border(wide, peak),
+        Status.BACK_MATCH: np.hypot(*(peaks.subpixel_peak(forward) - peaks.subpixel_peak(back)))
+        > _BACK_MATCH_PX,
+    }
+    status = np.select(list(reasons.values()), list(reasons), Status.KEPT).astype(np.uint8)
+    return CellMatches(peak - len(wide) // 2 + fraction, precision, score, status)
+
+
+def lone_cells(sums: CellSums, cell: int) -> CellMatches:
+    """Each cell by its own pixels alone, for things that move unlike their neighbours."""
+    both = (sums.forward + sums.back) / 2
+    mix = _feature_mix(both, sums.energy)
+    surfaces, sharpness = _mixed(both, mix), _mixed(sums.sharpness, mix)
+    variance = _mixed(sums.energy**2 / (sums.pixels + _TINY), mix**2)
+    score = _significance(surfaces, _mixed(sums.energy, mix), sharpness, variance)
+    status = np.where(peaks.on_border(surfaces, peaks.highest(surfaces)), Status.BORDER_PEAK, Status.KEPT)
+    status = np.where(sums.pixels < cell**2 / 2, Status.MASKED, status).astype(np.uint8)
+    return CellMatches(peaks.subpixel_peak(surfaces), sharpness, score, status)

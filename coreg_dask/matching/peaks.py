@@ -1,0 +1,52 @@
+"""Peaks of correlation surfaces. The first two axes are shifts; any others count the surfaces."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+
+
+def highest(surfaces: Array) -> Array:
+    """(2, ...) indexes of each surface's maximum."""
+    flat = surfaces.reshape(-1, *surfaces.shape[2:]).argmax(axis=0)
+    return np.stack(np.divmod(flat, surfaces.shape[1]))
+
+
+def on_border(surfaces: Array, peak: Array) -> Array:
+    rows, cols = peak
+    return (rows == 0) | (cols == 0) | (rows == surfaces.shape[0] - 1) | (cols == surfaces.shape[1] - 1)
+
+
+def around(surfaces: Array, peak: Array) -> Array:
+    """The 3 × 3 values around each peak, with the edge repeated."""
+    rows, cols = (
+        np.clip(np.add.outer(np.arange(-1, 2), index), 0, size - 1)
+        for index, size in zip(peak, surfaces.shape, strict=False)
+    )
+    return surfaces[(rows[:, None], cols[None], *np.indices(surfaces.shape[2:], sparse=True))]
+
+
+def slope(patch: Array) -> Array:
+    return np.stack([patch[2, 1] - patch[0, 1], patch[1, 2] - patch[1, 0]]) / 2
+
+
+def curvature(patch: Array) -> Array:
+    """Minus the Hessian of 3 × 3 patches, as (row-row, row-col, col-col): positive at a peak."""
+    twist = (patch[0, 2] + patch[2, 0] - patch[0, 0] - patch[2, 2]) / 4
+    return np.stack(
+        [2 * patch[1, 1] - patch[0, 1] - patch[2, 1], twist, 2 * patch[1, 1] - patch[1, 0] - patch[1, 2]]
+    )
+
+
+def parabola_offset(patch: Array) -> Array:
+    """The sub-pixel peak from a parabola along each axis, within half a pixel of the centre."""
+    bend = curvature(patch)[::2]
+    return np.clip(np.divide(slope(patch), bend, out=np.zeros(bend.shape), where=bend > 0), -0.5, 0.5)
+
+
+def subpixel_peak(surfaces: Array) -> Array:
+    """(2, ...) shift of the maximum from the centre of each surface."""
+    peak = highest(surfaces)
+    centre = (np.array(surfaces.shape[:2]) - 1) / 2
+    return (peak.T - centre).T + parabola_offset(around(surfaces, peak))

@@ -1,0 +1,144 @@
+"""Co-register one image to another: prepare, mask, match, fit, and check the answer independently."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.models import fit_model
+from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
+from coreg_dask.geometry.tiepoints import Fit, TiePoints
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.outcome import Outcome
+from coreg_dask.settings import Settings
+from coreg_dask.stages.cell_pass import Level
+from coreg_dask.stages.clouds import remove_clouds
+from coreg_dask.stages.coarse_search import level_for, search_reach
+from coreg_dask.stages.methods.auto import no_agreement, support_of
+from coreg_dask.stages.methods.table import METHODS
+from coreg_dask.stages.pair import OVERVIEW_FACTOR, Layer, Pair
+from coreg_dask.stages.placement import Placed
+from coreg_dask.stages.previews import pair_previews
+from coreg_dask.stages.refinement import measure
+from coreg_dask.stages.workspace import Workspace
+
+_ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
+_CHECK_AREA = 400**2
+_LOW_SUPPORT = 0.5
+_HIGH_ERROR_PX = 1.0
+
+
+def _finest_level(image: Warped, region: Window) -> int:
+    corner, down, across = image.planned_positions(region.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
+    enlargement = 1 / max(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
+    return 2 ** max(int(np.log2(enlargement * 1.2)), 0)
+
+
+def _independent_check(pair: Pair, fit: Fit) -> tuple[float, float]:
+    """Support, and the typical offset that is left in pixels, by matching afresh around the fitted field."""
+    factor = max(min(level_for(pair.shape, _CHECK_AREA), OVERVIEW_FACTOR), pair.finest)
+    state = measure(pair, Level(factor, 16, 3), fit.field)
+    if not state.is_convincing:
+        raise no_agreement(pair)
+    clear = state.points[state.clear]
+    return support_of(state, pair), float(np.median(np.hypot(*(clear.sensed - fit.field(clear.reference)))))
+
+
+def _warnings(rmse: float | None, support: float, left: float) -> list[str]:
+    checks = {
+        "There were too few tie points to hold any out, so the error is unknown.": rmse is None,
+        f"Held-out tie points miss by {rmse or 0:.1f} px; the ground may differ too much for a finer fit.": (
+            rmse or 0
+        )
+        > _HIGH_ERROR_PX,
+        f"Only {support:.0%} of the overlap has tie points; elsewhere the correction is interpolated.": support
+        < _LOW_SUPPORT,
+        f"A fresh match still finds offsets of about {left:.1f} px; try --method auto --model mesh.": left
+        > max(2 * (rmse or 0), _HIGH_ERROR_PX),
+    }
+    return [message for message, applies in checks.items() if applies]
+
+
+def _moved(points: TiePoints, region: Window, sign: int = 1) -> TiePoints:
+    origin = sign * region.origin[:, None]
+    return replace(points, reference=points.reference + origin, sensed=points.sensed + origin)
+
+
+@dataclass
+class Aligner:
+    """Aligns any number of images to one reference, whose pyramid is made once."""
+
+    workspace: Workspace
+    reference: Warped
+    settings: Settings
+    masks: tuple[Warped, ...] = ()
+    _layers: dict[Window, Layer] = field(default_factory=dict)
+
+    def _layer(self, image: Warped, extent: Window) -> Layer:
+        merge = METHODS[self.settings.method].band_weights
+        return Layer.prepare(self.workspace, image, extent, merge and merge(self.workspace, image, extent))
+
+    def _pair(self, sensed: Placed) -> tuple[Pair, Window]:
+        whole = self.reference.grid.window
+        if not (sensed.footprint & whole).area:
+            raise RegistrationError("it does not overlap the reference; check the georeferencing of both")
+        reach = search_reach((sensed.footprint & whole).shape)
+        region = (sensed.footprint.grown(min(reach, 256)) & whole).coarser(_ANCHOR).finer(_ANCHOR) & whole
+        if region not in self._layers:
+            self._layers[region] = self._layer(self.reference.cropped(region), Window(0, 0, *region.shape))
+        extent = (sensed.footprint & region.grown(reach)).moved(-region.top, -region.left)
+        layers = self._layers[region], self._layer(sensed.image.cropped(region), extent)
+        for layer, name in zip(layers, ("the reference", "it"), strict=True):
+            if not np.isfinite(layer.samples).any():
+                raise RegistrationError(
+                    f"{name} has only nodata where the two overlap; check their nodata values"
+                )
+        return Pair(self.workspace, *layers, finest=_finest_level(sensed.image, region)), region
+
+    def align(self, sensed: Placed, landmarks: TiePoints | None = None) -> Outcome:
+        """Holds `field`, `points`, `held_out`, any `mesh`, and pictures that show the window `region`."""
+        recipe = METHODS[self.settings.method]
+        model = self.settings.model or recipe.model
+        plain, region = self._pair(sensed)
+        pair = replace(plain, landmarks=_moved(landmarks, region, -1) if landmarks else None)
+        for mask in self.masks:
+            pair = pair.masking(mask.cropped(region))
+        clouds = remove_clouds(pair, self.settings.clouds)
+        matches = recipe.match(clouds.pair, self.settings)
+        fit, support, left = matches.mesh_fit, matches.support or 0.0, 0.0
+        if fit is None or model != "mesh":
+            fit = fit_model(matches.points, matches.weights, model, pair.shape)
+            support, left = _independent_check(clouds.pair, fit)
+        points = TiePoints.join([fit.points, clouds.points]) if clouds.points else fit.points
+        shifts = fit.points[fit.points.kept].displacement
+        figures = {
+            "method": self.settings.method,
+            "model": model,
+            "tie_points": points.counts(),
+            "displacement_px": dict(zip(("dy", "dx"), np.median(shifts, axis=1).tolist(), strict=True)),
+            "held_out": {
+                "count": fit.held_out.count,
+                "rmse_px": fit.held_out.rmse,
+                "ce90_px": fit.held_out.ce90,
+            },
+            "support": support,
+            "clouds": clouds.figures,
+            "matcher": matches.figures,
+        }
+        outcome = Outcome(
+            figures, _warnings(fit.held_out.rmse, support, left), clouds.pictures | pair_previews(plain, fit)
+        )
+        origin = region.origin[:, None]
+        outcome.put("region", region)
+        outcome.put("field", replace(fit.field, origin=(region.top, region.left)))
+        outcome.put("points", _moved(points, region))
+        outcome.put("held_out", replace(fit.held_out, positions=fit.held_out.positions + origin))
+        if fit.mesh:
+            outcome.put(
+                "mesh",
+                replace(fit.mesh, reference=fit.mesh.reference + origin, sensed=fit.mesh.sensed + origin),
+            )
+        return outcome

@@ -1,0 +1,92 @@
+"""One tiled pass of the cell matcher over one pyramid level."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions, Shape
+from coreg_dask.geometry.transforms import Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, judge_cells, margin
+from coreg_dask.stages.pair import OVERVIEW_FACTOR, Pair
+
+_STRIP_PIXELS = 128  # rows per call, so that the eight feature planes stay in the cache
+
+
+@dataclass(frozen=True)
+class Level:
+    """`cell` and `radius` are in the pixels of the level, which is reduced `factor` times."""
+
+    factor: int
+    cell: int
+    radius: int
+
+    @property
+    def side(self) -> int:
+        """Of a cell, at full resolution."""
+        return self.cell * self.factor
+
+    def cells(self, shape: Shape) -> Window:
+        return Window(0, 0, *shape).coarser(self.side)
+
+    def centres(self, shape: Shape) -> Positions:
+        return self.cells(shape).positions() * self.side + (self.side - 1) / 2
+
+
+@dataclass(frozen=True)
+class CellPass:
+    reference: Raster
+    sensed: Raster
+    powers: tuple[float, float]
+    level: Level
+    judge: Callable[[CellSums, int], CellMatches] = judge_cells
+
+    def sums(self, cells: Window) -> CellSums | None:
+        """None where either image is empty."""
+        cell, edge = self.level.cell, margin(self.level.radius)
+        window = cells.finer(cell).grown(edge)
+        first = self.reference.read(window)[0]
+        if (
+            np.isnan(first[::4, ::4]).all()
+            or np.isnan((second := self.sensed.read(window)[0])[::4, ::4]).all()
+        ):
+            return None
+        rows = max(_STRIP_PIXELS // cell, 1) * cell
+        strips = [slice(top, top + rows + 2 * edge) for top in range(0, cells.height * cell, rows)]
+        parts = [correlate_cells(first[s], second[s], self.powers, cell, self.level.radius) for s in strips]
+        return CellSums(
+            *(
+                np.concatenate(arrays, axis=-2)
+                for arrays in zip(*(vars(p).values() for p in parts), strict=True)
+            )
+        )
+
+
+def _match_tile(work: CellPass, cells: Window) -> list[Array] | None:
+    sums = work.sums(cells.grown(1))
+    return (
+        None
+        if sums is None
+        else [values[..., 1:-1, 1:-1] for values in work.judge(sums, work.level.cell).arrays()]
+    )
+
+
+def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass, list[Window]]:
+    """The pass, and its tiles as windows of the cell lattice."""
+    powers = pair.reference.gradient_power, pair.sensed.gradient_power
+    cost = level.factor // OVERVIEW_FACTOR or level.factor
+    tiles = level.cells(pair.shape).tiles(max(pair.workspace.runner.tile_size // (level.cell * cost), 4))
+    return CellPass(*pair.views(level.factor, transform), powers, level), tiles
+
+
+def match_cells(pair: Pair, work: CellPass, tiles: list[Window], stage: str) -> CellMatches:
+    """Cells in no tile count as masked."""
+    matches = CellMatches.empty(work.level.cells(pair.shape).shape)
+    for tile, found in zip(tiles, pair.workspace.runner.map(stage, _match_tile, work, tiles), strict=True):
+        for whole, part in zip(matches.arrays(), found or (), strict=False):
+            whole[..., *tile.slices] = part
+    return matches

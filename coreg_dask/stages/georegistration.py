@@ -1,0 +1,169 @@
+"""Correct one scene's RPC against a map, an orthoimage or control points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coreg_dask.errors import CoverageError, RegistrationError
+from coreg_dask.fitting.bias import Bias, fit_bias
+from coreg_dask.fitting.polynomial import DEGREES, term_count
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.imaging.edges import draw_segments
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.imaging.views import Gray
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.control_points import ControlPoints
+from coreg_dask.io.outcome import Outcome
+from coreg_dask.io.scene import Scene
+from coreg_dask.settings import Settings
+from coreg_dask.stages.alignment import Aligner
+from coreg_dask.stages.map_matching import MapMatches, match_boolean, match_recc
+from coreg_dask.stages.map_reading import MapSegments
+from coreg_dask.stages.map_windows import MapView
+from coreg_dask.stages.orthos import common_grid, placed_scene
+from coreg_dask.stages.previews import chip_at, to_bytes
+from coreg_dask.stages.terrain import camera_of
+from coreg_dask.stages.workspace import Workspace
+
+MAP_METHODS = {"recc": match_recc, "boolean": match_boolean}
+_LEAST_WINDOWS = 3
+_AGREE_PX = 2.5
+_OVERLAY_SIDE = 400
+_MOST_REFERENCE_POINTS = 5000
+_ROUGH_PX = 2.0
+
+
+def _overlay(view: MapView, refined: Rpc, bias: Bias, road_width: float) -> Array:
+    """(image, map before, map after) around the best window."""
+    kept = bias.points[bias.points.kept]
+    window = chip_at(kept.sensed[:, kept.score.argmax()], view.image.grid.window, _OVERLAY_SIDE)
+    layers = [to_bytes(view.image.read(window)[0])]
+    for rpc in (view.rpc, refined):
+        ends = replace(view, rpc=rpc).project(window).within(window).visible_edges(road_width)[0]
+        layers.append((255 * draw_segments(ends - window.origin, window.shape)[0]).astype(np.uint8))
+    return np.stack(layers)
+
+
+@dataclass(frozen=True)
+class Georegistration:
+    """Each `to_…` returns an Outcome that holds `rpc`, `points`, and their `residuals` and `lonlat`."""
+
+    workspace: Workspace
+    scene: Scene
+    terrain: Terrain
+    settings: Settings
+
+    @property
+    def rpc(self) -> Rpc:
+        return camera_of(self.scene)
+
+    def _fit(self, points: TiePoints, weights: Array | None, model: str) -> Bias:
+        needed = term_count(DEGREES.get(model, 0))
+        if points.kept.sum() < needed:
+            raise RegistrationError(
+                f"{points.kept.sum()} points cannot fix the {model} model; give more, or a simpler --model"
+            )
+        return fit_bias(points, weights, model, self.scene.image.grid.shape)
+
+    def _outcome(self, bias: Bias, control: str) -> Outcome:
+        rpc = self.rpc
+        refined = rpc.refitted(
+            lambda lonlat, heights: bias.model(rpc.project(lonlat, heights)), self.scene.image.grid.window
+        )
+        metres = rpc.pixel_metres(self.scene.image.grid.window.centre)
+        outcome = Outcome(
+            {"control": control, "points": bias.points.counts(), "pixel_metres": metres} | bias.figures
+        )
+        scatter = [value or 0 for value in bias.figures["precision_after_px"].values()]
+        if np.hypot(*scatter) > _ROUGH_PX:
+            outcome.warnings.append(
+                f"The control scatters by {np.hypot(*scatter):.1f} px around the correction; check it and the heights."
+            )
+        outcome.put("rpc", refined)
+        outcome.put("points", bias.points)
+        outcome.arrays["residuals"] = bias.model.misses(bias.points)
+        outcome.arrays["lonlat"] = self.terrain.intersect(rpc, bias.points.reference)[0]
+        outcome.arrays["shape"] = np.array(self.scene.image.grid.shape)
+        return outcome
+
+    def to_map(self, segments: MapSegments) -> Outcome:
+        image, method = Gray(self.scene.image), self.settings.map_method
+        metres = self.rpc.pixel_metres(image.grid.window.centre)
+        view = MapView(image, self.rpc, self.terrain, segments, metres, self.settings.min_edge_length)
+        matches: MapMatches = MAP_METHODS[method](self.workspace, view, self.settings)
+        bias = self._fit_windows(matches)
+        outcome = self._outcome(bias, "map")
+        outcome.figures |= {"method": method, "features": segments.features} | matches.figures
+        outcome.warnings += matches.warnings
+        outcome.arrays["cv4"] = matches.cv4
+        refined = outcome.get("rpc", Rpc)
+        outcome.arrays["overlay"] = self.workspace.runner.call(
+            "previews", _overlay, view, refined, bias, matches.road_width
+        )
+        return outcome
+
+    def _fit_windows(self, matches: MapMatches) -> Bias:
+        model = self.settings.bias_model
+        if matches.points.kept.any():
+            model = "shift" if model == "auto" and self.settings.map_method == "boolean" else model
+            bias = self._fit(matches.points, matches.weights, model)
+            # Agreement is judged under an affine, so that a shift asked of a drifting scene is not refused.
+            loose = bias if model == "auto" else self._fit(matches.points, matches.weights, "auto")
+            # A window is only held to the direction that it knows.
+            known = matches.weights / (tensors.eigenvalues(matches.weights)[1] + 1e-12)
+            misses = np.sqrt(np.abs(tensors.quadratic(known, loose.model.misses(loose.points))))
+            agreeing = int((loose.points.kept & (misses < _AGREE_PX)).sum())
+            if agreeing >= max(min(_LEAST_WINDOWS, len(matches.points)), 0.3 * matches.points.kept.sum()):
+                return bias
+        raise RegistrationError(
+            f"the windows of {', '.join(self.settings.map)} do not agree on its position; check the map and the heights"
+        )
+
+    def to_points(self, control: ControlPoints) -> Outcome:
+        if not len(control.scenes):
+            raise CoverageError(
+                f"{control.path}: has no points for {self.scene.name}; check its scene column."
+            )
+        heights = np.where(np.isnan(control.heights), self.terrain.heights(control.lonlat), control.heights)
+        points = TiePoints.of(self.rpc.project(control.lonlat, heights), control.positions, 1, 1)
+        if np.median(np.abs(points.displacement).max(axis=0)) > self.settings.max_bias:
+            raise RegistrationError(
+                f"the points of {control.path} lie {np.median(np.hypot(*points.displacement)):,.0f} px from where its RPC "
+                "puts them; check their axes and CRS, or raise --max-bias"
+            )
+        outcome = self._outcome(self._fit(points, None, self.settings.bias_model), "points")
+        outcome.arrays["lonlat"] = control.lonlat
+        if len(points) < _LEAST_WINDOWS:
+            outcome.warnings.append(
+                f"With only {len(points)} control points, a wrong one would go unnoticed."
+            )
+        return outcome
+
+    def to_image(self, reference: Raster, decoded: Callable[[Raster], Raster]) -> Outcome:
+        """Orthorectify with the given RPC, match to the orthoimage, and use the matches as control."""
+        own = self.rpc.pixel_metres(self.scene.image.grid.window.centre)
+        resolution = max(own, reference.grid.pixel_metres() or own)
+        grid = common_grid(
+            self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.max_bias
+        )
+        sensed = placed_scene(self.scene, self.rpc, self.terrain, grid)
+        aligner = Aligner(
+            self.workspace, Warped.onto(decoded(reference), grid), Settings(clouds=self.settings.clouds)
+        )
+        ties = aligner.align(sensed).get("points", TiePoints)
+        ties = ties[(ties.status != Status.MASKED)]
+        ties = ties[np.sort(np.random.default_rng(0).permutation(len(ties))[:_MOST_REFERENCE_POINTS])]
+        predicted, seen = (self._in_image(grid.to_world(p, WGS84)) for p in (ties.reference, ties.sensed))
+        points = replace(ties, reference=predicted, sensed=seen, size=ties.size * resolution / own)
+        return self._outcome(self._fit(points, None, self.settings.bias_model), "image")
+
+    def _in_image(self, lonlat: Array) -> Array:
+        return self.rpc.project(lonlat, self.terrain.heights(lonlat))

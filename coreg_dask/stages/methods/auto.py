@@ -1,0 +1,63 @@
+"""The default method: gradient directions, coarse to fine, with a learnt smoothness."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.bisection import triangulate
+from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, Status
+from coreg_dask.geometry.transforms import Field, Transform
+from coreg_dask.settings import Settings
+from coreg_dask.stages.coarse_search import coarse_alignment, search_reach
+from coreg_dask.stages.pair import Matches, Pair
+from coreg_dask.stages.refinement import Refined, plan_levels, refine, settle
+
+_COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
+_SUPPORT_CELLS = 2
+
+
+def no_agreement(pair: Pair) -> RegistrationError:
+    return RegistrationError(
+        "too little of it resembles the reference; check that both show the same ground, "
+        f"within {search_reach(pair.shape)} px and not all cloud or water"
+    )
+
+
+def support_of(state: Refined, pair: Pair) -> float:
+    """The share of the images' common area that lies within two cells of a clear, kept match."""
+    cells = state.level.cells(pair.shape).shape
+    near = ndimage.binary_dilation(state.clear.reshape(cells), np.ones((3, 3)), _SUPPORT_CELLS)
+    common = pair.overlap(state.points.reference).reshape(cells)
+    return float((near & common).sum() / max(common.sum(), 1))
+
+
+def _unfolded_mesh(field: Field, tolerance: float) -> tuple[Mesh, Field]:
+    for _ in range(20):
+        mesh, meshed = triangulate(field, tolerance)
+        if (mesh.area_ratios() > 0.05).all():
+            return mesh, meshed
+        field = Field(ndimage.gaussian_filter(field.offsets, (0, 1, 1), mode="nearest"), field.step)
+    raise RegistrationError("its displacement folds over itself; give a DEM, or mask what has changed")
+
+
+def match(pair: Pair, settings: Settings) -> Matches:
+    transform: Transform = coarse_alignment(pair)
+    levels, best = plan_levels(pair.shape, pair.finest), None
+    for level in levels:
+        state = refine(pair, level, transform, final=level is levels[-1])
+        if state.is_convincing:
+            best, transform = state, state.field
+    if best is None or best.level.factor > _COARSEST_ANSWER * pair.finest:
+        raise no_agreement(pair)
+    best = settle(pair, best if best.held_out else refine(pair, best.level, best.field, final=True))
+    if not best.is_convincing:
+        raise no_agreement(pair)
+    held_out = best.held_out or HeldOut(np.empty((2, 0)), np.empty((2, 0)))
+    mesh, field = _unfolded_mesh(best.field, float(np.clip(0.3 * (held_out.rmse or 0), 0.015, 0.05)))
+    points = best.points[(best.points.status != Status.MASKED) | pair.overlap(best.points.reference)]
+    figures = {"level": best.level.factor, "cell_px": best.level.side}
+    return Matches(
+        points, figures, mesh_fit=Fit(points, field, held_out, mesh), support=support_of(best, pair)
+    )

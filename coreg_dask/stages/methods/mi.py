@@ -1,0 +1,97 @@
+"""Mutual information for farmland (Han et al. 2013)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.fitting.polynomial import affine_consensus, fit_polynomial
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry.transforms import Linear, Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.graph.tiles import neighbourhoods
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.matching.mutual_information import LEVELS, REACH, WANDER, Template, equalise
+from coreg_dask.settings import Settings
+from coreg_dask.stages.coarse_search import level_for, search_reach
+from coreg_dask.stages.pair import Layer, Matches, Pair
+
+TEMPLATE, GRID_STEP = 128, 25
+_MOST_TEMPLATES, _MOST_GUIDES = 4000, 120
+_TOP_AREA = 150**2
+_LEAST_GAIN = 0.015  # nats over the MI some way off; MI itself is high wherever both images are bimodal
+_AFFINE_PX, _LOCAL_PX = 2.0, 8.0  # RANSAC's tolerance; a local model needs the points that are not affine
+
+
+@dataclass(frozen=True, eq=False)
+class _Equalised:
+    views: tuple[Raster, Raster]
+    quantiles: tuple[Array, Array]
+
+    def read(self, window: Window) -> list[Array]:
+        return [equalise(view.read(window)[0], q) for view, q in zip(self.views, self.quantiles, strict=True)]
+
+
+def _quantiles(layer: Layer) -> Array:
+    return np.nanquantile(layer.samples, np.linspace(0, 1, LEVELS))
+
+
+def _global_shift(images: _Equalised, reach: int) -> Array:
+    level = images.views[0].grid.window
+    template = Template(*images.read(level.grown(reach)), level.positions() + reach)
+    return template.simplex(template.anneal(reach))[0]
+
+
+def _match_templates(images: _Equalised, templates: list[Window]) -> list[list[float]]:
+    area = Window.bounding(templates).grown(REACH)
+    (reference, sensed), rows = images.read(area), []
+    for window in templates:
+        near = window.grown(REACH).slices_in(area)
+        template = Template(reference[near], sensed[near], Window(REACH, REACH, *window.shape).positions())
+        if template.values.size > 0.3 * window.area:
+            shift, gain = template.simplex(np.zeros(2))
+            rows.append([*window.centre, *shift, gain])
+    return rows
+
+
+def _plan_templates(level: Window, most: int) -> list[Window]:
+    side = min(TEMPLATE, max(min(level.shape) // 2, 16))
+    step = max(GRID_STEP * side // TEMPLATE, int(np.sqrt(level.area / most)))
+    tops, lefts = (range((size - side) % step // 2, max(size - side, 0) + 1, step) for size in level.shape)
+    return [Window(top, left, side, side) for top in tops for left in lefts]
+
+
+def _local_matches(
+    pair: Pair, quantiles: tuple[Array, Array], factor: int, transform: Transform, most: int
+) -> TiePoints:
+    images, runner = _Equalised(pair.views(factor, transform), quantiles), pair.workspace.runner
+    templates = _plan_templates(images.views[0].grid.window, most)
+    found = runner.map("match", _match_templates, images, neighbourhoods(templates, runner.tile_size // 8))
+    centre, shift, gain = np.split(
+        np.array(sorted(row for rows in found for row in rows)).reshape(-1, 5).T, [2, 4]
+    )
+    up = Linear.from_level(factor)
+    points = TiePoints.of(up(centre), transform(up(centre + shift)), gain, templates[0].height * factor)
+    points = points.rejecting(points.score < _LEAST_GAIN, Status.WEAK_PEAK)
+    return points.rejecting(np.abs(shift).max(axis=0, initial=0) > WANDER / 2, Status.BORDER_PEAK)
+
+
+def match(pair: Pair, settings: Settings) -> Matches:
+    quantiles, top = (_quantiles(pair.reference), _quantiles(pair.sensed)), level_for(pair.shape, _TOP_AREA)
+    reach = max(min(search_reach(pair.shape), min(pair.shape) // 2) // top, 4)
+    shift = top * pair.workspace.runner.call(
+        "coarse search", _global_shift, _Equalised(pair.views(top), quantiles), reach
+    )
+    transform: Transform = Linear.shift(*shift)
+    # A few templates on each level carry an affine down, since the simplex only finds a peak that is near.
+    for factor in (2**n for n in range(max(top.bit_length() - 2, 0), -1, -1)):
+        guides = affine_consensus(
+            _local_matches(pair, quantiles, factor, transform, _MOST_GUIDES), _AFFINE_PX * max(factor, 2)
+        )
+        if guides.kept.sum() >= 6:
+            transform = fit_polynomial(guides[guides.kept], 1)
+    points = _local_matches(pair, quantiles, 1, transform, _MOST_TEMPLATES)
+    points = affine_consensus(points, _AFFINE_PX if settings.model in (None, "affine") else _LOCAL_PX)
+    return Matches(points, {"global_shift_px": {"col": float(shift[1]), "row": float(shift[0])}})
