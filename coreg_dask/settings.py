@@ -50,18 +50,14 @@ class Settings(BaseModel):
     map_layers: Texts = _option((), "KIND=NAME", "which layers are roads, buildings, contours and so on")
     height_field: Text = _option(None, "FIELD", "the attribute with the height of contours and spot heights")
     map_method: MapMethod = _option("recc", None, "how the map is matched")
-    bias_model: BiasModel = _option(
-        "auto", None, "the RPC correction; auto adds drift when the matches support it"
-    )
+    bias_model: BiasModel = _option("auto", None, "the RPC correction; auto adds drift when the matches support it")
     max_bias: int = _option(100, "PX", "the largest RPC error to search for", ge=4, le=2000)
     min_edge_length: int = _option(0, "PX", "drop shorter connected image edges; the paper tries 100", ge=0)
 
     # Camera and heights
     rpc: Text = _option(None, "FILE", "the scene's RPC, instead of the one found with it")
     dem: Texts = _option((), "PATH", "elevation rasters, or folders of tiles")
-    dem_datum: Text = _option(
-        None, "DATUM", "what heights are measured from: ellipsoid, egm96 or a geoid grid file"
-    )
+    dem_datum: Text = _option(None, "DATUM", "what heights are measured from: ellipsoid, egm96 or a geoid grid file")
     height: float | None = _option(None, "M", "one height for the whole scene", ge=-500, le=9000)
 
     # Co-registration
@@ -69,9 +65,7 @@ class Settings(BaseModel):
     model: Model | None = _option(None, None, "what is fitted to the tie points; by default the method's own")
     clouds: Clouds = _option("auto", None, "keep clouds out of the matching")
     mask: Texts = _option((), "PATH", "rasters (non-zero) or polygons to keep out of the matching")
-    reference_scene: Text = _option(
-        None, "NAME", "the scene that the others follow; by default the most nadir"
-    )
+    reference_scene: Text = _option(None, "NAME", "the scene that the others follow; by default the most nadir")
     point_pairs: Text = _option(None, "FILE", "hierarchical: three or more point pairs for the coarse affine")
     foreground_only: bool = _option(False, None, "hierarchical: take corners only on the Otsu foreground")
 
@@ -83,9 +77,7 @@ class Settings(BaseModel):
     format: Format | None = _option(None, None, "COGs, the Zarr stack or both; both for run, otherwise tif")
 
     # Assessment
-    checkpoints: Text = _option(
-        None, "FILE", "points with their true ground positions, seen in the delivered images"
-    )
+    checkpoints: Text = _option(None, "FILE", "points with their true ground positions, seen in the delivered images")
 
     # Computing
     scheduler: Text = _option(None, "ADDRESS", "a Dask scheduler, or gateway[:NAME]; by default this machine")
@@ -93,9 +85,5 @@ class Settings(BaseModel):
     tls_ca_file: Text = _option(None, "FILE", "the authority that signed the cluster's certificates")
     tls_cert: Text = _option(None, "FILE", "this client's certificate")
     tls_key: Text = _option(None, "FILE", "this client's private key")
-    workers: int | None = _option(
-        None, "N", "threads on this machine, or workers of a new Gateway cluster", ge=1
-    )
-    tile_size: int = _option(
-        2048, "PX", "side of a task's tile; it does not change the result", ge=64, le=8192
-    )
+    workers: int | None = _option(None, "N", "threads on this machine, or workers of a new Gateway cluster", ge=1)
+    tile_size: int = _option(2048, "PX", "side of a task's tile; it does not change the result", ge=64, le=8192)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from coreg_dask.errors import InputError
-from coreg_dask.pipeline.options import flag, option_fields
+from coreg_dask.options import flag, option_fields
 from coreg_dask.settings import Settings
 from coreg_dask.version import __version__
 
@@ -25,12 +25,8 @@ class Command:
 
 
 COMMANDS = {
-    "demo": Command(
-        "make a small synthetic town, run the main job on it and print the true error", (), "DIR"
-    ),
-    "run": Command(
-        "georegister, orthorectify and co-register raw scenes", (("scenes", "SCENE", True),), "DIR"
-    ),
+    "demo": Command("make a small synthetic town, run the main job on it and print the true error", (), "DIR"),
+    "run": Command("georegister, orthorectify and co-register raw scenes", (("scenes", "SCENE", True),), "DIR"),
     "georegister": Command(
         "correct RPCs against a map, an orthoimage or control points", (("scenes", "SCENE", True),), "DIR"
     ),
@@ -38,13 +34,9 @@ COMMANDS = {
     "coregister": Command(
         "align images to a reference", (("reference", "REFERENCE", False), ("sensed", "SENSED", True)), "DIR"
     ),
-    "bands": Command(
-        "register each MS band to its PAN image", (("pan", "PAN", False), ("ms", "MS", True)), "DIR"
-    ),
+    "bands": Command("register each MS band to its PAN image", (("pan", "PAN", False), ("ms", "MS", True)), "DIR"),
     "dem": Command("make a DEM from a map's contours and spot heights", (), "FILE"),
-    "assess": Command(
-        "measure how well the dates of a finished job agree", (("folder", "DIR", False),), None
-    ),
+    "assess": Command("measure how well the dates of a finished job agree", (("folder", "DIR", False),), None),
     "info": Command("say how a file is understood", (("path", "PATH", False),), None),
 }
 
@@ -76,9 +68,7 @@ def _add_option(parser: argparse.ArgumentParser, name: str, setting: str) -> Non
 def build_parser() -> argparse.ArgumentParser:
     """Nothing has a default here, so that what was not typed can come from the job file."""
     parser = _Parser(
-        "coreg-dask",
-        description="Line up satellite scenes with a map and with each other.",
-        allow_abbrev=False,
+        "coreg-dask", description="Line up satellite scenes with a map and with each other.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"coreg-dask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -13,21 +13,7 @@ from coreg_dask.io import store
 from coreg_dask.io.text import fold, parse_number, read_text
 
 _PATH_KEYS = (
-    *(
-        "scenes",
-        "scene",
-        "reference",
-        "sensed",
-        "pan",
-        "ms",
-        "folder",
-        "out",
-        "map",
-        "gcps",
-        "rpc",
-        "dem",
-        "dem_datum",
-    ),
+    *("scenes", "scene", "reference", "sensed", "pan", "ms", "folder", "out", "map", "gcps", "rpc", "dem", "dem_datum"),
     *("mask", "like", "point_pairs", "checkpoints", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key"),
 )
 _WORD_KEYS = ("method", "model", "map_method", "bias_model", "clouds", "resampling", "format")

@@ -14,7 +14,7 @@ import coreg_dask
 from coreg_dask.cli import terminal
 from coreg_dask.cli.arguments import COMMANDS, build_parser
 from coreg_dask.errors import CoregError, CoregWarning, InputError, RegistrationError
-from coreg_dask.pipeline.options import option_fields
+from coreg_dask.options import option_fields
 
 _INTERRUPTED = 130
 
@@ -39,9 +39,7 @@ def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
         if not all(v is None or (isinstance(v, str) and v) for v in values) or (
             values is given[parameter] and not several
         ):
-            raise InputError(
-                f"{required[parameter]} must be {'paths' if several else 'one path'}; correct it."
-            )
+            raise InputError(f"{required[parameter]} must be {'paths' if several else 'one path'}; correct it.")
     return given
 
 
@@ -63,11 +61,7 @@ def _show(name: str, result: Any, as_json: bool) -> None:
 
 
 def _execute(arguments: dict[str, Any]) -> None:
-    name, as_json, quiet = (
-        arguments.pop("command"),
-        arguments.pop("json", False),
-        arguments.pop("quiet", False),
-    )
+    name, as_json, quiet = (arguments.pop("command"), arguments.pop("json", False), arguments.pop("quiet", False))
     arguments = _complete(name, arguments)
     try:
         with nullcontext() if quiet or name == "info" else terminal.progress_display() as progress:

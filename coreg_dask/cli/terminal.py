@@ -49,10 +49,7 @@ def progress_display() -> Iterator[Progress]:
 
 
 def print_report(report: Mapping[str, Any], folder: str) -> None:
-    notes = [
-        *report["warnings"],
-        *(f"{s['name']}: {note}" for s in report["scenes"] for note in s["warnings"]),
-    ]
+    notes = [*report["warnings"], *(f"{s['name']}: {note}" for s in report["scenes"] for note in s["warnings"])]
     for note in notes:
         complain("warning", note)
     for scene in report["scenes"]:
@@ -78,8 +75,7 @@ def print_table(title: str, rows: list[dict[str, Any]]) -> None:
         return
     cells = [[key.replace("_", " ") for key in rows[0]]]
     cells += [
-        ["-" if v is None else f"{v:.3f}" if isinstance(v, float) else plain(v) for v in row.values()]
-        for row in rows
+        ["-" if v is None else f"{v:.3f}" if isinstance(v, float) else plain(v) for v in row.values()] for row in rows
     ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     print(f"\n{title}")

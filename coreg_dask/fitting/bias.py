@@ -8,13 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtrc
 
-from coreg_dask.fitting.polynomial import (
-    DEGREES,
-    Polynomial,
-    fit_polynomial,
-    fit_without_outliers,
-    term_count,
-)
+from coreg_dask.fitting.polynomial import DEGREES, Polynomial, fit_polynomial, fit_without_outliers, term_count
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.tiepoints import Status, TiePoints
@@ -41,9 +35,7 @@ def _supports_drift(points: TiePoints, weights: Array, shape: Shape) -> bool:
     shift, affine = (tensors.quadratic(weights, model.misses(points)).sum() for model in models)
     usual = np.abs(models[1].coefficients[:, 1:]).max() / models[1].scale < _USUAL_DRIFT
     freedom = 2 * len(points) - 6
-    return bool(
-        fdtrc(4, freedom, (shift - affine) / 4 / (affine / freedom + 1e-12)) < (0.01 if usual else 1e-7)
-    )
+    return bool(fdtrc(4, freedom, (shift - affine) / 4 / (affine / freedom + 1e-12)) < (0.01 if usual else 1e-7))
 
 
 def _precision(model: Polynomial, points: TiePoints) -> dict[str, float | None]:
@@ -69,6 +61,4 @@ def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: S
         "precision_before_px": _precision(fit_polynomial(matched, model.degree, weights), matched),
         "precision_after_px": _precision(model, matched[inliers]),
     }
-    return Bias(
-        model, points.rejecting(np.isin(np.arange(len(points)), kept[~inliers]), Status.OUTLIER), figures
-    )
+    return Bias(model, points.rejecting(np.isin(np.arange(len(points)), kept[~inliers]), Status.OUTLIER), figures)

@@ -67,9 +67,7 @@ def _triangles(needed: Array) -> Array:
 def triangulate(field: Field, tolerance: float) -> tuple[Mesh, Field]:
     """The mesh, and the field that it describes."""
     rows, cols = field.offsets.shape[1:]
-    offsets = np.pad(
-        field.offsets, ((0, 0), (0, (1 - rows) % _LARGEST), (0, (1 - cols) % _LARGEST)), mode="edge"
-    )
+    offsets = np.pad(field.offsets, ((0, 0), (0, (1 - rows) % _LARGEST), (0, (1 - cols) % _LARGEST)), mode="edge")
     halves = [2**level for level in range(_LARGEST.bit_length() - 1)]
     stencils = [stencil for half in reversed(halves) for stencil in _stencils(half)]
     needed, inside = np.zeros(offsets.shape[1:], bool), np.zeros(offsets.shape[1:], bool)

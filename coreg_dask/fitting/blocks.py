@@ -53,11 +53,9 @@ def fold_count(shape: Shape) -> int:
 
 def _held_out(block: Block, fit: Kriged, folds: int) -> Array:
     cells = block.window.positions()
-    phases = np.stack(
-        [(cells + np.array(origin)[:, None, None]) % _CHECK_PERIOD for origin in _FOLD_ORIGINS[:folds]]
-    )
+    phases = np.stack([(cells + np.array(origin)[:, None, None]) % _CHECK_PERIOD for origin in _FOLD_ORIGINS[:folds]])
     # The ring keeps every fitted cell's 3 × 3 neighbourhood off the held-out pixels.
-    predicted = predict_without(block.values, fit, (phases < 4).all(axis=1))
+    predicted = predict_without(block.values, fit, np.all(phases < 4, axis=1))
     weights, checks = fit.prior.weights(block.precision) * (tensors.trace(fit.weights) > 0), []
     for fold, phase in enumerate(phases):
         rows, cols = np.nonzero((phase == 1).all(axis=0)[:-1, :-1])
@@ -65,9 +63,7 @@ def _held_out(block: Block, fit: Kriged, folds: int) -> Array:
         pulls = tensors.times(weights, block.values - predicted[:, fold])[members].sum(axis=1)
         covariance = tensors.inverse(weights[members].sum(axis=1))
         complete = (tensors.trace(weights)[members[1:]] > 0).sum(axis=0) >= 3
-        found = np.vstack(
-            [cells[:, rows, cols] + 0.5, tensors.times(covariance, pulls), tensors.trace(covariance)]
-        )
+        found = np.vstack([cells[:, rows, cols] + 0.5, tensors.times(covariance, pulls), tensors.trace(covariance)])
         checks.append(found[:, complete & (found[4] > 0)])
     return np.hstack(checks)
 

@@ -48,7 +48,5 @@ def cloud_clusters(labels: Array, means: Array, in_mask: Array, radius: float) -
     if not cloud.any() or not ground.any():
         return ~ground & cloud.any()
     distances = np.hypot(*(means[:, :, None] - means[:, None]))
-    to_cloud, to_ground = (
-        np.average(distances[:, kind], axis=1, weights=sizes[kind]) for kind in (cloud, ground)
-    )
+    to_cloud, to_ground = (np.average(distances[:, kind], axis=1, weights=sizes[kind]) for kind in (cloud, ground))
     return cloud | (~ground & (to_cloud < to_ground))

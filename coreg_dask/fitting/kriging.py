@@ -43,9 +43,7 @@ class Prior:
 
     def weights(self, precision: Array) -> Array:
         small, large = (np.maximum(value, 0) for value in tensors.eigenvalues(precision))
-        return tensors.with_eigenvalues(
-            precision, *(v / (self.noise + self.nugget * v) for v in (small, large))
-        )
+        return tensors.with_eigenvalues(precision, *(v / (self.noise + self.nugget * v) for v in (small, large)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +73,7 @@ class _Lattice:
         self.inner = np.s_[..., _PAD : _PAD + rows, _PAD : _PAD + cols]
         down, across = (np.pi * np.arange(size) / size for size in self.shape)
         spectra = [
-            2 * np.pi * a * b * np.exp(-np.add.outer((down * a) ** 2, (across * b) ** 2) / 2)
-            for (a, b), *_ in _WAVES
+            2 * np.pi * a * b * np.exp(-np.add.outer((down * a) ** 2, (across * b) ** 2) / 2) for (a, b), *_ in _WAVES
         ]
         self.spectra = np.maximum(spectra, 1e-12).astype(np.float32)  # denormal floats are very slow
 
@@ -112,9 +109,7 @@ class _Lattice:
 
 def _simulated(amplitudes: Array, weights: Array, white: Array) -> Array:
     """Matches as the prior expects them."""
-    scatter = tensors.with_eigenvalues(
-        weights, *(np.maximum(v, 1e-4) ** -0.5 for v in tensors.eigenvalues(weights))
-    )
+    scatter = tensors.with_eigenvalues(weights, *(np.maximum(v, 1e-4) ** -0.5 for v in tensors.eigenvalues(weights)))
     return _idct(amplitudes * white[0]) + tensors.times(scatter[:, None], white[1])
 
 

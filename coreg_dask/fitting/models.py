@@ -30,9 +30,7 @@ def split_for_checking(points: TiePoints) -> list[tuple[Array, Array]]:
         held = first_in_bucket & (phase == buckets.T % _FOLD_PERIOD).all(axis=1)
         free = np.ones(len(points), bool)
         for size in np.unique(points.size[held]):
-            distances = KDTree(points.reference.T[held & (points.size == size)]).query(
-                points.reference.T, p=np.inf
-            )[0]
+            distances = KDTree(points.reference.T[held & (points.size == size)]).query(points.reference.T, p=np.inf)[0]
             free &= distances >= (size + points.size) / 2 - 1e-6
         folds.append((held, free))
     return folds
@@ -78,6 +76,4 @@ def fit_model(points: TiePoints, weights: Array | None, model: Model, shape: Sha
         )
     if model == "mesh":
         return _fit_mesh(points, shape)
-    return _fit_polynomial(
-        points, np.ones(len(points)) if weights is None else weights, DEGREES[model], shape
-    )
+    return _fit_polynomial(points, np.ones(len(points)) if weights is None else weights, DEGREES[model], shape)

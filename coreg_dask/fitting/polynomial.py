@@ -30,9 +30,7 @@ class Polynomial:
     coefficients: Array  # (2, terms)
 
     def terms(self, positions: Positions) -> Array:
-        rows, cols = (
-            (axis - middle) / self.scale for axis, middle in zip(positions, self.centre, strict=True)
-        )
+        rows, cols = ((axis - middle) / self.scale for axis, middle in zip(positions, self.centre, strict=True))
         return np.stack([rows ** (n - k) * cols**k for n in range(self.degree + 1) for k in range(n + 1)])
 
     def displacement(self, positions: Positions) -> Array:
@@ -99,9 +97,7 @@ def fit_without_outliers(
         model = fit_polynomial(points[inliers], degree, weights[:, inliers])
         distances = np.sqrt(np.maximum(tensors.quadratic(weights, model.misses(points)), 0))
         freedom = np.sqrt(inliers.sum() / max(inliers.sum() - term_count(degree), 1))
-        sigma = max(
-            np.median(distances[inliers]) / 1.177 * freedom, least_sigma
-        )  # the median of a Rayleigh law
+        sigma = max(np.median(distances[inliers]) / 1.177 * freedom, least_sigma)  # the median of a Rayleigh law
         previous, inliers = inliers, distances <= _OUTLIER_SIGMAS * sigma
         if (previous == inliers).all():
             break

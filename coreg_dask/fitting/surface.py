@@ -9,7 +9,7 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions, Shape
+from coreg_dask.geometry.arrays import Array, Positions, Shape, Single
 from coreg_dask.imaging.jit import compiled
 
 _STIFF_METRES = 30.0  # the plate is stiff over shorter distances and a membrane over longer ones
@@ -30,7 +30,7 @@ def _bin(positions: Array, heights: Array, factor: int, bins: Array) -> None:
 
 
 @compiled
-def _relax(z: Array, bins: Array, tension: float, sweeps: int) -> None:
+def _relax(z: Array, bins: Array, tension: Single, sweeps: int) -> None:
     rows, cols = bins.shape[:2]
     gain = np.float32(1.3 / (20 + 4 * tension))  # over-relaxed Gauss-Seidel
     for _ in range(sweeps):
@@ -38,14 +38,7 @@ def _relax(z: Array, bins: Array, tension: float, sweeps: int) -> None:
             z[ghost], z[-1 - ghost] = z[2 * _GHOST - 1 - ghost], z[-2 * _GHOST + ghost]
             z[:, ghost], z[:, -1 - ghost] = z[:, 2 * _GHOST - 1 - ghost], z[:, -2 * _GHOST + ghost]
         for row in range(rows):
-            far_up, up, here, down, far_down, data = (
-                z[row],
-                z[row + 1],
-                z[row + 2],
-                z[row + 3],
-                z[row + 4],
-                bins[row],
-            )
+            far_up, up, here, down, far_down, data = (z[row], z[row + 1], z[row + 2], z[row + 3], z[row + 4], bins[row])
             for col in range(cols):
                 c = col + _GHOST
                 if data[col, 0]:  # move the points' mean along the slope to the cell's centre
@@ -61,7 +54,7 @@ def _relax(z: Array, bins: Array, tension: float, sweeps: int) -> None:
 def fit_surface(positions: Positions, heights: Array, shape: Shape, cell_metres: float) -> Array:
     """Heights on a grid of `shape`, from scattered points at array positions."""
     base = float(np.mean(heights))  # float32 keeps millimetres only near zero
-    surface = np.zeros((1, 1), np.float32)
+    surface: Array = np.zeros((1, 1), np.float32)
     for level in range(int(np.ceil(np.log2(max(shape)))), -1, -1):
         factor = 2**level
         rows, cols = (-(-size // factor) for size in shape)

@@ -124,9 +124,7 @@ class Rpc:
         unit = (image - image_offset[:, None]) / image_scale[:, None]
         numerators = np.linalg.lstsq(terms.T, unit.T, rcond=None)[0].T
         ground_offset[0] = wrap_longitude(ground_offset[0], 0)
-        return cls(
-            numerators, np.eye(1, 20).repeat(2, 0), image_offset, image_scale, ground_offset, ground_scale
-        )
+        return cls(numerators, np.eye(1, 20).repeat(2, 0), image_offset, image_scale, ground_offset, ground_scale)
 
     @classmethod
     def of_grid(cls, grid: Grid) -> Rpc:

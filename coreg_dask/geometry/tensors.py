@@ -16,9 +16,7 @@ def trace(tensor: Array) -> Array:
 
 
 def times(tensor: Array, vector: Array) -> Array:
-    return np.stack(
-        [tensor[0] * vector[0] + tensor[1] * vector[1], tensor[1] * vector[0] + tensor[2] * vector[1]]
-    )
+    return np.stack([tensor[0] * vector[0] + tensor[1] * vector[1], tensor[1] * vector[0] + tensor[2] * vector[1]])
 
 
 def quadratic(tensor: Array, vector: Array) -> Array:
@@ -36,9 +34,7 @@ def inverse(tensor: Array) -> Array:
 def sandwich(outer: Array, inner: Array) -> Array:
     """outer · inner · outer."""
     first, second = outer[:2], outer[1:]
-    return np.stack(
-        [quadratic(inner, first), (times(inner, first) * second).sum(axis=0), quadratic(inner, second)]
-    )
+    return np.stack([quadratic(inner, first), (times(inner, first) * second).sum(axis=0), quadratic(inner, second)])
 
 
 def eigenvalues(tensor: Array) -> tuple[Array, Array]:

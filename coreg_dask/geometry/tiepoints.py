@@ -42,9 +42,7 @@ class TiePoints:
     status: Array  # a Status each
 
     @classmethod
-    def of(
-        cls, reference: Positions, sensed: Positions, score: Array | float, size: Array | float
-    ) -> TiePoints:
+    def of(cls, reference: Positions, sensed: Positions, score: Array | float, size: Array | float) -> TiePoints:
         """New points, all kept."""
         reference, sensed = (np.asarray(p, float).reshape(2, -1) for p in (reference, sensed))
         count = reference.shape[1]

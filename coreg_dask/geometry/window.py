@@ -24,6 +24,11 @@ class Window:
         return cls(int(top), int(left), max(int(bottom - top), 0), max(int(right - left), 0))
 
     @classmethod
+    def square(cls, centre: Positions, reach: int) -> Window:
+        """The pixel nearest `centre`, and `reach` pixels on every side of it."""
+        return cls(round(float(centre[0])), round(float(centre[1])), 1, 1).grown(reach)
+
+    @classmethod
     def bounding(cls, windows: Sequence[Window]) -> Window:
         edges = np.array([(w.top, w.left, w.bottom, w.right) for w in windows])
         return cls.between(*edges[:, :2].min(axis=0), *edges[:, 2:].max(axis=0))
@@ -73,9 +78,7 @@ class Window:
         return Window(self.top + int(rows), self.left + int(cols), self.height, self.width)
 
     def grown(self, margin: int) -> Window:
-        return Window.between(
-            self.top - margin, self.left - margin, self.bottom + margin, self.right + margin
-        )
+        return Window.between(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
 
     def finer(self, factor: int) -> Window:
         """The same ground, in pixels `factor` times smaller."""

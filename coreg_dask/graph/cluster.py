@@ -60,9 +60,7 @@ def _gateway_client(stack: ExitStack, name: str, workers: int | None) -> Client:
     try:
         from dask_gateway import Gateway
     except ImportError as error:
-        raise InputError(
-            "--scheduler gateway needs the dask-gateway package; install the 'gateway' extra."
-        ) from error
+        raise InputError("--scheduler gateway needs the dask-gateway package; install the 'gateway' extra.") from error
     gateway = stack.enter_context(Gateway())
     cluster = stack.enter_context(gateway.connect(name) if name else gateway.new_cluster())
     if not name:
@@ -94,9 +92,7 @@ def connected(settings: Settings, client: Client | None) -> Iterator[Client | No
     """The caller's client; else the scheduler that is named; else an active client; else none."""
     explicit = settings.scheduler or settings.scheduler_file
     if (client is not None and explicit) or (settings.scheduler and settings.scheduler_file):
-        raise InputError(
-            "Several clusters are named; give only one of a client, --scheduler and --scheduler-file."
-        )
+        raise InputError("Several clusters are named; give only one of a client, --scheduler and --scheduler-file.")
     client = client or (None if explicit else _active_client())
     with ExitStack() as stack:
         address = None if client else _address(settings)
@@ -130,23 +126,17 @@ def check_workers(client: Client, inputs: Sequence[str], marker: str) -> None:
 
     try:
         if not client.nthreads():
-            waiting = client.submit(
-                installed_version, pure=False
-            )  # gives an autoscaler a reason to start one
+            waiting = client.submit(installed_version, pure=False)  # gives an autoscaler a reason to start one
             waiting.result(timeout=_WORKER_SECONDS)
     except TimeoutError as error:
-        raise InputError(
-            f"The cluster had no workers for {_WORKER_SECONDS} s; start some and run again."
-        ) from error
+        raise InputError(f"The cluster had no workers for {_WORKER_SECONDS} s; start some and run again.") from error
     for worker, version in client.run(installed_version).items():
         if version != __version__:
             raise InputError(
                 f"Worker {worker} has coreg-dask version {version}; install {__version__} on every worker."
             )
     problems = [
-        f"worker {name} {problem}"
-        for name, problem in client.run(_worker_problem, inputs, marker).items()
-        if problem
+        f"worker {name} {problem}" for name, problem in client.run(_worker_problem, inputs, marker).items() if problem
     ]
     if problems:
         raise InputError(

@@ -65,9 +65,7 @@ def pass_graph(
     token = tokenize(kernel, shared, items)
     inputs = f"inputs-{token}"
     keys = [(f"{name.replace(' ', '_')}-{token}", index) for index in range(len(items))]
-    tasks = {
-        key: Task(key, _apply, kernel, TaskRef(inputs), item) for key, item in zip(keys, items, strict=True)
-    }
+    tasks = {key: Task(key, _apply, kernel, TaskRef(inputs), item) for key, item in zip(keys, items, strict=True)}
     return {inputs: DataNode(inputs, shared), **tasks}, keys
 
 
@@ -93,11 +91,7 @@ class Runner:
         report = partial(self.progress, stage) if self.progress else lambda done, total: None
         report(0, len(keys))
         with self.timing(stage):
-            return (
-                self._on_cluster(graph, keys, report)
-                if self.client
-                else self._on_threads(graph, keys, report)
-            )
+            return self._on_cluster(graph, keys, report) if self.client else self._on_threads(graph, keys, report)
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -109,9 +103,7 @@ class Runner:
         """One task, for work that reads pixels and so belongs on a worker."""
         return self.map(stage, _invoke, partial(function, *arguments), [None])[0]
 
-    def _on_threads(
-        self, graph: dict[Any, Any], keys: list[Key], report: Callable[[int, int], None]
-    ) -> list[Any]:
+    def _on_threads(self, graph: dict[Any, Any], keys: list[Key], report: Callable[[int, int], None]) -> list[Any]:
         waiting = set(keys)
 
         def finished(key: Key, *_: Any) -> None:
@@ -123,9 +115,7 @@ class Runner:
         with ThreadPoolExecutor(self.workers or CPU_COUNT) as pool:
             return list(dask.threaded.get(graph, keys, pool=pool, callbacks=callbacks))
 
-    def _on_cluster(
-        self, graph: dict[Any, Any], keys: list[Key], report: Callable[[int, int], None]
-    ) -> list[Any]:
+    def _on_cluster(self, graph: dict[Any, Any], keys: list[Key], report: Callable[[int, int], None]) -> list[Any]:
         from distributed import as_completed
 
         assert self.client is not None

@@ -8,7 +8,7 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.arrays import Array, Shape, Single
 from coreg_dask.imaging.jit import compiled
 
 CANNY_HALO = 5
@@ -45,7 +45,7 @@ def roughness(pixels: Array) -> Array:
 
 
 @compiled
-def _to_int16(across: Array, down: Array, gain: float, steps: Array) -> None:
+def _to_int16(across: Array, down: Array, gain: Single, steps: Array) -> None:
     limit = np.float32(23_000)  # the squares of both must fit in 32 bits
     for i in range(across.size):
         x, y = across[i] * gain, down[i] * gain

@@ -118,8 +118,6 @@ class Ground:
         weight = np.isfinite(known).astype(np.float32)
         surface = stretched(self.outline, 1 / self.factor, 0.5 / self.factor - 0.5, window).astype(np.float32)
         for sigma in _BLEND_SIGMAS if weight.any() else ():
-            miss, support = (
-                cv2.GaussianBlur(a, (0, 0), sigma) for a in (np.nan_to_num(known - surface), weight)
-            )
+            miss, support = (cv2.GaussianBlur(a, (0, 0), sigma) for a in (np.nan_to_num(known - surface), weight))
             surface += miss / (support + 0.02)
         return surface

@@ -10,7 +10,7 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.imaging.jit import compiled
 
 SIGNED, SQUARED = slice(0, 2), slice(2, 4)
@@ -41,7 +41,7 @@ def _power(down: Array, across: Array, valid: Array, power: Array) -> None:
 
 
 @compiled
-def _normalise(down: Array, across: Array, valid: Array, local: Array, floor: float, features: Array) -> None:
+def _normalise(down: Array, across: Array, valid: Array, local: Array, floor: Single, features: Array) -> None:
     first, second, third, fourth = features[0], features[1], features[2], features[3]
     for i in range(down.size):
         y, x = (down[i] if valid[i] else _ZERO), (across[i] if valid[i] else _ZERO)

@@ -9,6 +9,9 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Bands, Raster
 from coreg_dask.imaging.thresholds import mixture_threshold
 
 SIGMA, K = 1.6, 2.0
@@ -25,11 +28,28 @@ def edge_magnitude(pixels: Array, sigma: float = SIGMA, k: float = K) -> Array:
         valid = np.isfinite(band)
         layers = np.where(valid, band, np.float32(0)), valid.astype(np.float32)
         for sign, width in ((1, k * sigma), (-1, sigma)):
-            blurred, weight = (
-                cv2.GaussianBlur(a, size, width, borderType=cv2.BORDER_CONSTANT) for a in layers
-            )
+            blurred, weight = (cv2.GaussianBlur(a, size, width, borderType=cv2.BORDER_CONSTANT) for a in layers)
             total += np.divide(sign * blurred, weight, out=np.full_like(total, np.nan), where=valid)
     return total / len(pixels)
+
+
+@dataclass(frozen=True)
+class EdgeMagnitude:
+    source: Raster
+    sigma: float = SIGMA
+    k: float = K
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return Bands(("edges",))
+
+    def read(self, window: Window) -> Array:
+        wide = window.grown(dog_halo(self.sigma, self.k))
+        return edge_magnitude(self.source.read(wide), self.sigma, self.k)[None, *window.slices_in(wide)]
 
 
 @dataclass(frozen=True)
@@ -45,10 +65,7 @@ class NoiseThresholds:
         reference, sensed = reference[both].astype(float), sensed[both].astype(float)
         with warnings.catch_warnings(action="ignore"):
             alpha = float(np.nan_to_num(reference.std() / sensed.std(), nan=1, posinf=1))
-        strength, difference = (
-            np.minimum(abs(reference), alpha * abs(sensed)),
-            abs(reference - alpha * sensed),
-        )
+        strength, difference = (np.minimum(abs(reference), alpha * abs(sensed)), abs(reference - alpha * sensed))
         return cls(alpha, mixture_threshold(strength), mixture_threshold(difference))
 
     def noise(self, reference: Array, sensed: Array) -> Array:

@@ -43,9 +43,7 @@ def _weight_table(taps: int, dtype: np.dtype) -> Array:
 
 
 @intrinsic(prefer_literal=True)
-def _separable_sum(
-    _: Any, pixels: Any, start: Any, stride: Any, table: Any, down: Any, across: Any, taps: Any
-) -> Any:
+def _separable_sum(_: Any, pixels: Any, start: Any, stride: Any, table: Any, down: Any, across: Any, taps: Any) -> Any:
     """Weighted sum of the taps × taps pixels from flat index `start`, with one vector load per row.
 
     Numba does not vectorise so short a loop by itself, and this is most of the cost of a warp.
@@ -69,9 +67,7 @@ def _separable_sum(
         line, total = builder.gep(image, [values[1]]), ir.Constant(vector, None)
         for tap in range(count):
             weight = builder.load(builder.gep(builder.gep(weights, [values[4]]), [index(tap)]))
-            spread = shuffle(
-                builder.insert_element(ir.Constant(vector, None), weight, index(0)), [0] * _LANES
-            )
+            spread = shuffle(builder.insert_element(ir.Constant(vector, None), weight, index(0)), [0] * _LANES)
             total = builder.fadd(total, builder.fmul(load(line), spread, flags=fast), flags=fast)
             line = builder.gep(line, [values[2]])
         total = shuffle(total, [lane if lane < count else _LANES for lane in range(_LANES)])
@@ -103,9 +99,7 @@ def _valid_bilinear(pixels: Array, row: int, col: int, nearest: bool) -> float:
 
 
 @compiled
-def _sample(
-    pixels: Array, rows: Array, cols: Array, origin: Array, table: Array, taps: int, out: Array
-) -> None:
+def _sample(pixels: Array, rows: Array, cols: Array, origin: Array, table: Array, taps: int, out: Array) -> None:
     height, width = pixels.shape
     row_origin, col_origin, before = origin[0] * UNIT, origin[1] * UNIT, taps // 2 - 1
     # Nodata is mended in runs, so that the vector loop has no call in it.

@@ -80,9 +80,7 @@ class Warped:
     @cached_property
     def reduction(self) -> int:
         """Source pixels are averaged in blocks of this size first, so that shrinking does not alias."""
-        corner, down, across = self.planned_positions(
-            self.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS
-        )[:, 0].T
+        corner, down, across = self.planned_positions(self.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
         scale = min(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
         return max(int(scale + 0.25), 1) if self.resampling != "nearest" and np.isfinite(scale) else 1
 

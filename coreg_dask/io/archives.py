@@ -30,18 +30,14 @@ def _opened(path: str) -> Iterator[zipfile.ZipFile]:
         with store.filesystem(path).open(path, "rb") as file, zipfile.ZipFile(file) as archive:
             yield archive
     except (zipfile.BadZipFile, zlib.error, NotImplementedError, RuntimeError) as error:
-        raise InputError(
-            f"{path}: is not a readable zip ({error}); download it again, or unpack it."
-        ) from error
+        raise InputError(f"{path}: is not a readable zip ({error}); download it again, or unpack it.") from error
 
 
 def _members(path: str) -> list[str]:
     with _opened(path) as archive:
         entries = [entry for entry in archive.infolist() if not entry.is_dir()]
     unpacked = sum(entry.file_size for entry in entries)
-    if len(entries) > MAX_MEMBERS or unpacked > min(
-        MAX_UNPACKED_BYTES, MAX_RATIO * store.filesystem(path).size(path)
-    ):
+    if len(entries) > MAX_MEMBERS or unpacked > min(MAX_UNPACKED_BYTES, MAX_RATIO * store.filesystem(path).size(path)):
         raise InputError(
             f"{path}: unpacks to {len(entries):,} files and {unpacked / 2**30:.1f} GB, past the limit for "
             "archives; unpack the files that you need and give those."
@@ -71,9 +67,7 @@ def list_files(path: str) -> list[str]:
     if system.isdir(path):
         files = [system.unstrip_protocol(name) if store.is_url(path) else name for name in system.find(path)]
         if len(files) > MAX_MEMBERS:
-            raise InputError(
-                f"{path}: holds more than {MAX_MEMBERS:,} files; give the folder with the data itself."
-            )
+            raise InputError(f"{path}: holds more than {MAX_MEMBERS:,} files; give the folder with the data itself.")
     found = [name for file in files for name in (_members(file) if file.lower().endswith(".zip") else [file])]
     return sorted(name for name in found if not _is_litter(name[len(path) :]))
 

@@ -109,17 +109,12 @@ def header(grid: Grid, bands: Bands, sizes: Sequence[Array], metadata: Mapping[s
         for level, (height, width) in enumerate(shapes):
             framed = sizes[level].ravel().astype("<u8")
             start = first_block + sum(int(smaller.sum()) for smaller in sizes[level + 1 :])
-            tags = {
-                tag: v for tag, v in common.items() if level == 0 or tag < _FIRST_GEO_TAG or tag == _NODATA
-            }
+            tags = {tag: v for tag, v in common.items() if level == 0 or tag < _FIRST_GEO_TAG or tag == _NODATA}
             tags |= {
                 tag: (_LONG, struct.pack("<I", v))
                 for tag, v in ((_SUBFILE, level > 0), (_WIDTH, width), (_HEIGHT, height))
             }
-            tags[_OFFSETS] = (
-                _LONG8,
-                (np.cumsum(framed) - framed + start + FRAMING // 2).astype("<u8").tobytes(),
-            )
+            tags[_OFFSETS] = (_LONG8, (np.cumsum(framed) - framed + start + FRAMING // 2).astype("<u8").tobytes())
             tags[_BYTE_COUNTS] = _LONG8, (framed - FRAMING).tobytes()
             data += _directory(tags, len(data), level == len(shapes) - 1)
         return data

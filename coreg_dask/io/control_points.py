@@ -53,9 +53,7 @@ class ControlPoints:
     def of_scene(self, *names: str) -> ControlPoints:
         chosen = rows_of_scene(self.scenes, names)
         scenes = [name for name, keep in zip(self.scenes, chosen, strict=True) if keep]
-        return ControlPoints(
-            self.path, self.positions[:, chosen], self.lonlat[:, chosen], self.heights[chosen], scenes
-        )
+        return ControlPoints(self.path, self.positions[:, chosen], self.lonlat[:, chosen], self.heights[chosen], scenes)
 
 
 def rows_of_scene(labels: list[str], names: tuple[str, ...]) -> Array:
@@ -80,12 +78,7 @@ def _geojson_table(path: str, text: str) -> Table:
         rows: list[dict[str, Any]] = []
         for feature in document["features"]:
             properties = {heading_key(key): value for key, value in feature["properties"].items()}
-            row = {
-                role: properties[n]
-                for role, names in _HEADINGS.items()
-                for n in names[::-1]
-                if n in properties
-            }
+            row = {role: properties[n] for role, names in _HEADINGS.items() for n in names[::-1] if n in properties}
             row |= dict(zip(("col", "row"), properties.get("ji", ()), strict=False))
             row |= dict(zip(("x", "y", "height"), feature["geometry"]["coordinates"], strict=False))
             rows.append(row | {"col": row["col"], "row": row["row"], "y": row["y"]})
@@ -101,32 +94,28 @@ def _geojson_table(path: str, text: str) -> Table:
     return Table(path, columns, list(range(1, len(rows) + 1)), f"#CRS: {crs}")
 
 
-def _lonlat(table: Table, crs: str | None) -> Array:
+def _lonlat(table: Table, crs: str | None, default_crs: str | None) -> Array:
     if "lon" in table and "lat" in table:
         lonlat = np.stack([table.numbers("lon"), table.numbers("lat")])
     else:
         stated = re.search(r"#\s*CRS:[ \t]*(\S.*)", table.preamble, re.IGNORECASE)
-        if not (crs or stated):
+        source = (
+            checked_crs(crs, "--gcps-crs") if crs else checked_crs(stated[1], table.path) if stated else default_crs
+        )
+        if source is None:
             raise InputError(f"{table.path}: does not say which CRS its x and y are in; add --gcps-crs.")
-        source = checked_crs(crs, "--gcps-crs") if crs or not stated else checked_crs(stated[1], table.path)  # type: ignore[arg-type]
         lonlat = convert(np.stack([table.numbers("x"), table.numbers("y")]), source, WGS84)
     possible = (np.abs(lonlat) <= [[360], [90]]).all(axis=0)
     if not possible.all():
         line = table.lines[int(possible.argmin())]
-        raise InputError(
-            f"{table.path}: the point on line {line} is not on the Earth; check its axes and --gcps-crs."
-        )
+        raise InputError(f"{table.path}: the point on line {line} is not on the Earth; check its axes and --gcps-crs.")
     return lonlat
 
 
-def read_control_points(path: str, crs: str | None = None) -> ControlPoints:
+def read_control_points(path: str, crs: str | None = None, *, default_crs: str | None = None) -> ControlPoints:
     """CSV, GeoJSON or QGIS `.points`. Columns and rows count from the first pixel's centre."""
     text = read_text(path)
-    table = (
-        _geojson_table(path, text)
-        if text.lstrip().startswith("{")
-        else read_table(path, _HEADINGS, _REQUIRED)
-    )
+    table = _geojson_table(path, text) if text.lstrip().startswith("{") else read_table(path, _HEADINGS, _REQUIRED)
     if "col" in table and "row" in table:
         positions = np.stack([table.numbers("row"), table.numbers("col")])
     else:  # QGIS counts from the corner, with y running up
@@ -135,7 +124,7 @@ def read_control_points(path: str, crs: str | None = None) -> ControlPoints:
     heights = table.numbers("height", optional=True)
     scenes = [name for name, keep in zip(table.texts("scene"), enabled, strict=True) if keep]
     return ControlPoints(
-        path, positions[:, enabled], _lonlat(table, crs)[:, enabled], heights[enabled], scenes
+        path, positions[:, enabled], _lonlat(table, crs, default_crs)[:, enabled], heights[enabled], scenes
     )
 
 

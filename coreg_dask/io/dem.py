@@ -18,9 +18,7 @@ from coreg_dask.io.labelled import is_zarr
 from coreg_dask.io.scenes import open_raster
 
 DEM_SUFFIXES = (".tif", ".tiff", ".hgt", ".img", ".asc", ".dt1", ".dt2", ".bil", ".vrt")
-_ASSUMED = (
-    "declares no vertical datum, so its heights are taken as above the EGM96 geoid; set --dem-datum if not."
-)
+_ASSUMED = "declares no vertical datum, so its heights are taken as above the EGM96 geoid; set --dem-datum if not."
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ def declared_datum(path: str, crs: str) -> tuple[str, str | None]:
         return EGM96, None
     return (
         EGM96,
-        f"{path} declares {vertical.name}, whose grid is not at hand, so EGM96 is used; give the grid with --dem-datum.",
+        f"{path} declares {vertical.name}, whose grid is not at hand, so EGM96 is used; give it with --dem-datum.",
     )
 
 
@@ -85,15 +83,11 @@ def open_dem(paths: Sequence[str], datum: str | None, lonlat: Array) -> Dem:
     first = next(iter(tiles.values())).grid
     grid = first.cropped(Window.around(first.to_pixels(lonlat, WGS84)).grown(2))
     placed = tuple(Warped.onto(tile, grid, "bilinear") for tile in tiles.values())
-    extents = tuple(
-        Window.around(Regrid(t.grid, grid)(t.grid.window.lattice(33))).grown(2) for t in tiles.values()
-    )
+    extents = tuple(Window.around(Regrid(t.grid, grid)(t.grid.window.lattice(33))).grown(2) for t in tiles.values())
     mosaic = Mosaic(grid, placed, extents)
     if datum:
         return Dem(mosaic, datum, ())
     declared = [declared_datum(path, tile.grid.crs or WGS84) for path, tile in tiles.items()]
     if len({name for name, _ in declared}) > 1:
-        raise InputError(
-            f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one."
-        )
+        raise InputError(f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one.")
     return Dem(mosaic, declared[0][0], tuple(note for _, note in declared if note)[:1])

@@ -33,9 +33,7 @@ def _egm96() -> Raster:
 
 def _grid_file(path: str) -> Raster:
     if not store.exists(path):
-        raise InputError(
-            f"{path}: no such geoid grid; --dem-datum takes ellipsoid, egm96 or an existing grid file."
-        )
+        raise InputError(f"{path}: no such geoid grid; --dem-datum takes ellipsoid, egm96 or an existing grid file.")
     return open_raster_file(path)
 
 
@@ -47,16 +45,9 @@ def undulation(datum: str, lonlat: Array) -> Array:
     cells = geoid.grid.to_pixels(lonlat, WGS84)
     window = Window.around(cells) & geoid.grid.window
     covered = all(
-        axis.min() >= -0.5 and axis.max() <= size - 0.5
-        for axis, size in zip(cells, geoid.grid.shape, strict=True)
+        axis.min() >= -0.5 and axis.max() <= size - 0.5 for axis, size in zip(cells, geoid.grid.shape, strict=True)
     )
-    values = (
-        interpolate(geoid.read(window)[0], (cells.T - window.origin).T)
-        if covered and geoid.grid.crs
-        else None
-    )
+    values = interpolate(geoid.read(window)[0], (cells.T - window.origin).T) if covered and geoid.grid.crs else None
     if values is None or not (np.abs(values) < _MAX_UNDULATION).all():
-        raise InputError(
-            f"{datum}: has no geoid heights for the whole scene; give a grid that does, or egm96."
-        )
+        raise InputError(f"{datum}: has no geoid heights for the whole scene; give a grid that does, or egm96.")
     return values

@@ -16,9 +16,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.io import store
 
 _POINT = np.dtype([("order", "u1"), ("type", "<u4"), ("xy", "<f8", 2)])
-_TRIANGLE = np.dtype(
-    [("order", "u1"), ("type", "<u4"), ("rings", "<u4"), ("corners", "<u4"), ("xy", "<f8", (4, 2))]
-)
+_TRIANGLE = np.dtype([("order", "u1"), ("type", "<u4"), ("rings", "<u4"), ("corners", "<u4"), ("xy", "<f8", (4, 2))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +33,7 @@ class VectorLayer:
         if self.xy.ndim == 2:
             records["type"], records["xy"] = 1, self.xy
         else:
-            records["type"], records["rings"], records["corners"], records["xy"] = (
-                3,
-                1,
-                4,
-                self.xy[:, [0, 1, 2, 0]],
-            )
+            records["type"], records["rings"], records["corners"], records["xy"] = (3, 1, 4, self.xy[:, [0, 1, 2, 0]])
         offsets = np.arange(len(records) + 1, dtype=np.int32) * records.itemsize
         buffers = [None, pyarrow.py_buffer(offsets), pyarrow.py_buffer(records.view(np.uint8))]
         return pyarrow.Array.from_buffers(pyarrow.binary(), len(records), buffers)
@@ -56,14 +49,7 @@ def write_geopackage(path: str, layers: list[VectorLayer], crs: str | None) -> N
             with store.writing(path):
                 try:
                     pyogrio.write_arrow(
-                        table,
-                        draft,
-                        layer.name,
-                        "GPKG",
-                        "geom",
-                        kind,
-                        crs,
-                        layer_options={"SPATIAL_INDEX": "NO"},
+                        table, draft, layer.name, "GPKG", "geom", kind, crs, layer_options={"SPATIAL_INDEX": "NO"}
                     )
                 except RuntimeError as error:
                     raise OSError(f"in {folder}: {error}") from error

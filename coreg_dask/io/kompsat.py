@@ -20,8 +20,7 @@ _K3 = re.compile(
     r"(?P<id>(?P<satellite>K3A?)_\d{14}_\d+_\d+_L(?P<level>1[A-Z]))(?:_(?P<band>[A-Z]{1,2}))?(?=[_.])", re.I
 )
 _K2 = re.compile(
-    r"(?P<id>MSC_\d{12}_\d+_\d{8})(?:(?P<pan>P)|M(?P<ms>[1-4]))[PN]\d\d[GBNR]?_(?P<level>1[A-Z])(?=[_.])",
-    re.I,
+    r"(?P<id>MSC_\d{12}_\d+_\d{8})(?:(?P<pan>P)|M(?P<ms>[1-4]))[PN]\d\d[GBNR]?_(?P<level>1[A-Z])(?=[_.])", re.I
 )
 _COLOURS = {"B": "blue", "G": "green", "R": "red", "N": "nir"}
 _K2_COLOURS = "GBNR"
@@ -104,9 +103,7 @@ def read_metadata(delivery: Delivery) -> tuple[datetime | None, float | None, fl
         else:
             values = dict(re.findall(r"^\s*(\w+)[ \t]+(\S+)", text.upper(), re.MULTILINE))
             time = values.get("AUX_STRIP_ACQ_DATE_UT", "") + values.get("AUX_STRIP_ACQ_START_UT", "")
-    in_name = (
-        delivery.product.split("_")[1].rjust(14, "0").replace("00", "20", delivery.sensor == "Kompsat-2")
-    )
+    in_name = delivery.product.split("_")[1].rjust(14, "0").replace("00", "20", delivery.sensor == "Kompsat-2")
     return find_date(time, in_name), parse_number(angles[0]), parse_number(angles[1])
 
 
@@ -132,9 +129,7 @@ def open_delivery(delivery: Delivery, path: str) -> Scene:
     colours, sharpened = ([p + c for c in _COLOURS if p + c in delivery.images] for p in ("", "P"))
     main = sharpened or (["P"] if "P" in delivery.images else colours)
     if not main:
-        raise InputError(
-            f"{path}: the delivery {delivery.product} has metadata but no images; add its .tif files."
-        )
+        raise InputError(f"{path}: the delivery {delivery.product} has metadata but no images; add its .tif files.")
     acquired, incidence, azimuth = read_metadata(delivery)
     ms = {band: _part(delivery, band) for band in (colours if main == ["P"] else [])}
     parts = {band: _part(delivery, band) for band in main}

@@ -91,23 +91,17 @@ def is_zarr(path: str) -> bool:
     return path.lower().endswith(".zarr")
 
 
-def open_zarr_raster(path: str) -> ArrayRaster:
+def open_zarr_raster(path: str, time: int | None = None) -> ArrayRaster:
     import xarray as xr
 
     try:
-        dataset = xr.open_zarr(
-            path, chunks=None, mask_and_scale=False, decode_coords="all", consolidated=False
-        )
+        dataset = xr.open_zarr(path, chunks=None, mask_and_scale=False, decode_coords="all", consolidated=False)
     except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            f"{path}: cannot be read as an xarray Zarr store ({error}); check the path."
-        ) from error
+        raise InputError(f"{path}: cannot be read as an xarray Zarr store ({error}); check the path.") from error
     images = [variable for variable in dataset.data_vars.values() if variable.ndim >= 2]
     if len(images) != 1:
-        raise InputError(
-            f"{path}: holds {len(images)} images instead of one; pass the DataArray from Python."
-        )
-    image = images[0]
+        raise InputError(f"{path}: holds {len(images)} images instead of one; pass the DataArray from Python.")
+    image = images[0] if time is None else images[0].isel(time=time)
     if "spatial_ref" in dataset.data_vars:
         image = image.assign_coords(spatial_ref=dataset["spatial_ref"])
-    return array_raster(image, path, str(store.signature(path)))
+    return array_raster(image, path, str((time, store.signature(path))))

@@ -35,22 +35,10 @@ _NAMED_KINDS = (
     (r"water|river|lake|coast|하천", Kind.WATER),
     (r"land.?(use|cover)|경지", Kind.LANDUSE),
 )
-_PATHS = (
-    "footway",
-    "path",
-    "steps",
-    "cycleway",
-    "bridleway",
-    "proposed",
-    "construction",
-    "platform",
-    "corridor",
-)
+_PATHS = ("footway", "path", "steps", "cycleway", "bridleway", "proposed", "construction", "platform", "corridor")
 
 # Fields by kind, best first, each with the metres that one unit of it stands for.
-_ELEVATION_FIELDS = dict.fromkeys(
-    ("등고수치", "수치", "cont", "nume", "elevation", "elev", "ele", "height", "z"), 1.0
-)
+_ELEVATION_FIELDS = dict.fromkeys(("등고수치", "수치", "cont", "nume", "elevation", "elev", "ele", "height", "z"), 1.0)
 _MEASURES: dict[Kind, dict[str, float]] = {
     Kind.BUILDINGS: dict.fromkeys(("층수", "nmly", "floors", "levels", "building:levels"), FLOOR_METRES)
     | {"height": 1.0},
@@ -82,11 +70,7 @@ class Legend:
         return cls(tuple(named), height_field)
 
     def wants(self, field: str) -> bool:
-        known = (
-            *_TAGS,
-            *(name for fields in _MEASURES.values() for name in fields),
-            fold(self.height_field or ""),
-        )
+        known = (*_TAGS, *(name for fields in _MEASURES.values() for name in fields), fold(self.height_field or ""))
         return fold(field) in known
 
     def chosen_kind(self, layer: str) -> Kind | None:
@@ -128,9 +112,7 @@ class Legend:
         """Each feature's height, width or elevation; NaN where the map does not say."""
         fields = _MEASURES.get(kind, {})
         if self.height_field and fields is _ELEVATION_FIELDS:
-            fields = {fold(self.height_field): 1.0} | (
-                fields if fold(self.height_field) not in columns else {}
-            )
+            fields = {fold(self.height_field): 1.0} | (fields if fold(self.height_field) not in columns else {})
         values = np.full(count, np.nan)
         for name, unit in fields.items():
             column = columns[name] if name in columns else _other_tag(columns, name)
@@ -146,17 +128,14 @@ def _ngii_kind(layer: str) -> Kind | None:
 
 def _tagged_kinds(columns: Columns, dimensions: Array) -> Array:
     def tag(name: str) -> Array:
-        return np.array(
-            [v if isinstance(v, str) else "" for v in columns.get(name, [""] * len(dimensions))], object
-        )
+        return np.array([v if isinstance(v, str) else "" for v in columns.get(name, [""] * len(dimensions))], object)
 
     areas = dimensions == 2
     rules = {
         Kind.BUILDINGS: areas & ~np.isin(tag("building"), ("", "no")),
         Kind.CENTRELINES: (dimensions == 1) & ~np.isin(tag("highway"), ("", *_PATHS)),
         Kind.WATER: areas & (tag("natural") == "water"),
-        Kind.LANDUSE: areas
-        & np.isin(tag("landuse"), ("farmland", "meadow", "orchard", "vineyard", "forest")),
+        Kind.LANDUSE: areas & np.isin(tag("landuse"), ("farmland", "meadow", "orchard", "vineyard", "forest")),
     }
     return np.select(list(rules.values()), list(rules), -1)
 
@@ -165,9 +144,7 @@ def _other_tag(columns: Columns, name: str) -> Array | None:
     if "other_tags" not in columns:
         return None
     pattern = re.compile(rf'"{re.escape(name)}"=>"([^"]*)"')
-    return np.array(
-        [found[1] if (found := pattern.search(tags or "")) else None for tags in columns["other_tags"]]
-    )
+    return np.array([found[1] if (found := pattern.search(tags or "")) else None for tags in columns["other_tags"]])
 
 
 def _as_numbers(column: Array) -> Array:

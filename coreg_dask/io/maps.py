@@ -22,18 +22,7 @@ from coreg_dask.io import archives, gdal, store
 from coreg_dask.io.map_kinds import NGII_CODE, Columns, Legend
 from coreg_dask.io.text import fold
 
-MAP_SUFFIXES = (
-    ".shp",
-    ".gpkg",
-    ".geojson",
-    ".json",
-    ".parquet",
-    ".geoparquet",
-    ".dxf",
-    ".osm",
-    ".pbf",
-    ".fgb",
-)
+MAP_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".parquet", ".geoparquet", ".dxf", ".osm", ".pbf", ".fgb")
 MAX_FEATURES = 5_000_000  # of one layer, under the scene
 _OSM_LAYERS = ("lines", "multipolygons")
 
@@ -95,9 +84,7 @@ def find_sheets(paths: Sequence[str]) -> list[Sheet]:
         if archives.is_container(path):
             files = [name for name in files if archives.suffix(name) in MAP_SUFFIXES]
         if not files:
-            raise InputError(
-                f"{path}: holds no map file ({', '.join(MAP_SUFFIXES)}); unpack any zip inside it."
-            )
+            raise InputError(f"{path}: holds no map file ({', '.join(MAP_SUFFIXES)}); unpack any zip inside it.")
         for name in files:
             sheets[NGII_CODE.sub("", name)].append(name)
     return [tuple(dict.fromkeys(files)) for files in sheets.values()]
@@ -150,17 +137,10 @@ def _read_parquet(path: str, query: MapQuery) -> Iterator[tuple[str, str, Array,
         with system.open(path) as file:
             frame = geopandas.read_parquet(file, columns=names, bbox=box if "covering" in column else None)
         frame = frame.cx[box[0] : box[2], box[1] : box[3]] if box else frame
-        yield (
-            archives.stem(path),
-            crs,
-            frame.geometry.to_numpy(),
-            {fold(n): frame[n].to_numpy() for n in names[1:]},
-        )
+        yield (archives.stem(path), crs, frame.geometry.to_numpy(), {fold(n): frame[n].to_numpy() for n in names[1:]})
 
 
-def _read_ogr(
-    path: str, query: MapQuery, wanted: Collection[Kind]
-) -> Iterator[tuple[str, str, Array, Columns]]:
+def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[tuple[str, str, Array, Columns]]:
     source, encoding, extension = gdal.gdal_path(path), _encoding(path), archives.suffix(path)
     if extension == ".shp":
         layers = [archives.stem(path)]
@@ -177,13 +157,9 @@ def _read_ogr(
         crs, fields = query.crs_of(path, info["crs"]), list(filter(query.legend.wants, info["fields"]))
         for box in query.boxes(crs):
             limit = MAX_FEATURES + 1 if info["features"] > MAX_FEATURES else None
-            meta, _, wkb, values = pyogrio.raw.read(
-                source, columns=fields, bbox=box, max_features=limit, **options
-            )
+            meta, _, wkb, values = pyogrio.raw.read(source, columns=fields, bbox=box, max_features=limit, **options)
             if len(wkb) > MAX_FEATURES:
-                raise InputError(
-                    f"{path}: has over {MAX_FEATURES:,} features under the scene; give a thinner map."
-                )
+                raise InputError(f"{path}: has over {MAX_FEATURES:,} features under the scene; give a thinner map.")
             columns = dict(zip(map(fold, meta["fields"]), values, strict=True))
             yield name, crs, shapely.from_wkb(wkb, on_invalid="fix"), columns
 

@@ -38,12 +38,7 @@ class Polygons:
 
     def read(self, window: Window) -> Array:
         west, north, east, south = shapely.bounds(self.geometries).T
-        near = (
-            (east >= window.left - 1)
-            & (west <= window.right)
-            & (south >= window.top - 1)
-            & (north <= window.bottom)
-        )
+        near = (east >= window.left - 1) & (west <= window.right) & (south >= window.top - 1) & (north <= window.bottom)
         pixels = np.zeros(window.shape, np.float32)
         if near.any():
             corner = Affine.translation(window.left - 0.5, window.top - 0.5)
@@ -53,18 +48,14 @@ class Polygons:
 
 def _polygons(path: str, grid: Grid) -> Warped:
     if not grid.crs:
-        raise InputError(
-            f"{path}: polygons cannot be placed on a picture without a CRS; give the mask as a raster."
-        )
+        raise InputError(f"{path}: polygons cannot be placed on a picture without a CRS; give the mask as a raster.")
     query = MapQuery(Legend(((Kind.OUTLINES, "*"),)), None, grid.to_world(grid.window.lattice(), WGS84))
     blocks, placed = grid.coarser(_BLOCK), [np.empty(0, object)]
     for sheet in find_sheets([path]):
         for features in read_sheet(sheet, query, {Kind.OUTLINES}):
             placed.append(
-                shapely.transform(
-                    features.geometries, lambda xy, crs=features.crs: blocks.to_pixels(xy.T, crs)[::-1].T
-                )
-            )  # type: ignore[misc]
+                shapely.transform(features.geometries, lambda xy, crs=features.crs: blocks.to_pixels(xy.T, crs)[::-1].T)
+            )
     return Warped.onto(Polygons(blocks, np.concatenate(placed)), grid, "nearest")
 
 
@@ -75,7 +66,5 @@ def open_mask(path: str, grid: Grid) -> Warped:
         return _polygons(path, grid)
     mask = open_raster(path)
     if not (mask.grid.crs and grid.crs) and mask.grid.shape != grid.shape:
-        raise InputError(
-            f"{path}: a mask without a CRS must have the reference's size; resize or georeference it."
-        )
+        raise InputError(f"{path}: a mask without a CRS must have the reference's size; resize or georeference it.")
     return Warped.onto(mask, grid, "nearest")

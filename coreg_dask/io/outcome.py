@@ -24,9 +24,7 @@ class Outcome:
 
     def put(self, name: str, value: Any) -> None:
         """Keep a dataclass of arrays and numbers."""
-        self.arrays |= {
-            f"{name}.{part.name}": np.asarray(getattr(value, part.name)) for part in fields(value)
-        }
+        self.arrays |= {f"{name}.{part.name}": np.asarray(getattr(value, part.name)) for part in fields(value)}
 
     def has(self, name: str) -> bool:
         return any(key.startswith(f"{name}.") for key in self.arrays)

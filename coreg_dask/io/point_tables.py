@@ -40,9 +40,7 @@ class Table:
         for line, cell in zip(self.lines, cells, strict=True):
             value = parse_number(re.sub(r"\s*(°|m|px)$", "", cell))
             if value is None and not (optional and fold(cell) in _EMPTY):
-                raise InputError(
-                    f"{self.path}: line {line} has '{cell[:40]}' for {role}; write a number there."
-                )
+                raise InputError(f"{self.path}: line {line} has '{cell[:40]}' for {role}; write a number there.")
             if _COULD_BE_THOUSANDS.fullmatch(cell) and not self._has_decimal_commas():
                 raise InputError(
                     f"{self.path}: the comma in '{cell}' on line {line} may mark thousands or decimals; "
@@ -53,9 +51,7 @@ class Table:
 
     def _has_decimal_commas(self) -> bool:
         cells = (cell for column in self.columns.values() for cell in column)
-        return any(
-            re.fullmatch(r"[+-]?[\d. ]*,\d+", c) and not _COULD_BE_THOUSANDS.fullmatch(c) for c in cells
-        )
+        return any(re.fullmatch(r"[+-]?[\d. ]*,\d+", c) and not _COULD_BE_THOUSANDS.fullmatch(c) for c in cells)
 
 
 def heading_key(heading: str) -> str:
@@ -90,25 +86,19 @@ def read_table(path: str, headings: Mapping[str, Sequence[str]], required: Seque
         for index, (line, header) in enumerate(rows[:50]):
             roles = _roles(header, headings, path)
             if any(set(wanted) <= set(roles) for wanted in required):
-                body = [
-                    (n, row)
-                    for n, row in rows[index + 1 :]
-                    if any(row) and row != header and row[0][:1] != "#"
-                ]
+                body = [(n, row) for n, row in rows[index + 1 :] if any(row) and row != header and row[0][:1] != "#"]
                 preamble = "\n".join(text.split("\n")[: line - 1])
                 return _table(path, roles, len(header), body, preamble)
     raise InputError(f"{path}: no header row was found; add one that names {', '.join(required[0])}.")
 
 
-def _table(
-    path: str, roles: dict[str, int], width: int, body: list[tuple[int, list[str]]], preamble: str
-) -> Table:
+def _table(path: str, roles: dict[str, int], width: int, body: list[tuple[int, list[str]]], preamble: str) -> Table:
     if not body:
         raise InputError(f"{path}: has a header but no points; add one row per point.")
     for line, row in body:
         if any(row[width:]):
             raise InputError(
-                f"{path}: line {line} has more cells than the header; with decimal commas, separate cells by semicolons."
+                f"{path}: line {line} has more cells than the header; with decimal commas, use semicolons."
             )
     columns = {role: [(row + [""] * width)[index] for _, row in body] for role, index in roles.items()}
     return Table(path, columns, [line for line, _ in body], preamble)

@@ -51,9 +51,7 @@ class RasterFile:
             return self
         height, width = self.grid.shape
         with gdal.opened(self.path) as dataset:
-            rows = [
-                dataset.read(self.indexes, window=GdalWindow(0, row, width, 1)) for row in (0, height - 1)
-            ]
+            rows = [dataset.read(self.indexes, window=GdalWindow(0, row, width, 1)) for row in (0, height - 1)]
         ends = [row[..., part] for row in rows for part in (np.s_[:_BLACK_RUN], np.s_[-_BLACK_RUN:])]
         corners_black = sum(not end[..., 0].any() or not end[..., -1].any() for end in ends)
         if corners_black < 2 and all(end.any() for end in ends):
@@ -100,16 +98,10 @@ def open_raster_file(path: str) -> RasterFile:
         raise InputError(f"{path}: no such file; check the path.")
     with gdal.opened(path) as dataset:
         _check(dataset, path)
-        indexes = tuple(
-            i for i, colour in enumerate(dataset.colorinterp, 1) if colour != ColorInterp.alpha
-        ) or (1,)
+        indexes = tuple(i for i, colour in enumerate(dataset.colorinterp, 1) if colour != ColorInterp.alpha) or (1,)
         has_mask = len(indexes) < dataset.count or dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
         packed_strips = dataset.compression is not None and dataset.block_shapes[0][1] > 4096
-        slow = (
-            dataset.driver in ("JP2OpenJPEG", "PNG", "JPEG")
-            or packed_strips
-            or bool(archives.split_member(path))
-        )
+        slow = dataset.driver in ("JP2OpenJPEG", "PNG", "JPEG") or packed_strips or bool(archives.split_member(path))
         files = [path] if dataset.driver != "VRT" else [name for name in dataset.files if store.exists(name)]
         signature = str([store.signature(archives.container_of(name)) for name in files or [path]])
         return RasterFile(path, _grid(dataset), _bands(dataset, indexes), indexes, has_mask, slow, signature)

@@ -16,9 +16,7 @@ from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.io.text import fold, parse_number, parse_xml, read_text
 
 _IMAGE_AXES, _GROUND_AXES = ("LINE", "SAMP"), ("LONG", "LAT", "HEIGHT")
-_SCALARS = [
-    f"{axis}_{kind}" for kind in ("OFF", "SCALE") for axis in ("LINE", "SAMP", "LAT", "LONG", "HEIGHT")
-]
+_SCALARS = [f"{axis}_{kind}" for kind in ("OFF", "SCALE") for axis in ("LINE", "SAMP", "LAT", "LONG", "HEIGHT")]
 _POLYNOMIALS = [f"{axis}_{part}_COEFF" for axis in _IMAGE_AXES for part in ("NUM", "DEN")]
 _KEY = re.compile(r"(line|samp|lat|long|height)(off|scale|num|den)(?:set|coeff?)?(\d*)")
 _UNIT = re.compile(r"\s*(pixels?|degrees?|met(er|re)s?)\s*$", re.IGNORECASE)
@@ -48,13 +46,9 @@ def _collect(entries: Entries, path: str) -> dict[str, list[float]]:
         axis, kind, index = match.groups()
         polynomial = kind in ("num", "den")
         name = f"{axis}_{kind}{'_coeff' * polynomial}".upper()
-        for position, number in enumerate(
-            _numbers(key, value, path, many=polynomial and not index), int(index or 0)
-        ):
+        for position, number in enumerate(_numbers(key, value, path, many=polynomial and not index), int(index or 0)):
             if found.setdefault(name, {}).setdefault(position, number) != number:
-                raise InputError(
-                    f"{path}: {key} is given twice with different values; keep one RPC per file."
-                )
+                raise InputError(f"{path}: {key} is given twice with different values; keep one RPC per file.")
     return {name: [values[position] for position in sorted(values)] for name, values in found.items()}
 
 
@@ -70,15 +64,10 @@ def _build(entries: Entries, path: str) -> Rpc:
                     "copy the complete RPC file from the delivery."
                 )
             if name.endswith(("SCALE", "COEFF")) and not any(values[name]):
-                raise InputError(
-                    f"{path}: {name} is zero, so the RPC is unusable; copy it from the delivery again."
-                )
-    order = (
-        _B_FROM_A if ("polynomial_format", "a") in [(fold(k), fold(v)) for k, v in entries] else slice(None)
-    )
+                raise InputError(f"{path}: {name} is zero, so the RPC is unusable; copy it from the delivery again.")
+    order = _B_FROM_A if ("polynomial_format", "a") in [(fold(k), fold(v)) for k, v in entries] else slice(None)
     numerators, denominators = (
-        np.array([values[f"{axis}_{part}_COEFF"] for axis in _IMAGE_AXES])[:, order]
-        for part in ("NUM", "DEN")
+        np.array([values[f"{axis}_{part}_COEFF"] for axis in _IMAGE_AXES])[:, order] for part in ("NUM", "DEN")
     )
     scalars = [
         np.array([values[f"{axis}_{kind}"][0] for axis in axes])
@@ -89,13 +78,7 @@ def _build(entries: Entries, path: str) -> Rpc:
 
 
 def _leaves(*elements: Element | None) -> Entries:
-    return [
-        (e.tag, e.text or "")
-        for parent in elements
-        if parent is not None
-        for e in parent.iter()
-        if not len(e)
-    ]
+    return [(e.tag, e.text or "") for parent in elements if parent is not None for e in parent.iter() if not len(e)]
 
 
 def _from_xml(root: Element, path: str) -> Rpc:
@@ -114,9 +97,7 @@ def read_rpc(path: str) -> Rpc:
     if text.lstrip().startswith("<"):
         return _from_xml(parse_xml(text, path), path)
     text = text.replace("：", ":").replace("\xa0", " ")
-    entries = re.findall(
-        r'^[ \t"]*([\w.]+(?: \w+){0,4})[ \t"]*[:=;\t][ \t:=]*(\([^)]*\)|.*)', text, re.MULTILINE
-    )
+    entries = re.findall(r'^[ \t"]*([\w.]+(?: \w+){0,4})[ \t"]*[:=;\t][ \t:=]*(\([^)]*\)|.*)', text, re.MULTILINE)
     return _build([(key, value.partition("#")[0]) for key, value in entries], path)
 
 

@@ -32,7 +32,7 @@ Image: TypeAlias = "store.Location | xr.DataArray"
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
 _SIDE_CARS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml")
 _DATE_TAGS = ("ACQUISITIONDATETIME", "ACQUISITION_DATE", "NITF_IDATIM")
-_RESERVED_NAMES = ("stack.zarr", "report.json", "report.html", "assessment.json", "assessment.csv")
+_RESERVED_NAMES = ("stack.zarr", "report.json", "report.html")
 
 
 def open_raster(path: str) -> Raster:
@@ -69,20 +69,14 @@ def _with_camera(scene: Scene, rpc: Rpc, source: str, *, describes_crop: bool) -
     image, notes = scene.image, scene.notes
     grid, transform = image.grid, image.grid.transform
     if grid.crs and _agrees_with_grid(rpc, grid):
-        return replace(
-            scene, notes=(*notes, "Its RPC only restates the map grid, so it counts as map-projected.")
-        )
+        return replace(scene, notes=(*notes, "Its RPC only restates the map grid, so it counts as map-projected."))
     if grid.crs:
         notes += ("It has both an RPC and a geotransform; the RPC is used as its sensor model.",)
     elif not describes_crop and (transform.a, transform.b, transform.d, transform.e) == (1, 0, 0, 1):
         rpc = rpc.cropped(transform.f, transform.c)
     if not np.isfinite(rpc.locate(grid.window.centre, rpc.middle_height)).all():
-        raise InputError(
-            f"{source}: the RPC has no solution at the centre of {scene.path}; give the right --rpc."
-        )
-    return replace(
-        scene, parts=tuple(Part(part.image, rpc) for part in scene.parts), rpc_source=source, notes=notes
-    )
+        raise InputError(f"{source}: the RPC has no solution at the centre of {scene.path}; give the right --rpc.")
+    return replace(scene, parts=tuple(Part(part.image, rpc) for part in scene.parts), rpc_source=source, notes=notes)
 
 
 def _open_file(path: str, *, find_rpc: bool) -> Scene:
@@ -109,9 +103,7 @@ def _open_file(path: str, *, find_rpc: bool) -> Scene:
 def _only_image(folder: str) -> str:
     images = [name for name in archives.list_files(folder) if archives.suffix(name) in IMAGE_SUFFIXES]
     if len(images) != 1:
-        raise InputError(
-            f"{folder}: holds {len(images)} images and no Kompsat delivery; name the image itself."
-        )
+        raise InputError(f"{folder}: holds {len(images)} images and no Kompsat delivery; name the image itself.")
     return images[0]
 
 
@@ -128,10 +120,7 @@ def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = T
         scene = _open_array(image)  # type: ignore[arg-type]
     elif is_zarr(path := store.resolve(image)):
         scene = Scene(
-            archives.stem(path),
-            path,
-            (Part(open_zarr_raster(path)),),
-            acquired=find_date(archives.stem(path)),
+            archives.stem(path), path, (Part(open_zarr_raster(path)),), acquired=find_date(archives.stem(path))
         )
     elif delivery := find_delivery(path):
         if not whole_delivery and path in delivery.images.values():

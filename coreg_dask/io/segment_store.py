@@ -41,9 +41,8 @@ class SegmentFile:
         """Which buckets meet the box around the (2, ...) points."""
         lon, lat = lonlat.reshape(2, -1)
         lon = wrap_longitude(lon, self.low[0, 0])
-        return (self.low <= [lon.max(), lat.max()]).all(axis=1) & (self.high >= [lon.min(), lat.min()]).all(
-            axis=1
-        )
+        above, below = self.high >= [lon.min(), lat.min()], self.low <= [lon.max(), lat.max()]
+        return np.all(above & below, axis=1)
 
 
 def read_segments(files: Sequence[SegmentFile], lonlat: Array) -> Array:
@@ -51,7 +50,5 @@ def read_segments(files: Sequence[SegmentFile], lonlat: Array) -> Array:
     parts = []
     for file in files:
         runs = np.flatnonzero(np.diff(file.touching(lonlat), prepend=False, append=False)).reshape(-1, 2)
-        parts += [
-            store.read_bytes(file.path, int(a), int(b)) for a, b in file.starts[runs] * SEGMENT.itemsize
-        ]
+        parts += [store.read_bytes(file.path, int(a), int(b)) for a, b in file.starts[runs] * SEGMENT.itemsize]
     return np.frombuffer(b"".join(parts), SEGMENT)

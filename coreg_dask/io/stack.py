@@ -48,9 +48,7 @@ def common_bands(all_bands: Sequence[Bands]) -> tuple[Bands, list[tuple[int, ...
     if len(fills) > 1 or len({bands.dtype for bands in all_bands}) > 1:
         # One scene's nodata may be another's valid value.
         merged = (
-            Bands(names, dtype.name, 0)
-            if fills == {"0.0"}
-            else Bands(names, np.result_type(dtype, "float32").name)
+            Bands(names, dtype.name, 0) if fills == {"0.0"} else Bands(names, np.result_type(dtype, "float32").name)
         )
     else:
         merged = Bands(names, dtype.name, with_nodata(all_bands[0]).nodata)
@@ -66,10 +64,7 @@ def grid_coordinates(grid: Grid) -> dict[str, Any]:
         coordinates["x"] = ("x", c + a * (np.arange(grid.shape[1]) + 0.5), {"axis": "X"})
     if grid.crs:
         described = CRS.from_user_input(grid.crs).to_cf()
-        placed = {
-            "spatial_ref": described["crs_wkt"],
-            "GeoTransform": " ".join(map(str, grid.transform.to_gdal())),
-        }
+        placed = {"spatial_ref": described["crs_wkt"], "GeoTransform": " ".join(map(str, grid.transform.to_gdal()))}
         coordinates["spatial_ref"] = ((), 0, described | placed)
     return coordinates
 
@@ -113,11 +108,7 @@ class Stack:
         }
         with warnings.catch_warnings(action="ignore"):
             self._dataset().to_zarr(
-                MemoryStore(files),
-                compute=False,
-                zarr_format=2,
-                consolidated=True,
-                encoding={VARIABLE: pixels},
+                MemoryStore(files), compute=False, zarr_format=2, consolidated=True, encoding={VARIABLE: pixels}
             )
         return {name: data.to_bytes() for name, data in files.items()}
 

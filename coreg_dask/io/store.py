@@ -43,15 +43,9 @@ def join(folder: str, *names: str) -> str:
 def filesystem(path: str) -> Any:
     try:
         # Other processes write to the same prefixes, so listings must not be remembered.
-        return (
-            fsspec.core.url_to_fs(path, use_listings_cache=False)[0]
-            if is_url(path)
-            else fsspec.filesystem("file")
-        )
+        return fsspec.core.url_to_fs(path, use_listings_cache=False)[0] if is_url(path) else fsspec.filesystem("file")
     except (ImportError, ValueError) as error:
-        raise InputError(
-            f"{path}: this kind of URL cannot be opened; for s3://, install the 's3' extra."
-        ) from error
+        raise InputError(f"{path}: this kind of URL cannot be opened; for s3://, install the 's3' extra.") from error
 
 
 def exists(path: str) -> bool:

@@ -44,13 +44,9 @@ def read_text(path: str) -> str:
     try:
         data = read_head(path, MAX_TEXT_BYTES + 1)
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be read ({error.strerror or 'not found'}); check the path."
-        ) from error
+        raise InputError(f"{path}: cannot be read ({error.strerror or 'not found'}); check the path.") from error
     if len(data) > MAX_TEXT_BYTES:
-        raise InputError(
-            f"{path}: is over {MAX_TEXT_BYTES >> 20} MB, too large for this kind of file; check the path."
-        )
+        raise InputError(f"{path}: is over {MAX_TEXT_BYTES >> 20} MB, too large for this kind of file; check the path.")
     return decode(data)
 
 
@@ -59,13 +55,9 @@ def parse_xml(text: str, path: str) -> Element:
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", text))
     except DefusedXmlException as error:
-        raise InputError(
-            f"{path}: declares XML entities, which are not expanded; remove its DOCTYPE."
-        ) from error
+        raise InputError(f"{path}: declares XML entities, which are not expanded; remove its DOCTYPE.") from error
     except ParseError as error:
-        raise InputError(
-            f"{path}: is not well-formed XML ({error}); copy it from the delivery again."
-        ) from error
+        raise InputError(f"{path}: is not well-formed XML ({error}); copy it from the delivery again.") from error
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2].upper()
     return root

@@ -24,8 +24,7 @@ def two_stage_peak(counts: Array) -> Array:
     searched = np.full_like(counts, -np.inf)
     for index in np.argsort(-coarse, axis=None)[:_CANDIDATES]:
         rows, cols = (
-            slice(max(steps[i] - COARSE_STEP, 0), steps[i] + COARSE_STEP + 1)
-            for i in divmod(index, len(steps))
+            slice(max(steps[i] - COARSE_STEP, 0), steps[i] + COARSE_STEP + 1) for i in divmod(index, len(steps))
         )
         searched[rows, cols] = counts[rows, cols]
     peak = peaks.highest(searched)

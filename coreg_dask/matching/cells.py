@@ -15,14 +15,8 @@ def _accumulate(
     """Add first(x) · second(x + shift), for two channels, over a run of rows to each column's sum."""
     width = sums.size
     for row in range(top, bottom):
-        a, b = (
-            first[0, row, left : left + width],
-            second[0, row + down, left + across : left + across + width],
-        )
-        c, d = (
-            first[1, row, left : left + width],
-            second[1, row + down, left + across : left + across + width],
-        )
+        a, b = (first[0, row, left : left + width], second[0, row + down, left + across : left + across + width])
+        c, d = (first[1, row, left : left + width], second[1, row + down, left + across : left + across + width])
         for col in range(width):
             sums[col] += a[col] * b[col] + c[col] * d[col]
 
@@ -37,9 +31,7 @@ def _add_cells(sums: Array, start: int, cell: int, out: Array) -> None:
 
 
 @compiled
-def _cell_sums(
-    first: Array, second: Array, margin: int, cell: int, shifts: Array, forward: Array, back: Array
-) -> None:
+def _cell_sums(first: Array, second: Array, margin: int, cell: int, shifts: Array, forward: Array, back: Array) -> None:
     _, rows, cols = forward.shape
     reach = np.abs(shifts).max()
     chunk = max(256 // cell, 1)  # keeps both images' rows in the cache across all shifts

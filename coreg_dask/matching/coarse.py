@@ -48,9 +48,7 @@ class _Search:
         self.features, self.valid = spectra(features, self.area), spectra(valid, self.area)
 
     def score(self, angle: float, log_scale: float) -> Similarity:
-        matrix = np.exp(log_scale) * np.array(
-            [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-        )
+        matrix = np.exp(log_scale) * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         turn = Linear(matrix, self.centre - matrix @ self.centre)
         to_sensed = self.placement @ turn @ Linear.shift(-self.reach, -self.reach)
         as_xy = np.column_stack([to_sensed.matrix[::-1, ::-1], to_sensed.offset[::-1]])
@@ -65,33 +63,25 @@ class _Search:
             return Similarity(turn, 0.0, angle, log_scale)
         scores = []
         for kind in (SIGNED, SQUARED):
-            surface = correlate_spectra(self.features[kind], theirs[kind], shifts) / np.sqrt(
-                np.maximum(overlap, 1)
-            )
+            surface = correlate_spectra(self.features[kind], theirs[kind], shifts) / np.sqrt(np.maximum(overlap, 1))
             surface -= cv2.GaussianBlur(surface, (0, 0), 4)
             scores.append(usable * surface / (1.4826 * np.median(np.abs(surface[usable][::3])) + 1e-6))
         combined = np.maximum(scores[1], (scores[0] + scores[1]) / np.sqrt(2))
-        return Similarity(
-            turn @ Linear.shift(*peaks.subpixel_peak(combined)), float(combined.max()), angle, log_scale
-        )
+        return Similarity(turn @ Linear.shift(*peaks.subpixel_peak(combined)), float(combined.max()), angle, log_scale)
 
     def climb(self, best: Similarity, fractions: tuple[float, ...]) -> Similarity:
         """Follow the score uphill, in steps that are these fractions of the search's."""
         for fraction in fractions:
             for _ in range(6):
                 steps = fraction * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]) * [_ANGLE_STEP, _SCALE_STEP]
-                rival = max(
-                    (self.score(best.angle + a, best.log_scale + s) for a, s in steps), key=lambda c: c.sigmas
-                )
+                rival = max((self.score(best.angle + a, best.log_scale + s) for a, s in steps), key=lambda c: c.sigmas)
                 if rival.sigmas <= best.sigmas:
                     break
                 best = rival
         return best
 
 
-def find_similarity(
-    reference: Array, sensed: Array, origin: Array, reach: int, *, turn: bool = True
-) -> Similarity:
+def find_similarity(reference: Array, sensed: Array, origin: Array, reach: int, *, turn: bool = True) -> Similarity:
     """`sensed` starts at `origin` of the reference's positions; shifts go up to `reach` pixels.
 
     Rotations to 18° and scales from 0.7 to 1.4 are searched if `turn` is set and no shift is clear.
@@ -106,9 +96,7 @@ def find_similarity(
         up = Linear.from_level(factor)
         small = (block_mean(image[None], factor)[0] for image in (reference, sensed))
         rough = _Search(next(small), next(small), up.inverse() @ placement @ up, max(reach // factor, 4))
-        leaders = sorted(
-            (rough.score(*pose) for pose in product(_ANGLES, _LOG_SCALES)), key=lambda c: -c.sigmas
-        )[:4]
+        leaders = sorted((rough.score(*pose) for pose in product(_ANGLES, _LOG_SCALES)), key=lambda c: -c.sigmas)[:4]
         refined = (rough.climb(leader, (0.5,)) for leader in leaders)
         best = max([best, *(fine.score(c.angle, c.log_scale) for c in refined)], key=lambda c: c.sigmas)
     return fine.climb(best, (0.25,))

@@ -38,8 +38,7 @@ def xor_shift(reference: Array, sensed: Array) -> Array:
     """
     valid = [np.isfinite(image).astype(np.float32)[None] for image in (reference, sensed)]
     signs = [
-        (2 * foreground(image, otsu(image)) - 1) * seen
-        for image, seen in zip((reference, sensed), valid, strict=True)
+        (2 * foreground(image, otsu(image)) - 1) * seen for image, seen in zip((reference, sensed), valid, strict=True)
     ]
     # With the masks as ±1, their mean product is 1 − 2 × the share of pixels where XOR is set.
     agreement = correlate(*signs) / np.maximum(correlate(*valid), 1)
@@ -55,9 +54,7 @@ def f_test(pixels: Array) -> Array:
     for turned in (False, True):
         kernels = [(side, along) if turned else (along, side) for side in (before, before[::-1].copy())]
         means = [cv2.sepFilter2D(pixels, -1, *kernel) for kernel in kernels]
-        variances = sum(
-            cv2.sepFilter2D(pixels**2, -1, *k) - mean**2 for k, mean in zip(kernels, means, strict=True)
-        )
+        variances = sum(cv2.sepFilter2D(pixels**2, -1, *k) - mean**2 for k, mean in zip(kernels, means, strict=True))
         floor = 1e-9 * (means[0] ** 2 + means[1] ** 2) + 1e-30  # rounding, where both areas are flat
         values.append(2 * _MASK * (_MASK // 2) * (means[0] - means[1]) ** 2 / (np.abs(variances) + floor))
     return np.nan_to_num(np.minimum(*values))
@@ -67,9 +64,7 @@ def thinned_corners(strength: Array, bucket: int) -> Positions:
     """The strongest corner in each bucket that has one, so that they spread evenly."""
     rows, cols = (size // bucket for size in strength.shape)
     buckets = strength.reshape(rows, bucket, cols, bucket).transpose(1, 3, 0, 2)
-    return (peaks.highest(buckets) + bucket * np.indices((rows, cols)))[
-        :, buckets.max(axis=(0, 1)) > F_THRESHOLD
-    ]
+    return (peaks.highest(buckets) + bucket * np.indices((rows, cols)))[:, buckets.max(axis=(0, 1)) > F_THRESHOLD]
 
 
 def correlate_corner(reference: Array, sensed: Array, corner: Positions) -> tuple[Array, float, Status]:

@@ -34,9 +34,7 @@ def correlate(template: Array, area: Array) -> Array:
 def window_sums(values: Array, window: Shape) -> Array:
     """The sum under a window at every shift that keeps it inside the 2D array."""
     table, (height, width) = cv2.integral(values, sdepth=cv2.CV_64F), window
-    return (
-        table[height:, width:] - table[:-height, width:] - table[height:, :-width] + table[:-height, :-width]
-    )
+    return table[height:, width:] - table[:-height, width:] - table[height:, :-width] + table[:-height, :-width]
 
 
 def standardised(surface: Array, sigma: float = 6.0) -> Array:

@@ -61,33 +61,23 @@ class CellMatches:
 
 def _self_match(features: Array, edge: int, cell: int) -> tuple[Array, Array]:
     """Energy of each cell, and the curvature of its autocorrelation per unit of energy."""
-    energy, down, across, rising, falling = np.mean(
-        cell_sums(features, features, edge, cell, _SELF_SHIFTS), axis=0
-    )
-    return energy, np.stack([2 * (energy - down), (falling - rising) / 2, 2 * (energy - across)]) / (
-        energy + _TINY
-    )
+    energy, down, across, rising, falling = np.mean(cell_sums(features, features, edge, cell, _SELF_SHIFTS), axis=0)
+    return energy, np.stack([2 * (energy - down), (falling - rising) / 2, 2 * (energy - across)]) / (energy + _TINY)
 
 
-def correlate_cells(
-    first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int
-) -> CellSums:
+def correlate_cells(first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int) -> CellSums:
     """Of two windows that hold whole cells and `margin(radius)` around them."""
     one, two, valid = orientation_pair(first, second, powers)
     edge, side = margin(radius), 2 * radius + 1
     surfaces, energies, sharpnesses = [], [], []
     for kind in (SIGNED, SQUARED):
         surfaces.append(cell_sums(one[kind], two[kind], edge, cell, square_of_shifts(radius)))
-        (energy_one, bend_one), (energy_two, bend_two) = (
-            _self_match(f[kind], edge, cell) for f in (one, two)
-        )
+        (energy_one, bend_one), (energy_two, bend_two) = (_self_match(f[kind], edge, cell) for f in (one, two))
         energies.append(np.sqrt(energy_one * energy_two))
         sharpnesses.append(tensors.positive((bend_one + bend_two) / 2 * energies[-1]))
     rows, cols = energies[0].shape
-    both = np.array(surfaces).reshape(2, 2, side, side, rows, cols)
-    columns = (
-        valid[edge:-edge, edge:-edge].view(np.uint8).reshape(rows, cell, -1).sum(axis=1, dtype=np.uint16)
-    )
+    both: Array = np.array(surfaces).reshape(2, 2, side, side, rows, cols)
+    columns = valid[edge:-edge, edge:-edge].view(np.uint8).reshape(rows, cell, -1).sum(axis=1, dtype=np.uint16)
     pixels = columns.reshape(rows, cols, cell).sum(axis=2, dtype=np.float32)
     return CellSums(both[:, 0], both[:, 1], np.array(energies), np.array(sharpnesses), pixels)
 
@@ -102,9 +92,7 @@ def _feature_mix(surfaces: Array, energy: Array) -> Array:
     """Weights of the two kinds. Signed features count only by how much better they match: where edges
     keep their polarity they are less noisy, and where some reverse they pull the peak aside."""
     signed = surfaces[0].max(axis=(0, 1)) / (energy[0] + _TINY)
-    squared = np.maximum(surfaces[1].max(axis=(0, 1)) - surfaces[1].mean(axis=(0, 1)), 0) / (
-        energy[1] + _TINY
-    )
+    squared = np.maximum(surfaces[1].max(axis=(0, 1)) - surfaces[1].mean(axis=(0, 1)), 0) / (energy[1] + _TINY)
     mix = np.stack([_SIGNED_GAIN * np.maximum(signed - squared, 0), squared + 1e-6])
     return mix / np.hypot(*mix)
 
@@ -120,18 +108,14 @@ def _significance(surfaces: Array, energy: Array, sharpness: Array, variance: Ar
     return (surfaces.max(axis=(0, 1)) - rim) / np.sqrt(variance * blur + _TINY)
 
 
-def _own_measurement(
-    own: Array, wide: Array, share: Array, sharpness: Array, noise: Array
-) -> tuple[Array, Array]:
+def _own_measurement(own: Array, wide: Array, share: Array, sharpness: Array, noise: Array) -> tuple[Array, Array]:
     """One Newton step on a cell's 3 × 3 patch, from its neighbourhood's sub-pixel peak; and its precision."""
     start, measured = peaks.parabola_offset(wide), peaks.curvature(own)
     # One cell's curvature is noisy, so average it with the cell's share of its neighbourhood's.
     bend = tensors.positive((measured + share * peaks.curvature(wide)) / 2)
     coherence = np.clip(tensors.trace(bend) / (tensors.trace(sharpness) + _TINY), 0, 1)
     noise = noise * (1.02 - coherence**2)
-    precision = tensors.sandwich(
-        bend, tensors.inverse(noise + tensors.isotropic(0.02 * tensors.trace(noise)))
-    )
+    precision = tensors.sandwich(bend, tensors.inverse(noise + tensors.isotropic(0.02 * tensors.trace(noise))))
     pull = peaks.slope(own) - tensors.times(measured, start)
     step = tensors.times(tensors.inverse(bend + tensors.isotropic(0.03 * tensors.trace(bend))), pull)
     return start + np.clip(step, -1.5, 1.5), precision
@@ -148,17 +132,14 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
     peak = peaks.highest(wide)
     share = tensors.trace(sharpness) / (tensors.trace(wide_sharpness) + _TINY)
     noise = _SAMPLE_PIXELS * _mixed(sums.sharpness * per_pixel[:, None], mix**2)
-    fraction, precision = _own_measurement(
-        peaks.around(own, peak), peaks.around(wide, peak), share, sharpness, noise
-    )
+    fraction, precision = _own_measurement(peaks.around(own, peak), peaks.around(wide, peak), share, sharpness, noise)
     variance = _mixed(_with_neighbours(sums.energy * per_pixel), mix**2)
     score = _significance(wide, _mixed(energy, mix), wide_sharpness, variance)
     reasons = {
         Status.MASKED: sums.pixels < _LEAST_VALID_SHARE * cell**2,
         Status.WEAK_PEAK: ~(tensors.trace(precision) > 0),
         Status.BORDER_PEAK: peaks.on_border(wide, peak),
-        Status.BACK_MATCH: np.hypot(*(peaks.subpixel_peak(forward) - peaks.subpixel_peak(back)))
-        > _BACK_MATCH_PX,
+        Status.BACK_MATCH: np.hypot(*(peaks.subpixel_peak(forward) - peaks.subpixel_peak(back))) > _BACK_MATCH_PX,
     }
     status = np.select(list(reasons.values()), list(reasons), Status.KEPT).astype(np.uint8)
     return CellMatches(peak - len(wide) // 2 + fraction, precision, score, status)

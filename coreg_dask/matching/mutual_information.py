@@ -93,7 +93,5 @@ class Template:
             "fatol": 1,
             "maxfev": 120,
         }
-        found = optimize.minimize(
-            lambda shift: -self.similarity(shift), start, method="Nelder-Mead", options=options
-        )
+        found = optimize.minimize(lambda shift: -self.similarity(shift), start, method="Nelder-Mead", options=options)
         return found.x, float(-found.fun - np.mean([self.similarity(found.x + step) for step in _ELSEWHERE]))

@@ -34,9 +34,7 @@ def slope(patch: Array) -> Array:
 def curvature(patch: Array) -> Array:
     """Minus the Hessian of 3 × 3 patches, as (row-row, row-col, col-col): positive at a peak."""
     twist = (patch[0, 2] + patch[2, 0] - patch[0, 0] - patch[2, 2]) / 4
-    return np.stack(
-        [2 * patch[1, 1] - patch[0, 1] - patch[2, 1], twist, 2 * patch[1, 1] - patch[1, 0] - patch[1, 2]]
-    )
+    return np.stack([2 * patch[1, 1] - patch[0, 1] - patch[2, 1], twist, 2 * patch[1, 1] - patch[1, 0] - patch[1, 2]])
 
 
 def parabola_offset(patch: Array) -> Array:

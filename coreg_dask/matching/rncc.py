@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.jit import compiled
@@ -26,7 +26,7 @@ _LEAST_DEPTH = 5.0  # of a minimum, in standard deviations of a count
 
 
 @compiled
-def _count(reference: Array, sensed: Array, top: int, left: int, t1: float, t2: float, counts: Array) -> None:
+def _count(reference: Array, sensed: Array, top: int, left: int, t1: Single, t2: Single, counts: Array) -> None:
     for row in range(reference.shape[0]):
         for cell in range(counts.shape[2]):
             first, second = reference[row, cell * CELL :], sensed[row + top, left + cell * CELL :]
@@ -50,16 +50,12 @@ def noise_counts(reference: Array, sensed: Array, thresholds: NoiseThresholds) -
     core, whole = np.s_[REACH:-REACH, REACH:-REACH], SEARCH // FACTOR
     # The same pixels at every shift, or the count would fall wherever the overlap does.
     seen = ndimage.minimum_filter(np.isfinite(sensed), 2 * whole + 1)[core] & np.isfinite(reference)
-    reference, rows, cols = (
-        np.where(seen, reference, np.float32(0)),
-        *(size // CELL for size in reference.shape),
-    )
+    reference, rows, cols = (np.where(seen, reference, np.float32(0)), *(size // CELL for size in reference.shape))
     counts = np.zeros((2 * SEARCH + 1, 2 * SEARCH + 1, 2, rows, cols), np.uint16)
     t1, t2 = np.float32(thresholds.t1), np.float32(thresholds.t2)
     for phase in np.ndindex(FACTOR, FACTOR):
         moved = sample(
-            sensed * np.float32(thresholds.alpha),
-            np.indices(sensed.shape) + np.reshape(phase, (2, 1, 1)) / FACTOR,
+            sensed * np.float32(thresholds.alpha), np.indices(sensed.shape) + np.reshape(phase, (2, 1, 1)) / FACTOR
         )
         for down in range(phase[0], 2 * SEARCH + 1, FACTOR):
             for across in range(phase[1], 2 * SEARCH + 1, FACTOR):
@@ -68,9 +64,7 @@ def noise_counts(reference: Array, sensed: Array, thresholds: NoiseThresholds) -
     return counts, seen.reshape(rows, CELL, cols, CELL).sum(axis=(1, 3))
 
 
-def quadtree(
-    noise: Array, pixels: Array, also_split: Callable[[Window], bool] = lambda _: False
-) -> list[Window]:
+def quadtree(noise: Array, pixels: Array, also_split: Callable[[Window], bool] = lambda _: False) -> list[Window]:
     """Segments, in cells. One is split while its share of RN pixels is at least the scene's."""
     scene, density = Window(0, 0, *noise.shape), noise.sum() / max(pixels.sum(), 1)
 
@@ -105,9 +99,7 @@ def least_noise(counts: Array) -> tuple[Array, float, Status]:
         ndimage.gaussian_filter(counts[..., i].astype(float), _SMOOTHING_PX, mode="nearest") for i in (0, 1)
     )
     usual = noisy.sum() / max(strong.sum(), 1)
-    surface = (usual * strong - noisy) / np.sqrt(
-        strong * usual * (1 - usual) + 1
-    )  # standard deviations below it
+    surface = (usual * strong - noisy) / np.sqrt(strong * usual * (1 - usual) + 1)  # standard deviations below it
     status = Status.BORDER_PEAK if peaks.on_border(surface, peaks.highest(surface)) else Status.KEPT
     depth = float(surface.max())
     return peaks.subpixel_peak(surface), depth, status if depth >= _LEAST_DEPTH else Status.WEAK_PEAK

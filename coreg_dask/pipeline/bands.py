@@ -19,13 +19,13 @@ from coreg_dask.io import store
 from coreg_dask.io.outcome import Outcome
 from coreg_dask.io.scene import Part, Scene
 from coreg_dask.io.scenes import Image
+from coreg_dask.options import BandsOptions, settings_for
 from coreg_dask.pipeline import evidence
 from coreg_dask.pipeline.closing import close_job
 from coreg_dask.pipeline.coregister import PRODUCTS, lazy_aligner
 from coreg_dask.pipeline.fingerprints import MATCHING, fingerprint, of_settings
 from coreg_dask.pipeline.images import Delivery, deliver
 from coreg_dask.pipeline.job import SceneState, open_job, open_scenes
-from coreg_dask.pipeline.options import BandsOptions, settings_for
 from coreg_dask.pipeline.result import Result
 from coreg_dask.settings import Settings
 from coreg_dask.stages.placement import Placed, between_parts
@@ -35,9 +35,7 @@ def _open(pan: Image, ms: Image | Sequence[Image] | None, settings: Settings) ->
     """The MS scenes, then PAN. A bundle stands for its PAN or its MS, by where it is named."""
     (first,) = open_scenes(pan, settings)
     others = (
-        [first]
-        if ms is None and first.ms
-        else open_scenes([] if ms is None else ms, settings, whole_delivery=False)
+        [first] if ms is None and first.ms else open_scenes([] if ms is None else ms, settings, whole_delivery=False)
     )
     others = [replace(scene, parts=scene.ms or scene.parts, ms=()) for scene in others]
     return [*others, replace(first, name=f"{first.name}_P" if first.ms else first.name, ms=())]
@@ -59,9 +57,7 @@ def _ms_grid(pan: Scene, ms: Scene) -> tuple[Grid, Linear]:
 
 
 def _single_bands(parts: Sequence[Part]) -> list[Part]:
-    return [
-        Part(Selected(part.image, (i,)), part.rpc) for part in parts for i in range(len(part.image.bands))
-    ]
+    return [Part(Selected(part.image, (i,)), part.rpc) for part in parts for i in range(len(part.image.bands))]
 
 
 def _labels(scene: Scene) -> list[str]:
@@ -89,23 +85,17 @@ def bands(
 
         def match(state: SceneState, index: int, label: str) -> Outcome:
             try:
-                outcome = aligner().align(
-                    Placed(placed(_single_bands(job.readable(state).parts)[index]), grid.window)
-                )
+                outcome = aligner().align(Placed(placed(_single_bands(job.readable(state).parts)[index]), grid.window))
             except RegistrationError as error:
                 raise RegistrationError(f"in {label}, {error}") from error
             return replace(outcome, warnings=[f"{label}: {warning}" for warning in outcome.warnings])
 
         def views(fields: list[Field], parts: Sequence[Part]) -> list[Warped]:
-            return [
-                placed(band).through(field) for band, field in zip(_single_bands(parts), fields, strict=True)
-            ]
+            return [placed(band).through(field) for band, field in zip(_single_bands(parts), fields, strict=True)]
 
         deliveries = []
         for state in others:
-            state.fingerprint = fingerprint(
-                state.fingerprint, first.fingerprint, grid, of_settings(settings, MATCHING)
-            )
+            state.fingerprint = fingerprint(state.fingerprint, first.fingerprint, grid, of_settings(settings, MATCHING))
             with job.attempting(state):
                 outcomes = {
                     label: job.stage(
@@ -117,8 +107,6 @@ def bands(
                     for i, label in enumerate(_labels(state.scene))
                 }
                 evidence.write_coregistration(job, state, grid, outcomes)
-                deliveries.append(
-                    Delivery(state, partial(views, [o.get("field", Field) for o in outcomes.values()]))
-                )
+                deliveries.append(Delivery(state, partial(views, [o.get("field", Field) for o in outcomes.values()])))
         deliver(job, deliveries, grid)
         return close_job(job, PRODUCTS)

@@ -32,9 +32,7 @@ def _grid_entry(grid: Grid | None) -> dict[str, Any] | None:
 
 def _scene_entry(job: Job, state: SceneState) -> dict[str, Any]:
     scene, (incidence, azimuth) = state.scene, state.scene.view_angles
-    terrain_notes = (
-        job.folder.notes.get(f"terrain/{state.name}", []) if job.command in ("run", "georegister") else []
-    )
+    terrain_notes = job.folder.notes.get(f"terrain/{state.name}", []) if job.command in ("run", "georegister") else []
     entry = {
         "name": scene.name,
         "path": scene.path,
@@ -49,19 +47,14 @@ def _scene_entry(job: Job, state: SceneState) -> dict[str, Any]:
         "warnings": list(dict.fromkeys([*state.warnings, *terrain_notes])),
         "files": state.files,
     }
-    return entry | {"verdict": verdict(entry, job.reference, job.grid and job.grid.pixel_metres())}
+    return entry | {"verdict": verdict(entry, job.reference, job.grid.pixel_metres() if job.grid else None)}
 
 
 def _tidy(job: Job, products: Sequence[str]) -> None:
     """What an earlier run made of a scene, and this one could not, must not pass for this run's."""
     made = {*REPORTS, *job.files, *(name for state in job.states for name in state.files)}
     doubtful = [state for state in job.states if state.failure or state.files]
-    stale = {
-        f"{state.name}/{name}"
-        for state in doubtful
-        for name in products
-        if state.failure or ".tif" not in name
-    }
+    stale = {f"{state.name}/{name}" for state in doubtful for name in products if state.failure or ".tif" not in name}
     for name in (stale | ({STACK} if job.settings.format in ("zarr", "both") else set())) - made:
         job.folder.discard(name)
     if left := sorted({name.partition("/")[0] for name in job.folder.own_files() if name not in made}):
@@ -73,9 +66,7 @@ def _tidy(job: Job, products: Sequence[str]) -> None:
 def close_job(job: Job, products: Sequence[str]) -> Result:
     _tidy(job, products)
     with job.workspace.runner.timing("draw the report"):
-        drawings = {
-            state.name: {kind: draw_stage(o) for kind, o in state.outcomes.items()} for state in job.states
-        }
+        drawings = {state.name: {kind: draw_stage(o) for kind, o in state.outcomes.items()} for state in job.states}
     report = {
         "format_version": FORMAT_VERSION,
         "command": job.command,

@@ -19,12 +19,12 @@ from coreg_dask.io.masks import open_mask
 from coreg_dask.io.outcome import Outcome
 from coreg_dask.io.scene import Part, Scene
 from coreg_dask.io.scenes import Image
+from coreg_dask.options import CoregisterOptions, settings_for
 from coreg_dask.pipeline import evidence
 from coreg_dask.pipeline.closing import close_job
 from coreg_dask.pipeline.fingerprints import MATCHING, fingerprint, of_settings
 from coreg_dask.pipeline.images import IMAGE_FILES, Delivery, deliver
 from coreg_dask.pipeline.job import Job, SceneState, open_job, open_scenes
-from coreg_dask.pipeline.options import CoregisterOptions, settings_for
 from coreg_dask.pipeline.result import Result
 from coreg_dask.stages.alignment import Aligner
 from coreg_dask.stages.placement import Placed, place_part
@@ -73,10 +73,7 @@ def _placement_warnings(scene: Scene, reference: Scene) -> list[str]:
 
 
 def coregister(
-    reference: Image,
-    sensed: Image | Sequence[Image],
-    out: store.Location,
-    **options: Unpack[CoregisterOptions],
+    reference: Image, sensed: Image | Sequence[Image], out: store.Location, **options: Unpack[CoregisterOptions]
 ) -> Result:
     """Align each sensed image to the reference, and deliver it on the reference's grid.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,9 +12,8 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.tiepoints import Mesh, Status, TiePoints
 from coreg_dask.geometry.transforms import Field
-from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands
 from coreg_dask.io import store
+from coreg_dask.io.displacement import Displacements
 from coreg_dask.io.geopackage import VectorLayer, write_geopackage
 from coreg_dask.io.outcome import Outcome
 from coreg_dask.io.rpc_files import format_rpc
@@ -29,58 +27,20 @@ RPC, MAP_MATCHES, DISPLACEMENT, TIE_POINTS = (
     "displacement.tif",
     "tiepoints.gpkg",
 )
-_MOST_SAMPLES = 1500  # along a side of displacement.tif, unless the field is finer still
 _LABELS = np.array([status.label for status in Status], object)
-
-
-@dataclass(frozen=True)
-class Displacements:
-    """dx and dy of each field in turn, over the extent of the `reference` grid."""
-
-    fields: tuple[Field, ...]
-    reference: Grid
-    names: tuple[str, ...] = ("",)
-
-    @property
-    def grid(self) -> Grid:
-        finest, longest = min(field.step for field in self.fields), max(self.reference.shape)
-        pixel = max(np.clip(longest / _MOST_SAMPLES, max(finest / 8, 1), finest), longest / 4 / _MOST_SAMPLES)
-        rows, cols = (int(np.ceil(size / pixel)) for size in self.reference.shape)
-        return self.reference.resized((rows, cols))
-
-    @property
-    def bands(self) -> Bands:
-        return Bands(
-            tuple(f"{axis} {name}".strip() for name in self.names for axis in ("dx", "dy")), "float32", None
-        )
-
-    def read(self, window: Window) -> Array:
-        scales = np.divide(self.reference.shape, self.grid.shape)
-        axes = [
-            (axis + 0.5) * scale - 0.5 for axis, scale in zip(np.ogrid[window.slices], scales, strict=True)
-        ]
-        return np.concatenate([field.displacement(axes)[::-1] for field in self.fields]).astype(np.float32)
 
 
 def _point_columns(points: TiePoints, start: str, end: str) -> dict[str, Array]:
     positions = {f"{start}_col": points.reference[1], f"{start}_row": points.reference[0]}
     positions |= {f"{end}_col": points.sensed[1], f"{end}_row": points.sensed[0]}
     offsets = {"dx": points.displacement[1], "dy": points.displacement[0]}
-    verdicts = {
-        "score": points.score,
-        "window_px": points.size,
-        "kept": points.kept,
-        "status": _LABELS[points.status],
-    }
+    verdicts = {"score": points.score, "window_px": points.size, "kept": points.kept, "status": _LABELS[points.status]}
     return positions | offsets | verdicts
 
 
 def _write_map_matches(outcome: Outcome, path: str) -> None:
     points, residuals = outcome.get("points", TiePoints), outcome.arrays["residuals"]
-    columns = _point_columns(points, "rpc", "image") | {
-        "residual_col": residuals[1],
-        "residual_row": residuals[0],
-    }
+    columns = _point_columns(points, "rpc", "image") | {"residual_col": residuals[1], "residual_row": residuals[0]}
     columns["cv4"] = outcome.arrays.get("cv4", np.full(len(points), np.nan))
     write_geopackage(path, [VectorLayer("map_matches", outcome.arrays["lonlat"].T, columns)], WGS84)
 
@@ -108,9 +68,7 @@ def _tie_point_layers(outcome: Outcome, grid: Grid, suffix: str) -> list[VectorL
 
 
 def write_displacement(job: Job, state: SceneState, raster: Displacements) -> None:
-    job.produce(
-        state, DISPLACEMENT, state.fingerprint, partial(write_raster, job.workspace, raster, raster.bands)
-    )
+    job.produce(state, DISPLACEMENT, state.fingerprint, partial(write_raster, job.workspace, raster, raster.bands))
 
 
 def write_coregistration(job: Job, state: SceneState, grid: Grid, outcomes: dict[str, Outcome]) -> None:
@@ -121,9 +79,7 @@ def write_coregistration(job: Job, state: SceneState, grid: Grid, outcomes: dict
     def write_points(path: str) -> None:
         with job.workspace.runner.timing("write tie points"):
             layers = [
-                layer
-                for name, o in outcomes.items()
-                for layer in _tie_point_layers(o, grid, name and f" {name}")
+                layer for name, o in outcomes.items() for layer in _tie_point_layers(o, grid, name and f" {name}")
             ]
             write_geopackage(path, layers, grid.crs)
 

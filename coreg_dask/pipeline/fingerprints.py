@@ -28,7 +28,7 @@ def _words(value: Any) -> Iterator[bytes]:
         yield from _words((value.grid, value.bands, pixels))
     elif isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}".encode()
-        yield hashlib.sha256(np.ascontiguousarray(value)).digest()
+        yield hashlib.sha256(np.ascontiguousarray(value).view(np.uint8).data).digest()
     elif isinstance(value, Affine):
         yield repr(tuple(value)).encode()
     elif is_dataclass(value):
@@ -58,10 +58,7 @@ def _signatures(path: str) -> list[Any]:
     path = archives.container_of(path)
     if not store.exists(path):
         return []
-    related = [
-        path,
-        *(name for name in archives.siblings(path) if name.startswith(path.rpartition(".")[0] + ".")),
-    ]
+    related = [path, *(name for name in archives.siblings(path) if name.startswith(path.rpartition(".")[0] + "."))]
     if archives.suffix(path) == ".vrt":
         with gdal.opened(path) as dataset:
             related += [name for name in dataset.files if store.exists(name)]

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
+from zipfile import BadZipFile
 
 from coreg_dask.errors import InputError
 from coreg_dask.io import store
@@ -13,6 +15,10 @@ from coreg_dask.pipeline.session import PRIVATE
 from coreg_dask.version import FORMAT_VERSION
 
 REPORTS = ("report.json", "report.html")
+ASSESSMENTS = {"all": "assessment.json"} | {
+    table: f"assessment_{table}.csv" for table in ("pairs", "t_test", "loops", "checkpoints")
+}
+_SUMMARIES = (*REPORTS, *ASSESSMENTS.values())
 
 
 def read_versioned(path: str) -> dict[str, Any]:
@@ -20,7 +26,7 @@ def read_versioned(path: str) -> dict[str, Any]:
         document = json.loads(store.read_bytes(path))
         newer = document["format_version"] > FORMAT_VERSION
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path}: is missing or damaged; run the job again, into a new folder.") from error
+        raise InputError(f"{path}: is missing or damaged; check the path, or run the job again.") from error
     if newer:
         raise InputError(f"{path}: was written by a later coreg-dask; upgrade, or choose another folder.")
     return dict(document)
@@ -34,7 +40,7 @@ class OutputFolder:
         self.path = path
         self.reused: list[str] = []
         self._record_path = store.join(path, PRIVATE, "record.json")
-        fresh = {"format_version": FORMAT_VERSION, "files": {}, "stages": {}, "notes": {}}
+        fresh: dict[str, Any] = {"format_version": FORMAT_VERSION, "files": {}, "stages": {}, "notes": {}}
         self._record = read_versioned(self._record_path) if store.exists(self._record_path) else fresh
         self._files: dict[str, dict[str, Any]] = self._record["files"]
         self.notes: dict[str, Any] = self._record["notes"]
@@ -51,9 +57,7 @@ class OutputFolder:
 
     def _is_foreign(self, name: str) -> bool:
         entry = self._files.get(name)
-        replaced = (
-            entry is not None and entry["fingerprint"] is not None and entry["size"] != self._size(name)
-        )
+        replaced = entry is not None and entry["fingerprint"] is not None and entry["size"] != self._size(name)
         return store.exists(self / name) and (entry is None or replaced)
 
     def claim(self, names: Iterable[str], inputs: Iterable[str] = ()) -> None:
@@ -62,23 +66,17 @@ class OutputFolder:
         for name in names:
             if self._is_foreign(name) or self / name in inputs:
                 cause = "is an input" if self / name in inputs else "is not this job's own file"
-                raise InputError(
-                    f"{self / name}: {cause}, so it is not overwritten; move it, or choose another --out."
-                )
+                raise InputError(f"{self / name}: {cause}, so it is not overwritten; move it, or choose another --out.")
 
     def is_finished(self, name: str, fingerprint: str) -> bool:
         entry = self._files.get(name, {})
-        return (
-            entry.get("fingerprint") == fingerprint
-            and store.exists(self / name)
-            and not self._is_foreign(name)
-        )
+        return entry.get("fingerprint") == fingerprint and store.exists(self / name) and not self._is_foreign(name)
 
     def begin(self, name: str) -> None:
         """The reports go first: a folder that has them is a finished job."""
         self.claim([name])
-        for report in REPORTS if name not in REPORTS else ():
-            self.discard(report)
+        for summary in _SUMMARIES if name not in _SUMMARIES else ():
+            self.discard(summary)
         self._files[name] = {"fingerprint": None, "size": None}
         self.save()
 
@@ -105,22 +103,31 @@ class OutputFolder:
             self.save()
 
     def own_files(self) -> list[str]:
-        return [name for name in self._files if store.exists(self / name)]
+        return [name for name in self._files if name not in _SUMMARIES and store.exists(self / name)]
 
-    def stage_path(self, label: str) -> str | None:
-        known = self._record["stages"].get(label)
-        return store.join(self.path, PRIVATE, "stages", f"{known}.npz") if known else None
+    def _stage_path(self, fingerprint: str) -> str:
+        return store.join(self.path, PRIVATE, "stages", f"{fingerprint}.npz")
+
+    def stored(self, label: str) -> Outcome:
+        try:
+            return Outcome.from_bytes(store.read_bytes(self._stage_path(self._record["stages"][label])))
+        except (KeyError, OSError, ValueError, BadZipFile, EOFError) as error:
+            raise InputError(
+                f"{self / PRIVATE}: the stored stage {label} is missing or damaged; run the job again."
+            ) from error
 
     def stage(self, label: str, fingerprint: str, compute: Callable[[], Outcome]) -> Outcome:
         """The stored outcome if it was computed from the same things; else compute and store it."""
-        stored = self.stage_path(label)
-        if stored and self._record["stages"][label] == fingerprint and store.exists(stored):
-            self.reused.append(label)
-            return Outcome.from_bytes(store.read_bytes(stored))
-        outcome = compute()
-        self._record["stages"][label] = fingerprint
-        store.write_bytes(self.stage_path(label) or "", outcome.to_bytes())
+        stages = self._record["stages"]
+        if stages.get(label) == fingerprint:
+            with suppress(InputError):
+                outcome = self.stored(label)
+                self.reused.append(label)
+                return outcome
+        outcome, previous = compute(), stages.get(label)
+        store.write_bytes(self._stage_path(fingerprint), outcome.to_bytes())
+        stages[label] = fingerprint
         self.save()
-        if stored and stored != self.stage_path(label):
-            store.remove(stored)
+        if previous and previous not in stages.values():
+            store.remove(self._stage_path(previous))
         return outcome

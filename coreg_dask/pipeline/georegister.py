@@ -11,15 +11,16 @@ from coreg_dask.geometry.transforms import Field
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.io import archives, store
 from coreg_dask.io.control_points import read_control_points
+from coreg_dask.io.displacement import Displacements
 from coreg_dask.io.outcome import Outcome
 from coreg_dask.io.scene import Scene
 from coreg_dask.io.scenes import Image, open_scene
+from coreg_dask.options import GeoregisterOptions, settings_for
 from coreg_dask.pipeline import evidence
 from coreg_dask.pipeline.closing import close_job
 from coreg_dask.pipeline.fingerprints import CONTROL, fingerprint, of_settings
 from coreg_dask.pipeline.images import IMAGE_FILES, Delivery, deliver
 from coreg_dask.pipeline.job import Job, SceneState, open_job, open_scenes
-from coreg_dask.pipeline.options import GeoregisterOptions, settings_for
 from coreg_dask.pipeline.result import Result
 from coreg_dask.settings import Settings
 from coreg_dask.stages.decoding import decoded
@@ -40,9 +41,7 @@ def _to_points(job: Job, state: SceneState, path: str) -> Outcome:
     scene, settings = state.scene, job.settings
     points = read_control_points(store.resolve(path), settings.gcps_crs)
     if len(job.states) > 1 and not all(points.scenes):
-        raise InputError(
-            f"{points.path}: does not say which scene each point is in; add a column named scene."
-        )
+        raise InputError(f"{points.path}: does not say which scene each point is in; add a column named scene.")
     points = points.of_scene(scene.name, archives.stem(scene.path))
     # Points that all have heights need no terrain.
     has_terrain = settings.dem or settings.height is not None or not (points.heights == points.heights).all()
@@ -57,9 +56,7 @@ def _match_control(job: Job, state: SceneState) -> Outcome:
     if settings.reference:
         reference = open_scene(settings.reference)
         if reference.rpc or not reference.image.grid.crs:
-            raise InputError(
-                f"{reference.path}: is not map-projected, so it cannot be control; give an orthoimage."
-            )
+            raise InputError(f"{reference.path}: is not map-projected, so it cannot be control; give an orthoimage.")
         task = Georegistration(workspace, job.readable(state), job.terrain(state), settings)
         return task.to_image(reference.image, lambda raster: decoded(workspace, raster))
     segments = read_map(workspace, settings, surroundings(state.scene, settings.max_bias))
@@ -78,10 +75,8 @@ def _deliver_projected(job: Job, state: SceneState, rpc: Rpc) -> None:
     """No tool reads an RPC of a map-projected scene, so the corrected image itself is delivered."""
     grid, flat = state.scene.image.grid, Terrain.level(0)
     field = Field.of(Drape(grid, rpc, flat), grid.shape, max(32, max(grid.shape) // 200))
-    evidence.write_displacement(job, state, evidence.Displacements((field,), grid))
-    deliver(
-        job, [Delivery(state, lambda parts: ortho_views(job.readable(state), parts, rpc, flat, grid))], grid
-    )
+    evidence.write_displacement(job, state, Displacements((field,), grid))
+    deliver(job, [Delivery(state, lambda parts: ortho_views(job.readable(state), parts, rpc, flat, grid))], grid)
 
 
 def require_cameras(scenes: Sequence[Scene]) -> None:
@@ -89,9 +84,7 @@ def require_cameras(scenes: Sequence[Scene]) -> None:
         camera_of(scene)
 
 
-def georegister(
-    scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[GeoregisterOptions]
-) -> Result:
+def georegister(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[GeoregisterOptions]) -> Result:
     """Correct each scene's RPC against a `map`, a `reference` orthoimage or `gcps`.
 
     Raises RegistrationError, after the other scenes have finished, if any scene has no trustworthy answer.

@@ -39,9 +39,7 @@ def _bands(parts: Sequence[Part]) -> Bands:
 
 def _raster(job: Job, delivery: Delivery, parts: Sequence[Part], factor: int = 1) -> Raster:
     resampling = job.settings.resampling or "lanczos"
-    return Stacked(
-        tuple(replace(view, resampling=resampling).coarser(factor) for view in delivery.views(parts))
-    )
+    return Stacked(tuple(replace(view, resampling=resampling).coarser(factor) for view in delivery.views(parts)))
 
 
 def _describe(job: Job, state: SceneState, name: str, grid: Grid, bands: Bands, mark: str) -> None:
@@ -85,13 +83,9 @@ def _deliver_with_stack(job: Job, deliveries: Sequence[Delivery], grid: Grid, ma
     """A date that is already in its place in the stack is left alone, so adding one writes only that."""
     folder, scenes = job.folder, [delivery.state.scene for delivery in deliveries]
     bands, indexes = common_bands([_bands(scene.parts) for scene in scenes])
-    stack = Stack(
-        folder / STACK, grid, bands, tuple(s.name for s in scenes), tuple(s.acquired for s in scenes)
-    )
+    stack = Stack(folder / STACK, grid, bands, tuple(s.name for s in scenes), tuple(s.acquired for s in scenes))
     if not all(stack.dates):
-        job.warnings.append(
-            "Not every scene has a date, so the stack's time coordinate only counts the scenes."
-        )
+        job.warnings.append("Not every scene has a date, so the stack's time coordinate only counts the scenes.")
     wanted = [fingerprint(mark, grid, bands, index) for mark, index in zip(marks, indexes, strict=True)]
     finished = folder.is_finished(STACK, fingerprint(wanted))
     held: dict[str, str] = folder.notes.setdefault("stack", {})
@@ -119,9 +113,7 @@ def _deliver_with_stack(job: Job, deliveries: Sequence[Delivery], grid: Grid, ma
 
 
 def deliver(job: Job, deliveries: Sequence[Delivery], grid: Grid) -> None:
-    marks = [
-        fingerprint(delivery.state.fingerprint, grid, job.settings.resampling) for delivery in deliveries
-    ]
+    marks = [fingerprint(delivery.state.fingerprint, grid, job.settings.resampling) for delivery in deliveries]
     if job.settings.format in ("zarr", "both") and not all(delivery.stack_only for delivery in deliveries):
         _deliver_with_stack(job, deliveries, grid, marks)
         return

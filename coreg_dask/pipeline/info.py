@@ -23,9 +23,7 @@ from coreg_dask.io.scenes import open_scene
 from coreg_dask.stages.terrain import camera_of
 
 _RPC_SUFFIXES = (".txt", ".rpb", ".rpc", ".geom", ".xml")
-_UNKNOWN_CRS = (
-    'ENGCRS["unknown",EDATUM[""],CS[Cartesian,2],AXIS["x",east],AXIS["y",north],LENGTHUNIT["metre",1]]'
-)
+_UNKNOWN_CRS = 'ENGCRS["unknown",EDATUM[""],CS[Cartesian,2],AXIS["x",east],AXIS["y",north],LENGTHUNIT["metre",1]]'
 
 
 def _crs_name(crs: str | None) -> str | None:
@@ -62,11 +60,7 @@ def _camera(rpc: Rpc) -> dict[str, Any]:
 def _scene(scene: Scene) -> dict[str, Any]:
     grid, bands = scene.image.grid, scene.all_bands.bands
     described: dict[str, Any] = {
-        "type": "raw scene"
-        if scene.rpc
-        else "map-projected raster"
-        if grid.crs
-        else "picture without georeferencing",
+        "type": "raw scene" if scene.rpc else "map-projected raster" if grid.crs else "picture without georeferencing",
         "name": scene.name,
         "sensor": scene.sensor,
         "level": scene.level,
@@ -112,9 +106,7 @@ def _metadata_only(delivery: Delivery) -> dict[str, Any]:
         "azimuth": azimuth,
         "rpc_files": [archives.stem(path) for path in rpcs],
         "footprint": _camera(read_rpc(rpcs[0]))["footprint"] if rpcs else None,
-        "notes": None
-        if delivery.is_raw
-        else ["It is map-projected: its RPCs are not used as a sensor model."],
+        "notes": None if delivery.is_raw else ["It is map-projected: its RPCs are not used as a sensor model."],
     }
 
 
@@ -133,19 +125,11 @@ def _map(path: str) -> dict[str, Any]:
         }
         layers.append(entry | ({"metres": [float(known.min()), float(known.max())]} if known.size else {}))
         if entry["crs"]:
-            corners.append(
-                convert(shapely.total_bounds(features.geometries).reshape(2, 2).T, features.crs, WGS84)
-            )
+            corners.append(convert(shapely.total_bounds(features.geometries).reshape(2, 2).T, features.crs, WGS84))
     notes = ["Some layers state no CRS; give it with --map-crs."] * (len(corners) < len(layers))
     notes += ["No layer was recognised; name them with --map-layers."] * (not layers)
     footprint = _extent(np.hstack(corners)) if corners else None
-    return {
-        "type": "map",
-        "sheets": len(sheets),
-        "layers": layers,
-        "footprint": footprint,
-        "notes": notes or None,
-    }
+    return {"type": "map", "sheets": len(sheets), "layers": layers, "footprint": footprint, "notes": notes or None}
 
 
 def _points(path: str) -> dict[str, Any]:

@@ -75,9 +75,7 @@ class Job:
             self.folder.notes[f"terrain/{state.name}"] = notes  # for a resumed job, which may not come here
         return self._terrains[state.name]
 
-    def stage(
-        self, state: SceneState, kind: str, fingerprint: str, compute: Callable[[], Outcome]
-    ) -> Outcome:
+    def stage(self, state: SceneState, kind: str, fingerprint: str, compute: Callable[[], Outcome]) -> Outcome:
         outcome = state.outcomes[kind] = self.folder.stage(f"{kind}/{state.name}", fingerprint, compute)
         state.warnings += outcome.warnings
         return outcome
@@ -95,16 +93,12 @@ class Job:
             state.failure = str(error).rstrip(".")
 
 
-def open_scenes(
-    images: Image | Sequence[Image], settings: Settings, *, whole_delivery: bool = True
-) -> list[Scene]:
+def open_scenes(images: Image | Sequence[Image], settings: Settings, *, whole_delivery: bool = True) -> list[Scene]:
     listed = list(images) if isinstance(images, list | tuple) else [images]
     if not listed:
         raise InputError("No scenes were given; name at least one.")
     if settings.rpc and len(listed) > 1:
-        raise InputError(
-            "--rpc describes one scene; with several, put each RPC beside its scene as NAME_RPC.TXT."
-        )
+        raise InputError("--rpc describes one scene; with several, put each RPC beside its scene as NAME_RPC.TXT.")
     return [open_scene(image, settings.rpc, whole_delivery=whole_delivery) for image in listed]  # type: ignore[arg-type]
 
 

@@ -33,9 +33,7 @@ def _is_alive(holder: dict[str, Any]) -> bool:
         return bool(time.time() - holder["beat"] < _STALE_SECONDS)
     try:
         process = psutil.Process(holder["pid"])
-        return bool(
-            abs(process.create_time() - holder["started"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
-        )
+        return bool(abs(process.create_time() - holder["started"]) < 2 and process.status() != psutil.STATUS_ZOMBIE)
     except psutil.Error:
         return False
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from coreg_dask.errors import InputError
 from coreg_dask.io import store
-from coreg_dask.io.outcome import Outcome
 from coreg_dask.pipeline.folder import OutputFolder, read_versioned
 from coreg_dask.report.page import render_summary
 from coreg_dask.report.plots import draw
@@ -43,23 +42,15 @@ class Result:
             raise InputError(f"{self.folder}: this job wrote no stack; run it with --format both.")
         return xr.open_zarr(store.join(self.folder, "stack.zarr"), decode_coords="all")["image"]
 
-    def _outcomes(self, scene: dict[str, Any]) -> dict[str, Outcome]:
-        paths = {
-            kind: OutputFolder(self.folder).stage_path(f"{kind}/{scene['name']}") for kind in scene["stages"]
-        }
-        return {kind: Outcome.from_bytes(store.read_bytes(path)) for kind, path in paths.items() if path}
-
     def plot(self, figure: str = "displacement", scene: str | None = None) -> Figure:
         """One of the report's figures, of the named scene or else the first that has it.
 
         The figures are map_overlay, map_matches, noise, tie_points, mesh, displacement, clouds,
         disparities, rows and checkerboard.
         """
+        folder = OutputFolder(self.folder)
         for entry in self.report["scenes"]:
-            if scene in (None, entry["name"]):
-                for outcome in self._outcomes(entry).values():
-                    if drawn := draw(figure, outcome):
-                        return drawn
-        raise InputError(
-            f"{self.folder}: has no figure '{figure}' of {scene or 'any scene'}; see help(Result.plot)."
-        )
+            for kind in entry["stages"] if scene in (None, entry["name"]) else ():
+                if drawn := draw(figure, folder.stored(f"{kind}/{entry['name']}")):
+                    return drawn
+        raise InputError(f"{self.folder}: has no figure '{figure}' of {scene or 'any scene'}; see help(Result.plot).")

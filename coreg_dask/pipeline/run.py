@@ -19,21 +19,19 @@ from coreg_dask.io import store
 from coreg_dask.io.outcome import Outcome
 from coreg_dask.io.scene import Part, Scene
 from coreg_dask.io.scenes import Image, with_unique_names
+from coreg_dask.options import RunOptions, settings_for
 from coreg_dask.pipeline import coregister, georegister
 from coreg_dask.pipeline.closing import close_job
 from coreg_dask.pipeline.fingerprints import GRID, HEIGHTS, fingerprint, of_settings
 from coreg_dask.pipeline.images import Delivery, deliver
 from coreg_dask.pipeline.job import Job, SceneState, open_job, open_scenes
-from coreg_dask.pipeline.options import RunOptions, settings_for
 from coreg_dask.pipeline.result import Result
 from coreg_dask.settings import Settings
 from coreg_dask.stages.orthos import common_grid, ortho_views, placed_scene
 from coreg_dask.stages.terrain import camera_of
 
 PRODUCTS = georegister.PRODUCTS + coregister.PRODUCTS
-_UNCHECKED = (
-    "No control was given: the scenes are aligned to each other, but their absolute position is unchecked."
-)
+_UNCHECKED = "No control was given: the scenes are aligned to each other, but their absolute position is unchecked."
 
 
 def _names_scene(text: str, scene: Scene) -> bool:
@@ -44,22 +42,16 @@ def _with_reference_scene(settings: Settings, scenes: Sequence[Scene]) -> Settin
     """`--reference` may name one of the job's own raw scenes, which cannot be control."""
     if settings.reference and any(scene.rpc and _names_scene(settings.reference, scene) for scene in scenes):
         settings = settings.model_copy(update={"reference": None, "reference_scene": settings.reference})
-    if settings.reference_scene and not any(
-        _names_scene(settings.reference_scene, scene) for scene in scenes
-    ):
+    if settings.reference_scene and not any(_names_scene(settings.reference_scene, scene) for scene in scenes):
         names = ", ".join(scene.name for scene in scenes)
-        raise InputError(
-            f"--reference-scene {settings.reference_scene} is not in this job; choose one of {names}."
-        )
+        raise InputError(f"--reference-scene {settings.reference_scene} is not in this job; choose one of {names}.")
     return settings
 
 
 def _choose_reference(job: Job) -> SceneState | None:
     """The user's choice; else the one that this folder already follows; else the most nadir."""
     if job.settings.reference_scene:
-        return next(
-            (state for state in job.sound if _names_scene(job.settings.reference_scene, state.scene)), None
-        )
+        return next((state for state in job.sound if _names_scene(job.settings.reference_scene, state.scene)), None)
     followed = job.folder.notes.get("reference")
     return min(job.sound, key=lambda s: (s.name != followed, s.scene.view_angles[0] or 0), default=None)
 
@@ -70,13 +62,10 @@ def _job_grid(job: Job, reference: SceneState, rpc: Rpc) -> Grid:
     def compute() -> Outcome:
         grid = common_grid(reference.scene, rpc, job.terrain(reference), job.settings)
         return Outcome(
-            {"crs": grid.crs},
-            arrays={"shape": np.array(grid.shape), "transform": np.array(grid.transform[:6])},
+            {"crs": grid.crs}, arrays={"shape": np.array(grid.shape), "transform": np.array(grid.transform[:6])}
         )
 
-    stored = job.folder.stage(
-        "grid", fingerprint(reference.fingerprint, of_settings(job.settings, GRID)), compute
-    )
+    stored = job.folder.stage("grid", fingerprint(reference.fingerprint, of_settings(job.settings, GRID)), compute)
     rows, cols = stored.arrays["shape"].tolist()
     return Grid((rows, cols), Affine(*stored.arrays["transform"]), stored.figures["crs"])
 
@@ -96,9 +85,7 @@ def _align_and_deliver(job: Job, reference: SceneState, rpcs: dict[str, Rpc]) ->
     def match(state: SceneState) -> Outcome:
         return aligner().align(placed_scene(job.readable(state), rpcs[state.name], terrain(state), grid))
 
-    aligner = coregister.lazy_aligner(
-        job, lambda: views(reference, None, job.readable(reference).parts[:1])[0]
-    )
+    aligner = coregister.lazy_aligner(job, lambda: views(reference, None, job.readable(reference).parts[:1])[0])
     deliveries = []
     for state in job.states:
         if state.failure:
@@ -139,7 +126,5 @@ def run(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[
             _align_and_deliver(job, reference, rpcs)
         else:
             for state in job.sound:
-                state.failure = (
-                    "the reference scene could not be registered; choose another --reference-scene"
-                )
+                state.failure = "the reference scene could not be registered; choose another --reference-scene"
         return close_job(job, PRODUCTS)

@@ -16,8 +16,8 @@ from coreg_dask.io import gdal, store
 from coreg_dask.io.scene import Part
 from coreg_dask.io.scenes import Image, open_scene
 from coreg_dask.io.stack import with_nodata
+from coreg_dask.options import DemOptions, OrthoOptions, Paths, settings_for
 from coreg_dask.pipeline.fingerprints import GRID, HEIGHTS, fingerprint, named_files, of_settings
-from coreg_dask.pipeline.options import DemOptions, OrthoOptions, Paths, settings_for
 from coreg_dask.pipeline.session import PRIVATE, output_location, session
 from coreg_dask.settings import Settings
 from coreg_dask.stages.decoding import decoded
@@ -44,12 +44,7 @@ def _own_tags(path: str, inputs: Sequence[str]) -> dict[str, str]:
 
 
 def _write_once(
-    out: store.Location,
-    settings: Settings,
-    options: Mapping[str, Any],
-    scenes: list[str],
-    mark: str,
-    make: Maker,
+    out: store.Location, settings: Settings, options: Mapping[str, Any], scenes: list[str], mark: str, make: Maker
 ) -> str:
     path = output_location(out)
     if not path.lower().endswith((".tif", ".tiff")):
@@ -79,12 +74,9 @@ def ortho(scene: Image, out: store.Location, **options: Unpack[OrthoOptions]) ->
     def make(workspace: Workspace) -> tuple[Raster, Bands, Sequence[str]]:
         terrain, notes = build_terrain(workspace, opened, settings)
         grid = common_grid(opened, rpc, terrain, settings)
-        readable = replace(
-            opened, parts=tuple(Part(decoded(workspace, p.image), p.rpc) for p in opened.parts)
-        )
+        readable = replace(opened, parts=tuple(Part(decoded(workspace, p.image), p.rpc) for p in opened.parts))
         views = (
-            replace(view, resampling=resampling)
-            for view in ortho_views(readable, readable.parts, rpc, terrain, grid)
+            replace(view, resampling=resampling) for view in ortho_views(readable, readable.parts, rpc, terrain, grid)
         )
         return Stacked(tuple(views)), with_nodata(opened.all_bands.bands), [*opened.notes, *notes]
 
@@ -102,7 +94,8 @@ def dem(map: Paths, out: store.Location, **options: Unpack[DemOptions]) -> str:
         heights = contour_dem(workspace, settings)
         if heights is None:
             raise InputError(
-                f"{', '.join(settings.map)}: has no contours or spot heights; name them with --map-layers and --height-field."
+                f"{', '.join(settings.map)}: has no contours or spot heights; "
+                "name them with --map-layers and --height-field."
             )
         return heights, heights.bands, []
 

@@ -21,10 +21,7 @@ _PLACES = ("A typical place", "Another typical place", "The worst held-out place
 @cache
 def _templates() -> Environment:
     return Environment(
-        loader=PackageLoader("coreg_dask.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
+        loader=PackageLoader("coreg_dask.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
 
 
@@ -46,10 +43,7 @@ def _places(outcome: Outcome) -> list[dict[str, Any]]:
     return [
         {
             "title": f"{title}, at column {col:,} and row {row:,}",
-            **{
-                name: data_url(chip)
-                for name, chip in (("reference", reference), ("before", before), ("after", after))
-            },
+            **{name: data_url(chip) for name, chip in (("reference", reference), ("before", before), ("after", after))},
             "checkerboard": data_url(checkerboard(reference, after)),
         }
         for title, (row, col), (reference, before, after) in zip(

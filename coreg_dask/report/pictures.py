@@ -41,9 +41,9 @@ def backdrop(gray: Array, strength: float = 1.0) -> Array:
 
 
 def tinted(picture: Array, opacity: Array, colour: str) -> Array:
-    return (
-        picture + opacity[..., None].astype(np.float32) * (rgb(colour).astype(np.float32) - picture)
-    ).astype(np.uint8)
+    return (picture + opacity[..., None].astype(np.float32) * (rgb(colour).astype(np.float32) - picture)).astype(
+        np.uint8
+    )
 
 
 def checkerboard(first: Array, second: Array) -> Array:
@@ -58,23 +58,18 @@ def status_cells(picture: Array, points: TiePoints, region: Window) -> Array:
         np.clip(p, 0, n - 1).astype(int)
         for p, n in zip((points.reference.T - region.origin).T * scale, picture.shape, strict=False)
     )
-    statuses = np.zeros(picture.shape[:2], np.uint8)
+    statuses: Array = np.zeros(picture.shape[:2], np.uint8)
     statuses[rows, cols] = points.status + 1
     reach = max(round(0.8 * np.median(points.size) * scale), 1)
     statuses = cv2.dilate(statuses, np.ones((min(reach, 12),) * 2, np.uint8))
     palette = np.array([rgb(GREY), *(rgb(STATUS_COLOURS[status]) for status in Status)])
-    return np.where(statuses[..., None] > 0, 0.35 * picture + 0.65 * palette[statuses], picture).astype(
+    return np.where(statuses[..., None] > 0, 0.35 * picture + 0.65 * palette[statuses.astype(int)], picture).astype(
         np.uint8
     )
 
 
 def data_url(picture: Array) -> str:
     """A grey or RGB picture as an embedded JPEG."""
-    options = [
-        cv2.IMWRITE_JPEG_QUALITY,
-        82,
-        cv2.IMWRITE_JPEG_SAMPLING_FACTOR,
-        cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444,
-    ]
+    options = [cv2.IMWRITE_JPEG_QUALITY, 82, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
     _, data = cv2.imencode(".jpg", picture[..., 2::-1] if picture.ndim == 3 else picture, options)
     return "data:image/jpeg;base64," + base64.b64encode(data.tobytes()).decode()

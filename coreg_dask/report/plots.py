@@ -62,9 +62,7 @@ def _scene_axes(figure: Figure, region: Window, picture: Array | None = None) ->
 
 
 def _legend(figure: Figure, entries: Iterable[tuple[str, str]]) -> None:
-    handles = [
-        Line2D([], [], color=colour, marker="s", linestyle="", label=label) for label, colour in entries
-    ]
+    handles = [Line2D([], [], color=colour, marker="s", linestyle="", label=label) for label, colour in entries]
     figure.legend(
         handles=handles,
         loc="lower center",
@@ -79,9 +77,7 @@ def _legend(figure: Figure, entries: Iterable[tuple[str, str]]) -> None:
 
 def _status_legend(figure: Figure, points: TiePoints) -> None:
     counts = points.counts()
-    _legend(
-        figure, [(f"{s.label} ({counts[s.label]:,})", STATUS_COLOURS[s]) for s in Status if s.label in counts]
-    )
+    _legend(figure, [(f"{s.label} ({counts[s.label]:,})", STATUS_COLOURS[s]) for s in Status if s.label in counts])
 
 
 def _side_by_side(figure: Figure, panels: list[Array]) -> None:
@@ -105,10 +101,7 @@ def _map_matches(figure: Figure, outcome: Outcome) -> None:
     colours = [STATUS_COLOURS[Status(status)] for status in points.status]
     axes.scatter(*points.sensed[::-1], c=colours, s=np.clip(3000 / len(points), 2, 30), linewidths=0)
     _arrows(
-        axes,
-        points.sensed[:, points.kept],
-        residuals[:, points.kept],
-        max(scene.shape) / max(np.sqrt(len(points)), 8),
+        axes, points.sensed[:, points.kept], residuals[:, points.kept], max(scene.shape) / max(np.sqrt(len(points)), 8)
     )
     _status_legend(figure, points)
 
@@ -125,22 +118,13 @@ def _arrows(axes: Any, positions: Array, vectors: Array, spacing: float) -> None
         color=BLUE,
     )
     axes.quiverkey(
-        arrows,
-        0.8,
-        0.97,
-        longest,
-        f"{longest:g} px",
-        labelpos="E",
-        coordinates="figure",
-        fontproperties={"size": 9},
+        arrows, 0.8, 0.97, longest, f"{longest:g} px", labelpos="E", coordinates="figure", fontproperties={"size": 9}
     )
 
 
 def _noise(figure: Figure, outcome: Outcome) -> None:
     ground = pictures.backdrop(outcome.arrays["thumbnail"], 0.55)
-    _side_by_side(
-        figure, [pictures.tinted(ground, noise, RED) for noise in outcome.arrays["registration_noise"]]
-    )
+    _side_by_side(figure, [pictures.tinted(ground, noise, RED) for noise in outcome.arrays["registration_noise"]])
 
 
 def _tie_points(figure: Figure, outcome: Outcome) -> None:
@@ -152,9 +136,7 @@ def _tie_points(figure: Figure, outcome: Outcome) -> None:
         square = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
         outlines = segments.reference[::-1].T[:, None] + square * segments.size[:, None, None]
         width = 0.6 if len(segments) < _MOST_SEGMENTS else 0.15
-        axes.add_collection(
-            PolyCollection(list(outlines), facecolors="none", edgecolors="black", linewidths=width)
-        )
+        axes.add_collection(PolyCollection(list(outlines), facecolors="none", edgecolors="black", linewidths=width))
     _status_legend(figure, points)
 
 
@@ -166,10 +148,7 @@ def _mesh(figure: Figure, outcome: Outcome) -> None:
         centre = outcome.arrays["chip_centres"][:, 0] + region.origin
         distances = np.abs(mesh.reference.T - centre).max(axis=1)[triangles[:, 0]]
         reach = float(np.partition(distances, _MOST_TRIANGLES)[_MOST_TRIANGLES])
-        triangles, shown = (
-            triangles[distances <= 1.5 * reach],
-            Window(*centre.astype(int), 0, 0).grown(int(reach)) & region,
-        )
+        triangles, shown = (triangles[distances <= 1.5 * reach], Window.square(centre, int(reach)) & region)
         axes.set(xlim=(shown.left, shown.right), ylim=(shown.bottom, shown.top))
         figure.text(0.5, 0.03, f"a part of {len(mesh.triangles):,} triangles", ha="center", fontsize=9)
     outlines = np.full((len(triangles), 5, 2), np.nan)
@@ -187,9 +166,7 @@ def _displacement(figure: Figure, outcome: Outcome) -> None:
     positions = positions.reshape(2, -1) if positions.size else region.centre[:, None]
     dx, dy = (outcome.figures["displacement_px"][axis] for axis in ("dx", "dy"))
     _arrows(axes, positions, field.displacement(positions) - [[dy], [dx]], 1.3 * spacing)
-    figure.text(
-        0.5, 0.03, f"on top of the common shift: dx {dx:+.2f}, dy {dy:+.2f} px", ha="center", fontsize=9
-    )
+    figure.text(0.5, 0.03, f"on top of the common shift: dx {dx:+.2f}, dy {dy:+.2f} px", ha="center", fontsize=9)
 
 
 def _clouds(figure: Figure, outcome: Outcome) -> None:
@@ -202,14 +179,7 @@ def _clouds(figure: Figure, outcome: Outcome) -> None:
 def _disparities(figure: Figure, outcome: Outcome) -> None:
     axes, (dy, dx, on_cloud) = _axes(figure, (0.14, 0.2, 0.83, 0.76)), outcome.arrays["disparities"]
     axes.scatter(
-        dx,
-        dy,
-        c=on_cloud,
-        cmap=LinearSegmentedColormap.from_list("", [GREEN, SKY]),
-        vmin=0,
-        vmax=1,
-        s=7,
-        linewidths=0,
+        dx, dy, c=on_cloud, cmap=LinearSegmentedColormap.from_list("", [GREEN, SKY]), vmin=0, vmax=1, s=7, linewidths=0
     )
     axes.set(xlabel="dx from the ground (px)", ylabel="dy (px)")
     axes.set_aspect("equal", adjustable="datalim")
@@ -221,9 +191,7 @@ def _by_row(rows: Array, values: Array, region: Window, bins: int) -> tuple[Arra
     """Mean row and mean values of each bin that has points."""
     index = ((rows - region.top) * bins // region.height).astype(int).clip(0)
     counts = np.bincount(index)
-    means = np.array(
-        [np.bincount(index, column)[counts > 0] / counts[counts > 0] for column in (rows, *values)]
-    )
+    means = np.array([np.bincount(index, column)[counts > 0] / counts[counts > 0] for column in (rows, *values)])
     return means[0], means[1:]
 
 
@@ -260,17 +228,35 @@ class Plot:
 
 
 PLOTS = {
-    "map_overlay": Plot(_map_overlay, "overlay", "The map over the image", "Through the RPC as delivered, and as refined."),
-    "noise": Plot(_noise, "registration_noise", "Registration noise", "Red where strong edges of the two images disagree. Real change stays red."),
-    "map_matches": Plot(_map_matches, "residuals", "Matches to the control", "Arrows are what the fitted correction leaves at each kept match."),
-    "tie_points": Plot(_tie_points, "thumbnail", "Tie points", "Kept, or why not. With rncc, the squares are the quadtree."),
+    "map_overlay": Plot(
+        _map_overlay, "overlay", "The map over the image", "Through the RPC as delivered, and as refined."
+    ),
+    "noise": Plot(
+        _noise,
+        "registration_noise",
+        "Registration noise",
+        "Red where strong edges of the two images disagree. Real change stays red.",
+    ),
+    "map_matches": Plot(
+        _map_matches,
+        "residuals",
+        "Matches to the control",
+        "Arrows are what the fitted correction leaves at each kept match.",
+    ),
+    "tie_points": Plot(
+        _tie_points, "thumbnail", "Tie points", "Kept, or why not. With rncc, the squares are the quadtree."
+    ),
     "mesh": Plot(_mesh, "mesh.triangles", "Mesh", "Triangles are small where the misalignment bends."),
-    "displacement": Plot(_displacement, "field.offsets", "Displacement", "Where the scene showed each piece of the reference's ground."),
+    "displacement": Plot(
+        _displacement, "field.offsets", "Displacement", "Where the scene showed each piece of the reference's ground."
+    ),
     "clouds": Plot(_clouds, "cloud_cells", "Cloud mask", "Clouds of either image, over the reference."),
     "disparities": Plot(_disparities, "disparities", "Disparity clusters", "Clouds move apart from the ground."),
     "rows": Plot(_rows, "field.offsets", "Misalignment and error by row", "Regular waves are the platform's jitter."),
-    "checkerboard": Plot(_checkerboard, "chips", "Checkerboard", "Squares alternate between the reference and the scene."),
-}  # fmt: skip
+    "checkerboard": Plot(
+        _checkerboard, "chips", "Checkerboard", "Squares alternate between the reference and the scene."
+    ),
+}
 
 
 def draw(name: str, outcome: Outcome) -> Figure | None:

@@ -26,20 +26,18 @@ def _on_control(figures: Mapping[str, Any]) -> str:
     scatter = list(figures["precision_after_px"].values())
     if None in scatter:
         return f"{moved}, with too few {points} to check it."
-    return (
-        f"{moved}; {figures['points']['kept']:,} {points} agree to {distance(math.hypot(*scatter), metres)}."
-    )
+    return f"{moved}; {figures['points']['kept']:,} {points} agree to {distance(math.hypot(*scatter), metres)}."
 
 
 def _on_reference(stages: list[Mapping[str, Any]], reference: str | None, pixel_metres: float | None) -> str:
-    aligned = f"Aligned to {reference}" + (
-        f", {len(stages)} bands each on its own" if len(stages) > 1 else ""
-    )
+    aligned = f"Aligned to {reference}" + (f", {len(stages)} bands each on its own" if len(stages) > 1 else "")
     errors = [figures["held_out"]["rmse_px"] for figures in stages]
     covered = f"tie points support {min(figures['support'] for figures in stages):.0%} of the overlap"
     if None in errors:
         return f"{aligned}, with too few tie points to measure the error; {covered}."
-    return f"{aligned}: held-out error {'at most ' * (len(stages) > 1)}{distance(max(errors), pixel_metres)}; {covered}."
+    return (
+        f"{aligned}: held-out error {'at most ' * (len(stages) > 1)}{distance(max(errors), pixel_metres)}; {covered}."
+    )
 
 
 def verdict(scene: Mapping[str, Any], reference: str | None, pixel_metres: float | None) -> str:

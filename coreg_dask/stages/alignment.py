@@ -50,9 +50,7 @@ def _independent_check(pair: Pair, fit: Fit) -> tuple[float, float]:
 def _warnings(rmse: float | None, support: float, left: float) -> list[str]:
     checks = {
         "There were too few tie points to hold any out, so the error is unknown.": rmse is None,
-        f"Held-out tie points miss by {rmse or 0:.1f} px; the ground may differ too much for a finer fit.": (
-            rmse or 0
-        )
+        f"Held-out tie points miss by {rmse or 0:.1f} px; the ground may differ too much for a finer fit.": (rmse or 0)
         > _HIGH_ERROR_PX,
         f"Only {support:.0%} of the overlap has tie points; elsewhere the correction is interpolated.": support
         < _LOW_SUPPORT,
@@ -93,9 +91,7 @@ class Aligner:
         layers = self._layers[region], self._layer(sensed.image.cropped(region), extent)
         for layer, name in zip(layers, ("the reference", "it"), strict=True):
             if not np.isfinite(layer.samples).any():
-                raise RegistrationError(
-                    f"{name} has only nodata where the two overlap; check their nodata values"
-                )
+                raise RegistrationError(f"{name} has only nodata where the two overlap; check their nodata values")
         return Pair(self.workspace, *layers, finest=_finest_level(sensed.image, region)), region
 
     def align(self, sensed: Placed, landmarks: TiePoints | None = None) -> Outcome:
@@ -119,11 +115,7 @@ class Aligner:
             "model": model,
             "tie_points": points.counts(),
             "displacement_px": dict(zip(("dy", "dx"), np.median(shifts, axis=1).tolist(), strict=True)),
-            "held_out": {
-                "count": fit.held_out.count,
-                "rmse_px": fit.held_out.rmse,
-                "ce90_px": fit.held_out.ce90,
-            },
+            "held_out": {"count": fit.held_out.count, "rmse_px": fit.held_out.rmse, "ce90_px": fit.held_out.ce90},
             "support": support,
             "clouds": clouds.figures,
             "matcher": matches.figures,
@@ -138,7 +130,6 @@ class Aligner:
         outcome.put("held_out", replace(fit.held_out, positions=fit.held_out.positions + origin))
         if fit.mesh:
             outcome.put(
-                "mesh",
-                replace(fit.mesh, reference=fit.mesh.reference + origin, sensed=fit.mesh.sensed + origin),
+                "mesh", replace(fit.mesh, reference=fit.mesh.reference + origin, sensed=fit.mesh.sensed + origin)
             )
         return outcome

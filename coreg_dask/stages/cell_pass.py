@@ -50,29 +50,19 @@ class CellPass:
         cell, edge = self.level.cell, margin(self.level.radius)
         window = cells.finer(cell).grown(edge)
         first = self.reference.read(window)[0]
-        if (
-            np.isnan(first[::4, ::4]).all()
-            or np.isnan((second := self.sensed.read(window)[0])[::4, ::4]).all()
-        ):
+        if np.isnan(first[::4, ::4]).all() or np.isnan((second := self.sensed.read(window)[0])[::4, ::4]).all():
             return None
         rows = max(_STRIP_PIXELS // cell, 1) * cell
         strips = [slice(top, top + rows + 2 * edge) for top in range(0, cells.height * cell, rows)]
         parts = [correlate_cells(first[s], second[s], self.powers, cell, self.level.radius) for s in strips]
         return CellSums(
-            *(
-                np.concatenate(arrays, axis=-2)
-                for arrays in zip(*(vars(p).values() for p in parts), strict=True)
-            )
+            *(np.concatenate(arrays, axis=-2) for arrays in zip(*(vars(p).values() for p in parts), strict=True))
         )
 
 
 def _match_tile(work: CellPass, cells: Window) -> list[Array] | None:
     sums = work.sums(cells.grown(1))
-    return (
-        None
-        if sums is None
-        else [values[..., 1:-1, 1:-1] for values in work.judge(sums, work.level.cell).arrays()]
-    )
+    return None if sums is None else [values[..., 1:-1, 1:-1] for values in work.judge(sums, work.level.cell).arrays()]
 
 
 def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass, list[Window]]:

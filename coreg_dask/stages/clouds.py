@@ -91,9 +91,7 @@ def _class_surfaces(shared: tuple[CellPass, int, float], cells: Window) -> Array
 
 def _stands_still(pair: Pair, work: CellPass, tiles: list[Window], side: int, threshold: float) -> bool:
     """Whether an image's bright part is in the other image too, at the same place as the ground."""
-    sums = np.sum(
-        pair.workspace.runner.map("find clouds", _class_surfaces, (work, side, threshold), tiles), axis=0
-    )
+    sums = np.sum(pair.workspace.runner.map("find clouds", _class_surfaces, (work, side, threshold), tiles), axis=0)
     bright, dark = ((row[:-1] - np.median(row[:-1])) / (row[-1] + 1e-9) for row in sums)
     moved = np.hypot(*peaks.subpixel_peak(bright.reshape(2 * _SURVEY_RADIUS + 1, -1)))
     leeway = _STILL_PX if dark.max() > _FIRM_GROUND else _STILL_PX_ON_VAGUE_GROUND
@@ -110,9 +108,7 @@ def _cluster(pair: Pair, masks: tuple[Raster, ...], level: Level, ground: Transf
     """Match every cell without the masks, and find the clusters of disparities that are cloud."""
     work, tiles = plan_pass(pair, level, ground)
     matches = match_cells(pair, replace(work, judge=lone_cells), tiles, "find clouds")
-    hidden = assemble(
-        tiles, pair.workspace.runner.map("find clouds", _hidden_share, (masks, level.cell), tiles)
-    )
+    hidden = assemble(tiles, pair.workspace.runner.map("find clouds", _hidden_share, (masks, level.cell), tiles))
     matched = (matches.status == Status.KEPT) & (matches.score >= CLEAR_SCORE)
     disparities, in_mask = matches.offset[:, matched], hidden[matched] > _IN_MASK_SHARE
     labels, means = sequential_clusters(disparities, _CLUSTER_PX)
@@ -137,9 +133,7 @@ def _cluster(pair: Pair, masks: tuple[Raster, ...], level: Level, ground: Transf
     }
     pictures = {
         "cloud_cells": np.maximum(hidden, on_cloud).astype(np.float32),
-        "disparities": np.vstack([disparities * level.factor, on_cloud[matched]])[
-            :, :: max(len(labels) // 5000, 1)
-        ],
+        "disparities": np.vstack([disparities * level.factor, on_cloud[matched]])[:, :: max(len(labels) // 5000, 1)],
     }
     pair = replace(pair, reference=pair.reference.masking(cells))
     return CloudFindings(pair, points.rejecting(points.kept, Status.CLOUD), figures, pictures)
@@ -151,17 +145,14 @@ def remove_clouds(pair: Pair, mode: Clouds) -> CloudFindings:
     thresholds = [t if mode == "on" or could_be_cloud(samples, t) else None for t, samples in nominated]
     if all(threshold is None for threshold in thresholds):
         return CloudFindings(pair)
-    level = Level(
-        max(min(level_for(pair.shape, _SURVEY_AREA), OVERVIEW_FACTOR), pair.finest), 16, _SURVEY_RADIUS
-    )
+    level = Level(max(min(level_for(pair.shape, _SURVEY_AREA), OVERVIEW_FACTOR), pair.finest), 16, _SURVEY_RADIUS)
     ground = _ground_alignment(_masked(pair, thresholds), level.factor)
     if ground is None:  # the dark part alone does not align, so the bright part is all there is to go by
         return CloudFindings(_masked(pair, thresholds) if mode == "on" else pair)
     if mode == "auto":
         work, tiles = plan_pass(pair, level, ground)
         thresholds = [
-            None if t is None or _stands_still(pair, work, tiles, i, t) else t
-            for i, t in enumerate(thresholds)
+            None if t is None or _stands_still(pair, work, tiles, i, t) else t for i, t in enumerate(thresholds)
         ]
     masks = [None if t is None else _mask_of(layer, t) for layer, t in zip(layers, thresholds, strict=True)]
     placed = [masks[0], masks[1] and masks[1].through(ground)]

@@ -95,15 +95,11 @@ def _grid(samples: list[_Samples], lonlat: Array | None, crs: str | None, resolu
         resolution = max(np.ceil(needed), _FINEST_METRES) / unit_metres(crs)
     grid = Grid.covering(corners, crs, float(resolution))
     if grid.window.area > MAX_CELLS:
-        raise InputError(
-            f"--resolution {resolution:g} needs over {MAX_CELLS:,} cells for this map; raise it."
-        )
+        raise InputError(f"--resolution {resolution:g} needs over {MAX_CELLS:,} cells for this map; raise it.")
     return grid
 
 
-def contour_dem(
-    workspace: Workspace, settings: Settings, lonlat: Array | None = None
-) -> ScratchRaster | None:
+def contour_dem(workspace: Workspace, settings: Settings, lonlat: Array | None = None) -> ScratchRaster | None:
     """Heights as the map gives them, around the points or over the whole map; None if it has none."""
     tasks = [(sheet, workspace.new_path("heights")) for sheet in find_sheets(settings.map)]
     sheets = workspace.runner.map("read contours", _store_heights, map_query(settings, lonlat), tasks)

@@ -29,9 +29,7 @@ def _store_array(workspace: Workspace, raster: ArrayRaster) -> ScratchRaster:
     values = raster.values if raster.is_lazy else dask.array.from_array(np.asarray(raster.values))
     blocks = values.rechunk((-1, side, side)).to_delayed().ravel()
     described = ArrayRaster(None, raster.grid, raster.bands)
-    write = dask.delayed(
-        lambda block, window: _store_block(block, described, target, Window(*window)), pure=False
-    )
+    write = dask.delayed(lambda block, window: _store_block(block, described, target, Window(*window)), pure=False)
     tasks = [
         write(block, tuple(vars(tile).values()))
         for block, tile in zip(blocks, raster.grid.window.tiles(side), strict=True)
@@ -47,10 +45,6 @@ def decoded(workspace: Workspace, raster: Raster) -> Raster:
         width = raster.grid.shape[1]
         rows = CHUNK * max(_TASK_VALUES // (CHUNK * width * len(raster.bands)), 1)
         return workspace.stage("decode", raster, (rows, width))
-    if (
-        isinstance(raster, ArrayRaster)
-        and not raster.signature
-        and (raster.is_lazy or workspace.runner.client)
-    ):
+    if isinstance(raster, ArrayRaster) and not raster.signature and (raster.is_lazy or workspace.runner.client):
         return _store_array(workspace, raster)
     return raster

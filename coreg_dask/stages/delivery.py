@@ -73,9 +73,7 @@ def _index(
             blocks = tile.coarser(cog.BLOCK * 2**level)
             sizes[blocks.slices] = result[level]
             for row, size in enumerate(result[level].sum(axis=1), blocks.top):
-                rows.append(
-                    (row, blocks.left, (work.part_path(tile), int(used[number]), int(used[number] + size)))
-                )
+                rows.append((row, blocks.left, (work.part_path(tile), int(used[number]), int(used[number] + size))))
                 used[number] += size
         levels.append((sizes, [piece for *_, piece in sorted(rows)]))
     return levels
@@ -114,10 +112,7 @@ def write_raster(
     if path:
         head = cog.header(grid, bands, [sizes for sizes, _ in levels], metadata or {})
         store.write_bytes(store.join(folder, "header"), head)
-        pieces = [
-            (store.join(folder, "header"), 0, len(head)),
-            *(p for _, level in reversed(levels) for p in level),
-        ]
+        pieces = [(store.join(folder, "header"), 0, len(head)), *(p for _, level in reversed(levels) for p in level)]
         with assembling(path, store.join(folder, "draft")) as assembly:
             assembly.finish(workspace.runner.map("assemble", Assembly.write, assembly, plan_segments(pieces)))
     store.remove(folder)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -79,13 +80,11 @@ class Georegistration:
             lambda lonlat, heights: bias.model(rpc.project(lonlat, heights)), self.scene.image.grid.window
         )
         metres = rpc.pixel_metres(self.scene.image.grid.window.centre)
-        outcome = Outcome(
-            {"control": control, "points": bias.points.counts(), "pixel_metres": metres} | bias.figures
-        )
-        scatter = [value or 0 for value in bias.figures["precision_after_px"].values()]
-        if np.hypot(*scatter) > _ROUGH_PX:
+        outcome = Outcome({"control": control, "points": bias.points.counts(), "pixel_metres": metres} | bias.figures)
+        scatter = math.hypot(*(value or 0 for value in bias.figures["precision_after_px"].values()))
+        if scatter > _ROUGH_PX:
             outcome.warnings.append(
-                f"The control scatters by {np.hypot(*scatter):.1f} px around the correction; check it and the heights."
+                f"The control scatters by {scatter:.1f} px around the correction; check it and the heights."
             )
         outcome.put("rpc", refined)
         outcome.put("points", bias.points)
@@ -129,35 +128,28 @@ class Georegistration:
 
     def to_points(self, control: ControlPoints) -> Outcome:
         if not len(control.scenes):
-            raise CoverageError(
-                f"{control.path}: has no points for {self.scene.name}; check its scene column."
-            )
+            raise CoverageError(f"{control.path}: has no points for {self.scene.name}; check its scene column.")
         heights = np.where(np.isnan(control.heights), self.terrain.heights(control.lonlat), control.heights)
         points = TiePoints.of(self.rpc.project(control.lonlat, heights), control.positions, 1, 1)
-        if np.median(np.abs(points.displacement).max(axis=0)) > self.settings.max_bias:
+        apart = np.median(np.abs(points.displacement).max(axis=0))
+        if apart > self.settings.max_bias:
             raise RegistrationError(
-                f"the points of {control.path} lie {np.median(np.hypot(*points.displacement)):,.0f} px from where its RPC "
-                "puts them; check their axes and CRS, or raise --max-bias"
+                f"the points of {control.path} lie {apart:,.0f} px from where its RPC puts them; "
+                "check their axes and CRS, or raise --max-bias"
             )
         outcome = self._outcome(self._fit(points, None, self.settings.bias_model), "points")
         outcome.arrays["lonlat"] = control.lonlat
         if len(points) < _LEAST_WINDOWS:
-            outcome.warnings.append(
-                f"With only {len(points)} control points, a wrong one would go unnoticed."
-            )
+            outcome.warnings.append(f"With only {len(points)} control points, a wrong one would go unnoticed.")
         return outcome
 
     def to_image(self, reference: Raster, decoded: Callable[[Raster], Raster]) -> Outcome:
         """Orthorectify with the given RPC, match to the orthoimage, and use the matches as control."""
         own = self.rpc.pixel_metres(self.scene.image.grid.window.centre)
         resolution = max(own, reference.grid.pixel_metres() or own)
-        grid = common_grid(
-            self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.max_bias
-        )
+        grid = common_grid(self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.max_bias)
         sensed = placed_scene(self.scene, self.rpc, self.terrain, grid)
-        aligner = Aligner(
-            self.workspace, Warped.onto(decoded(reference), grid), Settings(clouds=self.settings.clouds)
-        )
+        aligner = Aligner(self.workspace, Warped.onto(decoded(reference), grid), Settings(clouds=self.settings.clouds))
         ties = aligner.align(sensed).get("points", TiePoints)
         ties = ties[(ties.status != Status.MASKED)]
         ties = ties[np.sort(np.random.default_rng(0).permutation(len(ties))[:_MOST_REFERENCE_POINTS])]

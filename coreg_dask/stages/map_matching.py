@@ -24,18 +24,7 @@ from coreg_dask.settings import Settings
 from coreg_dask.stages.map_windows import MapView
 from coreg_dask.stages.workspace import Workspace
 
-_ROAD_METRES = (
-    0,
-    4,
-    5,
-    6,
-    7,
-    8,
-    9,
-    10.5,
-    12,
-    14,
-)  # tried where widths are unknown; 0 for lines that are edges
+_ROAD_METRES = (0, 4, 5, 6, 7, 8, 9, 10.5, 12, 14)  # tried where widths are unknown; 0 for lines that are edges
 _CARRIAGEWAY_METRES = 5.0
 _ROAD_TREND_METRES = 7.5
 _SURVEY_WINDOWS = 64
@@ -74,9 +63,7 @@ def _survey(search: _Search, windows: list[Window]) -> Array:
         for summed, width in zip(total, search.road_widths, strict=False):
             if (edges := item.map_edges(width)) is not None:
                 # Times its denominator, RECC counts pixels, so each window weighs as much as it knows.
-                summed += recc(edges, item.image_edges, directed=True) * (
-                    edges[0].sum() + item.image_edges[0].sum()
-                )
+                summed += recc(edges, item.image_edges, directed=True) * (edges[0].sum() + item.image_edges[0].sum())
         if len(search.road_widths) > 1:
             strip = item.road_surface(_CARRIAGEWAY_METRES / search.view.pixel_metres)
             total[-1] -= correlate(strip, roughness(item.pixels)[None])
@@ -93,7 +80,7 @@ def _count_overlaps(search: _Search, windows: list[Window]) -> Array:
     return total
 
 
-def _match_windows(search: _Search, windows: list[Window]) -> list[list[float]]:
+def _match_windows(search: _Search, windows: list[Window]) -> list[list[Any]]:
     """Per window: centre (2), offset (2), RECC, side, CV4, on the border, and the peak's precision (3)."""
     rows = []
     for item in search.view.windows(windows, search.radius):
@@ -102,10 +89,7 @@ def _match_windows(search: _Search, windows: list[Window]) -> list[list[float]]:
             continue
         surface = recc(edges, item.image_edges, directed=True)
         peak, mass = peaks.highest(surface), edges[0].sum(dtype=float)
-        centre = [
-            np.arange(size) @ edges[0].sum(axis=1 - axis) / mass
-            for axis, size in enumerate(item.window.shape)
-        ]
+        centre = [np.arange(size) @ edges[0].sum(axis=1 - axis) / mass for axis, size in enumerate(item.window.shape)]
         # A sharp peak of many overlapping pixels is precise, and a straight road only across itself.
         bend = tensors.positive(peaks.curvature(peaks.around(surface, peak)).astype(float))
         weight = (bend + tensors.isotropic(0.02 * tensors.trace(bend))) * (mass + item.image_edges[0].sum())
@@ -127,10 +111,7 @@ def _trusted_peak(scores: Array, view: MapView, settings: Settings) -> tuple[Arr
     """The shift at the peak if it stands clear of every other, with a warning if it only just does."""
     peak = peaks.highest(scores)
     rival, shift = best_rival(scores, peak, 6 + 2 * _drift(view)), peak - len(scores) // 2
-    if (
-        scores.max() < max(_LEAST_PEAK_SIGMAS, _LEAST_LEAD * rival)
-        or np.abs(shift).max() > settings.max_bias + 2
-    ):
+    if scores.max() < max(_LEAST_PEAK_SIGMAS, _LEAST_LEAD * rival) or np.abs(shift).max() > settings.max_bias + 2:
         raise RegistrationError(
             f"no one shift within {settings.max_bias} px fits {', '.join(settings.map)} to it; "
             "check that the map shows this place, or raise --max-bias"
@@ -139,14 +120,10 @@ def _trusted_peak(scores: Array, view: MapView, settings: Settings) -> tuple[Arr
     return shift, (doubt,) * bool(scores.max() < _SAFE_LEAD * rival)
 
 
-def _match_near(
-    workspace: Workspace, view: MapView, windows: list[Window], shift: Array, width: float
-) -> MapMatches:
+def _match_near(workspace: Workspace, view: MapView, windows: list[Window], shift: Array, width: float) -> MapMatches:
     search = _Search(replace(view, rpc=view.rpc.cropped(*-shift)), 5 + 2 * _drift(view), (width,))
     tasks = neighbourhoods(windows, workspace.runner.tile_size)
-    rows = [
-        row for rows in workspace.runner.map("match the map", _match_windows, search, tasks) for row in rows
-    ]
+    rows = [row for rows in workspace.runner.map("match the map", _match_windows, search, tasks) for row in rows]
     table = np.array(sorted(rows), float).reshape(-1, 11).T
     centre, offset, (score, side, spread, on_border), weights = np.split(table, [2, 4, 8])
     points = TiePoints.of(centre - shift[:, None], centre + offset, score, side)
@@ -173,9 +150,7 @@ def _sample(windows: list[Window]) -> list[list[Window]]:
 
 def _require_overlap(sums: Array, settings: Settings) -> None:
     if not np.any(sums):
-        raise RegistrationError(
-            f"{', '.join(settings.map)} has too little on its valid pixels; give a fuller map"
-        )
+        raise RegistrationError(f"{', '.join(settings.map)} has too little on its valid pixels; give a fuller map")
 
 
 def _survey_scores(
@@ -191,9 +166,7 @@ def _survey_scores(
         return as_edges, 0.0
     # One kerb also fits a line, half a road away. A road has two, and a smooth surface between them.
     trend = _ROAD_TREND_METRES / view.pixel_metres
-    as_roads = _scores(
-        _scores(sums[1:-1].mean(axis=0), view, trend) + _scores(sums[-1], view, trend), view, trend
-    )
+    as_roads = _scores(_scores(sums[1:-1].mean(axis=0), view, trend) + _scores(sums[-1], view, trend), view, trend)
     by_width = [_scores(surface, view) for surface in sums[1:-1]]
     if as_edges.max() > _EDGE_LEAD * max(as_roads.max(), np.max(by_width)):
         return as_edges, 0.0
@@ -219,14 +192,8 @@ def match_boolean(workspace: Workspace, view: MapView, settings: Settings) -> Ma
     total = counts.sum(axis=0).astype(np.float32)
     _, doubts = _trusted_peak(_scores(total, view), view, settings)
     shift = two_stage_peak(standardised(total))
-    layers = {
-        kind.label: two_stage_peak(standardised(counts[kind]))
-        for kind in sorted(VISIBLE)
-        if counts[kind].any()
-    }
-    offsets = {
-        name: {"col": float(col), "row": float(row)} for name, (row, col) in (layers | {"all": shift}).items()
-    }
+    layers = {kind.label: two_stage_peak(standardised(counts[kind])) for kind in sorted(VISIBLE) if counts[kind].any()}
+    offsets = {name: {"col": float(col), "row": float(row)} for name, (row, col) in (layers | {"all": shift}).items()}
     warnings = tuple(
         f"The layers disagree: {name} lie {np.hypot(*(offset - shift)):.1f} px from the offset of all layers together."
         for name, offset in layers.items()

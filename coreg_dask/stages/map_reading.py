@@ -82,9 +82,7 @@ def _store_sheet(query: MapQuery, task: tuple[Sheet, str]) -> MapSegments:
     sheet = read_sheet(task[0], query, outlines.VISIBLE | {Kind.FRAME})
     redundant = {Kind.FRAME} | ({Kind.CENTRELINES} if any(f.kind == Kind.ROADS for f in sheet) else set())
     used = [features for features in sheet if features.kind not in redundant]
-    segments = np.concatenate(
-        [np.empty(0, outlines.SEGMENT), *(_segments(features, sheet) for features in used)]
-    )
+    segments = np.concatenate([np.empty(0, outlines.SEGMENT), *(_segments(features, sheet) for features in used)])
     if not len(segments):
         return MapSegments((), {}, False)
     segments["ends"][..., 0] = wrap_longitude(segments["ends"][..., 0], segments["ends"][0, 0, 0])

@@ -41,10 +41,7 @@ class Projected:
     def visible_edges(self, default_width: float) -> tuple[Array, Array]:
         """A centreline is not in the image; its two kerbs are."""
         centre = self.kinds == Kind.CENTRELINES
-        lines, widths = (
-            self.ends[centre],
-            np.where(self.widths[centre] > 0, self.widths[centre], default_width),
-        )
+        lines, widths = (self.ends[centre], np.where(self.widths[centre] > 0, self.widths[centre], default_width))
         normal = (lines[:, 1] - lines[:, 0])[:, ::-1] * [1, -1]
         side = (normal * (widths / 2 / (np.hypot(*normal.T) + 1e-9))[:, None])[:, None]
         kinds = np.concatenate([self.kinds[~centre], self.kinds[centre], self.kinds[centre]])
@@ -62,9 +59,7 @@ class MapWindow:
     def map_edges(self, default_width: float, kind: Kind | None = None) -> Array | None:
         """None if too little of the map lies on valid pixels."""
         ends, kinds = self.segments.visible_edges(default_width)
-        edges = draw_segments(
-            (ends if kind is None else ends[kinds == kind]) - self.window.origin, self.window.shape
-        )
+        edges = draw_segments((ends if kind is None else ends[kinds == kind]) - self.window.origin, self.window.shape)
         edges *= self.valid
         return edges if edges[0].sum() >= _LEAST_MAP_PIXELS else None
 
@@ -72,8 +67,7 @@ class MapWindow:
         """A (1, row, col) strip of `width` pixels along the centrelines."""
         centrelines = self.segments.ends[self.segments.kinds == Kind.CENTRELINES] - self.window.origin
         return (
-            cv2.GaussianBlur(draw_segments(centrelines, self.window.shape)[0], (0, 0), width / 3.5)[None]
-            * self.valid
+            cv2.GaussianBlur(draw_segments(centrelines, self.window.shape)[0], (0, 0), width / 3.5)[None] * self.valid
         )
 
 
@@ -100,12 +94,8 @@ class MapView:
 
     def touches_map(self, windows: list[Window]) -> Array:
         corners = np.stack([window.lattice(2) for window in windows], axis=1)
-        lonlat = self.rpc.locate(
-            corners[:, :, None], np.array([self.terrain.low, self.terrain.high])[:, None, None]
-        )
-        return np.array(
-            [any(f.touching(lonlat[:, i]).any() for f in self.map.files) for i in range(len(windows))]
-        )
+        lonlat = self.rpc.locate(corners[:, :, None], np.array([self.terrain.low, self.terrain.high])[:, None, None])
+        return np.array([any(f.touching(lonlat[:, i]).any() for f in self.map.files) for i in range(len(windows))])
 
     def project(self, window: Window) -> Projected:
         """Drape the segments near a window on the terrain, lift the roofs, and apply the RPC."""
@@ -127,9 +117,6 @@ class MapView:
         for window in windows:
             segments, valid = projected.within(window), np.isfinite(pixels[window.slices_in(area)])
             if len(segments.ends) and valid.any():
-                wide, core = (
-                    pixels[window.grown(radius + CANNY_HALO).slices_in(area)],
-                    slice(CANNY_HALO, -CANNY_HALO),
-                )
+                wide, core = (pixels[window.grown(radius + CANNY_HALO).slices_in(area)], slice(CANNY_HALO, -CANNY_HALO))
                 edges = canny(wide, self.least_edge_length)
                 yield MapWindow(window, segments, valid, wide[core, core], edges[:, core, core])

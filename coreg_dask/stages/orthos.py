@@ -28,9 +28,7 @@ _MOST_PIXELS = 20e9
 def _like(path: str, scene: Scene, lonlat: np.ndarray) -> Grid:
     grid = open_raster(store.resolve(path)).grid
     if not grid.crs:
-        raise InputError(
-            f"{path}: has no CRS, so it cannot lend its grid; give a georeferenced raster to --like."
-        )
+        raise InputError(f"{path}: has no CRS, so it cannot lend its grid; give a georeferenced raster to --like.")
     if not (Window.around(grid.to_pixels(lonlat, WGS84)) & grid.window).area:
         raise InputError(f"{path}: does not overlap {scene.name}; give a raster of the same place to --like.")
     return grid
@@ -55,12 +53,11 @@ def common_grid(scene: Scene, rpc: Rpc, terrain: Terrain, settings: Settings, ma
         xy[0] = wrap_longitude(xy[0], np.nanmedian(xy[0]))
     probe = 1e-5 if parse_crs(crs).is_geographic else 1.0
     unit_metres = (Grid.covering(xy, crs, probe).pixel_metres() or probe) / probe
-    grid = Grid.covering(
-        xy, crs, settings.resolution or float(f"{rpc.pixel_metres(window.centre) / unit_metres:.2g}")
-    )
+    grid = Grid.covering(xy, crs, settings.resolution or float(f"{rpc.pixel_metres(window.centre) / unit_metres:.2g}"))
     if max(grid.shape) > MAX_SIDE or grid.window.area > _MOST_PIXELS:
         raise InputError(
-            f"{scene.name} would be {grid.shape[1]:,} × {grid.shape[0]:,} px; raise --resolution, which is in the units of the CRS."
+            f"{scene.name} would be {grid.shape[1]:,} × {grid.shape[0]:,} px; "
+            "raise --resolution, which is in the units of the CRS."
         )
     return grid
 
@@ -82,9 +79,7 @@ def carried_rpc(part: Part, scene: Scene, refined: Rpc) -> Rpc:
 
 def ortho_views(scene: Scene, parts: Sequence[Part], rpc: Rpc, terrain: Terrain, grid: Grid) -> list[Warped]:
     """Each part over the terrain on `grid`; `rpc` is the camera of the scene's first part."""
-    return [
-        Warped(part.image, grid, drape=Drape(grid, carried_rpc(part, scene, rpc), terrain)) for part in parts
-    ]
+    return [Warped(part.image, grid, drape=Drape(grid, carried_rpc(part, scene, rpc), terrain)) for part in parts]
 
 
 def placed_scene(scene: Scene, rpc: Rpc, terrain: Terrain, grid: Grid) -> Placed:

@@ -65,9 +65,7 @@ def plan_levels(shape: Shape, finest: int = 1) -> list[Level]:
     top, large = level_for(shape, _TOP_AREA), shape[0] * shape[1] > _LARGE_PIXELS
     factors = [2**n for n in range(top.bit_length() - 1, -1, -1) if 2**n > finest]
     factors = [factor for factor in factors if factor >= OVERVIEW_FACTOR or not large]
-    levels = [
-        Level(factor, _cell_side(shape, factor, 16, _COARSE_CELLS), 3) for factor in factors or [finest]
-    ]
+    levels = [Level(factor, _cell_side(shape, factor, 16, _COARSE_CELLS), 3) for factor in factors or [finest]]
     small = min(shape) < 400 * finest
     return [*levels, Level(finest, _cell_side(shape, finest, 16 if small else 32, _FINE_CELLS), 2)]
 
@@ -76,30 +74,20 @@ def _weigh(matches: CellMatches) -> tuple[Array, Array]:
     """Status and precision after the peak test. A weak peak counts a little, and only where the cells
     around it also beat chance, so that water stays empty and changed ground does not."""
     seen = (matches.status != Status.MASKED).astype(np.float32)
-    total, count = (
-        ndimage.uniform_filter(v, 7, mode="constant") for v in (np.minimum(matches.score, 6) * seen, seen)
-    )
-    weak = (matches.score < _LEAST_SCORE) | (total < _LEAST_REGION_SCORE * count) & (
-        matches.score < CLEAR_SCORE
-    )
+    total, count = (ndimage.uniform_filter(v, 7, mode="constant") for v in (np.minimum(matches.score, 6) * seen, seen))
+    weak = (matches.score < _LEAST_SCORE) | (total < _LEAST_REGION_SCORE * count) & (matches.score < CLEAR_SCORE)
     status = np.where(weak & (seen > 0), Status.WEAK_PEAK, matches.status).astype(np.uint8)
-    return status, matches.precision * np.clip((matches.score - _LEAST_SCORE) / 3, 0.02, 1) * (
-        status == Status.KEPT
-    )
+    return status, matches.precision * np.clip((matches.score - _LEAST_SCORE) / 3, 0.02, 1) * (status == Status.KEPT)
 
 
 def _trend(points: TiePoints, guess: Array, trust: Array) -> Array:
     """What the field falls back to far from any match: a blur of the field so far, re-centred."""
     flat = guess.reshape(2, -1)
     plane = fit_polynomial(replace(points, sensed=points.reference + flat), 1).displacement(points.reference)
-    rest = ndimage.gaussian_filter(
-        (flat - plane).reshape(guess.shape), (0, _TREND_CELLS, _TREND_CELLS), mode="nearest"
-    )
+    rest = ndimage.gaussian_filter((flat - plane).reshape(guess.shape), (0, _TREND_CELLS, _TREND_CELLS), mode="nearest")
     trend = plane + rest.reshape(2, -1)
     spread = fit_polynomial(replace(points, sensed=points.sensed - trend), 1, trust.ravel())
-    return (trend + spread.displacement(points.reference) * (np.count_nonzero(trust) > 30)).reshape(
-        guess.shape
-    )
+    return (trend + spread.displacement(points.reference) * (np.count_nonzero(trust) > 30)).reshape(guess.shape)
 
 
 def _as_field(values: Array, level: Level, shape: Shape) -> Field:
@@ -107,9 +95,7 @@ def _as_field(values: Array, level: Level, shape: Shape) -> Field:
     step, pad = level.side // 2, 3
     padded = np.pad(values, ((0, 0), (pad, pad), (pad, pad)), mode="reflect", reflect_type="odd")
     start, size = pad - (level.side - 1) / 2 / level.side, Field.nodes(shape, step).shape[1:]
-    axes = [
-        ndimage.affine_transform(axis, [0.5, 0.5], start, size, np.float32, mode="nearest") for axis in padded
-    ]
+    axes = [ndimage.affine_transform(axis, [0.5, 0.5], start, size, np.float32, mode="nearest") for axis in padded]
     return Field(np.stack(axes), step)
 
 
@@ -129,9 +115,7 @@ def _fit(pair: Pair, state: Refined, guess: Array, *, final: bool) -> Refined:
     blend, checks = np.zeros((4, *shape)), []
     for window, block in zip(windows, fits, strict=True):
         outvoted = tensors.trace(block.fit.weights) <= 0
-        blend[:, *window.slices] += feather(window) * np.stack(
-            [*block.fit.values, outvoted, np.ones(window.shape)]
-        )
+        blend[:, *window.slices] += feather(window) * np.stack([*block.fit.values, outvoted, np.ones(window.shape)])
         checks.append(block.checks)
     fitted = trend + blend[:2] / blend[3] * level.factor
     return replace(
@@ -160,9 +144,7 @@ def measure(pair: Pair, level: Level, transform: Transform, wanted: Array | None
         matches.status[~wanted] = Status.MASKED
     status, precision = _weigh(matches)
     centres = level.centres(pair.shape)
-    points = TiePoints.of(
-        centres, transform(centres + matches.offset * level.factor), matches.score, level.side
-    )
+    points = TiePoints.of(centres, transform(centres + matches.offset * level.factor), matches.score, level.side)
     field = transform if isinstance(transform, Field) else Field.of(transform, pair.shape, level.side)
     return Refined(level, field, replace(points, status=status.ravel()), precision, np.zeros(status.shape))
 

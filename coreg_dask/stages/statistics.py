@@ -25,11 +25,7 @@ def _sample_tile(shared: tuple[Sequence[Raster], Measure, int, int], tile: Windo
 
 
 def sample_scene(
-    workspace: Workspace,
-    rasters: Sequence[Raster],
-    window: Window,
-    measure: Measure = np.asarray,
-    halo: int = 0,
+    workspace: Workspace, rasters: Sequence[Raster], window: Window, measure: Measure = np.asarray, halo: int = 0
 ) -> Array:
     """(channel, row, col) of `measure`, applied to the rasters' stacked bands, at every n-th pixel."""
     stride = max(int(np.sqrt(window.area / _SAMPLES)), 1)

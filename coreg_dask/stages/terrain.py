@@ -29,9 +29,7 @@ def camera_of(scene: Scene) -> Rpc:
     if scene.rpc:
         return scene.rpc
     if not scene.image.grid.crs:
-        raise InputError(
-            f"{scene.path}: has neither an RPC nor a CRS; put its RPC file beside it, or give --rpc."
-        )
+        raise InputError(f"{scene.path}: has neither an RPC nor a CRS; put its RPC file beside it, or give --rpc.")
     return Rpc.of_grid(scene.image.grid)
 
 
@@ -55,11 +53,7 @@ def footprint(rpc: Rpc, window: Window, terrain: Terrain) -> Array:
 def _summarise(shared: tuple[Raster, int], piece: Window) -> tuple[Array, float, float]:
     dem, factor = shared
     heights = dem.read(piece.finer(factor))
-    return (
-        block_mean(heights, factor, least_share=0)[0],
-        np.fmin.reduce(heights, None),
-        np.fmax.reduce(heights, None),
-    )
+    return (block_mean(heights, factor, least_share=0)[0], np.fmin.reduce(heights, None), np.fmax.reduce(heights, None))
 
 
 def _terrain_of(workspace: Workspace | None, dem: Dem, scene: Scene, name: str) -> tuple[Terrain, list[str]]:
@@ -78,29 +72,20 @@ def _terrain_of(workspace: Workspace | None, dem: Dem, scene: Scene, name: str) 
     if np.isnan(outline).all():
         raise CoverageError(f"{name}: has only voids under the scene; give a DEM of this place, or --height.")
     geoid = undulation(dem.datum, grid.to_world(grid.window.lattice(49), WGS84))
-    low, high = (
-        np.nanmin([s[1] for s in summaries]) + geoid.min(),
-        np.nanmax([s[2] for s in summaries]) + geoid.max(),
-    )
+    low, high = (np.nanmin([s[1] for s in summaries]) + geoid.min(), np.nanmax([s[2] for s in summaries]) + geoid.max())
     terrain = Terrain(Ground(dem.heights, fill_voids(outline), factor, geoid), float(low), float(high))
-    lonlat = camera_of(scene).locate(
-        scene.image.grid.window.lattice(48), float(np.nanmean(outline) + geoid.mean())
-    )
+    lonlat = camera_of(scene).locate(scene.image.grid.window.lattice(48), float(np.nanmean(outline) + geoid.mean()))
     cells = np.nan_to_num(grid.coarser(factor).to_pixels(lonlat, WGS84)).round().astype(int)
     missing = np.isnan(outline.take(np.ravel_multi_index(tuple(cells), outline.shape, mode="clip"))).mean()
     if missing == 1:
-        raise CoverageError(
-            f"{name}: has no heights under {scene.name}; give a DEM of this place, or --height."
-        )
+        raise CoverageError(f"{name}: has no heights under {scene.name}; give a DEM of this place, or --height.")
     filled = f"{name} has no heights under {missing:.1%} of {scene.name}; they were filled in from around."
     return terrain, [*dem.notes, *[filled] * bool(missing > 0.002)]
 
 
 def _level_terrain(height: float, datum: str | None, lonlat: Array) -> tuple[Terrain, list[str]]:
     notes = (
-        []
-        if datum
-        else ["--height is taken as above the ellipsoid; add --dem-datum egm96 if it is above sea level."]
+        [] if datum else ["--height is taken as above the ellipsoid; add --dem-datum egm96 if it is above sea level."]
     )
     return Terrain.level(height + float(undulation(datum or ELLIPSOID, lonlat).mean())), notes
 
@@ -121,9 +106,7 @@ def build_terrain(workspace: Workspace | None, scene: Scene, settings: Settings)
     if settings.dem and settings.height is not None:
         raise InputError("--dem and --height both give the terrain; use one of them.")
     if not scene.rpc:
-        return Terrain.level(0), [f"{scene.name} is map-projected, so the DEM is not used for it."] * bool(
-            settings.dem
-        )
+        return Terrain.level(0), [f"{scene.name} is map-projected, so the DEM is not used for it."] * bool(settings.dem)
     lonlat = surroundings(scene, settings.max_bias)
     if settings.height is not None:
         return _level_terrain(settings.height, settings.dem_datum, lonlat)

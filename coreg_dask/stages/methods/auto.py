@@ -58,6 +58,4 @@ def match(pair: Pair, settings: Settings) -> Matches:
     mesh, field = _unfolded_mesh(best.field, float(np.clip(0.3 * (held_out.rmse or 0), 0.015, 0.05)))
     points = best.points[(best.points.status != Status.MASKED) | pair.overlap(best.points.reference)]
     figures = {"level": best.level.factor, "cell_px": best.level.side}
-    return Matches(
-        points, figures, mesh_fit=Fit(points, field, held_out, mesh), support=support_of(best, pair)
-    )
+    return Matches(points, figures, mesh_fit=Fit(points, field, held_out, mesh), support=support_of(best, pair))

@@ -38,9 +38,7 @@ class _Level:
 
 
 def band_weights(workspace: Workspace, image: Raster, extent: Window) -> tuple[float, ...] | None:
-    return (
-        corners.principal_weights(sample_scene(workspace, [image], extent)) if len(image.bands) > 1 else None
-    )
+    return corners.principal_weights(sample_scene(workspace, [image], extent)) if len(image.bands) > 1 else None
 
 
 def _views(pair: Pair, depth: int, transform: Transform) -> tuple[Raster, Raster]:
@@ -62,15 +60,11 @@ def _match_tile(level: _Level, tile: Window) -> TiePoints:
     if level.foreground is not None:
         strength *= corners.foreground(reference, level.foreground)
     found = corners.thinned_corners(strength[tile.slices_in(area)], level.bucket)
-    matches = [
-        corners.correlate_corner(reference, sensed, corner + corners.HALF_SEARCH) for corner in found.T
-    ]
+    matches = [corners.correlate_corner(reference, sensed, corner + corners.HALF_SEARCH) for corner in found.T]
     if not matches:
         return TiePoints.join([])
     (offsets, scores, statuses), positions = zip(*matches, strict=True), found + tile.origin[:, None]
-    points = TiePoints.of(
-        positions, positions + np.transpose(offsets), np.array(scores), 2 * corners.HALF_WINDOW + 1
-    )
+    points = TiePoints.of(positions, positions + np.transpose(offsets), np.array(scores), 2 * corners.HALF_WINDOW + 1)
     return replace(points, status=np.array(statuses, np.uint8))
 
 
@@ -79,14 +73,9 @@ def _match_level(pair: Pair, depth: int, transform: Transform, foreground: float
     window = views[0].grid.window
     bucket = max(int(np.sqrt(window.area / _MOST_CORNERS)), 8 if depth else 12)
     tiles = pair.workspace.tiles(window.coarser(bucket).finer(bucket), bucket, factor)
-    found = TiePoints.join(
-        pair.workspace.runner.map("match", _match_tile, _Level(*views, bucket, foreground), tiles)
-    )
+    found = TiePoints.join(pair.workspace.runner.map("match", _match_tile, _Level(*views, bucket, foreground), tiles))
     return replace(
-        found,
-        reference=found.reference * factor,
-        sensed=transform(found.sensed * factor),
-        size=found.size * factor,
+        found, reference=found.reference * factor, sensed=transform(found.sensed * factor), size=found.size * factor
     )
 
 
@@ -106,9 +95,7 @@ def match(pair: Pair, settings: Settings) -> Matches:
         points = affine_consensus(_match_level(pair, depth, transform, foreground), _TOLERANCE_PX * 2**depth)
         if (count := points.kept.sum()) >= _LEAST_CORNERS:
             kept = points[points.kept]
-            transform = fit_without_outliers(
-                kept, 2 if count > 100 else 1, tensors.isotropic(_certainty(kept))
-            )[0]
+            transform = fit_without_outliers(kept, 2 if count > 100 else 1, tensors.isotropic(_certainty(kept)))[0]
     points = affine_consensus(_match_level(pair, 0, transform, foreground), _LOCAL_PX)
     return Matches(
         points, {"xor_shift_px": {"col": float(shift[1]), "row": float(shift[0])}}, weights=_certainty(points)

@@ -40,7 +40,8 @@ def _quantiles(layer: Layer) -> Array:
 
 def _global_shift(images: _Equalised, reach: int) -> Array:
     level = images.views[0].grid.window
-    template = Template(*images.read(level.grown(reach)), level.positions() + reach)
+    reference, sensed = images.read(level.grown(reach))
+    template = Template(reference, sensed, level.positions() + reach)
     return template.simplex(template.anneal(reach))[0]
 
 
@@ -69,9 +70,7 @@ def _local_matches(
     images, runner = _Equalised(pair.views(factor, transform), quantiles), pair.workspace.runner
     templates = _plan_templates(images.views[0].grid.window, most)
     found = runner.map("match", _match_templates, images, neighbourhoods(templates, runner.tile_size // 8))
-    centre, shift, gain = np.split(
-        np.array(sorted(row for rows in found for row in rows)).reshape(-1, 5).T, [2, 4]
-    )
+    centre, shift, gain = np.split(np.array(sorted(row for rows in found for row in rows)).reshape(-1, 5).T, [2, 4])
     up = Linear.from_level(factor)
     points = TiePoints.of(up(centre), transform(up(centre + shift)), gain, templates[0].height * factor)
     points = points.rejecting(points.score < _LEAST_GAIN, Status.WEAK_PEAK)

@@ -12,7 +12,7 @@ from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.window import Window
 from coreg_dask.graph.tiles import assemble
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.registration_noise import NoiseThresholds, dog_halo, edge_magnitude
+from coreg_dask.imaging.registration_noise import EdgeMagnitude, NoiseThresholds
 from coreg_dask.matching.rncc import (
     CELL,
     FACTOR,
@@ -30,29 +30,20 @@ from coreg_dask.stages.pair import Matches, Pair
 from coreg_dask.stages.statistics import sample_scene
 
 
-def _edges(raster: Raster, window: Window) -> Array:
-    """The filter is linear, so that of the bands' mean is the mean of the bands' filters."""
-    wide = window.grown(dog_halo())
-    return edge_magnitude(raster.read(wide))[window.slices_in(wide)]
-
-
-def _edges_of_both(pixels: Array) -> Array:
-    return np.stack([edge_magnitude(image[None]) for image in pixels])
-
-
 def _count_tile(shared: tuple[Raster, Raster, NoiseThresholds], cells: Window) -> tuple[Array, Array]:
     reference, sensed, thresholds = shared
     window = cells.finer(CELL)
-    return noise_counts(_edges(reference, window), _edges(sensed, window.grown(REACH)), thresholds)
+    return noise_counts(reference.read(window)[0], sensed.read(window.grown(REACH))[0], thresholds)
 
 
 def match(pair: Pair, settings: Settings) -> Matches:
     workspace, coarse = pair.workspace, coarse_alignment(pair)
-    views = pair.views(FACTOR, coarse)
+    # The filter is linear, so that of the bands' mean is the mean of the bands' filters.
+    views = [EdgeMagnitude(view) for view in pair.views(FACTOR, coarse)]
     level = views[0].grid.window
-    thresholds = NoiseThresholds.estimate(*sample_scene(workspace, views, level, _edges_of_both, dog_halo()))
+    thresholds = NoiseThresholds.estimate(*sample_scene(workspace, views, level))
     tiles = workspace.tiles(level.coarser(CELL), factor=SMALLEST)
-    parts = workspace.runner.map("match", _count_tile, (*views, thresholds), tiles)
+    parts = workspace.runner.map("match", _count_tile, (views[0], views[1], thresholds), tiles)
     counts, pixels = (assemble(tiles, part) for part in zip(*parts, strict=True))
     points = []
     for segment in quadtree(counts[SEARCH, SEARCH, 0], pixels, partial(varies_within, counts)):

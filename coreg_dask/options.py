@@ -9,17 +9,7 @@ from typing import Any, TypedDict
 from pydantic import ValidationError
 
 from coreg_dask.errors import InputError
-from coreg_dask.settings import (
-    BiasModel,
-    Clouds,
-    Format,
-    MapMethod,
-    Method,
-    Model,
-    Progress,
-    Resampling,
-    Settings,
-)
+from coreg_dask.settings import BiasModel, Clouds, Format, MapMethod, Method, Model, Progress, Resampling, Settings
 
 Path = str | os.PathLike[str]
 Paths = Path | Sequence[Path]
@@ -80,9 +70,17 @@ class GeoregisterOptions(_ControlOptions, ComputeOptions, total=False):
     model: BiasModel
 
 
-class OrthoOptions(_CameraOptions, _GridOptions, ComputeOptions, total=False):
+class _OrthoOptions(_CameraOptions, _GridOptions, total=False):
     like: Path
     resampling: Resampling
+
+
+class OrthoOptions(_OrthoOptions, ComputeOptions, total=False):
+    pass
+
+
+class OrthoLayerOptions(_OrthoOptions, total=False):
+    tile_size: int
 
 
 class CoregisterOptions(_MatchOptions, ComputeOptions, total=False):
@@ -121,13 +119,7 @@ OPTIONS: dict[str, Any] = {
 }
 # georegister has one method and one model, so they need no prefix there.
 _RENAMED = {"georegister": {"method": "map_method", "model": "bias_model"}}
-_NEEDS = {
-    "map_crs": "map",
-    "map_layers": "map",
-    "height_field": "map",
-    "min_edge_length": "map",
-    "map_method": "map",
-}
+_NEEDS = {"map_crs": "map", "map_layers": "map", "height_field": "map", "min_edge_length": "map", "map_method": "map"}
 
 
 def option_fields(command: str) -> dict[str, str]:
@@ -157,9 +149,7 @@ def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Sett
         ) from error
     for name, needed in _NEEDS.items():
         if name in settings.model_fields_set and not getattr(settings, needed):
-            raise InputError(
-                f"{flag(names[name])} only applies with {flag(needed)}; add that, or leave it out."
-            )
+            raise InputError(f"{flag(names[name])} only applies with {flag(needed)}; add that, or leave it out.")
     if (settings.point_pairs or settings.foreground_only) and settings.method != "hierarchical":
         raise InputError(
             "--point-pairs and --foreground-only belong to --method hierarchical; add that, or leave them out."

@@ -1,0 +1,141 @@
+"""Lazy layers, for looking at one corner of a full scene at once.
+
+Each takes paths, URLs or DataArrays and returns a Dask-backed (band, y, x) DataArray of floats with its CRS
+and NaN for nodata. Building one reads headers, and for an ortho the outline of its DEM.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Unpack
+
+import dask
+import dask.array
+import numpy as np
+import rioxarray  # noqa: F401  (registers .rio)
+import xarray as xr
+
+from coreg_dask.errors import CoregWarning, InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.window import Window
+from coreg_dask.graph.lazy import View, lazy_view
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.registration_noise import SIGMA, EdgeMagnitude, K, NoiseThresholds, dog_halo
+from coreg_dask.imaging.views import Reduced
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io import store
+from coreg_dask.io.displacement import read_displacement
+from coreg_dask.io.labelled import ArrayRaster
+from coreg_dask.io.scenes import Image, open_scene
+from coreg_dask.io.stack import grid_coordinates
+from coreg_dask.options import OrthoLayerOptions, settings_for
+from coreg_dask.settings import Resampling
+from coreg_dask.stages.orthos import common_grid, ortho_views
+from coreg_dask.stages.terrain import build_terrain, camera_of
+
+__all__ = ["edge_magnitude", "open_image", "ortho", "pyramid", "rn_map", "warp"]
+
+_TILE = 1024
+_THRESHOLD_CHUNKS = 3  # along each side
+
+
+def _layer(name: str, view: View, source: Raster, needs: Callable[[Window], Window], side: int) -> xr.DataArray:
+    if side < 1:
+        raise InputError(f"tile_size cannot be {side}; give a positive number of pixels.")
+    array = source.values if isinstance(source, ArrayRaster) and source.is_lazy else None
+    result = view(source)
+    names = [band or f"band {i}" for i, band in enumerate(result.bands.names, 1)]
+    coordinates = grid_coordinates(result.grid) | {"band": names}
+    return xr.DataArray(lazy_view(name, view, source, array, needs, side), coordinates, ("band", "y", "x"), name)
+
+
+def _raster(image: Image) -> Raster:
+    return open_scene(image, whole_delivery=False).all_bands
+
+
+def _with_source(view: Warped, source: Raster) -> Warped:
+    return replace(view, source=source)
+
+
+def _warped(name: str, view: Warped, side: int) -> xr.DataArray:
+    # Without its source, so that no task carries the whole of an input array's graph.
+    return _layer(name, partial(_with_source, replace(view, source=None)), view.source, view.source_window, side)  # type: ignore[arg-type]
+
+
+def pyramid(image: Image, factor: int = 4, *, tile_size: int = _TILE) -> xr.DataArray:
+    """Means of `factor` × `factor` blocks. `tile_size` counts the pixels of `image`."""
+    if factor < 1:
+        raise InputError(f"factor cannot be {factor}; give a whole number from 1 up.")
+    view = partial(Reduced, factor=factor)
+    return _layer("pyramid", view, _raster(image), lambda tile: tile.finer(factor), -(-tile_size // factor))
+
+
+def open_image(image: Image, *, tile_size: int = _TILE) -> xr.DataArray:
+    """The image itself."""
+    return pyramid(image, 1, tile_size=tile_size).rename("image")
+
+
+def edge_magnitude(image: Image, sigma: float = SIGMA, k: float = K, *, tile_size: int = 256) -> xr.DataArray:
+    """The bands' mean difference of Gaussians (Han and Oh 2018, equation 4)."""
+    if not (sigma > 0 and k > 0):
+        raise InputError(f"sigma and k cannot be {sigma} and {k}; give positive numbers.")
+    view, halo = partial(EdgeMagnitude, sigma=sigma, k=k), dog_halo(sigma, k)
+    return _layer("edge_magnitude", view, _raster(image), lambda tile: tile.grown(halo), tile_size)
+
+
+def _thresholds(reference: list[Array], sensed: list[Array]) -> NoiseThresholds:
+    return NoiseThresholds.estimate(*(np.concatenate([w.ravel() for w in windows]) for windows in (reference, sensed)))
+
+
+def _noise(reference: Array, sensed: Array, thresholds: NoiseThresholds) -> Array:
+    return np.where(np.isnan(reference + sensed), np.float32(np.nan), thresholds.noise(reference, sensed))
+
+
+def rn_map(reference: Image, sensed: Image, *, tile_size: int = 256) -> xr.DataArray:
+    """1 where there is registration noise (Han and Oh 2018, equations 5 and 6), on the reference's grid.
+
+    Pass pyramid levels, as the paper does. α, T1 and T2 come from nine windows of up to 256 px spread
+    over the scene, so that one corner can be computed without the rest.
+    """
+    grid = _raster(reference).grid
+    placed = _warped("placed", Warped.onto(_raster(sensed), grid), tile_size)
+    first, second = (edge_magnitude(image, tile_size=tile_size) for image in (reference, placed))
+    thirds = grid.window.tiles(*(-(-size // _THRESHOLD_CHUNKS) for size in grid.shape))
+    windows = [Window.square(third.centre, 128) & third for third in thirds]
+    samples = ([edges.data[0, *window.slices] for window in windows] for edges in (first, second))
+    thresholds = dask.delayed(_thresholds, pure=True)(*samples)
+    noise = dask.array.map_blocks(_noise, first.data, second.data, thresholds, meta=first.data._meta)
+    return first.copy(data=noise).rename("rn_map")
+
+
+def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
+    """What `coreg_dask.ortho` writes. For a DataArray, give its `rpc` file."""
+    settings = settings_for("ortho", {"tile_size": _TILE, **options})
+    opened = open_scene(scene, settings.rpc, whole_delivery=False)
+    terrain, notes = build_terrain(None, opened, settings)
+    for note in notes:
+        warnings.warn(note, CoregWarning, stacklevel=2)
+    rpc = camera_of(opened)
+    views = ortho_views(opened, opened.parts, rpc, terrain, common_grid(opened, rpc, terrain, settings))
+    layers = [
+        _warped("ortho", replace(view, resampling=settings.resampling or "lanczos"), settings.tile_size)
+        for view in views
+    ]
+    return layers[0] if len(layers) == 1 else xr.concat(layers, "band")
+
+
+def warp(
+    sensed: Image,
+    displacement: store.Location,
+    like: Image,
+    *,
+    resampling: Resampling = "lanczos",
+    tile_size: int = _TILE,
+) -> xr.DataArray:
+    """`sensed` on the grid of `like`, the reference, moved by a job's displacement.tif."""
+    grid, resampling = _raster(like).grid, settings_for("ortho", {"resampling": resampling}).resampling or resampling
+    view = Warped.onto(_raster(sensed), grid, resampling).through(read_displacement(store.resolve(displacement), grid))
+    return _warped("warp", replace(view, spacing=8), tile_size)

@@ -1,0 +1,104 @@
+"""The demo command: make a town with known truth, run the ordinary job on it, and measure the result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.crs import WGS84, convert
+from coreg_dask.io import archives, store
+from coreg_dask.io.raster_file import open_raster_file
+from coreg_dask.io.rpc_files import format_rpc
+from coreg_dask.options import ComputeOptions, settings_for
+from coreg_dask.pipeline.fingerprints import fingerprint
+from coreg_dask.pipeline.folder import OutputFolder
+from coreg_dask.pipeline.run import run
+from coreg_dask.pipeline.session import PRIVATE, output_location, session
+from coreg_dask.stages.delivery import write_raster
+from coreg_dask.synthetic.marks import mark_offsets
+from coreg_dask.synthetic.sheets import Sheet, plan_sheets, write_sheet
+from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Camera, Picture, Town, height
+
+DEMO_SHAPE = (2200, 2400)
+# Date, incidence, azimuth, the RPC's error as (row, col), and jitter.
+_VIEWS = (
+    ("20140303", 12.1, 146.4, (-6.8, 9.3), 0.1),
+    ("20141023", 25.6, 238.1, (31.2, -54.5), 0.7),
+    ("20150325", 23.2, 125.4, (-13.0, 40.0), 0.5),
+    ("20131116", 14.0, 260.6, (18.4, 22.7), 0.4),
+    ("20160207", 29.0, 196.8, (-42.1, -17.9), 0.6),
+)
+
+
+def cameras(shape: Shape, count: int) -> dict[str, Camera]:
+    """By scene name, the most nadir first."""
+    return {f"scene_{date}": Camera(shape, *view) for date, *view in _VIEWS[:count]}  # type: ignore[arg-type]
+
+
+def _write_sheet(shared: tuple[Town, str], sheet: Sheet) -> int:
+    return write_sheet(shared[0], sheet, store.join(shared[1], sheet.name))
+
+
+def write_inputs(
+    path: str, town: Town, views: Mapping[str, Camera], options: Mapping[str, Any]
+) -> tuple[list[str], str]:
+    """Raw scenes with their biased RPCs, and a folder of map sheets. Returns their paths."""
+    with session(path, store.join(path, PRIVATE), settings_for("demo", options), options, []) as workspace:
+        folder, shape = OutputFolder(path), next(iter(views.values())).shape
+        for date, (name, camera) in enumerate(views.items()):
+            picture, rpc = Picture.raw(town, date, camera), format_rpc(camera.delivered_rpc()).encode()
+            folder.produce(
+                f"{name}.tif", fingerprint(picture), partial(write_raster, workspace, picture, picture.bands)
+            )
+            folder.produce(f"{name}_rpc.txt", fingerprint(camera), partial(store.write_bytes, data=rpc))
+
+        def write_map(sheets: str) -> None:
+            store.remove(sheets)
+            folder.notes["features"] = sum(
+                workspace.runner.map("draw the map", _write_sheet, (town, sheets), plan_sheets(shape))
+            )
+
+        folder.produce("map", fingerprint(town, shape), write_map)
+    return [folder / f"{name}.tif" for name in views], folder / "map"
+
+
+def _rms(offsets: Array) -> float:
+    return float(np.sqrt(np.nanmean(np.square(offsets).sum(axis=0))))
+
+
+def true_errors(folder: str, town: Town, views: Mapping[str, Camera], scenes: Sequence[str]) -> list[dict[str, Any]]:
+    """From the targets on the ground, as the delivered images show them."""
+    reach = 0.38 * PIXEL_METRES * np.array(next(iter(views.values())).shape[::-1])
+    marks = town.marks(CENTRE - reach, CENTRE + reach)
+    marks = marks[:, np.random.default_rng(0).permutation(marks.shape[1])[:100]]
+    found = {
+        name: mark_offsets(open_raster_file(store.join(folder, name, "coregistered.tif")), marks)
+        for name in map(archives.stem, scenes)
+    }
+    reference, lonlat = next(iter(found.values())), convert(marks, CRS, WGS84)
+    return [
+        {
+            "scene": name,
+            "as_delivered": _rms(
+                camera.delivered_rpc().project(lonlat, height(marks)) - camera.project(marks, height(marks))
+            ),
+            "on_the_map": _rms(found[name]),
+            "against_the_reference": None if found[name] is reference else _rms(found[name] - reference),
+        }
+        for name, camera in views.items()
+    ]
+
+
+def demo(out: store.Location, **options: Unpack[ComputeOptions]) -> dict[str, Any]:
+    """Write three raw scenes and a map to `out`/inputs, and `run` them into `out`.
+
+    Returns `folder`, and under `errors` each scene's RMSE in pixels against the known truth.
+    """
+    path, town, views = output_location(out), Town(), cameras(DEMO_SHAPE, 3)
+    scenes, sheets = write_inputs(store.join(path, "inputs"), town, views, options)
+    run(scenes, path, map=sheets, **options)
+    return {"folder": path, "errors": true_errors(path, town, views, scenes)}

@@ -1,0 +1,31 @@
+"""The statistics of the papers' accuracy tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtr
+
+from coreg_dask.geometry.arrays import Array
+
+_CE90_PER_RMSE = 1.5175  # for a circular normal error
+
+
+def paired_t_test(before: Sequence[float], after: Sequence[float]) -> dict[str, Any]:
+    """Two-sided, of the hypothesis that nothing changed (Han and Oh 2018, Table 3)."""
+    gains = np.subtract(after, before)
+    result: dict[str, Any] = {"pairs": len(gains), "mean_gain": float(gains.mean()), "t": None, "p": None}
+    if len(gains) > 1 and gains.std() > 0:
+        t = gains.mean() / gains.std(ddof=1) * np.sqrt(len(gains))
+        result |= {"t": float(t), "p": float(2 * stdtr(len(gains) - 1, -abs(t)))}
+    return result | {"rejected_at_99_percent": result["p"] is not None and result["p"] < 0.01}
+
+
+def checkpoint_accuracy(errors: Array) -> dict[str, Any]:
+    """Of (2, n) errors east and north, in metres (Han et al. 2013, Table 3)."""
+    count, rmse = errors.shape[1], float(np.sqrt(np.square(errors).sum(axis=0).mean()))
+    bias, spread = errors.mean(axis=1).tolist(), errors.std(axis=1, ddof=1).tolist() if count > 1 else [None, None]
+    axes = {"bias_x_m": bias[0], "bias_y_m": bias[1], "std_x_m": spread[0], "std_y_m": spread[1]}
+    return {"points": count, **axes, "rmse_m": rmse, "ce90_m": _CE90_PER_RMSE * rmse}

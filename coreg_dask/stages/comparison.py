@@ -1,0 +1,45 @@
+"""How alike two dates are, before and after their co-registration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.stages.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Undone:
+    """The inverse of a field, by iteration: it takes a delivered image back to how it lay before."""
+
+    field: Field
+
+    def __call__(self, positions: Positions) -> Positions:
+        start = positions
+        for _ in range(12):
+            start = positions - self.field.displacement(start)
+        return start
+
+
+def _moments(images: tuple[Raster, ...], tile: Window) -> tuple[int, Array, Array]:
+    """Count, means and centred products of the pixels that are valid in all the images."""
+    pixels = np.concatenate([image.read(tile) for image in images]).reshape(len(images), -1)
+    pixels = pixels[:, np.isfinite(pixels).all(axis=0)].astype(float)
+    means = pixels.sum(axis=1) / max(pixels.shape[1], 1)
+    pixels -= means[:, None]
+    return pixels.shape[1], means, pixels @ pixels.T
+
+
+def correlations(workspace: Workspace, images: tuple[Raster, ...]) -> Array:
+    """The correlation coefficients of one-band images, over the pixels that all of them have."""
+    parts = workspace.runner.map("correlate", _moments, images, workspace.tiles(images[0].grid.window, factor=2))
+    counts, means, products = (np.array(column) for column in zip(*parts, strict=True))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        between = means - counts @ means / counts.sum()
+        covariance = products.sum(axis=0) + (between.T * counts) @ between
+        return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
