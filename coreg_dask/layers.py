@@ -1,7 +1,7 @@
 """Lazy layers, for looking at one corner of a full scene at once.
 
 Each takes paths, URLs or DataArrays and returns a Dask-backed (band, y, x) DataArray of floats with its CRS
-and NaN for nodata. Building one reads headers, and for an ortho the outline of its DEM.
+and NaN for nodata. Building one reads headers, and at most a DEM's outline or a displacement field.
 """
 
 from __future__ import annotations

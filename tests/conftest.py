@@ -1,11 +1,16 @@
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from support import placed, town, true_dem
 
+import coreg_dask
 from coreg_dask.graph.runner import Runner
+from coreg_dask.pipeline.demo import cameras, write_inputs
 from coreg_dask.stages.workspace import Workspace
+from coreg_dask.synthetic.town import Town, Waves
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -22,3 +27,29 @@ def data():
 @pytest.fixture
 def workspace(tmp_path):
     return Workspace(Runner(), str(tmp_path / "scratch"))
+
+
+@pytest.fixture(scope="session")
+def site(tmp_path_factory):
+    """Three small raw scenes with biased RPCs, their map, and the true terrain."""
+    folder, views = tmp_path_factory.mktemp("site"), cameras((760, 840), 3)
+    scenes, sheets = write_inputs(str(folder), Town(), views, {})
+    heights = {"dem": true_dem(folder / "dem.tif"), "dem_datum": "ellipsoid"}
+    return SimpleNamespace(scenes=scenes, cameras=list(views.values()), names=list(views), map=sheets, heights=heights)
+
+
+@pytest.fixture(scope="session")
+def finished(site, tmp_path_factory):
+    """The output folder of the main job on `site`. Tests must not change it."""
+    out = tmp_path_factory.mktemp("finished")
+    coreg_dask.run(site.scenes, out, map=site.map)
+    return out
+
+
+@pytest.fixture(scope="session")
+def pair(tmp_path_factory):
+    """Two dates of the town, the second under a known warp."""
+    folder, shape, warp = tmp_path_factory.mktemp("pair"), (640, 720), Waves()
+    reference = placed(folder / "reference.tif", town(shape))
+    sensed = placed(folder / "sensed.tif", town(shape, 4, warp))
+    return SimpleNamespace(reference=reference, sensed=sensed, shape=shape, warp=warp)

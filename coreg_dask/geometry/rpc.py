@@ -18,6 +18,7 @@ from coreg_dask.geometry.window import Window
 Heights = Array | float
 _NEWTON_STEPS = 30
 _CONVERGED_PX = 1e-6
+_RIDGE = 1e-6
 
 
 def _terms(v: Array, u: Array, w: Array) -> Array:
@@ -97,7 +98,7 @@ class Rpc:
         """The RPC that follows `camera(lonlat, heights)`, a camera close to this one, over `window`.
 
         An affine bias mixes line and sample, whose denominators differ, so it cannot be folded into
-        the offsets. The change is fitted with the least norm, which keeps the model sound outside a crop.
+        the offsets. The change is damped, which keeps the model sound outside a crop.
         """
         heights = self.middle_height + self.ground_scale[2] * np.linspace(-1.5, 1.5, 7)[:, None, None]
         lonlat = self.locate(window.grown(128).lattice(15)[:, None], heights)
@@ -105,12 +106,18 @@ class Rpc:
         solved = np.isfinite(lonlat[0])
         lonlat, heights = lonlat[:, solved], heights[solved]
         terms = self._ground_terms(lonlat, heights)
-        change = (camera(lonlat, heights) - self.project(lonlat, heights)) / self.image_scale[:, None]
-        updates = [
-            np.linalg.lstsq((terms / (denominator @ terms)).T, wanted, rcond=1e-10)[0]
-            for denominator, wanted in zip(self.denominators, change, strict=True)
-        ]
-        return replace(self, numerators=self.numerators + updates)
+        targets = (camera(lonlat, heights) - self.image_offset[:, None]) / self.image_scale[:, None]
+        updates = []
+        for numerator, denominator, target in zip(self.numerators, self.denominators, targets, strict=True):
+            # numerator = target × denominator is linear in the changes to both.
+            slopes = np.vstack([terms, -terms[1:] * target])
+            wanted = target * (denominator @ terms) - numerator @ terms
+            ridge = _RIDGE * np.linalg.norm(slopes) * np.eye(len(slopes))
+            updates.append(np.linalg.lstsq(np.vstack([slopes.T, ridge]), np.pad(wanted, (0, len(ridge))))[0])
+        above, below = np.split(np.array(updates), [len(terms)], axis=1)
+        return replace(
+            self, numerators=self.numerators + above, denominators=self.denominators + np.pad(below, ((0, 0), (1, 0)))
+        )
 
     @classmethod
     def fit(cls, lonlat: Array, heights: Array, positions: Positions) -> Rpc:

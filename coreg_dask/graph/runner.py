@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Key = tuple[str, int]
+Key = tuple[str, str]
 
 
 @contextmanager
@@ -64,7 +64,8 @@ def pass_graph(
     """One task per item. What they share is one node, so it travels to each worker once."""
     token = tokenize(kernel, shared, items)
     inputs = f"inputs-{token}"
-    keys = [(f"{name.replace(' ', '_')}-{token}", index) for index in range(len(items))]
+    # Dask orders independent tasks by their names as text, and neighbouring tiles should run together.
+    keys = [(f"{name.replace(' ', '_')}-{token}", f"{index:06}") for index in range(len(items))]
     tasks = {key: Task(key, _apply, kernel, TaskRef(inputs), item) for key, item in zip(keys, items, strict=True)}
     return {inputs: DataNode(inputs, shared), **tasks}, keys
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,11 +16,13 @@ from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands, blank, padded
 from coreg_dask.io import archives, gdal, store
+from coreg_dask.io.block_cache import BlockCache
 
 MAX_SIDE = 500_000
 MAX_BANDS = 512
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 _BLACK_RUN = 8
+_BLOCKS = BlockCache(160 * 2**20)  # one row of tiles of a full scene
 
 
 @dataclass(frozen=True)
@@ -32,18 +35,42 @@ class RasterFile:
     indexes: tuple[int, ...]
     has_mask: bool  # an alpha band or a mask marks nodata
     slow_windows: bool  # reading a window decodes far more than the window
+    block: int | None  # side of the pieces that are decoded whole and kept for the neighbouring tiles
     signature: str  # changes with the file, so that Dask never serves an old result
 
     def read(self, window: Window) -> Array:
         inside = window & self.grid.window
         if not inside.area:
             return blank(self.bands, window)
-        wanted = GdalWindow(inside.left, inside.top, inside.width, inside.height)
-        with gdal.opened(self.path) as dataset:
-            pixels = self.bands.decode(dataset.read(self.indexes, window=wanted))
-            if self.has_mask:
-                pixels[:, _read_mask(dataset, wanted) == 0] = np.nan
+        if self.block is None:
+            with gdal.opened(self.path) as dataset:
+                stored = self._stored(dataset, inside)
+        else:
+            stored = self._from_blocks(inside, self.block)
+        pixels = self.bands.decode(stored[: len(self.indexes)])
+        if self.has_mask:
+            pixels[:, stored[-1] == 0] = np.nan
         return padded(pixels, inside, window)
+
+    def _stored(self, dataset: Any, window: Window) -> Array:
+        """The bands, and after them the mask if there is one."""
+        wanted = GdalWindow(window.left, window.top, window.width, window.height)
+        stored = dataset.read(self.indexes, window=wanted)
+        return np.concatenate([stored, _read_mask(dataset, wanted)[None] > 0]) if self.has_mask else stored
+
+    def _from_blocks(self, window: Window, side: int) -> Array:
+        def decode(keys: list[tuple[str, Window]]) -> Iterator[Array]:
+            with gdal.opened(self.path) as dataset:
+                yield from (self._stored(dataset, block) for _, block in keys)
+
+        blocks = (window.coarser(side).finer(side) & self.grid.window).tiles(side)
+        stored = np.empty((len(self.indexes) + self.has_mask, *window.shape), self.bands.dtype)
+        keys = [(self.signature, block) for block in blocks]
+        for block, values in zip(
+            blocks, _BLOCKS.fetch(keys, side**2 * len(stored) * stored.itemsize, decode), strict=True
+        ):
+            stored[:, *(block & window).slices_in(window)] = values[:, *(block & window).slices_in(block)]
+        return stored
 
     def with_black_as_nodata(self) -> RasterFile:
         """Take zero for nodata if the file declares none and black runs in from its corners."""
@@ -80,6 +107,15 @@ def _bands(dataset: Any, indexes: tuple[int, ...]) -> Bands:
     return Bands(names, dtype.name, nodata)
 
 
+def _last_byte(dataset: Any) -> int:
+    """Of a TIFF's last block. GDAL's direct reading of strips does not notice when a file ends early."""
+    row, col = ((size - 1) // block for size, block in zip(dataset.shape, dataset.block_shapes[-1], strict=True))
+    return sum(
+        int(dataset.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", dataset.count) or 0)
+        for item in ("OFFSET", "SIZE")
+    )
+
+
 def _check(dataset: Any, path: str) -> None:
     if not dataset.count:
         raise InputError(f"{path}: holds no single image; extract the one that you want with gdal_translate.")
@@ -88,6 +124,12 @@ def _check(dataset: Any, path: str) -> None:
             f"{path}: is {dataset.width:,} × {dataset.height:,} px with {dataset.count} bands, past the limit of "
             f"{MAX_SIDE:,} px a side and {MAX_BANDS} bands; crop it with gdal_translate."
         )
+    if (
+        dataset.driver == "GTiff"
+        and not archives.split_member(path)
+        and _last_byte(dataset) > store.filesystem(path).size(path)
+    ):
+        raise InputError(f"{path}: is cut off before its last pixels; copy or download it again.")
     if any("complex" in dtype for dtype in dataset.dtypes):
         raise InputError(f"{path}: holds complex numbers; convert it to amplitude first.")
 
@@ -102,6 +144,8 @@ def open_raster_file(path: str) -> RasterFile:
         has_mask = len(indexes) < dataset.count or dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
         packed_strips = dataset.compression is not None and dataset.block_shapes[0][1] > 4096
         slow = dataset.driver in ("JP2OpenJPEG", "PNG", "JPEG") or packed_strips or bool(archives.split_member(path))
+        rows, cols = dataset.block_shapes[0]
+        block = max(rows, 512) if dataset.compression is not None and rows == cols <= 1024 else None
         files = [path] if dataset.driver != "VRT" else [name for name in dataset.files if store.exists(name)]
-        signature = str([store.signature(archives.container_of(name)) for name in files or [path]])
-        return RasterFile(path, _grid(dataset), _bands(dataset, indexes), indexes, has_mask, slow, signature)
+        signature = path + str([store.signature(archives.container_of(name)) for name in files or [path]])
+        return RasterFile(path, _grid(dataset), _bands(dataset, indexes), indexes, has_mask, slow, block, signature)

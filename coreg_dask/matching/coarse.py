@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from heapq import nlargest
 from itertools import product
 
 import cv2
@@ -13,21 +14,40 @@ from coreg_dask.geometry.transforms import Linear
 from coreg_dask.imaging.orientation import SIGNED, SQUARED, orientation
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.matching import peaks
-from coreg_dask.matching.correlation import correlate_spectra, spectra
+from coreg_dask.matching.correlation import correlate_spectra, local_maxima, spectra
 
 _CLEAR_SIGMAS = 9.0  # a peak this high needs no search over rotation and scale
 _SEARCH_AREA = 200**2
 _ANGLE_STEP, _SCALE_STEP = np.radians(3), 0.05
 _ANGLES, _LOG_SCALES = _ANGLE_STEP * np.arange(-6, 7), _SCALE_STEP * np.arange(-7, 8)
-_LEAST_OVERLAP = 0.2  # of the largest overlap that any shift has
+_SAFE_LEAD = 1.6
+_CONTENDERS = 6
 
 
-@dataclass(frozen=True)
-class Similarity:
-    transform: Linear  # reference positions to sensed positions
-    sigmas: float  # height of its peak over the other shifts
+@dataclass(frozen=True, eq=False)
+class _Pose:
+    """One rotation and scale, with the score of every shift in standard deviations."""
+
     angle: float
     log_scale: float
+    turn: Linear
+    scores: Array
+
+    @property
+    def sigmas(self) -> float:
+        return float(self.scores.max())
+
+    def contenders(self) -> list[Linear]:
+        """The best shift; and if others come near it, the highest of those, anywhere and close by."""
+        found = local_maxima(self.scores, 3)
+        heights = self.scores[*found]
+        found = found[:, heights >= heights[0] / _SAFE_LEAD]
+        close = np.flatnonzero(np.abs(found.T - found[:, 0]).max(axis=1) < len(self.scores) / 5)
+        chosen = found[:, np.union1d(np.arange(found.shape[1])[:_CONTENDERS], close[: _CONTENDERS // 2])]
+        shifts = (
+            peak - len(self.scores) // 2 + peaks.parabola_offset(peaks.around(self.scores, peak)) for peak in chosen.T
+        )
+        return [self.turn @ Linear.shift(*shift) for shift in shifts]
 
 
 def _centred_features(pixels: Array) -> tuple[Array, Array]:
@@ -47,7 +67,7 @@ class _Search:
         features, valid = _centred_features(reference)
         self.features, self.valid = spectra(features, self.area), spectra(valid, self.area)
 
-    def score(self, angle: float, log_scale: float) -> Similarity:
+    def score(self, angle: float, log_scale: float) -> _Pose:
         matrix = np.exp(log_scale) * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         turn = Linear(matrix, self.centre - matrix @ self.centre)
         to_sensed = self.placement @ turn @ Linear.shift(-self.reach, -self.reach)
@@ -58,45 +78,42 @@ class _Search:
         )
         shifts, theirs = (2 * self.reach + 1,) * 2, spectra(features, self.area)
         overlap = correlate_spectra(self.valid, spectra(valid, self.area), shifts)
-        usable = overlap >= max(_LEAST_OVERLAP * overlap.max(), 64)
+        usable = overlap >= max(min(0.2 * overlap.max(), 0.5 * overlap[self.reach, self.reach]), 64)
         if not usable.any():
-            return Similarity(turn, 0.0, angle, log_scale)
+            return _Pose(angle, log_scale, turn, np.zeros(shifts, np.float32))
         scores = []
         for kind in (SIGNED, SQUARED):
             surface = correlate_spectra(self.features[kind], theirs[kind], shifts) / np.sqrt(np.maximum(overlap, 1))
             surface -= cv2.GaussianBlur(surface, (0, 0), 4)
             scores.append(usable * surface / (1.4826 * np.median(np.abs(surface[usable][::3])) + 1e-6))
         combined = np.maximum(scores[1], (scores[0] + scores[1]) / np.sqrt(2))
-        return Similarity(turn @ Linear.shift(*peaks.subpixel_peak(combined)), float(combined.max()), angle, log_scale)
+        return _Pose(angle, log_scale, turn, combined.astype(np.float32))
 
-    def climb(self, best: Similarity, fractions: tuple[float, ...]) -> Similarity:
-        """Follow the score uphill, in steps that are these fractions of the search's."""
-        for fraction in fractions:
-            for _ in range(6):
-                steps = fraction * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]) * [_ANGLE_STEP, _SCALE_STEP]
-                rival = max((self.score(best.angle + a, best.log_scale + s) for a, s in steps), key=lambda c: c.sigmas)
-                if rival.sigmas <= best.sigmas:
-                    break
-                best = rival
+    def climb(self, best: _Pose, fraction: float) -> _Pose:
+        """Follow the score uphill, in steps that are this fraction of the search's."""
+        steps = fraction * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]) * [_ANGLE_STEP, _SCALE_STEP]
+        for _ in range(6):
+            rival = max((self.score(best.angle + a, best.log_scale + s) for a, s in steps), key=lambda c: c.sigmas)
+            if rival.sigmas <= best.sigmas:
+                break
+            best = rival
         return best
 
 
-def find_similarity(reference: Array, sensed: Array, origin: Array, reach: int, *, turn: bool = True) -> Similarity:
-    """`sensed` starts at `origin` of the reference's positions; shifts go up to `reach` pixels.
+def find_similarities(reference: Array, sensed: Array, origin: Array, reach: int) -> list[Linear]:
+    """Transforms from reference to sensed positions: one if it is clearly the best, else its rivals too.
 
-    Rotations to 18° and scales from 0.7 to 1.4 are searched if `turn` is set and no shift is clear.
+    `sensed` starts at `origin`, and shifts go up to `reach` pixels. Rotations to 18° and scales from 0.7
+    to 1.4 are searched unless a shift alone is clear.
     """
     placement = Linear.shift(*-origin)
     fine = _Search(reference, sensed, placement, reach)
     best = fine.score(0, 0)
-    if not turn:
-        return best
-    if best.sigmas < _CLEAR_SIGMAS:
+    if best.sigmas < _CLEAR_SIGMAS or len(best.contenders()) > 1:
         factor = max(int(np.ceil(np.sqrt(reference.size / _SEARCH_AREA))), 1)
-        up = Linear.from_level(factor)
-        small = (block_mean(image[None], factor)[0] for image in (reference, sensed))
-        rough = _Search(next(small), next(small), up.inverse() @ placement @ up, max(reach // factor, 4))
-        leaders = sorted((rough.score(*pose) for pose in product(_ANGLES, _LOG_SCALES)), key=lambda c: -c.sigmas)[:4]
-        refined = (rough.climb(leader, (0.5,)) for leader in leaders)
+        up, small = Linear.from_level(factor), [block_mean(image[None], factor)[0] for image in (reference, sensed)]
+        rough = _Search(small[0], small[1], up.inverse() @ placement @ up, max(reach // factor, 4))
+        leaders = nlargest(4, (rough.score(*pose) for pose in product(_ANGLES, _LOG_SCALES)), key=lambda c: c.sigmas)
+        refined = (rough.climb(leader, 0.5) for leader in leaders)
         best = max([best, *(fine.score(c.angle, c.log_scale) for c in refined)], key=lambda c: c.sigmas)
-    return fine.climb(best, (0.25,))
+    return fine.climb(best, 0.25).contenders() if best.sigmas > 0 else [best.turn]

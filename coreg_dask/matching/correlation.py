@@ -44,8 +44,13 @@ def standardised(surface: Array, sigma: float = 6.0) -> Array:
     return detail / (1.4826 * np.median(np.abs(detail)) + 0.1 * detail.std() + 1e-12)
 
 
+def local_maxima(surface: Array, distance: int) -> Array:
+    """(2, n) indexes of the points with none higher within `distance`, the highest first."""
+    found = np.array(np.nonzero(surface >= cv2.dilate(surface, np.ones((2 * distance + 1,) * 2, np.uint8))))
+    return found[:, np.argsort(-surface[*found], kind="stable")]
+
+
 def best_rival(surface: Array, peak: Array, distance: int) -> float:
     """The highest local maximum further than `distance` from the peak."""
-    rows, cols = np.nonzero(surface >= cv2.dilate(surface, np.ones((3, 3), np.uint8)))
-    far = np.maximum(abs(rows - peak[0]), abs(cols - peak[1])) > distance
-    return float(surface[rows[far], cols[far]].max(initial=0))
+    found = local_maxima(surface, 1)
+    return float(surface[*found[:, np.abs(found.T - peak).max(axis=1) > distance]].max(initial=0))

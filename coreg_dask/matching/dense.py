@@ -15,9 +15,8 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.imaging.orientation import HALO, SIGNED, SQUARED, orientation_pair
 from coreg_dask.matching import peaks
-from coreg_dask.matching.cells import cell_sums, square_of_shifts
+from coreg_dask.matching.cells import cell_sums, self_sums, square_of_shifts
 
-_SELF_SHIFTS = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [1, -1]])
 _LEAST_VALID_SHARE = 0.15
 _BACK_MATCH_PX = 1.0
 _SIGNED_GAIN = 1.5
@@ -59,12 +58,6 @@ class CellMatches:
         return self.offset, self.precision, self.score, self.status
 
 
-def _self_match(features: Array, edge: int, cell: int) -> tuple[Array, Array]:
-    """Energy of each cell, and the curvature of its autocorrelation per unit of energy."""
-    energy, down, across, rising, falling = np.mean(cell_sums(features, features, edge, cell, _SELF_SHIFTS), axis=0)
-    return energy, np.stack([2 * (energy - down), (falling - rising) / 2, 2 * (energy - across)]) / (energy + _TINY)
-
-
 def correlate_cells(first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int) -> CellSums:
     """Of two windows that hold whole cells and `margin(radius)` around them."""
     one, two, valid = orientation_pair(first, second, powers)
@@ -72,9 +65,9 @@ def correlate_cells(first: Array, second: Array, powers: tuple[float, float], ce
     surfaces, energies, sharpnesses = [], [], []
     for kind in (SIGNED, SQUARED):
         surfaces.append(cell_sums(one[kind], two[kind], edge, cell, square_of_shifts(radius)))
-        (energy_one, bend_one), (energy_two, bend_two) = (_self_match(f[kind], edge, cell) for f in (one, two))
+        (energy_one, bend_one), (energy_two, bend_two) = (self_sums(f[kind], edge, cell) for f in (one, two))
         energies.append(np.sqrt(energy_one * energy_two))
-        sharpnesses.append(tensors.positive((bend_one + bend_two) / 2 * energies[-1]))
+        sharpnesses.append((bend_one / (energy_one + _TINY) + bend_two / (energy_two + _TINY)) / 2 * energies[-1])
     rows, cols = energies[0].shape
     both: Array = np.array(surfaces).reshape(2, 2, side, side, rows, cols)
     columns = valid[edge:-edge, edge:-edge].view(np.uint8).reshape(rows, cell, -1).sum(axis=1, dtype=np.uint16)
@@ -108,17 +101,17 @@ def _significance(surfaces: Array, energy: Array, sharpness: Array, variance: Ar
     return (surfaces.max(axis=(0, 1)) - rim) / np.sqrt(variance * blur + _TINY)
 
 
-def _own_measurement(own: Array, wide: Array, share: Array, sharpness: Array, noise: Array) -> tuple[Array, Array]:
-    """One Newton step on a cell's 3 × 3 patch, from its neighbourhood's sub-pixel peak; and its precision."""
+def _own_measurement(own: Array, wide: Array, share: Array, sharpness: Array, noise: Array) -> tuple[Array, ...]:
+    """The neighbourhood's sub-pixel peak, one Newton step from it on the cell's own patch, and its precision."""
     start, measured = peaks.parabola_offset(wide), peaks.curvature(own)
     # One cell's curvature is noisy, so average it with the cell's share of its neighbourhood's.
     bend = tensors.positive((measured + share * peaks.curvature(wide)) / 2)
     coherence = np.clip(tensors.trace(bend) / (tensors.trace(sharpness) + _TINY), 0, 1)
-    noise = noise * (1.02 - coherence**2)
+    noise = tensors.positive(noise) * (1.02 - coherence**2)
     precision = tensors.sandwich(bend, tensors.inverse(noise + tensors.isotropic(0.02 * tensors.trace(noise))))
     pull = peaks.slope(own) - tensors.times(measured, start)
     step = tensors.times(tensors.inverse(bend + tensors.isotropic(0.03 * tensors.trace(bend))), pull)
-    return start + np.clip(step, -1.5, 1.5), precision
+    return start, step, precision
 
 
 def judge_cells(sums: CellSums, cell: int) -> CellMatches:
@@ -132,7 +125,9 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
     peak = peaks.highest(wide)
     share = tensors.trace(sharpness) / (tensors.trace(wide_sharpness) + _TINY)
     noise = _SAMPLE_PIXELS * _mixed(sums.sharpness * per_pixel[:, None], mix**2)
-    fraction, precision = _own_measurement(peaks.around(own, peak), peaks.around(wide, peak), share, sharpness, noise)
+    start, step, precision = _own_measurement(
+        peaks.around(own, peak), peaks.around(wide, peak), share, sharpness, noise
+    )
     variance = _mixed(_with_neighbours(sums.energy * per_pixel), mix**2)
     score = _significance(wide, _mixed(energy, mix), wide_sharpness, variance)
     reasons = {
@@ -142,7 +137,11 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
         Status.BACK_MATCH: np.hypot(*(peaks.subpixel_peak(forward) - peaks.subpixel_peak(back))) > _BACK_MATCH_PX,
     }
     status = np.select(list(reasons.values()), list(reasons), Status.KEPT).astype(np.uint8)
-    return CellMatches(peak - len(wide) // 2 + fraction, precision, score, status)
+    # Undo the parabola's pull toward whole pixels, for the neighbourhood's peak and the cell's step from it.
+    gain = peaks.parabola_gain(wide, peak)
+    centre, slope = peaks.without_pull(start, gain)
+    offset = peak - len(wide) // 2 + centre + np.clip(step / slope, -1.5, 1.5)
+    return CellMatches(offset, precision * gain**2, score, status)
 
 
 def lone_cells(sums: CellSums, cell: int) -> CellMatches:

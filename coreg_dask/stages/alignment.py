@@ -14,10 +14,10 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.outcome import Outcome
 from coreg_dask.settings import Settings
-from coreg_dask.stages.cell_pass import Level
 from coreg_dask.stages.clouds import remove_clouds
-from coreg_dask.stages.coarse_search import level_for, search_reach
-from coreg_dask.stages.methods.auto import no_agreement, support_of
+from coreg_dask.stages.coarse_search import no_agreement
+from coreg_dask.stages.levels import Level, level_for, search_reach
+from coreg_dask.stages.methods.auto import support_of
 from coreg_dask.stages.methods.table import METHODS
 from coreg_dask.stages.pair import OVERVIEW_FACTOR, Layer, Pair
 from coreg_dask.stages.placement import Placed

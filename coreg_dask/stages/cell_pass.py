@@ -7,34 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions, Shape
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.transforms import Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, judge_cells, margin
+from coreg_dask.stages.levels import Level
 from coreg_dask.stages.pair import OVERVIEW_FACTOR, Pair
 
 _STRIP_PIXELS = 128  # rows per call, so that the eight feature planes stay in the cache
-
-
-@dataclass(frozen=True)
-class Level:
-    """`cell` and `radius` are in the pixels of the level, which is reduced `factor` times."""
-
-    factor: int
-    cell: int
-    radius: int
-
-    @property
-    def side(self) -> int:
-        """Of a cell, at full resolution."""
-        return self.cell * self.factor
-
-    def cells(self, shape: Shape) -> Window:
-        return Window(0, 0, *shape).coarser(self.side)
-
-    def centres(self, shape: Shape) -> Positions:
-        return self.cells(shape).positions() * self.side + (self.side - 1) / 2
 
 
 @dataclass(frozen=True)

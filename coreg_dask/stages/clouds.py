@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.clusters import cloud_clusters, sequential_clusters
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status, TiePoints
@@ -28,10 +29,11 @@ from coreg_dask.matching import peaks
 from coreg_dask.matching.cells import cell_sums, square_of_shifts
 from coreg_dask.matching.dense import lone_cells, margin
 from coreg_dask.settings import Clouds
-from coreg_dask.stages.cell_pass import CellPass, Level, match_cells, plan_pass
-from coreg_dask.stages.coarse_search import coarse_alignment, level_for
+from coreg_dask.stages.cell_pass import CellPass, match_cells, plan_pass
+from coreg_dask.stages.coarse_search import coarse_alignment
+from coreg_dask.stages.levels import Level, level_for, plan_levels
 from coreg_dask.stages.pair import OVERVIEW_FACTOR, Layer, Pair
-from coreg_dask.stages.refinement import CLEAR_SCORE, plan_levels, refine
+from coreg_dask.stages.refinement import CLEAR_SCORE, refine
 
 _SURVEY_AREA = 1100**2
 _SURVEY_RADIUS = 6
@@ -63,7 +65,10 @@ def _masked(pair: Pair, thresholds: list[float | None]) -> Pair:
 
 
 def _ground_alignment(masked: Pair, factor: int) -> Transform | None:
-    transform: Transform = coarse_alignment(masked)
+    try:
+        transform: Transform = coarse_alignment(masked)
+    except RegistrationError:
+        return None
     convinced = False
     for level in plan_levels(masked.shape, masked.finest)[:-1]:
         if level.factor >= factor or not convinced:

@@ -4,40 +4,63 @@ from __future__ import annotations
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Shape
+from coreg_dask.errors import RegistrationError
+from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.matching.coarse import Similarity, find_similarity
+from coreg_dask.matching.coarse import find_similarities
+from coreg_dask.stages.levels import Level, level_for, search_reach
 from coreg_dask.stages.pair import Pair
+from coreg_dask.stages.refinement import CLEAR_SCORE, measure
 
 _AREA = 450**2
-_LEAST_SIDE = 24
+_LEAST_LEAD = 2.2
+_FAINT = 0.2  # evidence that is little more than chance
+_RIVAL_PX = 600  # beyond this from the best, a look-alike is outvoted by the georeferencing
 
 
-def search_reach(shape: Shape) -> int:
-    """The largest offset that is searched for, in pixels."""
-    return int(np.clip(0.35 * max(shape), 200, 2000))
-
-
-def level_for(shape: Shape, area: int) -> int:
-    """The first level with at most `area` pixels, or the last that a thin strip survives."""
-    factor = 1
-    while shape[0] * shape[1] > area * factor**2 and min(shape) >= 2 * factor * _LEAST_SIDE:
-        factor *= 2
-    return factor
-
-
-def _search(reference: Raster, sensed: Raster, extent: Window, reach: int, turn: bool) -> Similarity:
-    return find_similarity(
-        reference.read(reference.grid.window)[0], sensed.read(extent)[0], extent.origin, reach, turn=turn
+def no_agreement(pair: Pair) -> RegistrationError:
+    return RegistrationError(
+        "too little of it resembles the reference; check that both show the same ground, "
+        f"within {search_reach(pair.shape)} px and not all cloud or water"
     )
 
 
-def coarse_alignment(pair: Pair, *, turn: bool = True) -> Linear:
+def _search(reference: Raster, sensed: Raster, extent: Window, reach: int) -> list[Linear]:
+    return find_similarities(reference.read(reference.grid.window)[0], sensed.read(extent)[0], extent.origin, reach)
+
+
+def _evidence(pair: Pair, level: Level, transform: Linear) -> float:
+    """By how much the cells' peaks beat chance, in a measure that does not favour a large overlap much."""
+    points = measure(pair, level, transform).points
+    excess = np.maximum(points.score[points.kept] - (CLEAR_SCORE - 1), 0).sum()
+    return float(excess / (np.count_nonzero(points.status != Status.MASKED) + 20))
+
+
+def _best_of(pair: Pair, candidates: list[Linear], factor: int) -> Linear:
+    """Street grids and fields match at many shifts. In finer detail only the true one stands out."""
+    level, centre = Level(max(factor // 2, pair.finest), 16, 3), pair.grid.window.centre
+    ends = np.array([candidate(centre) for candidate in candidates])
+    evidence = np.array([_evidence(pair, level, candidate) for candidate in candidates])
+    best = int(np.argmax(evidence * (1 - 0.2 * np.hypot(*(ends - centre).T) / search_reach(pair.shape))))
+    apart = np.hypot(*(ends - ends[best]).T)
+    rivals = (apart > 2 * level.radius * level.factor) & (apart < _RIVAL_PX)
+    if evidence[best] < _LEAST_LEAD * evidence[rivals].max(initial=0):
+        if evidence[best] < _FAINT:
+            raise no_agreement(pair)
+        raise RegistrationError(
+            "several offsets fit it about equally, as in a repeating pattern; check that both show the same ground"
+        )
+    return candidates[best]
+
+
+def coarse_alignment(pair: Pair) -> Linear:
     factor = max(level_for(pair.shape, _AREA), pair.finest)
     reach = max(min(search_reach(pair.shape), max(pair.shape)) // factor, 16)
-    extent = pair.sensed.extent.coarser(factor)
-    found = pair.workspace.runner.call("coarse search", _search, *pair.views(factor), extent, reach, turn)
+    found = pair.workspace.runner.call(
+        "coarse search", _search, *pair.views(factor), pair.sensed.extent.coarser(factor), reach
+    )
     up = Linear.from_level(factor)
-    return up @ found.transform @ up.inverse()
+    candidates = [up @ transform @ up.inverse() for transform in found]
+    return candidates[0] if len(candidates) == 1 else _best_of(pair, candidates, factor)

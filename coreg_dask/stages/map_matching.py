@@ -31,7 +31,8 @@ _SURVEY_WINDOWS = 64
 _LEAST_SURVEY_RADIUS = 48  # a peak can only be judged against enough wrong shifts
 _DRIFT = 1e-3  # the most that the bias is expected to change per pixel
 _LEAST_PEAK_SIGMAS = 5.5
-_LEAST_LEAD, _SAFE_LEAD = 1.2, 1.6  # of the peak over its best rival
+# Of the peak over its best rival. A road of guessed width always has rivals, one road's width away.
+_SAFE_LEAD, _LEAST_ROAD_LEAD = 1.6, 1.2
 _EDGE_LEAD = 1.3
 _CV4_LIMIT = 2.0
 _LAYERS_AGREE_PX = 3.0
@@ -107,11 +108,12 @@ def _scores(surface: Array, view: MapView, trend: float = 6.0) -> Array:
     return standardised(cv2.GaussianBlur(surface, (0, 0), max(_drift(view) / 3, 0.7)), trend + _drift(view))
 
 
-def _trusted_peak(scores: Array, view: MapView, settings: Settings) -> tuple[Array, tuple[str, ...]]:
+def _trusted_peak(scores: Array, view: MapView, road_width: float, settings: Settings) -> tuple[Array, tuple[str, ...]]:
     """The shift at the peak if it stands clear of every other, with a warning if it only just does."""
     peak = peaks.highest(scores)
     rival, shift = best_rival(scores, peak, 6 + 2 * _drift(view)), peak - len(scores) // 2
-    if scores.max() < max(_LEAST_PEAK_SIGMAS, _LEAST_LEAD * rival) or np.abs(shift).max() > settings.max_bias + 2:
+    lead = _LEAST_ROAD_LEAD if road_width else _SAFE_LEAD
+    if scores.max() < max(_LEAST_PEAK_SIGMAS, lead * rival) or np.abs(shift).max() > settings.max_bias + 2:
         raise RegistrationError(
             f"no one shift within {settings.max_bias} px fits {', '.join(settings.map)} to it; "
             "check that the map shows this place, or raise --max-bias"
@@ -178,7 +180,7 @@ def match_recc(workspace: Workspace, view: MapView, settings: Settings) -> MapMa
     """Han and Oh (2018). Summing the windows first finds the bias even where few match on their own."""
     windows = _mapped_windows(view)
     scores, width = _survey_scores(workspace, view, windows, settings)
-    shift, warnings = _trusted_peak(scores, view, settings)
+    shift, warnings = _trusted_peak(scores, view, width, settings)
     return replace(_match_near(workspace, view, windows, shift, width), warnings=warnings)
 
 
@@ -190,7 +192,7 @@ def match_boolean(workspace: Workspace, view: MapView, settings: Settings) -> Ma
     counts = np.sum(workspace.runner.map("count overlaps", _count_overlaps, search, tasks), axis=0)
     _require_overlap(counts, settings)
     total = counts.sum(axis=0).astype(np.float32)
-    _, doubts = _trusted_peak(_scores(total, view), view, settings)
+    _, doubts = _trusted_peak(_scores(total, view), view, 0, settings)
     shift = two_stage_peak(standardised(total))
     layers = {kind.label: two_stage_peak(standardised(counts[kind])) for kind in sorted(VISIBLE) if counts[kind].any()}
     offsets = {name: {"col": float(col), "row": float(row)} for name, (row, col) in (layers | {"all": shift}).items()}

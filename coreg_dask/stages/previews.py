@@ -9,7 +9,7 @@ from coreg_dask.geometry.tiepoints import Fit
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.registration_noise import NoiseThresholds, edge_magnitude
-from coreg_dask.stages.coarse_search import level_for
+from coreg_dask.stages.levels import level_for
 from coreg_dask.stages.pair import OVERVIEW_FACTOR, Pair
 
 CHIP = 320

@@ -15,18 +15,15 @@ from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.tiepoints import HeldOut, Status, TiePoints
 from coreg_dask.geometry.transforms import Field, Transform
 from coreg_dask.matching.dense import CellMatches
-from coreg_dask.stages.cell_pass import Level, match_cells, plan_pass
-from coreg_dask.stages.coarse_search import level_for
-from coreg_dask.stages.pair import OVERVIEW_FACTOR, Pair
+from coreg_dask.stages.cell_pass import match_cells, plan_pass
+from coreg_dask.stages.levels import Level, is_large
+from coreg_dask.stages.pair import Pair
 
 # Scores are in standard deviations of chance. The best of a few dozen shifts is about 2 by luck alone.
 CLEAR_SCORE = 5.0
 _LEAST_SCORE = 2.2
 _LEAST_REGION_SCORE = 2.5
-_TOP_AREA = 300**2
-_COARSE_CELLS, _FINE_CELLS = 40_000, 150_000
-_LARGE_PIXELS = 40e6  # beyond this, a pass over the full-resolution pixels must earn its time
-_SETTLED_PX = 0.3
+_SETTLED_PX = 0.6
 _TREND_CELLS = 8.0
 
 
@@ -51,23 +48,6 @@ class Refined:
         """More clear matches than two neighbourhoods of chance could give, and not a vanishing share."""
         usable = int((self.points.status != Status.MASKED).sum())
         return int(self.clear.sum()) >= max(min(19, 0.6 * usable), min(0.03 * usable, 300), 4)
-
-
-def _cell_side(shape: Shape, factor: int, least: int, most_cells: int) -> int:
-    cell = least
-    while shape[0] * shape[1] > most_cells * (cell * factor) ** 2:
-        cell *= 2
-    return cell
-
-
-def plan_levels(shape: Shape, finest: int = 1) -> list[Level]:
-    """Cells grow with the scene, so that the reducers and the tie-point file stay small."""
-    top, large = level_for(shape, _TOP_AREA), shape[0] * shape[1] > _LARGE_PIXELS
-    factors = [2**n for n in range(top.bit_length() - 1, -1, -1) if 2**n > finest]
-    factors = [factor for factor in factors if factor >= OVERVIEW_FACTOR or not large]
-    levels = [Level(factor, _cell_side(shape, factor, 16, _COARSE_CELLS), 3) for factor in factors or [finest]]
-    small = min(shape) < 400 * finest
-    return [*levels, Level(finest, _cell_side(shape, finest, 16 if small else 32, _FINE_CELLS), 2)]
 
 
 def _weigh(matches: CellMatches) -> tuple[Array, Array]:
@@ -131,7 +111,7 @@ def _fit(pair: Pair, state: Refined, guess: Array, *, final: bool) -> Refined:
 def _held_out(checks: Array, level: Level) -> HeldOut:
     checks = checks[:, np.unique(checks[:2], axis=1, return_index=True)[1]]  # blocks overlap
     if checks.size:  # a window that is vague itself, like one on a straight road, says little about the fit
-        checks = checks[:, checks[4] <= 4 * np.median(checks[4])]
+        checks = checks[:, checks[4] <= 2.5 * np.median(checks[4])]
     return HeldOut(checks[:2] * level.side + (level.side - 1) / 2, checks[2:4] * level.factor)
 
 
@@ -162,9 +142,8 @@ def settle(pair: Pair, state: Refined) -> Refined:
 
     In a large scene that is only done where the field still moved.
     """
-    large = pair.shape[0] * pair.shape[1] > _LARGE_PIXELS
     unsettled = state.moved * state.points.kept.reshape(state.moved.shape) > _SETTLED_PX
-    wanted = ndimage.binary_dilation(unsettled, iterations=2) if large else np.ones_like(unsettled)
+    wanted = ndimage.binary_dilation(unsettled, iterations=2) if is_large(pair.shape) else np.ones_like(unsettled)
     if not wanted.any():
         return state
     fresh, chosen = measure(pair, state.level, state.field, wanted), wanted.ravel()

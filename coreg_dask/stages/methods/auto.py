@@ -10,19 +10,13 @@ from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, Status
 from coreg_dask.geometry.transforms import Field, Transform
 from coreg_dask.settings import Settings
-from coreg_dask.stages.coarse_search import coarse_alignment, search_reach
+from coreg_dask.stages.coarse_search import coarse_alignment, no_agreement
+from coreg_dask.stages.levels import plan_levels
 from coreg_dask.stages.pair import Matches, Pair
-from coreg_dask.stages.refinement import Refined, plan_levels, refine, settle
+from coreg_dask.stages.refinement import Refined, refine, settle
 
 _COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
 _SUPPORT_CELLS = 2
-
-
-def no_agreement(pair: Pair) -> RegistrationError:
-    return RegistrationError(
-        "too little of it resembles the reference; check that both show the same ground, "
-        f"within {search_reach(pair.shape)} px and not all cloud or water"
-    )
 
 
 def support_of(state: Refined, pair: Pair) -> float:

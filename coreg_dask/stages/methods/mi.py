@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.polynomial import affine_consensus, fit_polynomial
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status, TiePoints
@@ -15,7 +16,8 @@ from coreg_dask.graph.tiles import neighbourhoods
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.matching.mutual_information import LEVELS, REACH, WANDER, Template, equalise
 from coreg_dask.settings import Settings
-from coreg_dask.stages.coarse_search import level_for, search_reach
+from coreg_dask.stages.coarse_search import coarse_alignment
+from coreg_dask.stages.levels import level_for, search_reach
 from coreg_dask.stages.pair import Layer, Matches, Pair
 
 TEMPLATE, GRID_STEP = 128, 25
@@ -91,6 +93,10 @@ def match(pair: Pair, settings: Settings) -> Matches:
         )
         if guides.kept.sum() >= 6:
             transform = fit_polynomial(guides[guides.kept], 1)
+    # Annealing settles on some peak even where many are as good, so a search that sees them all must concur.
+    centre = pair.grid.window.centre
+    if np.hypot(*(transform(centre) - coarse_alignment(pair)(centre))) > max(WANDER, 2 * top):
+        raise RegistrationError("mutual information and edge directions put it in different places; try --method auto")
     points = _local_matches(pair, quantiles, 1, transform, _MOST_TEMPLATES)
     points = affine_consensus(points, _AFFINE_PX if settings.model in (None, "affine") else _LOCAL_PX)
     return Matches(points, {"global_shift_px": {"col": float(shift[1]), "row": float(shift[0])}})

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import rasterio
+from affine import Affine
+from scipy import ndimage
+from support import GRID, displacement, pixels_of, placed, read, rms, shifted, stage, town, warp_error
+
+import coreg_dask
+from coreg_dask import RegistrationError
+from coreg_dask.imaging.pyramid import block_mean
+from coreg_dask.imaging.raster import InMemory
+from coreg_dask.synthetic.town import Cloudy, Waves
+
+SHAPE, WARP = (800, 800), Waves(amplitude=0.8)
+
+
+def clouded(pixels, shift=(0, 0), **options):
+    return pixels_of(Cloudy(InMemory.of(pixels.astype("float32")), shift, **options))
+
+
+def align(tmp_path, reference, sensed, out="out", **options):
+    coreg_dask.coregister(
+        placed(tmp_path / "a.tif", reference), placed(tmp_path / "b.tif", sensed), tmp_path / out, **options
+    )
+    return warp_error(tmp_path / out, "b", SHAPE, WARP), stage(tmp_path / out)
+
+
+def test_moving_clouds_mislead_unless_they_are_kept_out(tmp_path):
+    images = clouded(town(SHAPE), cover=0.5), clouded(town(SHAPE, 4, WARP), (8, -1), cover=0.5)
+    error, figures = align(tmp_path, *images)
+    assert error < 0.12 and figures["clouds"]["found"] and figures["tie_points"]["cloud"] > 50
+    assert align(tmp_path, *images, "off", clouds="off")[0] > 1
+
+
+def test_the_cloud_filter_serves_the_other_methods(tmp_path):
+    images = clouded(town(SHAPE), cover=0.5), clouded(town(SHAPE, 4, WARP), (8, -1), cover=0.5)
+    error, figures = align(tmp_path, *images, method="hierarchical", model="poly3", clouds="on")
+    assert error < 0.4 and figures["clouds"]["found"]
+
+
+def test_thin_clouds_that_the_mask_misses_are_removed_by_their_disparity(tmp_path):
+    veil = np.zeros(SHAPE)
+    veil[60:260, 60:260] = 1
+    texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SHAPE), 1.5)
+    texture = 4200 + 500 * texture / texture.std()  # no brighter than the ground
+    images = []
+    for ground, shift in ((town(SHAPE), (0, 0)), (town(SHAPE, 4, WARP), (8, -1))):
+        opacity = 0.93 * np.roll(veil, shift, (0, 1))
+        thick = np.where(np.indices(SHAPE)[0] > 330, clouded(ground, shift, cover=0.55), ground)
+        images.append(thick + opacity * (np.roll(texture, shift, (0, 1)) - thick))
+    error, figures = align(tmp_path, *images)
+    assert figures["clouds"]["cloud_points_outside_mask"] > 80
+    points, offsets = displacement(tmp_path / "out", "b", SHAPE)
+    assert error < 0.2 and np.hypot(*(WARP(points + offsets) - points))[(points < 260).all(axis=0)].max() < 1
+
+
+@pytest.mark.parametrize("surface", ["roofs", "sand", "snow", "fresh snow"])
+def test_bright_ground_is_left_alone(tmp_path, surface):
+    reference = town(SHAPE)
+    patches = clouded(np.zeros(SHAPE)) > 5000
+    if surface == "roofs":
+        patches = (np.indices(SHAPE) % 150 < 70).all(axis=0)
+    bright = np.where(patches, 12_000 if surface == "sand" else 10_000 + 0.4 * reference, reference)
+    sensed = ndimage.map_coordinates(bright, WARP(np.indices(SHAPE, float)), mode="reflect")
+    error, figures = align(tmp_path, reference if surface == "fresh snow" else bright, sensed)
+    assert error < 0.12 and not figures["clouds"]["found"]
+
+
+def test_a_scene_that_is_all_cloud_is_refused(tmp_path):
+    with pytest.raises(RegistrationError, match="not all cloud or water"):
+        align(tmp_path, town(SHAPE), clouded(town(SHAPE, 4), cover=2))
+    assert not (tmp_path / "out/b").exists()
+
+
+@pytest.mark.parametrize("cover", [-9, 0.4], ids=["clear", "moving clouds"])
+def test_each_band_is_registered_on_its_own(tmp_path, cover):
+    ground, shifts = town((1024, 1024)), [(0.6, -1.3), (-2.2, 0.4), (0.0, 0.25)]
+    ms = [clouded(shifted(ground, 4 * r, 4 * c), (4 * r + 14, 4 * c + 9), cover=cover) for r, c in shifts]
+    ms = placed(tmp_path / "ms.tif", block_mean(np.stack(ms), 4), transform=GRID["transform"] @ Affine.scale(4))
+    coreg_dask.bands(placed(tmp_path / "pan.tif", clouded(ground, cover=cover)), ms, tmp_path / "out")
+    for band, shift in enumerate(shifts):
+        found = displacement(tmp_path / "out", "ms", (256, 256), 12, (2 * band + 2, 2 * band + 1))[1]
+        assert rms(found - np.c_[list(shift)]) < 0.1
+    with rasterio.open(tmp_path / "out/ms/coregistered.tif") as file:
+        assert (file.count, file.shape, file.res) == (3, (256, 256), pytest.approx((2.8, 2.8)))
+    bands = read(tmp_path / "out/ms/coregistered.tif")[:, 10:-10, 10:-10].reshape(3, -1)
+    assert np.corrcoef(bands).min() > 0.97

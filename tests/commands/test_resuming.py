@@ -1,0 +1,137 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import displacement, placed, read, report, rms, shifted, town
+
+import coreg_dask
+from coreg_dask import InputError, RegistrationError
+
+SHAPE = (256, 256)
+
+
+@pytest.fixture
+def job(tmp_path):
+    """Runs coregister on a.tif and the named files; returns the stages that had work."""
+    placed(tmp_path / "a.tif", town(SHAPE))
+    for name, shift in (("b", 2.5), ("c", -4.0)):
+        placed(tmp_path / f"{name}.tif", shifted(town(SHAPE), shift, 0))
+
+    def run(names="b", progress=None, **options):
+        stages = set()
+        sensed, watch = [tmp_path / f"{name}.tif" for name in names], progress or (lambda stage, *_: stages.add(stage))
+        coreg_dask.coregister(
+            tmp_path / "a.tif", sensed, tmp_path / "out", progress=watch, **{"format": "both"} | options
+        )
+        return stages
+
+    return run
+
+
+def stamps(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_finished_job_repeats_nothing(job):
+    assert "match" in job()
+    assert job(tile_size=999, workers=1) == set()
+
+
+@pytest.mark.parametrize("stage", ["pyramid", "match", "write", "assemble"])
+def test_after_ctrl_c_nothing_looks_finished_and_the_job_goes_on(job, tmp_path, stage):
+    def interrupt(name, done, total):
+        if name == stage and done == total:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        job(progress=interrupt)
+    assert not list(tmp_path.glob("out/report.*")) and not list(tmp_path.glob("out/b/*.tif"))
+    assert ("match" in job()) == (stage in ("pyramid", "match"))
+    assert rms(displacement(tmp_path / "out", "b", SHAPE)[1] - [[2.5], [0]]) < 0.05
+
+
+def test_changed_inputs_and_settings_are_never_served_stale_results(job, tmp_path):
+    job()
+    placed(tmp_path / "b.tif", shifted(town(SHAPE), 0, 6))
+    assert "match" in job()
+    assert rms(displacement(tmp_path / "out", "b", SHAPE)[1] - [[0], [6]]) < 0.05
+    np.testing.assert_array_equal(
+        xr.open_zarr(tmp_path / "out/stack.zarr").image[1], read(tmp_path / "out/b/coregistered.tif")
+    )
+    assert job(resampling="nearest") == {"write", "assemble"}
+    assert "match" in job(resampling="nearest", model="shift")
+    placed(tmp_path / "b.tif", town(SHAPE, seed=77))
+    with pytest.raises(RegistrationError):
+        job()
+    assert not list(tmp_path.glob("out/b/*")) and not (tmp_path / "out/stack.zarr").exists()
+
+
+def test_the_stack_follows_the_order_of_the_scenes(job, tmp_path):
+    for names in ("bc", "cb", "c"):
+        job(names)
+        stack = xr.open_zarr(tmp_path / "out/stack.zarr").image
+        assert stack.scene.values.tolist() == ["a", *names]
+        np.testing.assert_array_equal(stack[1:], [read(tmp_path / f"out/{name}/coregistered.tif") for name in names])
+    assert (tmp_path / "out/b/coregistered.tif").exists() and "earlier run" in report(tmp_path / "out")["warnings"][-1]
+
+
+def test_adding_a_date_computes_only_that_date(site, finished, tmp_path):
+    coreg_dask.run(site.scenes[:2], tmp_path, map=site.map)
+    before = (
+        stamps(tmp_path / site.names[1]) | stamps(tmp_path / site.names[0]) | stamps(tmp_path / "stack.zarr/image/1")
+    )
+    coreg_dask.run(site.scenes, tmp_path, map=site.map)
+    assert len(before) > 10 and before.items() <= stamps(tmp_path).items()
+    assert len(report(tmp_path)["reused_stages"]) == 4
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "stack.zarr"), xr.open_zarr(finished / "stack.zarr"))
+
+
+def test_a_changed_part_of_a_shapefile_is_noticed(site, tmp_path):
+    shutil.unpack_archive(f"{site.map}/sheet_0000.zip", tmp_path / "sheet")
+    options = {"map": tmp_path / "sheet/N3A_B0010000.shp", **site.heights}
+    reused = [coreg_dask.georegister(site.scenes[0], tmp_path / "out", **options).report["reused_stages"] for _ in "12"]
+    (tmp_path / "sheet/N3A_B0010000.dbf").unlink()
+    reused.append(coreg_dask.georegister(site.scenes[0], tmp_path / "out", **options).report["reused_stages"])
+    assert list(map(len, reused)) == [0, 1, 0]
+
+
+@pytest.mark.parametrize("name", ["report.html", "b/coregistered.tif", "stack.zarr/notes.txt"])
+def test_other_peoples_files_are_never_overwritten(job, tmp_path, name):
+    (tmp_path / "out" / name).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / "out" / name).write_text("mine")
+    with pytest.raises(InputError, match="not this job's own"):
+        job()
+    assert (tmp_path / "out" / name).read_text() == "mine"
+
+
+def test_files_that_the_user_adds_or_replaces_survive(job, tmp_path):
+    job()
+    (tmp_path / "out/b/notes.txt").write_text("mine")
+    job(model="shift")
+    (tmp_path / "out/b/tiepoints.gpkg").write_text("edited")
+    with pytest.raises(InputError, match=r"tiepoints\.gpkg"):
+        job()
+    assert [(tmp_path / "out/b" / name).read_text() for name in ("notes.txt", "tiepoints.gpkg")] == ["mine", "edited"]
+
+
+def test_a_second_job_on_the_same_folder_is_refused(job):
+    refusals = []
+
+    def intrude(*_):
+        if not refusals:
+            with pytest.raises(InputError, match="another job") as refusal:
+                job()
+            refusals.append(refusal)
+
+    job(progress=intrude)
+    assert refusals
+
+
+def test_a_folder_of_a_later_release_is_left_alone(job, tmp_path):
+    job()
+    record = tmp_path / "out/.coreg-dask/record.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 99}))
+    with pytest.raises(InputError, match="later coreg-dask"):
+        job()

@@ -1,0 +1,88 @@
+import struct
+
+import numpy as np
+import pytest
+import rasterio
+import rioxarray
+import xarray as xr
+from support import GRID
+
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.graph.runner import Runner
+from coreg_dask.imaging.raster import Bands, InMemory
+from coreg_dask.io.stack import Stack, StackSlot, common_bands
+from coreg_dask.stages.delivery import write_raster
+from coreg_dask.stages.workspace import Workspace
+
+
+def raster(shape, dtype, nodata, names=("pan",)):
+    values = np.random.default_rng(0).integers(1, 120, (len(names), *shape)).astype(dtype)
+    values[:, :37, :41] = nodata
+    return InMemory(values, Grid(shape, GRID["transform"], GRID["crs"]), Bands(names, dtype, nodata))
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        raster((2500, 4200), "uint16", 0),
+        raster((1030, 600), "uint8", 0, ("red", "green", "blue", "근적외")),
+        raster((513, 1025), "int32", -7, ("a", "b")),
+        raster((600, 40), "float32", np.nan),
+        raster((50, 50), "float64", -9999.0),
+    ],
+)
+def test_gdal_reads_our_cog(tmp_path, workspace, image):
+    write_raster(workspace, image, image.bands, str(tmp_path / "a.tif"))
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+        assert (file.crs, file.transform, file.descriptions) == (GRID["crs"], GRID["transform"], image.bands.names)
+        np.testing.assert_equal((file.read(), file.nodata), (image.values, image.bands.nodata))
+        levels = len(file.overviews(1))
+    assert max(image.grid.shape) / 2**levels <= 512
+    data, offsets = (tmp_path / "a.tif").read_bytes(), []
+    for level in range(levels, -1, -1):
+        with rasterio.open(tmp_path / "a.tif", **({"overview_level": level - 1} if level else {})) as file:
+            assert file.read(masked=True).mean() == pytest.approx(60, abs=2)  # no overview is blank
+            for (row, col), _ in file.block_windows(1):
+                start, size = (
+                    int(file.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", 1)) for item in ("OFFSET", "SIZE")
+                )
+                assert struct.unpack_from("<I", data, start - 4) == (size,)
+                assert data[start + size - 4 : start + size] == data[start + size : start + size + 4]
+                offsets.append(start)
+    assert offsets == sorted(offsets)
+
+
+def test_the_file_does_not_depend_on_the_tile_size(tmp_path):
+    image = raster((2500, 4200), "uint16", 0)
+    for size in (256, 4096):
+        write_raster(
+            Workspace(Runner(tile_size=size), str(tmp_path / "scratch")),
+            image,
+            image.bands,
+            str(tmp_path / f"{size}.tif"),
+        )
+    assert (tmp_path / "256.tif").read_bytes() == (tmp_path / "4096.tif").read_bytes()
+
+
+@pytest.mark.parametrize(("dtype", "nodata"), [("float32", np.nan), ("uint16", 0), ("int16", -9999)])
+def test_nodata_comes_back_from_the_stack_as_nan(tmp_path, workspace, dtype, nodata):
+    image, path = raster((1100, 300), dtype, nodata), str(tmp_path / "stack.zarr")
+    stack = Stack(path, image.grid, image.bands, ("a", "never written"), (None, None))
+    stack.begin()
+    write_raster(workspace, image, image.bands, None, slot=StackSlot(stack, 0, (0,)))
+    with pytest.raises(FileNotFoundError):
+        xr.open_zarr(path)
+    stack.finish()
+    stored = xr.open_zarr(path)["image"]
+    np.testing.assert_array_equal(stored[0], image.read(image.grid.window))
+    assert stored[1].isnull().all()
+    assert stored.rio.crs == GRID["crs"]
+    assert rioxarray.open_rasterio(f'ZARR:"{path}":/image:0:0').rio.transform().almost_equals(GRID["transform"])
+
+
+def test_scenes_with_different_bands_share_a_stack():
+    bands, indexes = common_bands([Bands(("red", "nir"), "uint16", 0), Bands(("blue", "red"), "uint8", 0)])
+    assert (bands, indexes) == (Bands(("red", "nir", "blue"), "uint16", 0), [(0, 1), (2, 0)])
+    bands, indexes = common_bands([Bands(("",), "uint8", 255), Bands(("", ""), "uint8", 0)])
+    assert (bands.dtype, np.isnan(bands.nodata), indexes) == ("float32", True, [(0,), (0, 1)])

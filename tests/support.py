@@ -1,0 +1,122 @@
+"""Inputs with known truth, written with rasterio and read back without the product's own readers."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from affine import Affine
+from rasterio.rpc import RPC
+from rasterio.transform import RPCTransformer
+from scipy import ndimage
+
+from coreg_dask.geometry.crs import WGS84, convert
+from coreg_dask.io.rpc_files import format_rpc
+from coreg_dask.synthetic import town as synthetic
+from coreg_dask.synthetic.town import Picture, Town
+
+GRID = {"crs": "EPSG:32652", "transform": Affine(0.7, 0, 350_000, 0, -0.7, 4_025_000)}
+
+
+def write(path, pixels, **profile):
+    pixels = np.asarray(pixels).reshape(-1, *np.shape(pixels)[-2:])
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    size = {"count": len(pixels), "height": pixels.shape[1], "width": pixels.shape[2], "dtype": pixels.dtype}
+    with rasterio.open(path, "w", **{"driver": "GTiff"} | size | profile) as file:
+        file.write(pixels)
+    return path
+
+
+def placed(path, pixels, **profile):
+    """A uint16 GeoTIFF on GRID, with NaN as nodata."""
+    return write(path, np.nan_to_num(pixels).round().astype("uint16"), **GRID | {"nodata": 0} | profile)
+
+
+def read(path):
+    with rasterio.open(path) as file:
+        return file.read(masked=True).astype(float).filled(np.nan)
+
+
+def report(folder):
+    return json.loads((Path(folder) / "report.json").read_text())
+
+
+def stage(folder, kind="coregistration", scene=-1):
+    return report(folder)["scenes"][scene]["stages"][kind]
+
+
+def pixels_of(raster):
+    return raster.read(raster.grid.window)[0]
+
+
+def town(shape=(512, 512), date=0, warp=None, seed=0, built_share=0.6):
+    return pixels_of(Picture.ortho(Town(seed, built_share), date, shape, warp))
+
+
+def shifted(pixels, rows, cols):
+    """The ground at p moves to p + (rows, cols); exact for band-limited images."""
+    return np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(pixels), (rows, cols))).real
+
+
+def displacement(folder, name, shape, margin=40, bands=(2, 1)):
+    """Lattice positions (2, n) on the reference, and (drow, dcol) there, from displacement.tif."""
+    points = np.mgrid[margin : shape[0] - margin : 13, margin : shape[1] - margin : 13].reshape(2, -1).astype(float)
+    with rasterio.open(Path(folder) / name / "displacement.tif") as file:
+        at = (points + 0.5) * np.c_[np.divide(file.shape, shape)] - 0.5
+        return points, np.stack(
+            [ndimage.map_coordinates(band, at, order=1, mode="nearest") for band in file.read(bands)]
+        )
+
+
+def rms(vectors):
+    return float(np.sqrt(np.square(vectors).sum(axis=0).mean()))
+
+
+def warp_error(folder, name, shape, warp, margin=40):
+    """Sensed pixel q shows the ground of `warp(q)`, so that must lead back to the reference position."""
+    points, offsets = displacement(folder, name, shape, margin)
+    return rms(warp(points + offsets) - points)
+
+
+def gdal_rpc(text):
+    values = dict(line.split(": ") for line in text.splitlines())
+    for name in ("LINE_NUM", "LINE_DEN", "SAMP_NUM", "SAMP_DEN"):
+        values[f"{name}_COEFF"] = " ".join(values.pop(f"{name}_COEFF_{i}") for i in range(1, 21))
+    return RPC.from_gdal(values)
+
+
+def gdal_project(rpc, lonlat, heights):
+    with RPCTransformer(rpc) as transformer:
+        return np.array(transformer.rowcol(*lonlat, zs=heights, op=float)) - 0.5
+
+
+def check_points(camera):
+    """(lon, lat), height and true position of ground all over a camera's scene."""
+    xy = camera(np.mgrid[0.15:0.86:0.1, 0.15:0.86:0.1].reshape(2, -1) * np.c_[list(camera.shape)])
+    return convert(xy, synthetic.CRS, WGS84), synthetic.height(xy), camera.project(xy, synthetic.height(xy))
+
+
+def rpc_error(path, camera):
+    """Of an RPC file, as GDAL evaluates it, against the true camera."""
+    lonlat, heights, truth = check_points(camera)
+    return rms(gdal_project(gdal_rpc(Path(path).read_text()), lonlat, heights) - truth)
+
+
+@cache
+def raw_pixels(camera, date=0, seed=0):
+    return pixels_of(Picture.raw(Town(seed), date, camera)).round().astype("uint16")
+
+
+def raw_scene(path, camera, date=0, seed=0):
+    write(path, raw_pixels(camera, date, seed))
+    Path(path).with_name(Path(path).stem + "_rpc.txt").write_text(format_rpc(camera.delivered_rpc()))
+    return path
+
+
+def true_dem(path, cell=5, reach=1200, **profile):
+    """The town's ellipsoidal heights."""
+    west, north = synthetic.CENTRE[0] - reach, synthetic.CENTRE[1] + reach
+    rows, cols = (np.indices((2 * reach // cell,) * 2) + 0.5) * cell
+    heights = synthetic.height(np.stack([west + cols, north - rows])).astype("float32")
+    return write(path, heights, **{"crs": synthetic.CRS, "transform": Affine(cell, 0, west, 0, -cell, north)} | profile)
