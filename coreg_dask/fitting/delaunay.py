@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
-from scipy.spatial import Delaunay, KDTree
+import scipy  # loads its subpackages on first use
 
 from coreg_dask.fitting.polynomial import fit_polynomial
 from coreg_dask.geometry.arrays import Array, Positions, Shape
@@ -23,7 +22,7 @@ _LEAST_AREA_RATIO = 0.2
 @dataclass(frozen=True, eq=False)
 class PiecewiseLinear:
     mesh: Mesh
-    interpolator: LinearNDInterpolator
+    interpolator: scipy.interpolate.LinearNDInterpolator
 
     def __call__(self, positions: Positions) -> Positions:
         return np.moveaxis(self.interpolator(*positions), -1, 0)
@@ -34,7 +33,7 @@ def _trend_degree(points: TiePoints) -> int:
 
 
 def _nearest(points: TiePoints, positions: Positions, count: int) -> tuple[Array, Array]:
-    return KDTree(points.reference.T).query(positions.T, list(range(1, min(count, len(points)) + 1)))
+    return scipy.spatial.KDTree(points.reference.T).query(positions.T, list(range(1, min(count, len(points)) + 1)))
 
 
 def reject_by_neighbours(points: TiePoints) -> TiePoints:
@@ -68,9 +67,10 @@ def fit_mesh(points: TiePoints, shape: Shape) -> PiecewiseLinear:
     reference, sensed = (
         np.hstack(both) for both in zip((points.reference, points.sensed), _rim(points, shape), strict=True)
     )
-    triangulation = Delaunay(reference.T)
+    triangulation = scipy.spatial.Delaunay(reference.T)
     return PiecewiseLinear(
-        Mesh(reference, sensed, triangulation.simplices), LinearNDInterpolator(triangulation, sensed.T)
+        Mesh(reference, sensed, triangulation.simplices),
+        scipy.interpolate.LinearNDInterpolator(triangulation, sensed.T),
     )
 
 

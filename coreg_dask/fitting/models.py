@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # loads its subpackages on first use
 
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.delaunay import fit_mesh, fit_unfolded_mesh, reject_by_neighbours
@@ -30,7 +30,9 @@ def split_for_checking(points: TiePoints) -> list[tuple[Array, Array]]:
         held = first_in_bucket & (phase == buckets.T % _FOLD_PERIOD).all(axis=1)
         free = np.ones(len(points), bool)
         for size in np.unique(points.size[held]):
-            distances = KDTree(points.reference.T[held & (points.size == size)]).query(points.reference.T, p=np.inf)[0]
+            distances = scipy.spatial.KDTree(points.reference.T[held & (points.size == size)]).query(
+                points.reference.T, p=np.inf
+            )[0]
             free &= distances >= (size + points.size) / 2 - 1e-6
         folds.append((held, free))
     return folds

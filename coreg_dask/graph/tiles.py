@@ -9,6 +9,8 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
 
+_BAND_TILES = 4
+
 
 def neighbourhoods(windows: list[Window], tile_size: int) -> list[list[Window]]:
     """Row-major windows, grouped into tasks by the tile that each starts in."""
@@ -16,6 +18,13 @@ def neighbourhoods(windows: list[Window], tile_size: int) -> list[list[Window]]:
     for window in windows:
         groups.setdefault((window.top // tile_size, window.left // tile_size), []).append(window)
     return list(groups.values())
+
+
+def in_cache_order(tiles: list[Window]) -> list[Window]:
+    """Row-major tiles, column by column within bands of a few rows, so that the blocks which neighbours
+    share are still in memory however wide the scene is."""
+    band = _BAND_TILES * tiles[0].height if tiles else 1
+    return sorted(tiles, key=lambda tile: (tile.top // band, tile.left, tile.top))
 
 
 def assemble(tiles: Sequence[Window], parts: Sequence[Array]) -> Array:

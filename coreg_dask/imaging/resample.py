@@ -31,7 +31,7 @@ def _weight_table(resampling: Resampling, dtype: np.dtype) -> Array:
     offsets = np.arange(_TAPS) - _BEFORE - np.arange(UNIT)[:, None] / UNIT
     x = np.abs(offsets)
     if resampling == "lanczos":
-        weights = np.sinc(x) * np.sinc(x / 3)
+        weights: Array = np.sinc(x) * np.sinc(x / 3)
         weights /= weights.sum(axis=1, keepdims=True)
         # Plain Lanczos moves a ramp by up to 0.02 px. A small tilt of the taps cancels that moment.
         taper = np.sinc(x / 3) / np.sinc(x / 3).sum(axis=1, keepdims=True)
@@ -43,7 +43,7 @@ def _weight_table(resampling: Resampling, dtype: np.dtype) -> Array:
     elif resampling == "bilinear":
         weights = np.maximum(1 - x, 0)
     else:
-        weights = (offsets > -0.5) & (offsets <= 0.5)
+        weights = 1.0 * ((offsets > -0.5) & (offsets <= 0.5))
     return np.pad(weights, ((0, 0), (0, _LANES - _TAPS))).astype(dtype)
 
 

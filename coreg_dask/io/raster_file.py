@@ -22,7 +22,7 @@ MAX_SIDE = 500_000
 MAX_BANDS = 512
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 _BLACK_RUN = 8
-_BLOCKS = BlockCache(160 * 2**20)  # one row of tiles of a full scene
+_BLOCKS = BlockCache(128 * 2**20)
 
 
 @dataclass(frozen=True)

@@ -118,6 +118,8 @@ def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = T
     """Read headers and metadata only. Without `whole_delivery`, one band's file means that band."""
     if hasattr(image, "dims"):
         scene = _open_array(image)  # type: ignore[arg-type]
+    elif hasattr(image, "grid"):  # one of our own lazy rasters, such as a generated picture
+        scene = Scene("generated", "a generated image", (Part(image),))  # type: ignore[arg-type]
     elif is_zarr(path := store.resolve(image)):
         scene = Scene(
             archives.stem(path), path, (Part(open_zarr_raster(path)),), acquired=find_date(archives.stem(path))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize
+import scipy  # loads its subpackages on first use
 
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.imaging.jit import compiled
@@ -76,7 +76,7 @@ class Template:
 
     def anneal(self, reach: float, seed: int = 0) -> Array:
         """The best shift within `reach`, by simulated annealing."""
-        found = optimize.dual_annealing(
+        found = scipy.optimize.dual_annealing(
             lambda shift: -self.similarity(shift),
             [(-reach, reach)] * 2,
             x0=np.zeros(2),
@@ -93,5 +93,7 @@ class Template:
             "fatol": 1,
             "maxfev": 120,
         }
-        found = optimize.minimize(lambda shift: -self.similarity(shift), start, method="Nelder-Mead", options=options)
+        found = scipy.optimize.minimize(
+            lambda shift: -self.similarity(shift), start, method="Nelder-Mead", options=options
+        )
         return found.x, float(-found.fun - np.mean([self.similarity(found.x + step) for step in _ELSEWHERE]))

@@ -10,6 +10,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.transforms import Transform
 from coreg_dask.geometry.window import Window
+from coreg_dask.graph.tiles import in_cache_order
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, judge_cells, margin
 from coreg_dask.stages.levels import Level
@@ -57,6 +58,7 @@ def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass,
 def match_cells(pair: Pair, work: CellPass, tiles: list[Window], stage: str) -> CellMatches:
     """Cells in no tile count as masked."""
     matches = CellMatches.empty(work.level.cells(pair.shape).shape)
+    tiles = in_cache_order(tiles)
     for tile, found in zip(tiles, pair.workspace.runner.map(stage, _match_tile, work, tiles), strict=True):
         for whole, part in zip(matches.arrays(), found or (), strict=False):
             whole[..., *tile.slices] = part

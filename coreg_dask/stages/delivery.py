@@ -10,6 +10,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
+from coreg_dask.graph.tiles import in_cache_order
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import Bands, Raster
 from coreg_dask.io import cog, store
@@ -103,7 +104,7 @@ def write_raster(
             rest.create((side >> count, side >> count))
         work, tiles = (
             _Round(raster, bands, store.join(folder, str(len(levels))), count, rest, slot),
-            raster.grid.window.tiles(side),
+            in_cache_order(raster.grid.window.tiles(side)),
         )
         levels += _index(work, tiles, workspace.runner.map(stage, _encode_tile, work, tiles), remaining)
         if rest is None:

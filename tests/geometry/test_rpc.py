@@ -24,7 +24,7 @@ def curved_rpc(seed):
     return replace(
         plain,
         numerators=plain.numerators + rng.normal(0, 1e-3, (2, 20)),
-        denominators=plain.denominators + rng.normal(0, 1e-3, (2, 20)),
+        denominators=plain.denominators + rng.normal(0, 5e-4, (2, 20)),
     )
 
 

@@ -6,6 +6,8 @@ import rasterio
 from support import gdal_project, read, report, stage, write
 
 import coreg_dask
+from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.window import Window
 from coreg_dask.io.control_points import read_control_points
 from coreg_dask.io.rpc_files import read_rpc
 from coreg_dask.io.scenes import open_scene
@@ -46,6 +48,20 @@ def test_gdal_reads_the_same_camera(data, tmp_path, name, side_car):
     lonlat = rpc.locate(np.array([[10.0, 900], [700, 20]]), 90.0)
     with rasterio.open(write(tmp_path / "a.tif", np.ones((9, 9), "uint8"))) as file:
         assert gdal_project(file.rpcs, lonlat, [90, 90]) == pytest.approx(np.array([[10, 900], [700, 20]]), abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["rpc_SPOT6.xml", "rpc_WV2.xml", "qb-1.geom", "RPC_md_pneo.XML", "rpc_IKONOS.txt"])
+def test_an_affine_bias_folds_into_real_rpcs(data, name):
+    rpc, bias = (
+        read_rpc(str(data / "rpc-files" / name)),
+        Linear(np.array([[1.0006, -3e-4], [4e-4, 1.0002]]), np.array([44.0, -71])),
+    )
+    scene = Window(0, 0, *(2 * rpc.image_scale).astype(int))
+    refined, lonlat = (
+        rpc.refitted(lambda *ground: bias(rpc.project(*ground)), scene),
+        rpc.locate(scene.lattice(), rpc.middle_height + 50),
+    )
+    assert refined.project(lonlat, rpc.middle_height + 50) == pytest.approx(bias(scene.lattice()), abs=0.01)
 
 
 def test_dimap_origins(data):

@@ -1,0 +1,1 @@
+"""Time, memory and error on generated scenes. See docs/performance.md."""

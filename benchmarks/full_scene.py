@@ -1,0 +1,167 @@
+"""Measure the jobs on generated Kompsat-3-sized scenes: python -m benchmarks.full_scene --help"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import coreg_dask
+from benchmarks import errors
+from benchmarks.graphs import graph_totals
+from benchmarks.inputs import Inputs
+from benchmarks.measuring import Cost, copy_floor, measure
+
+FULL_SCENE = (22_376, 24_060)
+TILED_PASSES = ("pyramid", "match overviews", "match", "write")
+_ONE_TASK_STAGES = ("coarse search", "previews", "write tie points", "draw the report")
+_COMMAND = (sys.executable, "-m", "coreg_dask")
+
+
+def _print_growth(full: Cost, tenth: Cost) -> None:
+    time, memory = full.seconds / tenth.seconds, full.peak_gb / tenth.peak_gb
+    print(f"    ten times the pixels: time × {time:.1f}, memory × {memory:.2f}")
+
+
+class Benchmark:
+    """Each public method is a part that can be chosen on the command line."""
+
+    def __init__(self, folder: Path, fraction: float, arosics: str | None) -> None:
+        self.folder, self.arosics, self.out = folder, arosics, folder / "out"
+        self.full, self.tenth = (
+            self._inputs(*(round(n * f) for n in FULL_SCENE)) for f in (fraction, fraction / 10**0.5)
+        )
+
+    def _inputs(self, rows: int, cols: int) -> Inputs:
+        return Inputs(self.folder / f"{cols}x{rows}", (rows, cols))
+
+    def _job(self, *words: object, target: str = "") -> Cost:
+        shutil.rmtree(self.out, ignore_errors=True)
+        return measure([*_COMMAND, *words, "--out", self.out / target])
+
+    def _stages(self) -> dict[str, float]:
+        return dict(json.loads((self.out / "report.json").read_text())["seconds"]["stages"])
+
+    def _row(self, name: str, cost: Cost, floor: float, error: float | None = None, *, stages: bool = False) -> None:
+        checked = "" if error is None else f", error {error:.3f} px"
+        time = f"{cost.seconds:.1f} s = {cost.seconds / floor:.1f} floors of {floor:.1f} s"
+        print(f"{name}: {time}, {cost.peak_gb:.2f} GB{checked}")
+        if stages:
+            print("   ", ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in self._stages().items()))
+
+    @cached_property
+    def _pair_floor(self) -> float:
+        return copy_floor(self.full.pair, self.folder)
+
+    @cached_property
+    def _scene_floor(self) -> float:
+        return copy_floor([self.full.striped_scene], self.folder)
+
+    def _ortho(self, inputs: Inputs, *words: object) -> Cost:
+        return self._job(
+            "ortho", inputs.striped_scene, "--dem", inputs.dem, "--dem-datum", "ellipsoid", *words, target="ortho.tif"
+        )
+
+    def small(self) -> None:
+        pair = self._inputs(1000, 1000).pair
+        print(f"1,000 px pair, with start-up: {min(self._job('coregister', *pair).seconds for _ in range(3)):.1f} s")
+        print(f"--help: {min(measure([*_COMMAND, '--help']).seconds for _ in range(3)):.2f} s")
+
+    def coregister(self) -> None:
+        floor, cost = self._pair_floor, self._job("coregister", *self.full.pair, "--workers", 2)
+        self._row("coregister", cost, floor, errors.of_coregister(self.full, self.out), stages=True)
+        two, tenth = self._stages(), self._job("coregister", *self.tenth.pair, "--workers", 2)
+        _print_growth(cost, tenth)
+        alone, one = self._job("coregister", *self.full.pair, "--workers", 1), self._stages()
+        gain = sum(one[stage] for stage in TILED_PASSES) / sum(two[stage] for stage in TILED_PASSES)
+        print(f"    two workers on the tiled passes: × {gain:.2f}")
+        parallel = sum(seconds for stage, seconds in one.items() if stage not in _ONE_TASK_STAGES)
+        serial = alone.seconds - parallel
+        predicted = ", ".join(f"{serial + parallel / workers:.1f} s on {workers}" for workers in (16, 64))
+        print(f"    one worker: {alone.seconds:.1f} s, of which {serial:.1f} s serial; predicted {predicted}")
+
+    def ortho(self) -> None:
+        floor, cost = self._scene_floor, self._ortho(self.full)
+        self._row("ortho", cost, floor, errors.of_ortho(self.full, self.out / "ortho.tif"))
+        tenth, alone = self._ortho(self.tenth), self._ortho(self.full, "--workers", 1)
+        _print_growth(cost, tenth)
+        print(f"    two workers, whole job: × {alone.seconds / cost.seconds:.2f}")
+
+    def georegister(self) -> None:
+        floor, cost = (
+            self._scene_floor,
+            self._job("georegister", self.full.striped_scene, "--map", self.full.scenes_and_map[1]),
+        )
+        self._row("georegister", cost, floor, errors.of_georegister(self.full, self.out), stages=True)
+        figures = coreg_dask.Result(self.out).report["scenes"][0]["stages"]["georegistration"]
+        print(f"    {sum(figures['features'].values()):,} features under the scene")
+
+    def run(self) -> None:
+        scenes, sheets = self.full.scenes_and_map
+        floor, cost = self._scene_floor, self._job("run", *scenes, "--map", sheets)
+        self._row("run, five scenes", cost, floor, errors.of_run(self.full, self.out), stages=True)
+        print(f"    report.html: {(self.out / 'report.html').stat().st_size / 1e6:.1f} MB")
+
+    def graphs(self) -> None:
+        full = self.full
+        jobs: dict[str, Callable[[Path], object]] = {
+            "coregister": lambda out: coreg_dask.coregister(*full.pair, out),
+            "ortho": lambda out: coreg_dask.ortho(
+                full.striped_scene, out / "a.tif", dem=full.dem, dem_datum="ellipsoid"
+            ),
+        }
+        for name, job in jobs.items():
+            shutil.rmtree(self.out, ignore_errors=True)
+            print(
+                f"graphs of {name}:",
+                ", ".join(f"{key} {value:.4g}" for key, value in graph_totals(job, self.out).items()),
+            )
+
+    def peers(self) -> None:
+        shutil.rmtree(self.out, ignore_errors=True)
+        self.out.mkdir()
+        if shutil.which("gdalwarp"):
+            options = (
+                "-rpc -t_srs EPSG:32652 -tr 0.7 0.7 -r cubic -et 0.125 -multi -wo NUM_THREADS=2 -wm 1024 -co TILED=YES"
+            )
+            options += " -co COMPRESS=ZSTD -co ZSTD_LEVEL=1 -co PREDICTOR=2 -co NUM_THREADS=2 -co BIGTIFF=YES"
+            words = [
+                "gdalwarp",
+                *options.split(),
+                "-to",
+                f"RPC_DEM={self.full.dem}",
+                self.full.striped_scene,
+                self.out / "gdal.tif",
+            ]
+            self._row("gdalwarp", measure(words), self._scene_floor, errors.of_ortho(self.full, self.out / "gdal.tif"))
+        if self.arosics:
+            script = Path(__file__).with_name("arosics_peer.py")
+            self._row(
+                "AROSICS", measure([self.arosics, script, *self.full.pair, self.out / "arosics.tif"]), self._pair_floor
+            )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parts = [name for name in vars(Benchmark) if not name.startswith("_")]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--fraction", type=float, default=1.0, help="of each side of a full scene")
+    parser.add_argument(
+        "--folder", type=Path, default=Path(tempfile.gettempdir(), "coreg-dask-benchmark"), help="needs 25 GB"
+    )
+    parser.add_argument("--arosics", metavar="PYTHON", help="the interpreter of an environment that has AROSICS")
+    options = parser.parse_args(arguments)
+    benchmark = Benchmark(options.folder, options.fraction, options.arosics)
+    for part in options.parts:
+        getattr(benchmark, part)()
+        sys.stdout.flush()
+    shutil.rmtree(benchmark.out, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""Wall time and peak memory of a command, and the copy floor that times are counted in."""
+
+from __future__ import annotations
+
+import subprocess
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import rasterio
+from rasterio.windows import Window
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    peak_gb: float
+
+
+def measure(words: Sequence[object]) -> Cost:
+    """Memory is the sum of the resident sets of the process and all its children."""
+    with tempfile.TemporaryFile("w+") as log:
+        started, peak = time.perf_counter(), 0
+        process = psutil.Popen([str(word) for word in words], stdout=log, stderr=log)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
+            time.sleep(0.05)
+        if process.returncode:
+            log.seek(0)
+            raise subprocess.SubprocessError(f"{words[0]} failed: {log.read()[-2000:]}")
+    return Cost(time.perf_counter() - started, peak / 1e9)
+
+
+def copy_floor(inputs: Sequence[Path | str], folder: Path) -> float:
+    """Seconds that GDAL takes, on every core, to read the inputs and write one compressed scene."""
+    timings, target = [], folder / "floor.tif"
+    packing = {"tiled": True, "blockxsize": 512, "blockysize": 512, "compress": "zstd", "zstd_level": 1, "predictor": 2}
+    for _ in range(2):
+        started = time.perf_counter()
+        with ExitStack() as stack:
+            files = [stack.enter_context(rasterio.open(path, num_threads="all_cpus")) for path in inputs]
+            copy = stack.enter_context(rasterio.open(target, "w", **files[0].profile | packing, num_threads="all_cpus"))
+            for top in range(0, copy.height, 512):
+                rows = Window(0, top, copy.width, min(512, copy.height - top))
+                strips = [file.read(window=rows) for file in files]
+                copy.write(strips[0], window=rows)
+        timings.append(time.perf_counter() - started)
+        target.unlink()
+    return min(timings)

@@ -1,0 +1,58 @@
+"""The manual's examples are run, and its links and its list of options are checked."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from coreg_dask.cli.main import main
+from coreg_dask.options import OPTIONS, flag, option_fields
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture
+def desk(site, pair, tmp_path, monkeypatch):
+    """The files that the examples name."""
+    for scene, name in zip(site.scenes, ("march", "october"), strict=False):
+        shutil.copy(scene, tmp_path / f"{name}.tif")
+        shutil.copy(scene.replace(".tif", "_rpc.txt"), tmp_path / f"{name}_rpc.txt")
+    shutil.copytree(site.map, tmp_path / "sheets")
+    shutil.copy(pair.reference, tmp_path / "before.tif")
+    shutil.copy(pair.sensed, tmp_path / "after.tif")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docs/command-line.md"], ids=lambda page: page.name)
+def test_the_commands(page, desk):
+    (desk / "job.toml").write_text("".join(blocks(page, "toml")))
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines() if re.match(r"\S*coreg-dask ", line)]
+    assert lines
+    for line in lines:
+        assert main(shlex.split(line, comments=True)[1:]) == 0, line
+
+
+def test_the_python_examples(desk):
+    namespace = {}
+    for block in blocks(ROOT / "docs/python-api.md", "python"):
+        exec(block, namespace)
+    assert namespace["corner"].shape == (1, 100, 100)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_option_is_in_the_manual():
+    documented = set(re.findall(r"`(--[a-z-]+)", (ROOT / "docs/command-line.md").read_text()))
+    assert {flag(name) for command in OPTIONS for name in option_fields(command)} - documented == set()
