@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from coreg_dask.io import store
+from coreg_dask.errors import InputError
+from coreg_dask.io import s3, store
 
 _SEGMENT_BYTES = 32 * 2**20  # S3 wants at least 5 MB in every part but the last
 _MOST_SEGMENTS = 9000
@@ -43,7 +44,7 @@ class Assembly:
     draft: str
 
     def _s3(self, operation: str, **arguments: Any) -> Any:
-        return _call_s3(self.path, operation, UploadId=self.draft, **arguments)
+        return s3.call(self.path, operation, UploadId=self.draft, **arguments)
 
     def write(self, segment: Segment) -> dict[str, Any]:
         """Segments do not overlap, so they need no lock, and writing one again does no harm."""
@@ -67,10 +68,11 @@ class Assembly:
                 os.replace(self.draft, self.path)
 
 
-def _call_s3(path: str, operation: str, **arguments: Any) -> Any:
-    system = store.filesystem(path)
-    bucket, key, _ = system.split_path(path)
-    return system.call_s3(operation, Bucket=bucket, Key=key, **arguments)
+def _abort(path: str, upload: str | None = None) -> None:
+    """Drop an upload, or all that killed jobs left for `path`: their parts are invisible, but billed."""
+    with suppress(OSError, InputError), s3.reaching(path):  # only tidying, which a policy may forbid
+        for unfinished in [upload] if upload else s3.unfinished_uploads(path):
+            s3.call(path, "abort_multipart_upload", UploadId=unfinished)
 
 
 @contextmanager
@@ -79,11 +81,11 @@ def assembling(path: str, local_draft: str) -> Iterator[Assembly]:
         store.write_bytes(local_draft, b"")
         yield Assembly(path, local_draft)
         return
+    _abort(path)
     with store.writing(path):
-        upload = _call_s3(path, "create_multipart_upload")["UploadId"]
+        upload = s3.call(path, "create_multipart_upload")["UploadId"]
     try:
         yield Assembly(path, upload)
     except BaseException:
-        with suppress(OSError):  # the first error is the one to report
-            _call_s3(path, "abort_multipart_upload", UploadId=upload)
+        _abort(path, upload)
         raise

@@ -5,6 +5,8 @@ Credentials come from each process's own environment, so they never travel in a 
 
 from __future__ import annotations
 
+import errno
+import glob
 import os
 import posixpath
 import uuid
@@ -16,6 +18,7 @@ from urllib.parse import urlsplit
 import fsspec
 
 from coreg_dask.errors import InputError
+from coreg_dask.io import s3
 
 Location = str | os.PathLike[str]
 
@@ -42,37 +45,48 @@ def join(folder: str, *names: str) -> str:
 
 def filesystem(path: str) -> Any:
     try:
-        # Other processes write to the same prefixes, so listings must not be remembered.
+        if s3.is_s3(path):
+            return s3.filesystem(path)
         return fsspec.core.url_to_fs(path, use_listings_cache=False)[0] if is_url(path) else fsspec.filesystem("file")
     except (ImportError, ValueError) as error:
         raise InputError(f"{path}: this kind of URL cannot be opened; for s3://, install the 's3' extra.") from error
 
 
 def exists(path: str) -> bool:
-    return bool(filesystem(path).exists(path))
+    system = filesystem(path)
+    try:
+        with s3.reaching(path):
+            return bool(system.exists(path))
+    except PermissionError as error:
+        raise InputError(f"{path}: access is denied; allow these credentials to list and read it.") from error
 
 
 def read_bytes(path: str, start: int | None = None, stop: int | None = None) -> bytes:
-    return bytes(filesystem(path).cat_file(path, start=start, end=stop))
+    system = filesystem(path)
+    with s3.reaching(path):
+        return bytes(system.cat_file(path, start=start, end=stop))
 
 
 @contextmanager
 def writing(path: str) -> Iterator[None]:
     """Turn a full disk or a refused write into a message that names the file."""
     try:
-        yield
+        with s3.reaching(path):
+            yield
     except OSError as error:
-        cause = error.strerror or error
+        denied = isinstance(error, PermissionError) or error.errno == errno.EROFS
+        remedy = "allow writing there" if denied else "free some space"
         raise InputError(
-            f"{path}: cannot be written ({cause}); free some space or choose another --out, then run again."
+            f"{path}: cannot be written ({error.strerror or error}); {remedy} or choose another --out, then run again."
         ) from error
 
 
 def write_bytes(path: str, data: bytes | memoryview) -> None:
     """All or nothing: a reader never sees half of the file."""
+    system = filesystem(path)
     with writing(path):
         if is_url(path):
-            filesystem(path).pipe_file(path, bytes(data))
+            system.pipe_file(path, bytes(data))
             return
         os.makedirs(os.path.dirname(path), exist_ok=True)
         partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
@@ -86,8 +100,18 @@ def write_bytes(path: str, data: bytes | memoryview) -> None:
 
 def remove(path: str) -> None:
     """Delete a file or a tree, if it is there."""
-    if exists(path):
-        filesystem(path).rm(path, recursive=True)
+    system = filesystem(path)
+    if s3.is_s3(path):
+        with s3.reaching(path):
+            s3.remove(path)
+    elif system.exists(path):
+        system.rm(path, recursive=True)
+
+
+def remove_partials(path: str) -> None:
+    """Delete what a process that was killed in `write_bytes` left beside `path`."""
+    for partial in () if is_url(path) else glob.glob(f"{glob.escape(path)}.{'[0-9a-f]' * 8}.partial"):
+        remove(partial)
 
 
 def signature(path: str) -> list[tuple[str, int, str]]:

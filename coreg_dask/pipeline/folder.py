@@ -77,6 +77,8 @@ class OutputFolder:
         self.claim([name])
         for summary in _SUMMARIES if name not in _SUMMARIES else ():
             self.discard(summary)
+        if name in self._files:
+            store.remove_partials(self / name)
         self._files[name] = {"fingerprint": None, "size": None}
         self.save()
 

@@ -72,12 +72,14 @@ def locked(folder: str, output: str) -> Iterator[None]:
     renewer.start()
     try:
         if rival := _live_rival(folder, own):
+            lapse = f" If it was killed, its claim lapses within {_STALE_SECONDS} s."
             raise InputError(
                 f"{output}: another job (process {rival['pid']} on {rival['machine'].split()[0]}) is writing there; "
-                "wait for it, or choose another --out."
+                f"wait for it, or choose another --out.{lapse * (rival['machine'] != _machine())}"
             )
         yield
     finally:
         done.set()
         renewer.join()
-        store.remove(own)
+        with suppress(OSError, InputError):  # the claim lapses anyway, and the job's own error matters more
+            store.remove(own)
