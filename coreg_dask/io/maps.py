@@ -92,7 +92,9 @@ def find_sheets(paths: Sequence[str]) -> list[Sheet]:
 
 @contextmanager
 def _reading(path: str) -> Iterator[None]:
-    pyogrio.set_gdal_config_options(gdal.endpoint_options() | {"DXF_INLINE_BLOCKS": "FALSE"})
+    pyogrio.set_gdal_config_options(gdal.access_options(path) | {"DXF_INLINE_BLOCKS": "FALSE"})
+    if store.is_url(path):  # a worker outlives its jobs, and the object may have been replaced
+        pyogrio.vsi_curl_clear_cache()
     try:
         yield
     except (DataSourceError, DataLayerError, ValueError, OSError) as error:
