@@ -78,8 +78,8 @@ class RasterFile:
             return self
         height, width = self.grid.shape
         with gdal.opened(self.path) as dataset:
-            rows = [dataset.read(self.indexes, window=GdalWindow(0, row, width, 1)) for row in (0, height - 1)]
-        ends = [row[..., part] for row in rows for part in (np.s_[:_BLACK_RUN], np.s_[-_BLACK_RUN:])]
+            runs = [GdalWindow(col, row, _BLACK_RUN, 1) for row in (0, height - 1) for col in (0, width - _BLACK_RUN)]
+            ends = [dataset.read(self.indexes, window=run) for run in runs]
         corners_black = sum(not end[..., 0].any() or not end[..., -1].any() for end in ends)
         if corners_black < 2 and all(end.any() for end in ends):
             return self
@@ -142,7 +142,8 @@ def open_raster_file(path: str) -> RasterFile:
         _check(dataset, path)
         indexes = tuple(i for i, colour in enumerate(dataset.colorinterp, 1) if colour != ColorInterp.alpha) or (1,)
         has_mask = len(indexes) < dataset.count or dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
-        packed_strips = dataset.compression is not None and dataset.block_shapes[0][1] > 4096
+        # Strips that are packed, or in a bucket, can only be had whole.
+        packed_strips = (dataset.compression is not None or store.is_url(path)) and dataset.block_shapes[0][1] > 4096
         slow = dataset.driver in ("JP2OpenJPEG", "PNG", "JPEG") or packed_strips or bool(archives.split_member(path))
         rows, cols = dataset.block_shapes[0]
         block = max(rows, 512) if dataset.compression is not None and rows == cols <= 1024 else None
