@@ -1,11 +1,13 @@
-"""Find the cluster that a job should run on, and check it before any work is sent."""
+"""Find the cluster that a job should run on."""
 
 from __future__ import annotations
 
+import asyncio
 import json
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +15,11 @@ from coreg_dask.errors import InputError
 from coreg_dask.io import store
 from coreg_dask.io.text import read_text
 from coreg_dask.settings import Settings
-from coreg_dask.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 5
-_WORKER_SECONDS = 600  # an autoscaler may have to start a node first
 
 
 def _active_client() -> Client | None:
@@ -53,7 +53,19 @@ def _security(settings: Settings) -> Any:
     for path in filter(None, files.values()):
         if not os.path.isfile(path):
             raise InputError(f"{path}: no such certificate or key file; check the --tls options.")
-    return Security(require_encryption=True, **files) if any(files.values()) else None
+    return Security(require_encryption=True, **files) if any(files.values()) else Security()
+
+
+async def _knock(address: str, security: Any) -> None:
+    """A Client would wait for ever on a port that accepts and stays silent, and 30 s on a closed one."""
+    from distributed.comm import connect
+
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS + 1):
+            comm = await connect(address, timeout=_CONNECT_SECONDS, **security.get_connection_args("client"))
+            await comm.close()
+    except TimeoutError as error:
+        raise OSError(f"no answer from Dask after {_CONNECT_SECONDS} s") from error
 
 
 def _gateway_client(stack: ExitStack, name: str, workers: int | None) -> Client:
@@ -71,19 +83,30 @@ def _gateway_client(stack: ExitStack, name: str, workers: int | None) -> Client:
 def _connect(stack: ExitStack, address: str, settings: Settings) -> Client:
     from distributed import Client
 
-    shown = store.resolve(address) if store.is_url(address) else address
-    try:
-        if address.partition(":")[0] == "gateway" and not address.partition(":")[2].isdigit():
-            return _gateway_client(stack, address.partition(":")[2], settings.workers)
-        return stack.enter_context(
-            Client(address, timeout=_CONNECT_SECONDS, security=_security(settings), set_as_default=False)
+    if "@" in address:
+        raise InputError(
+            f"{address.rpartition('@')[2]}: a scheduler's address takes no user or password; use the --tls options."
         )
+    kind, _, name = address.partition(":")
+    on_gateway = kind == "gateway" and not name.isdigit()  # gateway:8786 is a host of that name
+    try:
+        if on_gateway:
+            return _gateway_client(stack, name, settings.workers)
+        security = _security(settings)
+        with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already runs an event loop
+            thread.submit(asyncio.run, _knock(address, security)).result()
+        return stack.enter_context(Client(address, security=security, set_as_default=False))
     except InputError:
         raise
     except Exception as error:  # sockets, TLS and Gateway each have their own families
         cause = " ".join(str(error).split()) or type(error).__name__
+        if on_gateway:
+            raise InputError(
+                f"{address}: Dask Gateway gave no cluster ({cause}); "
+                "check the name, DASK_GATEWAY__ADDRESS and DASK_GATEWAY__AUTH__TYPE."
+            ) from error
         raise InputError(
-            f"{shown}: the scheduler cannot be reached ({cause}); check its address and the --tls options."
+            f"{address}: the scheduler cannot be reached ({cause}); check its address and the --tls options."
         ) from error
 
 
@@ -97,48 +120,3 @@ def connected(settings: Settings, client: Client | None) -> Iterator[Client | No
     with ExitStack() as stack:
         address = None if client else _address(settings)
         yield _connect(stack, address, settings) if address else client
-
-
-def _worker_problem(inputs: Sequence[str], marker: str) -> str | None:
-    for path in inputs:
-        try:
-            if not store.exists(path):
-                return f"cannot see {path}"
-        except Exception as error:
-            return f"cannot read {path} ({error})"
-    try:
-        if not store.exists(marker):
-            return f"does not share {os.path.dirname(marker)} with this machine"
-        store.write_bytes(f"{marker}-{os.getpid()}", b"")
-    except Exception as error:
-        return f"cannot write to {os.path.dirname(marker)} ({error})"
-    return None
-
-
-def check_workers(client: Client, inputs: Sequence[str], marker: str) -> None:
-    """Every worker must have this version, see the inputs, and see and write beside the file `marker`."""
-
-    def installed_version() -> str:  # nested, so that it travels by value to a worker without the package
-        try:
-            return str(__import__("coreg_dask.version").version.__version__)
-        except ImportError:
-            return "none"
-
-    try:
-        if not client.nthreads():
-            waiting = client.submit(installed_version, pure=False)  # gives an autoscaler a reason to start one
-            waiting.result(timeout=_WORKER_SECONDS)
-    except TimeoutError as error:
-        raise InputError(f"The cluster had no workers for {_WORKER_SECONDS} s; start some and run again.") from error
-    for worker, version in client.run(installed_version).items():
-        if version != __version__:
-            raise InputError(
-                f"Worker {worker} has coreg-dask version {version}; install {__version__} on every worker."
-            )
-    problems = [
-        f"worker {name} {problem}" for name, problem in client.run(_worker_problem, inputs, marker).items() if problem
-    ]
-    if problems:
-        raise InputError(
-            f"{'; '.join(problems[:3])}: use storage that all workers reach, such as s3://, and give them its keys."
-        )

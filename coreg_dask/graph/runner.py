@@ -6,8 +6,8 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -19,6 +19,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import threadpool_limits
 
+from coreg_dask.errors import CoregError, InputError
 from coreg_dask.settings import Progress
 
 if TYPE_CHECKING:
@@ -49,9 +50,15 @@ def _prepare_worker() -> None:
 
 
 def _apply(kernel: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:
-    if "Dask-Default-Threads" in threading.current_thread().name:  # a cluster's worker, which is ours to set
-        _prepare_worker()
-    return kernel(shared, item)
+    if "Dask-Default-Threads" not in threading.current_thread().name:
+        return kernel(shared, item)
+    _prepare_worker()  # a cluster's worker, which is ours to set
+    try:
+        return kernel(shared, item)
+    except CoregError as error:
+        # Without its causes: GDAL's cannot be unpickled, and Dask would then deliver a bare Exception.
+        bare = type(error)(*error.args)
+    raise bare
 
 
 def _invoke(function: Callable[[], Result], _: None) -> Result:
@@ -68,6 +75,27 @@ def pass_graph(
     keys = [(f"{name.replace(' ', '_')}-{token}", f"{index:06}") for index in range(len(items))]
     tasks = {key: Task(key, _apply, kernel, TaskRef(inputs), item) for key, item in zip(keys, items, strict=True)}
     return {inputs: DataNode(inputs, shared), **tasks}, keys
+
+
+@contextmanager
+def _cluster_faults(stage: str, client: Client) -> Iterator[None]:
+    """Dask reruns the tasks of a lost worker by itself. These are the faults that it gives up on."""
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise InputError(
+            f"One task of the stage '{stage}' ended {error.allowed_failures + 1} workers in turn, last "
+            f"{error.last_worker.address}, most likely for lack of memory; give the workers more, or lower --tile-size."
+        ) from error
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError):
+            raise
+        raise InputError(
+            f"The scheduler went away, or cancelled the work, during the stage '{stage}'; "
+            "once it is back, run the same command again to go on from the last finished stage."
+        ) from error
 
 
 @dataclass
@@ -92,7 +120,10 @@ class Runner:
         report = partial(self.progress, stage) if self.progress else lambda done, total: None
         report(0, len(keys))
         with self.timing(stage):
-            return self._on_cluster(graph, keys, report) if self.client else self._on_threads(graph, keys, report)
+            if self.client is None:
+                return self._on_threads(graph, keys, report)
+            with _cluster_faults(stage, self.client):
+                return self._on_cluster(graph, keys, report)
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -128,5 +159,7 @@ class Runner:
                 report(done, len(keys))
             return list(self.client.gather(futures))
         except BaseException:
-            self.client.cancel(futures)
+            if self.client.status == "running":
+                with suppress(OSError):
+                    self.client.cancel(futures)
             raise

@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from coreg_dask.errors import InputError
-from coreg_dask.graph.cluster import check_workers, connected
+from coreg_dask.graph.cluster import connected
+from coreg_dask.graph.preflight import check_cluster
 from coreg_dask.graph.runner import Runner, single_threaded
 from coreg_dask.io import archives, store
 from coreg_dask.pipeline.fingerprints import named_files
@@ -49,10 +50,10 @@ def session(
                 store.write_bytes(marker := workspace.new_path("marker"), b"")
                 files = [
                     archives.container_of(path)
-                    for path in (*inputs, *named_files(settings, ("map", "dem", "reference")))
+                    for path in (*inputs, *named_files(settings, ("map", "dem", "reference", "mask")))
                 ]
-                check_workers(client, [path for path in files if store.exists(path)], marker)
+                check_cluster(client, [path for path in files if store.exists(path)], output, marker)
             yield workspace
         finally:
-            with suppress(OSError):
+            with suppress(OSError, InputError):
                 store.remove(scratch)
