@@ -1,0 +1,32 @@
+# One image for the scheduler, the workers, jobs and JupyterHub. Build it from the repository's root:
+#   docker build -f deploy/Dockerfile -t coreg-dask:0.1.0 .
+
+FROM node:22.21.1-bookworm-slim AS proxy
+RUN npm install --global --prefix /opt/proxy configurable-http-proxy@5.3.0
+
+FROM python:3.11.14-slim-bookworm AS build
+RUN python -m venv /opt/venv
+WORKDIR /src
+COPY deploy/requirements.txt ./
+RUN /opt/venv/bin/pip install --no-cache-dir --only-binary :all: --requirement requirements.txt
+COPY pyproject.toml README.md LICENSE ./
+COPY coreg_dask coreg_dask
+RUN /opt/venv/bin/pip install --no-cache-dir --no-deps . && /opt/venv/bin/pip check
+
+FROM python:3.11.14-slim-bookworm
+# rasterio's wheel needs the system's expat. Debian drops superseded versions, so a pin would break the build.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends libexpat1 \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --uid 1000 --create-home coreg
+COPY --from=proxy /usr/local/bin/node /usr/local/bin/node
+COPY --from=proxy /opt/proxy /opt/proxy
+COPY --from=build /opt/venv /opt/venv
+COPY deploy/jupyterhub /etc/jupyterhub
+# New JupyterHub accounts get a copy of /etc/skel.
+COPY notebooks /etc/skel/notebooks
+ENV PATH=/opt/venv/bin:/opt/proxy/bin:$PATH PYTHONUNBUFFERED=1
+USER 1000:1000
+WORKDIR /home/coreg
+CMD ["coreg-dask", "--help"]

@@ -1,0 +1,88 @@
+"""JupyterHub with a password and a Unix account for each person, and Dask Gateway as its service.
+
+It runs as root, in the folder that keeps its database. COREG_HUB_PASSWORD is the administrator's first password.
+"""
+
+import os
+import pwd
+import re
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import nativeauthenticator
+
+c = get_config()  # noqa: F821
+
+ADMIN = os.environ.get("COREG_HUB_ADMIN", "admin").lower()
+GATEWAY = os.environ.get("COREG_GATEWAY_ADDRESS", "127.0.0.1:8010")
+GATEWAY_SCOPE = "access:services!service=dask-gateway"
+FIRST_UID = 2000
+
+
+class Authenticator(nativeauthenticator.NativeAuthenticator):
+    """People sign up and the administrator admits them. That account is made here, so that nobody can claim it."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        if not self.user_exists(ADMIN) and not self.create_user(ADMIN, os.environ.get("COREG_HUB_PASSWORD", "")):
+            raise SystemExit("Set COREG_HUB_PASSWORD to 12 characters or more, and COREG_HUB_ADMIN to a Unix name.")
+
+    def validate_username(self, username: str) -> bool:
+        """The name becomes a Unix account, so it must not be one of the system's."""
+        taken = {account.pw_name for account in pwd.getpwall() if not FIRST_UID <= account.pw_uid < 60000}
+        return username not in taken and bool(re.fullmatch(r"[a-z][a-z0-9_-]{0,30}", username))
+
+
+def ensure_account(spawner: Any) -> None:
+    """The number comes from the Hub's database, so a new container gives each home its old owner."""
+    name, uid = spawner.user.name, FIRST_UID + spawner.user.id
+    try:
+        pwd.getpwnam(name)
+    except KeyError:
+        options = ["--create-home", "--key", "HOME_MODE=0700", "--shell", "/bin/bash", "--no-user-group"]
+        subprocess.run(["useradd", *options, "--uid", str(uid), name], check=True)
+
+
+os.umask(0o077)  # the database holds password hashes, and users have a shell on this machine
+
+c.JupyterHub.bind_url = os.environ.get("COREG_HUB_URL", "http://127.0.0.1:8000")
+c.JupyterHub.hub_ip = "127.0.0.1"
+c.JupyterHub.template_paths = [str(Path(nativeauthenticator.__file__).with_name("templates"))]
+
+c.JupyterHub.authenticator_class = Authenticator
+c.Authenticator.admin_users = {ADMIN}
+c.Authenticator.allow_all = True  # of those whom the administrator has admitted
+c.NativeAuthenticator.minimum_password_length = 12
+c.NativeAuthenticator.allowed_failed_logins = 5
+
+c.Spawner.pre_spawn_hook = ensure_account
+c.Spawner.default_url = "/lab"
+c.Spawner.http_timeout = 120
+c.Spawner.args = [
+    "--LabApp.news_url=None",
+    "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    "--LabApp.extension_manager=readonly",
+]
+
+# Neither servers nor services inherit the Hub's environment.
+storage = {name: value for name, value in os.environ.items() if name.startswith(("AWS_", "COREG_DASK_"))}
+c.Spawner.environment = storage | {
+    "DASK_GATEWAY__ADDRESS": f"http://{GATEWAY}/services/dask-gateway",
+    "DASK_GATEWAY__PUBLIC_ADDRESS": "/services/dask-gateway",
+    "DASK_GATEWAY__AUTH__TYPE": "jupyterhub",
+}
+
+c.JupyterHub.services = [
+    {
+        "name": "dask-gateway",
+        "url": f"http://{GATEWAY}",
+        "command": ["dask-gateway-server", "--config", str(Path(__file__).with_name("dask_gateway_config.py"))],
+        "environment": storage | {"COREG_GATEWAY_ADDRESS": GATEWAY},
+        "display": False,
+    }
+]
+c.JupyterHub.load_roles = [
+    {"name": "user", "scopes": ["self", GATEWAY_SCOPE]},
+    {"name": "server", "scopes": ["users:activity!user", "access:servers!server", GATEWAY_SCOPE]},
+]
