@@ -1,0 +1,72 @@
+import os
+import uuid
+
+import pytest
+
+pytest.register_assert_rewrite("deployment")
+
+from deployment.manifests import compose_command, started  # noqa: E402
+from deployment.outputs import BUCKET, KEY, SECRET, uploaded, write_pair  # noqa: E402
+from deployment.processes import Server, answers, can_mount, free_port  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def store_log(tmp_path_factory):
+    return tmp_path_factory.mktemp("store") / "moto.log"
+
+
+@pytest.fixture(scope="session")
+def endpoint(store_log):
+    """A moto S3 server, and an environment that knows no other store, keys or scheduler."""
+    import s3fs
+
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "DASK_", "FSSPEC_"))]:
+            patch.delenv(name)
+        settings = {
+            "AWS_ENDPOINT_URL": url,
+            "AWS_ACCESS_KEY_ID": KEY,
+            "AWS_SECRET_ACCESS_KEY": SECRET,
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "CPL_AWS_EC2_API_ROOT_URL": url,  # GDAL does not know the switch above
+        }
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        with Server(["moto_server", "-H", "127.0.0.1", "-p", port], store_log) as server:
+            server.wait_for(lambda: answers(f"{url}/moto-api/"), "moto")
+            s3fs.S3FileSystem().mkdir(BUCKET)
+            yield url
+
+
+@pytest.fixture
+def prefix(endpoint):
+    return f"{BUCKET}/{uuid.uuid4().hex[:8]}"
+
+
+@pytest.fixture(scope="session")
+def cluster(endpoint, tmp_path_factory):
+    """The Compose file's scheduler and workers."""
+    workers = [compose_command("worker")] * 2
+    with started(compose_command("scheduler"), workers, "scheduler", tmp_path_factory.mktemp("cluster")) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def local_pair(tmp_path_factory):
+    return write_pair(tmp_path_factory.mktemp("pair"), (600, 700))
+
+
+@pytest.fixture(scope="session")
+def pair(endpoint, local_pair):
+    return [uploaded(path, f"{BUCKET}/pair") for path in local_pair]
+
+
+@pytest.fixture
+def own_disks():
+    if not can_mount():
+        pytest.skip("this system does not let a process mount a disk of its own")
