@@ -22,6 +22,7 @@ from coreg_dask.errors import CoregWarning, InputError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
 from coreg_dask.graph.lazy import View, lazy_view
+from coreg_dask.imaging import registration_noise
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.registration_noise import SIGMA, EdgeMagnitude, K, NoiseThresholds, dog_halo
 from coreg_dask.imaging.views import Reduced
@@ -39,7 +40,7 @@ from coreg_dask.stages.terrain import build_terrain, camera_of
 __all__ = ["edge_magnitude", "open_image", "ortho", "pyramid", "rn_map", "warp"]
 
 _TILE = 1024
-_THRESHOLD_CHUNKS = 3  # along each side
+_SAMPLE = 256
 
 
 def _layer(name: str, view: View, source: Raster, needs: Callable[[Window], Window], side: int) -> xr.DataArray:
@@ -87,7 +88,8 @@ def edge_magnitude(image: Image, sigma: float = SIGMA, k: float = K, *, tile_siz
 
 
 def _thresholds(reference: list[Array], sensed: list[Array]) -> NoiseThresholds:
-    return NoiseThresholds.estimate(*(np.concatenate([w.ravel() for w in windows]) for windows in (reference, sensed)))
+    edges = ([registration_noise.edge_magnitude(window).ravel() for window in image] for image in (reference, sensed))
+    return NoiseThresholds.estimate(*map(np.concatenate, edges))
 
 
 def _noise(reference: Array, sensed: Array, thresholds: NoiseThresholds) -> Array:
@@ -100,12 +102,14 @@ def rn_map(reference: Image, sensed: Image, *, tile_size: int = 256) -> xr.DataA
     Pass pyramid levels, as the paper does. α, T1 and T2 come from nine windows of up to 256 px spread
     over the scene, so that one corner can be computed without the rest.
     """
-    grid = _raster(reference).grid
-    placed = _warped("placed", Warped.onto(_raster(sensed), grid), tile_size)
+    grid, other = _raster(reference).grid, _raster(sensed)
+    placed = sensed if other.grid == grid else _warped("placed", Warped.onto(other, grid), tile_size)
     first, second = (edge_magnitude(image, tile_size=tile_size) for image in (reference, placed))
-    thirds = grid.window.tiles(*(-(-size // _THRESHOLD_CHUNKS) for size in grid.shape))
-    windows = [Window.square(third.centre, 128) & third for third in thirds]
-    samples = ([edges.data[0, *window.slices] for window in windows] for edges in (first, second))
+    thirds = grid.window.tiles(*(-(-size // 3) for size in grid.shape))
+    # Aligned with the usual tiles and without a halo, so that each window costs one tile.
+    windows = dict.fromkeys(Window.square(third.centre, 0).coarser(_SAMPLE).finer(_SAMPLE) for third in thirds)
+    images = (open_image(image, tile_size=_SAMPLE).data for image in (reference, placed))
+    samples = ([image[:, *window.slices] for window in windows] for image in images)
     thresholds = dask.delayed(_thresholds, pure=True)(*samples)
     noise = dask.array.map_blocks(_noise, first.data, second.data, thresholds, meta=first.data._meta)
     return first.copy(data=noise).rename("rn_map")

@@ -39,7 +39,7 @@ def _option(default: Any, placeholder: str | None, description: str, **limits: A
 class Settings(BaseModel):
     """A field `a_b` is the flag `--a-b`, the keyword `a_b` and the job file's key `a_b`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", str_min_length=1, allow_inf_nan=False, defer_build=True)
 
     # Control
     map: Texts = _option((), "PATH", "vector maps: files, zips or folders of sheets")

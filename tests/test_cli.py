@@ -112,6 +112,7 @@ def test_a_job_file_describes_a_run_and_the_command_line_wins(cli, tmp_path, enc
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("mask = ''\nreference = 'a'\nsensed = 'b'\nout = 'c'", "--mask cannot be ''"),
         ('modle = "mesh"', "'modle' is not an option"),
         ('out = "C:\\data"', "single quotes"),
         ("out = 3\nreference = 'a'\nsensed = 'b'", "--out must be one path"),

@@ -24,7 +24,7 @@ def _from_here(value: Any, folder: str) -> Any:
     """Relative paths start at the job file, so that it runs the same from any directory."""
     if isinstance(value, list):
         return [_from_here(item, folder) for item in value]
-    if not isinstance(value, str) or store.is_url(value) or fold(value) in ("ellipsoid", "egm96"):
+    if not isinstance(value, str) or not value or store.is_url(value) or fold(value) in ("ellipsoid", "egm96"):
         return value
     return value if value.startswith("~") else store.join(folder, value)
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import signal
+import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
@@ -80,6 +82,9 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads; Dask owns the parallelism
+    for stream in (sys.stdout, sys.stderr):  # a Korean name must not fail in an ASCII locale
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     with suppress(ValueError):  # Kubernetes stops a pod with SIGTERM; leave as cleanly as on Ctrl-C
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

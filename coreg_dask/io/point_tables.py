@@ -16,7 +16,7 @@ from coreg_dask.io.text import fold, parse_number, read_text
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _EMPTY = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
-_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 
 
 @dataclass(frozen=True)
@@ -41,17 +41,20 @@ class Table:
             value = parse_number(re.sub(r"\s*(°|m|px)$", "", cell))
             if value is None and not (optional and fold(cell) in _EMPTY):
                 raise InputError(f"{self.path}: line {line} has '{cell[:40]}' for {role}; write a number there.")
-            if _COULD_BE_THOUSANDS.fullmatch(cell) and not self._has_decimal_commas():
+            if self._is_ambiguous(cell):
                 raise InputError(
-                    f"{self.path}: the comma in '{cell}' on line {line} may mark thousands or decimals; "
+                    f"{self.path}: the mark in '{cell}' on line {line} may be for thousands or decimals; "
                     "save the numbers with a decimal point and no thousands separator."
                 )
             values.append(np.nan if value is None else value)
         return np.array(values)
 
-    def _has_decimal_commas(self) -> bool:
-        cells = (cell for column in self.columns.values() for cell in column)
-        return any(re.fullmatch(r"[+-]?[\d. ]*,\d+", c) and not _COULD_BE_THOUSANDS.fullmatch(c) for c in cells)
+    def _is_ambiguous(self, cell: str) -> bool:
+        """1,200 is clear only among other decimal commas, and 1.200 only without them."""
+        if not _COULD_BE_THOUSANDS.fullmatch(cell):
+            return False
+        others = (c for column in self.columns.values() for c in column if not _COULD_BE_THOUSANDS.fullmatch(c))
+        return any(re.fullmatch(r"[+-]?[\d. ]*,\d+", other) for other in others) != ("," in cell)
 
 
 def heading_key(heading: str) -> str:

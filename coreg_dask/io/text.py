@@ -6,6 +6,7 @@ import codecs
 import math
 import re
 import unicodedata
+from contextlib import suppress
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException, ElementTree
@@ -24,19 +25,21 @@ _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNO
 _GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}(?P<mark>[ ,.'’])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
 
 
+def _decoded(data: bytes, *encodings: str) -> str | None:
+    for encoding in encodings:
+        with suppress(UnicodeDecodeError):
+            return data.decode(encoding)
+    return None
+
+
 def decode(data: bytes) -> str:
     """By byte-order mark; else UTF-16 if half the bytes are zero; else UTF-8, CP949 or Windows-1252."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and data[:400].count(0) > len(data[:400]) / 4:
         encodings = ["utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"]
-    for encoding in (*encodings, "utf-8", "cp949"):
-        try:
-            text = data.decode(encoding)
-            break
-        except UnicodeDecodeError:
-            continue
-    else:
-        text = data.decode("cp1252", errors="replace")
+    text = _decoded(data, *encodings, "utf-8", "cp949")
+    if text is None:  # line by line, so that one stray byte does not garble the rest
+        text = "\n".join(_decoded(line, "utf-8") or line.decode("cp1252", "replace") for line in data.split(b"\n"))
     return re.sub(r"\r+\n?", "\n", re.sub("[\ufeff\u200b]", "", text)).rstrip("\x1a\0")
 
 

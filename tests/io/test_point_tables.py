@@ -31,6 +31,7 @@ def assert_right(points, heights=(71.5, 140.25)):
         PLAIN.replace("\n", "\r\n"),
         PLAIN.replace("\n", "\r"),
         PLAIN.upper(),
+        PLAIN.encode().replace(b"\nb,", b"\n\xe9,"),
         PLAIN.replace(",", ";").replace(".", ","),
         PLAIN.replace(",", "\t"),
         PLAIN.replace(",", "   "),
@@ -80,6 +81,7 @@ def test_geojson(tmp_path):
     [
         (PLAIN.replace("30.25", "about 30"), "line 2 has 'about 30' for row"),
         (PLAIN.replace("1200.5", '"1,200"'), "thousands or decimals"),
+        (PLAIN.replace(",", ";").replace(".", ",").replace("1200,5", "1.200"), "thousands or decimals"),
         (PLAIN.replace(".", ","), "more cells than the header"),
         (PLAIN.replace("lon,lat", "lat,lon"), "not on the Earth"),
         (PLAIN.partition("\n")[2], "no header row"),
