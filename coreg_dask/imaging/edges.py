@@ -36,14 +36,6 @@ def canny(pixels: Array, least_length: int = 0) -> Array:
     return edges
 
 
-def roughness(pixels: Array) -> Array:
-    """How much busier than the window's average each pixel is; zero at nodata."""
-    smooth = cv2.GaussianBlur(pixels, (7, 7), 1.0)
-    busy = np.sqrt(np.hypot(*(cv2.Sobel(smooth, cv2.CV_32F, *order) for order in ((1, 0), (0, 1)))))
-    valid = np.isfinite(busy)
-    return np.where(valid, busy - busy[valid].sum() / max(int(valid.sum()), 1), np.float32(0))
-
-
 @compiled
 def _to_int16(across: Array, down: Array, gain: Single, steps: Array) -> None:
     limit = np.float32(23_000)  # the squares of both must fit in 32 bits

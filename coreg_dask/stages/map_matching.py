@@ -11,28 +11,27 @@ import numpy as np
 from coreg_dask.errors import RegistrationError
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.outlines import VISIBLE
+from coreg_dask.geometry.outlines import VISIBLE, Kind
 from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.window import Window
 from coreg_dask.graph.tiles import neighbourhoods
-from coreg_dask.imaging.edges import roughness
 from coreg_dask.matching import peaks
 from coreg_dask.matching.boolean import two_stage_peak
 from coreg_dask.matching.correlation import best_rival, correlate, standardised
 from coreg_dask.matching.recc import cv4, recc
+from coreg_dask.matching.ribbons import ribbon_reach, ribbon_scores
 from coreg_dask.settings import Settings
 from coreg_dask.stages.map_windows import MapView
 from coreg_dask.stages.workspace import Workspace
 
 _ROAD_METRES = (0, 4, 5, 6, 7, 8, 9, 10.5, 12, 14)  # tried where widths are unknown; 0 for lines that are edges
-_CARRIAGEWAY_METRES = 5.0
-_ROAD_TREND_METRES = 7.5
+_ROAD_TREND_METRES, _ROAD_RIVAL_METRES = 10.0, 4.0
 _SURVEY_WINDOWS = 64
 _LEAST_SURVEY_RADIUS = 48  # a peak can only be judged against enough wrong shifts
 _DRIFT = 1e-3  # the most that the bias is expected to change per pixel
-_LEAST_PEAK_SIGMAS = 5.5
-# Of the peak over its best rival. A road of guessed width always has rivals, one road's width away.
-_SAFE_LEAD, _LEAST_ROAD_LEAD = 1.6, 1.2
+# A road of guessed width always has rivals, so its peak may lead by less, but must be higher.
+_LEAST_PEAK_SIGMAS, _LEAST_ROAD_SIGMAS = 5.5, 7.5
+_SAFE_LEAD, _LEAST_ROAD_LEAD = 1.6, 1.3
 _EDGE_LEAD = 1.3
 _CV4_LIMIT = 2.0
 _LAYERS_AGREE_PX = 3.0
@@ -57,17 +56,35 @@ class _Search:
     road_widths: tuple[float, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class _Peak:
+    shift: Array
+    sigmas: float
+    lead: float  # over the best rival
+    road_width: float = 0.0  # in pixels, for centrelines that have none
+
+    @classmethod
+    def of(cls, scores: Array, rival_distance: int) -> _Peak:
+        peak, sigmas = peaks.highest(scores), float(scores.max())
+        return cls(peak - len(scores) // 2, sigmas, sigmas / max(best_rival(scores, peak, rival_distance), 1e-6))
+
+
 def _survey(search: _Search, windows: list[Window]) -> Array:
-    """Summed surfaces: RECC for each road width, and last how smooth the image is under the centrelines."""
-    total = np.zeros((len(search.road_widths) + 1, 2 * search.radius + 1, 2 * search.radius + 1), np.float32)
+    """RECC for each road width, summed over the windows."""
+    total = np.zeros((len(search.road_widths), 2 * search.radius + 1, 2 * search.radius + 1), np.float32)
     for item in search.view.windows(windows, search.radius):
-        for summed, width in zip(total, search.road_widths, strict=False):
+        for summed, width in zip(total, search.road_widths, strict=True):
             if (edges := item.map_edges(width)) is not None:
                 # Times its denominator, RECC counts pixels, so each window weighs as much as it knows.
                 summed += recc(edges, item.image_edges, directed=True) * (edges[0].sum() + item.image_edges[0].sum())
-        if len(search.road_widths) > 1:
-            strip = item.road_surface(_CARRIAGEWAY_METRES / search.view.pixel_metres)
-            total[-1] -= correlate(strip, roughness(item.pixels)[None])
+    return total
+
+
+def _survey_ribbons(search: _Search, windows: list[Window]) -> Array:
+    total, metres = np.zeros((2, 2 * search.radius + 1, 2 * search.radius + 1), np.float32), search.view.pixel_metres
+    for item in search.view.windows(windows, search.radius + ribbon_reach(metres)):
+        centrelines = item.segments.ends[item.segments.kinds == Kind.CENTRELINES] - item.window.origin
+        total += ribbon_scores(centrelines, item.valid, item.pixels, metres)
     return total
 
 
@@ -103,23 +120,31 @@ def _drift(view: MapView) -> int:
     return round(_DRIFT * max(view.image.grid.shape) / 2)
 
 
-def _scores(surface: Array, view: MapView, trend: float = 6.0) -> Array:
+def _scores(surface: Array, view: MapView, blur: float = 0.7, trend: float = 6.0) -> Array:
     """In standard deviations, after a blur that gathers a peak which drift has smeared."""
-    return standardised(cv2.GaussianBlur(surface, (0, 0), max(_drift(view) / 3, 0.7)), trend + _drift(view))
+    return standardised(cv2.GaussianBlur(surface, (0, 0), max(_drift(view) / 3, blur)), trend + _drift(view))
 
 
-def _trusted_peak(scores: Array, view: MapView, road_width: float, settings: Settings) -> tuple[Array, tuple[str, ...]]:
-    """The shift at the peak if it stands clear of every other, with a warning if it only just does."""
-    peak = peaks.highest(scores)
-    rival, shift = best_rival(scores, peak, 6 + 2 * _drift(view)), peak - len(scores) // 2
-    lead = _LEAST_ROAD_LEAD if road_width else _SAFE_LEAD
-    if scores.max() < max(_LEAST_PEAK_SIGMAS, lead * rival) or np.abs(shift).max() > settings.max_bias + 2:
+def _edge_peak(surface: Array, view: MapView) -> _Peak:
+    return _Peak.of(_scores(surface, view), 6 + 2 * _drift(view))
+
+
+def _ribbon_peak(surface: Array, view: MapView) -> _Peak:
+    metre = 1 / min(view.pixel_metres, 1.0)
+    scores = _scores(surface, view, 0.7 * metre, _ROAD_TREND_METRES * metre)
+    return _Peak.of(scores, round(_ROAD_RIVAL_METRES * metre) + 2 * _drift(view))
+
+
+def _doubts(peak: _Peak, settings: Settings) -> tuple[str, ...]:
+    """Refuse a peak that does not stand clear of every other, and warn of one that only just does."""
+    sigmas, lead = (_LEAST_ROAD_SIGMAS, _LEAST_ROAD_LEAD) if peak.road_width else (_LEAST_PEAK_SIGMAS, _SAFE_LEAD)
+    if peak.sigmas < sigmas or peak.lead < lead or np.abs(peak.shift).max() > settings.max_bias + 2:
         raise RegistrationError(
             f"no one shift within {settings.max_bias} px fits {', '.join(settings.map)} to it; "
             "check that the map shows this place, or raise --max-bias"
         )
     doubt = "A second offset fits the map almost as well; look at the overlay before relying on this one."
-    return shift, (doubt,) * bool(scores.max() < _SAFE_LEAD * rival)
+    return (doubt,) * (peak.lead < _SAFE_LEAD)
 
 
 def _match_near(workspace: Workspace, view: MapView, windows: list[Window], shift: Array, width: float) -> MapMatches:
@@ -155,44 +180,41 @@ def _require_overlap(sums: Array, settings: Settings) -> None:
         raise RegistrationError(f"{', '.join(settings.map)} has too little on its valid pixels; give a fuller map")
 
 
-def _survey_scores(
-    workspace: Workspace, view: MapView, windows: list[Window], settings: Settings
-) -> tuple[Array, float]:
-    """The score of every shift, and the width in pixels to give centrelines that have none."""
+def _survey_peak(workspace: Workspace, view: MapView, windows: list[Window], settings: Settings) -> _Peak:
+    """The shift that a sample of the windows shares."""
     widths = tuple(m / view.pixel_metres for m in _ROAD_METRES) if view.map.has_unknown_widths else (0.0,)
-    search = _Search(view, _survey_radius(settings), widths)
-    sums = np.sum(workspace.runner.map("find the bias", _survey, search, _sample(windows)), axis=0)
+    search, sample = _Search(view, _survey_radius(settings), widths), _sample(windows)
+    sums = np.sum(workspace.runner.map("find the bias", _survey, search, sample), axis=0)
     _require_overlap(sums, settings)
-    as_edges = _scores(sums[0], view)
+    as_edges = _edge_peak(sums[0], view)
     if len(widths) == 1:
-        return as_edges, 0.0
-    # One kerb also fits a line, half a road away. A road has two, and a smooth surface between them.
-    trend = _ROAD_TREND_METRES / view.pixel_metres
-    as_roads = _scores(_scores(sums[1:-1].mean(axis=0), view, trend) + _scores(sums[-1], view, trend), view, trend)
-    by_width = [_scores(surface, view) for surface in sums[1:-1]]
-    if as_edges.max() > _EDGE_LEAD * max(as_roads.max(), np.max(by_width)):
-        return as_edges, 0.0
-    peak = peaks.highest(as_roads)
-    return as_roads, widths[1 + int(np.argmax([peaks.around(scores, peak).max() for scores in by_width]))]
+        return as_edges
+    dark_and_bright = np.sum(workspace.runner.map("find the bias", _survey_ribbons, search, sample), axis=0)
+    as_roads = max((_ribbon_peak(surface, view) for surface in dark_and_bright), key=lambda peak: peak.lead)
+    by_width = [_scores(surface, view) for surface in sums[1:]]
+    if as_edges.sigmas > _EDGE_LEAD * max(as_roads.sigmas, np.max(by_width)):
+        return as_edges
+    fits = [peaks.around(scores, as_roads.shift + search.radius).max() for scores in by_width]
+    return replace(as_roads, road_width=widths[1 + int(np.argmax(fits))])
 
 
 def match_recc(workspace: Workspace, view: MapView, settings: Settings) -> MapMatches:
     """Han and Oh (2018). Summing the windows first finds the bias even where few match on their own."""
     windows = _mapped_windows(view)
-    scores, width = _survey_scores(workspace, view, windows, settings)
-    shift, warnings = _trusted_peak(scores, view, width, settings)
-    return replace(_match_near(workspace, view, windows, shift, width), warnings=warnings)
+    peak = _survey_peak(workspace, view, windows, settings)
+    doubts = _doubts(peak, settings)
+    return replace(_match_near(workspace, view, windows, peak.shift, peak.road_width), warnings=doubts)
 
 
 def match_boolean(workspace: Workspace, view: MapView, settings: Settings) -> MapMatches:
     """Han and Lee: count overlaps over the whole scene, for all layers together and for each alone."""
     windows = _mapped_windows(view)
-    width = _survey_scores(workspace, view, windows, settings)[1] if view.map.has_unknown_widths else 0.0
+    width = _survey_peak(workspace, view, windows, settings).road_width if view.map.has_unknown_widths else 0.0
     search, tasks = _Search(view, _survey_radius(settings), (width,)), neighbourhoods(windows, 4096)
     counts = np.sum(workspace.runner.map("count overlaps", _count_overlaps, search, tasks), axis=0)
     _require_overlap(counts, settings)
     total = counts.sum(axis=0).astype(np.float32)
-    _, doubts = _trusted_peak(_scores(total, view), view, 0, settings)
+    doubts = _doubts(_edge_peak(total, view), settings)
     shift = two_stage_peak(standardised(total))
     layers = {kind.label: two_stage_peak(standardised(counts[kind])) for kind in sorted(VISIBLE) if counts[kind].any()}
     offsets = {name: {"col": float(col), "row": float(row)} for name, (row, col) in (layers | {"all": shift}).items()}

@@ -63,13 +63,6 @@ class MapWindow:
         edges *= self.valid
         return edges if edges[0].sum() >= _LEAST_MAP_PIXELS else None
 
-    def road_surface(self, width: float) -> Array:
-        """A (1, row, col) strip of `width` pixels along the centrelines."""
-        centrelines = self.segments.ends[self.segments.kinds == Kind.CENTRELINES] - self.window.origin
-        return (
-            cv2.GaussianBlur(draw_segments(centrelines, self.window.shape)[0], (0, 0), width / 3.5)[None] * self.valid
-        )
-
 
 @dataclass(frozen=True)
 class MapView:
