@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.inputs import TOWN, WARP, Inputs
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, rms_length
 from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.resample import sample
@@ -18,10 +18,6 @@ from coreg_dask.pipeline.demo import true_errors
 from coreg_dask.synthetic.town import CRS, height
 
 
-def _rms(vectors: Array) -> float:
-    return float(np.sqrt(np.square(vectors).sum(axis=0).mean()))
-
-
 def _spots(inputs: Inputs, count: int) -> Array:
     return np.random.default_rng(0).uniform(0.1, 0.9, (2, count)) * np.c_[list(inputs.shape)]
 
@@ -29,7 +25,7 @@ def _spots(inputs: Inputs, count: int) -> Array:
 def of_coregister(inputs: Inputs, out: Path) -> float:
     found = read_displacement(str(out / "sensed/displacement.tif"), open_raster_file(str(inputs.pair[0])).grid)
     positions = _spots(inputs, 5000)
-    return _rms(WARP(found(positions)) - positions)
+    return rms_length(WARP(found(positions)) - positions)
 
 
 def of_ortho(inputs: Inputs, path: Path) -> float:
@@ -44,13 +40,13 @@ def of_ortho(inputs: Inputs, path: Path) -> float:
         expected = sample(raw.read(source)[0], positions - source.origin[:, None, None])
         slopes = np.reshape(np.gradient(expected), (2, -1)).T
         shifts.append(np.linalg.lstsq(slopes, (ortho.read(chip)[0] - expected).ravel())[0])
-    return _rms(np.transpose(shifts))
+    return rms_length(np.transpose(shifts))
 
 
 def of_georegister(inputs: Inputs, out: Path) -> float:
     camera = next(iter(inputs.views.values()))
     xy, refined = camera(_spots(inputs, 500)), read_rpc(str(out / "striped/refined_RPC.TXT"))
-    return _rms(refined.project(convert(xy, CRS, WGS84), height(xy)) - camera.project(xy, height(xy)))
+    return rms_length(refined.project(convert(xy, CRS, WGS84), height(xy)) - camera.project(xy, height(xy)))
 
 
 def of_run(inputs: Inputs, out: Path) -> float:

@@ -1,4 +1,4 @@
-"""Array aliases."""
+"""Array aliases, and the one measure of error."""
 
 from typing import Any
 
@@ -14,3 +14,8 @@ Positions = NDArray[Any]
 Single = np.float32
 
 Shape = tuple[int, int]
+
+
+def rms_length(vectors: Array) -> float:
+    """Root mean square of (2, ...) vectors, leaving out any that is NaN."""
+    return float(np.sqrt(np.nanmean(np.square(vectors).sum(axis=0))))

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.arrays import Array, Positions, rms_length
 from coreg_dask.geometry.transforms import Field
 
 
@@ -111,7 +111,7 @@ class HeldOut:
 
     @property
     def rmse(self) -> float | None:
-        return float(np.sqrt(np.square(self.misses).sum(axis=0).mean())) if self.count else None
+        return rms_length(self.misses) if self.count else None
 
     @property
     def ce90(self) -> float | None:

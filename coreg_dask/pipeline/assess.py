@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from coreg_dask.errors import InputError, RegistrationError
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, rms_length
 from coreg_dask.geometry.crs import WGS84, convert, utm_zone
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import TiePoints
@@ -71,10 +71,6 @@ def _dates(workspace: Workspace, folder: OutputFolder, report: dict[str, Any]) -
     return dates
 
 
-def _rms(vectors: Array) -> float:
-    return float(np.sqrt(np.square(vectors).sum(axis=0).mean()))
-
-
 def _kept_positions(outcome: Outcome) -> Array:
     points = outcome.get("points", TiePoints)
     return points.reference[:, points.kept]
@@ -84,7 +80,7 @@ def _pair_row(workspace: Workspace, first: _Date, second: _Date, outcome: Outcom
     matrix = correlations(workspace, (first.before, second.before, first.after, second.after))
     before, after = (float(value) if np.isfinite(value) else None for value in (matrix[0, 1], matrix[2, 3]))
     positions = _kept_positions(outcome) if outcome else np.empty((2, 0))
-    left = _rms(outcome.get("field", Field).displacement(positions)) if outcome else None
+    left = rms_length(outcome.get("field", Field).displacement(positions)) if outcome else None
     found = {"tie_points": positions.shape[1], "cc_before": before, "cc_after": after, "misalignment_left_px": left}
     return {"reference": first.name, "sensed": second.name} | found
 
@@ -108,7 +104,12 @@ def _loops(dates: list[_Date], matched: Pairs) -> list[dict[str, Any]]:
             first, second, direct = (matched[pair].get("field", Field) for pair in ((a, b), (b, c), (a, c)))
             start = _kept_positions(matched[a, c])
             rows.append(
-                {"first": a, "second": b, "third": c, "closure_rmse_px": _rms(second(first(start)) - direct(start))}
+                {
+                    "first": a,
+                    "second": b,
+                    "third": c,
+                    "closure_rmse_px": rms_length(second(first(start)) - direct(start)),
+                }
             )
     return rows
 

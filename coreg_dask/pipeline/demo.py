@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.arrays import Shape, rms_length
 from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.io import archives, store
 from coreg_dask.io.raster_file import open_raster_file
@@ -66,10 +66,6 @@ def write_inputs(
     return [folder / f"{name}.tif" for name in views], folder / "map"
 
 
-def _rms(offsets: Array) -> float:
-    return float(np.sqrt(np.nanmean(np.square(offsets).sum(axis=0))))
-
-
 def true_errors(folder: str, town: Town, views: Mapping[str, Camera], scenes: Sequence[str]) -> list[dict[str, Any]]:
     """From the targets on the ground, as the delivered images show them."""
     reach = 0.38 * PIXEL_METRES * np.array(next(iter(views.values())).shape[::-1])
@@ -83,11 +79,11 @@ def true_errors(folder: str, town: Town, views: Mapping[str, Camera], scenes: Se
     return [
         {
             "scene": name,
-            "as_delivered": _rms(
+            "as_delivered": rms_length(
                 camera.delivered_rpc().project(lonlat, height(marks)) - camera.project(marks, height(marks))
             ),
-            "on_the_map": _rms(found[name]),
-            "against_the_reference": None if found[name] is reference else _rms(found[name] - reference),
+            "on_the_map": rms_length(found[name]),
+            "against_the_reference": None if found[name] is reference else rms_length(found[name] - reference),
         }
         for name, camera in views.items()
     ]

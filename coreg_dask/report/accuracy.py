@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, rms_length
 
 _CE90_PER_RMSE = 1.5175  # for a circular normal error
 
@@ -25,7 +25,7 @@ def paired_t_test(before: Sequence[float], after: Sequence[float]) -> dict[str, 
 
 def checkpoint_accuracy(errors: Array) -> dict[str, Any]:
     """Of (2, n) errors east and north, in metres (Han et al. 2013, Table 3)."""
-    count, rmse = errors.shape[1], float(np.sqrt(np.square(errors).sum(axis=0).mean()))
+    count, rmse = errors.shape[1], rms_length(errors)
     bias, spread = errors.mean(axis=1).tolist(), errors.std(axis=1, ddof=1).tolist() if count > 1 else [None, None]
     axes = {"bias_x_m": bias[0], "bias_y_m": bias[1], "std_x_m": spread[0], "std_y_m": spread[1]}
     return {"points": count, **axes, "rmse_m": rmse, "ce90_m": _CE90_PER_RMSE * rmse}
