@@ -86,14 +86,15 @@ def _draped(nodes: Array, relief: Array, spacing: int, top: int, left: int, fixe
                 line[col] = _fixed(constant + (linear + square * heights[col]) * heights[col])
 
 
-def smooth_positions(nodes: Positions, window: Window, spacing: int) -> Array:
-    """Interpolate source positions, given at `lattice_nodes`, to every pixel of the window."""
+def smooth_positions(nodes: Positions, window: Window, spacing: int, skip: int) -> Array:
+    """Interpolate source positions to every pixel. After `skip` rows, the nodes are the window's `lattice_nodes`."""
     fixed = np.empty((2, *window.shape), np.int32)
-    _smooth(np.ascontiguousarray(nodes, float), spacing, window.top % spacing, window.left % spacing, fixed)
+    nodes = np.ascontiguousarray(nodes, float)
+    _smooth(nodes, spacing, skip * spacing + window.top % spacing, window.left % spacing, fixed)
     return fixed
 
 
-def draped_positions(nodes: Array, relief: Array, window: Window, spacing: int) -> Array:
+def draped_positions(nodes: Array, relief: Array, window: Window, spacing: int, skip: int) -> Array:
     """Source positions that depend on each pixel's own height.
 
     The eight channels of `nodes` are the position in `relief`, then the constant, linear and square
@@ -101,5 +102,11 @@ def draped_positions(nodes: Array, relief: Array, window: Window, spacing: int) 
     """
     fixed = np.empty((2, *window.shape), np.int32)
     nodes, relief = np.ascontiguousarray(nodes, float), np.ascontiguousarray(relief, float)
-    _draped(nodes, relief, spacing, window.top % spacing, window.left % spacing, fixed)
+    _draped(nodes, relief, spacing, skip * spacing + window.top % spacing, window.left % spacing, fixed)
     return fixed
+
+
+def draped_extremes(nodes: Array, relief: Array) -> Positions:
+    """Positions whose box holds all the `draped_positions` of these nodes."""
+    heights = np.linspace(relief.min(), relief.max(), 3)[:, None, None]
+    return nodes[2:4, None] + (nodes[4:6, None] + nodes[6:8, None] * heights) * heights

@@ -15,11 +15,12 @@ from coreg_dask.imaging.jit import compiled
 
 SIGNED, SQUARED = slice(0, 2), slice(2, 4)
 GRADIENT_HALO = 2
-_NEIGHBOURHOOD = 15
-HALO = GRADIENT_HALO + _NEIGHBOURHOOD // 2
-_LOCAL_SHARE, _SCENE_SHARE = 0.6, 0.15
+_REACH = 7  # of the neighbourhood whose contrast counts
+HALO = GRADIENT_HALO + _REACH
+_LOCAL_GAIN, _SCENE_SHARE = np.float32(0.6 / (2 * _REACH + 1) ** 2), 0.15
 _SMOOTH = np.array([0.11, 0.78, 0.11], np.float32)  # a Gaussian of half a pixel
 _DERIVE = np.convolve(_SMOOTH, [-0.5, 0, 0.5]).astype(np.float32)
+_SIDE, _MIDDLE, _NEAR, _FAR = *_SMOOTH[:2], *_DERIVE[3:]
 _ZERO = np.float32(0)
 
 
@@ -35,40 +36,81 @@ def typical_power(powers: Array) -> float:
 
 
 @compiled
-def _power(down: Array, across: Array, valid: Array, power: Array) -> None:
-    for i in range(power.size):
-        power[i] = down[i] * down[i] + across[i] * across[i] if valid[i] else _ZERO
+def _gradient_row(pixels: Array, row: int, lines: Array, down: Array, across: Array) -> None:
+    """As `gradient`, but for the first and the last two columns."""
+    smooth, slope = lines[0], lines[1]
+    a, b, c, d, e = pixels[row - 2], pixels[row - 1], pixels[row], pixels[row + 1], pixels[row + 2]
+    for i in range(smooth.size):
+        smooth[i] = _SIDE * (b[i] + d[i]) + _MIDDLE * c[i]
+        slope[i] = _FAR * (e[i] - a[i]) + _NEAR * (d[i] - b[i]) + _ZERO * c[i]  # NaN at nodata itself
+    for i in range(smooth.size - 4):
+        down[i + 2] = _SIDE * (slope[i + 1] + slope[i + 3]) + _MIDDLE * slope[i + 2]
+        across[i + 2] = _FAR * (smooth[i + 4] - smooth[i]) + _NEAR * (smooth[i + 3] - smooth[i + 1])
 
 
 @compiled
-def _normalise(down: Array, across: Array, valid: Array, local: Array, floor: Single, features: Array) -> None:
-    first, second, third, fourth = features[0], features[1], features[2], features[3]
-    for i in range(down.size):
-        y, x = (down[i] if valid[i] else _ZERO), (across[i] if valid[i] else _ZERO)
-        scale = np.float32(1) / np.sqrt(x * x + y * y + floor + np.float32(_LOCAL_SHARE) * abs(local[i]))
-        y, x = y * scale, x * scale
-        first[i], second[i], third[i], fourth[i] = y, x, x * x - y * y, (x + x) * y
+def _power_row(down: Array, across: Array, valid: Array, power: Array, boxed: Array) -> None:
+    """Clear the gradient beside nodata, and sum its power along the row."""
+    for i in range(power.size):
+        y, x = down[i], across[i]
+        known = (y == y) & (x == x)
+        y, x = (y if known else _ZERO), (x if known else _ZERO)
+        down[i], across[i], valid[i], power[i] = y, x, known, y * y + x * x
+    for i in range(power.size - 2 * _REACH):
+        total = _ZERO
+        for step in range(2 * _REACH + 1):
+            total += power[i + step]
+        boxed[i + _REACH] = total
 
 
-def _features(down: Array, across: Array, valid: Array, scene_power: float) -> Array:
-    power, features = np.empty_like(down), np.empty((4, *down.shape), np.float32)
-    flat = down.ravel(), across.ravel(), valid.ravel()
-    _power(*flat, power.ravel())
-    local = cv2.blur(power, (_NEIGHBOURHOOD, _NEIGHBOURHOOD))
-    _normalise(*flat, local.ravel(), np.float32(_SCENE_SHARE * scene_power + 1e-30), features.reshape(4, -1))
-    return features
+@compiled
+def _normalise_row(boxed: Array, row: int, floor: Single, scale: Array, features: Array) -> None:
+    down, across, cosine, sine = features[0, row], features[1, row], features[2, row], features[3, row]
+    flat, width = boxed.ravel(), np.uintp(scale.size)
+    for i in range(width):
+        total, first = _ZERO, np.uintp(row - _REACH) * width + i
+        for step in range(2 * _REACH + 1):
+            total += flat[first + np.uintp(step) * width]
+        scale[i] = floor + _LOCAL_GAIN * total
+    for i in range(width):
+        y, x = down[i], across[i]
+        gain = np.float32(1) / np.sqrt(x * x + y * y + scale[i])
+        y, x = y * gain, x * gain
+        down[i], across[i], cosine[i], sine[i] = y, x, x * x - y * y, (x + x) * y
+
+
+@compiled
+def _describe(pixels: Array, floor: Single, features: Array, valid: Array) -> None:
+    """Row by row, so that each is finished while it is still in the cache."""
+    height, width = pixels.shape
+    lines, boxed = np.empty((2, width), np.float32), np.zeros((height, width), np.float32)
+    features[:2, :, :GRADIENT_HALO] = features[:2, :, width - GRADIENT_HALO :] = 0
+    for row in range(GRADIENT_HALO, height - GRADIENT_HALO):
+        _gradient_row(pixels, row, lines, features[0, row], features[1, row])
+        _power_row(features[0, row], features[1, row], valid[row], lines[0], boxed[row])
+        if row - _REACH >= HALO:
+            _normalise_row(boxed, row - _REACH, floor, lines[0], features)
+
+
+def _features(pixels: Array, scene_power: float) -> tuple[Array, Array]:
+    """Only what lies `HALO` inside the window means anything."""
+    features, valid = np.empty((4, *pixels.shape), np.float32), np.zeros(pixels.shape, bool)
+    features[:, :HALO] = features[:, -HALO:] = 0
+    _describe(np.ascontiguousarray(pixels, np.float32), np.float32(_SCENE_SHARE * scene_power + 1e-30), features, valid)
+    return features, valid
 
 
 def orientation(pixels: Array) -> tuple[Array, Array]:
     """Features (4, row, col) of a whole small image, zero at nodata, and where they are valid."""
-    down, across = gradient(pixels)
-    power = down * down + across * across
-    valid = np.isfinite(power)
-    return _features(down, across, valid, typical_power(power[::2, ::2])), valid
+    down, across = (derivative[::2, ::2] for derivative in gradient(pixels))
+    mirrored = cv2.copyMakeBorder(pixels, HALO, HALO, HALO, HALO, cv2.BORDER_REFLECT_101)
+    features, valid = _features(mirrored, typical_power(down * down + across * across))
+    return features[:, HALO:-HALO, HALO:-HALO], valid[HALO:-HALO, HALO:-HALO]
 
 
 def orientation_pair(first: Array, second: Array, powers: tuple[float, float]) -> tuple[Array, Array, Array]:
-    """Features of two windows, zero wherever either has no data, and where both are valid."""
-    one, two = gradient(first), gradient(second)
-    valid = np.isfinite(one[0]) & np.isfinite(one[1]) & np.isfinite(two[0]) & np.isfinite(two[1])
-    return _features(*one, valid, powers[0]), _features(*two, valid, powers[1]), valid
+    """Features of two windows with `HALO` around them, zero where either has no data, and where both are valid."""
+    if np.isnan(first.min() + second.min()):
+        first, second = first + 0 * second, second + 0 * first
+    (one, valid), (two, _) = _features(first, powers[0]), _features(second, powers[1])
+    return one, two, valid

@@ -12,12 +12,14 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
 from coreg_dask.geometry.transforms import Chained, Field, Linear, Regrid, Transform
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.lattice import draped_positions, lattice_nodes, smooth_positions
+from coreg_dask.imaging.lattice import draped_extremes, draped_positions, lattice_nodes, smooth_positions
 from coreg_dask.imaging.raster import Bands, Raster, blank
-from coreg_dask.imaging.resample import FRACTION_BITS, MARGIN, UNIT, sample_fixed
+from coreg_dask.imaging.resample import MARGIN, UNIT, sample_fixed
 from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced
 from coreg_dask.settings import Resampling
+
+_STRIP_ROWS = 64  # so that their positions are used while still in the cache
 
 
 @dataclass(frozen=True)
@@ -92,16 +94,23 @@ class Warped:
         if self.drape:
             channels, relief = self.drape.expand(nodes)
             channels[2:4], channels[4:] = to_level(channels[2:4]), channels[4:] / self.reduction
-            fixed = draped_positions(channels, relief, window, self.spacing)
-            extremes = np.stack([fixed.min(axis=(1, 2)), fixed.max(axis=(1, 2))], axis=1) >> FRACTION_BITS
+            extremes = draped_extremes(channels, relief)
         else:
             extremes = nodes = to_level(nodes)
             whole = np.rint(nodes[:, :1, :1] - lattice[:, :1, :1])
             if np.abs(nodes - lattice - whole).max() < 0.5 / UNIT:
                 return source.read(window.moved(*whole.ravel()))
-            fixed = smooth_positions(nodes, window, self.spacing)
         needed = Window.around(extremes).grown(MARGIN)
         if not (needed & source.grid.window).area:
             return blank(self.bands, window)
         needed &= source.grid.window.grown(MARGIN)
-        return sample_fixed(source.read(needed), fixed, needed.origin, self.resampling)
+        pixels = source.read(needed)
+        out = np.empty((len(pixels), *window.shape), pixels.dtype)
+        for strip in window.tiles(_STRIP_ROWS, window.width):
+            skip = strip.top // self.spacing - window.top // self.spacing
+            if self.drape:
+                fixed = draped_positions(channels, relief, strip, self.spacing, skip)
+            else:
+                fixed = smooth_positions(nodes, strip, self.spacing, skip)
+            out[:, *strip.slices_in(window)] = sample_fixed(pixels, fixed, needed.origin, self.resampling)
+        return out

@@ -6,91 +6,135 @@ indexes a test for wrapping, which together take longer than the arithmetic.
 
 from __future__ import annotations
 
-from functools import cache
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.imaging.jit import compiled
 
-_CHUNK_PIXELS = 512  # keeps both images' rows in the cache across all shifts
+_LANES = 16
+
+
+@intrinsic
+def _add_strip(_: Any, images: Any, starts: Any, stride: Any, rows: Any, downs: Any, sums: Any, at: Any) -> Any:
+    """Add one(x) · two(x + down) over `rows` of a strip of columns, for each down, to a row of `sums` from `at`.
+
+    Loading is the cost, so each row of `two` is loaded once and stays in a register for all the downs.
+    Numba's own vectoriser is over three times slower.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        one, two = (
+            builder.gep(cgutils.create_struct_proxy(images[0])(context, builder, array).data, [start])
+            for array, start in zip(*(cgutils.unpack_tuple(builder, pair) for pair in values[:2]), strict=True)
+        )
+        table = cgutils.create_struct_proxy(sums)(context, builder, values[5])
+        target, pitch = builder.gep(table.data, [values[6]]), builder.extract_value(table.shape, 1)
+        vector, index, fast = ir.VectorType(ir.FloatType(), _LANES), ir.IntType(64), ("contract",)
+
+        def place(first: Any, row: Any, step: Any) -> Any:
+            return builder.bitcast(builder.gep(first, [builder.mul(row, step)]), vector.as_pointer())
+
+        def registers(first: Any, step: Any, count: int) -> list[Any]:
+            loaded = (builder.load(place(first, index(row), step), align=4) for row in range(count))
+            return [cgutils.alloca_once_value(builder, value) for value in loaded]
+
+        totals, held = registers(target, pitch, len(downs)), registers(two, values[2], len(downs) - 1)
+        with cgutils.for_range(builder, values[3]) as loop:
+            own = builder.load(place(one, loop.index, values[2]), align=4)
+            newest = builder.load(place(two, builder.add(loop.index, index(len(held))), values[2]), align=4)
+            others = [*map(builder.load, held), newest]
+            for total, other in zip(totals, others, strict=True):
+                product = builder.fmul(own, other, flags=fast)
+                builder.store(builder.fadd(builder.load(total), product, flags=fast), total)
+            for register, other in zip(held, others[1:], strict=True):
+                builder.store(other, register)
+        for row, total in enumerate(totals):
+            builder.store(builder.load(total), place(target, index(row), pitch), align=4)
+        return context.get_dummy_value()
+
+    return types.none(images, starts, stride, rows, downs, sums, at), generate
 
 
 @compiled
-def _accumulate(one: Array, two: Array, start: int, moved: int, rows: int, stride: int, sums: Array) -> None:
-    """Add one(x) · two(x + moved), for both channels, over a run of rows to each column's sum."""
-    plane, line, width = np.uintp(one.size // 2), np.uintp(stride), np.uintp(sums.size)
-    for row in range(0, rows - 1, 2):  # two at a time halve the traffic to the sums
-        a, b = np.uintp(start + row * stride), np.uintp(start + row * stride + moved)
-        for col in range(width):
-            i, j = a + col, b + col
-            upper = one[i] * two[j] + one[i + plane] * two[j + plane]
-            sums[col] += upper + one[i + line] * two[j + line] + one[i + line + plane] * two[j + line + plane]
-    if rows % 2:
-        a, b = np.uintp(start + (rows - 1) * stride), np.uintp(start + (rows - 1) * stride + moved)
-        for col in range(width):
-            sums[col] += one[a + col] * two[b + col] + one[a + col + plane] * two[b + col + plane]
+def _add_row(one: Array, two: Array, start: int, moved: int, sign: Single, sums: Array) -> None:
+    plane, a, b = np.uintp(one.size // 2), np.uintp(start), np.uintp(start + moved)
+    for col in range(np.uintp(sums.size)):
+        sums[col] += sign * (one[a + col] * two[b + col] + one[a + col + plane] * two[b + col + plane])
 
 
 @compiled
-def _run_sum(sums: Array, start: int, count: int) -> float:
-    total = np.float32(0)
-    for col in range(np.uintp(start), np.uintp(start + count)):
-        total += sums[col]
-    return total  # type: ignore[return-value]
+def _run_sums(sums: Array, start: int, cell: int, out: Array) -> None:
+    for n in range(out.size):
+        total = np.float32(0)
+        for col in range(np.uintp(start + n * cell), np.uintp(start + (n + 1) * cell)):
+            total += sums[col]
+        out[n] = total
 
 
 @compiled
-def _cell_sums(first: Array, second: Array, margin: int, cell: int, shifts: Array, out: Array) -> None:
-    _, _, rows, cols = out.shape
-    one, two, stride = first.ravel(), second.ravel(), first.shape[2]
-    chunk, reach = max(_CHUNK_PIXELS // cell, 1), np.abs(shifts).max()
-    for begin in range(0, cols, chunk):
-        count = min(chunk, cols - begin)
-        ahead, behind = np.empty(count * cell + reach, np.float32), np.empty(count * cell + reach, np.float32)
-        for row in range(rows):
-            for index in range(len(shifts)):
-                down, across = shifts[index, 0], shifts[index, 1]
-                top = (margin + row * cell) * stride + margin + begin * cell - max(across, 0)
-                moved, rim = down * stride + across, abs(down)
-                # The two directions share all products but those of the first or the last few rows.
-                ahead[:] = 0
-                _accumulate(one, two, top + max(-down, 0) * stride, moved, cell - rim, stride, ahead)
-                for col in range(ahead.size):
-                    behind[col] = ahead[col]
-                _accumulate(one, two, top + (cell - rim if down > 0 else 0) * stride, moved, rim, stride, ahead)
-                _accumulate(one, two, top + (-rim if down > 0 else cell) * stride, moved, rim, stride, behind)
-                for n in range(count):
-                    out[0, index, row, begin + n] = _run_sum(ahead, n * cell + max(across, 0), cell)
-                    out[1, index, row, begin + n] = _run_sum(behind, n * cell + max(-across, 0), cell)
+def _cell_sums(first: Array, second: Array, margin: int, cell: int, downs: tuple[int, ...], out: Array) -> None:
+    _, side, _, rows, cols = out.shape
+    one, two, stride, radius = first.ravel(), second.ravel(), first.shape[2], side // 2
+    width = cols * cell + 2 * radius
+    sums = np.empty((side, side * (width + _LANES)), np.float32)
+    for row in range(rows):
+        top = (margin + row * cell) * stride + margin - radius
+        sums[:] = 0
+        for col in range(0, width, _LANES):
+            for start in (top + col, top + col + one.size // 2):
+                for j in range(side):
+                    starts = start, start - radius * stride + j - radius
+                    _add_strip((one, two), starts, stride, cell, downs, sums, j * (width + _LANES) + col)  # type: ignore[call-arg]
+        for i, j in np.ndindex(side, side):
+            down, across, line = i - radius, j - radius, sums[i, j * (width + _LANES) :][:width]
+            _run_sums(line, radius, cell, out[0, i, j, row])
+            # The other direction has the same products, but for the first and the last few rows.
+            moved, sign = down * stride + across, np.float32(np.sign(down))
+            for rim in range(min(-down, 0), max(-down, 0)):
+                _add_row(one, two, top + rim * stride, moved, sign, line)
+                _add_row(one, two, top + (cell + rim) * stride, moved, -sign, line)
+            _run_sums(line, radius - across, cell, out[1, i, j, row])
 
 
-def cell_sums(first: Array, second: Array, margin: int, cell: int, shifts: Array) -> Array:
-    """Correlations (2, shift, row, col) of two-channel images, in cells that start `margin` pixels in.
+def cell_sums(first: Array, second: Array, margin: int, cell: int, radius: int) -> Array:
+    """Correlations (2, shift, shift, row, col) of two-channel images, in cells that start `margin` pixels in.
 
     The first half moves each cell of `first` over `second`; the other moves each cell of `second` back
-    over `first`. `margin` is at least twice the largest shift.
+    over `first`.
     """
-    out = np.empty((2, len(shifts), *((size - 2 * margin) // cell for size in first.shape[1:])), np.float32)
-    _cell_sums(first, second, margin, cell, np.ascontiguousarray(shifts, np.int64), out)
+    if margin < 2 * radius or (margin - radius) * first.shape[2] < _LANES:
+        raise ValueError(f"a margin of {margin} px is too narrow for shifts of {radius} px")
+    downs = tuple(range(-radius, radius + 1))  # a tuple's length is known when the loop is compiled
+    cells = ((size - 2 * margin) // cell for size in first.shape[1:])
+    out = np.empty((2, len(downs), len(downs), *cells), np.float32)
+    _cell_sums(first, second, margin, cell, downs, out)
     return out
 
 
 @compiled
 def _self_sums(features: Array, margin: int, cell: int, out: Array) -> None:
-    flat, stride, one = features.ravel(), features.shape[2], np.uintp(1)
-    for row, col in np.ndindex(out.shape[1:]):
-        energy = down = twist = across = np.float32(0)
+    flat, stride, width, one = features.ravel(), np.uintp(features.shape[2]), out.shape[2] * cell, np.uintp(1)
+    for row in range(out.shape[1]):
+        energy, down = np.zeros(width, np.float32), np.zeros(width, np.float32)
+        twist, across = np.zeros(width, np.float32), np.zeros(width, np.float32)
         for channel in range(2):
             for line in range(margin + row * cell, margin + (row + 1) * cell, 2):
-                start = np.uintp((channel * features.shape[1] + line) * stride + margin + col * cell)
-                for i in range(start, start + np.uintp(cell)):
-                    a, b, c, d = flat[i], flat[i + one], flat[i + np.uintp(stride)], flat[i + np.uintp(stride) + one]
-                    energy += a * a + c * c
-                    down += (c - a) * (c - a) + (d - b) * (d - b)
-                    across += (b - a) * (b - a) + (d - c) * (d - c)
-                    twist += (d - a) * (d - a) - (c - b) * (c - b)
-        out[0, row, col], out[1, row, col], out[2, row, col], out[3, row, col] = energy, down, twist / 2, across
+                start = np.uintp((channel * features.shape[1] + line) * features.shape[2] + margin)
+                for col in range(np.uintp(width)):
+                    i = start + col
+                    a, b, c, d = flat[i], flat[i + one], flat[i + stride], flat[i + stride + one]
+                    energy[col] += a * a + c * c
+                    down[col] += (c - a) * (c - a) + (d - b) * (d - b)
+                    twist[col] += ((d - a) * (d - a) - (c - b) * (c - b)) * np.float32(0.5)
+                    across[col] += (b - a) * (b - a) + (d - c) * (d - c)
+        for index, sums in enumerate((energy, down, twist, across)):
+            _run_sums(sums, 0, cell, out[index, row])
 
 
 def self_sums(features: Array, margin: int, cell: int) -> tuple[Array, Array]:
@@ -98,9 +142,3 @@ def self_sums(features: Array, margin: int, cell: int) -> tuple[Array, Array]:
     out = np.empty((4, *((size - 2 * margin) // cell for size in features.shape[1:])), np.float32)
     _self_sums(features, margin, cell, out)
     return out[0], out[1:]
-
-
-@cache
-def square_of_shifts(radius: int) -> Array:
-    """Every (row, col) shift up to `radius`, row by row."""
-    return np.ascontiguousarray(np.mgrid[-radius : radius + 1, -radius : radius + 1].reshape(2, -1).T)

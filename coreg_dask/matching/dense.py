@@ -15,7 +15,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.imaging.orientation import HALO, SIGNED, SQUARED, orientation_pair
 from coreg_dask.matching import peaks
-from coreg_dask.matching.cells import cell_sums, self_sums, square_of_shifts
+from coreg_dask.matching.cells import cell_sums, self_sums
 
 _LEAST_VALID_SHARE = 0.15
 _BACK_MATCH_PX = 1.0
@@ -61,15 +61,15 @@ class CellMatches:
 def correlate_cells(first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int) -> CellSums:
     """Of two windows that hold whole cells and `margin(radius)` around them."""
     one, two, valid = orientation_pair(first, second, powers)
-    edge, side = margin(radius), 2 * radius + 1
+    edge = margin(radius)
     surfaces, energies, sharpnesses = [], [], []
     for kind in (SIGNED, SQUARED):
-        surfaces.append(cell_sums(one[kind], two[kind], edge, cell, square_of_shifts(radius)))
+        surfaces.append(cell_sums(one[kind], two[kind], edge, cell, radius))
         (energy_one, bend_one), (energy_two, bend_two) = (self_sums(f[kind], edge, cell) for f in (one, two))
         energies.append(np.sqrt(energy_one * energy_two))
         sharpnesses.append((bend_one / (energy_one + _TINY) + bend_two / (energy_two + _TINY)) / 2 * energies[-1])
     rows, cols = energies[0].shape
-    both: Array = np.array(surfaces).reshape(2, 2, side, side, rows, cols)
+    both: Array = np.array(surfaces)
     columns = valid[edge:-edge, edge:-edge].view(np.uint8).reshape(rows, cell, -1).sum(axis=1, dtype=np.uint16)
     pixels = columns.reshape(rows, cols, cell).sum(axis=2, dtype=np.float32)
     return CellSums(both[:, 0], both[:, 1], np.array(energies), np.array(sharpnesses), pixels)

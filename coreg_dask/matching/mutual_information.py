@@ -74,12 +74,12 @@ class Template:
         seen = sample_fixed(self.sensed, moved, np.zeros(2), "lanczos")
         return mutual_information(self.values, seen, 0.3 * self.values.size)
 
-    def anneal(self, reach: float, seed: int = 0) -> Array:
+    def anneal(self, reach: float, start: Array, seed: int = 0) -> Array:
         """The best shift within `reach`, by simulated annealing."""
         found = scipy.optimize.dual_annealing(
             lambda shift: -self.similarity(shift),
             [(-reach, reach)] * 2,
-            x0=np.zeros(2),
+            x0=np.clip(start, -reach, reach),
             seed=seed,
             no_local_search=True,
         )

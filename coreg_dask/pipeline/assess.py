@@ -103,14 +103,8 @@ def _loops(dates: list[_Date], matched: Pairs) -> list[dict[str, Any]]:
         if all(pair in matched for pair in ((a, b), (b, c), (a, c))):
             first, second, direct = (matched[pair].get("field", Field) for pair in ((a, b), (b, c), (a, c)))
             start = _kept_positions(matched[a, c])
-            rows.append(
-                {
-                    "first": a,
-                    "second": b,
-                    "third": c,
-                    "closure_rmse_px": rms_length(second(first(start)) - direct(start)),
-                }
-            )
+            closure = rms_length(second(first(start)) - direct(start))
+            rows.append({"first": a, "second": b, "third": c, "closure_rmse_px": closure})
     return rows
 
 

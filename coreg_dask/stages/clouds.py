@@ -26,7 +26,7 @@ from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.matching import peaks
-from coreg_dask.matching.cells import cell_sums, square_of_shifts
+from coreg_dask.matching.cells import cell_sums
 from coreg_dask.matching.dense import lone_cells, margin
 from coreg_dask.settings import Clouds
 from coreg_dask.stages.cell_pass import CellPass, match_cells, plan_pass
@@ -85,12 +85,12 @@ def _class_surfaces(shared: tuple[CellPass, int, float], cells: Window) -> Array
     edge, cell = margin(_SURVEY_RADIUS), work.level.cell
     window = cells.finer(cell).grown(edge)
     images, powers = [work.reference.read(window)[0], work.sensed.read(window)[0]], work.powers
-    shifts, result = square_of_shifts(_SURVEY_RADIUS), []
+    result = []
     for clip in (np.maximum, np.minimum):
         clipped = clip(images[side], np.float32(threshold))
         own, other, _ = orientation_pair(clipped, images[1 - side], (powers[side], powers[1 - side]))
-        surface = cell_sums(own[SQUARED], other[SQUARED], edge, cell, shifts)[0].sum(axis=(1, 2), dtype=float)
-        result.append([*surface, np.square(own[SQUARED, edge:-edge, edge:-edge]).sum(dtype=float)])
+        surface = cell_sums(own[SQUARED], other[SQUARED], edge, cell, _SURVEY_RADIUS)[0].sum(axis=(2, 3), dtype=float)
+        result.append([*surface.ravel(), np.square(own[SQUARED, edge:-edge, edge:-edge]).sum(dtype=float)])
     return np.array(result)
 
 

@@ -126,7 +126,10 @@ def _scores(surface: Array, view: MapView, blur: float = 0.7, trend: float = 6.0
 
 
 def _edge_peak(surface: Array, view: MapView) -> _Peak:
-    return _Peak.of(_scores(surface, view), 6 + 2 * _drift(view))
+    """A road's width away, one kerb always fits the other, so a rival that near may come closer."""
+    scores, least = _scores(surface, view), 6 + 2 * _drift(view)
+    near, far = (_Peak.of(scores, least + round(metres / view.pixel_metres)) for metres in (0, max(_ROAD_METRES)))
+    return replace(near, lead=min(far.lead, near.lead * _SAFE_LEAD / _LEAST_ROAD_LEAD))
 
 
 def _ribbon_peak(surface: Array, view: MapView) -> _Peak:

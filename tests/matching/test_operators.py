@@ -8,11 +8,12 @@ from support import shifted, town
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.binomial import Halved
 from coreg_dask.imaging.edges import canny, draw_segments
+from coreg_dask.imaging.orientation import HALO, orientation_pair
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.matching import corners
 from coreg_dask.matching.boolean import two_stage_peak
-from coreg_dask.matching.cells import cell_sums, square_of_shifts
+from coreg_dask.matching.cells import cell_sums
 from coreg_dask.matching.mutual_information import BINS, Template, equalise, mutual_information
 
 seeds = st.integers(0, 999)
@@ -20,18 +21,37 @@ seeds = st.integers(0, 999)
 
 @given(seeds, st.sampled_from([8, 16, 32]), st.integers(1, 3))
 def test_cell_sums_agree_with_numpy(seed, cell, radius):
-    margin, shifts = 2 * radius, square_of_shifts(radius)
+    margin = 2 * radius
     first, second = (
         np.random.default_rng(seed).normal(size=(2, 2, 2 * cell + 2 * margin, 288 + 2 * margin)).astype("float32")
     )
-    forward, back = cell_sums(first, second, margin, cell, shifts)
+    forward, back = cell_sums(first, second, margin, cell, radius)
 
     def per_cell(products):
         return products[:, margin:-margin, margin:-margin].reshape(2, 2, cell, -1, cell).sum(axis=(0, 2, 4))
 
-    for index, shift in enumerate(shifts):
+    for index in np.ndindex(forward.shape[:2]):
+        shift = np.subtract(index, radius)
         assert forward[index] == pytest.approx(per_cell(first * np.roll(second, -shift, (1, 2))), abs=1e-3)
         assert back[index] == pytest.approx(per_cell(second * np.roll(first, shift, (1, 2))), abs=1e-3)
+
+
+@given(seeds)
+def test_features_agree_with_scipy(seed):
+    rng = np.random.default_rng(seed)
+    first, second = rng.normal(size=(2, 50, 70)).astype("float32")
+    second[rng.integers(50), rng.integers(70)] = np.nan
+    features, _, valid = orientation_pair(first, second, (2.0, 1.0))
+
+    def gradient(image):
+        kernel = np.outer([-0.055, -0.39, 0, 0.39, 0.055], [0, 0.11, 0.78, 0.11, 0])
+        return ndimage.correlate(image, kernel.T) + 1j * ndimage.correlate(image, kernel)
+
+    known, inner = np.isfinite(gradient(second) + second), np.s_[..., HALO:-HALO, HALO:-HALO]
+    g = gradient(first) * known
+    g /= np.sqrt(abs(g) ** 2 + 0.15 * 2.0 + 0.6 * ndimage.uniform_filter(abs(g) ** 2, 15))
+    assert (valid == known)[inner].all()
+    assert features[inner] == pytest.approx(np.stack([g.imag, g.real, (g * g).real, (g * g).imag])[inner], abs=1e-5)
 
 
 @given(seeds)

@@ -40,11 +40,11 @@ def _quantiles(layer: Layer) -> Array:
     return np.nanquantile(layer.samples, np.linspace(0, 1, LEVELS))
 
 
-def _global_shift(images: _Equalised, reach: int) -> Array:
+def _global_shift(images: _Equalised, reach: int, start: Array) -> Array:
     level = images.views[0].grid.window
     reference, sensed = images.read(level.grown(reach))
     template = Template(reference, sensed, level.positions() + reach)
-    return template.simplex(template.anneal(reach))[0]
+    return template.simplex(template.anneal(reach, template.simplex(start)[0]))[0]
 
 
 def _match_templates(images: _Equalised, templates: list[Window]) -> list[list[float]]:
@@ -82,9 +82,9 @@ def _local_matches(
 def match(pair: Pair, settings: Settings) -> Matches:
     quantiles, top = (_quantiles(pair.reference), _quantiles(pair.sensed)), level_for(pair.shape, _TOP_AREA)
     reach = max(min(search_reach(pair.shape), min(pair.shape) // 2) // top, 4)
-    shift = top * pair.workspace.runner.call(
-        "coarse search", _global_shift, _Equalised(pair.views(top), quantiles), reach
-    )
+    centre = pair.grid.window.centre
+    by_edges, images = coarse_alignment(pair)(centre), _Equalised(pair.views(top), quantiles)
+    shift = top * pair.workspace.runner.call("coarse search", _global_shift, images, reach, (by_edges - centre) / top)
     transform: Transform = Linear.shift(*shift)
     # A few templates on each level carry an affine down, since the simplex only finds a peak that is near.
     for factor in (2**n for n in range(max(top.bit_length() - 2, 0), -1, -1)):
@@ -94,8 +94,7 @@ def match(pair: Pair, settings: Settings) -> Matches:
         if guides.kept.sum() >= 6:
             transform = fit_polynomial(guides[guides.kept], 1)
     # Annealing settles on some peak even where many are as good, so a search that sees them all must concur.
-    centre = pair.grid.window.centre
-    if np.hypot(*(transform(centre) - coarse_alignment(pair)(centre))) > max(WANDER, 2 * top):
+    if np.hypot(*(transform(centre) - by_edges)) > max(WANDER, 2 * top):
         raise RegistrationError("mutual information and edge directions put it in different places; try --method auto")
     points = _local_matches(pair, quantiles, 1, transform, _MOST_TEMPLATES)
     points = affine_consensus(points, _AFFINE_PX if settings.model in (None, "affine") else _LOCAL_PX)
