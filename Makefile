@@ -29,4 +29,5 @@ wheel-test: install
 
 benchmark: install
 	$(BIN)/python -m benchmarks.full_scene
+
 -include deploy/tests.mk

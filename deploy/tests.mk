@@ -2,10 +2,12 @@
 DEPLOYMENT_TESTS ?= tests/deployment
 TOOLS := .venv/deployment
 
-.PHONY: test-deployment pins
+.PHONY: install-deployment test-deployment pins
+
+install-deployment: $(TOOLS)/installed
 
 # The tests start dozens of Python processes, so those must be allowed to keep their bytecode.
-test-deployment: $(TOOLS)/installed
+test-deployment: install-deployment
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(DEPLOYMENT_TESTS)
 
 # The image's own pins, so that the tests run what is deployed.

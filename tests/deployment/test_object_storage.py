@@ -27,7 +27,7 @@ def with_many_bands(path, target):
     """Noisy, so that it does not compress, and far larger than the report's previews."""
     with rasterio.open(path) as source:
         pixels, placing = source.read(1), {key: source.profile[key] for key in ("width", "height", "crs", "transform")}
-    bands = (pixels + np.random.default_rng(0).normal(size=(12, *pixels.shape))).astype("float32")
+    bands = (pixels + np.random.default_rng(0).normal(size=(24, *pixels.shape))).astype("float32")
     with rasterio.open(target, "w", count=len(bands), dtype="float32", tiled=True, nodata=0, **placing) as file:
         file.write(bands)
     return target
