@@ -32,7 +32,9 @@ def _figures(outcome: Outcome) -> list[dict[str, Any]]:
             canvas = FigureCanvasAgg(figure)
             canvas.draw()
             pixels = np.asarray(canvas.buffer_rgba())
-            shown.append({"plot": plot, "url": data_url(pixels), "wide": pixels.shape[1] > pixels.shape[0]})
+            # Before and after become two pictures, which a narrow page can put one under the other.
+            panels = np.array_split(pixels, round(pixels.shape[1] / pixels.shape[0]), axis=1)
+            shown.append({"plot": plot, "urls": [data_url(panel) for panel in panels]})
     return shown
 
 
@@ -42,7 +44,8 @@ def _places(outcome: Outcome) -> list[dict[str, Any]]:
     centres = (outcome.arrays["chip_centres"].T + outcome.get("region", Window).origin).astype(int)
     return [
         {
-            "title": f"{title}, at column {col:,} and row {row:,}",
+            "title": title,
+            "position": f"Column {col:,}, row {row:,}",
             **{name: data_url(chip) for name, chip in (("reference", reference), ("before", before), ("after", after))},
             "checkerboard": data_url(checkerboard(reference, after)),
         }

@@ -163,7 +163,9 @@ def _displacement(figure: Figure, outcome: Outcome) -> None:
     positions = np.mgrid[
         region.top + spacing / 2 : region.bottom : spacing, region.left + spacing / 2 : region.right : spacing
     ]
-    positions = positions.reshape(2, -1) if positions.size else region.centre[:, None]
+    positions, thumbnail = positions.reshape(2, -1), outcome.arrays["thumbnail"]
+    shown = thumbnail[*((positions.T - region.origin) / region.shape * thumbnail.shape).astype(int).T] > 0
+    positions = positions[:, shown] if shown.any() else region.centre[:, None]
     dx, dy = (outcome.figures["displacement_px"][axis] for axis in ("dx", "dy"))
     _arrows(axes, positions, field.displacement(positions) - [[dy], [dx]], 1.3 * spacing)
     figure.text(0.5, 0.03, f"on top of the common shift: dx {dx:+.2f}, dy {dy:+.2f} px", ha="center", fontsize=9)
@@ -188,10 +190,11 @@ def _disparities(figure: Figure, outcome: Outcome) -> None:
 
 
 def _by_row(rows: Array, values: Array, region: Window, bins: int) -> tuple[Array, Array]:
-    """Mean row and mean values of each bin that has points."""
+    """Mean row and mean values of each bin, but for those with too few points to be steady."""
     index = ((rows - region.top) * bins // region.height).astype(int).clip(0)
     counts = np.bincount(index)
-    means = np.array([np.bincount(index, column)[counts > 0] / counts[counts > 0] for column in (rows, *values)])
+    steady = counts > np.median(counts) / 4
+    means = np.array([np.bincount(index, column)[steady] / counts[steady] for column in (rows, *values)])
     return means[0], means[1:]
 
 
@@ -235,7 +238,7 @@ PLOTS = {
         _noise,
         "registration_noise",
         "Registration noise",
-        "Red where strong edges of the two images disagree. Real change stays red.",
+        "Orange where strong edges of the two images disagree. Real change and leaning roofs stay orange.",
     ),
     "map_matches": Plot(
         _map_matches,
