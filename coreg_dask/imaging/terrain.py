@@ -42,27 +42,38 @@ class Terrain:
         missing = [(0, window.height - inside.height), (0, window.width - inside.width)]
         return np.pad(self.surface.read(inside)[0], missing, mode="edge"), window
 
-    def heights(self, xy: Array, crs: str = WGS84) -> Array:
-        """Heights at (2, ...) points. Far-flung points are read patch by patch."""
-        cells = self.surface.grid.to_pixels(xy, crs).reshape(2, -1)
+    def _neighbours(self, cells: Positions) -> list[Array]:
+        """Which of the (2, n) cell positions can share a patch, so that far-flung ones do not read all between."""
         blocks = np.clip(np.nan_to_num(cells), 0, np.array(self.surface.grid.shape)[:, None]) // _PATCH_CELLS
-        keys, heights = blocks[0] * 1e6 + blocks[1], np.empty(cells.shape[1])
-        for key in np.unique(keys):
-            chosen = keys == key
+        keys = blocks[0] * 1e6 + blocks[1]
+        return [keys == key for key in np.unique(keys)]
+
+    def heights(self, xy: Array, crs: str = WGS84) -> Array:
+        """Heights at (2, ...) points."""
+        cells = self.surface.grid.to_pixels(xy, crs).reshape(2, -1)
+        heights = np.empty(cells.shape[1])
+        for chosen in self._neighbours(cells):
             relief, window = self.patch(cells[:, chosen])
             heights[chosen] = interpolate(relief, cells[:, chosen] - window.origin[:, None])
         return heights.reshape(np.shape(xy[0]))
 
     def intersect(self, rpc: Rpc, positions: Positions) -> tuple[Array, Array]:
         """(longitude, latitude) and height where the camera's rays meet the ground."""
-        slack = 0.25 * (self.high - self.low) + 1
-        below, above = (np.full(positions.shape[1:], h) for h in (self.low - slack, self.high + slack))
-        for _ in range(_BISECTIONS):  # unlike iterating on the height, this converges on cliffs too
-            middle = (below + above) / 2
-            lonlat = rpc.locate(positions, middle)
-            underground = self.heights(lonlat) > middle
-            below, above = np.where(underground, middle, below), np.where(underground, above, middle)
-        return lonlat, middle
+        middle, reach = (self.low + self.high) / 2, 0.75 * (self.high - self.low) + 1
+        lonlat = rpc.locate(positions.reshape(2, 1, -1), middle + reach * np.array([[-1], [0], [1]]))
+        rays, heights = self.surface.grid.to_pixels(lonlat, WGS84), np.empty(lonlat.shape[2])
+        for chosen in self._neighbours(rays[:, 1]):
+            relief, window = self.patch(rays[..., chosen])
+            low, mid, high = rays[..., chosen].transpose(1, 0, 2) - window.origin[:, None]
+            along = np.zeros(mid.shape[1])
+            for step in 0.5 ** np.arange(
+                1, _BISECTIONS
+            ):  # unlike iterating on the height, this converges on cliffs too
+                cells = mid + ((high - low) / 2 + ((high + low) / 2 - mid) * along) * along
+                along += np.where(interpolate(relief, cells) > middle + reach * along, step, -step)
+            heights[chosen] = middle + reach * along
+        found = heights.reshape(positions.shape[1:])
+        return rpc.locate(positions, found), found
 
 
 @dataclass(frozen=True)

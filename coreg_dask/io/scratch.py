@@ -47,24 +47,11 @@ class ScratchRaster:
         return {"path": self.path, "grid": self.grid, "bands": self.bands}
 
     def write(self, window: Window, pixels: Array) -> None:
-        self.__dict__.pop("_last", None)
         with store.writing(self.path):
             self._array[:, *window.slices] = self.bands.encode(pixels)
-
-    def _stored(self, inside: Window) -> Array:
-        """From a bucket, the last chunks are kept: a search along rays asks for the same heights many times."""
-        if not store.is_url(self.path):
-            return self._array[:, *inside.slices]
-        held, values = self.__dict__.get("_last", (None, None))
-        if held is None or held & inside != inside:
-            chunk = self._array.chunks[-1]
-            held = inside.coarser(chunk).finer(chunk) & self.grid.window
-            values = self._array[:, *held.slices]
-            self.__dict__["_last"] = held, values
-        return values[:, *inside.slices_in(held)].copy()
 
     def read(self, window: Window) -> Array:
         inside = window & self.grid.window
         if not inside.area:
             return blank(self.bands, window)
-        return padded(self.bands.decode(self._stored(inside)), inside, window)
+        return padded(self.bands.decode(self._array[:, *inside.slices]), inside, window)

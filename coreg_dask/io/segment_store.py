@@ -38,17 +38,22 @@ class SegmentFile:
         return cls(path, np.append(starts, len(segments)), low, high)
 
     def touching(self, lonlat: Array) -> Array:
-        """Which buckets meet the box around the (2, ...) points."""
-        lon, lat = lonlat.reshape(2, -1)
-        lon = wrap_longitude(lon, self.low[0, 0])
-        above, below = self.high >= [lon.min(), lat.min()], self.low <= [lon.max(), lat.max()]
-        return np.all(above & below, axis=1)
+        """(..., bucket): which buckets meet the box around each set of the (2, ..., n) points."""
+        points = np.stack([wrap_longitude(lonlat[0], self.low[0, 0]), lonlat[1]], axis=-1)
+        low, high = points.min(axis=-2, keepdims=True), points.max(axis=-2, keepdims=True)
+        return np.all((self.high >= low) & (self.low <= high), axis=-1)
 
 
 def read_segments(files: Sequence[SegmentFile], lonlat: Array) -> Array:
-    """At least the segments in the box around the points."""
-    parts = []
+    """The segments that start in the box around the (2, ...) points."""
+    lonlat, parts = lonlat.reshape(2, -1), []
     for file in files:
         runs = np.flatnonzero(np.diff(file.touching(lonlat), prepend=False, append=False)).reshape(-1, 2)
         parts += [store.read_bytes(file.path, int(a), int(b)) for a, b in file.starts[runs] * SEGMENT.itemsize]
-    return np.frombuffer(b"".join(parts), SEGMENT)
+    segments, (lon, lat) = np.frombuffer(b"".join(parts), SEGMENT), lonlat
+    x, y, lon = (
+        wrap_longitude(segments["ends"][:, 0, 0], lon[0]),
+        segments["ends"][:, 0, 1],
+        wrap_longitude(lon, lon[0]),
+    )
+    return segments[(x >= lon.min()) & (x <= lon.max()) & (y >= lat.min()) & (y <= lat.max())]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -21,6 +22,7 @@ WINDOW_SIDE = 500
 _SMALLEST_SIDE = 160
 _LEAST_MAP_PIXELS = 60
 _TALLEST_METRES = 300
+_REACH_PX = 64  # a segment that starts further from a window does not enter it
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class Projected:
     widths: Array
 
     def within(self, window: Window) -> Projected:
-        reach = window.grown(64)
+        reach = window.grown(_REACH_PX)
         rows, cols = self.ends[:, 0].T
         inside = (rows > reach.top) & (rows < reach.bottom) & (cols > reach.left) & (cols < reach.right)
         return Projected(self.ends[inside], self.kinds[inside], self.widths[inside])
@@ -76,18 +78,21 @@ class MapView:
 
     def _ground(self, window: Window) -> Array:
         heights = np.array([self.terrain.low, self.terrain.high + _TALLEST_METRES])[:, None, None]
-        return self.rpc.locate(window.grown(32).lattice(2)[:, None], heights)
+        return self.rpc.locate(window.grown(_REACH_PX).lattice(2)[:, None], heights)
 
-    def plan(self) -> list[Window]:
+    def _plan(self) -> list[Window]:
         """Even windows of at most 500 px; smaller in a small scene, so that several can be compared."""
         shape = self.image.grid.shape
         side = np.clip(np.sqrt(shape[0] * shape[1]) / 4, _SMALLEST_SIDE, WINDOW_SIDE)
         return self.image.grid.window.tiles(*(int(np.ceil(size / np.ceil(size / side))) for size in shape))
 
-    def touches_map(self, windows: list[Window]) -> Array:
+    def mapped_windows(self) -> list[Window]:
+        """Those that the map may reach, from geometry alone."""
+        windows = self._plan()
         corners = np.stack([window.lattice(2) for window in windows], axis=1)
         lonlat = self.rpc.locate(corners[:, :, None], np.array([self.terrain.low, self.terrain.high])[:, None, None])
-        return np.array([any(f.touching(lonlat[:, i]).any() for f in self.map.files) for i in range(len(windows))])
+        touched = [file.touching(lonlat.reshape(2, len(windows), -1)).any(axis=1) for file in self.map.files]
+        return list(compress(windows, np.any(touched, axis=0)))
 
     def project(self, window: Window) -> Projected:
         """Drape the segments near a window on the terrain, lift the roofs, and apply the RPC."""

@@ -10,6 +10,7 @@ from support import check_points, displacement, raw_scene, read, report, rms, rp
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
 from coreg_dask.geometry.transforms import Linear
+from coreg_dask.pipeline.demo import write_inputs
 from coreg_dask.synthetic import ground
 from coreg_dask.synthetic.town import CENTRE, CRS, TO_STREETS, Camera, Picture, Town
 
@@ -36,6 +37,15 @@ def test_a_map_that_does_not_fit_is_refused(site, tmp_path, method, bias, seed):
     with pytest.raises(RegistrationError, match=r"raw\.tif was not registered.*--max-bias"):
         coreg_dask.georegister(scene, tmp_path / "out", map=site.map, method=method)
     assert not (tmp_path / "out/raw").exists()
+
+
+@pytest.mark.parametrize("method", ["recc", "boolean"])
+def test_a_bias_that_drifts_by_many_pixels_over_a_long_scene(tmp_path, monkeypatch, method):
+    monkeypatch.setattr("coreg_dask.synthetic.town._DRIFT", 1.2e-3)
+    camera = Camera((9000, 1000), bias=(21.0, -34.0))
+    (scene,), sheets = write_inputs(str(tmp_path / "in"), Town(), {"long": camera}, {})
+    coreg_dask.georegister(scene, tmp_path / "out", map=sheets, method=method, model="affine")
+    assert rpc_error(tmp_path / "out/long/refined_RPC.TXT", camera) < 0.25
 
 
 def test_a_map_of_somewhere_else_is_refused(site, tmp_path):
