@@ -61,8 +61,8 @@ def _apply(kernel: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:
     raise bare
 
 
-def _invoke(function: Callable[[], Result], _: None) -> Result:
-    return function()
+def _invoke(functions: Sequence[Callable[[], Result]], index: int) -> Result:
+    return functions[index]()
 
 
 def pass_graph(
@@ -133,7 +133,11 @@ class Runner:
 
     def call(self, stage: str, function: Callable[..., Result], *arguments: Any) -> Result:
         """One task, for work that reads pixels and so belongs on a worker."""
-        return self.map(stage, _invoke, partial(function, *arguments), [None])[0]
+        return self.each(stage, partial(function, *arguments))[0]
+
+    def each(self, stage: str, *functions: Callable[[], Result]) -> list[Result]:
+        """A task for each function. Arguments that they have in common travel once."""
+        return self.map(stage, _invoke, functions, range(len(functions)))
 
     def _on_threads(self, graph: dict[Any, Any], keys: list[Key], report: Callable[[int, int], None]) -> list[Any]:
         waiting = set(keys)

@@ -53,4 +53,4 @@ def write_geopackage(path: str, layers: list[VectorLayer], crs: str | None) -> N
                     )
                 except RuntimeError as error:
                     raise OSError(f"in {folder}: {error}") from error
-        store.write_bytes(path, draft.read_bytes())
+        store.move_in(str(draft), path)

@@ -9,9 +9,11 @@ import errno
 import glob
 import os
 import posixpath
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -81,21 +83,34 @@ def writing(path: str) -> Iterator[None]:
         ) from error
 
 
+def _write_whole(path: str, write: Callable[[str], object]) -> None:
+    """All or nothing: a reader never sees half of a local file."""
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
+    try:
+        write(partial)
+        os.replace(partial, path)
+    finally:
+        remove(partial)
+
+
 def write_bytes(path: str, data: bytes | memoryview) -> None:
-    """All or nothing: a reader never sees half of the file."""
     system = filesystem(path)
     with writing(path):
         if is_url(path):
             system.pipe_file(path, bytes(data))
-            return
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
-        try:
-            with open(partial, "wb") as file:
-                file.write(data)
-            os.replace(partial, path)
-        finally:
-            remove(partial)
+        else:
+            _write_whole(path, lambda partial: Path(partial).write_bytes(data))
+
+
+def move_in(local: str, path: str) -> None:
+    """As `write_bytes`, from a file that is no longer needed."""
+    system = filesystem(path)
+    with writing(path):
+        if is_url(path):
+            system.put_file(local, path)
+        else:
+            _write_whole(path, lambda partial: shutil.move(local, partial))
 
 
 def remove(path: str) -> None:

@@ -50,8 +50,11 @@ def _match_tile(work: CellPass, cells: Window) -> list[Array] | None:
 def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass, list[Window]]:
     """The pass, and its tiles as windows of the cell lattice."""
     powers = pair.reference.gradient_power, pair.sensed.gradient_power
-    cost = level.factor // OVERVIEW_FACTOR or level.factor
-    tiles = level.cells(pair.shape).tiles(max(pair.workspace.runner.tile_size // (level.cell * cost), 4))
+    cost, cells = level.factor // OVERVIEW_FACTOR or level.factor, level.cells(pair.shape)
+    side = max(pair.workspace.runner.tile_size // (level.cell * cost), 4)
+    # Equal tiles, and an even number of them, so that no worker is left alone with the last one.
+    rows, cols = (-(-size // side) for size in cells.shape)
+    tiles = cells.tiles(-(-cells.height // (rows + rows * cols % 2)), -(-cells.width // cols))
     return CellPass(*pair.views(level.factor, transform), powers, level), tiles
 
 

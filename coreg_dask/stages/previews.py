@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions
@@ -41,8 +43,8 @@ def _places(fit: Fit) -> Positions:
     return np.transpose(typical + worst)
 
 
-def _chips(views: tuple[Raster, ...], windows: list[Window]) -> Array:
-    return np.array([[to_bytes(view.read(window)[0]) for view in views] for window in windows])
+def _chips(views: tuple[Raster, ...], windows: list[Window]) -> dict[str, Array]:
+    return {"chips": np.array([[to_bytes(view.read(window)[0]) for view in views] for window in windows])}
 
 
 def _overviews(views: tuple[Raster, ...]) -> dict[str, Array]:
@@ -63,6 +65,5 @@ def pair_previews(pair: Pair, fit: Fit) -> dict[str, Array]:
     factor = OVERVIEW_FACTOR if factor == 2 else factor
     side = min(CHIP, max(min(pair.shape), 64))
     windows = [chip_at(place, pair.grid.window, side) for place in _places(fit).T]
-    pictures = runner.call("previews", _overviews, views(factor))
-    pictures["chips"] = runner.call("previews", _chips, views(1), windows)
-    return pictures | {"chip_centres": np.transpose([window.centre for window in windows])}
+    overviews, chips = runner.each("previews", partial(_overviews, views(factor)), partial(_chips, views(1), windows))
+    return overviews | chips | {"chip_centres": np.transpose([window.centre for window in windows])}

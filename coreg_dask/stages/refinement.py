@@ -85,7 +85,9 @@ def _fit(pair: Pair, state: Refined, guess: Array, *, final: bool) -> Refined:
     miss = np.hypot(*(values - guess)) / level.factor
     trust = kept / (1 + (miss / (2 * np.median(miss[kept]) + 0.3)) ** 2)
     trend, windows = _trend(points, guess, trust), plan_blocks(shape)
-    relative, precision = (values - trend) / level.factor, state.precision * kept
+    relative, precision, trust = (
+        array.astype(np.float32) for array in ((values - trend) / level.factor, state.precision * kept, trust)
+    )
     blocks = [
         Block(window, relative[:, *window.slices], precision[:, *window.slices], trust[window.slices], prior)
         for window, prior in zip(windows, state.priors or [Prior()] * len(windows), strict=True)
