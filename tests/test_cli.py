@@ -43,7 +43,7 @@ def test_the_public_names():
 def test_a_job_shows_its_stages_and_its_verdict(cli, pair, tmp_path):
     status, out, err = cli("coregister", pair.reference, pair.sensed, "--out", tmp_path, "--workers", "2")
     assert status == 0 and "sensed: Aligned to reference: held-out error 0.0" in out
-    assert "match: 1 task" in err
+    assert "coarse search: 1 task\n" in err and "match: 2 tasks" in err
 
 
 @pytest.mark.parametrize(
