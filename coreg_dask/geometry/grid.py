@@ -12,6 +12,7 @@ from coreg_dask.geometry.crs import WGS84, convert, parse_crs, pixel_metres, wra
 from coreg_dask.geometry.window import Window
 
 IDENTITY = Affine.identity()
+FEWEST_PIXELS = 4  # along an output; fewer come of metres given for degrees
 PIXEL_AND_NEIGHBOURS = np.array([[0, 1, 0], [0, 0, 1]])
 
 

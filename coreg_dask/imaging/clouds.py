@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import cv2
 import numpy as np
@@ -15,6 +16,15 @@ from coreg_dask.imaging.raster import Bands, Raster
 _GROWTH = 1  # blocks
 _LEAST_CONTRAST = 4.0  # in standard deviations of the darker class; a cloudless town has about 3
 _LEAST_SHARE = 0.005
+# Soft cloud brightens the darker class too. Solidity is the share of the bright class that is not its rim.
+_SOFT_CONTRAST, _SOFT_SOLIDITY, _THIN_SOLIDITY = 2.5, 0.6, 0.4
+
+
+class Likeness(IntEnum):
+    NONE = 0
+    THIN = 1  # no different from many a cloudless scene
+    SOFT = 2
+    THICK = 3
 
 
 @dataclass(frozen=True)
@@ -39,10 +49,14 @@ class CloudBlocks:
         return grown[window.slices_in(wide)].astype(np.float32)[None]
 
 
-def could_be_cloud(samples: Array, threshold: float) -> bool:
+def cloud_likeness(samples: Array, threshold: float) -> Likeness:
     """Whether a thumbnail's bright class stands apart and forms patches. Otsu splits any image."""
     bright, dark = samples > threshold, samples <= threshold
-    patches = cv2.erode(bright.astype(np.uint8), np.ones((3, 3), np.uint8))
-    if not dark.any() or patches.sum() < _LEAST_SHARE * (bright | dark).sum():
-        return False
-    return bool(samples[bright].mean() - samples[dark].mean() > _LEAST_CONTRAST * samples[dark].std())
+    patches = cv2.erode(bright.astype(np.uint8), np.ones((3, 3), np.uint8)).sum()
+    if not dark.any() or patches < _LEAST_SHARE * (bright | dark).sum():
+        return Likeness.NONE
+    step, spread = samples[bright].mean() - samples[dark].mean(), samples[dark].std()
+    if step > _LEAST_CONTRAST * spread:
+        return Likeness.THICK
+    solidity = patches / bright.sum() * (step > _SOFT_CONTRAST * spread)
+    return Likeness.SOFT if solidity > _SOFT_SOLIDITY else Likeness.THIN if solidity > _THIN_SOLIDITY else Likeness.NONE

@@ -12,6 +12,8 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.jit import compiled
 
+_HUGE = np.float32(1e30)  # such as ±3.4e38, a common fill that is not always declared
+
 
 @dataclass(frozen=True)
 class Bands:
@@ -20,9 +22,14 @@ class Bands:
     names: tuple[str, ...] = ("",)
     dtype: str = "float32"
     nodata: float | None = float("nan")
+    scaling: tuple[tuple[float, float], ...] = ()  # each band's scale and offset, if any; carried, never applied
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def scalings(self) -> tuple[tuple[float, float], ...]:
+        return self.scaling or ((1.0, 0.0),) * len(self)
 
     @property
     def working_dtype(self) -> np.dtype:
@@ -37,7 +44,7 @@ class Bands:
         return float("nan") if np.dtype(self.dtype).kind == "f" else 0
 
     def decode(self, stored: Array) -> Array:
-        """Stored values as floats, with NaN for nodata and infinities."""
+        """Stored values as floats, with NaN for nodata, infinities and the like."""
         pixels = np.empty(stored.shape, self.working_dtype)
         nodata = pixels.dtype.type(np.nan if self.nodata is None else self.nodata)
         _decode(np.ascontiguousarray(stored).reshape(-1), nodata, pixels.reshape(-1))
@@ -59,7 +66,7 @@ class Bands:
 def _decode(stored: Array, nodata: float, pixels: Array) -> None:
     for i in range(stored.size):
         value = pixels.dtype.type(stored[i])
-        pixels[i] = pixels.dtype.type(np.nan) if (value == nodata) | (abs(value) == np.inf) else value
+        pixels[i] = pixels.dtype.type(np.nan) if (value == nodata) | (abs(value) >= _HUGE) else value
 
 
 @compiled

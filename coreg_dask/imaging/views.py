@@ -57,7 +57,9 @@ class Selected:
 
     @property
     def bands(self) -> Bands:
-        return replace(self.source.bands, names=tuple(self.source.bands.names[i] for i in self.indexes))
+        bands = self.source.bands
+        names, scaling = zip(*((bands.names[i], bands.scalings[i]) for i in self.indexes), strict=True)
+        return replace(bands, names=names, scaling=scaling)
 
     def read(self, window: Window) -> Array:
         return self.source.read(window)[list(self.indexes)]
@@ -77,7 +79,8 @@ class Stacked:
     def bands(self) -> Bands:
         names = tuple(name for part in self.parts for name in part.bands.names)
         dtype = np.result_type(*(part.bands.dtype for part in self.parts)).name
-        return Bands(names, dtype, self.parts[0].bands.nodata)
+        scaling = tuple(pair for part in self.parts for pair in part.bands.scalings)
+        return Bands(names, dtype, self.parts[0].bands.nodata, scaling)
 
     def read(self, window: Window) -> Array:
         layers = [part.read(window) for part in self.parts]

@@ -73,6 +73,7 @@ def _gdal_tags(grid: Grid, bands: Bands, metadata: Mapping[str, str]) -> Tags:
     with gdal.environment(), MemoryFile() as file:
         with file.open(**profile) as dataset:
             dataset.descriptions = [name or f"band {i}" for i, name in enumerate(bands.names, 1)]
+            dataset.scales, dataset.offsets = zip(*bands.scalings, strict=True)
             dataset.update_tags(**metadata)
         data = bytes(file.getbuffer())
     (start,), tags = struct.unpack_from("<Q", data, 8), {}

@@ -12,7 +12,7 @@ from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.heights import HeightTile, Mosaic
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io import archives, gdal, store
+from coreg_dask.io import archives, store
 from coreg_dask.io.geoid import EGM96, ELLIPSOID
 from coreg_dask.io.labelled import is_zarr
 from coreg_dask.io.scenes import open_raster
@@ -48,12 +48,10 @@ def declared_datum(path: str, crs: str) -> tuple[str, str | None]:
 
 
 def _open_tile(path: str) -> HeightTile:
-    raster, scale, offset = open_raster(path), 1.0, 0.0
+    raster = open_raster(path)
     if not raster.grid.crs:
         raise InputError(f"{path}: the DEM has no CRS or no geotransform; assign them with gdal_edit.")
-    if not is_zarr(path):
-        with gdal.opened(path) as dataset:
-            scale, offset = dataset.scales[0], dataset.offsets[0]
+    scale, offset = raster.bands.scalings[0]
     axes = parse_crs(raster.grid.crs).axis_info
     metres = axes[2].unit_conversion_factor if len(axes) == 3 else 1.0
     return HeightTile(raster, scale * metres, offset * metres)
@@ -85,9 +83,12 @@ def open_dem(paths: Sequence[str], datum: str | None, lonlat: Array) -> Dem:
     placed = tuple(Warped.onto(tile, grid, "bilinear") for tile in tiles.values())
     extents = tuple(Window.around(Regrid(t.grid, grid)(t.grid.window.lattice(33))).grown(2) for t in tiles.values())
     mosaic = Mosaic(grid, placed, extents)
-    if datum:
-        return Dem(mosaic, datum, ())
     declared = [declared_datum(path, tile.grid.crs or WGS84) for path, tile in tiles.items()]
+    if datum:
+        own, assumed = declared[0]
+        overruled = not assumed and (own == ELLIPSOID) != (datum.lower() == ELLIPSOID)
+        note = f"{next(iter(tiles))} is above {own} by its own account, but --dem-datum {datum} is used instead."
+        return Dem(mosaic, datum, (note,) * overruled)
     if len({name for name, _ in declared}) > 1:
         raise InputError(f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one.")
     return Dem(mosaic, declared[0][0], tuple(note for _, note in declared if note)[:1])

@@ -104,7 +104,8 @@ def _bands(dataset: Any, indexes: tuple[int, ...]) -> Bands:
     dtype, nodata = np.dtype(dataset.dtypes[indexes[0] - 1]), dataset.nodatavals[indexes[0] - 1]
     if nodata is not None and dtype.kind in "iu" and not np.iinfo(dtype).min <= nodata <= np.iinfo(dtype).max:
         nodata = None
-    return Bands(names, dtype.name, nodata)
+    scaling = tuple((dataset.scales[i - 1], dataset.offsets[i - 1]) for i in indexes)
+    return Bands(names, dtype.name, nodata, scaling)
 
 
 def _last_byte(dataset: Any) -> int:

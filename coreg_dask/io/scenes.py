@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import posixpath
 import re
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from rasterio.enums import ColorInterp
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.crs import WGS84
@@ -84,13 +86,20 @@ def _open_file(path: str, *, find_rpc: bool) -> Scene:
     image = declared.with_black_as_nodata()
     with gdal.opened(path) as dataset:
         tags, rpc_tags = dataset.tags() | dataset.tags(ns="IMAGERY"), dataset.tags(ns="RPC")
+        notes = {
+            "Its black border is taken as nodata, and so is every other zero.": image != declared,
+            "Its palette is ignored and its indexes count as brightness; gdal_translate -expand rgb mends that.": (
+                ColorInterp.palette in dataset.colorinterp
+            ),
+            "Its GCPs are not used; to place it by them, run gdalwarp first.": dataset.gcps[0] and not image.grid.crs,
+        }
     scene = Scene(
         archives.stem(path),
         path,
         (Part(image),),
         sensor=tags.get("SATELLITEID"),
         acquired=find_date(*(tags.get(name) for name in _DATE_TAGS), archives.stem(path)),
-        notes=("Its black border is taken as nodata, and so is every other zero.",) * (image != declared),
+        notes=tuple(note for note, applies in notes.items() if applies),
     )
     side_car = _side_car(path) if find_rpc else None
     if side_car:  # before the tag, as in GDAL, so that a refined RPC can be put beside the scene
@@ -116,10 +125,12 @@ def _open_array(array: xr.DataArray) -> Scene:
 
 def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = True) -> Scene:
     """Read headers and metadata only. Without `whole_delivery`, one band's file means that band."""
-    if hasattr(image, "dims"):
+    if hasattr(image, "dims") and hasattr(image, "dtype"):
         scene = _open_array(image)  # type: ignore[arg-type]
     elif hasattr(image, "grid"):  # one of our own lazy rasters, such as a generated picture
         scene = Scene("generated", "a generated image", (Part(image),))  # type: ignore[arg-type]
+    elif not isinstance(image, str | os.PathLike):
+        raise InputError(f"An image cannot be of the type {type(image).__name__}; give a path, a URL or a DataArray.")
     elif is_zarr(path := store.resolve(image)):
         scene = Scene(
             archives.stem(path), path, (Part(open_zarr_raster(path)),), acquired=find_date(archives.stem(path))

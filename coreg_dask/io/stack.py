@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +35,7 @@ def with_nodata(bands: Bands) -> Bands:
     if bands.nodata is not None:
         return bands
     kind = np.dtype(bands.dtype)
-    return Bands(bands.names, bands.dtype, float("nan") if kind.kind == "f" else float(np.iinfo(kind).min))
+    return replace(bands, nodata=float("nan") if kind.kind == "f" else float(np.iinfo(kind).min))
 
 
 def common_bands(all_bands: Sequence[Bands]) -> tuple[Bands, list[tuple[int, ...]]]:
@@ -114,9 +114,11 @@ class Stack:
 
     def begin(self) -> None:
         """Describe the arrays, keeping the pixels that are there."""
-        for name in _GROUP_FILES:
+        files = self._metadata()
+        # Zarr writes no chunk that is all zeros, so an old coordinate would otherwise show through.
+        for name in (*_GROUP_FILES, *{name.partition("/")[0] for name in files} - {VARIABLE, *_GROUP_FILES}):
             store.remove(store.join(self.path, name))
-        for name, data in self._metadata().items():
+        for name, data in files.items():
             if name not in _GROUP_FILES:
                 store.write_bytes(store.join(self.path, name), data)
 

@@ -13,7 +13,7 @@ import rasterio
 from coreg_dask.errors import RegistrationError
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.pipeline.folder import REPORTS
-from coreg_dask.pipeline.images import STACK
+from coreg_dask.pipeline.images import IMAGE, MS_IMAGE, STACK
 from coreg_dask.pipeline.job import Job, SceneState
 from coreg_dask.pipeline.result import Result
 from coreg_dask.report.page import draw_stage, render_page
@@ -54,10 +54,12 @@ def _tidy(job: Job, products: Sequence[str]) -> None:
     """What an earlier run made of a scene, and this one could not, must not pass for this run's."""
     made = {*REPORTS, *job.files, *(name for state in job.states for name in state.files)}
     doubtful = [state for state in job.states if state.failure or state.files]
-    stale = {f"{state.name}/{name}" for state in doubtful for name in products if state.failure or ".tif" not in name}
+    evidence = set(products) - {IMAGE, MS_IMAGE}  # images stay, since --format zarr merely skips them
+    stale = {f"{state.name}/{name}" for state in doubtful for name in (products if state.failure else evidence)}
     for name in (stale | ({STACK} if job.settings.format in ("zarr", "both") else set())) - made:
         job.folder.discard(name)
-    if left := sorted({name.partition("/")[0] for name in job.folder.own_files() if name not in made}):
+    reported, old = {state.name for state in job.states}, set(job.folder.own_files()) - made
+    if left := sorted({name if (scene := name.partition("/")[0]) in reported else scene for name in old}):
         job.warnings.append(
             f"Files from an earlier run were left as they were, and are not in this report: {', '.join(left)}."
         )

@@ -66,10 +66,10 @@ def _landmarks(path: str | None, scene: Scene, grid: Grid) -> TiePoints | None:
 
 def _placement_warnings(scene: Scene, reference: Scene) -> list[str]:
     raw = "Raw scenes are matched without their RPCs; use run to orthorectify them first."
-    unplaced = "Only one of the two images has a CRS, so they were placed pixel on pixel."
-    return [raw] * bool(scene.rpc or reference.rpc) + [unplaced] * (
-        bool(scene.image.grid.crs) != bool(reference.image.grid.crs)
-    )
+    unplaced = "The two images do not both have a CRS, so they were placed pixel on pixel."
+    grids = scene.image.grid, reference.image.grid
+    ignored = not all(grid.crs for grid in grids) and len({(grid.crs, grid.transform) for grid in grids}) > 1
+    return [raw] * bool(scene.rpc or reference.rpc) + [unplaced] * ignored
 
 
 def coregister(

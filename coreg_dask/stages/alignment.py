@@ -23,6 +23,7 @@ from coreg_dask.stages.pair import OVERVIEW_FACTOR, Layer, Pair
 from coreg_dask.stages.placement import Placed
 from coreg_dask.stages.previews import pair_previews
 from coreg_dask.stages.refinement import measure
+from coreg_dask.stages.statistics import sample_scene
 from coreg_dask.stages.workspace import Workspace
 
 _ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
@@ -94,14 +95,27 @@ class Aligner:
                 raise RegistrationError(f"{name} has only nodata where the two overlap; check their nodata values")
         return Pair(self.workspace, *layers, finest=_finest_level(sensed.image, region)), region
 
+    def _masked(self, pair: Pair, region: Window) -> tuple[Pair, list[str]]:
+        """With a warning for each mask that does nothing."""
+        notes = []
+        for path, whole in zip(self.settings.mask, self.masks, strict=True):
+            mask = whole.cropped(region)
+            blocks = mask.coarser(OVERVIEW_FACTOR)
+            hidden = sample_scene(self.workspace, [blocks], blocks.grid.window) > 0
+            if hidden.all():
+                raise RegistrationError(f"{path} masks all of it; make it zero wherever matching may look")
+            if not hidden.any():
+                notes.append(f"{path} masks next to nothing of the overlap; check its CRS and its nodata value.")
+            pair = pair.masking(mask)
+        return pair, notes
+
     def align(self, sensed: Placed, landmarks: TiePoints | None = None) -> Outcome:
         """Holds `field`, `points`, `held_out`, any `mesh`, and pictures that show the window `region`."""
         recipe = METHODS[self.settings.method]
         model = self.settings.model or recipe.model
         plain, region = self._pair(sensed)
         pair = replace(plain, landmarks=_moved(landmarks, region, -1) if landmarks else None)
-        for mask in self.masks:
-            pair = pair.masking(mask.cropped(region))
+        pair, notes = self._masked(pair, region)
         clouds = remove_clouds(pair, self.settings.clouds)
         matches = recipe.match(clouds.pair, self.settings)
         fit, support, left = matches.mesh_fit, matches.support or 0.0, 0.0
@@ -121,7 +135,9 @@ class Aligner:
             "matcher": matches.figures,
         }
         outcome = Outcome(
-            figures, _warnings(fit.held_out.rmse, support, left), clouds.pictures | pair_previews(plain, fit)
+            figures,
+            [*notes, *clouds.warnings, *_warnings(fit.held_out.rmse, support, left)],
+            clouds.pictures | pair_previews(plain, fit),
         )
         origin = region.origin[:, None]
         outcome.put("region", region)

@@ -19,7 +19,7 @@ from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.transforms import Linear, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.graph.tiles import assemble
-from coreg_dask.imaging.clouds import CloudBlocks, could_be_cloud
+from coreg_dask.imaging.clouds import CloudBlocks, Likeness, cloud_likeness
 from coreg_dask.imaging.orientation import SQUARED, orientation_pair
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory, Raster
@@ -31,7 +31,7 @@ from coreg_dask.matching.dense import lone_cells, margin
 from coreg_dask.settings import Clouds
 from coreg_dask.stages.cell_pass import CellPass, match_cells, plan_pass
 from coreg_dask.stages.coarse_search import coarse_alignment
-from coreg_dask.stages.levels import Level, level_for, plan_levels
+from coreg_dask.stages.levels import Level, is_large, level_for, plan_levels
 from coreg_dask.stages.pair import OVERVIEW_FACTOR, Layer, Pair
 from coreg_dask.stages.refinement import CLEAR_SCORE, refine
 
@@ -42,6 +42,8 @@ _FIRM_GROUND = 0.35  # coherence of the darker part
 _STILL_COHERENCE = 0.4  # of the darker ground's
 _CLUSTER_PX = 1.0  # of the survey's level
 _IN_MASK_SHARE = 0.25
+_MISLED_PX = 6.0
+_ONLY_BRIGHT = "Only the bright parts of the two images match. If those are clouds, the result follows the clouds."
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class CloudFindings:
     points: TiePoints | None = None  # the matches that lie on cloud
     figures: dict[str, Any] = field(default_factory=lambda: {"found": False})
     pictures: dict[str, Array] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
 
 def _mask_of(layer: Layer, threshold: float) -> Warped:
@@ -64,17 +67,33 @@ def _masked(pair: Pair, thresholds: list[float | None]) -> Pair:
     return replace(pair, reference=reference, sensed=sensed)
 
 
-def _ground_alignment(masked: Pair, factor: int) -> Transform | None:
+def _misleads(pair: Pair, ground: Transform) -> bool:
+    """Whether, with nothing masked, the coarse search ends anywhere but on the ground."""
+    centre = pair.grid.window.centre
+    try:
+        return bool(np.hypot(*(coarse_alignment(pair)(centre) - ground(centre))) > _MISLED_PX * pair.finest)
+    except RegistrationError:
+        return True
+
+
+def _ground_alignment(pair: Pair, masked: Pair, factor: int, likeness: Likeness) -> Transform | None:
+    """By the darker part alone. Thin cloud is only looked into if masking it changes the coarse answer."""
     try:
         transform: Transform = coarse_alignment(masked)
     except RegistrationError:
         return None
-    convinced = False
-    for level in plan_levels(masked.shape, masked.finest)[:-1]:
+    if likeness == Likeness.THIN and not _misleads(pair, transform):
+        return None
+    (*overviews, finest), convinced = plan_levels(pair.shape, pair.finest), False
+    for level in overviews:
         if level.factor >= factor or not convinced:
             state = refine(masked, level, transform)
             if state.is_convincing:
                 convinced, transform = True, state.field
+    # Narrow gaps between clouds only convince at full resolution.
+    if not convinced and not is_large(pair.shape) and _misleads(pair, transform):
+        state = refine(masked, finest, transform)
+        convinced, transform = state.is_convincing, state.field
     return transform if convinced else None
 
 
@@ -94,13 +113,13 @@ def _class_surfaces(shared: tuple[CellPass, int, float], cells: Window) -> Array
     return np.array(result)
 
 
-def _stands_still(pair: Pair, work: CellPass, tiles: list[Window], side: int, threshold: float) -> bool:
-    """Whether an image's bright part is in the other image too, at the same place as the ground."""
+def _motion(pair: Pair, work: CellPass, tiles: list[Window], side: int, threshold: float) -> str:
+    """Whether an image's bright part is still, has moved against the ground, or is absent from the other image."""
     sums = np.sum(pair.workspace.runner.map("find clouds", _class_surfaces, (work, side, threshold), tiles), axis=0)
     bright, dark = ((row[:-1] - np.median(row[:-1])) / (row[-1] + 1e-9) for row in sums)
     moved = np.hypot(*peaks.subpixel_peak(bright.reshape(2 * _SURVEY_RADIUS + 1, -1)))
     leeway = _STILL_PX if dark.max() > _FIRM_GROUND else _STILL_PX_ON_VAGUE_GROUND
-    return bool(moved < leeway and bright.max() > _STILL_COHERENCE * dark.max())
+    return "absent" if bright.max() <= _STILL_COHERENCE * dark.max() else "still" if moved < leeway else "moved"
 
 
 def _hidden_share(shared: tuple[tuple[Raster, ...], int], cells: Window) -> Array:
@@ -146,19 +165,25 @@ def _cluster(pair: Pair, masks: tuple[Raster, ...], level: Level, ground: Transf
 
 def remove_clouds(pair: Pair, mode: Clouds) -> CloudFindings:
     layers = (pair.reference, pair.sensed)
-    nominated = [(otsu(layer.samples), layer.samples) for layer in layers if mode != "off"]
-    thresholds = [t if mode == "on" or could_be_cloud(samples, t) else None for t, samples in nominated]
+    splits = [(otsu(layer.samples), layer.samples) for layer in layers if mode != "off"]
+    likenesses = [Likeness.THICK if mode == "on" else cloud_likeness(samples, t) for t, samples in splits]
+    least = Likeness.SOFT if max(likenesses, default=0) >= Likeness.SOFT else Likeness.THIN
+    thresholds = [t if likeness >= least else None for (t, _), likeness in zip(splits, likenesses, strict=True)]
     if all(threshold is None for threshold in thresholds):
         return CloudFindings(pair)
     level = Level(max(min(level_for(pair.shape, _SURVEY_AREA), OVERVIEW_FACTOR), pair.finest), 16, _SURVEY_RADIUS)
-    ground = _ground_alignment(_masked(pair, thresholds), level.factor)
+    ground = _ground_alignment(pair, _masked(pair, thresholds), level.factor, max(likenesses))
     if ground is None:  # the dark part alone does not align, so the bright part is all there is to go by
-        return CloudFindings(_masked(pair, thresholds) if mode == "on" else pair)
-    if mode == "auto":
+        if mode == "on":
+            return CloudFindings(_masked(pair, thresholds))
+        return CloudFindings(pair, warnings=(_ONLY_BRIGHT,) * (min(likenesses) >= Likeness.SOFT))
+    if mode == "auto" and not _misleads(pair, ground):
         work, tiles = plan_pass(pair, level, ground)
-        thresholds = [
-            None if t is None or _stands_still(pair, work, tiles, i, t) else t for i, t in enumerate(thresholds)
-        ]
+        for side, threshold in enumerate(thresholds):
+            motion = "still" if threshold is None else _motion(pair, work, tiles, side, threshold)
+            # Faint patches that are merely absent are as likely harvested fields, and do no harm.
+            harmless = motion == "absent" and likenesses[side] < Likeness.THICK
+            thresholds[side] = None if motion == "still" or harmless else threshold
     masks = [None if t is None else _mask_of(layer, t) for layer, t in zip(layers, thresholds, strict=True)]
     placed = [masks[0], masks[1] and masks[1].through(ground)]
     if not any(placed):

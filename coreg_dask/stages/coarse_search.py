@@ -50,12 +50,13 @@ def _best_of(pair: Pair, candidates: list[Linear], factor: int) -> Linear:
         if evidence[best] < _FAINT:
             raise no_agreement(pair)
         raise RegistrationError(
-            "several offsets fit it about equally, as in a repeating pattern; check that both show the same ground"
+            "several offsets fit it about equally, as in a repeating pattern or under moving cloud; "
+            "check that both show the same ground, or try --clouds on"
         )
     return candidates[best]
 
 
-def coarse_alignment(pair: Pair) -> Linear:
+def _find(pair: Pair) -> Linear:
     factor = max(level_for(pair.shape, _AREA), pair.finest)
     reach = max(min(search_reach(pair.shape), max(pair.shape)) // factor, 16)
     found = pair.workspace.runner.call(
@@ -64,3 +65,9 @@ def coarse_alignment(pair: Pair) -> Linear:
     up = Linear.from_level(factor)
     candidates = [up @ transform @ up.inverse() for transform in found]
     return candidates[0] if len(candidates) == 1 else _best_of(pair, candidates, factor)
+
+
+def coarse_alignment(pair: Pair) -> Linear:
+    if not pair.coarse:
+        pair.coarse.append(_find(pair))
+    return pair.coarse[0]

@@ -12,7 +12,7 @@ from coreg_dask.fitting.surface import fit_surface
 from coreg_dask.geometry import outlines
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84, convert, parse_crs, utm_zone
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
 from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
 from coreg_dask.imaging.raster import Bands
 from coreg_dask.io import store
@@ -90,6 +90,8 @@ def _grid(samples: list[_Samples], lonlat: Array | None, crs: str | None, resolu
     if lonlat is not None:  # a contour that touches the scene may run on far beyond it
         area = convert(lonlat, WGS84, crs).reshape(2, -1)
         corners = np.clip(corners, area.min(axis=1, keepdims=True), area.max(axis=1, keepdims=True))
+    if resolution and np.ptp(corners, axis=1).max() < FEWEST_PIXELS * resolution:
+        raise InputError(f"--resolution {resolution:g} is about as large as the map; give it in the units of the CRS.")
     if resolution is None:
         needed = np.sqrt(np.ptp(corners, axis=1).prod() / _USUAL_CELLS) * unit_metres(crs)
         resolution = max(np.ceil(needed), _FINEST_METRES) / unit_metres(crs)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,12 @@ _LEAST_WINDOWS = 3
 _AGREE_PX = 2.5
 _OVERLAY_SIDE = 400
 _MOST_REFERENCE_POINTS = 5000
-_ROUGH_PX = 2.0
+_ROUGH_PX, _WILD_PX = 2.0, 10.0
+_DATUM_METRES = 10.0
+
+
+def _scatter(figures: dict[str, Any]) -> float:
+    return math.hypot(*(value or 0 for value in figures["precision_after_px"].values()))
 
 
 def _overlay(view: MapView, refined: Rpc, bias: Bias, road_width: float) -> Array:
@@ -81,8 +87,7 @@ class Georegistration:
         )
         metres = rpc.pixel_metres(self.scene.image.grid.window.centre)
         outcome = Outcome({"control": control, "points": bias.points.counts(), "pixel_metres": metres} | bias.figures)
-        scatter = math.hypot(*(value or 0 for value in bias.figures["precision_after_px"].values()))
-        if scatter > _ROUGH_PX:
+        if (scatter := _scatter(bias.figures)) > _ROUGH_PX:
             outcome.warnings.append(
                 f"The control scatters by {scatter:.1f} px around the correction; check it and the heights."
             )
@@ -116,10 +121,10 @@ class Georegistration:
             bias = self._fit(matches.points, matches.weights, model)
             # Agreement is judged under an affine, so that a shift asked of a drifting scene is not refused.
             loose = bias if model == "auto" else self._fit(matches.points, matches.weights, "auto")
-            # A window is only held to the direction that it knows.
+            # A window is only held to the direction that it knows, and to as much as a guessed width allows.
             known = matches.weights / (tensors.eigenvalues(matches.weights)[1] + 1e-12)
             misses = np.sqrt(np.abs(tensors.quadratic(known, loose.model.misses(loose.points))))
-            agreeing = int((loose.points.kept & (misses < _AGREE_PX)).sum())
+            agreeing = int((loose.points.kept & (misses < max(_AGREE_PX, matches.road_width / 5))).sum())
             if agreeing >= max(min(_LEAST_WINDOWS, len(matches.points)), 0.3 * matches.points.kept.sum()):
                 return bias
         raise RegistrationError(
@@ -129,7 +134,8 @@ class Georegistration:
     def to_points(self, control: ControlPoints) -> Outcome:
         if not len(control.scenes):
             raise CoverageError(f"{control.path}: has no points for {self.scene.name}; check its scene column.")
-        heights = np.where(np.isnan(control.heights), self.terrain.heights(control.lonlat), control.heights)
+        ground = self.terrain.heights(control.lonlat)
+        heights = np.where(np.isnan(control.heights), ground, control.heights)
         points = TiePoints.of(self.rpc.project(control.lonlat, heights), control.positions, 1, 1)
         apart = np.median(np.abs(points.displacement).max(axis=0))
         if apart > self.settings.max_bias:
@@ -139,6 +145,16 @@ class Georegistration:
             )
         outcome = self._outcome(self._fit(points, None, self.settings.bias_model), "points")
         outcome.arrays["lonlat"] = control.lonlat
+        if (scatter := _scatter(outcome.figures)) > _WILD_PX:
+            raise RegistrationError(
+                f"the points of {control.path} disagree by {scatter:.0f} px; correct the wrong ones, or add more"
+            )
+        above = float(np.median(heights - ground))
+        if self.settings.dem and self.scene.rpc and abs(above) > _DATUM_METRES:
+            outcome.warnings.append(
+                f"The heights in {control.path} lie {above:+.0f} m from the DEM's; they must be above the ellipsoid. "
+                "Correct them, or leave them out."
+            )
         if len(points) < _LEAST_WINDOWS:
             outcome.warnings.append(f"With only {len(points)} control points, a wrong one would go unnoticed.")
         return outcome

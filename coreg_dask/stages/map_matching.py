@@ -89,8 +89,9 @@ def _match_near(workspace: Workspace, view: MapView, windows: list[Window], anch
     points = TiePoints.of(predicted, seen, score, side)
     points = points.rejecting((score <= 0) | (tensors.trace(weights) <= 0), Status.WEAK_PEAK)
     points = points.rejecting(on_border > 0, Status.BORDER_PEAK)
-    # The peak of a straight road of guessed width is a broad ridge; its weight already says so.
-    points = points.rejecting(spread > (_CV4_LIMIT if not width else np.inf), Status.CV4)
+    # Straight roads alone give ridges, not peaks, and their weights already say so.
+    if not width and np.median(spread[points.kept].tolist() or 0) < _CV4_LIMIT:
+        points = points.rejecting(spread > _CV4_LIMIT, Status.CV4)
     return MapMatches(points, weights, spread, warnings=doubts(anchors), road_width=width)
 
 

@@ -172,7 +172,7 @@ def find_anchors(windows: list[Window], peak_of: Callable[[list[Window]], Peak],
     if not anchors:
         raise RegistrationError(
             f"no one shift within {settings.max_bias} px fits {maps} to it; "
-            "check that the map shows this place, or raise --max-bias"
+            "check that the map shows this place and that the heights are right, or raise --max-bias"
         )
     return anchors
 

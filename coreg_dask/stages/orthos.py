@@ -8,7 +8,7 @@ import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.crs import WGS84, convert, parse_crs, utm_zone, wrap_longitude
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.terrain import Drape, Terrain
@@ -54,10 +54,11 @@ def common_grid(scene: Scene, rpc: Rpc, terrain: Terrain, settings: Settings, ma
     probe = 1e-5 if parse_crs(crs).is_geographic else 1.0
     unit_metres = (Grid.covering(xy, crs, probe).pixel_metres() or probe) / probe
     grid = Grid.covering(xy, crs, settings.resolution or float(f"{rpc.pixel_metres(window.centre) / unit_metres:.2g}"))
-    if max(grid.shape) > MAX_SIDE or grid.window.area > _MOST_PIXELS:
+    too_fine = max(grid.shape) > MAX_SIDE or grid.window.area > _MOST_PIXELS
+    if too_fine or (settings.resolution and max(grid.shape) < FEWEST_PIXELS):
         raise InputError(
             f"{scene.name} would be {grid.shape[1]:,} × {grid.shape[0]:,} px; "
-            "raise --resolution, which is in the units of the CRS."
+            f"{'raise' if too_fine else 'lower'} --resolution, which is in the units of the CRS."
         )
     return grid
 

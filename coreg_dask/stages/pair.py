@@ -78,6 +78,7 @@ class Pair:
     sensed: Layer
     landmarks: TiePoints | None = None  # point pairs that the user picked
     finest: int = 1  # the level at which the sensed image has detail of its own
+    coarse: list[Linear] = field(default_factory=list, init=False, compare=False)  # its answer, once searched
 
     @property
     def grid(self) -> Grid:

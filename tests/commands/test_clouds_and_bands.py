@@ -3,7 +3,7 @@ import pytest
 import rasterio
 from affine import Affine
 from scipy import ndimage
-from support import GRID, displacement, pixels_of, placed, read, rms, shifted, stage, town, warp_error
+from support import GRID, displacement, pixels_of, placed, read, report, rms, shifted, stage, town, warp_error
 
 import coreg_dask
 from coreg_dask import RegistrationError
@@ -85,3 +85,27 @@ def test_each_band_is_registered_on_its_own(tmp_path, cover):
         assert (file.count, file.shape, file.res) == (3, (256, 256), pytest.approx((2.8, 2.8)))
     bands = read(tmp_path / "out/ms/coregistered.tif")[:, 10:-10, 10:-10].reshape(3, -1)
     assert np.corrcoef(bands).min() > 0.97
+
+
+def under_soft_cloud(cover, opacity, motion):
+    rng = np.random.default_rng(3)
+    billows = sum(ndimage.gaussian_filter(rng.normal(size=SHAPE), s, mode="wrap") * s**1.3 for s in (1.5, 4, 12, 35))
+    billows /= billows.std()
+    share = opacity * np.clip(1.5 * (billows - np.quantile(billows, 1 - cover)), 0, 1)
+
+    def under_cloud(pixels, shift):
+        alpha, tone = (np.roll(layer, shift, axis=1) for layer in (share, 9000 + 1000 * billows))
+        return pixels * (1 - alpha) + alpha * tone
+
+    return under_cloud(town(SHAPE), 0), under_cloud(town(SHAPE, 4, WARP), motion)
+
+
+@pytest.mark.parametrize(("cover", "opacity", "motion"), [(0.8, 1, 23), (0.8, 1, 43), (0.8, 1, -6), (0.7, 0.6, 23)])
+def test_soft_cloud_over_most_of_the_ground_is_not_followed(tmp_path, cover, opacity, motion):
+    error, figures = align(tmp_path, *under_soft_cloud(cover, opacity, motion))
+    assert error < 0.6 and figures["clouds"]["found"]
+
+
+def test_cloud_that_leaves_no_ground_to_match_is_warned_of(tmp_path):
+    align(tmp_path, *under_soft_cloud(0.95, 1, 23))
+    assert "follows the clouds" in report(tmp_path / "out")["scenes"][1]["warnings"][0]

@@ -132,3 +132,24 @@ def test_control_points_of_another_place_are_refused(tmp_path):
     (tmp_path / "far.csv").write_text(f"col,row,x,y,z\n10,10,{CENTRE[0] + 900},{CENTRE[1]},150\n")
     with pytest.raises(RegistrationError, match="from where its RPC puts them"):
         error_of(tmp_path, Camera((64, 64)), gcps=tmp_path / "far.csv", gcps_crs=CRS)
+
+
+def test_road_areas_alone(site, tmp_path):
+    options = {"map": site.map, "map_layers": "roads=N3A_A0010000"} | site.heights
+    assert error_of(tmp_path, Camera((640, 640), 20, bias=(9.0, -14.0)), **options) < 0.25
+    assert stage(tmp_path / "out", "georegistration")["points"]["kept"] >= 12
+
+
+def test_control_points_whose_heights_contradict_the_dem_are_reported(site, tmp_path):
+    camera = Camera(SHAPE, 25, bias=(12.0, -30.0))
+    points = gcp_file(tmp_path / "a.csv", camera)
+    error_of(tmp_path, camera, gcps=points, dem=site.heights["dem"], dem_datum="egm96")
+    assert any("must be above the ellipsoid" in note for note in report(tmp_path / "out")["scenes"][0]["warnings"])
+
+
+def test_three_control_points_with_a_blunder_are_refused(tmp_path):
+    camera = Camera(SHAPE, 25, bias=(12.0, -30.0))
+    points = gcp_file(tmp_path / "a.csv", camera, blunder=30)
+    points.write_text("\n".join(points.read_text().splitlines()[:4]))
+    with pytest.raises(RegistrationError, match=r"a\.csv disagree by"):
+        error_of(tmp_path, camera, gcps=points)
