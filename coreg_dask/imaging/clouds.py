@@ -49,14 +49,22 @@ class CloudBlocks:
         return grown[window.slices_in(wide)].astype(np.float32)[None]
 
 
+def _inner_pixels(bright: Array) -> int:
+    return int(cv2.erode(bright.astype(np.uint8), np.ones((3, 3), np.uint8)).sum())
+
+
+def has_wide_patches(samples: Array, threshold: float) -> bool:
+    return _inner_pixels(samples > threshold) > _SOFT_SOLIDITY * np.count_nonzero(samples > threshold)
+
+
 def cloud_likeness(samples: Array, threshold: float) -> Likeness:
     """Whether a thumbnail's bright class stands apart and forms patches. Otsu splits any image."""
     bright, dark = samples > threshold, samples <= threshold
-    patches = cv2.erode(bright.astype(np.uint8), np.ones((3, 3), np.uint8)).sum()
-    if not dark.any() or patches < _LEAST_SHARE * (bright | dark).sum():
+    if not dark.any() or _inner_pixels(bright) < _LEAST_SHARE * (bright | dark).sum():
         return Likeness.NONE
     step, spread = samples[bright].mean() - samples[dark].mean(), samples[dark].std()
     if step > _LEAST_CONTRAST * spread:
         return Likeness.THICK
-    solidity = patches / bright.sum() * (step > _SOFT_CONTRAST * spread)
-    return Likeness.SOFT if solidity > _SOFT_SOLIDITY else Likeness.THIN if solidity > _THIN_SOLIDITY else Likeness.NONE
+    if step <= _SOFT_CONTRAST * spread or _inner_pixels(bright) <= _THIN_SOLIDITY * bright.sum():
+        return Likeness.NONE
+    return Likeness.SOFT if has_wide_patches(samples, threshold) else Likeness.THIN

@@ -19,7 +19,7 @@ from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.transforms import Linear, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.graph.tiles import assemble
-from coreg_dask.imaging.clouds import CloudBlocks, Likeness, cloud_likeness
+from coreg_dask.imaging.clouds import CloudBlocks, Likeness, cloud_likeness, has_wide_patches
 from coreg_dask.imaging.orientation import SQUARED, orientation_pair
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory, Raster
@@ -176,7 +176,8 @@ def remove_clouds(pair: Pair, mode: Clouds) -> CloudFindings:
     if ground is None:  # the dark part alone does not align, so the bright part is all there is to go by
         if mode == "on":
             return CloudFindings(_masked(pair, thresholds))
-        return CloudFindings(pair, warnings=(_ONLY_BRIGHT,) * (min(likenesses) >= Likeness.SOFT))
+        overcast = all(has_wide_patches(samples, t) for t, samples in splits)
+        return CloudFindings(pair, warnings=(_ONLY_BRIGHT,) * overcast)
     if mode == "auto" and not _misleads(pair, ground):
         work, tiles = plan_pass(pair, level, ground)
         for side, threshold in enumerate(thresholds):
