@@ -16,8 +16,9 @@ from coreg_dask.imaging.raster import Bands, Raster
 _GROWTH = 1  # blocks
 _LEAST_CONTRAST = 4.0  # in standard deviations of the darker class; a cloudless town has about 3
 _LEAST_SHARE = 0.005
-# Soft cloud brightens the darker class too. Solidity is the share of the bright class that is not its rim.
+# Soft cloud brightens the darker class too. Solidity is the share of a class that is not its rim.
 _SOFT_CONTRAST, _SOFT_SOLIDITY, _THIN_SOLIDITY = 2.5, 0.6, 0.4
+_LINE_SOLIDITY = 0.28
 
 
 class Likeness(IntEnum):
@@ -49,12 +50,18 @@ class CloudBlocks:
         return grown[window.slices_in(wide)].astype(np.float32)[None]
 
 
-def _inner_pixels(bright: Array) -> int:
-    return int(cv2.erode(bright.astype(np.uint8), np.ones((3, 3), np.uint8)).sum())
+def _inner_pixels(members: Array) -> int:
+    return int(cv2.erode(members.astype(np.uint8), np.ones((3, 3), np.uint8)).sum())
+
+
+def _solidity(samples: Array, threshold: float) -> float:
+    """Of the bright class; none if the dark one is mere lines, as roads and shadows are and gaps in cloud are not."""
+    bright, dark = (_inner_pixels(c) / max(int(c.sum()), 1) for c in (samples > threshold, samples <= threshold))
+    return bright if dark > _LINE_SOLIDITY else 0.0
 
 
 def has_wide_patches(samples: Array, threshold: float) -> bool:
-    return _inner_pixels(samples > threshold) > _SOFT_SOLIDITY * np.count_nonzero(samples > threshold)
+    return _solidity(samples, threshold) > _SOFT_SOLIDITY
 
 
 def cloud_likeness(samples: Array, threshold: float) -> Likeness:
@@ -65,6 +72,6 @@ def cloud_likeness(samples: Array, threshold: float) -> Likeness:
     step, spread = samples[bright].mean() - samples[dark].mean(), samples[dark].std()
     if step > _LEAST_CONTRAST * spread:
         return Likeness.THICK
-    if step <= _SOFT_CONTRAST * spread or _inner_pixels(bright) <= _THIN_SOLIDITY * bright.sum():
+    if step <= _SOFT_CONTRAST * spread or _solidity(samples, threshold) <= _THIN_SOLIDITY:
         return Likeness.NONE
     return Likeness.SOFT if has_wide_patches(samples, threshold) else Likeness.THIN

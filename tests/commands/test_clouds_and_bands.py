@@ -87,6 +87,11 @@ def test_each_band_is_registered_on_its_own(tmp_path, cover):
     assert np.corrcoef(bands).min() > 0.97
 
 
+def test_a_cloudless_town_gets_no_warning(tmp_path):
+    align(tmp_path, town(SHAPE, built_share=0.8), town(SHAPE, 4, WARP, built_share=0.8))
+    assert report(tmp_path / "out")["scenes"][1]["warnings"] == []
+
+
 def under_soft_cloud(cover, opacity, motion):
     rng = np.random.default_rng(3)
     billows = sum(ndimage.gaussian_filter(rng.normal(size=SHAPE), s, mode="wrap") * s**1.3 for s in (1.5, 4, 12, 35))
