@@ -11,7 +11,7 @@ x-s3: &s3
   AWS_DEFAULT_REGION: us-east-1
 
 x-image: &image
-  image: coreg-dask:0.1.0
+  image: coreg-dask:0.2.0
   # Only the scheduler's service builds it: several builds of one tag would collide.
   pull_policy: never
   init: true

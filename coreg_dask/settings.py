@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 Resampling = Literal["nearest", "bilinear", "cubic", "lanczos"]
 Model = Literal["shift", "affine", "poly2", "poly3", "mesh"]
 Method = Literal["auto", "rncc", "mi", "hierarchical"]
-MapMethod = Literal["recc", "boolean"]
+MapMethod = Literal["auto", "recc", "boolean"]
 BiasModel = Literal["auto", "shift", "affine", "poly2", "poly3"]
 Clouds = Literal["auto", "on", "off"]
 Format = Literal["tif", "zarr", "both"]
@@ -49,7 +49,7 @@ class Settings(BaseModel):
     map_crs: Text = _option(None, "CRS", "CRS of map files that state none")
     map_layers: Texts = _option((), "KIND=NAME", "which layers are roads, buildings, contours and so on")
     height_field: Text = _option(None, "FIELD", "the attribute with the height of contours and spot heights")
-    map_method: MapMethod = _option("recc", None, "how the map is matched")
+    map_method: MapMethod = _option("auto", None, "how the map is matched")
     bias_model: BiasModel = _option("auto", None, "the RPC correction; auto adds drift when the matches support it")
     max_bias: int = _option(100, "PX", "the largest RPC error to search for", ge=4, le=2000)
     min_edge_length: int = _option(0, "PX", "drop shorter connected image edges; the paper tries 100", ge=0)

@@ -1,5 +1,5 @@
 # One image for the scheduler, the workers, jobs and JupyterHub. Build it from the repository's root:
-#   docker build -f deploy/Dockerfile -t coreg-dask:0.1.0 .
+#   docker build -f deploy/Dockerfile -t coreg-dask:0.2.0 .
 
 FROM node:22.21.1-bookworm-slim AS proxy
 RUN npm install --global --prefix /opt/proxy configurable-http-proxy@5.3.0

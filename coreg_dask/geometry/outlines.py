@@ -78,3 +78,9 @@ def along(frame: shapely.Geometry, lines: Array, ends: Array, owners: Array, tol
     on_frame = np.zeros(len(ends), bool)
     on_frame[candidates] = shapely.contains_xy(band, points[..., 0], points[..., 1]).all(axis=1)
     return on_frame
+
+
+def beside(ends: Array, distances: Array | float) -> Array:
+    """The (n, 2, 2) segments moved sideways, each by its distance."""
+    normals = (ends[:, 1] - ends[:, 0])[:, ::-1] * [1, -1]
+    return ends + (normals * (distances / (np.hypot(*normals.T) + 1e-9))[:, None])[:, None]

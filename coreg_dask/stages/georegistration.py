@@ -12,7 +12,6 @@ import numpy as np
 from coreg_dask.errors import CoverageError, RegistrationError
 from coreg_dask.fitting.bias import Bias, fit_bias
 from coreg_dask.fitting.polynomial import DEGREES, term_count
-from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.rpc import Rpc
@@ -27,18 +26,19 @@ from coreg_dask.io.outcome import Outcome
 from coreg_dask.io.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.stages.alignment import Aligner
-from coreg_dask.stages.map_matching import MapMatches, match_boolean, match_recc
+from coreg_dask.stages.map_matching import match_map
 from coreg_dask.stages.map_reading import MapSegments
 from coreg_dask.stages.map_windows import MapView
 from coreg_dask.stages.orthos import common_grid, placed_scene
 from coreg_dask.stages.previews import chip_at, to_bytes
 from coreg_dask.stages.terrain import camera_of
+from coreg_dask.stages.window_matching import MapMatches
 from coreg_dask.stages.workspace import Workspace
 
-MAP_METHODS = {"recc": match_recc, "boolean": match_boolean}
 _LEAST_WINDOWS = 3
 _AGREE_PX = 2.5
-_OVERLAY_SIDE = 400
+_MAP_ERROR_METRES = 2.0  # usual in a map that was traced from other imagery
+_OVERLAY_SIDE, _OVERLAY_METRES = 400, 200  # at least; less ground would show too few features to judge by
 _MOST_REFERENCE_POINTS = 5000
 _ROUGH_PX, _WILD_PX = 2.0, 10.0
 _DATUM_METRES = 10.0
@@ -51,10 +51,12 @@ def _scatter(figures: dict[str, Any]) -> float:
 def _overlay(view: MapView, refined: Rpc, bias: Bias, road_width: float) -> Array:
     """(image, map before, map after) around the best window."""
     kept = bias.points[bias.points.kept]
-    window = chip_at(kept.sensed[:, kept.score.argmax()], view.image.grid.window, _OVERLAY_SIDE)
-    layers = [to_bytes(view.image.read(window)[0])]
-    for rpc in (view.rpc, refined):
-        ends = replace(view, rpc=rpc).project(window).within(window).visible_edges(road_width)[0]
+    factor = max(round(_OVERLAY_METRES / view.pixel_metres / _OVERLAY_SIDE), 1)
+    before, after = (replace(view, rpc=rpc).coarser(factor) for rpc in (view.rpc, refined))
+    window = chip_at(kept.sensed[:, kept.score.argmax()] / factor, before.image.grid.window, _OVERLAY_SIDE)
+    layers = [to_bytes(before.image.read(window)[0])]
+    for drawn in (before, after):
+        ends = drawn.project(window).within(window).visible_edges(road_width / factor)[0]
         layers.append((255 * draw_segments(ends - window.origin, window.shape)[0]).astype(np.uint8))
     return np.stack(layers)
 
@@ -80,14 +82,14 @@ class Georegistration:
             )
         return fit_bias(points, weights, model, self.scene.image.grid.shape)
 
-    def _outcome(self, bias: Bias, control: str) -> Outcome:
+    def _outcome(self, bias: Bias, control: str, usual_metres: float = 0.0) -> Outcome:
         rpc = self.rpc
         refined = rpc.refitted(
             lambda lonlat, heights: bias.model(rpc.project(lonlat, heights)), self.scene.image.grid.window
         )
         metres = rpc.pixel_metres(self.scene.image.grid.window.centre)
         outcome = Outcome({"control": control, "points": bias.points.counts(), "pixel_metres": metres} | bias.figures)
-        if (scatter := _scatter(bias.figures)) > _ROUGH_PX:
+        if (scatter := _scatter(bias.figures)) > max(_ROUGH_PX, usual_metres / metres):
             outcome.warnings.append(
                 f"The control scatters by {scatter:.1f} px around the correction; check it and the heights."
             )
@@ -102,29 +104,28 @@ class Georegistration:
         image, method = Gray(self.scene.image), self.settings.map_method
         metres = self.rpc.pixel_metres(image.grid.window.centre)
         view = MapView(image, self.rpc, self.terrain, segments, metres, self.settings.min_edge_length)
-        matches: MapMatches = MAP_METHODS[method](self.workspace, view, self.settings)
-        bias = self._fit_windows(matches)
-        outcome = self._outcome(bias, "map")
+        matches = match_map(self.workspace, view, self.settings)
+        bias = self._fit_windows(matches, metres)
+        outcome = self._outcome(bias, "map", _MAP_ERROR_METRES)
         outcome.figures |= {"method": method, "features": segments.features} | matches.figures
         outcome.warnings += matches.warnings
         outcome.arrays["cv4"] = matches.cv4
         refined = outcome.get("rpc", Rpc)
         outcome.arrays["overlay"] = self.workspace.runner.call(
-            "previews", _overlay, view, refined, bias, matches.road_width
+            "previews", _overlay, view, refined, bias, matches.road_width or 0.0
         )
         return outcome
 
-    def _fit_windows(self, matches: MapMatches) -> Bias:
+    def _fit_windows(self, matches: MapMatches, pixel_metres: float) -> Bias:
         model = self.settings.bias_model
         if matches.points.kept.any():
             model = "shift" if model == "auto" and self.settings.map_method == "boolean" else model
             bias = self._fit(matches.points, matches.weights, model)
             # Agreement is judged under an affine, so that a shift asked of a drifting scene is not refused.
             loose = bias if model == "auto" else self._fit(matches.points, matches.weights, "auto")
-            # A window is only held to the direction that it knows, and to as much as a guessed width allows.
-            known = matches.weights / (tensors.eigenvalues(matches.weights)[1] + 1e-12)
-            misses = np.sqrt(np.abs(tensors.quadratic(known, loose.model.misses(loose.points))))
-            agreeing = int((loose.points.kept & (misses < max(_AGREE_PX, matches.road_width / 5))).sum())
+            # A guessed width is a fifth off for many roads.
+            tolerance = max(_AGREE_PX, _MAP_ERROR_METRES / pixel_metres, (matches.road_width or 0) / 5)
+            agreeing = int((loose.points.kept & (matches.known_misses(loose) < tolerance)).sum())
             if agreeing >= max(min(_LEAST_WINDOWS, len(matches.points)), 0.3 * matches.points.kept.sum()):
                 return bias
         raise RegistrationError(

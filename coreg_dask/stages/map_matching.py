@@ -1,129 +1,150 @@
-"""Match each window of a scene to a map, near the bias that a survey found."""
+"""The three ways to match a map. All start from the survey, which alone decides whether the map fits at all."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import count
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
+import cv2
 import numpy as np
 
-from coreg_dask.geometry import tensors
+from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.bias import fit_bias
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.outlines import VISIBLE
-from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.window import Window
 from coreg_dask.graph.tiles import neighbourhoods
-from coreg_dask.matching import peaks
 from coreg_dask.matching.boolean import two_stage_peak
 from coreg_dask.matching.correlation import correlate, standardised
-from coreg_dask.matching.recc import cv4, recc
-from coreg_dask.settings import Settings
-from coreg_dask.stages.map_survey import DRIFT, Anchor, Peak, Search, doubts, edge_peak, find_anchors, recc_peak
-from coreg_dask.stages.map_windows import MapView
+from coreg_dask.matching.map_fit import Cue
+from coreg_dask.settings import MapMethod, Settings
+from coreg_dask.stages.map_survey import Anchor, find_anchors
+from coreg_dask.stages.map_windows import WINDOW_SIDE, MapView
+from coreg_dask.stages.window_matching import MapMatches, match_soft_edges, match_thin_edges
 from coreg_dask.stages.workspace import Workspace
 
-_NEAR_PX = 6
-_MOST_WINDOWS = 300  # more would not make six parameters any surer
-_CV4_LIMIT = 2.0
+# The median window of maps that are good to a pixel misses by up to 1.2 px. On coarser ones it misses by over 2, and
+# the answer then depends on which thin edges happen to lie near.
+_EXACT_PX = 1.5
+_LEAST_EXACT_WINDOWS = 4  # fewer agree by luck
+_ROAD_METRES = (4, 5, 6, 7, 8, 9, 10.5, 12, 14)  # tried where the papers' methods need a width
+_LEAST_COUNT_RADIUS = 48  # counts have a broad trend, which needs this many shifts to show
+_SAME_PEAK_METRES, _SAME_PEAK_PX = 4.0, 4.0
 _LAYERS_AGREE_PX = 3.0
+_SECOND_OFFSET = "A second offset fits the map almost as well; look at the overlay before relying on this one."
 
 
-@dataclass(frozen=True, eq=False)
-class MapMatches:
-    """`points` lead from where the RPC puts each window of the map to where the image shows it."""
-
-    points: TiePoints
-    weights: Array
-    cv4: Array
-    figures: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    road_width: float = 0.0
+def _is_exact(matches: MapMatches, view: MapView) -> bool:
+    """Whether the map meets thin edges in most of the windows that show it at all."""
+    points = matches.points
+    if points.kept.sum() < _LEAST_EXACT_WINDOWS:
+        return False
+    showing = points.score >= np.quantile(points.score, 0.75) / 2
+    bias = fit_bias(points, matches.weights, "auto", view.image.grid.shape)
+    return bool(np.median(matches.known_misses(bias)[showing]) <= _EXACT_PX)
 
 
-def _count_overlaps(search: Search, windows: list[Window]) -> Array:
+def _lines_are_edges(anchors: list[Anchor]) -> bool:
+    return 2 * sum(Cue.LINES in anchor.peak.weights for anchor in anchors) > len(anchors)
+
+
+def _match_auto(workspace: Workspace, view: MapView, anchors: list[Anchor], settings: Settings) -> MapMatches:
+    """As finely as the map allows."""
+    thin = match_thin_edges(workspace, view, anchors, 0.0 if _lines_are_edges(anchors) else None)
+    return thin if _is_exact(thin, view) else match_soft_edges(workspace, view, anchors)
+
+
+def _windows_of(anchor: Anchor) -> list[Window]:
+    return [window for tile in anchor.tiles for window in tile.tiles(WINDOW_SIDE)]
+
+
+def _kerb_overlaps(shared: tuple[MapView, Array], window: Window) -> Array:
+    """For each road width, how well the kerbs fit within a pixel or two of where the view draws them."""
+    (view, widths), radius = shared, 2
+    overlaps = np.zeros((len(widths), 2 * radius + 1, 2 * radius + 1))
+    for item in view.windows([window], radius):
+        for overlap, width in zip(overlaps, widths, strict=True):
+            if (edges := item.map_edges(width)) is not None:
+                overlap += cv2.blur(correlate(edges[1:], item.image_edges[1:]), (2, 2))
+    return overlaps
+
+
+def _road_width(workspace: Workspace, view: MapView, anchors: list[Anchor]) -> float:
+    """In pixels: one width for all centrelines that have none."""
+    if not view.map.has_unknown_widths or _lines_are_edges(anchors):
+        return 0.0
+    widths, anchor = np.array(_ROAD_METRES) / view.pixel_metres, max(anchors, key=lambda a: a.peak.margin)
+    shared = view.shifted(anchor.shift), widths
+    overlaps = np.sum(workspace.runner.map("find the bias", _kerb_overlaps, shared, _windows_of(anchor)), axis=0)
+    return float(widths[overlaps.max(axis=(1, 2)).argmax()])
+
+
+def _match_recc(workspace: Workspace, view: MapView, anchors: list[Anchor], settings: Settings) -> MapMatches:
+    """Han and Oh (2018)."""
+    return match_thin_edges(workspace, view, anchors, _road_width(workspace, view, anchors))
+
+
+def _count_overlaps(shared: tuple[MapView, int, float], windows: list[Window]) -> Array:
     """Map pixels that fall on image edges, for each kind of layer and each shift."""
-    total = search.surfaces(len(VISIBLE))
-    for item in search.view.windows(windows, search.radius):
+    view, radius, road_width = shared
+    total = np.zeros((len(VISIBLE), 2 * radius + 1, 2 * radius + 1), np.float32)
+    for item in view.windows(windows, radius):
         for kind in VISIBLE & set(item.segments.kinds.tolist()):
-            if (edges := item.map_edges(search.road_widths[0], kind)) is not None:
+            if (edges := item.map_edges(road_width, kind)) is not None:
                 total[kind] += correlate(edges[:1], item.image_edges[:1])
     return total
 
 
-def _match_window(view: MapView, task: tuple[Peak, int, Window]) -> list[Any] | None:
-    """Position by the RPC (2) and in the image (2), RECC, side, CV4, on the border, and the peak's precision (3)."""
-    near, radius, window = task
-    item = next(replace(view, rpc=view.rpc.cropped(*-near.shift)).windows([window], radius), None)
-    if item is None or (edges := item.map_edges(near.road_width)) is None:
-        return None
-    surface = recc(edges, item.image_edges, directed=True)
-    peak, mass = peaks.highest(surface), edges[0].sum(dtype=float)
-    centre = window.origin + [np.arange(n) @ edges[0].sum(axis=1 - axis) / mass for axis, n in enumerate(window.shape)]
-    # A sharp peak of many overlapping pixels is precise, and a straight road only across itself.
-    bend = tensors.positive(peaks.curvature(peaks.around(surface, peak)).astype(float))
-    weight = (bend + tensors.isotropic(0.02 * tensors.trace(bend))) * (mass + item.image_edges[0].sum())
-    quality = [surface.max(), max(window.shape), cv4(surface), peaks.on_border(surface, peak)]
-    return [*(centre - near.shift), *(centre + peaks.subpixel_peak(surface)), *quality, *weight]
-
-
-def _thinned(windows: list[Window]) -> list[Window]:
-    """One in each square of the finest lattice that leaves few enough."""
-    for step in count(1):
-        kept = [group[0] for group in neighbourhoods(windows, step * max(windows[0].shape))] if step > 1 else windows
-        if len(kept) <= _MOST_WINDOWS:
-            break
-    return kept
-
-
-def _match_near(workspace: Workspace, view: MapView, windows: list[Window], anchors: list[Anchor]) -> MapMatches:
-    """Each window starts from its nearest anchor, and is searched as far as the bias can have drifted."""
-    tasks = []
-    for window in _thinned(windows):
-        distances = [np.hypot(*(window.centre - anchor.centre)) for anchor in anchors]
-        tasks.append((anchors[np.argmin(distances)].peak, _NEAR_PX + round(DRIFT * min(distances)), window))
-    rows = filter(None, workspace.runner.map("match the map", _match_window, view, tasks))
-    table, width = np.array(list(rows), float).reshape(-1, 11).T, anchors[0].peak.road_width
-    predicted, seen, (score, side, spread, on_border), weights = np.split(table, [2, 4, 8])
-    points = TiePoints.of(predicted, seen, score, side)
-    points = points.rejecting((score <= 0) | (tensors.trace(weights) <= 0), Status.WEAK_PEAK)
-    points = points.rejecting(on_border > 0, Status.BORDER_PEAK)
-    # Straight roads alone give ridges, not peaks, and their weights already say so.
-    if not width and np.median(spread[points.kept].tolist() or 0) < _CV4_LIMIT:
-        points = points.rejecting(spread > _CV4_LIMIT, Status.CV4)
-    return MapMatches(points, weights, spread, warnings=doubts(anchors), road_width=width)
-
-
-def match_recc(workspace: Workspace, view: MapView, settings: Settings) -> MapMatches:
-    """Han and Oh (2018)."""
-    windows = view.mapped_windows()
-    anchors = find_anchors(windows, partial(recc_peak, workspace, Search.wide(view, settings)), settings)
-    return _match_near(workspace, view, windows, anchors)
-
-
-def match_boolean(workspace: Workspace, view: MapView, settings: Settings) -> MapMatches:
+def _match_boolean(workspace: Workspace, view: MapView, anchors: list[Anchor], settings: Settings) -> MapMatches:
     """Han and Lee: count overlaps, for all layers together and for each alone."""
-    windows, search = view.mapped_windows(), Search.wide(view, settings)
-    if view.map.has_unknown_widths:  # a count cannot tell one kerb from a road
-        anchors = find_anchors(windows, partial(recc_peak, workspace, search), settings)
-        search = replace(search, road_widths=(anchors[0].peak.road_width,))
-
-    def overlaps(chosen: list[Window]) -> Array:
-        return np.sum(workspace.runner.map("count overlaps", _count_overlaps, search, neighbourhoods(chosen, 2048)), 0)
-
-    def peak_of(chosen: list[Window]) -> Peak:
-        total = overlaps(chosen).sum(axis=0)
-        shift = np.rint(two_stage_peak(standardised(total)))
-        return replace(edge_peak(total, view), shift=shift, road_width=search.road_widths[0])
-
-    matches, counts = _match_near(workspace, view, windows, find_anchors(windows, peak_of, settings)), overlaps(windows)
-    shift = two_stage_peak(standardised(counts.sum(axis=0)))
-    layers = {kind.label: two_stage_peak(standardised(counts[kind])) for kind in sorted(VISIBLE) if counts[kind].any()}
+    road_width = _road_width(workspace, view, anchors)
+    shared = view, max(settings.max_bias + 4, _LEAST_COUNT_RADIUS), road_width
+    counts = [
+        np.sum(workspace.runner.map("count overlaps", _count_overlaps, shared, neighbourhoods(windows, 2048)), axis=0)
+        for windows in map(_windows_of, anchors)
+    ]
+    shifts = [two_stage_peak(standardised(count.sum(axis=0))) for count in counts]
+    # A count cannot tell one kerb from a road, so with guessed widths it may end a road's width away.
+    tolerance = max(_SAME_PEAK_METRES / view.pixel_metres, _SAME_PEAK_PX) + road_width
+    counted = [
+        anchor if road_width else replace(anchor, shift=shift)
+        for anchor, shift in zip(anchors, shifts, strict=True)
+        if np.hypot(*(shift - anchor.shift)) <= tolerance
+    ]
+    if not counted:
+        raise RegistrationError(
+            f"the count of overlaps with {', '.join(settings.map)} has no peak where that map fits; "
+            "it is too rough for boolean matching, so use the default method"
+        )
+    total = np.sum(counts, axis=0)
+    shift = two_stage_peak(standardised(total.sum(axis=0)))
+    layers = {kind.label: two_stage_peak(standardised(total[kind])) for kind in sorted(VISIBLE) if total[kind].any()}
     offsets = {name: {"col": float(col), "row": float(row)} for name, (row, col) in (layers | {"all": shift}).items()}
     warnings = tuple(
         f"The layers disagree: {name} lie {np.hypot(*(offset - shift)):.1f} px from the offset of all layers together."
         for name, offset in layers.items()
         if np.hypot(*(offset - shift)) > _LAYERS_AGREE_PX
     )
-    return replace(matches, figures={"layer_offsets_px": offsets}, warnings=matches.warnings + warnings)
+    matches = match_thin_edges(workspace, view, counted, road_width)
+    return replace(matches, figures={"layer_offsets_px": offsets}, warnings=warnings)
+
+
+_METHODS: dict[MapMethod, Callable[[Workspace, MapView, list[Anchor], Settings], MapMatches]] = {
+    "auto": _match_auto,
+    "recc": _match_recc,
+    "boolean": _match_boolean,
+}
+
+
+def match_map(workspace: Workspace, view: MapView, settings: Settings) -> MapMatches:
+    anchors = find_anchors(workspace, view, settings)
+    matches = _METHODS[settings.map_method](workspace, view, anchors, settings)
+    best = max(anchors, key=lambda anchor: anchor.peak.margin).peak
+    figures = {
+        "edges": "soft" if matches.is_soft else "thin",
+        "survey": {"peak": best.height, "chance": best.chance, "rival": best.rival},
+    }
+    warnings = matches.warnings
+    if len(anchors) == 1 and best.is_doubtful:
+        warnings = (_SECOND_OFFSET, *warnings)
+    return replace(matches, figures=figures | matches.figures, warnings=warnings)
