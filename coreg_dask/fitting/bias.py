@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import shapely
 from scipy.special import fdtrc
 
 from coreg_dask.fitting.polynomial import DEGREES, Polynomial, fit_polynomial, fit_without_outliers, term_count
@@ -44,6 +45,13 @@ def _precision(model: Polynomial, points: TiePoints) -> dict[str, float | None]:
     return {"col": float(cols), "row": float(rows)} if freedom > 0 else {"col": None, "row": None}
 
 
+def _spread(points: TiePoints, shape: Shape) -> float:
+    """The share of the scene that lies among the points' windows."""
+    corners = points.sensed.T[:, None] + points.size[:, None, None] * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 2
+    among = shapely.multipoints(corners.reshape(-1, 2)).convex_hull & shapely.box(0, 0, *shape)
+    return float(among.area / (shape[0] * shape[1]))
+
+
 def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: Shape) -> Bias:
     """Fit the kept points. The figures are those of the paper's Table 2."""
     kept = np.flatnonzero(points.kept)
@@ -57,6 +65,7 @@ def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: S
     figures = {
         "model": model_name,
         "bias_px": {"col": float(cols), "row": float(rows)},
+        "spread": _spread(matched[inliers], shape),
         "outliers": int((~inliers).sum()),
         "precision_before_px": _precision(fit_polynomial(matched, model.degree, weights), matched),
         "precision_after_px": _precision(model, matched[inliers]),

@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
@@ -28,6 +28,7 @@ _WAVES = (
 _PAD = 6  # empty cells around the data, which free the field's slope at its border
 _STEPS = 30
 _PROBES = 2
+_DRAWS = 6  # of both axes, which gives a standard deviation to a fifth
 _CAUTION = 1.3  # robust weights hide part of the scatter, and the noise would be learnt too low
 _REJECT_CHI2 = 40.0
 _TAIL_CHI2 = 6.0
@@ -164,11 +165,13 @@ def krige(values: Array, precision: Array, trust: Array, prior: Prior, rounds: i
     return Kriged(_idct(amplitudes * whitened)[:, 0][lattice.inner], weights[lattice.inner], prior)
 
 
-def predict_without(values: Array, fit: Kriged, hidden: Array) -> Array:
-    """The field (2, fold, rows, cols) fitted afresh for each fold, without that fold's `hidden` cells."""
-    lattice = _Lattice(*values.shape[1:])
-    amplitudes, weights = lattice.amplitudes(fit.prior), lattice.padded(fit.weights[:, None] * ~hidden)
-    whitened = np.zeros((2, len(hidden), *lattice.shape), np.float32)
-    for _ in range(2):  # from zero, so that nothing of the hidden cells is inherited
-        whitened = lattice.solve(amplitudes, weights, lattice.padded(values)[:, None], whitened)
-    return _idct(amplitudes * whitened)[lattice.inner]
+def error_variance(fit: Kriged) -> Array:
+    """The mean squared length of the fit's error in each cell, if the prior is right.
+
+    Fields are drawn from the prior, matched as noisily and as patchily as the real one, and fitted."""
+    lattice = _Lattice(*fit.values.shape[1:])
+    amplitudes, weights = lattice.amplitudes(fit.prior), lattice.padded(fit.weights)
+    white = np.random.default_rng(0).standard_normal((2, 2, _DRAWS, *lattice.shape), np.float32)
+    whitened = lattice.solve(amplitudes, weights, _simulated(amplitudes, weights, white), np.zeros_like(white[0]))
+    errors = _idct(amplitudes * (whitened - white[0]))
+    return ndimage.gaussian_filter(np.square(errors).sum(axis=0).mean(axis=0), 1)[lattice.inner]

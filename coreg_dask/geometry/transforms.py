@@ -110,3 +110,16 @@ class Field:
 
     def __call__(self, positions: Positions) -> Positions:
         return positions + self.displacement(positions)
+
+
+@dataclass(frozen=True)
+class Undone:
+    """The inverse of a field, by iteration: it takes a delivered image back to how it lay before."""
+
+    field: Field
+
+    def __call__(self, positions: Positions) -> Positions:
+        start = positions
+        for _ in range(12):
+            start = positions - self.field.displacement(start)
+        return start

@@ -12,6 +12,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.imaging.thresholds import otsu
 
 _GROWTH = 1  # blocks
 _LEAST_CONTRAST = 4.0  # in standard deviations of the darker class; a cloudless town has about 3
@@ -22,10 +23,22 @@ _LINE_SOLIDITY = 0.28
 
 
 class Likeness(IntEnum):
+    """How much the bright class looks like cloud. That only decides what evidence is looked for."""
+
     NONE = 0
     THIN = 1  # no different from many a cloudless scene
-    SOFT = 2
-    THICK = 3
+    SOFT = 2  # in wide patches
+    THICK = 3  # far brighter than all the rest
+
+
+@dataclass(frozen=True)
+class Split:
+    """An image's two classes of brightness."""
+
+    threshold: float
+    step: float  # between their means
+    likeness: Likeness
+    has_wide_patches: bool
 
 
 @dataclass(frozen=True)
@@ -54,24 +67,22 @@ def _inner_pixels(members: Array) -> int:
     return int(cv2.erode(members.astype(np.uint8), np.ones((3, 3), np.uint8)).sum())
 
 
-def _solidity(samples: Array, threshold: float) -> float:
-    """Of the bright class; none if the dark one is mere lines, as roads and shadows are and gaps in cloud are not."""
-    bright, dark = (_inner_pixels(c) / max(int(c.sum()), 1) for c in (samples > threshold, samples <= threshold))
-    return bright if dark > _LINE_SOLIDITY else 0.0
-
-
-def has_wide_patches(samples: Array, threshold: float) -> bool:
-    return _solidity(samples, threshold) > _SOFT_SOLIDITY
-
-
-def cloud_likeness(samples: Array, threshold: float) -> Likeness:
-    """Whether a thumbnail's bright class stands apart and forms patches. Otsu splits any image."""
+def split_by_brightness(samples: Array) -> Split:
+    """Of a thumbnail. Otsu splits any image, so the bright class must also stand apart, or form patches."""
+    threshold = otsu(samples)
     bright, dark = samples > threshold, samples <= threshold
-    if not dark.any() or _inner_pixels(bright) < _LEAST_SHARE * (bright | dark).sum():
-        return Likeness.NONE
-    step, spread = samples[bright].mean() - samples[dark].mean(), samples[dark].std()
-    if step > _LEAST_CONTRAST * spread:
-        return Likeness.THICK
-    if step <= _SOFT_CONTRAST * spread or _solidity(samples, threshold) <= _THIN_SOLIDITY:
-        return Likeness.NONE
-    return Likeness.SOFT if has_wide_patches(samples, threshold) else Likeness.THIN
+    if not (dark.any() and bright.any()):
+        return Split(threshold, 0.0, Likeness.NONE, False)
+    inner = _inner_pixels(bright)
+    # A dark class of mere lines is roads and shadows, and not gaps in cloud.
+    solidity = inner / bright.sum() if _inner_pixels(dark) > _LINE_SOLIDITY * dark.sum() else 0.0
+    step, spread = float(samples[bright].mean() - samples[dark].mean()), samples[dark].std()
+    if inner < _LEAST_SHARE * (bright | dark).sum():
+        likeness = Likeness.NONE
+    elif step > _LEAST_CONTRAST * spread:
+        likeness = Likeness.THICK
+    elif step > _SOFT_CONTRAST * spread and solidity > _THIN_SOLIDITY:
+        likeness = Likeness.SOFT if solidity > _SOFT_SOLIDITY else Likeness.THIN
+    else:
+        likeness = Likeness.NONE
+    return Split(threshold, step, likeness, solidity > _SOFT_SOLIDITY)

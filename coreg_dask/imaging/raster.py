@@ -23,6 +23,7 @@ class Bands:
     dtype: str = "float32"
     nodata: float | None = float("nan")
     scaling: tuple[tuple[float, float], ...] = ()  # each band's scale and offset, if any; carried, never applied
+    bad: tuple[int, ...] = ()  # those that the file says are unusable: delivered, but never matched
 
     def __len__(self) -> int:
         return len(self.names)

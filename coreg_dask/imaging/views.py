@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
@@ -59,7 +60,8 @@ class Selected:
     def bands(self) -> Bands:
         bands = self.source.bands
         names, scaling = zip(*((bands.names[i], bands.scalings[i]) for i in self.indexes), strict=True)
-        return replace(bands, names=names, scaling=scaling)
+        bad = tuple(place for place, index in enumerate(self.indexes) if index in bands.bad)
+        return replace(bands, names=names, scaling=scaling, bad=bad)
 
     def read(self, window: Window) -> Array:
         return self.source.read(window)[list(self.indexes)]
@@ -80,7 +82,8 @@ class Stacked:
         names = tuple(name for part in self.parts for name in part.bands.names)
         dtype = np.result_type(*(part.bands.dtype for part in self.parts)).name
         scaling = tuple(pair for part in self.parts for pair in part.bands.scalings)
-        return Bands(names, dtype, self.parts[0].bands.nodata, scaling)
+        is_bad = [index in part.bands.bad for part in self.parts for index in range(len(part.bands))]
+        return Bands(names, dtype, self.parts[0].bands.nodata, scaling, tuple(np.flatnonzero(is_bad).tolist()))
 
     def read(self, window: Window) -> Array:
         layers = [part.read(window) for part in self.parts]
@@ -110,6 +113,37 @@ class Reduced:
             means = block_mean(self.source.read(piece.finer(self.factor)), self.factor)
             pixels[:, *piece.slices_in(window)] = means
         return pixels
+
+
+@dataclass(frozen=True)
+class Continued:
+    """One band, continued `reach` pixels into its nodata by the mean of the nearest pixels.
+
+    A filter of that reach then has a value on every pixel that has one, and narrow strips of data are not eaten up.
+    """
+
+    source: Raster
+    reach: int
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    def read(self, window: Window) -> Array:
+        wide = window.grown(self.reach)
+        pixels = self.source.read(wide)[0]
+        for _ in range(self.reach if np.isnan(pixels.min()) else 0):
+            missing = np.isnan(pixels)
+            total, count = (
+                cv2.boxFilter(values, -1, (3, 3), normalize=False)
+                for values in (np.where(missing, np.float32(0), pixels), (~missing).view(np.uint8))
+            )
+            np.divide(total, count, out=pixels, where=missing & (count > 0))
+        return pixels[None, *window.slices_in(wide)]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""displacement.tif: dx and dy over the reference's extent, at a pixel size of its own."""
+"""displacement.tif and uncertainty.tif: over the reference's extent, at a pixel size of its own."""
 
 from __future__ import annotations
 
@@ -10,11 +10,18 @@ from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Field, Regrid, interpolate
+from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands, Raster
 from coreg_dask.io.raster_file import open_raster_file
 
 _MOST_SAMPLES = 1500  # along a side, unless the field is finer still
+
+
+def _on_reference(window: Window, grid: Grid, reference: Grid) -> list[Array]:
+    """The reference's rows and columns at a window of a grid with the same extent."""
+    scales = np.divide(reference.shape, grid.shape)
+    return [(axis + 0.5) * scale - 0.5 for axis, scale in zip(np.ogrid[window.slices], scales, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -37,9 +44,25 @@ class Displacements:
         return Bands(tuple(f"{axis} {name}".strip() for name in self.names for axis in ("dx", "dy")), "float32", None)
 
     def read(self, window: Window) -> Array:
-        scales = np.divide(self.reference.shape, self.grid.shape)
-        axes = [(axis + 0.5) * scale - 0.5 for axis, scale in zip(np.ogrid[window.slices], scales, strict=True)]
+        axes = _on_reference(window, self.grid, self.reference)
         return np.concatenate([field.displacement(axes)[::-1] for field in self.fields]).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Uncertainties:
+    """The largest of them at each place, on a `grid` with the extent of the `reference` grid."""
+
+    parts: tuple[Uncertainty, ...]
+    reference: Grid
+    grid: Grid
+
+    @property
+    def bands(self) -> Bands:
+        return Bands(("uncertainty",), "float32", None)
+
+    def read(self, window: Window) -> Array:
+        axes = _on_reference(window, self.grid, self.reference)
+        return np.max([part.at(axes) for part in self.parts], axis=0, keepdims=True).astype(np.float32)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands, blank, padded
 from coreg_dask.io import store
+from coreg_dask.io.bad_bands import bad_bands, find_flags
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,7 +84,8 @@ def array_raster(array: xr.DataArray, label: str, signature: str = "") -> ArrayR
         raise InputError(f"{label}: has the dimensions {array.dims}; select one date, as (band, y, x).")
     array = (array if array.ndim == 3 else array.expand_dims("band")).transpose(..., y, x)
     array = array.astype("uint8") if array.dtype.kind == "b" else array
-    bands = Bands(_band_names(array), array.dtype.name, None if nodata is None else float(nodata))
+    bad = bad_bands(find_flags(array.attrs | dict(array.coords)), len(array))
+    bands = Bands(_band_names(array), array.dtype.name, None if nodata is None else float(nodata), bad=bad)
     return ArrayRaster(array.data if array.chunks else array.variable, grid, bands, signature)
 
 

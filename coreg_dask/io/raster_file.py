@@ -16,6 +16,7 @@ from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands, blank, padded
 from coreg_dask.io import archives, gdal, store
+from coreg_dask.io.bad_bands import bad_bands, find_flags
 from coreg_dask.io.block_cache import BlockCache
 
 MAX_SIDE = 500_000
@@ -98,6 +99,14 @@ def _grid(dataset: Any) -> Grid:
     return Grid(dataset.shape, dataset.transform if dataset.transform.determinant else IDENTITY)
 
 
+def _band_flags(dataset: Any, indexes: tuple[int, ...]) -> Any:
+    """An ENVI header has them as one list, and a converted file may have a tag on each band."""
+    own = [find_flags(dataset.tags(index)) for index in indexes]
+    if any(own):
+        return [flag or "1" for flag in own]
+    return find_flags(dataset.tags() | dataset.tags(ns="ENVI"))
+
+
 def _bands(dataset: Any, indexes: tuple[int, ...]) -> Bands:
     colours = [colour.name if colour in _COLOURS else "" for colour in dataset.colorinterp]
     names = tuple(dataset.descriptions[i - 1] or colours[i - 1] for i in indexes)
@@ -105,7 +114,7 @@ def _bands(dataset: Any, indexes: tuple[int, ...]) -> Bands:
     if nodata is not None and dtype.kind in "iu" and not np.iinfo(dtype).min <= nodata <= np.iinfo(dtype).max:
         nodata = None
     scaling = tuple((dataset.scales[i - 1], dataset.offsets[i - 1]) for i in indexes)
-    return Bands(names, dtype.name, nodata, scaling)
+    return Bands(names, dtype.name, nodata, scaling, bad_bands(_band_flags(dataset, indexes), len(indexes)))
 
 
 def _last_byte(dataset: Any) -> int:

@@ -142,3 +142,34 @@ def self_sums(features: Array, margin: int, cell: int) -> tuple[Array, Array]:
     out = np.empty((4, *((size - 2 * margin) // cell for size in features.shape[1:])), np.float32)
     _self_sums(features, margin, cell, out)
     return out[0], out[1:]
+
+
+@compiled
+def _decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int, out: Array) -> None:
+    one, two, stride, width = first.ravel(), second.ravel(), first.shape[2], out.shape[2] * cell
+    turned, sums = np.empty(width, np.float32), np.empty(width, np.float32)
+    for decoy, step in enumerate((radius * stride, radius)):
+        for row in range(out.shape[1]):
+            sums[:] = 0
+            for channel in range(2):
+                top = (channel * first.shape[1] + margin + row * cell) * stride + margin
+                for line in range(cell):
+                    for left in range(0, width, cell):
+                        last = np.uintp(top + line * stride + left + cell - 1)
+                        for col in range(np.uintp(cell)):
+                            turned[np.uintp(left) + col] = two[last - col] - two[last - col + np.uintp(step)]
+                    start = np.uintp(top + (cell - 1 - line) * stride)
+                    for col in range(np.uintp(width)):
+                        sums[col] += one[start + col] * turned[col]
+            _run_sums(sums, 0, cell, out[decoy, row])
+
+
+def decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int) -> Array:
+    """(2, row, col): how much a correlation changes by chance over `radius` pixels, down and across.
+
+    The cells are those of `cell_sums`, but each of `second` is turned by 180°. That ends any true match, and keeps
+    the directions and wavelengths of its texture, which decide how high chance can get.
+    """
+    out = np.empty((2, *((size - 2 * margin) // cell for size in first.shape[1:])), np.float32)
+    _decoy_sums(first, second, margin, cell, radius, out)
+    return out

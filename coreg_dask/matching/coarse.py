@@ -100,16 +100,18 @@ class _Search:
         return best
 
 
-def find_similarities(reference: Array, sensed: Array, origin: Array, reach: int) -> list[Linear]:
+def find_similarities(
+    reference: Array, sensed: Array, origin: Array, reach: int, *, may_turn: bool = True
+) -> list[Linear]:
     """Transforms from reference to sensed positions: one if it is clearly the best, else its rivals too.
 
     `sensed` starts at `origin`, and shifts go up to `reach` pixels. Rotations to 18° and scales from 0.7
-    to 1.4 are searched unless a shift alone is clear.
+    to 1.4 are searched if `may_turn`, unless a shift alone is clear.
     """
     placement = Linear.shift(*-origin)
     fine = _Search(reference, sensed, placement, reach)
     best = fine.score(0, 0)
-    if best.sigmas < _CLEAR_SIGMAS or len(best.contenders()) > 1:
+    if may_turn and (best.sigmas < _CLEAR_SIGMAS or len(best.contenders()) > 1):
         factor = max(int(np.ceil(np.sqrt(reference.size / _SEARCH_AREA))), 1)
         up, small = Linear.from_level(factor), [block_mean(image[None], factor)[0] for image in (reference, sensed)]
         rough = _Search(small[0], small[1], up.inverse() @ placement @ up, max(reach // factor, 4))

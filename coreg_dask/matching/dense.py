@@ -15,7 +15,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.imaging.orientation import HALO, SIGNED, SQUARED, orientation_pair
 from coreg_dask.matching import peaks
-from coreg_dask.matching.cells import cell_sums, self_sums
+from coreg_dask.matching.cells import cell_sums, decoy_sums, self_sums
 
 _LEAST_VALID_SHARE = 0.15
 _BACK_MATCH_PX = 1.0
@@ -37,6 +37,7 @@ class CellSums:
     back: Array  # the same for sensed cells over the reference
     energy: Array  # (2, ...) the peak that a perfect match would have
     sharpness: Array  # (2, 3, ...) and its curvature
+    decoys: Array  # (2, decoy, ...) what chance gives
     pixels: Array  # valid in both images
 
 
@@ -47,24 +48,26 @@ class CellMatches:
     offset: Array  # (2, ...)
     precision: Array  # (3, ...) inverse covariance, up to a common factor
     score: Array  # height of the peak, in standard deviations of chance
+    luck: Array  # the variance of the decoys' scores; about one on most ground
     status: Array
 
     @classmethod
     def empty(cls, shape: tuple[int, int]) -> CellMatches:
-        offset, precision, score = (np.zeros((*lead, *shape), np.float32) for lead in ((2,), (3,), ()))
-        return cls(offset, precision, score, np.full(shape, Status.MASKED, np.uint8))
+        offset, precision, score, luck = (np.zeros((*lead, *shape), np.float32) for lead in ((2,), (3,), (), ()))
+        return cls(offset, precision, score, luck, np.full(shape, Status.MASKED, np.uint8))
 
     def arrays(self) -> tuple[Array, ...]:
-        return self.offset, self.precision, self.score, self.status
+        return self.offset, self.precision, self.score, self.luck, self.status
 
 
 def correlate_cells(first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int) -> CellSums:
     """Of two windows that hold whole cells and `margin(radius)` around them."""
     one, two, valid = orientation_pair(first, second, powers)
     edge = margin(radius)
-    surfaces, energies, sharpnesses = [], [], []
+    surfaces, energies, sharpnesses, decoys = [], [], [], []
     for kind in (SIGNED, SQUARED):
         surfaces.append(cell_sums(one[kind], two[kind], edge, cell, radius))
+        decoys.append(decoy_sums(one[kind], two[kind], edge, cell, radius))
         (energy_one, bend_one), (energy_two, bend_two) = (self_sums(f[kind], edge, cell) for f in (one, two))
         energies.append(np.sqrt(energy_one * energy_two))
         sharpnesses.append((bend_one / (energy_one + _TINY) + bend_two / (energy_two + _TINY)) / 2 * energies[-1])
@@ -72,7 +75,7 @@ def correlate_cells(first: Array, second: Array, powers: tuple[float, float], ce
     both: Array = np.array(surfaces)
     columns = valid[edge:-edge, edge:-edge].view(np.uint8).reshape(rows, cell, -1).sum(axis=1, dtype=np.uint16)
     pixels = columns.reshape(rows, cols, cell).sum(axis=2, dtype=np.float32)
-    return CellSums(both[:, 0], both[:, 1], np.array(energies), np.array(sharpnesses), pixels)
+    return CellSums(both[:, 0], both[:, 1], np.array(energies), np.array(sharpnesses), np.array(decoys), pixels)
 
 
 def _with_neighbours(values: Array) -> Array:
@@ -94,11 +97,26 @@ def _mixed(values: Array, mix: Array) -> Array:
     return values[0] * mix[0] + values[1] * mix[1]
 
 
-def _significance(surfaces: Array, energy: Array, sharpness: Array, variance: Array) -> Array:
-    """The peak above the surface's rim, over the scatter that unrelated windows would give."""
+def _height(surfaces: Array) -> Array:
+    """Of the peak above the surface's rim."""
     rim = np.concatenate([surfaces[0], surfaces[-1], surfaces[1:-1, 0], surfaces[1:-1, -1]]).mean(axis=0)
+    return surfaces.max(axis=(0, 1)) - rim
+
+
+def _scatter(energy: Array, sharpness: Array, variance: Array) -> Array:
+    """Of that height between unrelated windows, if their texture has no long order."""
     blur = _SAMPLE_PIXELS * energy / (tensors.trace(sharpness) + _TINY)
-    return (surfaces.max(axis=(0, 1)) - rim) / np.sqrt(variance * blur + _TINY)
+    return np.sqrt(variance * blur + _TINY)
+
+
+def _own_scatter(sums: CellSums, mix: Array) -> Array:
+    variance = _mixed(sums.energy**2 / (sums.pixels + _TINY), mix**2)
+    return _scatter(_mixed(sums.energy, mix), _mixed(sums.sharpness, mix), variance)
+
+
+def _luck(sums: CellSums, mix: Array) -> Array:
+    """Halved, since a decoy is the difference of two correlations."""
+    return np.square(_mixed(sums.decoys, mix) / _own_scatter(sums, mix)).mean(axis=0) / 2
 
 
 def _own_measurement(own: Array, wide: Array, share: Array, sharpness: Array, noise: Array) -> tuple[Array, ...]:
@@ -129,7 +147,7 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
         peaks.around(own, peak), peaks.around(wide, peak), share, sharpness, noise
     )
     variance = _mixed(_with_neighbours(sums.energy * per_pixel), mix**2)
-    score = _significance(wide, _mixed(energy, mix), wide_sharpness, variance)
+    score = _height(wide) / _scatter(_mixed(energy, mix), wide_sharpness, variance)
     reasons = {
         Status.MASKED: sums.pixels < _LEAST_VALID_SHARE * cell**2,
         Status.WEAK_PEAK: ~(tensors.trace(precision) > 0),
@@ -141,7 +159,7 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
     gain = peaks.parabola_gain(wide, peak)
     centre, slope = peaks.without_pull(start, gain)
     offset = peak - len(wide) // 2 + centre + np.clip(step / slope, -1.5, 1.5)
-    return CellMatches(offset, precision * gain**2, score, status)
+    return CellMatches(offset, precision * gain**2, score, _luck(sums, mix), status)
 
 
 def lone_cells(sums: CellSums, cell: int) -> CellMatches:
@@ -149,8 +167,7 @@ def lone_cells(sums: CellSums, cell: int) -> CellMatches:
     both = (sums.forward + sums.back) / 2
     mix = _feature_mix(both, sums.energy)
     surfaces, sharpness = _mixed(both, mix), _mixed(sums.sharpness, mix)
-    variance = _mixed(sums.energy**2 / (sums.pixels + _TINY), mix**2)
-    score = _significance(surfaces, _mixed(sums.energy, mix), sharpness, variance)
+    score = _height(surfaces) / _own_scatter(sums, mix)
     status = np.where(peaks.on_border(surfaces, peaks.highest(surfaces)), Status.BORDER_PEAK, Status.KEPT)
     status = np.where(sums.pixels < cell**2 / 2, Status.MASKED, status).astype(np.uint8)
-    return CellMatches(peaks.subpixel_peak(surfaces), sharpness, score, status)
+    return CellMatches(peaks.subpixel_peak(surfaces), sharpness, score, _luck(sums, mix), status)

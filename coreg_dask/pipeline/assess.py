@@ -15,7 +15,7 @@ from coreg_dask.geometry.arrays import Array, rms_length
 from coreg_dask.geometry.crs import WGS84, convert, utm_zone
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.transforms import Field, Undone
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
@@ -34,9 +34,10 @@ from coreg_dask.report.accuracy import checkpoint_accuracy, paired_t_test
 from coreg_dask.report.tables import to_csv
 from coreg_dask.settings import Settings
 from coreg_dask.stages.alignment import Aligner
-from coreg_dask.stages.comparison import Undone, correlations
+from coreg_dask.stages.comparison import correlations
 from coreg_dask.stages.decoding import decoded
 from coreg_dask.stages.placement import Placed
+from coreg_dask.stages.statistics import signal_weights_of
 from coreg_dask.stages.workspace import Workspace
 from coreg_dask.version import FORMAT_VERSION
 
@@ -63,7 +64,8 @@ def _delivered(
 def _dates(workspace: Workspace, folder: OutputFolder, report: dict[str, Any]) -> list[_Date]:
     dates = []
     for time, scene in enumerate(scene for scene in report["scenes"] if scene["status"] != "failed"):
-        image = Gray(_delivered(workspace, folder, report, scene, time))
+        delivered = _delivered(workspace, folder, report, scene, time)
+        image = Gray(delivered, signal_weights_of(workspace, delivered))
         before = after = Warped(image, image.grid)
         if "coregistration" in scene["stages"]:
             before = after.through(Undone(folder.stored(f"coregistration/{scene['name']}").get("field", Field)))

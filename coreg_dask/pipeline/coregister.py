@@ -29,7 +29,7 @@ from coreg_dask.pipeline.result import Result
 from coreg_dask.stages.alignment import Aligner
 from coreg_dask.stages.placement import Placed, place_part
 
-PRODUCTS = (*IMAGE_FILES, evidence.DISPLACEMENT, evidence.TIE_POINTS)
+PRODUCTS = (*IMAGE_FILES, evidence.DISPLACEMENT, evidence.UNCERTAINTY, evidence.TIE_POINTS)
 
 
 def lazy_aligner(job: Job, reference: Callable[[], Warped]) -> Callable[[], Aligner]:

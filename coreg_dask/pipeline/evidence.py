@@ -1,4 +1,4 @@
-"""The files that show how a scene was corrected: its RPC, map matches, displacement and tie points."""
+"""The files that show how a scene was corrected: its RPC, map matches, displacement, uncertainty and tie points."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.tiepoints import Mesh, Status, TiePoints
 from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.io import store
-from coreg_dask.io.displacement import Displacements
+from coreg_dask.io.displacement import Displacements, Uncertainties
 from coreg_dask.io.geopackage import VectorLayer, write_geopackage
 from coreg_dask.io.outcome import Outcome
 from coreg_dask.io.rpc_files import format_rpc
@@ -21,12 +22,11 @@ from coreg_dask.pipeline.job import Job, SceneState
 from coreg_dask.stages.delivery import write_raster
 from coreg_dask.stages.orthos import carried_rpc
 
-RPC, MAP_MATCHES, DISPLACEMENT, TIE_POINTS = (
-    "refined_RPC.TXT",
-    "map_matches.gpkg",
-    "displacement.tif",
-    "tiepoints.gpkg",
-)
+RPC = "refined_RPC.TXT"
+MAP_MATCHES = "map_matches.gpkg"
+DISPLACEMENT = "displacement.tif"
+UNCERTAINTY = "uncertainty.tif"
+TIE_POINTS = "tiepoints.gpkg"
 _LABELS = np.array([status.label for status in Status], object)
 
 
@@ -74,7 +74,12 @@ def write_displacement(job: Job, state: SceneState, raster: Displacements) -> No
 def write_coregistration(job: Job, state: SceneState, grid: Grid, outcomes: dict[str, Outcome]) -> None:
     """`outcomes` has one entry named "", or one for each band that was registered on its own."""
     fields = tuple(outcome.get("field", Field) for outcome in outcomes.values())
-    write_displacement(job, state, Displacements(fields, grid, tuple(outcomes)))
+    displacements = Displacements(fields, grid, tuple(outcomes))
+    write_displacement(job, state, displacements)
+    unsure = Uncertainties(
+        tuple(o.get("uncertainty", Uncertainty) for o in outcomes.values()), grid, displacements.grid
+    )
+    job.produce(state, UNCERTAINTY, state.fingerprint, partial(write_raster, job.workspace, unsure, unsure.bands))
 
     def write_points(path: str) -> None:
         with job.workspace.runner.timing("write tie points"):

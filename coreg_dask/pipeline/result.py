@@ -45,7 +45,7 @@ class Result:
     def plot(self, figure: str = "displacement", scene: str | None = None) -> Figure:
         """One of the report's figures, of the named scene or else the first that has it.
 
-        The figures are map_overlay, map_matches, noise, tie_points, mesh, displacement, clouds,
+        The figures are map_overlay, map_matches, uncertainty, noise, tie_points, mesh, displacement, clouds,
         disparities, rows and checkerboard.
         """
         folder = OutputFolder(self.folder)

@@ -8,8 +8,9 @@ from typing import Any
 
 import cv2
 import numpy as np
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -17,6 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import HeldOut, Mesh, Status, TiePoints
 from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.io.outcome import Outcome
 from coreg_dask.report import pictures
@@ -26,6 +28,7 @@ _MOST_TRIANGLES = 3000
 _MOST_SEGMENTS = 1500
 _ARROWS = 22
 _ROW_BINS = 150
+_UNCERTAINTY_STEPS = (0.1, 0.25, 0.5, 1, 2)  # the same in every report, so that a colour always means the same
 
 
 class _Figure(Figure):
@@ -171,6 +174,21 @@ def _displacement(figure: Figure, outcome: Outcome) -> None:
     figure.text(0.5, 0.03, f"on top of the common shift: dx {dx:+.2f}, dy {dy:+.2f} px", ha="center", fontsize=9)
 
 
+def _uncertainty(figure: Figure, outcome: Outcome) -> None:
+    unsure, region = outcome.get("uncertainty", Uncertainty), outcome.get("region", Window)
+    ground = pictures.backdrop(outcome.arrays["thumbnail"], 0.8)
+    rows, cols = (
+        start + (np.arange(count) + 0.5) * size / count
+        for start, size, count in zip(region.origin, region.shape, ground.shape[:2], strict=True)
+    )
+    scale = ScalarMappable(BoundaryNorm(_UNCERTAINTY_STEPS, 256, extend="both"), "YlOrRd")
+    colours = scale.to_rgba(unsure.at([rows[:, None], cols[None]]), bytes=True)[..., :3]
+    axes = _scene_axes(figure, region, (0.45 * ground + 0.55 * colours).astype(np.uint8))
+    axes.set_position((0.12, 0.17, 0.85, 0.8))
+    bar = figure.colorbar(scale, figure.add_axes((0.2, 0.06, 0.68, 0.03)), orientation="horizontal", format="%g px")
+    bar.ax.tick_params(labelsize=9, length=2)
+
+
 def _clouds(figure: Figure, outcome: Outcome) -> None:
     ground = pictures.backdrop(outcome.arrays["thumbnail"])
     hidden = cv2.resize(outcome.arrays["cloud_cells"], ground.shape[1::-1], interpolation=cv2.INTER_NEAREST)
@@ -233,6 +251,12 @@ class Plot:
 PLOTS = {
     "map_overlay": Plot(
         _map_overlay, "overlay", "The map over the image", "Through the RPC as delivered, and as refined."
+    ),
+    "uncertainty": Plot(
+        _uncertainty,
+        "uncertainty.values",
+        "Uncertainty",
+        "How far off the correction is expected to be, at each place.",
     ),
     "noise": Plot(
         _noise,

@@ -10,26 +10,27 @@ from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.models import fit_model
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
 from coreg_dask.geometry.tiepoints import Fit, TiePoints
+from coreg_dask.geometry.uncertainty import LOW_SUPPORT, Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.outcome import Outcome
-from coreg_dask.settings import Settings
+from coreg_dask.settings import Model, Settings
 from coreg_dask.stages.clouds import remove_clouds
 from coreg_dask.stages.coarse_search import no_agreement
+from coreg_dask.stages.field_checks import assurance_of
 from coreg_dask.stages.levels import Level, level_for, search_reach
-from coreg_dask.stages.methods.auto import support_of
 from coreg_dask.stages.methods.table import METHODS
-from coreg_dask.stages.pair import OVERVIEW_FACTOR, Layer, Pair
+from coreg_dask.stages.pair import OVERVIEW_FACTOR, Assurance, Layer, Matches, Pair
 from coreg_dask.stages.placement import Placed
 from coreg_dask.stages.previews import pair_previews
-from coreg_dask.stages.refinement import measure
-from coreg_dask.stages.statistics import sample_scene
+from coreg_dask.stages.refinement import refine
+from coreg_dask.stages.statistics import sample_scene, signal_weights_of
 from coreg_dask.stages.workspace import Workspace
 
 _ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
 _CHECK_AREA = 400**2
-_LOW_SUPPORT = 0.5
 _HIGH_ERROR_PX = 1.0
+_MANY_BEYOND_SEARCH = 0.05  # half of what a CE90 leaves out
 
 
 def _finest_level(image: Warped, region: Window) -> int:
@@ -38,27 +39,52 @@ def _finest_level(image: Warped, region: Window) -> int:
     return 2 ** max(int(np.log2(enlargement * 1.2)), 0)
 
 
-def _independent_check(pair: Pair, fit: Fit) -> tuple[float, float]:
-    """Support, and the typical offset that is left in pixels, by matching afresh around the fitted field."""
+def _independent_check(pair: Pair, fit: Fit) -> Assurance:
+    """Match afresh around the fitted field. It is as unsure as that match, and as far as the two differ."""
     factor = max(min(level_for(pair.shape, _CHECK_AREA), OVERVIEW_FACTOR), pair.finest)
-    state = measure(pair, Level(factor, 16, 3), fit.field)
+    state = refine(pair, Level(factor, 16, 3), fit.field, final=True)
     if not state.is_convincing:
         raise no_agreement(pair)
-    clear = state.points[state.clear]
-    return support_of(state, pair), float(np.median(np.hypot(*(clear.sensed - fit.field(clear.reference)))))
+    clear, centres = state.points[state.clear], state.level.centres(pair.shape)
+    fresh, apart = assurance_of(pair, state), np.hypot(*(state.field(centres) - fit.field(centres)))
+    uncertainty = replace(fresh.uncertainty, values=np.hypot(fresh.uncertainty.values, apart).astype(np.float32))
+    left = float(np.median(np.hypot(*(clear.sensed - fit.field(clear.reference)))))
+    return replace(fresh, uncertainty=uncertainty, left=left)
 
 
-def _warnings(rmse: float | None, support: float, left: float) -> list[str]:
-    checks = {
-        "There were too few tie points to hold any out, so the error is unknown.": rmse is None,
-        f"Held-out tie points miss by {rmse or 0:.1f} px; the ground may differ too much for a finer fit.": (rmse or 0)
-        > _HIGH_ERROR_PX,
-        f"Only {support:.0%} of the overlap has tie points; elsewhere the correction is interpolated.": support
-        < _LOW_SUPPORT,
-        f"A fresh match still finds offsets of about {left:.1f} px; try --method auto --model mesh.": left
-        > max(2 * (rmse or 0), _HIGH_ERROR_PX),
-    }
-    return [message for message, applies in checks.items() if applies]
+def _fitted(pair: Pair, matches: Matches, model: Model) -> tuple[Fit, Assurance]:
+    if model == "mesh" and matches.mesh_fit and matches.assurance:
+        return matches.mesh_fit, matches.assurance
+    fit = fit_model(matches.points, matches.weights, model, pair.shape)
+    return fit, _independent_check(pair, fit)
+
+
+def _warnings(rmse: float | None, check: Assurance) -> list[str]:
+    warnings = []
+    if rmse is None:
+        warnings.append("There were too few tie points to hold any out, so the error is unknown.")
+    elif rmse > _HIGH_ERROR_PX:
+        warnings.append(f"Held-out tie points miss by {rmse:.1f} px; the ground may differ too much for a finer fit.")
+    if check.support < LOW_SUPPORT:
+        warnings.append(
+            f"Only {check.support:.0%} of the overlap has tie points; elsewhere the correction is interpolated."
+        )
+    if check.rim_share > _MANY_BEYOND_SEARCH:
+        warnings.append(
+            f"{check.rim_share:.0%} of the clear matches lie beyond the search, as on tall buildings or relief that "
+            "the heights lack. The held-out error cannot count them; uncertainty.tif shows where they are."
+        )
+    if check.left > max(2 * (rmse or 0), _HIGH_ERROR_PX):
+        warnings.append(
+            f"A fresh match still finds offsets of about {check.left:.1f} px; try --method auto --model mesh."
+        )
+    return warnings
+
+
+def _over_the_overlap(uncertainty: Uncertainty, pair: Pair) -> dict[str, float]:
+    inside = pair.overlap((np.indices(uncertainty.values.shape) + 0.5) * uncertainty.side)
+    median, p90 = np.quantile(uncertainty.values.ravel()[inside] if inside.any() else uncertainty.values, [0.5, 0.9])
+    return {"median": float(median), "p90": float(p90)}
 
 
 def _moved(points: TiePoints, region: Window, sign: int = 1) -> TiePoints:
@@ -77,8 +103,10 @@ class Aligner:
     _layers: dict[Window, Layer] = field(default_factory=dict)
 
     def _layer(self, image: Warped, extent: Window) -> Layer:
-        merge = METHODS[self.settings.method].band_weights
-        return Layer.prepare(self.workspace, image, extent, merge and merge(self.workspace, image, extent))
+        weights, merge = signal_weights_of(self.workspace, image.source), METHODS[self.settings.method].band_weights
+        if weights and merge:
+            weights = merge(self.workspace, image, extent, weights)
+        return Layer.prepare(self.workspace, image, extent, weights)
 
     def _pair(self, sensed: Placed) -> tuple[Pair, Window]:
         whole = self.reference.grid.window
@@ -118,10 +146,7 @@ class Aligner:
         pair, notes = self._masked(pair, region)
         clouds = remove_clouds(pair, self.settings.clouds)
         matches = recipe.match(clouds.pair, self.settings)
-        fit, support, left = matches.mesh_fit, matches.support or 0.0, 0.0
-        if fit is None or model != "mesh":
-            fit = fit_model(matches.points, matches.weights, model, pair.shape)
-            support, left = _independent_check(clouds.pair, fit)
+        fit, check = _fitted(clouds.pair, matches, model)
         points = TiePoints.join([fit.points, clouds.points]) if clouds.points else fit.points
         shifts = fit.points[fit.points.kept].displacement
         figures = {
@@ -130,18 +155,21 @@ class Aligner:
             "tie_points": points.counts(),
             "displacement_px": dict(zip(("dy", "dx"), np.median(shifts, axis=1).tolist(), strict=True)),
             "held_out": {"count": fit.held_out.count, "rmse_px": fit.held_out.rmse, "ce90_px": fit.held_out.ce90},
-            "support": support,
+            "support": check.support,
+            "uncertainty_px": _over_the_overlap(check.uncertainty, pair),
+            "beyond_search": check.rim_share,
             "clouds": clouds.figures,
             "matcher": matches.figures,
         }
         outcome = Outcome(
             figures,
-            [*notes, *clouds.warnings, *_warnings(fit.held_out.rmse, support, left)],
+            [*notes, *clouds.warnings, *_warnings(fit.held_out.rmse, check)],
             clouds.pictures | pair_previews(plain, fit),
         )
         origin = region.origin[:, None]
         outcome.put("region", region)
         outcome.put("field", replace(fit.field, origin=(region.top, region.left)))
+        outcome.put("uncertainty", replace(check.uncertainty, origin=(region.top, region.left)))
         outcome.put("points", _moved(points, region))
         outcome.put("held_out", replace(fit.held_out, positions=fit.held_out.positions + origin))
         if fit.mesh:

@@ -55,7 +55,7 @@ def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass,
     # Equal tiles, and an even number of them, so that no worker is left alone with the last one.
     rows, cols = (-(-size // side) for size in cells.shape)
     tiles = cells.tiles(-(-cells.height // (rows + rows * cols % 2)), -(-cells.width // cols))
-    return CellPass(*pair.views(level.factor, transform), powers, level), tiles
+    return CellPass(*pair.gradient_views(level.factor, transform), powers, level), tiles
 
 
 def match_cells(pair: Pair, work: CellPass, tiles: list[Window], stage: str) -> CellMatches:

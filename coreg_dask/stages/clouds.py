@@ -1,49 +1,47 @@
-"""Keep clouds out of a pair, for any method.
+"""Keep clouds out of a pair, for any method. There is one rule: cloud moves against the ground, or hides it.
 
-Brightness only nominates a mask. With it hidden the ground is aligned roughly; bright things that then
-stand still are roofs, sand or snow and are left alone. Otherwise the mask is kept, and the cells whose
-disparities cluster with those inside it, thin cloud that it missed, are masked as well.
+Brightness only nominates patches. With those hidden, the darker ground is aligned. The patches are then judged by
+what their edges do against that ground.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.fitting.clusters import cloud_clusters, sequential_clusters
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.transforms import Linear, Transform
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.transforms import Linear, Transform, Undone
 from coreg_dask.geometry.window import Window
 from coreg_dask.graph.tiles import assemble
-from coreg_dask.imaging.clouds import CloudBlocks, Likeness, cloud_likeness, has_wide_patches
-from coreg_dask.imaging.orientation import SQUARED, orientation_pair
+from coreg_dask.imaging.clouds import CloudBlocks, Likeness, Split, split_by_brightness
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory, Raster
-from coreg_dask.imaging.thresholds import otsu
+from coreg_dask.imaging.views import Masked
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.matching import peaks
-from coreg_dask.matching.cells import cell_sums
-from coreg_dask.matching.dense import lone_cells, margin
+from coreg_dask.matching.cloud_evidence import RADIUS
 from coreg_dask.settings import Clouds
-from coreg_dask.stages.cell_pass import CellPass, match_cells, plan_pass
+from coreg_dask.stages.cell_pass import plan_pass
+from coreg_dask.stages.cloud_clusters import cluster_cells
+from coreg_dask.stages.cloud_pass import look_for_cloud
 from coreg_dask.stages.coarse_search import coarse_alignment
 from coreg_dask.stages.levels import Level, is_large, level_for, plan_levels
 from coreg_dask.stages.pair import OVERVIEW_FACTOR, Layer, Pair
-from coreg_dask.stages.refinement import CLEAR_SCORE, refine
+from coreg_dask.stages.refinement import Refined, refine
 
 _SURVEY_AREA = 1100**2
-_SURVEY_RADIUS = 6
-_STILL_PX, _STILL_PX_ON_VAGUE_GROUND = 0.5, 1.3  # of the survey's level
-_FIRM_GROUND = 0.35  # coherence of the darker part
-_STILL_COHERENCE = 0.4  # of the darker ground's
-_CLUSTER_PX = 1.0  # of the survey's level
-_IN_MASK_SHARE = 0.25
-_MISLED_PX = 6.0
+_APART_PX = 6.0  # two coarse answers that are nearer end at the same field
+_UNTURNED = 0.02  # a coarse search still finds the shift under so much rotation and scale
+_MUCH_MASKED = 0.3  # from here on, the gaps between tie points are wide enough to matter
+_MOST_PLOTTED = 5000
 _ONLY_BRIGHT = "Only the bright parts of the two images match. If those are clouds, the result follows the clouds."
+
+Masks = Sequence[Warped | None]  # of the reference and of the sensed image, each where that image lies
 
 
 @dataclass(frozen=True)
@@ -55,139 +53,142 @@ class CloudFindings:
     warnings: tuple[str, ...] = ()
 
 
-def _mask_of(layer: Layer, threshold: float) -> Warped:
-    return replace(layer.overview, source=CloudBlocks(layer.overview.source, threshold), resampling="nearest")
+@dataclass(frozen=True)
+class _Ground:
+    start: Linear
+    state: Refined
+    rival: Linear | None  # where the images align with nothing masked, if that is elsewhere
 
 
-def _masked(pair: Pair, thresholds: list[float | None]) -> Pair:
+def _bright_mask(layer: Layer, split: Split) -> Warped:
+    return replace(layer.overview, source=CloudBlocks(layer.overview.source, split.threshold), resampling="nearest")
+
+
+def _masked(pair: Pair, masks: Masks) -> Pair:
     reference, sensed = (
-        layer if threshold is None else layer.masking(_mask_of(layer, threshold))
-        for layer, threshold in zip((pair.reference, pair.sensed), thresholds, strict=True)
+        layer.masking(mask) if mask else layer for layer, mask in zip((pair.reference, pair.sensed), masks, strict=True)
     )
     return replace(pair, reference=reference, sensed=sensed)
 
 
-def _misleads(pair: Pair, ground: Transform) -> bool:
-    """Whether, with nothing masked, the coarse search ends anywhere but on the ground."""
+def _coarse_or_none(pair: Pair, *, may_turn: bool = True) -> Linear | None:
+    try:
+        return coarse_alignment(pair, may_turn=may_turn)
+    except RegistrationError:
+        return None
+
+
+def _are_alike(pair: Pair, one: Linear | None, other: Linear | None) -> bool:
     centre = pair.grid.window.centre
-    try:
-        return bool(np.hypot(*(coarse_alignment(pair)(centre) - ground(centre))) > _MISLED_PX * pair.finest)
-    except RegistrationError:
-        return True
+    return bool(one and other and np.hypot(*(one(centre) - other(centre))) <= _APART_PX * pair.finest)
 
 
-def _ground_alignment(pair: Pair, masked: Pair, factor: int, likeness: Likeness) -> Transform | None:
-    """By the darker part alone. Thin cloud is only looked into if masking it changes the coarse answer."""
-    try:
-        transform: Transform = coarse_alignment(masked)
-    except RegistrationError:
-        return None
-    if likeness == Likeness.THIN and not _misleads(pair, transform):
-        return None
-    (*overviews, finest), convinced = plan_levels(pair.shape, pair.finest), False
-    for level in overviews:
-        if level.factor >= factor or not convinced:
-            state = refine(masked, level, transform)
-            if state.is_convincing:
-                convinced, transform = True, state.field
-    # Narrow gaps between clouds only convince at full resolution.
-    if not convinced and not is_large(pair.shape) and _misleads(pair, transform):
-        state = refine(masked, finest, transform)
-        convinced, transform = state.is_convincing, state.field
-    return transform if convinced else None
+def _align_ground(dark: Pair, start: Linear, rival: Linear | None, factor: int) -> _Ground | None:
+    """Down to the level `factor`, and on until it convinces."""
+    *levels, finest = plan_levels(dark.shape, dark.finest)
+    # Narrow gaps between clouds only convince at full resolution. But so does the clouds' own thin fringe, which is
+    # why that is not tried where the dark part seems to lie with the bright one.
+    if not is_large(dark.shape) and not _are_alike(dark, start, rival):
+        levels.append(finest)
+    best: Refined | None = None
+    for level in levels:
+        if best is None or level.factor >= max(factor, 2 * dark.finest):
+            state = refine(dark, level, best.field if best else start)
+            best = state if state.is_convincing else best
+    return _Ground(start, best, None if _are_alike(dark, start, rival) else rival) if best else None
 
 
-def _class_surfaces(shared: tuple[CellPass, int, float], cells: Window) -> Array:
-    """For one image's bright part, then its dark part: the correlation with the other image, and at the
-    last index the part's own energy."""
-    work, side, threshold = shared
-    edge, cell = margin(_SURVEY_RADIUS), work.level.cell
-    window = cells.finer(cell).grown(edge)
-    images, powers = [work.reference.read(window)[0], work.sensed.read(window)[0]], work.powers
-    result = []
-    for clip in (np.maximum, np.minimum):
-        clipped = clip(images[side], np.float32(threshold))
-        own, other, _ = orientation_pair(clipped, images[1 - side], (powers[side], powers[1 - side]))
-        surface = cell_sums(own[SQUARED], other[SQUARED], edge, cell, _SURVEY_RADIUS)[0].sum(axis=(2, 3), dtype=float)
-        result.append([*surface.ravel(), np.square(own[SQUARED, edge:-edge, edge:-edge]).sum(dtype=float)])
-    return np.array(result)
-
-
-def _motion(pair: Pair, work: CellPass, tiles: list[Window], side: int, threshold: float) -> str:
-    """Whether an image's bright part is still, has moved against the ground, or is absent from the other image."""
-    sums = np.sum(pair.workspace.runner.map("find clouds", _class_surfaces, (work, side, threshold), tiles), axis=0)
-    bright, dark = ((row[:-1] - np.median(row[:-1])) / (row[-1] + 1e-9) for row in sums)
-    moved = np.hypot(*peaks.subpixel_peak(bright.reshape(2 * _SURVEY_RADIUS + 1, -1)))
-    leeway = _STILL_PX if dark.max() > _FIRM_GROUND else _STILL_PX_ON_VAGUE_GROUND
-    return "absent" if bright.max() <= _STILL_COHERENCE * dark.max() else "still" if moved < leeway else "moved"
-
-
-def _hidden_share(shared: tuple[tuple[Raster, ...], int], cells: Window) -> Array:
+def _share_of_tile(shared: tuple[Sequence[Raster], int], cells: Window) -> Array:
     masks, cell = shared
     hidden = np.logical_or.reduce([mask.read(cells.finer(cell)) > 0 for mask in masks])
     return block_mean(hidden.astype(np.float32), cell)[0]
 
 
-def _cluster(pair: Pair, masks: tuple[Raster, ...], level: Level, ground: Transform) -> CloudFindings:
-    """Match every cell without the masks, and find the clusters of disparities that are cloud."""
-    work, tiles = plan_pass(pair, level, ground)
-    matches = match_cells(pair, replace(work, judge=lone_cells), tiles, "find clouds")
-    hidden = assemble(tiles, pair.workspace.runner.map("find clouds", _hidden_share, (masks, level.cell), tiles))
-    matched = (matches.status == Status.KEPT) & (matches.score >= CLEAR_SCORE)
-    disparities, in_mask = matches.offset[:, matched], hidden[matched] > _IN_MASK_SHARE
-    labels, means = sequential_clusters(disparities, _CLUSTER_PX)
-    on_cloud = np.zeros_like(matched)
-    on_cloud[matched] = cloud_clusters(labels, means, in_mask, _CLUSTER_PX)[labels]
-    centres = level.centres(pair.shape)[:, on_cloud]
-    found = ground(centres + matches.offset[:, on_cloud] * level.factor)
-    points = TiePoints.of(centres, found, matches.score[on_cloud], level.side)
-    cells = Warped(
-        InMemory.of(on_cloud.astype(np.uint8)),
-        pair.grid,
-        (Linear.from_level(level.side).inverse(),),
-        resampling="nearest",
-    )
-    seen = matches.status != Status.MASKED
+def _hidden_share(pair: Pair, masks: Masks, level: Level, ground: Transform) -> Array:
+    """Of each cell, under either mask."""
+    placed = [mask.coarser(level.factor) for mask in (masks[0], masks[1] and masks[1].through(ground)) if mask]
+    tiles = plan_pass(pair, level, ground)[1]
+    return assemble(tiles, pair.workspace.runner.map("find clouds", _share_of_tile, (placed, level.cell), tiles))
+
+
+def _cell_raster(cells: Array, level: Level, grid: Grid, steps: Sequence[Transform] = ()) -> Warped:
+    """A lattice of flags on `grid`, from whose positions `steps` lead to the pair's."""
+    to_cells = Linear.from_level(level.side).inverse()
+    return Warped(InMemory.of(cells.astype(np.uint8)), grid, (*steps, to_cells), resampling="nearest")
+
+
+def _proven(pair: Pair, side: int, split: Split, level: Level, ground: _Ground) -> Warped | None:
+    """The mask of one image's clouds, which spares the bright patches that lie still; None if it has no cloud."""
+    still = look_for_cloud(pair, side, split, level, ground.state, ground.rival)
+    if still is None:
+        return None
+    layer = (pair.reference, pair.sensed)[side]
+    to_pair: list[Transform] = [layer.to_overview.inverse()]
+    if side:
+        to_pair.append(Undone(ground.state.field))
+    mask = _bright_mask(layer, split)
+    return replace(mask, source=Masked(mask.source, _cell_raster(still, level, mask.source.grid, to_pair)))
+
+
+def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudFindings:
+    hidden = _hidden_share(pair, masks, level, ground.state.field)
+    found = cluster_cells(pair, hidden, level, ground.state.field)
+    kept_out = np.maximum(hidden, found.on_cloud)
+    share = float(kept_out[found.seen].sum() / max(found.seen.sum(), 1))
     figures = {
         "found": True,
-        "masked_share": float(np.maximum(hidden, on_cloud)[seen].sum() / max(seen.sum(), 1)),
-        "clusters": means.shape[1],
-        "cloud_points": len(points),
-        "cloud_points_outside_mask": int((on_cloud[matched] & ~in_mask).sum()),
+        "masked_share": share,
+        "clusters": found.clusters,
+        "cloud_points": len(found.points),
+        "cloud_points_outside_mask": found.outside_mask,
     }
+    disparities = np.vstack([found.disparities, found.on_cloud[found.matched]])
     pictures = {
-        "cloud_cells": np.maximum(hidden, on_cloud).astype(np.float32),
-        "disparities": np.vstack([disparities * level.factor, on_cloud[matched]])[:, :: max(len(labels) // 5000, 1)],
+        "cloud_cells": kept_out.astype(np.float32),
+        "disparities": disparities[:, :: max(disparities.shape[1] // _MOST_PLOTTED, 1)],
     }
-    pair = replace(pair, reference=pair.reference.masking(cells))
-    return CloudFindings(pair, points.rejecting(points.kept, Status.CLOUD), figures, pictures)
+    warnings = []
+    if share > _MUCH_MASKED:
+        warnings.append(
+            f"{share:.0%} of the overlap was taken for cloud and kept out of the matching; "
+            "if the cloud mask in the report shows ground, use --clouds off."
+        )
+    thin = _cell_raster(found.on_cloud, level, pair.grid)
+    clear = replace(_masked(_masked(pair, [thin, None]), masks), coarse=ground.start)
+    return CloudFindings(clear, found.points, figures, pictures, tuple(warnings))
 
 
 def remove_clouds(pair: Pair, mode: Clouds) -> CloudFindings:
+    """With `mode` on, the user has said that the bright patches are cloud, and no evidence is asked for."""
+    if mode == "off":
+        return CloudFindings(pair)
     layers = (pair.reference, pair.sensed)
-    splits = [(otsu(layer.samples), layer.samples) for layer in layers if mode != "off"]
-    likenesses = [Likeness.THICK if mode == "on" else cloud_likeness(samples, t) for t, samples in splits]
-    least = Likeness.SOFT if max(likenesses, default=0) >= Likeness.SOFT else Likeness.THIN
-    thresholds = [t if likeness >= least else None for (t, _), likeness in zip(splits, likenesses, strict=True)]
-    if all(threshold is None for threshold in thresholds):
+    splits = [split_by_brightness(layer.samples) for layer in layers]
+    masks: Masks = [
+        _bright_mask(layer, split) if split.likeness or mode == "on" else None
+        for layer, split in zip(layers, splits, strict=True)
+    ]
+    if not any(masks):
         return CloudFindings(pair)
-    level = Level(max(min(level_for(pair.shape, _SURVEY_AREA), OVERVIEW_FACTOR), pair.finest), 16, _SURVEY_RADIUS)
-    ground = _ground_alignment(pair, _masked(pair, thresholds), level.factor, max(likenesses))
-    if ground is None:  # the dark part alone does not align, so the bright part is all there is to go by
+    dark = _masked(pair, masks)
+    by_all = _coarse_or_none(pair)
+    # Cloud moves without turning, and the search for a turn takes seconds.
+    by_dark = _coarse_or_none(dark, may_turn=by_all is None or np.abs(by_all.matrix - np.eye(2)).max() > _UNTURNED)
+    cloudless = replace(pair, coarse=by_all)
+    # Many a cloudless scene looks like thin cloud, so that is only looked into where it could mislead.
+    is_thin = max(split.likeness for split in splits) == Likeness.THIN
+    if mode == "auto" and is_thin and _are_alike(pair, by_dark, by_all):
+        return CloudFindings(cloudless)
+    level = Level(max(min(level_for(pair.shape, _SURVEY_AREA), OVERVIEW_FACTOR), pair.finest), 16, RADIUS)
+    ground = _align_ground(dark, by_dark, by_all, level.factor) if by_dark else None
+    if ground is None:  # the bright part is all there is to go by
         if mode == "on":
-            return CloudFindings(_masked(pair, thresholds))
-        overcast = all(has_wide_patches(samples, t) for t, samples in splits)
-        return CloudFindings(pair, warnings=(_ONLY_BRIGHT,) * overcast)
-    if mode == "auto" and not _misleads(pair, ground):
-        work, tiles = plan_pass(pair, level, ground)
-        for side, threshold in enumerate(thresholds):
-            motion = "still" if threshold is None else _motion(pair, work, tiles, side, threshold)
-            # Faint patches that are merely absent are as likely harvested fields, and do no harm.
-            harmless = motion == "absent" and likenesses[side] < Likeness.THICK
-            thresholds[side] = None if motion == "still" or harmless else threshold
-    masks = [None if t is None else _mask_of(layer, t) for layer, t in zip(layers, thresholds, strict=True)]
-    placed = [masks[0], masks[1] and masks[1].through(ground)]
-    if not any(placed):
-        return CloudFindings(pair)
-    findings = _cluster(pair, tuple(mask.coarser(level.factor) for mask in placed if mask), level, ground)
-    return replace(findings, pair=_masked(findings.pair, thresholds))
+            return CloudFindings(dark)
+        is_overcast = all(split.has_wide_patches for split in splits)
+        return CloudFindings(cloudless, warnings=(_ONLY_BRIGHT,) if is_overcast else ())
+    if mode == "auto":
+        masks = [
+            mask and _proven(pair, side, split, level, ground)
+            for side, (split, mask) in enumerate(zip(splits, masks, strict=True))
+        ]
+    return _findings(pair, masks, level, ground) if any(masks) else CloudFindings(cloudless)

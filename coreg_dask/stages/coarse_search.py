@@ -27,8 +27,9 @@ def no_agreement(pair: Pair) -> RegistrationError:
     )
 
 
-def _search(reference: Raster, sensed: Raster, extent: Window, reach: int) -> list[Linear]:
-    return find_similarities(reference.read(reference.grid.window)[0], sensed.read(extent)[0], extent.origin, reach)
+def _search(reference: Raster, sensed: Raster, extent: Window, reach: int, may_turn: bool) -> list[Linear]:
+    images = reference.read(reference.grid.window)[0], sensed.read(extent)[0]
+    return find_similarities(*images, extent.origin, reach, may_turn=may_turn)
 
 
 def _evidence(pair: Pair, level: Level, transform: Linear) -> float:
@@ -56,18 +57,14 @@ def _best_of(pair: Pair, candidates: list[Linear], factor: int) -> Linear:
     return candidates[best]
 
 
-def _find(pair: Pair) -> Linear:
+def coarse_alignment(pair: Pair, *, may_turn: bool = True) -> Linear:
+    if pair.coarse:
+        return pair.coarse
     factor = max(level_for(pair.shape, _AREA), pair.finest)
     reach = max(min(search_reach(pair.shape), max(pair.shape)) // factor, 16)
     found = pair.workspace.runner.call(
-        "coarse search", _search, *pair.views(factor), pair.sensed.extent.coarser(factor), reach
+        "coarse search", _search, *pair.gradient_views(factor), pair.sensed.extent.coarser(factor), reach, may_turn
     )
     up = Linear.from_level(factor)
     candidates = [up @ transform @ up.inverse() for transform in found]
     return candidates[0] if len(candidates) == 1 else _best_of(pair, candidates, factor)
-
-
-def coarse_alignment(pair: Pair) -> Linear:
-    if not pair.coarse:
-        pair.coarse.append(_find(pair))
-    return pair.coarse[0]

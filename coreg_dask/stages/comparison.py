@@ -2,28 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.stages.workspace import Workspace
-
-
-@dataclass(frozen=True)
-class Undone:
-    """The inverse of a field, by iteration: it takes a delivered image back to how it lay before."""
-
-    field: Field
-
-    def __call__(self, positions: Positions) -> Positions:
-        start = positions
-        for _ in range(12):
-            start = positions - self.field.displacement(start)
-        return start
 
 
 def _moments(images: tuple[Raster, ...], tile: Window) -> tuple[int, Array, Array]:

@@ -31,6 +31,7 @@ from coreg_dask.stages.map_reading import MapSegments
 from coreg_dask.stages.map_windows import MapView
 from coreg_dask.stages.orthos import common_grid, placed_scene
 from coreg_dask.stages.previews import chip_at, to_bytes
+from coreg_dask.stages.statistics import signal_weights_of
 from coreg_dask.stages.terrain import camera_of
 from coreg_dask.stages.window_matching import MapMatches
 from coreg_dask.stages.workspace import Workspace
@@ -101,7 +102,8 @@ class Georegistration:
         return outcome
 
     def to_map(self, segments: MapSegments) -> Outcome:
-        image, method = Gray(self.scene.image), self.settings.map_method
+        image = Gray(self.scene.image, signal_weights_of(self.workspace, self.scene.image))
+        method = self.settings.map_method
         metres = self.rpc.pixel_metres(image.grid.window.centre)
         view = MapView(image, self.rpc, self.terrain, segments, metres, self.settings.min_edge_length)
         matches = match_map(self.workspace, view, self.settings)

@@ -101,7 +101,8 @@ def _refusal(best: Anchor, beats_chance: bool, view: MapView, settings: Settings
     if not peak.is_alone:
         return RegistrationError(
             f"several shifts fit {maps} about equally, as in a repeating pattern: the best scores {peak.height:.1f}, "
-            f"and another {peak.rival:.1f}; give a larger scene or a map with more kinds of features, or use --gcps"
+            f"and another {peak.rival:.1f}; give a larger scene or a fuller map, use --gcps, "
+            f"or raise --max-bias if it may be over {reach} px off"
         )
     if (size := np.abs(best.shift).max()) > settings.max_bias:
         return RegistrationError(

@@ -11,10 +11,11 @@ from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import Fit, TiePoints
 from coreg_dask.geometry.transforms import Linear, Transform
+from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.views import Gray, Masked
+from coreg_dask.imaging.views import Continued, Gray, Masked
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.stages.statistics import sample_scene
 from coreg_dask.stages.workspace import Workspace
@@ -22,8 +23,12 @@ from coreg_dask.stages.workspace import Workspace
 OVERVIEW_FACTOR = 4  # the level that is kept in Zarr; coarser ones are made from it
 
 
+def _to_overview(extent: Window) -> Linear:
+    return Linear.from_level(OVERVIEW_FACTOR).inverse() @ Linear.shift(-extent.top, -extent.left)
+
+
 def _with_power(pixels: Array) -> Array:
-    down, across = gradient(pixels[0])
+    down, across = gradient(pixels[1])
     return np.stack([pixels[0], down * down + across * across])
 
 
@@ -45,9 +50,9 @@ class Layer:
         gray = replace(image, source=Gray(image.source, weights), resampling="lanczos")
         extent = extent.coarser(OVERVIEW_FACTOR).finer(OVERVIEW_FACTOR)
         stored = workspace.stage("pyramid", gray.cropped(extent).coarser(OVERVIEW_FACTOR))
-        to_stored = Linear.from_level(OVERVIEW_FACTOR).inverse() @ Linear.shift(-extent.top, -extent.left)
-        samples, powers = sample_scene(workspace, [stored], stored.grid.window, _with_power, GRADIENT_HALO)
-        return cls(gray, Warped(stored, image.grid, (to_stored,)), extent, samples, typical_power(powers))
+        bridged = Continued(stored, GRADIENT_HALO)
+        samples, powers = sample_scene(workspace, [stored, bridged], stored.grid.window, _with_power, GRADIENT_HALO)
+        return cls(gray, Warped(stored, image.grid, (_to_overview(extent),)), extent, samples, typical_power(powers))
 
     def sampled(self, positions: Positions) -> Array:
         """The nearest of `samples` to each position; NaN where the image has nothing."""
@@ -55,16 +60,26 @@ class Layer:
         rows, cols = np.clip(unit * self.samples.shape, 0, np.array(self.samples.shape) - 1).astype(int).T
         return np.where(((unit >= 0) & (unit < 1)).all(axis=1), self.samples[rows, cols], np.nan)
 
+    @property
+    def to_overview(self) -> Linear:
+        """From the pair's positions to those of the stored overview."""
+        return _to_overview(self.extent)
+
     def masking(self, mask: Warped) -> Layer:
         return replace(self, masks=(*self.masks, mask))
 
-    def view(self, factor: int, transform: Transform | None = None) -> Raster:
-        """The level reduced `factor` times, moved by a full-resolution transform; NaN where masked."""
+    def view(self, factor: int, transform: Transform | None = None, continued: int = 0) -> Raster:
+        """The level reduced `factor` times, moved by a full-resolution transform; NaN where masked.
+
+        It is `continued` so many pixels into its nodata, but never into a mask.
+        """
 
         def level(image: Warped, factor: int) -> Warped:
             return (image.through(transform) if transform else image).coarser(factor)
 
         pixels: Raster = level(self.overview if factor >= OVERVIEW_FACTOR else self.full, factor)
+        if continued:
+            pixels = Continued(pixels, continued)
         blocks = max(OVERVIEW_FACTOR // factor, 1)  # masks are no finer than the overview
         for mask in self.masks:
             pixels = Masked(pixels, level(mask, factor * blocks), blocks)
@@ -78,7 +93,7 @@ class Pair:
     sensed: Layer
     landmarks: TiePoints | None = None  # point pairs that the user picked
     finest: int = 1  # the level at which the sensed image has detail of its own
-    coarse: list[Linear] = field(default_factory=list, init=False, compare=False)  # its answer, once searched
+    coarse: Linear | None = field(default=None, compare=False)  # the first alignment, if it is known already
 
     @property
     def grid(self) -> Grid:
@@ -103,6 +118,20 @@ class Pair:
         """
         return self.reference.view(factor), self.sensed.view(factor, transform)
 
+    def gradient_views(self, factor: int, transform: Transform | None = None) -> tuple[Raster, Raster]:
+        """As `views`, but with a gradient on every pixel that has a value, however narrow the strips between gaps."""
+        return self.reference.view(factor, None, GRADIENT_HALO), self.sensed.view(factor, transform, GRADIENT_HALO)
+
+
+@dataclass(frozen=True)
+class Assurance:
+    """How far the cells of a pair vouch for a field."""
+
+    support: float  # the share of the overlap near a clear match
+    rim_share: float  # of the clear matches, those that lie beyond the search
+    uncertainty: Uncertainty
+    left: float = 0.0  # the typical offset that a fresh match still finds, in pixels
+
 
 @dataclass(frozen=True)
 class Matches:
@@ -112,5 +141,5 @@ class Matches:
     figures: dict[str, Any] = field(default_factory=dict)
     pictures: dict[str, Array] = field(default_factory=dict)
     mesh_fit: Fit | None = None
-    support: float | None = None
+    assurance: Assurance | None = None  # of that mesh
     weights: Array | None = None  # of each point in a polynomial fit

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.fitting.blocks import Block, feather, fit_block, fold_count, plan_blocks
-from coreg_dask.fitting.kriging import Prior
-from coreg_dask.fitting.polynomial import fit_polynomial
+from coreg_dask.fitting.blocks import Block, blended, fit_block, plan_blocks
+from coreg_dask.fitting.kriging import Kriged, Prior
+from coreg_dask.fitting.trend import fit_trend
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.tiepoints import HeldOut, Status, TiePoints
+from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.transforms import Field, Transform
 from coreg_dask.matching.dense import CellMatches
 from coreg_dask.stages.cell_pass import match_cells, plan_pass
@@ -24,7 +25,9 @@ CLEAR_SCORE = 5.0
 _LEAST_SCORE = 2.2
 _LEAST_REGION_SCORE = 2.5
 _SETTLED_PX = 0.6
-_TREND_CELLS = 8.0
+# The variance of the decoys is 0.5 to 1.5 on most land, and 2 to 20 on swell. Its root would mend one cell's score; the
+# rest of the power is for the neighbours, which a long swell makes lucky together.
+_USUAL_LUCK, _LUCK_POWER = 1.2, 0.65
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +37,26 @@ class Refined:
     level: Level
     field: Field
     points: TiePoints
-    precision: Array
+    precision: Array  # of rejected cells too
     moved: Array  # how far this level moved the field at each cell, in its pixels
-    priors: tuple[Prior, ...] = ()
-    held_out: HeldOut | None = None
+    trust: Array  # from 0 to 1: how well each cell agreed with the field before this level's fit
+    blocks: tuple[Kriged, ...] = ()  # empty if nothing was fitted
+
+    @property
+    def shape(self) -> Shape:
+        """Of the lattice of cells."""
+        return self.moved.shape[0], self.moved.shape[1]
 
     @property
     def clear(self) -> Array:
         return self.points.kept & (self.points.score >= CLEAR_SCORE)
+
+    @property
+    def weights(self) -> Array:
+        """The precision, as the fit has learnt to read it."""
+        windows = plan_blocks(self.shape)
+        parts = [b.prior.weights(self.precision[:, *w.slices]) for w, b in zip(windows, self.blocks, strict=True)]
+        return blended(windows, parts)
 
     @property
     def is_convincing(self) -> bool:
@@ -50,24 +65,31 @@ class Refined:
         return int(self.clear.sum()) >= max(min(19, 0.6 * usable), min(0.03 * usable, 300), 4)
 
 
-def _weigh(matches: CellMatches) -> tuple[Array, Array]:
-    """Status and precision after the peak test. A weak peak counts a little, and only where the cells
-    around it also beat chance, so that water stays empty and changed ground does not."""
-    seen = (matches.status != Status.MASKED).astype(np.float32)
-    total, count = (ndimage.uniform_filter(v, 7, mode="constant") for v in (np.minimum(matches.score, 6) * seen, seen))
-    weak = (matches.score < _LEAST_SCORE) | (total < _LEAST_REGION_SCORE * count) & (matches.score < CLEAR_SCORE)
-    status = np.where(weak & (seen > 0), Status.WEAK_PEAK, matches.status).astype(np.uint8)
-    return status, matches.precision * np.clip((matches.score - _LEAST_SCORE) / 3, 0.02, 1) * (status == Status.KEPT)
+@dataclass(frozen=True, eq=False)
+class CellFit:
+    values: Array  # (2, rows, cols) displacements at full resolution
+    outvoted: Array
+    blocks: tuple[Kriged, ...]
 
 
-def _trend(points: TiePoints, guess: Array, trust: Array) -> Array:
-    """What the field falls back to far from any match: a blur of the field so far, re-centred."""
-    flat = guess.reshape(2, -1)
-    plane = fit_polynomial(replace(points, sensed=points.reference + flat), 1).displacement(points.reference)
-    rest = ndimage.gaussian_filter((flat - plane).reshape(guess.shape), (0, _TREND_CELLS, _TREND_CELLS), mode="nearest")
-    trend = plane + rest.reshape(2, -1)
-    spread = fit_polynomial(replace(points, sensed=points.sensed - trend), 1, trust.ravel())
-    return (trend + spread.displacement(points.reference) * (np.count_nonzero(trust) > 30)).reshape(guess.shape)
+def _regional_mean(values: Array, seen: Array, side: int) -> Array:
+    total, count = (ndimage.uniform_filter(v.astype(np.float32), side, mode="constant") for v in (values * seen, seen))
+    return total / np.maximum(count, 1e-6)
+
+
+def _scores_against_luck(matches: CellMatches) -> Array:
+    """Lowered where the decoys show that chance gives more than usual, as on swell and rows of crops."""
+    luck = _regional_mean(matches.luck, matches.status != Status.MASKED, 5)
+    return matches.score / np.maximum(luck / _USUAL_LUCK, 1) ** _LUCK_POWER
+
+
+def _after_peak_test(status: Array, scores: Array) -> Array:
+    """A weak peak counts only where the cells around it also beat chance, so that water stays empty and changed
+    ground does not."""
+    seen = status != Status.MASKED
+    is_barren = _regional_mean(np.minimum(scores, 6), seen, 7) < _LEAST_REGION_SCORE
+    weak = (scores < _LEAST_SCORE) | is_barren & (scores < CLEAR_SCORE)
+    return np.where(weak & seen, Status.WEAK_PEAK, status).astype(np.uint8)
 
 
 def _as_field(values: Array, level: Level, shape: Shape) -> Field:
@@ -79,42 +101,40 @@ def _as_field(values: Array, level: Level, shape: Shape) -> Field:
     return Field(np.stack(axes), step)
 
 
+def fit_cells(
+    pair: Pair, state: Refined, trusts: Sequence[Array], priors: Sequence[Prior], rounds: int
+) -> list[CellFit]:
+    """One fit for each of `trusts`, to the cells where it is above zero. `priors` is empty, or has one per block."""
+    level, windows = state.level, plan_blocks(state.shape)
+    values = state.points.displacement.reshape(2, *state.shape)
+    trends, blocks = [fit_trend(values, state.precision, trust, level.side) for trust in trusts], []
+    for trend, trust in zip(trends, trusts, strict=True):
+        relative, precision = (values - trend) / level.factor, state.precision * (trust > 0)
+        relative, precision, trust = (layer.astype(np.float32) for layer in (relative, precision, trust))
+        for window, prior in zip(windows, priors or [Prior()] * len(windows), strict=True):
+            blocks.append(Block(relative[:, *window.slices], precision[:, *window.slices], trust[window.slices], prior))
+    kriged, fits = iter(pair.workspace.runner.map("fit the field", fit_block, rounds, blocks)), []
+    for trend in trends:
+        own = tuple(next(kriged) for _ in windows)
+        whole = blended(windows, [np.stack([*block.values, tensors.trace(block.weights) <= 0]) for block in own])
+        fits.append(CellFit(trend + whole[:2] * level.factor, whole[2] > 0.5, own))
+    return fits
+
+
 def _fit(pair: Pair, state: Refined, guess: Array, *, final: bool) -> Refined:
-    level, points, shape = state.level, state.points, guess.shape[1:]
-    kept, values = points.kept.reshape(shape), points.displacement.reshape(guess.shape)
-    miss = np.hypot(*(values - guess)) / level.factor
+    level, points = state.level, state.points
+    kept = points.kept.reshape(state.shape)
+    miss = np.hypot(*(points.displacement.reshape(guess.shape) - guess)) / level.factor
     trust = kept / (1 + (miss / (2 * np.median(miss[kept]) + 0.3)) ** 2)
-    trend, windows = _trend(points, guess, trust), plan_blocks(shape)
-    relative, precision, trust = (
-        array.astype(np.float32) for array in ((values - trend) / level.factor, state.precision * kept, trust)
-    )
-    blocks = [
-        Block(window, relative[:, *window.slices], precision[:, *window.slices], trust[window.slices], prior)
-        for window, prior in zip(windows, state.priors or [Prior()] * len(windows), strict=True)
-    ]
-    effort = (4 if final else 2, fold_count(shape) if final else 0)
-    fits = pair.workspace.runner.map("fit the field", fit_block, effort, blocks)
-    blend, checks = np.zeros((4, *shape)), []
-    for window, block in zip(windows, fits, strict=True):
-        outvoted = tensors.trace(block.fit.weights) <= 0
-        blend[:, *window.slices] += feather(window) * np.stack([*block.fit.values, outvoted, np.ones(window.shape)])
-        checks.append(block.checks)
-    fitted = trend + blend[:2] / blend[3] * level.factor
+    (fit,) = fit_cells(pair, state, [trust], [block.prior for block in state.blocks], 4 if final else 2)
     return replace(
         state,
-        field=_as_field(fitted, level, pair.shape),
-        points=points.rejecting((blend[2] > blend[3] / 2).ravel(), Status.NEIGHBOURS),
-        moved=np.hypot(*(fitted - guess)) / level.factor,
-        priors=tuple(block.fit.prior for block in fits),
-        held_out=_held_out(np.hstack(checks), level) if final else None,
+        field=_as_field(fit.values, level, pair.shape),
+        points=points.rejecting(fit.outvoted.ravel(), Status.NEIGHBOURS),
+        moved=np.hypot(*(fit.values - guess)) / level.factor,
+        trust=trust,
+        blocks=fit.blocks,
     )
-
-
-def _held_out(checks: Array, level: Level) -> HeldOut:
-    checks = checks[:, np.unique(checks[:2], axis=1, return_index=True)[1]]  # blocks overlap
-    if checks.size:  # a window that is vague itself, like one on a straight road, says little about the fit
-        checks = checks[:, checks[4] <= 2.5 * np.median(checks[4])]
-    return HeldOut(checks[:2] * level.side + (level.side - 1) / 2, checks[2:4] * level.factor)
 
 
 def measure(pair: Pair, level: Level, transform: Transform, wanted: Array | None = None) -> Refined:
@@ -124,11 +144,13 @@ def measure(pair: Pair, level: Level, transform: Transform, wanted: Array | None
     matches = match_cells(pair, work, tiles, "match" if level.factor == pair.finest else "match overviews")
     if wanted is not None:
         matches.status[~wanted] = Status.MASKED
-    status, precision = _weigh(matches)
+    scores = _scores_against_luck(matches)
+    status = _after_peak_test(matches.status, scores)
+    precision = matches.precision * np.clip((scores - _LEAST_SCORE) / 3, 0.02, 1)  # a weak peak counts a little
     centres = level.centres(pair.shape)
-    points = TiePoints.of(centres, transform(centres + matches.offset * level.factor), matches.score, level.side)
+    points = TiePoints.of(centres, transform(centres + matches.offset * level.factor), scores, level.side)
     field = transform if isinstance(transform, Field) else Field.of(transform, pair.shape, level.side)
-    return Refined(level, field, replace(points, status=status.ravel()), precision, np.zeros(status.shape))
+    return Refined(level, field, replace(points, status=status.ravel()), precision, *np.zeros((2, *status.shape)))
 
 
 def refine(pair: Pair, level: Level, transform: Transform, *, final: bool = False) -> Refined:

@@ -9,6 +9,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
 from coreg_dask.graph.tiles import assemble
+from coreg_dask.imaging.band_weights import weigh_bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.stages.workspace import Workspace
 
@@ -22,6 +23,11 @@ def _sample_tile(shared: tuple[Sequence[Raster], Measure, int, int], tile: Windo
     wide = tile.grown(halo)
     values = measure(np.concatenate([raster.read(wide) for raster in rasters]))[:, *tile.slices_in(wide)]
     return values[:, ::stride, ::stride].copy()
+
+
+def signal_weights_of(workspace: Workspace, image: Raster) -> tuple[float, ...] | None:
+    """How to merge an image's bands; None if it has only one."""
+    return workspace.runner.call("statistics", weigh_bands, image) if len(image.bands) > 1 else None
 
 
 def sample_scene(

@@ -33,7 +33,7 @@ def test_the_output_folder_is_that_of_the_design(site, finished):
     shared = ["coregistered.json", "coregistered.tif", "map_matches.gpkg", "refined_RPC.TXT"]
     assert sorted(p.name for p in (finished / site.names[0]).iterdir()) == shared
     assert sorted(p.name for p in (finished / site.names[1]).iterdir()) == sorted(
-        [*shared, "displacement.tif", "tiepoints.gpkg"]
+        [*shared, "displacement.tif", "tiepoints.gpkg", "uncertainty.tif"]
     )
     assert (report(finished)["format_version"], report(finished)["reference"]) == (1, site.names[0])
     assert not (finished / ".coreg-dask/scratch").exists()

@@ -13,13 +13,15 @@ from coreg_dask.io.rpc_files import read_rpc
 from coreg_dask.io.scenes import open_scene
 
 NOT_INPUTS = (".md", ".gcp2", ".dbf", ".shx", ".jgw", ".csv")
+# Metadata of other vendors' deliveries without their images, and a table in a form of the checks' own.
+NOT_READ = {"md_kompsat.txt", "deliveries", "control_points.json"}
 
 
 def test_every_file_opens(data):
     files = [
         path
         for path in data.rglob("*")
-        if path.is_file() and path.suffix not in NOT_INPUTS and path.name != "md_kompsat.txt"
+        if path.is_file() and path.suffix not in NOT_INPUTS and not {*path.parts} & NOT_READ
     ]
     assert len(files) > 60
     assert all(coreg_dask.info(path)["type"] for path in files)

@@ -7,24 +7,16 @@ from scipy import ndimage
 
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.bisection import triangulate
-from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, Status
+from coreg_dask.geometry.tiepoints import Fit, Mesh, Status
 from coreg_dask.geometry.transforms import Field, Transform
 from coreg_dask.settings import Settings
 from coreg_dask.stages.coarse_search import coarse_alignment, no_agreement
+from coreg_dask.stages.field_checks import assurance_of, held_out_error
 from coreg_dask.stages.levels import plan_levels
 from coreg_dask.stages.pair import Matches, Pair
-from coreg_dask.stages.refinement import Refined, refine, settle
+from coreg_dask.stages.refinement import refine, settle
 
 _COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
-_SUPPORT_CELLS = 2
-
-
-def support_of(state: Refined, pair: Pair) -> float:
-    """The share of the images' common area that lies within two cells of a clear, kept match."""
-    cells = state.level.cells(pair.shape).shape
-    near = ndimage.binary_dilation(state.clear.reshape(cells), np.ones((3, 3)), _SUPPORT_CELLS)
-    common = pair.overlap(state.points.reference).reshape(cells)
-    return float((near & common).sum() / max(common.sum(), 1))
 
 
 def _unfolded_mesh(field: Field, tolerance: float) -> tuple[Mesh, Field]:
@@ -45,11 +37,11 @@ def match(pair: Pair, settings: Settings) -> Matches:
             best, transform = state, state.field
     if best is None or best.level.factor > _COARSEST_ANSWER * pair.finest:
         raise no_agreement(pair)
-    best = settle(pair, best if best.held_out else refine(pair, best.level, best.field, final=True))
+    best = settle(pair, best if best.level is levels[-1] else refine(pair, best.level, best.field, final=True))
     if not best.is_convincing:
         raise no_agreement(pair)
-    held_out = best.held_out or HeldOut(np.empty((2, 0)), np.empty((2, 0)))
+    held_out = held_out_error(pair, best)
     mesh, field = _unfolded_mesh(best.field, float(np.clip(0.3 * (held_out.rmse or 0), 0.015, 0.05)))
     points = best.points[(best.points.status != Status.MASKED) | pair.overlap(best.points.reference)]
     figures = {"level": best.level.factor, "cell_px": best.level.side}
-    return Matches(points, figures, mesh_fit=Fit(points, field, held_out, mesh), support=support_of(best, pair))
+    return Matches(points, figures, mesh_fit=Fit(points, field, held_out, mesh), assurance=assurance_of(pair, best))

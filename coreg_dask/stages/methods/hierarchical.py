@@ -37,8 +37,14 @@ class _Level:
     foreground: float | None
 
 
-def band_weights(workspace: Workspace, image: Raster, extent: Window) -> tuple[float, ...] | None:
-    return corners.principal_weights(sample_scene(workspace, [image], extent)) if len(image.bands) > 1 else None
+def band_weights(
+    workspace: Workspace, image: Raster, extent: Window, by_signal: tuple[float, ...]
+) -> tuple[float, ...]:
+    """The first principal component of the weighted bands. Of the plain ones, it would be the noisiest."""
+    used, weights = np.flatnonzero(by_signal), np.array(by_signal)
+    samples = sample_scene(workspace, [image], extent)[used]
+    weights[used] *= corners.principal_weights(samples * weights[used, None, None])
+    return tuple((weights / np.abs(weights).sum()).tolist())
 
 
 def _views(pair: Pair, depth: int, transform: Transform) -> tuple[Raster, Raster]:

@@ -17,7 +17,8 @@ from coreg_dask.stages.workspace import Workspace
 class Recipe:
     match: Callable[[Pair, Settings], Matches]
     model: Model
-    band_weights: Callable[[Workspace, Raster, Window], tuple[float, ...] | None] | None = None
+    # Its own way to merge the bands, given their weights by signal.
+    band_weights: Callable[[Workspace, Raster, Window, tuple[float, ...]], tuple[float, ...]] | None = None
 
 
 METHODS: dict[Method, Recipe] = {
