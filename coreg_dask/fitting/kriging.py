@@ -25,6 +25,8 @@ _WAVES = (
     ((1.5, 1.5), 1e-3, 1e-6),
     ((2, 32), 0.02, 1e-5),
 )
+# px². A shore or a quay along the rows would pass for far more, and that would send waves out over the water.
+_MOST_JITTER = 1.0
 _PAD = 6  # empty cells around the data, which free the field's slope at its border
 _STEPS = 30
 _PROBES = 2
@@ -126,6 +128,7 @@ def _relearnt(prior: Prior, wave_energy: Array, misses: Array, weights: Array, t
     wave_energy[:-1] = wave_energy[:-1].mean(axis=1, keepdims=True)  # only jitter differs between the axes
     variances = np.clip(prior.variances * ratio(wave_energy), [[least] for *_, least in _WAVES], 100)
     variances[4] = np.minimum(variances[4], variances[3])  # else the shortest wave imitates the noise
+    variances[-1] = np.minimum(variances[-1], _MOST_JITTER)
     pulls = tensors.times(weights[:, None], misses)
     nugget = (np.square(pulls).sum(axis=0) / np.maximum(trust, 1e-3)).sum(axis=(-2, -1))
     noise = (pulls * misses).sum(axis=(0, -2, -1)) - prior.nugget * nugget

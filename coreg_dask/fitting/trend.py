@@ -18,7 +18,7 @@ _BLUR_CELLS = 8.0
 _LEAST_DENSITY = 0.02  # of matches; below it, their local mean fades out
 _USUAL_SLOPE = 0.005  # px per px; terrain and jitter bend a field by up to this, a turned picture by far more
 _SHARED_CELLS = 9  # matches that share pixels, and so their errors
-_RIM_CELLS = 3  # the plane goes on so far beyond the matches, or it would bend among them
+_RIM_CELLS = 1  # the plane goes on so far beyond the matches, or it would bend among them
 
 
 def _turn(places: Array, values: Array, weights: Array, cell_px: float) -> complex:

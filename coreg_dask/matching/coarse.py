@@ -110,7 +110,7 @@ def find_similarities(
     """
     placement = Linear.shift(*-origin)
     fine = _Search(reference, sensed, placement, reach)
-    best = fine.score(0, 0)
+    best = unturned = fine.score(0, 0)
     if may_turn and (best.sigmas < _CLEAR_SIGMAS or len(best.contenders()) > 1):
         factor = max(int(np.ceil(np.sqrt(reference.size / _SEARCH_AREA))), 1)
         up, small = Linear.from_level(factor), [block_mean(image[None], factor)[0] for image in (reference, sensed)]
@@ -118,4 +118,10 @@ def find_similarities(
         leaders = nlargest(4, (rough.score(*pose) for pose in product(_ANGLES, _LOG_SCALES)), key=lambda c: c.sigmas)
         refined = (rough.climb(leader, 0.5) for leader in leaders)
         best = max([best, *(fine.score(c.angle, c.log_scale) for c in refined)], key=lambda c: c.sigmas)
-    return fine.climb(best, 0.25).contenders() if best.sigmas > 0 else [best.turn]
+    if best.sigmas <= 0:
+        return [best.turn]
+    found = fine.climb(best, 0.25).contenders()
+    # Among two hundred turns, one is always lucky on a regular texture such as swell.
+    if best is not unturned and unturned.sigmas > 0 and (len(found) > 1 or best.sigmas < _SAFE_LEAD * unturned.sigmas):
+        found += unturned.contenders()
+    return found

@@ -24,6 +24,7 @@ from coreg_dask.stages.pair import Pair
 CLEAR_SCORE = 5.0
 _LEAST_SCORE = 2.2
 _LEAST_REGION_SCORE = 2.5
+_LEAST_COMPANY = 0.1  # islands of matches in changed ground are all edge, and must still count
 _SETTLED_PX = 0.6
 # The variance of the decoys is 0.5 to 1.5 on most land, and 2 to 20 on swell. Its root would mend one cell's score; the
 # rest of the power is for the neighbours, which a long swell makes lucky together.
@@ -92,6 +93,15 @@ def _after_peak_test(status: Array, scores: Array) -> Array:
     return np.where(weak & seen, Status.WEAK_PEAK, status).astype(np.uint8)
 
 
+def _credit(status: Array, scores: Array) -> Array:
+    """The share of its precision that a cell keeps. A weak peak counts a little. So does one at the edge of what
+    matches: its neighbours vouch for it, while its own pixels may be surf, a tide line or a cloud's fringe."""
+    own = np.clip((scores - _LEAST_SCORE) / 3, 0.02, 1)
+    company = _regional_mean(own * (status != Status.WEAK_PEAK), status != Status.MASKED, 3)
+    # Along a straight shore two thirds of a cell's company match, which leaves it a fifth.
+    return own * np.maximum(company**4, _LEAST_COMPANY)
+
+
 def _as_field(values: Array, level: Level, shape: Shape) -> Field:
     """Cubic interpolation from the cells' centres to a lattice twice as fine."""
     step, pad = level.side // 2, 3
@@ -146,7 +156,7 @@ def measure(pair: Pair, level: Level, transform: Transform, wanted: Array | None
         matches.status[~wanted] = Status.MASKED
     scores = _scores_against_luck(matches)
     status = _after_peak_test(matches.status, scores)
-    precision = matches.precision * np.clip((scores - _LEAST_SCORE) / 3, 0.02, 1)  # a weak peak counts a little
+    precision = matches.precision * _credit(status, scores)
     centres = level.centres(pair.shape)
     points = TiePoints.of(centres, transform(centres + matches.offset * level.factor), scores, level.side)
     field = transform if isinstance(transform, Field) else Field.of(transform, pair.shape, level.side)

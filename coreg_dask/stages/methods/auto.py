@@ -14,7 +14,7 @@ from coreg_dask.stages.coarse_search import coarse_alignment, no_agreement
 from coreg_dask.stages.field_checks import assurance_of, held_out_error
 from coreg_dask.stages.levels import plan_levels
 from coreg_dask.stages.pair import Matches, Pair
-from coreg_dask.stages.refinement import refine, settle
+from coreg_dask.stages.refinement import Refined, refine, settle
 
 _COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
 
@@ -28,18 +28,27 @@ def _unfolded_mesh(field: Field, tolerance: float) -> tuple[Mesh, Field]:
     raise RegistrationError("its displacement folds over itself; give a DEM, or mask what has changed")
 
 
-def match(pair: Pair, settings: Settings) -> Matches:
+def _finest_answer(pair: Pair) -> Refined:
+    """The finest level that still convinces once it has settled."""
     transform: Transform = coarse_alignment(pair)
-    levels, best = plan_levels(pair.shape, pair.finest), None
+    levels, answers = plan_levels(pair.shape, pair.finest), []
     for level in levels:
         state = refine(pair, level, transform, final=level is levels[-1])
         if state.is_convincing:
-            best, transform = state, state.field
-    if best is None or best.level.factor > _COARSEST_ANSWER * pair.finest:
-        raise no_agreement(pair)
-    best = settle(pair, best if best.level is levels[-1] else refine(pair, best.level, best.field, final=True))
-    if not best.is_convincing:
-        raise no_agreement(pair)
+            transform = state.field
+            if level.factor <= _COARSEST_ANSWER * pair.finest:
+                answers.append(state)
+    for state in reversed(answers):
+        settled = settle(
+            pair, state if state.level is levels[-1] else refine(pair, state.level, state.field, final=True)
+        )
+        if settled.is_convincing:
+            return settled
+    raise no_agreement(pair)
+
+
+def match(pair: Pair, settings: Settings) -> Matches:
+    best = _finest_answer(pair)
     held_out = held_out_error(pair, best)
     mesh, field = _unfolded_mesh(best.field, float(np.clip(0.3 * (held_out.rmse or 0), 0.015, 0.05)))
     points = best.points[(best.points.status != Status.MASKED) | pair.overlap(best.points.reference)]
