@@ -12,7 +12,15 @@ from rasterio.transform import RPCTransformer
 from scipy import ndimage
 
 from coreg_dask.geometry.crs import WGS84, convert
+from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.uncertainty import Uncertainty
+from coreg_dask.graph.runner import single_threaded
+from coreg_dask.imaging.raster import InMemory
+from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rpc_files import format_rpc
+from coreg_dask.settings import Settings
+from coreg_dask.stages.alignment import Aligner
+from coreg_dask.stages.placement import Placed
 from coreg_dask.synthetic import town as synthetic
 from coreg_dask.synthetic.town import Picture, Town
 
@@ -120,3 +128,27 @@ def true_dem(path, cell=5, reach=1200, **profile):
     rows, cols = (np.indices((2 * reach // cell,) * 2) + 0.5) * cell
     heights = synthetic.height(np.stack([west + cols, north - rows])).astype("float32")
     return write(path, heights, **{"crs": synthetic.CRS, "transform": Affine(cell, 0, west, 0, -cell, north)} | profile)
+
+
+def aligned_arrays(workspace, reference, sensed, truth=(0, 0), **settings):
+    """The figures, and on a lattice the length of the error against the shift `truth` and the stated uncertainty.
+
+    It spares a test the files and the report of a whole job."""
+    first, second = (InMemory.of(np.asarray(pixels, "float32")) for pixels in (reference, sensed))
+    aligner, image = Aligner(workspace, Warped(first, first.grid), Settings(**settings)), Placed.on(second, first.grid)
+    with single_threaded():
+        outcome = aligner.align(image)
+    lattice = np.indices(np.shape(reference)[-2:], float)[:, ::8, ::8]
+    errors = np.hypot(*(outcome.get("field", Field).displacement(lattice) - np.reshape(truth, (2, 1, 1))))
+    return outcome.figures, errors, outcome.get("uncertainty", Uncertainty).at(lattice)
+
+
+def coast(land, seed, shore, wavelength, tide=0.0):
+    """Land up to a winding shore, then surf and a swell that no other seed shares."""
+    rng, (rows, cols) = np.random.default_rng(seed), np.indices(land.shape)
+    down, across = np.meshgrid(*map(np.fft.fftfreq, land.shape), indexing="ij")
+    spectrum = np.exp(-(np.hypot(across - 0.97 / wavelength, down - 0.25 / wavelength) ** 2) / (2 * 0.01**2))
+    swell = np.fft.ifft2(np.fft.fft2(rng.normal(size=land.shape)) * spectrum).real
+    seaward = cols - shore - tide - 20 * np.sin(rows / 70)
+    sea = 0.3 * swell / swell.std() + rng.normal(0, 0.06, land.shape) + 3 * np.exp(-(((seaward - 12) / 5) ** 2))
+    return np.where(seaward < 0, land, land.mean() + land.std() * (sea - 1.5))

@@ -1,18 +1,34 @@
 #!/usr/bin/env bash
-# Usage: acceptance.sh FOLDER [--papers]
-# Runs the checks with known truth in FOLDER, which are not part of the project, on the defaults or on the papers' methods.
+# Usage: acceptance.sh FOLDER [--maps | --pairs | --papers]
+# Runs the checks with known truth in FOLDER, which are not part of the project: those of the default methods, either
+# half of those, or those of the papers' methods.
 set -euo pipefail
 PATH="$(cd "$(dirname "$0")/.." && pwd)/.venv/bin:$PATH"
 cd "$1"
 check() { python -B -W ignore "$@"; }
 
-if [ "${2:-}" != --papers ]; then
-  check pairs.py
+maps() {
   check maps.py
   check maps.py --chain
+  check realmaps.py
+}
+pairs() {
+  check pairs.py
+  check uncertainty.py
   check landmarks.py
-  exit
-fi
+  check scenes.py giza quickbird
+  check everyday.py match-sea match-slc match-noisy
+}
+
+case "${2:-}" in
+"")
+  maps
+  pairs
+  ;;
+--maps) maps ;;
+--pairs) pairs ;;
+esac
+[ "${2:-}" = --papers ] || exit 0
 
 # These methods have limits of their own, so the scripts' verdicts do not apply.
 at_most() {

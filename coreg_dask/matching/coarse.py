@@ -123,5 +123,5 @@ def find_similarities(
     found = fine.climb(best, 0.25).contenders()
     # Among two hundred turns, one is always lucky on a regular texture such as swell.
     if best is not unturned and unturned.sigmas > 0 and (len(found) > 1 or best.sigmas < _SAFE_LEAD * unturned.sigmas):
-        found += unturned.contenders()
+        found += unturned.contenders()[: _CONTENDERS // 2]
     return found

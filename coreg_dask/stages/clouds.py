@@ -71,11 +71,13 @@ def _masked(pair: Pair, masks: Masks) -> Pair:
     return replace(pair, reference=reference, sensed=sensed)
 
 
-def _coarse_or_none(pair: Pair, *, may_turn: bool = True) -> Linear | None:
+def _searched(pair: Pair, *, may_turn: bool = True) -> tuple[Pair, Linear | None]:
+    """The pair with its coarse answer or refusal, so that no method searches again; and that answer."""
     try:
-        return coarse_alignment(pair, may_turn=may_turn)
-    except RegistrationError:
-        return None
+        found = coarse_alignment(pair, may_turn=may_turn)
+    except RegistrationError as refusal:
+        return replace(pair, coarse=refusal), None
+    return replace(pair, coarse=found), found
 
 
 def _are_alike(pair: Pair, one: Linear | None, other: Linear | None) -> bool:
@@ -170,11 +172,10 @@ def remove_clouds(pair: Pair, mode: Clouds) -> CloudFindings:
     ]
     if not any(masks):
         return CloudFindings(pair)
-    dark = _masked(pair, masks)
-    by_all = _coarse_or_none(pair)
+    cloudless, by_all = _searched(pair)
     # Cloud moves without turning, and the search for a turn takes seconds.
-    by_dark = _coarse_or_none(dark, may_turn=by_all is None or np.abs(by_all.matrix - np.eye(2)).max() > _UNTURNED)
-    cloudless = replace(pair, coarse=by_all)
+    may_turn = by_all is None or np.abs(by_all.matrix - np.eye(2)).max() > _UNTURNED
+    dark, by_dark = _searched(_masked(pair, masks), may_turn=may_turn)
     # Many a cloudless scene looks like thin cloud, so that is only looked into where it could mislead.
     is_thin = max(split.likeness for split in splits) == Likeness.THIN
     if mode == "auto" and is_thin and _are_alike(pair, by_dark, by_all):

@@ -58,6 +58,8 @@ def _best_of(pair: Pair, candidates: list[Linear], factor: int) -> Linear:
 
 
 def coarse_alignment(pair: Pair, *, may_turn: bool = True) -> Linear:
+    if isinstance(pair.coarse, RegistrationError):
+        raise pair.coarse
     if pair.coarse:
         return pair.coarse
     factor = max(level_for(pair.shape, _AREA), pair.finest)

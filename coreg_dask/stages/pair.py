@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coreg_dask.errors import RegistrationError
 from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import Fit, TiePoints
@@ -93,7 +94,7 @@ class Pair:
     sensed: Layer
     landmarks: TiePoints | None = None  # point pairs that the user picked
     finest: int = 1  # the level at which the sensed image has detail of its own
-    coarse: Linear | None = field(default=None, compare=False)  # the first alignment, if it is known already
+    coarse: Linear | RegistrationError | None = field(default=None, compare=False)  # if it was searched already
 
     @property
     def grid(self) -> Grid:

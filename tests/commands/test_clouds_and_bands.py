@@ -3,7 +3,20 @@ import pytest
 import rasterio
 from affine import Affine
 from scipy import ndimage
-from support import GRID, displacement, pixels_of, placed, read, report, rms, shifted, stage, town, warp_error
+from support import (
+    GRID,
+    aligned_arrays,
+    displacement,
+    pixels_of,
+    placed,
+    read,
+    report,
+    rms,
+    shifted,
+    stage,
+    town,
+    warp_error,
+)
 
 import coreg_dask
 from coreg_dask import RegistrationError
@@ -29,6 +42,8 @@ def test_moving_clouds_mislead_unless_they_are_kept_out(tmp_path):
     images = clouded(town(SHAPE), cover=0.5), clouded(town(SHAPE, 4, WARP), (8, -1), cover=0.5)
     error, figures = align(tmp_path, *images)
     assert error < 0.12 and figures["clouds"]["found"] and figures["tie_points"]["cloud"] > 50
+    scene, share = report(tmp_path / "out")["scenes"][1], f"{figures['clouds']['masked_share']:.0%}"
+    assert f"{share} was masked as cloud" in scene["verdict"] and scene["warnings"][0].startswith(share)
     assert align(tmp_path, *images, "off", clouds="off")[0] > 1
 
 
@@ -64,6 +79,40 @@ def test_bright_ground_is_left_alone(tmp_path, surface):
     sensed = ndimage.map_coordinates(bright, WARP(np.indices(SHAPE, float)), mode="reflect")
     error, figures = align(tmp_path, reference if surface == "fresh snow" else bright, sensed)
     assert error < 0.12 and not figures["clouds"]["found"]
+
+
+def test_bright_ground_around_a_dark_hill_is_not_cloud(workspace):
+    """The dark part aligns elsewhere than the bright one, but the two are joined."""
+    ground, (rows, cols) = town((512, 512)), np.indices((512, 512), float)
+    rise = np.clip(1.6 - np.hypot(rows - 250, cols - 260) / 140, 0, 1)
+    desert = np.where(rise > 0.7, 0.3 * ground, 9000 + 0.5 * ground)
+    leaning = ndimage.map_coordinates(desert, [rows - 9 * rise, cols], mode="reflect")
+    figures, errors, _ = aligned_arrays(workspace, desert, leaning)
+    assert not figures["clouds"]["found"] and np.median(errors[rise[::8, ::8] == 0]) < 0.1
+
+
+def test_bright_roofs_that_lean_are_not_cloud(workspace):
+    ground = town((512, 512))
+    roofs, tops = (np.indices(ground.shape) % 100 < 36).all(axis=0), 10_000 + 0.4 * ground[::-1]
+    leaning = np.where(np.roll(roofs, (2, 3), (0, 1)), np.roll(tops, (2, 3), (0, 1)), ground)
+    assert not aligned_arrays(workspace, np.where(roofs, tops, ground), leaning)[0]["clouds"]["found"]
+
+
+def test_cloud_on_one_date_is_masked_because_it_hides_the_ground(workspace):
+    cloudy = clouded(town((512, 512), 4), cover=0.4)
+    figures, errors, _ = aligned_arrays(workspace, town((512, 512)), cloudy)
+    assert errors.max() < 0.2
+    assert figures["clouds"]["masked_share"] == pytest.approx((cloudy > town((512, 512), 4) + 500).mean(), abs=0.1)
+
+
+def test_snow_beside_a_moving_cloud_is_spared(workspace):
+    ground, cols = town((512, 800)), np.indices((512, 800))[1]
+    snow = (clouded(np.zeros(ground.shape)) > 5000) & (cols < 330)
+    ground = np.where(snow, 10_000 + 0.4 * ground, ground)
+    images = [np.where(cols > 400 + shift[1], clouded(ground, shift, cover=0.6), ground) for shift in ((0, 0), (4, 3))]
+    figures, errors, _ = aligned_arrays(workspace, *images)
+    assert errors.max() < 0.3 and snow.mean() > 0.1
+    assert figures["clouds"]["masked_share"] == pytest.approx((images[0] > ground + 500).mean(), abs=0.1)
 
 
 def test_a_scene_that_is_all_cloud_is_refused(tmp_path):
