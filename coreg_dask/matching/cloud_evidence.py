@@ -24,7 +24,7 @@ from coreg_dask.matching.dense import margin
 RADIUS = 6  # of the search; what moves further counts as absent, unless a rival alignment finds it
 REACH_CELLS = 2  # to each side of a cell, whose edges are judged with its own
 
-# The figures beside these limits are from 30 pairs without cloud and 25 with real or painted cloud.
+# The figures beside these limits are from some 50 pairs with bright patches, half of them with real or painted cloud.
 _BUILT_SHARE = 0.45  # of the bright part's edge is steep and straight: up to 0.35 in cloud, 0.7 on crisp roofs
 _STEEP = 0.2  # of the step between the classes, per pixel; a sharp edge has 0.4
 _PLAIN_LAYER = 0.4  # relief shifts bright ground too, but never all alike: it reaches 0.2, and moving cloud 0.45 to 0.9

@@ -187,6 +187,9 @@ def remove_clouds(pair: Pair, mode: Clouds) -> CloudFindings:
             return CloudFindings(dark)
         is_overcast = all(split.has_wide_patches for split in splits)
         return CloudFindings(cloudless, warnings=(_ONLY_BRIGHT,) if is_overcast else ())
+    if by_all is None:  # the bright part spoils the search, so it is no harmless field, however faint
+        splits = [replace(split, likeness=Likeness.THICK) for split in splits]
+        cloudless = replace(pair, coarse=ground.start)
     if mode == "auto":
         masks = [
             mask and _proven(pair, side, split, level, ground)

@@ -160,6 +160,10 @@ def test_soft_cloud_over_most_of_the_ground_is_not_followed(tmp_path, cover, opa
     assert error < 0.6 and figures["clouds"]["found"]
 
 
+def test_a_veil_that_matches_as_well_as_the_ground_does_not_get_the_pair_refused(tmp_path):
+    assert align(tmp_path, *under_soft_cloud(0.6, 0.35, 27))[0] < 0.2
+
+
 def test_cloud_that_leaves_no_ground_to_match_is_warned_of(tmp_path):
     align(tmp_path, *under_soft_cloud(0.95, 1, 23))
     assert "follows the clouds" in report(tmp_path / "out")["scenes"][1]["warnings"][0]
