@@ -16,7 +16,7 @@ demo: install
 	$(BIN)/coreg-dask demo --out demo-output
 
 test: install
-	$(BIN)/pytest --numprocesses auto $(TESTS)
+	$(BIN)/pytest --numprocesses auto --dist worksteal $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .

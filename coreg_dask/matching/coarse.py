@@ -92,11 +92,14 @@ class _Search:
     def climb(self, best: _Pose, fraction: float) -> _Pose:
         """Follow the score uphill, in steps that are this fraction of the search's."""
         steps = fraction * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]]) * [_ANGLE_STEP, _SCALE_STEP]
+        onward = steps
         for _ in range(6):
-            rival = max((self.score(best.angle + a, best.log_scale + s) for a, s in steps), key=lambda c: c.sigmas)
-            if rival.sigmas <= best.sigmas:
+            rivals = [self.score(best.angle + a, best.log_scale + s) for a, s in onward]
+            index = int(np.argmax([rival.sigmas for rival in rivals]))
+            if rivals[index].sigmas <= best.sigmas:
                 break
-            best = rival
+            # The step back is known to be worse.
+            best, onward = rivals[index], steps[(steps != -onward[index]).any(axis=1)]
         return best
 
 
@@ -123,5 +126,5 @@ def find_similarities(
     found = fine.climb(best, 0.25).contenders()
     # Among two hundred turns, one is always lucky on a regular texture such as swell.
     if best is not unturned and unturned.sigmas > 0 and (len(found) > 1 or best.sigmas < _SAFE_LEAD * unturned.sigmas):
-        found += unturned.contenders()[: _CONTENDERS // 2]
+        found += unturned.contenders()
     return found
