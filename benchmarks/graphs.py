@@ -10,23 +10,23 @@ from unittest.mock import patch
 
 import cloudpickle
 
-from coreg_dask.graph import runner
+from coreg_dask.execution import plans
 
 
 def graph_totals(job: Callable[[Path], object], out: Path) -> Mapping[str, float]:
     """Run the job here, and add up all its passes."""
-    totals, build = {"seconds": 0.0, "tasks": 0.0, "megabytes": 0.0, "largest_megabytes": 0.0}, runner.pass_graph
+    totals, build = {"seconds": 0.0, "tasks": 0.0, "megabytes": 0.0, "largest_megabytes": 0.0}, plans.plan_map
 
     def counted(*arguments: Any) -> Any:
         started = time.perf_counter()
-        graph, keys = build(*arguments)
+        plan = build(*arguments)
         totals["seconds"] += time.perf_counter() - started
-        megabytes = len(cloudpickle.dumps(graph)) / 1e6
-        totals["tasks"] += len(graph)
+        megabytes = len(cloudpickle.dumps(plan.tasks)) / 1e6
+        totals["tasks"] += len(plan.tasks)
         totals["megabytes"] += megabytes
         totals["largest_megabytes"] = max(totals["largest_megabytes"], megabytes)
-        return graph, keys
+        return plan
 
-    with patch.object(runner, "pass_graph", counted):
+    with patch.object(plans, "plan_map", counted):
         job(out)
     return totals

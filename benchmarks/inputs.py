@@ -11,14 +11,14 @@ import rasterio
 import rasterio.shutil
 from affine import Affine
 
+from coreg_dask.execution.on_threads import run_here
+from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Shape
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.graph.runner import Runner
 from coreg_dask.imaging.raster import InMemory, Raster
-from coreg_dask.pipeline.demo import cameras, write_inputs
-from coreg_dask.stages.delivery import write_raster
-from coreg_dask.stages.workspace import Workspace
+from coreg_dask.products.cog.writing import write_raster
 from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Camera, Picture, Town, Waves, height
+from coreg_dask.workflows.demo import cameras, write_inputs
 
 TOWN, WARP = Town(built_share=0.8), Waves()
 
@@ -31,7 +31,7 @@ class Inputs:
     def _written(self, name: str, raster: Raster) -> Path:
         path = self.folder / name
         if not path.exists():
-            write_raster(Workspace(Runner(), str(self.folder / "scratch")), raster, raster.bands, str(path))
+            run_here(write_raster(Workspace(str(self.folder / "scratch")), raster, raster.bands, str(path)))
         return path
 
     @property

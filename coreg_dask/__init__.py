@@ -12,15 +12,16 @@ from coreg_dask.version import __version__
 
 if TYPE_CHECKING:
     from coreg_dask import layers
-    from coreg_dask.pipeline.assess import assess
-    from coreg_dask.pipeline.bands import bands
-    from coreg_dask.pipeline.coregister import coregister
-    from coreg_dask.pipeline.demo import demo
-    from coreg_dask.pipeline.georegister import georegister
-    from coreg_dask.pipeline.info import info
-    from coreg_dask.pipeline.result import Result
-    from coreg_dask.pipeline.run import run
-    from coreg_dask.pipeline.single_file import dem, ortho
+    from coreg_dask.workflows.assess import assess
+    from coreg_dask.workflows.bands import bands
+    from coreg_dask.workflows.coregister import coregister
+    from coreg_dask.workflows.demo import demo
+    from coreg_dask.workflows.georegister import georegister
+    from coreg_dask.workflows.info import info
+    from coreg_dask.workflows.result import Result
+    from coreg_dask.workflows.run import run
+    from coreg_dask.workflows.single_file import dem, ortho
+    from coreg_dask.workflows.status import status
 
 __all__ = [
     "CoregError",
@@ -39,6 +40,7 @@ __all__ = [
     "layers",
     "ortho",
     "run",
+    "status",
 ]
 _MODULES = {"dem": "single_file", "ortho": "single_file", "Result": "result"}
 
@@ -47,7 +49,7 @@ def __getattr__(name: str) -> Any:
     if name == "layers":
         return import_module("coreg_dask.layers")
     if name in __all__:
-        return getattr(import_module(f"coreg_dask.pipeline.{_MODULES.get(name, name)}"), name)
+        return getattr(import_module(f"coreg_dask.workflows.{_MODULES.get(name, name)}"), name)
     raise AttributeError(f"module 'coreg_dask' has no attribute '{name}'")
 
 

@@ -5,6 +5,7 @@ class CoregError(Exception):
     """Base of every expected failure; `exit_status` is what the command line returns."""
 
     exit_status = 2
+    finished_folder: str | None = None  # where the other scenes were delivered all the same
 
 
 class CoregWarning(UserWarning):
@@ -17,6 +18,10 @@ class InputError(CoregError):
 
 class CoverageError(InputError):
     """The map, the heights or the control points have nothing for one scene. Others may still work."""
+
+
+class DamagedError(InputError):
+    """A file is there, but cannot be read. If it is one scene's, the others may still work."""
 
 
 class RegistrationError(CoregError):

@@ -19,28 +19,31 @@ import rioxarray  # noqa: F401  (registers .rio)
 import xarray as xr
 
 from coreg_dask.errors import CoregWarning, InputError
+from coreg_dask.execution.lazy import View, lazy_view
+from coreg_dask.execution.on_threads import run_here
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
-from coreg_dask.graph.lazy import View, lazy_view
 from coreg_dask.imaging import registration_noise
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.registration_noise import SIGMA, EdgeMagnitude, K, NoiseThresholds, dog_halo
 from coreg_dask.imaging.views import Reduced
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io import store
-from coreg_dask.io.displacement import read_displacement
-from coreg_dask.io.labelled import ArrayRaster
-from coreg_dask.io.scenes import Image, open_scene
-from coreg_dask.io.stack import grid_coordinates
+from coreg_dask.io.rasters.labelled import ArrayRaster
+from coreg_dask.io.storage import store
 from coreg_dask.options import OrthoLayerOptions, settings_for
+from coreg_dask.products.displacement import read_displacement
+from coreg_dask.products.stack import grid_coordinates
+from coreg_dask.sensors.opening import Image, open_scene
 from coreg_dask.settings import Resampling
-from coreg_dask.stages.orthos import common_grid, ortho_views
-from coreg_dask.stages.terrain import build_terrain, camera_of
+from coreg_dask.site.footprints import camera_of
+from coreg_dask.site.grid import check_grid, common_grid
+from coreg_dask.site.placement import ortho_views
+from coreg_dask.site.terrain import find_heights
 
 __all__ = ["edge_magnitude", "open_image", "ortho", "pyramid", "rn_map", "warp"]
 
-_TILE = 1024
-_SAMPLE = 256
+_TILE = 1024  # 4 MB a band: a corner comes at once, and a full scene has only some 500 tasks
+_SAMPLE = 256  # the default tile of the noise layers, so that a window costs one tile
 
 
 def _layer(name: str, view: View, source: Raster, needs: Callable[[Window], Window], side: int) -> xr.DataArray:
@@ -119,10 +122,11 @@ def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
     """What `coreg_dask.ortho` writes. For a DataArray, give its `rpc` file."""
     settings = settings_for("ortho", {"tile_size": _TILE, **options})
     opened = open_scene(scene, settings.rpc, whole_delivery=False)
-    terrain, notes = build_terrain(None, opened, settings)
-    for note in notes:
+    check_grid(opened, settings)
+    heights = run_here(find_heights(None, opened, settings))
+    for note in heights.notes:
         warnings.warn(note, CoregWarning, stacklevel=2)
-    rpc = camera_of(opened)
+    rpc, terrain = camera_of(opened), heights.terrain()
     views = ortho_views(opened, opened.parts, rpc, terrain, common_grid(opened, rpc, terrain, settings))
     layers = [
         _warped("ortho", replace(view, resampling=settings.resampling or "lanczos"), settings.tile_size)

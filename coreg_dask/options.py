@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 from pydantic import ValidationError
 
 from coreg_dask.errors import InputError
-from coreg_dask.settings import BiasModel, Clouds, Format, MapMethod, Method, Model, Progress, Resampling, Settings
+from coreg_dask.settings import BiasModel, CloudMode, Format, MapMethod, Method, Model, Progress, Resampling, Settings
 
 Path = str | os.PathLike[str]
 Paths = Path | Sequence[Path]
@@ -26,6 +26,11 @@ class ComputeOptions(TypedDict, total=False):
     tile_size: int
     client: Any  # a distributed.Client
     progress: Progress
+
+
+class _JobOptions(ComputeOptions, total=False):
+    redo: bool
+    detach: bool
 
 
 class _MapOptions(TypedDict, total=False):
@@ -58,14 +63,14 @@ class _GridOptions(TypedDict, total=False):
 class _MatchOptions(TypedDict, total=False):
     method: Method
     model: Model
-    clouds: Clouds
+    clouds: CloudMode
     mask: Paths
     foreground_only: bool
     resampling: Resampling
     format: Format
 
 
-class GeoregisterOptions(_ControlOptions, ComputeOptions, total=False):
+class GeoregisterOptions(_ControlOptions, _JobOptions, total=False):
     method: MapMethod
     model: BiasModel
 
@@ -83,15 +88,15 @@ class OrthoLayerOptions(_OrthoOptions, total=False):
     tile_size: int
 
 
-class CoregisterOptions(_MatchOptions, ComputeOptions, total=False):
+class CoregisterOptions(_MatchOptions, _JobOptions, total=False):
     point_pairs: Path
 
 
-class BandsOptions(_MatchOptions, ComputeOptions, total=False):
+class BandsOptions(_MatchOptions, _JobOptions, total=False):
     pass
 
 
-class RunOptions(_ControlOptions, _MatchOptions, _GridOptions, ComputeOptions, total=False):
+class RunOptions(_ControlOptions, _MatchOptions, _GridOptions, _JobOptions, total=False):
     map_method: MapMethod
     bias_model: BiasModel
     reference_scene: Path

@@ -13,8 +13,11 @@ Model = Literal["shift", "affine", "poly2", "poly3", "mesh"]
 Method = Literal["auto", "rncc", "mi", "hierarchical"]
 MapMethod = Literal["auto", "recc", "boolean"]
 BiasModel = Literal["auto", "shift", "affine", "poly2", "poly3"]
-Clouds = Literal["auto", "on", "off"]
+CloudMode = Literal["auto", "on", "off"]
 Format = Literal["tif", "zarr", "both"]
+
+FILE_OPTIONS = ("map", "reference", "gcps", "dem", "dem_datum", "mask", "point_pairs", "like", "rpc", "checkpoints")
+DATUM_NAMES = ("ellipsoid", "egm96")  # any other datum is a file
 
 # Called with a stage's name, its finished tasks and its total.
 Progress = Callable[[str, int, int], None]
@@ -63,7 +66,7 @@ class Settings(BaseModel):
     # Co-registration
     method: Method = _option("auto", None, "how tie points are found")
     model: Model | None = _option(None, None, "what is fitted to the tie points; by default the method's own")
-    clouds: Clouds = _option("auto", None, "keep clouds out of the matching")
+    clouds: CloudMode = _option("auto", None, "keep clouds out of the matching")
     mask: Texts = _option((), "PATH", "rasters (non-zero) or polygons to keep out of the matching")
     reference_scene: Text = _option(None, "NAME", "the scene that the others follow; by default the most nadir")
     point_pairs: Text = _option(None, "FILE", "hierarchical: three or more point pairs for the coarse affine")
@@ -75,6 +78,7 @@ class Settings(BaseModel):
     like: Text = _option(None, "RASTER", "take the output grid from this raster")
     resampling: Resampling | None = _option(None, None, "the kernel; lanczos by default, cubic for bands")
     format: Format | None = _option(None, None, "COGs, the Zarr stack or both; both for run, otherwise tif")
+    redo: bool = _option(False, None, "compute the delivered dates again too")
 
     # Assessment
     checkpoints: Text = _option(None, "FILE", "points with their true ground positions, seen in the delivered images")
@@ -85,5 +89,6 @@ class Settings(BaseModel):
     tls_ca_file: Text = _option(None, "FILE", "the authority that signed the cluster's certificates")
     tls_cert: Text = _option(None, "FILE", "this client's certificate")
     tls_key: Text = _option(None, "FILE", "this client's private key")
+    detach: bool = _option(False, None, "return once the cluster has accepted the job; follow it with status")
     workers: int | None = _option(None, "N", "threads on this machine, or workers of a new Gateway cluster", ge=1)
     tile_size: int = _option(2048, "PX", "side of a task's tile; it does not change the result", ge=64, le=8192)

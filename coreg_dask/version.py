@@ -3,4 +3,4 @@
 __version__ = "0.2.0"
 
 # Of report.json, stack.zarr and the job record. Raise it only together with a migration.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2

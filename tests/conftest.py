@@ -7,10 +7,9 @@ from hypothesis import settings
 from support import placed, town, true_dem
 
 import coreg_dask
-from coreg_dask.graph.runner import Runner
-from coreg_dask.pipeline.demo import cameras, write_inputs
-from coreg_dask.stages.workspace import Workspace
+from coreg_dask.execution.workspace import Workspace
 from coreg_dask.synthetic.town import Town, Waves
+from coreg_dask.workflows.demo import cameras, write_inputs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -26,7 +25,7 @@ def data():
 
 @pytest.fixture
 def workspace(tmp_path):
-    return Workspace(Runner(), str(tmp_path / "scratch"))
+    return Workspace(str(tmp_path / "scratch"))
 
 
 @pytest.fixture(scope="session")

@@ -11,16 +11,16 @@ from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 from scipy import ndimage
 
+from coreg_dask.adjustment.adjustment import adjust
+from coreg_dask.coregistration.observing import observe
+from coreg_dask.coregistration.reference import prepare_reference
+from coreg_dask.execution.on_threads import run_here, single_threaded
 from coreg_dask.geometry.crs import WGS84, convert
-from coreg_dask.geometry.transforms import Field
-from coreg_dask.geometry.uncertainty import Uncertainty
-from coreg_dask.graph.runner import single_threaded
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io.rpc_files import format_rpc
+from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.settings import Settings
-from coreg_dask.stages.alignment import Aligner
-from coreg_dask.stages.placement import Placed
+from coreg_dask.site.placement import Placed
 from coreg_dask.synthetic import town as synthetic
 from coreg_dask.synthetic.town import Picture, Town
 
@@ -135,12 +135,13 @@ def aligned_arrays(workspace, reference, sensed, truth=(0, 0), **settings):
 
     It spares a test the files and the report of a whole job."""
     first, second = (InMemory.of(np.asarray(pixels, "float32")) for pixels in (reference, sensed))
-    aligner, image = Aligner(workspace, Warped(first, first.grid), Settings(**settings)), Placed.on(second, first.grid)
+    options, image = Settings(**settings), Placed.on(second, first.grid)
     with single_threaded():
-        outcome = aligner.align(image)
+        prepared = run_here(prepare_reference(workspace, Warped(first, first.grid), [image.footprint], options))
+        adjustment = run_here(adjust(run_here(observe(workspace, prepared, image, options)), options.model))
     lattice = np.indices(np.shape(reference)[-2:], float)[:, ::8, ::8]
-    errors = np.hypot(*(outcome.get("field", Field).displacement(lattice) - np.reshape(truth, (2, 1, 1))))
-    return outcome.figures, errors, outcome.get("uncertainty", Uncertainty).at(lattice)
+    errors = np.hypot(*(adjustment.field.displacement(lattice) - np.reshape(truth, (2, 1, 1))))
+    return adjustment.figures, errors, adjustment.uncertainty.at(lattice)
 
 
 def coast(land, seed, shore, wavelength, tide=0.0):

@@ -34,7 +34,7 @@ def test_every_setting_is_an_option_of_some_command():
 
 
 def test_the_public_names():
-    commands = {"run", "georegister", "ortho", "coregister", "bands", "dem", "assess", "info", "demo"}
+    commands = {"run", "georegister", "ortho", "coregister", "bands", "dem", "assess", "info", "demo", "status"}
     errors = {"CoregError", "InputError", "RegistrationError", "CoregWarning"}
     assert set(coreg_dask.__all__) == commands | errors | {"layers", "Result", "__version__"}
     assert all(getattr(coreg_dask, name) for name in coreg_dask.__all__)

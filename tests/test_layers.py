@@ -6,7 +6,7 @@ from scipy import ndimage
 from support import GRID, placed, read, shifted, town
 
 from coreg_dask import layers
-from coreg_dask.io.raster_file import RasterFile
+from coreg_dask.io.rasters.raster_file import RasterFile
 
 
 def refuse(*_, **__):

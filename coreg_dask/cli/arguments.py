@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import dataclass
-from typing import Any, Literal, NoReturn, get_args, get_origin
+from typing import Any, Literal, NamedTuple, NoReturn, get_args, get_origin
 
 from coreg_dask.errors import InputError
 from coreg_dask.options import flag, option_fields
@@ -15,30 +15,50 @@ from coreg_dask.settings import Settings
 from coreg_dask.version import __version__
 
 
+class Positional(NamedTuple):
+    parameter: str
+    placeholder: str
+    takes_several: bool = False
+
+
 @dataclass(frozen=True)
 class Command:
-    """`inputs` are (parameter, placeholder, whether it takes several); `out` is the placeholder of --out."""
+    """`out` is the placeholder of --out."""
 
     summary: str
-    inputs: tuple[tuple[str, str, bool], ...]
+    inputs: tuple[Positional, ...]
     out: str | None
 
 
 COMMANDS = {
     "demo": Command("make a small synthetic town, run the main job on it and print the true error", (), "DIR"),
-    "run": Command("georegister, orthorectify and co-register raw scenes", (("scenes", "SCENE", True),), "DIR"),
+    "run": Command(
+        "georegister, orthorectify and co-register raw scenes",
+        (Positional("scenes", "SCENE", takes_several=True),),
+        "DIR",
+    ),
     "georegister": Command(
-        "correct RPCs against a map, an orthoimage or control points", (("scenes", "SCENE", True),), "DIR"
+        "correct RPCs against a map, an orthoimage or control points",
+        (Positional("scenes", "SCENE", takes_several=True),),
+        "DIR",
     ),
-    "ortho": Command("orthorectify one scene", (("scene", "SCENE", False),), "FILE"),
+    "ortho": Command("orthorectify one scene", (Positional("scene", "SCENE"),), "FILE"),
     "coregister": Command(
-        "align images to a reference", (("reference", "REFERENCE", False), ("sensed", "SENSED", True)), "DIR"
+        "align images to a reference",
+        (Positional("reference", "REFERENCE"), Positional("sensed", "SENSED", takes_several=True)),
+        "DIR",
     ),
-    "bands": Command("register each MS band to its PAN image", (("pan", "PAN", False), ("ms", "MS", True)), "DIR"),
+    "bands": Command(
+        "register each MS band to its PAN image",
+        (Positional("pan", "PAN"), Positional("ms", "MS", takes_several=True)),
+        "DIR",
+    ),
     "dem": Command("make a DEM from a map's contours and spot heights", (), "FILE"),
-    "assess": Command("measure how well the dates of a finished job agree", (("folder", "DIR", False),), None),
-    "info": Command("say how a file is understood", (("path", "PATH", False),), None),
+    "assess": Command("measure how well the dates of a finished job agree", (Positional("folder", "DIR"),), None),
+    "info": Command("say how a file is understood", (Positional("path", "PATH"),), None),
+    "status": Command("say how far the job in a folder has come", (Positional("folder", "DIR"),), None),
 }
+ONLY_READING = ("info", "status")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -88,9 +108,9 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("--out", metavar=command.out, help="where to write: a path or an s3:// URL")
         for option, setting in option_fields(name).items():
             _add_option(sub, option, setting)
-        if name in ("assess", "info"):
+        if name in ("assess", *ONLY_READING):
             sub.add_argument("--json", action="store_true", help="print JSON instead of text")
-        if name != "info":
+        if name not in ONLY_READING:
             sub.add_argument(
                 "--config", metavar="FILE", help="a TOML job file with any of these; the command line wins"
             )

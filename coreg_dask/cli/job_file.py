@@ -9,8 +9,9 @@ from collections.abc import Collection
 from typing import Any
 
 from coreg_dask.errors import InputError
-from coreg_dask.io import store
-from coreg_dask.io.text import fold, parse_number, read_text
+from coreg_dask.io.storage import store
+from coreg_dask.io.tables.text import fold, parse_number, read_text
+from coreg_dask.settings import DATUM_NAMES
 
 _PATH_KEYS = (
     *("scenes", "scene", "reference", "sensed", "pan", "ms", "folder", "out", "map", "gcps", "rpc", "dem", "dem_datum"),
@@ -24,7 +25,7 @@ def _from_here(value: Any, folder: str) -> Any:
     """Relative paths start at the job file, so that it runs the same from any directory."""
     if isinstance(value, list):
         return [_from_here(item, folder) for item in value]
-    if not isinstance(value, str) or not value or store.is_url(value) or fold(value) in ("ellipsoid", "egm96"):
+    if not isinstance(value, str) or not value or store.is_url(value) or fold(value) in DATUM_NAMES:
         return value
     return value if value.startswith("~") else store.join(folder, value)
 

@@ -7,6 +7,7 @@ import gc
 import io
 import json
 import os
+import shlex
 import signal
 import sys
 import warnings
@@ -16,9 +17,10 @@ from typing import Any
 
 import coreg_dask
 from coreg_dask.cli import terminal
-from coreg_dask.cli.arguments import COMMANDS, build_parser
-from coreg_dask.errors import CoregError, CoregWarning, InputError, RegistrationError
+from coreg_dask.cli.arguments import COMMANDS, ONLY_READING, build_parser
+from coreg_dask.errors import CoregError, CoregWarning, InputError
 from coreg_dask.options import option_fields
+from coreg_dask.settings import Settings
 
 _INTERRUPTED = 130
 
@@ -49,9 +51,11 @@ def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
 
 def _show(name: str, result: Any, as_json: bool) -> None:
     if as_json:
-        print(json.dumps(result, indent=1, ensure_ascii=False))
+        terminal.say(json.dumps(result, indent=1, ensure_ascii=False))
     elif name == "info":
         terminal.print_description(result)
+    elif name == "status":
+        terminal.print_status(result)
     elif name == "assess":
         for title in ("pairs", "t_test", "loops", "checkpoints"):
             terminal.print_table(title.replace("_", "-").capitalize(), result[title])
@@ -59,7 +63,7 @@ def _show(name: str, result: Any, as_json: bool) -> None:
         terminal.print_report(coreg_dask.Result(result["folder"]).report, result["folder"])
         terminal.print_table("Error against the known truth, in pixels", result["errors"])
     elif isinstance(result, str):
-        print(terminal.plain(result))
+        terminal.say(terminal.plain(result))
     else:
         terminal.print_report(result.report, result.folder)
 
@@ -67,14 +71,21 @@ def _show(name: str, result: Any, as_json: bool) -> None:
 def _execute(arguments: dict[str, Any]) -> None:
     name, as_json, quiet = (arguments.pop("command"), arguments.pop("json", False), arguments.pop("quiet", False))
     arguments = _complete(name, arguments)
+    shows_progress = not quiet and name not in ONLY_READING
     try:
-        with nullcontext() if quiet or name == "info" else terminal.progress_display() as progress:
+        with (
+            terminal.showing_log(not quiet),
+            terminal.progress_display() if shows_progress else nullcontext() as progress,
+        ):
             result = getattr(coreg_dask, name)(**arguments, **({"progress": progress} if progress else {}))
-    except RegistrationError:
-        with suppress(CoregError, KeyError):  # the scenes that did finish
-            _show("run", coreg_dask.Result(arguments["out"]), False)
+    except CoregError as error:
+        if error.finished_folder:  # the scenes that did finish
+            _show("run", coreg_dask.Result(error.finished_folder), False)
         raise
-    _show(name, result, as_json)
+    if arguments.get("detach") and Settings(detach=arguments["detach"]).detach:
+        terminal.say(terminal.plain(f"Accepted. Follow it with: coreg-dask status {shlex.quote(result.folder)}"))
+    else:
+        _show(name, result, as_json)
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -99,12 +110,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except CoregError as error:
         terminal.complain("error", error)
         return error.exit_status
-    except BrokenPipeError:
-        return 0
     except OSError as error:
         terminal.complain("error", f"{error}; check the path and its permissions, then run again.")
         return InputError.exit_status
     except KeyboardInterrupt:
-        terminal.complain("interrupted", "run the same command again to go on from the last finished stage.")
+        terminal.complain("interrupted", "run the same command again to go on from the last stored result.")
         return _INTERRUPTED
     return 0

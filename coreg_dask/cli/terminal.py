@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import logging
+import os
 import sys
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 from coreg_dask.settings import Progress
 
@@ -15,20 +18,49 @@ def plain(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
+def say(line: str, stream: TextIO | None = None) -> None:
+    """A reader that has gone must neither stop the job nor change its exit status."""
+    stream = stream or sys.stdout
+    try:
+        print(line, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # or the flush at exit would fail too
+
+
 def complain(kind: str, message: object) -> None:
-    print(f"{kind}: {plain(message)}", file=sys.stderr)
+    say(f"{kind}: {plain(message)}", sys.stderr)
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(plain(record.getMessage()), sys.stderr)
+
+
+@contextmanager
+def showing_log(is_wanted: bool) -> Iterator[None]:
+    """The package's log from INFO up, which says what a command is waiting for."""
+    logger, handler = logging.getLogger("coreg_dask"), _Lines(logging.INFO)
+    level = logger.level
+    if is_wanted:
+        logger.addHandler(handler)
+        logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 @contextmanager
 def progress_display() -> Iterator[Progress]:
-    """Bars on a terminal; in a log, a line whenever the stage changes."""
+    """Bars on a terminal; in a log, a line whenever another stage begins."""
     if not sys.stderr.isatty():
         stages = [""]
 
         def log(stage: str, done: int, total: int) -> None:
-            if stage != stages[-1]:
+            if done == 0 and stage != stages[-1]:
                 stages.append(stage)
-                print(f"{stage}: {total} task{'s' * (total != 1)}", file=sys.stderr, flush=True)
+                say(f"{stage}: {total} {'task' if total == 1 else 'tasks'}", sys.stderr)
 
         yield log
         return
@@ -39,11 +71,14 @@ def progress_display() -> Iterator[Progress]:
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
     with Bars(*columns, console=Console(stderr=True), transient=True) as bars:
         rows: dict[str, Any] = {}
+        totals: Counter[str] = Counter()
 
         def update(stage: str, done: int, total: int) -> None:
             if stage not in rows:
                 rows[stage] = bars.add_task(stage)
-            bars.update(rows[stage], completed=done, total=total)
+            if done == 0:  # a bar adds up all dates, which run side by side
+                totals[stage] += total
+            bars.update(rows[stage], advance=min(done, 1), total=totals[stage])
 
         yield update
 
@@ -53,8 +88,30 @@ def print_report(report: Mapping[str, Any], folder: str) -> None:
     for note in notes:
         complain("warning", note)
     for scene in report["scenes"]:
-        print(plain(f"{scene['name']}: {scene['verdict']}"))
-    print(plain(f"Report: {folder}/report.html"), flush=True)
+        say(plain(f"{scene['name']}: {scene['verdict']}"))
+    say(plain(f"Report: {folder}/report.html"))
+
+
+def _progress_of(date: Mapping[str, Any]) -> str:
+    if date["reason"]:
+        return str(date["reason"])
+    steps = [
+        f"{step['step']} ({step['stage']} {step['done']}/{step['total']})" if step["total"] else step["step"]
+        for step in date["running_steps"]
+    ]
+    if date["finished_steps"] and date["state"] != "finished":
+        steps.append(f"has its {', '.join(date['finished_steps'])}")
+    return "; ".join(steps)
+
+
+def print_status(status: Mapping[str, Any]) -> None:
+    say(plain(f"{status['state']}: {status['message']}" if status["message"] else status["state"]))
+    width = max((len(plain(date["name"])) for date in status["dates"]), default=0)
+    for date in status["dates"]:
+        say(f"  {plain(date['name']):{width}}  {date['state']:8}  {plain(_progress_of(date))}".rstrip())
+    if status["has_report"]:
+        is_its_own = any(date["state"] == "finished" for date in status["dates"])
+        say(plain(f"{'Report' if is_its_own else 'Latest report'}: {status['folder']}/report.html"))
 
 
 def _inline(value: Any) -> str:
@@ -67,7 +124,7 @@ def print_description(described: Mapping[str, Any]) -> None:
     for key, value in described.items():
         rows = value if isinstance(value, list) and value and isinstance(value[0], Mapping) else [value]
         for number, row in enumerate(rows):
-            print(f"{'' if number else key.replace('_', ' ') + ':':16}{_inline(row)}")
+            say(f"{'' if number else key.replace('_', ' ') + ':':16}{_inline(row)}")
 
 
 def print_table(title: str, rows: list[dict[str, Any]]) -> None:
@@ -78,6 +135,6 @@ def print_table(title: str, rows: list[dict[str, Any]]) -> None:
         ["-" if v is None else f"{v:.3f}" if isinstance(v, float) else plain(v) for v in row.values()] for row in rows
     ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    print(f"\n{title}")
+    say(f"\n{title}")
     for line in cells:
-        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+        say("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,3 +73,9 @@ def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: S
         "precision_after_px": _precision(model, matched[inliers]),
     }
     return Bias(model, points.rejecting(np.isin(np.arange(len(points)), kept[~inliers]), Status.OUTLIER), figures)
+
+
+def scatter_of(figures: Mapping[str, Any]) -> float | None:
+    """Of the kept points around a bias, in pixels; None if they are too few to tell."""
+    axes = list(figures["precision_after_px"].values())
+    return None if None in axes else math.hypot(*axes)

@@ -15,6 +15,9 @@ Single = np.float32
 
 Shape = tuple[int, int]
 
+# West, south, east and north.
+Box = tuple[float, float, float, float]
+
 
 def rms_length(vectors: Array) -> float:
     """Root mean square of (2, ...) vectors, leaving out any that is NaN."""

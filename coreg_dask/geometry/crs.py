@@ -6,7 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 from pyproj import CRS, Geod, Transformer
+from pyproj.exceptions import CRSError
 
+from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
 
 WGS84 = "EPSG:4326"
@@ -15,6 +17,15 @@ WGS84 = "EPSG:4326"
 @lru_cache(maxsize=64)
 def parse_crs(crs: str) -> CRS:
     return CRS.from_user_input(crs)
+
+
+def checked_crs(text: str, origin: str) -> str:
+    try:
+        return str(CRS.from_user_input(text).to_wkt())
+    except CRSError as error:
+        raise InputError(
+            f"{origin}: '{text[:60]}' is not a known CRS; write it as EPSG:5186, WKT or PROJ text."
+        ) from error
 
 
 @lru_cache(maxsize=64)

@@ -70,6 +70,10 @@ class TiePoints:
     def displacement(self) -> Array:
         return self.sensed - self.reference
 
+    def moved(self, offset: Positions) -> TiePoints:
+        """In both images alike."""
+        return replace(self, reference=self.reference + offset[:, None], sensed=self.sensed + offset[:, None])
+
     def rejecting(self, chosen: Array, reason: Status) -> TiePoints:
         """Mark the chosen points. One that is already rejected keeps its first reason."""
         return replace(self, status=np.where(chosen & self.kept, reason, self.status).astype(np.uint8))

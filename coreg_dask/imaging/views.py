@@ -11,9 +11,9 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Bands, Raster, blank
+from coreg_dask.imaging.raster import Bands, Raster, blank, padded
 
-_READ_SIDE = 2048
+_READ_SIDE = 2048  # a default tile, so that a reduced view needs no more memory than any task
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,28 @@ class Stacked:
     def read(self, window: Window) -> Array:
         layers = [part.read(window) for part in self.parts]
         return layers[0] if len(layers) == 1 else np.concatenate(layers)
+
+
+@dataclass(frozen=True)
+class Cropped:
+    """A window of the source, with nodata around it."""
+
+    source: Raster
+    window: Window
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid.cropped(self.window)
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    def read(self, window: Window) -> Array:
+        inside = window & Window(0, 0, *self.window.shape)
+        if not inside.area:
+            return blank(self.bands, window)
+        return padded(self.source.read(inside.moved(self.window.top, self.window.left)), inside, window)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ so the source pixels are resampled once however many of them apply."""
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -79,7 +78,7 @@ class Warped:
         slack = 32 + MARGIN * self.reduction + (np.nanmax(np.ptp(planned, axis=1), initial=0) / 2)
         return Window.around(planned).grown(int(slack)) & self.source.grid.window
 
-    @cached_property
+    @property
     def reduction(self) -> int:
         """Source pixels are averaged in blocks of this size first, so that shrinking does not alias."""
         corner, down, across = self.planned_positions(self.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
@@ -87,13 +86,13 @@ class Warped:
         return max(int(scale + 0.25), 1) if self.resampling != "nearest" and np.isfinite(scale) else 1
 
     def read(self, window: Window) -> Array:
-        source = Reduced(self.source, self.reduction)
-        to_level = Linear.from_level(self.reduction).inverse()
+        reduction = self.reduction
+        source, to_level = Reduced(self.source, reduction), Linear.from_level(reduction).inverse()
         lattice = lattice_nodes(window, self.spacing)
         nodes = Chained(self.steps)(lattice)
         if self.drape:
             channels, relief = self.drape.expand(nodes)
-            channels[2:4], channels[4:] = to_level(channels[2:4]), channels[4:] / self.reduction
+            channels[2:4], channels[4:] = to_level(channels[2:4]), channels[4:] / reduction
             extremes = draped_extremes(channels, relief)
         else:
             extremes = nodes = to_level(nodes)

@@ -16,8 +16,8 @@ import shapely
 
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.crs import WGS84, convert
-from coreg_dask.io import store
-from coreg_dask.io.geoid import EGM96, undulation
+from coreg_dask.io.rasters.geoid import EGM96, undulation
+from coreg_dask.io.storage import store
 from coreg_dask.synthetic import ground
 from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, TO_STREETS, Town, height
 

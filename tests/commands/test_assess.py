@@ -9,7 +9,7 @@ from scipy import stats
 from support import placed, read, town
 
 import coreg_dask
-from coreg_dask.report.accuracy import checkpoint_accuracy, paired_t_test
+from coreg_dask.adjustment.accuracy import checkpoint_accuracy, paired_t_test
 
 # Table 3 of Han and Oh (2018).
 RECC = [0.757, 0.583, 0.774, 0.687, 0.539, 0.841, 0.630, 0.622, 0.710, 0.757]

@@ -10,9 +10,9 @@ from support import check_points, displacement, raw_scene, read, report, rms, rp
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
 from coreg_dask.geometry.transforms import Linear
-from coreg_dask.pipeline.demo import write_inputs
 from coreg_dask.synthetic import ground
 from coreg_dask.synthetic.town import CENTRE, CRS, TO_STREETS, Camera, Picture, Town
+from coreg_dask.workflows.demo import write_inputs
 
 SHAPE = (760, 840)
 

@@ -11,7 +11,8 @@ from support import gdal_project, gdal_rpc, read, write
 import coreg_dask
 from coreg_dask import CoregWarning, InputError
 from coreg_dask.geometry.crs import utm_zone
-from coreg_dask.io.rpc_files import format_rpc
+from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.town import Camera
 
 SIDE = 500
@@ -75,7 +76,7 @@ def test_the_default_grid_is_local_utm_at_the_scenes_resolution(tmp_path):
 def test_the_lazy_layer_is_the_file_at_any_tile_size(tmp_path):
     scene, dem, _ = ramp_scene(tmp_path)
     written = read(coreg_dask.ortho(scene, tmp_path / "a.tif", dem=dem, dem_datum="ellipsoid"))
-    (tmp_path / "rpc.txt").write_text(format_rpc(coreg_dask.io.scenes.open_scene(scene).rpc))
+    (tmp_path / "rpc.txt").write_text(format_rpc(open_scene(scene).rpc))
     chunked = coreg_dask.layers.open_image(scene, tile_size=64)
     for source, side in ((scene, 77), (chunked, 130)):
         layer = coreg_dask.layers.ortho(

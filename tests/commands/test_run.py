@@ -11,8 +11,8 @@ from support import raw_scene, read, report, rpc_error
 
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
-from coreg_dask.pipeline.demo import true_errors
 from coreg_dask.synthetic.town import Town
+from coreg_dask.workflows.demo import true_errors
 
 
 def errors(site, folder, count=3):
@@ -35,13 +35,13 @@ def test_the_output_folder_is_that_of_the_design(site, finished):
     assert sorted(p.name for p in (finished / site.names[1]).iterdir()) == sorted(
         [*shared, "displacement.tif", "tiepoints.gpkg", "uncertainty.tif"]
     )
-    assert (report(finished)["format_version"], report(finished)["reference"]) == (1, site.names[0])
+    assert (report(finished)["format_version"], report(finished)["reference"]) == (2, site.names[0])
     assert not (finished / ".coreg-dask/scratch").exists()
 
 
 def test_the_stack_opens_with_plain_xarray_and_holds_the_cogs(site, finished):
     stack = xr.open_zarr(finished / "stack.zarr")
-    assert stack.image.dims == ("time", "band", "y", "x") and stack.attrs["format_version"] == 1
+    assert stack.image.dims == ("time", "band", "y", "x") and stack.attrs["format_version"] == 2
     assert stack.time.dt.strftime("scene_%Y%m%d").values.tolist() == site.names
     for layer, name in zip(stack.image, site.names, strict=True):
         np.testing.assert_array_equal(layer, read(finished / name / "coregistered.tif"))

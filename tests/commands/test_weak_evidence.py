@@ -8,7 +8,7 @@ from scipy import ndimage
 from support import GRID, aligned_arrays, coast, displacement, placed, read, report, rms, shifted, town, write
 
 import coreg_dask
-from coreg_dask.io.scenes import open_scene
+from coreg_dask.sensors.opening import open_scene
 
 SHIFT = (-1.7, 2.4)
 

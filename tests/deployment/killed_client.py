@@ -17,8 +17,8 @@ import xarray  # noqa: F401
 import zarr  # noqa: F401
 
 from coreg_dask import run
-from coreg_dask.io import store
-from coreg_dask.pipeline.folder import OutputFolder
+from coreg_dask.io.storage import store
+from coreg_dask.products.folder import OutputFolder
 
 scheduler, out, sheets, *scenes = sys.argv[1:]
 

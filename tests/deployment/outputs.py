@@ -8,10 +8,10 @@ import warnings
 import pyogrio
 from geopandas.testing import assert_geodataframe_equal
 
-from coreg_dask.graph.runner import Runner
-from coreg_dask.io import store
-from coreg_dask.stages.delivery import write_raster
-from coreg_dask.stages.workspace import Workspace
+from coreg_dask.execution.on_threads import run_here
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.io.storage import store
+from coreg_dask.products.cog.writing import write_raster
 from coreg_dask.synthetic.town import Picture, Town, Waves
 
 # Dummies, long enough not to turn up anywhere by chance.
@@ -23,7 +23,7 @@ def write_pair(folder, shape):
     paths = [str(folder / name) for name in ("reference_20140303.tif", "sensed_20141023.tif")]
     pictures = Picture.ortho(Town(), 0, shape), Picture.ortho(Town(), 1, shape, Waves())
     for picture, path in zip(pictures, paths, strict=True):
-        write_raster(Workspace(Runner(), str(folder / "scratch")), picture, picture.bands, path)
+        run_here(write_raster(Workspace(str(folder / "scratch")), picture, picture.bands, path))
     return paths
 
 

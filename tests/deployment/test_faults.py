@@ -10,16 +10,16 @@ from pathlib import Path
 import dask
 import pytest
 import rasterio
+from coreg_dask.execution.runner import Runner
 from deployment.outputs import assert_same_output, contents, uploaded, write_pair
 from deployment.processes import error_of, output_of, run, wait_for, with_own_disk
 from deployment.relay import Relay
 from distributed import WorkerPlugin
 
 import coreg_dask
-from coreg_dask.graph.runner import Runner
-from coreg_dask.io import s3, store
-from coreg_dask.pipeline.demo import cameras, write_inputs
+from coreg_dask.io.storage import s3, store
 from coreg_dask.synthetic.town import Town
+from coreg_dask.workflows.demo import cameras, write_inputs
 
 HERE = Path(__file__).parent
 

@@ -11,8 +11,8 @@ from deployment.processes import Server, error_of, free_port, output_of, run, wa
 from distributed import Client
 
 import coreg_dask
-from coreg_dask.pipeline.demo import cameras, write_inputs
 from coreg_dask.synthetic.town import Town
+from coreg_dask.workflows.demo import cameras, write_inputs
 
 
 def executed(cluster):

@@ -12,7 +12,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
-from coreg_dask.io.rpc_files import format_rpc
+from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.town import Camera
 
 SCENE = Window(0, 0, 22_376, 24_060)

@@ -7,10 +7,11 @@ from rasterio.warp import Resampling, calculate_default_transform, reproject
 from support import check_points, raw_scene, read, true_dem, write
 
 from coreg_dask import InputError
-from coreg_dask.io.geoid import undulation
-from coreg_dask.io.scenes import open_scene
+from coreg_dask.execution.on_threads import run_here
+from coreg_dask.io.rasters.geoid import undulation
+from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
-from coreg_dask.stages.terrain import build_terrain
+from coreg_dask.site.terrain import find_heights
 from coreg_dask.synthetic.town import Camera
 
 CAMERA = Camera((600, 600))
@@ -23,7 +24,8 @@ def terrain(tmp_path, workspace):
     scene = open_scene(raw_scene(tmp_path / "scene.tif", CAMERA))
 
     def build(**options):
-        surface, notes = build_terrain(workspace, scene, Settings(**options))
+        heights = run_here(find_heights(workspace, scene, Settings(**options)))
+        surface, notes = heights.terrain(), list(heights.notes)
         return surface.heights(LONLAT), " ".join(notes)
 
     return build

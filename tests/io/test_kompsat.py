@@ -9,8 +9,8 @@ from support import GRID, check_points, gdal_project, gdal_rpc, raw_pixels, read
 import coreg_dask
 from coreg_dask import InputError
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.io.rpc_files import format_rpc
-from coreg_dask.io.scenes import open_scene
+from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.town import Camera
 
 ID = "K3_20160207043512_19870_09361271_L1R"

@@ -5,7 +5,7 @@ import pytest
 from pyproj import Transformer
 
 from coreg_dask import InputError
-from coreg_dask.io.control_points import read_control_points
+from coreg_dask.io.tables.control_points import read_control_points
 
 PLAIN = "id,col,row,lon,lat,height\n가,1200.5,30.25,127.4125,36.3501,71.5\nb,18,2999.75,127.3011,36.2875,140.25\n"
 X, Y = Transformer.from_crs(4326, 5186, always_xy=True).transform([127.4125, 127.3011], [36.3501, 36.2875])

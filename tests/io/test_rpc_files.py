@@ -7,8 +7,8 @@ from support import GRID, gdal_rpc, write
 
 from coreg_dask import InputError
 from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.io.rpc_files import format_rpc, read_rpc
-from coreg_dask.io.scenes import open_scene
+from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.rpc_files import format_rpc, read_rpc
 from coreg_dask.synthetic.town import Camera
 
 RPC = Camera((2000, 2000), 20, 100, (5, 7)).delivered_rpc()

@@ -7,12 +7,13 @@ import rioxarray
 import xarray as xr
 from support import GRID
 
+from coreg_dask.execution.on_threads import run_here
+from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.graph.runner import Runner
 from coreg_dask.imaging.raster import Bands, InMemory
-from coreg_dask.io.stack import Stack, StackSlot, common_bands
-from coreg_dask.stages.delivery import write_raster
-from coreg_dask.stages.workspace import Workspace
+from coreg_dask.io.storage import store
+from coreg_dask.products.cog.writing import write_raster
+from coreg_dask.products.stack import Slice, Stack, common_bands
 
 
 def raster(shape, dtype, nodata, names=("pan",)):
@@ -32,7 +33,7 @@ def raster(shape, dtype, nodata, names=("pan",)):
     ],
 )
 def test_gdal_reads_our_cog(tmp_path, workspace, image):
-    write_raster(workspace, image, image.bands, str(tmp_path / "a.tif"))
+    run_here(write_raster(workspace, image, image.bands, str(tmp_path / "a.tif")))
     with rasterio.open(tmp_path / "a.tif") as file:
         assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
         assert (file.crs, file.transform, file.descriptions) == (GRID["crs"], GRID["transform"], image.bands.names)
@@ -56,24 +57,29 @@ def test_gdal_reads_our_cog(tmp_path, workspace, image):
 def test_the_file_does_not_depend_on_the_tile_size(tmp_path):
     image = raster((2500, 4200), "uint16", 0)
     for size in (256, 4096):
-        write_raster(
-            Workspace(Runner(tile_size=size), str(tmp_path / "scratch")),
-            image,
-            image.bands,
-            str(tmp_path / f"{size}.tif"),
-        )
+        workspace = Workspace(str(tmp_path / "scratch"), size)
+        run_here(write_raster(workspace, image, image.bands, str(tmp_path / f"{size}.tif")))
     assert (tmp_path / "256.tif").read_bytes() == (tmp_path / "4096.tif").read_bytes()
 
 
 @pytest.mark.parametrize(("dtype", "nodata"), [("float32", np.nan), ("uint16", 0), ("int16", -9999)])
 def test_nodata_comes_back_from_the_stack_as_nan(tmp_path, workspace, dtype, nodata):
     image, path = raster((1100, 300), dtype, nodata), str(tmp_path / "stack.zarr")
-    stack = Stack(path, image.grid, image.bands, ("a", "never written"), (None, None))
-    stack.begin()
-    write_raster(workspace, image, image.bands, None, slot=StackSlot(stack, 0, (0,)))
+    stack = Stack(image.grid, image.bands, ("a", "never written"), (None, None))
+    run_here(
+        write_raster(
+            workspace,
+            image,
+            image.bands,
+            None,
+            stack_slice=Slice(f"{path}/image/0", image.grid.shape, image.bands, (0,)),
+        )
+    )
+    description = stack.describe(str(tmp_path), "staging")
     with pytest.raises(FileNotFoundError):
         xr.open_zarr(path)
-    stack.finish()
+    for name, source in (description.arrays | description.group).items():
+        store.move(str(tmp_path / source), str(tmp_path / name))
     stored = xr.open_zarr(path)["image"]
     np.testing.assert_array_equal(stored[0], image.read(image.grid.window))
     assert stored[1].isnull().all()

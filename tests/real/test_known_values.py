@@ -8,9 +8,9 @@ from support import gdal_project, read, report, stage, write
 import coreg_dask
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
-from coreg_dask.io.control_points import read_control_points
-from coreg_dask.io.rpc_files import read_rpc
-from coreg_dask.io.scenes import open_scene
+from coreg_dask.io.tables.control_points import read_control_points
+from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.rpc_files import read_rpc
 
 NOT_INPUTS = (".md", ".gcp2", ".dbf", ".shx", ".jgw", ".csv")
 # Metadata of other vendors' deliveries without their images, and a table in a form of the checks' own.

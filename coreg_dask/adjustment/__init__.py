@@ -1,0 +1,1 @@
+"""From observations to each date's correction, and how good that is."""

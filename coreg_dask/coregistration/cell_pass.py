@@ -1,0 +1,69 @@
+"""One tiled pass of the cell matcher over one pyramid level."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, Level
+from coreg_dask.coregistration.pair import Pair
+from coreg_dask.execution.plans import mapped
+from coreg_dask.execution.tiles import in_cache_order
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.transforms import Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, judge_cells, margin
+
+_STRIP_PIXELS = 128  # rows per call, so that the eight feature planes stay in the cache
+
+
+@dataclass(frozen=True)
+class CellPass:
+    reference: Raster
+    sensed: Raster
+    powers: tuple[float, float]
+    level: Level
+    judge: Callable[[CellSums, int], CellMatches] = judge_cells
+
+    def sums(self, cells: Window) -> CellSums | None:
+        """None where either image is empty."""
+        cell, edge = self.level.cell, margin(self.level.radius)
+        window = cells.finer(cell).grown(edge)
+        first = self.reference.read(window)[0]
+        if np.isnan(first[::4, ::4]).all() or np.isnan((second := self.sensed.read(window)[0])[::4, ::4]).all():
+            return None
+        rows = max(_STRIP_PIXELS // cell, 1) * cell
+        strips = [slice(top, top + rows + 2 * edge) for top in range(0, cells.height * cell, rows)]
+        parts = [correlate_cells(first[s], second[s], self.powers, cell, self.level.radius) for s in strips]
+        return CellSums(
+            *(np.concatenate(arrays, axis=-2) for arrays in zip(*(vars(p).values() for p in parts), strict=True))
+        )
+
+
+def _match_tile(work: CellPass, cells: Window) -> list[Array] | None:
+    sums = work.sums(cells.grown(1))
+    return None if sums is None else [values[..., 1:-1, 1:-1] for values in work.judge(sums, work.level.cell).arrays()]
+
+
+def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass, list[Window]]:
+    """The pass, and its tiles as windows of the cell lattice."""
+    powers = pair.reference.gradient_power, pair.sensed.gradient_power
+    cost, cells = level.factor // OVERVIEW_FACTOR or level.factor, level.cells(pair.shape)
+    side = max(pair.workspace.tile_size // (level.cell * cost), 4)
+    # Equal tiles, and an even number of them, so that no worker is left alone with the last one.
+    rows, cols = (-(-size // side) for size in cells.shape)
+    tiles = cells.tiles(-(-cells.height // (rows + rows * cols % 2)), -(-cells.width // cols))
+    return CellPass(*pair.gradient_views(level.factor, transform), powers, level), tiles
+
+
+async def match_cells(pair: Pair, work: CellPass, tiles: list[Window], stage: str) -> CellMatches:
+    """Cells in no tile count as masked."""
+    matches = CellMatches.empty(work.level.cells(pair.shape).shape)
+    tiles = in_cache_order(tiles)
+    for tile, found in zip(tiles, await mapped(stage, _match_tile, work, tiles), strict=True):
+        for whole, part in zip(matches.arrays(), found or (), strict=False):
+            whole[..., *tile.slices] = part
+    return matches

@@ -1,0 +1,1 @@
+"""Finding the clouds of a pair."""

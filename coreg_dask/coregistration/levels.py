@@ -1,0 +1,66 @@
+"""Which pyramid levels a pair is matched on, and in cells of what size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Positions, Shape
+from coreg_dask.geometry.window import Window
+
+OVERVIEW_FACTOR = 4  # the level that is kept in Zarr; coarser ones are made from it
+_TOP_AREA = 300**2  # below that of the coarse search, so that its error is within the first search
+_LEAST_SIDE = 24  # a cell and its search
+_COARSE_CELLS, _FINE_CELLS = 40_000, 150_000  # a full scene then has cells of 64 px, and a fit takes about a second
+
+
+@dataclass(frozen=True)
+class Level:
+    """`cell` and `radius` are in the pixels of the level, which is reduced `factor` times."""
+
+    factor: int
+    cell: int
+    radius: int
+
+    @property
+    def side(self) -> int:
+        """Of a cell, at full resolution."""
+        return self.cell * self.factor
+
+    def cells(self, shape: Shape) -> Window:
+        return Window(0, 0, *shape).coarser(self.side)
+
+    def centres(self, shape: Shape) -> Positions:
+        return self.cells(shape).positions() * self.side + (self.side - 1) / 2
+
+
+def search_reach(shape: Shape) -> int:
+    """The largest offset that is searched for, in pixels."""
+    return int(np.clip(0.35 * max(shape), 200, 2000))
+
+
+def level_for(shape: Shape, area: int) -> int:
+    """The first level with at most `area` pixels, or the last that a thin strip survives."""
+    factor = 1
+    while shape[0] * shape[1] > area * factor**2 and min(shape) >= 2 * factor * _LEAST_SIDE:
+        factor *= 2
+    return factor
+
+
+def _cell_side(shape: Shape, factor: int, least: int, most_cells: int) -> int:
+    cell = least
+    while shape[0] * shape[1] > most_cells * (cell * factor) ** 2:
+        cell *= 2
+    return cell
+
+
+def plan_levels(shape: Shape, finest: int = 1, *, is_large: bool = False) -> list[Level]:
+    """Cells grow with the scene, so that the reducers and the tie-point file stay small."""
+    top = level_for(shape, _TOP_AREA)
+    factors = [2**n for n in range(top.bit_length() - 1, -1, -1) if 2**n > finest]
+    if is_large:  # level 2 is not stored, so it would read every pixel once more
+        factors = [factor for factor in factors if factor >= OVERVIEW_FACTOR]
+    levels = [Level(factor, _cell_side(shape, factor, 16, _COARSE_CELLS), 3) for factor in factors or [finest]]
+    small = min(shape) < 400 * finest
+    return [*levels, Level(finest, _cell_side(shape, finest, 16 if small else 32, _FINE_CELLS), 2)]

@@ -1,0 +1,73 @@
+"""The user's own masks, raster or vector, on the reference's grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterio.features import rasterize
+
+from coreg_dask.coregistration.levels import OVERVIEW_FACTOR
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.outlines import Kind
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.rasters.opening import open_raster
+from coreg_dask.io.storage import archives, store
+from coreg_dask.io.vectors.map_kinds import Legend
+from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    """1 on every pixel that the polygons touch. Their coordinates are (col, row) array positions."""
+
+    grid: Grid
+    geometries: Array
+
+    @property
+    def bands(self) -> Bands:
+        return Bands()
+
+    def read(self, window: Window) -> Array:
+        west, north, east, south = shapely.bounds(self.geometries).T
+        near = (east >= window.left - 1) & (west <= window.right) & (south >= window.top - 1) & (north <= window.bottom)
+        pixels = np.zeros(window.shape, np.float32)
+        if near.any():
+            corner = Affine.translation(window.left - 0.5, window.top - 0.5)
+            rasterize(self.geometries[near], out=pixels, transform=corner, all_touched=True)
+        return pixels[None]
+
+
+def _polygons(path: str, grid: Grid) -> Warped:
+    if not grid.crs:
+        raise InputError(f"{path}: polygons cannot be placed on a picture without a CRS; give the mask as a raster.")
+    query = MapQuery(Legend(((Kind.OUTLINES, "*"),)), None, grid.to_world(grid.window.lattice(), WGS84))
+    blocks, placed = grid.coarser(OVERVIEW_FACTOR), [np.empty(0, object)]
+    for sheet in find_sheets([path]):
+        for features in read_sheet(sheet, query, {Kind.OUTLINES}):
+            placed.append(
+                shapely.transform(features.geometries, lambda xy, crs=features.crs: blocks.to_pixels(xy.T, crs)[::-1].T)
+            )
+    return Warped.onto(Polygons(blocks, np.concatenate(placed)), grid, "nearest")
+
+
+def is_polygons(path: str) -> bool:
+    return archives.suffix(path) in (*MAP_SUFFIXES, ".zip")
+
+
+def open_mask(path: str, grid: Grid) -> Warped:
+    """Positive where matching must not look."""
+    path = store.resolve(path)
+    if is_polygons(path):
+        return _polygons(path, grid)
+    mask = open_raster(path)
+    if not (mask.grid.crs and grid.crs) and mask.grid.shape != grid.shape:
+        raise InputError(f"{path}: a mask without a CRS must have the reference's size; resize or georeference it.")
+    return Warped.onto(mask, grid, "nearest")

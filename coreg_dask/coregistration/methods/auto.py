@@ -1,0 +1,36 @@
+"""The default method: gradient directions in a lattice of cells, coarse to fine."""
+
+from __future__ import annotations
+
+from coreg_dask.coregistration.cells import Cells
+from coreg_dask.coregistration.coarse_search import coarse_alignment, no_agreement
+from coreg_dask.coregistration.levels import plan_levels, search_reach
+from coreg_dask.coregistration.pair import Pair
+from coreg_dask.coregistration.refinement import Refined, fit_field, refine, settle
+from coreg_dask.geometry.transforms import Transform
+from coreg_dask.settings import Settings
+
+_COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
+_BEYOND_DOUBT = 3  # times the least number of clear matches; no fit outvotes two thirds of a level that has settled
+
+
+async def _settled(pair: Pair, state: Refined) -> Cells | None:
+    cells = await settle(pair, state)
+    return cells if cells.convince(_BEYOND_DOUBT) or await fit_field(cells, pair.shape) else None
+
+
+async def match(pair: Pair, settings: Settings) -> Cells:
+    """The finest level that still convinces once it has settled."""
+    transform: Transform = await coarse_alignment(pair)
+    levels, answers = plan_levels(pair.shape, pair.finest, is_large=pair.is_large), []
+    for level in levels:
+        if state := await refine(pair, level, transform, final=level is levels[-1]):
+            transform = state.field
+            if level.factor <= _COARSEST_ANSWER * pair.finest:
+                answers.append(state)
+    for answer in reversed(answers):
+        level = answer.cells.level
+        state = answer if level is levels[-1] else await refine(pair, level, answer.field, final=True)
+        if state and (cells := await _settled(pair, state)):
+            return cells
+    raise no_agreement(search_reach(pair.shape))

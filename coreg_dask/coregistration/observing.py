@@ -1,0 +1,123 @@
+"""Observe one image against the reference, in the same way for every method: prepare, mask and match."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from coreg_dask.coregistration.cells import Cells, measure
+from coreg_dask.coregistration.clouds.removal import remove_clouds
+from coreg_dask.coregistration.coarse_search import no_agreement
+from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, Level, level_for, search_reach
+from coreg_dask.coregistration.methods.table import METHODS
+from coreg_dask.coregistration.observations import Matches, Observations, Overviews
+from coreg_dask.coregistration.pair import Layer, Pair
+from coreg_dask.coregistration.reference import Reference, one_band, region_of
+from coreg_dask.coregistration.statistics import sample_scene
+from coreg_dask.errors import RegistrationError
+from coreg_dask.execution.plans import called, together
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.fitting.models import fit_model
+from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.views import Cropped
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.settings import Settings
+from coreg_dask.site.placement import Placed
+
+_WITNESS_AREA = 400**2  # some 600 cells: enough to vouch for a field, at a small part of the cost of any method
+_THUMBNAIL_AREA = 800**2  # more than a figure of the report can show
+
+
+def _finest_level(image: Warped, region: Window) -> int:
+    corner, down, across = image.planned_positions(region.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
+    enlargement = 1 / max(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
+    return 2 ** max(int(np.log2(enlargement * 1.2)), 0)
+
+
+async def _sensed_layer(workspace: Workspace, image: Warped, extent: Window, settings: Settings) -> Layer:
+    gray, blocks = await one_band(workspace, image, extent, settings), extent.coarser(OVERVIEW_FACTOR)
+    level = gray.cropped(blocks.finer(OVERVIEW_FACTOR)).coarser(OVERVIEW_FACTOR)
+    return await Layer.of(workspace, gray, await workspace.materialise("pyramid", level), blocks)
+
+
+async def _pair(workspace: Workspace, reference: Reference, sensed: Placed, region: Window, settings: Settings) -> Pair:
+    reach = search_reach((sensed.footprint & reference.gray.grid.window).shape)
+    extent = (sensed.footprint & region.grown(reach)).moved(-region.top, -region.left)
+    overview = Cropped(reference.overview, region.coarser(OVERVIEW_FACTOR))
+    layers = await together(
+        Layer.of(workspace, reference.gray.cropped(region), overview, overview.grid.window),
+        _sensed_layer(workspace, sensed.image.cropped(region), extent, settings),
+    )
+    for layer, name in zip(layers, ("the reference", "it"), strict=True):
+        if not np.isfinite(layer.samples).any():
+            raise RegistrationError(f"{name} has only nodata where the two overlap; check their nodata values")
+    return Pair(workspace, layers[0], layers[1], finest=_finest_level(sensed.image, region))
+
+
+async def _masked(pair: Pair, masks: dict[str, Warped]) -> tuple[Pair, list[str]]:
+    """With a warning for each mask that does nothing."""
+    notes, levels = [], [mask.coarser(OVERVIEW_FACTOR) for mask in masks.values()]
+    samples = await together(*(sample_scene(pair.workspace, [level], level.grid.window) for level in levels))
+    for (path, mask), values in zip(masks.items(), samples, strict=True):
+        if (values > 0).all():
+            raise RegistrationError(f"{path} masks all of it; make it zero wherever matching may look")
+        if not (values > 0).any():
+            notes.append(f"{path} masks next to nothing of the overlap; check its CRS and its nodata value.")
+        pair = pair.masking(mask)
+    return pair, notes
+
+
+async def _witness(pair: Pair, matches: Matches, settings: Settings) -> Cells:
+    """The default matcher's cells, searched for where another method's points lead."""
+    guide = fit_model(matches.points, matches.weights, settings.model or METHODS[settings.method].model, pair.shape)
+    factor = max(min(level_for(pair.shape, _WITNESS_AREA), OVERVIEW_FACTOR), pair.finest)
+    cells = await measure(pair, Level(factor, 16, 3), guide.field)
+    if not cells.convince():
+        raise no_agreement(search_reach(pair.shape))
+    return cells
+
+
+def _read_whole(*views: Raster) -> list[np.ndarray]:
+    return [view.read(views[0].grid.window)[0] for view in views]
+
+
+async def _overviews(pair: Pair) -> Overviews:
+    factor = level_for(pair.shape, _THUMBNAIL_AREA)
+    factor = OVERVIEW_FACTOR if factor == 2 else factor  # level 2 is not stored
+    reference, sensed = await called("previews", _read_whole, *pair.views(factor))
+    return Overviews(factor, reference, sensed, pair.reference.band_weights, pair.sensed.band_weights)
+
+
+async def observe(
+    workspace: Workspace, reference: Reference, sensed: Placed, settings: Settings, landmarks: TiePoints | None = None
+) -> Observations:
+    """`landmarks` are point pairs that the user picked, on the job's grid."""
+    whole = reference.gray.grid.window
+    if not (sensed.footprint & whole).area:
+        raise RegistrationError("it does not overlap the reference; check the georeferencing of both")
+    region = region_of(sensed.footprint, whole)
+    plain = await _pair(workspace, reference, sensed, region, settings)
+    masks = {path: mask.cropped(region) for path, mask in zip(settings.mask, reference.masks, strict=True)}
+    pair = replace(plain, landmarks=landmarks.moved(-region.origin) if landmarks else None)
+    (pair, notes), overviews = await together(_masked(pair, masks), _overviews(plain))
+    clear = await remove_clouds(pair, settings.clouds)
+    found = await METHODS[settings.method].match(clear.pair, settings)
+    if isinstance(found, Cells):
+        cells, matches = found, None
+    else:
+        cells, matches = await _witness(clear.pair, found, settings), found
+    return Observations(
+        method=settings.method,
+        region=region,
+        reach=search_reach(pair.shape),
+        overlap=pair.overlap,
+        cells=cells,
+        matches=matches,
+        clouds=clear.clouds,
+        overviews=overviews,
+        warnings=[*notes, *clear.warnings],
+    )

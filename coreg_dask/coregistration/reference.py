@@ -1,0 +1,54 @@
+"""The image that others are matched to, with its pyramid, which is made once for all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, search_reach
+from coreg_dask.coregistration.masks import open_mask
+from coreg_dask.coregistration.methods.table import METHODS
+from coreg_dask.coregistration.statistics import signal_weights_of
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.views import Gray
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.rasters.scratch import SCRATCH_CHUNK
+from coreg_dask.settings import Settings
+
+_ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
+_MOST_MARGIN = 256  # around a footprint; further out, the correction could only be extrapolated
+
+
+@dataclass(frozen=True)
+class Reference:
+    gray: Warped
+    overview: Raster  # over the whole grid, but filled only where it was asked for
+    masks: tuple[Warped, ...]
+
+
+def region_of(footprint: Window, whole: Window) -> Window:
+    """The part of the reference's grid on which an image is matched."""
+    margin = min(search_reach((footprint & whole).shape), _MOST_MARGIN)
+    return (footprint.grown(margin) & whole).coarser(_ANCHOR).finer(_ANCHOR) & whole
+
+
+async def one_band(workspace: Workspace, image: Warped, extent: Window, settings: Settings) -> Warped:
+    weights, merge = await signal_weights_of(image.source), METHODS[settings.method].band_weights
+    if weights and merge:
+        weights = await merge(workspace, image, extent, weights)
+    return replace(image, source=Gray(image.source, weights), resampling="lanczos")
+
+
+async def prepare_reference(
+    workspace: Workspace, image: Warped, footprints: Sequence[Window], settings: Settings
+) -> Reference:
+    """For the images that have these `footprints` on its grid."""
+    whole, masks = image.grid.window, tuple(open_mask(path, image.grid) for path in settings.mask)
+    regions = [region_of(footprint, whole) for footprint in footprints if (footprint & whole).area]
+    gray = await one_band(workspace, image, Window.bounding(regions or [Window(0, 0, 1, 1)]), settings)
+    level = gray.coarser(OVERVIEW_FACTOR)
+    chunks = level.grid.window.tiles(SCRATCH_CHUNK)
+    wanted = [chunk for chunk in chunks if any((chunk.finer(OVERVIEW_FACTOR) & region).area for region in regions)]
+    return Reference(gray, await workspace.materialise("pyramid", level, wanted), masks)

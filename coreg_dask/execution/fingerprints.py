@@ -1,0 +1,123 @@
+"""Fingerprints of inputs and options: the same in every process and every release, and new if anything changes.
+
+Delivered dates are recognised by them, so what `of_scene` and `of_option` hash is part of the stored format.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+from affine import Affine
+
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.io.rasters.labelled import ArrayRaster
+from coreg_dask.io.rasters.raster_file import RasterFile
+from coreg_dask.io.storage import archives, gdal, store
+from coreg_dask.sensors.scene import Part, Scene
+from coreg_dask.settings import DATUM_NAMES, FILE_OPTIONS, Settings
+
+# Viewers leave these beside what they have shown.
+_TRACES_OF_LOOKING = (".aux.xml", ".ovr", ".qix", ".gpkg-wal", ".gpkg-shm")
+
+
+def _words(value: Any) -> Iterator[bytes]:
+    if isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}".encode()
+        yield hashlib.sha256(np.ascontiguousarray(value).view(np.uint8).data).digest()
+    elif isinstance(value, Affine):
+        yield repr(tuple(value)).encode()
+    elif is_dataclass(value):
+        yield from _words([getattr(value, field.name) for field in fields(value)])
+    elif isinstance(value, list | tuple):
+        yield b"["
+        for item in value:
+            yield from _words(item)
+        yield b"]"
+    else:
+        yield repr(value).encode()
+
+
+def fingerprint(*values: Any) -> str:
+    return hashlib.sha256(b"\0".join(_words(values))).hexdigest()[:24]
+
+
+def _pixels(image: Raster) -> Any:
+    if isinstance(image, RasterFile):
+        return image.signature
+    if isinstance(image, ArrayRaster):
+        return image.signature or (image.values.name if image.is_lazy else np.asarray(image.values))
+    return image  # a generated one
+
+
+def _of_part(part: Part) -> list[Any]:
+    """With all that a side-car can change. A CRS counts by where it puts the image: its text varies with PROJ."""
+    grid, bands, rpc = part.image.grid, part.image.bands, part.rpc
+    place = grid.to_world(grid.window.centre, WGS84).round(6).tolist() if grid.pixel_metres() else None
+    camera = rpc and [
+        *(rpc.numerators, rpc.denominators),
+        *(rpc.image_offset, rpc.image_scale, rpc.ground_offset, rpc.ground_scale),
+    ]
+    meaning = [bands.names, bands.nodata, bands.scalings, bands.bad]
+    return [_pixels(part.image), grid.shape, grid.transform, place, meaning, camera]
+
+
+def of_scene(scene: Scene) -> str:
+    return fingerprint(scene.name, [_of_part(part) for part in scene.all_parts])
+
+
+def _is_path(name: str, value: str) -> bool:
+    return not (name == "dem_datum" and value.lower() in DATUM_NAMES)
+
+
+def resolved(settings: Settings) -> Settings:
+    """With absolute paths, which mean the same on every worker."""
+    changes: dict[str, Any] = {}
+    for name in FILE_OPTIONS:
+        value = getattr(settings, name)
+        if isinstance(value, tuple) and value:
+            changes[name] = tuple(map(store.resolve, value))
+        elif isinstance(value, str) and _is_path(name, value):
+            changes[name] = store.resolve(value)
+    return settings.model_copy(update=changes)
+
+
+def named_files(settings: Settings, names: Sequence[str] = FILE_OPTIONS) -> list[str]:
+    """The files and folders that these options name."""
+    paths = []
+    for name in (name for name in names if name in FILE_OPTIONS):
+        value = getattr(settings, name) or ()
+        paths += [path for path in ((value,) if isinstance(value, str) else value) if _is_path(name, path)]
+    return [store.resolve(path) for path in paths]
+
+
+def _signatures(path: str, ignored: str | None) -> list[Any]:
+    """Of the file and of all that is read with it: a Shapefile's parts, side-cars, a VRT's sources."""
+    path = archives.container_of(path)
+    if path.lower().endswith(".zarr"):
+        return store.signature(path)
+    system = store.filesystem(path)
+    if system.isdir(path):
+        related = archives.files_under(path)
+    else:
+        beside = (name for name in archives.siblings(path) if name.startswith(path.rpartition(".")[0] + "."))
+        related = [path, *(name for name in beside if name != path and system.isfile(name))]
+    for name in [name for name in related if archives.suffix(name) == ".vrt"]:
+        with gdal.opened(name) as dataset:
+            related += [source for source in dataset.files if store.exists(source)]
+    return [store.signature(name) for name in related if name != ignored and not name.endswith(_TRACES_OF_LOOKING)]
+
+
+def of_option(settings: Settings, name: str, ignored: str | None = None) -> str | None:
+    """None at its default, so that a new option leaves the fingerprints of stored results as they are.
+
+    `ignored` is the command's own output, should it lie in a folder that the option names.
+    """
+    value = getattr(settings, name)
+    if value == Settings.model_fields[name].default:
+        return None
+    return fingerprint(name, value, [_signatures(path, ignored) for path in named_files(settings, [name])])

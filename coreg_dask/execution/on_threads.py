@@ -1,0 +1,103 @@
+"""The runner of this machine."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from concurrent import futures
+from contextlib import contextmanager
+from functools import partial
+from queue import SimpleQueue
+from typing import TYPE_CHECKING, Any
+
+import cv2
+from dask.local import get_async
+from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
+
+from coreg_dask.execution.plans import Plan, Value, Work
+from coreg_dask.execution.runners import Advance, Driven, Report, Round, Start, drive, require_claim
+
+if TYPE_CHECKING:
+    pass
+
+_MOST_DRIVERS = 256  # threads that only wait; the graph sets the real bound
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Dask owns the parallelism; libraries that start their own threads only fight it."""
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        cv2.setNumThreads(before)
+
+
+class ThreadRunner:
+    """Tiles and the steps between them share one pool, so `workers` bounds all work. It needs no socket."""
+
+    def __init__(self, workers: int | None = None, claim: str | None = None) -> None:
+        self.inbox: SimpleQueue[Advance | None] = SimpleQueue()
+        self._workers, self._claim, self._stopped = workers or CPU_COUNT, claim, threading.Event()
+        self._pool = futures.ThreadPoolExecutor(self._workers)
+        self._drivers = futures.ThreadPoolExecutor(_MOST_DRIVERS)
+
+    def threads(self) -> int:
+        return self._workers
+
+    def _report(self, task: int, stage: str, done: int, total: int) -> None:
+        """Waits for the caller's thread, so that a `progress` that raises stops the work where it is."""
+        self.inbox.put(advance := Advance(task, stage, done, total))
+        while not (advance.seen.wait(0.1) or self._stopped.is_set()):
+            pass
+        if self._stopped.is_set():
+            raise futures.CancelledError
+
+    def _compute(self, report: Report, plans: list[Plan]) -> Any:
+        round_, started = Round(plans, report), []
+
+        def submit(*arguments: Any) -> futures.Future[Any]:
+            started.append(self._pool.submit(*arguments))
+            return started[-1]
+
+        callbacks = [(None, None, None, round_.finished, None)]
+        try:
+            results = get_async(submit, self._workers, round_.tasks, round_.keys, callbacks=callbacks) if plans else ()
+        finally:
+            futures.wait(started)  # after an error, no task may still be writing while the job cleans up
+        if self._stopped.is_set():
+            raise futures.CancelledError
+        require_claim(self._claim)
+        return [list(values) for values in results]
+
+    def drive(self, name: str, start: Start, report: Report) -> Driven:
+        return drive(name, start(), lambda resume: self._pool.submit(resume).result(), partial(self._compute, report))
+
+    def submit(self, task: int, name: str, start: Start) -> Any:
+        future = self._drivers.submit(self.drive, name, start, partial(self._report, task))
+        future.add_done_callback(lambda _: self.inbox.put(None))
+        return future
+
+    def result(self, future: Any, stage: str) -> Driven:
+        return future.result()
+
+    def stop(self, running: list[Any]) -> None:
+        self._stopped.set()
+        self._drivers.shutdown()
+        self._pool.shutdown()
+
+
+def drive_alone(name: str, start: Start, workers: int | None, claim: str | None = None) -> Driven:
+    runner = ThreadRunner(workers, claim)
+    try:
+        return runner.drive(name, start, lambda *_: None)
+    finally:
+        runner.stop([])
+
+
+def run_here(work: Work[Value], workers: int | None = None) -> Value:
+    """Outside any job."""
+    return drive_alone("", lambda: work, workers).value

@@ -1,0 +1,65 @@
+"""Typed values as JSON and plain arrays in one .npz file. Nothing stored is ever unpickled.
+
+The file names no class: it is read by the annotations of the type that is asked for. A field that was added since
+takes its default.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+from dataclasses import fields, is_dataclass
+from types import NoneType, UnionType
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+import numpy as np
+from affine import Affine
+
+from coreg_dask.geometry.arrays import Array
+
+Value = TypeVar("Value")
+_ARRAY = "@array"
+
+
+def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[name := f"array{len(arrays)}"] = value
+        return {_ARRAY: name}
+    if isinstance(value, Affine):
+        return list(value[:6])
+    if is_dataclass(value):
+        return {part.name: _flatten(getattr(value, part.name), arrays) for part in fields(value)}
+    if isinstance(value, dict):
+        return {key: _flatten(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_flatten(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _build(kind: Any, stored: Any, arrays: Any) -> Any:
+    if stored is None:
+        return None
+    if isinstance(stored, dict) and _ARRAY in stored:
+        return arrays[stored[_ARRAY]]
+    if isinstance(kind, UnionType):  # only `X | None` is stored
+        (kind,) = (option for option in get_args(kind) if option is not NoneType)
+    if kind is Affine:
+        return Affine(*stored)
+    if is_dataclass(kind) and isinstance(kind, type):
+        hints = get_type_hints(kind)
+        return kind(**{name: _build(hints[name], item, arrays) for name, item in stored.items() if name in hints})
+    if get_origin(kind) in (tuple, list):
+        return get_origin(kind)(_build(get_args(kind)[0], item, arrays) for item in stored)
+    return stored
+
+
+def to_bytes(value: Any) -> memoryview:
+    arrays: dict[str, Any] = {}
+    text, buffer = json.dumps(_flatten(value, arrays)), io.BytesIO()
+    np.savez(buffer, allow_pickle=False, json=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return buffer.getbuffer()
+
+
+def from_bytes(kind: type[Value], data: bytes) -> Value:
+    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+        return _build(kind, json.loads(arrays["json"].tobytes()), arrays)

@@ -1,0 +1,50 @@
+"""Where an algorithm keeps its intermediates, and how it cuts its work."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from coreg_dask.execution.plans import mapped
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.io.rasters.scratch import SCRATCH_CHUNK, ScratchRaster
+from coreg_dask.io.storage import store
+
+
+def _copy(rasters: tuple[Raster, ScratchRaster], window: Window) -> None:
+    source, target = rasters
+    target.write(window, source.read(window))
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """`scratch` is a folder or URL that all workers reach; its owner deletes it afterwards."""
+
+    scratch: str
+    tile_size: int = 2048
+    # Above this, one more pass over every pixel takes seconds, and must earn its time.
+    large_pixels: float = 40e6
+
+    def new_path(self, label: str) -> str:
+        return store.join(self.scratch, f"{label}-{uuid.uuid4().hex[:8]}")
+
+    def tiles(self, window: Window, multiple: int = 1, factor: int = 1) -> list[Window]:
+        """Tiles whose sides are a `multiple`, on a level where each pixel costs `factor`² to read."""
+        return window.tiles(max(self.tile_size // factor // multiple, 1) * multiple)
+
+    def new_raster(self, label: str, like: Raster) -> ScratchRaster:
+        """An empty Zarr array of floats, which keep nodata apart from every valid value."""
+        bands = replace(like.bands, dtype=like.bands.working_dtype.name, nodata=float("nan"))
+        target = ScratchRaster(self.new_path(label) + ".zarr", like.grid, bands)
+        target.create()
+        return target
+
+    async def materialise(self, stage: str, raster: Raster, tiles: Sequence[Window] | None = None) -> ScratchRaster:
+        """Compute a raster once into Zarr. `tiles` must cover whole chunks; the rest stays nodata."""
+        target = self.new_raster(stage, raster)
+        await mapped(
+            stage, _copy, (raster, target), raster.grid.window.tiles(SCRATCH_CHUNK) if tiles is None else tiles
+        )
+        return target

@@ -1,0 +1,1 @@
+"""A scene against control: a map, an orthoimage or points."""

@@ -1,0 +1,148 @@
+"""Windows of a scene, each with the map drawn into it and the image's edges around it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.outlines import Kind, beside
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.edges import CANNY_HALO, canny, draw_segments
+from coreg_dask.imaging.orientation import GRADIENT_HALO
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.imaging.views import Reduced
+from coreg_dask.io.vectors.segment_store import read_segments
+from coreg_dask.matching.map_fit import Cue, draw_templates, fit_surfaces, soft_edges
+from coreg_dask.site.map_reading import MapSegments
+
+WINDOW_SIDE = 500
+_SMALLEST_SIDE = 160
+_LEAST_MAP_PIXELS = 60
+_TALLEST_METRES = 300
+_REACH_PX = 96  # a segment that starts further from a window does not enter it
+
+
+@dataclass(frozen=True, eq=False)
+class Projected:
+    """Map segments in the image: (n, 2, 2) positions, their kinds, and road widths in pixels."""
+
+    ends: Array
+    kinds: Array
+    widths: Array
+
+    def within(self, window: Window) -> Projected:
+        reach = window.grown(_REACH_PX)
+        rows, cols = self.ends[:, 0].T
+        inside = (rows > reach.top) & (rows < reach.bottom) & (cols > reach.left) & (cols < reach.right)
+        return Projected(self.ends[inside], self.kinds[inside], self.widths[inside])
+
+    @property
+    def without_width(self) -> Array:
+        return (self.kinds == Kind.CENTRELINES) & ~(self.widths > 0)
+
+    def visible_edges(self, default_width: float | None) -> tuple[Array, Array]:
+        """A centreline is not in the image; its two kerbs are. With no width and no default, it is left out."""
+        others = self.kinds != Kind.CENTRELINES
+        centre = ~others if default_width is not None else ~others & ~self.without_width
+        lines, halves = self.ends[centre], np.where(self.without_width, default_width or 0, self.widths)[centre] / 2
+        kinds = np.concatenate([self.kinds[others], self.kinds[centre], self.kinds[centre]])
+        return np.concatenate([self.ends[others], beside(lines, halves), beside(lines, -halves)]), kinds
+
+
+@dataclass(frozen=True, eq=False)
+class MapWindow:
+    window: Window
+    segments: Projected
+    valid: Array  # of the window itself
+    pixels: Array  # of the window grown by the search radius
+    image_edges: Array  # likewise
+
+    def map_edges(self, default_width: float | None, kind: Kind | None = None) -> Array | None:
+        """None if too little of the map lies on valid pixels."""
+        ends, kinds = self.segments.visible_edges(default_width)
+        edges = draw_segments((ends if kind is None else ends[kinds == kind]) - self.window.origin, self.window.shape)
+        edges *= self.valid
+        return edges if edges[0].sum() >= _LEAST_MAP_PIXELS else None
+
+
+@dataclass(frozen=True)
+class MapView:
+    """A map as one scene's camera sees it."""
+
+    image: Raster
+    rpc: Rpc
+    terrain: Terrain
+    map: MapSegments
+    pixel_metres: float
+    least_edge_length: int = 0
+
+    def _ground(self, window: Window) -> Array:
+        heights = np.array([self.terrain.low, self.terrain.high + _TALLEST_METRES])[:, None, None]
+        return self.rpc.locate(window.grown(_REACH_PX).lattice(2)[:, None], heights)
+
+    def coarser(self, factor: int) -> MapView:
+        image, rpc = Reduced(self.image, factor), self.rpc.coarser(factor)
+        return replace(self, image=image, rpc=rpc, pixel_metres=self.pixel_metres * factor)
+
+    def shifted(self, shift: Array) -> MapView:
+        """With the map drawn so much further down and across."""
+        return replace(self, rpc=self.rpc.cropped(*-shift))
+
+    def segment_counts(self, windows: list[Window]) -> Array:
+        """Roughly how much of the map lies in and around each window, from geometry alone."""
+        corners = np.stack([window.lattice(2) for window in windows], axis=1)
+        lonlat = self.rpc.locate(corners[:, :, None], np.array([self.terrain.low, self.terrain.high])[:, None, None])
+        lonlat = lonlat.reshape(2, len(windows), -1)
+        return np.sum([file.touching(lonlat) @ np.diff(file.starts) for file in self.map.files], axis=0)
+
+    def mapped_windows(self, side: float | None = None) -> list[Window]:
+        """Even windows that the map may reach. By default they shrink in a small scene, to have several."""
+        whole = self.image.grid.window
+        side = side or np.clip(np.sqrt(whole.area) / 4, _SMALLEST_SIDE, WINDOW_SIDE)
+        windows = whole.tiles(*(int(np.ceil(size / np.ceil(size / side))) for size in whole.shape))
+        return list(compress(windows, self.segment_counts(windows)))
+
+    def project(self, window: Window) -> Projected:
+        """Drape the segments near a window on the terrain, lift the roofs, and apply the RPC."""
+        segments = read_segments(self.map.files, self._ground(window))
+        if not len(segments):
+            return Projected(np.empty((0, 2, 2)), segments["kind"], np.empty(0))
+        lonlat, metres = np.ascontiguousarray(segments["ends"].T), np.nan_to_num(segments["metres"])
+        roofs = np.where(segments["kind"] == Kind.BUILDINGS, np.clip(metres, 0, 1000), 0)
+        ends = self.rpc.project(lonlat, self.terrain.heights(lonlat) + roofs).T
+        return Projected(ends, segments["kind"], metres / self.pixel_metres)
+
+    def fit_surfaces(self, window: Window, radius: int, mirrors: int = 1) -> dict[Cue, Array]:
+        """How well the map in a window fits at each shift. Empty if too little of it lies on valid pixels."""
+        area = window.grown(radius)
+        segments = self.project(area).within(area)
+        if not len(segments.ends):
+            return {}
+        wide = window.grown(GRADIENT_HALO)
+        pixels, core = self.image.read(wide)[0], window.slices_in(wide)
+        drawn = draw_segments(segments.ends - window.origin, window.shape)[0]
+        if drawn[np.isfinite(pixels[core])].sum() < _LEAST_MAP_PIXELS:
+            return {}
+        outlines, centrelines = segments.visible_edges(None)[0], segments.ends[segments.without_width]
+        templates = draw_templates(outlines - area.origin, centrelines - area.origin, area.shape, self.pixel_metres)
+        return fit_surfaces(soft_edges(pixels)[:, *core], templates, radius, mirrors)
+
+    def windows(self, windows: list[Window], radius: int) -> Iterator[MapWindow]:
+        """Those of the neighbouring windows that have both map and image in them."""
+        whole = Window.bounding(windows)
+        projected, area = self.project(whole), whole.grown(radius + CANNY_HALO)
+        if not len(projected.ends):
+            return
+        pixels = self.image.read(area)[0]
+        for window in windows:
+            segments, valid = projected.within(window), np.isfinite(pixels[window.slices_in(area)])
+            if len(segments.ends) and valid.any():
+                wide, core = (pixels[window.grown(radius + CANNY_HALO).slices_in(area)], slice(CANNY_HALO, -CANNY_HALO))
+                edges = canny(wide, self.least_edge_length)
+                yield MapWindow(window, segments, valid, wide[core, core], edges[:, core, core])

@@ -1,1 +1,0 @@
-"""Tile plans and Dask wiring."""

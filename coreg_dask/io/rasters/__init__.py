@@ -1,0 +1,1 @@
+"""Raster files, arrays and elevation models."""

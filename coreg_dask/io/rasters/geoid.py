@@ -1,0 +1,53 @@
+"""Height of a vertical datum above the WGS 84 ellipsoid."""
+
+from __future__ import annotations
+
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+from affine import Affine
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.transforms import interpolate
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import InMemory, Raster
+from coreg_dask.io.rasters.raster_file import open_raster_file
+from coreg_dask.io.storage import store
+
+ELLIPSOID, EGM96 = "ellipsoid", "egm96"
+_MAX_UNDULATION = 150
+
+
+@cache
+def _egm96() -> Raster:
+    with (files("coreg_dask") / "data" / "egm96_15.npz").open("rb") as file, np.load(file) as stored:
+        heights = np.cumsum(stored["centimetre_steps"], axis=1) / 100
+        transform = Affine(*stored["transform"])
+    closed = np.hstack([heights, heights[:, :1]])  # the first meridian again, to interpolate across 180°
+    return InMemory.of(closed, Grid(closed.shape, transform, WGS84))
+
+
+def _grid_file(path: str) -> Raster:
+    if not store.exists(path):
+        raise InputError(f"{path}: no such geoid grid; --dem-datum takes ellipsoid, egm96 or an existing grid file.")
+    return open_raster_file(path)
+
+
+def undulation(datum: str, lonlat: Array) -> Array:
+    """What to add to heights above `datum` (ellipsoid, egm96 or a grid file) to make them ellipsoidal."""
+    if datum.lower() == ELLIPSOID:
+        return np.zeros(lonlat.shape[1:])
+    geoid = _egm96() if datum.lower() == EGM96 else _grid_file(store.resolve(datum))
+    cells = geoid.grid.to_pixels(lonlat, WGS84)
+    window = Window.around(cells) & geoid.grid.window
+    covered = all(
+        axis.min() >= -0.5 and axis.max() <= size - 0.5 for axis, size in zip(cells, geoid.grid.shape, strict=True)
+    )
+    values = interpolate(geoid.read(window)[0], (cells.T - window.origin).T) if covered and geoid.grid.crs else None
+    if values is None or not (np.abs(values) < _MAX_UNDULATION).all():
+        raise InputError(f"{datum}: has no geoid heights for the whole scene; give a grid that does, or egm96.")
+    return values

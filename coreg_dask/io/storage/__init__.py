@@ -1,0 +1,1 @@
+"""Disks, buckets and archives, for Python and for GDAL."""

@@ -1,0 +1,139 @@
+"""Zips and folders, listed alike. Nothing is ever extracted: members are read where they are."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from coreg_dask.errors import DamagedError, InputError
+from coreg_dask.io.storage import own_files, store
+
+MAX_MEMBERS = 100_000
+MAX_UNPACKED_BYTES = 200 * 2**30
+MAX_RATIO = 2000  # deflate cannot pass about 1030, so more means overlapping or forged members
+_MEMBER = re.compile(r"(.*?\.zip)/(.+)", re.IGNORECASE)
+
+
+def split_member(path: str) -> tuple[str, str] | None:
+    """(archive, member) for a path such as `sheets.zip/roads.shp`."""
+    match = _MEMBER.fullmatch(path)
+    return (match[1], match[2]) if match and store.filesystem(path).isfile(match[1]) else None
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[zipfile.ZipFile]:
+    try:
+        with store.filesystem(path).open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+            yield archive
+    except (zipfile.BadZipFile, zlib.error, NotImplementedError, RuntimeError) as error:
+        raise DamagedError(f"{path}: is not a readable zip ({error}); download it again, or unpack it.") from error
+
+
+def _members(path: str) -> list[str]:
+    with _opened(path) as archive:
+        entries = [entry for entry in archive.infolist() if not entry.is_dir()]
+    unpacked = sum(entry.file_size for entry in entries)
+    if len(entries) > MAX_MEMBERS or unpacked > min(MAX_UNPACKED_BYTES, MAX_RATIO * store.filesystem(path).size(path)):
+        raise InputError(
+            f"{path}: unpacks to {len(entries):,} files and {unpacked / 2**30:.1f} GB, past the limit for "
+            "archives; unpack the files that you need and give those."
+        )
+    for entry in entries:
+        if re.search(r"^[/\\]|(^|[/\\])\.\.([/\\]|$)", entry.filename):
+            raise InputError(f"{path}: its member '{entry.filename}' points outside the archive; repack it.")
+    return [f"{path}/{entry.filename}" for entry in entries]
+
+
+def is_container(path: str) -> bool:
+    return path.lower().endswith(".zip") or bool(store.filesystem(path).isdir(path))
+
+
+def _is_litter(name: str) -> bool:
+    return "__MACOSX/" in name or any(part.startswith(".") for part in name.split("/"))
+
+
+def _entries(folder: str) -> Iterator[tuple[str, bool]]:
+    """Each name in a folder, and whether it is a folder. A disk gives them one by one, so a huge one is not listed."""
+    if store.is_url(folder):
+        for entry in store.filesystem(folder).ls(folder, detail=True):
+            if (name := posixpath.basename(entry["name"].rstrip("/"))) and not entry["name"].endswith("/"):
+                yield name, entry["type"] == "directory"
+    else:
+        with os.scandir(folder) as entries:
+            yield from ((entry.name, entry.is_dir(follow_symlinks=False)) for entry in entries)
+
+
+def files_under(top: str) -> list[str]:
+    """The files of a folder that is given as input. What jobs wrote into it is not input."""
+
+    @cache
+    def is_output_folder(folder: str) -> bool:
+        # A date's own folder may be given on purpose, so nothing above `top` counts.
+        marks = (own_files.PRIVATE, own_files.REPORT_PAGE)
+        return len(folder) >= len(top) and any(store.exists(store.join(folder, mark)) for mark in marks)
+
+    files: list[str] = []
+    folders = [top]
+    for folder in folders:
+        for name, is_folder in _entries(folder):
+            path = store.join(folder, name)
+            if not _is_litter(name + "/") and not own_files.is_output(path, is_output_folder):
+                (folders if is_folder else files).append(path)
+            if len(files) > MAX_MEMBERS:
+                raise InputError(f"{top}: holds more than {MAX_MEMBERS:,} files; give the folder with the data itself.")
+    return sorted(files)
+
+
+def list_files(path: str) -> list[str]:
+    """Every file at or under `path`, looking inside zips."""
+    if split_member(path):
+        return [path]
+    system = store.filesystem(path)
+    if not system.exists(path):
+        raise InputError(f"{path}: no such file or folder; check the path.")
+    files = files_under(path) if system.isdir(path) else [path]
+    found = [name for file in files for name in (_members(file) if file.lower().endswith(".zip") else [file])]
+    return sorted(name for name in found if not _is_litter(name[len(path) :]))
+
+
+def siblings(path: str) -> list[str]:
+    """The files beside `path`, in its folder or its zip."""
+    folder, member = posixpath.dirname(path), split_member(path)
+    if member:
+        return [name for name in _members(member[0]) if posixpath.dirname(name) == folder]
+    try:
+        names = store.filesystem(path).ls(folder, detail=False)
+    except OSError:  # a web server, or a bucket that may be read but not listed
+        return [path]
+    return sorted(store.join(folder, posixpath.basename(name)) for name in names)
+
+
+def read_head(path: str, limit: int) -> bytes:
+    """Up to `limit` bytes of a file or a member."""
+    member = split_member(path)
+    if not member:
+        return store.read_bytes(path, 0, limit)
+    with _opened(member[0]) as archive:
+        if member[1] not in archive.namelist():
+            raise FileNotFoundError(path)
+        with archive.open(member[1]) as file:
+            return file.read(limit)
+
+
+def container_of(path: str) -> str:
+    """The real file that holds `path`."""
+    return (split_member(path) or (path,))[0]
+
+
+def stem(path: str) -> str:
+    return posixpath.splitext(posixpath.basename(path))[0]
+
+
+def suffix(path: str) -> str:
+    return posixpath.splitext(path)[1].lower()

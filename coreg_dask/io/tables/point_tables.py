@@ -1,0 +1,107 @@
+"""Tables of points that users type or export: control points, check points and point pairs."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.io.tables.text import fold, parse_number, read_text
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_EMPTY = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
+_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells by column role, with the file's line number for each row."""
+
+    path: str
+    columns: dict[str, list[str]]
+    lines: list[int]
+    preamble: str = ""
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.columns
+
+    def texts(self, role: str) -> list[str]:
+        return self.columns.get(role, [""] * len(self.lines))
+
+    def numbers(self, role: str, *, optional: bool = False) -> Array:
+        """NaN for an empty optional cell."""
+        cells, values = self.texts(role), []
+        for line, cell in zip(self.lines, cells, strict=True):
+            value = parse_number(re.sub(r"\s*(°|m|px)$", "", cell))
+            if value is None and not (optional and fold(cell) in _EMPTY):
+                raise InputError(f"{self.path}: line {line} has '{cell[:40]}' for {role}; write a number there.")
+            if self._is_ambiguous(cell):
+                raise InputError(
+                    f"{self.path}: the mark in '{cell}' on line {line} may be for thousands or decimals; "
+                    "save the numbers with a decimal point and no thousands separator."
+                )
+            values.append(np.nan if value is None else value)
+        return np.array(values)
+
+    def _is_ambiguous(self, cell: str) -> bool:
+        """1,200 is clear only among other decimal commas, and 1.200 only without them."""
+        if not _COULD_BE_THOUSANDS.fullmatch(cell):
+            return False
+        others = (c for column in self.columns.values() for c in column if not _COULD_BE_THOUSANDS.fullmatch(c))
+        return any(re.fullmatch(r"[+-]?[\d. ]*,\d+", other) for other in others) != ("," in cell)
+
+
+def heading_key(heading: str) -> str:
+    """`Height (m)` and `height` are one heading."""
+    return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*?[)\]]", "", fold(heading)))
+
+
+def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error:
+        return []
+
+
+def _roles(header: list[str], headings: Mapping[str, Sequence[str]], path: str) -> dict[str, int]:
+    keys, roles = [heading_key(cell) for cell in header], {}
+    for role, names in headings.items():
+        name = next((name for name in names if name in keys), None)
+        if name and keys.count(name) > 1:
+            raise InputError(f"{path}: has two columns named '{name}'; remove or rename one.")
+        if name:
+            roles[role] = keys.index(name)
+    return roles
+
+
+def read_table(path: str, headings: Mapping[str, Sequence[str]], required: Sequence[Sequence[str]]) -> Table:
+    """The rows under the first line that names all the roles of one `required` set."""
+    text = read_text(path)
+    for delimiter in _DELIMITERS:
+        rows = _rows(text, delimiter)
+        for index, (line, header) in enumerate(rows[:50]):
+            roles = _roles(header, headings, path)
+            if any(set(wanted) <= set(roles) for wanted in required):
+                body = [(n, row) for n, row in rows[index + 1 :] if any(row) and row != header and row[0][:1] != "#"]
+                preamble = "\n".join(text.split("\n")[: line - 1])
+                return _table(path, roles, len(header), body, preamble)
+    raise InputError(f"{path}: no header row was found; add one that names {', '.join(required[0])}.")
+
+
+def _table(path: str, roles: dict[str, int], width: int, body: list[tuple[int, list[str]]], preamble: str) -> Table:
+    if not body:
+        raise InputError(f"{path}: has a header but no points; add one row per point.")
+    for line, row in body:
+        if any(row[width:]):
+            raise InputError(
+                f"{path}: line {line} has more cells than the header; with decimal commas, use semicolons."
+            )
+    columns = {role: [(row + [""] * width)[index] for _, row in body] for role, index in roles.items()}
+    return Table(path, columns, [line for line, _ in body], preamble)

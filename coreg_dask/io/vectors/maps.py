@@ -1,0 +1,208 @@
+"""Vector maps: find their sheets, and read the features of one sheet under a scene."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyogrio
+import shapely
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array, Box
+from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
+from coreg_dask.geometry.outlines import Kind
+from coreg_dask.io.storage import archives, gdal, store
+from coreg_dask.io.tables.text import fold
+from coreg_dask.io.vectors.map_kinds import NGII_CODE, Columns, Legend
+
+MAP_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".parquet", ".geoparquet", ".dxf", ".osm", ".pbf", ".fgb")
+MAX_FEATURES = 5_000_000  # of one layer, under the scene
+_OSM_LAYERS = ("lines", "multipolygons")
+
+Sheet = tuple[str, ...]
+
+
+class _Layer(NamedTuple):
+    name: str
+    crs: str
+    geometries: Array
+    columns: Columns
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The features of one kind in one layer. `metres` is as in `Legend.metres`."""
+
+    path: str
+    layer: str
+    kind: Kind
+    crs: str
+    geometries: Array
+    metres: Array
+
+
+@dataclass(frozen=True, eq=False)
+class MapQuery:
+    """What to read: `lonlat` are points around the wanted area, or None for all of the map."""
+
+    legend: Legend
+    crs: str | None = None
+    lonlat: Array | None = None
+    default_crs: str | None = None  # to look at a map without placing it
+
+    def crs_of(self, path: str, stated: str | None) -> str:
+        undefined = stated is None or parse_crs(stated).is_engineering or "undefined" in stated[:40].lower()
+        # GeoJSON is WGS 84 unless it says otherwise, whatever its numbers are.
+        overridden = self.crs and archives.suffix(path) in (".geojson", ".json") and stated == WGS84
+        crs = self.crs or self.default_crs if undefined or overridden else stated
+        if crs is None:
+            raise InputError(
+                f"{path}: the map does not say which CRS it is in; give --map-crs, such as EPSG:5186, or add its .prj."
+            )
+        return crs
+
+    def boxes(self, crs: str) -> list[Box | None]:
+        """The wanted area in a layer's CRS: two boxes where it crosses 180°, none if it cannot be there."""
+        if self.lonlat is None:
+            return [None]
+        x, y = convert(self.lonlat, WGS84, crs).reshape(2, -1)
+        if not np.isfinite(x + y).all():
+            return []
+        turns = [0.0]
+        if parse_crs(crs).is_geographic:
+            x = wrap_longitude(x, x[0])
+            if x.min() < 0:
+                turns.append(360.0)
+            if x.max() > 180:
+                turns.append(-360.0)
+        return [(x.min() + turn, y.min(), x.max() + turn, y.max()) for turn in turns]
+
+
+def find_sheets(paths: Sequence[str]) -> list[Sheet]:
+    """Files grouped so that the layers of one NGII sheet, and so its frame, stay together."""
+    sheets = defaultdict(list)
+    for path in map(store.resolve, paths):
+        files = archives.list_files(path)
+        if archives.is_container(path):
+            files = [name for name in files if archives.suffix(name) in MAP_SUFFIXES]
+        if not files:
+            raise InputError(f"{path}: holds no map file ({', '.join(MAP_SUFFIXES)}); unpack any zip inside it.")
+        for name in files:
+            sheets[NGII_CODE.sub("", name)].append(name)
+    return [tuple(dict.fromkeys(files)) for files in sheets.values()]
+
+
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    pyogrio.set_gdal_config_options(gdal.access_options(path) | {"DXF_INLINE_BLOCKS": "FALSE"})
+    if store.is_url(path):  # a worker outlives its jobs, and the object may have been replaced
+        pyogrio.vsi_curl_clear_cache()
+    try:
+        yield
+    except (DataSourceError, DataLayerError, ValueError, OSError) as error:
+        cause = gdal.cause_of(error).partition(".; ")[0]
+        raise InputError(f"{path}: cannot be read as a map ({cause}); check that it is whole.") from error
+
+
+def _encoding(path: str) -> str | None:
+    """Shapefiles are often CP949 without saying so. Only the field names matter, so judge by those."""
+    if archives.suffix(path) != ".shp":
+        return None
+    try:
+        header = archives.read_head(path[:-3] + ("dbf" if path.endswith("shp") else "DBF"), 8192)
+    except OSError:
+        return None
+    descriptors = range(32, int.from_bytes(header[8:10], "little") - 32, 32)
+    names = [header[at : at + 11].partition(b"\0")[0] for at in descriptors]
+    undecodable = {
+        encoding: sum(name.decode(encoding, errors="replace")[:-1].count("\ufffd") for name in names)
+        for encoding in ("UTF-8", "CP949")
+    }
+    return None if all(name.isascii() for name in names) else min(undecodable, key=lambda e: undecodable[e])
+
+
+def _too_many_features(path: str) -> InputError:
+    return InputError(f"{path}: has over {MAX_FEATURES:,} features under the scene; give a thinner map.")
+
+
+def _lies_within(bounds: Sequence[float] | None, box: Box | None) -> bool:
+    return box is None or (bounds is not None and len(bounds) == 4 and shapely.box(*box).covers(shapely.box(*bounds)))
+
+
+def _read_parquet(path: str, query: MapQuery) -> Iterator[_Layer]:
+    from coreg_dask.io.vectors.geoparquet import GeoParquet  # Arrow is slow to import
+
+    file = GeoParquet.open(path)
+    crs, fields = query.crs_of(path, file.crs), list(filter(query.legend.wants, file.fields))
+    for box in query.boxes(crs):
+        surely_within = _lies_within(file.bounds, box)
+        if file.count > MAX_FEATURES and (surely_within or file.holds_more_than(MAX_FEATURES, box)):
+            raise _too_many_features(path)
+        geometries, columns = file.read(fields, box)
+        yield _Layer(archives.stem(path), crs, geometries, {fold(name): columns[name] for name in fields})
+
+
+def _check_count(path: str, info: dict[str, Any], box: Box | None, options: dict[str, Any]) -> None:
+    """Before any geometry is kept. OpenStreetMap files do not know their count."""
+    if 0 <= info["features"] <= MAX_FEATURES:
+        return
+    if info["features"] > 0 and _lies_within(info["total_bounds"], box):
+        raise _too_many_features(path)
+    found, _ = pyogrio.read_bounds(
+        gdal.gdal_path(path), layer=options["layer"], bbox=box, max_features=MAX_FEATURES + 1
+    )
+    if len(found) > MAX_FEATURES:
+        raise _too_many_features(path)
+
+
+def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[_Layer]:
+    source, encoding, extension = gdal.gdal_path(path), _encoding(path), archives.suffix(path)
+    if extension == ".shp":
+        layers = [archives.stem(path)]
+    else:
+        layers = [name for name, geometry in pyogrio.list_layers(source) if geometry]
+    for layer in _OSM_LAYERS if extension in (".osm", ".pbf") else layers:
+        # A lone layer is better known by its file's name, unless it has a code or the user's choice.
+        named = NGII_CODE.search(layer) or query.legend.chosen_kind(layer) is not None or extension == ".dxf"
+        name = layer if named or len(layers) > 1 else f"{archives.stem(path)}"
+        if NGII_CODE.search(name) and not set(query.legend.kinds(name, {}, np.arange(3))) & set(wanted):
+            continue
+        options = {"layer": 0 if extension == ".shp" else layer, "encoding": encoding}
+        info = pyogrio.read_info(source, **options)
+        crs, fields = query.crs_of(path, info["crs"]), list(filter(query.legend.wants, info["fields"]))
+        for box in query.boxes(crs):
+            _check_count(path, info, box, options)
+            meta, _, wkb, values = pyogrio.raw.read(source, columns=fields, bbox=box, **options)
+            columns = dict(zip(map(fold, meta["fields"]), values, strict=True))
+            yield _Layer(name, crs, shapely.from_wkb(wkb, on_invalid="fix"), columns)
+
+
+def read_sheet(sheet: Sheet, query: MapQuery, wanted: Collection[Kind]) -> list[Features]:
+    found = []
+    for path in sheet:
+        if archives.suffix(path) == ".shp" and query.legend.ignores(archives.stem(path)):
+            continue
+        with _reading(path):
+            is_parquet = archives.suffix(path).endswith("parquet")
+            layers = list(_read_parquet(path, query) if is_parquet else _read_ogr(path, query, wanted))
+        for layer, crs, geometries, columns in layers:
+            drawn = ~(shapely.is_missing(geometries) | shapely.is_empty(geometries))
+            geometries, columns = geometries[drawn], {name: column[drawn] for name, column in columns.items()}
+            kinds = query.legend.kinds(layer, columns, shapely.get_dimensions(geometries))
+            for kind in sorted(set(wanted) & set(kinds.tolist())):
+                chosen = kinds == kind
+                metres = query.legend.metres(Kind(kind), columns, len(kinds))[chosen]
+                found.append(Features(path, layer, Kind(kind), crs, geometries[chosen], metres))
+    return found
+
+
+# GDAL reports what it repairs (unclosed rings, winding order, measured geometries) as warnings.
+warnings.filterwarnings("ignore", module=re.escape("pyogrio"))

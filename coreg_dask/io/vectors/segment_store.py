@@ -1,0 +1,59 @@
+"""Map segments on shared storage, in small buckets, so that a task reads only its own part of the map."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import wrap_longitude
+from coreg_dask.geometry.outlines import SEGMENT
+from coreg_dask.io.storage import store
+
+_BUCKET_DEGREES = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentFile:
+    """Bucket i holds the segments `starts[i]:starts[i + 1]`, within `low[i]` and `high[i]`."""
+
+    path: str
+    starts: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def write(cls, path: str, segments: Array) -> SegmentFile:
+        cells = np.floor(segments["ends"][:, 0] / _BUCKET_DEGREES).astype(np.int64)
+        keys = cells[:, 1] * 1_000_000 + cells[:, 0]
+        order = np.argsort(keys, kind="stable")
+        segments, keys = np.take(segments, order), keys[order]
+        starts = np.flatnonzero(np.diff(keys, prepend=keys[0] - 1))
+        store.write_bytes(path, segments.view(np.uint8).data)
+        first, second = segments["ends"][:, 0], segments["ends"][:, 1]
+        low = np.minimum.reduceat(np.minimum(first, second), starts)
+        high = np.maximum.reduceat(np.maximum(first, second), starts)
+        return cls(path, np.append(starts, len(segments)), low, high)
+
+    def touching(self, lonlat: Array) -> Array:
+        """(..., bucket): which buckets meet the box around each set of the (2, ..., n) points."""
+        points = np.stack([wrap_longitude(lonlat[0], self.low[0, 0]), lonlat[1]], axis=-1)
+        low, high = points.min(axis=-2, keepdims=True), points.max(axis=-2, keepdims=True)
+        return np.all((self.high >= low) & (self.low <= high), axis=-1)
+
+
+def read_segments(files: Sequence[SegmentFile], lonlat: Array) -> Array:
+    """The segments that start in the box around the (2, ...) points."""
+    lonlat, parts = lonlat.reshape(2, -1), []
+    for file in files:
+        runs = np.flatnonzero(np.diff(file.touching(lonlat), prepend=False, append=False)).reshape(-1, 2)
+        parts += [store.read_bytes(file.path, int(a), int(b)) for a, b in file.starts[runs] * SEGMENT.itemsize]
+    segments, (lon, lat) = np.frombuffer(b"".join(parts), SEGMENT), lonlat
+    x, y, lon = (
+        wrap_longitude(segments["ends"][:, 0, 0], lon[0]),
+        segments["ends"][:, 0, 1],
+        wrap_longitude(lon, lon[0]),
+    )
+    return segments[(x >= lon.min()) & (x <= lon.max()) & (y >= lat.min()) & (y <= lat.max())]

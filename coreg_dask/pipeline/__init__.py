@@ -1,1 +1,0 @@
-"""One recipe per command, the output folder, and resuming."""

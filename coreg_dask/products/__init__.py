@@ -1,0 +1,1 @@
+"""What a job delivers, and the folder that it goes to."""

@@ -1,0 +1,1 @@
+"""Cloud Optimized GeoTIFFs, written by many tasks at once."""

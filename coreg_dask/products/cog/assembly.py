@@ -1,0 +1,97 @@
+"""One large file put together by many tasks, and invisible until it is whole."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from coreg_dask.errors import InputError
+from coreg_dask.io.storage import s3, store
+
+_SEGMENT_BYTES = 32 * 2**20  # S3 wants at least 5 MB in every part but the last
+_MOST_SEGMENTS = 9000  # S3 takes 10,000 parts
+
+
+class Piece(NamedTuple):
+    """The bytes to take from a file."""
+
+    path: str
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Segment:
+    number: int
+    offset: int
+    pieces: tuple[Piece, ...]
+
+
+def plan_segments(pieces: Sequence[Piece]) -> list[Segment]:
+    least = max(_SEGMENT_BYTES, sum(stop - start for _, start, stop in pieces) // _MOST_SEGMENTS)
+    segments: list[Segment] = []
+    first = offset = size = 0
+    for index, (_, start, stop) in enumerate(pieces, 1):
+        size += stop - start
+        if size >= least or index == len(pieces):
+            segments.append(Segment(len(segments) + 1, offset, tuple(pieces[first:index])))
+            first, offset, size = index, offset + size, 0
+    return segments
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """`draft` is a local file that is renamed at the end, or the id of an S3 multipart upload."""
+
+    path: str
+    draft: str
+
+    def _s3(self, operation: str, **arguments: Any) -> Any:
+        return s3.call(self.path, operation, UploadId=self.draft, **arguments)
+
+    def write(self, segment: Segment) -> dict[str, Any]:
+        """Segments do not overlap, so they need no lock, and writing one again does no harm."""
+        with store.writing(self.path):
+            if store.is_url(self.path):
+                body = b"".join(store.read_bytes(*piece) for piece in segment.pieces)
+                tag = self._s3("upload_part", PartNumber=segment.number, Body=body)["ETag"]
+                return {"PartNumber": segment.number, "ETag": tag}
+            with open(self.draft, "r+b") as file:
+                file.seek(segment.offset)
+                for piece in segment.pieces:
+                    file.write(store.read_bytes(*piece))
+            return {}
+
+    def finish(self, receipts: list[dict[str, Any]]) -> None:
+        with store.writing(self.path):
+            if store.is_url(self.path):
+                self._s3("complete_multipart_upload", MultipartUpload={"Parts": receipts})
+            else:
+                os.makedirs(os.path.dirname(self.path), exist_ok=True)
+                os.replace(self.draft, self.path)
+
+
+def _abort(path: str, upload: str | None = None) -> None:
+    """Drop an upload, or all that killed jobs left for `path`: their parts are invisible, but billed."""
+    with suppress(OSError, InputError), s3.reaching(path):  # only tidying, which a policy may forbid
+        for unfinished in [upload] if upload else s3.unfinished_uploads(path):
+            s3.call(path, "abort_multipart_upload", UploadId=unfinished)
+
+
+@contextmanager
+def assembling(path: str, local_draft: str) -> Iterator[Assembly]:
+    if not store.is_url(path):
+        store.write_bytes(local_draft, b"")
+        yield Assembly(path, local_draft)
+        return
+    _abort(path)
+    with store.writing(path):
+        upload = s3.call(path, "create_multipart_upload")["UploadId"]
+    try:
+        yield Assembly(path, upload)
+    except BaseException:
+        _abort(path, upload)
+        raise

@@ -1,0 +1,65 @@
+"""A product from when a task begins it until it is published.
+
+A note says that the file is the job's own, so that a killed job's successor may overwrite it, and whether it is whole.
+"""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+
+from coreg_dask.execution.fingerprints import fingerprint
+from coreg_dask.io.storage import own_files, store
+
+DRAFTS = f"{own_files.PRIVATE}/drafts"
+
+
+@dataclass(frozen=True)
+class Product:
+    """A file, or a folder of them. `name` and `location` are within the output folder."""
+
+    name: str
+    location: str  # its name, unless it waits among the drafts for what it replaces to go
+    fingerprint: str
+    origin: str = ""  # stands for the job and the scene; only a product of the same origin counts as its replacement
+    size: int | None = None  # None until it is whole
+
+
+@dataclass(frozen=True)
+class Draft:
+    folder: str
+    product: Product
+
+    @property
+    def path(self) -> str:
+        return store.join(self.folder, self.product.location)
+
+    @property
+    def _note(self) -> str:
+        return store.join(self.folder, DRAFTS, f"{fingerprint(self.product.location)}.json")
+
+    def begin(self) -> str:
+        """Returns the path to write to."""
+        store.write_bytes(self._note, json.dumps(asdict(self.product)).encode())
+        store.remove_partials(self.path)
+        return self.path
+
+    def finish(self) -> Product:
+        whole = replace(self.product, size=store.size_of(self.path) or 0)
+        store.write_bytes(self._note, json.dumps(asdict(whole)).encode())
+        return whole
+
+    def write(self, text: str) -> Product:
+        store.write_bytes(self.begin(), text.encode())
+        return self.finish()
+
+
+def read_drafts(folder: str) -> dict[str, Product]:
+    """By location."""
+    products = []
+    for name in store.names_in(store.join(folder, DRAFTS)):
+        if name.endswith(".json"):
+            with suppress(ValueError, TypeError):
+                products.append(Product(**json.loads(store.read_bytes(store.join(folder, DRAFTS, name)))))
+    return {product.location: product for product in products}

@@ -1,0 +1,119 @@
+"""The output folder as a job finds it: which files are its own, and which of those are whole."""
+
+from __future__ import annotations
+
+import posixpath
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from coreg_dask.errors import InputError
+from coreg_dask.execution.results import Results, Value
+from coreg_dask.io.storage import store
+from coreg_dask.io.storage.own_files import ASSESSMENTS, PRIVATE, REPORT, REPORT_PAGE, STACK
+from coreg_dask.products.drafts import DRAFTS, Draft, Product, read_drafts
+from coreg_dask.products.format_1 import Format1
+from coreg_dask.products.record import RECORD, Record, read_versioned
+from coreg_dask.products.stack import is_slice, slice_name
+
+
+def _finished_report(folder: str) -> dict[str, Any] | None:
+    with suppress(InputError):
+        report = read_versioned(store.join(folder, REPORT))
+        if {"command", "scenes", "files"} <= report.keys():
+            return report
+    return None
+
+
+def _record_of_copy(folder: str, report: dict[str, Any]) -> Record:
+    """For a folder that has lost its hidden part. Its files have no origin, so they are set aside when replaced."""
+    names = [REPORT, REPORT_PAGE, *ASSESSMENTS, *(name for scene in report["scenes"] for name in scene["files"])]
+    if STACK in report["files"]:
+        names += map(slice_name, range(sum(scene["status"] != "failed" for scene in report["scenes"])))
+    products = {name: Product(name, name, "", "", store.size_of(store.join(folder, name))) for name in names}
+    return Record(report["reference"], origins=[""], products=products)
+
+
+class OutputFolder:
+    def __init__(self, path: str) -> None:
+        self.path, self.results = path, Results(store.join(path, PRIVATE, "results"))
+        self.format_1: Format1 | None = None
+        self.record = self._read_record()
+        self.drafts = read_drafts(path)
+
+    def _read_record(self) -> Record:
+        if not store.exists(self / RECORD):
+            report = _finished_report(self.path)
+            return _record_of_copy(self.path, report) if report else Record()
+        stored = read_versioned(self / RECORD)
+        try:
+            if stored["format_version"] > 1:
+                return Record.from_json(stored)
+            self.format_1 = Format1(self.path, stored, _finished_report(self.path))
+            return self.format_1.as_record()
+        except (KeyError, TypeError) as error:
+            raise InputError(f"{self / RECORD}: is damaged; delete it, and run the job again.") from error
+
+    def __truediv__(self, name: str) -> str:
+        return store.join(self.path, name)
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether it holds a finished job that delivered something."""
+        return bool(self.record.origins) and store.exists(self / REPORT)
+
+    @property
+    def own(self) -> dict[str, Product]:
+        """What jobs have put in its place, published or not, by name."""
+        return self.record.products | {name: p for name, p in self.drafts.items() if not name.startswith(DRAFTS)}
+
+    def is_whole(self, product: Product) -> bool:
+        return product.size is not None and store.size_of(self / product.location) == product.size
+
+    def is_foreign(self, name: str) -> bool:
+        own = self.own
+        if name == STACK:
+            return not any(map(is_slice, own)) and store.size_of(self / name) is not None
+        if name not in own:
+            return store.size_of(self / name) is not None
+        was_changed = own[name].size is not None and not self.is_whole(own[name])
+        return was_changed and store.filesystem(self.path).isfile(self / name)
+
+    def check_free(self, names: Iterable[str], inputs: Iterable[str] = ()) -> None:
+        """Refuse before any work if one of these would overwrite somebody else's file, or an input."""
+        inputs = set(inputs)
+        for name in names:
+            if self / name in inputs or self.is_foreign(name):
+                cause = "is an input" if self / name in inputs else "is not this job's own file"
+                raise InputError(f"{self / name}: {cause}, so it is not overwritten; move it, or choose another --out.")
+
+    def find(self, name: str, fingerprint: str, origin: str = "") -> Product | None:
+        """A whole product that was made from the same things, wherever it lies."""
+        for product in (self.record.products | self.drafts).values():
+            if product.fingerprint == fingerprint and self.is_whole(product):
+                return replace(product, name=name, origin=origin)
+        return None
+
+    def draft(self, name: str, fingerprint: str, origin: str = "") -> Draft:
+        """In its own place, unless something that is finished lies there."""
+        there = self.drafts.get(name) or self.record.products.get(name)
+        is_unfinished = there is not None and there.size is None
+        is_taken = not is_unfinished and store.size_of(self / name) is not None
+        location = store.join(DRAFTS, fingerprint, posixpath.basename(name)) if is_taken else name
+        return Draft(self.path, Product(name, location, fingerprint, origin))
+
+    def draft_in_place(self, name: str, fingerprint: str = "") -> Draft:
+        """For a file that is no part of a job's delivery, and so needs no publishing."""
+        self.check_free([name])
+        return Draft(self.path, Product(name, name, fingerprint))
+
+    def load(self, kind: type[Value], label: str) -> Value:
+        """A result of the finished job."""
+        if self.format_1 and (value := self.format_1.load(kind, label)):
+            return value
+        if label not in self.record.keys:
+            raise InputError(
+                f"{self / PRIVATE}: lacks the stored result {label}; copy that hidden folder too, or run the job again."
+            )
+        return self.results.load(kind, self.record.keys[label].fingerprint)

@@ -1,0 +1,178 @@
+"""Folders of format 1, read as they are. The next job that finishes in one leaves it in the present format.
+
+Their fingerprints hash the package's version and the inputs' inodes, so nothing can be recognised by those.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+from affine import Affine
+
+from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.coregistration.observations import CloudPictures
+from coreg_dask.execution.fingerprints import resolved
+from coreg_dask.execution.results import Value
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.tiepoints import HeldOut, Mesh, TiePoints
+from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.uncertainty import Uncertainty
+from coreg_dask.geometry.window import Window
+from coreg_dask.georegistration.camera import Camera
+from coreg_dask.io.storage import store
+from coreg_dask.io.storage.own_files import PRIVATE, STACK
+from coreg_dask.products.drafts import Product
+from coreg_dask.products.record import Record, origin_of
+from coreg_dask.products.report.previews import Previews
+from coreg_dask.products.report.verdicts import FOLLOWS_ONLY
+from coreg_dask.products.stack import slice_name
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Settings
+
+STAGES = f"{PRIVATE}/stages"
+_FORMER_DEFAULTS = {"map_method": "recc"}  # its reports do not tell a default from a choice
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """One .npz file: JSON, and arrays named `value.field`."""
+
+    figures: dict[str, Any]
+    warnings: list[str]
+    arrays: dict[str, Any]
+
+    def get(self, name: str, kind: Any) -> Any:
+        if not any(key.startswith(f"{name}.") for key in self.arrays):
+            return None
+        parts = {part.name: self.arrays[f"{name}.{part.name}"] for part in fields(kind)}
+        return kind(**{key: part.tolist() if key == "origin" or not part.ndim else part for key, part in parts.items()})
+
+
+def _grid(stored: _Stored) -> Grid:
+    return Grid(tuple(stored.arrays["shape"].tolist()), Affine(*stored.arrays["transform"]), stored.figures["crs"])
+
+
+def _camera(stored: _Stored) -> Camera:
+    arrays = stored.arrays
+    return Camera(
+        rpc=stored.get("rpc", Rpc),
+        shape=tuple(arrays["shape"].tolist()),
+        points=stored.get("points", TiePoints),
+        residuals=arrays["residuals"],
+        lonlat=arrays["lonlat"],
+        figures=stored.figures,
+        warnings=stored.warnings,
+        cv4=arrays.get("cv4"),
+        overlay=arrays.get("overlay"),
+    )
+
+
+def _adjustment(stored: _Stored) -> Adjustment:
+    return Adjustment(
+        region=stored.get("region", Window),
+        field=stored.get("field", Field),
+        points=stored.get("points", TiePoints),
+        held_out=stored.get("held_out", HeldOut),
+        mesh=stored.get("mesh", Mesh),
+        uncertainty=stored.get("uncertainty", Uncertainty),
+        figures=stored.figures,
+        warnings=stored.warnings,
+    )
+
+
+def _previews(stored: _Stored) -> Previews:
+    arrays, clouds = stored.arrays, None
+    if "cloud_cells" in arrays:
+        clouds = CloudPictures(arrays["cloud_cells"], arrays["disparities"][:2], arrays["disparities"][2] > 0)
+    return Previews(arrays["thumbnail"], arrays["registration_noise"], arrays["chips"], arrays["chip_centres"], clouds)
+
+
+CONVERSIONS: dict[type, Any] = {Grid: _grid, Camera: _camera, Adjustment: _adjustment, Previews: _previews}
+
+
+@dataclass(frozen=True)
+class Format1:
+    """`report` is None if the job did not finish."""
+
+    folder: str
+    record: dict[str, Any]
+    report: dict[str, Any] | None
+
+    @property
+    def delivered(self) -> dict[str, dict[str, Any]]:
+        """The report's entries by name, in the order of the stack."""
+        scenes = self.report["scenes"] if self.report else ()
+        return {scene["name"]: scene for scene in scenes if scene["status"] != "failed"}
+
+    def _origins(self) -> dict[str, str]:
+        if not self.report:
+            return {}
+        paths = {scene["name"]: scene["path"] for scene in self.report["scenes"]}
+        reference = paths.get(self.report["reference"])
+        return {name: origin_of(self.report["command"], reference, paths[name]) for name in self.delivered}
+
+    def _slices(self, origins: dict[str, str]) -> list[Product]:
+        in_report = list(origins.values()) if self.report and STACK in self.report["files"] else []
+        slices = []
+        for time, mark in (self.record["notes"].get("stack") or {"0": ""}).items():
+            name, origin = slice_name(int(time)), dict(enumerate(in_report)).get(int(time), "")
+            slices.append(Product(name, name, mark, origin, store.size_of(store.join(self.folder, name))))
+        return slices
+
+    def as_record(self) -> Record:
+        origins, products = self._origins(), []
+        for name, entry in self.record["files"].items():
+            if name == STACK:
+                products += self._slices(origins)
+            else:
+                origin = origins.get(name.partition("/")[0], "")
+                products.append(Product(name, name, entry["fingerprint"] or "", origin, entry["size"]))
+        reference = self.record["notes"].get("reference")
+        return Record(reference, origins=list(origins.values()), products={p.name: p for p in products})
+
+    def recognises(
+        self, command: str, reference: str | None, scenes: Sequence[Scene], settings: Settings, options: Sequence[str]
+    ) -> bool:
+        """Whether the same command delivered these scenes, by name and path, with these options."""
+        if not self.report or (self.report["command"], self.report["reference"]) != (command, reference):
+            return False
+        if any(self.delivered.get(scene.name, {}).get("path") != scene.path for scene in scenes):
+            return False
+        former = resolved(Settings(**self.report["settings"]))
+        for name in options:
+            then, now = getattr(former, name), getattr(settings, name)
+            if then != now and (name in settings.model_fields_set or then != _FORMER_DEFAULTS.get(name, now)):
+                return False
+        return True
+
+    def refusal_of_camera(self, name: str) -> str | None:
+        """Why a date that was delivered all the same had not matched the control."""
+        warnings = (text for text in self.delivered[name]["warnings"] if text.startswith(FOLLOWS_ONLY))
+        return next((text.removeprefix(FOLLOWS_ONLY) for text in warnings), None)
+
+    def fingerprint_of(self, file: str) -> str | None:
+        return self.record["files"].get(file, {}).get("fingerprint")
+
+    def fingerprint_of_slice(self, name: str) -> str | None:
+        if not self.report or STACK not in self.report["files"] or name not in self.delivered:
+            return None
+        return self.record["notes"]["stack"].get(str(list(self.delivered).index(name)))
+
+    def load(self, kind: type[Value], label: str) -> Value | None:
+        """None if it is missing or damaged. It kept a link's previews with the adjustment."""
+        if kind is Previews:
+            label = label.replace("previews", "coregistration", 1)
+        try:
+            data = store.read_bytes(store.join(self.folder, STAGES, f"{self.record['stages'][label]}.npz"))
+            with np.load(io.BytesIO(data), allow_pickle=False) as file:
+                arrays = dict(file)
+            return CONVERSIONS[kind](_Stored(**json.loads(arrays.pop("json").tobytes()), arrays=arrays))
+        except (KeyError, OSError, ValueError, BadZipFile, EOFError):
+            return None

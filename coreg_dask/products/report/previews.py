@@ -1,0 +1,81 @@
+"""Small pictures of a link before and after its adjustment."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.coregistration.observations import CloudPictures, Observations
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.chips import chip_at, to_bytes
+from coreg_dask.imaging.raster import InMemory
+from coreg_dask.imaging.registration_noise import NoiseThresholds, edge_magnitude
+from coreg_dask.imaging.views import Gray
+from coreg_dask.imaging.warp import Warped
+
+_CHIP_SIDE = 320  # three of them fit across the report, pixel for pixel
+
+
+@dataclass(frozen=True, eq=False)
+class Previews:
+    """They show the adjustment's region, and positions count from its corner."""
+
+    REVISION: ClassVar[int] = 1
+
+    thumbnail: Array
+    registration_noise: Array  # before and after
+    chips: Array  # (place, reference / before / after, row, col)
+    chip_centres: Positions
+    clouds: CloudPictures | None
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """All that the figures of a link are drawn from."""
+
+    adjustment: Adjustment
+    previews: Previews
+
+
+def _places(adjustment: Adjustment) -> Positions:
+    """Two well-supported places far apart, then the largest held-out miss."""
+    kept = adjustment.points[adjustment.points.kept]
+    good = kept.reference[:, kept.score >= np.median(kept.score)]
+    targets = np.quantile(good, [0.3, 0.7], axis=1)
+    typical = [good[:, np.hypot(*(good.T - target).T).argmin()] for target in targets]
+    held_out = adjustment.held_out
+    worst = [held_out.positions[:, np.hypot(*held_out.misses).argmax()]] if held_out.count else []
+    return np.transpose(typical + worst)
+
+
+def _registration_noise(observed: Observations, adjustment: Adjustment) -> Array:
+    overviews, shape = observed.overviews, observed.overviews.sensed.shape
+    up = Linear.shift(*adjustment.region.origin) @ Linear.from_level(overviews.factor)
+    after = Warped(InMemory.of(overviews.sensed), Grid(shape), (up, adjustment.field, up.inverse()), spacing=8)
+    images = overviews.reference[None], overviews.sensed[None], after.read(after.grid.window)
+    reference, *others = map(edge_magnitude, images)
+    thresholds = NoiseThresholds.estimate(reference, others[0])
+    return np.stack([thresholds.noise(reference, other) for other in others])
+
+
+def make_previews(reference: Warped, sensed: Warped, observed: Observations, adjustment: Adjustment) -> Previews:
+    """The images are on the job's grid, as they were matched."""
+    overviews, region = observed.overviews, adjustment.region
+    reference = replace(reference, source=Gray(reference.source, overviews.reference_weights))
+    sensed = replace(sensed, source=Gray(sensed.source, overviews.sensed_weights))
+    views = [view.cropped(region) for view in (reference, sensed, sensed.through(adjustment.field))]
+    side, whole = min(_CHIP_SIDE, max(min(region.shape), 64)), Window(0, 0, *region.shape)
+    windows = [chip_at(place - region.origin, whole, side) for place in _places(adjustment).T]
+    return Previews(
+        thumbnail=to_bytes(overviews.reference),
+        registration_noise=_registration_noise(observed, adjustment),
+        chips=np.array([[to_bytes(view.read(window)[0]) for view in views] for window in windows]),
+        chip_centres=np.transpose([window.centre for window in windows]),
+        clouds=observed.clouds.pictures,
+    )

@@ -1,0 +1,208 @@
+"""stack.zarr: (time, band, y, x), for xarray and GDAL.
+
+It is Zarr format 2, which more readers know than format 3. Each date's chunks are a folder of their own, its slice,
+which no reader sees until the description includes it.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numcodecs import Zstd, zstd
+from pyproj import CRS
+
+from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Bands
+from coreg_dask.io.storage import store
+from coreg_dask.io.storage.own_files import STACK
+from coreg_dask.version import FORMAT_VERSION, __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+STACK_CHUNK = 1024  # 2 MB of a band: few objects for a scene, and little to fetch for a corner
+VARIABLE = "image"
+GROUP_FILES = (".zgroup", ".zmetadata")
+_COORDINATES = ("time", "scene", "band", "y", "x", "spatial_ref")
+# Labels have room to spare, so that adding a date leaves their files readable under the former description.
+_LABEL_CHUNK, _NAME_CHARACTERS = 1024, 64
+
+
+def slice_name(time: int) -> str:
+    """Within the output folder."""
+    return f"{STACK}/{VARIABLE}/{time}"
+
+
+def is_slice(name: str) -> bool:
+    return name.startswith(f"{STACK}/{VARIABLE}/")
+
+
+def with_nodata(bands: Bands) -> Bands:
+    """Warping leaves pixels without a value, so a delivered image needs a nodata value."""
+    if bands.nodata is not None:
+        return bands
+    kind = np.dtype(bands.dtype)
+    return replace(bands, nodata=float("nan") if kind.kind == "f" else float(np.iinfo(kind).min))
+
+
+def common_bands(all_bands: Sequence[Bands]) -> tuple[Bands, list[tuple[int, ...]]]:
+    """The stack's bands and where each scene's go: by name if all have distinct names, else by position."""
+    by_name = all(all(bands.names) and len(set(bands.names)) == len(bands) for bands in all_bands)
+    labels = [b.names if by_name else tuple(f"band {i + 1}" for i in range(len(b))) for b in all_bands]
+    names = tuple(dict.fromkeys(name for scene in labels for name in scene))
+    dtype = np.result_type(*(bands.dtype for bands in all_bands))
+    fills = {repr(float(with_nodata(bands).fill)) for bands in all_bands}
+    if len(fills) > 1 or len({bands.dtype for bands in all_bands}) > 1:
+        # One scene's nodata may be another's valid value.
+        merged = (
+            Bands(names, dtype.name, 0) if fills == {"0.0"} else Bands(names, np.result_type(dtype, "float32").name)
+        )
+    else:
+        merged = Bands(names, dtype.name, with_nodata(all_bands[0]).nodata)
+    return merged, [tuple(map(names.index, scene)) for scene in labels]
+
+
+def grid_coordinates(grid: Grid) -> dict[str, Any]:
+    """Pixel centres and the CRS, as rioxarray expects them. A rotated grid has no x and y."""
+    a, _, c, _, e, f = grid.transform[:6]
+    coordinates: dict[str, Any] = {}
+    if not (grid.transform.b or grid.transform.d):
+        coordinates["y"] = ("y", f + e * (np.arange(grid.shape[0]) + 0.5), {"axis": "Y"})
+        coordinates["x"] = ("x", c + a * (np.arange(grid.shape[1]) + 0.5), {"axis": "X"})
+    if grid.crs:
+        described = CRS.from_user_input(grid.crs).to_cf()
+        placed = {"spatial_ref": described["crs_wkt"], "GeoTransform": " ".join(map(str, grid.transform.to_gdal()))}
+        coordinates["spatial_ref"] = ((), 0, described | placed)
+    return coordinates
+
+
+@dataclass(frozen=True)
+class Description:
+    """The steps that put a stack's metadata in place, each from names to their sources. It opens after every one."""
+
+    withdrawal: dict[str, str | None] = field(default_factory=dict)  # of arrays whose chunks will be another shape
+    arrays: dict[str, str | None] = field(default_factory=dict)
+    group: dict[str, str | None] = field(default_factory=dict)
+
+
+def _stored(folder: str, name: str) -> bytes | None:
+    try:
+        return store.read_bytes(store.join(folder, STACK, name))
+    except FileNotFoundError:
+        return None
+
+
+def _layout(array: dict[str, Any]) -> dict[str, Any]:
+    """All of a .zarray but its length in time."""
+    return array | {"shape": array["shape"][1:]}
+
+
+def _without_changing_arrays(former: bytes | None, present: bytes) -> bytes | None:
+    """The former consolidated metadata, without the arrays that it would misread; None if there are none."""
+    try:
+        old, new = json.loads(former or b"")["metadata"], json.loads(present)["metadata"]
+    except (ValueError, KeyError):
+        return None
+    arrays = [name for name in old if name.endswith("/.zarray")]
+    changing = {
+        name.partition("/")[0] for name in arrays if name not in new or _layout(old[name]) != _layout(new[name])
+    }
+    kept = {name: entry for name, entry in old.items() if name.partition("/")[0] not in changing}
+    return json.dumps({"metadata": kept, "zarr_consolidated_format": 1}).encode() if changing else None
+
+
+def holds_bands(folder: str, bands: Bands) -> bool:
+    """Whether the stack in an output folder stores its pixels as `bands` would."""
+    array = json.loads(_stored(folder, f"{VARIABLE}/.zarray") or b"null")
+    if not array or (array["shape"][1], np.dtype(array["dtype"])) != (len(bands), np.dtype(bands.dtype)):
+        return False
+    return bool(np.array_equal(float(array["fill_value"]), bands.fill, equal_nan=True))
+
+
+@dataclass(frozen=True)
+class Stack:
+    grid: Grid
+    bands: Bands
+    scenes: tuple[str, ...]
+    dates: tuple[datetime | None, ...]
+
+    def _dataset(self) -> xr.Dataset:
+        import dask.array
+        import xarray as xr
+
+        shape = (len(self.scenes), len(self.bands), *self.grid.shape)
+        pixels = dask.array.empty(shape, dtype=self.bands.dtype, chunks=(1, 1, STACK_CHUNK, STACK_CHUNK))
+        times = np.array(self.dates, "datetime64[s]") if all(self.dates) else np.arange(len(self.scenes))
+        width = -(-max(map(len, self.scenes)) // _NAME_CHARACTERS) * _NAME_CHARACTERS
+        labels = {"time": times, "scene": ("time", np.array(self.scenes, f"U{width}")), "band": list(self.bands.names)}
+        placed = (
+            {"grid_mapping": "spatial_ref", "_CRS": {"wkt": CRS.from_user_input(self.grid.crs).to_wkt()}}
+            if self.grid.crs
+            else {}
+        )
+        return xr.Dataset(
+            {VARIABLE: (("time", "band", "y", "x"), pixels, placed)},
+            labels | grid_coordinates(self.grid),
+            {"format_version": FORMAT_VERSION, "software": f"coreg-dask {__version__}"},
+        )
+
+    def _metadata(self) -> dict[str, bytes]:
+        from zarr.storage import MemoryStore
+
+        files: dict[str, Any] = {}
+        pixels = {
+            "_FillValue": np.array(self.bands.fill).astype(self.bands.dtype),
+            "compressors": [Zstd(1)],
+            "chunk_key_encoding": {"name": "v2", "separator": "/"},
+        }
+        labels: dict[str, Any] = {"chunks": (_LABEL_CHUNK,)}
+        since = {"units": "seconds since 1970-01-01", "dtype": "int64"} if all(self.dates) else {}
+        encoding = {VARIABLE: pixels, "scene": labels, "time": labels | since}
+        self._dataset().to_zarr(MemoryStore(files), compute=False, zarr_format=2, consolidated=True, encoding=encoding)
+        return {name: data.to_bytes() for name, data in files.items()}
+
+    def describe(self, folder: str, staging: str) -> Description:
+        """Write what is new of the metadata under `staging`, within the output folder."""
+        files, steps = self._metadata(), Description()
+
+        def staged(name: str, data: bytes) -> str:
+            store.write_bytes(store.join(folder, staging, STACK, name), data)
+            return store.join(staging, STACK, name)
+
+        if interim := _without_changing_arrays(_stored(folder, ".zmetadata"), files[".zmetadata"]):
+            steps.withdrawal[f"{STACK}/.zmetadata"] = staged("interim", interim)
+        # Zarr writes no chunk that is all zeros, so an old coordinate would otherwise show through.
+        for array in _COORDINATES:
+            old = (f"{array}/{name}" for name in store.sizes(store.join(folder, STACK, array)))
+            steps.arrays.update({f"{STACK}/{name}": None for name in old if name not in files})
+        for name, data in files.items():
+            if name in GROUP_FILES or data != _stored(folder, name):
+                (steps.group if name in GROUP_FILES else steps.arrays)[f"{STACK}/{name}"] = staged(name, data)
+        return steps
+
+
+@dataclass(frozen=True)
+class Slice:
+    """The folder of one date's chunks. `band_indexes` are the places of its bands among the stack's `bands`."""
+
+    path: str
+    shape: Shape
+    bands: Bands
+    band_indexes: tuple[int, ...]
+
+    def write(self, window: Window, pixels: Array) -> None:
+        """The window must start on multiples of STACK_CHUNK, and end on them or at the image's edge."""
+        for chunk in window.tiles(STACK_CHUNK):
+            for index, band in zip(self.band_indexes, pixels[:, *chunk.slices_in(window)], strict=True):
+                if not np.isnan(band).all():
+                    whole = np.full(np.minimum(self.shape, STACK_CHUNK), self.bands.fill, self.bands.dtype)
+                    whole[: chunk.height, : chunk.width] = self.bands.encode(band)
+                    name = f"{index}/{chunk.top // STACK_CHUNK}/{chunk.left // STACK_CHUNK}"
+                    store.write_bytes(store.join(self.path, name), zstd.compress(whole, 1))

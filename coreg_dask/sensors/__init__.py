@@ -1,0 +1,1 @@
+"""Scenes as vendors deliver them, and RPC files."""

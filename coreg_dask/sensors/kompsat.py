@@ -1,0 +1,160 @@
+"""Kompsat-2, 3 and 3A deliveries: which file is which band, and what the metadata says."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.io.rasters.raster_file import open_raster_file
+from coreg_dask.io.storage import archives
+from coreg_dask.io.tables.text import parse_number, parse_xml, read_text
+from coreg_dask.sensors.dates import find_date
+from coreg_dask.sensors.rpc_files import read_rpc
+from coreg_dask.sensors.scene import Part, Scene
+
+_K3 = re.compile(
+    r"(?P<id>(?P<satellite>K3A?)_\d{14}_\d+_\d+_L(?P<level>1[A-Z]))(?:_(?P<band>[A-Z]{1,2}))?(?=[_.])", re.I
+)
+_K2 = re.compile(
+    r"(?P<id>MSC_\d{12}_\d+_\d{8})(?:(?P<pan>P)|M(?P<ms>[1-4]))[PN]\d\d[GBNR]?_(?P<level>1[A-Z])(?=[_.])", re.I
+)
+_COLOURS = {"B": "blue", "G": "green", "R": "red", "N": "nir"}
+_K2_COLOURS = "GBNR"
+
+
+@dataclass
+class Delivery:
+    """Files by band code: P, the letters of _COLOURS, those after a P when pan-sharpened, and PS."""
+
+    product: str
+    sensor: str
+    level: str
+    folder: str
+    images: dict[str, str] = field(default_factory=dict)
+    rpcs: dict[str, str] = field(default_factory=dict)
+    metadata: list[str] = field(default_factory=list)
+
+    @property
+    def is_raw(self) -> bool:
+        """Only 1R is. The RPC of 1G describes the map grid and ignores height."""
+        return self.level == "1R"
+
+
+def _identify(path: str) -> tuple[str, str, str, str] | None:
+    """Product id, sensor, level and band code."""
+    name = posixpath.basename(path)
+    if match := _K3.match(name):
+        sensor = "Kompsat-" + match["satellite"][1:].upper()
+        return match["id"], sensor, match["level"].upper(), (match["band"] or "").upper()
+    if match := _K2.match(name):
+        band = "P" if match["pan"] else _K2_COLOURS[int(match["ms"]) - 1]
+        return f"{match['id']}_{match['level']}", "Kompsat-2", match["level"].upper(), band
+    return None
+
+
+def _is_band_image(path: str, band: str) -> bool:
+    """Only under its delivered name: `..._P_crop.tif` is the user's own file."""
+    own_name = re.search(rf"_({band}|1[A-Z])\.tiff?$", path, re.IGNORECASE)
+    return bool(own_name) and re.fullmatch(r"P?[BGRN]?", band or "-") is not None
+
+
+def _deliveries(files: list[str]) -> dict[str, Delivery]:
+    found: dict[str, Delivery] = {}
+    for path in files:
+        if identity := _identify(path):
+            product, sensor, level, band = identity
+            delivery = found.setdefault(product, Delivery(product, sensor, level, posixpath.dirname(path)))
+            if _is_band_image(path, band):
+                delivery.images[band] = path
+            elif path.lower().endswith(("_rpc.txt", ".rpc")):
+                delivery.rpcs.setdefault(band, path)
+            elif path.lower().endswith(("_aux.xml", f"_{level.lower()}.txt")):
+                delivery.metadata.append(path)
+    return found
+
+
+def find_delivery(path: str) -> Delivery | None:
+    """The delivery that a folder or zip holds, or that a file belongs to."""
+    if archives.is_container(path):
+        found = _deliveries(archives.list_files(path))
+        if len(found) > 1:
+            raise InputError(f"{path}: holds {len(found)} Kompsat products; give each as a scene of its own.")
+        return next(iter(found.values()), None)
+    identity = _identify(path)
+    if not identity or (archives.suffix(path) in (".tif", ".tiff") and not _is_band_image(path, identity[3])):
+        return None
+    files = archives.siblings(path)
+    return _deliveries(files).get(identity[0]) if path in files else None
+
+
+def read_metadata(delivery: Delivery) -> tuple[datetime | None, float | None, float | None]:
+    """Time, incidence and azimuth. Any of them may be empty in a real delivery."""
+    time, angles = "", ["", ""]
+    for path in delivery.metadata[:1]:
+        text = read_text(path)
+        if archives.suffix(path) == ".xml":
+            root = parse_xml(text, path)
+            time = root.findtext(".//IMAGINGCENTERTIME/UTC") or ""
+            angles = [root.findtext(f".//IMAGE//ANGLE/{tag}") or "" for tag in ("INCIDENCE", "AZIMUTH")]
+        else:
+            values = dict(re.findall(r"^\s*(\w+)[ \t]+(\S+)", text.upper(), re.MULTILINE))
+            time = values.get("AUX_STRIP_ACQ_DATE_UT", "") + values.get("AUX_STRIP_ACQ_START_UT", "")
+    in_name = delivery.product.split("_")[1].rjust(14, "0").replace("00", "20", delivery.sensor == "Kompsat-2")
+    return find_date(time, in_name), parse_number(angles[0]), parse_number(angles[1])
+
+
+def _part(delivery: Delivery, band: str) -> Part:
+    path = delivery.images[band]
+    image = open_raster_file(path)
+    names = (_COLOURS.get(band[-1], "pan"),) if len(image.bands) == 1 else image.bands.names
+    # Kompsat fills with zero, also inside the scene, and does not always say so.
+    nodata = 0 if image.bands.nodata is None else image.bands.nodata
+    image = replace(image, bands=replace(image.bands, names=names, nodata=nodata))
+    if not delivery.is_raw:
+        return Part(image)
+    source = _rpc_path(delivery, band)
+    return Part(replace(image, grid=Grid(image.grid.shape)), read_rpc(source) if source else None)
+
+
+def _rpc_path(delivery: Delivery, band: str) -> str | None:
+    return delivery.rpcs.get(band) or (delivery.rpcs.get("PS") if len(band) == 2 else None)
+
+
+def open_delivery(delivery: Delivery, path: str) -> Scene:
+    """PAN with MS following it; or the pan-sharpened bands; or MS alone. Colours are B, G, R, NIR."""
+    colours, sharpened = ([p + c for c in _COLOURS if p + c in delivery.images] for p in ("", "P"))
+    main = sharpened or (["P"] if "P" in delivery.images else colours)
+    if not main:
+        raise InputError(f"{path}: the delivery {delivery.product} has metadata but no images; add its .tif files.")
+    acquired, incidence, azimuth = read_metadata(delivery)
+    ms = {band: _part(delivery, band) for band in (colours if main == ["P"] else [])}
+    parts = {band: _part(delivery, band) for band in main}
+    for band, part in (parts | ms).items():
+        if delivery.is_raw and part.rpc is None and band != main[0] and parts[main[0]].rpc:
+            raise InputError(f"{delivery.images[band]}: has no RPC file beside it; copy the whole delivery.")
+    return Scene(
+        delivery.product,
+        path,
+        tuple(parts.values()),
+        tuple(ms.values()),
+        delivery.sensor,
+        delivery.level,
+        acquired,
+        incidence,
+        azimuth,
+        _rpc_path(delivery, main[0]) if delivery.is_raw else None,
+    )
+
+
+def open_if_kompsat(path: str, *, whole_delivery: bool) -> Scene | None:
+    delivery = find_delivery(path)
+    if delivery is None:
+        return None
+    if whole_delivery or path not in delivery.images.values():
+        return open_delivery(delivery, path)
+    images = {band: file for band, file in delivery.images.items() if file == path}
+    return replace(open_delivery(replace(delivery, images=images), path), name=archives.stem(path))

@@ -1,0 +1,120 @@
+"""A DEM from a map's contours and spot heights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from coreg_dask.errors import InputError
+from coreg_dask.execution.plans import called, mapped
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.fitting.surface import fit_surface
+from coreg_dask.geometry import outlines
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, utm_zone
+from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
+from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
+from coreg_dask.imaging.raster import Bands
+from coreg_dask.io.rasters.scratch import ScratchRaster
+from coreg_dask.io.storage import own_files, store
+from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, find_sheets, read_sheet
+from coreg_dask.settings import Settings
+from coreg_dask.site.map_reading import cut_up, map_query, unit_metres
+
+_SAMPLE_METRES = 3.0  # along a contour: about one sample in each of the finest cells
+_FINEST_METRES = 2.0  # contours at 1:5,000 hold no finer detail
+_USUAL_CELLS = 12_000_000  # 5 m under a full scene, which one task interpolates in seconds
+MAX_CELLS = 100_000_000  # one task holds them all
+
+
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """A file of (x, y, height) rows, and the corners of the box around them."""
+
+    path: str
+    crs: str
+    corners: Array
+
+
+def _points(features: Features) -> Array:
+    """(x, y, height) along contours and at spots. The height is the attribute's, or else Z."""
+    vertices, owners = shapely.get_coordinates(features.geometries, include_z=True, return_index=True)
+    heights, flat = features.metres.copy(), not np.nan_to_num(vertices[:, 2]).any()
+    if np.isnan(heights).all():
+        if flat:
+            raise InputError(
+                f"{features.path}: the {features.kind.label} have no heights; "
+                "name their field with --height-field, or add the missing .dbf."
+            )
+        heights[owners] = vertices[:, 2]
+    lines, line_owners = outlines.lines_of(features.geometries)
+    ends, segment_owners = outlines.segments_of(lines)
+    pieces, piece_owners = cut_up(ends, features.crs, _SAMPLE_METRES)
+    is_spot = shapely.get_dimensions(features.geometries)[owners] == 0
+    xy = np.concatenate([pieces[:, 0], vertices[is_spot, :2]])
+    z = heights[np.concatenate([line_owners[segment_owners[piece_owners]], owners[is_spot]])]
+    return np.column_stack([xy, z])[(z > LOWEST_GROUND) & (z < HIGHEST_GROUND) & np.isfinite(xy).all(axis=1)]
+
+
+def _store_heights(query: MapQuery, task: tuple[Sheet, str]) -> list[_Samples]:
+    stored = []
+    for index, features in enumerate(read_sheet(task[0], query, outlines.ELEVATION)):
+        points, path = _points(features), f"{task[1]}-{index}"
+        if len(points):
+            store.write_bytes(path, points.tobytes())
+            (west, east), (south, north) = ((axis.min(), axis.max()) for axis in points.T[:2])
+            corners = np.array([[west, west, east, east], [south, north, south, north]])
+            stored.append(_Samples(path, features.crs, corners))
+    return stored
+
+
+def _interpolate(samples: list[_Samples], target: ScratchRaster) -> None:
+    positions, heights = [], []
+    for part in samples:
+        points = np.frombuffer(store.read_bytes(part.path)).reshape(-1, 3).T
+        positions.append(target.grid.to_pixels(points[:2], part.crs).astype(np.float32))
+        heights.append(points[2].astype(np.float32))
+    metres = target.grid.pixel_metres() or 1.0
+    surface = fit_surface(np.hstack(positions), np.concatenate(heights), target.grid.shape, metres)
+    target.write(target.grid.window, surface[None])
+
+
+def _grid(samples: list[_Samples], lonlat: Array | None, crs: str | None, resolution: float | None) -> Grid:
+    first = samples[0]
+    if crs is None:
+        projected = parse_crs(first.crs).is_projected
+        crs = first.crs if projected else utm_zone(*convert(first.corners[:, 0], first.crs, WGS84))
+    corners = np.hstack([convert(part.corners, part.crs, crs) for part in samples])
+    if lonlat is not None:  # a contour that touches the scene may run on far beyond it
+        area = convert(lonlat, WGS84, crs).reshape(2, -1)
+        corners = np.clip(corners, area.min(axis=1, keepdims=True), area.max(axis=1, keepdims=True))
+    if resolution and np.ptp(corners, axis=1).max() < FEWEST_PIXELS * resolution:
+        raise InputError(f"--resolution {resolution:g} is about as large as the map; give it in the units of the CRS.")
+    if resolution is None:
+        needed = np.sqrt(np.ptp(corners, axis=1).prod() / _USUAL_CELLS) * unit_metres(crs)
+        resolution = max(np.ceil(needed), _FINEST_METRES) / unit_metres(crs)
+    grid = Grid.covering(corners, crs, float(resolution))
+    if grid.window.area > MAX_CELLS:
+        raise InputError(f"--resolution {resolution:g} needs over {MAX_CELLS:,} cells for this map; raise it.")
+    return grid
+
+
+async def contour_dem(workspace: Workspace, settings: Settings, lonlat: Array | None = None) -> ScratchRaster | None:
+    """Heights as the map gives them, around the points or over the whole map; None if it has none."""
+    tasks = [(sheet, workspace.new_path("heights")) for sheet in find_sheets(settings.map)]
+    sheets = await mapped("read contours", _store_heights, map_query(settings, lonlat), tasks)
+    samples = [part for sheet in sheets for part in sheet]
+    if not samples:
+        return None
+    if lonlat is None:  # the DEM is the product, so the output options are its own
+        grid = _grid(samples, None, settings.crs and checked_crs(settings.crs, "--crs"), settings.resolution)
+    else:
+        grid = _grid(samples, lonlat, None, None)
+    target = ScratchRaster(workspace.new_path("dem") + ".zarr", grid, Bands((own_files.HEIGHT_BAND,)))
+    target.create()
+    await called("interpolate contours", _interpolate, samples, target)
+    for part in samples:
+        store.remove(part.path)
+    return target

@@ -1,0 +1,105 @@
+"""One task per map sheet: its visible features as segments, or its heights as points."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from coreg_dask.errors import CoverageError
+from coreg_dask.execution.plans import mapped
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry import outlines
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, wrap_longitude
+from coreg_dask.geometry.outlines import Kind
+from coreg_dask.io.vectors.map_kinds import Legend
+from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, find_sheets, read_sheet
+from coreg_dask.io.vectors.segment_store import SegmentFile
+from coreg_dask.settings import Settings
+
+_DRAPE_METRES = 12.0  # no longer a segment, so that it follows the terrain
+_FRAME_METRES = 0.3
+_METRES_PER_DEGREE = 111_000
+_AREAS = (Kind.ROADS, Kind.WATER)
+
+
+@dataclass(frozen=True)
+class MapSegments:
+    files: tuple[SegmentFile, ...]
+    features: dict[str, int]
+    has_unknown_widths: bool
+
+
+def map_query(settings: Settings, lonlat: Array | None) -> MapQuery:
+    crs = checked_crs(settings.map_crs, "--map-crs") if settings.map_crs else None
+    return MapQuery(Legend.parse(settings.map_layers, settings.height_field), crs, lonlat)
+
+
+def unit_metres(crs: str) -> float:
+    system = parse_crs(crs)
+    return _METRES_PER_DEGREE if system.is_geographic else float(system.axis_info[0].unit_conversion_factor)
+
+
+def cut_up(ends: Array, crs: str, longest_metres: float) -> tuple[Array, Array]:
+    """Short pieces of the (n, 2, 2) segments that have a length, and the segment of each."""
+    metres = np.hypot(*(ends[:, 1] - ends[:, 0]).T) * unit_metres(crs)
+    # A segment of 100 km is a stray vertex, not an edge on the ground.
+    return outlines.subdivide(ends, np.ceil(np.where(metres < 1e5, metres, 0) / longest_metres).astype(int))
+
+
+def _frame(features: Features, sheet: Sequence[Features]) -> shapely.Geometry | None:
+    """Where the layer was cut off: the sheet's frame, or else the rim of its areas."""
+    frames = [f.geometries for f in sheet if f.kind == Kind.FRAME and f.crs == features.crs]
+    if frames:
+        return shapely.GeometryCollection(list(outlines.lines_of(np.concatenate(frames))[0]))
+    if features.kind in (*_AREAS, Kind.LANDUSE):
+        return shapely.box(*shapely.total_bounds(features.geometries)).exterior
+    return None
+
+
+def _segments(features: Features, sheet: Sequence[Features]) -> Array:
+    geometries, metres = features.geometries, features.metres
+    if features.kind in _AREAS:
+        geometries = outlines.dissolved(geometries)
+        metres = np.full(len(geometries), np.nan)
+    lines, line_owners = outlines.lines_of(geometries)
+    ends, owners = outlines.segments_of(lines)
+    if (frame := _frame(features, sheet)) is not None:
+        real = ~outlines.along(frame, lines, ends, owners, _FRAME_METRES / unit_metres(features.crs))
+        ends, owners = ends[real], owners[real]
+    ends, pieces = cut_up(ends, features.crs, _DRAPE_METRES)
+    segments = np.empty(len(ends), outlines.SEGMENT)
+    segments["ends"] = convert(ends.T, features.crs, WGS84).T
+    segments["metres"], segments["kind"] = metres[line_owners[owners[pieces]]], features.kind
+    return segments[np.isfinite(segments["ends"]).all(axis=(1, 2))]
+
+
+def _store_sheet(query: MapQuery, task: tuple[Sheet, str]) -> MapSegments:
+    sheet = read_sheet(task[0], query, outlines.VISIBLE | {Kind.FRAME})
+    redundant = {Kind.FRAME} | ({Kind.CENTRELINES} if any(f.kind == Kind.ROADS for f in sheet) else set())
+    used = [features for features in sheet if features.kind not in redundant]
+    segments = np.concatenate([np.empty(0, outlines.SEGMENT), *(_segments(features, sheet) for features in used)])
+    if not len(segments):
+        return MapSegments((), {}, False)
+    segments["ends"][..., 0] = wrap_longitude(segments["ends"][..., 0], segments["ends"][0, 0, 0])
+    counts = sum((Counter({features.kind.label: len(features.geometries)}) for features in used), Counter())
+    unknown = (segments["kind"] == Kind.CENTRELINES) & ~(segments["metres"] > 0)
+    return MapSegments((SegmentFile.write(task[1], segments),), dict(counts), bool(unknown.any()))
+
+
+async def read_map(workspace: Workspace, settings: Settings, lonlat: Array) -> MapSegments:
+    """The roads, buildings, water and land use around the points."""
+    tasks = [(sheet, workspace.new_path("map")) for sheet in find_sheets(settings.map)]
+    sheets = await mapped("read the map", _store_sheet, map_query(settings, lonlat), tasks)
+    files = tuple(file for sheet in sheets for file in sheet.files)
+    if not files:
+        raise CoverageError(
+            f"{', '.join(settings.map)}: has no roads, buildings, water or land use under the scene; "
+            "give a map of this place, or check --map-crs and --map-layers."
+        )
+    counts = sum((Counter(sheet.features) for sheet in sheets), Counter())
+    return MapSegments(files, dict(counts), any(sheet.has_unknown_widths for sheet in sheets))

@@ -1,0 +1,146 @@
+"""The heights under a scene: from DEM files, a constant, or the map's contours."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.errors import CoverageError, InputError
+from coreg_dask.execution.plans import mapped
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.heights import Ground, Mosaic, fill_voids
+from coreg_dask.imaging.pyramid import block_mean
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.rasters.dem import Dem, open_dem
+from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
+from coreg_dask.io.rasters.scratch import ScratchRaster
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Settings
+from coreg_dask.site.footprints import camera_of, surroundings
+
+_OUTLINE_SIDE = 384  # enough to fill voids from, and small enough to travel with every task
+_PIECE = 2048  # DEM cells along a task's side, as many as a default tile has pixels
+_FEW_VOIDS = 0.002  # four of the sampled places; fewer are specks that no user would mend
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A DEM reduced `factor` times with its voids filled, and the geoid over it."""
+
+    heights: Array
+    factor: int
+    geoid: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Heights:
+    """A terrain in a form that can be stored. Without an outline it is level."""
+
+    low: float
+    high: float
+    notes: tuple[str, ...] = ()  # what was assumed or filled
+    area: Array | None = None
+    dem_files: tuple[str, ...] = ()
+    from_contours: ScratchRaster | None = None
+    outline: Outline | None = None
+
+    def terrain(self) -> Terrain:
+        if self.outline is None or self.area is None:
+            return Terrain.level(self.low)
+        # The datum is in the outline's geoid already.
+        dem = _mosaic(self.from_contours) if self.from_contours else open_dem(self.dem_files, EGM96, self.area).heights
+        return Terrain(Ground(dem, self.outline.heights, self.outline.factor, self.outline.geoid), self.low, self.high)
+
+
+@dataclass(frozen=True, eq=False)
+class _Summary:
+    means: Array
+    low: float
+    high: float
+
+
+def _summarise(shared: tuple[Raster, int], piece: Window) -> _Summary:
+    dem, factor = shared
+    heights = dem.read(piece.finer(factor))
+    means = block_mean(heights, factor, least_share=0)[0]
+    return _Summary(means, np.fmin.reduce(heights, None), np.fmax.reduce(heights, None))
+
+
+def _mosaic(heights: Raster) -> Mosaic:
+    grid = heights.grid.cropped(heights.grid.window.grown(8))  # a rim of voids marks where the map ends
+    return Mosaic(grid, (Warped.onto(heights, grid, "bilinear"),), (grid.window,))
+
+
+async def _surveyed(dem: Dem, scene: Scene, area: Array, name: str, contours: ScratchRaster | None = None) -> Heights:
+    grid = dem.heights.grid
+    factor = -(-max(grid.shape) // _OUTLINE_SIDE)
+    outline = np.full(grid.coarser(factor).shape, np.nan, np.float32)
+    pieces = grid.coarser(factor).window.tiles(max(_PIECE // factor, 1))
+    pieces = [p for p in pieces if any((p.finer(factor) & extent).area for extent in dem.heights.extents)]
+    summaries = await mapped("read heights", _summarise, (dem.heights, factor), pieces)
+    for piece, summary in zip(pieces, summaries, strict=True):
+        outline[piece.slices] = summary.means
+    if np.isnan(outline).all():
+        raise CoverageError(f"{name}: has only voids under the scene; give a DEM of this place, or --height.")
+    geoid = undulation(dem.datum, grid.to_world(grid.window.lattice(49), WGS84))
+    low = float(np.nanmin([summary.low for summary in summaries]) + geoid.min())
+    high = float(np.nanmax([summary.high for summary in summaries]) + geoid.max())
+    lonlat = camera_of(scene).locate(scene.image.grid.window.lattice(48), float(np.nanmean(outline) + geoid.mean()))
+    cells = np.nan_to_num(grid.coarser(factor).to_pixels(lonlat, WGS84)).round().astype(int)
+    missing = np.isnan(outline.take(np.ravel_multi_index(tuple(cells), outline.shape, mode="clip"))).mean()
+    if missing == 1:
+        raise CoverageError(f"{name}: has no heights under {scene.name}; give a DEM of this place, or --height.")
+    notes = dem.notes
+    if missing > _FEW_VOIDS:
+        notes += (f"{name} has no heights under {missing:.1%} of {scene.name}; they were filled in from around.",)
+    return Heights(low, high, notes, area, dem.files, contours, Outline(fill_voids(outline), factor, geoid))
+
+
+def _level(height: float, datum: str | None, area: Array) -> Heights:
+    height += float(undulation(datum or ELLIPSOID, area).mean())
+    if datum:
+        return Heights(height, height)
+    assumed = "--height is taken as above the ellipsoid; add --dem-datum egm96 if it is above sea level."
+    return Heights(height, height, (assumed,))
+
+
+def _no_heights(scene: Scene, cause: str) -> InputError:
+    return InputError(f"{scene.path}: a raw scene needs heights, and {cause}; add --dem or --height.")
+
+
+def check_heights(scene: Scene, settings: Settings) -> None:
+    """What can be told without reading anything."""
+    if settings.dem and settings.height is not None:
+        raise InputError("--dem and --height both give the terrain; use one of them.")
+    if scene.rpc and not (settings.dem or settings.map or settings.height is not None):
+        raise _no_heights(scene, "none were given")
+
+
+def unused_dem_notes(scene: Scene, settings: Settings) -> tuple[str, ...]:
+    if settings.dem and not scene.rpc:
+        return (f"{scene.name} is map-projected, so the DEM is not used for it.",)
+    return ()
+
+
+async def find_heights(workspace: Workspace | None, scene: Scene, settings: Settings) -> Heights:
+    """A DEM from the map's contours is made in the workspace, and needed for as long as the heights are."""
+    check_heights(scene, settings)
+    if not scene.rpc:
+        return Heights(0, 0, unused_dem_notes(scene, settings))
+    area = surroundings(scene, settings.max_bias)
+    if settings.height is not None:
+        return _level(settings.height, settings.dem_datum, area)
+    if settings.dem:
+        return await _surveyed(open_dem(settings.dem, settings.dem_datum, area), scene, area, ", ".join(settings.dem))
+    from coreg_dask.site.contour_dem import contour_dem  # slow to import, and most jobs have a DEM
+
+    maps, contours = ", ".join(settings.map), await contour_dem(workspace, settings, area) if workspace else None
+    if contours is None:
+        raise _no_heights(scene, f"{maps} has no contours under it")
+    return await _surveyed(Dem(_mosaic(contours), settings.dem_datum or EGM96), scene, area, maps, contours)

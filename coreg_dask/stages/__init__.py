@@ -1,1 +1,0 @@
-"""Tiled passes and their reducers: the steps that the commands are made of."""

@@ -1,0 +1,1 @@
+"""One recipe for each command, and the job that the recipes share."""

@@ -1,0 +1,165 @@
+"""The nodes that apply what was fitted: each date's files, its slice of the stack, and its drawings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any
+
+from coreg_dask.execution.nodes import Derived, Node
+from coreg_dask.execution.plans import Work
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.imaging.raster import Bands
+from coreg_dask.io.storage.own_files import (
+    CORRECTION_FILES,
+    DISPLACEMENT,
+    IMAGE,
+    MAP_MATCHES,
+    MS_IMAGE,
+    UNCERTAINTY,
+    stac_item_of,
+)
+from coreg_dask.products import evidence, images
+from coreg_dask.products.drafts import Draft, Product
+from coreg_dask.products.images import SliceDraft, delivered_bands
+from coreg_dask.products.stack import Stack, common_bands, holds_bands, is_slice, slice_name
+from coreg_dask.site.placement import PlacedScene
+from coreg_dask.workflows.fitting import CAMERA, Placement, adjustments_of
+from coreg_dask.workflows.job import Basis, Date, Job
+
+_UNDATED = "Not every scene has a date, so the stack's time coordinate only counts the scenes."
+
+
+def _draft_unless_made(job: Job, date: Date, name: str, fingerprint: str) -> Draft | None:
+    if made := job.folder.find(name, fingerprint, job.origin(date)):
+        date.products.append(made)
+        return None
+    return job.folder.draft(name, fingerprint, job.origin(date))
+
+
+def _drafts(job: Job, date: Date, files: Iterable[str], revision: int, basis: Basis) -> dict[str, Draft]:
+    """Of those of a date's files that are not made yet."""
+    drafts, old = {}, job.folder.format_1 if job.is_in_format_1(basis) else None
+    for file in files:
+        name = f"{date.name}/{file}"
+        key = job.key(f"{file}/{date.name}", revision, basis, old.fingerprint_of(name) if old else None)
+        if draft := _draft_unless_made(job, date, name, key.fingerprint):
+            drafts[file] = draft
+    return drafts
+
+
+def _add_writer(date: Date, name: str, function: Callable[..., Work[list[Product]]], *arguments: Any) -> None:
+    date.writers.append(Node(name, function, arguments, date.name))
+
+
+def plan_camera_files(job: Job, date: Date, *, with_displacement: bool = False) -> None:
+    camera, files = date.reported[CAMERA], [*evidence.rpc_files(date.scene), MAP_MATCHES]
+    if with_displacement:
+        files.append(DISPLACEMENT)
+    if drafts := _drafts(job, date, files, evidence.REVISION, Basis(results=[camera])):
+        _add_writer(date, "camera files", evidence.write_camera_files, drafts, date.scene, camera)
+
+
+def _plan_correction_files(job: Job, date: Date, grid: Grid) -> None:
+    adjustments = adjustments_of(date)
+    nodes = tuple(adjustments.values())
+    has_uncertainty = all("uncertainty_px" in job.graph.outcome(node).figures for node in nodes)
+    files = [file for file in CORRECTION_FILES if has_uncertainty or file != UNCERTAINTY]
+    if nodes and (drafts := _drafts(job, date, files, evidence.REVISION, Basis(results=nodes))):
+        _add_writer(date, "correction files", evidence.write_correction_files, drafts, grid, tuple(adjustments), nodes)
+
+
+def _basis_of_pixels(placement: Placement) -> Basis:
+    return placement.basis + Basis(options=["resampling"], results=list(adjustments_of(placement.date).values()))
+
+
+def _plan_slices(
+    job: Job, placements: Sequence[Placement], bands: Bands, indexes: list[tuple[int, ...]]
+) -> dict[Date, SliceDraft]:
+    """Each goes where it belongs if no date fails. Publishing moves it otherwise."""
+    slices = {}
+    for time, (placement, own) in enumerate(zip(placements, indexes, strict=True)):
+        date, former = placement.date, None
+        basis = _basis_of_pixels(placement) + Basis(values=[bands.dtype, repr(float(bands.fill)), own])
+        old = job.folder.format_1 if job.is_in_format_1(basis) else None
+        if old and list(old.delivered)[: time + 1] == [other.date.name for other in placements[: time + 1]]:
+            former = old.fingerprint_of_slice(date.name) if holds_bands(job.folder.path, bands) else None
+        key = job.key(f"slice/{date.name}", images.REVISION, basis, former)
+        if draft := _draft_unless_made(job, date, slice_name(time), key.fingerprint):
+            slices[date] = SliceDraft(draft, bands, own)
+    return slices
+
+
+def plan_images(
+    job: Job, placement: Placement, grid: Grid, stack_slice: SliceDraft | None = None, *, files: bool = True
+) -> None:
+    """Without `files`, only the slice."""
+    date, basis, names = placement.date, _basis_of_pixels(placement), []
+    if files and job.settings.format != "zarr":
+        names.append(IMAGE)
+    if files and date.scene.ms:
+        names.append(MS_IMAGE)
+    drafts = _drafts(job, date, names, images.REVISION, basis)
+    finished = next((product for product in date.products if product.name == f"{date.name}/{IMAGE}"), None)
+    if stack_slice and finished:
+        _add_writer(date, "stack", images.copy_into_stack, job.folder / finished.location, stack_slice)
+        stack_slice = None
+    if drafts or stack_slice:
+        fields = (Derived(attrgetter("field"), (node,)) for node in adjustments_of(date).values())
+        placed = Derived(PlacedScene.corrected, (placement.placed, *fields))
+        _add_writer(
+            date, "images", images.write_images, drafts, stack_slice, date.scene, placed, job.settings.resampling
+        )
+    if items := _drafts(job, date, map(stac_item_of, names), images.REVISION, basis):
+        _add_writer(date, "STAC items", images.write_stac_items, items, date.scene, grid)
+
+
+def write_products(job: Job) -> None:
+    """A date fails if a file of it does. A drawing that fails is only left out of the report."""
+    goals = []
+    for date in job.dates:
+        goals += [
+            *date.writers,
+            *(node for name, node in date.drawings.items() if job.graph.outcome(date.reported[name])),
+        ]
+    job.graph.compute(goals)
+    for date in job.dates:
+        for node in date.writers:
+            date.failure = date.failure or job.graph.failure(node)
+            date.products += job.graph.outcome(node) or ()
+        if date.failure:
+            date.products = []
+
+
+def _close_the_stack(job: Job, dates: Sequence[Date], grid: Grid, bands: Bands) -> None:
+    for time, date in enumerate(dates):
+        date.products = [replace(p, name=slice_name(time)) if is_slice(p.name) else p for p in date.products]
+    job.stack = Stack(grid, bands, tuple(date.name for date in dates), tuple(date.scene.acquired for date in dates))
+    if not all(job.stack.dates):
+        job.warn(_UNDATED)
+
+
+def deliver(job: Job, placements: Sequence[Placement], grid: Grid, only_in_stack: Date | None = None) -> None:
+    """Of the dates that have not failed. `only_in_stack` is a reference that is not copied."""
+    job.grid, sound = grid, [placement for placement in placements if placement.date.failure is None]
+
+    def has_a_stack() -> bool:
+        delivered = (placement.date for placement in sound if placement.date.failure is None)
+        return job.settings.format in ("zarr", "both") and any(date is not only_in_stack for date in delivered)
+
+    slices, bands = {}, Bands()
+    if has_a_stack():
+        bands, indexes = common_bands([delivered_bands(placement.date.scene.parts) for placement in sound])
+        slices = _plan_slices(job, sound, bands, indexes)
+    for placement in sound:
+        date = placement.date
+        plan_images(job, placement, grid, slices.get(date), files=date is not only_in_stack)
+        _plan_correction_files(job, date, grid)
+        if CAMERA in date.reported and job.graph.outcome(date.reported[CAMERA]):
+            plan_camera_files(job, date)
+    write_products(job)
+    if has_a_stack():
+        _close_the_stack(job, [placement.date for placement in sound if placement.date.failure is None], grid, bands)
+    elif only_in_stack:
+        only_in_stack.products = []

@@ -1,0 +1,112 @@
+"""The bands command: each MS band registered on its own to the PAN image (Kim and Choi 2009)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+from affine import Affine
+
+from coreg_dask.errors import InputError
+from coreg_dask.execution.nodes import Derived
+from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
+from coreg_dask.geometry.transforms import Linear
+from coreg_dask.imaging.views import Selected
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.rasters.limits import check_lent_grid
+from coreg_dask.io.storage import store
+from coreg_dask.io.storage.own_files import CORRECTION_FILES, IMAGE_FILES
+from coreg_dask.options import BandsOptions, settings_for
+from coreg_dask.sensors.opening import Image
+from coreg_dask.sensors.scene import Part, Scene
+from coreg_dask.settings import Settings
+from coreg_dask.site.placement import Placed, PlacedScene, between_parts
+from coreg_dask.workflows.applying import deliver
+from coreg_dask.workflows.fitting import Link, Placement, adjust_dates, plan_links
+from coreg_dask.workflows.job import Basis, Input, Job
+from coreg_dask.workflows.launching import launch, named_apart, open_inputs, opened
+from coreg_dask.workflows.result import Result
+
+
+def _open(pan: Image, ms: Image | Sequence[Image] | None, settings: Settings) -> list[Input]:
+    """PAN, then the MS scenes. A bundle stands for its PAN or its MS, by where it is named."""
+    (bundle,) = opened(open_inputs(pan, settings))
+    if ms is None and bundle.ms:
+        others = [Input(bundle)]
+    else:
+        others = open_inputs([] if ms is None else ms, settings, whole_delivery=False)
+    others = [
+        replace(given, scene=replace(given.scene, parts=given.scene.ms or given.scene.parts, ms=())) for given in others
+    ]
+    alone = replace(bundle, name=f"{bundle.name}_P" if bundle.ms else bundle.name, ms=())
+    *others, first = named_apart([*others, Input(alone)])  # PAN last, so that an MS scene of its name keeps that
+    return [first, *others]
+
+
+def _ms_grid(pan: Scene, ms: Scene) -> tuple[Grid, Linear]:
+    """The PAN's extent at the MS pixel size, and the way from it to PAN positions."""
+    grid = pan.image.grid
+    corner, down, across = between_parts(pan.parts[0], ms.parts[0])(
+        grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS
+    ).T
+    scale = 1 / np.array([np.hypot(*(down - corner)), np.hypot(*(across - corner))])
+    if not (scale > 0.99).all():
+        raise InputError(f"{ms.path}: has finer pixels than {pan.path}; give the PAN image first.")
+    scale = np.where(np.abs(scale / scale.round() - 1) < 1e-3, scale.round(), scale) if pan.rpc else scale
+    rows, cols = np.maximum(np.rint(np.array(grid.shape) / scale), 1).astype(int).tolist()
+    coarse = Grid((rows, cols), grid.transform @ Affine.scale(scale[1], scale[0]), grid.crs)
+    return coarse, Linear(np.diag(scale), (scale - 1) / 2)
+
+
+def _single_bands(parts: Sequence[Part]) -> list[Part]:
+    return [Part(Selected(part.image, (i,)), part.rpc) for part in parts for i in range(len(part.image.bands))]
+
+
+def _labels(scene: Scene) -> list[str]:
+    names = scene.all_bands.bands.names
+    return [name if name and names.count(name) == 1 else f"band {i}" for i, name in enumerate(names, 1)]
+
+
+def _on_grid(views: Sequence[Warped]) -> PlacedScene:
+    return PlacedScene(tuple(Placed(view, view.grid.window) for view in views), tuple(views))
+
+
+def _placed_pan(pan: Scene, grid: Grid, to_pan: Linear) -> PlacedScene:
+    return _on_grid([Warped(pan.image, grid, (to_pan,))])
+
+
+def _placed_bands(ms: Scene, pan: Part, grid: Grid, to_pan: Linear) -> PlacedScene:
+    return _on_grid([Warped(band.image, grid, (to_pan, between_parts(pan, band))) for band in _single_bands(ms.parts)])
+
+
+def _recipe(grid: Grid, to_pan: Linear, job: Job) -> None:
+    pan, *others = job.sound
+    job.reference, basis = pan, Basis([pan], values=[grid.shape, grid.transform])
+    placements = [
+        Placement(ms, Derived(_placed_bands, (ms.readable, pan.scene.parts[0], grid, to_pan)), basis + Basis([ms]))
+        for ms in others
+    ]
+    links = [Link(ms, index, band) for ms in placements for index, band in enumerate(_labels(ms.date.scene))]
+    plan_links(job, Placement(pan, Derived(_placed_pan, (pan.readable, grid, to_pan)), basis), links)
+    adjust_dates(job)
+    deliver(job, placements, grid)
+
+
+def bands(
+    pan: Image, ms: Image | Sequence[Image] | None, out: store.Location, **options: Unpack[BandsOptions]
+) -> Result:
+    """Register every MS band to the PAN image, at the MS resolution. `ms` is None for a bundle's own.
+
+    Raises RegistrationError if a band has no trustworthy answer, or InputError if an image is damaged. The other
+    images are finished first.
+    """
+    settings = settings_for("bands", {**options, "resampling": options.get("resampling") or "cubic"})
+    inputs = _open(pan, ms, settings)
+    first, second, *_ = opened(inputs)
+    grid, to_pan = _ms_grid(first, second)
+    check_lent_grid(first.path, grid.shape)
+    files = (*IMAGE_FILES, *CORRECTION_FILES)
+    return launch("bands", partial(_recipe, grid, to_pan), inputs, out, files, settings, options)

@@ -1,0 +1,79 @@
+"""The coregister command: images aligned to a reference, on its grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+
+from coreg_dask.errors import InputError
+from coreg_dask.execution.nodes import Derived
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.transforms import Regrid
+from coreg_dask.io.rasters.limits import check_lent_grid
+from coreg_dask.io.storage import archives, store
+from coreg_dask.io.storage.own_files import CORRECTION_FILES, IMAGE_FILES
+from coreg_dask.io.tables.control_points import read_point_pairs
+from coreg_dask.options import CoregisterOptions, settings_for
+from coreg_dask.sensors.opening import Image
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.site.placement import Placed, PlacedScene
+from coreg_dask.workflows.applying import deliver
+from coreg_dask.workflows.fitting import Link, Placement, adjust_dates, plan_links
+from coreg_dask.workflows.job import Basis, Date, Job
+from coreg_dask.workflows.launching import launch, named_apart, open_inputs, opened
+from coreg_dask.workflows.result import Result
+
+
+def _landmarks(path: str, scene: Scene, grid: Grid) -> TiePoints:
+    reference, sensed = read_point_pairs(store.resolve(path), scene.name, archives.stem(scene.path))
+    if reference.shape[1] < 3 or np.linalg.matrix_rank(reference - reference[:, :1], 1.0) < 2:
+        raise InputError(f"{path}: has no three pairs for {scene.name} that are not on one line; add some.")
+    placed = Regrid(scene.image.grid, grid)(sensed) if grid.crs and scene.image.grid.crs else sensed
+    return TiePoints.of(reference, placed, 1, 1)
+
+
+def _placement_warnings(scene: Scene, reference: Scene) -> list[str]:
+    warnings, grids = [], (scene.image.grid, reference.image.grid)
+    if scene.rpc or reference.rpc:
+        warnings.append("Raw scenes are matched without their RPCs; use run to orthorectify them first.")
+    if not all(grid.crs for grid in grids) and len({(grid.crs, grid.transform) for grid in grids}) > 1:
+        warnings.append("The two images do not both have a CRS, so they were placed pixel on pixel.")
+    return warnings
+
+
+def _placement(date: Date, reference: Date, grid: Grid) -> Placement:
+    return Placement(date, Derived(PlacedScene.by_georeferencing, (date.readable, grid)), Basis([reference, date]))
+
+
+def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
+    reference, *others = job.sound
+    job.reference, grid = reference, reference.scene.image.grid
+    for date in others:
+        date.warnings += _placement_warnings(date.scene, reference.scene)
+    first, *placements = (_placement(date, reference, grid) for date in job.sound)
+    links = [Link(placement, landmarks=landmarks.get(placement.date.name)) for placement in placements]
+    plan_links(job, first, links, [Placed.on(date.scene.all_bands, grid).footprint for date in others])
+    adjust_dates(job)
+    deliver(job, [first, *placements], grid, only_in_stack=reference)
+
+
+def coregister(
+    reference: Image, sensed: Image | Sequence[Image], out: store.Location, **options: Unpack[CoregisterOptions]
+) -> Result:
+    """Align each sensed image to the reference, and deliver it on the reference's grid.
+
+    Raises RegistrationError if an image has no trustworthy answer, or InputError if one is damaged. The other images
+    are finished first.
+    """
+    settings = settings_for("coregister", options)
+    # The reference is named last, so that a sensed image with the same file name keeps it.
+    *others, first = named_apart([*open_inputs(sensed, settings), *open_inputs(reference, settings)])
+    grid, pairs = first.scene.image.grid, settings.point_pairs
+    check_lent_grid(first.scene.path, grid.shape)
+    landmarks = {scene.name: _landmarks(pairs, scene, grid) for scene in opened(others)} if pairs else {}
+    files = (*IMAGE_FILES, *CORRECTION_FILES)
+    return launch("coregister", partial(_recipe, landmarks), [first, *others], out, files, settings, options)

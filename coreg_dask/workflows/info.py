@@ -1,0 +1,168 @@
+"""The info command: how a file is understood."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
+from coreg_dask.geometry.outlines import Kind
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.io.rasters.dem import DEM_SUFFIXES, declared_datum
+from coreg_dask.io.rasters.labelled import is_zarr
+from coreg_dask.io.storage import archives, store
+from coreg_dask.io.tables.control_points import read_control_points
+from coreg_dask.io.vectors.map_kinds import Legend
+from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
+from coreg_dask.sensors.kompsat import Delivery, find_delivery, read_metadata
+from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.rpc_files import read_rpc
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.site.footprints import camera_of
+
+_RPC_SUFFIXES = (".txt", ".rpb", ".rpc", ".geom", ".xml")
+_UNKNOWN_CRS = 'ENGCRS["unknown",EDATUM[""],CS[Cartesian,2],AXIS["x",east],AXIS["y",north],LENGTHUNIT["metre",1]]'
+
+
+def _crs_name(crs: str | None) -> str | None:
+    if crs is None or crs == _UNKNOWN_CRS:
+        return None
+    authority = parse_crs(crs).to_authority()
+    return ":".join(authority) if authority else str(parse_crs(crs).name)
+
+
+def _extent(lonlat: np.ndarray) -> dict[str, float] | None:
+    lon, lat = lonlat.reshape(2, -1)
+    if not np.isfinite(lon + lat).all():
+        return None
+    lon = wrap_longitude(lon, lon[0])
+    west, east = wrap_longitude(np.array([lon.min(), lon.max()]), 0)
+    edges = {"west": west, "south": lat.min(), "east": east, "north": lat.max()}
+    return {side: round(float(value), 6) for side, value in edges.items()}
+
+
+def _camera(rpc: Rpc) -> dict[str, Any]:
+    incidence, azimuth = rpc.view_angles(rpc.image_offset)
+    corners = rpc.image_offset[:, None] + rpc.image_scale[:, None] * [[-1, -1, 1, 1], [-1, 1, -1, 1]]
+    return {
+        "type": "RPC",
+        "centre": dict(zip(("row", "col"), rpc.image_offset.tolist(), strict=True)),
+        "pixel_metres": round(rpc.pixel_metres(rpc.image_offset), 3),
+        "incidence": round(incidence, 2),
+        "azimuth": round(azimuth, 2),
+        "heights": [rpc.middle_height + side * abs(float(rpc.ground_scale[2])) for side in (-1, 1)],
+        "footprint": _extent(rpc.locate(corners, rpc.middle_height)),
+    }
+
+
+def _scene(scene: Scene) -> dict[str, Any]:
+    grid, bands = scene.image.grid, scene.all_bands.bands
+    described: dict[str, Any] = {
+        "type": "raw scene" if scene.rpc else "map-projected raster" if grid.crs else "picture without georeferencing",
+        "name": scene.name,
+        "sensor": scene.sensor,
+        "level": scene.level,
+        "acquired": scene.acquired and scene.acquired.isoformat(),
+        "size": {"width": grid.shape[1], "height": grid.shape[0]},
+        "bands": [name or f"band {i}" for i, name in enumerate(bands.names, 1)],
+        "ms_bands": [part.image.bands.names[0] for part in scene.ms] or None,
+        "dtype": bands.dtype,
+        "nodata": "nan" if bands.nodata != bands.nodata else bands.nodata,
+        "rpc_source": scene.rpc_source,
+        "crs": _crs_name(grid.crs),
+        "notes": list(scene.notes) or None,
+    }
+    if scene.rpc or grid.pixel_metres():
+        rpc, angles = scene.rpc, [angle and round(angle, 2) for angle in scene.view_angles]
+        rim = grid.window.lattice()
+        lonlat = rpc.locate(rim, rpc.middle_height) if rpc else grid.to_world(rim, WGS84)
+        metres = camera_of(scene).pixel_metres(grid.window.centre) if rpc else grid.pixel_metres()
+        described |= {
+            "pixel_metres": round(metres or 0, 3),
+            "incidence": angles[0],
+            "azimuth": angles[1],
+            "footprint": _extent(lonlat),
+        }
+    if grid.crs and not scene.rpc and len(bands) == 1 and archives.suffix(scene.path) in DEM_SUFFIXES:
+        datum, note = declared_datum("It", grid.crs)
+        described["datum_as_dem"] = (
+            datum if note is None or archives.suffix(scene.path) == ".hgt" else f"{datum}. {note}"
+        )
+    return described
+
+
+def _metadata_only(delivery: Delivery) -> dict[str, Any]:
+    acquired, incidence, azimuth = read_metadata(delivery)
+    rpcs = sorted(delivery.rpcs.values())
+    return {
+        "type": "Kompsat delivery without its images",
+        "name": delivery.product,
+        "sensor": delivery.sensor,
+        "level": delivery.level,
+        "acquired": acquired and acquired.isoformat(),
+        "incidence": incidence,
+        "azimuth": azimuth,
+        "rpc_files": [archives.stem(path) for path in rpcs],
+        "footprint": _camera(read_rpc(rpcs[0]))["footprint"] if rpcs else None,
+        "notes": None if delivery.is_raw else ["It is map-projected: its RPCs are not used as a sensor model."],
+    }
+
+
+def _map(path: str) -> dict[str, Any]:
+    import shapely
+
+    sheets, layers, corners = find_sheets([path]), [], []
+    query = MapQuery(Legend(), default_crs=_UNKNOWN_CRS)
+    for features in (features for sheet in sheets for features in read_sheet(sheet, query, set(Kind))):
+        known = features.metres[np.isfinite(features.metres)]
+        entry = {
+            "name": features.layer,
+            "kind": features.kind.label,
+            "features": len(features.geometries),
+            "crs": _crs_name(features.crs),
+        }
+        layers.append(entry | ({"metres": [float(known.min()), float(known.max())]} if known.size else {}))
+        if entry["crs"]:
+            corners.append(convert(shapely.total_bounds(features.geometries).reshape(2, 2).T, features.crs, WGS84))
+    notes = []
+    if len(corners) < len(layers):
+        notes.append("Some layers state no CRS; give it with --map-crs.")
+    if not layers:
+        notes.append("No layer was recognised; name them with --map-layers.")
+    footprint = _extent(np.hstack(corners)) if corners else None
+    return {"type": "map", "sheets": len(sheets), "layers": layers, "footprint": footprint, "notes": notes or None}
+
+
+def _points(path: str) -> dict[str, Any]:
+    points = read_control_points(path)
+    rows = np.vstack([points.positions[::-1], points.lonlat, points.heights]).T.round(9).tolist()
+    names = ("col", "row", "lon", "lat", "height")
+    return {
+        "type": "control points",
+        "points": [{n: v for n, v in zip(names, row, strict=True) if v == v} for row in rows],
+    }
+
+
+def _describe(path: str) -> dict[str, Any]:
+    if is_zarr(path):
+        return _scene(open_scene(path))
+    if delivery := find_delivery(path):
+        return _scene(open_scene(path)) if delivery.images else _metadata_only(delivery)
+    suffixes = {archives.suffix(name) for name in archives.list_files(path)}
+    if archives.suffix(path) in (".csv", ".tsv", ".points"):
+        return _points(path)
+    if archives.suffix(path) in (".geojson", ".json"):
+        try:
+            return _points(path)
+        except InputError:
+            return _map(path)
+    if suffixes & set(MAP_SUFFIXES):
+        return _map(path)
+    return _camera(read_rpc(path)) if archives.suffix(path) in _RPC_SUFFIXES else _scene(open_scene(path))
+
+
+def info(path: store.Location) -> dict[str, Any]:
+    """What a scene, delivery, DEM, map, RPC file or point table is taken to be. Unknowns are left out."""
+    return {key: value for key, value in _describe(store.resolve(path)).items() if value is not None}

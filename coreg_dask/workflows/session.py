@@ -1,0 +1,111 @@
+"""What surrounds every command that writes: the checks of its input, the lock, the runner and the scratch space."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from coreg_dask.coregistration.masks import is_polygons
+from coreg_dask.errors import InputError
+from coreg_dask.execution.cluster import connected
+from coreg_dask.execution.decoding import decoded_scene, is_callers_array
+from coreg_dask.execution.fingerprints import named_files
+from coreg_dask.execution.graph import Graph
+from coreg_dask.execution.lock import lock_folder, locked
+from coreg_dask.execution.nodes import Node
+from coreg_dask.execution.on_cluster import ClusterRunner
+from coreg_dask.execution.on_threads import ThreadRunner, single_threaded
+from coreg_dask.execution.plans import Value, Work
+from coreg_dask.execution.preflight import check_cluster
+from coreg_dask.execution.results import Results
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.io.rasters.opening import open_raster
+from coreg_dask.io.storage import archives, store
+from coreg_dask.io.vectors.maps import find_sheets
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Progress, Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def output_location(out: store.Location) -> str:
+    path = store.resolve(out)
+    if store.is_url(path) and not path.startswith("s3://"):
+        raise InputError(f"{path}: outputs go to a local path or to s3://; choose another --out.")
+    return path
+
+
+def check_named_files(settings: Settings) -> None:
+    """That they are there and within the limits, from listings and headers."""
+    for path in named_files(settings):
+        if not store.exists(archives.container_of(path)):
+            raise InputError(f"{path}: no such file or folder; check the path.")
+    find_sheets(settings.map)
+    for path in named_files(settings, ["mask"]):
+        if not is_polygons(path):
+            open_raster(path)
+
+
+@contextmanager
+def session(
+    output: str,
+    private: str,
+    settings: Settings,
+    client: Client | None,
+    progress: Progress | None = None,
+    job: str = "",
+) -> Iterator[Graph]:
+    """`private` is the hidden folder that belongs to `output`."""
+    scratch = store.join(private, "scratch")
+    with ExitStack() as stack:
+        claim = stack.enter_context(locked(lock_folder(private), output, job))
+        if client is None:
+            stack.enter_context(single_threaded())
+        store.remove(scratch)  # what a killed job left
+        # Tasks of a killed job may still be running, so this one keeps to a folder of its own.
+        workspace = Workspace(store.join(scratch, uuid.uuid4().hex[:8]), settings.tile_size)
+        runner = ClusterRunner(client, claim) if client else ThreadRunner(settings.workers, claim)
+        graph = Graph(runner, workspace, Results(store.join(private, "results")), claim, progress)
+        try:
+            yield graph
+        finally:
+            graph.close()
+            with suppress(OSError, InputError):  # the job's own error matters more
+                store.remove(scratch if store.exists(claim) else workspace.scratch)
+                store.remove_if_empty(scratch)
+
+
+def check_workers(client: Client | None, graph: Graph, output: str, scenes: Sequence[str], settings: Settings) -> None:
+    if client:
+        store.write_bytes(marker := graph.workspace.new_path("marker"), b"")
+        named = named_files(settings, ("map", "dem", "reference", "mask"))
+        files = [archives.container_of(path) for path in (*scenes, *named)]
+        check_cluster(client, [path for path in files if store.exists(path)], output, marker)
+
+
+@contextmanager
+def checked_session(
+    output: str, private: str, settings: Settings, options: Mapping[str, Any], scenes: Sequence[str] = ()
+) -> Iterator[Graph]:
+    """For a command that never leaves its client. `scenes` are the paths that the workers must see."""
+    with (
+        connected(settings, options.get("client")) as client,
+        session(output, private, settings, client, options.get("progress")) as graph,
+    ):
+        check_workers(client, graph, output, scenes, settings)
+        yield graph
+
+
+def within_reach(graph: Graph, scene: Scene) -> Scene:
+    """The caller's own arrays are stored once for a cluster, or every task would carry them."""
+    if isinstance(graph.runner, ClusterRunner) and any(is_callers_array(part.image) for part in scene.all_parts):
+        return graph.from_this_process("decode", partial(decoded_scene, graph.workspace, scene, True))
+    return scene
+
+
+def as_one_task(graph: Graph, name: str, function: Callable[..., Work[Value]], *arguments: Any) -> Value:
+    return graph.value(Node(name, function, arguments))

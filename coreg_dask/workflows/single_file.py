@@ -1,0 +1,125 @@
+"""The commands whose output is one raster: ortho and dem."""
+
+from __future__ import annotations
+
+import posixpath
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+from coreg_dask.errors import CoregWarning, InputError
+from coreg_dask.execution.decoding import decoded_scene
+from coreg_dask.execution.fingerprints import fingerprint, named_files, of_option, of_scene, resolved
+from coreg_dask.execution.plans import Work
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.io.storage import gdal, store
+from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, PRIVATE
+from coreg_dask.options import DemOptions, OrthoOptions, Paths, settings_for
+from coreg_dask.products.cog.writing import write_raster
+from coreg_dask.products.images import delivered_bands, resampled
+from coreg_dask.sensors.opening import Image, open_scene
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Settings
+from coreg_dask.site.footprints import camera_of
+from coreg_dask.site.grid import check_grid, common_grid
+from coreg_dask.site.placement import ortho_views
+from coreg_dask.site.terrain import check_heights, find_heights
+from coreg_dask.workflows.fitting import GRID, HEIGHTS
+from coreg_dask.workflows.session import as_one_task, check_named_files, checked_session, output_location, within_reach
+
+_REVISION = 1
+
+
+@dataclass(frozen=True)
+class _Made:
+    raster: Raster
+    bands: Bands
+    notes: Sequence[str] = ()
+
+
+def _own_tags(path: str, inputs: Sequence[str]) -> dict[str, str]:
+    """Of a file that an earlier run wrote. Any other file at `path` is refused."""
+    if not store.exists(path):
+        return {}
+    with suppress(InputError), gdal.opened(path) as dataset:
+        if FINGERPRINT_TAG in dataset.tags() and path not in inputs:
+            return dict(dataset.tags())
+    raise InputError(
+        f"{path}: exists and is not this command's own output, so it is not overwritten; choose another --out."
+    )
+
+
+async def _write(
+    workspace: Workspace, path: str, mark: str, make: Callable[..., Work[_Made]], *inputs: Any
+) -> dict[str, str]:
+    made = await make(workspace, *inputs)
+    tags = {FINGERPRINT_TAG: mark, NOTES_TAG: "\n".join(made.notes)}
+    await write_raster(workspace, made.raster, made.bands, path, metadata=tags)
+    return tags
+
+
+def _write_once(
+    out: store.Location,
+    settings: Settings,
+    options: Mapping[str, Any],
+    make: Callable[..., Work[_Made]],
+    *scenes: Scene,
+) -> str:
+    path, settings, paths = output_location(out), resolved(settings), [scene.path for scene in scenes]
+    if not path.lower().endswith((".tif", ".tiff")):
+        raise InputError(f"{path}: the output is a GeoTIFF; give --out a name that ends in .tif.")
+    check_named_files(settings)
+    marks = [of_option(settings, name, ignored=path) for name in (*HEIGHTS, *GRID, "resampling")]
+    mark, tags = (
+        fingerprint(_REVISION, list(map(of_scene, scenes)), marks),
+        _own_tags(path, [*paths, *named_files(settings)]),
+    )
+    if tags.get(FINGERPRINT_TAG) != mark:
+        private = store.join(posixpath.dirname(path), f"{PRIVATE}-{posixpath.basename(path)}")
+        try:
+            with checked_session(path, private, settings, options, paths) as graph:
+                inputs = [within_reach(graph, scene) for scene in scenes]
+                tags = as_one_task(graph, "image", _write, path, mark, make, settings, *inputs)
+        finally:
+            if not store.sizes(private):  # else it holds another job's lock
+                store.remove(private)
+    for note in tags.get(NOTES_TAG, "").splitlines():
+        warnings.warn(note, CoregWarning, stacklevel=3)
+    return path
+
+
+async def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene) -> _Made:
+    heights = await find_heights(workspace, scene, settings)
+    rpc, terrain = camera_of(scene), heights.terrain()
+    grid, readable = common_grid(scene, rpc, terrain, settings), await decoded_scene(workspace, replace(scene, ms=()))
+    views = ortho_views(readable, readable.parts, rpc, terrain, grid)
+    return _Made(resampled(views, settings.resampling), delivered_bands(scene.parts), [*scene.notes, *heights.notes])
+
+
+def ortho(scene: Image, out: store.Location, **options: Unpack[OrthoOptions]) -> str:
+    """Orthorectify a scene over a `dem` or at a `height`, as a COG. Returns its path."""
+    settings = settings_for("ortho", options)
+    opened = open_scene(scene, settings.rpc, whole_delivery=False)
+    check_grid(opened, settings)
+    check_heights(opened, settings)
+    return _write_once(out, settings, options, _orthorectified, opened)
+
+
+async def _interpolated(workspace: Workspace, settings: Settings) -> _Made:
+    from coreg_dask.site.contour_dem import contour_dem  # slow to import
+
+    heights = await contour_dem(workspace, settings)
+    if heights is None:
+        raise InputError(
+            f"{', '.join(settings.map)}: has no contours or spot heights; "
+            "name them with --map-layers and --height-field."
+        )
+    return _Made(heights, heights.bands)
+
+
+def dem(map: Paths, out: store.Location, **options: Unpack[DemOptions]) -> str:
+    """Interpolate a map's contours and spot heights to a COG, in the map's own datum. Returns its path."""
+    return _write_once(out, settings_for("dem", options, map=map), options, _interpolated)
