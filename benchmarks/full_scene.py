@@ -18,8 +18,7 @@ from benchmarks.inputs import Inputs
 from benchmarks.measuring import Cost, copy_floor, measure
 
 FULL_SCENE = (22_376, 24_060)
-TILED_PASSES = ("pyramid", "match overviews", "match", "write")
-_ONE_TASK_STAGES = ("coarse search", "previews", "write tie points", "draw the report")
+_SERIES_SIDE, _LEAST_SERIES_SIDE = 3600, 500  # so that thirty dates take minutes, and a scene still shows its map
 _COMMAND = (sys.executable, "-m", "coreg_dask")
 
 
@@ -31,11 +30,13 @@ def _print_growth(full: Cost, tenth: Cost) -> None:
 class Benchmark:
     """Each public method is a part that can be chosen on the command line."""
 
-    def __init__(self, folder: Path, fraction: float, arosics: str | None) -> None:
+    def __init__(self, folder: Path, fraction: float, arosics: str | None, most_dates: int) -> None:
+        self.most_dates, side = most_dates, max(round(_SERIES_SIDE * fraction), _LEAST_SERIES_SIDE)
         self.folder, self.arosics, self.out = folder, arosics, folder / "out"
         self.full, self.tenth = (
             self._inputs(*(round(n * f) for n in FULL_SCENE)) for f in (fraction, fraction / 10**0.5)
         )
+        self.series = self._inputs(side, side)
 
     def _inputs(self, rows: int, cols: int) -> Inputs:
         return Inputs(self.folder / f"{cols}x{rows}", (rows, cols))
@@ -75,15 +76,13 @@ class Benchmark:
     def coregister(self) -> None:
         floor, cost = self._pair_floor, self._job("coregister", *self.full.pair, "--workers", 2)
         self._row("coregister", cost, floor, errors.of_coregister(self.full, self.out), stages=True)
-        two, tenth = self._stages(), self._job("coregister", *self.tenth.pair, "--workers", 2)
+        tenth, alone = (
+            self._job("coregister", *inputs.pair, "--workers", workers)
+            for inputs, workers in ((self.tenth, 2), (self.full, 1))
+        )
         _print_growth(cost, tenth)
-        alone, one = self._job("coregister", *self.full.pair, "--workers", 1), self._stages()
-        gain = sum(one[stage] for stage in TILED_PASSES) / sum(two[stage] for stage in TILED_PASSES)
-        print(f"    two workers on the tiled passes: × {gain:.2f}")
-        parallel = sum(seconds for stage, seconds in one.items() if stage not in _ONE_TASK_STAGES)
-        serial = alone.seconds - parallel
-        predicted = ", ".join(f"{serial + parallel / workers:.1f} s on {workers}" for workers in (16, 64))
-        print(f"    one worker: {alone.seconds:.1f} s, of which {serial:.1f} s serial; predicted {predicted}")
+        print(f"    two workers, whole job: × {alone.seconds / cost.seconds:.2f}")
+        self._row("    on one worker", alone, floor, stages=True)
 
     def ortho(self) -> None:
         floor, cost = self._scene_floor, self._ortho(self.full)
@@ -106,6 +105,18 @@ class Benchmark:
         floor, cost = self._scene_floor, self._job("run", *scenes, "--map", sheets)
         self._row("run, five scenes", cost, floor, errors.of_run(self.full, self.out), stages=True)
         print(f"    report.html: {(self.out / 'report.html').stat().st_size / 1e6:.1f} MB")
+
+    def dates(self) -> None:
+        (scenes, sheets), costs = self.series.series(self.most_dates), []
+        for count in (3, self.most_dates):
+            shutil.rmtree(self.out, ignore_errors=True)
+            words = [*_COMMAND, "run", *scenes[:count], "--map", sheets, "--out", self.out]
+            costs.append(cost := measure(words, self.out / ".coreg-dask/scratch"))
+            print(
+                f"run, {count} dates: {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB, {cost.scratch_gb * 1000:.0f} MB of scratch"
+            )
+        few, many = costs
+        print(f"    memory × {many.peak_gb / few.peak_gb:.2f}, scratch × {many.scratch_gb / few.scratch_gb:.2f}")
 
     def graphs(self) -> None:
         full = self.full
@@ -155,8 +166,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--folder", type=Path, default=Path(tempfile.gettempdir(), "coreg-dask-benchmark"), help="needs 25 GB"
     )
     parser.add_argument("--arosics", metavar="PYTHON", help="the interpreter of an environment that has AROSICS")
+    parser.add_argument("--dates", type=int, default=30, help="of the long series, which is compared with three")
     options = parser.parse_args(arguments)
-    benchmark = Benchmark(options.folder, options.fraction, options.arosics)
+    benchmark = Benchmark(options.folder, options.fraction, options.arosics, options.dates)
     for part in options.parts:
         getattr(benchmark, part)()
         sys.stdout.flush()

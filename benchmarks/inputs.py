@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,11 @@ class Inputs:
     @cached_property
     def scenes_and_map(self) -> tuple[list[str], str]:
         return write_inputs(str(self.folder / "raw"), TOWN, self.views, {})
+
+    def series(self, dates: int) -> tuple[list[str], str]:
+        """Raw scenes that take the five views in turn, and their map."""
+        views = {f"date_{date:02}": camera for date, camera in zip(range(dates), cycle(self.views.values()))}
+        return write_inputs(str(self.folder / "series"), TOWN, views, {})
 
     @property
     def dem(self) -> Path:

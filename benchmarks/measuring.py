@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import tempfile
 import time
@@ -19,21 +20,32 @@ from rasterio.windows import Window
 class Cost:
     seconds: float
     peak_gb: float
+    scratch_gb: float = 0.0
 
 
-def measure(words: Sequence[object]) -> Cost:
-    """Memory is the sum of the resident sets of the process and all its children."""
+def _bytes_under(folder: Path) -> int:
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                total += os.path.getsize(os.path.join(parent, name))
+    return total
+
+
+def measure(words: Sequence[object], scratch: Path | None = None) -> Cost:
+    """Memory is the sum of the resident sets of the process and all its children. Both it and `scratch` at their peak."""
     with tempfile.TemporaryFile("w+") as log:
-        started, peak = time.perf_counter(), 0
+        started, peak, disk = time.perf_counter(), 0, 0
         process = psutil.Popen([str(word) for word in words], stdout=log, stderr=log)
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
+            disk = max(disk, _bytes_under(scratch)) if scratch else 0
             time.sleep(0.05)
         if process.returncode:
             log.seek(0)
             raise subprocess.SubprocessError(f"{words[0]} failed: {log.read()[-2000:]}")
-    return Cost(time.perf_counter() - started, peak / 1e9)
+    return Cost(time.perf_counter() - started, peak / 1e9, disk / 1e9)
 
 
 def copy_floor(inputs: Sequence[Path | str], folder: Path) -> float:

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
-from support import placed, town, true_dem
+from support import placed, shifted, town, true_dem
 
 import coreg_dask
 from coreg_dask.execution.workspace import Workspace
@@ -52,3 +52,27 @@ def pair(tmp_path_factory):
     reference = placed(folder / "reference.tif", town(shape))
     sensed = placed(folder / "sensed.tif", town(shape, 4, warp))
     return SimpleNamespace(reference=reference, sensed=sensed, shape=shape, warp=warp)
+
+
+@pytest.fixture
+def job(tmp_path):
+    """Runs coregister on a.tif and the named files; returns the stages that had work."""
+    placed(tmp_path / "a.tif", ground := town((256, 256)))
+    for name, shift in (("b", 2.5), ("c", -4.0)):
+        placed(tmp_path / f"{name}.tif", shifted(ground, shift, 0))
+
+    def run(names="b", progress=None, **options):
+        stages = set()
+        sensed, watch = [tmp_path / f"{name}.tif" for name in names], progress or (lambda stage, *_: stages.add(stage))
+        coreg_dask.coregister(
+            tmp_path / "a.tif", sensed, tmp_path / "out", progress=watch, **{"format": "both"} | options
+        )
+        return stages
+
+    return run
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """For tests of many small jobs that never look at the report's figures, which take most of such a job's time."""
+    monkeypatch.setattr("coreg_dask.products.report.drawings._panels", lambda subject: [])

@@ -153,3 +153,7 @@ def coast(land, seed, shore, wavelength, tide=0.0):
     seaward = cols - shore - tide - 20 * np.sin(rows / 70)
     sea = 0.3 * swell / swell.std() + rng.normal(0, 0.06, land.shape) + 3 * np.exp(-(((seaward - 12) / 5) ** 2))
     return np.where(seaward < 0, land, land.mean() + land.std() * (sea - 1.5))
+
+
+def stamps(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}

@@ -71,6 +71,8 @@ def test_a_job_shows_its_stages_and_its_verdict(cli, pair, tmp_path):
         ("ortho {raw} --height 5 --rpc {text} --out {out}.tif", "holds no RPC"),
         ("ortho {raw} --dem {a} --out {out}.tif", "covers the scene"),
         ("assess {out}", "report.json: is missing"),
+        ("status {out}", "holds no job"),
+        ("coregister {a} {b} --out {out} --detach", "--detach needs a cluster"),
         ("info {out}", "no such file"),
     ],
 )
@@ -85,7 +87,7 @@ def test_bad_input_ends_with_one_sentence_and_status_2(cli, pair, site, tmp_path
         "out": tmp_path / "out",
     }
     status, _, err = cli(
-        *(word.format(**names) for word in words.split()), *["--quiet"] * (not words.startswith("info"))
+        *(word.format(**names) for word in words.split()), *["--quiet"] * (not words.startswith(("info", "status")))
     )
     assert status == 2
     assert len(err.splitlines()) == 1 and cause in err and "secret" not in err
@@ -131,3 +133,16 @@ def test_info_says_how_files_were_understood(cli, site):
     assert scene["footprint"]["west"] < 127.39 < scene["footprint"]["east"]
     assert "kind contours" in cli("info", site.map)[1]
     assert "EGM96" in cli("info", site.heights["dem"])[1]
+
+
+def test_status_says_what_became_of_each_date(cli, finished, site):
+    assert cli("status", finished)[1].split()[:3] == ["finished", site.names[0], "finished"]
+    assert [date["state"] for date in json.loads(cli("status", finished, "--json")[1])["dates"]] == ["finished"] * 3
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_status_follows_a_running_job(cli, job, tmp_path, monkeypatch):
+    monkeypatch.setattr("coreg_dask.workflows.progress._LEAST_SECONDS", 0)
+    seen = set()
+    job("bc", workers=1, progress=lambda *_: seen.add(" ".join(cli("status", tmp_path / "out")[1].split())))
+    assert "running a waiting b running observations (match 1/2) c waiting" in seen

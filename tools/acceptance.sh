@@ -11,6 +11,7 @@ maps() {
   check maps.py
   check maps.py --chain
   check realmaps.py
+  check everyday.py keep
 }
 pairs() {
   check pairs.py

@@ -22,7 +22,7 @@ from coreg_dask.errors import CoregError, CoregWarning, InputError
 from coreg_dask.options import option_fields
 from coreg_dask.settings import Settings
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:

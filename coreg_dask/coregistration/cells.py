@@ -18,8 +18,8 @@ from coreg_dask.matching.dense import CellMatches
 
 # Scores are in standard deviations of chance. The best of a few dozen shifts is about 2 by luck alone.
 CLEAR_SCORE = 5.0
-_LEAST_SCORE = 2.2
-_LEAST_REGION_SCORE = 2.5
+_LEAST_SCORE = 2.2  # just above that luck
+_LEAST_REGION_SCORE = 2.5  # a mean of 49 cells, which luck keeps near 2
 _LEAST_COMPANY = 0.1  # islands of matches in changed ground are all edge, and must still count
 # The variance of the decoys is 0.5 to 1.5 on most land, and 2 to 20 on swell. Its root would mend one cell's score; the
 # rest of the power is for the neighbours, which a long swell makes lucky together.

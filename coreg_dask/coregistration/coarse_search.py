@@ -15,8 +15,8 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.matching.coarse import find_similarities
 
-_AREA = 450**2  # one task then tries every shift in a tenth of a second
-_LEAST_LEAD = 2.2  # over the best rival; the repeats of a pattern come within a factor of two of each other
+_AREA = 450**2  # small enough for one task to try every shift
+_LEAST_LEAD = 2.2  # over the best rival; the repeats of a pattern score about alike
 _FAINT = 0.2  # evidence that is little more than chance
 _RIVAL_PX = 600  # beyond this from the best, a look-alike is outvoted by the georeferencing
 

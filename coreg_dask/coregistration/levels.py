@@ -12,7 +12,7 @@ from coreg_dask.geometry.window import Window
 OVERVIEW_FACTOR = 4  # the level that is kept in Zarr; coarser ones are made from it
 _TOP_AREA = 300**2  # below that of the coarse search, so that its error is within the first search
 _LEAST_SIDE = 24  # a cell and its search
-_COARSE_CELLS, _FINE_CELLS = 40_000, 150_000  # a full scene then has cells of 64 px, and a fit takes about a second
+_COARSE_CELLS, _FINE_CELLS = 40_000, 150_000  # a full scene then has cells of 64 px, and the fits stay small
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,8 @@ async def _transient(function: Callable[..., Work[Any]], workspace: Workspace, a
 
 
 async def _stored(results: Results, fingerprint: str, start: Callable[[], Work[Any]]) -> Receipt:
+    if receipt := results.receipt(fingerprint):  # its worker died before it could say so
+        return receipt
     store.remove(results.folder_of(fingerprint))  # what an earlier attempt left
     value = await start()
     await carried_out([])  # an ended job stops here, since it may have read scratch files that were being deleted

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
 from coreg_dask.errors import InputError
-from coreg_dask.execution.on_threads import drive_alone
+from coreg_dask.execution.on_threads import ThreadRunner
 from coreg_dask.execution.plans import Plan, as_task, task_keys
 from coreg_dask.execution.runners import Advance, Driven, Report, Round, Start, drive, require_claim
 from coreg_dask.io.storage import store
@@ -105,11 +105,23 @@ def _reporter(client: Client, topic: str, task: int) -> Report:
 
 
 def _drive_on_worker(scheduler: str, topic: str, claim: str | None, task: int, name: str, start: Start) -> Driven:
-    require_claim(claim)
-    with own_client(scheduler) as client:
-        if client is None:
-            return drive_alone(name, start, 1, claim)
-        compute = partial(_compute_on_cluster, client, claim, _reporter(client, topic, task))
+    """It keeps its thread until it has a plan, so that work without any counts against the worker's threads."""
+    with ExitStack() as stack:
+
+        @cache
+        def computer() -> Callable[[list[Plan]], Any]:
+            if client := stack.enter_context(own_client(scheduler)):
+                return partial(_compute_on_cluster, client, claim, _reporter(client, topic, task))
+            stack.callback((alone := ThreadRunner(1, claim)).stop, [])
+            return partial(alone.compute, lambda *_: None)
+
+        def compute(plans: list[Plan]) -> Any:
+            if plans:
+                return computer()(plans)
+            require_claim(claim)
+            return []
+
+        require_claim(claim)
         return drive(name, start(), lambda resume: resume(), compute)
 
 

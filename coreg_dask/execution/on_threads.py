@@ -56,7 +56,7 @@ class ThreadRunner:
         if self._stopped.is_set():
             raise futures.CancelledError
 
-    def _compute(self, report: Report, plans: list[Plan]) -> Any:
+    def compute(self, report: Report, plans: list[Plan]) -> Any:
         round_, started = Round(plans, report), []
 
         def submit(*arguments: Any) -> futures.Future[Any]:
@@ -74,7 +74,7 @@ class ThreadRunner:
         return [list(values) for values in results]
 
     def drive(self, name: str, start: Start, report: Report) -> Driven:
-        return drive(name, start(), lambda resume: self._pool.submit(resume).result(), partial(self._compute, report))
+        return drive(name, start(), lambda resume: self._pool.submit(resume).result(), partial(self.compute, report))
 
     def submit(self, task: int, name: str, start: Start) -> Any:
         future = self._drivers.submit(self.drive, name, start, partial(self._report, task))
@@ -90,14 +90,10 @@ class ThreadRunner:
         self._pool.shutdown()
 
 
-def drive_alone(name: str, start: Start, workers: int | None, claim: str | None = None) -> Driven:
-    runner = ThreadRunner(workers, claim)
-    try:
-        return runner.drive(name, start, lambda *_: None)
-    finally:
-        runner.stop([])
-
-
 def run_here(work: Work[Value], workers: int | None = None) -> Value:
     """Outside any job."""
-    return drive_alone("", lambda: work, workers).value
+    runner = ThreadRunner(workers)
+    try:
+        return runner.drive("", lambda: work, lambda *_: None).value
+    finally:
+        runner.stop([])

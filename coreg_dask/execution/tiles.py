@@ -9,7 +9,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
 
-_BAND_TILES = 4
+_BAND_TILES = 4  # rows of tiles whose shared blocks fit in the block cache
 
 
 def neighbourhoods(windows: list[Window], tile_size: int) -> list[list[Window]]:

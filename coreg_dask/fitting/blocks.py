@@ -11,8 +11,8 @@ from coreg_dask.fitting.kriging import Kriged, Prior, error_variance, krige
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.window import Window
 
-_BLOCK_CELLS = 124
-_OVERLAP_CELLS = 10
+_BLOCK_CELLS = 124  # with its overlap and padding, a side whose cosine transform is quick
+_OVERLAP_CELLS = 10  # more than the short waves reach, which are all that differ between blocks
 
 
 @dataclass(frozen=True, eq=False)

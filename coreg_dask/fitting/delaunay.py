@@ -12,11 +12,11 @@ from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.tiepoints import Mesh, Status, TiePoints
 from coreg_dask.geometry.window import Window
 
-_NEIGHBOURS = 8
-_NEIGHBOUR_SIGMAS, _LEAST_MISS_PX = 3.5, 1.5
+_NEIGHBOURS = 8  # the ring around a point of a lattice
+_NEIGHBOUR_SIGMAS, _LEAST_MISS_PX = 3.5, 1.5  # chance passes the first once in 450; less than the second may be real
 _USUAL_STRAIN = 0.01  # pixels per pixel; far neighbours may differ more
 _RIM_PX = 32  # the mesh reaches past the image, to cover the last nodes of a field
-_LEAST_AREA_RATIO = 0.2
+_LEAST_AREA_RATIO = 0.2  # no terrain squeezes the ground so much, but a wrong point does
 
 
 @dataclass(frozen=True, eq=False)

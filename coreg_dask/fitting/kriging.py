@@ -28,12 +28,12 @@ _WAVES = (
 # px². A shore or a quay along the rows would pass for far more, and that would send waves out over the water.
 _MOST_JITTER = 1.0
 _PAD = 6  # empty cells around the data, which free the field's slope at its border
-_STEPS = 30
-_PROBES = 2
+_STEPS = 30  # of conjugate gradients at most, which bounds the time of a round
+_PROBES = 2  # random vectors for a trace; each has thousands of cells, so few are enough
 _DRAWS = 6  # of both axes, which gives a standard deviation to a fifth
 _CAUTION = 1.3  # robust weights hide part of the scatter, and the noise would be learnt too low
-_REJECT_CHI2 = 40.0
-_TAIL_CHI2 = 6.0
+_REJECT_CHI2 = 40.0  # over six standard deviations: another surface, not a noisy match
+_TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from coreg_dask.settings import Model
 
 _FOLDS = ((0, 0), (2, 2), (0, 2), (2, 0), (1, 1), (3, 3))
 _FOLD_PERIOD = 4  # windows between the held-out points of one fold
-_MOST_NODES = 1_000_000
+_MOST_NODES = 1_000_000  # 8 MB, which travel with every tile that is resampled
 
 
 def split_for_checking(points: TiePoints) -> list[tuple[Array, Array]]:

@@ -12,8 +12,8 @@ from coreg_dask.geometry.tiepoints import Status, TiePoints
 
 DEGREES = {"shift": 0, "affine": 1, "poly2": 2, "poly3": 3}
 _OUTLIER_SIGMAS = 3.4  # of a two-dimensional miss; as rare as three sigmas in one dimension
-_SAMPLES = 200
-_MOST_VOTERS = 2000
+_SAMPLES = 200  # finds three good points all but surely, even where a third are good
+_MOST_VOTERS = 2000  # they give a sample's share of inliers to a hundredth
 
 
 def term_count(degree: int) -> int:

@@ -13,7 +13,7 @@ from coreg_dask.geometry.arrays import Array, Positions, Shape, Single
 from coreg_dask.imaging.jit import compiled
 
 _STIFF_METRES = 30.0  # the plate is stiff over shorter distances and a membrane over longer ones
-_GHOST = 2
+_GHOST = 2  # cells beyond the rim, as far as the stencil reaches
 
 
 @compiled

@@ -14,7 +14,7 @@ from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import TiePoints
 
-_BLUR_CELLS = 8.0
+_BLUR_CELLS = 8.0  # wide enough to leave the short waves to the kriging
 _LEAST_DENSITY = 0.02  # of matches; below it, their local mean fades out
 _USUAL_SLOPE = 0.005  # px per px; terrain and jitter bend a field by up to this, a turned picture by far more
 _SHARED_CELLS = 9  # matches that share pixels, and so their errors

@@ -16,9 +16,9 @@ from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
 from coreg_dask.geometry.window import Window
 
 Heights = Array | float
-_NEWTON_STEPS = 30
-_CONVERGED_PX = 1e-6
-_RIDGE = 1e-6
+_NEWTON_STEPS = 30  # a handful suffice wherever there is a solution
+_CONVERGED_PX = 1e-6  # far below the resampler's step, and above rounding
+_RIDGE = 1e-6  # keeps a refit's poorly fixed terms at their old values, and moves nothing else
 
 
 def _terms(v: Array, u: Array, w: Array) -> Array:

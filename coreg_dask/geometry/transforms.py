@@ -11,7 +11,7 @@ from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
 
 Transform = Callable[[Positions], Positions]
-_SLOPE_STEPS = 4
+_SLOPE_STEPS = 4  # covers a tile's halo, without letting a slope run on over empty ground
 
 
 def interpolate(values: Array, positions: Positions | Sequence[Array], *, extend: bool = False) -> Array:

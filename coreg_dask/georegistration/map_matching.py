@@ -29,8 +29,8 @@ _EXACT_PX = 1.5
 _LEAST_EXACT_WINDOWS = 4  # fewer agree by luck
 _ROAD_METRES = (4, 5, 6, 7, 8, 9, 10.5, 12, 14)  # tried where the papers' methods need a width
 _LEAST_COUNT_RADIUS = 48  # counts have a broad trend, which needs this many shifts to show
-_SAME_PEAK_METRES, _SAME_PEAK_PX = 4.0, 4.0
-_LAYERS_AGREE_PX = 3.0
+_SAME_PEAK_METRES, _SAME_PEAK_PX = 4.0, 4.0  # twice a traced map's error, and a peak's width in coarse pixels
+_LAYERS_AGREE_PX = 3.0  # each count's peak is a whole pixel, so less may be rounding
 _SECOND_OFFSET = "A second offset fits the map almost as well; look at the overlay before relying on this one."
 
 

@@ -21,10 +21,10 @@ from coreg_dask.io.vectors.segment_store import read_segments
 from coreg_dask.matching.map_fit import Cue, draw_templates, fit_surfaces, soft_edges
 from coreg_dask.site.map_reading import MapSegments
 
-WINDOW_SIDE = 500
-_SMALLEST_SIDE = 160
-_LEAST_MAP_PIXELS = 60
-_TALLEST_METRES = 300
+WINDOW_SIDE = 500  # several blocks of a town, over which the bias does not change
+_SMALLEST_SIDE = 160  # less would often hold a single straight road
+_LEAST_MAP_PIXELS = 60  # about the outline of one house
+_TALLEST_METRES = 300  # roofs up to this height are found when they lean into a window
 _REACH_PX = 96  # a segment that starts further from a window does not enter it
 
 

@@ -14,7 +14,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands, Raster, blank
 
 KERNEL = np.array([1, 4, 6, 4, 1], np.float32) / 16
-_PIECE = 1024
+_PIECE = 1024  # it reads twice that side, which is a default tile
 
 
 @dataclass(frozen=True)

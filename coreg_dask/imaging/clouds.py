@@ -16,10 +16,10 @@ from coreg_dask.imaging.thresholds import otsu
 
 _GROWTH = 1  # blocks
 _LEAST_CONTRAST = 4.0  # in standard deviations of the darker class; a cloudless town has about 3
-_LEAST_SHARE = 0.005
+_LEAST_SHARE = 0.005  # of the image; a smaller bright patch cannot outvote the ground
 # Soft cloud brightens the darker class too. Solidity is the share of a class that is not its rim.
 _SOFT_CONTRAST, _SOFT_SOLIDITY, _THIN_SOLIDITY = 2.5, 0.6, 0.4
-_LINE_SOLIDITY = 0.28
+_LINE_SOLIDITY = 0.28  # a class with fewer inner pixels is lines, such as streets, and not areas
 
 
 class Likeness(IntEnum):

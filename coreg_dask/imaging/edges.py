@@ -11,8 +11,8 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array, Shape, Single
 from coreg_dask.imaging.jit import compiled
 
-CANNY_HALO = 5
-_STRONG_QUANTILE = 0.75
+CANNY_HALO = 5  # the reach of its blur, its gradient and its thinning
+_STRONG_QUANTILE = 0.75  # thresholds follow each window's own contrast, so haze costs no edges
 _STRONG = 400  # the strong threshold after scaling to int16; leaves room for edges 80 times stronger
 
 

@@ -16,8 +16,8 @@ from coreg_dask.imaging.raster import Bands, Raster, blank
 
 # Anything else is a void marker, declared or not.
 LOWEST_GROUND, HIGHEST_GROUND = -500, 9000
-_BLEND_SIGMAS = (8.0, 2.0, 0.7)
-_BLEND_HALO = 48
+_BLEND_SIGMAS = (8.0, 2.0, 0.7)  # in cells, from broad to fine, so that a filled void meets its rim without a step
+_BLEND_HALO = 48  # four times their sum, and a little more
 
 
 def stretched(values: Array, scale: Array | float, shift: float, window: Window) -> Array:

@@ -14,7 +14,7 @@ from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.imaging.jit import compiled
 
 SIGNED, SQUARED = slice(0, 2), slice(2, 4)
-GRADIENT_HALO = 2
+GRADIENT_HALO = 2  # the reach of the gradient's filter
 _REACH = 7  # of the neighbourhood whose contrast counts
 HALO = GRADIENT_HALO + _REACH
 _LOCAL_GAIN, _SCENE_SHARE = np.float32(0.6 / (2 * _REACH + 1) ** 2), 0.15

@@ -14,7 +14,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands, Raster
 from coreg_dask.imaging.thresholds import mixture_threshold
 
-SIGMA, K = 1.6, 2.0
+SIGMA, K = 1.6, 2.0  # those of Han and Oh (2018)
 
 
 def dog_halo(sigma: float = SIGMA, k: float = K) -> int:

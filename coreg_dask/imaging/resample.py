@@ -17,11 +17,11 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.imaging.jit import compiled
 from coreg_dask.settings import Resampling
 
-FRACTION_BITS = 10
+FRACTION_BITS = 10  # a thousandth of a pixel, which leaves 21 bits for a position
 UNIT = 1 << FRACTION_BITS
 NOWHERE = -(2**30)  # a fixed-point position outside every image
 MARGIN = 6  # pixels to supply around the positions; nearer the array's edge, sampling is bilinear
-_LANES = 8
+_LANES = 8  # the taps, rounded up to a vector register
 _TAPS, _BEFORE = 6, 2
 
 

@@ -14,8 +14,8 @@ from coreg_dask.geometry.transforms import interpolate
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import InMemory, Raster
 
-_PATCH_CELLS = 1024
-_BISECTIONS = 24
+_PATCH_CELLS = 1024  # 4 MB of heights in one read
+_BISECTIONS = 24  # a millimetre in the greatest range of heights
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array
 
-_BINS = 256
+_BINS = 256  # a threshold then moves in steps far smaller than either class's spread
 
 
 def _histogram(values: Array) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.matching import peaks
 
-COARSE_STEP = 5
-_CANDIDATES = 5
+COARSE_STEP = 5  # shifts between the samples of the first stage; a peak is about as wide
+_CANDIDATES = 5  # the coarse stage blurs, so its best need not hold the best shift
 
 
 def two_stage_peak(counts: Array) -> Array:

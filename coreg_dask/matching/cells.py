@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.imaging.jit import compiled
 
-_LANES = 16
+_LANES = 16  # floats in the widest vector register
 
 
 @intrinsic

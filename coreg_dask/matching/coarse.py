@@ -17,11 +17,11 @@ from coreg_dask.matching import peaks
 from coreg_dask.matching.correlation import correlate_spectra, local_maxima, spectra
 
 _CLEAR_SIGMAS = 9.0  # a peak this high needs no search over rotation and scale
-_SEARCH_AREA = 200**2
+_SEARCH_AREA = 200**2  # every rotation and scale is tried on it, so it must be small
 _ANGLE_STEP, _SCALE_STEP = np.radians(3), 0.05
 _ANGLES, _LOG_SCALES = _ANGLE_STEP * np.arange(-6, 7), _SCALE_STEP * np.arange(-7, 8)
-_SAFE_LEAD = 1.6
-_CONTENDERS = 6
+_SAFE_LEAD = 1.6  # a peak that leads by less may be luck, so finer detail decides
+_CONTENDERS = 6  # each costs a pass over an overview
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.matching import peaks
 from coreg_dask.matching.correlation import correlate
 
-F_THRESHOLD = 2.0
+F_THRESHOLD = 2.0  # it only rules out flat ground, since each bucket gives just its strongest corner
 _MASK = 5  # side of the F-test's mask: two areas of 2 × 5 pixels, either side of the centre line
 HALF_WINDOW, HALF_SEARCH = 5, 15  # 11 × 11 in 31 × 31, the odd size nearest the paper's 30 × 30
-_LEAST_CORRELATION = 0.6
+_LEAST_CORRELATION = 0.6  # below it, the windows share less than a third of their variance
 
 
 def principal_weights(samples: Array) -> tuple[float, ...]:

@@ -17,11 +17,11 @@ from coreg_dask.imaging.orientation import HALO, SIGNED, SQUARED, orientation_pa
 from coreg_dask.matching import peaks
 from coreg_dask.matching.cells import cell_sums, decoy_sums, self_sums
 
-_LEAST_VALID_SHARE = 0.15
-_BACK_MATCH_PX = 1.0
-_SIGNED_GAIN = 1.5
+_LEAST_VALID_SHARE = 0.15  # of a cell; low, so that the strips between gaps still count
+_BACK_MATCH_PX = 1.0  # both directions find the same peak to well within a pixel, if there is one
+_SIGNED_GAIN = 1.5  # where contrast keeps its sign, that surface is the sharper and so counts more
 _SAMPLE_PIXELS = 4  # about this many pixels of a sharp image hold one independent sample
-_TINY = 1e-9
+_TINY = 1e-9  # only keeps a blank cell from dividing by zero
 
 
 def margin(radius: int) -> int:

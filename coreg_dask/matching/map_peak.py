@@ -23,8 +23,8 @@ from coreg_dask.matching.map_fit import Cue, without_trend
 _LEAST_MARGIN, _MARGIN_TAIL = 1.6, 0.09
 # A pattern that repeats has rivals within a tenth of its peak. The other kerb of a sparse map's roads reaches 0.7.
 LEAST_LEAD = 1.3
-_SAME_PEAK_METRES = 4.0
-_SAME_STREET_METRES = 10.0
+_SAME_PEAK_METRES = 4.0  # twice a traced map's error
+_SAME_STREET_METRES = 10.0  # a street's width: its two kerbs are no rivals
 _TONE_SHARE = 0.4  # enough to tell a road from its one kerb; more lets any dark strip pass for a road
 _EDGE_LEAD = 1.3  # a centreline always fits one kerb somewhat, so lines are edges only if they fit much better so
 

@@ -9,8 +9,8 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.imaging.jit import compiled
 from coreg_dask.imaging.resample import MARGIN, UNIT, sample, sample_fixed
 
-LEVELS = 256
-BINS = 32
+LEVELS = 256  # of the equalised image, as in eight bits
+BINS = 32  # leaves 16 pixels for each cell of a template's joint histogram
 WANDER = 16  # pixels that the simplex may move
 REACH = WANDER + MARGIN
 _ELSEWHERE = 0.6 * WANDER * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])

@@ -20,8 +20,8 @@ SEARCH = 12  # full-resolution pixels
 SMALLEST, LARGEST = 256, 1024  # sides of a segment at full resolution
 CELL = SMALLEST // FACTOR
 REACH = SEARCH // FACTOR + MARGIN  # level pixels of the sensed image that are needed around the cells
-_EVEN_PX = 0.4
-_SMOOTHING_PX = 2.0
+_EVEN_PX = 0.4  # parts whose shifts differ by less gain nothing from being split
+_SMOOTHING_PX = 2.0  # counts of pixels are rough from one shift to the next
 _LEAST_DEPTH = 5.0  # of a minimum, in standard deviations of a count
 
 

@@ -77,6 +77,8 @@ class OutputFolder:
             return not any(map(is_slice, own)) and store.size_of(self / name) is not None
         if name not in own:
             return store.size_of(self / name) is not None
+        if name in (REPORT, REPORT_PAGE):  # one that was edited is set aside
+            return False
         was_changed = own[name].size is not None and not self.is_whole(own[name])
         return was_changed and store.filesystem(self.path).isfile(self / name)
 
@@ -89,9 +91,10 @@ class OutputFolder:
                 raise InputError(f"{self / name}: {cause}, so it is not overwritten; move it, or choose another --out.")
 
     def find(self, name: str, fingerprint: str, origin: str = "") -> Product | None:
-        """A whole product that was made from the same things, wherever it lies."""
+        """A whole product that was made from the same things, wherever it lies. A slice may have another place."""
         for product in (self.record.products | self.drafts).values():
-            if product.fingerprint == fingerprint and self.is_whole(product):
+            is_the_file = product.name == name or (is_slice(name) and is_slice(product.name))
+            if is_the_file and product.fingerprint == fingerprint and self.is_whole(product):
                 return replace(product, name=name, origin=origin)
         return None
 

@@ -96,8 +96,14 @@ def plan_changes(
             changes.set_aside.append(STACK)
         if not any(map(is_slice, new)):
             changes.removed.append(STACK)
-    if not set(folder.record.origins) <= set(origins):
-        changes.set_aside.extend(name for name in REPORTS if store.exists(folder / name))
+    is_superseded = set(folder.record.origins) <= set(origins)
+    for name in REPORTS:
+        if (
+            name in published
+            and store.exists(folder / name)
+            and not (is_superseded and folder.is_whole(published[name]))
+        ):
+            changes.set_aside.append(name)
     return changes
 
 

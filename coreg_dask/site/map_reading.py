@@ -22,7 +22,7 @@ from coreg_dask.io.vectors.segment_store import SegmentFile
 from coreg_dask.settings import Settings
 
 _DRAPE_METRES = 12.0  # no longer a segment, so that it follows the terrain
-_FRAME_METRES = 0.3
+_FRAME_METRES = 0.3  # sheets round their coordinates, so a cut edge lies near the frame, not on it
 _METRES_PER_DEGREE = 111_000
 _AREAS = (Kind.ROADS, Kind.WATER)
 

@@ -16,8 +16,7 @@ from coreg_dask.site.footprints import share_within, surroundings
 from coreg_dask.site.map_reading import MapSegments, read_map
 from coreg_dask.site.terrain import Heights, find_heights
 
-# Repeat scenes of a place lie a tenth or so apart. The map under four fifths of one fixes its bias and drift as well
-# as the whole would.
+# Repeat scenes of a place seldom cover quite the same ground. Over the last fifth, the drift is a short extrapolation.
 _LEAST_SHARE = 0.8
 
 

@@ -18,6 +18,7 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import IMAGE, REPORT, REPORT_PAGE, STACK, stac_item_of
+from coreg_dask.products.drafts import read_drafts
 from coreg_dask.products.publishing import new_staging, plan_changes, publish
 from coreg_dask.products.record import Record
 from coreg_dask.products.report.drawings import Drawings
@@ -147,6 +148,7 @@ def close_job(job: Job) -> None:
     failed, record = [date for date in job.dates if date.failure], _record(job)
     if not record.origins and job.folder.is_finished:
         raise _error(failed, f" The finished job in {job.folder.path} was left as it was.")
+    job.folder.drafts = read_drafts(job.folder.path)  # now with those of this job
     products, staging = [product for date in job.dates for product in date.products], new_staging()
     changes = plan_changes(job.folder, products, record.origins, _superseded(job))
     job.warnings += changes.warnings({date.name for date in job.dates})

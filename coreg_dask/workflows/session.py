@@ -22,6 +22,7 @@ from coreg_dask.execution.plans import Value, Work
 from coreg_dask.execution.preflight import check_cluster
 from coreg_dask.execution.results import Results
 from coreg_dask.execution.workspace import Workspace
+from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import archives, store
 from coreg_dask.io.vectors.maps import find_sheets
@@ -45,6 +46,11 @@ def check_named_files(settings: Settings) -> None:
         if not store.exists(archives.container_of(path)):
             raise InputError(f"{path}: no such file or folder; check the path.")
     find_sheets(settings.map)
+    for path in named_files(settings, ["dem"]):
+        if archives.is_container(path) and not is_zarr(path):
+            archives.list_files(path)
+        else:
+            open_raster(path)
     for path in named_files(settings, ["mask"]):
         if not is_polygons(path):
             open_raster(path)

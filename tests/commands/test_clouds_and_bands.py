@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import rasterio
@@ -167,3 +169,10 @@ def test_a_veil_that_matches_as_well_as_the_ground_does_not_get_the_pair_refused
 def test_cloud_that_leaves_no_ground_to_match_is_warned_of(tmp_path):
     align(tmp_path, *under_soft_cloud(0.95, 1, 23))
     assert "follows the clouds" in report(tmp_path / "out")["scenes"][1]["warnings"][0]
+
+
+def test_moving_cloud_is_masked_in_a_scene_that_counts_as_large(workspace):
+    ground = town((768, 768))
+    images = clouded(ground), clouded(shifted(ground, 2.5, -1.5), (30, 18))
+    figures, errors, _ = aligned_arrays(replace(workspace, large_pixels=1e5), *images, (2.5, -1.5))
+    assert figures["clouds"]["found"] and np.median(errors) < 0.1

@@ -4,34 +4,13 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from support import displacement, placed, read, report, rms, shifted, town
+from support import displacement, placed, read, report, rms, shifted, stamps, town
 
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
 
 SHAPE = (256, 256)
-
-
-@pytest.fixture
-def job(tmp_path):
-    """Runs coregister on a.tif and the named files; returns the stages that had work."""
-    placed(tmp_path / "a.tif", town(SHAPE))
-    for name, shift in (("b", 2.5), ("c", -4.0)):
-        placed(tmp_path / f"{name}.tif", shifted(town(SHAPE), shift, 0))
-
-    def run(names="b", progress=None, **options):
-        stages = set()
-        sensed, watch = [tmp_path / f"{name}.tif" for name in names], progress or (lambda stage, *_: stages.add(stage))
-        coreg_dask.coregister(
-            tmp_path / "a.tif", sensed, tmp_path / "out", progress=watch, **{"format": "both"} | options
-        )
-        return stages
-
-    return run
-
-
-def stamps(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def test_a_finished_job_repeats_nothing(job):
@@ -47,7 +26,8 @@ def test_after_ctrl_c_nothing_looks_finished_and_the_job_goes_on(job, tmp_path, 
 
     with pytest.raises(KeyboardInterrupt):
         job(progress=interrupt)
-    assert not list(tmp_path.glob("out/report.*")) and not list(tmp_path.glob("out/b/*.tif"))
+    assert not list(tmp_path.glob("out/report.*")) and not list(tmp_path.glob("out/b/coregistered.tif"))
+    assert coreg_dask.status(tmp_path / "out")["state"] == "abandoned"
     assert ("match" in job()) == (stage in ("pyramid", "match"))
     assert rms(displacement(tmp_path / "out", "b", SHAPE)[1] - [[2.5], [0]]) < 0.05
 
@@ -61,11 +41,13 @@ def test_changed_inputs_and_settings_are_never_served_stale_results(job, tmp_pat
         xr.open_zarr(tmp_path / "out/stack.zarr").image[1], read(tmp_path / "out/b/coregistered.tif")
     )
     assert job(resampling="nearest") == {"write", "assemble"}
-    assert "match" in job(resampling="nearest", model="shift")
-    placed(tmp_path / "b.tif", town(SHAPE, seed=77))
+    assert job(resampling="nearest", model="shift") == {"fit the field", "write", "assemble"}
+    assert np.ptp(read(tmp_path / "out/b/displacement.tif"), axis=(1, 2)).max() < 1e-4
+    placed(tmp_path / "b.tif", np.full(SHAPE, np.nan))
     with pytest.raises(RegistrationError):
-        job()
-    assert not list(tmp_path.glob("out/b/*")) and not (tmp_path / "out/stack.zarr").exists()
+        job("bc")
+    assert not list(tmp_path.glob("out/b/*")) and (tmp_path / "out/previous/1/b/coregistered.tif").exists()
+    assert xr.open_zarr(tmp_path / "out/stack.zarr").scene.values.tolist() == ["a", "c"]
 
 
 def test_the_stack_follows_the_order_of_the_scenes(job, tmp_path):
@@ -82,7 +64,9 @@ def test_adding_a_date_computes_only_that_date(site, finished, tmp_path):
     before = (
         stamps(tmp_path / site.names[1]) | stamps(tmp_path / site.names[0]) | stamps(tmp_path / "stack.zarr/image/1")
     )
-    coreg_dask.run(site.scenes, tmp_path, map=site.map)
+    stages = []
+    coreg_dask.run(site.scenes, tmp_path, map=site.map, progress=lambda stage, done, _: done or stages.append(stage))
+    assert "read the map" not in stages and stages.count("match the map") == 1
     assert len(before) > 10 and before.items() <= stamps(tmp_path).items()
     assert len(report(tmp_path)["reused_stages"]) == 4
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "stack.zarr"), xr.open_zarr(finished / "stack.zarr"))

@@ -7,12 +7,13 @@ import pytest
 import rasterio
 import xarray as xr
 from distributed import Client, LocalCluster
-from support import raw_scene, read, report, rpc_error
+from support import raw_scene, read, report, rpc_error, write
 
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
-from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import true_errors
+from coreg_dask.sensors.rpc_files import format_rpc
+from coreg_dask.synthetic.town import Camera, Town
+from coreg_dask.workflows.demo import true_errors, write_inputs
 
 
 def errors(site, folder, count=3):
@@ -108,3 +109,17 @@ def test_a_scene_without_an_rpc_is_refused_before_anything_is_written(site, tmp_
     with pytest.raises(InputError, match=r"bare\.tif: has neither an RPC nor a CRS"):
         coreg_dask.run([Path(bare)], tmp_path / "out", map=site.map)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_dates_of_one_place_share_a_site_and_one_that_lies_apart_gets_its_own(tmp_path):
+    wide = Camera((600, 1700), bias=(9, -14))
+    (scene,), sheets = write_inputs(str(tmp_path / "inputs"), Town(), {"wide": wide}, {})
+    crops, stages = [], []
+    for left in (0, 200, 1100):
+        crops.append(write(tmp_path / f"{left}.tif", read(scene)[..., left : left + 600].astype("uint16")))
+        (tmp_path / f"{left}_rpc.txt").write_text(format_rpc(wide.delivered_rpc().cropped(0, left)))
+    result = coreg_dask.georegister(crops, tmp_path / "out", map=sheets, progress=lambda s, n, _: n or stages.append(s))
+    assert stages.count("read the map") == stages.count("interpolate contours") == 2
+    biases = [list(scene["stages"]["georegistration"]["bias_px"].values()) for scene in result.report["scenes"]]
+    assert np.ptp(biases, axis=0).max() < 0.6 and np.abs(biases[1]) == pytest.approx([14, 9], abs=0.5)

@@ -7,7 +7,7 @@ pytest.register_assert_rewrite("deployment")
 
 from deployment.manifests import compose_command, started  # noqa: E402
 from deployment.outputs import BUCKET, KEY, SECRET, uploaded, write_pair  # noqa: E402
-from deployment.processes import Server, answers, can_mount, free_port  # noqa: E402
+from deployment.processes import Server, answers, can_mount, free_port, wait_for  # noqa: E402
 
 
 @pytest.fixture(scope="session")
@@ -70,3 +70,10 @@ def pair(endpoint, local_pair):
 def own_disks():
     if not can_mount():
         pytest.skip("this system does not let a process mount a disk of its own")
+
+
+@pytest.fixture
+def recovering(cluster):
+    """The cluster, handed on to the next test with both of its workers."""
+    yield cluster
+    wait_for(lambda: len(cluster.client.nthreads()) == 2, "the nannies to restart their workers")

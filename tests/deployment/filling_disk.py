@@ -18,15 +18,15 @@ out, ballast = disk / "out", disk / "ballast"
 
 
 def fill(point, stage, done=0, total=0):
-    if point == ("stack" if stage == "write" and (out / "stack.zarr").exists() else stage):
+    if point == stage:
         with suppress(OSError), ballast.open("ab") as file:
             file.write(bytes(shutil.disk_usage(disk).free))
 
 
-for point in ("start", "pyramid", "previews", "write", "assemble", "stack"):
+for point in ("start", "pyramid", "fit the field", "write", "assemble"):
     fill(point, "start")
     try:
-        coreg_dask.coregister(*pair, out, format="both", progress=partial(fill, point))
+        coreg_dask.coregister(*pair, out, format="both", workers=1, progress=partial(fill, point))
     except coreg_dask.InputError as error:
         print(json.dumps([point, str(error), (out / "report.json").exists()]))
     ballast.unlink()

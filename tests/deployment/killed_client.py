@@ -1,6 +1,7 @@
-"""Run one job again and again, killing it in the first stage in which it has not been killed yet.
+"""Run one job again and again, killing it at the first point at which it has not been killed yet.
 
-Usage: killed_client.py SCHEDULER OUT MAP SCENE... Prints a line of JSON for each attempt.
+Usage: killed_client.py SCHEDULER OUT MAP SCENE... Prints a line of JSON for each attempt, with the points it reached.
+The points are the start of each kind of result, the middle of each stage, and some moves of the publishing.
 The attempts are forks, which spares each the imports.
 """
 
@@ -11,34 +12,39 @@ import sys
 import traceback
 
 import distributed  # noqa: F401
-import matplotlib.figure  # noqa: F401
 import s3fs  # noqa: F401
-import xarray  # noqa: F401
-import zarr  # noqa: F401
 
 from coreg_dask import run
+from coreg_dask.execution.on_cluster import ClusterRunner
 from coreg_dask.io.storage import store
-from coreg_dask.products.folder import OutputFolder
 
 scheduler, out, sheets, *scenes = sys.argv[1:]
 
 
 def attempt(killed_in, pipe):
-    def reached(stage):
-        print(stage, file=pipe, flush=True)
-        if stage not in killed_in:
+    def reached(point):
+        print(point, file=pipe, flush=True)
+        if point not in killed_in:
+            # The workers would finish the results in hand, whose later stages no attempt would then reach. A rerun that
+            # came at once would stop them like this. While a date is added, they are left to race with the next attempt.
+            if len(scenes) == 2:
+                store.remove(f"{out}/.coreg-dask/lock")
             os.kill(os.getpid(), signal.SIGKILL)
 
     def progress(stage, done, total):
         if done == 1:  # the stage's other tasks are running
-            reached(stage + " into the stack" * (stage in ("write", "assemble") and store.exists(f"{out}/stack.zarr")))
+            reached(stage)
 
-    def write(folder, name, text, write=OutputFolder.write):
-        if name == "report.json":
-            reached("report")
-        write(folder, name, text)
+    def submit(runner, task, name, start, submit=ClusterRunner.submit):
+        reached(f"result: {name}")
+        return submit(runner, task, name, start)
 
-    OutputFolder.write = write
+    def move(source, target, move=store.move):
+        if target.endswith((".zmetadata", "report.json")):
+            reached(f"publishing: {target.rpartition('/')[2]}")
+        move(source, target)
+
+    ClusterRunner.submit, store.move = submit, move
     run(scenes, out, map=sheets, scheduler=scheduler, progress=progress)
 
 
@@ -54,9 +60,9 @@ while status == -signal.SIGKILL:
         os._exit(0)
     os.close(writing)
     with os.fdopen(reading) as pipe:
-        stages = pipe.read().splitlines()
+        points = pipe.read().splitlines()
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    killed_in += stages[-1:]
-    print(json.dumps(stages), flush=True)
+    killed_in += points[-1:]
+    print(json.dumps(points), flush=True)
     sys.stdin.readline()  # the caller looks at the folder meanwhile
 sys.exit(status)

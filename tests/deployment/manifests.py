@@ -121,3 +121,18 @@ def started(scheduler, workers, host, folder, certificates=None):
         client = stack.enter_context(Client(address, security=security, set_as_default=False, timeout=60))
         servers[-1].wait_for(lambda: len(client.nthreads()) == len(workers), "the workers")
         yield Cluster(client, places, folder, private, pages)
+
+
+@contextmanager
+def allowing_failures(cluster, count):
+    """So many workers may die under one task."""
+
+    def allow(failures, dask_scheduler):
+        before, dask_scheduler.allowed_failures = dask_scheduler.allowed_failures, failures
+        return before
+
+    usual = cluster.client.run_on_scheduler(allow, count)
+    try:
+        yield
+    finally:
+        cluster.client.run_on_scheduler(allow, usual)

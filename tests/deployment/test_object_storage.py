@@ -3,7 +3,6 @@
 import json
 import re
 import threading
-import time
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
@@ -14,6 +13,7 @@ from deployment.processes import error_of, free_port, output_of, run
 from deployment.relay import Relay
 
 import coreg_dask
+from coreg_dask.execution import lock
 from coreg_dask.geometry.window import Window
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import s3, store
@@ -109,15 +109,16 @@ def test_a_second_job_on_the_same_folder_is_refused(cluster, pair, prefix):
     assert result.report["scenes"][1]["status"] == "registered"
 
 
-def test_another_machines_claim_holds_until_it_is_no_longer_renewed(cluster, pair, prefix):
-    def claim(age):
-        holder = {"machine": "elsewhere", "pid": 1, "started": 0, "beat": time.time() - age}
-        store.write_bytes(f"{prefix}/.coreg-dask/lock/other.json", json.dumps(holder).encode())
-
-    claim(0)
-    with pytest.raises(coreg_dask.InputError, match=r"on elsewhere.* lapses within 90 s"):
-        coreg_dask.coregister(*pair, prefix, client=cluster.client)
-    claim(91)
+def test_another_machines_claim_holds_until_it_is_no_longer_renewed(cluster, pair, prefix, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(lock, "_machine", lambda: "elsewhere")
+        with lock.locked(f"{prefix}/.coreg-dask/lock", prefix) as claim:
+            patch.undo()
+            with pytest.raises(coreg_dask.InputError, match="on elsewhere"):
+                coreg_dask.coregister(*pair, prefix, client=cluster.client)
+            last = store.read_bytes(claim)
+    store.write_bytes(claim, last)
+    monkeypatch.setattr(lock, "LAPSE_SECONDS", 1)
     coreg_dask.coregister(*pair, prefix, client=cluster.client)
     assert not store.exists(f"{prefix}/.coreg-dask/lock")
 

@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -56,3 +57,17 @@ def test_links_lead_somewhere(page):
 def test_every_option_is_in_the_manual():
     documented = set(re.findall(r"`(--[a-z-]+)", (ROOT / "docs/command-line.md").read_text()))
     assert {flag(name) for command in OPTIONS for name in option_fields(command)} - documented == set()
+
+
+def test_the_architecture_names_the_folders_in_the_order_that_is_enforced_and_the_results_where_they_are():
+    page = (ROOT / "docs/architecture.md").read_text()
+    enforced = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
+    rows = re.findall(r"^\| (`.*?) \|", page.partition("## Folders")[2].partition("\n## ")[0], re.MULTILINE)
+    named = [name for row in rows for name in re.findall(r"`(\w+)", row)]
+    assert named == [name for layer in enforced[:-1] for name in layer.split(" | ")]
+    results = re.findall(r"^\| (`[A-Z].*?) \|.*\| (`.*\.py`) \|$", page, re.MULTILINE)
+    assert len(results) > 5
+    for kinds, files in results:
+        source = "".join((ROOT / "coreg_dask" / file).read_text() for file in re.findall(r"`(.*?)`", files))
+        for kind in re.findall(r"`(\w+)`", kinds):
+            assert kind in page.split("```")[1] and re.search(rf"-> (list\[)?{kind}\b", source), kind

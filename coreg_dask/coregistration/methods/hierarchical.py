@@ -26,7 +26,7 @@ from coreg_dask.settings import Settings
 
 _LEVELS = 4  # as in the paper
 _XOR_REACH = 7  # the furthest that the XOR search goes
-_MOST_CORNERS = 3000  # on a level; each takes about a millisecond
+_MOST_CORNERS = 3000  # on a level; each is a search of its own, so they bound the time
 _LEAST_CORNERS = 12  # four times what fixes an affine
 _TOLERANCE_PX, _LOCAL_PX = 1.5, 5.0  # of a level, around its affine; a local model needs more room
 

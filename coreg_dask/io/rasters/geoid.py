@@ -19,7 +19,7 @@ from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import store
 
 ELLIPSOID, EGM96 = "ellipsoid", "egm96"
-_MAX_UNDULATION = 150
+_MAX_UNDULATION = 150  # metres; the geoid stays within about 107, so more is a DEM or a fill value
 
 
 @cache

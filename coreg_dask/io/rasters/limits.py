@@ -5,9 +5,9 @@ from __future__ import annotations
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Shape
 
-MAX_SIDE = 500_000
-MAX_BANDS = 512
-MAX_GRID_PIXELS = 20e9
+MAX_SIDE = 500_000  # twenty full scenes
+MAX_BANDS = 512  # more than the hyperspectral satellites have
+MAX_GRID_PIXELS = 20e9  # some forty full scenes
 
 
 def check_raster_size(name: str, shape: Shape, bands: int) -> None:

@@ -14,8 +14,8 @@ from functools import cache
 from coreg_dask.errors import DamagedError, InputError
 from coreg_dask.io.storage import own_files, store
 
-MAX_MEMBERS = 100_000
-MAX_UNPACKED_BYTES = 200 * 2**30
+MAX_MEMBERS = 100_000  # a full scene's map has hundreds, so more is a home folder given by mistake
+MAX_UNPACKED_BYTES = 200 * 2**30  # a hundred full scenes
 MAX_RATIO = 2000  # deflate cannot pass about 1030, so more means overlapping or forged members
 _MEMBER = re.compile(r"(.*?\.zip)/(.+)", re.IGNORECASE)
 
@@ -74,9 +74,7 @@ def files_under(top: str) -> list[str]:
 
     @cache
     def is_output_folder(folder: str) -> bool:
-        # A date's own folder may be given on purpose, so nothing above `top` counts.
-        marks = (own_files.PRIVATE, own_files.REPORT_PAGE)
-        return len(folder) >= len(top) and any(store.exists(store.join(folder, mark)) for mark in marks)
+        return any(store.exists(store.join(folder, mark)) for mark in (own_files.PRIVATE, own_files.REPORT_PAGE))
 
     files: list[str] = []
     folders = [top]

@@ -14,7 +14,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from coreg_dask.errors import InputError
 from coreg_dask.io.storage.archives import read_head
 
-MAX_TEXT_BYTES = 64 * 2**20
+MAX_TEXT_BYTES = 64 * 2**20  # a million rows of points; more is an image given by mistake
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

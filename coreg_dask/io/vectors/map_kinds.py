@@ -14,7 +14,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.tables.text import fold, parse_number
 
-FLOOR_METRES = 3.0
+FLOOR_METRES = 3.0  # a usual storey
 NGII_CODE = re.compile(r"(?:N\d[ALP]_)?(?<![A-Z\d])([A-H]\d{7})(?!\d)", re.IGNORECASE)
 _NGII_KINDS = (
     (r"A001|A0033320", Kind.ROADS),

@@ -12,7 +12,7 @@ from coreg_dask.geometry.crs import wrap_longitude
 from coreg_dask.geometry.outlines import SEGMENT
 from coreg_dask.io.storage import store
 
-_BUCKET_DEGREES = 0.005
+_BUCKET_DEGREES = 0.005  # about 500 m, or one window of the matching
 
 
 @dataclass(frozen=True, eq=False)

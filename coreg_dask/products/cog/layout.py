@@ -18,7 +18,7 @@ from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.imaging.raster import Bands
 from coreg_dask.io.storage import gdal
 
-BLOCK = 512
+BLOCK = 512  # as GDAL's COG driver has it
 FRAMING = 8  # bytes around each block: its size before it, and its last four bytes again after it
 _STRUCTURE = (
     b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"

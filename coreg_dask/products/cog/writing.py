@@ -43,7 +43,9 @@ def _encode_tile(work: _Sweep, tile: Window) -> list[Array]:
     """Store the tile's compressed blocks in a part file, and return their sizes per level."""
     pixels, blocks, sizes = work.source.read(tile), [], []
     if work.stack_slice:
-        work.stack_slice.write(tile, pixels)
+        # Rounded as in its own image, so that a date keeps its values when another makes the stack's type wider.
+        is_widened = work.stack_slice.bands.dtype != work.bands.dtype
+        work.stack_slice.write(tile, work.bands.decode(work.bands.encode(pixels)) if is_widened else pixels)
     for level in range(work.levels):
         stored, whole = work.bands.encode(pixels), Window(0, 0, *pixels.shape[1:])
         encoded = [layout.encode_block(stored[:, *block.slices], work.bands) for block in whole.tiles(layout.BLOCK)]

@@ -27,7 +27,7 @@ STATUS_COLOURS = {
     Status.FOLD: BLUE,
     Status.CV4: PURPLE,
 }
-_SQUARE = 64
+_SQUARE = 64  # five across a chip, so that a road crosses several seams
 
 
 def rgb(colour: str) -> Array:
