@@ -15,8 +15,10 @@ install: .venv/installed
 demo: install
 	$(BIN)/coreg-dask demo --out demo-output
 
+# With these, glibc keeps freed arrays for the next job instead of asking the kernel for every page again.
 test: install
-	$(BIN)/pytest --numprocesses auto --dist worksteal $(TESTS)
+	MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/pytest --numprocesses auto --dist worksteal $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -112,9 +112,8 @@ class Benchmark:
             shutil.rmtree(self.out, ignore_errors=True)
             words = [*_COMMAND, "run", *scenes[:count], "--map", sheets, "--out", self.out]
             costs.append(cost := measure(words, self.out / ".coreg-dask/scratch"))
-            print(
-                f"run, {count} dates: {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB, {cost.scratch_gb * 1000:.0f} MB of scratch"
-            )
+            scratch = f"{cost.scratch_gb * 1000:.0f} MB of scratch"
+            print(f"run, {count} dates: {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB, {scratch}")
         few, many = costs
         print(f"    memory × {many.peak_gb / few.peak_gb:.2f}, scratch × {many.scratch_gb / few.scratch_gb:.2f}")
 

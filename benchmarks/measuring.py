@@ -33,7 +33,7 @@ def _bytes_under(folder: Path) -> int:
 
 
 def measure(words: Sequence[object], scratch: Path | None = None) -> Cost:
-    """Memory is the sum of the resident sets of the process and all its children. Both it and `scratch` at their peak."""
+    """Peaks of the resident sets of the process and all its children together, and of the size of `scratch`."""
     with tempfile.TemporaryFile("w+") as log:
         started, peak, disk = time.perf_counter(), 0, 0
         process = psutil.Popen([str(word) for word in words], stdout=log, stderr=log)

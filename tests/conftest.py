@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,6 +14,7 @@ from coreg_dask.workflows.demo import cameras, write_inputs
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # as the command line does; with all libraries loaded, each collection takes long
 
 
 @pytest.fixture(scope="session")

@@ -58,7 +58,14 @@ def pixels_of(raster):
     return raster.read(raster.grid.window)[0]
 
 
+@cache
+def _unwarped_town(shape, date, seed, built_share):
+    return pixels_of(Picture.ortho(Town(seed, built_share), date, shape))
+
+
 def town(shape=(512, 512), date=0, warp=None, seed=0, built_share=0.6):
+    if warp is None:
+        return _unwarped_town(tuple(shape), date, seed, built_share).copy()
     return pixels_of(Picture.ortho(Town(seed, built_share), date, shape, warp))
 
 

@@ -11,6 +11,8 @@ from support import GRID, displacement, placed, read, report, rms, shifted, stag
 
 import coreg_dask
 from coreg_dask import RegistrationError
+from coreg_dask.coregistration import coarse_search
+from coreg_dask.execution.fingerprints import fingerprint
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.synthetic.town import Waves
 
@@ -162,6 +164,25 @@ def test_the_field_is_calm_over_water(tmp_path):
     assert 0.85 < stage(out)["support"] < 0.99 and stage(out)["tie_points"]["weak peak"] > 20
 
 
+@pytest.fixture(scope="module")
+def found():
+    return {}
+
+
+@pytest.fixture
+def searching_once(monkeypatch, found):
+    """Every method begins with the same coarse search, which takes seconds on a hopeless pair."""
+    search = coarse_search.find_similarities
+
+    def remembered(*arguments, **options):
+        if (key := fingerprint(arguments, list(options.items()))) not in found:
+            found[key] = search(*arguments, **options)
+        return found[key]
+
+    monkeypatch.setattr(coarse_search, "find_similarities", remembered)
+
+
+@pytest.mark.usefixtures("searching_once")
 @pytest.mark.parametrize("method", ["auto", "rncc", "mi", "hierarchical"])
 def test_pairs_that_cannot_be_registered_deliver_nothing_and_the_others_finish(tmp_path, method):
     shape, rng = (400, 400), np.random.default_rng(0)

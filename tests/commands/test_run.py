@@ -15,6 +15,8 @@ from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.town import Camera, Town
 from coreg_dask.workflows.demo import true_errors, write_inputs
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def errors(site, folder, count=3):
     return true_errors(
@@ -111,7 +113,6 @@ def test_a_scene_without_an_rpc_is_refused_before_anything_is_written(site, tmp_
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_dates_of_one_place_share_a_site_and_one_that_lies_apart_gets_its_own(tmp_path):
     wide = Camera((600, 1700), bias=(9, -14))
     (scene,), sheets = write_inputs(str(tmp_path / "inputs"), Town(), {"wide": wide}, {})

@@ -25,8 +25,8 @@ def attempt(killed_in, pipe):
     def reached(point):
         print(point, file=pipe, flush=True)
         if point not in killed_in:
-            # The workers would finish the results in hand, whose later stages no attempt would then reach. A rerun that
-            # came at once would stop them like this. While a date is added, they are left to race with the next attempt.
+            # The workers would finish the results in hand, whose later stages no attempt would then reach. A rerun
+            # that came at once would stop them like this. While a date is added, they race with the next attempt.
             if len(scenes) == 2:
                 store.remove(f"{out}/.coreg-dask/lock")
             os.kill(os.getpid(), signal.SIGKILL)
