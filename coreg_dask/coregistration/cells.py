@@ -44,6 +44,7 @@ class Cells:
     precision: Array  # (3, rows, cols), of rejected cells too
     guess: Array  # (2, rows, cols): the displacement around which each cell was searched
     priors: tuple[Prior, ...] = ()  # of each block, if an earlier fit on this level has learnt its smoothness
+    is_rematched: bool = True  # since that fit; if not, the next one only goes on from there
 
     @property
     def shape(self) -> Shape:

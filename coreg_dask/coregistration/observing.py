@@ -16,9 +16,10 @@ from coreg_dask.coregistration.pair import Layer, Pair
 from coreg_dask.coregistration.reference import Reference, one_band, region_of
 from coreg_dask.coregistration.statistics import sample_scene
 from coreg_dask.errors import RegistrationError
-from coreg_dask.execution.plans import called, together
+from coreg_dask.execution.plans import mapped, together
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.fitting.models import fit_model
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.window import Window
@@ -81,14 +82,15 @@ async def _witness(pair: Pair, matches: Matches, settings: Settings) -> Cells:
     return cells
 
 
-def _read_whole(*views: Raster) -> list[np.ndarray]:
-    return [view.read(views[0].grid.window)[0] for view in views]
+def _read_window(window: Window, view: Raster) -> Array:
+    return view.read(window)[0]
 
 
 async def _overviews(pair: Pair) -> Overviews:
     factor = level_for(pair.shape, _THUMBNAIL_AREA)
     factor = OVERVIEW_FACTOR if factor == 2 else factor  # level 2 is not stored
-    reference, sensed = await called("previews", _read_whole, *pair.views(factor))
+    views = pair.views(factor)
+    reference, sensed = await mapped("previews", _read_window, views[0].grid.window, views)
     return Overviews(factor, reference, sensed, pair.reference.band_weights, pair.sensed.band_weights)
 
 

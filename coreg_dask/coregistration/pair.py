@@ -16,7 +16,7 @@ from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.transforms import Linear, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
-from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.views import Continued, Gray, Masked
 from coreg_dask.imaging.warp import Warped
 
@@ -26,9 +26,9 @@ def _to_overview(extent: Window) -> Linear:
 
 
 def _with_power(pixels: Array) -> Array:
-    plain, bridged = pixels
-    down, across = gradient(bridged)
-    return np.stack([plain, down * down + across * across])
+    bridged = Continued(InMemory.of(pixels), GRADIENT_HALO)
+    down, across = gradient(bridged.read(bridged.grid.window)[0])
+    return np.stack([pixels[0], down * down + across * across])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +69,8 @@ class Layer:
     @classmethod
     async def of(cls, workspace: Workspace, gray: Warped, stored: Raster, blocks: Window) -> Layer:
         """`stored` is the overview of `gray` over `blocks`, a window of that level."""
-        extent, both = blocks.finer(OVERVIEW_FACTOR), [stored, Continued(stored, GRADIENT_HALO)]
-        samples, powers = await sample_scene(workspace, both, stored.grid.window, _with_power, GRADIENT_HALO)
+        extent = blocks.finer(OVERVIEW_FACTOR)
+        samples, powers = await sample_scene(workspace, [stored], stored.grid.window, _with_power, 2 * GRADIENT_HALO)
         return cls(gray, Warped(stored, gray.grid, (_to_overview(extent),)), extent, samples, typical_power(powers))
 
     @property

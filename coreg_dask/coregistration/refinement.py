@@ -82,7 +82,8 @@ async def fit_field(cells: Cells, shape: Shape, *, final: bool = True) -> Refine
     level, kept = cells.level, cells.kept
     miss = np.hypot(*(cells.points.displacement.reshape(cells.guess.shape) - cells.guess)) / level.factor
     trust = kept / (1 + (miss / (2 * np.median(miss[kept]) + 0.3)) ** 2)
-    (fit,) = await fit_cells(cells, [trust], cells.priors, _FINAL_ROUNDS if final else _GUIDING_ROUNDS)
+    rounds = _FINAL_ROUNDS if final else _GUIDING_ROUNDS
+    (fit,) = await fit_cells(cells, [trust], cells.priors, rounds if cells.is_rematched else rounds - _GUIDING_ROUNDS)
     judged = replace(cells, points=cells.points.rejecting(fit.outvoted.ravel(), Status.NEIGHBOURS))
     if not judged.convince():
         return None
@@ -103,8 +104,11 @@ async def settle(pair: Pair, state: Refined) -> Cells:
     old = state.cells
     unsettled = state.moved * old.kept > _SETTLED_PX
     wanted = ndimage.binary_dilation(unsettled, iterations=2) if pair.is_large else np.ones_like(unsettled)
+    priors = tuple(block.prior for block in state.blocks)
+    if not wanted.any():
+        guess = state.field.displacement(old.level.centres(pair.shape))
+        return replace(old, guess=guess, priors=priors, is_rematched=False)
     fresh, chosen = await measure(pair, old.level, state.field, wanted), wanted.ravel()
     columns = zip(vars(fresh.points).values(), vars(old.points).values(), strict=True)
     points = TiePoints(*(np.where(chosen, new, kept) for new, kept in columns))
-    precision, priors = np.where(wanted, fresh.precision, old.precision), tuple(block.prior for block in state.blocks)
-    return Cells(old.level, points, precision, fresh.guess, priors)
+    return Cells(old.level, points, np.where(wanted, fresh.precision, old.precision), fresh.guess, priors)

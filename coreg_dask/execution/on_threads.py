@@ -64,10 +64,12 @@ class ThreadRunner:
             return started[-1]
 
         callbacks = [(None, None, None, round_.finished, None)]
+        in_flight = 2 * self._workers  # so that no thread waits while the last task's end is being reported
         try:
-            results = get_async(submit, self._workers, round_.tasks, round_.keys, callbacks=callbacks) if plans else ()
+            results = get_async(submit, in_flight, round_.tasks, round_.keys, callbacks=callbacks) if plans else ()
         finally:
-            futures.wait(started)  # after an error, no task may still be writing while the job cleans up
+            # After an error, no task may still be writing while the job cleans up.
+            futures.wait([future for future in started if not future.cancel()])
         if self._stopped.is_set():
             raise futures.CancelledError
         require_claim(self._claim)

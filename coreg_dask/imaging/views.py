@@ -137,6 +137,15 @@ class Reduced:
         return pixels
 
 
+def _continue_by_one(pixels: Array) -> None:
+    missing = np.isnan(pixels)
+    total, count = (
+        cv2.boxFilter(values, -1, (3, 3), normalize=False)
+        for values in (np.where(missing, np.float32(0), pixels), (~missing).view(np.uint8))
+    )
+    np.divide(total, count, out=pixels, where=missing & (count > 0))
+
+
 @dataclass(frozen=True)
 class Continued:
     """One band, continued `reach` pixels into its nodata by the mean of the nearest pixels.
@@ -158,13 +167,12 @@ class Continued:
     def read(self, window: Window) -> Array:
         wide = window.grown(self.reach)
         pixels = self.source.read(wide)[0]
-        for _ in range(self.reach if np.isnan(pixels.min()) else 0):
-            missing = np.isnan(pixels)
-            total, count = (
-                cv2.boxFilter(values, -1, (3, 3), normalize=False)
-                for values in (np.where(missing, np.float32(0), pixels), (~missing).view(np.uint8))
-            )
-            np.divide(total, count, out=pixels, where=missing & (count > 0))
+        if np.isnan(pixels.min()):
+            # Only around the nodata, which in most tiles is a strip along the image's edge.
+            left, top, width, height = cv2.boundingRect(np.isnan(pixels).view(np.uint8))
+            around = pixels[(Window(top, left, height, width).grown(1) & Window(0, 0, *pixels.shape)).slices]
+            for _ in range(self.reach):
+                _continue_by_one(around)
         return pixels[None, *window.slices_in(wide)]
 
 

@@ -27,8 +27,8 @@ def test_a_large_scene_is_matched_again_only_where_the_field_moved(workspace, mo
 
     monkeypatch.setattr(refinement, "measure", watched)
     _, errors, _ = aligned_arrays(replace(workspace, large_pixels=1e5), ground, sensed, (3.4, -2.2))
-    assert [factor for factor, _ in passes] == [4, 1, 1]
-    assert (passes[-1][1] > 0, passes[-1][1] < 0.7) == (bool(jitter), True)
+    assert passes[:2] == [(4, 1), (1, 1)]
+    assert [(factor, 0 < share < 0.7) for factor, share in passes[2:]] == ([(1, True)] if jitter else [])
     assert np.mean(np.abs(errors - np.abs(burst[::8, ::8]))) < 0.06
 
 

@@ -24,7 +24,8 @@ async def match(pair: Pair, settings: Settings) -> Cells:
     transform: Transform = await coarse_alignment(pair)
     levels, answers = plan_levels(pair.shape, pair.finest, is_large=pair.is_large), []
     for level in levels:
-        if state := await refine(pair, level, transform, final=level is levels[-1]):
+        # In a large scene, the last guide only says where to match again, and a final fit would take seconds.
+        if state := await refine(pair, level, transform, final=level is levels[-1] and not pair.is_large):
             transform = state.field
             if level.factor <= _COARSEST_ANSWER * pair.finest:
                 answers.append(state)
