@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import threading
 from collections.abc import Iterator
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
@@ -34,6 +35,12 @@ def single_threaded() -> Iterator[None]:
             yield
     finally:
         cv2.setNumThreads(before)
+
+
+def _give_back_freed_memory() -> None:
+    """glibc keeps what one node's tiles have freed, and the next node's arrays, of other sizes, would come on top."""
+    with suppress(AttributeError, OSError, TypeError):  # other systems lack it
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class ThreadRunner:
@@ -84,6 +91,7 @@ class ThreadRunner:
         return future
 
     def result(self, future: Any, stage: str) -> Driven:
+        _give_back_freed_memory()
         return future.result()
 
     def stop(self, running: list[Any]) -> None:
