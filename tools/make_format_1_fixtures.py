@@ -31,6 +31,7 @@ def write_folders(root: Path) -> None:
         picture = Picture.ortho(Town(), date, (200, 200), Waves() if date else None)
         write_raster(Workspace(Runner(), str(root / "scratch")), picture, picture.bands, path)
     coreg_dask.coregister(*images[:2], root / "coregister", format="zarr")
+    coreg_dask.bands(*images[:2], root / "bands", format="zarr")
     coreg_dask.assess(root / "coregister")
 
 

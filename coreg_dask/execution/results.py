@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
@@ -70,7 +71,9 @@ class Results:
     def load(self, kind: type[Value], fingerprint: str) -> Value:
         path = store.join(self.folder_of(fingerprint), _VALUE)
         try:
-            return serialising.from_bytes(kind, store.read_bytes(path))
+            # One request from a bucket, and from a disk no copy beside the arrays.
+            with io.BytesIO(store.read_bytes(path)) if store.is_url(path) else open(path, "rb") as file:
+                return serialising.from_file(kind, file)
         except (OSError, KeyError, ValueError, TypeError, BadZipFile, EOFError) as error:
             raise InputError(f"{path}: is missing or damaged; run the job again with --redo.") from error
 

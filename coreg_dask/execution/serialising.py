@@ -10,7 +10,7 @@ import io
 import json
 from dataclasses import fields, is_dataclass
 from types import NoneType, UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, BinaryIO, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 from affine import Affine
@@ -60,6 +60,6 @@ def to_bytes(value: Any) -> memoryview:
     return buffer.getbuffer()
 
 
-def from_bytes(kind: type[Value], data: bytes) -> Value:
-    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+def from_file(kind: type[Value], file: BinaryIO) -> Value:
+    with np.load(file, allow_pickle=False) as arrays:
         return _build(kind, json.loads(arrays["json"].tobytes()), arrays)

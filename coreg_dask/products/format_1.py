@@ -107,9 +107,17 @@ class Format1:
 
     @property
     def delivered(self) -> dict[str, dict[str, Any]]:
-        """The report's entries by name, in the order of the stack."""
+        """The report's entries by name."""
         scenes = self.report["scenes"] if self.report else ()
         return {scene["name"]: scene for scene in scenes if scene["status"] != "failed"}
+
+    @property
+    def stacked(self) -> list[str]:
+        """The scenes of its stack, in order. That of `bands` lacks the reference."""
+        if not self.report or STACK not in self.report["files"]:
+            return []
+        is_bands = self.report["command"] == "bands"
+        return [name for name in self.delivered if not (is_bands and name == self.report["reference"])]
 
     def _origins(self) -> dict[str, str]:
         if not self.report:
@@ -119,10 +127,9 @@ class Format1:
         return {name: origin_of(self.report["command"], reference, paths[name]) for name in self.delivered}
 
     def _slices(self, origins: dict[str, str]) -> list[Product]:
-        in_report = list(origins.values()) if self.report and STACK in self.report["files"] else []
-        slices = []
+        by_time, slices = {time: origins[name] for time, name in enumerate(self.stacked)}, []
         for time, mark in (self.record["notes"].get("stack") or {"0": ""}).items():
-            name, origin = slice_name(int(time)), dict(enumerate(in_report)).get(int(time), "")
+            name, origin = slice_name(int(time)), by_time.get(int(time), "")
             slices.append(Product(name, name, mark, origin, store.size_of(store.join(self.folder, name))))
         return slices
 
@@ -160,10 +167,8 @@ class Format1:
     def fingerprint_of(self, file: str) -> str | None:
         return self.record["files"].get(file, {}).get("fingerprint")
 
-    def fingerprint_of_slice(self, name: str) -> str | None:
-        if not self.report or STACK not in self.report["files"] or name not in self.delivered:
-            return None
-        return self.record["notes"]["stack"].get(str(list(self.delivered).index(name)))
+    def fingerprint_of_slice(self, time: int) -> str | None:
+        return self.record["notes"]["stack"].get(str(time))
 
     def load(self, kind: type[Value], label: str) -> Value | None:
         """None if it is missing or damaged. It kept a link's previews with the adjustment."""

@@ -17,9 +17,22 @@ from coreg_dask.io.storage import store
 
 _POINT = np.dtype([("order", "u1"), ("type", "<u4"), ("xy", "<f8", 2)])
 _TRIANGLE = np.dtype([("order", "u1"), ("type", "<u4"), ("rings", "<u4"), ("corners", "<u4"), ("xy", "<f8", (4, 2))])
+_BATCH_ROWS = 50_000  # a few megabytes, where a full scene's mesh would take over a hundred
 
 # A picture has none. Not catch_warnings, which threads cannot share.
 warnings.filterwarnings("ignore", "'crs' was not provided")
+
+
+def _well_known_binary(xy: Array) -> pyarrow.Array:
+    records = np.zeros(len(xy), _POINT if xy.ndim == 2 else _TRIANGLE)
+    records["order"] = 1
+    if xy.ndim == 2:
+        records["type"], records["xy"] = 1, xy
+    else:
+        records["type"], records["rings"], records["corners"], records["xy"] = (3, 1, 4, xy[:, [0, 1, 2, 0]])
+    offsets = np.arange(len(records) + 1, dtype=np.int32) * records.itemsize
+    buffers = [None, pyarrow.py_buffer(offsets), pyarrow.py_buffer(records.view(np.uint8))]
+    return pyarrow.Array.from_buffers(pyarrow.binary(), len(records), buffers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,16 +43,14 @@ class VectorLayer:
     xy: Array
     columns: Mapping[str, Array]
 
-    def well_known_binary(self) -> pyarrow.Array:
-        records = np.zeros(len(self.xy), _POINT if self.xy.ndim == 2 else _TRIANGLE)
-        records["order"] = 1
-        if self.xy.ndim == 2:
-            records["type"], records["xy"] = 1, self.xy
-        else:
-            records["type"], records["rings"], records["corners"], records["xy"] = (3, 1, 4, self.xy[:, [0, 1, 2, 0]])
-        offsets = np.arange(len(records) + 1, dtype=np.int32) * records.itemsize
-        buffers = [None, pyarrow.py_buffer(offsets), pyarrow.py_buffer(records.view(np.uint8))]
-        return pyarrow.Array.from_buffers(pyarrow.binary(), len(records), buffers)
+    def _batch(self, rows: slice) -> pyarrow.RecordBatch:
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return pyarrow.record_batch(columns | {"geom": _well_known_binary(self.xy[rows])})
+
+    def batches(self) -> pyarrow.RecordBatchReader:
+        starts = range(0, len(self.xy), _BATCH_ROWS)
+        batches = (self._batch(slice(start, start + _BATCH_ROWS)) for start in starts)
+        return pyarrow.RecordBatchReader.from_batches(self._batch(slice(1)).schema, batches)
 
 
 def write_geopackage(path: str, layers: list[VectorLayer], crs: str | None) -> None:
@@ -47,12 +58,11 @@ def write_geopackage(path: str, layers: list[VectorLayer], crs: str | None) -> N
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, "draft.gpkg")
         for layer in layers:
-            table = pyarrow.table({**layer.columns, "geom": layer.well_known_binary()})
-            kind = "Point" if layer.xy.ndim == 2 else "Polygon"
+            rows, kind = layer.batches(), "Point" if layer.xy.ndim == 2 else "Polygon"
             with store.writing(path):
                 try:
                     pyogrio.write_arrow(
-                        table, draft, layer.name, "GPKG", "geom", kind, crs, layer_options={"SPATIAL_INDEX": "NO"}
+                        rows, draft, layer.name, "GPKG", "geom", kind, crs, layer_options={"SPATIAL_INDEX": "NO"}
                     )
                 except RuntimeError as error:
                     raise OSError(f"in {folder}: {error}") from error

@@ -83,8 +83,8 @@ def _plan_slices(
         date, former = placement.date, None
         basis = _basis_of_pixels(placement) + Basis(values=[bands.dtype, repr(float(bands.fill)), own])
         old = job.folder.format_1 if job.is_in_format_1(basis) else None
-        if old and list(old.delivered)[: time + 1] == [other.date.name for other in placements[: time + 1]]:
-            former = old.fingerprint_of_slice(date.name) if holds_bands(job.folder.path, bands) else None
+        if old and old.stacked[: time + 1] == [other.date.name for other in placements[: time + 1]]:
+            former = old.fingerprint_of_slice(time) if holds_bands(job.folder.path, bands) else None
         key = job.key(f"slice/{date.name}", images.REVISION, basis, former)
         if draft := _draft_unless_made(job, date, slice_name(time), key.fingerprint):
             slices[date] = SliceDraft(draft, bands, own)

@@ -136,9 +136,9 @@ class Job:
         """
         inputs = fingerprint(
             label,
-            [date.fingerprint for date in basis.dates],
-            [mark for name in sorted(basis.options) if (mark := self.order.options[name])],
-            [node.key.fingerprint for node in basis.results if node.key],
+            sorted({date.fingerprint for date in basis.dates}),
+            sorted({mark for name in basis.options if (mark := self.order.options[name])}),
+            sorted({node.key.fingerprint for node in basis.results if node.key}),
             basis.values,
         )
         key, delivered = (

@@ -1,5 +1,6 @@
 """The graph of stored results, on nodes that do no real work."""
 
+import io
 import threading
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -147,6 +148,6 @@ class Newer(Older):
 def test_a_stored_value_comes_back_exactly_also_in_a_type_that_has_grown(count, number, text, dtype):
     grids = (Grid((3, count), Affine(number, 0, 0.1, 0, -0.7, 1e7), text or None),) * count
     value = Older(grids, np.ones((count, 2), dtype), {"key": [number, text, None]}, Sum(count) if count else None)
-    back = serialising.from_bytes(Newer, bytes(serialising.to_bytes(value)))
+    back = serialising.from_file(Newer, io.BytesIO(serialising.to_bytes(value)))
     assert (back.grids, back.figures, back.best, back.added) == (value.grids, value.figures, value.best, [])
     np.testing.assert_array_equal(back.values, value.values, strict=True)

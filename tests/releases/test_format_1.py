@@ -19,7 +19,7 @@ FIGURES = ("noise", "tie_points", "mesh", "displacement", "rows", "checkerboard"
 def root(tmp_path):
     with zipfile.ZipFile(Path(__file__).with_name("format_1.zip")) as archive:
         archive.extractall(tmp_path)
-    for folder in (tmp_path / "run", tmp_path / "coregister"):
+    for folder in (tmp_path / "run", tmp_path / "coregister", tmp_path / "bands"):
         record = json.loads((folder / ".coreg-dask/record.json").read_text())
         for name in ("report.json", "report.html"):
             (folder / name).write_text((folder / name).read_text().replace("@ROOT@", str(tmp_path)))
@@ -88,7 +88,25 @@ def test_coregister_takes_a_further_date_even_after_an_interruption(root):
 
 
 @pytest.mark.usefixtures("undrawn")
+def test_bands_takes_a_further_image(root):
+    before = stamps(root / "bands/b") | stamps(root / "bands/stack.zarr/image/0")
+    pan, *ms = (root / f"inputs/{name}.tif" for name in "abc")
+    result = coreg_dask.bands(pan, ms, root / "bands", format="zarr")
+    assert before.items() <= stamps(root / "bands").items() and not (root / "bands/previous").exists()
+    assert result.stack().scene.values.tolist() == ["b", "c"] and result.plot("noise", "b").axes
+
+
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize(("names", "options"), [("ab", {"redo": True}), ("ab", {"model": "affine"}), ("cb", {})])
 def test_what_is_asked_for_otherwise_is_not_taken_over(root, names, options):
     result = coregister(root, names, **options)
     assert result.report["reused_stages"] == [] and (root / "coregister/b/uncertainty.tif").exists()
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_keys_of_format_2_do_not_drift(root):
+    """If they did, an upgrade would compute the delivered dates again. Arrays are known by their content alone."""
+    arrays = [xr.DataArray(read(root / f"inputs/{name}.tif"), dims=("band", "y", "x"), name=name) for name in "ab"]
+    coreg_dask.coregister(*arrays, root / "new", clouds="off")
+    keys = json.loads((root / "new/.coreg-dask/record.json").read_text())["keys"]
+    assert {key["label"]: key["inputs"] for key in keys}["observations/b"] == "9666ce0ecacbd82be442852a"
