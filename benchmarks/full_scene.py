@@ -18,6 +18,7 @@ from benchmarks.inputs import Inputs
 from benchmarks.measuring import Cost, copy_floor, measure
 
 FULL_SCENE = (22_376, 24_060)
+MATCHING_PASSES = ("pyramid", "match overviews", "match")  # writing shares its time with the report
 _SERIES_SIDE, _LEAST_SERIES_SIDE = 3600, 500  # so that thirty dates take minutes, and a scene still shows its map
 _COMMAND = (sys.executable, "-m", "coreg_dask")
 
@@ -76,13 +77,11 @@ class Benchmark:
     def coregister(self) -> None:
         floor, cost = self._pair_floor, self._job("coregister", *self.full.pair, "--workers", 2)
         self._row("coregister", cost, floor, errors.of_coregister(self.full, self.out), stages=True)
-        tenth, alone = (
-            self._job("coregister", *inputs.pair, "--workers", workers)
-            for inputs, workers in ((self.tenth, 2), (self.full, 1))
-        )
+        two, tenth = self._stages(), self._job("coregister", *self.tenth.pair, "--workers", 2)
         _print_growth(cost, tenth)
-        print(f"    two workers, whole job: × {alone.seconds / cost.seconds:.2f}")
-        self._row("    on one worker", alone, floor, stages=True)
+        alone, one = self._job("coregister", *self.full.pair, "--workers", 1), self._stages()
+        gain = sum(one[stage] for stage in MATCHING_PASSES) / sum(two[stage] for stage in MATCHING_PASSES)
+        print(f"    two workers: × {gain:.2f} on the matching passes, × {alone.seconds / cost.seconds:.2f} in all")
 
     def ortho(self) -> None:
         floor, cost = self._scene_floor, self._ortho(self.full)

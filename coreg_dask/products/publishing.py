@@ -63,46 +63,46 @@ def _displaces_the_stack(folder: OutputFolder, products: Sequence[Product]) -> b
     return not all(product.origin in origins and folder.is_whole(product) for product in old)
 
 
+def _changes_to_files(
+    folder: OutputFolder, new: dict[str, Product], superseded: Collection[str], changes: Changes
+) -> None:
+    for name, old in folder.own.items():
+        if name in REPORTS or store.size_of(folder / name) is None:
+            continue
+        # A slice is only ever set aside with its stack.
+        is_worth_keeping = (name in folder.record.products or name in ASSESSMENTS) and not is_slice(name)
+        if name in new:
+            if is_worth_keeping and new[name].location != name and new[name].origin != old.origin:
+                changes.set_aside.append(name)
+        elif folder.is_foreign(name):
+            continue  # somebody has edited it, so it is theirs now
+        elif old.size is None:
+            changes.removed.append(name)
+        elif (STACK if is_slice(name) else name) in superseded:
+            changes.removed.append(name)
+            if is_worth_keeping:
+                changes.set_aside.append(name)
+        else:
+            changes.left.append(old)
+
+
 def plan_changes(
     folder: OutputFolder, products: Sequence[Product], origins: Collection[str], superseded: Collection[str]
 ) -> Changes:
     """`superseded` are the names that must not outlast the job unless it has made them, the stack among them."""
-    taken = set(store.names_in(folder / PREVIOUS))
+    taken, published = set(store.names_in(folder / PREVIOUS)), folder.record.products
     changes = Changes(next(f"{PREVIOUS}/{n}" for n in count(1) if str(n) not in taken))
-    new, published = {product.name: product for product in products}, folder.record.products
-    is_another_result = set(folder.record.origins) != set(origins) or any(
-        published.get(product.name) != product for product in products
-    )
-    for name, old in folder.own.items():
-        is_due = name in superseded or (is_slice(name) and STACK in superseded)
-        if name in REPORTS or store.size_of(folder / name) is None or (name not in new and folder.is_foreign(name)):
-            continue
-        if name in new:
-            if (
-                name in published
-                and new[name].location != name
-                and new[name].origin != old.origin
-                and not is_slice(name)
-            ):
-                changes.set_aside.append(name)
-        elif old.size is None or is_due or (name in ASSESSMENTS and is_another_result):
-            changes.removed.append(name)
-            if old.size is not None and (name in published or name in ASSESSMENTS) and not is_slice(name):
-                changes.set_aside.append(name)
-        else:
-            changes.left.append(old)
-    if STACK in superseded:
-        if _displaces_the_stack(folder, products):
-            changes.set_aside.append(STACK)
-        if not any(map(is_slice, new)):
-            changes.removed.append(STACK)
-    is_superseded = set(folder.record.origins) <= set(origins)
+    new, former_origins = {product.name: product for product in products}, set(folder.record.origins)
+    if former_origins != set(origins) or not new.items() <= published.items():
+        superseded = {*superseded, *ASSESSMENTS}
+    _changes_to_files(folder, new, superseded, changes)
+    if STACK in superseded and _displaces_the_stack(folder, products):
+        changes.set_aside.append(STACK)
+    if STACK in superseded and not any(map(is_slice, new)):
+        changes.removed.append(STACK)
     for name in REPORTS:
-        if (
-            name in published
-            and store.exists(folder / name)
-            and not (is_superseded and folder.is_whole(published[name]))
-        ):
+        is_there = name in published and store.exists(folder / name)
+        if is_there and not (former_origins <= set(origins) and folder.is_whole(published[name])):
             changes.set_aside.append(name)
     return changes
 

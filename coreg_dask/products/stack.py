@@ -16,6 +16,7 @@ import numpy as np
 from numcodecs import Zstd, zstd
 from pyproj import CRS
 
+from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
@@ -42,6 +43,12 @@ def slice_name(time: int) -> str:
 
 def is_slice(name: str) -> bool:
     return name.startswith(f"{STACK}/{VARIABLE}/")
+
+
+def check_slice(folder: str, time: int) -> None:
+    """Zarr reads a date that has lost its chunks as one without data."""
+    if store.size_of(store.join(folder, slice_name(time))) is None:
+        raise InputError(f"{store.join(folder, STACK)}: has lost the pixels of a date; run the job again.")
 
 
 def with_nodata(bands: Bands) -> Bands:

@@ -36,6 +36,7 @@ from coreg_dask.io.tables.control_points import read_control_points
 from coreg_dask.options import AssessOptions, settings_for
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.report.tables import to_csv
+from coreg_dask.products.stack import check_slice
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.placement import Placed
@@ -66,6 +67,7 @@ def _delivered(folder: OutputFolder, report: dict[str, Any], scene: dict[str, An
     if f"{scene['name']}/{IMAGE}" in scene["files"]:
         return open_raster_file(folder / f"{scene['name']}/{IMAGE}")
     if STACK in report["files"]:
+        check_slice(folder.path, time)
         return open_zarr_raster(folder / STACK, time)
     return open_scene(scene["path"]).all_bands  # the reference of coregister is not copied
 

@@ -17,6 +17,7 @@ from coreg_dask.products.publishing import JOURNAL, complete_publishing
 from coreg_dask.products.record import read_versioned
 from coreg_dask.products.report.page import render_summary
 from coreg_dask.products.report.previews import Aligned, Previews
+from coreg_dask.products.stack import check_slice
 from coreg_dask.workflows.fitting import ADJUSTMENT, CAMERA, PREVIEWS
 
 if TYPE_CHECKING:
@@ -58,7 +59,11 @@ class Result:
 
         if STACK not in self.report["files"]:
             raise InputError(f"{self.folder}: this job wrote no stack; run it with --format both.")
-        return xr.open_zarr(store.join(self.folder, STACK), decode_coords="all")["image"]
+        check_slice(self.folder, 0)  # before xarray meets a stack that is gone altogether
+        image = xr.open_zarr(store.join(self.folder, STACK), decode_coords="all")["image"]
+        for time in range(1, image.sizes["time"]):
+            check_slice(self.folder, time)
+        return image
 
     def plot(self, figure: str = "displacement", scene: str | None = None) -> Figure:
         """One of the report's figures, of the named scene or else the first that has it.

@@ -113,6 +113,8 @@ def test_a_stack_that_has_lost_chunks_is_made_whole(job, tmp_path):
     job()
     before = stack_of(tmp_path / "out")
     (tmp_path / "out/stack.zarr/image/1/0/0/0").unlink()
+    with pytest.raises(InputError, match="has lost the pixels"):
+        coreg_dask.Result(tmp_path / "out").stack()
     assert job() == {"write"}
     xr.testing.assert_identical(stack_of(tmp_path / "out"), before)
 
