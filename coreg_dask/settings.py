@@ -19,6 +19,12 @@ Format = Literal["tif", "zarr", "both"]
 FILE_OPTIONS = ("map", "reference", "gcps", "dem", "dem_datum", "mask", "point_pairs", "like", "rpc", "checkpoints")
 DATUM_NAMES = ("ellipsoid", "egm96")  # any other datum is a file
 
+# The options that each kind of result depends on
+HEIGHTS = ("dem", "dem_datum", "height", "map", "map_crs", "map_layers", "height_field", "max_bias")
+CONTROL = (*HEIGHTS, "reference", "gcps", "gcps_crs", "map_method", "bias_model", "min_edge_length")
+GRID = ("crs", "resolution", "like")
+MATCHING = ("method", "clouds", "mask", "point_pairs", "foreground_only")
+
 # Called with a stage's name, its finished tasks and its total.
 Progress = Callable[[str, int, int], None]
 

@@ -22,17 +22,11 @@ from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.products.report.drawings import Drawings, draw_all
 from coreg_dask.products.report.previews import Aligned, Previews, make_previews
 from coreg_dask.sensors.scene import Scene
-from coreg_dask.settings import Settings
+from coreg_dask.settings import CONTROL, HEIGHTS, MATCHING, Settings
 from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site, anchors_for, make_site
 from coreg_dask.workflows.job import Basis, Date, Job
-
-# The options that each kind of result depends on
-HEIGHTS = ("dem", "dem_datum", "height", "map", "map_crs", "map_layers", "height_field", "max_bias")
-CONTROL = (*HEIGHTS, "reference", "gcps", "gcps_crs", "map_method", "bias_model", "min_edge_length")
-GRID = ("crs", "resolution", "like")
-MATCHING = ("method", "clouds", "mask", "point_pairs", "foreground_only")
 
 CAMERA, ADJUSTMENT = "georegistration", "coregistration"  # their names in the report
 PREVIEWS = "previews"

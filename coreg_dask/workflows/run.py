@@ -20,24 +20,14 @@ from coreg_dask.options import RunOptions, settings_for
 from coreg_dask.products.report.verdicts import FOLLOWS_ONLY
 from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
-from coreg_dask.settings import Settings
+from coreg_dask.settings import GRID, HEIGHTS, Settings
 from coreg_dask.site import grid as output_grid
 from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
 from coreg_dask.site.terrain import check_heights, unused_dem_notes
 from coreg_dask.workflows.applying import deliver, write_products
-from coreg_dask.workflows.fitting import (
-    CAMERA,
-    GRID,
-    HEIGHTS,
-    Link,
-    Placement,
-    adjust_dates,
-    plan_cameras,
-    plan_links,
-    plan_sites,
-)
+from coreg_dask.workflows.fitting import CAMERA, Link, Placement, adjust_dates, plan_cameras, plan_links, plan_sites
 from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.launching import launch, open_inputs, opened
 from coreg_dask.workflows.result import Result

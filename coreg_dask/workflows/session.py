@@ -8,7 +8,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from coreg_dask.coregistration.masks import is_polygons
 from coreg_dask.errors import InputError
 from coreg_dask.execution.cluster import connected
 from coreg_dask.execution.decoding import decoded_scene, is_callers_array
@@ -25,7 +24,6 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import archives, store
-from coreg_dask.io.vectors.maps import find_sheets
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Progress, Settings
 
@@ -40,20 +38,29 @@ def output_location(out: store.Location) -> str:
     return path
 
 
+def _check_maps_and_masks(settings: Settings) -> None:
+    # Here, because the libraries for vector files cost `ortho` a tenth of its memory.
+    from coreg_dask.coregistration.masks import is_polygons
+    from coreg_dask.io.vectors.maps import find_sheets
+
+    find_sheets(settings.map)
+    for path in named_files(settings, ["mask"]):
+        if not is_polygons(path):
+            open_raster(path)
+
+
 def check_named_files(settings: Settings) -> None:
     """That they are there and within the limits, from listings and headers."""
     for path in named_files(settings):
         if not store.exists(archives.container_of(path)):
             raise InputError(f"{path}: no such file or folder; check the path.")
-    find_sheets(settings.map)
     for path in named_files(settings, ["dem"]):
         if archives.is_container(path) and not is_zarr(path):
             archives.list_files(path)
         else:
             open_raster(path)
-    for path in named_files(settings, ["mask"]):
-        if not is_polygons(path):
-            open_raster(path)
+    if settings.map or settings.mask:
+        _check_maps_and_masks(settings)
 
 
 @contextmanager

@@ -22,12 +22,11 @@ from coreg_dask.products.cog.writing import write_raster
 from coreg_dask.products.images import delivered_bands, resampled
 from coreg_dask.sensors.opening import Image, open_scene
 from coreg_dask.sensors.scene import Scene
-from coreg_dask.settings import Settings
+from coreg_dask.settings import GRID, HEIGHTS, Settings
 from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.grid import check_grid, common_grid
 from coreg_dask.site.placement import ortho_views
 from coreg_dask.site.terrain import check_heights, find_heights
-from coreg_dask.workflows.fitting import GRID, HEIGHTS
 from coreg_dask.workflows.session import as_one_task, check_named_files, checked_session, output_location, within_reach
 
 _REVISION = 1
