@@ -18,7 +18,7 @@ from coreg_dask.geometry.arrays import Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.products.cog.writing import write_raster
-from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Camera, Picture, Town, Waves, height
+from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Picture, Pushbroom, Town, Waves, height
 from coreg_dask.workflows.demo import cameras, write_inputs
 
 TOWN, WARP = Town(built_share=0.8), Waves()
@@ -41,7 +41,7 @@ class Inputs:
         return self._written("reference.tif", reference), self._written("sensed.tif", sensed)
 
     @property
-    def views(self) -> dict[str, Camera]:
+    def views(self) -> dict[str, Pushbroom]:
         return cameras(self.shape, 5)
 
     @cached_property

@@ -26,7 +26,7 @@ from coreg_dask.settings import Model
 
 _HIGH_ERROR_PX = 1.0  # from here on, every edge shows in a difference of two dates
 _MANY_BEYOND_SEARCH = 0.05  # half of what a CE90 leaves out
-_LEAST_AREA_RATIO = 0.05  # a triangle that shrinks more is as good as folded
+_FOLDED_AREA_RATIO = 0.05  # a triangle that shrinks more is as good as folded
 # The mesh may miss the field by a share of the held-out error that does not show in a sum of squares, within bounds
 # that keep the triangles few.
 _MESH_SHARE, _MESH_PX = 0.3, (0.015, 0.05)
@@ -51,7 +51,7 @@ class Adjustment:
 def _unfolded_mesh(field: Field, tolerance: float) -> tuple[Mesh, Field]:
     for _ in range(20):
         mesh, meshed = triangulate(field, tolerance)
-        if (mesh.area_ratios() > _LEAST_AREA_RATIO).all():
+        if (mesh.area_ratios() > _FOLDED_AREA_RATIO).all():
             return mesh, meshed
         field = Field(ndimage.gaussian_filter(field.offsets, (0, 1, 1), mode="nearest"), field.step)
     raise RegistrationError("its displacement folds over itself; give a DEM, or mask what has changed")

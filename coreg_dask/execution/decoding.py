@@ -44,6 +44,10 @@ def is_callers_array(raster: Raster) -> bool:
     return isinstance(raster, ArrayRaster) and not raster.signature
 
 
+def holds_callers_array(scene: Scene) -> bool:
+    return any(is_callers_array(part.image) for part in scene.all_parts)
+
+
 def needs_decoding(raster: Raster, *, on_cluster: bool = False) -> bool:
     if isinstance(raster, ArrayRaster):
         return is_callers_array(raster) and (raster.is_lazy or on_cluster)

@@ -16,7 +16,7 @@ _NEIGHBOURS = 8  # the ring around a point of a lattice
 _NEIGHBOUR_SIGMAS, _LEAST_MISS_PX = 3.5, 1.5  # chance passes the first once in 450; less than the second may be real
 _USUAL_STRAIN = 0.01  # pixels per pixel; far neighbours may differ more
 _RIM_PX = 32  # the mesh reaches past the image, to cover the last nodes of a field
-_LEAST_AREA_RATIO = 0.2  # no terrain squeezes the ground so much, but a wrong point does
+_SUSPECT_AREA_RATIO = 0.2  # no terrain squeezes the ground so much, but a wrong point does
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ def fit_unfolded_mesh(points: TiePoints, shape: Shape) -> tuple[PiecewiseLinear,
         kept = np.flatnonzero(points.kept)
         model = fit_mesh(points[kept], shape)
         with np.errstate(invalid="ignore", divide="ignore"):
-            folded = model.mesh.triangles[model.mesh.area_ratios() < _LEAST_AREA_RATIO]
+            folded = model.mesh.triangles[model.mesh.area_ratios() < _SUSPECT_AREA_RATIO]
         if not len(folded) or len(kept) == 1:
             return model, points
         misses = np.hypot(*fit_polynomial(points[kept], _trend_degree(points[kept])).misses(points[kept]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import shapely
@@ -19,9 +20,9 @@ from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
 from coreg_dask.imaging.raster import Bands
 from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage import own_files, store
-from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, find_sheets, read_sheet
+from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, contour_boxes, find_sheets, read_sheet
 from coreg_dask.settings import Settings
-from coreg_dask.site.map_reading import cut_up, map_query, unit_metres
+from coreg_dask.site.map_reading import STRAY_METRES, cut_up, map_query, unit_metres
 
 _SAMPLE_METRES = 3.0  # along a contour: about one sample in each of the finest cells
 _FINEST_METRES = 2.0  # contours at 1:5,000 hold no finer detail
@@ -81,11 +82,17 @@ def _interpolate(samples: list[_Samples], target: ScratchRaster) -> None:
     target.write(target.grid.window, surface[None])
 
 
+def _projected(crs: str, point: Array) -> str:
+    return crs if parse_crs(crs).is_projected else utm_zone(*convert(point, crs, WGS84))
+
+
+def _check_cells(count: float, resolution: float) -> None:
+    if count > MAX_CELLS:
+        raise InputError(f"--resolution {resolution:g} needs over {MAX_CELLS:,} cells for this map; raise it.")
+
+
 def _grid(samples: list[_Samples], lonlat: Array | None, crs: str | None, resolution: float | None) -> Grid:
-    first = samples[0]
-    if crs is None:
-        projected = parse_crs(first.crs).is_projected
-        crs = first.crs if projected else utm_zone(*convert(first.corners[:, 0], first.crs, WGS84))
+    crs = crs or _projected(samples[0].crs, samples[0].corners[:, 0])
     corners = np.hstack([convert(part.corners, part.crs, crs) for part in samples])
     if lonlat is not None:  # a contour that touches the scene may run on far beyond it
         area = convert(lonlat, WGS84, crs).reshape(2, -1)
@@ -96,9 +103,23 @@ def _grid(samples: list[_Samples], lonlat: Array | None, crs: str | None, resolu
         needed = np.sqrt(np.ptp(corners, axis=1).prod() / _USUAL_CELLS) * unit_metres(crs)
         resolution = max(np.ceil(needed), _FINEST_METRES) / unit_metres(crs)
     grid = Grid.covering(corners, crs, float(resolution))
-    if grid.window.area > MAX_CELLS:
-        raise InputError(f"--resolution {resolution:g} needs over {MAX_CELLS:,} cells for this map; raise it.")
+    _check_cells(grid.window.area, resolution)
     return grid
+
+
+def check_resolution(settings: Settings) -> None:
+    """Refuse too fine a DEM from where the contours lie, before they are read and sampled."""
+    if not settings.resolution:
+        return
+    crs, seen = settings.crs and checked_crs(settings.crs, "--crs"), np.empty((2, 0))
+    for path in chain.from_iterable(find_sheets(settings.map)):
+        for own, boxes in contour_boxes(path, map_query(settings, None)):
+            sound = boxes[:, np.hypot(*(boxes[2:] - boxes[:2])) * unit_metres(own) < STRAY_METRES]
+            if sound.size:
+                corners = np.column_stack([sound[:2].min(axis=1), sound[2:].max(axis=1)])
+                crs = crs or _projected(own, corners[:, 0])
+                seen = np.hstack([seen, convert(corners, own, crs)])
+                _check_cells(np.ptp(seen, axis=1).prod() / settings.resolution**2, settings.resolution)
 
 
 async def contour_dem(workspace: Workspace, settings: Settings, lonlat: Array | None = None) -> ScratchRaster | None:

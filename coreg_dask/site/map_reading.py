@@ -23,6 +23,7 @@ from coreg_dask.settings import Settings
 
 _DRAPE_METRES = 12.0  # no longer a segment, so that it follows the terrain
 _FRAME_METRES = 0.3  # sheets round their coordinates, so a cut edge lies near the frame, not on it
+STRAY_METRES = 100_000  # a segment so long leads to a stray vertex, and is no edge on the ground
 _METRES_PER_DEGREE = 111_000
 _AREAS = (Kind.ROADS, Kind.WATER)
 
@@ -47,8 +48,7 @@ def unit_metres(crs: str) -> float:
 def cut_up(ends: Array, crs: str, longest_metres: float) -> tuple[Array, Array]:
     """Short pieces of the (n, 2, 2) segments that have a length, and the segment of each."""
     metres = np.hypot(*(ends[:, 1] - ends[:, 0]).T) * unit_metres(crs)
-    # A segment of 100 km is a stray vertex, not an edge on the ground.
-    return outlines.subdivide(ends, np.ceil(np.where(metres < 1e5, metres, 0) / longest_metres).astype(int))
+    return outlines.subdivide(ends, np.ceil(np.where(metres < STRAY_METRES, metres, 0) / longest_metres).astype(int))
 
 
 def _frame(features: Features, sheet: Sequence[Features]) -> shapely.Geometry | None:

@@ -64,7 +64,7 @@ class Town:
 
 
 @dataclass(frozen=True)
-class Camera:
+class Pushbroom:
     """A push-broom view. `bias` is the (row, col) error of its delivered RPC; `jitter` is in pixels."""
 
     shape: Shape
@@ -124,7 +124,7 @@ class Picture:
     lean: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def raw(cls, town: Town, date: int, camera: Camera) -> Picture:
+    def raw(cls, town: Town, date: int, camera: Pushbroom) -> Picture:
         return cls(town, date, Grid(camera.shape), camera, (camera.lean[0], camera.lean[1]))
 
     @classmethod

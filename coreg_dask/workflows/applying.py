@@ -25,7 +25,7 @@ from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.images import SliceDraft, delivered_bands
 from coreg_dask.products.stack import Stack, common_bands, holds_bands, is_slice, slice_name
 from coreg_dask.site.placement import PlacedScene
-from coreg_dask.workflows.fitting import CAMERA, Placement, adjustments_of
+from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, adjustments_of
 from coreg_dask.workflows.job import Basis, Date, Job
 
 _UNDATED = "Not every scene has a date, so the stack's time coordinate only counts the scenes."
@@ -70,12 +70,12 @@ def _plan_correction_files(job: Job, date: Date, grid: Grid) -> None:
         _add_writer(date, "correction files", evidence.write_correction_files, drafts, grid, tuple(adjustments), nodes)
 
 
-def _basis_of_pixels(placement: Placement) -> Basis:
+def _basis_of_pixels(placement: DateOnGrid) -> Basis:
     return placement.basis + Basis(options=["resampling"], results=list(adjustments_of(placement.date).values()))
 
 
 def _plan_slices(
-    job: Job, placements: Sequence[Placement], bands: Bands, indexes: list[tuple[int, ...]]
+    job: Job, placements: Sequence[DateOnGrid], bands: Bands, indexes: list[tuple[int, ...]]
 ) -> dict[Date, SliceDraft]:
     """Each goes where it belongs if no date fails. Publishing moves it otherwise."""
     slices = {}
@@ -92,7 +92,7 @@ def _plan_slices(
 
 
 def plan_images(
-    job: Job, placement: Placement, grid: Grid, stack_slice: SliceDraft | None = None, *, files: bool = True
+    job: Job, placement: DateOnGrid, grid: Grid, stack_slice: SliceDraft | None = None, *, files: bool = True
 ) -> None:
     """Without `files`, only the slice."""
     date, basis, names = placement.date, _basis_of_pixels(placement), []
@@ -140,7 +140,7 @@ def _close_the_stack(job: Job, dates: Sequence[Date], grid: Grid, bands: Bands) 
         job.warn(_UNDATED)
 
 
-def deliver(job: Job, placements: Sequence[Placement], grid: Grid, only_in_stack: Date | None = None) -> None:
+def deliver(job: Job, placements: Sequence[DateOnGrid], grid: Grid, only_in_stack: Date | None = None) -> None:
     """Of the dates that have not failed. `only_in_stack` is a reference that is not copied."""
     job.grid, sound = grid, [placement for placement in placements if placement.date.failure is None]
 

@@ -25,7 +25,7 @@ from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.placement import Placed, PlacedScene, between_parts
 from coreg_dask.workflows.applying import deliver
-from coreg_dask.workflows.fitting import Link, Placement, adjust_dates, plan_links
+from coreg_dask.workflows.fitting import DateOnGrid, Link, adjust_dates, plan_links
 from coreg_dask.workflows.job import Basis, Input, Job
 from coreg_dask.workflows.launching import launch, named_apart, open_inputs, opened
 from coreg_dask.workflows.result import Result
@@ -86,11 +86,11 @@ def _recipe(grid: Grid, to_pan: Linear, job: Job) -> None:
     pan, *others = job.sound
     job.reference, basis = pan, Basis([pan], values=[grid.shape, grid.transform])
     placements = [
-        Placement(ms, Derived(_placed_bands, (ms.readable, pan.scene.parts[0], grid, to_pan)), basis + Basis([ms]))
+        DateOnGrid(ms, Derived(_placed_bands, (ms.readable, pan.scene.parts[0], grid, to_pan)), basis + Basis([ms]))
         for ms in others
     ]
     links = [Link(ms, index, band) for ms in placements for index, band in enumerate(_labels(ms.date.scene))]
-    plan_links(job, Placement(pan, Derived(_placed_pan, (pan.readable, grid, to_pan)), basis), links)
+    plan_links(job, DateOnGrid(pan, Derived(_placed_pan, (pan.readable, grid, to_pan)), basis), links)
     adjust_dates(job)
     deliver(job, placements, grid)
 

@@ -39,10 +39,6 @@ def _grid_entry(grid: Grid | None) -> dict[str, Any] | None:
     return {"height": grid.shape[0], "width": grid.shape[1]} | placement
 
 
-def reason_of(date: Date) -> str | None:
-    return str(date.failure).rstrip(".") if date.failure else None
-
-
 def _warnings_of(job: Job, date: Date) -> list[str]:
     bands, warnings = {node: band for band, node in adjustments_of(date).items()}, list(date.warnings)
     for node in (*date.reported.values(), date.site):
@@ -59,7 +55,7 @@ def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
         "name": scene.name,
         "path": scene.path,
         "status": "failed" if date.failure else "reference" if date is job.reference else "registered",
-        "reason": reason_of(date),
+        "reason": date.reason,
         "sensor": scene.sensor,
         "acquired": scene.acquired and scene.acquired.isoformat(),
         "incidence": incidence,
@@ -139,7 +135,7 @@ def _record(job: Job) -> Record:
 def _error(failed: list[Date], sequel: str = "") -> CoregError:
     """Damage is bad input, and its message names the file already."""
     damaged = [date for date in failed if isinstance(date.failure, DamagedError)]
-    refused = [f"{date.scene.path} was not registered: {reason_of(date)}." for date in failed if date not in damaged]
+    refused = [f"{date.scene.path} was not registered: {date.reason}." for date in failed if date not in damaged]
     message = " ".join(dict.fromkeys([*(str(date.failure) for date in damaged), *refused])) + sequel
     return InputError(message) if damaged else RegistrationError(message)
 

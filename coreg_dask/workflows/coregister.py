@@ -22,7 +22,7 @@ from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.site.placement import Placed, PlacedScene
 from coreg_dask.workflows.applying import deliver
-from coreg_dask.workflows.fitting import Link, Placement, adjust_dates, plan_links
+from coreg_dask.workflows.fitting import DateOnGrid, Link, adjust_dates, plan_links
 from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.launching import launch, named_apart, open_inputs, opened
 from coreg_dask.workflows.result import Result
@@ -45,8 +45,8 @@ def _placement_warnings(scene: Scene, reference: Scene) -> list[str]:
     return warnings
 
 
-def _placement(date: Date, reference: Date, grid: Grid) -> Placement:
-    return Placement(date, Derived(PlacedScene.by_georeferencing, (date.readable, grid)), Basis([reference, date]))
+def _placement(date: Date, reference: Date, grid: Grid) -> DateOnGrid:
+    return DateOnGrid(date, Derived(PlacedScene.by_georeferencing, (date.readable, grid)), Basis([reference, date]))
 
 
 def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:

@@ -23,7 +23,7 @@ from coreg_dask.products.images import write_image
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.marks import mark_offsets
 from coreg_dask.synthetic.sheets import Sheet, plan_sheets, write_sheet
-from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Camera, Picture, Town, height
+from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Picture, Pushbroom, Town, height
 from coreg_dask.workflows.run import run
 from coreg_dask.workflows.session import checked_session, output_location
 
@@ -48,10 +48,10 @@ _VIEWS = (
 )
 
 
-def cameras(shape: Shape, count: int) -> dict[str, Camera]:
+def cameras(shape: Shape, count: int) -> dict[str, Pushbroom]:
     """By scene name, the most nadir first."""
     return {
-        f"scene_{view.date}": Camera(shape, view.incidence, view.azimuth, view.rpc_error, view.jitter)
+        f"scene_{view.date}": Pushbroom(shape, view.incidence, view.azimuth, view.rpc_error, view.jitter)
         for view in _VIEWS[:count]
     }
 
@@ -66,13 +66,13 @@ async def _write_map(workspace: Workspace, draft: Draft, town: Town, shape: Shap
     draft.finish()
 
 
-async def _write_scene(workspace: Workspace, image: Draft, rpc: Draft, picture: Picture, camera: Camera) -> None:
+async def _write_scene(workspace: Workspace, image: Draft, rpc: Draft, picture: Picture, camera: Pushbroom) -> None:
     rpc.write(format_rpc(camera.delivered_rpc()))
     await write_image(workspace, picture, picture.bands, image)
 
 
 def write_inputs(
-    path: str, town: Town, views: Mapping[str, Camera], options: Mapping[str, Any]
+    path: str, town: Town, views: Mapping[str, Pushbroom], options: Mapping[str, Any]
 ) -> tuple[list[str], str]:
     """Raw scenes with their biased RPCs, and a folder of map sheets. Returns their paths."""
     with checked_session(path, store.join(path, PRIVATE), settings_for("demo", options), options) as graph:
@@ -89,7 +89,7 @@ def write_inputs(
     return [folder / f"{name}.tif" for name in views], folder / "map"
 
 
-def true_errors(folder: str, town: Town, views: Mapping[str, Camera], scenes: Sequence[str]) -> list[dict[str, Any]]:
+def true_errors(folder: str, town: Town, views: Mapping[str, Pushbroom], scenes: Sequence[str]) -> list[dict[str, Any]]:
     """From the targets on the ground, as the delivered images show them."""
     reach = 0.38 * PIXEL_METRES * np.array(next(iter(views.values())).shape[::-1])
     marks = town.marks(CENTRE - reach, CENTRE + reach)

@@ -79,7 +79,7 @@ def plan_cameras(job: Job, dates: Sequence[Date], control: Control) -> list[Node
 
 
 @dataclass(frozen=True)
-class Placement:
+class DateOnGrid:
     """How a date is put on the job's grid: what a task derives its PlacedScene by, and what that depends on."""
 
     date: Date
@@ -91,7 +91,7 @@ class Placement:
 class Link:
     """A date, or one `band` of it, against the reference. `index` is that of its matched image."""
 
-    sensed: Placement
+    sensed: DateOnGrid
     index: int = 0
     band: str = ""
     landmarks: TiePoints | None = None
@@ -137,7 +137,7 @@ async def _draw_link(workspace: Workspace, adjustment: Adjustment, previews: Pre
     return draw_all(Aligned(adjustment, previews))
 
 
-def _plan_link(job: Job, reference: Placement, pyramid: Node, link: Link) -> None:
+def _plan_link(job: Job, reference: DateOnGrid, pyramid: Node, link: Link) -> None:
     date, placed, settings, name = link.sensed.date, link.sensed.placed, job.settings, link.named(ADJUSTMENT)
     # The papers' methods keep other points for a local model, and are witnessed where their model leads.
     options = MATCHING if settings.method == "auto" else (*MATCHING, "model")
@@ -153,7 +153,7 @@ def _plan_link(job: Job, reference: Placement, pyramid: Node, link: Link) -> Non
     )
 
 
-def plan_links(job: Job, reference: Placement, links: Sequence[Link], footprints: list[Window] | None = None) -> Node:
+def plan_links(job: Job, reference: DateOnGrid, links: Sequence[Link], footprints: list[Window] | None = None) -> Node:
     """Returns the node of the reference's pyramid. That covers the `footprints`, or else the reference's own."""
     if isinstance(reference.date.readable, Node):
         job.graph.lasting.add(reference.date.readable)

@@ -25,7 +25,7 @@ from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.terrain import check_heights, unused_dem_notes
 from coreg_dask.workflows.applying import plan_camera_files, plan_images, write_products
-from coreg_dask.workflows.fitting import CAMERA, Placement, plan_cameras, plan_sites
+from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, plan_cameras, plan_sites
 from coreg_dask.workflows.job import Basis, Job
 from coreg_dask.workflows.launching import launch, open_inputs, opened
 from coreg_dask.workflows.result import Result
@@ -56,7 +56,7 @@ def _recipe(control: Control, job: Job) -> None:
         plan_camera_files(job, date, with_displacement=is_projected)
         if is_projected:  # no tool reads an RPC of such a scene, so the corrected image itself is delivered
             placed = Derived(_on_its_own_grid, (date.readable, camera))
-            plan_images(job, Placement(date, placed, Basis(results=[camera])), date.scene.image.grid)
+            plan_images(job, DateOnGrid(date, placed, Basis(results=[camera])), date.scene.image.grid)
     write_products(job)
 
 

@@ -74,6 +74,11 @@ class Date:
     def name(self) -> str:
         return self.scene.name
 
+    @property
+    def reason(self) -> str | None:
+        """Why it failed, as a clause."""
+        return str(self.failure).rstrip(".") if self.failure else None
+
 
 @dataclass(frozen=True)
 class Basis:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from coreg_dask.errors import DamagedError, InputError
 from coreg_dask.execution.cluster import connected, is_own_gateway_cluster
-from coreg_dask.execution.decoding import decoded_scene, is_callers_array, needs_decoding
+from coreg_dask.execution.decoding import decoded_scene, holds_callers_array, needs_decoding
 from coreg_dask.execution.fingerprints import named_files, of_option, of_scene, resolved
 from coreg_dask.execution.graph import Graph
 from coreg_dask.execution.nodes import Node
@@ -138,7 +138,7 @@ def _check_detachable(order: Order, client: Client | None) -> Client:
             "--detach needs a cluster that outlives this command; name one with --scheduler ADDRESS or gateway:NAME."
         )
     for scene in opened(order.inputs):
-        if any(is_callers_array(part.image) for part in scene.all_parts):
+        if holds_callers_array(scene):
             raise InputError(f"{scene.path}: lives in this process, so the job cannot be detached; save it to a file.")
     return client
 

@@ -46,7 +46,7 @@ class StatusFile:
             "running_steps": [
                 {"step": task.node.name, "stage": task.stage, "done": task.done, "total": task.total} for task in tasks
             ],
-            "reason": str(date.failure).rstrip(".") if date.failure else None,
+            "reason": date.reason,
         }
 
     def _write(self, state: str, message: str | None = None, *, is_published: bool = False) -> None:

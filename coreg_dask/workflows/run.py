@@ -27,7 +27,7 @@ from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
 from coreg_dask.site.terrain import check_heights, unused_dem_notes
 from coreg_dask.workflows.applying import deliver, write_products
-from coreg_dask.workflows.fitting import CAMERA, Link, Placement, adjust_dates, plan_cameras, plan_links, plan_sites
+from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, Link, adjust_dates, plan_cameras, plan_links, plan_sites
 from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.launching import launch, open_inputs, opened
 from coreg_dask.workflows.result import Result
@@ -78,14 +78,14 @@ def _draped(scene: Scene, camera: Camera | None, site: Site, grid: Grid) -> Plac
     return PlacedScene.by_camera(scene, _rpc(scene, camera), site.terrain_under(scene), grid)
 
 
-def _placement(date: Date, reference: Date, grid: Node) -> Placement:
+def _placement(date: Date, reference: Date, grid: Node) -> DateOnGrid:
     # One surface for all, or their differences would show as misalignment.
     site, camera = reference.site if reference.scene.rpc else date.site, date.reported.get(CAMERA)
     placed = Derived(_draped, (date.readable, IfFound(camera) if camera else None, site, grid))
-    return Placement(date, placed, Basis([date], results=[grid, camera] if camera else [grid]))
+    return DateOnGrid(date, placed, Basis([date], results=[grid, camera] if camera else [grid]))
 
 
-def _fit(job: Job, reference: Date, control: Control) -> tuple[Grid, list[Placement]]:
+def _fit(job: Job, reference: Date, control: Control) -> tuple[Grid, list[DateOnGrid]]:
     """Fit every date with this one as the reference. Raises what keeps it from being one."""
     job.reference, dates = reference, [reference, *(date for date in job.sound if date is not reference)]
     for date in dates:

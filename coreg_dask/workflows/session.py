@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from coreg_dask.errors import InputError
 from coreg_dask.execution.cluster import connected
-from coreg_dask.execution.decoding import decoded_scene, is_callers_array
+from coreg_dask.execution.decoding import decoded_scene, holds_callers_array
 from coreg_dask.execution.fingerprints import named_files
 from coreg_dask.execution.graph import Graph
 from coreg_dask.execution.lock import lock_folder, locked
-from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.on_cluster import ClusterRunner
 from coreg_dask.execution.on_threads import ThreadRunner, single_threaded
-from coreg_dask.execution.plans import Value, Work
 from coreg_dask.execution.preflight import check_cluster
 from coreg_dask.execution.results import Results
 from coreg_dask.execution.workspace import Workspace
@@ -45,7 +43,9 @@ def _check_maps_and_masks(settings: Settings) -> None:
 
     find_sheets(settings.map)
     for path in named_files(settings, ["mask"]):
-        if not is_polygons(path):
+        if is_polygons(path):
+            find_sheets([path])
+        else:
             open_raster(path)
 
 
@@ -115,10 +115,6 @@ def checked_session(
 
 def within_reach(graph: Graph, scene: Scene) -> Scene:
     """The caller's own arrays are stored once for a cluster, or every task would carry them."""
-    if isinstance(graph.runner, ClusterRunner) and any(is_callers_array(part.image) for part in scene.all_parts):
+    if isinstance(graph.runner, ClusterRunner) and holds_callers_array(scene):
         return graph.from_this_process("decode", partial(decoded_scene, graph.workspace, scene, True))
     return scene
-
-
-def as_one_task(graph: Graph, name: str, function: Callable[..., Work[Value]], *arguments: Any) -> Value:
-    return graph.value(Node(name, function, arguments))

@@ -12,6 +12,7 @@ from typing import Any, Unpack
 from coreg_dask.errors import CoregWarning, InputError
 from coreg_dask.execution.decoding import decoded_scene
 from coreg_dask.execution.fingerprints import fingerprint, named_files, of_option, of_scene, resolved
+from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.plans import Work
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.imaging.raster import Bands, Raster
@@ -27,7 +28,7 @@ from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.grid import check_grid, common_grid
 from coreg_dask.site.placement import ortho_views
 from coreg_dask.site.terrain import check_heights, find_heights
-from coreg_dask.workflows.session import as_one_task, check_named_files, checked_session, output_location, within_reach
+from coreg_dask.workflows.session import check_named_files, checked_session, output_location, within_reach
 
 _REVISION = 1
 
@@ -81,7 +82,7 @@ def _write_once(
         try:
             with checked_session(path, private, settings, options, paths) as graph:
                 inputs = [within_reach(graph, scene) for scene in scenes]
-                tags = as_one_task(graph, "image", _write, path, mark, make, settings, *inputs)
+                tags = graph.value(Node("image", _write, (path, mark, make, settings, *inputs)))
         finally:
             if not store.sizes(private):  # else it holds another job's lock
                 store.remove(private)
@@ -121,4 +122,9 @@ async def _interpolated(workspace: Workspace, settings: Settings) -> _Made:
 
 def dem(map: Paths, out: store.Location, **options: Unpack[DemOptions]) -> str:
     """Interpolate a map's contours and spot heights to a COG, in the map's own datum. Returns its path."""
-    return _write_once(out, settings_for("dem", options, map=map), options, _interpolated)
+    from coreg_dask.site.contour_dem import check_resolution
+
+    settings = settings_for("dem", options, map=map)
+    check_named_files(settings)
+    check_resolution(settings)
+    return _write_once(out, settings, options, _interpolated)

@@ -11,7 +11,7 @@ import coreg_dask
 from coreg_dask import InputError, RegistrationError
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.synthetic import ground
-from coreg_dask.synthetic.town import CENTRE, CRS, TO_STREETS, Camera, Picture, Town
+from coreg_dask.synthetic.town import CENTRE, CRS, TO_STREETS, Picture, Pushbroom, Town
 from coreg_dask.workflows.demo import write_inputs
 
 SHAPE = (760, 840)
@@ -24,7 +24,7 @@ def error_of(tmp_path, camera, **options):
 
 @pytest.mark.parametrize(("bias", "options"), [((97.0, -88.5), {}), ((-20.0, 171.3), {"max_bias": 200})])
 def test_a_sheet_alone_corrects_the_rpc(site, tmp_path, bias, options):
-    assert error_of(tmp_path, Camera(SHAPE, 26, 238, bias), map=site.map, **options) < 0.25
+    assert error_of(tmp_path, Pushbroom(SHAPE, 26, 238, bias), map=site.map, **options) < 0.25
     windows = geopandas.read_file(tmp_path / "out/raw/map_matches.gpkg")
     assert windows.kept.sum() >= 12 and windows.cv4.min() >= 1 and windows.score.max() <= 0.5
     assert windows[["dy", "dx"]].median().tolist() == pytest.approx(np.negative(bias), abs=0.5)
@@ -33,7 +33,7 @@ def test_a_sheet_alone_corrects_the_rpc(site, tmp_path, bias, options):
 @pytest.mark.parametrize("method", ["recc", "boolean"])
 @pytest.mark.parametrize(("bias", "seed"), [((20.0, 171.3), 0), ((5.0, 5.0), 41)], ids=["too far", "another town"])
 def test_a_map_that_does_not_fit_is_refused(site, tmp_path, method, bias, seed):
-    scene = raw_scene(tmp_path / "raw.tif", Camera(SHAPE, bias=bias), seed=seed)
+    scene = raw_scene(tmp_path / "raw.tif", Pushbroom(SHAPE, bias=bias), seed=seed)
     with pytest.raises(RegistrationError, match=r"raw\.tif was not registered.*--max-bias"):
         coreg_dask.georegister(scene, tmp_path / "out", map=site.map, method=method)
     assert not (tmp_path / "out/raw").exists()
@@ -42,7 +42,7 @@ def test_a_map_that_does_not_fit_is_refused(site, tmp_path, method, bias, seed):
 @pytest.mark.parametrize("method", ["recc", "boolean"])
 def test_a_bias_that_drifts_by_many_pixels_over_a_long_scene(tmp_path, monkeypatch, method):
     monkeypatch.setattr("coreg_dask.synthetic.town._DRIFT", 1.2e-3)
-    camera = Camera((9000, 1000), bias=(21.0, -34.0))
+    camera = Pushbroom((9000, 1000), bias=(21.0, -34.0))
     (scene,), sheets = write_inputs(str(tmp_path / "in"), Town(), {"long": camera}, {})
     coreg_dask.georegister(scene, tmp_path / "out", map=sheets, method=method, model="affine")
     assert rpc_error(tmp_path / "out/long/refined_RPC.TXT", camera) < 0.25
@@ -56,7 +56,8 @@ def test_a_map_of_somewhere_else_is_refused(site, tmp_path):
 
 def test_boolean_matching_gives_the_papers_offset_for_each_layer(site, tmp_path):
     assert (
-        error_of(tmp_path, Camera(SHAPE, bias=(13.0, -40.0)), map=site.map, method="boolean", min_edge_length=20) < 0.4
+        error_of(tmp_path, Pushbroom(SHAPE, bias=(13.0, -40.0)), map=site.map, method="boolean", min_edge_length=20)
+        < 0.4
     )
     figures = stage(tmp_path / "out", "georegistration")
     assert figures["model"] == "shift"
@@ -82,7 +83,7 @@ def test_road_centrelines(site, tmp_path, with_widths):
     lines = [shapely.LineString(TO_STREETS.inverse()(ends).T) for ends, _ in roads]
     columns = {"width": [width for _, width in roads]} if with_widths else {}
     geopandas.GeoDataFrame(columns, geometry=lines, crs=CRS).to_file(tmp_path / "lines.gpkg")
-    assert error_of(tmp_path, Camera(SHAPE, bias=(31.0, -18.0)), map=tmp_path / "lines.gpkg", **site.heights) < (
+    assert error_of(tmp_path, Pushbroom(SHAPE, bias=(31.0, -18.0)), map=tmp_path / "lines.gpkg", **site.heights) < (
         0.3 if with_widths else 1.2
     )
 
@@ -100,7 +101,7 @@ def ortho_file(path, shape, factor=1, moved=(0, 0)):
 )
 def test_an_orthoimage_of_any_resolution_or_extent_as_control(site, tmp_path, shape, factor, limit):
     reference = ortho_file(tmp_path / "ortho.tif", shape, factor)
-    assert error_of(tmp_path, Camera(SHAPE, 5, bias=(-44.0, 61.0)), reference=reference, **site.heights) < limit
+    assert error_of(tmp_path, Pushbroom(SHAPE, 5, bias=(-44.0, 61.0)), reference=reference, **site.heights) < limit
 
 
 def test_a_map_projected_scene_gets_a_2d_correction_without_heights(site, tmp_path):
@@ -120,7 +121,7 @@ def gcp_file(path, camera, heights=True, blunder=0.0):
 
 
 def test_control_points_with_a_blunder_and_without_heights(site, tmp_path):
-    camera = Camera(SHAPE, 25, bias=(12.0, -30.0))
+    camera = Pushbroom(SHAPE, 25, bias=(12.0, -30.0))
     assert error_of(tmp_path, camera, gcps=gcp_file(tmp_path / "a.csv", camera, blunder=25)) < 0.02
     assert stage(tmp_path / "out", "georegistration")["outliers"] == 1
     with pytest.raises(InputError, match="--dem or --height"):
@@ -131,24 +132,24 @@ def test_control_points_with_a_blunder_and_without_heights(site, tmp_path):
 def test_control_points_of_another_place_are_refused(tmp_path):
     (tmp_path / "far.csv").write_text(f"col,row,x,y,z\n10,10,{CENTRE[0] + 900},{CENTRE[1]},150\n")
     with pytest.raises(RegistrationError, match="from where its RPC puts them"):
-        error_of(tmp_path, Camera((64, 64)), gcps=tmp_path / "far.csv", gcps_crs=CRS)
+        error_of(tmp_path, Pushbroom((64, 64)), gcps=tmp_path / "far.csv", gcps_crs=CRS)
 
 
 def test_road_areas_alone(site, tmp_path):
     options = {"map": site.map, "map_layers": "roads=N3A_A0010000"} | site.heights
-    assert error_of(tmp_path, Camera((640, 640), 20, bias=(9.0, -14.0)), **options) < 0.25
+    assert error_of(tmp_path, Pushbroom((640, 640), 20, bias=(9.0, -14.0)), **options) < 0.25
     assert stage(tmp_path / "out", "georegistration")["points"]["kept"] >= 12
 
 
 def test_control_points_whose_heights_contradict_the_dem_are_reported(site, tmp_path):
-    camera = Camera(SHAPE, 25, bias=(12.0, -30.0))
+    camera = Pushbroom(SHAPE, 25, bias=(12.0, -30.0))
     points = gcp_file(tmp_path / "a.csv", camera)
     error_of(tmp_path, camera, gcps=points, dem=site.heights["dem"], dem_datum="egm96")
     assert any("must be above the ellipsoid" in note for note in report(tmp_path / "out")["scenes"][0]["warnings"])
 
 
 def test_three_control_points_with_a_blunder_are_refused(tmp_path):
-    camera = Camera(SHAPE, 25, bias=(12.0, -30.0))
+    camera = Pushbroom(SHAPE, 25, bias=(12.0, -30.0))
     points = gcp_file(tmp_path / "a.csv", camera, blunder=30)
     points.write_text("\n".join(points.read_text().splitlines()[:4]))
     with pytest.raises(RegistrationError, match=r"a\.csv disagree by"):

@@ -1,5 +1,7 @@
 """Each limit is refused on every path that leads to it, before anything is written or computed."""
 
+import zipfile
+
 import geopandas
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.storage import archives
 from coreg_dask.io.vectors import maps
 from coreg_dask.io.vectors.map_kinds import Legend
+from coreg_dask.site import contour_dem
 
 HUGE_GRID = (
     '<VRTDataset rasterXSize="200000" rasterYSize="200000"><SRS>{crs}</SRS><GeoTransform>{place}</GeoTransform>'
@@ -64,6 +67,36 @@ def test_a_folder(site, tmp_path, monkeypatch, option):
     with pytest.raises(InputError, match="more than 20 files"):
         coreg_dask.run(site.scenes[0], tmp_path / "out", **{option: tmp_path / "many"})
     assert not (tmp_path / "out").exists()
+
+
+def test_a_zip_of_masks(pair, tmp_path, monkeypatch):
+    monkeypatch.setattr(archives, "MAX_MEMBERS", 20)
+    with zipfile.ZipFile(tmp_path / "masks.zip", "w") as archive:
+        for index in range(21):
+            archive.writestr(f"{index}.geojson", "")
+    with pytest.raises(InputError, match=r"21 files.*past the limit"):
+        coreg_dask.coregister(pair.reference, pair.sensed, tmp_path / "out", mask=tmp_path / "masks.zip")
+    assert not (tmp_path / "out").exists()
+
+
+def write_contours(path, last_vertex):
+    lines = [shapely.LineString([(2e5, 5e5 + 50 * n), (2e5 + 400, 5e5 + 50 * n)]) for n in range(9)]
+    lines.append(shapely.LineString([(2e5, 5e5), last_vertex]))
+    geopandas.GeoDataFrame({"elev": np.arange(10.0)}, geometry=lines, crs="EPSG:5186").to_file(path)
+
+
+def test_a_dem_from_contours(tmp_path, monkeypatch):
+    write_contours(tmp_path / "contours.gpkg", (2.3e5, 5.3e5))
+    monkeypatch.delattr(contour_dem, "read_sheet")
+    with pytest.raises(InputError, match="over 100,000,000 cells"):
+        coreg_dask.dem(tmp_path / "contours.gpkg", tmp_path / "out/dem.tif", resolution=2)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_stray_vertex_does_not_count_toward_the_cells(tmp_path):
+    write_contours(tmp_path / "contours.gpkg", (0, 0))
+    dem = coreg_dask.dem(tmp_path / "contours.gpkg", tmp_path / "dem.tif", resolution=2)
+    assert max(layers.open_image(dem).shape) < 210
 
 
 def write_roads(path, count, **options):

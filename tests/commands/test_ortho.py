@@ -13,14 +13,14 @@ from coreg_dask import CoregWarning, InputError
 from coreg_dask.geometry.crs import utm_zone
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import format_rpc
-from coreg_dask.synthetic.town import Camera
+from coreg_dask.synthetic.town import Pushbroom
 
 SIDE = 500
 
 
 def ramp_scene(folder, lon=127.39, lat=36.35):
     """A raw image whose two bands are its own row and column, and a DEM of cliffs under it."""
-    rpc = Camera((SIDE, SIDE), 30, 100).delivered_rpc()
+    rpc = Pushbroom((SIDE, SIDE), 30, 100).delivered_rpc()
     rpc = gdal_rpc(format_rpc(replace(rpc, ground_offset=np.array([lon, lat, 150]))))
     zone = utm_zone(lon, lat)
     x, y = Transformer.from_crs(4326, zone, always_xy=True).transform(lon, lat)

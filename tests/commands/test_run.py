@@ -12,7 +12,7 @@ from support import raw_scene, read, report, rpc_error, write
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
 from coreg_dask.sensors.rpc_files import format_rpc
-from coreg_dask.synthetic.town import Camera, Town
+from coreg_dask.synthetic.town import Pushbroom, Town
 from coreg_dask.workflows.demo import true_errors, write_inputs
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -114,7 +114,7 @@ def test_a_scene_without_an_rpc_is_refused_before_anything_is_written(site, tmp_
 
 
 def test_dates_of_one_place_share_a_site_and_one_that_lies_apart_gets_its_own(tmp_path):
-    wide = Camera((600, 1700), bias=(9, -14))
+    wide = Pushbroom((600, 1700), bias=(9, -14))
     (scene,), sheets = write_inputs(str(tmp_path / "inputs"), Town(), {"wide": wide}, {})
     crops, stages = [], []
     for left in (0, 200, 1100):

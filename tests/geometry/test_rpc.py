@@ -13,14 +13,14 @@ from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.sensors.rpc_files import format_rpc
-from coreg_dask.synthetic.town import Camera
+from coreg_dask.synthetic.town import Pushbroom
 
 SCENE = Window(0, 0, 22_376, 24_060)
 
 
 def curved_rpc(seed):
     """Every term in use, and denominators that differ."""
-    rng, plain = np.random.default_rng(seed), Camera(SCENE.shape, 25, 238).delivered_rpc()
+    rng, plain = np.random.default_rng(seed), Pushbroom(SCENE.shape, 25, 238).delivered_rpc()
     return replace(
         plain,
         numerators=plain.numerators + rng.normal(0, 1e-3, (2, 20)),
@@ -68,7 +68,7 @@ def test_a_rescaled_rpc_has_no_half_pixel_shift():
 
 
 def test_view_angles_and_pixel_size_are_those_of_the_camera():
-    rpc = Camera((3000, 3000), 25.6, 238.1).delivered_rpc()
+    rpc = Pushbroom((3000, 3000), 25.6, 238.1).delivered_rpc()
     assert rpc.view_angles(np.array([1500.0, 1500])) == pytest.approx((25.6, 238.1), abs=0.3)
     assert rpc.pixel_metres(np.array([1500.0, 1500])) == pytest.approx(0.7, abs=1e-3)
 

@@ -12,9 +12,9 @@ from coreg_dask.io.rasters.geoid import undulation
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.terrain import find_heights
-from coreg_dask.synthetic.town import Camera
+from coreg_dask.synthetic.town import Pushbroom
 
-CAMERA = Camera((600, 600))
+CAMERA = Pushbroom((600, 600))
 LONLAT, HEIGHTS, _ = check_points(CAMERA)
 GEOID = undulation("egm96", LONLAT)
 

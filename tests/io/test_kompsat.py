@@ -11,10 +11,10 @@ from coreg_dask import InputError
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import format_rpc
-from coreg_dask.synthetic.town import Camera
+from coreg_dask.synthetic.town import Pushbroom
 
 ID = "K3_20160207043512_19870_09361271_L1R"
-SMALL = Camera((64, 64))
+SMALL = Pushbroom((64, 64))
 AUX = """<Auxiliary><Image><PAN>
 <ImagingTime><ImagingCenterTime><UTC>20160207043519.25</UTC></ImagingCenterTime></ImagingTime>
 <Angle><Incidence>38.0</Incidence><Azimuth/></Angle>

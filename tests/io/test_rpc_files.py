@@ -9,9 +9,9 @@ from coreg_dask import InputError
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import format_rpc, read_rpc
-from coreg_dask.synthetic.town import Camera
+from coreg_dask.synthetic.town import Pushbroom
 
-RPC = Camera((2000, 2000), 20, 100, (5, 7)).delivered_rpc()
+RPC = Pushbroom((2000, 2000), 20, 100, (5, 7)).delivered_rpc()
 TEXT = format_rpc(RPC)
 VALUES = dict(line.split(": ") for line in TEXT.splitlines())
 POLYNOMIALS = {

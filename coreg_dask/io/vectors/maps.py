@@ -163,7 +163,8 @@ def _check_count(path: str, info: dict[str, Any], box: Box | None, options: dict
         raise _too_many_features(path)
 
 
-def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[_Layer]:
+def _ogr_layers(path: str, legend: Legend) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The name that each layer is known by, and the options that read it."""
     source, encoding, extension = gdal.gdal_path(path), _encoding(path), archives.suffix(path)
     if extension == ".shp":
         layers = [archives.stem(path)]
@@ -171,11 +172,16 @@ def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[
         layers = [name for name, geometry in pyogrio.list_layers(source) if geometry]
     for layer in _OSM_LAYERS if extension in (".osm", ".pbf") else layers:
         # A lone layer is better known by its file's name, unless it has a code or the user's choice.
-        named = NGII_CODE.search(layer) or query.legend.chosen_kind(layer) is not None or extension == ".dxf"
+        named = NGII_CODE.search(layer) or legend.chosen_kind(layer) is not None or extension == ".dxf"
         name = layer if named or len(layers) > 1 else f"{archives.stem(path)}"
+        yield name, {"layer": 0 if extension == ".shp" else layer, "encoding": encoding}
+
+
+def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[_Layer]:
+    source = gdal.gdal_path(path)
+    for name, options in _ogr_layers(path, query.legend):
         if NGII_CODE.search(name) and not set(query.legend.kinds(name, {}, np.arange(3))) & set(wanted):
             continue
-        options = {"layer": 0 if extension == ".shp" else layer, "encoding": encoding}
         info = pyogrio.read_info(source, **options)
         crs, fields = query.crs_of(path, info["crs"]), list(filter(query.legend.wants, info["fields"]))
         for box in query.boxes(crs):
@@ -183,6 +189,17 @@ def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[
             meta, _, wkb, values = pyogrio.raw.read(source, columns=fields, bbox=box, **options)
             columns = dict(zip(map(fold, meta["fields"]), values, strict=True))
             yield _Layer(name, crs, shapely.from_wkb(wkb, on_invalid="fix"), columns)
+
+
+def contour_boxes(path: str, query: MapQuery) -> Iterator[tuple[str, Array]]:
+    """The CRS and the features' (4, n) boxes, of each layer that its name says is contours. No geometry is kept."""
+    if archives.suffix(path).endswith("parquet"):
+        return
+    with _reading(path):
+        for name, options in _ogr_layers(path, query.legend):
+            if query.legend.kinds(name, {}, np.array([1]))[0] == Kind.CONTOURS:
+                crs = query.crs_of(path, pyogrio.read_info(gdal.gdal_path(path), **options)["crs"])
+                yield crs, pyogrio.read_bounds(gdal.gdal_path(path), options["layer"], max_features=MAX_FEATURES)[1]
 
 
 def read_sheet(sheet: Sheet, query: MapQuery, wanted: Collection[Kind]) -> list[Features]:

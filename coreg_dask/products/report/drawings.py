@@ -24,7 +24,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Place:
+class CloseUp:
     """The images are data URLs."""
 
     title: str
@@ -40,7 +40,7 @@ class Drawings:
     REVISION: ClassVar[int] = 1
 
     panels: list[Panel] = field(default_factory=list)
-    places: list[Place] = field(default_factory=list)
+    places: list[CloseUp] = field(default_factory=list)
 
 
 def _panels(subject: Camera | Aligned) -> list[Panel]:
@@ -62,11 +62,11 @@ def _panels(subject: Camera | Aligned) -> list[Panel]:
     return panels
 
 
-def _places(pair: Aligned) -> list[Place]:
+def _places(pair: Aligned) -> list[CloseUp]:
     centres, places = (pair.previews.chip_centres.T + pair.adjustment.region.origin).astype(int), []
     for title, (row, col), (reference, before, after) in zip(_PLACES, centres, pair.previews.chips, strict=False):
         urls = map(data_url, (reference, before, after, checkerboard(reference, after)))
-        places.append(Place(title, f"Column {col:,}, row {row:,}", *urls))
+        places.append(CloseUp(title, f"Column {col:,}, row {row:,}", *urls))
     return places
 
 
