@@ -11,7 +11,7 @@ from coreg_dask.coregistration.cell_pass import match_cells, plan_pass
 from coreg_dask.coregistration.levels import Level
 from coreg_dask.coregistration.pair import Pair
 from coreg_dask.fitting.kriging import Prior
-from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.transforms import Transform
 from coreg_dask.matching.dense import CellMatches
@@ -45,6 +45,7 @@ class Cells:
     guess: Array  # (2, rows, cols): the displacement around which each cell was searched
     priors: tuple[Prior, ...] = ()  # of each block, if an earlier fit on this level has learnt its smoothness
     is_rematched: bool = True  # since that fit; if not, the next one only goes on from there
+    is_raised: Array | None = None  # (rows, cols): which lie on roofs or crowns, if heights were told apart
 
     @property
     def shape(self) -> Shape:
@@ -97,6 +98,15 @@ def _credit(status: Array, scores: Array) -> Array:
     return own * np.maximum(company**4, _LEAST_COMPANY)
 
 
+def judged_cells(matches: CellMatches, level: Level, centres: Positions, transform: Transform) -> Cells:
+    """Of matches that were searched for around `transform`."""
+    scores = _scores_against_luck(matches)
+    status = _after_peak_test(matches.status, scores)
+    precision = matches.precision * _credit(status, scores)
+    points = TiePoints.of(centres, transform(centres + matches.offset * level.factor), scores, level.side)
+    return Cells(level, replace(points, status=status.ravel()), precision, transform(centres) - centres)
+
+
 async def measure(pair: Pair, level: Level, transform: Transform, wanted: Array | None = None) -> Cells:
     """Match the cells of one level around `transform`, or only the `wanted` ones."""
     work, tiles = plan_pass(pair, level, transform)
@@ -104,9 +114,4 @@ async def measure(pair: Pair, level: Level, transform: Transform, wanted: Array 
     matches = await match_cells(pair, work, tiles, "match" if level.factor == pair.finest else "match overviews")
     if wanted is not None:
         matches.status[~wanted] = Status.MASKED
-    scores = _scores_against_luck(matches)
-    status = _after_peak_test(matches.status, scores)
-    precision = matches.precision * _credit(status, scores)
-    centres = level.centres(pair.shape)
-    points = TiePoints.of(centres, transform(centres + matches.offset * level.factor), scores, level.side)
-    return Cells(level, replace(points, status=status.ravel()), precision, transform(centres) - centres)
+    return judged_cells(matches, level, level.centres(pair.shape), transform)

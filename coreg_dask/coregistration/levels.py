@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,3 +64,14 @@ def plan_levels(shape: Shape, finest: int = 1, *, is_large: bool = False) -> lis
     levels = [Level(factor, _cell_side(shape, factor, 16, _COARSE_CELLS), 3) for factor in factors or [finest]]
     small = min(shape) < 400 * finest
     return [*levels, Level(finest, _cell_side(shape, finest, 16 if small else 32, _FINE_CELLS), 2)]
+
+
+def plan_stereo_levels(shape: Shape, finest: int = 1, *, is_large: bool = False) -> list[Level]:
+    """The last has the smallest cells that keep the tie points few, since each stands for a piece of the terrain."""
+    *coarse, last = plan_levels(shape, finest, is_large=is_large)
+    return [*coarse, replace(last, radius=2 if is_large else 3, cell=_cell_side(shape, finest, 16, _FINE_CELLS))]
+
+
+def terrain_step(shape: Shape) -> int:
+    """Pixels between the nodes of an adjusted terrain: one node for each of those cells."""
+    return _cell_side(shape, 1, 16, _FINE_CELLS)

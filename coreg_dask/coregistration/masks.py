@@ -1,9 +1,10 @@
-"""The user's own masks, raster or vector, on the reference's grid."""
+"""The user's own masks, raster or vector, and the map's buildings, on the reference's grid."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 import shapely
 from affine import Affine
@@ -22,6 +23,10 @@ from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import archives, store
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
+from coreg_dask.site.buildings import Buildings
+
+_USUAL_LEAN = 0.25  # metres for each metre of height, as at 14°. Allowing for more would leave no street in a city.
+_TALLEST_METRES = 100.0  # taller roofs lie too far from their place to be matched
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,35 @@ def _polygons(path: str, grid: Grid) -> Warped:
                 shapely.transform(features.geometries, lambda xy, crs=features.crs: blocks.to_pixels(xy.T, crs)[::-1].T)
             )
     return Warped.onto(Polygons(blocks, np.concatenate(placed)), grid, "nearest")
+
+
+@dataclass(frozen=True)
+class Roofs:
+    """1 wherever one of the buildings may show, whichever way it leans."""
+
+    buildings: Buildings
+
+    @property
+    def grid(self) -> Grid:
+        return self.buildings.grid
+
+    @property
+    def bands(self) -> Bands:
+        return Bands()
+
+    def read(self, window: Window) -> Array:
+        lean = _USUAL_LEAN / (self.grid.pixel_metres() or 1.0)
+        wide = window.grown(int(_TALLEST_METRES * lean) + 1)
+        heights = self.buildings.read(wide)[0]
+        covered = heights > 0
+        for reach in range(1, int(min(heights.max(), _TALLEST_METRES) * lean) + 1):
+            covered |= cv2.distanceTransform((heights * lean < reach).view(np.uint8), cv2.DIST_L2, 3) <= reach
+        return covered[None, *window.slices_in(wide)].astype(np.float32)
+
+
+def roof_mask(buildings: Buildings) -> Warped:
+    blocks = replace(buildings, grid=buildings.grid.coarser(OVERVIEW_FACTOR))
+    return Warped.onto(Roofs(blocks), buildings.grid, "nearest")
 
 
 def is_polygons(path: str) -> bool:

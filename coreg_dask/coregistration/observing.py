@@ -10,11 +10,13 @@ from coreg_dask.coregistration.cells import Cells, measure
 from coreg_dask.coregistration.clouds.removal import remove_clouds
 from coreg_dask.coregistration.coarse_search import no_agreement
 from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, Level, level_for, search_reach
+from coreg_dask.coregistration.methods.stereo import match as match_stereo
 from coreg_dask.coregistration.methods.table import METHODS
 from coreg_dask.coregistration.observations import Matches, Observations, Overviews
 from coreg_dask.coregistration.pair import Layer, Pair
 from coreg_dask.coregistration.reference import Reference, one_band, region_of
 from coreg_dask.coregistration.statistics import sample_scene
+from coreg_dask.coregistration.stereo_pass import Stereo
 from coreg_dask.errors import RegistrationError
 from coreg_dask.execution.plans import mapped, together
 from coreg_dask.execution.workspace import Workspace
@@ -95,9 +97,14 @@ async def _overviews(pair: Pair) -> Overviews:
 
 
 async def observe(
-    workspace: Workspace, reference: Reference, sensed: Placed, settings: Settings, landmarks: TiePoints | None = None
+    workspace: Workspace,
+    reference: Reference,
+    sensed: Placed,
+    settings: Settings,
+    landmarks: TiePoints | None = None,
+    stereo: Stereo | None = None,
 ) -> Observations:
-    """`landmarks` are point pairs that the user picked, on the job's grid."""
+    """`landmarks` are point pairs that the user picked, on the job's grid. With `stereo`, heights are told apart."""
     whole = reference.gray.grid.window
     if not (sensed.footprint & whole).area:
         raise RegistrationError("it does not overlap the reference; check the georeferencing of both")
@@ -105,9 +112,15 @@ async def observe(
     plain = await _pair(workspace, reference, sensed, region, settings)
     masks = {path: mask.cropped(region) for path, mask in zip(settings.mask, reference.masks, strict=True)}
     pair = replace(plain, landmarks=landmarks.moved(-region.origin) if landmarks else None)
+    if reference.roofs:
+        pair = pair.masking(reference.roofs.cropped(region))
     (pair, notes), overviews = await together(_masked(pair, masks), _overviews(plain))
     clear = await remove_clouds(pair, settings.clouds)
-    found = await METHODS[settings.method].match(clear.pair, settings)
+    found: Matches | Cells
+    if stereo:
+        found = await match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
+    else:
+        found = await METHODS[settings.method].match(clear.pair, settings)
     if isinstance(found, Cells):
         cells, matches = found, None
     else:

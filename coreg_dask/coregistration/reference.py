@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, search_reach
-from coreg_dask.coregistration.masks import open_mask
+from coreg_dask.coregistration.masks import open_mask, roof_mask
 from coreg_dask.coregistration.methods.table import METHODS
 from coreg_dask.coregistration.statistics import signal_weights_of
 from coreg_dask.execution.workspace import Workspace
@@ -16,6 +16,7 @@ from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.scratch import SCRATCH_CHUNK
 from coreg_dask.settings import Settings
+from coreg_dask.site.buildings import Buildings
 
 _ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
 _MOST_MARGIN = 256  # around a footprint; further out, the correction could only be extrapolated
@@ -26,6 +27,7 @@ class Reference:
     gray: Warped
     overview: Raster  # over the whole grid, but filled only where it was asked for
     masks: tuple[Warped, ...]
+    roofs: Warped | None = None
 
 
 def region_of(footprint: Window, whole: Window) -> Window:
@@ -42,13 +44,19 @@ async def one_band(workspace: Workspace, image: Warped, extent: Window, settings
 
 
 async def prepare_reference(
-    workspace: Workspace, image: Warped, footprints: Sequence[Window], settings: Settings
+    workspace: Workspace,
+    image: Warped,
+    footprints: Sequence[Window],
+    settings: Settings,
+    buildings: Buildings | None = None,
 ) -> Reference:
-    """For the images that have these `footprints` on its grid."""
+    """For the images that have these `footprints` on its grid. Any `buildings` are kept out of the matching."""
     whole, masks = image.grid.window, tuple(open_mask(path, image.grid) for path in settings.mask)
     regions = [region_of(footprint, whole) for footprint in footprints if (footprint & whole).area]
     gray = await one_band(workspace, image, Window.bounding(regions or [Window(0, 0, 1, 1)]), settings)
     level = gray.coarser(OVERVIEW_FACTOR)
     chunks = level.grid.window.tiles(SCRATCH_CHUNK)
     wanted = [chunk for chunk in chunks if any((chunk.finer(OVERVIEW_FACTOR) & region).area for region in regions)]
-    return Reference(gray, await workspace.materialise("pyramid", level, wanted), masks)
+    return Reference(
+        gray, await workspace.materialise("pyramid", level, wanted), masks, roof_mask(buildings) if buildings else None
+    )

@@ -25,10 +25,18 @@ class Block:
     prior: Prior
 
 
-def plan_blocks(shape: Shape) -> list[Window]:
-    whole = Window(0, 0, *shape)
-    cores = whole.tiles(*(int(np.ceil(size / np.ceil(size / _BLOCK_CELLS))) for size in shape))
+def plan_cores(shape: Shape, side: int) -> list[Window]:
+    """Even tiles of at most this side."""
+    return Window(0, 0, *shape).tiles(*(int(np.ceil(size / np.ceil(size / side))) for size in shape))
+
+
+def with_overlap(cores: Sequence[Window]) -> list[Window]:
+    whole = Window.bounding(cores)
     return [core.grown(_OVERLAP_CELLS) & whole for core in cores]
+
+
+def plan_blocks(shape: Shape) -> list[Window]:
+    return with_overlap(plan_cores(shape, _BLOCK_CELLS))
 
 
 def _feather(window: Window) -> Array:

@@ -24,6 +24,14 @@ def quadratic(tensor: Array, vector: Array) -> Array:
     return (times(tensor, vector) * vector).sum(axis=0)
 
 
+def across(precision: Array, direction: Array, variance: float = 1e30) -> Array:
+    """What is left of a precision if a multiple of `direction`, of this variance, may be added. By default, any."""
+    pull = times(precision, direction)
+    return precision - np.stack([pull[0] ** 2, pull[0] * pull[1], pull[1] ** 2]) / (
+        quadratic(precision, direction) + 1 / variance
+    )
+
+
 def inverse(tensor: Array) -> Array:
     """Zero where the matrix is singular."""
     determinant = tensor[0] * tensor[2] - tensor[1] ** 2
@@ -35,6 +43,14 @@ def sandwich(outer: Array, inner: Array) -> Array:
     """outer · inner · outer."""
     first, second = outer[:2], outer[1:]
     return np.stack([quadratic(inner, first), (times(inner, first) * second).sum(axis=0), quadratic(inner, second)])
+
+
+def transformed(precision: Array, matrix: Array) -> Array:
+    """Mᵀ T M: the precision of x, given that of `matrix` times x."""
+    first, second = (column.reshape(2, *[1] * (precision.ndim - 1)) for column in matrix.T)
+    return np.stack(
+        [quadratic(precision, first), (times(precision, first) * second).sum(axis=0), quadratic(precision, second)]
+    )
 
 
 def eigenvalues(tensor: Array) -> tuple[Array, Array]:
@@ -55,3 +71,9 @@ def with_eigenvalues(tensor: Array, small: Array, large: Array) -> Array:
 def positive(tensor: Array) -> Array:
     """Negative eigenvalues set to zero."""
     return with_eigenvalues(tensor, *(np.maximum(value, 0) for value in eigenvalues(tensor)))
+
+
+def with_scatter(precision: Array, variance: Array | float) -> Array:
+    """The precision once an error of this variance has been added in every direction."""
+    small, large = (np.maximum(value, 0) for value in eigenvalues(precision))
+    return with_eigenvalues(precision, small / (1 + variance * small), large / (1 + variance * large))

@@ -25,6 +25,8 @@ class Status(IntEnum):
     OUTLIER = 7
     FOLD = 8
     CV4 = 9
+    RAISED = 10  # on a roof or a crown: it helps to fix the pointing, and never the ground
+    MOVED = 11
 
     @property
     def label(self) -> str:
@@ -108,6 +110,13 @@ class HeldOut:
 
     positions: Positions
     misses: Array
+
+    @classmethod
+    def join(cls, parts: Sequence[HeldOut]) -> HeldOut:
+        nothing = np.empty((2, 0))
+        return cls(
+            np.hstack([nothing, *(p.positions for p in parts)]), np.hstack([nothing, *(p.misses for p in parts)])
+        )
 
     @property
     def count(self) -> int:

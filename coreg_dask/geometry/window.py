@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Positions, Shape
+from coreg_dask.geometry.arrays import Array, Positions, Shape
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,11 @@ class Window:
             min(self.bottom, other.bottom),
             min(self.right, other.right),
         )
+
+    def holds(self, positions: Positions) -> Array:
+        """Which of them lie on its pixels."""
+        rows, cols = positions + 0.5
+        return (rows >= self.top) & (rows < self.bottom) & (cols >= self.left) & (cols < self.right)
 
     def positions(self) -> Positions:
         """Every pixel's centre, as (2, height, width)."""

@@ -33,6 +33,7 @@ class MapSegments:
     files: tuple[SegmentFile, ...]
     features: dict[str, int]
     has_unknown_widths: bool
+    footprints: tuple[SegmentFile, ...] = ()  # the buildings once more, each as a whole ring
 
 
 def map_query(settings: Settings, lonlat: Array | None) -> MapQuery:
@@ -78,6 +79,27 @@ def _segments(features: Features, sheet: Sequence[Features]) -> Array:
     return segments[np.isfinite(segments["ends"]).all(axis=(1, 2))]
 
 
+def _walls(features: Features) -> tuple[Array, Array]:
+    """The segments of closed outlines, and for each the first corner of its outline."""
+    lines, line_owners = outlines.lines_of(features.geometries)
+    ends, owners = outlines.segments_of(lines)
+    walls = np.empty(len(ends), outlines.SEGMENT)
+    walls["ends"] = convert(ends.T, features.crs, WGS84).T
+    walls["metres"], walls["kind"] = features.metres[line_owners[owners]], features.kind
+    is_sound = shapely.is_closed(lines) & (shapely.length(lines) * unit_metres(features.crs) < STRAY_METRES)
+    is_sound[owners[~np.isfinite(walls["ends"]).all(axis=(1, 2))]] = False
+    return walls[is_sound[owners]], walls["ends"][np.searchsorted(owners, owners), 0][is_sound[owners]]
+
+
+def _store_footprints(path: str, sheet: Sequence[Features]) -> tuple[SegmentFile, ...]:
+    parts = [part for features in sheet if features.kind == Kind.BUILDINGS and len((part := _walls(features))[0])]
+    if not parts:
+        return ()
+    walls, anchors = (np.concatenate(column) for column in zip(*parts, strict=True))
+    walls["ends"][..., 0] = wrap_longitude(walls["ends"][..., 0], anchors[0, 0])
+    return (SegmentFile.write(path, walls, anchors),)
+
+
 def _store_sheet(query: MapQuery, task: tuple[Sheet, str]) -> MapSegments:
     sheet = read_sheet(task[0], query, outlines.VISIBLE | {Kind.FRAME})
     redundant = {Kind.FRAME} | ({Kind.CENTRELINES} if any(f.kind == Kind.ROADS for f in sheet) else set())
@@ -88,7 +110,8 @@ def _store_sheet(query: MapQuery, task: tuple[Sheet, str]) -> MapSegments:
     segments["ends"][..., 0] = wrap_longitude(segments["ends"][..., 0], segments["ends"][0, 0, 0])
     counts = sum((Counter({features.kind.label: len(features.geometries)}) for features in used), Counter())
     unknown = (segments["kind"] == Kind.CENTRELINES) & ~(segments["metres"] > 0)
-    return MapSegments((SegmentFile.write(task[1], segments),), dict(counts), bool(unknown.any()))
+    footprints = _store_footprints(f"{task[1]}-footprints", used)
+    return MapSegments((SegmentFile.write(task[1], segments),), dict(counts), bool(unknown.any()), footprints)
 
 
 async def read_map(workspace: Workspace, settings: Settings, lonlat: Array) -> MapSegments:
@@ -102,4 +125,5 @@ async def read_map(workspace: Workspace, settings: Settings, lonlat: Array) -> M
             "give a map of this place, or check --map-crs and --map-layers."
         )
     counts = sum((Counter(sheet.features) for sheet in sheets), Counter())
-    return MapSegments(files, dict(counts), any(sheet.has_unknown_widths for sheet in sheets))
+    footprints = tuple(file for sheet in sheets for file in sheet.footprints)
+    return MapSegments(files, dict(counts), any(sheet.has_unknown_widths for sheet in sheets), footprints)

@@ -12,6 +12,7 @@ from coreg_dask.geometry.arrays import Positions
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Field, Linear, Regrid, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
@@ -33,6 +34,16 @@ class Placed:
         image = Warped.onto(source, grid)
         rim = source.grid.window.lattice(33)
         return cls(image, Window.around(Regrid(source.grid, grid)(rim) if image.steps else rim))
+
+    @property
+    def drape(self) -> Drape:
+        """Of a scene that was placed by its camera."""
+        assert self.image.drape
+        return self.image.drape
+
+    def sight(self) -> Sight:
+        terrain = self.drape.terrain
+        return Sight.of(self.drape.rpc, self.image.source.grid.shape, self.image.grid, (terrain.low + terrain.high) / 2)
 
 
 @dataclass(frozen=True)

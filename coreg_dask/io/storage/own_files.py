@@ -11,7 +11,8 @@ REPORT, REPORT_PAGE = "report.json", "report.html"
 ASSESSMENT = "assessment.json"
 ASSESSMENT_TABLES = {table: f"assessment_{table}.csv" for table in ("pairs", "t_test", "loops", "checkpoints")}
 ASSESSMENTS = (ASSESSMENT, *ASSESSMENT_TABLES.values())
-OF_THE_JOB = (PRIVATE, PREVIOUS, STACK, REPORT, REPORT_PAGE, *ASSESSMENTS)
+TERRAIN = "terrain.tif"
+OF_THE_JOB = (PRIVATE, PREVIOUS, STACK, TERRAIN, REPORT, REPORT_PAGE, *ASSESSMENTS)
 
 # In each date's folder
 IMAGE, MS_IMAGE = "coregistered.tif", "coregistered_ms.tif"

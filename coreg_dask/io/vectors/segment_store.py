@@ -25,8 +25,9 @@ class SegmentFile:
     high: Array
 
     @classmethod
-    def write(cls, path: str, segments: Array) -> SegmentFile:
-        cells = np.floor(segments["ends"][:, 0] / _BUCKET_DEGREES).astype(np.int64)
+    def write(cls, path: str, segments: Array, anchors: Array | None = None) -> SegmentFile:
+        """Segments with the same (longitude, latitude) in `anchors` stay together, and in their order."""
+        cells = np.floor((segments["ends"][:, 0] if anchors is None else anchors) / _BUCKET_DEGREES).astype(np.int64)
         keys = cells[:, 1] * 1_000_000 + cells[:, 0]
         order = np.argsort(keys, kind="stable")
         segments, keys = np.take(segments, order), keys[order]
@@ -44,13 +45,18 @@ class SegmentFile:
         return np.all((self.high >= low) & (self.low <= high), axis=-1)
 
 
-def read_segments(files: Sequence[SegmentFile], lonlat: Array) -> Array:
-    """The segments that start in the box around the (2, ...) points."""
+def read_buckets(files: Sequence[SegmentFile], lonlat: Array) -> Array:
+    """All segments of the buckets that meet the box around the (2, ...) points."""
     lonlat, parts = lonlat.reshape(2, -1), []
     for file in files:
         runs = np.flatnonzero(np.diff(file.touching(lonlat), prepend=False, append=False)).reshape(-1, 2)
         parts += [store.read_bytes(file.path, int(a), int(b)) for a, b in file.starts[runs] * SEGMENT.itemsize]
-    segments, (lon, lat) = np.frombuffer(b"".join(parts), SEGMENT), lonlat
+    return np.frombuffer(b"".join(parts), SEGMENT)
+
+
+def read_segments(files: Sequence[SegmentFile], lonlat: Array) -> Array:
+    """The segments that start in the box around the (2, ...) points."""
+    segments, (lon, lat) = read_buckets(files, lonlat), lonlat.reshape(2, -1)
     x, y, lon = (
         wrap_longitude(segments["ends"][:, 0, 0], lon[0]),
         segments["ends"][:, 0, 1],

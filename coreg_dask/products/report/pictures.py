@@ -26,6 +26,8 @@ STATUS_COLOURS = {
     Status.OUTLIER: RED,
     Status.FOLD: BLUE,
     Status.CV4: PURPLE,
+    Status.RAISED: BLUE,
+    Status.MOVED: "#000000",
 }
 _SQUARE = 64  # five across a chip, so that a road crosses several seams
 

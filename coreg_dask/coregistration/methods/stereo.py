@@ -1,0 +1,95 @@
+"""The default method on raw scenes: the cells of `auto`, each on the ground or on what stands above it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from coreg_dask.coregistration.cell_pass import CellPass, plan_pass
+from coreg_dask.coregistration.cells import Cells, judged_cells
+from coreg_dask.coregistration.coarse_search import coarse_alignment, no_agreement
+from coreg_dask.coregistration.levels import Level, plan_stereo_levels, search_reach
+from coreg_dask.coregistration.pair import Pair
+from coreg_dask.coregistration.stereo_guide import guide
+from coreg_dask.coregistration.stereo_pass import BLOCK, Stereo, StereoMatches, StereoPass, search_steps
+from coreg_dask.errors import RegistrationError
+from coreg_dask.execution.plans import mapped
+from coreg_dask.execution.tiles import in_cache_order
+from coreg_dask.fitting.blocks import plan_cores
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.transforms import Linear, Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.matching.sweep import sweep
+
+_COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
+_MOST_ACROSS_PX = 200  # two RPCs that are each as far off as a map is searched for by default
+_SHIFTS_IN_A_TASK = 8  # each takes some ten milliseconds
+
+
+def _clear_share(shared: tuple[CellPass, Array, range], shifts: range) -> list[tuple[float, float]]:
+    """For each shift across the direction: how much is matched clearly, and at what median parallax."""
+    work, direction, steps = shared
+    whole, found = work.reference.grid.window, []
+    first, second = work.reference.read(whole)[0], work.sensed.read(wide := whole.grown(max(map(abs, shifts))))[0]
+    for shift in shifts:
+        moved = whole.moved(*np.rint(shift * direction[::-1] * [-1, 1]))
+        swept = sweep(first, second[moved.slices_in(wide)], work.powers, direction, steps)
+        clear = swept.is_clear
+        found.append((float(swept.likeness[clear].sum()), float(np.median(swept.parallax[clear].tolist() or 0))))
+    return found
+
+
+async def _shift_across(pair: Pair, stereo: Stereo, level: Level) -> Linear | None:
+    """Where relief spreads the offsets so far that no one shift fits, they still agree across its direction."""
+    centre, reach = pair.grid.window.centre, _MOST_ACROSS_PX // level.factor + 1
+    length, direction = float(np.hypot(*stereo.parallax(centre))) / level.factor, stereo.direction(centre)
+    shifts = range(-reach, reach + 1)
+    shared = plan_pass(pair, level, Linear.shift(0, 0))[0], direction, search_steps(length, is_first=True)
+    batches = [shifts[start : start + _SHIFTS_IN_A_TASK] for start in range(0, len(shifts), _SHIFTS_IN_A_TASK)]
+    evidence, along = np.concatenate(await mapped("coarse search", _clear_share, shared, batches)).T
+    best = int(evidence.argmax())
+    if evidence[best] <= 2 * evidence[np.abs(np.arange(len(shifts)) - best) > 3].max(initial=0):
+        return None
+    return Linear.shift(*level.factor * (shifts[best] * direction[::-1] * [-1, 1] + along[best] * direction))
+
+
+async def _start(pair: Pair, stereo: Stereo, level: Level) -> Linear:
+    try:
+        return await coarse_alignment(pair)
+    except RegistrationError:
+        if found := await _shift_across(pair, stereo, level):
+            return found
+        raise
+
+
+def _match_block(work: StereoPass, cells: Window) -> StereoMatches | None:
+    return work.match(cells)
+
+
+async def _measure(pair: Pair, stereo: Stereo, level: Level, transform: Transform, *, is_first: bool) -> Cells:
+    work, whole = StereoPass(plan_pass(pair, level, transform)[0], stereo, transform, is_first), level.cells(pair.shape)
+    blocks = plan_cores(whole.shape, max(BLOCK // level.cell, 1))
+    found, blocks = StereoMatches.empty(whole.shape), in_cache_order(blocks)
+    stage = "match" if level.factor == pair.finest else "match overviews"
+    for block, part in zip(blocks, await mapped(stage, _match_block, work, blocks), strict=True):
+        for values, own in zip(found.arrays(), part.arrays() if part else (), strict=False):
+            values[..., *block.slices] = own
+    centres = level.centres(pair.shape) + found.centres * level.factor
+    return replace(judged_cells(found.matches, level, centres, transform), is_raised=found.is_raised)
+
+
+async def match(pair: Pair, stereo: Stereo) -> Cells:
+    """The finest level that convinces."""
+    levels, answer = plan_stereo_levels(pair.shape, pair.finest, is_large=pair.is_large), None
+    transform: Transform = await _start(pair, stereo, levels[0])
+    is_first = True
+    for level in levels:
+        cells = await _measure(pair, stereo, level, transform, is_first=is_first)
+        if cells.convince() and level.factor <= _COARSEST_ANSWER * pair.finest:
+            answer = cells
+        if level is not levels[-1] and cells.convince():
+            transform, is_first = guide(cells, stereo, pair.shape), False
+    if answer is None:
+        raise no_agreement(search_reach(pair.shape))
+    return answer

@@ -1,0 +1,78 @@
+"""Tie points as pairs of rays, which is what they say whatever the heights were that the images were placed on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.coregistration.cells import Cells
+from coreg_dask.fitting.kriging import Prior
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.imaging.terrain import Drape, Terrain
+
+# `first` is where the first image shows it, and `height` the given terrain there. `offset` leads from there to the
+# second image's ray at that same height. It is the difference of the two pointings, plus the parallax of what is
+# really there above `height`.
+TIE = np.dtype(
+    [
+        *((name, np.float32, 2) for name in ("first", "offset", "first_raw", "second_raw")),
+        ("height", np.float32),
+        ("weights", np.float32, 3),
+        ("is_raised", bool),
+    ]
+)
+_RAY_STEPS, _MET_METRES = 12, 0.01  # on a slope of 45°, each step halves the miss
+
+
+@dataclass(frozen=True)
+class GivenHeights:
+    """The terrain that the images were placed on, by positions on the job's grid."""
+
+    terrain: Terrain
+    grid: Grid
+
+    @classmethod
+    def under(cls, drape: Drape) -> GivenHeights:
+        return cls(drape.terrain, drape.grid)
+
+    @property
+    def pixel_metres(self) -> float:
+        return self.grid.pixel_metres() or 1.0
+
+    def __call__(self, positions: Positions) -> Array:
+        if self.terrain.low == self.terrain.high or not positions.size:
+            return np.full(positions.shape[1:], self.terrain.low)
+        return self.terrain.heights(self.grid.to_world(positions), self.grid.crs or "")
+
+    def along_rays(self, positions: Positions, heights: Array, lean: Array) -> Positions:
+        """Where the rays that pass through these positions at these heights meet it."""
+        drop, gain = np.zeros(heights.shape), np.ones(heights.shape)
+        before = np.zeros(heights.shape)
+        for _ in range(_RAY_STEPS):
+            above = heights - drop - self(positions + lean * drop)
+            gain = np.where(above * before < -0.3 * before**2, gain / 2, gain)  # it swings where the ground is steep
+            drop, before = drop + gain * above, above
+            if np.abs(above).max(initial=0) < _MET_METRES:
+                break
+        return positions + lean * drop
+
+
+def weights_of(cells: Cells) -> Array:
+    """(3, n) inverse covariances of the cells' points, in pixels of the grid."""
+    return Prior().weights(cells.precision).reshape(3, -1) / cells.level.factor**2
+
+
+def ties_of(
+    points: TiePoints, weights: Array, is_raised: Array, sights: tuple[Sight, Sight], given: GivenHeights
+) -> Array:
+    """`points` are on the job's grid."""
+    ties, (first, second) = np.empty(len(points), TIE), (given(points.reference), given(points.sensed))
+    ties["first"], ties["height"], ties["weights"], ties["is_raised"] = points.reference.T, first, weights.T, is_raised
+    ties["offset"] = (points.displacement + sights[1].lean(points.sensed) * (second - first)).T
+    ties["first_raw"] = sights[0].raw_positions(points.reference, first).T
+    ties["second_raw"] = sights[1].raw_positions(points.sensed, second).T
+    return ties

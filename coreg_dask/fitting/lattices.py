@@ -1,0 +1,41 @@
+"""Sparse matrices over a lattice of nodes: to read it at scattered places, and to say how smooth it is."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from coreg_dask.geometry.arrays import Array, Shape
+
+
+def bilinear(positions: Array, shape: Shape) -> sparse.csr_array:
+    """(point, node) weights, for (2, n) positions that count nodes. Beyond the rim, the rim holds."""
+    nodes, shares = np.zeros((positions.shape[1], 1), np.int32), np.ones((positions.shape[1], 1))
+    for along, size in zip(positions, shape, strict=True):
+        if size > 1:
+            low = np.clip(np.floor(along), 0, size - 2).astype(np.int32)[:, None]
+            fraction = np.clip(along[:, None] - low, 0, 1)
+            nodes = np.hstack([nodes * size + low, nodes * size + low + 1])
+            shares = np.hstack([shares * (1 - fraction), shares * fraction])
+    starts = np.arange(len(nodes) + 1, dtype=np.int32) * nodes.shape[1]
+    return sparse.csr_array((shares.ravel(), nodes.ravel(), starts), (len(nodes), shape[0] * shape[1]))
+
+
+def _differences(size: int, order: int) -> sparse.csr_array:
+    matrix = sparse.eye_array(size, format="csr")
+    for _ in range(order):
+        matrix = matrix[1:] - matrix[:-1]
+    return matrix
+
+
+def _energy(shape: Shape, down: int, across: int) -> sparse.csr_array:
+    differences = sparse.kron(_differences(shape[0], down), _differences(shape[1], across), format="csr")
+    return differences.T @ differences
+
+
+def smoothness(shape: Shape, reach: float) -> sparse.csr_array:
+    """The precision of a smooth field with a variance of about one, whose nodes are alike over `reach` of them."""
+    slope = _energy(shape, 1, 0) + _energy(shape, 0, 1)
+    bend = _energy(shape, 2, 0) + 2 * _energy(shape, 1, 1) + _energy(shape, 0, 2)
+    extent = 4 * reach if min(shape) == 1 else 4 * np.pi * reach**2
+    return sparse.csr_array((_energy(shape, 0, 0) + 2 * reach**2 * slope + reach**4 * bend) / extent)

@@ -1,0 +1,51 @@
+"""Smooth surfaces through small arrays that have gaps."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+
+_WIDER_SHARE = 0.02  # where less of the neighbourhood is known, the next wider one takes over
+_SMALLEST_SIDE = 8  # halving stops here
+# Buildings make bumps of a block or two in a surface model. Whether those are ground is judged over a few of them.
+_DETAIL_METRES, _NEAR_METRES, _DISTRICT_METRES = 80.0, 30.0, 100.0
+
+
+def smooth_through(values: Array, known: Array, sigma: float) -> Array:
+    """A mean of the known values that widens until it has enough of them, and ends at zero. `known` is from 0 to 1."""
+    total, count = (cv2.GaussianBlur(layer.astype(np.float32), (0, 0), sigma) for layer in (values * known, known))
+    wider: Array | float = 0.0
+    if max(values.shape) > _SMALLEST_SIDE:
+        half = [(size + 1) // 2 for size in values.shape[::-1]]
+        half_total, half_count = (cv2.resize(layer, half, interpolation=cv2.INTER_AREA) for layer in (total, count))
+        wider = cv2.resize(smooth_through(half_total / (half_count + 1e-9), half_count, 1.0), values.shape[::-1])
+    return (total + _WIDER_SHARE * wider) / (count + _WIDER_SHARE)
+
+
+def blurred(values: Array, sigma: float) -> Array:
+    """A slope goes on to the rim. A wide blur is done on fewer cells."""
+    size = [max(round(side / max(sigma / 3, 1)), 2) for side in values.shape[::-1]]
+    small = cv2.resize(values.astype(np.float32), size, interpolation=cv2.INTER_AREA)
+    sigma = min(sigma, 3.0)
+    pad = int(3 * sigma) + 1
+    smooth = cv2.GaussianBlur(np.pad(small, pad, mode="reflect", reflect_type="odd"), (0, 0), sigma)
+    return cv2.resize(smooth[pad:-pad, pad:-pad], values.shape[::-1])
+
+
+def false_detail(rise: Array, known: Array, given: Array, cell_metres: float) -> Array:
+    """The bumps of the `given` heights that the ground does not have, judging by its `rise` above them where known.
+
+    A surface model has buildings and woods averaged into it. Where the ground is seen to undo those bumps, it will do
+    so under the roofs nearby too. The detail of contours is real, so none of it is taken.
+    """
+    detail = given - blurred(given, _DETAIL_METRES / cell_metres)
+    undone, bumps = (
+        (layer - smooth_through(layer, known, max(_NEAR_METRES / cell_metres, 1))) for layer in (-rise, detail)
+    )
+    shared, own = (
+        np.maximum(blurred(product, _DISTRICT_METRES / cell_metres) + 0.1 * product.mean(), 0)
+        for product in (undone * bumps * known, bumps * bumps * known)
+    )
+    return np.minimum(shared / (own + 1e-6), 1) * detail

@@ -1,0 +1,57 @@
+"""Telling ground from roofs, on heights that are drawn by hand."""
+
+import numpy as np
+import pytest
+
+from coreg_dask.fitting.ground import Relief, part_ground
+from coreg_dask.imaging.smoothing import false_detail
+
+SPOT_METRES = 2.8
+NORTH, EAST = np.indices((200, 200)) * SPOT_METRES
+
+
+def parted(heights, is_built=False, seed=0):
+    noisy, clear = heights + np.random.default_rng(seed).normal(0, 0.2, heights.shape), np.ones(heights.shape, bool)
+    return part_ground(Relief(noisy, 0 * heights, clear, clear, clear & is_built, SPOT_METRES, 1.4), 0 * heights)
+
+
+def blocks_of_houses(seed):
+    """140 m of roofs, wall to wall, between streets of 17 m."""
+    roofs = np.kron(np.random.default_rng(seed).uniform(5, 20, (40, 40)), np.ones((5, 5)))
+    return roofs * (NORTH % 157 > 17) * (EAST % 157 > 17)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("slope", [0, 0.04])
+def test_the_ground_runs_on_under_a_dense_city(seed, slope):
+    ground, roofs = slope * EAST, blocks_of_houses(seed)
+    found = parted(ground + roofs, seed=seed)
+    assert found.is_ground[roofs == 0].mean() > 0.95 and found.is_ground[roofs > 0].mean() < 0.04
+    assert np.sqrt(np.mean(np.square(found.ground - ground)[roofs == 0])) < 0.3
+
+
+def test_a_bare_hill_is_ground_to_its_top():
+    hill = 60 * np.exp(-(np.hypot(NORTH - 280, EAST - 280) ** 2) / (2 * 70**2))
+    found = parted(hill)
+    assert found.is_ground.mean() > 0.97 and found.ground.max() == pytest.approx(60, abs=1)
+
+
+def test_a_few_false_matches_far_below_do_not_make_roofs_of_the_streets():
+    heights = (roofs := blocks_of_houses(0)).copy()
+    heights[100:107, 100:107] = -12
+    assert parted(heights).is_ground[roofs == 0].mean() > 0.85
+
+
+def test_a_roof_too_large_to_tell_by_its_shape_is_known_from_the_map():
+    is_hall = np.maximum(abs(NORTH - 280), abs(EAST - 280)) < 90
+    assert parted(8.0 * is_hall).is_ground[100, 100]
+    with_map = parted(8.0 * is_hall, is_hall)
+    assert with_map.is_raised[is_hall].all() and abs(with_map.ground).max() < 0.5
+
+
+@pytest.mark.parametrize(("undone", "share"), [(1, 1), (0, 0)])
+def test_the_bumps_of_a_surface_model_are_false_only_if_the_ground_undoes_them(undone, share):
+    bumps, streets = 4 * np.sin(NORTH / 15) * np.sin(EAST / 19), blocks_of_houses(0) == 0
+    assert false_detail(-undone * bumps, streets, bumps, SPOT_METRES)[30:-30, 30:-30] == pytest.approx(
+        share * bumps[30:-30, 30:-30], abs=0.5
+    )

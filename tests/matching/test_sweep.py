@@ -1,0 +1,57 @@
+"""The search along one direction, against known parallax and a slow plain version."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from coreg_dask.matching import sweep as sweeping
+from coreg_dask.matching.sweep import SPOT, sweep
+
+
+def texture(seed, shape=(240, 240)):
+    return ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 1.0).astype("float32")
+
+
+@pytest.mark.parametrize("degrees", [0, 37, 135, 262])
+def test_a_roof_and_the_ground_each_get_their_own_parallax(degrees):
+    direction = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    ground, roof, is_roof = texture(0), texture(1), np.pad(np.ones((60, 60)), 90)
+    first = np.where(is_roof, roof, ground)
+    on_ground, on_roof, moved_roof = (
+        ndimage.shift(a, direction * px) for a, px in ((ground, -3.4), (roof, 11.3), (is_roof, 11.3))
+    )
+    swept = sweep(first, np.where(moved_roof > 0.5, on_roof, on_ground), (0.01, 0.01), direction, range(-8, 20))
+    for place, truth in ((np.s_[25:35, 25:35], 11.3), (np.s_[5:15, 5:55], -3.4)):
+        assert swept.is_clear[place].mean() > 0.9
+        assert np.median(swept.parallax[place]) == pytest.approx(truth, abs=0.35)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_next_to_nothing_is_clear_between_unrelated_images(seed):
+    swept = sweep(texture(seed), texture(seed + 10), (0.01, 0.01), np.array([0.6, 0.8]), range(-20, 20))
+    assert swept.is_clear.mean() < 0.02
+
+
+def plain_path(gains):
+    """Along the first axis of (spot, step) gains, by trying every step before."""
+    apart = np.abs(np.subtract.outer(*[np.arange(gains.shape[1])] * 2))
+    costs, best = np.choose(np.minimum(apart, 2), [0, sweeping._SLOPE_COST, sweeping._STEP_COST]), [gains[0]]
+    for own in gains[1:]:
+        best.append(own + (best[-1] - costs).max(axis=1) - best[-1].max())
+    return np.array(best)
+
+
+def test_the_aggregation_is_the_sum_of_four_plain_paths():
+    likeness = np.random.default_rng(0).uniform(-1, 1, (7, 9, 5)).astype("float32")
+    expected = np.zeros(likeness.shape)
+    for turned, total in ((likeness, expected), (likeness.T, expected.T)):
+        for line in range(turned.shape[2]):
+            total[..., line] += plain_path(turned[..., line]) + plain_path(turned[::-1, :, line])[::-1]
+    assert sweeping._aggregated(likeness) == pytest.approx(expected, abs=1e-4)
+
+
+def test_nodata_is_never_clear():
+    first = texture(0)
+    second = np.where(np.arange(240) < 120, first, np.nan).astype("float32")
+    swept = sweep(first, second, (0.01, 0.01), np.array([1.0, 0.0]), range(-4, 5))
+    assert swept.is_clear[:, : 110 // SPOT].mean() > 0.95 and not swept.is_clear[:, 124 // SPOT :].any()
