@@ -90,6 +90,9 @@ class OrthoLayerOptions(_OrthoOptions, total=False):
 
 class CoregisterOptions(_MatchOptions, _JobOptions, total=False):
     point_pairs: Path
+    map: Paths
+    map_crs: str
+    map_layers: str | Sequence[str]
 
 
 class BandsOptions(_MatchOptions, _JobOptions, total=False):
@@ -158,6 +161,10 @@ def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Sett
     if (settings.point_pairs or settings.foreground_only) and settings.method != "hierarchical":
         raise InputError(
             "--point-pairs and --foreground-only belong to --method hierarchical; add that, or leave them out."
+        )
+    if settings.model == "physical" and (command != "run" or settings.method != "auto"):
+        raise InputError(
+            "--model physical needs raw scenes and the default method; use it with run, and without --method."
         )
     if sum(map(bool, (settings.map, settings.reference, settings.gcps))) > 1:
         raise InputError("--map, --reference and --gcps are three kinds of control; give one of them.")

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 Resampling = Literal["nearest", "bilinear", "cubic", "lanczos"]
-Model = Literal["shift", "affine", "poly2", "poly3", "mesh"]
+Model = Literal["shift", "affine", "poly2", "poly3", "mesh", "physical"]
 Method = Literal["auto", "rncc", "mi", "hierarchical"]
 MapMethod = Literal["auto", "recc", "boolean"]
 BiasModel = Literal["auto", "shift", "affine", "poly2", "poly3"]
@@ -22,6 +22,7 @@ DATUM_NAMES = ("ellipsoid", "egm96")  # any other datum is a file
 # The options that each kind of result depends on
 HEIGHTS = ("dem", "dem_datum", "height", "map", "map_crs", "map_layers", "height_field", "max_bias")
 CONTROL = (*HEIGHTS, "reference", "gcps", "gcps_crs", "map_method", "bias_model", "min_edge_length")
+FOOTPRINTS = ("map", "map_crs", "map_layers")
 GRID = ("crs", "resolution", "like")
 MATCHING = ("method", "clouds", "mask", "point_pairs", "foreground_only")
 

@@ -12,12 +12,14 @@ maps() {
   check maps.py --chain
   check realmaps.py
   check everyday.py keep
+  check city.py map no-map slide --options "--model physical"
 }
 pairs() {
   check pairs.py
   check uncertainty.py
   check landmarks.py
   check scenes.py giza quickbird
+  check scenes.py reunion turkey --options "--model physical"
   check everyday.py match-sea match-slc match-noisy
 }
 

@@ -12,14 +12,15 @@ from coreg_dask.adjustment.field_checks import Assurance, assurance_of, held_out
 from coreg_dask.coregistration.coarse_search import no_agreement
 from coreg_dask.coregistration.methods.table import METHODS
 from coreg_dask.coregistration.observations import Matches, Observations
-from coreg_dask.coregistration.pair import Overlap
 from coreg_dask.coregistration.refinement import Refined, fit_field
 from coreg_dask.errors import RegistrationError
 from coreg_dask.execution.plans import together
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.models import fit_model
+from coreg_dask.fitting.pointing import Pointing
+from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, TiePoints
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.transforms import Field, Linear
 from coreg_dask.geometry.uncertainty import LOW_SUPPORT, Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.settings import Model
@@ -46,20 +47,28 @@ class Adjustment:
     uncertainty: Uncertainty | None  # release 0.1.0 had none
     figures: dict[str, Any]
     warnings: list[str]
+    pointing: Pointing | None = None  # of the physical model
+    rise: Rise | None = None  # likewise, and only the reference's
 
 
-def _unfolded_mesh(field: Field, tolerance: float) -> tuple[Mesh, Field]:
-    for _ in range(20):
-        mesh, meshed = triangulate(field, tolerance)
-        if (mesh.area_ratios() > _FOLDED_AREA_RATIO).all():
-            return mesh, meshed
-        field = Field(ndimage.gaussian_filter(field.offsets, (0, 1, 1), mode="nearest"), field.step)
+def meshed(field: Field, held_out: HeldOut) -> tuple[Mesh, Field]:
+    """The mesh through a field, and the field that it describes. Around a fold, that is smoothed until it is gone."""
+    tolerance = float(np.clip(_MESH_SHARE * (held_out.rmse or 0), *_MESH_PX))
+    for turn in range(20):
+        mesh, described = triangulate(field, tolerance)
+        if not (is_folded := mesh.area_ratios() <= _FOLDED_AREA_RATIO).any():
+            return mesh, described
+        near = np.zeros(field.offsets.shape[1:], bool)
+        near[*(mesh.reference[:, mesh.triangles[is_folded]] // field.step).astype(int)] = True
+        near = ndimage.maximum_filter(near, 3 + 2 * turn)
+        smooth = ndimage.gaussian_filter(field.offsets, (0, 1, 1), mode="nearest")
+        field = Field(np.where(near, smooth, field.offsets), field.step)
     raise RegistrationError("its displacement folds over itself; give a DEM, or mask what has changed")
 
 
 async def _mesh_through_cells(observed: Observations, smooth: Refined) -> tuple[Fit, Assurance]:
     held_out, check = await together(held_out_error(smooth), assurance_of(smooth, observed.overlap))
-    mesh, field = _unfolded_mesh(smooth.field, float(np.clip(_MESH_SHARE * (held_out.rmse or 0), *_MESH_PX)))
+    mesh, field = meshed(smooth.field, held_out)
     return Fit(observed.on_the_overlap(smooth.cells.points), field, held_out, mesh), check
 
 
@@ -76,7 +85,7 @@ async def _model_through_points(observed: Observations, smooth: Refined, model: 
     return fit, replace(check, uncertainty=uncertainty, left=left)
 
 
-def _warnings(rmse: float | None, check: Assurance) -> list[str]:
+def warnings_of(rmse: float | None, check: Assurance) -> list[str]:
     warnings = []
     if rmse is None:
         warnings.append("There were too few tie points to hold any out, so the error is unknown.")
@@ -98,22 +107,31 @@ def _warnings(rmse: float | None, check: Assurance) -> list[str]:
     return warnings
 
 
-def _over_the_overlap(uncertainty: Uncertainty, overlap: Overlap) -> dict[str, float]:
-    inside = overlap((np.indices(uncertainty.values.shape) + 0.5) * uncertainty.side)
+def spread_of(uncertainty: Uncertainty, observed: Observations) -> dict[str, float]:
+    """Over the overlap, of an uncertainty on the job's grid."""
+    to_region = Linear.shift(*(uncertainty.origin - observed.region.origin))
+    inside = observed.overlap(to_region((np.indices(uncertainty.values.shape) + 0.5) * uncertainty.side))
     median, p90 = np.quantile(uncertainty.values.ravel()[inside] if inside.any() else uncertainty.values, [0.5, 0.9])
     return {"median": float(median), "p90": float(p90)}
 
 
-def _figures(observed: Observations, model: Model, fit: Fit, points: TiePoints, check: Assurance) -> dict[str, Any]:
-    shifts, level = fit.points[fit.points.kept].displacement, observed.cells.level
+def typical_shift(points: TiePoints) -> dict[str, float]:
+    kept = points[points.kept]
+    dy, dx = np.median(kept.displacement, axis=1).tolist() if len(kept) else (0.0, 0.0)
+    return {"dy": dy, "dx": dx}
+
+
+def figures_of(observed: Observations, model: Model, fit: Fit, check: Assurance) -> dict[str, Any]:
+    """`fit` and `check` are on the job's grid."""
+    level = observed.cells.level
     return {
         "method": observed.method,
         "model": model,
-        "tie_points": points.counts(),
-        "displacement_px": dict(zip(("dy", "dx"), np.median(shifts, axis=1).tolist(), strict=True)),
+        "tie_points": fit.points.counts(),
+        "displacement_px": typical_shift(fit.points),
         "held_out": {"count": fit.held_out.count, "rmse_px": fit.held_out.rmse, "ce90_px": fit.held_out.ce90},
         "support": check.support,
-        "uncertainty_px": _over_the_overlap(check.uncertainty, observed.overlap),
+        "uncertainty_px": spread_of(check.uncertainty, observed),
         "beyond_search": check.rim_share,
         "clouds": observed.clouds.figures,
         "matcher": observed.matches.figures if observed.matches else {"level": level.factor, "cell_px": level.side},
@@ -131,13 +149,14 @@ async def adjust(observed: Observations, model: Model | None = None) -> Adjustme
     else:
         fit, check = await _model_through_points(observed, smooth, model)
     points, corner, origin = observed.with_cloud_points(fit.points), region.origin[:, None], (region.top, region.left)
+    check = replace(check, uncertainty=replace(check.uncertainty, origin=origin))
     return Adjustment(
         region=region,
         field=replace(fit.field, origin=origin),
         points=points.moved(region.origin),
         held_out=replace(fit.held_out, positions=fit.held_out.positions + corner),
         mesh=fit.mesh and replace(fit.mesh, reference=fit.mesh.reference + corner, sensed=fit.mesh.sensed + corner),
-        uncertainty=replace(check.uncertainty, origin=origin),
-        figures=_figures(observed, model, fit, points, check),
-        warnings=[*observed.warnings, *_warnings(fit.held_out.rmse, check)],
+        uncertainty=check.uncertainty,
+        figures=figures_of(observed, model, replace(fit, points=points), check),
+        warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, check)],
     )

@@ -16,14 +16,14 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import HeldOut, Status
 from coreg_dask.geometry.uncertainty import UNSEEN_SLOPE, Uncertainty
 
-_SUPPORT_CELLS = 2  # about the shortest wave that the fit follows
+SUPPORT_CELLS = 2  # about the shortest wave that the fit follows
 # Windows of 2 × 2 cells are held out, one in four at a time. Wider holes would test a far sparser fit.
 _FOLDS = ((0, 0), (1, 1), (0, 1), (1, 0))
 _ENOUGH_CELLS = 10_000  # with a match, for one fold to give a steady error
 _FRESH_ROUNDS = 4  # of learning, from a prior that knows nothing of this pair
 _VAGUE = 2.5  # times the typical window's variance; one on a straight road says little about the fit
 _LOCAL_CELLS = 2.0  # a mean over some fifty cells is steady, and still shows a patch
-_LEAST_PX = 0.015  # what the mesh and the resampler leave even between two copies of one image
+LEAST_PX = 0.015  # what the mesh and the resampler leave even between two copies of one image
 # Of the matches' scatter, the part that neighbours share, so that no fit averages it out. On real pairs with exact
 # truth it is 0.3 (red against blue) to 0.8 (red against infrared).
 _SHARED_SCATTER = 0.8
@@ -70,7 +70,7 @@ async def held_out_error(state: Refined) -> HeldOut:
     return HeldOut((2 * np.array(np.nonzero(telling)) + 1) * cells.level.side - 0.5, means[:, telling])
 
 
-def _local_mean(values: Array, weights: Array) -> Array:
+def local_mean(values: Array, weights: Array) -> Array:
     """Where there are no weights, it is the mean of all."""
     overall = np.sum(values * weights) / max(weights.sum(), 1e-12)
     total, mass = (ndimage.gaussian_filter(v, _LOCAL_CELLS, mode="constant") for v in (values * weights, weights))
@@ -88,17 +88,17 @@ async def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
     # A match is only held to the direction that it knows.
     strength = tensors.trace(weights) / 2
     squares = tensors.quadratic(weights, misses) / (strength + 1e-12)
-    scatter = _local_mean(squares, strength * kept)
+    scatter = local_mean(squares, strength * kept)
     dissenting = cells.clearly(Status.NEIGHBOURS) | at_the_rim
-    dissent = _local_mean(squares * dissenting, (kept | dissenting).astype(float))
+    dissent = local_mean(squares * dissenting, (kept | dissenting).astype(float))
     distance = ndimage.distance_transform_edt(~cells.clear) * level.side
     variance = open_variance + _SHARED_SCATTER**2 * scatter + dissent + (UNSEEN_SLOPE * distance) ** 2
-    return Uncertainty(np.sqrt(variance + _LEAST_PX**2).astype(np.float32), level.side)
+    return Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), level.side)
 
 
 async def assurance_of(state: Refined, overlap: Overlap) -> Assurance:
     cells = state.cells
-    supported = ndimage.binary_dilation(cells.clear, np.ones((3, 3)), _SUPPORT_CELLS)
+    supported = ndimage.binary_dilation(cells.clear, np.ones((3, 3)), SUPPORT_CELLS)
     common = overlap(cells.points.reference).reshape(cells.shape)
     # Far from any support, a peak on the search's rim is only the slope of a smooth surface, such as the sea's.
     at_the_rim = cells.clearly(Status.BORDER_PEAK) & supported

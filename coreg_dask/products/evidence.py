@@ -69,10 +69,19 @@ async def write_camera_files(
     return written
 
 
+def _lies_on(adjustment: Adjustment) -> Array:
+    """Only the physical model can tell the ground from what stands on it."""
+    kinds = np.full(len(Status), "unknown", object)
+    kinds[Status.CLOUD] = "cloud"
+    if adjustment.pointing:
+        kinds[[Status.KEPT, Status.MOVED]], kinds[Status.RAISED] = "ground", "roof or tree"
+    return kinds[adjustment.points.status]
+
+
 def _tie_point_layers(adjustment: Adjustment, grid: Grid, band: str) -> list[VectorLayer]:
     points, mesh = adjustment.points, adjustment.mesh
     corners = grid.to_world(mesh.reference).T[mesh.triangles] if mesh else np.empty((0, 3, 2))
-    columns = _point_columns(points, "reference", "sensed")
+    columns = _point_columns(points, "reference", "sensed") | {"lies_on": _lies_on(adjustment)}
     return [
         VectorLayer(f"tiepoints {band}".strip(), grid.to_world(points.reference).T, columns),
         VectorLayer(f"mesh {band}".strip(), corners, {}),

@@ -29,6 +29,7 @@ def _finished_report(folder: str) -> dict[str, Any] | None:
 def _record_of_copy(folder: str, report: dict[str, Any]) -> Record:
     """For a folder that has lost its hidden part. Its files have no origin, so they are set aside when replaced."""
     names = [REPORT, REPORT_PAGE, *ASSESSMENTS, *(name for scene in report["scenes"] for name in scene["files"])]
+    names += [name for name in report["files"] if name != STACK]
     if STACK in report["files"]:
         names += map(slice_name, range(sum(scene["status"] != "failed" for scene in report["scenes"])))
     products = {name: Product(name, name, "", "", store.size_of(store.join(folder, name))) for name in names}

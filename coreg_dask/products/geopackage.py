@@ -44,7 +44,11 @@ class VectorLayer:
     columns: Mapping[str, Array]
 
     def _batch(self, rows: slice) -> pyarrow.RecordBatch:
-        columns = {name: column[rows] for name, column in self.columns.items()}
+        # Text needs its type, which Arrow cannot guess from a layer without rows.
+        columns = {
+            name: pyarrow.array(column[rows], pyarrow.string() if column.dtype == object else None)
+            for name, column in self.columns.items()
+        }
         return pyarrow.record_batch(columns | {"geom": _well_known_binary(self.xy[rows])})
 
     def batches(self) -> pyarrow.RecordBatchReader:

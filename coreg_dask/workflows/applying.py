@@ -17,15 +17,16 @@ from coreg_dask.io.storage.own_files import (
     IMAGE,
     MAP_MATCHES,
     MS_IMAGE,
+    TERRAIN,
     UNCERTAINTY,
     stac_item_of,
 )
-from coreg_dask.products import evidence, images
+from coreg_dask.products import evidence, images, terrain
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.images import SliceDraft, delivered_bands
 from coreg_dask.products.stack import Stack, common_bands, holds_bands, is_slice, slice_name
 from coreg_dask.site.placement import PlacedScene
-from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, adjustments_of
+from coreg_dask.workflows.fitting import CAMERA, OWN_ADJUSTMENT, DateOnGrid, adjustments_of
 from coreg_dask.workflows.job import Basis, Date, Job
 
 _UNDATED = "Not every scene has a date, so the stack's time coordinate only counts the scenes."
@@ -64,10 +65,19 @@ def plan_camera_files(job: Job, date: Date, *, with_displacement: bool = False) 
 def _plan_correction_files(job: Job, date: Date, grid: Grid) -> None:
     adjustments = adjustments_of(date)
     nodes = tuple(adjustments.values())
-    has_uncertainty = all("uncertainty_px" in job.graph.outcome(node).figures for node in nodes)
+    has_uncertainty = OWN_ADJUSTMENT in date.reported or all(
+        "uncertainty_px" in job.graph.outcome(node).figures for node in nodes
+    )
     files = [file for file in CORRECTION_FILES if has_uncertainty or file != UNCERTAINTY]
     if nodes and (drafts := _drafts(job, date, files, evidence.REVISION, Basis(results=nodes))):
         _add_writer(date, "correction files", evidence.write_correction_files, drafts, grid, tuple(adjustments), nodes)
+
+
+def _plan_terrain(job: Job, reference: DateOnGrid) -> None:
+    date, adjustment = reference.date, reference.date.reported[OWN_ADJUSTMENT]
+    key = job.key(f"{TERRAIN}/{date.name}", terrain.REVISION, Basis(results=[adjustment]))
+    if draft := _draft_unless_made(job, date, TERRAIN, key.fingerprint):
+        _add_writer(date, "terrain", terrain.write_terrain, draft, reference.unread, adjustment)
 
 
 def _basis_of_pixels(placement: DateOnGrid) -> Basis:
@@ -156,6 +166,8 @@ def deliver(job: Job, placements: Sequence[DateOnGrid], grid: Grid, only_in_stac
         date = placement.date
         plan_images(job, placement, grid, slices.get(date), files=date is not only_in_stack)
         _plan_correction_files(job, date, grid)
+        if OWN_ADJUSTMENT in date.reported:
+            _plan_terrain(job, placement)
         if CAMERA in date.reported and job.graph.outcome(date.reported[CAMERA]):
             plan_camera_files(job, date)
     write_products(job)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations
+from datetime import datetime
+from itertools import combinations, product
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from coreg_dask.adjustment.accuracy import checkpoint_accuracy, paired_t_test
 from coreg_dask.adjustment.adjustment import Adjustment, adjust
 from coreg_dask.adjustment.comparison import correlations
+from coreg_dask.adjustment.links import Look, choose_links
 from coreg_dask.coregistration.observing import observe
 from coreg_dask.coregistration.reference import Reference, prepare_reference
 from coreg_dask.coregistration.statistics import signal_weights_of
@@ -41,9 +43,11 @@ from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.placement import Placed
 from coreg_dask.version import FORMAT_VERSION
-from coreg_dask.workflows.fitting import ADJUSTMENT
+from coreg_dask.workflows.fitting import ADJUSTMENT, OWN_ADJUSTMENT
 from coreg_dask.workflows.result import Result
 from coreg_dask.workflows.session import check_named_files, checked_session
+
+_MOST_FOR_ALL_PAIRS, _NEIGHBOURS = 7, 3  # up to so many dates, a network would have nearly every pair anyway
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class _Date:
     name: str
     image: Node
     field: Derived | None
+    look: Look
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +90,12 @@ def _dates(folder: OutputFolder, report: dict[str, Any]) -> tuple[list[_Date], G
     dates = []
     for time, scene in enumerate(scene for scene in report["scenes"] if scene["status"] != "failed"):
         delivered, field = _delivered(folder, report, scene, time), None
-        if ADJUSTMENT in scene["stages"]:
-            field = Derived(_applied_field, (folder.path, f"{ADJUSTMENT}/{scene['name']}"))
-        dates.append(_Date(scene["name"], Node("image", _one_band, (delivered,), leaves_scratch=True), field))
+        for stage in scene["stages"].keys() & {ADJUSTMENT, OWN_ADJUSTMENT}:
+            field = Derived(_applied_field, (folder.path, f"{stage}/{scene['name']}"))
+        look = Look(
+            scene["acquired"] and datetime.fromisoformat(scene["acquired"]), scene["incidence"], scene["azimuth"]
+        )
+        dates.append(_Date(scene["name"], Node("image", _one_band, (delivered,), leaves_scratch=True), field, look))
     return dates, delivered.grid
 
 
@@ -115,10 +123,21 @@ async def _compare_pair(
     return row, left
 
 
-def _compare(graph: Graph, dates: list[_Date]) -> tuple[list[dict[str, Any]], dict[tuple[str, str], _Left]]:
+def _pairs(dates: list[_Date], reference: str) -> list[tuple[int, int]]:
+    """All of them in a small job, as in the paper's tables. In a larger one, the links of a network."""
+    if len(dates) <= _MOST_FOR_ALL_PAIRS:
+        return list(combinations(range(len(dates)), 2))
+    order = sorted(range(len(dates)), key=lambda index: dates[index].name != reference)
+    links = choose_links([dates[index].look for index in order], [0], _NEIGHBOURS)
+    return sorted((min(order[a], order[b]), max(order[a], order[b])) for a, b in links)
+
+
+def _compare(
+    graph: Graph, dates: list[_Date], reference: str
+) -> tuple[list[dict[str, Any]], dict[tuple[str, str], _Left]]:
     pyramids = {date.name: Node("pyramid", _pyramid, (date.image,), date.name, leaves_scratch=True) for date in dates}
     nodes = {}
-    for first, second in combinations(dates, 2):
+    for first, second in ((dates[a], dates[b]) for a, b in _pairs(dates, reference)):
         arguments = pyramids[first.name], (first.image, second.image), (first.field, second.field)
         nodes[first.name, second.name] = Node("pair", _compare_pair, arguments, second.name)
     graph.compute(list(nodes.values()))
@@ -130,8 +149,8 @@ def _compare(graph: Graph, dates: list[_Date]) -> tuple[list[dict[str, Any]], di
 def _loops(names: list[str], matched: dict[tuple[str, str], _Left]) -> list[dict[str, Any]]:
     """From A to B to C should end where A to C does."""
     rows = []
-    for a, b, c in combinations(names, 3):
-        if all(pair in matched for pair in ((a, b), (b, c), (a, c))):
+    for (a, b), c in product(matched, names):
+        if (b, c) in matched and (a, c) in matched:
             first, second, direct = (matched[pair].field for pair in ((a, b), (b, c), (a, c)))
             start = matched[a, c].positions
             closure = rms_length(second(first(start)) - direct(start))
@@ -157,7 +176,7 @@ def _checkpoints(path: str, crs: str | None, names: list[str], grid: Grid) -> li
 
 
 def assess(folder: store.Location, **options: Unpack[AssessOptions]) -> dict[str, Any]:
-    """Match every pair of delivered dates afresh. Returns the tables, and writes them into the folder."""
+    """Match the delivered dates afresh, pair by pair. Returns the tables, and writes them into the folder."""
     settings, result = settings_for("assess", options), Result(folder)
     if result.report["command"] not in ("run", "coregister") or not result.report["grid"]:
         raise InputError(f"{result.folder}: holds no aligned dates; assess the output of run or coregister.")
@@ -168,7 +187,7 @@ def assess(folder: store.Location, **options: Unpack[AssessOptions]) -> dict[str
         dates, grid = _dates(files, result.report)
         names = [date.name for date in dates]
         checked = _checkpoints(settings.checkpoints, settings.gcps_crs, names, grid) if settings.checkpoints else []
-        pairs, matched = _compare(graph, dates)
+        pairs, matched = _compare(graph, dates, result.report["reference"])
         known = [
             (row["cc_before"], row["cc_after"]) for row in pairs if None not in (row["cc_before"], row["cc_after"])
         ]

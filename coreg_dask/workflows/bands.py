@@ -25,9 +25,10 @@ from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.placement import Placed, PlacedScene, between_parts
 from coreg_dask.workflows.applying import deliver
-from coreg_dask.workflows.fitting import DateOnGrid, Link, adjust_dates, plan_links
+from coreg_dask.workflows.fitting import DateOnGrid
 from coreg_dask.workflows.job import Basis, Input, Job
 from coreg_dask.workflows.launching import launch, named_apart, open_inputs, opened
+from coreg_dask.workflows.pairing import Link, Pairing, adjust_dates
 from coreg_dask.workflows.result import Result
 
 
@@ -89,8 +90,10 @@ def _recipe(grid: Grid, to_pan: Linear, job: Job) -> None:
         DateOnGrid(ms, Derived(_placed_bands, (ms.readable, pan.scene.parts[0], grid, to_pan)), basis + Basis([ms]))
         for ms in others
     ]
-    links = [Link(ms, index, band) for ms in placements for index, band in enumerate(_labels(ms.date.scene))]
-    plan_links(job, DateOnGrid(pan, Derived(_placed_pan, (pan.readable, grid, to_pan)), basis), links)
+    reference = DateOnGrid(pan, Derived(_placed_pan, (pan.readable, grid, to_pan)), basis)
+    Pairing(job, reference).plan_each(
+        [Link(reference, ms, index, band) for ms in placements for index, band in enumerate(_labels(ms.date.scene))]
+    )
     adjust_dates(job)
     deliver(job, placements, grid)
 

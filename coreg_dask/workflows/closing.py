@@ -17,7 +17,7 @@ from coreg_dask.execution.runners import require_claim
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.storage import store
-from coreg_dask.io.storage.own_files import IMAGE, REPORT, REPORT_PAGE, STACK, stac_item_of
+from coreg_dask.io.storage.own_files import IMAGE, REPORT, REPORT_PAGE, STACK, TERRAIN, stac_item_of
 from coreg_dask.products.drafts import read_drafts
 from coreg_dask.products.publishing import new_staging, plan_changes, publish
 from coreg_dask.products.record import Record
@@ -63,10 +63,15 @@ def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
         "rpc_source": scene.rpc_source,
         "stages": {name: receipt.figures for name, receipt in receipts.items() if receipt},
         "warnings": _warnings_of(job, date),
-        "files": sorted(product.name for product in date.products if not is_slice(product.name)),
+        "files": sorted(product.name for product in date.products if product.name.startswith(f"{date.name}/")),
     }
     reference, metres = job.reference.name if job.reference else None, job.grid.pixel_metres() if job.grid else None
     return entry | {"verdict": verdict(entry, reference, metres)}
+
+
+def _files_of_the_job(job: Job) -> list[str]:
+    files = [STACK] if job.stack else []
+    return files + [product.name for date in job.dates for product in date.products if product.name == TERRAIN]
 
 
 def _report(job: Job) -> dict[str, Any]:
@@ -80,7 +85,7 @@ def _report(job: Job) -> dict[str, Any]:
         "grid": _grid_entry(job.grid),
         "scenes": [_scene_entry(job, date) for date in job.dates],
         "warnings": job.warnings,
-        "files": [STACK] if job.stack else [],
+        "files": _files_of_the_job(job),
         "reused_stages": [label for label in job.graph.reused if label.startswith((CAMERA, ADJUSTMENT, "grid"))],
         "seconds": {"total": time.perf_counter() - job.started, "stages": dict(job.graph.seconds)},
     }
@@ -109,6 +114,8 @@ async def _write_reports(
 def _superseded(job: Job) -> set[str]:
     """What an earlier run made of a date, and this one could not, must not pass for this run's."""
     names = {STACK} if job.settings.format in ("zarr", "both") else set()
+    if job.order.command == "run":
+        names.add(TERRAIN)
     skipped = (IMAGE, stac_item_of(IMAGE)) if job.settings.format == "zarr" else ()
     for date in job.dates:
         if date.failure:

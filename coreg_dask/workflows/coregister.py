@@ -9,7 +9,9 @@ from typing import Unpack
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.execution.nodes import Derived
+from coreg_dask.execution.nodes import Derived, Node
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.transforms import Regrid
@@ -20,11 +22,17 @@ from coreg_dask.io.tables.control_points import read_point_pairs
 from coreg_dask.options import CoregisterOptions, settings_for
 from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import FOOTPRINTS, Settings
+from coreg_dask.site.map_reading import read_map
 from coreg_dask.site.placement import Placed, PlacedScene
+from coreg_dask.site.site import Site
+from coreg_dask.site.terrain import Heights
+from coreg_dask.workflows.aligning import Aligning
 from coreg_dask.workflows.applying import deliver
-from coreg_dask.workflows.fitting import DateOnGrid, Link, adjust_dates, plan_links
+from coreg_dask.workflows.fitting import DateOnGrid
 from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.launching import launch, named_apart, open_inputs, opened
+from coreg_dask.workflows.pairing import Pairing
 from coreg_dask.workflows.result import Result
 
 
@@ -49,15 +57,36 @@ def _placement(date: Date, reference: Date, grid: Grid) -> DateOnGrid:
     return DateOnGrid(date, Derived(PlacedScene.by_georeferencing, (date.readable, grid)), Basis([reference, date]))
 
 
+async def _read_buildings(workspace: Workspace, home: str, grid: Grid, settings: Settings) -> Site:
+    segments = await read_map(
+        Workspace(home, workspace.tile_size), settings, grid.to_world(grid.window.lattice(), WGS84)
+    )
+    if not segments.footprints:
+        raise InputError(
+            f"{', '.join(settings.map)}: has no buildings under the reference; "
+            "name their layer with --map-layers, or leave out --map."
+        )
+    return Site(Heights(0, 0), segments)
+
+
+def _plan_roofs(job: Job, reference: Date) -> Node:
+    # It names its own files, so it is of no use in a folder that has been moved.
+    key = job.key("buildings", Site.REVISION, Basis([reference], FOOTPRINTS, values=[job.order.out]))
+    arguments = job.folder.results.folder_of(key.fingerprint), reference.scene.image.grid, job.settings
+    return Node("site", _read_buildings, arguments, key=key, kind=Site)
+
+
 def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
     reference, *others = job.sound
     job.reference, grid = reference, reference.scene.image.grid
     for date in others:
         date.warnings += _placement_warnings(date.scene, reference.scene)
     first, *placements = (_placement(date, reference, grid) for date in job.sound)
-    links = [Link(placement, landmarks=landmarks.get(placement.date.name)) for placement in placements]
-    plan_links(job, first, links, [Placed.on(date.scene.all_bands, grid).footprint for date in others])
-    adjust_dates(job)
+    footprints = [Placed.on(date.scene.all_bands, grid).footprint for date in others]
+    pairing = Pairing(job, first, footprints, _plan_roofs(job, reference) if job.settings.map else None)
+    aligning = Aligning.begin(pairing, placements, landmarks=landmarks)
+    job.graph.compute(aligning.goals)
+    aligning.finish()
     deliver(job, [first, *placements], grid, only_in_stack=reference)
 
 
@@ -74,6 +103,8 @@ def coregister(
     *others, first = named_apart([*open_inputs(sensed, settings), *open_inputs(reference, settings)])
     grid, pairs = first.scene.image.grid, settings.point_pairs
     check_lent_grid(first.scene.path, grid.shape)
+    if settings.map and grid.pixel_metres() is None:
+        raise InputError(f"{first.scene.path}: has no CRS, so a map cannot be placed on it; leave out --map.")
     landmarks = {scene.name: _landmarks(pairs, scene, grid) for scene in opened(others)} if pairs else {}
     files = (*IMAGE_FILES, *CORRECTION_FILES)
     return launch("coregister", partial(_recipe, landmarks), [first, *others], out, files, settings, options)

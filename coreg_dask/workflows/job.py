@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from coreg_dask.errors import CoregError, DamagedError
@@ -153,11 +153,27 @@ class Job:
         if former:
             key = Key(label, inputs, former)
         elif delivered and delivered.inputs == inputs and not self.settings.redo:
-            if delivered != key:
+            if delivered.fingerprint.partition("-")[0] != key.fingerprint:
                 self.warn(_REVISED)
             key = delivered
         self.keys[label] = key
         return key
+
+    def share_of(self, label: str, solution: Node) -> Key:
+        """The key of a label anew, for a result that comes of a `solution` for several dates.
+
+        The other dates are not among its inputs, so that it stays delivered when they change.
+        """
+        assert solution.key
+        own = self.keys[label]
+        self.keys[label] = replace(own, fingerprint=f"{own.fingerprint.partition('-')[0]}-{solution.key.fingerprint}")
+        return self.keys[label]
+
+    def was_delivered(self, key: Key) -> bool:
+        return key in self._from_format_1 or (not self.settings.redo and self.folder.record.keys.get(key.label) == key)
+
+    def is_stored(self, key: Key) -> bool:
+        return self.folder.results.receipt(key.fingerprint) is not None
 
     def _carry_over(self, key: Key, kind: type, date: Date | None) -> bool:
         """Store what a folder of format 1 has of a result. False if it should have it, and has not."""

@@ -16,16 +16,18 @@ from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.publishing import JOURNAL, complete_publishing
 from coreg_dask.products.record import read_versioned
 from coreg_dask.products.report.page import render_summary
-from coreg_dask.products.report.previews import Aligned, Previews
+from coreg_dask.products.report.previews import Aligned, Previews, Subject
 from coreg_dask.products.stack import check_slice
-from coreg_dask.workflows.fitting import ADJUSTMENT, CAMERA, PREVIEWS
+from coreg_dask.workflows.fitting import ADJUSTMENT, CAMERA, OWN_ADJUSTMENT, PREVIEWS
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
 
-def _subject(folder: OutputFolder, kind: str, scene: str) -> Camera | Aligned:
+def _subject(folder: OutputFolder, kind: str, scene: str) -> Subject:
+    if kind == OWN_ADJUSTMENT:
+        return folder.load(Adjustment, f"{kind}/{scene}")
     if kind == CAMERA:
         return folder.load(Camera, f"{kind}/{scene}")
     previews = folder.load(Previews, f"{kind.replace(ADJUSTMENT, PREVIEWS, 1)}/{scene}")
@@ -69,7 +71,7 @@ class Result:
         """One of the report's figures, of the named scene or else the first that has it.
 
         The figures are map_overlay, map_matches, uncertainty, noise, tie_points, mesh, displacement, clouds,
-        disparities, rows and checkerboard.
+        disparities, jitter, terrain, rows and checkerboard.
         """
         from coreg_dask.products.report.plots import draw
 

@@ -26,10 +26,12 @@ from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
 from coreg_dask.site.terrain import check_heights, unused_dem_notes
+from coreg_dask.workflows.aligning import Aligning
 from coreg_dask.workflows.applying import deliver, write_products
-from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, Link, adjust_dates, plan_cameras, plan_links, plan_sites
+from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, plan_cameras, plan_sites
 from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.launching import launch, open_inputs, opened
+from coreg_dask.workflows.pairing import Pairing
 from coreg_dask.workflows.result import Result
 
 _UNCHECKED = "No control was given: the scenes are aligned to each other, but their absolute position is unchecked."
@@ -81,11 +83,14 @@ def _draped(scene: Scene, camera: Camera | None, site: Site, grid: Grid) -> Plac
 def _placement(date: Date, reference: Date, grid: Node) -> DateOnGrid:
     # One surface for all, or their differences would show as misalignment.
     site, camera = reference.site if reference.scene.rpc else date.site, date.reported.get(CAMERA)
-    placed = Derived(_draped, (date.readable, IfFound(camera) if camera else None, site, grid))
-    return DateOnGrid(date, placed, Basis([date], results=[grid, camera] if camera else [grid]))
+    placed, unread = (
+        Derived(_draped, (scene, IfFound(camera) if camera else None, site, grid))
+        for scene in (date.readable, date.scene)
+    )
+    return DateOnGrid(date, placed, Basis([date], results=[grid, camera] if camera else [grid]), unread)
 
 
-def _fit(job: Job, reference: Date, control: Control) -> tuple[Grid, list[DateOnGrid]]:
+def _fit(job: Job, reference: Date, control: Control) -> tuple[Grid, list[DateOnGrid], Aligning]:
     """Fit every date with this one as the reference. Raises what keeps it from being one."""
     job.reference, dates = reference, [reference, *(date for date in job.sound if date is not reference)]
     for date in dates:
@@ -95,12 +100,14 @@ def _fit(job: Job, reference: Date, control: Control) -> tuple[Grid, list[DateOn
         plan_cameras(job, dates, control)
     grid = _plan_grid(job, reference)
     placements = {date: _placement(date, reference, grid) for date in dates}
-    pyramid = plan_links(job, placements[reference], [Link(placements[date]) for date in dates[1:]])
+    pairing = Pairing(job, placements[reference])
+    aligning = Aligning.begin(pairing, [placements[date] for date in dates[1:]], by_cameras=True)
 
-    job.graph.compute([grid, *(node for date in dates for node in (date.site, *date.reported.values()) if node)])
-    if failure := job.graph.failure(grid) or job.graph.failure(pyramid):
+    of_dates = (node for date in dates for node in (date.site, *date.reported.values()) if node)
+    job.graph.compute([grid, *of_dates, *aligning.goals])
+    if failure := job.graph.failure(grid) or job.graph.failure(pairing.pyramid(pairing.reference)):
         raise failure
-    return job.graph.value(grid), [placements[date] for date in job.sound]
+    return job.graph.value(grid), [placements[date] for date in job.sound], aligning
 
 
 def _camera_failure(job: Job, date: Date) -> CoregError | None:
@@ -123,12 +130,12 @@ def _recipe(control: Control, chosen: str | None, job: Job) -> None:
     unfit: dict[Date, CoregError] = {}
     for candidate in _candidates(job, chosen):
         try:
-            grid, placements = _fit(job, candidate, control)
+            grid, placements, aligning = _fit(job, candidate, control)
         except FAULTS_OF_ONE_DATE as error:
             unfit[candidate] = error
             continue
         _note_missing_control(job)
-        adjust_dates(job)
+        aligning.finish()
         deliver(job, placements, grid)
         return
     job.reference = None
@@ -154,6 +161,10 @@ def run(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[
     for scene in sound:
         camera_of(scene)
         check_heights(scene, settings)
+        if settings.model == "physical" and not scene.rpc:
+            raise InputError(
+                f"{scene.path}: is map-projected, so the physical model does not fit it; leave out --model."
+            )
     output_grid.check_grid(chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0), settings)
     recipe = partial(_recipe, open_control(settings, len(inputs)), chosen.name if chosen else None)
     return launch("run", recipe, inputs, out, (*CAMERA_FILES, *IMAGE_FILES, *CORRECTION_FILES), settings, options)

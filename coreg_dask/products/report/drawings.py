@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from coreg_dask.georegistration.camera import Camera
 from coreg_dask.products.report.pictures import checkerboard, data_url
-from coreg_dask.products.report.previews import Aligned
+from coreg_dask.products.report.previews import Aligned, Subject
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PLACES = ("A typical place", "Another typical place", "The worst held-out place")
 _MATPLOTLIB = threading.Lock()  # it does not promise to be safe among threads
@@ -43,23 +46,35 @@ class Drawings:
     places: list[CloseUp] = field(default_factory=list)
 
 
-def _panels(subject: Camera | Aligned) -> list[Panel]:
+def _urls(figure: Figure) -> list[str]:
     # Here, so that a client which only plans the drawing does not load Matplotlib.
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    # Before and after become two pictures, which a narrow page can put one under the other.
+    urls = [data_url(half) for half in np.array_split(pixels, round(pixels.shape[1] / pixels.shape[0]), axis=1)]
+    figure.clear()  # its parts refer to each other, and would hold their arrays until the next collection
+    return urls
+
+
+def _panels(subject: Subject) -> list[Panel]:
     from coreg_dask.products.report.plots import PLOTS, draw
 
-    panels = []
-    for name, plot in PLOTS.items():
-        if name != "checkerboard" and (figure := draw(name, subject)):  # the page has those at full size
-            canvas = FigureCanvasAgg(figure)
-            canvas.draw()
-            pixels = np.asarray(canvas.buffer_rgba())
-            # Before and after become two pictures, which a narrow page can put one under the other.
-            halves = np.array_split(pixels, round(pixels.shape[1] / pixels.shape[0]), axis=1)
-            panels.append(Panel(plot.title, plot.caption, [data_url(half) for half in halves]))
-            figure.clear()  # its parts refer to each other, and would hold their arrays until the next collection
-    return panels
+    figures = ((plot, draw(name, subject)) for name, plot in PLOTS.items() if name != "checkerboard")  # see _places
+    return [Panel(plot.title, plot.caption, _urls(figure)) for plot, figure in figures if figure]
+
+
+def network_panel(report: Mapping[str, Any]) -> Panel | None:
+    """None unless some date was matched with more than the reference."""
+    links = {scene["name"]: scene["stages"].get("coregistration", {}).get("links", []) for scene in report["scenes"]}
+    if all(len(own) < 2 for own in links.values()):
+        return None
+    from coreg_dask.products.report.network import draw_network
+
+    with _MATPLOTLIB:
+        return Panel("Links", "Which dates were matched with each other.", _urls(draw_network(report["scenes"], links)))
 
 
 def _places(pair: Aligned) -> list[CloseUp]:
@@ -70,6 +85,6 @@ def _places(pair: Aligned) -> list[CloseUp]:
     return places
 
 
-def draw_all(subject: Camera | Aligned) -> Drawings:
+def draw_all(subject: Subject) -> Drawings:
     with _MATPLOTLIB:
         return Drawings(_panels(subject), _places(subject) if isinstance(subject, Aligned) else [])

@@ -11,7 +11,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from coreg_dask.io.storage import store
-from coreg_dask.products.report.drawings import Drawings
+from coreg_dask.products.report.drawings import Drawings, network_panel
 
 
 @cache
@@ -22,7 +22,11 @@ def _templates() -> Environment:
 
 def write_page(path: str, report: Mapping[str, Any], drawings_of: Callable[[str, str], Drawings]) -> None:
     """`drawings_of` a scene's name and a kind of result. The page is streamed, so only one of them is held."""
-    page = _templates().get_template("report.html").stream(report=report, drawings_of=drawings_of)
+    page = (
+        _templates()
+        .get_template("report.html")
+        .stream(report=report, drawings_of=drawings_of, network=network_panel(report))
+    )
     with store.writing(path), tempfile.TemporaryDirectory() as folder:
         page.dump(draft := os.path.join(folder, "page"), "utf-8")
         store.move_in(draft, path)

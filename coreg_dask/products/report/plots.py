@@ -10,23 +10,26 @@ import cv2
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap
+from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.fitting.pointing import KNOT_ROWS
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.window import Window
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.products.report import pictures
 from coreg_dask.products.report.pictures import BLUE, GREEN, ORANGE, RED, SKY, STATUS_COLOURS, YELLOW
-from coreg_dask.products.report.previews import Aligned
+from coreg_dask.products.report.previews import Aligned, Subject
 
 _MOST_TRIANGLES = 3000  # more would print as a solid colour
 _MOST_SEGMENTS = 1500  # more need a thinner line
 _ARROWS = 22  # along a side; more would be too short to read
 _ROW_BINS = 150  # about one for every three pixels of the figure
+_LEAST_JITTER_AXIS = 0.5  # px, so that a steady platform looks steady
 _UNCERTAINTY_STEPS = (0.1, 0.25, 0.5, 1, 2)  # the same in every report, so that a colour always means the same
 
 
@@ -75,6 +78,16 @@ def _legend(figure: Figure, entries: Iterable[tuple[str, str]]) -> None:
         columnspacing=0.8,
         borderaxespad=0,
     )
+
+
+def _colour_bar(figure: Figure, axes: Any, scale: ScalarMappable, label: str) -> None:
+    axes.set_position((0.12, 0.17, 0.85, 0.8))
+    bar = figure.colorbar(scale, figure.add_axes((0.2, 0.06, 0.68, 0.03)), orientation="horizontal", format=label)
+    bar.ax.tick_params(labelsize=9, length=2)
+
+
+def _adjustment(subject: Aligned | Adjustment) -> Adjustment:
+    return subject.adjustment if isinstance(subject, Aligned) else subject
 
 
 def _status_legend(figure: Figure, points: TiePoints) -> None:
@@ -186,9 +199,7 @@ def _uncertainty(figure: Figure, pair: Aligned) -> None:
     scale = ScalarMappable(BoundaryNorm(_UNCERTAINTY_STEPS, 256, extend="both"), "YlOrRd")
     colours = scale.to_rgba(unsure.at([rows[:, None], cols[None]]), bytes=True)[..., :3]
     axes = _scene_axes(figure, region, (0.45 * ground + 0.55 * colours).astype(np.uint8))
-    axes.set_position((0.12, 0.17, 0.85, 0.8))
-    bar = figure.colorbar(scale, figure.add_axes((0.2, 0.06, 0.68, 0.03)), orientation="horizontal", format="%g px")
-    bar.ax.tick_params(labelsize=9, length=2)
+    _colour_bar(figure, axes, scale, "%g px")
 
 
 def _clouds(figure: Figure, pair: Aligned) -> None:
@@ -236,6 +247,27 @@ def _rows(figure: Figure, pair: Aligned) -> None:
     _legend(figure, [("dx found", BLUE), ("dy found", ORANGE), ("held-out error left", GREEN)])
 
 
+def _jitter(figure: Figure, subject: Aligned | Adjustment) -> None:
+    pointing, axes = _adjustment(subject).pointing, _axes(figure, (0.16, 0.2, 0.81, 0.76))
+    assert pointing is not None
+    rows, (dy, dx) = np.arange(pointing.jitter.shape[1]) * KNOT_ROWS, pointing.jitter[..., 0]
+    axes.axhline(0, color="#cccccc", linewidth=0.8)
+    axes.plot(rows, dx, color=BLUE)
+    axes.plot(rows, dy, color=ORANGE)
+    reach = max(1.1 * np.abs(pointing.jitter).max(), _LEAST_JITTER_AXIS)
+    axes.set(xlabel="raw row", ylabel="pixels", xlim=(0, pointing.raw_shape[0]), ylim=(-reach, reach))
+    _legend(figure, [("dx", BLUE), ("dy", ORANGE)])
+
+
+def _terrain(figure: Figure, reference: Adjustment) -> None:
+    assert reference.rise is not None
+    change = reference.rise.applied
+    reach = max(float(np.quantile(np.abs(change), 0.98)), 1.0)
+    scale = ScalarMappable(Normalize(-reach, reach), "RdBu_r")
+    axes = _scene_axes(figure, reference.region, scale.to_rgba(change, bytes=True)[..., :3])
+    _colour_bar(figure, axes, scale, "%+.3g m")
+
+
 def _checkerboard(figure: Figure, pair: Aligned) -> None:
     reference, *sensed = pair.previews.chips[0]
     _side_by_side(figure, [pictures.backdrop(pictures.checkerboard(reference, chip)) for chip in sensed])
@@ -243,7 +275,7 @@ def _checkerboard(figure: Figure, pair: Aligned) -> None:
 
 @dataclass(frozen=True)
 class Plot:
-    subject: type  # Camera or Aligned
+    subject: type | tuple[type, ...]
     paint: Callable[[Figure, Any], None]
     title: str
     caption: str
@@ -282,7 +314,11 @@ PLOTS = {
         "Arrows are what the fitted correction leaves at each kept match.",
     ),
     "tie_points": Plot(
-        Aligned, _tie_points, "Tie points", "Kept, or why not. With rncc, the squares are the quadtree."
+        Aligned,
+        _tie_points,
+        "Tie points",
+        "Kept, or why not. Raised ones lie on roofs and trees, and moved ones on ground that has really moved. "
+        "With rncc, the squares are the quadtree.",
     ),
     "mesh": Plot(
         Aligned,
@@ -296,14 +332,34 @@ PLOTS = {
     ),
     "clouds": Plot(Aligned, _clouds, "Cloud mask", "Clouds of either image, over the reference.", _has_clouds),
     "disparities": Plot(Aligned, _disparities, "Disparity clusters", "Clouds move apart from the ground.", _has_clouds),
-    "rows": Plot(Aligned, _rows, "Misalignment and error by row", "Regular waves are the platform's jitter."),
+    "jitter": Plot(
+        (Aligned, Adjustment),
+        _jitter,
+        "Jitter",
+        "How far the platform's shaking moved each raw row.",
+        lambda subject: _adjustment(subject).pointing is not None,
+    ),
+    "terrain": Plot(
+        Adjustment,
+        _terrain,
+        "Terrain correction",
+        "How far the ground lies above the heights that were given.",
+        lambda reference: reference.figures["terrain"]["is_adjusted"],
+    ),
+    "rows": Plot(
+        Aligned,
+        _rows,
+        "Misalignment and error by row",
+        "Regular waves are the platform's jitter.",
+        lambda pair: pair.adjustment.points.kept.any(),
+    ),
     "checkerboard": Plot(
         Aligned, _checkerboard, "Checkerboard", "Squares alternate between the reference and the scene."
     ),
 }
 
 
-def draw(name: str, subject: Camera | Aligned) -> Figure | None:
+def draw(name: str, subject: Subject) -> Figure | None:
     """None if the subject has nothing for that figure."""
     plot = PLOTS.get(name)
     if not (plot and isinstance(subject, plot.subject) and plot.has_content(subject)):

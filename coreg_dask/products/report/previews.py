@@ -11,8 +11,9 @@ from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.coregistration.observations import CloudPictures, Observations
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.transforms import Field, Linear
 from coreg_dask.geometry.window import Window
+from coreg_dask.georegistration.camera import Camera
 from coreg_dask.imaging.chips import chip_at, to_bytes
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.registration_noise import NoiseThresholds, edge_magnitude
@@ -43,9 +44,15 @@ class Aligned:
     previews: Previews
 
 
+# What a figure shows. An Adjustment alone is the reference's own.
+Subject = Camera | Aligned | Adjustment
+
+
 def _places(adjustment: Adjustment) -> Positions:
     """Two well-supported places far apart, then the largest held-out miss."""
     kept = adjustment.points[adjustment.points.kept]
+    if not len(kept):  # all that matches stands above the ground
+        return adjustment.region.centre[:, None]
     good = kept.reference[:, kept.score >= np.median(kept.score)]
     targets = np.quantile(good, [0.3, 0.7], axis=1)
     typical = [good[:, np.hypot(*(good.T - target).T).argmin()] for target in targets]
@@ -54,27 +61,37 @@ def _places(adjustment: Adjustment) -> Positions:
     return np.transpose(typical + worst)
 
 
-def _registration_noise(observed: Observations, adjustment: Adjustment) -> Array:
-    overviews, shape = observed.overviews, observed.overviews.sensed.shape
-    up = Linear.shift(*adjustment.region.origin) @ Linear.from_level(overviews.factor)
-    after = Warped(InMemory.of(overviews.sensed), Grid(shape), (up, adjustment.field, up.inverse()), spacing=8)
-    images = overviews.reference[None], overviews.sensed[None], after.read(after.grid.window)
-    reference, *others = map(edge_magnitude, images)
-    thresholds = NoiseThresholds.estimate(reference, others[0])
-    return np.stack([thresholds.noise(reference, other) for other in others])
+def _registration_noise(observed: Observations, fields: tuple[Field | None, Field]) -> Array:
+    overviews, grid = observed.overviews, Grid(observed.overviews.sensed.shape)
+    up = Linear.shift(*observed.region.origin) @ Linear.from_level(overviews.factor)
+    before = overviews.reference[None], overviews.sensed[None]
+    after = (
+        Warped(InMemory.of(image), grid, (up, field, up.inverse()), spacing=8).read(grid.window) if field else image
+        for image, field in zip(before, fields, strict=True)
+    )
+    edges = [[edge_magnitude(image) for image in images] for images in (before, after)]
+    thresholds = NoiseThresholds.estimate(*edges[0])
+    return np.stack([thresholds.noise(*both) for both in edges])
 
 
-def make_previews(reference: Warped, sensed: Warped, observed: Observations, adjustment: Adjustment) -> Previews:
-    """The images are on the job's grid, as they were matched."""
+def make_previews(
+    reference: Warped,
+    sensed: Warped,
+    observed: Observations,
+    adjustment: Adjustment,
+    reference_field: Field | None = None,
+) -> Previews:
+    """The images are on the job's grid, as they were matched. The first of the link may have a correction too."""
     overviews, region = observed.overviews, adjustment.region
     reference = replace(reference, source=Gray(reference.source, overviews.reference_weights))
+    reference = reference.through(reference_field) if reference_field else reference
     sensed = replace(sensed, source=Gray(sensed.source, overviews.sensed_weights))
     views = [view.cropped(region) for view in (reference, sensed, sensed.through(adjustment.field))]
     side, whole = min(_CHIP_SIDE, max(min(region.shape), 64)), Window(0, 0, *region.shape)
     windows = [chip_at(place - region.origin, whole, side) for place in _places(adjustment).T]
     return Previews(
         thumbnail=to_bytes(overviews.reference),
-        registration_noise=_registration_noise(observed, adjustment),
+        registration_noise=_registration_noise(observed, (reference_field, adjustment.field)),
         chips=np.array([[to_bytes(view.read(window)[0]) for view in views] for window in windows]),
         chip_centres=np.transpose([window.centre for window in windows]),
         clouds=observed.clouds.pictures,

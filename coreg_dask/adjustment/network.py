@@ -1,0 +1,152 @@
+"""Free fields for a network of dates: at each node, the displacements that agree best with the fields of all links."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from coreg_dask.adjustment.adjustment import Adjustment, meshed, spread_of, typical_shift
+from coreg_dask.coregistration.observations import Observations
+from coreg_dask.execution.plans import mapped
+from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.transforms import Field, Undone
+from coreg_dask.geometry.uncertainty import Uncertainty
+
+_MOST_NODES = 150_000  # as many as a link has cells at most
+_FINEST_STEP, _COARSEST_FIELD_STEP = 8, 32  # those of a link's own field, on the smallest images and on a full scene
+_BLOCK_NODES = 16_384  # with a hundred links, a few megabytes
+_TURNS, _TAIL = 4, 2.0  # a link that lies out by twice its uncertainty has half its weight
+_MOST_STEPS, _SETTLED = 50, 1e-6  # of conjugate gradients; the links to the reference make them converge in a few
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A field on the network's lattice, and the variance of its length."""
+
+    field: Field
+    variance: Array
+
+    @classmethod
+    def of(cls, adjustment: Adjustment | None, shape: Shape) -> Sampled:
+        """Without an adjustment, it moves nothing."""
+        step = _FINEST_STEP
+        while shape[0] * shape[1] > _MOST_NODES * step**2:
+            step *= 2
+        nodes = Field.nodes(shape, step)
+        offsets = adjustment.field.displacement(nodes) if adjustment else np.zeros(nodes.shape)
+        unsure = (
+            adjustment.uncertainty.at(nodes) if adjustment and adjustment.uncertainty else np.zeros(nodes.shape[1:])
+        )
+        return cls(Field(offsets.astype(np.float32), step), np.square(unsure, dtype=np.float32))
+
+    def after(self, start: Field) -> Field:
+        """Where this link leads from the end of another field on the same lattice."""
+        onward = self.field.displacement(np.indices(self.variance.shape) * start.step + start.offsets)
+        return replace(start, offsets=start.offsets + onward.astype(np.float32))
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """`main_links` has the index of the link by which each free date is best placed, in the order of placing."""
+
+    REVISION: ClassVar[int] = 1
+
+    dates: list[Sampled]
+    main_links: list[int]
+
+    @property
+    def figures(self) -> dict[str, list[int]]:
+        return {"main_links": self.main_links}
+
+
+def _chained(
+    links: Mapping[tuple[int, int], Sampled], held: Mapping[int, Sampled]
+) -> tuple[dict[int, Sampled], list[int]]:
+    """Each date along its surest chain of links, and the last link of that."""
+    placed = {date: replace(own, variance=np.zeros_like(own.variance)) for date, own in held.items()}
+    typical, total = {pair: float(np.median(link.variance)) for pair, link in links.items()}, dict.fromkeys(held, 0.0)
+    main_links = []
+    while ways := [pair for pair in links if pair[0] in placed and pair[1] not in placed]:
+        first, second = pair = min(ways, key=lambda pair: total[pair[0]] + typical[pair])
+        start, link = placed[first].field, links[pair]
+        placed[second] = Sampled(link.after(start), placed[first].variance + link.variance)
+        total[second] = total[first] + typical[pair]
+        main_links.append(list(links).index(pair))
+    return placed, main_links
+
+
+def _least_squares(incidence: sparse.csr_array, weights: Array, misses: Array) -> Array:
+    """(date, node) changes that best explain the (link, node) misses. Every node is a problem of its own."""
+    diagonal, residual = abs(incidence.T) @ weights, incidence.T @ (weights * misses)
+    changes, direction = np.zeros_like(residual), residual / diagonal
+    size = (residual * direction).sum(axis=0)
+    for _ in range(_MOST_STEPS):
+        if size.max() < _SETTLED:
+            break
+        image = incidence.T @ (weights * (incidence @ direction))
+        step = size / ((direction * image).sum(axis=0) + 1e-30)
+        changes, residual = changes + step * direction, residual - step * image
+        previous, size = size, (residual * residual / diagonal).sum(axis=0)
+        direction = residual / diagonal + size / (previous + 1e-30) * direction
+    return changes
+
+
+def _solve_block(incidence: sparse.csr_array, block: tuple[Array, Array]) -> Array:
+    """Of (axis, link, node) misses and their (link, node) variances."""
+    misses, variances = (part.astype(float) for part in block)
+    # Poor links, as between summer and winter, all err the same way. Many of them must not outvote one good link.
+    variances *= 1 + variances / np.median(variances, axis=0)
+    weights = 1 / variances
+    for _ in range(_TURNS):
+        changes = np.stack([_least_squares(incidence, weights, axis) for axis in misses])
+        left = sum(np.square(axis - incidence @ change) for axis, change in zip(misses, changes, strict=True))
+        weights = 1 / (variances + left / _TAIL**2)
+    return changes.astype(np.float32)
+
+
+async def solve_network(links: Mapping[tuple[int, int], Sampled], held: Mapping[int, Sampled]) -> Network:
+    """The dates count from zero, and a chain of links leads to each from one that is `held`."""
+    placed, main_links = _chained(links, held)
+    free, misses = sorted(placed.keys() - held.keys()), []
+    for (first, second), link in links.items():
+        misses.append((link.after(placed[first].field).offsets - placed[second].field.offsets).reshape(2, -1))
+    incidence = sparse.csr_array(
+        [[float(date == second) - float(date == first) for date in free] for first, second in links]
+    )
+    spans = [slice(start, start + _BLOCK_NODES) for start in range(0, misses[0].shape[1], _BLOCK_NODES)]
+    blocks = [
+        (
+            np.stack([miss[:, span] for miss in misses], axis=1),
+            np.stack([link.variance.ravel()[span] for link in links.values()]),
+        )
+        for span in spans
+    ]
+    changes = np.concatenate(await mapped("adjust", _solve_block, incidence, blocks), axis=2)
+    for date, change in zip(free, changes.swapaxes(0, 1), strict=True):
+        field = placed[date].field
+        placed[date] = replace(
+            placed[date], field=replace(field, offsets=field.offsets + change.reshape(field.offsets.shape))
+        )
+    return Network([placed[date] for date in sorted(placed)], main_links)
+
+
+def _finer(field: Field) -> Field:
+    """Cubic, as a link's own field is between its cells."""
+    if field.step <= _COARSEST_FIELD_STEP:
+        return field
+    shape = [2 * size - 1 for size in field.offsets.shape[1:]]
+    axes = [ndimage.affine_transform(axis, [0.5, 0.5], 0, shape, mode="nearest") for axis in field.offsets]
+    return Field(np.stack(axes), field.step // 2)
+
+
+def placed_by_network(own: Sampled, partner: Sampled, link: Adjustment, observed: Observations) -> Adjustment:
+    """`link` is the date's main one, which leads from its `partner`. The held-out error is that link's."""
+    mesh, field = meshed(_finer(own.field), link.held_out)
+    points = replace(link.points, reference=Undone(partner.field)(link.points.reference))
+    uncertainty = Uncertainty(np.sqrt(own.variance), own.field.step, (-own.field.step // 2,) * 2)
+    figures = {"displacement_px": typical_shift(points), "uncertainty_px": spread_of(uncertainty, observed)}
+    return replace(link, field=field, points=points, mesh=mesh, uncertainty=uncertainty, figures=link.figures | figures)

@@ -1,0 +1,176 @@
+"""The joint adjustment: the pointings of all dates and the terrain that they share, each fitted in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from coreg_dask.adjustment.physical.block_ties import TiedLink
+from coreg_dask.adjustment.physical.model import REFERENCE, PhysicalModel
+from coreg_dask.adjustment.physical.terrain_blocks import Fitted, Setup, TerrainBlock, fit_block, summarise_block
+from coreg_dask.coregistration.levels import terrain_step
+from coreg_dask.coregistration.rays import GivenHeights
+from coreg_dask.execution.plans import mapped
+from coreg_dask.fitting.blocks import blended, plan_cores, with_overlap
+from coreg_dask.fitting.pointing import Freedom, Linked, Patches, Pointing, fit_pointings, jitter_variance, relearnt
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.rise import Rise
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.tiepoints import HeldOut
+from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.smoothing import false_detail, smooth_through
+
+# A camera that was matched to control is good to a pixel or two. Another may be off by as much as a vendor's.
+CONTROLLED, UNCONTROLLED = Freedom(shift=1.5, drift=1e-3), Freedom(shift=100.0, drift=2e-3)
+DATUM = Freedom(shift=1e-3, drift=1e-6)  # without control, the reference's place is all there is to go by
+# Views 3° apart. A tie is good to a fifth of a pixel, so below this its height is worse than a poor DEM's.
+LEAST_BASE = 0.05
+_BLOCK_NODES = 64  # a block's factorisation grows with the fourth power of its side
+_TURNS = 3  # the second already has the terrain's shape; the third settles what its detail means
+_FIRST_SPREAD_METRES, _FIRST_RELIEF_METRES = 3.0, 100.0
+# Neighbouring patches share their error of height, so some twenty-five count as one.
+_RELIEF_FACTOR, _LEAST_RELIEF_METRES = 5.0, 0.2
+_KNOWN_METRES = 0.5  # a node that its ties fix to this counts in full toward the trend
+_TREND_NODES = 8.0  # as far as the fit of a block carries
+
+
+@dataclass(frozen=True)
+class Member:
+    """A date of the adjustment. One that was delivered has its `pointing`, and no `freedom`."""
+
+    sight: Sight
+    freedom: Freedom | None
+    pointing: Pointing | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The lists go by date, but for `held_out`, which goes by link."""
+
+    REVISION: ClassVar[int] = 1
+
+    sights: list[Sight]
+    pointings: list[Pointing]
+    jitter_variances: list[Array]  # at each knot, against the other dates
+    common_variance: Array  # at the reference's knots: of the jitter that all dates have in common
+    rise: Rise
+    rise_variance: Array
+    fixes_heights: bool
+    held_out: list[HeldOut]
+
+    def model(self, given: GivenHeights) -> PhysicalModel:
+        return PhysicalModel(self.sights, self.pointings, given, self.fixes_heights)
+
+
+def widest_base(sights: Sequence[Sight], links: Sequence[TiedLink], given: GivenHeights) -> float:
+    """The largest ratio of base to height among the links."""
+    leans = [sight.lean(given.grid.window.centre) * given.pixel_metres for sight in sights]
+    bases = (np.hypot(*(leans[link.second] - leans[link.first])) for link in links if link.first is not None)
+    return float(max(bases, default=0))
+
+
+def _linked(links: Sequence[TiedLink], parts: Sequence[Mapping[int, Patches]]) -> list[Linked]:
+    found = ([part[index] for part in parts if index in part] for index in range(len(links)))
+    return [
+        Linked(link.first, link.second, Patches.join(own).merged())
+        for link, own in zip(links, found, strict=True)
+        if own
+    ]
+
+
+def _held_out(links: int, fits: Sequence[Fitted]) -> list[HeldOut]:
+    blocks = [fit.checked.held_out for fit in fits if fit.checked]
+    return [HeldOut.join([block[link] for block in blocks if link in block]) for link in range(links)]
+
+
+def _flat(given: GivenHeights) -> Rise:
+    step = terrain_step(given.grid.shape)
+    zeros = np.zeros(Field.nodes(given.grid.shape, step).shape[1:], np.float32)
+    return Rise(zeros, zeros, step)
+
+
+@dataclass(frozen=True, eq=False)
+class _Terrain:
+    """The state of its fit between two turns."""
+
+    earlier: Rise
+    rise: Rise
+    base: Array
+    spreads: Sequence[float]  # of each block
+    relief: float  # how free the height of a patch is
+
+    def blocks(self, cores: Sequence[Window], windows: Sequence[Window]) -> list[TerrainBlock]:
+        return [
+            TerrainBlock(
+                core, self.rise.cropped(window), self.earlier.found[window.slices], self.base[window.slices], spread
+            )
+            for core, window, spread in zip(cores, windows, self.spreads, strict=True)
+        ]
+
+    def after(
+        self, fits: Sequence[Fitted], windows: Sequence[Window], model: PhysicalModel, heights: Array
+    ) -> _Terrain:
+        """`heights` are the given ones at the nodes."""
+        found, support = blended(windows, [np.stack([fit.rise, fit.support]) for fit in fits]).astype(np.float32)
+        added, known = found - self.earlier.found, np.minimum(support * _KNOWN_METRES**2, 1)
+        false = false_detail(added, known, heights, self.rise.step * model.given.pixel_metres)
+        return _Terrain(
+            earlier=self.earlier,
+            rise=Rise(found, found if model.fixes_heights else self.earlier.applied, self.rise.step),
+            base=self.earlier.found + smooth_through(added + false, known, _TREND_NODES) - false,
+            spreads=[fit.spread for fit in fits],
+            relief=_RELIEF_FACTOR
+            * max(float(np.sqrt(np.average(added**2, weights=known + 1e-9))), _LEAST_RELIEF_METRES),
+        )
+
+
+def _solution(
+    model: PhysicalModel,
+    freedoms: Mapping[int, Freedom],
+    linked: Sequence[Linked],
+    rise: Rise,
+    variance: Array,
+    held_out: list[HeldOut],
+) -> Solution:
+    unseen = {date: freedom.jitter**2 / 2 for date, freedom in freedoms.items()}  # both axes, without the margin
+    own = [
+        jitter_variance(linked, date, pointing, unseen.get(date, 0)) for date, pointing in enumerate(model.pointings)
+    ]
+    control = [link for link in linked if link.first is None]
+    common = jitter_variance(control, REFERENCE, model.pointings[REFERENCE], unseen.get(REFERENCE, 0) / len(own))
+    return Solution(
+        list(model.sights), list(model.pointings), own, common, rise, variance, model.fixes_heights, held_out
+    )
+
+
+async def solve(
+    members: Sequence[Member], links: Sequence[TiedLink], given: GivenHeights, earlier: Rise | None
+) -> Solution:
+    """The reference comes first. `earlier` is the terrain that it was delivered on, if it has one."""
+    sights, earlier = [member.sight for member in members], earlier or _flat(given)
+    freedoms = {date: member.freedom for date, member in enumerate(members) if member.freedom}
+    pointings = [member.pointing or Pointing.exact(member.sight.raw_shape) for member in members]
+    model = PhysicalModel(
+        sights, pointings, given, REFERENCE in freedoms and widest_base(sights, links, given) >= LEAST_BASE
+    )
+    if not links:
+        return _solution(model, freedoms, [], earlier, np.zeros_like(earlier.found), [])
+    cores = plan_cores(earlier.found.shape, _BLOCK_NODES)
+    windows, heights = with_overlap(cores), given(earlier.window.positions() * earlier.step)
+    terrain = _Terrain(earlier, earlier, earlier.found, [_FIRST_SPREAD_METRES] * len(cores), _FIRST_RELIEF_METRES)
+    linked = _linked(
+        links, await mapped("adjust", summarise_block, Setup(model, links), terrain.blocks(cores, windows))
+    )
+    for turn in range(_TURNS):
+        model = replace(model, pointings=fit_pointings(linked, model.pointings, freedoms, terrain.relief))
+        freedoms = relearnt(freedoms, model.pointings)
+        fits = await mapped(
+            "adjust", fit_block, Setup(model, links, turn == _TURNS - 1), terrain.blocks(cores, windows)
+        )
+        terrain, linked = terrain.after(fits, windows, model, heights), _linked(links, [fit.patches for fit in fits])
+    variance = blended(windows, [fit.checked.variance[None] for fit in fits if fit.checked])[0].astype(np.float32)
+    return _solution(model, freedoms, linked, terrain.rise, variance, _held_out(len(links), fits))

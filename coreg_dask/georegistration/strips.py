@@ -1,0 +1,94 @@
+"""Control for a scene's jitter: the map matched in thin strips along its rows, or the points that it has already."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.execution.plans import mapped
+from coreg_dask.fitting.pointing import KNOT_ROWS
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.outlines import Kind
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.window import Window
+from coreg_dask.georegistration.camera import Camera
+from coreg_dask.georegistration.map_windows import MapView, MapWindow
+from coreg_dask.imaging.edges import draw_segments
+from coreg_dask.matching import peaks
+from coreg_dask.matching.recc import recc
+
+_AREA_SIDE, _STRIP_WIDTH = 512, 256  # the terrain under a wider strip would differ too much along it
+_AREAS_IN_A_ROW = 6  # twelve strips fix a row's jitter to under a tenth of a pixel
+_RADIUS = 3  # the camera is right to a pixel by now, and the jitter adds another
+_LEAST_MAP_PIXELS = 60  # about the outline of one house
+_STRIP_PX, _POINT_PX = 0.4, 0.7  # what a usual one is off by, until the adjustment has seen their scatter
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """`points` lead from where the refined RPC puts the control to where the raw image shows it."""
+
+    points: TiePoints
+    precision: Array  # (3, n)
+    is_raised: Array  # roofs, whose height on the map is only a hint
+
+    @classmethod
+    def of_camera(cls, camera: Camera) -> Sightings:
+        kept = camera.points.kept
+        seen, count = camera.points.sensed[:, kept], int(kept.sum())
+        points = TiePoints.of(seen - camera.residuals[:, kept], seen, 1, 1)
+        return cls(points, tensors.isotropic(np.full(count, _POINT_PX**-2)), np.zeros(count, bool))
+
+
+@dataclass(frozen=True, eq=False)
+class _Strip:
+    centre: Array
+    shift: Array
+    precision: Array
+    is_raised: bool
+
+
+def _match_strip(item: MapWindow, is_raised: bool) -> _Strip | None:
+    ends, kinds = item.segments.visible_edges(None)
+    own = np.isin(kinds, (Kind.BUILDINGS, Kind.OUTLINES)) == is_raised
+    edges = draw_segments(ends[own] - item.window.origin, item.window.shape) * item.valid
+    if (mass := edges[0].sum(dtype=float)) < _LEAST_MAP_PIXELS:
+        return None
+    surface = recc(edges, item.image_edges, directed=True)
+    if peaks.on_border(surface, peak := peaks.highest(surface)) or surface.max() <= 0:
+        return None
+    patch = peaks.around(surface, peak)
+    fraction = peaks.without_pull(peaks.parabola_offset(patch), peaks.parabola_gain(surface, peak))[0]
+    centre = [np.arange(size) @ edges[0].sum(axis=1 - axis) / mass for axis, size in enumerate(item.window.shape)]
+    precision = tensors.positive(peaks.curvature(patch).astype(float)) * (mass + item.image_edges[0].sum())
+    return _Strip(item.window.origin + centre, peak - _RADIUS + fraction, precision, is_raised)
+
+
+def _match_area(view: MapView, area: Window) -> list[_Strip]:
+    items = view.windows(area.tiles(KNOT_ROWS, _STRIP_WIDTH), _RADIUS)
+    return [strip for item in items for is_raised in (False, True) if (strip := _match_strip(item, is_raised))]
+
+
+def _areas(view: MapView) -> list[Window]:
+    """In each row of them, the best mapped of each few."""
+    whole, chosen = view.image.grid.window, []
+    for row in whole.tiles(_AREA_SIDE, whole.width):
+        areas = row.tiles(_AREA_SIDE)
+        counts = view.segment_counts(areas)
+        groups = np.array_split(np.flatnonzero(counts), _AREAS_IN_A_ROW)
+        chosen += [areas[group[counts[group].argmax()]] for group in groups if len(group)]
+    return chosen
+
+
+async def match_strips(view: MapView) -> Sightings | None:
+    """`view` has the refined RPC."""
+    strips = [strip for area in await mapped("match the map", _match_area, view, _areas(view)) for strip in area]
+    if not strips:
+        return None
+    centres, shifts, precision, is_raised = (
+        np.array(column).T for column in zip(*(vars(s).values() for s in strips), strict=True)
+    )
+    usual = np.median(tensors.trace(precision)) / 2 * _STRIP_PX**2 + 1e-12
+    return Sightings(TiePoints.of(centres, centres + shifts, 1, 1), precision / usual, is_raised)

@@ -1,0 +1,54 @@
+"""How each date of `run` or `coregister` gets its correction: alone, in a network, or by the physical model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from coreg_dask.execution.nodes import Node
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.workflows.fitting import DateOnGrid
+from coreg_dask.workflows.free_network import FreeNetwork
+from coreg_dask.workflows.joint_adjustment import JointAdjustment, split_with_reference
+from coreg_dask.workflows.linking import split_delivered
+from coreg_dask.workflows.pairing import Link, Pairing, adjust_dates
+
+
+@dataclass
+class Aligning:
+    """`goals` are what can be computed before the dates are known to match. The `steps` then finish in turn."""
+
+    pairing: Pairing
+    goals: list[Node] = field(default_factory=list)
+    steps: list[JointAdjustment | FreeNetwork] = field(default_factory=list)
+
+    @classmethod
+    def begin(
+        cls,
+        pairing: Pairing,
+        dates: Sequence[DateOnGrid],
+        *,
+        by_cameras: bool = False,
+        landmarks: Mapping[str, TiePoints] | None = None,
+    ) -> Aligning:
+        """`dates` are without the reference. The physical model needs them to be placed `by_cameras`."""
+        reference, settings = pairing.reference, pairing.job.settings
+        is_joint = settings.model == "physical" if by_cameras else settings.model is None
+        if settings.method != "auto" or not is_joint:
+            links = [Link(reference, date, landmarks=(landmarks or {}).get(date.date.name)) for date in dates]
+            return cls(pairing, pairing.plan_each(links))
+        steps: list[JointAdjustment | FreeNetwork] = []
+        if by_cameras:
+            kept, new, is_reference_held = split_with_reference(pairing, dates)
+            steps.append(JointAdjustment.begin(pairing, kept, new, is_reference_held))
+        else:
+            kept, new = split_delivered(pairing, dates)
+            if len(dates) == 1:
+                return cls(pairing, pairing.plan_each([Link(reference, date) for date in new]))
+            steps.append(FreeNetwork.begin(pairing, kept, new))
+        return cls(pairing, [goal for step in steps for goal in step.goals], steps)
+
+    def finish(self) -> None:
+        for step in self.steps:
+            step.finish()
+        adjust_dates(self.pairing.job)

@@ -1,0 +1,236 @@
+"""The nodes of the physical model: the ties of each link and of the control, the solution, and each date's share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any
+
+from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.links import first_links
+from coreg_dask.adjustment.physical.block_ties import TiedLink
+from coreg_dask.adjustment.physical.control import control_ties
+from coreg_dask.adjustment.physical.corrections import MainLink, correction_of, correction_of_reference
+from coreg_dask.adjustment.physical.joint import CONTROLLED, DATUM, UNCONTROLLED, Member, Solution, solve
+from coreg_dask.adjustment.physical.model import REFERENCE
+from coreg_dask.adjustment.physical.tie_files import TieFile, TieIndex, write_ties
+from coreg_dask.coregistration.observations import Observations
+from coreg_dask.coregistration.rays import GivenHeights, ties_of, weights_of
+from coreg_dask.errors import InputError
+from coreg_dask.execution.nodes import Derived, Node
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.fitting.pointing import Freedom, Pointing
+from coreg_dask.geometry.rise import Rise
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.georegistration.camera import Camera
+from coreg_dask.products.report.drawings import Drawings, draw_all
+from coreg_dask.settings import MATCHING
+from coreg_dask.site.placement import PlacedScene
+from coreg_dask.site.site import Site
+from coreg_dask.workflows.fitting import CAMERA, OWN_ADJUSTMENT, DateOnGrid, adjustments_of
+from coreg_dask.workflows.job import Basis, Date, Job
+from coreg_dask.workflows.linking import Linking, Pair, Tried, split_delivered
+from coreg_dask.workflows.pairing import Link, Pairing
+
+_NEIGHBOURS = 1  # the terrain and the pointings are shared, so one more link than to the reference closes every loop
+_ONE_DIRECTION = (
+    "The scenes look from nearly one direction, so they cannot fix heights: the given ones were kept. "
+    "The dates are aligned, but their place on the map is only as good as those heights."
+)
+
+
+def _sight(placed: PlacedScene) -> Sight:
+    return placed.matched[0].sight()
+
+
+def _given(placed: PlacedScene) -> GivenHeights:
+    return GivenHeights.under(placed.matched[0].drape)
+
+
+async def _file_ties(
+    workspace: Workspace, folder: str, observed: Observations, sights: tuple[Sight, Sight], given: GivenHeights
+) -> TieIndex:
+    cells, kept = observed.cells, observed.cells.points.kept
+    assert cells.is_raised is not None
+    points = cells.points[kept].moved(observed.region.origin)
+    return write_ties(
+        folder,
+        ties_of(points, weights_of(cells)[:, kept], cells.is_raised.ravel()[kept], sights, given),
+        given.grid.shape,
+    )
+
+
+async def _file_control(workspace: Workspace, folder: str, placed: PlacedScene, camera: Camera, site: Site) -> TieIndex:
+    (matched,) = placed.matched
+    return write_ties(folder, await control_ties(matched, camera, site.map), matched.image.grid.shape)
+
+
+def _member(placed: PlacedScene, freedom: Freedom | None, pointing: Pointing | None) -> Member:
+    return Member(_sight(placed), freedom, pointing)
+
+
+def _tied(first: int | None, second: int, folder: str, index: TieIndex) -> TiedLink:
+    return TiedLink(first, second, TieFile(folder, index))
+
+
+async def _solve(
+    workspace: Workspace,
+    members: tuple[Member, ...],
+    links: tuple[TiedLink, ...],
+    given: GivenHeights,
+    earlier: Rise | None,
+) -> Solution:
+    return await solve(members, links, given, earlier)
+
+
+async def _correct(
+    workspace: Workspace,
+    solution: Solution,
+    given: GivenHeights,
+    pair: Pair,
+    index: int,
+    observed: Observations,
+    partners: list[dict[str, Any]],
+) -> Adjustment:
+    found = correction_of(solution.model(given), solution, pair[1], MainLink(observed, index, pair[0]))
+    return replace(found, figures=found.figures | {"links": partners})
+
+
+async def _correct_reference(
+    workspace: Workspace, solution: Solution, given: GivenHeights, has_links: bool
+) -> Adjustment:
+    found = correction_of_reference(solution.model(given), solution)
+    return replace(found, warnings=[_ONE_DIRECTION]) if has_links and not solution.fixes_heights else found
+
+
+async def _draw(workspace: Workspace, adjustment: Adjustment) -> Drawings:
+    return draw_all(adjustment)
+
+
+def _report_reference(job: Job, date: Date, adjustment: Node) -> None:
+    date.reported[OWN_ADJUSTMENT] = adjustment
+    date.drawings[OWN_ADJUSTMENT] = job.result(
+        f"drawings of {OWN_ADJUSTMENT}", date, Drawings, Basis(results=[adjustment]), _draw, adjustment
+    )
+
+
+async def _lost(workspace: Workspace) -> Adjustment:
+    raise InputError("The reference's stored correction went missing during the job; run it again.")
+
+
+def split_with_reference(
+    pairing: Pairing, dates: Sequence[DateOnGrid]
+) -> tuple[list[DateOnGrid], list[DateOnGrid], bool]:
+    """As `split_delivered`, and whether the reference stays too: with its own correction, or as a plain ortho."""
+    job, reference = pairing.job, pairing.reference
+    date, label = reference.date, f"{OWN_ADJUSTMENT}/{reference.date.name}"
+    key = job.key(label, Adjustment.REVISION, reference.basis + Basis(options=(*MATCHING, "model")))
+    if job.was_delivered(key):  # if that result is lost, so is what the others were aligned to
+        if is_held := job.is_stored(key):
+            _report_reference(job, date, Node(OWN_ADJUSTMENT, _lost, (), date.name, key, Adjustment))
+        return *split_delivered(pairing, dates, may_keep=is_held), is_held
+    kept, new = split_delivered(pairing, dates)
+    was_alone = len(job.folder.record.origins) == 1 and label not in job.folder.record.keys
+    if is_held := bool(kept) or (was_alone and job.was_delivered(job.keys["grid"])):
+        del job.keys[label]
+    return kept, new, is_held
+
+
+@dataclass
+class JointAdjustment:
+    """`goals` are the nodes to compute before `finish`."""
+
+    linking: Linking
+    is_reference_held: bool
+    control: Node | None
+    goals: list[Node]
+
+    @classmethod
+    def begin(
+        cls, pairing: Pairing, kept: Sequence[DateOnGrid], new: Sequence[DateOnGrid], is_reference_held: bool
+    ) -> JointAdjustment:
+        job, reference = pairing.job, pairing.reference
+
+        def filed(name: str, date: Date, basis: Basis, function: Any, *arguments: Any) -> Node:
+            key = job.key(f"{name}/{date.name}", TieIndex.REVISION, basis)
+            return Node(
+                "ties", function, (job.folder.results.folder_of(key.fingerprint), *arguments), date.name, key, TieIndex
+            )
+
+        def plan(link: Link) -> Tried:
+            observed = pairing.observations_of_heights(link)
+            sights = tuple(Derived(_sight, (end.unread,)) for end in (link.first, link.second))
+            arguments = observed, sights, Derived(_given, (link.first.unread,))
+            return Tried(
+                link,
+                observed,
+                filed(pairing.label(link, "ties"), link.second.date, Basis(results=[observed]), _file_ties, *arguments),
+            )
+
+        # A free field may have followed roofs, so a date that was delivered with one is no partner.
+        job.graph.compute([adjustments_of(on_grid.date)[""] for on_grid in kept])
+        kept = [d for d in kept if job.graph.outcome(adjustments_of(d.date)[""]).figures["model"] == "physical"]
+        linking, control = Linking(pairing, [reference, *kept, *new], range(len(kept) + 1), plan), None
+        if not is_reference_held and (camera := reference.date.reported.get(CAMERA)):
+            control = filed(
+                "control", reference.date, reference.basis, _file_control, reference.placed, camera, reference.date.site
+            )
+        return cls(linking, is_reference_held, control, [*linking.begin(_NEIGHBOURS), *filter(None, [control])])
+
+    def _member(self, index: int) -> Derived:
+        on_grid, graph = self.linking.dates[index], self.linking.pairing.job.graph
+        if delivered := adjustments_of(on_grid.date).get(""):
+            return Derived(_member, (on_grid.unread, None, Derived(attrgetter("pointing"), (delivered,))))
+        if index == REFERENCE and self.is_reference_held:
+            return Derived(_member, (on_grid.unread, None, None))
+        camera = on_grid.date.reported.get(CAMERA)
+        freedom = CONTROLLED if camera and graph.outcome(camera) else DATUM if index == REFERENCE else UNCONTROLLED
+        return Derived(_member, (on_grid.unread, freedom, None))
+
+    def _solution(self, numbers: dict[int, int], links: dict[Pair, Tried], given: Derived) -> Node:
+        linking, job = self.linking, self.linking.pairing.job
+        files: list[tuple[int | None, int, Node]] = [
+            (numbers[a], numbers[b], tried.outcome) for (a, b), tried in links.items()
+        ]
+        if self.control and not job.graph.failure(self.control):
+            files.append((None, REFERENCE, self.control))
+        tied = tuple(
+            Derived(_tied, (first, second, job.folder.results.folder_of(node.key.fingerprint), node))
+            for first, second, node in files
+            if node.key
+        )
+        held = [node for date in numbers for node in adjustments_of(linking.dates[date].date).values()]
+        own = adjustments_of(linking.dates[REFERENCE].date).get("")
+        arguments = tuple(map(self._member, numbers)), tied, given, Derived(attrgetter("rise"), (own,)) if own else None
+        needs = [*(node for *_, node in files), *held, *linking.dates[REFERENCE].basis.results]
+        return linking.solution(Solution, needs, _solve, *arguments)
+
+    def finish(self) -> None:
+        linking, links, job = self.linking, self.linking.finish(), self.linking.pairing.job
+        if self.is_reference_held and not links:
+            return
+        numbers = {
+            date: number for number, date in enumerate(sorted({REFERENCE, *(date for pair in links for date in pair)}))
+        }
+        reference = linking.dates[REFERENCE]
+        given = Derived(_given, (reference.unread,))
+        solution = self._solution(numbers, links, given)
+        if not self.is_reference_held:
+            own = linking.correction(
+                reference.date, solution, _correct_reference, solution, given, bool(links), name=OWN_ADJUSTMENT
+            )
+            _report_reference(job, reference.date, own)
+        for date, pair in first_links(links, linking.settled).items():
+            index, main = list(links).index(pair), links[pair]
+            arguments = (
+                solution,
+                given,
+                (numbers[pair[0]], numbers[date]),
+                index,
+                main.observed,
+                linking.partners_of(date),
+            )
+            linking.pairing.report(
+                main.link, main.observed, linking.correction(main.link.second.date, solution, _correct, *arguments)
+            )
