@@ -27,7 +27,7 @@ _PATCHES_ACROSS = 24  # gives each knot's jitter to a twentieth of a pixel
 _SHARED_PX = 0.2
 _TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
 _MEDIAN_CHI2, _LEAST_SCALE = 0.6, 0.5  # most patches know one direction; and no link is taken as twice as good as usual
-_MOST_STEPS, _SETTLED = 2000, 0.05  # of conjugate gradients; what is left then moves nothing by a hundredth of a pixel
+_MOST_STEPS, _SETTLED = 2000, 0.05  # of conjugate gradients; the weakest prior pulls harder on one pixel of jitter
 _LEAST_JITTER_PX, _MOST_JITTER_PX, _LEAST_REMAINDER_PX = 0.03, 1.0, 0.01  # so that a later turn can still find more
 
 

@@ -20,7 +20,7 @@ from coreg_dask.matching import peaks
 from coreg_dask.matching.recc import recc
 
 _AREA_SIDE, _STRIP_WIDTH = 512, 256  # the terrain under a wider strip would differ too much along it
-_AREAS_IN_A_ROW = 6  # twelve strips fix a row's jitter to under a tenth of a pixel
+_AREAS_IN_A_ROW = 6  # twelve strips fix a row's jitter to about a tenth of a pixel
 _RADIUS = 3  # the camera is right to a pixel by now, and the jitter adds another
 _LEAST_MAP_PIXELS = 60  # about the outline of one house
 _STRIP_PX, _POINT_PX = 0.4, 0.7  # what a usual one is off by, until the adjustment has seen their scatter

@@ -1,4 +1,4 @@
-"""A dense search along one known direction, by semi-global matching (Hirschmüller 2008).
+"""A dense search along one known direction, by semi-global matching.
 
 Two views of one place differ only along the direction in which heights displace things. So a wide search is cheap,
 and windows can be small enough to tell a street from the roofs beside it.

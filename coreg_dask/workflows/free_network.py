@@ -16,7 +16,7 @@ from coreg_dask.workflows.fitting import DateOnGrid, adjustments_of
 from coreg_dask.workflows.linking import Linking, Pair, Tried
 from coreg_dask.workflows.pairing import Link, Pairing
 
-_NEIGHBOURS = 2  # on a real series of 29 dates, a third gained nothing
+_NEIGHBOURS = 2  # with the reference and the calendar, enough links to outvote a wrong one
 
 
 def _sampled(adjustment: Adjustment | None, reference: PlacedScene) -> Sampled:

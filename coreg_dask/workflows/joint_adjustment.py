@@ -131,10 +131,9 @@ def split_with_reference(
             _report_reference(job, date, Node(OWN_ADJUSTMENT, _lost, (), date.name, key, Adjustment))
         return *split_delivered(pairing, dates, may_keep=is_held), is_held
     kept, new = split_delivered(pairing, dates)
-    was_alone = len(job.folder.record.origins) == 1 and label not in job.folder.record.keys
-    if is_held := bool(kept) or (was_alone and job.was_delivered(job.keys["grid"])):
+    if kept:
         del job.keys[label]
-    return kept, new, is_held
+    return kept, new, bool(kept)
 
 
 @dataclass

@@ -23,9 +23,9 @@ _ROUGH_METRES = 10.0  # how far the heights of one patch may differ, before any 
 # Streets are told from roofs best at this ratio of base to height. At half of it a house is hardly a pixel high, and
 # at twice it few streets are seen from both sides.
 _BEST_BASE, _BASE_FACTOR = 0.35, 2.0
-_LEAST_COMPANY, _COMPANY_NODES = 0.25, 1.5  # of the ties around; a street has a third, a roof mistaken for one less
+_LEAST_COMPANY, _COMPANY_NODES = 0.25, 1.5  # of the ties around; a roof that is mistaken for ground stands more alone
 _NEAR_PX = 1.0  # less than any roof stands above the ground
-_TURNS = 4  # of weighing the ties anew; a fifth changes the terrain by millimetres
+_TURNS = 4  # of weighing the ties anew: one before the smoothness is chosen, and a few with it
 _FOLDS = 4
 _VAGUE = 4.0  # times the typical window's variance; one on a straight road says little about the fit
 

@@ -147,6 +147,7 @@ def _tie_points(figure: Figure, pair: Aligned) -> None:
     points, region = pair.adjustment.points, pair.adjustment.region
     ground = pictures.backdrop(pair.previews.thumbnail, 0.6)
     axes = _scene_axes(figure, region, pictures.status_cells(ground, points, region))
+    axes.set_position((0.12, 0.19, 0.85, 0.79))  # its legend may take three lines
     segments = points[points.status != Status.CLOUD]
     if pair.adjustment.figures["method"] == "rncc":
         square = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
