@@ -72,7 +72,7 @@ class Settings(BaseModel):
 
     # Co-registration
     method: Method = _option("auto", None, "how tie points are found")
-    model: Model | None = _option(None, None, "what is fitted to the tie points; by default the method's own")
+    model: Model | None = _option(None, None, "what is fitted to the tie points; run defaults to physical")
     clouds: CloudMode = _option("auto", None, "keep clouds out of the matching")
     mask: Texts = _option((), "PATH", "rasters (non-zero) or polygons to keep out of the matching")
     reference_scene: Text = _option(None, "NAME", "the scene that the others follow; by default the most nadir")

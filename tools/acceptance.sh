@@ -12,14 +12,13 @@ maps() {
   check maps.py --chain
   check realmaps.py
   check everyday.py keep
-  check city.py map no-map slide --options "--model physical"
+  check city.py map no-map slide
 }
 pairs() {
   check pairs.py
   check uncertainty.py
   check landmarks.py
-  check scenes.py giza quickbird
-  check scenes.py reunion turkey --options "--model physical"
+  check scenes.py
   check everyday.py match-sea match-slc match-noisy
 }
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.adjustment.field_checks import Assurance, assurance_of, held_out_error
+from coreg_dask.adjustment.roofs import FOLLOWS_ROOFS, follows_roofs
 from coreg_dask.coregistration.coarse_search import no_agreement
 from coreg_dask.coregistration.methods.table import METHODS
 from coreg_dask.coregistration.observations import Matches, Observations
@@ -150,6 +151,7 @@ async def adjust(observed: Observations, model: Model | None = None) -> Adjustme
         fit, check = await _model_through_points(observed, smooth, model)
     points, corner, origin = observed.with_cloud_points(fit.points), region.origin[:, None], (region.top, region.left)
     check = replace(check, uncertainty=replace(check.uncertainty, origin=origin))
+    on_roofs = [FOLLOWS_ROOFS] if model == "mesh" and follows_roofs(smooth.cells) else []
     return Adjustment(
         region=region,
         field=replace(fit.field, origin=origin),
@@ -158,5 +160,5 @@ async def adjust(observed: Observations, model: Model | None = None) -> Adjustme
         mesh=fit.mesh and replace(fit.mesh, reference=fit.mesh.reference + corner, sensed=fit.mesh.sensed + corner),
         uncertainty=check.uncertainty,
         figures=figures_of(observed, model, replace(fit, points=points), check),
-        warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, check)],
+        warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, check), *on_roofs],
     )

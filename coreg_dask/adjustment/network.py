@@ -13,6 +13,7 @@ from coreg_dask.adjustment.adjustment import Adjustment, meshed, spread_of, typi
 from coreg_dask.coregistration.observations import Observations
 from coreg_dask.execution.plans import mapped
 from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field, Undone
 from coreg_dask.geometry.uncertainty import Uncertainty
 
@@ -20,7 +21,10 @@ _MOST_NODES = 150_000  # as many as a link has cells at most
 _FINEST_STEP, _COARSEST_FIELD_STEP = 8, 32  # those of a link's own field, on the smallest images and on a full scene
 _BLOCK_NODES = 16_384  # with a hundred links, a few megabytes
 _TURNS, _TAIL = 4, 2.0  # a link that lies out by twice its uncertainty has half its weight
-_MOST_STEPS, _SETTLED = 50, 1e-6  # of conjugate gradients; the links to the reference make them converge in a few
+# Unlike dates err all one way, as their shadows do, and no scatter shows that. So a link that matches half as clearly
+# has a quarter of the weight on top of that, or the many poor links to the reference would outvote a few good ones.
+_CLARITY_POWER = 2
+_MOST_STEPS, _SETTLED = 300, 1e-6  # of conjugate gradients, which need about one step for each date in a chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,7 @@ class Sampled:
 
     field: Field
     variance: Array
+    clarity: float = 1.0  # the median score of its tie points
 
     @classmethod
     def of(cls, adjustment: Adjustment | None, shape: Shape) -> Sampled:
@@ -41,7 +46,9 @@ class Sampled:
         unsure = (
             adjustment.uncertainty.at(nodes) if adjustment and adjustment.uncertainty else np.zeros(nodes.shape[1:])
         )
-        return cls(Field(offsets.astype(np.float32), step), np.square(unsure, dtype=np.float32))
+        scores = adjustment.points.score[adjustment.points.status != Status.MASKED].tolist() if adjustment else []
+        clarity = max(float(np.median(scores or 0)), 1)
+        return cls(Field(offsets.astype(np.float32), step), np.square(unsure, dtype=np.float32), clarity)
 
     def after(self, start: Field) -> Field:
         """Where this link leads from the end of another field on the same lattice."""
@@ -53,7 +60,7 @@ class Sampled:
 class Network:
     """`main_links` has the index of the link by which each free date is best placed, in the order of placing."""
 
-    REVISION: ClassVar[int] = 1
+    REVISION: ClassVar[int] = 2
 
     dates: list[Sampled]
     main_links: list[int]
@@ -95,16 +102,15 @@ def _least_squares(incidence: sparse.csr_array, weights: Array, misses: Array) -
     return changes
 
 
-def _solve_block(incidence: sparse.csr_array, block: tuple[Array, Array]) -> Array:
-    """Of (axis, link, node) misses and their (link, node) variances."""
-    misses, variances = (part.astype(float) for part in block)
-    # Poor links, as between summer and winter, all err the same way. Many of them must not outvote one good link.
-    variances *= 1 + variances / np.median(variances, axis=0)
-    weights = 1 / variances
+def _solve_block(shared: tuple[sparse.csr_array, Array], block: tuple[Array, Array]) -> Array:
+    """Of (axis, link, node) misses and their (link, node) variances. All blocks share the clarity of each link."""
+    (incidence, clarity), (misses, variances) = shared, (part.astype(float) for part in block)
+    trust = (clarity[:, None] / np.median(clarity)) ** _CLARITY_POWER
+    weights = trust / variances
     for _ in range(_TURNS):
         changes = np.stack([_least_squares(incidence, weights, axis) for axis in misses])
         left = sum(np.square(axis - incidence @ change) for axis, change in zip(misses, changes, strict=True))
-        weights = 1 / (variances + left / _TAIL**2)
+        weights = trust / (variances + left / _TAIL**2)
     return changes.astype(np.float32)
 
 
@@ -125,7 +131,8 @@ async def solve_network(links: Mapping[tuple[int, int], Sampled], held: Mapping[
         )
         for span in spans
     ]
-    changes = np.concatenate(await mapped("adjust", _solve_block, incidence, blocks), axis=2)
+    clarity = np.array([link.clarity for link in links.values()])
+    changes = np.concatenate(await mapped("adjust", _solve_block, (incidence, clarity), blocks), axis=2)
     for date, change in zip(free, changes.swapaxes(0, 1), strict=True):
         field = placed[date].field
         placed[date] = replace(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,15 @@ from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, ju
 _STRIP_PIXELS = 128  # rows per call, so that the eight feature planes stay in the cache
 
 
+class _OfCells(Protocol):
+    def arrays(self) -> tuple[Array, ...]:
+        """The last two axes of each are the cells."""
+
+
+Pass = TypeVar("Pass")
+Found = TypeVar("Found", bound=_OfCells)
+
+
 @dataclass(frozen=True)
 class CellPass:
     reference: Raster
@@ -28,24 +38,28 @@ class CellPass:
     level: Level
     judge: Callable[[CellSums, int], CellMatches] = judge_cells
 
-    def sums(self, cells: Window) -> CellSums | None:
+    def read(self, window: Window) -> tuple[Array, Array] | None:
         """None where either image is empty."""
-        cell, edge = self.level.cell, margin(self.level.radius)
-        window = cells.finer(cell).grown(edge)
         first = self.reference.read(window)[0]
         if np.isnan(first[::4, ::4]).all() or np.isnan((second := self.sensed.read(window)[0])[::4, ::4]).all():
             return None
-        rows = max(_STRIP_PIXELS // cell, 1) * cell
+        return first, second
+
+    def sums(self, cells: Window) -> CellSums | None:
+        cell, edge = self.level.cell, margin(self.level.radius)
+        if (pixels := self.read(cells.finer(cell).grown(edge))) is None:
+            return None
+        (first, second), rows = pixels, max(_STRIP_PIXELS // cell, 1) * cell
         strips = [slice(top, top + rows + 2 * edge) for top in range(0, cells.height * cell, rows)]
         parts = [correlate_cells(first[s], second[s], self.powers, cell, self.level.radius) for s in strips]
         return CellSums(
             *(np.concatenate(arrays, axis=-2) for arrays in zip(*(vars(p).values() for p in parts), strict=True))
         )
 
-
-def _match_tile(work: CellPass, cells: Window) -> list[Array] | None:
-    sums = work.sums(cells.grown(1))
-    return None if sums is None else [values[..., 1:-1, 1:-1] for values in work.judge(sums, work.level.cell).arrays()]
+    def match(self, cells: Window) -> CellMatches | None:
+        if (sums := self.sums(cells.grown(1))) is None:
+            return None
+        return CellMatches(*(values[..., 1:-1, 1:-1] for values in self.judge(sums, self.level.cell).arrays()))
 
 
 def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass, list[Window]]:
@@ -59,11 +73,17 @@ def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass,
     return CellPass(*pair.gradient_views(level.factor, transform), powers, level), tiles
 
 
+async def match_tiles(
+    stage: str, match: Callable[[Pass, Window], Found | None], work: Pass, tiles: list[Window], whole: Found
+) -> Found:
+    """Fill in what each tile finds."""
+    tiles = in_cache_order(tiles)
+    for tile, found in zip(tiles, await mapped(stage, match, work, tiles), strict=True):
+        for values, part in zip(whole.arrays(), found.arrays() if found else (), strict=False):
+            values[..., *tile.slices] = part
+    return whole
+
+
 async def match_cells(pair: Pair, work: CellPass, tiles: list[Window], stage: str) -> CellMatches:
     """Cells in no tile count as masked."""
-    matches = CellMatches.empty(work.level.cells(pair.shape).shape)
-    tiles = in_cache_order(tiles)
-    for tile, found in zip(tiles, await mapped(stage, _match_tile, work, tiles), strict=True):
-        for whole, part in zip(matches.arrays(), found or (), strict=False):
-            whole[..., *tile.slices] = part
-    return matches
+    return await match_tiles(stage, CellPass.match, work, tiles, CellMatches.empty(work.level.cells(pair.shape).shape))

@@ -10,6 +10,8 @@ from coreg_dask.geometry.arrays import Positions, Shape
 from coreg_dask.geometry.window import Window
 
 OVERVIEW_FACTOR = 4  # the level that is kept in Zarr; coarser ones are made from it
+COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
+STEREO_HALO = 64  # the longest step of a sweep, and most of a large roof. It must be whole cells.
 _TOP_AREA = 300**2  # below that of the coarse search, so that its error is within the first search
 _LEAST_SIDE = 24  # a cell and its search
 _COARSE_CELLS, _FINE_CELLS = 40_000, 150_000  # a full scene then has cells of 64 px, and the fits stay small
@@ -69,7 +71,8 @@ def plan_levels(shape: Shape, finest: int = 1, *, is_large: bool = False) -> lis
 def plan_stereo_levels(shape: Shape, finest: int = 1, *, is_large: bool = False) -> list[Level]:
     """The last has the smallest cells that keep the tie points few, since each stands for a piece of the terrain."""
     *coarse, last = plan_levels(shape, finest, is_large=is_large)
-    return [*coarse, replace(last, radius=2 if is_large else 3, cell=_cell_side(shape, finest, 16, _FINE_CELLS))]
+    last = replace(last, radius=2 if is_large else 3, cell=_cell_side(shape, finest, 16, _FINE_CELLS))
+    return [replace(level, cell=min(level.cell, STEREO_HALO)) for level in (*coarse, last)]
 
 
 def terrain_step(shape: Shape) -> int:

@@ -66,13 +66,18 @@ def weights_of(cells: Cells) -> Array:
     return Prior().weights(cells.precision).reshape(3, -1) / cells.level.factor**2
 
 
+def ray_offsets(starts: Positions, ends: Positions, climb: Array, second: Sight) -> Array:
+    """From `starts` to the `second` image's rays through `ends`, at the height of the starts, `climb` metres lower."""
+    return ends - starts + second.lean(ends) * climb
+
+
 def ties_of(
     points: TiePoints, weights: Array, is_raised: Array, sights: tuple[Sight, Sight], given: GivenHeights
 ) -> Array:
     """`points` are on the job's grid."""
     ties, (first, second) = np.empty(len(points), TIE), (given(points.reference), given(points.sensed))
     ties["first"], ties["height"], ties["weights"], ties["is_raised"] = points.reference.T, first, weights.T, is_raised
-    ties["offset"] = (points.displacement + sights[1].lean(points.sensed) * (second - first)).T
+    ties["offset"] = ray_offsets(points.reference, points.sensed, second - first, sights[1]).T
     ties["first_raw"] = sights[0].raw_positions(points.reference, first).T
     ties["second_raw"] = sights[1].raw_positions(points.sensed, second).T
     return ties

@@ -8,7 +8,8 @@ import cv2
 import numpy as np
 
 from coreg_dask.coregistration.cell_pass import CellPass
-from coreg_dask.coregistration.rays import GivenHeights
+from coreg_dask.coregistration.levels import STEREO_HALO
+from coreg_dask.coregistration.rays import GivenHeights, ray_offsets
 from coreg_dask.fitting.ground import Relief, part_ground
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.sight import Sight
@@ -23,7 +24,6 @@ from coreg_dask.matching.sweep import SPOT, Swept, sweep
 from coreg_dask.site.buildings import Buildings, leaning
 
 BLOCK = 1024  # pixels of a level. It is fixed, since what counts as ground depends on what is in sight.
-_HALO = 64  # the longest step of a sweep, and most of a large roof
 _DEEPEST_METRES, _TALLEST_METRES = 20.0, 50.0  # around the ground as the level before has found it
 _STEPS_DOWN, _STEPS_UP = (4, 28), (4, 44)  # at least enough to show a peak, and at most what a block can afford
 _RELIEF_METRES, _MOST_RELIEF_STEPS = 2000.0, 60  # either way, on the first level
@@ -113,8 +113,8 @@ class StereoPass:
         factor, (rows, cols) = self.cells.level.factor, window.coarser(SPOT).shape
         places = Linear.from_level(4 * SPOT * factor)(window.coarser(4 * SPOT).positions())
         starts, ends = (Linear.shift(*self.stereo.origin)(p) for p in (places, self.guide(places)))
-        given = self.stereo.given(starts)
-        offsets = ends - starts + self.stereo.second.lean(starts) * (self.stereo.given(ends) - given)
+        given, at_ends = self.stereo.given(np.stack([starts, ends], axis=1))
+        offsets = ray_offsets(starts, ends, at_ends - given, self.stereo.second)
         along = np.tensordot(direction, offsets, 1) / factor
         given, along = (
             cv2.resize(layer.astype(np.float32), (cols, rows), interpolation=cv2.INTER_CUBIC)
@@ -148,10 +148,10 @@ class StereoPass:
     def match(self, cells: Window) -> StereoMatches | None:
         """None where either image is empty."""
         level, powers = self.cells.level, self.cells.powers
-        window = cells.finer(level.cell).grown(_HALO)
-        first = self.cells.reference.read(window)[0]
-        if np.isnan(first[::4, ::4]).all() or np.isnan((second := self.cells.sensed.read(window)[0])[::4, ::4]).all():
+        window = cells.finer(level.cell).grown(STEREO_HALO)
+        if (pixels := self.cells.read(window)) is None:
             return None
+        first, second = pixels
         centre = Linear.from_level(level.factor)(window.centre)
         length, direction = float(np.hypot(*self.stereo.parallax(centre))) / level.factor, self.stereo.direction(centre)
         swept = sweep(first, second, powers, direction, search_steps(length, is_first=self.is_first))
@@ -161,10 +161,9 @@ class StereoPass:
         moved = Warped(two, two.grid).through(Field(np.multiply.outer(direction, surface), SPOT, (SPOT // 2,) * 2))
         hidden: Raster = InMemory.of((~used).view(np.uint8))
         work = replace(self.cells, reference=Masked(one, hidden, SPOT), sensed=moved)
-        own = Window(_HALO // level.cell, _HALO // level.cell, *cells.shape)
-        if (sums := work.sums(own.grown(1))) is None:
+        own = Window(STEREO_HALO // level.cell, STEREO_HALO // level.cell, *cells.shape)
+        if (found := work.match(own)) is None:
             return None
-        found = CellMatches(*(values[..., 1:-1, 1:-1] for values in work.judge(sums, level.cell).arrays()))
 
         spots = level.cell // SPOT
         places = (np.indices(used.shape) % spots - (spots - 1) / 2) * SPOT

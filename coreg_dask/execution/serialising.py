@@ -16,6 +16,7 @@ import numpy as np
 from affine import Affine
 
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.io.storage.arrays import read_arrays
 
 Value = TypeVar("Value")
 _ARRAY = "@array"
@@ -61,5 +62,5 @@ def to_bytes(value: Any) -> memoryview:
 
 
 def from_file(kind: type[Value], file: BinaryIO) -> Value:
-    with np.load(file, allow_pickle=False) as arrays:
-        return _build(kind, json.loads(arrays["json"].tobytes()), arrays)
+    arrays = read_arrays(file)
+    return _build(kind, json.loads(arrays["json"].tobytes()), arrays)

@@ -8,8 +8,8 @@ from scipy import sparse
 from coreg_dask.geometry.arrays import Array, Shape
 
 
-def bilinear(positions: Array, shape: Shape) -> sparse.csr_array:
-    """(point, node) weights, for (2, n) positions that count nodes. Beyond the rim, the rim holds."""
+def corners(positions: Array, shape: Shape) -> tuple[Array, Array]:
+    """(point, corner) nodes and their shares, for (2, n) positions that count nodes. Beyond the rim, the rim holds."""
     nodes, shares = np.zeros((positions.shape[1], 1), np.int32), np.ones((positions.shape[1], 1))
     for along, size in zip(positions, shape, strict=True):
         if size > 1:
@@ -17,6 +17,12 @@ def bilinear(positions: Array, shape: Shape) -> sparse.csr_array:
             fraction = np.clip(along[:, None] - low, 0, 1)
             nodes = np.hstack([nodes * size + low, nodes * size + low + 1])
             shares = np.hstack([shares * (1 - fraction), shares * fraction])
+    return nodes, shares
+
+
+def bilinear(positions: Array, shape: Shape) -> sparse.csr_array:
+    """Those shares as a (point, node) matrix."""
+    nodes, shares = corners(positions, shape)
     starts = np.arange(len(nodes) + 1, dtype=np.int32) * nodes.shape[1]
     return sparse.csr_array((shares.ravel(), nodes.ravel(), starts), (len(nodes), shape[0] * shape[1]))
 

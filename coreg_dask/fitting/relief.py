@@ -8,8 +8,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import linalg, sparse
 
-from coreg_dask.fitting.lattices import bilinear, smoothness
+from coreg_dask.fitting.lattices import corners, smoothness
 from coreg_dask.geometry.arrays import Array, Positions, Shape
+from coreg_dask.imaging.jit import compiled
 
 _REACH = 8.0  # nodes; across a gap much wider than this, the surface returns to zero
 _SPREAD_STEP = 2.0  # the error is flat near its least, so finer steps gain nothing
@@ -19,14 +20,23 @@ _DRAWS = 12  # gives a standard deviation to a fifth
 
 @lru_cache(maxsize=4)
 def _prior(shape: Shape) -> Array:
-    return _bands(smoothness(shape, _REACH), 2 * shape[1])
-
-
-def _bands(matrix: sparse.csr_array, width: int) -> Array:
-    """The lower half of a symmetric matrix, as LAPACK wants it."""
-    entries, bands = sparse.tril(matrix, format="coo"), np.zeros((width + 1, matrix.shape[0]), order="F")
+    """The lower bands of its precision, as LAPACK wants them."""
+    entries = sparse.tril(smoothness(shape, _REACH), format="coo")
+    bands = np.zeros((2 * shape[1] + 1, shape[0] * shape[1]), order="F")
     bands[entries.row - entries.col, entries.col] = entries.data
     return bands
+
+
+@compiled
+def _add_samples(nodes: Array, shares: Array, weights: Array, heights: Array, bands: Array, pulls: Array) -> None:
+    """To the normal equations. `nodes` and `shares` are (sample, corner)."""
+    for sample in range(len(nodes)):
+        for one in range(nodes.shape[1]):
+            node, weight = nodes[sample, one], weights[sample] * shares[sample, one]
+            pulls[node] += weight * heights[sample]
+            for other in range(nodes.shape[1]):
+                if nodes[sample, other] >= node:
+                    bands[nodes[sample, other] - node, node] += weight * shares[sample, other]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +57,30 @@ class Samples:
     """Heights at positions that count the nodes of a lattice of `shape`."""
 
     shape: Shape
-    reading: sparse.csr_array
+    nodes: Array  # (sample, corner)
+    shares: Array
     heights: Array
 
     @classmethod
     def at(cls, positions: Positions, heights: Array, shape: Shape) -> Samples:
-        return cls(shape, bilinear(positions, shape), heights)
+        return cls(shape, *corners(positions, shape), heights)
+
+    def read(self, values: Array) -> Array:
+        """A lattice of values, at the samples."""
+        return np.einsum("sc,sc->s", values.ravel()[self.nodes], self.shares)
+
+    def totals(self, values: Array) -> Array:
+        """Values of the samples, shared out among the nodes."""
+        shared = (self.shares * values[:, None]).ravel()
+        return np.bincount(self.nodes.ravel(), shared, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def surface(self, weights: Array, spread: float) -> Surface:
         """`spread` is the standard deviation that the surface is expected to have."""
-        weighted = sparse.csr_array(self.reading.T * weights)
-        normal = _bands(weighted @ self.reading, 2 * self.shape[1]) + _prior(self.shape) / spread**2
+        normal, pulls = _prior(self.shape) / spread**2, np.zeros(self.shape[0] * self.shape[1])
+        _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, pulls)
         factor = linalg.cholesky_banded(normal, overwrite_ab=True, lower=True, check_finite=False)
-        values = linalg.cho_solve_banded((factor, True), weighted @ self.heights, check_finite=False)
-        return Surface(values.reshape(self.shape), self.reading @ values, factor)
+        values = linalg.cho_solve_banded((factor, True), pulls, check_finite=False)
+        return Surface(values.reshape(self.shape), self.read(values), factor)
 
 
 def best_spread(samples: Samples, weights: Array, hidden: Array, spread: float) -> float:

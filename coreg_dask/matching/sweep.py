@@ -45,28 +45,28 @@ class Swept:
 
 def _directions(pixels: Array, scene_power: float) -> Array:
     """Gradients of about unit length wherever there is texture; zero at nodata."""
-    down, across = (cv2.patchNaNs(part, 0) for part in gradient(pixels))
-    power = down * down + across * across
-    scale = 0.5 * (power + cv2.blur(power, (_CONTRAST_SIDE,) * 2)) + np.float32(_SCENE_SHARE * scene_power + 1e-30)
-    return np.stack([down, across]) / np.sqrt(scale)
+    parts = np.stack([cv2.patchNaNs(part, 0) for part in gradient(pixels)])
+    power = cv2.accumulateSquare(parts[1], np.square(parts[0]))
+    scale = cv2.addWeighted(power, 0.5, cv2.blur(power, (_CONTRAST_SIDE,) * 2), 0.5, _SCENE_SHARE * scene_power + 1e-30)
+    return np.divide(parts, np.sqrt(scale, out=scale), out=parts)
 
 
 def _half_pixel_phases(features: Array, pad: int) -> Array:
     """(down, across, channel, row, col): moved by none or half a pixel, with `pad` zeros around."""
     _, height, width = features.shape
-    phases = np.zeros((2, 2, 2, height + 2 * pad, width + 2 * pad), np.float32)
-    inner = phases[..., pad:-pad, pad:-pad]
+    phases = np.empty((2, 2, 2, height + 2 * pad, width + 2 * pad), np.float32)
     for channel, plain in enumerate(features):
-        for down, moved in enumerate((plain, cv2.filter2D(plain, -1, _HALFWAY[:, None], anchor=(0, 1)))):
-            inner[down, 0, channel] = moved
-            inner[down, 1, channel] = cv2.filter2D(moved, -1, _HALFWAY[None], anchor=(1, 0))
+        cv2.copyMakeBorder(plain, pad, pad, pad, pad, cv2.BORDER_CONSTANT, phases[0, 0, channel], 0)
+        cv2.filter2D(phases[0, 0, channel], -1, _HALFWAY[:, None], phases[1, 0, channel], (0, 1))
+        for down in range(2):
+            cv2.filter2D(phases[down, 0, channel], -1, _HALFWAY[None], phases[down, 1, channel], (1, 0))
     return phases
 
 
 @compiled
 def _likeness(first: Array, phases: Array, halves: Array, pad: int, out: Array) -> None:
-    """(row, step, col) mean products in each spot. `halves` are the steps' shifts, in half pixels."""
-    rows, steps, cols = out.shape
+    """(step, row, col) mean products in each spot. `halves` are the steps' shifts, in half pixels."""
+    steps, rows, cols = out.shape
     sums = np.empty(cols * SPOT, np.float32)
     for row in range(rows):
         for step in range(steps):
@@ -78,7 +78,7 @@ def _likeness(first: Array, phases: Array, halves: Array, pad: int, out: Array) 
                 a, b, c, d = first[0, line], second[0, other, left:], first[1, line], second[1, other, left:]
                 for col in range(sums.size):
                     sums[col] += a[col] * b[col] + c[col] * d[col]
-            totals = out[row, step]
+            totals = out[step, row]
             for col in range(cols):
                 total = np.float32(0)
                 for part in range(SPOT):
@@ -89,7 +89,7 @@ def _likeness(first: Array, phases: Array, halves: Array, pad: int, out: Array) 
 @compiled
 def _add_paths(likeness: Array, slope_cost: Single, step_cost: Single, total: Array) -> None:
     """The gain of the best way to each step of each spot, from above and from below. The last axis is the spots'."""
-    lines, steps, spots = likeness.shape
+    steps, lines, spots = likeness.shape
     before, after = np.empty((steps + 2, spots), np.float32), np.empty((steps + 2, spots), np.float32)
     best, newest = np.empty(spots, np.float32), np.empty(spots, np.float32)
     for backward in range(2):
@@ -99,7 +99,7 @@ def _add_paths(likeness: Array, slope_cost: Single, step_cost: Single, total: Ar
             line = lines - 1 - turn if backward else turn
             newest[:] = -1e9
             for step in range(steps):
-                own, sums, gains = likeness[line, step], total[line, step], after[step + 1]
+                own, sums, gains = likeness[step, line], total[step, line], after[step + 1]
                 below, level, above = before[step], before[step + 1], before[step + 2]
                 for spot in range(spots):
                     sloping = max(below[spot], above[spot]) - slope_cost
@@ -110,22 +110,41 @@ def _add_paths(likeness: Array, slope_cost: Single, step_cost: Single, total: Ar
 
 
 def _aggregated(likeness: Array) -> Array:
-    """Along the columns and along the rows."""
-    total = np.zeros_like(likeness)
-    _add_paths(likeness, _SLOPE_COST, _STEP_COST, total)
-    turned = np.ascontiguousarray(likeness.transpose(2, 1, 0))
-    across = np.zeros_like(turned)
+    """Along the rows and along the columns."""
+    steps, rows, cols = likeness.shape
+    turned, across = np.empty((steps, cols, rows), np.float32), np.zeros((steps, cols, rows), np.float32)
+    for step in range(steps):
+        cv2.transpose(likeness[step], turned[step])
     _add_paths(turned, _SLOPE_COST, _STEP_COST, across)
-    total += across.transpose(2, 1, 0)
+    total = turned.reshape(likeness.shape)  # its memory is free again
+    for step in range(steps):
+        cv2.transpose(across[step], total[step])
+    _add_paths(likeness, _SLOPE_COST, _STEP_COST, total)
     return total
+
+
+@compiled
+def _best_steps(total: Array) -> Array:
+    """As argmax along the first axis, which would first copy the array."""
+    steps, rows, cols = total.shape
+    best, highest = np.zeros((rows, cols), np.int32), total[0].copy()
+    for step in range(1, steps):
+        for row in range(rows):
+            gains, leader, lead = total[step, row], best[row], highest[row]
+            for col in range(cols):
+                leader[col] = step if gains[col] > lead[col] else leader[col]
+                lead[col] = max(gains[col], lead[col])
+    return best
 
 
 def _unique(parallax: Array, gain: Array, direction: Array) -> Array:
     """Whether no other spot has a better claim to the same place in the second image."""
     ends = np.rint(np.indices(parallax.shape) + np.multiply.outer(direction, parallax) / SPOT).astype(np.intp)
     places = np.ravel_multi_index(tuple(ends), parallax.shape, mode="clip").ravel()
-    order, winners = np.argsort(gain, axis=None, kind="stable"), np.zeros(parallax.size, np.float32)
-    winners[places[order]] = parallax.ravel()[order]
+    strongest, winners = np.full(parallax.size, -np.inf, np.float32), np.zeros(parallax.size, np.float32)
+    np.maximum.at(strongest, places, gain.ravel())
+    wins = gain.ravel() == strongest[places]
+    winners[places[wins]] = parallax.ravel()[wins]
     return np.abs(winners[places].reshape(parallax.shape) - parallax) < SPOT
 
 
@@ -142,15 +161,15 @@ def sweep(first: Array, second: Array, powers: tuple[float, float], direction: A
     """Where each spot of `first` lies in `second`, among whole `steps` along the unit vector `direction`."""
     halves = np.rint(2 * np.outer(steps, direction)).astype(np.int64)
     pad = int(np.abs(halves).max()) // 2 + 1
-    likeness = np.empty((first.shape[0] // SPOT, len(steps), first.shape[1] // SPOT), np.float32)
+    likeness = np.empty((len(steps), first.shape[0] // SPOT, first.shape[1] // SPOT), np.float32)
     phases = _half_pixel_phases(_directions(second, powers[1]), pad)
     _likeness(_directions(first, powers[0]), phases, halves, pad, likeness)
     total = _aggregated(likeness)
-    best = total.argmax(axis=1)[:, None]
+    best = _best_steps(total)
     low, gain, high = (
-        np.take_along_axis(total, np.clip(best + side, 0, len(steps) - 1), 1)[:, 0] for side in (-1, 0, 1)
+        np.take_along_axis(total, np.clip(best + side, 0, len(steps) - 1)[None], 0)[0] for side in (-1, 0, 1)
     )
     fraction = (high - low) / (2 * (2 * gain - low - high) + 1e-6)
-    parallax = (steps.start + best[:, 0] + fraction).astype(np.float32)
-    own, is_inside = np.take_along_axis(likeness, best, 1)[:, 0], (best[:, 0] > 0) & (best[:, 0] < len(steps) - 1)
+    parallax = (steps.start + best + fraction).astype(np.float32)
+    own, is_inside = np.take_along_axis(likeness, best[None], 0)[0], (best > 0) & (best < len(steps) - 1)
     return Swept(parallax, own, _patch_spots(parallax, _unique(parallax, gain, direction) & (own > 0) & is_inside))

@@ -12,7 +12,6 @@ from dataclasses import dataclass, fields
 from typing import Any
 from zipfile import BadZipFile
 
-import numpy as np
 from affine import Affine
 
 from coreg_dask.adjustment.adjustment import Adjustment
@@ -27,6 +26,7 @@ from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.io.storage import store
+from coreg_dask.io.storage.arrays import read_arrays
 from coreg_dask.io.storage.own_files import PRIVATE, STACK
 from coreg_dask.products.drafts import Product
 from coreg_dask.products.record import Record, origin_of
@@ -176,8 +176,7 @@ class Format1:
             label = label.replace("previews", "coregistration", 1)
         try:
             data = store.read_bytes(store.join(self.folder, STAGES, f"{self.record['stages'][label]}.npz"))
-            with np.load(io.BytesIO(data), allow_pickle=False) as file:
-                arrays = dict(file)
+            arrays = read_arrays(io.BytesIO(data))
             return CONVERSIONS[kind](_Stored(**json.loads(arrays.pop("json").tobytes()), arrays=arrays))
         except (KeyError, OSError, ValueError, BadZipFile, EOFError):
             return None

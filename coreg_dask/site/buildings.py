@@ -33,13 +33,17 @@ class Buildings:
         heights = np.zeros(window.shape, np.float32)
         walls = read_buckets(self.files, self.grid.to_world(window.lattice(3), WGS84))
         if len(walls):
-            starts = np.flatnonzero((walls["ends"][1:, 0] != walls["ends"][:-1, 1]).any(axis=1)) + 1
+            breaks = np.flatnonzero((walls["ends"][1:, 0] != walls["ends"][:-1, 1]).any(axis=1)) + 1
+            starts, stops = np.append(0, breaks), np.append(breaks, len(walls))
             corners = self.grid.to_pixels(walls["ends"][:, 0].T, WGS84).T - window.origin
-            rings = np.split(np.rint(corners[:, ::-1] * 2**_FRACTION_BITS).astype(np.int32), starts)
-            metres = walls["metres"][np.append(0, starts)]
-            metres = np.where(metres > 0, metres, _USUAL_METRES)
-            for index in np.argsort(metres, kind="stable"):
-                cv2.fillPoly(heights, [rings[index]], float(metres[index]), shift=_FRACTION_BITS)
+            is_near = (np.maximum.reduceat(corners, starts) > -1) & (
+                np.minimum.reduceat(corners, starts) < window.shape
+            )
+            near, fixed = np.flatnonzero(is_near.all(axis=1)), np.rint(corners[:, ::-1] * 2**_FRACTION_BITS)
+            metres = np.where(walls["metres"][starts] > 0, walls["metres"][starts], _USUAL_METRES)
+            for index in near[np.argsort(metres[near], kind="stable")]:
+                ring = fixed[starts[index] : stops[index]].astype(np.int32)
+                cv2.fillPoly(heights, [ring], float(metres[index]), shift=_FRACTION_BITS)
         return heights[None]
 
 

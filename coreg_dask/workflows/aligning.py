@@ -31,21 +31,22 @@ class Aligning:
         by_cameras: bool = False,
         landmarks: Mapping[str, TiePoints] | None = None,
     ) -> Aligning:
-        """`dates` are without the reference. The physical model needs them to be placed `by_cameras`."""
+        """`dates` are without the reference. The raw ones get the physical model, if they are placed `by_cameras`.
+
+        Any others get a free field afterwards, which leads to the reference as that model has corrected it.
+        """
         reference, settings = pairing.reference, pairing.job.settings
-        is_joint = settings.model == "physical" if by_cameras else settings.model is None
-        if settings.method != "auto" or not is_joint:
+        if settings.method != "auto" or settings.model not in (None, "physical"):
             links = [Link(reference, date, landmarks=(landmarks or {}).get(date.date.name)) for date in dates]
             return cls(pairing, pairing.plan_each(links))
         steps: list[JointAdjustment | FreeNetwork] = []
-        if by_cameras:
-            kept, new, is_reference_held = split_with_reference(pairing, dates)
-            steps.append(JointAdjustment.begin(pairing, kept, new, is_reference_held))
-        else:
-            kept, new = split_delivered(pairing, dates)
-            if len(dates) == 1:
-                return cls(pairing, pairing.plan_each([Link(reference, date) for date in new]))
-            steps.append(FreeNetwork.begin(pairing, kept, new))
+        if by_cameras and reference.date.scene.rpc:
+            raw, dates = [d for d in dates if d.date.scene.rpc], [d for d in dates if not d.date.scene.rpc]
+            steps.append(JointAdjustment.begin(pairing, *split_with_reference(pairing, raw)))
+        kept, new = split_delivered(pairing, dates)
+        if len(dates) == 1 and not steps:
+            return cls(pairing, pairing.plan_each([Link(reference, date) for date in new]))
+        steps.append(FreeNetwork.begin(pairing, kept, new))
         return cls(pairing, [goal for step in steps for goal in step.goals], steps)
 
     def finish(self) -> None:

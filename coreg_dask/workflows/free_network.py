@@ -13,10 +13,10 @@ from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.workflows.fitting import DateOnGrid, adjustments_of
-from coreg_dask.workflows.linking import Linking, Pair, Tried
+from coreg_dask.workflows.linking import Linking, Pair, Tried, numbered
 from coreg_dask.workflows.pairing import Link, Pairing
 
-_NEIGHBOURS = 2  # with the reference and the calendar, enough links to outvote a wrong one
+_NEIGHBOURS = 4  # so that several links cross from one season to the next, and outvote a wrong one
 
 
 def _sampled(adjustment: Adjustment | None, reference: PlacedScene) -> Sampled:
@@ -35,10 +35,10 @@ async def _place(
     pair: Pair,
     link: Adjustment,
     observed: Observations,
-    partners: list[dict[str, Any]],
+    figures: dict[str, Any],
 ) -> Adjustment:
     placed = placed_by_network(network.dates[pair[1]], network.dates[pair[0]], link, observed)
-    return replace(placed, figures=placed.figures | {"links": partners})
+    return replace(placed, figures=placed.figures | figures)
 
 
 @dataclass
@@ -61,27 +61,26 @@ class FreeNetwork:
         linking, links = self.linking, self.linking.finish()
         if not links:
             return
-        grid = linking.pairing.reference.placed
-        numbers = {date: number for number, date in enumerate(sorted({date for pair in links for date in pair}))}
+        grid, numbers = linking.pairing.reference.placed, numbered(links)
         pairs, tried = [(numbers[first], numbers[second]) for first, second in links], list(links.values())
         held = {
             numbers[date]: adjustments_of(linking.dates[date].date).get("")
             for date in numbers
             if date in linking.settled
         }
-        fields = (
+        of_links, of_held = (
             tuple(Derived(_sampled, (node, grid)) for node in nodes)
             for nodes in ([t.outcome for t in tried], held.values())
         )
         needs = [*(t.outcome for t in tried), *filter(None, held.values())]
-        network = linking.solution(Network, needs, _solve, pairs, next(fields), list(held), next(fields))
+        network = linking.solution(Network, needs, _solve, pairs, of_links, list(held), of_held)
         graph = linking.pairing.job.graph
         graph.compute([network])
         if failure := graph.failure(network):
             raise failure
         for index in graph.outcome(network).figures["main_links"]:
-            main, date = tried[index], list(links)[index][1]
-            arguments = network, pairs[index], main.outcome, main.observed, linking.partners_of(date)
+            main = tried[index]
+            arguments = network, pairs[index], main.outcome, main.observed, linking.figures(list(links)[index])
             linking.pairing.report(
                 main.link, main.observed, linking.correction(main.link.second.date, network, _place, *arguments)
             )

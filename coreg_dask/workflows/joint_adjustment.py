@@ -12,7 +12,16 @@ from coreg_dask.adjustment.links import first_links
 from coreg_dask.adjustment.physical.block_ties import TiedLink
 from coreg_dask.adjustment.physical.control import control_ties
 from coreg_dask.adjustment.physical.corrections import MainLink, correction_of, correction_of_reference
-from coreg_dask.adjustment.physical.joint import CONTROLLED, DATUM, UNCONTROLLED, Member, Solution, solve
+from coreg_dask.adjustment.physical.joint import (
+    CONTROLLED,
+    DATUM,
+    LEAST_BASE,
+    UNCONTROLLED,
+    Member,
+    Solution,
+    base_between,
+    solve,
+)
 from coreg_dask.adjustment.physical.model import REFERENCE
 from coreg_dask.adjustment.physical.tie_files import TieFile, TieIndex, write_ties
 from coreg_dask.coregistration.observations import Observations
@@ -30,13 +39,17 @@ from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
 from coreg_dask.workflows.fitting import CAMERA, OWN_ADJUSTMENT, DateOnGrid, adjustments_of
 from coreg_dask.workflows.job import Basis, Date, Job
-from coreg_dask.workflows.linking import Linking, Pair, Tried, split_delivered
+from coreg_dask.workflows.linking import Linking, Pair, Tried, numbered, split_delivered
 from coreg_dask.workflows.pairing import Link, Pairing
 
 _NEIGHBOURS = 1  # the terrain and the pointings are shared, so one more link than to the reference closes every loop
 _ONE_DIRECTION = (
     "The scenes look from nearly one direction, so they cannot fix heights: the given ones were kept. "
     "The dates are aligned, but their place on the map is only as good as those heights."
+)
+_HEIGHTS_HELD = (
+    "The reference was delivered on the given heights and stays as it is, so this date follows it there. "
+    "With --redo, the dates together would correct those heights."
 )
 
 
@@ -91,10 +104,12 @@ async def _correct(
     pair: Pair,
     index: int,
     observed: Observations,
-    partners: list[dict[str, Any]],
+    figures: dict[str, Any],
 ) -> Adjustment:
     found = correction_of(solution.model(given), solution, pair[1], MainLink(observed, index, pair[0]))
-    return replace(found, figures=found.figures | {"links": partners})
+    could_fix_heights = base_between(solution.sights[pair[0]], solution.sights[pair[1]], given) >= LEAST_BASE
+    notes = [_HEIGHTS_HELD] if could_fix_heights and not solution.rise.applied.any() else []
+    return replace(found, figures=found.figures | figures, warnings=[*found.warnings, *notes])
 
 
 async def _correct_reference(
@@ -119,6 +134,13 @@ async def _lost(workspace: Workspace) -> Adjustment:
     raise InputError("The reference's stored correction went missing during the job; run it again.")
 
 
+def _was_delivered_alone(job: Job, label: str) -> bool:
+    """Whether the folder holds just the reference, as a plain ortho, and no other model is asked for."""
+    record = job.folder.record
+    is_plain = len(record.origins) == 1 and label not in record.keys
+    return is_plain and job.settings.model is None and job.was_delivered(job.keys["grid"])
+
+
 def split_with_reference(
     pairing: Pairing, dates: Sequence[DateOnGrid]
 ) -> tuple[list[DateOnGrid], list[DateOnGrid], bool]:
@@ -131,9 +153,10 @@ def split_with_reference(
             _report_reference(job, date, Node(OWN_ADJUSTMENT, _lost, (), date.name, key, Adjustment))
         return *split_delivered(pairing, dates, may_keep=is_held), is_held
     kept, new = split_delivered(pairing, dates)
-    if kept:
+    is_held = bool(kept) or _was_delivered_alone(job, label)
+    if is_held:
         del job.keys[label]
-    return kept, new, bool(kept)
+    return kept, new, is_held
 
 
 @dataclass
@@ -209,10 +232,7 @@ class JointAdjustment:
         linking, links, job = self.linking, self.linking.finish(), self.linking.pairing.job
         if self.is_reference_held and not links:
             return
-        numbers = {
-            date: number for number, date in enumerate(sorted({REFERENCE, *(date for pair in links for date in pair)}))
-        }
-        reference = linking.dates[REFERENCE]
+        numbers, reference = numbered(links), linking.dates[REFERENCE]
         given = Derived(_given, (reference.unread,))
         solution = self._solution(numbers, links, given)
         if not self.is_reference_held:
@@ -228,7 +248,7 @@ class JointAdjustment:
                 (numbers[pair[0]], numbers[date]),
                 index,
                 main.observed,
-                linking.partners_of(date),
+                linking.figures(pair),
             )
             linking.pairing.report(
                 main.link, main.observed, linking.correction(main.link.second.date, solution, _correct, *arguments)

@@ -25,6 +25,11 @@ def look_of(scene: Scene) -> Look:
     return Look(scene.acquired, *scene.view_angles)
 
 
+def numbered(links: Collection[Pair]) -> dict[int, int]:
+    """A solution counts only the reference and the dates of its links."""
+    return {date: number for number, date in enumerate(sorted({0, *(date for pair in links for date in pair)}))}
+
+
 @dataclass(frozen=True)
 class Tried:
     """`outcome` fails if the link is of no use."""
@@ -104,13 +109,12 @@ class Linking:
             self.dates[lost].date.failure = graph.failure(self.tried[0, lost].outcome)
         return {pair: self.tried[pair] for pair in sorted(holding) if set(pair) <= placed}
 
-    def partners_of(self, date: int) -> list[dict[str, Any]]:
-        """For the report."""
-        graph, own = self.pairing.job.graph, {pair: tried for pair, tried in self.tried.items() if pair[1] == date}
-        return [
-            {"with": self.dates[first].date.name, "holds": not graph.failure(tried.outcome)}
-            for (first, _), tried in own.items()
-        ]
+    def figures(self, main: Pair) -> dict[str, Any]:
+        """For the report of the date that this link leads to."""
+        graph, names = self.pairing.job.graph, [on_grid.date.name for on_grid in self.dates]
+        own = {first: tried.outcome for (first, second), tried in self.tried.items() if second == main[1]}
+        links = [{"with": names[first], "holds": not graph.failure(outcome)} for first, outcome in own.items()]
+        return {"links": links, "main_link": names[main[0]]}
 
     def correction(
         self,

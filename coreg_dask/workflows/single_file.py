@@ -71,7 +71,6 @@ def _write_once(
     path, settings, paths = output_location(out), resolved(settings), [scene.path for scene in scenes]
     if not path.lower().endswith((".tif", ".tiff")):
         raise InputError(f"{path}: the output is a GeoTIFF; give --out a name that ends in .tif.")
-    check_named_files(settings)
     marks = [of_option(settings, name, ignored=path) for name in (*HEIGHTS, *GRID, "resampling")]
     mark, tags = (
         fingerprint(_REVISION, list(map(of_scene, scenes)), marks),
@@ -105,6 +104,7 @@ def ortho(scene: Image, out: store.Location, **options: Unpack[OrthoOptions]) ->
     opened = open_scene(scene, settings.rpc, whole_delivery=False)
     check_grid(opened, settings)
     check_heights(opened, settings)
+    check_named_files(settings)
     return _write_once(out, settings, options, _orthorectified, opened)
 
 

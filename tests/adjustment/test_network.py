@@ -40,14 +40,13 @@ def true_field(date):
     return Field.of(lambda p: p + date * np.stack([0.7 + 0.3 * np.sin(p[1] / 60), -0.4 + 0.002 * p[0]]), (200, 200), 8)
 
 
-def link(first, second, error=0.0, unsure=0.1):
+def link(first, second, error=0.0, unsure=0.1, clarity=25):
     """From where the first shows the ground to where the second does."""
     ground = NODES
     for _ in range(20):
         ground = NODES - true_field(first).displacement(ground)
-    return Sampled(
-        Field((true_field(second)(ground) - NODES + error).astype("float32"), 8), np.full(NODES.shape[1:], unsure**2)
-    )
+    field = Field((true_field(second)(ground) - NODES + error).astype("float32"), 8)
+    return Sampled(field, np.full(NODES.shape[1:], unsure**2), clarity)
 
 
 def largest_error(links, held):
@@ -66,7 +65,7 @@ def test_a_wrong_link_is_outvoted():
 
 def test_many_poor_links_that_err_alike_do_not_outvote_a_good_one():
     links = {(first, second): link(first, second) for second in range(2, 7) for first in range(1, second)}
-    links |= {(0, 1): link(0, 1)} | {(0, date): link(0, date, error=1.0, unsure=0.5) for date in range(2, 7)}
+    links |= {(0, 1): link(0, 1)} | {(0, date): link(0, date, error=1.0, unsure=0.5, clarity=5) for date in range(2, 7)}
     assert largest_error(links, [0]) < 0.03
 
 

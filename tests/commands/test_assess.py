@@ -41,7 +41,7 @@ def test_a_finished_job_is_assessed(site, finished, tmp_path):
         csv.writer(file).writerows([("col", "row", "x", "y", "scene"), *rows])
     result = coreg_dask.assess(folder, checkpoints=tmp_path / "checks.csv")
     assert len(result["pairs"]) == 3 and len(result["loops"]) == 1 and result["loops"][0]["closure_rmse_px"] < 0.7
-    assert all(pair["cc_after"] > pair["cc_before"] and pair["tie_points"] > 400 for pair in result["pairs"])
+    assert all(pair["misalignment_left_px"] < 0.5 and pair["tie_points"] > 400 for pair in result["pairs"])
     (checks,) = result["checkpoints"]
     assert [checks[key] for key in ("bias_x_m", "bias_y_m", "std_x_m", "rmse_m")] == pytest.approx(
         [0.3, -0.4, 0, 0.5], abs=1e-3

@@ -8,7 +8,7 @@ from scipy import ndimage
 from support import aligned_arrays, town
 
 from coreg_dask.coregistration import refinement
-from coreg_dask.coregistration.levels import plan_levels
+from coreg_dask.coregistration.levels import STEREO_HALO, plan_levels, plan_stereo_levels
 from coreg_dask.execution.workspace import Workspace
 
 SHAPE, FULL_SCENE = (768, 768), (22_376, 24_060)
@@ -37,3 +37,8 @@ def test_the_plan_for_a_full_scene_reads_its_pixels_once_and_keeps_the_cells_few
     levels = plan_levels(FULL_SCENE, is_large=True)
     assert [level.factor for level in levels] == [128, 64, 32, 16, 8, 4, 1]
     assert max(level.cells(FULL_SCENE).area for level in levels) <= 150_000
+
+
+@pytest.mark.parametrize("side", [500, 24_000, 40_000, 65_000])
+def test_the_halo_of_a_sweep_is_whole_cells_at_any_size(side):
+    assert all(STEREO_HALO % level.cell == 0 for level in plan_stereo_levels((side, side), is_large=side > 6000))

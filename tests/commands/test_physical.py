@@ -1,7 +1,5 @@
 """The physical model of `run`, against jitter and errors of the terrain that were put in."""
 
-from functools import partial
-
 import geopandas
 import numpy as np
 import pytest
@@ -21,13 +19,6 @@ from coreg_dask.workflows.demo import true_errors
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 SHAPE = (640, 640)
-run = partial(coreg_dask.run, model="physical")
-
-
-@pytest.fixture(scope="module")
-def adjusted(site, tmp_path_factory):
-    run(site.scenes, out := tmp_path_factory.mktemp("adjusted"), map=site.map)
-    return out
 
 
 def middle_of(path):
@@ -44,9 +35,9 @@ def errors(folder, views, scenes):
     return true_errors(str(folder), Town(), views, [str(scene) for scene in scenes])
 
 
-def test_each_dates_jitter_comes_back_the_references_too(site, adjusted):
+def test_each_dates_jitter_comes_back_the_references_too(site, finished):
     for name, camera, kind in zip(site.names, site.cameras, ["correction", *["coregistration"] * 2], strict=True):
-        pointing = OutputFolder(str(adjusted)).load(Adjustment, f"{kind}/{name}").pointing
+        pointing = OutputFolder(str(finished)).load(Adjustment, f"{kind}/{name}").pointing
         rows = np.arange(2 * KNOT_ROWS, camera.shape[0] - 2 * KNOT_ROWS, 8.0)
         dy, dx = pointing(np.stack([rows, np.full_like(rows, camera.shape[1] / 2)]))
         truth = camera.jitter * np.sin(rows / 75 + camera.azimuth)  # along the raw rows, which lie nearly east
@@ -67,7 +58,9 @@ def bumpy_dem(path, share=1.0):
 
 def test_an_error_of_the_terrain_comes_back(site, tmp_path):
     bumpy_dem(tmp_path / "dem.tif")
-    result = run(site.scenes, tmp_path / "out", map=site.map, dem=tmp_path / "dem.tif", dem_datum="ellipsoid")
+    result = coreg_dask.run(
+        site.scenes, tmp_path / "out", map=site.map, dem=tmp_path / "dem.tif", dem_datum="ellipsoid"
+    )
     xy, (heights,) = middle_of(tmp_path / "out/terrain.tif")
     assert np.std(bump(xy)) > 2.5 and np.sqrt(np.mean(np.square(heights - town.height(xy)))) < 0.7
     assert "terrain.tif" in result.report["files"]
@@ -82,7 +75,7 @@ def two_views(folder, second, first=None):
 
 def test_hills_with_one_height_end_aligned(tmp_path):
     views, scenes = two_views(tmp_path, Pushbroom(SHAPE, 26, 250, bias=(14.0, -23.0), jitter=0.5))
-    run(scenes, tmp_path / "out", height=175, dem_datum="ellipsoid")
+    coreg_dask.run(scenes, tmp_path / "out", height=175, dem_datum="ellipsoid")
     xy, (heights,) = middle_of(tmp_path / "out/terrain.tif")
     assert np.ptp(town.height(xy)) > 15 and np.std(heights - town.height(xy)) < 1.2
     assert errors(tmp_path / "out", views, scenes)[1]["against_the_reference"] < 0.3
@@ -90,7 +83,7 @@ def test_hills_with_one_height_end_aligned(tmp_path):
 
 def test_views_from_one_direction_keep_the_given_heights_and_say_so(tmp_path):
     views, scenes = two_views(tmp_path, Pushbroom(SHAPE, 21.5, 142, bias=(6.0, 9.0)), Pushbroom(SHAPE, 20, 140))
-    result = run(scenes, tmp_path / "out", dem=bumpy_dem(tmp_path / "dem.tif", 0.3), dem_datum="ellipsoid")
+    result = coreg_dask.run(scenes, tmp_path / "out", dem=bumpy_dem(tmp_path / "dem.tif", 0.3), dem_datum="ellipsoid")
     assert "cannot fix heights" in result.report["scenes"][0]["warnings"][0]
     xy, (heights,) = middle_of(tmp_path / "out/terrain.tif")
     assert heights == pytest.approx(town.height(xy) + 0.3 * bump(xy), abs=0.05)
@@ -98,15 +91,15 @@ def test_views_from_one_direction_keep_the_given_heights_and_say_so(tmp_path):
     assert errors(tmp_path / "out", views, scenes)[1]["against_the_reference"] < 0.25
 
 
-def test_the_report_has_the_terrain_the_jitter_and_the_network(adjusted):
-    result = coreg_dask.Result(adjusted)
+def test_the_report_has_the_terrain_the_jitter_and_the_network(finished):
+    result = coreg_dask.Result(finished)
     assert all(result.plot(figure).axes for figure in ("terrain", "jitter", "tie_points"))
-    assert "The network of dates" in (adjusted / "report.html").read_text()
-    assert stage(adjusted, "correction", 0)["terrain"]["rms_change_m"] < 1  # the contours are good
+    assert "The network of dates" in (finished / "report.html").read_text()
+    assert stage(finished, "correction", 0)["terrain"]["rms_change_m"] < 1  # the contours are good
 
 
-def test_tie_points_say_what_they_lie_on(site, adjusted):
-    points = geopandas.read_file(adjusted / site.names[1] / "tiepoints.gpkg", layer="tiepoints").to_crs(town.CRS)
+def test_tie_points_say_what_they_lie_on(site, finished):
+    points = geopandas.read_file(finished / site.names[1] / "tiepoints.gpkg", layer="tiepoints").to_crs(town.CRS)
     lots = Town().lots_within(town.CENTRE - 500, town.CENTRE + 500)[1]
     houses = KDTree(town.TO_STREETS.inverse()(lots[lots[:, 0] == ground.BUILDING, 1:3].T).T)
     is_by_a_house = houses.query(points.get_coordinates())[0] < 10
@@ -115,30 +108,33 @@ def test_tie_points_say_what_they_lie_on(site, adjusted):
     assert set(points.lies_on[points.kept]) == {"ground"}
 
 
-def test_an_added_date_is_adjusted_to_the_delivered_ones_and_redo_gives_what_any_tiles_and_workers_do(
-    site, adjusted, tmp_path
-):
-    run(site.scenes[:2], tmp_path, map=site.map)
-    files = [tmp_path / "terrain.tif", *(path for name in site.names[:2] for path in (tmp_path / name).iterdir())]
-    before = [path.stat().st_mtime_ns for path in files]
-    run(site.scenes, tmp_path, map=site.map)
-    assert [path.stat().st_mtime_ns for path in files] == before
-    assert [link["with"] for link in stage(tmp_path)["links"]] == site.names[:2]
-    assert (
-        errors(tmp_path, dict(zip(site.names, site.cameras, strict=True)), site.scenes)[2]["against_the_reference"]
-        < 0.2
-    )
-    run(site.scenes, tmp_path, map=site.map, redo=True, tile_size=200, workers=1)
-    for name in site.names:
-        assert read(tmp_path / name / "displacement.tif") == pytest.approx(
-            read(adjusted / name / "displacement.tif"), abs=1e-3
-        )
+def test_a_date_added_to_a_lone_reference_follows_it_and_says_what_redo_would_gain(site, tmp_path):
+    coreg_dask.run(site.scenes[:1], tmp_path, map=site.map)
+    before = (image := tmp_path / site.names[0] / "coregistered.tif").stat().st_mtime_ns
+    result = coreg_dask.run(site.scenes[:2], tmp_path, map=site.map)
+    assert image.stat().st_mtime_ns == before and "With --redo" in result.report["scenes"][1]["warnings"][-1]
+    views = dict(zip(site.names[:2], site.cameras, strict=False))
+    assert errors(tmp_path, views, site.scenes[:2])[1]["against_the_reference"] < 0.2
+
+
+def test_an_orthoimage_among_raw_scenes_gets_a_free_field_to_the_corrected_reference(site, finished, tmp_path):
+    with rasterio.open(finished / site.names[1] / "coregistered.tif") as file:
+        moved = file.transform @ rasterio.Affine.translation(3, -2)
+        with rasterio.open(tmp_path / "ortho.tif", "w", **file.profile | {"transform": moved}) as ortho:
+            ortho.write(file.read())
+    scenes = [*site.scenes[:2], tmp_path / "ortho.tif"]
+    coreg_dask.run(scenes, tmp_path / "out", reference_scene=site.names[0], **site.heights)
+    assert [stage(tmp_path / "out", scene=scene)["model"] for scene in (1, 2)] == ["physical", "mesh"]
+    views = {site.names[0]: site.cameras[0], "ortho": site.cameras[1]}
+    assert errors(tmp_path / "out", views, [site.scenes[0], "ortho.tif"])[1]["against_the_reference"] < 0.55
 
 
 def test_the_mesh_stays_a_free_field_that_leaves_the_reference_alone(site, tmp_path):
     result = coreg_dask.run(site.scenes[:2], tmp_path, model="mesh", **site.heights)
     assert stage(tmp_path)["model"] == "mesh" and not result.report["scenes"][0]["stages"]
     assert not (tmp_path / "terrain.tif").exists()
+    (compared,) = coreg_dask.assess(tmp_path)["pairs"]
+    assert compared["cc_after"] > compared["cc_before"]
 
 
 def test_the_model_needs_raw_scenes_and_the_default_method(site, pair, tmp_path):

@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from support import displacement, placed, read, report, rms, shifted, stamps, town
+from support import displacement, placed, read, report, rms, shifted, town
 
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
@@ -57,19 +57,6 @@ def test_the_stack_follows_the_order_of_the_scenes(job, tmp_path):
         assert stack.scene.values.tolist() == ["a", *names]
         np.testing.assert_array_equal(stack[1:], [read(tmp_path / f"out/{name}/coregistered.tif") for name in names])
     assert (tmp_path / "out/b/coregistered.tif").exists() and "earlier run" in report(tmp_path / "out")["warnings"][-1]
-
-
-def test_adding_a_date_computes_only_that_date(site, finished, tmp_path):
-    coreg_dask.run(site.scenes[:2], tmp_path, map=site.map)
-    before = (
-        stamps(tmp_path / site.names[1]) | stamps(tmp_path / site.names[0]) | stamps(tmp_path / "stack.zarr/image/1")
-    )
-    stages = []
-    coreg_dask.run(site.scenes, tmp_path, map=site.map, progress=lambda stage, done, _: done or stages.append(stage))
-    assert "read the map" not in stages and stages.count("match the map") == 1
-    assert len(before) > 10 and before.items() <= stamps(tmp_path).items()
-    assert len(report(tmp_path)["reused_stages"]) == 4
-    xr.testing.assert_equal(xr.open_zarr(tmp_path / "stack.zarr"), xr.open_zarr(finished / "stack.zarr"))
 
 
 def test_a_changed_part_of_a_shapefile_is_noticed(site, tmp_path):

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import rioxarray  # noqa: F401 (it adds .rio)
 import xarray as xr
 from distributed import Client, LocalCluster
-from support import raw_scene, read, report, rpc_error, write
+from support import raw_scene, read, report, rpc_error, stage, write
 
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
@@ -27,17 +28,18 @@ def errors(site, folder, count=3):
 def test_the_stack_lies_on_the_map_and_is_aligned(site, finished):
     first, *others = errors(site, finished)
     assert first["as_delivered"] > 10 and first["on_the_map"] < 0.2
-    # Roofs lean by up to 7 px between these views, and pull on the field around the targets on the ground.
-    assert all(other["on_the_map"] < 0.7 and other["against_the_reference"] < 0.55 for other in others)
+    # Roofs lean by up to 7 px between these views, and must not pull on the targets on the ground.
+    assert all(other["on_the_map"] < 0.3 and other["against_the_reference"] < 0.2 for other in others)
     assert rpc_error(finished / site.names[0] / "refined_RPC.TXT", site.cameras[0]) < 0.2
 
 
 def test_the_output_folder_is_that_of_the_design(site, finished):
     shared = ["coregistered.json", "coregistered.tif", "map_matches.gpkg", "refined_RPC.TXT"]
-    assert sorted(p.name for p in (finished / site.names[0]).iterdir()) == shared
-    assert sorted(p.name for p in (finished / site.names[1]).iterdir()) == sorted(
-        [*shared, "displacement.tif", "tiepoints.gpkg", "uncertainty.tif"]
-    )
+    for name in site.names:
+        assert sorted(p.name for p in (finished / name).iterdir()) == sorted(
+            [*shared, "displacement.tif", "tiepoints.gpkg", "uncertainty.tif"]
+        )
+    assert (finished / "terrain.tif").exists()
     assert (report(finished)["format_version"], report(finished)["reference"]) == (2, site.names[0])
     assert not (finished / ".coreg-dask/scratch").exists()
 
@@ -72,21 +74,32 @@ def assert_same_answer(one, two, names):
         assert (
             np.nanmax(difference) <= 8 and np.nanmean(difference) < 0.1
         )  # of about 4,000, with edges of 3,000 a pixel
-    for name in names[1:]:
         assert read(one / name / "displacement.tif") == pytest.approx(read(two / name / "displacement.tif"), abs=2e-3)
 
 
-def test_the_tile_size_and_the_worker_count_do_not_change_the_answer(site, finished, tmp_path):
-    coreg_dask.run(site.scenes[:2], tmp_path, map=site.map, tile_size=200, workers=1)
-    assert_same_answer(tmp_path, finished, site.names[:2])
+def test_an_added_date_is_all_that_is_computed_and_redo_gives_what_any_tiles_and_workers_do(site, finished, tmp_path):
+    coreg_dask.run(site.scenes[:2], tmp_path, map=site.map)
+    folders, stages = [*site.names[:2], "stack.zarr/image/1"], []
+    files = [tmp_path / "terrain.tif", *(path for name in folders for path in (tmp_path / name).rglob("*"))]
+    before = [path.stat().st_mtime_ns for path in files]
+    coreg_dask.run(site.scenes, tmp_path, map=site.map, progress=lambda stage, done, _: done or stages.append(stage))
+    assert "read the map" not in stages and stages.count("match the map") == 1
+    assert len(files) > 10 and [path.stat().st_mtime_ns for path in files] == before
+    assert len(report(tmp_path)["reused_stages"]) == 4
+    assert [link["with"] for link in stage(tmp_path)["links"]] == site.names[:2]
+    assert errors(site, tmp_path)[2]["against_the_reference"] < 0.2
+    for layer, name in zip(xr.open_zarr(tmp_path / "stack.zarr").image, site.names, strict=True):
+        np.testing.assert_array_equal(layer, read(tmp_path / name / "coregistered.tif"))
+    coreg_dask.run(site.scenes, tmp_path, map=site.map, redo=True, tile_size=200, workers=1)
+    assert_same_answer(tmp_path, finished, site.names)
 
 
 def test_a_two_process_cluster_does_not_change_the_answer(site, finished, tmp_path):
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
-        coreg_dask.run(site.scenes[:2], tmp_path, map=site.map, scheduler=cluster.scheduler_address, tile_size=512)
+        coreg_dask.run(site.scenes, tmp_path, map=site.map, scheduler=cluster.scheduler_address, tile_size=512)
         with Client(cluster) as client:
             assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
-    assert_same_answer(tmp_path, finished, site.names[:2])
+    assert_same_answer(tmp_path, finished, site.names)
 
 
 def test_without_control_the_scenes_follow_the_chosen_reference_and_the_report_says_so(site, tmp_path):

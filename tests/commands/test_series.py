@@ -37,7 +37,7 @@ def test_a_winter_that_does_not_resemble_the_reference_is_placed_through_the_aut
     ]
     for name in list(dates)[1:]:
         assert rms(displacement(tmp_path / "out", name, SHAPE)[1] - np.c_[list(dates[name][1])]) < 0.1
-    assert report(tmp_path / "out")["scenes"][1]["verdict"].startswith("Aligned to 20200701")
+    assert report(tmp_path / "out")["scenes"][1]["verdict"].startswith("Aligned to 20200701 through 20201005:")
 
 
 def test_assess_matches_fewer_than_all_pairs_of_a_long_series(tmp_path):
@@ -69,6 +69,8 @@ def test_a_map_keeps_the_matching_off_the_roofs(tmp_path):
     )
     coreg_dask.coregister(reference, sensed, tmp_path / "free")
     coreg_dask.coregister(reference, sensed, tmp_path / "mapped", map=footprints)
+    warned = ["follow roofs" in str(report(tmp_path / name)["scenes"][1]["warnings"]) for name in ("free", "mapped")]
+    assert warned == [True, False]
     assert (
         rms(displacement(tmp_path / "mapped", "b", shape)[1])
         < 0.05

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -19,16 +20,18 @@ from coreg_dask.io.storage import s3, store
 from coreg_dask.synthetic.town import Town
 from coreg_dask.workflows.demo import cameras, write_inputs
 
-OF_A_DATE = ("georegistration", "observations", "coregistration", "images", "report")
-RESULTS = {2: ("site", "grid", *OF_A_DATE), 3: OF_A_DATE}  # by the dates of the job
+OF_A_DATE = ("georegistration", "observations of heights", "ties", "adjust", "coregistration", "images", "report")
+RESULTS = {2: ("site", "grid", "correction", "terrain", *OF_A_DATE), 3: OF_A_DATE}  # by the dates of the job
 
 
 @pytest.fixture(scope="module")
 def undisturbed(endpoint, tmp_path_factory):
-    """The inputs in a bucket, and the local output for two dates and for three."""
+    """The inputs in a bucket, and the local output for two dates and with a third added."""
     folder = tmp_path_factory.mktemp("undisturbed")
     scenes, sheets = write_inputs(str(folder / "inputs"), Town(), cameras((500, 500), 3), {})
-    outputs = {count: coreg_dask.run(scenes[:count], folder / str(count), map=sheets).folder for count in (2, 3)}
+    outputs = {3: coreg_dask.run(scenes[:2], folder / "3", map=sheets).folder}
+    outputs[2] = str(shutil.copytree(outputs[3], folder / "2"))
+    coreg_dask.run(scenes, outputs[3], map=sheets)
     remote = uploaded(folder / "inputs", f"s3://coreg/{folder.name}-{os.getpid()}")
     sheets, *scenes = (f"{remote}/{Path(path).name}" for path in (sheets, *scenes))
     return SimpleNamespace(map=sheets, scenes=scenes, outputs=outputs)
@@ -66,9 +69,7 @@ def kill_the_client_everywhere(cluster, out, undisturbed, dates):
     killed_in = [attempt[-1] for attempt in attempts[:-1]]
     assert {f"result: {name}" for name in RESULTS[dates]} | {"publishing: report.json"} <= set(killed_in)
     if dates == 2:
-        assert {"read the map", "match the map", "pyramid", "match", "fit the field", "write", "assemble"} <= set(
-            killed_in
-        )
+        assert {"read the map", "match the map", "pyramid", "match", "adjust", "write", "assemble"} <= set(killed_in)
     for finished, later in (("match the map", "result: coregistration"), ("match", "result: images")):
         assert not any(finished in attempt for attempt in attempts[killed_in.index(later) + 1 :])
     assert attempts[-1][0] == "publishing: report.json" and "result: images" not in attempts[-1]

@@ -47,7 +47,7 @@ def test_the_aggregation_is_the_sum_of_four_plain_paths():
     for turned, total in ((likeness, expected), (likeness.T, expected.T)):
         for line in range(turned.shape[2]):
             total[..., line] += plain_path(turned[..., line]) + plain_path(turned[::-1, :, line])[::-1]
-    assert sweeping._aggregated(likeness) == pytest.approx(expected, abs=1e-4)
+    assert sweeping._aggregated(likeness.swapaxes(0, 1).copy()) == pytest.approx(expected.swapaxes(0, 1), abs=1e-4)
 
 
 def test_nodata_is_never_clear():

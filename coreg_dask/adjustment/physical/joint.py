@@ -66,11 +66,10 @@ class Solution:
         return PhysicalModel(self.sights, self.pointings, given, self.fixes_heights)
 
 
-def widest_base(sights: Sequence[Sight], links: Sequence[TiedLink], given: GivenHeights) -> float:
-    """The largest ratio of base to height among the links."""
-    leans = [sight.lean(given.grid.window.centre) * given.pixel_metres for sight in sights]
-    bases = (np.hypot(*(leans[link.second] - leans[link.first])) for link in links if link.first is not None)
-    return float(max(bases, default=0))
+def base_between(first: Sight, second: Sight, given: GivenHeights) -> float:
+    """The ratio of base to height."""
+    centre = given.grid.window.centre
+    return float(np.hypot(*(second.lean(centre) - first.lean(centre)))) * given.pixel_metres
 
 
 def _linked(links: Sequence[TiedLink], parts: Sequence[Mapping[int, Patches]]) -> list[Linked]:
@@ -154,9 +153,8 @@ async def solve(
     sights, earlier = [member.sight for member in members], earlier or _flat(given)
     freedoms = {date: member.freedom for date, member in enumerate(members) if member.freedom}
     pointings = [member.pointing or Pointing.exact(member.sight.raw_shape) for member in members]
-    model = PhysicalModel(
-        sights, pointings, given, REFERENCE in freedoms and widest_base(sights, links, given) >= LEAST_BASE
-    )
+    bases = [base_between(sights[link.first], sights[link.second], given) for link in links if link.first is not None]
+    model = PhysicalModel(sights, pointings, given, REFERENCE in freedoms and max(bases, default=0) >= LEAST_BASE)
     if not links:
         return _solution(model, freedoms, [], earlier, np.zeros_like(earlier.found), [])
     cores = plan_cores(earlier.found.shape, _BLOCK_NODES)

@@ -80,8 +80,7 @@ def _firm_ground(ties: BlockTies, samples: Samples, pixel_metres: float) -> Arra
     """The ties that may show where the ground is. Others only count once they are seen to lie with these."""
 
     def around(flags: Array) -> Array:
-        counts = (samples.reading.T @ flags.astype(float)).reshape(samples.shape)
-        return samples.reading @ ndimage.gaussian_filter(counts, _COMPANY_NODES).ravel()
+        return samples.read(ndimage.gaussian_filter(samples.totals(flags), _COMPANY_NODES))
 
     unfitness = np.square(np.log(np.hypot(*ties.parallax) * pixel_metres / _BEST_BASE + 1e-9) / np.log(_BASE_FACTOR))
     is_telling = ~ties.is_control & (unfitness < unfitness[~ties.is_control].min(initial=np.inf) + 1)
@@ -148,7 +147,7 @@ def fit_block(setup: Setup, block: TerrainBlock) -> Fitted:
     added, trusted = rise - interpolate(block.earlier, nodes), ties.weights * ties.trust(rise)
     return Fitted(
         rise=block.base + surface.values,
-        support=(samples.reading.T @ weights).reshape(shape),
+        support=samples.totals(weights),
         spread=spread,
         patches=ties.patches(setup.model, rise, added, trusted, _in_core(block, ties)),
         checked=_check(block, ties, samples, weights, surface, spread) if setup.is_checked else None,

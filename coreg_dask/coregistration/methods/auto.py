@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from coreg_dask.coregistration.cells import Cells
 from coreg_dask.coregistration.coarse_search import coarse_alignment, no_agreement
-from coreg_dask.coregistration.levels import plan_levels, search_reach
+from coreg_dask.coregistration.levels import COARSEST_ANSWER, plan_levels, search_reach
 from coreg_dask.coregistration.pair import Pair
 from coreg_dask.coregistration.refinement import Refined, fit_field, refine, settle
 from coreg_dask.geometry.transforms import Transform
 from coreg_dask.settings import Settings
 
-_COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
 _BEYOND_DOUBT = 3  # times the least number of clear matches; no fit outvotes two thirds of a level that has settled
 
 
@@ -27,7 +26,7 @@ async def match(pair: Pair, settings: Settings) -> Cells:
         # In a large scene, the last guide only says where to match again, and a final fit would take seconds.
         if state := await refine(pair, level, transform, final=level is levels[-1] and not pair.is_large):
             transform = state.field
-            if level.factor <= _COARSEST_ANSWER * pair.finest:
+            if level.factor <= COARSEST_ANSWER * pair.finest:
                 answers.append(state)
     for answer in reversed(answers):
         level = answer.cells.level

@@ -6,23 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from coreg_dask.coregistration.cell_pass import CellPass, plan_pass
+from coreg_dask.coregistration.cell_pass import CellPass, match_tiles, plan_pass
 from coreg_dask.coregistration.cells import Cells, judged_cells
 from coreg_dask.coregistration.coarse_search import coarse_alignment, no_agreement
-from coreg_dask.coregistration.levels import Level, plan_stereo_levels, search_reach
+from coreg_dask.coregistration.levels import COARSEST_ANSWER, Level, plan_stereo_levels, search_reach
 from coreg_dask.coregistration.pair import Pair
 from coreg_dask.coregistration.stereo_guide import guide
 from coreg_dask.coregistration.stereo_pass import BLOCK, Stereo, StereoMatches, StereoPass, search_steps
 from coreg_dask.errors import RegistrationError
 from coreg_dask.execution.plans import mapped
-from coreg_dask.execution.tiles import in_cache_order
 from coreg_dask.fitting.blocks import plan_cores
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.transforms import Linear, Transform
-from coreg_dask.geometry.window import Window
 from coreg_dask.matching.sweep import sweep
 
-_COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
 _MOST_ACROSS_PX = 200  # two RPCs that are each as far off as a map is searched for by default
 _SHIFTS_IN_A_TASK = 8  # each takes some ten milliseconds
 
@@ -63,18 +60,11 @@ async def _start(pair: Pair, stereo: Stereo, level: Level) -> Linear:
         raise
 
 
-def _match_block(work: StereoPass, cells: Window) -> StereoMatches | None:
-    return work.match(cells)
-
-
 async def _measure(pair: Pair, stereo: Stereo, level: Level, transform: Transform, *, is_first: bool) -> Cells:
     work, whole = StereoPass(plan_pass(pair, level, transform)[0], stereo, transform, is_first), level.cells(pair.shape)
     blocks = plan_cores(whole.shape, max(BLOCK // level.cell, 1))
-    found, blocks = StereoMatches.empty(whole.shape), in_cache_order(blocks)
     stage = "match" if level.factor == pair.finest else "match overviews"
-    for block, part in zip(blocks, await mapped(stage, _match_block, work, blocks), strict=True):
-        for values, own in zip(found.arrays(), part.arrays() if part else (), strict=False):
-            values[..., *block.slices] = own
+    found = await match_tiles(stage, StereoPass.match, work, blocks, StereoMatches.empty(whole.shape))
     centres = level.centres(pair.shape) + found.centres * level.factor
     return replace(judged_cells(found.matches, level, centres, transform), is_raised=found.is_raised)
 
@@ -86,7 +76,7 @@ async def match(pair: Pair, stereo: Stereo) -> Cells:
     is_first = True
     for level in levels:
         cells = await _measure(pair, stereo, level, transform, is_first=is_first)
-        if cells.convince() and level.factor <= _COARSEST_ANSWER * pair.finest:
+        if cells.convince() and level.factor <= COARSEST_ANSWER * pair.finest:
             answer = cells
         if level is not levels[-1] and cells.convince():
             transform, is_first = guide(cells, stereo, pair.shape), False

@@ -17,6 +17,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import store
+from coreg_dask.io.storage.arrays import read_arrays
 
 ELLIPSOID, EGM96 = "ellipsoid", "egm96"
 _MAX_UNDULATION = 150  # metres; the geoid stays within about 107, so more is a DEM or a fill value
@@ -24,9 +25,9 @@ _MAX_UNDULATION = 150  # metres; the geoid stays within about 107, so more is a 
 
 @cache
 def _egm96() -> Raster:
-    with (files("coreg_dask") / "data" / "egm96_15.npz").open("rb") as file, np.load(file) as stored:
-        heights = np.cumsum(stored["centimetre_steps"], axis=1) / 100
-        transform = Affine(*stored["transform"])
+    with (files("coreg_dask") / "data" / "egm96_15.npz").open("rb") as file:
+        stored = read_arrays(file)
+    heights, transform = np.cumsum(stored["centimetre_steps"], axis=1) / 100, Affine(*stored["transform"])
     closed = np.hstack([heights, heights[:, :1]])  # the first meridian again, to interpolate across 180°
     return InMemory.of(closed, Grid(closed.shape, transform, WGS84))
 

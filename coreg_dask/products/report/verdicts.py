@@ -38,6 +38,8 @@ def _on_control(figures: Mapping[str, Any]) -> str:
 
 def _on_reference(stages: list[Mapping[str, Any]], reference: str | None, pixel_metres: float | None) -> str:
     aligned = f"Aligned to {reference}" + (f", {len(stages)} bands each on its own" if len(stages) > 1 else "")
+    if (partner := stages[0].get("main_link", reference)) != reference:
+        aligned += f" through {partner}"
     errors = [figures["held_out"]["rmse_px"] for figures in stages]
     covered = f"tie points support {min(figures['support'] for figures in stages):.0%} of the overlap"
     if masked := max(figures["clouds"].get("masked_share", 0) for figures in stages):
