@@ -78,5 +78,5 @@ def test_a_stack_keeps_no_date_of_an_earlier_run(tmp_path):
 
 def test_a_new_reference_keeps_no_displacement(site, tmp_path):
     for name in site.names[:2]:
-        coreg_dask.run(site.scenes[:2], tmp_path, map=site.map, reference_scene=name, format="tif")
+        coreg_dask.run(site.scenes[:2], tmp_path, map=site.map, reference_scene=name, format="tif", model="mesh")
     assert [path.parent.name for path in tmp_path.glob("*/displacement.tif")] == site.names[:1]

@@ -118,15 +118,16 @@ def test_a_date_added_to_a_lone_reference_follows_it_and_says_what_redo_would_ga
 
 
 def test_an_orthoimage_among_raw_scenes_gets_a_free_field_to_the_corrected_reference(site, finished, tmp_path):
-    with rasterio.open(finished / site.names[1] / "coregistered.tif") as file:
+    with rasterio.open(finished / site.names[0] / "coregistered.tif") as file:
         moved = file.transform @ rasterio.Affine.translation(3, -2)
         with rasterio.open(tmp_path / "ortho.tif", "w", **file.profile | {"transform": moved}) as ortho:
             ortho.write(file.read())
     scenes = [*site.scenes[:2], tmp_path / "ortho.tif"]
-    coreg_dask.run(scenes, tmp_path / "out", reference_scene=site.names[0], **site.heights)
+    heights = {"dem": bumpy_dem(tmp_path / "dem.tif"), "dem_datum": "ellipsoid"}  # the reference then moves by pixels
+    coreg_dask.run(scenes, tmp_path / "out", reference_scene=site.names[0], **heights)
     assert [stage(tmp_path / "out", scene=scene)["model"] for scene in (1, 2)] == ["physical", "mesh"]
-    views = {site.names[0]: site.cameras[0], "ortho": site.cameras[1]}
-    assert errors(tmp_path / "out", views, [site.scenes[0], "ortho.tif"])[1]["against_the_reference"] < 0.55
+    views = {site.names[0]: site.cameras[0], "ortho": site.cameras[0]}
+    assert errors(tmp_path / "out", views, [site.scenes[0], "ortho.tif"])[1]["against_the_reference"] < 0.15
 
 
 def test_the_mesh_stays_a_free_field_that_leaves_the_reference_alone(site, tmp_path):
