@@ -40,10 +40,12 @@ class Aligning:
             links = [Link(reference, date, landmarks=(landmarks or {}).get(date.date.name)) for date in dates]
             return cls(pairing, pairing.plan_each(links))
         steps: list[JointAdjustment | FreeNetwork] = []
+        is_reference_held = True
         if by_cameras and reference.date.scene.rpc:
             raw, dates = [d for d in dates if d.date.scene.rpc], [d for d in dates if not d.date.scene.rpc]
-            steps.append(JointAdjustment.begin(pairing, *split_with_reference(pairing, raw)))
-        kept, new = split_delivered(pairing, dates)
+            kept, new, is_reference_held = split_with_reference(pairing, raw)
+            steps.append(JointAdjustment.begin(pairing, kept, new, is_reference_held))
+        kept, new = split_delivered(pairing, dates, may_keep=is_reference_held)
         if len(dates) == 1 and not steps:
             return cls(pairing, pairing.plan_each([Link(reference, date) for date in new]))
         steps.append(FreeNetwork.begin(pairing, kept, new))

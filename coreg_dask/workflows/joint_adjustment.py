@@ -43,6 +43,7 @@ from coreg_dask.workflows.linking import Linking, Pair, Tried, numbered, split_d
 from coreg_dask.workflows.pairing import Link, Pairing
 
 _NEIGHBOURS = 1  # the terrain and the pointings are shared, so one more link than to the reference closes every loop
+_PLAIN_REVISION = 0
 _ONE_DIRECTION = (
     "The scenes look from nearly one direction, so they cannot fix heights: the given ones were kept. "
     "The dates are aligned, but their place on the map is only as good as those heights."
@@ -134,28 +135,23 @@ async def _lost(workspace: Workspace) -> Adjustment:
     raise InputError("The reference's stored correction went missing during the job; run it again.")
 
 
-def _was_delivered_alone(job: Job, label: str) -> bool:
-    """Whether the folder holds just the reference, as a plain ortho, and no other model is asked for."""
-    record = job.folder.record
-    is_plain = len(record.origins) == 1 and label not in record.keys
-    return is_plain and job.settings.model is None and job.was_delivered(job.keys["grid"])
-
-
 def split_with_reference(
     pairing: Pairing, dates: Sequence[DateOnGrid]
 ) -> tuple[list[DateOnGrid], list[DateOnGrid], bool]:
     """As `split_delivered`, and whether the reference stays too: with its own correction, or as a plain ortho."""
     job, reference = pairing.job, pairing.reference
     date, label = reference.date, f"{OWN_ADJUSTMENT}/{reference.date.name}"
-    key = job.key(label, Adjustment.REVISION, reference.basis + Basis(options=(*MATCHING, "model")))
+    basis = reference.basis + Basis(options=(*MATCHING, "model"))
+    key = job.key(label, Adjustment.REVISION, basis)
     if job.was_delivered(key):  # if that result is lost, so is what the others were aligned to
         if is_held := job.is_stored(key):
             _report_reference(job, date, Node(OWN_ADJUSTMENT, _lost, (), date.name, key, Adjustment))
         return *split_delivered(pairing, dates, may_keep=is_held), is_held
     kept, new = split_delivered(pairing, dates)
-    is_held = bool(kept) or _was_delivered_alone(job, label)
-    if is_held:
-        del job.keys[label]
+    # Format 1 delivered the reference as a plain ortho. This key lets later jobs know that it still is one.
+    plain = job.key(f"plain ortho/{date.name}", _PLAIN_REVISION, basis)
+    is_held = bool(kept) or job.is_in_format_1(basis) or job.was_delivered(plain)
+    del job.keys[label if is_held else plain.label]
     return kept, new, is_held
 
 

@@ -87,7 +87,7 @@ def killer(names, folder):
         """Ends the first worker that finishes a task of each name, before it can say so."""
 
         def transition(self, key, start, finish, **_):
-            name = key[0].rpartition("-")[0].replace("-", " ")
+            name = key[0].rpartition("-")[0].replace("_", " ")
             if finish == "memory" and name in names and not (folder / name).exists():
                 (folder / name).touch()
                 os.kill(os.getpid(), signal.SIGKILL)

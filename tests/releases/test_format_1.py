@@ -72,6 +72,14 @@ def test_run_takes_a_further_date_and_leaves_the_delivered_ones_untouched(root):
 
 
 @pytest.mark.usefixtures("undrawn")
+def test_the_reference_stays_a_plain_ortho_when_it_is_the_only_date_that_is_kept(root):
+    before = stamps(root / "run" / SCENES[0])
+    for names in (SCENES[:1], SCENES[::2]):
+        coreg_dask.run([root / f"inputs/{name}.tif" for name in names], root / "run", map=root / "inputs/map")
+        assert before and stamps(root / "run" / SCENES[0]) == before
+
+
+@pytest.mark.usefixtures("undrawn")
 def test_coregister_takes_a_further_date_even_after_an_interruption(root):
     def interrupt(stage, done, total):
         if stage == "assemble":

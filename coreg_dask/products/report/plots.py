@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,9 +80,10 @@ def _legend(figure: Figure, entries: Iterable[tuple[str, str]]) -> None:
     )
 
 
-def _colour_bar(figure: Figure, axes: Any, scale: ScalarMappable, label: str) -> None:
+def _colour_bar(figure: Figure, axes: Any, scale: ScalarMappable, label: str, ticks: Sequence[float]) -> None:
     axes.set_position((0.12, 0.17, 0.85, 0.8))
     bar = figure.colorbar(scale, figure.add_axes((0.2, 0.06, 0.68, 0.03)), orientation="horizontal", format=label)
+    bar.set_ticks(ticks)
     bar.ax.tick_params(labelsize=9, length=2)
 
 
@@ -200,7 +201,7 @@ def _uncertainty(figure: Figure, pair: Aligned) -> None:
     scale = ScalarMappable(BoundaryNorm(_UNCERTAINTY_STEPS, 256, extend="both"), "YlOrRd")
     colours = scale.to_rgba(unsure.at([rows[:, None], cols[None]]), bytes=True)[..., :3]
     axes = _scene_axes(figure, region, (0.45 * ground + 0.55 * colours).astype(np.uint8))
-    _colour_bar(figure, axes, scale, "%g px")
+    _colour_bar(figure, axes, scale, "%g px", _UNCERTAINTY_STEPS)
 
 
 def _clouds(figure: Figure, pair: Aligned) -> None:
@@ -266,7 +267,7 @@ def _terrain(figure: Figure, reference: Adjustment) -> None:
     reach = max(float(np.quantile(np.abs(change), 0.98)), 1.0)
     scale = ScalarMappable(Normalize(-reach, reach), "RdBu_r")
     axes = _scene_axes(figure, reference.region, scale.to_rgba(change, bytes=True)[..., :3])
-    _colour_bar(figure, axes, scale, "%+.3g m")
+    _colour_bar(figure, axes, scale, "%.3g m", (-reach, 0, reach))
 
 
 def _checkerboard(figure: Figure, pair: Aligned) -> None:
