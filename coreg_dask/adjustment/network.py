@@ -20,7 +20,7 @@ from coreg_dask.geometry.uncertainty import Uncertainty
 _MOST_NODES = 150_000  # as many as a link has cells at most
 _FINEST_STEP, _COARSEST_FIELD_STEP = 8, 32  # those of a link's own field, on the smallest images and on a full scene
 _BLOCK_NODES = 16_384  # with a hundred links, a few megabytes
-_TURNS, _TAIL = 4, 2.0  # a link that lies out by twice its uncertainty has half its weight
+_TURNS, _TAIL = 4, 1.0  # a link that lies out by its uncertainty, which is cautious, has half its weight
 # Unlike dates err all one way, as their shadows do, and no scatter shows that. So a link that matches half as clearly
 # has a quarter of the weight on top of that, or the many poor links to the reference would outvote a few good ones.
 _CLARITY_POWER = 2

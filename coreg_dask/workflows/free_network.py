@@ -16,7 +16,7 @@ from coreg_dask.workflows.fitting import DateOnGrid, adjustments_of
 from coreg_dask.workflows.linking import Linking, Pair, Tried, numbered
 from coreg_dask.workflows.pairing import Link, Pairing
 
-_NEIGHBOURS = 4  # so that several links cross from one season to the next, and outvote a wrong one
+_NEIGHBOURS = 5  # so that several links cross from one season to the next, and outvote a wrong one
 
 
 def _sampled(adjustment: Adjustment | None, reference: PlacedScene) -> Sampled:

@@ -17,7 +17,7 @@ LOOKS = st.builds(
 )
 
 
-@given(st.lists(LOOKS, min_size=1, max_size=40), st.integers(1, 3), st.integers(1, 5))
+@given(st.lists(LOOKS, min_size=1, max_size=40), st.integers(1, 5), st.integers(1, 5))
 def test_links_reach_every_new_date_and_grow_in_proportion(looks, neighbours, delivered):
     settled = range(min(delivered, len(looks)))
     links, new = choose_links(looks, settled, neighbours), range(len(settled), len(looks))
