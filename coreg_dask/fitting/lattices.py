@@ -20,11 +20,15 @@ def corners(positions: Array, shape: Shape) -> tuple[Array, Array]:
     return nodes, shares
 
 
+def in_rows(columns: Array, values: Array, width: int) -> sparse.csr_array:
+    """The matrix that has equally many `values` in each row, at these `columns`."""
+    starts = np.arange(len(columns) + 1, dtype=np.int32) * columns.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel().astype(np.int32), starts), (len(columns), width))
+
+
 def bilinear(positions: Array, shape: Shape) -> sparse.csr_array:
-    """Those shares as a (point, node) matrix."""
-    nodes, shares = corners(positions, shape)
-    starts = np.arange(len(nodes) + 1, dtype=np.int32) * nodes.shape[1]
-    return sparse.csr_array((shares.ravel(), nodes.ravel(), starts), (len(nodes), shape[0] * shape[1]))
+    """The shares of the `corners` as a (point, node) matrix."""
+    return in_rows(*corners(positions, shape), shape[0] * shape[1])
 
 
 def _differences(size: int, order: int) -> sparse.csr_array:

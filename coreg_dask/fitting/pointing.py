@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from coreg_dask.fitting.lattices import bilinear, smoothness
+from coreg_dask.fitting.lattices import bilinear, corners, in_rows, smoothness
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Positions, Shape
 
@@ -56,16 +57,18 @@ class Pointing:
         affine, jitter, remainder = np.split(values, [3, 3 + self.jitter.shape[1]], axis=1)
         return Pointing(self.raw_shape, affine, jitter[..., None], remainder.reshape(self.remainder.shape))
 
-    def basis(self, raw: Positions) -> sparse.csr_array:
-        """(point, value), for (2, n) raw positions."""
-        unit, nodes = raw / np.array(self.raw_shape)[:, None], self.remainder.shape[1:]
-        affine = sparse.csr_array(np.column_stack([np.ones(raw.shape[1]), *(2 * unit - 1)]))
-        jitter = bilinear(raw / KNOT_ROWS, (self.jitter.shape[1], 1))
-        remainder = bilinear(unit * (np.array(nodes)[:, None] - 1), (nodes[0], nodes[1]))
-        return sparse.hstack([affine, jitter, remainder], format="csr")
+    def basis(self, raw: Positions) -> tuple[Array, Array]:
+        """(point, term): which of an axis's values count at (2, n) raw positions, and with what share."""
+        unit, knots, nodes = raw / np.array(self.raw_shape)[:, None], self.jitter.shape[1], self.remainder.shape[1:]
+        affine = np.column_stack([np.ones(raw.shape[1]), *(2 * unit - 1)])
+        on_jitter, jitter = corners(raw / KNOT_ROWS, (knots, 1))
+        on_remainder, remainder = corners(unit * (np.array(nodes)[:, None] - 1), (nodes[0], nodes[1]))
+        on_affine = np.broadcast_to(np.arange(3, dtype=np.int32), affine.shape)
+        return np.hstack([on_affine, 3 + on_jitter, 3 + knots + on_remainder]), np.hstack([affine, jitter, remainder])
 
     def __call__(self, raw: Positions) -> Array:
-        return (self.basis(raw.reshape(2, -1)) @ self.values.T).T.reshape(raw.shape)
+        values = self.values
+        return (in_rows(*self.basis(raw.reshape(2, -1)), values.shape[1]) @ values.T).T.reshape(raw.shape)
 
 
 @dataclass(frozen=True)
@@ -132,80 +135,95 @@ class Linked:
 
 
 class _System:
-    """The unknowns are the changes to each free date's values, axis by axis, and to the height of each patch."""
+    """The unknowns are the changes to each free date's values, axis by axis, and to the height of each patch.
+
+    Only one link's equations are in hand at a time, since all together would be ten times the normal matrix.
+    """
 
     def __init__(
         self, links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
     ) -> None:
-        self.patches = patches = Patches.join([link.patches for link in links])
-        self.link = np.repeat(np.arange(len(links)), [len(link.patches.number) for link in links])
-        numbers, owners = np.unique(patches.number, return_inverse=True)
-        dates = [_columns_of(date, pointings[date], links) for date in freedoms]
-        heights = sparse.csr_array(
-            (np.ones(len(owners)), owners, np.arange(len(owners) + 1)), (len(owners), len(numbers))
-        )
-        slopes = sparse.vstack([sparse.diags_array(axis) @ heights for axis in patches.parallax])
-        self.design = sparse.hstack([*(sparse.block_diag([part, part]) for part in dates), slopes], format="csr")
-        priors = [freedom.precision(pointings[date]) for date, freedom in freedoms.items()]
-        twice = [sparse.block_diag([prior, prior]) for prior in priors]
-        self.prior = sparse.block_diag([*twice, sparse.eye_array(len(numbers)) / relief**2], format="csr")
-        strength = tensors.quadratic(patches.precision, patches.parallax)
-        rise = np.bincount(owners, patches.rise * strength) / (np.bincount(owners, strength) + 1e-12)
-        self.present = np.concatenate([*(pointings[date].values.ravel() for date in freedoms), rise])
-        self.ends = np.cumsum([pointings[date].values.size for date in freedoms])
+        self.links, self.pointings = links, pointings
+        self.numbers = np.unique(np.concatenate([link.patches.number for link in links]))
+        ends = np.cumsum([pointings[date].values.size for date in freedoms]).tolist()
+        self.spans = {date: slice(*span) for date, span in zip(freedoms, pairwise([0, *ends]), strict=True)}
+        self.heights = slice(ends[-1], ends[-1] + len(self.numbers))
+        priors = [freedom.precision(pointings[date]) for date, freedom in freedoms.items() for _ in range(2)]
+        self.prior = sparse.block_diag([*priors, sparse.eye_array(len(self.numbers)) / relief**2], format="csr")
+        self.present = np.concatenate([*(pointings[date].values.ravel() for date in freedoms), self._mean_rise()])
 
-    def solve(self, weights: Array, start: Array | None) -> Array:
+    def _mean_rise(self) -> Array:
+        rise, total = np.zeros((2, len(self.numbers)))
+        for patches in (link.patches for link in self.links):
+            owners = np.searchsorted(self.numbers, patches.number)
+            strength = tensors.quadratic(patches.precision, patches.parallax)
+            np.add.at(rise, owners, patches.rise * strength)
+            np.add.at(total, owners, strength)
+        return rise / (total + 1e-12)
+
+    def _design(self, link: Linked) -> sparse.csr_array:
+        """(axis and patch, unknown)."""
+        patches, count = link.patches, len(link.patches.number)
+        heights = self.heights.start + np.searchsorted(self.numbers, patches.number)
+        columns, values = [np.stack([heights, heights])[..., None]], [patches.parallax[..., None]]
+        for date, raw, sign in ((link.first, patches.first, -1), (link.second, patches.second, 1)):
+            if date in self.spans:
+                (nodes, shares), span = self.pointings[date].basis(raw), self.spans[date]
+                columns.append(np.stack([span.start + nodes, (span.start + span.stop) // 2 + nodes]))
+                values.append(np.stack([sign * shares] * 2))
+        return in_rows(
+            *(np.concatenate(parts, axis=2).reshape(2 * count, -1) for parts in (columns, values)), self.heights.stop
+        )
+
+    def _normal(self, links: Sequence[Linked], weights: Sequence[Array]) -> tuple[sparse.csr_array, Array]:
+        """The matrix and the right-hand side. They are added up in halves, so that no sum is copied often."""
+        if half := len(links) // 2:
+            one, other = self._normal(links[:half], weights[:half]), self._normal(links[half:], weights[half:])
+            return one[0] + other[0], one[1] + other[1]
+        design, (down, both, across) = self._design(links[0]), map(sparse.diags_array, weights[0])
+        weighted = sparse.csr_array(design.T @ sparse.block_array([[down, both], [both, across]], format="csr"))
+        return weighted @ design, weighted @ links[0].patches.misses.ravel()
+
+    def misses(self, link: Linked, changes: Array) -> Array:
+        return link.patches.misses - (self._design(link) @ changes).reshape(2, -1)
+
+    def solve(self, weights: Sequence[Array], start: Array | None = None) -> Array:
         """By conjugate gradients, since dates that scan in different directions would fill a factorisation."""
-        down, both, across = map(sparse.diags_array, weights)
-        weighted = sparse.csr_array(self.design.T @ sparse.block_array([[down, both], [both, across]]))
-        normal = sparse.csr_array(weighted @ self.design + self.prior)
-        spans = [slice(start, end) for start, end in zip([0, *self.ends], self.ends, strict=False)]
+        normal, wanted = self._normal(self.links, weights)
+        normal, spans = normal + self.prior, self.spans.values()
         factors = [splu(sparse.csc_array(normal[span, span]), "MMD_AT_PLUS_A", 0) for span in spans]
-        diagonal = normal.diagonal()[self.ends[-1] :]
+        diagonal = normal.diagonal()[self.heights]
 
         def each_alone(vector: Array) -> Array:
             parts = [factor.solve(vector[span]) for factor, span in zip(factors, spans, strict=True)]
-            return np.concatenate([*parts, vector[self.ends[-1] :] / diagonal])
+            return np.concatenate([*parts, vector[self.heights] / diagonal])
 
-        wanted = weighted @ self.patches.misses.ravel() - self.prior @ self.present
-        guess = LinearOperator(normal.shape, each_alone)
+        guess, wanted = LinearOperator(normal.shape, each_alone), wanted - self.prior @ self.present
         return cg(normal, wanted, start, rtol=0, atol=_SETTLED, maxiter=_MOST_STEPS, M=guess)[0]
 
 
-def _columns_of(date: int, pointing: Pointing, links: Sequence[Linked]) -> sparse.csr_array:
-    parts = []
-    for link in links:
-        if date == link.second:
-            parts.append(pointing.basis(link.patches.second))
-        elif date == link.first:
-            parts.append(-pointing.basis(link.patches.first))
-        else:
-            parts.append(sparse.csr_array((len(link.patches.number), pointing.values.shape[1])))
-    return sparse.vstack(parts, format="csr")
-
-
-def _reweighted(weights: Array, misses: Array, link: Array) -> Array:
-    """Each link counts by its own scatter, and a patch that lies far out counts less."""
+def _reweighted(weights: Array, misses: Array) -> Array:
+    """A link counts by its own scatter, and a patch that lies far out counts less."""
     chi2 = tensors.quadratic(weights, misses)
-    scales = np.array([np.median(chi2[link == index].tolist() or 0) for index in range(link.max() + 1)])
-    scale = np.maximum(scales / _MEDIAN_CHI2, _LEAST_SCALE)[link]
-    return weights / (scale + chi2 / _TAIL_CHI2)
+    return weights / (max(np.median(chi2) / _MEDIAN_CHI2, _LEAST_SCALE) + chi2 / _TAIL_CHI2)
 
 
 def fit_pointings(
     links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
 ) -> list[Pointing]:
     """Improve those that have `freedoms`. The height of each patch is free by about `relief` metres."""
-    if not freedoms or not sum(len(link.patches.number) for link in links):
+    links = [link for link in links if len(link.patches.number)]
+    if not freedoms or not links:
         return list(pointings)
-    system, changes = _System(links, pointings, freedoms, relief), None
-    weights = plain = tensors.with_scatter(system.patches.precision, _SHARED_PX**2)
-    for _ in range(2):  # plainly, and then robustly; each later turn of the adjustment goes on from there
-        changes = system.solve(weights, changes)
-        weights = _reweighted(plain, system.patches.misses - (system.design @ changes).reshape(2, -1), system.link)
-    values = dict(zip(freedoms, np.split(system.present + changes, system.ends), strict=False))
+    system = _System(links, pointings, freedoms, relief)
+    plain = [tensors.with_scatter(link.patches.precision, _SHARED_PX**2) for link in links]
+    changes = system.solve(plain)
+    # Once more, robustly. Each later turn of the adjustment goes on from there.
+    robust = [_reweighted(weights, system.misses(link, changes)) for link, weights in zip(links, plain, strict=True)]
+    values = system.present + system.solve(robust, changes)
     return [
-        old.with_values(values[date].reshape(2, -1)) if date in values else old for date, old in enumerate(pointings)
+        old.with_values(values[system.spans[date]].reshape(2, -1)) if date in freedoms else old
+        for date, old in enumerate(pointings)
     ]
 
 
