@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.terrain import Drape, Terrain
 
 # `first` is where the first image shows it, and `height` the given terrain there. `offset` leads from there to the
@@ -47,6 +48,12 @@ class GivenHeights:
         if self.terrain.low == self.terrain.high or not positions.size:
             return np.full(positions.shape[1:], self.terrain.low)
         return self.terrain.heights(self.grid.to_world(positions), self.grid.crs or "")
+
+    def at_hand(self, window: Window) -> GivenHeights:
+        """For a window that is asked about many times. Beyond it, the heights are wrong."""
+        if self.terrain.low == self.terrain.high:
+            return self
+        return replace(self, terrain=self.terrain.around(self.grid.to_world(window.lattice(5)), self.grid.crs or ""))
 
     def along_rays(self, positions: Positions, heights: Array, lean: Array) -> Positions:
         """Where the rays that pass through these positions at these heights meet it."""

@@ -12,7 +12,8 @@ from scipy import ndimage
 from coreg_dask.coregistration.cells import Cells
 from coreg_dask.coregistration.rays import ties_of, weights_of
 from coreg_dask.coregistration.stereo_pass import Stereo
-from coreg_dask.fitting.pointing import Freedom, Linked, Patches, Pointing, fit_pointings, patch_numbers, relearnt
+from coreg_dask.fitting.pointing import Freedom, Linked, Patches, Pointing, patch_numbers, relearnt
+from coreg_dask.fitting.pointing_fit import fit_pointings
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.transforms import Field, Linear

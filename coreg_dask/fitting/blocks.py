@@ -12,7 +12,7 @@ from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.window import Window
 
 _BLOCK_CELLS = 124  # with its overlap and padding, a side whose cosine transform is quick
-_OVERLAP_CELLS = 10  # more than the short waves reach, which are all that differ between blocks
+OVERLAP_CELLS = 10  # more than the short waves reach, which are all that differ between blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ def plan_cores(shape: Shape, side: int) -> list[Window]:
 
 def with_overlap(cores: Sequence[Window]) -> list[Window]:
     whole = Window.bounding(cores)
-    return [core.grown(_OVERLAP_CELLS) & whole for core in cores]
+    return [core.grown(OVERLAP_CELLS) & whole for core in cores]
 
 
 def plan_blocks(shape: Shape) -> list[Window]:
@@ -42,7 +42,7 @@ def plan_blocks(shape: Shape) -> list[Window]:
 def _feather(window: Window) -> Array:
     """Blending weights that vanish toward a block's rim."""
     down, across = (np.minimum(np.arange(n) + 1, np.arange(n, 0, -1)) for n in window.shape)
-    return np.outer(*(np.minimum(ramp / (2 * _OVERLAP_CELLS), 1) ** 3 for ramp in (down, across)))
+    return np.outer(*(np.minimum(ramp / (2 * OVERLAP_CELLS), 1) ** 3 for ramp in (down, across)))
 
 
 def blended(windows: Sequence[Window], parts: Sequence[Array]) -> Array:

@@ -1,18 +1,16 @@
 """What is wrong with where each camera looks: an affine bias, jitter along its raw rows, and a smooth remainder.
 
-All dates are fitted in one sparse least squares. Its observations are patches, each the mean of many tie points, so
-their number grows with the rows of a scene and not with its area.
+It is observed in patches, each the mean of many tie points, so their number grows with the rows of a scene and not
+with its area.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from coreg_dask.fitting.lattices import bilinear, corners, in_rows, smoothness
 from coreg_dask.geometry import tensors
@@ -25,10 +23,7 @@ _REMAINDER_PX, _MOST_REMAINDER_STEPS = 192, 24
 _PATCHES_ACROSS = 24  # gives each knot's jitter to a twentieth of a pixel
 # What the ties of a patch share, such as the pull of shadows. With less, their errors overrule the priors wherever
 # pointing and terrain are hard to tell apart.
-_SHARED_PX = 0.2
-_TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
-_MEDIAN_CHI2, _LEAST_SCALE = 0.6, 0.5  # most patches know one direction; and no link is taken as twice as good as usual
-_MOST_STEPS, _SETTLED = 2000, 0.05  # of conjugate gradients; the weakest prior pulls harder on one pixel of jitter
+SHARED_PX = 0.2
 _LEAST_JITTER_PX, _MOST_JITTER_PX, _LEAST_REMAINDER_PX = 0.03, 1.0, 0.01  # so that a later turn can still find more
 
 
@@ -134,99 +129,6 @@ class Linked:
     patches: Patches
 
 
-class _System:
-    """The unknowns are the changes to each free date's values, axis by axis, and to the height of each patch.
-
-    Only one link's equations are in hand at a time, since all together would be ten times the normal matrix.
-    """
-
-    def __init__(
-        self, links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
-    ) -> None:
-        self.links, self.pointings = links, pointings
-        self.numbers = np.unique(np.concatenate([link.patches.number for link in links]))
-        ends = np.cumsum([pointings[date].values.size for date in freedoms]).tolist()
-        self.spans = {date: slice(*span) for date, span in zip(freedoms, pairwise([0, *ends]), strict=True)}
-        self.heights = slice(ends[-1], ends[-1] + len(self.numbers))
-        priors = [freedom.precision(pointings[date]) for date, freedom in freedoms.items() for _ in range(2)]
-        self.prior = sparse.block_diag([*priors, sparse.eye_array(len(self.numbers)) / relief**2], format="csr")
-        self.present = np.concatenate([*(pointings[date].values.ravel() for date in freedoms), self._mean_rise()])
-
-    def _mean_rise(self) -> Array:
-        rise, total = np.zeros((2, len(self.numbers)))
-        for patches in (link.patches for link in self.links):
-            owners = np.searchsorted(self.numbers, patches.number)
-            strength = tensors.quadratic(patches.precision, patches.parallax)
-            np.add.at(rise, owners, patches.rise * strength)
-            np.add.at(total, owners, strength)
-        return rise / (total + 1e-12)
-
-    def _design(self, link: Linked) -> sparse.csr_array:
-        """(axis and patch, unknown)."""
-        patches, count = link.patches, len(link.patches.number)
-        heights = self.heights.start + np.searchsorted(self.numbers, patches.number)
-        columns, values = [np.stack([heights, heights])[..., None]], [patches.parallax[..., None]]
-        for date, raw, sign in ((link.first, patches.first, -1), (link.second, patches.second, 1)):
-            if date in self.spans:
-                (nodes, shares), span = self.pointings[date].basis(raw), self.spans[date]
-                columns.append(np.stack([span.start + nodes, (span.start + span.stop) // 2 + nodes]))
-                values.append(np.stack([sign * shares] * 2))
-        return in_rows(
-            *(np.concatenate(parts, axis=2).reshape(2 * count, -1) for parts in (columns, values)), self.heights.stop
-        )
-
-    def _normal(self, links: Sequence[Linked], weights: Sequence[Array]) -> tuple[sparse.csr_array, Array]:
-        """The matrix and the right-hand side. They are added up in halves, so that no sum is copied often."""
-        if half := len(links) // 2:
-            one, other = self._normal(links[:half], weights[:half]), self._normal(links[half:], weights[half:])
-            return one[0] + other[0], one[1] + other[1]
-        design, (down, both, across) = self._design(links[0]), map(sparse.diags_array, weights[0])
-        weighted = sparse.csr_array(design.T @ sparse.block_array([[down, both], [both, across]], format="csr"))
-        return weighted @ design, weighted @ links[0].patches.misses.ravel()
-
-    def misses(self, link: Linked, changes: Array) -> Array:
-        return link.patches.misses - (self._design(link) @ changes).reshape(2, -1)
-
-    def solve(self, weights: Sequence[Array], start: Array | None = None) -> Array:
-        """By conjugate gradients, since dates that scan in different directions would fill a factorisation."""
-        normal, wanted = self._normal(self.links, weights)
-        normal, spans = normal + self.prior, self.spans.values()
-        factors = [splu(sparse.csc_array(normal[span, span]), "MMD_AT_PLUS_A", 0) for span in spans]
-        diagonal = normal.diagonal()[self.heights]
-
-        def each_alone(vector: Array) -> Array:
-            parts = [factor.solve(vector[span]) for factor, span in zip(factors, spans, strict=True)]
-            return np.concatenate([*parts, vector[self.heights] / diagonal])
-
-        guess, wanted = LinearOperator(normal.shape, each_alone), wanted - self.prior @ self.present
-        return cg(normal, wanted, start, rtol=0, atol=_SETTLED, maxiter=_MOST_STEPS, M=guess)[0]
-
-
-def _reweighted(weights: Array, misses: Array) -> Array:
-    """A link counts by its own scatter, and a patch that lies far out counts less."""
-    chi2 = tensors.quadratic(weights, misses)
-    return weights / (max(np.median(chi2) / _MEDIAN_CHI2, _LEAST_SCALE) + chi2 / _TAIL_CHI2)
-
-
-def fit_pointings(
-    links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
-) -> list[Pointing]:
-    """Improve those that have `freedoms`. The height of each patch is free by about `relief` metres."""
-    links = [link for link in links if len(link.patches.number)]
-    if not freedoms or not links:
-        return list(pointings)
-    system = _System(links, pointings, freedoms, relief)
-    plain = [tensors.with_scatter(link.patches.precision, _SHARED_PX**2) for link in links]
-    changes = system.solve(plain)
-    # Once more, robustly. Each later turn of the adjustment goes on from there.
-    robust = [_reweighted(weights, system.misses(link, changes)) for link, weights in zip(links, plain, strict=True)]
-    values = system.present + system.solve(robust, changes)
-    return [
-        old.with_values(values[system.spans[date]].reshape(2, -1)) if date in freedoms else old
-        for date, old in enumerate(pointings)
-    ]
-
-
 def relearnt(freedoms: Mapping[int, Freedom], pointings: Sequence[Pointing]) -> dict[int, Freedom]:
     """As much jitter and remainder as were found, with a margin for what a fit shrinks and what the dates share.
 
@@ -248,6 +150,6 @@ def jitter_variance(links: Sequence[Linked], date: int, pointing: Pointing, unse
     precision = np.zeros(pointing.jitter.shape[1])
     for link in (link for link in links if date in (link.first, link.second)):
         raw = link.patches.second if date == link.second else link.patches.first
-        strength = tensors.trace(tensors.with_scatter(link.patches.precision, _SHARED_PX**2)) / 2
+        strength = tensors.trace(tensors.with_scatter(link.patches.precision, SHARED_PX**2)) / 2
         precision += bilinear(raw / KNOT_ROWS, (len(precision), 1)).T @ strength
     return unseen / (1 + unseen * ndimage.gaussian_filter1d(precision, 1.0))

@@ -66,8 +66,11 @@ class Samples:
         return cls(shape, *corners(positions, shape), heights)
 
     def read(self, values: Array) -> Array:
-        """A lattice of values, at the samples."""
+        """A lattice of values, at the samples. Unlike `interpolate`, it finds the corners only once."""
         return np.einsum("sc,sc->s", values.ravel()[self.nodes], self.shares)
+
+    def nearest_nodes(self) -> Array:
+        return np.take_along_axis(self.nodes, self.shares.argmax(axis=1)[:, None], axis=1)[:, 0]
 
     def totals(self, values: Array) -> Array:
         """Values of the samples, shared out among the nodes."""

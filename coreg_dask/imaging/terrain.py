@@ -42,6 +42,14 @@ class Terrain:
         missing = [(0, window.height - inside.height), (0, window.width - inside.width)]
         return np.pad(self.surface.read(inside)[0], missing, mode="edge"), window
 
+    def around(self, xy: Array, crs: str) -> Terrain:
+        """The part under these points, in memory; or all of it as it is, if that part would be large."""
+        cells = self.surface.grid.to_pixels(xy, crs)
+        if not np.ptp(cells.reshape(2, -1), axis=1).max() < 2 * _PATCH_CELLS:
+            return self
+        relief, window = self.patch(cells)
+        return Terrain(InMemory.of(relief, self.surface.grid.cropped(window)), self.low, self.high)
+
     def _neighbours(self, cells: Positions) -> list[Array]:
         """Which of the (2, n) cell positions can share a patch, so that far-flung ones do not read all between."""
         blocks = np.clip(np.nan_to_num(cells), 0, np.array(self.surface.grid.shape)[:, None]) // _PATCH_CELLS

@@ -10,12 +10,20 @@ import numpy as np
 
 from coreg_dask.adjustment.physical.block_ties import TiedLink
 from coreg_dask.adjustment.physical.model import REFERENCE, PhysicalModel
-from coreg_dask.adjustment.physical.terrain_blocks import Fitted, Setup, TerrainBlock, fit_block, summarise_block
+from coreg_dask.adjustment.physical.terrain_blocks import (
+    Checked,
+    Fitted,
+    Setup,
+    TerrainBlock,
+    fit_block,
+    summarise_block,
+)
 from coreg_dask.coregistration.levels import terrain_step
 from coreg_dask.coregistration.rays import GivenHeights
 from coreg_dask.execution.plans import mapped
-from coreg_dask.fitting.blocks import blended, plan_cores, with_overlap
-from coreg_dask.fitting.pointing import Freedom, Linked, Patches, Pointing, fit_pointings, jitter_variance, relearnt
+from coreg_dask.fitting.blocks import OVERLAP_CELLS, blended, plan_cores, with_overlap
+from coreg_dask.fitting.pointing import Freedom, Linked, Patches, Pointing, jitter_variance, relearnt
+from coreg_dask.fitting.pointing_fit import fit_pointings
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.sight import Sight
@@ -29,7 +37,9 @@ CONTROLLED, UNCONTROLLED = Freedom(shift=1.5, drift=1e-3), Freedom(shift=100.0, 
 DATUM = Freedom(shift=1e-3, drift=1e-6)  # without control, the reference's place is all there is to go by
 # Views 3° apart. A tie is good to a fifth of a pixel, so below this its height is worse than a poor DEM's.
 LEAST_BASE = 0.05
-_BLOCK_NODES = 64  # a block's factorisation grows with the fourth power of its side
+# A block's factorisation grows with the fourth power of its side, and a small one is mostly overlap.
+_LEAST_BLOCK_NODES, _MOST_BLOCK_NODES = 16, 64
+_BLOCK_TIES = 350_000  # each link has one at a node, and each takes some 300 bytes while its block is fitted
 _TURNS = 3  # the second already has the terrain's shape; the third settles what its detail means
 _FIRST_SPREAD_METRES, _FIRST_RELIEF_METRES = 3.0, 100.0
 # Neighbouring patches share their error of height, so some twenty-five count as one.
@@ -51,7 +61,7 @@ class Member:
 class Solution:
     """The lists go by date, but for `held_out`, which goes by link."""
 
-    REVISION: ClassVar[int] = 1
+    REVISION: ClassVar[int] = 2
 
     sights: list[Sight]
     pointings: list[Pointing]
@@ -81,9 +91,13 @@ def _linked(links: Sequence[TiedLink], parts: Sequence[Mapping[int, Patches]]) -
     ]
 
 
-def _held_out(links: int, fits: Sequence[Fitted]) -> list[HeldOut]:
-    blocks = [fit.checked.held_out for fit in fits if fit.checked]
+def _held_out(links: int, checks: Sequence[Checked]) -> list[HeldOut]:
+    blocks = [check.held_out for check in checks]
     return [HeldOut.join([block[link] for block in blocks if link in block]) for link in range(links)]
+
+
+def _block_nodes(links: int) -> int:
+    return int(np.clip(np.sqrt(_BLOCK_TIES / links) - 2 * OVERLAP_CELLS, _LEAST_BLOCK_NODES, _MOST_BLOCK_NODES))
 
 
 def _flat(given: GivenHeights) -> Rise:
@@ -157,7 +171,7 @@ async def solve(
     model = PhysicalModel(sights, pointings, given, REFERENCE in freedoms and max(bases, default=0) >= LEAST_BASE)
     if not links:
         return _solution(model, freedoms, [], earlier, np.zeros_like(earlier.found), [])
-    cores = plan_cores(earlier.found.shape, _BLOCK_NODES)
+    cores = plan_cores(earlier.found.shape, _block_nodes(len(links)))
     windows, heights = with_overlap(cores), given(earlier.window.positions() * earlier.step)
     terrain = _Terrain(earlier, earlier, earlier.found, [_FIRST_SPREAD_METRES] * len(cores), _FIRST_RELIEF_METRES)
     linked = _linked(
@@ -170,5 +184,7 @@ async def solve(
             "adjust", fit_block, Setup(model, links, turn == _TURNS - 1), terrain.blocks(cores, windows)
         )
         terrain, linked = terrain.after(fits, windows, model, heights), _linked(links, [fit.patches for fit in fits])
-    variance = blended(windows, [fit.checked.variance[None] for fit in fits if fit.checked])[0].astype(np.float32)
-    return _solution(model, freedoms, linked, terrain.rise, variance, _held_out(len(links), fits))
+        checks = [fit.checked for fit in fits if fit.checked]
+        del fits  # their patches are as large as those of `linked`
+    variance = blended(windows, [check.variance[None] for check in checks])[0].astype(np.float32)
+    return _solution(model, freedoms, linked, terrain.rise, variance, _held_out(len(links), checks))

@@ -1,0 +1,168 @@
+"""Fit the pointings of all dates in one sparse least squares.
+
+It is solved by conjugate gradients, since dates that scan in different directions would fill a factorisation. The
+normal matrix is never formed: it would be several times larger than the equations themselves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
+
+from coreg_dask.fitting.lattices import in_rows
+from coreg_dask.fitting.pointing import SHARED_PX, Freedom, Linked, Patches, Pointing
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.imaging.jit import compiled
+
+_TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
+_MEDIAN_CHI2, _LEAST_SCALE = 0.6, 0.5  # most patches know one direction; and no link is taken as twice as good as usual
+_MOST_STEPS, _SETTLED = 2000, 0.05  # of conjugate gradients; the weakest prior pulls harder on one pixel of jitter
+
+
+@compiled
+def _add_pulls(
+    columns: Array, shares: Array, heights: Array, parallax: Array, weights: Array, changes: Array, pulls: Array
+) -> None:
+    """Aᵀ W A times `changes`. The arguments are those of `_Equations`."""
+    for patch in range(len(heights)):
+        own, parts, height = columns[patch], shares[patch], heights[patch]
+        down, across = parallax[0, patch] * changes[height], parallax[1, patch] * changes[height]
+        for term in range(len(own)):
+            down += parts[term] * changes[own[term]]
+            across += parts[term] * changes[own[term] + np.uint32(1)]
+        pull_down = weights[0, patch] * down + weights[1, patch] * across
+        pull_across = weights[1, patch] * down + weights[2, patch] * across
+        for term in range(len(own)):
+            pulls[own[term]] += parts[term] * pull_down
+            pulls[own[term] + np.uint32(1)] += parts[term] * pull_across
+        pulls[height] += parallax[0, patch] * pull_down + parallax[1, patch] * pull_across
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations:
+    """Two for each patch of a link."""
+
+    patches: Patches
+    columns: Array  # (patch, term): the unknowns along the rows; each has its twin along the columns right after it
+    shares: Array
+    heights: Array  # the unknown that is each patch's height
+    terms: dict[int, slice]  # of each free date
+
+    def design(self, width: int) -> sparse.csr_array:
+        """(axis and patch, unknown)."""
+        down, across = (
+            in_rows(np.column_stack([self.columns + axis, self.heights]), np.column_stack([self.shares, slope]), width)
+            for axis, slope in enumerate(self.patches.parallax)
+        )
+        return sparse.vstack([down, across], format="csr")
+
+    def normal_of(self, date: int, span: slice, weights: Array) -> sparse.csr_array:
+        """The part of the normal matrix that lies among one date's unknowns."""
+        columns, shares = (part[:, self.terms[date]] for part in (self.columns, self.shares))
+        down, across = (in_rows(columns - span.start + axis, shares, span.stop - span.start) for axis in range(2))
+        first, both, second = (weight[:, None] for weight in weights)
+        return down.T @ (down * first + across * both) + across.T @ (down * both + across * second)
+
+
+class _System:
+    """The unknowns are the changes to each free date's values, and to the height of each patch."""
+
+    def __init__(
+        self, links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
+    ) -> None:
+        numbers = np.unique(np.concatenate([link.patches.number for link in links]))
+        ends = np.cumsum([pointings[date].values.size for date in freedoms]).tolist()
+        self.spans = {date: slice(*span) for date, span in zip(freedoms, pairwise([0, *ends]), strict=True)}
+        self.heights, self.size = slice(ends[-1], None), ends[-1] + len(numbers)
+        self.links = [self._equations(link, pointings, numbers) for link in links]
+        priors = [sparse.kron(free.precision(pointings[date]), sparse.eye_array(2)) for date, free in freedoms.items()]
+        self.prior = sparse.block_diag([*priors, sparse.eye_array(len(numbers)) / relief**2], format="csr")
+        strengths = [tensors.quadratic(link.patches.precision, link.patches.parallax) for link in links]
+        rises = [link.patches.rise * strength for link, strength in zip(links, strengths, strict=True)]
+        rise = self._by_height(rises) / (self._by_height(strengths) + 1e-12)
+        self.present = np.concatenate([*(pointings[date].values.T.ravel() for date in freedoms), rise])
+
+    def _equations(self, link: Linked, pointings: Sequence[Pointing], numbers: Array) -> _Equations:
+        patches, terms = link.patches, {}
+        columns, shares = np.empty((2, len(patches.number), 0))
+        for date, raw, sign in ((link.first, patches.first, -1), (link.second, patches.second, 1)):
+            if date in self.spans:
+                values, parts = pointings[date].basis(raw)
+                terms[date] = slice(shares.shape[1], shares.shape[1] + parts.shape[1])
+                columns = np.hstack([columns, self.spans[date].start + 2 * values])
+                shares = np.hstack([shares, sign * parts])
+        heights = self.heights.start + np.searchsorted(numbers, patches.number)
+        return _Equations(patches, columns.astype(np.uint32), shares.astype(np.float32), heights, terms)
+
+    def _by_height(self, values: Sequence[Array]) -> Array:
+        """The totals of a value of each link's patches."""
+        totals = np.zeros(self.size)
+        for link, own in zip(self.links, values, strict=True):
+            np.add.at(totals, link.heights, own)
+        return totals[self.heights]
+
+    def _factor(self, date: int, weights: Sequence[Array]) -> SuperLU:
+        span = self.spans[date]
+        normal = self.prior[span, span]
+        for link, own in zip(self.links, weights, strict=True):
+            if date in link.terms:
+                normal += link.normal_of(date, span, own)
+        return splu(sparse.csc_array(normal), "MMD_AT_PLUS_A", 0)
+
+    def _each_alone(self, weights: Sequence[Array]) -> LinearOperator:
+        """The answer if no date depended on another or on the heights, which is a good first guess."""
+        factors = [(self._factor(date, weights), span) for date, span in self.spans.items()]
+        pulls = [tensors.quadratic(own, link.patches.parallax) for link, own in zip(self.links, weights, strict=True)]
+        diagonal = self.prior.diagonal()[self.heights] + self._by_height(pulls)
+
+        def guess(vector: Array) -> Array:
+            parts = [factor.solve(vector[span]) for factor, span in factors]
+            return np.concatenate([*parts, vector[self.heights] / diagonal])
+
+        return LinearOperator(self.prior.shape, guess, dtype=float)
+
+    def solve(self, weights: Sequence[Array], start: Array | None = None) -> Array:
+        """`weights` are those of each link's patches."""
+        weighted, wanted = list(zip(self.links, weights, strict=True)), -(self.prior @ self.present)
+        for link, own in weighted:
+            wanted += link.design(self.size).T @ tensors.times(own, link.patches.misses).ravel()
+
+        def times_normal(changes: Array) -> Array:
+            pulls = self.prior @ changes
+            for link, own in weighted:
+                _add_pulls(link.columns, link.shares, link.heights, link.patches.parallax, own, changes, pulls)
+            return pulls
+
+        normal = LinearOperator(self.prior.shape, times_normal, dtype=float)
+        return cg(normal, wanted, start, rtol=0, atol=_SETTLED, maxiter=_MOST_STEPS, M=self._each_alone(weights))[0]
+
+
+def _reweighted(link: _Equations, weights: Array, changes: Array) -> Array:
+    """A link counts by its own scatter, and a patch that lies far out counts less."""
+    chi2 = tensors.quadratic(weights, link.patches.misses - (link.design(len(changes)) @ changes).reshape(2, -1))
+    return weights / (max(np.median(chi2) / _MEDIAN_CHI2, _LEAST_SCALE) + chi2 / _TAIL_CHI2)
+
+
+def fit_pointings(
+    links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
+) -> list[Pointing]:
+    """Improve those that have `freedoms`. The height of each patch is free by about `relief` metres."""
+    links = [link for link in links if len(link.patches.number)]
+    if not freedoms or not links:
+        return list(pointings)
+    system = _System(links, pointings, freedoms, relief)
+    plain = [tensors.with_scatter(link.patches.precision, SHARED_PX**2) for link in links]
+    changes = system.solve(plain)
+    # Once more, robustly. Each later turn of the adjustment goes on from there.
+    robust = [_reweighted(link, weights, changes) for link, weights in zip(system.links, plain, strict=True)]
+    values = system.present + system.solve(robust, changes)
+    return [
+        old.with_values(values[system.spans[date]].reshape(-1, 2).T) if date in freedoms else old
+        for date, old in enumerate(pointings)
+    ]
