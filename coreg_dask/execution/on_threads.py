@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import ctypes
 import threading
+import time
 from collections.abc import Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from functools import partial
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cv2
 from dask.local import get_async
@@ -19,10 +20,8 @@ from threadpoolctl import threadpool_limits
 from coreg_dask.execution.plans import Plan, Value, Work
 from coreg_dask.execution.runners import Advance, Driven, Report, Round, Start, drive, require_claim
 
-if TYPE_CHECKING:
-    pass
-
 _MOST_DRIVERS = 256  # threads that only wait; the graph sets the real bound
+_TRIM_SECONDS = 5.0  # within a node; more often, and short rounds would spend their time fetching pages again
 
 
 @contextmanager
@@ -51,6 +50,7 @@ class ThreadRunner:
         self._workers, self._claim, self._stopped = workers or CPU_COUNT, claim, threading.Event()
         self._pool = futures.ThreadPoolExecutor(self._workers)
         self._drivers = futures.ThreadPoolExecutor(_MOST_DRIVERS)
+        self._trimmed = time.monotonic()
 
     def threads(self) -> int:
         return self._workers
@@ -63,7 +63,14 @@ class ThreadRunner:
         if self._stopped.is_set():
             raise futures.CancelledError
 
+    def _trim_now_and_then(self) -> None:
+        """A long node's steps run on any thread, and each thread's heap would keep the largest step's memory."""
+        if time.monotonic() - self._trimmed > _TRIM_SECONDS:
+            self._trimmed = time.monotonic()
+            _give_back_freed_memory()
+
     def compute(self, report: Report, plans: list[Plan]) -> Any:
+        self._trim_now_and_then()
         round_, started = Round(plans, report), []
 
         def submit(*arguments: Any) -> futures.Future[Any]:
@@ -80,6 +87,7 @@ class ThreadRunner:
         if self._stopped.is_set():
             raise futures.CancelledError
         require_claim(self._claim)
+        self._trim_now_and_then()
         return [list(values) for values in results]
 
     def drive(self, name: str, start: Start, report: Report) -> Driven:
