@@ -1,7 +1,8 @@
 """A height grid through contours and spot heights: a thin plate under tension, solved coarse to fine.
 
 A triangulation leaves flat steps wherever a triangle's corners lie on one contour. A plate carries its
-slope across each contour instead, and the tension keeps it from swinging where they are far apart.
+slope across each contour instead, and the tension keeps it from swinging where they are far apart. The slope
+of a wall must not be carried on, or it digs a pit at its foot. So the tension rises wherever the bend is sharp.
 """
 
 from __future__ import annotations
@@ -9,10 +10,12 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions, Shape, Single
+from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.imaging.jit import compiled
 
 _STIFF_METRES = 30.0  # the plate is stiff over shorter distances and a membrane over longer ones
+# Change of slope per metre. Hills bend less than half as much, and the foot of a retaining wall ten times more.
+_SHARP_BEND, _SHARPEST = 0.03, 30  # at so many times that, the plate is all membrane
 _GHOST = 2  # cells beyond the rim, as far as the stencil reaches
 
 
@@ -30,9 +33,8 @@ def _bin(positions: Array, heights: Array, factor: int, bins: Array) -> None:
 
 
 @compiled
-def _relax(z: Array, bins: Array, tension: Single, sweeps: int) -> None:
+def _relax(z: Array, bins: Array, tensions: Array, sweeps: int) -> None:
     rows, cols = bins.shape[:2]
-    gain = np.float32(1.3 / (20 + 4 * tension))  # over-relaxed Gauss-Seidel
     for _ in range(sweeps):
         for ghost in range(_GHOST):
             z[ghost], z[-1 - ghost] = z[2 * _GHOST - 1 - ghost], z[-2 * _GHOST + ghost]
@@ -48,11 +50,21 @@ def _relax(z: Array, bins: Array, tension: Single, sweeps: int) -> None:
                 near = up[c] + down[c] + here[c - 1] + here[c + 1] - 4 * here[c]
                 diagonal = up[c - 1] + up[c + 1] + down[c - 1] + down[c + 1] - 4 * here[c]
                 far = far_up[c] + far_down[c] + here[c - 2] + here[c + 2] - 4 * here[c]
+                tension = tensions[row, col]
+                gain = np.float32(1.3) / (20 + 4 * tension)  # over-relaxed Gauss-Seidel
                 here[c] += gain * ((8 + tension) * near - 2 * diagonal - far)
 
 
-def fit_surface(positions: Positions, heights: Array, shape: Shape, cell_metres: float) -> Array:
-    """Heights on a grid of `shape`, from scattered points at array positions."""
+def _tensions(surface: Array, cell_metres: float, sharp_bend: float) -> Array:
+    """From the surface as the level before has it."""
+    bend = cv2.dilate(np.abs(cv2.Laplacian(surface, -1)), np.ones((3, 3), np.uint8)) / cell_metres**2
+    return np.float32((cell_metres / _STIFF_METRES) ** 2) * (1 + np.minimum(bend / sharp_bend, _SHARPEST) ** 4)
+
+
+def fit_surface(
+    positions: Positions, heights: Array, shape: Shape, cell_metres: float, *, minds_walls: bool = True
+) -> Array:
+    """Heights on a grid of `shape`, from scattered points at array positions. Release 0.1.0 minded no walls."""
     base = float(np.mean(heights))  # float32 keeps millimetres only near zero
     surface: Array = np.zeros((1, 1), np.float32)
     for level in range(int(np.ceil(np.log2(max(shape)))), -1, -1):
@@ -62,6 +74,11 @@ def fit_surface(positions: Positions, heights: Array, shape: Shape, cell_metres:
         _bin(positions, heights - base, factor, bins)
         surface = cv2.resize(surface, None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)[:rows, :cols]
         padded = np.pad(surface, _GHOST, mode="edge")
-        _relax(padded, bins, np.float32((cell_metres * factor / _STIFF_METRES) ** 2), min(10 * factor, 80))
+        _relax(
+            padded,
+            bins,
+            _tensions(surface, cell_metres * factor, _SHARP_BEND if minds_walls else np.inf),
+            min(10 * factor, 80),
+        )
         surface = np.ascontiguousarray(padded[_GHOST:-_GHOST, _GHOST:-_GHOST])
     return surface + np.float32(base)

@@ -71,14 +71,16 @@ def _store_heights(query: MapQuery, task: tuple[Sheet, str]) -> list[_Samples]:
     return stored
 
 
-def _interpolate(samples: list[_Samples], target: ScratchRaster) -> None:
+def _interpolate(samples: list[_Samples], target: ScratchRaster, minds_walls: bool) -> None:
     positions, heights = [], []
     for part in samples:
         points = np.frombuffer(store.read_bytes(part.path)).reshape(-1, 3).T
         positions.append(target.grid.to_pixels(points[:2], part.crs).astype(np.float32))
         heights.append(points[2].astype(np.float32))
     metres = target.grid.pixel_metres() or 1.0
-    surface = fit_surface(np.hstack(positions), np.concatenate(heights), target.grid.shape, metres)
+    surface = fit_surface(
+        np.hstack(positions), np.concatenate(heights), target.grid.shape, metres, minds_walls=minds_walls
+    )
     target.write(target.grid.window, surface[None])
 
 
@@ -122,7 +124,9 @@ def check_resolution(settings: Settings) -> None:
                 _check_cells(np.ptp(seen, axis=1).prod() / settings.resolution**2, settings.resolution)
 
 
-async def contour_dem(workspace: Workspace, settings: Settings, lonlat: Array | None = None) -> ScratchRaster | None:
+async def contour_dem(
+    workspace: Workspace, settings: Settings, lonlat: Array | None = None, *, minds_walls: bool = True
+) -> ScratchRaster | None:
     """Heights as the map gives them, around the points or over the whole map; None if it has none."""
     tasks = [(sheet, workspace.new_path("heights")) for sheet in find_sheets(settings.map)]
     sheets = await mapped("read contours", _store_heights, map_query(settings, lonlat), tasks)
@@ -135,7 +139,7 @@ async def contour_dem(workspace: Workspace, settings: Settings, lonlat: Array | 
         grid = _grid(samples, lonlat, None, None)
     target = ScratchRaster(workspace.new_path("dem") + ".zarr", grid, Bands((own_files.HEIGHT_BAND,)))
     target.create()
-    await called("interpolate contours", _interpolate, samples, target)
+    await called("interpolate contours", _interpolate, samples, target, minds_walls)
     for part in samples:
         store.remove(part.path)
     return target

@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.8
 class Site:
     """Around one scene, its anchor, so that it does not depend on which other dates a job has."""
 
-    REVISION: ClassVar[int] = 2
+    REVISION: ClassVar[int] = 3
 
     heights: Heights
     map: MapSegments | None = None
@@ -38,13 +38,17 @@ class Site:
         return self.heights.terrain() if scene.rpc else Terrain.level(0)
 
 
-async def make_site(workspace: Workspace, home: str, anchor: Scene, settings: Settings) -> Site:
+async def make_site(
+    workspace: Workspace, home: str, anchor: Scene, settings: Settings, minds_walls: bool = True
+) -> Site:
     """The map's segments, and any DEM from its contours, are written under `home`."""
     lasting = Workspace(home, workspace.tile_size)
     if not settings.map:
         return Site(await find_heights(lasting, anchor, settings))
-    area = surroundings(anchor, settings.max_bias)
-    segments, heights = await together(read_map(lasting, settings, area), find_heights(lasting, anchor, settings))
+    segments, heights = await together(
+        read_map(lasting, settings, surroundings(anchor, settings.max_bias)),
+        find_heights(lasting, anchor, settings, minds_walls=minds_walls),
+    )
     return Site(heights, segments)
 
 

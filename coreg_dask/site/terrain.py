@@ -128,7 +128,9 @@ def unused_dem_notes(scene: Scene, settings: Settings) -> tuple[str, ...]:
     return ()
 
 
-async def find_heights(workspace: Workspace | None, scene: Scene, settings: Settings) -> Heights:
+async def find_heights(
+    workspace: Workspace | None, scene: Scene, settings: Settings, *, minds_walls: bool = True
+) -> Heights:
     """A DEM from the map's contours is made in the workspace, and needed for as long as the heights are."""
     check_heights(scene, settings)
     if not scene.rpc:
@@ -140,7 +142,8 @@ async def find_heights(workspace: Workspace | None, scene: Scene, settings: Sett
         return await _surveyed(open_dem(settings.dem, settings.dem_datum, area), scene, area, ", ".join(settings.dem))
     from coreg_dask.site.contour_dem import contour_dem  # slow to import, and most jobs have a DEM
 
-    maps, contours = ", ".join(settings.map), await contour_dem(workspace, settings, area) if workspace else None
+    maps = ", ".join(settings.map)
+    contours = await contour_dem(workspace, settings, area, minds_walls=minds_walls) if workspace else None
     if contours is None:
         raise _no_heights(scene, f"{maps} has no contours under it")
     return await _surveyed(Dem(_mosaic(contours), settings.dem_datum or EGM96), scene, area, maps, contours)

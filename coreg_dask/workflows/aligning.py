@@ -39,17 +39,24 @@ class Aligning:
         if settings.method != "auto" or settings.model not in (None, "physical"):
             links = [Link(reference, date, landmarks=(landmarks or {}).get(date.date.name)) for date in dates]
             return cls(pairing, pairing.plan_each(links))
-        steps: list[JointAdjustment | FreeNetwork] = []
-        is_reference_held = True
         if by_cameras and reference.date.scene.rpc:
-            raw, dates = [d for d in dates if d.date.scene.rpc], [d for d in dates if not d.date.scene.rpc]
-            kept, new, is_reference_held = split_with_reference(pairing, raw)
-            steps.append(JointAdjustment.begin(pairing, kept, new, is_reference_held))
-        kept, new = split_delivered(pairing, dates, may_keep=is_reference_held)
-        if len(dates) == 1 and not steps:
+            return cls._physical(pairing, dates)
+        kept, new = split_delivered(pairing, dates)
+        if len(dates) == 1:
             return cls(pairing, pairing.plan_each([Link(reference, date) for date in new]))
-        steps.append(FreeNetwork.begin(pairing, kept, new))
+        return cls._in_steps(pairing, [FreeNetwork.begin(pairing, kept, new)])
+
+    @classmethod
+    def _in_steps(cls, pairing: Pairing, steps: list[JointAdjustment | FreeNetwork]) -> Aligning:
         return cls(pairing, [goal for step in steps for goal in step.goals], steps)
+
+    @classmethod
+    def _physical(cls, pairing: Pairing, dates: Sequence[DateOnGrid]) -> Aligning:
+        kept, new, is_reference_held = split_with_reference(pairing, [d for d in dates if d.date.scene.rpc])
+        steps: list[JointAdjustment | FreeNetwork] = [JointAdjustment.begin(pairing, kept, new, is_reference_held)]
+        if projected := [d for d in dates if not d.date.scene.rpc]:
+            steps.append(FreeNetwork.begin(pairing, *split_delivered(pairing, projected, may_keep=is_reference_held)))
+        return cls._in_steps(pairing, steps)
 
     def finish(self) -> None:
         for step in self.steps:

@@ -33,7 +33,9 @@ def plan_sites(job: Job, dates: Sequence[Date]) -> None:
             basis = Basis([date], HEIGHTS, values=[job.order.out])
             key = job.key(f"site of {date.name}", Site.REVISION, basis)
             home = job.folder.results.folder_of(key.fingerprint)
-            sites[index] = Node("site", make_site, (home, date.scene, job.settings), key=key, kind=Site)
+            # A date that is added must meet the heights that the others were delivered on.
+            minds_walls = not job.rests_on_format_1(f"heights of {date.name}", Basis([date], HEIGHTS))
+            sites[index] = Node("site", make_site, (home, date.scene, job.settings, minds_walls), key=key, kind=Site)
         date.site = sites[index]
 
 

@@ -172,6 +172,13 @@ class Job:
     def was_delivered(self, key: Key) -> bool:
         return key in self._from_format_1 or (not self.settings.redo and self.folder.record.keys.get(key.label) == key)
 
+    def rests_on_format_1(self, label: str, basis: Basis) -> bool:
+        """Whether what is made from this was delivered in format 1. If so, a key keeps that known to later jobs."""
+        if self.was_delivered(self.key(label, _FORMAT_1_REVISION, basis)) or self.is_in_format_1(basis):
+            return True
+        del self.keys[label]
+        return False
+
     def is_stored(self, key: Key) -> bool:
         return self.folder.results.receipt(key.fingerprint) is not None
 

@@ -43,7 +43,6 @@ from coreg_dask.workflows.linking import Linking, Pair, Tried, numbered, split_d
 from coreg_dask.workflows.pairing import Link, Pairing
 
 _NEIGHBOURS = 1  # the terrain and the pointings are shared, so one more link than to the reference closes every loop
-_PLAIN_REVISION = 0
 _ONE_DIRECTION = (
     "The scenes look from nearly one direction, so they cannot fix heights: the given ones were kept. "
     "The dates are aligned, but their place on the map is only as good as those heights."
@@ -140,19 +139,14 @@ def split_with_reference(
 ) -> tuple[list[DateOnGrid], list[DateOnGrid], bool]:
     """As `split_delivered`, and whether the reference stays too: with its own correction, or as a plain ortho."""
     job, reference = pairing.job, pairing.reference
-    date, label = reference.date, f"{OWN_ADJUSTMENT}/{reference.date.name}"
-    basis = reference.basis + Basis(options=(*MATCHING, "model"))
-    key = job.key(label, Adjustment.REVISION, basis)
-    if job.was_delivered(key):  # if that result is lost, so is what the others were aligned to
-        if is_held := job.is_stored(key):
-            _report_reference(job, date, Node(OWN_ADJUSTMENT, _lost, (), date.name, key, Adjustment))
-        return *split_delivered(pairing, dates, may_keep=is_held), is_held
-    kept, new = split_delivered(pairing, dates)
-    # Format 1 delivered the reference as a plain ortho. This key lets later jobs know that it still is one.
-    plain = job.key(f"plain ortho/{date.name}", _PLAIN_REVISION, basis)
-    is_held = bool(kept) or job.is_in_format_1(basis) or job.was_delivered(plain)
-    del job.keys[label if is_held else plain.label]
-    return kept, new, is_held
+    date, basis = reference.date, reference.basis + Basis(options=(*MATCHING, "model"))
+    if job.rests_on_format_1(f"plain ortho/{date.name}", basis):
+        return *split_delivered(pairing, dates), True
+    key = job.key(f"{OWN_ADJUSTMENT}/{date.name}", Adjustment.REVISION, basis)
+    # If that result is lost, so is what the others were aligned to.
+    if is_held := job.was_delivered(key) and job.is_stored(key):
+        _report_reference(job, date, Node(OWN_ADJUSTMENT, _lost, (), date.name, key, Adjustment))
+    return *split_delivered(pairing, dates, may_keep=is_held), is_held
 
 
 @dataclass

@@ -30,7 +30,7 @@ from coreg_dask.site.placement import ortho_views
 from coreg_dask.site.terrain import check_heights, find_heights
 from coreg_dask.workflows.session import check_named_files, checked_session, output_location, within_reach
 
-_REVISION = 1
+_REVISION = 2
 
 
 @dataclass(frozen=True)

@@ -138,6 +138,14 @@ def test_sequential_clustering_and_the_two_shares():
     assert cloud_clusters(labels, means, in_mask, 1.0).tolist() == [False, True, True, False, False]
 
 
+def test_the_ground_on_either_side_of_a_retaining_wall_stays_between_its_contours():
+    across, heights = np.array([10, 60, 98, 99, 100, 101, 140, 190]), 5.0 * np.arange(8)
+    points = np.stack(np.meshgrid(np.arange(200.0), across)).reshape(2, -1)
+    surface = fit_surface(points, heights.repeat(200), (200, 200), 2.0)
+    below, above = surface[:, 60:98], surface[:, 102:140]  # an evenly stiff plate swings out by 3 m and by 4 m
+    assert 5 - 1.5 < below.min() < below.max() < 10 + 1.5 and 25 - 1.5 < above.min() < above.max() < 30 + 1.5
+
+
 def test_contours_give_a_surface_without_terraces():
     import contourpy
 

@@ -72,7 +72,8 @@ def test_run_takes_a_further_date_and_leaves_the_delivered_ones_untouched(root):
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_the_reference_stays_a_plain_ortho_when_it_is_the_only_date_that_is_kept(root):
+def test_the_reference_stays_a_plain_ortho_on_its_heights_when_it_is_the_only_date_that_is_kept(root, monkeypatch):
+    monkeypatch.setattr("coreg_dask.fitting.surface._SHARP_BEND", np.nan)  # today's contours would give no heights
     before = stamps(root / "run" / SCENES[0])
     for names in (SCENES[:1], SCENES[::2]):
         coreg_dask.run([root / f"inputs/{name}.tif" for name in names], root / "run", map=root / "inputs/map")
