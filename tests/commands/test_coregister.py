@@ -73,6 +73,7 @@ def test_an_image_against_itself_does_not_move(tmp_path):
     np.testing.assert_array_equal(read(out / "b/coregistered.tif"), read(tmp_path / "b.tif"))
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_matcher_has_no_pull_toward_whole_pixels(tmp_path):
     image, fractions = town((320, 320)), np.arange(0.1, 1, 0.2)
     sensed = [placed(tmp_path / f"s{i}.tif", shifted(image, 2 + f, -f)) for i, f in enumerate(fractions)]
@@ -182,9 +183,11 @@ def searching_once(monkeypatch, found):
     monkeypatch.setattr(coarse_search, "find_similarities", remembered)
 
 
-@pytest.mark.usefixtures("searching_once")
+@pytest.mark.usefixtures("searching_once", "undrawn")
 @pytest.mark.parametrize("method", ["auto", "rncc", "mi", "hierarchical"])
-def test_pairs_that_cannot_be_registered_deliver_nothing_and_the_others_finish(tmp_path, method):
+def test_pairs_that_cannot_be_registered_deliver_nothing_and_the_others_finish(tmp_path, monkeypatch, method):
+    # Each hopeless scene is still tried with both that are placed, but not with the other hopeless ones.
+    monkeypatch.setattr("coreg_dask.workflows.free_network._NEIGHBOURS", 0)
     shape, rng = (400, 400), np.random.default_rng(0)
     scenes = {
         "elsewhere": town(shape, seed=77),

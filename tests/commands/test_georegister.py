@@ -39,6 +39,7 @@ def test_a_map_that_does_not_fit_is_refused(site, tmp_path, method, bias, seed):
     assert not (tmp_path / "out/raw").exists()
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("method", ["recc", "boolean"])
 def test_a_bias_that_drifts_by_many_pixels_over_a_long_scene(tmp_path, monkeypatch, method):
     monkeypatch.setattr("coreg_dask.synthetic.town._DRIFT", 1.2e-3)

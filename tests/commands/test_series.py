@@ -43,7 +43,7 @@ def test_a_winter_that_does_not_resemble_the_reference_is_placed_through_the_aut
 def test_assess_matches_fewer_than_all_pairs_of_a_long_series(tmp_path):
     ground = town((128, 128))
     paths = [placed(tmp_path / f"2020{month:02}01.tif", ground) for month in range(1, 10)]
-    coreg_dask.coregister(paths[0], paths[1:], tmp_path / "out", model="shift")
+    coreg_dask.coregister(paths[0], paths[1:], tmp_path / "out", model="shift", clouds="off")
     pairs = coreg_dask.assess(tmp_path / "out")["pairs"]
     assert 8 <= len(pairs) < 30 and all(pair["misalignment_left_px"] < 0.01 for pair in pairs)
 
