@@ -81,7 +81,7 @@ class _OrthoOptions(_CameraOptions, _GridOptions, total=False):
 
 
 class OrthoOptions(_OrthoOptions, ComputeOptions, total=False):
-    pass
+    true_ortho: bool
 
 
 class OrthoLayerOptions(_OrthoOptions, total=False):
@@ -104,6 +104,7 @@ class RunOptions(_ControlOptions, _MatchOptions, _GridOptions, _JobOptions, tota
     bias_model: BiasModel
     reference_scene: Path
     like: Path
+    true_ortho: bool
 
 
 class DemOptions(_MapOptions, _GridOptions, ComputeOptions, total=False):
@@ -140,6 +141,16 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def _check_true_ortho(command: str, settings: Settings) -> None:
+    if not (settings.map or settings.dem):
+        remedy = "a --map with their footprints, or a --dem" if command == "run" else "a --dem"
+        raise InputError(f"--true-ortho needs to know where buildings stand; add {remedy} that holds them.")
+    if settings.method != "auto" or settings.model not in (None, "physical"):
+        raise InputError(
+            "--true-ortho needs the physical model, since others follow roofs; leave out --model and --method."
+        )
+
+
 def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Settings:
     """Validate. An option that would have no effect is an error, not silently ignored."""
     fields = option_fields(command)
@@ -166,6 +177,8 @@ def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Sett
         raise InputError(
             "--model physical needs raw scenes and the default method; use it with run, and without --method."
         )
+    if settings.true_ortho:
+        _check_true_ortho(command, settings)
     if sum(map(bool, (settings.map, settings.reference, settings.gcps))) > 1:
         raise InputError("--map, --reference and --gcps are three kinds of control; give one of them.")
     return settings

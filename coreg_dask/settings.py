@@ -83,6 +83,7 @@ class Settings(BaseModel):
     crs: Text = _option(None, "CRS", "CRS of the output; by default the local UTM zone")
     resolution: float | None = _option(None, "M", "pixel size of the output, in the units of its CRS", gt=0)
     like: Text = _option(None, "RASTER", "take the output grid from this raster")
+    true_ortho: bool = _option(False, None, "put roofs on their footprints, and leave hidden ground without data")
     resampling: Resampling | None = _option(None, None, "the kernel; lanczos by default, cubic for bands")
     format: Format | None = _option(None, None, "COGs, the Zarr stack or both; both for run, otherwise tif")
     redo: bool = _option(False, None, "compute the delivered dates again too")

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from locket import lock_file
 from support import placed, shifted, town, true_dem
 
 import coreg_dask
@@ -31,20 +32,31 @@ def workspace(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def site(tmp_path_factory):
+def shared(tmp_path_factory):
+    """A folder that all of pytest's workers see, for what is too slow to make in each."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if os.environ.get("PYTEST_XDIST_WORKER") else own
+
+
+@pytest.fixture(scope="session")
+def site(shared):
     """Three small raw scenes with biased RPCs, their map, and the true terrain."""
-    folder, views = tmp_path_factory.mktemp("site"), cameras((760, 840), 3)
-    scenes, sheets = write_inputs(str(folder), Town(), views, {})
-    heights = {"dem": true_dem(folder / "dem.tif"), "dem_datum": "ellipsoid"}
+    folder, views = shared / "site", cameras((760, 840), 3)
+    with lock_file(shared / "site.lock"):
+        scenes, sheets = write_inputs(str(folder), Town(), views, {})  # it keeps what is there
+        if not (dem := folder / "dem.tif").exists():
+            true_dem(dem)
+    heights = {"dem": dem, "dem_datum": "ellipsoid"}
     return SimpleNamespace(scenes=scenes, cameras=list(views.values()), names=list(views), map=sheets, heights=heights)
 
 
 @pytest.fixture(scope="session")
-def finished(site, tmp_path_factory):
+def finished(site, shared):
     """The output folder of the main job on `site`. Tests must not change it."""
-    out = tmp_path_factory.mktemp("finished")
-    coreg_dask.run(site.scenes, out, map=site.map)
-    return out
+    with lock_file(shared / "finished.lock"):
+        if not (shared / "finished/report.json").exists():
+            coreg_dask.run(site.scenes, shared / "finished", map=site.map)
+    return shared / "finished"
 
 
 @pytest.fixture(scope="session")

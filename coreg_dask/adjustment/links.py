@@ -85,3 +85,13 @@ def first_links(links: Collection[tuple[int, int]], settled: Collection[int]) ->
         for link in sorted(ways):
             found.setdefault(link[1], link)
     return found
+
+
+def furthest_apart(looks: Sequence[Look], count: int) -> list[int]:
+    """The first, and then in turn the one whose view differs most from all before it."""
+    leans, chosen = np.array([look.lean for look in looks]), [0]
+    while len(chosen) < min(count, len(looks)):
+        apart = np.abs(leans[:, None] - leans[chosen]).min(axis=1)
+        apart[chosen] = -1
+        chosen.append(int(apart.argmax()))
+    return chosen

@@ -33,12 +33,25 @@ ELEVATION = frozenset((Kind.CONTOURS, Kind.SPOTS))
 SEGMENT = np.dtype([("ends", float, (2, 2)), ("metres", np.float32), ("kind", np.uint8)])
 
 
-def lines_of(geometries: Array) -> tuple[Array, Array]:
-    """Every ring and line string, with the index of the geometry that it came from."""
+class Wall(IntEnum):
+    """What a segment's `kind` says in a file of footprints. Any other value continues a ring."""
+
+    OPENS_BUILDING = 100
+    OPENS_COURTYARD = 101
+
+
+def parts_of(geometries: Array) -> tuple[Array, Array]:
+    """Every single point, line and polygon, with the index of the geometry that it came from."""
     owners = np.arange(len(geometries))
     while (shapely.get_type_id(geometries) > shapely.GeometryType.POLYGON).any():
         geometries, index = shapely.get_parts(geometries, return_index=True)
         owners = owners[index]
+    return geometries, owners
+
+
+def lines_of(geometries: Array) -> tuple[Array, Array]:
+    """Every ring and line string, with the index of the geometry that it came from."""
+    geometries, owners = parts_of(geometries)
     rings, index = shapely.get_rings(geometries, return_index=True)
     is_line = shapely.get_dimensions(geometries) == 1
     return np.concatenate([rings, geometries[is_line]]), np.concatenate([owners[index], owners[is_line]])

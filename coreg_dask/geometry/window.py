@@ -98,6 +98,11 @@ class Window:
             min(self.right, other.right),
         )
 
+    def meets(self, other: Window) -> bool:
+        return (
+            self.top < other.bottom and other.top < self.bottom and self.left < other.right and other.left < self.right
+        )
+
     def holds(self, positions: Positions) -> Array:
         """Which of them lie on its pixels."""
         rows, cols = positions + 0.5

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.jit import compiled
 from coreg_dask.imaging.resample import NOWHERE, UNIT
@@ -55,28 +56,37 @@ def _smooth(nodes: Array, spacing: int, top: int, left: int, fixed: Array) -> No
 
 
 @compiled
-def _draped(nodes: Array, relief: Array, spacing: int, top: int, left: int, fixed: Array) -> None:
-    width, stride = fixed.shape[2], relief.shape[1]
+def _relief_row(
+    upper: Array, slope: Array, down: int, relief: Array, work: Array, cells: Array, heights: Array
+) -> None:
+    """Bilinear at the positions of the first two channels, and level beyond its edge."""
+    width, stride, flat = heights.size, relief.shape[1], relief.reshape(-1)
     last_row, last_col = relief.shape[0] - 1.000001, stride - 1.000001
+    below, beside = work[0], work[1]
+    for col in range(width):
+        y, x = upper[0, col] + slope[0, col] * down, upper[1, col] + slope[1, col] * down
+        y, x = (y if y > 0 else 0.0), (x if x > 0 else 0.0)  # also catches NaN
+        y, x = (y if y < last_row else last_row), (x if x < last_col else last_col)
+        cells[col] = np.int32(np.floor(y) * stride + np.floor(x))
+        below[col], beside[col] = y - np.floor(y), x - np.floor(x)
+    one, line_down = np.uint32(1), np.uint32(stride)
+    for col in range(width):
+        at = cells[col]
+        north = flat[at] + (flat[at + one] - flat[at]) * beside[col]
+        south = flat[at + line_down] + (flat[at + line_down + one] - flat[at + line_down]) * beside[col]
+        heights[col] = north + (south - north) * below[col]
+
+
+@compiled
+def _draped(nodes: Array, relief: Array, spacing: int, top: int, left: int, fixed: Array) -> None:
+    width = fixed.shape[2]
     upper, slope, heights = np.empty((len(nodes), width)), np.empty((len(nodes), width)), np.empty(width)
-    cells, flat = np.empty(width, np.uint32), relief.reshape(-1)
-    below, beside = np.empty(width), np.empty(width)
+    cells, work = np.empty(width, np.uint32), np.empty((2, width))
     for row in range(fixed.shape[1]):
         down = (row + top) % spacing
         if row == 0 or down == 0:
             _spread_rows(nodes, (row + top) // spacing, spacing, left, upper, slope)
-        for col in range(width):
-            y, x = upper[0, col] + slope[0, col] * down, upper[1, col] + slope[1, col] * down
-            y, x = (y if y > 0 else 0.0), (x if x > 0 else 0.0)  # also catches NaN
-            y, x = (y if y < last_row else last_row), (x if x < last_col else last_col)
-            cells[col] = np.int32(np.floor(y) * stride + np.floor(x))
-            below[col], beside[col] = y - np.floor(y), x - np.floor(x)
-        one, line_down = np.uint32(1), np.uint32(stride)
-        for col in range(width):
-            at = cells[col]
-            north = flat[at] + (flat[at + one] - flat[at]) * beside[col]
-            south = flat[at + line_down] + (flat[at + line_down + one] - flat[at + line_down]) * beside[col]
-            heights[col] = north + (south - north) * below[col]
+        _relief_row(upper, slope, down, relief, work, cells, heights)
         for axis in range(2):
             line = fixed[axis, row]
             for col in range(width):
@@ -84,6 +94,52 @@ def _draped(nodes: Array, relief: Array, spacing: int, top: int, left: int, fixe
                 linear = upper[4 + axis, col] + slope[4 + axis, col] * down
                 square = upper[6 + axis, col] + slope[6 + axis, col] * down
                 line[col] = _fixed(constant + (linear + square * heights[col]) * heights[col])
+
+
+@compiled
+def _relief(nodes: Array, relief: Array, spacing: int, top: int, left: int, out: Array) -> None:
+    width = out.shape[1]
+    upper, slope = np.empty((2, width)), np.empty((2, width))
+    cells, work = np.empty(width, np.uint32), np.empty((2, width))
+    for row in range(out.shape[0]):
+        down = (row + top) % spacing
+        if row == 0 or down == 0:
+            _spread_rows(nodes, (row + top) // spacing, spacing, left, upper, slope)
+        _relief_row(upper, slope, down, relief, work, cells, out[row])
+
+
+@compiled
+def _bilinear(values: Array, y: float, x: float) -> float:
+    last_row, last_col = values.shape[0] - 1.000001, values.shape[1] - 1.000001
+    y, x = (y if y > 0 else 0.0), (x if x > 0 else 0.0)  # also catches NaN
+    y, x = (y if y < last_row else last_row), (x if x < last_col else last_col)
+    row, col = int(y), int(x)
+    north = values[row, col] + (values[row, col + 1] - values[row, col]) * (x - col)
+    south = values[row + 1, col] + (values[row + 1, col + 1] - values[row + 1, col]) * (x - col)
+    return float(north + (south - north) * (y - row))
+
+
+@compiled
+def _lifted(
+    nodes: Array, heights: Array, wanted: Array, spacing: int, shifts: Array, origin: Array, step: int, fixed: Array
+) -> None:
+    width = fixed.shape[2]
+    upper, slope, steady = np.empty((6, width)), np.empty((6, width)), np.empty((2, width))
+    for row in range(fixed.shape[1]):
+        down, own = row % spacing, heights[row]
+        if down == 0:
+            _spread_rows(nodes, row // spacing, spacing, 0, upper, slope)
+        for axis in range(2):
+            for col in range(width):
+                constant = upper[axis, col] + slope[axis, col] * down
+                linear = upper[2 + axis, col] + slope[2 + axis, col] * down
+                square = upper[4 + axis, col] + slope[4 + axis, col] * down
+                steady[axis, col] = constant + (linear + square * own[col]) * own[col]
+        for col in range(width):
+            if wanted[row, col]:
+                y, x = (steady[0, col] - origin[0]) / step, (steady[1, col] - origin[1]) / step
+                fixed[0, row, col] = _fixed(steady[0, col] + _bilinear(shifts[0], y, x))
+                fixed[1, row, col] = _fixed(steady[1, col] + _bilinear(shifts[1], y, x))
 
 
 def smooth_positions(nodes: Positions, window: Window, spacing: int, skip: int) -> Array:
@@ -106,7 +162,25 @@ def draped_positions(nodes: Array, relief: Array, window: Window, spacing: int, 
     return fixed
 
 
-def draped_extremes(nodes: Array, relief: Array) -> Positions:
-    """Positions whose box holds all the `draped_positions` of these nodes."""
+def relief_under(cells: Positions, relief: Array, window: Window, spacing: int) -> Array:
+    """The relief at every pixel. `cells` are the positions in it of the window's `lattice_nodes`."""
+    heights = np.empty(window.shape)
+    cells, relief = np.ascontiguousarray(cells, float), np.ascontiguousarray(relief, float)
+    _relief(cells, relief, spacing, window.top % spacing, window.left % spacing, heights)
+    return heights
+
+
+def lift_positions(parabola: Array, heights: Array, wanted: Array, spacing: int, shifts: Field, fixed: Array) -> None:
+    """Where `wanted`, set `fixed` to the source position at each pixel's height, moved on by `shifts`.
+
+    The `parabola` is as the last six channels of `draped_positions`. The pixels must begin at its first node.
+    """
+    parabola, heights = np.ascontiguousarray(parabola, float), np.ascontiguousarray(heights, np.float32)
+    offsets, origin = np.ascontiguousarray(shifts.offsets, float), np.array(shifts.origin, float)
+    _lifted(parabola, heights, np.ascontiguousarray(wanted), spacing, offsets, origin, shifts.step, fixed)
+
+
+def parabola_extremes(parabola: Array, relief: Array) -> Positions:
+    """Positions whose box holds all that the parabola gives over this relief."""
     heights = np.linspace(relief.min(), relief.max(), 3)[:, None, None]
-    return nodes[2:4, None] + (nodes[4:6, None] + nodes[6:8, None] * heights) * heights
+    return parabola[:2, None] + (parabola[2:4, None] + parabola[4:, None] * heights) * heights

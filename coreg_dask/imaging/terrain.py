@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import interpolate
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import InMemory, Raster
@@ -41,6 +42,12 @@ class Terrain:
         inside = window & self.surface.grid.window
         missing = [(0, window.height - inside.height), (0, window.width - inside.width)]
         return np.pad(self.surface.read(inside)[0], missing, mode="edge"), window
+
+    def under(self, grid: Grid, nodes: Positions) -> tuple[Positions, Array]:
+        """Where (2, rows, cols) positions of a grid lie in a `patch` around them, and that patch."""
+        cells = self.surface.grid.to_pixels(grid.to_world(nodes), grid.crs)
+        relief, window = self.patch(cells)
+        return cells - window.origin[:, None, None], relief
 
     def around(self, xy: Array, crs: str) -> Terrain:
         """The part under these points, in memory; or all of it as it is, if that part would be large."""
@@ -99,17 +106,31 @@ class Drape:
     def at_height(self, positions: Positions, height: float) -> Positions:
         return self.rpc.project(self.grid.to_world(positions, WGS84), height)
 
-    def expand(self, nodes: Positions) -> tuple[Array, Array]:
-        """The smooth channels and the relief for `draped_positions`.
+    def sight(self, raw_shape: Shape) -> Sight:
+        return Sight.of(self.rpc, raw_shape, self.grid, self._span[0])
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        """The middle one of the parabola's three heights, and how far the other two lie from it."""
+        middle = (self.terrain.low + self.terrain.high) / 2
+        return middle, max(0.87 * (self.terrain.high - middle), 10)  # Chebyshev nodes
+
+    def scaled(self, heights: Array) -> Array:
+        """As the `parabola` takes them."""
+        middle, reach = self._span
+        return (heights - middle) / reach
+
+    def parabola(self, nodes: Positions) -> Array:
+        """The constant, linear and square terms of the raw position, by the `scaled` height.
 
         The camera is smooth and the terrain is not, so only the camera goes on the lattice: as a
         parabola through three heights, which each pixel then evaluates at its own.
         """
-        middle = (self.terrain.low + self.terrain.high) / 2
-        reach = max(0.87 * (self.terrain.high - middle), 10)  # Chebyshev nodes
-        lonlat = self.grid.to_world(nodes, WGS84)
+        (middle, reach), lonlat = self._span, self.grid.to_world(nodes, WGS84)
         low, mid, high = (self.rpc.project(lonlat, middle + side * reach) for side in (-1, 0, 1))
-        cells = self.terrain.surface.grid.to_pixels(self.grid.to_world(nodes), self.grid.crs)
-        relief, window = self.terrain.patch(cells)
-        channels = [cells - window.origin[:, None, None], mid, (high - low) / 2, (high + low) / 2 - mid]
-        return np.concatenate(channels), (relief.astype(float) - middle) / reach
+        return np.concatenate([mid, (high - low) / 2, (high + low) / 2 - mid])
+
+    def expand(self, nodes: Positions) -> tuple[Array, Array]:
+        """The smooth channels and the relief for `draped_positions`."""
+        cells, relief = self.terrain.under(self.grid, nodes)
+        return np.concatenate([cells, self.parabola(nodes)]), self.scaled(relief.astype(float))

@@ -11,7 +11,7 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
 from coreg_dask.geometry.transforms import Chained, Field, Linear, Regrid, Transform
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.lattice import draped_extremes, draped_positions, lattice_nodes, smooth_positions
+from coreg_dask.imaging.lattice import draped_positions, lattice_nodes, parabola_extremes, smooth_positions
 from coreg_dask.imaging.raster import Bands, Raster, blank
 from coreg_dask.imaging.resample import MARGIN, UNIT, sample_fixed
 from coreg_dask.imaging.terrain import Drape
@@ -19,6 +19,48 @@ from coreg_dask.imaging.views import Reduced
 from coreg_dask.settings import Resampling
 
 _STRIP_ROWS = 64  # so that their positions are used while still in the cache
+
+
+def on_level(parabola: Array, reduction: int) -> Array:
+    """A drape's parabola, for a source that is reduced so many times."""
+    return np.concatenate([Linear.from_level(reduction).inverse()(parabola[:2]), parabola[2:] / reduction])
+
+
+def pixels_around(positions: Positions, source: Raster) -> Window:
+    """What sampling at these positions needs; empty if they miss the source."""
+    needed, whole = Window.around(positions).grown(MARGIN), source.grid.window
+    return needed & whole.grown(MARGIN) if (needed & whole).area else Window(0, 0, 0, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Where the pixels of a window lie in the source. With a relief, the nodes are as for `draped_positions`."""
+
+    source: Raster
+    window: Window
+    spacing: int
+    nodes: Array
+    relief: Array | None = None
+
+    @property
+    def extremes(self) -> Positions:
+        return self.nodes if self.relief is None else parabola_extremes(self.nodes[2:], self.relief)
+
+    @property
+    def plain_copy(self) -> Window | None:
+        """The window of the source, if it is only moved by whole pixels."""
+        if self.relief is not None:
+            return None
+        moves = self.nodes - lattice_nodes(self.window, self.spacing)
+        whole = np.rint(moves[:, :1, :1])
+        return self.window.moved(*whole.ravel()) if np.abs(moves - whole).max() < 0.5 / UNIT else None
+
+    def positions(self, strip: Window) -> Array:
+        """In fixed point, of some of the window's rows."""
+        skip = strip.top // self.spacing - self.window.top // self.spacing
+        if self.relief is None:
+            return smooth_positions(self.nodes, strip, self.spacing, skip)
+        return draped_positions(self.nodes, self.relief, strip, self.spacing, skip)
 
 
 @dataclass(frozen=True)
@@ -85,31 +127,24 @@ class Warped:
         scale = min(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
         return max(int(scale + 0.25), 1) if self.resampling != "nearest" and np.isfinite(scale) else 1
 
+    def sampling(self, window: Window) -> Sampling:
+        reduction, nodes = self.reduction, Chained(self.steps)(lattice_nodes(window, self.spacing))
+        source = Reduced(self.source, reduction)
+        if not self.drape:
+            return Sampling(source, window, self.spacing, Linear.from_level(reduction).inverse()(nodes))
+        channels, relief = self.drape.expand(nodes)
+        channels[2:] = on_level(channels[2:], reduction)
+        return Sampling(source, window, self.spacing, channels, relief)
+
     def read(self, window: Window) -> Array:
-        reduction = self.reduction
-        source, to_level = Reduced(self.source, reduction), Linear.from_level(reduction).inverse()
-        lattice = lattice_nodes(window, self.spacing)
-        nodes = Chained(self.steps)(lattice)
-        if self.drape:
-            channels, relief = self.drape.expand(nodes)
-            channels[2:4], channels[4:] = to_level(channels[2:4]), channels[4:] / reduction
-            extremes = draped_extremes(channels, relief)
-        else:
-            extremes = nodes = to_level(nodes)
-            whole = np.rint(nodes[:, :1, :1] - lattice[:, :1, :1])
-            if np.abs(nodes - lattice - whole).max() < 0.5 / UNIT:
-                return source.read(window.moved(*whole.ravel()))
-        needed = Window.around(extremes).grown(MARGIN)
-        if not (needed & source.grid.window).area:
+        sampling = self.sampling(window)
+        if (moved := sampling.plain_copy) is not None:
+            return sampling.source.read(moved)
+        if not (needed := pixels_around(sampling.extremes, sampling.source)).area:
             return blank(self.bands, window)
-        needed &= source.grid.window.grown(MARGIN)
-        pixels = source.read(needed)
+        pixels = sampling.source.read(needed)
         out = np.empty((len(pixels), *window.shape), pixels.dtype)
         for strip in window.tiles(_STRIP_ROWS, window.width):
-            skip = strip.top // self.spacing - window.top // self.spacing
-            if self.drape:
-                fixed = draped_positions(channels, relief, strip, self.spacing, skip)
-            else:
-                fixed = smooth_positions(nodes, strip, self.spacing, skip)
+            fixed = sampling.positions(strip)
             out[:, *strip.slices_in(window)] = sample_fixed(pixels, fixed, needed.origin, self.resampling)
         return out

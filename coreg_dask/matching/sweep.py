@@ -43,7 +43,7 @@ class Swept:
         return self.patch_spots >= _SURE_SPOTS
 
 
-def _directions(pixels: Array, scene_power: float) -> Array:
+def directions(pixels: Array, scene_power: float) -> Array:
     """Gradients of about unit length wherever there is texture; zero at nodata."""
     parts = np.stack([cv2.patchNaNs(part, 0) for part in gradient(pixels)])
     power = cv2.accumulateSquare(parts[1], np.square(parts[0]))
@@ -162,8 +162,8 @@ def sweep(first: Array, second: Array, powers: tuple[float, float], direction: A
     halves = np.rint(2 * np.outer(steps, direction)).astype(np.int64)
     pad = int(np.abs(halves).max()) // 2 + 1
     likeness = np.empty((len(steps), first.shape[0] // SPOT, first.shape[1] // SPOT), np.float32)
-    phases = _half_pixel_phases(_directions(second, powers[1]), pad)
-    _likeness(_directions(first, powers[0]), phases, halves, pad, likeness)
+    phases = _half_pixel_phases(directions(second, powers[1]), pad)
+    _likeness(directions(first, powers[0]), phases, halves, pad, likeness)
     total = _aggregated(likeness)
     best = _best_steps(total)
     low, gain, high = (

@@ -11,11 +11,11 @@ from typing import Any
 from coreg_dask.errors import InputError
 from coreg_dask.execution.results import Results, Value
 from coreg_dask.io.storage import store
-from coreg_dask.io.storage.own_files import ASSESSMENTS, PRIVATE, REPORT, REPORT_PAGE, STACK
+from coreg_dask.io.storage.own_files import ASSESSMENTS, PRIVATE, REPORT, REPORT_PAGE, STACK, SURFACE
 from coreg_dask.products.drafts import DRAFTS, Draft, Product, read_drafts
 from coreg_dask.products.format_1 import Format1
 from coreg_dask.products.record import RECORD, Record, read_versioned
-from coreg_dask.products.stack import is_slice, slice_name
+from coreg_dask.products.stack import VARIABLE, VISIBILITY_VARIABLE, is_slice, slice_name
 
 
 def _finished_report(folder: str) -> dict[str, Any] | None:
@@ -31,7 +31,9 @@ def _record_of_copy(folder: str, report: dict[str, Any]) -> Record:
     names = [REPORT, REPORT_PAGE, *ASSESSMENTS, *(name for scene in report["scenes"] for name in scene["files"])]
     names += [name for name in report["files"] if name != STACK]
     if STACK in report["files"]:
-        names += map(slice_name, range(sum(scene["status"] != "failed" for scene in report["scenes"])))
+        times = range(sum(scene["status"] != "failed" for scene in report["scenes"]))
+        variables = (VARIABLE, VISIBILITY_VARIABLE) if SURFACE in report["files"] else (VARIABLE,)
+        names += [slice_name(time, variable) for variable in variables for time in times]
     products = {name: Product(name, name, "", "", store.size_of(store.join(folder, name))) for name in names}
     return Record(report["reference"], origins=[""], products=products)
 

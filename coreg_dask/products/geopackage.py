@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import pyarrow
@@ -35,6 +36,26 @@ def _well_known_binary(xy: Array) -> pyarrow.Array:
     return pyarrow.Array.from_buffers(pyarrow.binary(), len(records), buffers)
 
 
+def record_batch(columns: Mapping[str, Array], geometries: pyarrow.Array) -> pyarrow.RecordBatch:
+    # Text needs its type, which Arrow cannot guess from a layer without rows.
+    typed = {
+        name: pyarrow.array(column, pyarrow.string() if column.dtype == object else None)
+        for name, column in columns.items()
+    }
+    return pyarrow.record_batch(typed | {"geom": geometries})
+
+
+class Layer(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def kind(self) -> str:
+        """Of geometry."""
+
+    def batches(self) -> pyarrow.RecordBatchReader: ...
+
+
 @dataclass(frozen=True, eq=False)
 class VectorLayer:
     """`xy` is (n, 2) for points, or (n, 3, 2) for triangles."""
@@ -43,13 +64,13 @@ class VectorLayer:
     xy: Array
     columns: Mapping[str, Array]
 
+    @property
+    def kind(self) -> str:
+        return "Point" if self.xy.ndim == 2 else "Polygon"
+
     def _batch(self, rows: slice) -> pyarrow.RecordBatch:
-        # Text needs its type, which Arrow cannot guess from a layer without rows.
-        columns = {
-            name: pyarrow.array(column[rows], pyarrow.string() if column.dtype == object else None)
-            for name, column in self.columns.items()
-        }
-        return pyarrow.record_batch(columns | {"geom": _well_known_binary(self.xy[rows])})
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return record_batch(columns, _well_known_binary(self.xy[rows]))
 
     def batches(self) -> pyarrow.RecordBatchReader:
         starts = range(0, len(self.xy), _BATCH_ROWS)
@@ -57,12 +78,12 @@ class VectorLayer:
         return pyarrow.RecordBatchReader.from_batches(self._batch(slice(1)).schema, batches)
 
 
-def write_geopackage(path: str, layers: list[VectorLayer], crs: str | None) -> None:
+def write_geopackage(path: str, layers: Sequence[Layer], crs: str | None) -> None:
     # SQLite needs a local file, and a draft keeps half a file from ever showing at `path`.
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, "draft.gpkg")
         for layer in layers:
-            rows, kind = layer.batches(), "Point" if layer.xy.ndim == 2 else "Polygon"
+            rows, kind = layer.batches(), layer.kind
             with store.writing(path):
                 try:
                     pyogrio.write_arrow(

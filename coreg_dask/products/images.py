@@ -6,16 +6,21 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from coreg_dask.adjustment.physical.aim import Aim
 from coreg_dask.execution.workspace import Workspace
+from coreg_dask.fitting.pointing import Pointing
 from coreg_dask.geometry.arrays import Shape
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.sight import Sight
 from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.imaging.surface import Surface
+from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, TrueOrtho, View
 from coreg_dask.imaging.views import Stacked
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import store
-from coreg_dask.io.storage.own_files import IMAGE, MS_IMAGE, stac_item_of
-from coreg_dask.products.cog.writing import write_raster
+from coreg_dask.io.storage.own_files import IMAGE, MS_IMAGE, VISIBILITY, stac_item_of
+from coreg_dask.products.cog.writing import Output, write_outputs
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.stac import stac_item
 from coreg_dask.products.stack import Slice, with_nodata
@@ -52,30 +57,72 @@ def resampled(views: Sequence[Warped], resampling: Resampling | None, factor: in
     return Stacked(tuple(replace(view, resampling=resampling or "lanczos").coarser(factor) for view in views))
 
 
-async def write_image(
-    workspace: Workspace, raster: Raster, bands: Bands, cog: Draft | None, stack_slice: SliceDraft | None = None
-) -> list[Product]:
-    """Either or both, from one reading of the raster."""
-    begun = stack_slice.begin(raster.grid.shape) if stack_slice else None
-    await write_raster(workspace, raster, bands, cog.begin() if cog else None, stack_slice=begun)
-    return [draft.finish() for draft in (cog, stack_slice and stack_slice.draft) if draft]
+@dataclass(frozen=True)
+class TrueView:
+    """What a date's true orthoimage needs besides its plain one."""
+
+    surface: Surface
+    pointing: Pointing
+    matched: Sight
+
+    def resampled(self, views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
+        """With the visibility as a last band."""
+        aimed = tuple(View(view, Aim.of(self.pointing, self.matched, view)) for view in views)
+        return TrueOrtho.of(aimed, self.surface, resampling or "lanczos", factor)
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    """Bands of a raster from the `first` on, and the drafts that they are for."""
+
+    bands: Bands
+    cog: Draft | None
+    stack_slice: SliceDraft | None = None
+    first: int = 0
+    has_classes: bool = False
+
+    @property
+    def drafts(self) -> list[Draft]:
+        return [draft for draft in (self.cog, self.stack_slice and self.stack_slice.draft) if draft]
+
+    def begin(self, shape: Shape) -> Output:
+        path, begun = (
+            self.cog.begin() if self.cog else None,
+            self.stack_slice.begin(shape) if self.stack_slice else None,
+        )
+        return Output(self.bands, path, begun, self.first, self.has_classes)
+
+
+async def _write_wanted(workspace: Workspace, raster: Raster, *parts: _Wanted) -> list[Product]:
+    """From one reading of the raster, if any is wanted."""
+    if wanted := [part for part in parts if part.drafts]:
+        await write_outputs(workspace, raster, [part.begin(raster.grid.shape) for part in wanted])
+    return [draft.finish() for part in wanted for draft in part.drafts]
+
+
+async def write_image(workspace: Workspace, raster: Raster, bands: Bands, cog: Draft) -> list[Product]:
+    return await _write_wanted(workspace, raster, _Wanted(bands, cog))
 
 
 async def write_images(
     workspace: Workspace,
     drafts: Mapping[str, Draft],
-    stack_slice: SliceDraft | None,
+    slices: Mapping[str, SliceDraft],
     scene: Scene,
     placed: PlacedScene,
     resampling: Resampling | None,
+    true: TrueView | None = None,
 ) -> list[Product]:
-    """`drafts` are the COGs that are wanted, by file name."""
-    written = []
-    if IMAGE in drafts or stack_slice:
-        raster, bands = resampled(placed.views, resampling), delivered_bands(scene.parts)
-        written += await write_image(workspace, raster, bands, drafts.get(IMAGE), stack_slice)
+    """`drafts` are the COGs that are wanted and `slices` the stack's, both by file name."""
+    view, bands = true.resampled if true else resampled, delivered_bands(scene.parts)
+    written = await _write_wanted(
+        workspace,
+        view(placed.views, resampling),
+        _Wanted(bands, drafts.get(IMAGE), slices.get(IMAGE)),
+        _Wanted(VISIBILITY_BANDS, drafts.get(VISIBILITY), slices.get(VISIBILITY), len(bands), has_classes=True),
+    )
     if MS_IMAGE in drafts:
-        raster = resampled(placed.ms_views, resampling, _ms_factor(scene))
+        raster = view(placed.ms_views, resampling, _ms_factor(scene))
         written += await write_image(workspace, raster, delivered_bands(scene.ms), drafts[MS_IMAGE])
     return written
 
@@ -83,7 +130,7 @@ async def write_images(
 async def copy_into_stack(workspace: Workspace, image: str, stack_slice: SliceDraft) -> list[Product]:
     """From a COG that is finished."""
     raster = open_raster_file(image)
-    return await write_image(workspace, raster, raster.bands, None, stack_slice)
+    return await _write_wanted(workspace, raster, _Wanted(raster.bands, None, stack_slice))
 
 
 async def write_stac_items(

@@ -21,6 +21,7 @@ from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, Visibility
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import STACK
 from coreg_dask.version import FORMAT_VERSION, __version__
@@ -29,20 +30,25 @@ if TYPE_CHECKING:
     import xarray as xr
 
 STACK_CHUNK = 1024  # 2 MB of a band: few objects for a scene, and little to fetch for a corner
-VARIABLE = "image"
+VARIABLE, VISIBILITY_VARIABLE = "image", "visibility"
 GROUP_FILES = (".zgroup", ".zmetadata")
 _COORDINATES = ("time", "scene", "band", "y", "x", "spatial_ref")
 # Labels have room to spare, so that adding a date leaves their files readable under the former description.
 _LABEL_CHUNK, _NAME_CHARACTERS = 1024, 64
 
 
-def slice_name(time: int) -> str:
+def slice_name(time: int, variable: str = VARIABLE) -> str:
     """Within the output folder."""
-    return f"{STACK}/{VARIABLE}/{time}"
+    return f"{STACK}/{variable}/{time}"
 
 
 def is_slice(name: str) -> bool:
-    return name.startswith(f"{STACK}/{VARIABLE}/")
+    return name.startswith((f"{STACK}/{VARIABLE}/", f"{STACK}/{VISIBILITY_VARIABLE}/"))
+
+
+def at_time(name: str, time: int) -> str:
+    """The slice of the same variable."""
+    return slice_name(time, name.split("/")[1])
 
 
 def check_slice(folder: str, time: int) -> None:
@@ -139,6 +145,7 @@ class Stack:
     bands: Bands
     scenes: tuple[str, ...]
     dates: tuple[datetime | None, ...]
+    has_visibility: bool = False
 
     def _dataset(self) -> xr.Dataset:
         import dask.array
@@ -154,8 +161,17 @@ class Stack:
             if self.grid.crs
             else {}
         )
+        variables: dict[str, Any] = {VARIABLE: (("time", "band", "y", "x"), pixels, placed)}
+        if self.has_visibility:
+            kinds = Visibility.SEEN, Visibility.HIDDEN
+            flags = {"flag_values": list(map(int, kinds)), "flag_meanings": " ".join(k.name.lower() for k in kinds)}
+            variables[VISIBILITY_VARIABLE] = (
+                ("time", "y", "x"),
+                pixels[:, 0].astype(VISIBILITY_BANDS.dtype),
+                placed | flags,
+            )
         return xr.Dataset(
-            {VARIABLE: (("time", "band", "y", "x"), pixels, placed)},
+            variables,
             labels | grid_coordinates(self.grid),
             {"format_version": FORMAT_VERSION, "software": f"coreg-dask {__version__}"},
         )
@@ -172,6 +188,8 @@ class Stack:
         labels: dict[str, Any] = {"chunks": (_LABEL_CHUNK,)}
         since = {"units": "seconds since 1970-01-01", "dtype": "int64"} if all(self.dates) else {}
         encoding = {VARIABLE: pixels, "scene": labels, "time": labels | since}
+        if self.has_visibility:
+            encoding[VISIBILITY_VARIABLE] = pixels | {"_FillValue": np.uint8(Visibility.OUTSIDE)}
         self._dataset().to_zarr(MemoryStore(files), compute=False, zarr_format=2, consolidated=True, encoding=encoding)
         return {name: data.to_bytes() for name, data in files.items()}
 
@@ -189,6 +207,8 @@ class Stack:
         for array in _COORDINATES:
             old = (f"{array}/{name}" for name in store.sizes(store.join(folder, STACK, array)))
             steps.arrays.update({f"{STACK}/{name}": None for name in old if name not in files})
+        if not self.has_visibility and store.exists(store.join(folder, STACK, VISIBILITY_VARIABLE)):
+            steps.arrays[f"{STACK}/{VISIBILITY_VARIABLE}"] = None
         for name, data in files.items():
             if name in GROUP_FILES or data != _stored(folder, name):
                 (steps.group if name in GROUP_FILES else steps.arrays)[f"{STACK}/{name}"] = staged(name, data)
@@ -197,7 +217,10 @@ class Stack:
 
 @dataclass(frozen=True)
 class Slice:
-    """The folder of one date's chunks. `band_indexes` are the places of its bands among the stack's `bands`."""
+    """The folder of one date's chunks. `band_indexes` are the places of its bands among the stack's `bands`.
+
+    There are none for a variable without that axis.
+    """
 
     path: str
     shape: Shape
@@ -206,10 +229,11 @@ class Slice:
 
     def write(self, window: Window, pixels: Array) -> None:
         """The window must start on multiples of STACK_CHUNK, and end on them or at the image's edge."""
+        folders = [f"{index}/" for index in self.band_indexes] or [""]
         for chunk in window.tiles(STACK_CHUNK):
-            for index, band in zip(self.band_indexes, pixels[:, *chunk.slices_in(window)], strict=True):
+            for folder, band in zip(folders, pixels[:, *chunk.slices_in(window)], strict=True):
                 if not np.isnan(band).all():
                     whole = np.full(np.minimum(self.shape, STACK_CHUNK), self.bands.fill, self.bands.dtype)
                     whole[: chunk.height, : chunk.width] = self.bands.encode(band)
-                    name = f"{index}/{chunk.top // STACK_CHUNK}/{chunk.left // STACK_CHUNK}"
+                    name = f"{folder}{chunk.top // STACK_CHUNK}/{chunk.left // STACK_CHUNK}"
                     store.write_bytes(store.join(self.path, name), zstd.compress(whole, 1))

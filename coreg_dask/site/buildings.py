@@ -10,11 +10,13 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.outlines import Wall
+from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Bands
 from coreg_dask.io.vectors.segment_store import SegmentFile, read_buckets
 
-_USUAL_METRES = 6.0  # two floors, where the map gives no height
+USUAL_METRES = 6.0  # two floors, where the map gives no height
 _FRACTION_BITS = 4  # of a pixel, in OpenCV's whole-number corners
 
 
@@ -29,21 +31,28 @@ class Buildings:
     def bands(self) -> Bands:
         return Bands()
 
-    def read(self, window: Window) -> Array:
-        heights = np.zeros(window.shape, np.float32)
+    def footprints(self, window: Window) -> tuple[Polygons, Array]:
+        """Those that touch the window, on the grid; and the height that the map gives each, or NaN."""
         walls = read_buckets(self.files, self.grid.to_world(window.lattice(3), WGS84))
-        if len(walls):
-            breaks = np.flatnonzero((walls["ends"][1:, 0] != walls["ends"][:-1, 1]).any(axis=1)) + 1
-            starts, stops = np.append(0, breaks), np.append(breaks, len(walls))
-            corners = self.grid.to_pixels(walls["ends"][:, 0].T, WGS84).T - window.origin
-            is_near = (np.maximum.reduceat(corners, starts) > -1) & (
-                np.minimum.reduceat(corners, starts) < window.shape
-            )
-            near, fixed = np.flatnonzero(is_near.all(axis=1)), np.rint(corners[:, ::-1] * 2**_FRACTION_BITS)
-            metres = np.where(walls["metres"][starts] > 0, walls["metres"][starts], _USUAL_METRES)
-            for index in near[np.argsort(metres[near], kind="stable")]:
-                ring = fixed[starts[index] : stops[index]].astype(np.int32)
-                cv2.fillPoly(heights, [ring], float(metres[index]), shift=_FRACTION_BITS)
+        if not len(walls):
+            return Polygons.join([]), np.empty(0)
+        follows_gap = np.append(True, (walls["ends"][1:, 0] != walls["ends"][:-1, 1]).any(axis=1))
+        opens_ring = follows_gap | np.isin(walls["kind"], list(Wall))
+        opens_building = opens_ring & (walls["kind"] != Wall.OPENS_COURTYARD)
+        edges = np.ascontiguousarray(self.grid.to_pixels(walls["ends"].T, WGS84).T)
+        found, metres = Polygons(edges, np.cumsum(opens_building) - 1, opens_ring), walls["metres"][opens_building]
+        is_near = found.touching(window)
+        return found[is_near], np.where(metres > 0, metres, np.nan)[is_near]
+
+    def read(self, window: Window) -> Array:
+        """A pixel that an outline only touches counts too, and so do courtyards, which are mostly hidden."""
+        heights, (footprints, metres) = np.zeros(window.shape, np.float32), self.footprints(window)
+        corners = np.rint((footprints.edges[:, 0] - window.origin)[:, ::-1] * 2**_FRACTION_BITS).astype(np.int32)
+        rings, metres = np.flatnonzero(np.append(footprints.opens_ring, True)), np.nan_to_num(metres, nan=USUAL_METRES)
+        starts = footprints.starts[:-1]
+        stops = rings[np.searchsorted(rings, starts) + 1]
+        for index in np.argsort(metres, kind="stable"):
+            cv2.fillPoly(heights, [corners[starts[index] : stops[index]]], float(metres[index]), shift=_FRACTION_BITS)
         return heights[None]
 
 

@@ -15,7 +15,7 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry import outlines
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, wrap_longitude
-from coreg_dask.geometry.outlines import Kind
+from coreg_dask.geometry.outlines import Kind, Wall
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, find_sheets, read_sheet
 from coreg_dask.io.vectors.segment_store import SegmentFile
@@ -79,16 +79,27 @@ def _segments(features: Features, sheet: Sequence[Features]) -> Array:
     return segments[np.isfinite(segments["ends"]).all(axis=(1, 2))]
 
 
+def _rings(geometries: Array) -> tuple[Array, Array, Array]:
+    """Of polygons and closed lines: each ring, its geometry, and its outer ring, which comes before its holes."""
+    parts, owners = outlines.parts_of(geometries)
+    rings, of_part = shapely.get_rings(parts, return_index=True)
+    loops = np.flatnonzero(shapely.is_closed(parts) & (shapely.get_num_coordinates(parts) > 3))
+    outer = np.append(np.searchsorted(of_part, of_part), len(rings) + np.arange(len(loops)))
+    return np.append(rings, parts[loops]), owners[np.append(of_part, loops)], outer
+
+
 def _walls(features: Features) -> tuple[Array, Array]:
-    """The segments of closed outlines, and for each the first corner of its outline."""
-    lines, line_owners = outlines.lines_of(features.geometries)
-    ends, owners = outlines.segments_of(lines)
-    walls = np.empty(len(ends), outlines.SEGMENT)
+    """The segments of the footprints, and for each the first corner of its footprint."""
+    rings, ring_owners, outer = _rings(features.geometries)
+    ends, owners = outlines.segments_of(rings)
+    walls, is_first = np.empty(len(ends), outlines.SEGMENT), np.diff(owners, prepend=-1) > 0
     walls["ends"] = convert(ends.T, features.crs, WGS84).T
-    walls["metres"], walls["kind"] = features.metres[line_owners[owners]], features.kind
-    is_sound = shapely.is_closed(lines) & (shapely.length(lines) * unit_metres(features.crs) < STRAY_METRES)
+    opening = np.where(outer[owners] == owners, Wall.OPENS_BUILDING, Wall.OPENS_COURTYARD)
+    walls["metres"], walls["kind"] = features.metres[ring_owners[owners]], np.where(is_first, opening, features.kind)
+    is_sound = shapely.length(rings) * unit_metres(features.crs) < STRAY_METRES
     is_sound[owners[~np.isfinite(walls["ends"]).all(axis=(1, 2))]] = False
-    return walls[is_sound[owners]], walls["ends"][np.searchsorted(owners, owners), 0][is_sound[owners]]
+    kept = (is_sound & is_sound[outer])[owners]
+    return walls[kept], walls["ends"][np.searchsorted(owners, outer[owners]), 0][kept]
 
 
 def _store_footprints(path: str, sheet: Sequence[Features]) -> tuple[SegmentFile, ...]:

@@ -42,8 +42,7 @@ class Placed:
         return self.image.drape
 
     def sight(self) -> Sight:
-        terrain = self.drape.terrain
-        return Sight.of(self.drape.rpc, self.image.source.grid.shape, self.image.grid, (terrain.low + terrain.high) / 2)
+        return self.drape.sight(self.image.source.grid.shape)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,9 @@ from coreg_dask.site.footprints import camera_of, surroundings
 _OUTLINE_SIDE = 384  # enough to fill voids from, and small enough to travel with every task
 _PIECE = 2048  # DEM cells along a task's side, as many as a default tile has pixels
 _FEW_VOIDS = 0.002  # four of the sampled places; fewer are specks that no user would mend
+_WALL_STRIDE, _WALL_QUANTILE = 8, 0.995  # of the steps along every eighth line; in a village, more than that are walls
+_DOUBLED_METRES = 1.0  # over a pixel
+_LARGEST_ROOF_CELL_METRES = 5.0  # a house is two of them wide
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,8 @@ class Heights:
     dem_files: tuple[str, ...] = ()
     from_contours: ScratchRaster | None = None
     outline: Outline | None = None
+    cell_metres: float = 0.0  # of a DEM that was given
+    wall_metres: float = 0.0  # what its steepest cells rise by
 
     def terrain(self) -> Terrain:
         if self.outline is None or self.area is None:
@@ -63,13 +68,19 @@ class _Summary:
     means: Array
     low: float
     high: float
+    wall_metres: float
+
+
+def _wall_metres(heights: Array) -> float:
+    steps = np.abs(np.concatenate([np.diff(lines[::_WALL_STRIDE]).ravel() for lines in (heights, heights.T)]))
+    return float(np.quantile(known, _WALL_QUANTILE)) if (known := steps[np.isfinite(steps)]).size else 0.0
 
 
 def _summarise(shared: tuple[Raster, int], piece: Window) -> _Summary:
     dem, factor = shared
     heights = dem.read(piece.finer(factor))
     means = block_mean(heights, factor, least_share=0)[0]
-    return _Summary(means, np.fmin.reduce(heights, None), np.fmax.reduce(heights, None))
+    return _Summary(means, np.fmin.reduce(heights, None), np.fmax.reduce(heights, None), _wall_metres(heights[0]))
 
 
 def _mosaic(heights: Raster) -> Mosaic:
@@ -99,7 +110,8 @@ async def _surveyed(dem: Dem, scene: Scene, area: Array, name: str, contours: Sc
     notes = dem.notes
     if missing > _FEW_VOIDS:
         notes += (f"{name} has no heights under {missing:.1%} of {scene.name}; they were filled in from around.",)
-    return Heights(low, high, notes, area, dem.files, contours, Outline(fill_voids(outline), factor, geoid))
+    filled, walls = Outline(fill_voids(outline), factor, geoid), max(summary.wall_metres for summary in summaries)
+    return Heights(low, high, notes, area, dem.files, contours, filled, grid.pixel_metres() or 0.0, walls)
 
 
 def _level(height: float, datum: str | None, area: Array) -> Heights:
@@ -118,6 +130,10 @@ def check_heights(scene: Scene, settings: Settings) -> None:
     """What can be told without reading anything."""
     if settings.dem and settings.height is not None:
         raise InputError("--dem and --height both give the terrain; use one of them.")
+    if settings.true_ortho and not scene.rpc:
+        raise InputError(
+            f"{scene.path}: is map-projected, so its roofs cannot be moved; give --true-ortho raw scenes with RPCs."
+        )
     if scene.rpc and not (settings.dem or settings.map or settings.height is not None):
         raise _no_heights(scene, "none were given")
 
@@ -126,6 +142,27 @@ def unused_dem_notes(scene: Scene, settings: Settings) -> tuple[str, ...]:
     if settings.dem and not scene.rpc:
         return (f"{scene.name} is map-projected, so the DEM is not used for it.",)
     return ()
+
+
+def steep_dem_notes(heights: Heights, scene: Scene) -> tuple[str, ...]:
+    """For a plain orthoimage over a DEM that was given."""
+    leaning = heights.wall_metres * np.tan(np.radians(scene.view_angles[0] or 0))
+    if leaning - heights.cell_metres < _DOUBLED_METRES:
+        return ()
+    return (
+        f"The DEM has walls or cliffs that hide ground from {scene.name}, so roofs and ridges show twice there; "
+        "--true-ortho leaves that ground without data.",
+    )
+
+
+def coarse_dem_notes(heights: Heights) -> tuple[str, ...]:
+    """For a true orthoimage that has no footprints."""
+    if 0 < heights.cell_metres <= _LARGEST_ROOF_CELL_METRES:
+        return ()
+    return (
+        "The heights are too coarse to hold buildings, so roofs still lean, and only what hills hide is masked; "
+        f"--true-ortho needs footprints, or a --dem with cells of at most {_LARGEST_ROOF_CELL_METRES:g} m.",
+    )
 
 
 async def find_heights(

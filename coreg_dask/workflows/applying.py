@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -11,23 +11,36 @@ from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.plans import Work
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS
 from coreg_dask.io.storage.own_files import (
+    BUILDINGS,
     CORRECTION_FILES,
     DISPLACEMENT,
     IMAGE,
     MAP_MATCHES,
     MS_IMAGE,
+    SURFACE,
     TERRAIN,
     UNCERTAINTY,
+    VISIBILITY,
     stac_item_of,
 )
-from coreg_dask.products import evidence, images, terrain
+from coreg_dask.products import buildings, evidence, images, terrain
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.images import SliceDraft, delivered_bands
-from coreg_dask.products.stack import Stack, common_bands, holds_bands, is_slice, slice_name
+from coreg_dask.products.stack import (
+    VISIBILITY_VARIABLE,
+    Stack,
+    at_time,
+    common_bands,
+    holds_bands,
+    is_slice,
+    slice_name,
+)
 from coreg_dask.site.placement import PlacedScene
-from coreg_dask.workflows.fitting import CAMERA, OWN_ADJUSTMENT, DateOnGrid, adjustments_of
+from coreg_dask.workflows.fitting import CAMERA, OWN_ADJUSTMENT, TRUE_ORTHO, DateOnGrid, adjustments_of
 from coreg_dask.workflows.job import Basis, Date, Job
+from coreg_dask.workflows.true_ortho import TrueOrthos
 
 _UNDATED = "Not every scene has a date, so the stack's time coordinate only counts the scenes."
 
@@ -73,22 +86,44 @@ def _plan_correction_files(job: Job, date: Date, grid: Grid) -> None:
         _add_writer(date, "correction files", evidence.write_correction_files, drafts, grid, tuple(adjustments), nodes)
 
 
+def _plan_file_of_the_job(
+    job: Job, name: str, revision: int, basis: Basis, function: Callable[..., Work[list[Product]]], *arguments: Any
+) -> None:
+    """It goes with the reference."""
+    assert job.reference
+    key = job.key(f"{name}/{job.reference.name}", revision, basis)
+    if draft := _draft_unless_made(job, job.reference, name, key.fingerprint):
+        _add_writer(job.reference, name.partition(".")[0], function, draft, *arguments)
+
+
 def _plan_terrain(job: Job, reference: DateOnGrid) -> None:
-    date, adjustment = reference.date, reference.date.reported[OWN_ADJUSTMENT]
-    key = job.key(f"{TERRAIN}/{date.name}", terrain.REVISION, Basis(results=[adjustment]))
-    if draft := _draft_unless_made(job, date, TERRAIN, key.fingerprint):
-        _add_writer(date, "terrain", terrain.write_terrain, draft, reference.unread, adjustment)
+    own = reference.date.reported[OWN_ADJUSTMENT]
+    _plan_file_of_the_job(
+        job, TERRAIN, terrain.REVISION, Basis(results=[own]), terrain.write_terrain, reference.unread, own
+    )
+
+
+def _plan_buildings(job: Job, dates: Sequence[Date], grid: Grid, true: TrueOrthos) -> None:
+    basis = Basis(results=[true.roofs])
+    _plan_file_of_the_job(job, SURFACE, buildings.REVISION, basis, buildings.write_surface, true.surface())
+    if any(job.graph.outcome(true.roofs).figures["heights"].values()):
+        names, standings = [date.name for date in dates], tuple(date.reported[TRUE_ORTHO] for date in dates)
+        basis, arguments = Basis(results=standings, values=names), (true.folder, true.roofs, grid, names, standings)
+        _plan_file_of_the_job(job, BUILDINGS, buildings.REVISION, basis, buildings.write_buildings, *arguments)
 
 
 def _basis_of_pixels(placement: DateOnGrid) -> Basis:
-    return placement.basis + Basis(options=["resampling"], results=list(adjustments_of(placement.date).values()))
+    results = list(adjustments_of(placement.date).values())
+    if standing := placement.date.reported.get(TRUE_ORTHO):
+        results.append(standing)
+    return placement.basis + Basis(options=["resampling"], results=results)
 
 
 def _plan_slices(
     job: Job, placements: Sequence[DateOnGrid], bands: Bands, indexes: list[tuple[int, ...]]
-) -> dict[Date, SliceDraft]:
-    """Each goes where it belongs if no date fails. Publishing moves it otherwise."""
-    slices = {}
+) -> dict[Date, dict[str, SliceDraft]]:
+    """By the file that has the same pixels. Each goes where it belongs if no date fails; else publishing moves it."""
+    slices: dict[Date, dict[str, SliceDraft]] = {placement.date: {} for placement in placements}
     for time, (placement, own) in enumerate(zip(placements, indexes, strict=True)):
         date, former = placement.date, None
         basis = _basis_of_pixels(placement) + Basis(values=[bands.dtype, repr(float(bands.fill)), own])
@@ -97,29 +132,39 @@ def _plan_slices(
             former = old.fingerprint_of_slice(time) if holds_bands(job.folder.path, bands) else None
         key = job.key(f"slice/{date.name}", images.REVISION, basis, former)
         if draft := _draft_unless_made(job, date, slice_name(time), key.fingerprint):
-            slices[date] = SliceDraft(draft, bands, own)
+            slices[date][IMAGE] = SliceDraft(draft, bands, own)
+        if TRUE_ORTHO in date.reported:
+            key = job.key(f"slice of visibility/{date.name}", images.REVISION, _basis_of_pixels(placement))
+            if draft := _draft_unless_made(job, date, slice_name(time, VISIBILITY_VARIABLE), key.fingerprint):
+                slices[date][VISIBILITY] = SliceDraft(draft, VISIBILITY_BANDS, ())
     return slices
 
 
 def plan_images(
-    job: Job, placement: DateOnGrid, grid: Grid, stack_slice: SliceDraft | None = None, *, files: bool = True
+    job: Job,
+    placement: DateOnGrid,
+    grid: Grid,
+    slices: Mapping[str, SliceDraft] | None = None,
+    true: TrueOrthos | None = None,
+    *,
+    files: bool = True,
 ) -> None:
-    """Without `files`, only the slice."""
-    date, basis, names = placement.date, _basis_of_pixels(placement), []
+    """Without `files`, only the slices."""
+    date, basis, names, slices = placement.date, _basis_of_pixels(placement), [], dict(slices or {})
     if files and job.settings.format != "zarr":
         names.append(IMAGE)
+    masks = [VISIBILITY] if true and names else []
     if files and date.scene.ms:
         names.append(MS_IMAGE)
-    drafts = _drafts(job, date, names, images.REVISION, basis)
-    finished = next((product for product in date.products if product.name == f"{date.name}/{IMAGE}"), None)
-    if stack_slice and finished:
-        _add_writer(date, "stack", images.copy_into_stack, job.folder / finished.location, stack_slice)
-        stack_slice = None
-    if drafts or stack_slice:
+    drafts = _drafts(job, date, [*names, *masks], images.REVISION, basis)
+    for finished in date.products:
+        if stack_slice := slices.pop(finished.name.removeprefix(f"{date.name}/"), None):
+            _add_writer(date, "stack", images.copy_into_stack, job.folder / finished.location, stack_slice)
+    if drafts or slices:
         fields = (Derived(attrgetter("field"), (node,)) for node in adjustments_of(date).values())
-        placed = Derived(PlacedScene.corrected, (placement.placed, *fields))
+        placed, view = Derived(PlacedScene.corrected, (placement.placed, *fields)), true and true.view(placement)
         _add_writer(
-            date, "images", images.write_images, drafts, stack_slice, date.scene, placed, job.settings.resampling
+            date, "images", images.write_images, drafts, slices, date.scene, placed, job.settings.resampling, view
         )
     if items := _drafts(job, date, map(stac_item_of, names), images.REVISION, basis):
         _add_writer(date, "STAC items", images.write_stac_items, items, date.scene, grid)
@@ -144,13 +189,20 @@ def write_products(job: Job) -> None:
 
 def _close_the_stack(job: Job, dates: Sequence[Date], grid: Grid, bands: Bands) -> None:
     for time, date in enumerate(dates):
-        date.products = [replace(p, name=slice_name(time)) if is_slice(p.name) else p for p in date.products]
-    job.stack = Stack(grid, bands, tuple(date.name for date in dates), tuple(date.scene.acquired for date in dates))
+        date.products = [replace(p, name=at_time(p.name, time)) if is_slice(p.name) else p for p in date.products]
+    names, times = tuple(date.name for date in dates), tuple(date.scene.acquired for date in dates)
+    job.stack = Stack(grid, bands, names, times, has_visibility=job.settings.true_ortho)
     if not all(job.stack.dates):
         job.warn(_UNDATED)
 
 
-def deliver(job: Job, placements: Sequence[DateOnGrid], grid: Grid, only_in_stack: Date | None = None) -> None:
+def deliver(
+    job: Job,
+    placements: Sequence[DateOnGrid],
+    grid: Grid,
+    only_in_stack: Date | None = None,
+    true: TrueOrthos | None = None,
+) -> None:
     """Of the dates that have not failed. `only_in_stack` is a reference that is not copied."""
     job.grid, sound = grid, [placement for placement in placements if placement.date.failure is None]
 
@@ -164,12 +216,14 @@ def deliver(job: Job, placements: Sequence[DateOnGrid], grid: Grid, only_in_stac
         slices = _plan_slices(job, sound, bands, indexes)
     for placement in sound:
         date = placement.date
-        plan_images(job, placement, grid, slices.get(date), files=date is not only_in_stack)
+        plan_images(job, placement, grid, slices.get(date), true, files=date is not only_in_stack)
         _plan_correction_files(job, date, grid)
         if OWN_ADJUSTMENT in date.reported:
             _plan_terrain(job, placement)
         if CAMERA in date.reported and job.graph.outcome(date.reported[CAMERA]):
             plan_camera_files(job, date)
+    if true:
+        _plan_buildings(job, [placement.date for placement in sound], grid, true)
     write_products(job)
     if has_a_stack():
         _close_the_stack(job, [placement.date for placement in sound if placement.date.failure is None], grid, bands)

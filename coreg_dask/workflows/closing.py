@@ -17,7 +17,16 @@ from coreg_dask.execution.runners import require_claim
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.storage import store
-from coreg_dask.io.storage.own_files import IMAGE, REPORT, REPORT_PAGE, STACK, TERRAIN, stac_item_of
+from coreg_dask.io.storage.own_files import (
+    IMAGE,
+    REPORT,
+    REPORT_PAGE,
+    STACK,
+    TERRAIN,
+    TRUE_ORTHO_FILES,
+    VISIBILITY,
+    stac_item_of,
+)
 from coreg_dask.products.drafts import read_drafts
 from coreg_dask.products.publishing import new_staging, plan_changes, publish
 from coreg_dask.products.record import Record
@@ -30,6 +39,7 @@ from coreg_dask.workflows.fitting import ADJUSTMENT, CAMERA, adjustments_of
 from coreg_dask.workflows.job import Date, Job
 
 _LIBRARIES = ("dask", "numpy", "scipy", "numba", "rasterio", "pyproj", "zarr")
+_OF_RUN = (TERRAIN, *TRUE_ORTHO_FILES)  # files that no one date owns
 
 
 def _grid_entry(grid: Grid | None) -> dict[str, Any] | None:
@@ -71,7 +81,7 @@ def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
 
 def _files_of_the_job(job: Job) -> list[str]:
     files = [STACK] if job.stack else []
-    return files + [product.name for date in job.dates for product in date.products if product.name == TERRAIN]
+    return files + [product.name for date in job.dates for product in date.products if product.name in _OF_RUN]
 
 
 def _report(job: Job) -> dict[str, Any]:
@@ -115,8 +125,10 @@ def _superseded(job: Job) -> set[str]:
     """What an earlier run made of a date, and this one could not, must not pass for this run's."""
     names = {STACK} if job.settings.format in ("zarr", "both") else set()
     if job.order.command == "run":
-        names.add(TERRAIN)
-    skipped = (IMAGE, stac_item_of(IMAGE)) if job.settings.format == "zarr" else ()
+        names.update(_OF_RUN)
+    skipped = [IMAGE, stac_item_of(IMAGE)] if job.settings.format == "zarr" else []
+    if skipped and job.settings.true_ortho:
+        skipped.append(VISIBILITY)
     for date in job.dates:
         if date.failure:
             names |= {name for name in job.folder.own if name.partition("/")[0] == date.name}

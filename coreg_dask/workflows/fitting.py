@@ -22,6 +22,7 @@ from coreg_dask.workflows.job import Basis, Date, Job
 CAMERA, ADJUSTMENT = "georegistration", "coregistration"  # their names in the report
 OWN_ADJUSTMENT = "correction"  # of the reference, under the physical model
 PREVIEWS = "previews"
+ROOFS, TRUE_ORTHO = "roofs", "true ortho"  # the first is the reference's, and the second every date's
 
 
 def plan_sites(job: Job, dates: Sequence[Date]) -> None:

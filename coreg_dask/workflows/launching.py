@@ -20,7 +20,7 @@ from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.on_cluster import own_client
 from coreg_dask.execution.plans import as_task, task_keys
 from coreg_dask.io.storage import archives, store
-from coreg_dask.io.storage.own_files import PRIVATE, STACK, TERRAIN
+from coreg_dask.io.storage.own_files import PRIVATE, STACK, TERRAIN, TRUE_ORTHO_FILES
 from coreg_dask.products.evidence import rpc_files
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.publishing import REPORTS, complete_publishing
@@ -79,6 +79,8 @@ def _take_folder(order: Order) -> OutputFolder:
         names.append(STACK)
     if order.command == "run":
         names.append(TERRAIN)
+    if order.settings.true_ortho:
+        names += TRUE_ORTHO_FILES
     for scene in opened(order.inputs):
         names += [f"{scene.name}/{file}" for file in order.files]
         if set(rpc_files(scene)) & set(order.files):

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.buildings.roofs import Roofs
 from coreg_dask.errors import InputError
 from coreg_dask.execution.lock import lock_folder, locked
 from coreg_dask.georegistration.camera import Camera
@@ -16,9 +17,9 @@ from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.publishing import JOURNAL, complete_publishing
 from coreg_dask.products.record import read_versioned
 from coreg_dask.products.report.page import render_summary
-from coreg_dask.products.report.previews import Aligned, Previews, Subject
-from coreg_dask.products.stack import check_slice
-from coreg_dask.workflows.fitting import ADJUSTMENT, CAMERA, OWN_ADJUSTMENT, PREVIEWS
+from coreg_dask.products.report.previews import Aligned, Previews, Subject, TruePreview
+from coreg_dask.products.stack import VARIABLE, VISIBILITY_VARIABLE, check_slice
+from coreg_dask.workflows.fitting import ADJUSTMENT, CAMERA, OWN_ADJUSTMENT, PREVIEWS, ROOFS, TRUE_ORTHO
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 def _subject(folder: OutputFolder, kind: str, scene: str) -> Subject:
     if kind == OWN_ADJUSTMENT:
         return folder.load(Adjustment, f"{kind}/{scene}")
+    if kind == ROOFS:
+        return folder.load(Roofs, f"{kind}/{scene}")
+    if kind == TRUE_ORTHO:
+        return folder.load(TruePreview, f"{PREVIEWS} of {kind}/{scene}")
     if kind == CAMERA:
         return folder.load(Camera, f"{kind}/{scene}")
     previews = folder.load(Previews, f"{kind.replace(ADJUSTMENT, PREVIEWS, 1)}/{scene}")
@@ -55,14 +60,18 @@ class Result:
         return read_versioned(store.join(self.folder, REPORT))
 
     def stack(self) -> xr.DataArray:
-        """The aligned dates as a lazy (time, band, y, x) array, NaN where there is no data."""
+        """The aligned dates as a lazy (time, band, y, x) array, NaN where there is no data.
+
+        With `true_ortho`, its coordinate `visibility` is 1 where the date saw the place and 2 where that was hidden.
+        """
         import rioxarray  # noqa: F401  (registers .rio)
         import xarray as xr
 
         if STACK not in self.report["files"]:
             raise InputError(f"{self.folder}: this job wrote no stack; run it with --format both.")
         check_slice(self.folder, 0)  # before xarray meets a stack that is gone altogether
-        image = xr.open_zarr(store.join(self.folder, STACK), decode_coords="all")["image"]
+        stored = xr.open_zarr(store.join(self.folder, STACK), decode_coords="all")
+        image = stored.set_coords(stored.keys() & {VISIBILITY_VARIABLE})[VARIABLE]
         for time in range(1, image.sizes["time"]):
             check_slice(self.folder, time)
         return image
@@ -71,7 +80,7 @@ class Result:
         """One of the report's figures, of the named scene or else the first that has it.
 
         The figures are map_overlay, map_matches, uncertainty, noise, tie_points, mesh, displacement, clouds,
-        disparities, jitter, terrain, rows and checkerboard.
+        disparities, jitter, terrain, rows, checkerboard, heights and true_ortho.
         """
         from coreg_dask.products.report.plots import draw
 

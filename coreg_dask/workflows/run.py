@@ -15,7 +15,7 @@ from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.georegistration.control import Control, has_control, open_control
 from coreg_dask.io.storage import store
-from coreg_dask.io.storage.own_files import CAMERA_FILES, CORRECTION_FILES, IMAGE_FILES
+from coreg_dask.io.storage.own_files import CAMERA_FILES, CORRECTION_FILES, IMAGE_FILES, VISIBILITY
 from coreg_dask.options import RunOptions, settings_for
 from coreg_dask.products.report.verdicts import FOLLOWS_ONLY
 from coreg_dask.sensors.opening import Image
@@ -25,7 +25,7 @@ from coreg_dask.site import grid as output_grid
 from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
-from coreg_dask.site.terrain import check_heights, unused_dem_notes
+from coreg_dask.site.terrain import check_heights, steep_dem_notes, unused_dem_notes
 from coreg_dask.workflows.aligning import Aligning
 from coreg_dask.workflows.applying import deliver, write_products
 from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, plan_cameras, plan_sites
@@ -33,6 +33,7 @@ from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.launching import launch, open_inputs, opened
 from coreg_dask.workflows.pairing import Pairing
 from coreg_dask.workflows.result import Result
+from coreg_dask.workflows.true_ortho import TrueOrthos, check_site
 
 _UNCHECKED = "No control was given: the scenes are aligned to each other, but their absolute position is unchecked."
 _NO_REFERENCE = "the reference scene could not be registered; choose another --reference-scene"
@@ -96,6 +97,8 @@ def _fit(job: Job, reference: Date, control: Control) -> tuple[Grid, list[DateOn
     for date in dates:
         date.site, date.reported, date.drawings = None, {}, {}
     plan_sites(job, dates if has_control(job.settings) or not reference.scene.rpc else [reference])
+    assert reference.site
+    check_site(job, reference.site)
     if has_control(job.settings):
         plan_cameras(job, dates, control)
     grid = _plan_grid(job, reference)
@@ -122,6 +125,13 @@ def _note_missing_control(job: Job) -> None:
             date.warnings.append(FOLLOWS_ONLY + str(failure).rstrip(".") + ".")
 
 
+def _note_doubled_roofs(job: Job) -> None:
+    if job.settings.dem and not job.settings.true_ortho and job.reference and job.reference.site:
+        heights = job.graph.value(job.reference.site).heights
+        for date in job.sound:
+            date.warnings += steep_dem_notes(heights, date.scene)
+
+
 def _recipe(control: Control, chosen: str | None, job: Job) -> None:
     if not has_control(job.settings):
         job.warn(_UNCHECKED)
@@ -135,8 +145,9 @@ def _recipe(control: Control, chosen: str | None, job: Job) -> None:
             unfit[candidate] = error
             continue
         _note_missing_control(job)
+        _note_doubled_roofs(job)
         aligning.finish()
-        deliver(job, placements, grid)
+        deliver(job, placements, grid, true=TrueOrthos.fit(job, placements) if job.settings.true_ortho else None)
         return
     job.reference = None
     for date in job.sound:
@@ -167,4 +178,5 @@ def run(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[
             )
     output_grid.check_grid(chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0), settings)
     recipe = partial(_recipe, open_control(settings, len(inputs)), chosen.name if chosen else None)
-    return launch("run", recipe, inputs, out, (*CAMERA_FILES, *IMAGE_FILES, *CORRECTION_FILES), settings, options)
+    files = *CAMERA_FILES, *IMAGE_FILES, VISIBILITY, *CORRECTION_FILES
+    return launch("run", recipe, inputs, out, files, settings, options)

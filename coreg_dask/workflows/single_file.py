@@ -16,10 +16,12 @@ from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.plans import Work
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.imaging.surface import Surface
+from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, TrueOrtho, View
 from coreg_dask.io.storage import gdal, store
-from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, PRIVATE
+from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, PRIVATE, VISIBILITY
 from coreg_dask.options import DemOptions, OrthoOptions, Paths, settings_for
-from coreg_dask.products.cog.writing import write_raster
+from coreg_dask.products.cog.writing import Output, write_outputs
 from coreg_dask.products.images import delivered_bands, resampled
 from coreg_dask.sensors.opening import Image, open_scene
 from coreg_dask.sensors.scene import Scene
@@ -27,7 +29,7 @@ from coreg_dask.settings import GRID, HEIGHTS, Settings
 from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.grid import check_grid, common_grid
 from coreg_dask.site.placement import ortho_views
-from coreg_dask.site.terrain import check_heights, find_heights
+from coreg_dask.site.terrain import check_heights, coarse_dem_notes, find_heights, steep_dem_notes
 from coreg_dask.workflows.session import check_named_files, checked_session, output_location, within_reach
 
 _REVISION = 2
@@ -38,6 +40,11 @@ class _Made:
     raster: Raster
     bands: Bands
     notes: Sequence[str] = ()
+    has_visibility: bool = False  # as a further band of the raster
+
+
+def _visibility_beside(path: str) -> str:
+    return f"{path.rpartition('.')[0]}_{VISIBILITY}"
 
 
 def _own_tags(path: str, inputs: Sequence[str]) -> dict[str, str]:
@@ -57,7 +64,11 @@ async def _write(
 ) -> dict[str, str]:
     made = await make(workspace, *inputs)
     tags = {FINGERPRINT_TAG: mark, NOTES_TAG: "\n".join(made.notes)}
-    await write_raster(workspace, made.raster, made.bands, path, metadata=tags)
+    outputs = [Output(made.bands, path, metadata=tags)]
+    if made.has_visibility:
+        mask = _visibility_beside(path)
+        outputs.append(Output(VISIBILITY_BANDS, mask, first=len(made.bands), has_classes=True, metadata=tags))
+    await write_outputs(workspace, made.raster, outputs)
     return tags
 
 
@@ -71,17 +82,16 @@ def _write_once(
     path, settings, paths = output_location(out), resolved(settings), [scene.path for scene in scenes]
     if not path.lower().endswith((".tif", ".tiff")):
         raise InputError(f"{path}: the output is a GeoTIFF; give --out a name that ends in .tif.")
-    marks = [of_option(settings, name, ignored=path) for name in (*HEIGHTS, *GRID, "resampling")]
-    mark, tags = (
-        fingerprint(_REVISION, list(map(of_scene, scenes)), marks),
-        _own_tags(path, [*paths, *named_files(settings)]),
-    )
-    if tags.get(FINGERPRINT_TAG) != mark:
+    marks = [of_option(settings, name, ignored=path) for name in (*HEIGHTS, *GRID, "resampling", "true_ortho")]
+    mark, inputs = fingerprint(_REVISION, list(map(of_scene, scenes)), marks), [*paths, *named_files(settings)]
+    tags = _own_tags(path, inputs)
+    lacks_mask = settings.true_ortho and _own_tags(_visibility_beside(path), inputs).get(FINGERPRINT_TAG) != mark
+    if tags.get(FINGERPRINT_TAG) != mark or lacks_mask:
         private = store.join(posixpath.dirname(path), f"{PRIVATE}-{posixpath.basename(path)}")
         try:
             with checked_session(path, private, settings, options, paths) as graph:
-                inputs = [within_reach(graph, scene) for scene in scenes]
-                tags = graph.value(Node("image", _write, (path, mark, make, settings, *inputs)))
+                reached = [within_reach(graph, scene) for scene in scenes]
+                tags = graph.value(Node("image", _write, (path, mark, make, settings, *reached)))
         finally:
             if not store.sizes(private):  # else it holds another job's lock
                 store.remove(private)
@@ -95,11 +105,18 @@ async def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene
     rpc, terrain = camera_of(scene), heights.terrain()
     grid, readable = common_grid(scene, rpc, terrain, settings), await decoded_scene(workspace, replace(scene, ms=()))
     views = ortho_views(readable, readable.parts, rpc, terrain, grid)
-    return _Made(resampled(views, settings.resampling), delivered_bands(scene.parts), [*scene.notes, *heights.notes])
+    bands, notes = delivered_bands(scene.parts), [*scene.notes, *heights.notes]
+    if not settings.true_ortho:
+        return _Made(resampled(views, settings.resampling), bands, [*notes, *steep_dem_notes(heights, scene)])
+    raster = TrueOrtho.of(tuple(map(View, views)), Surface(grid, terrain), settings.resampling or "lanczos")
+    return _Made(raster, bands, [*notes, *coarse_dem_notes(heights)], has_visibility=True)
 
 
 def ortho(scene: Image, out: store.Location, **options: Unpack[OrthoOptions]) -> str:
-    """Orthorectify a scene over a `dem` or at a `height`, as a COG. Returns its path."""
+    """Orthorectify a scene over a `dem` or at a `height`, as a COG. Returns its path.
+
+    With `true_ortho`, ground that the `dem` hides is nodata, and NAME_visibility.tif beside it says where.
+    """
     settings = settings_for("ortho", options)
     opened = open_scene(scene, settings.rpc, whole_delivery=False)
     check_grid(opened, settings)

@@ -32,6 +32,7 @@ def desk(site, pair, tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docs/command-line.md"], ids=lambda page: page.name)
 def test_the_commands(page, desk):
     (desk / "job.toml").write_text("".join(blocks(page, "toml")))
@@ -41,6 +42,7 @@ def test_the_commands(page, desk):
         assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_python_examples(desk):
     namespace = {}
     for block in blocks(ROOT / "docs/python-api.md", "python"):

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import posixpath
 import re
 from collections.abc import Callable
+
+from coreg_dask.io.storage import store
 
 PRIVATE, PREVIOUS, STACK = ".coreg-dask", "previous", "stack.zarr"
 REPORT, REPORT_PAGE = "report.json", "report.html"
@@ -12,10 +15,11 @@ ASSESSMENT = "assessment.json"
 ASSESSMENT_TABLES = {table: f"assessment_{table}.csv" for table in ("pairs", "t_test", "loops", "checkpoints")}
 ASSESSMENTS = (ASSESSMENT, *ASSESSMENT_TABLES.values())
 TERRAIN = "terrain.tif"
-OF_THE_JOB = (PRIVATE, PREVIOUS, STACK, TERRAIN, REPORT, REPORT_PAGE, *ASSESSMENTS)
+TRUE_ORTHO_FILES = SURFACE, BUILDINGS = "surface.tif", "buildings.gpkg"
+OF_THE_JOB = (PRIVATE, PREVIOUS, STACK, TERRAIN, *TRUE_ORTHO_FILES, REPORT, REPORT_PAGE, *ASSESSMENTS)
 
 # In each date's folder
-IMAGE, MS_IMAGE = "coregistered.tif", "coregistered_ms.tif"
+IMAGE, MS_IMAGE, VISIBILITY = "coregistered.tif", "coregistered_ms.tif", "visibility.tif"
 RPC, MAP_MATCHES = "refined_RPC.TXT", "map_matches.gpkg"
 DISPLACEMENT, UNCERTAINTY, TIE_POINTS = "displacement.tif", "uncertainty.tif", "tiepoints.gpkg"
 
@@ -32,11 +36,22 @@ CAMERA_FILES = (RPC, MAP_MATCHES)
 CORRECTION_FILES = (DISPLACEMENT, UNCERTAINTY, TIE_POINTS)
 
 
+def _is_reported(folder: str, name: str) -> bool:
+    try:
+        return name in json.loads(store.read_bytes(store.join(folder, REPORT)))["files"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
 def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
     """Whether a job wrote this file or folder."""
     folder, name = posixpath.split(path)
+    if name in TRUE_ORTHO_FILES:  # users give their own maps and DEMs these very names
+        return is_output_folder(folder) and _is_reported(folder, name)
     if name in OF_THE_JOB:
         return is_output_folder(folder)
-    if name in (*IMAGE_FILES, *CAMERA_FILES, *CORRECTION_FILES) or re.fullmatch(r"refined_.*_RPC\.TXT", name):
+    if name in (*IMAGE_FILES, VISIBILITY, *CAMERA_FILES, *CORRECTION_FILES) or re.fullmatch(
+        r"refined_.*_RPC\.TXT", name
+    ):
         return is_output_folder(posixpath.dirname(folder))
     return False

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from coreg_dask.execution.plans import mapped
+from coreg_dask.execution.plans import mapped, together
 from coreg_dask.execution.tiles import in_cache_order
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array, Shape
@@ -25,39 +25,66 @@ _MOST_TILE_VALUES = 4 * 2048**2  # four bands of a default tile; with more bands
 
 
 @dataclass(frozen=True)
+class Output:
+    """Bands of a raster from the `first` on: as a COG at `path`, as a slice of the stack, or both."""
+
+    bands: Bands
+    path: str | None = None
+    stack_slice: Slice | None = None
+    first: int = 0
+    has_classes: bool = False  # whose overviews must not be averaged
+    metadata: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class _Sweep:
     """A tile holds whole blocks of only `levels` levels. The next level goes to `rest` for another sweep."""
 
-    source: Raster
-    bands: Bands
+    output: Output
     folder: str
     levels: int
     rest: ScratchRaster | None
-    stack_slice: Slice | None
+
+    @classmethod
+    def plan(cls, output: Output, folder: str, side: int, shapes: list[Shape]) -> _Sweep:
+        """`shapes` are those of the levels that are still to be written."""
+        count, rest = min((side // layout.BLOCK).bit_length(), len(shapes)), None
+        if count < len(shapes):
+            floats = Bands(output.bands.names, output.bands.working_dtype.name)
+            rest = ScratchRaster(store.join(folder, "rest.zarr"), Grid(shapes[count]), floats)
+            rest.create(side >> count)
+        return cls(output, folder, count, rest)
 
     def part_path(self, tile: Window) -> str:
         return store.join(self.folder, f"{tile.top}-{tile.left}")
 
 
-def _encode_tile(work: _Sweep, tile: Window) -> list[Array]:
+def _encode(work: _Sweep, tile: Window, pixels: Array) -> list[Array]:
     """Store the tile's compressed blocks in a part file, and return their sizes per level."""
-    pixels, blocks, sizes = work.source.read(tile), [], []
-    if work.stack_slice:
+    bands, stack_slice, blocks, sizes = work.output.bands, work.output.stack_slice, [], []
+    pixels = pixels[work.output.first :][: len(bands)]
+    if stack_slice:
         # Rounded as in its own image, so that a date keeps its values when another makes the stack's type wider.
-        is_widened = work.stack_slice.bands.dtype != work.bands.dtype
-        work.stack_slice.write(tile, work.bands.decode(work.bands.encode(pixels)) if is_widened else pixels)
+        is_widened = stack_slice.bands.dtype != bands.dtype
+        stack_slice.write(tile, bands.decode(bands.encode(pixels)) if is_widened else pixels)
     for level in range(work.levels):
-        stored, whole = work.bands.encode(pixels), Window(0, 0, *pixels.shape[1:])
-        encoded = [layout.encode_block(stored[:, *block.slices], work.bands) for block in whole.tiles(layout.BLOCK)]
+        stored, whole = bands.encode(pixels), Window(0, 0, *pixels.shape[1:])
+        encoded = [layout.encode_block(stored[:, *block.slices], bands) for block in whole.tiles(layout.BLOCK)]
         sizes.append(np.reshape([len(block) for block in encoded], whole.coarser(layout.BLOCK).shape))
         blocks += encoded
         if work.rest or level + 1 < work.levels:
-            pixels = block_mean(pixels, 2, least_share=0)
+            pixels = pixels[:, ::2, ::2] if work.output.has_classes else block_mean(pixels, 2, least_share=0)
     if work.rest:
         work.rest.write(tile.coarser(2**work.levels), pixels)
     if blocks:
         store.write_bytes(work.part_path(tile), b"".join(blocks))
     return sizes
+
+
+def _encode_tile(shared: tuple[Raster, Sequence[_Sweep]], tile: Window) -> list[list[Array]]:
+    raster, sweeps = shared
+    pixels = raster.read(tile)
+    return [_encode(work, tile, pixels) for work in sweeps]
 
 
 def _tile_side(workspace: Workspace, bands: Bands) -> int:
@@ -86,43 +113,41 @@ def _index(
     return levels
 
 
-async def write_raster(
-    workspace: Workspace,
-    raster: Raster,
-    bands: Bands,
-    path: str | None,
-    *,
-    stack_slice: Slice | None = None,
-    metadata: Mapping[str, str] | None = None,
+async def _finish(
+    work: _Sweep, grid: Grid, side: int, tiles: list[Window], results: list[list[Array]], shapes: list[Shape]
 ) -> None:
-    """As a COG at `path`, as a slice of the stack, or both."""
-    grid, side, folder = raster.grid, _tile_side(workspace, bands), workspace.new_path("blocks")
-    shapes, stage = layout.level_shapes(grid.shape) if path else [], "write"
-    levels: list[tuple[Array, list[Piece]]] = []
-    while True:
-        remaining, rest = shapes[len(levels) :], None
-        count = min((side // layout.BLOCK).bit_length(), len(remaining))
-        if count < len(remaining):
-            floats = Bands(bands.names, bands.working_dtype.name)
-            rest = ScratchRaster(
-                store.join(folder, f"level-{len(levels) + count}.zarr"), Grid(remaining[count]), floats
-            )
-            rest.create(side >> count)
-        work, tiles = (
-            _Sweep(raster, bands, store.join(folder, str(len(levels))), count, rest, stack_slice),
-            in_cache_order(raster.grid.window.tiles(side)),
-        )
-        levels += _index(work, tiles, await mapped(stage, _encode_tile, work, tiles), remaining)
-        if rest is None:
-            break
-        raster, stack_slice, stage = rest, None, "write overviews"
-    if path:
-        head = layout.header(grid, bands, [sizes for sizes, _ in levels], metadata or {})
+    """After the first sweep: the remaining overviews, and the file."""
+    output, folder, levels = work.output, work.folder, _index(work, tiles, results, shapes)
+    while rest := work.rest:
+        remaining, tiles = shapes[len(levels) :], in_cache_order(rest.grid.window.tiles(side))
+        overviews = replace(output, stack_slice=None, first=0)
+        work = _Sweep.plan(overviews, store.join(folder, str(len(levels))), side, remaining)
+        found = await mapped("write overviews", _encode_tile, (rest, [work]), tiles)
+        levels += _index(work, tiles, [sizes for (sizes,) in found], remaining)
+    if output.path:
+        head = layout.header(grid, output.bands, [sizes for sizes, _ in levels], output.metadata)
         store.write_bytes(store.join(folder, "header"), head)
         pieces = [
             Piece(store.join(folder, "header"), 0, len(head)),
             *(p for _, level in reversed(levels) for p in level),
         ]
-        with assembling(path, store.join(folder, "draft")) as assembly:
+        with assembling(output.path, store.join(folder, "draft")) as assembly:
             assembly.finish(await mapped("assemble", Assembly.write, assembly, plan_segments(pieces)))
     store.remove(folder)
+
+
+async def write_outputs(workspace: Workspace, raster: Raster, outputs: Sequence[Output]) -> None:
+    """From one reading of the raster."""
+    grid, side = raster.grid, _tile_side(workspace, raster.bands)
+    shapes, tiles = layout.level_shapes(grid.shape), in_cache_order(grid.window.tiles(side))
+    sweeps = [_Sweep.plan(own, workspace.new_path("blocks"), side, shapes if own.path else []) for own in outputs]
+    found = zip(*await mapped("write", _encode_tile, (raster, sweeps), tiles), strict=True)
+    await together(
+        *(_finish(work, grid, side, tiles, list(own), shapes) for work, own in zip(sweeps, found, strict=True))
+    )
+
+
+async def write_raster(
+    workspace: Workspace, raster: Raster, bands: Bands, path: str | None, *, stack_slice: Slice | None = None
+) -> None:
+    await write_outputs(workspace, raster, [Output(bands, path, stack_slice)])

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.products.report.pictures import checkerboard, data_url
-from coreg_dask.products.report.previews import Aligned, Subject
+from coreg_dask.products.report.previews import Aligned, Subject, TruePreview
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +45,7 @@ class Drawings:
 
     panels: list[Panel] = field(default_factory=list)
     places: list[CloseUp] = field(default_factory=list)
+    swipes: list[Panel] = field(default_factory=list)  # each a plain orthoimage and a true one
 
 
 def _urls(figure: Figure) -> list[str]:
@@ -78,13 +80,20 @@ def network_panel(report: Mapping[str, Any]) -> Panel | None:
 
 
 def _places(pair: Aligned) -> list[CloseUp]:
-    centres, places = (pair.previews.chip_centres.T + pair.adjustment.region.origin).astype(int), []
-    for title, (row, col), (reference, before, after) in zip(_PLACES, centres, pair.previews.chips, strict=False):
+    centres, places = pair.previews.chip_centres.T + pair.adjustment.region.origin, []
+    for title, centre, (reference, before, after) in zip(_PLACES, centres, pair.previews.chips, strict=False):
         urls = map(data_url, (reference, before, after, checkerboard(reference, after)))
-        places.append(CloseUp(title, f"Column {col:,}, row {row:,}", *urls))
+        places.append(CloseUp(title, _position(centre), *urls))
     return places
 
 
+def _position(centre: Array) -> str:
+    return f"Column {int(centre[1]):,}, row {int(centre[0]):,}"
+
+
 def draw_all(subject: Subject) -> Drawings:
+    if isinstance(subject, TruePreview):
+        caption = f"{_position(subject.centre)}. Hidden ground is blue."
+        return Drawings(swipes=[Panel("Plain against true", caption, list(map(data_url, subject.pictures)))])
     with _MATPLOTLIB:
         return Drawings(_panels(subject), _places(subject) if isinstance(subject, Aligned) else [])

@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.buildings.roofs import Roofs
 from coreg_dask.fitting.pointing import KNOT_ROWS
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status, TiePoints
@@ -23,7 +24,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.products.report import pictures
 from coreg_dask.products.report.pictures import BLUE, GREEN, ORANGE, RED, SKY, STATUS_COLOURS, YELLOW
-from coreg_dask.products.report.previews import Aligned, Subject
+from coreg_dask.products.report.previews import Aligned, Subject, TruePreview
 
 _MOST_TRIANGLES = 3000  # more would print as a solid colour
 _MOST_SEGMENTS = 1500  # more need a thinner line
@@ -96,9 +97,9 @@ def _status_legend(figure: Figure, points: TiePoints) -> None:
     _legend(figure, [(f"{s.label} ({counts[s.label]:,})", STATUS_COLOURS[s]) for s in Status if s.label in counts])
 
 
-def _side_by_side(figure: Figure, panels: list[Array]) -> None:
+def _side_by_side(figure: Figure, panels: list[Array], titles: Sequence[str] = ("Before", "After")) -> None:
     figure.set_size_inches(9.2, 4.8)
-    for left, title, panel in zip((0.005, 0.505), ("Before", "After"), panels, strict=True):
+    for left, title, panel in zip((0.005, 0.505), titles, panels, strict=True):
         axes = figure.add_axes((left, 0.005, 0.49, 0.925))
         axes.imshow(panel)
         axes.set_title(title, fontsize=12)
@@ -275,6 +276,17 @@ def _checkerboard(figure: Figure, pair: Aligned) -> None:
     _side_by_side(figure, [pictures.backdrop(pictures.checkerboard(reference, chip)) for chip in sensed])
 
 
+def _heights(figure: Figure, roofs: Roofs) -> None:
+    axes, reach = _axes(figure, (0.15, 0.13, 0.82, 0.82)), 1.05 * float(roofs.compared.max())
+    axes.axline((0, 0), slope=1, color="#cccccc", linewidth=0.8, zorder=0)
+    axes.scatter(*roofs.compared, s=9, color=BLUE, alpha=0.4, linewidths=0)
+    axes.set(xlabel="by the map (m)", ylabel="measured (m)", xlim=(0, reach), ylim=(0, reach))
+
+
+def _true_ortho(figure: Figure, preview: TruePreview) -> None:
+    _side_by_side(figure, preview.pictures, ("Plain ortho", "True ortho, with hidden ground in blue"))
+
+
 @dataclass(frozen=True)
 class Plot:
     subject: type | tuple[type, ...]
@@ -355,6 +367,14 @@ PLOTS = {
         "Regular waves are the platform's jitter.",
         lambda pair: pair.adjustment.points.kept.any(),
     ),
+    "heights": Plot(
+        Roofs,
+        _heights,
+        "Heights of buildings",
+        "Measured from the dates, against the map's heights or its floors at 3 m each.",
+        lambda roofs: roofs.compared.size > 0,
+    ),
+    "true_ortho": Plot(TruePreview, _true_ortho, "True ortho", "Roofs stand on their footprints."),
     "checkerboard": Plot(
         Aligned, _checkerboard, "Checkerboard", "Squares alternate between the reference and the scene."
     ),

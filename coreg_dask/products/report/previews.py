@@ -8,17 +8,20 @@ from typing import ClassVar
 import numpy as np
 
 from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.buildings.roofs import Roofs
 from coreg_dask.coregistration.observations import CloudPictures, Observations
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Field, Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.georegistration.camera import Camera
+from coreg_dask.imaging.band_weights import weigh_bands
 from coreg_dask.imaging.chips import chip_at, to_bytes
-from coreg_dask.imaging.raster import InMemory
+from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.registration_noise import NoiseThresholds, edge_magnitude
-from coreg_dask.imaging.views import Gray
+from coreg_dask.imaging.views import Gray, Selected
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.products.report.pictures import SKY, backdrop, tinted
 
 _CHIP_SIDE = 320  # three of them fit across the report, pixel for pixel
 
@@ -44,8 +47,35 @@ class Aligned:
     previews: Previews
 
 
+@dataclass(frozen=True, eq=False)
+class TruePreview:
+    """One place of a date, as bytes with zero for nodata."""
+
+    REVISION: ClassVar[int] = 1
+
+    plain: Array
+    true: Array
+    centre: Positions
+
+    @property
+    def pictures(self) -> list[Array]:
+        """With the hidden ground in blue."""
+        return [backdrop(self.plain), tinted(backdrop(self.true), (self.true == 0) & (self.plain > 0), SKY)]
+
+    @classmethod
+    def of(cls, plain: Warped, true: Raster, place: Positions) -> TruePreview:
+        """The bands of `true` begin with those of `plain`."""
+        window, weights = (
+            chip_at(place, plain.grid.window, _CHIP_SIDE),
+            weigh_bands(plain.source) if len(plain.bands) > 1 else None,
+        )
+        views = plain, Selected(true, tuple(range(len(plain.bands))))
+        both = to_bytes(np.array([Gray(view, weights).read(window)[0] for view in views]))  # stretched alike
+        return cls(both[0], both[1], window.centre)
+
+
 # What a figure shows. An Adjustment alone is the reference's own.
-Subject = Camera | Aligned | Adjustment
+Subject = Camera | Aligned | Adjustment | Roofs | TruePreview
 
 
 def _places(adjustment: Adjustment) -> Positions:

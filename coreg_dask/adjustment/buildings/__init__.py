@@ -1,0 +1,1 @@
+"""The heights of the map's buildings, and which dates show them."""

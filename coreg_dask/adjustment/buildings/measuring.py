@@ -1,0 +1,121 @@
+"""The tiled passes over a city's buildings: measure them once, and look for them on each further date."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import shapely
+
+from coreg_dask.adjustment.buildings.block import check_block, has_base, measure_block
+from coreg_dask.adjustment.buildings.roofs import BlockEntry, RoofBlock, Roofs, Source, block_path
+from coreg_dask.adjustment.buildings.witnesses import Witness, leans_at
+from coreg_dask.execution.plans import mapped
+from coreg_dask.execution.tiles import in_cache_order
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.surface import Surface
+from coreg_dask.site.buildings import Buildings
+
+_BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself
+_MOST_COMPARED = 4000  # dots in the report's figure
+_SHOWCASE = 256  # pixels along its side
+_NO_BASE = (
+    "The dates that were first delivered with --true-ortho look from one direction, so they cannot fix the heights "
+    "of buildings: the map's were used. Once there is a scene from another direction, --redo measures them."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Summary:
+    """What the index needs of a block."""
+
+    extent: Window
+    highest: float
+    showing: Array
+    sources: Array  # their counts
+    bare: int
+    compared: Array
+    showcase: tuple[float, Window]  # with the volume that stands in it
+
+
+def _showcase(roofs: RoofBlock, showing: Array, block: Window) -> tuple[float, Window]:
+    """The square with the most building in it that every date shows."""
+    squares = block.tiles(_SHOWCASE)
+    volumes = shapely.area(roofs.footprints.as_shapely()) * roofs.height * ~showing.any(axis=0)
+    centres = roofs.footprints.boxes.mean(axis=0)
+    return max(
+        ((float(volumes[square.holds(centres)].sum()), square) for square in squares), key=lambda found: found[0]
+    )
+
+
+def _measure(shared: tuple[Sequence[Witness], Buildings, Surface, str], block: Window) -> _Summary | None:
+    witnesses, buildings, ground, folder = shared
+    if (found := measure_block(witnesses, buildings, ground, block)) is None:
+        return None
+    roofs, showing = found
+    roofs.write(block_path(folder, block))
+    is_compared = (roofs.source == Source.MEASURED) & np.isfinite(roofs.map_height)
+    return _Summary(
+        extent=Window.around(roofs.footprints.edges.T),
+        highest=float(roofs.top.max()),
+        showing=showing,
+        sources=np.bincount(roofs.source, minlength=len(Source)),
+        bare=int(roofs.is_bare.sum()),
+        compared=np.stack([roofs.map_height, roofs.height])[:, is_compared].astype(np.float32),
+        showcase=_showcase(roofs, showing, block),
+    )
+
+
+def _figures(summaries: Sequence[_Summary], compared: Array, names: Sequence[str]) -> dict[str, Any]:
+    sources = sum((summary.sources for summary in summaries), np.zeros(len(Source), int))
+    return {
+        "heights": {source.label: int(sources[source]) for source in Source},
+        "in_no_image": sum(summary.bare for summary in summaries),
+        "above_the_map_m": float(np.median(compared[1] - compared[0])) if compared.size else None,
+        "measured_on": list(names),
+    }
+
+
+async def measure_roofs(
+    folder: str, witnesses: Sequence[Witness], marks: Mapping[str, str], buildings: Buildings, ground: Surface
+) -> Roofs:
+    """The blocks are written into the `folder`. `marks` are what the witnesses are known by later, by their names."""
+    whole = ground.grid.window
+    blocks = in_cache_order(whole.tiles(_BLOCK)) if buildings.files else []
+    found = await mapped("measure buildings", _measure, (witnesses, buildings, ground, folder), blocks)
+    filled = {block: summary for block, summary in zip(blocks, found, strict=True) if summary}
+    summaries, counts = list(filled.values()), [summary.showing.shape[1] for summary in filled.values()]
+    firsts = accumulate(counts, initial=0)
+    compared = np.hstack([np.empty((2, 0), np.float32), *(summary.compared for summary in summaries)])
+    middle = 0.0, Window.square(whole.centre, _SHOWCASE // 2)
+    can_measure = has_base(leans_at(witnesses, whole), ground.grid.pixel_metres() or 1.0).any()
+    return Roofs(
+        entries=[
+            BlockEntry(block, summary.extent, first, count)
+            for (block, summary), first, count in zip(filled.items(), firsts, counts, strict=False)
+        ],
+        highest=max((summary.highest for summary in summaries), default=ground.terrain.low),
+        witnesses=list(marks.values()),
+        showing=np.hstack([np.empty((len(witnesses), 0), np.uint8), *(summary.showing for summary in summaries)]),
+        compared=compared[:, :: compared.shape[1] // _MOST_COMPARED + 1],
+        showcase=max([middle, *(summary.showcase for summary in summaries)], key=lambda found: found[0])[1],
+        figures=_figures(summaries, compared, list(marks)),
+        warnings=[_NO_BASE] if summaries and not can_measure else [],
+    )
+
+
+def _check(shared: tuple[Sequence[Witness], Surface, str], block: Window) -> Array:
+    witnesses, surface, folder = shared
+    return check_block(witnesses, surface, block, RoofBlock.read(block_path(folder, block)))
+
+
+async def look_for_roofs(folder: str, roofs: Roofs, witnesses: Sequence[Witness], surface: Surface) -> Array:
+    """The `Showing` of each building by the first of the witnesses."""
+    blocks = [entry.block for entry in roofs.entries]
+    return np.concatenate(
+        [np.empty(0, np.uint8), *await mapped("look for buildings", _check, (witnesses, surface, folder), blocks)]
+    )

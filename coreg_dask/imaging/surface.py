@@ -1,0 +1,98 @@
+"""The top of everything on a grid: the ground, and flat roofs above it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.polygons import Polygons
+from coreg_dask.geometry.rise import Rise
+from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.lattice import lattice_nodes, relief_under
+from coreg_dask.imaging.occlusion import lowest_seen, toward_camera
+from coreg_dask.imaging.scanlines import raise_polygons
+from coreg_dask.imaging.terrain import Terrain
+
+_SPACING = 64  # one projection is linear in another over far more
+_GRAZING_PX = 0.25  # what lies less deep behind an edge is that edge's own pixel, or a surface model's noise
+
+
+class FlatRoofs(Protocol):
+    @property
+    def highest(self) -> float: ...
+
+    def touching(self, window: Window) -> tuple[Polygons, Array]:
+        """Their outlines on the grid, and their heights above the ellipsoid."""
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """A surface over a window, as one camera sees it."""
+
+    heights: Array
+    is_roof: Array
+    is_hidden: Array
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Windows count the pixels of `grid` reduced `factor` times. `rise` and `roofs` count its own."""
+
+    grid: Grid
+    terrain: Terrain
+    rise: Rise | None = None
+    roofs: FlatRoofs | None = None
+    factor: int = 1
+
+    def coarser(self, factor: int) -> Surface:
+        return replace(self, factor=self.factor * factor)
+
+    def nodes(self, window: Window, spacing: int = _SPACING) -> Positions:
+        """The window's `lattice_nodes`, on `grid`."""
+        return Linear.from_level(self.factor)(lattice_nodes(window, spacing))
+
+    def ground(self, window: Window) -> Array:
+        nodes = self.nodes(window)
+        heights = relief_under(*self.terrain.under(self.grid, nodes), window, _SPACING)
+        if self.rise:
+            heights += relief_under(self.rise.nodes_of(nodes), self.rise.applied, window, _SPACING)
+        return heights.astype(np.float32)
+
+    def top(self, window: Window) -> tuple[Array, Array]:
+        """The heights, and which of them are roofs."""
+        heights = self.ground(window)
+        if not self.roofs:
+            return heights, np.zeros(window.shape, bool)
+        outlines, levels = self.roofs.touching(window.finer(self.factor))
+        on_level = outlines.mapped(Linear.from_level(self.factor).inverse())
+        return heights, raise_polygons(on_level, levels, heights, window)
+
+    def _bounds(self, window: Window) -> tuple[float, float]:
+        """No height in the window lies outside these."""
+        nodes = self.nodes(window)
+        relief = self.terrain.under(self.grid, nodes)[1]
+        low, high = float(relief.min()), float(relief.max())
+        if self.rise:
+            whole = self.rise.window
+            near = Window.around(np.clip(self.rise.nodes_of(nodes).T, 0, np.array(whole.shape) - 1).T) & whole
+            rises = self.rise.applied[near.slices]
+            low, high = low + float(rises.min()), high + float(rises.max())
+        if self.roofs:
+            levels = self.roofs.touching(window.finer(self.factor))[1]
+            low, high = float(levels.min(initial=low)), float(levels.max(initial=high))
+        return low, high
+
+    def seen(self, window: Window, lean: Array) -> Patch:
+        """`lean` is in the window's pixels for a metre. The halo comes from the tallest thing that could reach it."""
+        low = self._bounds(window)[0]
+        highest = self.terrain.high + (float(self.rise.applied.max()) if self.rise else 0)
+        highest = max(highest, self.roofs.highest) if self.roofs else highest
+        wide = toward_camera(window, lean, self._bounds(toward_camera(window, lean, highest - low))[1] - low)
+        (heights, is_roof), own = self.top(wide), window.slices_in(wide)
+        depth = lowest_seen(heights, wide, lean)[own] - heights[own]
+        return Patch(heights[own], is_roof[own], depth * float(np.hypot(*lean)) > _GRAZING_PX)

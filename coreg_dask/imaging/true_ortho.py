@@ -1,0 +1,121 @@
+"""A raw image seen through a surface with walls: each roof on its footprint, and nodata where the ground was hidden."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.lattice import lattice_nodes, lift_positions, parabola_extremes
+from coreg_dask.imaging.raster import Bands, blank
+from coreg_dask.imaging.resample import NOWHERE, UNIT, sample_fixed
+from coreg_dask.imaging.surface import Patch, Surface
+from coreg_dask.imaging.terrain import Drape
+from coreg_dask.imaging.views import Reduced, Stacked
+from coreg_dask.imaging.warp import Warped, on_level, pixels_around
+from coreg_dask.settings import Resampling
+
+BLOCK = 1024  # each has one direction of view, which is a fifth of a pixel off at its rim for a tower of 300 m
+_SPACING = 32  # of the camera's lattice, as in a plain orthoimage
+_JITTER_STEP = 16  # pixels of the grid: half of what lies between the jitter's knots
+_MOST_BIAS_PX = 2000  # the largest that a job may search for
+
+
+class Visibility(IntEnum):
+    OUTSIDE = 0  # the scene, or on its nodata
+    SEEN = 1
+    HIDDEN = 2
+
+
+VISIBILITY_BANDS = Bands(("visibility",), "uint8", Visibility.OUTSIDE.value)
+
+
+@dataclass(frozen=True)
+class View:
+    """One part of a scene. `plain` shows the ground. `aim` leads from where its RPC has a point to where it is."""
+
+    plain: Warped
+    aim: Transform | None = None
+
+    @property
+    def drape(self) -> Drape:
+        assert self.plain.drape
+        return self.plain.drape
+
+
+@dataclass(frozen=True)
+class TrueOrtho:
+    """The views' bands in turn, and then the `Visibility`. A surface without roofs is taken to have walls anywhere."""
+
+    views: tuple[View, ...]
+    surface: Surface
+    sight: Sight
+
+    @classmethod
+    def of(cls, views: tuple[View, ...], surface: Surface, resampling: Resampling, factor: int = 1) -> TrueOrtho:
+        """On the surface's grid, reduced `factor` times."""
+        views = tuple(replace(view, plain=replace(view.plain, resampling=resampling).coarser(factor)) for view in views)
+        return cls(views, surface.coarser(factor), views[0].drape.sight(views[0].plain.source.grid.shape))
+
+    @property
+    def grid(self) -> Grid:
+        return self.views[0].plain.grid
+
+    @property
+    def bands(self) -> Bands:
+        bands = Stacked(tuple(view.plain for view in self.views)).bands
+        return Bands((*bands.names, *VISIBILITY_BANDS.names), bands.working_dtype.name)
+
+    def _shifts(self, view: View, raw: Window, reduction: int) -> Field:
+        """The view's aim over a window of its reduced source."""
+        if view.aim is None:
+            return Field(np.zeros((2, 2, 2)), 1)
+        step, up = max(_JITTER_STEP // self.surface.factor, 1), Linear.from_level(reduction)
+        nodes = lattice_nodes(raw, step)
+        top, left = map(int, nodes[:, 0, 0])
+        return Field(Chained((up, view.aim, up.inverse()))(nodes) - nodes, step, (top, left))
+
+    def _positions(self, view: View, block: Window, patch: Patch) -> Array:
+        """In fixed point, in the view's reduced source."""
+        if self.surface.roofs:
+            fixed, lifted = view.plain.sampling(block).positions(block), patch.is_roof
+        else:
+            fixed, lifted = np.full((2, *block.shape), NOWHERE, np.int32), np.ones(block.shape, bool)
+        reduction, heights = view.plain.reduction, view.drape.scaled(patch.heights)
+        parabola = on_level(view.drape.parabola(self.surface.nodes(block, _SPACING)), reduction)
+        within_reach = view.plain.source.grid.window.grown(_MOST_BIAS_PX).coarser(reduction)
+        raw = Window.around(parabola_extremes(parabola, heights)) & within_reach
+        if raw.area and lifted.any():
+            lift_positions(parabola, heights, lifted, _SPACING, self._shifts(view, raw, reduction), fixed)
+        return fixed
+
+    def _sampled(self, view: View, block: Window, patch: Patch) -> Array:
+        fixed, source = self._positions(view, block, patch), Reduced(view.plain.source, view.plain.reduction)
+        extremes = np.stack([fixed.min(axis=(1, 2)), fixed.max(axis=(1, 2))], axis=1) / UNIT
+        if not (needed := pixels_around(extremes, source)).area:
+            return blank(source.bands, block)
+        return sample_fixed(source.read(needed), fixed, needed.origin, view.plain.resampling)
+
+    def _block(self, block: Window) -> Array:
+        factor = self.surface.factor
+        patch = self.surface.seen(block, self.sight.lean(block.finer(factor).centre) / factor)
+        layers = [self._sampled(view, block, patch) for view in self.views]
+        pixels = np.concatenate(
+            [*layers, np.where(patch.is_hidden, np.float32(Visibility.HIDDEN), np.float32(Visibility.SEEN))[None]]
+        )
+        np.copyto(pixels[-1], np.nan, where=np.isnan(pixels[:-1]).all(axis=0))
+        np.copyto(pixels[:-1], np.nan, where=patch.is_hidden)
+        return pixels
+
+    def read(self, window: Window) -> Array:
+        pixels, whole = blank(self.bands, window), self.grid.window
+        for block in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(BLOCK):
+            part = block & window
+            pixels[:, *part.slices_in(window)] = self._block(block)[:, *part.slices_in(block)]
+        return pixels
