@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
+import pyogrio
 
 from benchmarks.inputs import TOWN, WARP, Inputs
 from coreg_dask.geometry.arrays import Array, rms_length
@@ -52,3 +53,13 @@ def of_georegister(inputs: Inputs, out: Path) -> float:
 def of_run(inputs: Inputs, out: Path) -> float:
     """Of the worst scene, on the map."""
     return max(row["on_the_map"] for row in true_errors(str(out), TOWN, inputs.views, inputs.scenes_and_map[0]))
+
+
+def of_buildings(out: Path) -> tuple[int, float, float]:
+    """How many were measured, their median error in metres, and the share within one. The map has true heights."""
+    table = pyogrio.read_dataframe(
+        out / "buildings.gpkg", columns=["height_m", "map_height_m", "height_source"], read_geometry=False
+    )
+    table = table[table["height_source"] == "measured"]
+    misses = np.abs(table["height_m"] - table["map_height_m"])
+    return len(table), float(misses.median()), float((misses <= 1).mean())

@@ -99,11 +99,25 @@ class Benchmark:
         figures = coreg_dask.Result(self.out).report["scenes"][0]["stages"]["georegistration"]
         print(f"    {sum(figures['features'].values()):,} features under the scene")
 
-    def run(self) -> None:
+    def _run(self, name: str, *words: str) -> Cost:
         scenes, sheets = self.full.scenes_and_map
-        floor, cost = self._scene_floor, self._job("run", *scenes, "--map", sheets)
-        self._row("run, five scenes", cost, floor, errors.of_run(self.full, self.out), stages=True)
-        print(f"    report.html: {(self.out / 'report.html').stat().st_size / 1e6:.1f} MB")
+        floor, cost = self._scene_floor, self._job("run", *scenes, "--map", sheets, *words)
+        self._row(name, cost, floor, errors.of_run(self.full, self.out), stages=True)
+        print(f"    report.html: {(self.out / 'report.html').stat().st_size / 1e6:.1f} MB", flush=True)
+        return cost
+
+    @cached_property
+    def _plain_run(self) -> Cost:
+        return self._run("run, five scenes")
+
+    def run(self) -> None:
+        _ = self._plain_run
+
+    def true_ortho(self) -> None:
+        plain, cost = self._plain_run, self._run("run --true-ortho, five scenes", "--true-ortho")
+        count, median, share = errors.of_buildings(self.out)
+        print(f"    time × {cost.seconds / plain.seconds:.2f} of the plain job")
+        print(f"    {count:,} buildings: median error {median:.2f} m, {share:.1%} within 1 m")
 
     def dates(self) -> None:
         (scenes, sheets), costs = self.series.series(self.most_dates), []

@@ -19,7 +19,7 @@ from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.imaging.terrain import Terrain
 
 _SPACING = 64  # one projection is linear in another over far more
-_GRAZING_PX = 0.25  # what lies less deep behind an edge is that edge's own pixel, or a surface model's noise
+_GRAZING_PX = 0.1  # what lies less deep below a line of sight is a surface model's noise
 
 
 class FlatRoofs(Protocol):

@@ -27,7 +27,7 @@ from coreg_dask.site.footprints import camera_of, surroundings
 _OUTLINE_SIDE = 384  # enough to fill voids from, and small enough to travel with every task
 _PIECE = 2048  # DEM cells along a task's side, as many as a default tile has pixels
 _FEW_VOIDS = 0.002  # four of the sampled places; fewer are specks that no user would mend
-_WALL_STRIDE, _WALL_QUANTILE = 8, 0.995  # of the steps along every eighth line; in a village, more than that are walls
+_WALL_STRIDE, _WALL_QUANTILE = 8, 0.999  # of the steps along every eighth line; in a village, more than that are walls
 _DOUBLED_METRES = 1.0  # over a pixel
 _LARGEST_ROOF_CELL_METRES = 5.0  # a house is two of them wide
 

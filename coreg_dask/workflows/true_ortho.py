@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from coreg_dask.adjustment.adjustment import Adjustment
-from coreg_dask.adjustment.buildings.measuring import look_for_roofs, measure_roofs
+from coreg_dask.adjustment.buildings.measuring import look_for_roofs, measure_roofs, minding_towers
 from coreg_dask.adjustment.buildings.roofs import Roofs, Standing, with_roofs
 from coreg_dask.adjustment.buildings.witnesses import Witness
 from coreg_dask.adjustment.links import furthest_apart
@@ -71,12 +72,16 @@ async def _measure(
     return roofs if roofs.entries else replace(roofs, warnings=list(coarse_dem_notes(site.heights)))
 
 
-async def _as_measured(workspace: Workspace, roofs: Roofs, witness: int) -> Standing:
-    return Standing.of(roofs.showing[witness])
+async def _as_measured(
+    workspace: Workspace, folder: str, roofs: Roofs, surface: Surface, placed: PlacedScene, witness: int
+) -> Standing:
+    return Standing.of(await minding_towers(folder, roofs, roofs.showing[witness], placed.matched[0].sight(), surface))
 
 
-async def _look(workspace: Workspace, folder: str, roofs: Roofs, dates: Sequence[Seen], surface: Surface) -> Standing:
-    return Standing.of(await look_for_roofs(folder, roofs, await _witnesses(dates), surface))
+async def _look(workspace: Workspace, folder: str, roofs: Roofs, surface: Surface, dates: Sequence[Seen]) -> Standing:
+    witnesses = await _witnesses(dates)
+    showing = await look_for_roofs(folder, roofs, witnesses, surface)
+    return Standing.of(await minding_towers(folder, roofs, showing, witnesses[0].sight, surface))
 
 
 def _true_view(surface: Surface, placed: PlacedScene, adjustment: Adjustment) -> TrueView:
@@ -140,19 +145,19 @@ class TrueOrthos:
             f"drawings of {name}", date, Drawings, Basis(results=[shown]), _draw, shown
         )
 
+    def _standing(self, on_grid: DateOnGrid, witnesses: Sequence[DateOnGrid], measured_on: list[str]) -> Node:
+        date, known = on_grid.date, (self.folder, self.roofs, self.surface())
+        node = partial(self.job.result, TRUE_ORTHO, date, Standing, Basis(results=[self.roofs, _adjustment(date)]))
+        if _mark(date) in measured_on:
+            return node(_as_measured, *known, on_grid.unread, measured_on.index(_mark(date)))
+        partners = [other for other in witnesses if other is not on_grid][:_PARTNERS]
+        return node(_look, *known, _seen([on_grid, *partners]))
+
     def _find_standings(self, dates: Sequence[DateOnGrid], witnesses: Sequence[DateOnGrid]) -> None:
         job, measured_on = self.job, self.job.graph.value(self.roofs).witnesses
         for on_grid in dates:
-            date, partners = on_grid.date, [other for other in witnesses if other is not on_grid][:_PARTNERS]
-            basis = Basis(results=[self.roofs, _adjustment(date)])
-            if _mark(date) in measured_on:
-                standing = job.result(
-                    TRUE_ORTHO, date, Standing, basis, _as_measured, self.roofs, measured_on.index(_mark(date))
-                )
-            else:
-                arguments = self.folder, self.roofs, _seen([on_grid, *partners]), self.surface()
-                standing = job.result(TRUE_ORTHO, date, Standing, basis, _look, *arguments)
-            date.reported[TRUE_ORTHO] = standing
+            date = on_grid.date
+            date.reported[TRUE_ORTHO] = standing = self._standing(on_grid, witnesses, measured_on)
             shown = _seen([on_grid])[0], self.view(on_grid), self.roofs
             preview = job.result(
                 f"{PREVIEWS} of {TRUE_ORTHO}", date, TruePreview, Basis(results=[standing]), _preview, *shown

@@ -22,7 +22,7 @@ from coreg_dask.matching.roof_heights import Peaks, Profiles, Search, has_clear_
 from coreg_dask.matching.roof_profiles import Probes, Views, likeness
 from coreg_dask.site.buildings import USUAL_METRES, Buildings
 
-_REACH_PX = 128  # around a block: enough of a large roof to measure it, and most of what hides its buildings
+REACH_PX = 128  # around a block: enough of a large roof to measure it, and most of what hides its buildings
 _BESIDE_PX = 2  # from a wall to the street, should the given heights have the building in them
 _BELOW_METRES = 4.0  # a little more than the search goes below the ground
 _TALLEST_METRES, _SLENDEREST = 450.0, 12.0  # few towers are higher, or higher than so many times their width
@@ -109,7 +109,7 @@ def has_base(leans: Array, pixel_metres: float) -> Array:
 
 def _scenery_on_the_map(buildings: Buildings, ground: Surface, block: Window) -> tuple[_Scenery, Array] | None:
     """With the map's heights of the block's own buildings; None if it has none."""
-    window, last = block.grown(_REACH_PX), np.array(buildings.grid.shape)[:, None] - 1
+    window, last = block.grown(REACH_PX), np.array(buildings.grid.shape)[:, None] - 1
     footprints, metres = buildings.footprints(window)
     if not len(footprints):
         return None
@@ -172,7 +172,7 @@ def measure_block(
 def check_block(witnesses: Sequence[Witness], surface: Surface, block: Window, roofs: RoofBlock) -> Array:
     """The `Showing` of the first witness, of buildings whose heights are known. The `surface` has all their roofs."""
     assert surface.roofs
-    window = block.grown(_REACH_PX)
+    window = block.grown(REACH_PX)
     probes = Probes.of(roofs.footprints, window)
     scenery = _Scenery(window, roofs.footprints, probes, surface.ground(window), *surface.roofs.touching(window))
     area, low, high = Window.around(probes.pixels), float(roofs.top.min()), float(roofs.top.max())

@@ -10,19 +10,23 @@ from typing import Any
 import numpy as np
 import shapely
 
-from coreg_dask.adjustment.buildings.block import check_block, has_base, measure_block
-from coreg_dask.adjustment.buildings.roofs import BlockEntry, RoofBlock, Roofs, Source, block_path
+from coreg_dask.adjustment.buildings.block import REACH_PX, check_block, has_base, measure_block
+from coreg_dask.adjustment.buildings.roofs import BlockEntry, RoofBlock, Roofs, Showing, Source, block_path
 from coreg_dask.adjustment.buildings.witnesses import Witness, leans_at
 from coreg_dask.execution.plans import mapped
 from coreg_dask.execution.tiles import in_cache_order
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.surface import Surface
+from coreg_dask.matching.roof_profiles import Probes
 from coreg_dask.site.buildings import Buildings
 
 _BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself
 _MOST_COMPARED = 4000  # dots in the report's figure
 _SHOWCASE = 256  # pixels along its side
+_SIGHT_FACTOR, _MOSTLY = 2, 0.5  # with half of its roof in sight, a building does not seem absent
 _NO_BASE = (
     "The dates that were first delivered with --true-ortho look from one direction, so they cannot fix the heights "
     "of buildings: the map's were used. Once there is a scene from another direction, --redo measures them."
@@ -119,3 +123,27 @@ async def look_for_roofs(folder: str, roofs: Roofs, witnesses: Sequence[Witness]
     return np.concatenate(
         [np.empty(0, np.uint8), *await mapped("look for buildings", _check, (witnesses, surface, folder), blocks)]
     )
+
+
+def _out_of_sight(shared: tuple[Sight, Surface, str], task: tuple[Window, Array]) -> Array:
+    """Which of a block's buildings that seem absent would be mostly hidden anyway."""
+    (sight, surface, folder), (block, seems_absent) = shared, task
+    roofs, window = RoofBlock.read(block_path(folder, block)), block.grown(REACH_PX).coarser(_SIGHT_FACTOR)
+    patch = surface.coarser(_SIGHT_FACTOR).seen(window, sight.lean(block.centre) / _SIGHT_FACTOR)
+    doubted, is_hidden = seems_absent & ~roofs.is_bare, np.zeros_like(seems_absent)
+    if doubted.any():
+        probes = Probes.of(roofs.footprints[doubted].mapped(Linear.from_level(_SIGHT_FACTOR).inverse()), window)
+        hidden = patch.is_hidden[*(probes.pixels - window.origin[:, None])]
+        is_hidden[doubted] = probes.counts(hidden & ~probes.on_rim) > _MOSTLY * probes.counts(~probes.on_rim)
+    return is_hidden
+
+
+async def minding_towers(folder: str, roofs: Roofs, showing: Array, sight: Sight, surface: Surface) -> Array:
+    """A block knows only what stands near it, and that by the map. A tower further off may hide what seemed absent."""
+    is_absent, showing = showing == Showing.ABSENT, showing.copy()
+    entries = [entry for entry in roofs.entries if is_absent[entry.own].any()]
+    tasks = [(entry.block, is_absent[entry.own]) for entry in entries]
+    found = await mapped("look for buildings", _out_of_sight, (sight, surface, folder), tasks)
+    for entry, is_hidden in zip(entries, found, strict=True):
+        showing[entry.own][is_hidden] = Showing.HIDDEN
+    return showing
