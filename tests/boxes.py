@@ -120,6 +120,6 @@ def within(shapes, pixels=0.0, factor=1):
 def write_surface_model(path):
     """Of the boxes that always stand."""
     boxes = [(box.footprint, MEAN_HEIGHT + box.height) for box in BOXES if box not in (NEW, GONE)]
-    return write(
-        path, rasterize(boxes, (SIDE, SIDE), MEAN_HEIGHT, transform=GRID["transform"], dtype="float32"), **GRID
-    )
+    placed = GRID["transform"] @ Affine.translation(_MIDDLE // 4, _MIDDLE // 4)
+    heights = rasterize(boxes, (3 * _MIDDLE // 2,) * 2, MEAN_HEIGHT, transform=placed, dtype="float32")
+    return write(path, heights, crs=CRS, transform=placed)

@@ -8,6 +8,7 @@ import numpy as np
 
 from coreg_dask.coregistration.cells import Cells
 from coreg_dask.fitting.kriging import Prior
+from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.sight import Sight
@@ -55,6 +56,14 @@ class GivenHeights:
             return self
         return replace(self, terrain=self.terrain.around(self.grid.to_world(window.lattice(5)), self.grid.crs or ""))
 
+    def unevenness(self, positions: Positions, reach: Array) -> Array:
+        """Metres by which the heights within `reach` pixels depart from a plane; zero if the DEM has no such detail."""
+        cell_metres = self.terrain.surface.grid.pixel_metres() or np.inf
+        if self.terrain.low == self.terrain.high or cell_metres > reach.max(initial=0) * self.pixel_metres / 2:
+            return np.zeros(positions.shape[1:])
+        here, moves = self(positions), (np.multiply.outer(move, reach) for move in ((1, 1), (1, -1)))
+        return np.maximum(*(np.abs(self(positions + move) + self(positions - move) - 2 * here) for move in moves)) / 2
+
     def along_rays(self, positions: Positions, heights: Array, lean: Array) -> Positions:
         """Where the rays that pass through these positions at these heights meet it."""
         drop, gain = np.zeros(heights.shape), np.ones(heights.shape)
@@ -83,6 +92,12 @@ def ties_of(
 ) -> Array:
     """`points` are on the job's grid."""
     ties, (first, second) = np.empty(len(points), TIE), (given(points.reference), given(points.sensed))
+    # A window across a wall of a surface model was placed on two heights, and its match fits neither.
+    blur = sum(
+        np.square(given.unevenness(ends, points.size / 2) * sight.lean(ends)).sum(axis=0)
+        for ends, sight in zip((points.reference, points.sensed), sights, strict=True)
+    )
+    weights = tensors.with_scatter(weights, blur)
     ties["first"], ties["height"], ties["weights"], ties["is_raised"] = points.reference.T, first, weights.T, is_raised
     ties["offset"] = ray_offsets(points.reference, points.sensed, second - first, sights[1]).T
     ties["first_raw"] = sights[0].raw_positions(points.reference, first).T

@@ -9,7 +9,6 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import interpolate
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import Bands, Raster, blank
@@ -22,9 +21,12 @@ _BLEND_HALO = 48  # four times their sum, and a little more
 
 def stretched(values: Array, scale: Array | float, shift: float, window: Window) -> Array:
     """Bilinear samples of `values` at position × scale + shift, over a window."""
-    scales = np.broadcast_to(scale, 2)
-    rows, cols = (axis * s + shift for axis, s in zip(np.ogrid[window.slices], scales, strict=True))
-    return interpolate(values, (rows, cols))
+    for axis, (own, factor) in enumerate(zip(np.ogrid[window.slices], np.broadcast_to(scale, 2), strict=True)):
+        along = np.clip(own * factor + shift, 0, values.shape[axis] - 1)  # one axis at a time is far less work
+        low = np.floor(along).astype(np.intp)
+        before, after = (values.take((low + side).ravel(), axis, mode="clip") for side in (0, 1))
+        values = before + (after - before) * (along - low)
+    return values
 
 
 def fill_voids(heights: Array) -> Array:
