@@ -12,7 +12,7 @@ maps() {
   check maps.py --chain
   check realmaps.py
   check everyday.py keep
-  check city.py map no-map slide
+  check city.py map no-map slide true-ortho
 }
 pairs() {
   check pairs.py

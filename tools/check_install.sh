@@ -12,7 +12,7 @@ install() { "$root/.venv/bin/python" -m pip --python user/bin/python install --q
 
 install ./*.whl
 user/bin/coreg-dask demo --out demo --quiet
-user/bin/coreg-dask run demo/inputs/*.tif --map demo/inputs/map --out demo --quiet
+user/bin/coreg-dask run demo/inputs/*.tif --map demo/inputs/map --true-ortho --out demo --quiet
 
 install --force-reinstall --no-deps "git+file://$root"
 user/bin/coreg-dask info demo/inputs/map

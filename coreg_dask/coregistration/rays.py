@@ -57,24 +57,24 @@ class GivenHeights:
         return replace(self, terrain=self.terrain.around(self.grid.to_world(window.lattice(5)), self.grid.crs or ""))
 
     def unevenness(self, positions: Positions, reach: Array) -> Array:
-        """Metres by which the heights within `reach` pixels depart from a plane; zero if the DEM has no such detail."""
-        cell_metres = self.terrain.surface.grid.pixel_metres() or np.inf
-        if self.terrain.low == self.terrain.high or cell_metres > reach.max(initial=0) * self.pixel_metres / 2:
-            return np.zeros(positions.shape[1:])
+        """Metres by which the heights within `reach` pixels depart from a plane."""
         here, moves = self(positions), (np.multiply.outer(move, reach) for move in ((1, 1), (1, -1)))
         return np.maximum(*(np.abs(self(positions + move) + self(positions - move) - 2 * here) for move in moves)) / 2
 
     def along_rays(self, positions: Positions, heights: Array, lean: Array) -> Positions:
         """Where the rays that pass through these positions at these heights meet it."""
-        drop, gain = np.zeros(heights.shape), np.ones(heights.shape)
-        before = np.zeros(heights.shape)
+        starts, leans, levels = positions.reshape(2, -1), lean.reshape(2, -1), heights.reshape(-1)
+        drop, gain, before = np.zeros(levels.size), np.ones(levels.size), np.zeros(levels.size)
+        going = np.arange(levels.size)
         for _ in range(_RAY_STEPS):
-            above = heights - drop - self(positions + lean * drop)
-            gain = np.where(above * before < -0.3 * before**2, gain / 2, gain)  # it swings where the ground is steep
-            drop, before = drop + gain * above, above
-            if np.abs(above).max(initial=0) < _MET_METRES:
+            above = levels[going] - drop[going] - self(starts[:, going] + leans[:, going] * drop[going])
+            gain[going[above * before < -0.3 * before**2]] /= 2  # it swings where the ground is steep
+            drop[going] += gain[going] * above
+            is_far = np.abs(above) >= _MET_METRES
+            going, before = going[is_far], above[is_far]
+            if not going.size:
                 break
-        return positions + lean * drop
+        return positions + lean * drop.reshape(heights.shape)
 
 
 def weights_of(cells: Cells) -> Array:
@@ -92,12 +92,10 @@ def ties_of(
 ) -> Array:
     """`points` are on the job's grid."""
     ties, (first, second) = np.empty(len(points), TIE), (given(points.reference), given(points.sensed))
-    # A window across a wall of a surface model was placed on two heights, and its match fits neither.
-    blur = sum(
-        np.square(given.unevenness(ends, points.size / 2) * sight.lean(ends)).sum(axis=0)
-        for ends, sight in zip((points.reference, points.sensed), sights, strict=True)
-    )
-    weights = tensors.with_scatter(weights, blur)
+    if given.terrain.has_walls:  # a window across one was placed on two heights, and its match fits neither
+        for ends, sight in zip((points.reference, points.sensed), sights, strict=True):
+            blur = given.unevenness(ends, points.size / 2) * np.hypot(*sight.lean(ends))
+            weights = tensors.with_scatter(weights, blur**2)
     ties["first"], ties["height"], ties["weights"], ties["is_raised"] = points.reference.T, first, weights.T, is_raised
     ties["offset"] = ray_offsets(points.reference, points.sensed, second - first, sights[1]).T
     ties["first_raw"] = sights[0].raw_positions(points.reference, first).T

@@ -9,6 +9,7 @@ from __future__ import annotations
 import io
 import json
 from dataclasses import fields, is_dataclass
+from functools import cache
 from types import NoneType, UnionType
 from typing import Any, BinaryIO, TypeVar, get_args, get_origin, get_type_hints
 
@@ -20,6 +21,7 @@ from coreg_dask.io.storage.arrays import read_arrays
 
 Value = TypeVar("Value")
 _ARRAY = "@array"
+_hints_of = cache(get_type_hints)  # it evaluates each annotation's text
 
 
 def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
@@ -47,7 +49,7 @@ def _build(kind: Any, stored: Any, arrays: Any) -> Any:
     if kind is Affine:
         return Affine(*stored)
     if is_dataclass(kind) and isinstance(kind, type):
-        hints = get_type_hints(kind)
+        hints = _hints_of(kind)
         return kind(**{name: _build(hints[name], item, arrays) for name, item in stored.items() if name in hints})
     if get_origin(kind) in (tuple, list):
         return get_origin(kind)(_build(get_args(kind)[0], item, arrays) for item in stored)

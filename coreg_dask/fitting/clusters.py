@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 CLOUD_SHARE, GROUND_SHARE = 0.3, 0.1  # of a cluster's points under the mask; in between, it is undecided
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from coreg_dask.fitting.relief import Samples
 from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.imaging.smoothing import blurred, false_detail, smooth_through
 
 _LOWEST_ROOF_METRES, _LEAST_STEP_PX = 2.0, 1.2  # a car is lower, and a smaller step is lost in the sweep's noise

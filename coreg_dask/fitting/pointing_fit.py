@@ -18,7 +18,7 @@ from coreg_dask.fitting.lattices import in_rows
 from coreg_dask.fitting.pointing import SHARED_PX, Freedom, Linked, Patches, Pointing
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 _TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
 _MEDIAN_CHI2, _LEAST_SCALE = 0.6, 0.5  # most patches know one direction; and no link is taken as twice as good as usual

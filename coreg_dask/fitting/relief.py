@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 from coreg_dask.fitting.lattices import corners, smoothness
 from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 _REACH = 8.0  # nodes; across a gap much wider than this, the surface returns to zero
 _SPREAD_STEP = 2.0  # the error is flat near its least, so finer steps gain nothing

@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 _STIFF_METRES = 30.0  # the plate is stiff over shorter distances and a membrane over longer ones
 # Change of slope per metre. Hills bend less than half as much, and the foot of a retaining wall ten times more.

@@ -9,23 +9,43 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.jit import compiled
 
 Transform = Callable[[Positions], Positions]
 _SLOPE_STEPS = 4  # covers a tile's halo, without letting a slope run on over empty ground
 
 
+@compiled
+def _cell(along: float, size: int, extend: bool) -> tuple[int, int, float]:
+    """The two nodes to interpolate between, and the share of the second. NaN stays in the share."""
+    low = int(min(along, max(size - 2.0, 0.0))) if along > 0 else 0
+    share = along - low
+    if not extend:
+        share = 0.0 if share < 0 else 1.0 if share > 1 else share
+    return low, min(low + 1, size - 1), share
+
+
+@compiled
+def _bilinear(values: Array, rows: Array, cols: Array, extend: bool, out: Array) -> None:
+    for i in range(rows.size):
+        top, bottom, down = _cell(rows[i], values.shape[1], extend)
+        left, right, across = _cell(cols[i], values.shape[2], extend)
+        for layer in range(len(values)):
+            upper = values[layer, top, left] * (1 - across) + values[layer, top, right] * across
+            lower = values[layer, bottom, left] * (1 - across) + values[layer, bottom, right] * across
+            out[layer, i] = upper * (1 - down) + lower * down
+
+
 def interpolate(values: Array, positions: Positions | Sequence[Array], *, extend: bool = False) -> Array:
     """Bilinear samples of (..., rows, cols) values. Outside, hold the edge or `extend` its slope."""
-    neighbours, fractions = [], []
-    for along, size in zip(positions, values.shape[-2:], strict=True):
-        low = np.clip(np.floor(np.nan_to_num(along)), 0, max(size - 2, 0)).astype(np.intp)
-        neighbours.append((low, np.minimum(low + 1, size - 1)))
-        fractions.append(along - low if extend else np.clip(along - low, 0, 1))
-    (top, bottom), (left, right) = neighbours
-    down, across = fractions
-    upper = values[..., top, left] * (1 - across) + values[..., top, right] * across
-    lower = values[..., bottom, left] * (1 - across) + values[..., bottom, right] * across
-    return upper * (1 - down) + lower * down
+    shape = np.broadcast_shapes(*map(np.shape, positions))
+    rows, cols = (np.array(np.broadcast_to(along, shape), float, order="C").reshape(-1) for along in positions)
+    layers = np.require(values, np.float32 if values.dtype == np.float32 else float, ["C", "W"]).reshape(
+        -1, *values.shape[-2:]
+    )
+    out = np.empty((len(layers), rows.size))
+    _bilinear(layers, rows, cols, extend, out)
+    return out.reshape(values.shape[:-2] + shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,8 @@ class Window:
     def around(cls, positions: Positions) -> Window:
         """The smallest window with both neighbours of every finite position; empty if there is none."""
         finite = positions.reshape(2, -1)
-        finite = finite[:, np.isfinite(finite).all(axis=0)]
+        if not np.isfinite(finite).all():
+            finite = finite[:, np.isfinite(finite).all(axis=0)]
         if not finite.size:
             return cls(0, 0, 0, 0)
         return cls.between(*np.floor(finite.min(axis=1)), *(np.floor(finite.max(axis=1)) + 2))

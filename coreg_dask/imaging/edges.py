@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Shape, Single
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 CANNY_HALO = 5  # the reach of its blur, its gradient and its thinning
 _STRONG_QUANTILE = 0.75  # thresholds follow each window's own contrast, so haze costs no edges

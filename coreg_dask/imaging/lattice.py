@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.jit import compiled
 from coreg_dask.imaging.resample import NOWHERE, UNIT
 
 

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Single
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.jit import compiled
 
 _LINES = 5  # of sight across a pixel, so that one passes within a tenth of its centre
 _WALL = np.float32(1.5)  # times the fall of a line of sight: clearly steeper than a slope that is only just hidden

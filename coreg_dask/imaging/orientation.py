@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 SIGNED, SQUARED = slice(0, 2), slice(2, 4)
 GRADIENT_HALO = 2  # the reach of the gradient's filter

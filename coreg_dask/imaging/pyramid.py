@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 
 def block_mean(pixels: Array, factor: int, *, least_share: float = 0.5) -> Array:

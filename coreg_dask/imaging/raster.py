@@ -9,8 +9,8 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.jit import compiled
 
 _HUGE = np.float32(1e30)  # such as ±3.4e38, a common fill that is not always declared
 

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.settings import Resampling
 
 FRACTION_BITS = 10  # a thousandth of a pixel, which leaves 21 bits for a position

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.jit import compiled
 
 
 @compiled

@@ -23,8 +23,8 @@ _GRAZING_PX = 0.1  # what lies less deep below a line of sight is a surface mode
 
 
 class FlatRoofs(Protocol):
-    @property
-    def highest(self) -> float: ...
+    def levels_near(self, window: Window | None = None) -> list[float]:
+        """The lowest and the highest of each group of roofs there, or anywhere."""
 
     def touching(self, window: Window) -> tuple[Polygons, Array]:
         """Their outlines on the grid, and their heights above the ellipsoid."""
@@ -83,15 +83,15 @@ class Surface:
             rises = self.rise.applied[near.slices]
             low, high = low + float(rises.min()), high + float(rises.max())
         if self.roofs:
-            levels = self.roofs.touching(window.finer(self.factor))[1]
-            low, high = float(levels.min(initial=low)), float(levels.max(initial=high))
+            levels = [low, high, *self.roofs.levels_near(window.finer(self.factor))]
+            low, high = min(levels), max(levels)
         return low, high
 
     def seen(self, window: Window, lean: Array) -> Patch:
         """`lean` is in the window's pixels for a metre. The halo comes from the tallest thing that could reach it."""
         low = self._bounds(window)[0]
         highest = self.terrain.high + (float(self.rise.applied.max()) if self.rise else 0)
-        highest = max(highest, self.roofs.highest) if self.roofs else highest
+        highest = max(highest, *self.roofs.levels_near()) if self.roofs else highest
         wide = toward_camera(window, lean, self._bounds(toward_camera(window, lean, highest - low))[1] - low)
         (heights, is_roof), own = self.top(wide), window.slices_in(wide)
         depth = lowest_seen(heights, wide, lean)[own] - heights[own]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Terrain:
     surface: Raster
     low: float
     high: float
+    has_walls: bool = False  # as a surface model has
 
     @classmethod
     def level(cls, height: float) -> Terrain:
@@ -38,10 +39,11 @@ class Terrain:
     def patch(self, cells: Positions) -> tuple[Array, Window]:
         """The heights that interpolation at these cell positions needs, at least 2 × 2."""
         last = np.array(self.surface.grid.shape)[:, None] - 2
-        window = Window.around(np.clip(np.nan_to_num(cells.reshape(2, -1)), 0, np.maximum(last, 0)))
+        window = Window.around(np.fmin(np.fmax(cells.reshape(2, -1), 0), np.maximum(last, 0)))
         inside = window & self.surface.grid.window
         missing = [(0, window.height - inside.height), (0, window.width - inside.width)]
-        return np.pad(self.surface.read(inside)[0], missing, mode="edge"), window
+        heights = self.surface.read(inside)[0]
+        return heights if inside == window else np.pad(heights, missing, mode="edge"), window
 
     def under(self, grid: Grid, nodes: Positions) -> tuple[Positions, Array]:
         """Where (2, rows, cols) positions of a grid lie in a `patch` around them, and that patch."""
@@ -55,13 +57,13 @@ class Terrain:
         if not np.ptp(cells.reshape(2, -1), axis=1).max() < 2 * _PATCH_CELLS:
             return self
         relief, window = self.patch(cells)
-        return Terrain(InMemory.of(relief, self.surface.grid.cropped(window)), self.low, self.high)
+        return replace(self, surface=InMemory.of(relief, self.surface.grid.cropped(window)))
 
     def _neighbours(self, cells: Positions) -> list[Array]:
         """Which of the (2, n) cell positions can share a patch, so that far-flung ones do not read all between."""
-        blocks = np.clip(np.nan_to_num(cells), 0, np.array(self.surface.grid.shape)[:, None]) // _PATCH_CELLS
-        keys = blocks[0] * 1e6 + blocks[1]
-        return [keys == key for key in np.unique(keys)]
+        blocks = np.floor(np.fmin(np.fmax(cells, 0), np.array(self.surface.grid.shape)[:, None]) / _PATCH_CELLS)
+        keys = (blocks[0] * (blocks[1].max(initial=0) + 1) + blocks[1]).astype(np.intp)
+        return [np.flatnonzero(keys == key) for key in np.flatnonzero(np.bincount(keys))]
 
     def heights(self, xy: Array, crs: str = WGS84) -> Array:
         """Heights at (2, ...) points."""

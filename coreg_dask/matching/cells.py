@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 _LANES = 16  # floats in the widest vector register
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # loads its subpackages on first use
 
 from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.imaging.resample import MARGIN, UNIT, sample, sample_fixed
 
 LEVELS = 256  # of the equalised image, as in eight bits

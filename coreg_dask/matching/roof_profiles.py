@@ -12,10 +12,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.outlines import subdivide
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.jit import compiled
 from coreg_dask.imaging.scanlines import runs
 
 _MOST_INSIDE, _MOST_ON_RIM = 300, 150  # pixels of a footprint that are compared; more add nothing to a flat roof

@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.imaging.orientation import gradient
 
 SPOT = 4  # pixels along the side of what gets one answer: an alley is two of them wide

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coreg_dask.errors import CoverageError, InputError
+from coreg_dask.execution.fingerprints import fingerprint
 from coreg_dask.execution.plans import mapped
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array
@@ -17,6 +18,7 @@ from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.rasters.block_cache import Remembered
 from coreg_dask.io.rasters.dem import Dem, open_dem
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
 from coreg_dask.io.rasters.scratch import ScratchRaster
@@ -60,7 +62,9 @@ class Heights:
             return Terrain.level(self.low)
         # The datum is in the outline's geoid already.
         dem = _mosaic(self.from_contours) if self.from_contours else open_dem(self.dem_files, EGM96, self.area).heights
-        return Terrain(Ground(dem, self.outline.heights, self.outline.factor, self.outline.geoid), self.low, self.high)
+        ground = Ground(dem, self.outline.heights, self.outline.factor, self.outline.geoid)
+        has_walls = not self.from_contours and self.cell_metres < min(self.wall_metres, _LARGEST_ROOF_CELL_METRES)
+        return Terrain(Remembered(ground, fingerprint(ground)), self.low, self.high, has_walls)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.imaging.jit import compiled
+from coreg_dask.geometry.jit import compiled
 
 LOT = 26.0
 FLOOR_METRES = 3.0

@@ -113,11 +113,11 @@ def true_errors(folder: str, town: Town, views: Mapping[str, Pushbroom], scenes:
 
 
 def demo(out: store.Location, **options: Unpack[ComputeOptions]) -> dict[str, Any]:
-    """Write three raw scenes and a map to `out`/inputs, and `run` them into `out`.
+    """Write three raw scenes and a map to `out`/inputs, and `run` them into `out` as true orthoimages.
 
     Returns `folder`, and under `errors` each scene's RMSE in pixels against the known truth.
     """
     path, town, views = output_location(out), Town(), cameras(DEMO_SHAPE, 3)
     scenes, sheets = write_inputs(store.join(path, "inputs"), town, views, options)
-    run(scenes, path, map=sheets, **options)
+    run(scenes, path, map=sheets, true_ortho=True, **options)
     return {"folder": path, "errors": true_errors(path, town, views, scenes)}

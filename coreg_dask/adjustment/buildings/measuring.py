@@ -21,12 +21,14 @@ from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.matching.roof_profiles import Probes
-from coreg_dask.site.buildings import Buildings
+from coreg_dask.site.buildings import USUAL_METRES, Buildings
 
 _BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself
 _MOST_COMPARED = 4000  # dots in the report's figure
 _SHOWCASE = 256  # pixels along its side
 _SIGHT_FACTOR, _MOSTLY = 2, 0.5  # with half of its roof in sight, a building does not seem absent
+# A roof so far above the map's height hides a further house, and one so high may lean out of a block's reach.
+_UNDERSTATED_METRES, _TOWER_METRES = 9.0, 60.0
 _NO_BASE = (
     "The dates that were first delivered with --true-ortho look from one direction, so they cannot fix the heights "
     "of buildings: the map's were used. Once there is a scene from another direction, --redo measures them."
@@ -38,7 +40,8 @@ class _Summary:
     """What the index needs of a block."""
 
     extent: Window
-    highest: float
+    levels: tuple[float, float]
+    has_towers: bool
     showing: Array
     sources: Array  # their counts
     bare: int
@@ -63,9 +66,11 @@ def _measure(shared: tuple[Sequence[Witness], Buildings, Surface, str], block: W
     roofs, showing = found
     roofs.write(block_path(folder, block))
     is_compared = (roofs.source == Source.MEASURED) & np.isfinite(roofs.map_height)
+    expected = np.nan_to_num(roofs.map_height, nan=USUAL_METRES)
     return _Summary(
         extent=Window.around(roofs.footprints.edges.T),
-        highest=float(roofs.top.max()),
+        levels=(float(roofs.top.min()), float(roofs.top.max())),
+        has_towers=bool((roofs.height > np.minimum(expected + _UNDERSTATED_METRES, _TOWER_METRES)).any()),
         showing=showing,
         sources=np.bincount(roofs.source, minlength=len(Source)),
         bare=int(roofs.is_bare.sum()),
@@ -99,10 +104,9 @@ async def measure_roofs(
     can_measure = has_base(leans_at(witnesses, whole), ground.grid.pixel_metres() or 1.0).any()
     return Roofs(
         entries=[
-            BlockEntry(block, summary.extent, first, count)
+            BlockEntry(block, summary.extent, summary.levels, summary.has_towers, first, count)
             for (block, summary), first, count in zip(filled.items(), firsts, counts, strict=False)
         ],
-        highest=max((summary.highest for summary in summaries), default=ground.terrain.low),
         witnesses=list(marks.values()),
         showing=np.hstack([np.empty((len(witnesses), 0), np.uint8), *(summary.showing for summary in summaries)]),
         compared=compared[:, :: compared.shape[1] // _MOST_COMPARED + 1],
@@ -141,7 +145,13 @@ def _out_of_sight(shared: tuple[Sight, Surface, str], task: tuple[Window, Array]
 async def minding_towers(folder: str, roofs: Roofs, showing: Array, sight: Sight, surface: Surface) -> Array:
     """A block knows only what stands near it, and that by the map. A tower further off may hide what seemed absent."""
     is_absent, showing = showing == Showing.ABSENT, showing.copy()
-    entries = [entry for entry in roofs.entries if is_absent[entry.own].any()]
+    beside_towers = {
+        block
+        for entry in roofs.entries
+        if entry.has_towers
+        for block in entry.block.grown(_BLOCK).coarser(_BLOCK).tiles(1)
+    }
+    entries = [e for e in roofs.entries if e.block.coarser(_BLOCK) in beside_towers and is_absent[e.own].any()]
     tasks = [(entry.block, is_absent[entry.own]) for entry in entries]
     found = await mapped("look for buildings", _out_of_sight, (sight, surface, folder), tasks)
     for entry, is_hidden in zip(entries, found, strict=True):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -73,6 +74,8 @@ class BlockEntry:
 
     block: Window
     extent: Window  # of their footprints
+    levels: tuple[float, float]  # of the lowest roof and the highest
+    has_towers: bool  # which hide more than the neighbouring blocks knew
     first: int
     count: int
 
@@ -92,7 +95,6 @@ class Roofs:
     REVISION: ClassVar[int] = 1
 
     entries: list[BlockEntry]
-    highest: float
     witnesses: list[str]  # the dates that measured them, by the fingerprints of their adjustments
     showing: Array  # (witness, building)
     compared: Array  # (2, n): the map's height and the measured one, of some buildings
@@ -116,20 +118,29 @@ class Standing:
         return cls(showing, {"buildings": {kind.label: int(counts[kind]) for kind in Showing}})
 
 
+@lru_cache(maxsize=32)  # three columns of a band of tiles
+def _recent_block(path: str, witnesses: tuple[str, ...]) -> RoofBlock:
+    """A job that was killed may have left other roofs at that path, but then from other witnesses."""
+    return RoofBlock.read(path)
+
+
 @dataclass(frozen=True, eq=False)
 class RoofFiles:
     """The stored roofs, as a surface reads them. Only those that are `raised` count."""
 
     folder: str
     entries: list[BlockEntry]
-    highest: float
+    witnesses: tuple[str, ...]
     raised: Array | None  # else those that some date which measured them shows
+
+    def levels_near(self, window: Window | None = None) -> list[float]:
+        return [level for entry in self.entries if not window or entry.extent.meets(window) for level in entry.levels]
 
     def touching(self, window: Window) -> tuple[Polygons, Array]:
         outlines, tops = [], [np.empty(0)]
         for entry in self.entries:
             if entry.extent.meets(window):
-                block = RoofBlock.read(block_path(self.folder, entry.block))
+                block = _recent_block(block_path(self.folder, entry.block), self.witnesses)
                 chosen = ~block.is_bare if self.raised is None else self.raised[entry.own]
                 chosen = chosen & block.footprints.touching(window)
                 outlines.append(block.footprints[chosen])
@@ -140,4 +151,8 @@ class RoofFiles:
 def with_roofs(ground: Surface, folder: str, roofs: Roofs, standing: Standing | None = None) -> Surface:
     """As they stand on one date, or else on any."""
     raised = standing.showing != Showing.ABSENT if standing else None
-    return replace(ground, roofs=RoofFiles(folder, roofs.entries, roofs.highest, raised)) if roofs.entries else ground
+    return (
+        replace(ground, roofs=RoofFiles(folder, roofs.entries, tuple(roofs.witnesses), raised))
+        if roofs.entries
+        else ground
+    )

@@ -1,4 +1,4 @@
-"""Decoded blocks of compressed rasters, shared by the threads of one process.
+"""Decoded blocks of compressed rasters, and computed ones of the terrain, shared by the threads of one process.
 
 A tile's halo touches the blocks all around it, which would more than double the decoding. GDAL's own
 cache does not help, because it belongs to one open dataset and threads cannot share that.
@@ -10,9 +10,13 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import TypeVar
 
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Bands, Raster, blank
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -52,3 +56,35 @@ class BlockCache:
                         self._bytes -= self._blocks.pop(key, (None, 0))[1]
             raise
         return [future.result() for future in futures]
+
+
+_COMPUTED = BlockCache(96 * 2**20)  # the heights under a full scene, at 5 m
+_SIDE = 512
+
+
+@dataclass(frozen=True)
+class Remembered:
+    """A raster of floats that is costly to compute and is read again and again. `mark` stands for its content."""
+
+    source: Raster
+    mark: str
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    def read(self, window: Window) -> Array:
+        pixels, inside = blank(self.bands, window), window & self.grid.window
+        blocks = (inside.coarser(_SIDE).finer(_SIDE) & self.grid.window).tiles(_SIDE) if inside.area else []
+        found = _COMPUTED.fetch(
+            [(self.mark, block) for block in blocks],
+            _SIDE**2 * len(pixels) * pixels.itemsize,
+            lambda keys: (self.source.read(block) for _, block in keys),
+        )
+        for block, values in zip(blocks, found, strict=True):
+            pixels[:, *(block & window).slices_in(window)] = values[:, *(block & window).slices_in(block)]
+        return pixels
