@@ -83,7 +83,7 @@ def _rings(geometries: Array) -> tuple[Array, Array, Array]:
     """Of polygons and closed lines: each ring, its geometry, and its outer ring, which comes before its holes."""
     parts, owners = outlines.parts_of(geometries)
     rings, of_part = shapely.get_rings(parts, return_index=True)
-    loops = np.flatnonzero(shapely.is_closed(parts) & (shapely.get_num_coordinates(parts) > 3))
+    loops = np.flatnonzero(shapely.is_closed(parts))
     outer = np.append(np.searchsorted(of_part, of_part), len(rings) + np.arange(len(loops)))
     return np.append(rings, parts[loops]), owners[np.append(of_part, loops)], outer
 
@@ -96,7 +96,9 @@ def _walls(features: Features) -> tuple[Array, Array]:
     walls["ends"] = convert(ends.T, features.crs, WGS84).T
     opening = np.where(outer[owners] == owners, Wall.OPENS_BUILDING, Wall.OPENS_COURTYARD)
     walls["metres"], walls["kind"] = features.metres[ring_owners[owners]], np.where(is_first, opening, features.kind)
-    is_sound = shapely.length(rings) * unit_metres(features.crs) < STRAY_METRES
+    is_sound = (shapely.get_num_coordinates(rings) > 3) & (
+        shapely.length(rings) * unit_metres(features.crs) < STRAY_METRES
+    )
     is_sound[owners[~np.isfinite(walls["ends"]).all(axis=(1, 2))]] = False
     kept = (is_sound & is_sound[outer])[owners]
     return walls[kept], walls["ends"][np.searchsorted(owners, outer[owners]), 0][kept]

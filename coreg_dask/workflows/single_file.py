@@ -95,6 +95,10 @@ def _write_once(
         finally:
             if not store.sizes(private):  # else it holds another job's lock
                 store.remove(private)
+        if not settings.true_ortho:
+            with suppress(InputError):  # somebody else's file stays
+                if _own_tags(_visibility_beside(path), inputs):
+                    store.remove(_visibility_beside(path))  # it describes the image that was replaced
     for note in tags.get(NOTES_TAG, "").splitlines():
         warnings.warn(note, CoregWarning, stacklevel=3)
     return path

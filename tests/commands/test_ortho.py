@@ -16,6 +16,7 @@ from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.town import Pushbroom
 
 SIDE = 500
+pytestmark = pytest.mark.filterwarnings("ignore:The DEM has walls or cliffs")
 
 
 def ramp_scene(folder, lon=127.39, lat=36.35):

@@ -192,7 +192,8 @@ def test_ortho_masks_what_a_surface_model_hides_and_warns_without_the_flag(tmp_p
     image = read(coreg_dask.ortho(scene, tmp_path / "true.tif", true_ortho=True, **options))[0]
     assert_true_ortho(image, read(tmp_path / "true_visibility.tif")[0] == 2, standing(1), camera)
     with pytest.warns(CoregWarning, match="roofs and ridges show twice"):
-        plain = read(coreg_dask.ortho(scene, tmp_path / "plain.tif", **options))[0]
+        plain = read(coreg_dask.ortho(scene, tmp_path / "true.tif", **options))[0]
+    assert not (tmp_path / "true_visibility.tif").exists()
     assert np.isfinite(plain[INNER]).all() and np.nanmax(np.abs(plain - image)) <= 5
 
 

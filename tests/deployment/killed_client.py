@@ -45,7 +45,7 @@ def attempt(killed_in, pipe):
         move(source, target)
 
     ClusterRunner.submit, store.move = submit, move
-    run(scenes, out, map=sheets, scheduler=scheduler, progress=progress)
+    run(scenes, out, map=sheets, true_ortho=True, scheduler=scheduler, progress=progress)
 
 
 killed_in, status = [], -signal.SIGKILL

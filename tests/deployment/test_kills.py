@@ -20,8 +20,9 @@ from coreg_dask.io.storage import s3, store
 from coreg_dask.synthetic.town import Town
 from coreg_dask.workflows.demo import cameras, write_inputs
 
-OF_A_DATE = ("georegistration", "observations of heights", "ties", "adjust", "coregistration", "images", "report")
-RESULTS = {2: ("site", "grid", "correction", "terrain", *OF_A_DATE), 3: OF_A_DATE}  # by the dates of the job
+_FITTED = ("georegistration", "observations of heights", "ties", "adjust", "coregistration", "true ortho")
+OF_A_DATE = (*_FITTED, "images", "buildings", "report")
+RESULTS = {2: ("site", "grid", "correction", "roofs", "terrain", *OF_A_DATE), 3: OF_A_DATE}  # by the dates of the job
 
 
 @pytest.fixture(scope="module")
@@ -29,9 +30,9 @@ def undisturbed(endpoint, tmp_path_factory):
     """The inputs in a bucket, and the local output for two dates and with a third added."""
     folder = tmp_path_factory.mktemp("undisturbed")
     scenes, sheets = write_inputs(str(folder / "inputs"), Town(), cameras((500, 500), 3), {})
-    outputs = {3: coreg_dask.run(scenes[:2], folder / "3", map=sheets).folder}
+    outputs = {3: coreg_dask.run(scenes[:2], folder / "3", map=sheets, true_ortho=True).folder}
     outputs[2] = str(shutil.copytree(outputs[3], folder / "2"))
-    coreg_dask.run(scenes, outputs[3], map=sheets)
+    coreg_dask.run(scenes, outputs[3], map=sheets, true_ortho=True)
     remote = uploaded(folder / "inputs", f"s3://coreg/{folder.name}-{os.getpid()}")
     sheets, *scenes = (f"{remote}/{Path(path).name}" for path in (sheets, *scenes))
     return SimpleNamespace(map=sheets, scenes=scenes, outputs=outputs)
@@ -109,7 +110,9 @@ def test_a_worker_killed_at_each_result_and_in_matching_and_writing(recovering, 
         client.register_plugin(killer(names, markers), name="killer")
         with allowing_failures(recovering, len(names)):
             watch = look if dates == 3 else None
-            coreg_dask.run(undisturbed.scenes[:dates], prefix, map=undisturbed.map, client=client, progress=watch)
+            coreg_dask.run(
+                undisturbed.scenes[:dates], prefix, map=undisturbed.map, true_ortho=True, client=client, progress=watch
+            )
         client.unregister_worker_plugin("killer")
         assert set(os.listdir(markers)) == names
         assert_same_output(prefix, undisturbed.outputs[dates])
