@@ -60,7 +60,8 @@ def test_names_stay_text(browser, tmp_path):
 
 def test_a_result_draws_the_reports_figures(finished):
     result = coreg_dask.Result(finished)
-    for name in set(PLOTS) - {"clouds", "disparities", "jitter", "terrain"}:  # the last two are the physical model's
+    of_other_jobs = {"clouds", "disparities", "jitter", "terrain", "heights", "true_ortho"}
+    for name in set(PLOTS) - of_other_jobs:
         assert result.plot(name)._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(coreg_dask.InputError, match="no figure 'clouds'"):
         result.plot("clouds")
