@@ -1,7 +1,7 @@
 """Lazy layers, for looking at one corner of a full scene at once.
 
 Each takes paths, URLs or DataArrays and returns a Dask-backed (band, y, x) DataArray of floats with its CRS
-and NaN for nodata. Building one reads headers, and at most a DEM's outline or a displacement field.
+and NaN for nodata. Building one reads headers and a few samples, and at most a DEM's outline or a displacement field.
 """
 
 from __future__ import annotations
@@ -31,12 +31,12 @@ from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.storage import store
 from coreg_dask.options import OrthoLayerOptions, settings_for
+from coreg_dask.products.coordinates import grid_coordinates
 from coreg_dask.products.displacement import read_displacement
-from coreg_dask.products.stack import grid_coordinates
-from coreg_dask.sensors.opening import Image, open_scene
+from coreg_dask.sensors.opening import Image, open_scene, with_chosen_resampling
 from coreg_dask.settings import Resampling
 from coreg_dask.site.footprints import camera_of
-from coreg_dask.site.grid import check_grid, common_grid
+from coreg_dask.site.grid import check_grid, common_grid, with_lent_grid
 from coreg_dask.site.placement import ortho_views
 from coreg_dask.site.terrain import find_heights
 
@@ -51,13 +51,12 @@ def _layer(name: str, view: View, source: Raster, needs: Callable[[Window], Wind
         raise InputError(f"tile_size cannot be {side}; give a positive number of pixels.")
     array = source.values if isinstance(source, ArrayRaster) and source.is_lazy else None
     result = view(source)
-    names = [band or f"band {i}" for i, band in enumerate(result.bands.names, 1)]
-    coordinates = grid_coordinates(result.grid) | {"band": names}
+    coordinates = grid_coordinates(result.grid) | {"band": result.bands.titles}
     return xr.DataArray(lazy_view(name, view, source, array, needs, side), coordinates, ("band", "y", "x"), name)
 
 
 def _raster(image: Image) -> Raster:
-    return open_scene(image, whole_delivery=False).all_bands
+    return open_scene(image, whole_delivery=False, may_compute=False).all_bands
 
 
 def _with_source(view: Warped, source: Raster) -> Warped:
@@ -120,11 +119,12 @@ def rn_map(reference: Image, sensed: Image, *, tile_size: int = 256) -> xr.DataA
 
 def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
     """What `coreg_dask.ortho` writes. For a DataArray, give its `rpc` file."""
-    settings = settings_for("ortho", {"tile_size": _TILE, **options})
-    opened = open_scene(scene, settings.rpc, whole_delivery=False)
+    settings = settings_for("ortho", {"tile_size": _TILE, **with_lent_grid(options)})
+    opened = open_scene(scene, settings.rpc, whole_delivery=False, may_compute=False)
+    opened = with_chosen_resampling(opened, settings.resampling)
     check_grid(opened, settings)
     heights = run_here(find_heights(None, opened, settings))
-    for note in heights.notes:
+    for note in (*opened.notes, *heights.notes):
         warnings.warn(note, CoregWarning, stacklevel=2)
     rpc, terrain = camera_of(opened), heights.terrain()
     views = ortho_views(opened, opened.parts, rpc, terrain, common_grid(opened, rpc, terrain, settings))

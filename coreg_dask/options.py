@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict
+import reprlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Protocol, TypedDict, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 
@@ -13,7 +15,23 @@ from coreg_dask.settings import BiasModel, CloudMode, Format, MapMethod, Method,
 
 Path = str | os.PathLike[str]
 Paths = Path | Sequence[Path]
-PYTHON_ONLY = ("client", "progress")
+Function = TypeVar("Function", bound=Callable[..., Any])
+PYTHON_ONLY = {
+    "client": "a distributed.Client to run on",
+    "progress": "True for bars, or a function of a stage's name, its finished tasks and its total",
+}
+
+
+class _HasWkt(Protocol):
+    def to_wkt(self) -> str: ...
+
+
+class _Labelled(Protocol):
+    @property
+    def dims(self) -> Any: ...
+
+
+Crs = str | int | _HasWkt
 
 
 class ComputeOptions(TypedDict, total=False):
@@ -25,7 +43,7 @@ class ComputeOptions(TypedDict, total=False):
     workers: int
     tile_size: int
     client: Any  # a distributed.Client
-    progress: Progress
+    progress: Progress | bool
 
 
 class _JobOptions(ComputeOptions, total=False):
@@ -34,7 +52,7 @@ class _JobOptions(ComputeOptions, total=False):
 
 
 class _MapOptions(TypedDict, total=False):
-    map_crs: str
+    map_crs: Crs
     map_layers: str | Sequence[str]
     height_field: str
 
@@ -50,13 +68,13 @@ class _ControlOptions(_MapOptions, _CameraOptions, total=False):
     map: Paths
     reference: Path
     gcps: Path
-    gcps_crs: str
+    gcps_crs: Crs
     max_bias: int
     min_edge_length: int
 
 
 class _GridOptions(TypedDict, total=False):
-    crs: str
+    crs: Crs
     resolution: float
 
 
@@ -76,7 +94,7 @@ class GeoregisterOptions(_ControlOptions, _JobOptions, total=False):
 
 
 class _OrthoOptions(_CameraOptions, _GridOptions, total=False):
-    like: Path
+    like: Path | _Labelled
     resampling: Resampling
 
 
@@ -91,7 +109,7 @@ class OrthoLayerOptions(_OrthoOptions, total=False):
 class CoregisterOptions(_MatchOptions, _JobOptions, total=False):
     point_pairs: Path
     map: Paths
-    map_crs: str
+    map_crs: Crs
     map_layers: str | Sequence[str]
 
 
@@ -103,7 +121,7 @@ class RunOptions(_ControlOptions, _MatchOptions, _GridOptions, _JobOptions, tota
     map_method: MapMethod
     bias_model: BiasModel
     reference_scene: Path
-    like: Path
+    like: Path | _Labelled
     true_ortho: bool
 
 
@@ -113,7 +131,7 @@ class DemOptions(_MapOptions, _GridOptions, ComputeOptions, total=False):
 
 class AssessOptions(ComputeOptions, total=False):
     checkpoints: Path
-    gcps_crs: str
+    gcps_crs: Crs
 
 
 OPTIONS: dict[str, Any] = {
@@ -141,6 +159,31 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def choices_of(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for part in get_args(annotation) for choice in choices_of(part)]
+
+
+def _described(name: str, setting: str) -> str:
+    field = Settings.model_fields[setting]
+    takes = " | ".join(choices_of(field.annotation)) or field.title or "bool"
+    return f"{name} : {takes}{f', default {field.default}' if field.default else ''}\n    {field.description}"
+
+
+def with_options_described(function: Function) -> Function:
+    """Add each keyword of a command's function to its docstring, from the descriptions that --help shows too."""
+    entries = [_described(name, setting) for name, setting in option_fields(function.__name__).items()]
+    entries += [f"{name}\n    {description}" for name, description in PYTHON_ONLY.items()]
+    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", "Other Parameters", "-" * 16, *entries])
+    return function
+
+
+def _shown(value: Any) -> str:
+    is_plain = isinstance(value, str | int | float | list | tuple)
+    return reprlib.repr(value) if is_plain else f"of the type {type(value).__name__}"
+
+
 def _check_true_ortho(command: str, settings: Settings) -> None:
     if not (settings.map or settings.dem):
         remedy = "a --map with their footprints, or a --dem" if command == "run" else "a --dem"
@@ -152,20 +195,20 @@ def _check_true_ortho(command: str, settings: Settings) -> None:
 
 
 def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Settings:
-    """Validate. An option that would have no effect is an error, not silently ignored."""
+    """Validate, and refuse options that contradict each other."""
     fields = option_fields(command)
     given = {name: value for name, value in options.items() if name not in PYTHON_ONLY and value is not None}
     for name in given.keys() - fields.keys():
         raise InputError(f"{command} has no option {flag(name)}; see coreg-dask {command} --help.")
+    if not (options.get("progress") in (None, True, False) or callable(options["progress"])):
+        raise InputError(f"progress cannot be {_shown(options['progress'])}; give {PYTHON_ONLY['progress']}.")
     names = {field: name for name, field in fields.items()}
     try:
         settings = Settings(**{fields[name]: value for name, value in given.items()}, **fixed)
     except ValidationError as error:
         problem = error.errors()[0]
-        name = str(problem["loc"][0])
-        raise InputError(
-            f"{flag(names.get(name, name))} cannot be {problem['input']!r}: {problem['msg'].lower()}."
-        ) from error
+        name, cause = str(problem["loc"][0]), problem["msg"].lower().removeprefix("value error, ")
+        raise InputError(f"{flag(names.get(name, name))} cannot be {_shown(problem['input'])}: {cause}.") from error
     for name, needed in _NEEDS.items():
         if name in settings.model_fields_set and not getattr(settings, needed):
             raise InputError(f"{flag(names[name])} only applies with {flag(needed)}; add that, or leave it out.")

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from numbers import Integral
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 
 Resampling = Literal["nearest", "bilinear", "cubic", "lanczos"]
 Model = Literal["shift", "affine", "poly2", "poly3", "mesh", "physical"]
@@ -30,16 +31,28 @@ MATCHING = ("method", "clouds", "mask", "point_pairs", "foreground_only")
 Progress = Callable[[str, int, int], None]
 
 
-def _as_text(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+def _as_text(value: Any) -> str:
+    """Pydantic's own check would refuse a path that is not UTF-8."""
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not (isinstance(text, str) and text):
+        raise ValueError("give a text or a path that is not empty")
+    return text
 
 
-def _as_texts(value: Any) -> Any:
+def _as_texts(value: Any) -> tuple[str, ...]:
     return tuple(map(_as_text, value)) if isinstance(value, list | tuple) else (_as_text(value),)
 
 
-Text = Annotated[str | None, BeforeValidator(_as_text)]
-Texts = Annotated[tuple[str, ...], BeforeValidator(_as_texts)]
+def _as_crs(value: Any) -> str:
+    """From an EPSG code, or an object of rasterio, pyproj or odc-geo."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return f"EPSG:{value}"
+    return str(value.to_wkt()) if hasattr(value, "to_wkt") else _as_text(value)
+
+
+Text = Annotated[str | None, PlainValidator(lambda value: None if value is None else _as_text(value))]
+Texts = Annotated[tuple[str, ...], PlainValidator(_as_texts)]
+CrsText = Annotated[str | None, PlainValidator(lambda value: None if value is None else _as_crs(value))]
 
 
 def _option(default: Any, placeholder: str | None, description: str, **limits: Any) -> Any:
@@ -49,14 +62,14 @@ def _option(default: Any, placeholder: str | None, description: str, **limits: A
 class Settings(BaseModel):
     """A field `a_b` is the flag `--a-b`, the keyword `a_b` and the job file's key `a_b`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", str_min_length=1, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     # Control
     map: Texts = _option((), "PATH", "vector maps: files, zips or folders of sheets")
     reference: Text = _option(None, "IMAGE", "an orthoimage to use as control instead of a map")
     gcps: Text = _option(None, "FILE", "ground control points: CSV, GeoJSON or QGIS .points")
-    gcps_crs: Text = _option(None, "CRS", "CRS of control or check points whose file states none")
-    map_crs: Text = _option(None, "CRS", "CRS of map files that state none")
+    gcps_crs: CrsText = _option(None, "CRS", "CRS of control or check points")
+    map_crs: CrsText = _option(None, "CRS", "CRS of map files that state none")
     map_layers: Texts = _option((), "KIND=NAME", "which layers are roads, buildings, contours and so on")
     height_field: Text = _option(None, "FIELD", "the attribute with the height of contours and spot heights")
     map_method: MapMethod = _option("auto", None, "how the map is matched")
@@ -80,7 +93,7 @@ class Settings(BaseModel):
     foreground_only: bool = _option(False, None, "hierarchical: take corners only on the Otsu foreground")
 
     # Output
-    crs: Text = _option(None, "CRS", "CRS of the output; by default the local UTM zone")
+    crs: CrsText = _option(None, "CRS", "CRS of the output; by default the local UTM zone")
     resolution: float | None = _option(None, "M", "pixel size of the output, in the units of its CRS", gt=0)
     like: Text = _option(None, "RASTER", "take the output grid from this raster")
     true_ortho: bool = _option(False, None, "put roofs on their footprints, and leave hidden ground without data")

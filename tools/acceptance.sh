@@ -19,7 +19,7 @@ pairs() {
   check uncertainty.py
   check landmarks.py
   check scenes.py
-  check everyday.py match-sea match-slc match-noisy
+  check everyday.py match control crop files pixels python
 }
 
 case "${2:-}" in

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, NoReturn, get_args, get_origin
+from typing import Any, NamedTuple, NoReturn, get_origin
 
 from coreg_dask.errors import InputError
-from coreg_dask.options import flag, option_fields
+from coreg_dask.options import choices_of, flag, option_fields
 from coreg_dask.settings import Settings
 from coreg_dask.version import __version__
 
@@ -66,12 +66,6 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help.")
 
 
-def _choices(annotation: Any) -> list[str]:
-    if get_origin(annotation) is Literal:
-        return list(get_args(annotation))
-    return [choice for part in get_args(annotation) for choice in _choices(part)]
-
-
 def _add_option(parser: argparse.ArgumentParser, name: str, setting: str) -> None:
     field = Settings.model_fields[setting]
     described = f"{field.description} (default: {field.default})" if field.default else field.description
@@ -80,7 +74,7 @@ def _add_option(parser: argparse.ArgumentParser, name: str, setting: str) -> Non
         details = {"action": "store_true"}
     elif get_origin(field.annotation) is tuple:
         details |= {"nargs": "+", "action": "extend"}
-    elif choices := _choices(field.annotation):
+    elif choices := choices_of(field.annotation):
         details |= {"choices": choices, "type": str.lower}
     parser.add_argument(flag(name), help=described, **details)
 

@@ -27,7 +27,8 @@ def _from_here(value: Any, folder: str) -> Any:
         return [_from_here(item, folder) for item in value]
     if not isinstance(value, str) or not value or store.is_url(value) or fold(value) in DATUM_NAMES:
         return value
-    return value if value.startswith("~") else store.join(folder, value)
+    path = store.without_driver(value)
+    return path if path.startswith("~") else store.join(folder, path)
 
 
 def _parse(path: str) -> dict[str, Any]:

@@ -5,14 +5,13 @@ from __future__ import annotations
 import atexit
 import gc
 import io
-import json
 import os
 import shlex
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import Any
 
 import coreg_dask
@@ -23,6 +22,7 @@ from coreg_dask.options import option_fields
 from coreg_dask.settings import Settings
 
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
+_FAULT, _DEBUG = 1, "COREG_DASK_DEBUG"  # with that variable set, a fault shows its traceback
 
 
 def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -51,7 +51,9 @@ def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
 
 def _show(name: str, result: Any, as_json: bool) -> None:
     if as_json:
-        terminal.say(json.dumps(result, indent=1, ensure_ascii=False))
+        from coreg_dask.io.tables.strict_json import to_json
+
+        terminal.say(to_json(result))
     elif name == "info":
         terminal.print_description(result)
     elif name == "status":
@@ -73,11 +75,8 @@ def _execute(arguments: dict[str, Any]) -> None:
     arguments = _complete(name, arguments)
     shows_progress = not quiet and name not in ONLY_READING
     try:
-        with (
-            terminal.showing_log(not quiet),
-            terminal.progress_display() if shows_progress else nullcontext() as progress,
-        ):
-            result = getattr(coreg_dask, name)(**arguments, **({"progress": progress} if progress else {}))
+        with terminal.showing_log(not quiet):
+            result = getattr(coreg_dask, name)(**arguments, **({"progress": True} if shows_progress else {}))
     except CoregError as error:
         if error.finished_folder:  # the scenes that did finish
             _show("run", coreg_dask.Result(error.finished_folder), False)
@@ -116,4 +115,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         terminal.complain("interrupted", "run the same command again to go on from the last stored result.")
         return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get(_DEBUG):
+            raise
+        terminal.complain(
+            "error", f"{type(error).__name__}: {error}. This is a fault of coreg-dask; {_DEBUG}=1 shows where it lies."
+        )
+        return _FAULT
     return 0

@@ -1,30 +1,19 @@
-"""Progress on standard error, results on standard output."""
+"""Messages on standard error, results on standard output."""
 
 from __future__ import annotations
 
 import logging
-import os
 import sys
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import Any
 
-from coreg_dask.settings import Progress
+from coreg_dask.display import say
 
 
 def plain(text: object) -> str:
     """File and layer names must not carry control sequences to the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
-
-
-def say(line: str, stream: TextIO | None = None) -> None:
-    """A reader that has gone must neither stop the job nor change its exit status."""
-    stream = stream or sys.stdout
-    try:
-        print(line, file=stream, flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # or the flush at exit would fail too
 
 
 def complain(kind: str, message: object) -> None:
@@ -49,38 +38,6 @@ def showing_log(is_wanted: bool) -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
-
-
-@contextmanager
-def progress_display() -> Iterator[Progress]:
-    """Bars on a terminal; in a log, a line whenever another stage begins."""
-    if not sys.stderr.isatty():
-        stages = [""]
-
-        def log(stage: str, done: int, total: int) -> None:
-            if done == 0 and stage != stages[-1]:
-                stages.append(stage)
-                say(f"{stage}: {total} {'task' if total == 1 else 'tasks'}", sys.stderr)
-
-        yield log
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, TextColumn
-    from rich.progress import Progress as Bars
-
-    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
-    with Bars(*columns, console=Console(stderr=True), transient=True) as bars:
-        rows: dict[str, Any] = {}
-        totals: Counter[str] = Counter()
-
-        def update(stage: str, done: int, total: int) -> None:
-            if stage not in rows:
-                rows[stage] = bars.add_task(stage)
-            if done == 0:  # a bar adds up all dates, which run side by side
-                totals[stage] += total
-            bars.update(rows[stage], advance=min(done, 1), total=totals[stage])
-
-        yield update
 
 
 def print_report(report: Mapping[str, Any], folder: str) -> None:

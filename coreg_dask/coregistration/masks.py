@@ -17,9 +17,9 @@ from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io.rasters.opening import open_raster
+from coreg_dask.io.rasters.mask_files import open_mask_raster
 from coreg_dask.io.storage import archives, store
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
@@ -101,7 +101,7 @@ def open_mask(path: str, grid: Grid) -> Warped:
     path = store.resolve(path)
     if is_polygons(path):
         return _polygons(path, grid)
-    mask = open_raster(path)
+    mask = open_mask_raster(path)
     if not (mask.grid.crs and grid.crs) and mask.grid.shape != grid.shape:
         raise InputError(f"{path}: a mask without a CRS must have the reference's size; resize or georeference it.")
     return Warped.onto(mask, grid, "nearest")

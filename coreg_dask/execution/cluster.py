@@ -80,6 +80,10 @@ def _gateway_client(stack: ExitStack, name: str, workers: int | None) -> Client:
     return stack.enter_context(cluster.get_client(set_as_default=False))
 
 
+def names_a_scheduler(settings: Settings) -> bool:
+    return _address(settings) is not None
+
+
 def is_own_gateway_cluster(settings: Settings) -> bool:
     """Whether the cluster is started for the job, and ends with its client."""
     return (_address(settings) or "").rstrip(":") == "gateway"

@@ -15,9 +15,11 @@ from affine import Affine
 
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.imaging.raster import Raster
+from coreg_dask.io.rasters.grid_text import is_grid_text
 from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.storage import archives, gdal, store
+from coreg_dask.io.storage.aliases import real_path
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import DATUM_NAMES, FILE_OPTIONS, Settings
 
@@ -71,6 +73,8 @@ def of_scene(scene: Scene) -> str:
 
 
 def _is_path(name: str, value: str) -> bool:
+    if name == "like":
+        return not is_grid_text(value)
     return not (name == "dem_datum" and value.lower() in DATUM_NAMES)
 
 
@@ -108,7 +112,7 @@ def _signatures(path: str, ignored: str | None) -> list[Any]:
         related = [path, *(name for name in beside if name != path and system.isfile(name))]
     for name in [name for name in related if archives.suffix(name) == ".vrt"]:
         with gdal.opened(name) as dataset:
-            related += [source for source in dataset.files if store.exists(source)]
+            related += [real_path(source) for source in dataset.files if store.exists(source)]
     return [store.signature(name) for name in related if name != ignored and not name.endswith(_TRACES_OF_LOOKING)]
 
 

@@ -15,7 +15,8 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands, Raster, blank
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster, blank
 
 View = Callable[[Raster], Raster]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from coreg_dask.execution.plans import mapped
 from coreg_dask.geometry.window import Window
@@ -35,9 +35,8 @@ class Workspace:
         return window.tiles(max(self.tile_size // factor // multiple, 1) * multiple)
 
     def new_raster(self, label: str, like: Raster) -> ScratchRaster:
-        """An empty Zarr array of floats, which keep nodata apart from every valid value."""
-        bands = replace(like.bands, dtype=like.bands.working_dtype.name, nodata=float("nan"))
-        target = ScratchRaster(self.new_path(label) + ".zarr", like.grid, bands)
+        """An empty Zarr array of floats."""
+        target = ScratchRaster(self.new_path(label) + ".zarr", like.grid, like.bands.as_floats())
         target.create()
         return target
 

@@ -11,7 +11,7 @@ from coreg_dask.coregistration.observing import observe
 from coreg_dask.coregistration.reference import prepare_reference
 from coreg_dask.coregistration.refinement import fit_field
 from coreg_dask.coregistration.statistics import signal_weights_of
-from coreg_dask.errors import CoverageError, InputError, RegistrationError
+from coreg_dask.errors import CoverageError, RegistrationError
 from coreg_dask.execution.plans import called
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.fitting.bias import Bias, fit_bias, scatter_of
@@ -30,9 +30,8 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io.storage import archives, store
-from coreg_dask.io.tables.control_points import ControlPoints, read_control_points
-from coreg_dask.sensors.opening import open_scene
+from coreg_dask.io.tables.control_points import ControlPoints
+from coreg_dask.io.tables.rows import left_out
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.footprints import camera_of
@@ -47,33 +46,9 @@ _OVERLAY_SIDE, _OVERLAY_METRES = 400, 200  # at least; less ground would show to
 _MOST_REFERENCE_POINTS = 5000  # far more than a bias needs, and few enough for a quick robust fit
 _ROUGH_PX, _WILD_PX = 2.0, 10.0  # points are picked to a pixel; ten are a blunder, not scatter
 _DATUM_METRES = 10.0  # more than a DEM is usually off, and less than the geoid in most places
-
-
-# Points, an orthoimage, or None: then it is the site's map, if there is any control.
-Control = ControlPoints | Raster | None
-
-
-def has_control(settings: Settings) -> bool:
-    return bool(settings.map or settings.reference or settings.gcps)
-
-
-def open_control(settings: Settings, scenes: int) -> Control:
-    """For a job of so many scenes."""
-    if settings.gcps:
-        points = read_control_points(store.resolve(settings.gcps), settings.gcps_crs)
-        if scenes > 1 and not all(points.scenes):
-            raise InputError(f"{points.path}: does not say which scene each point is in; add a column named scene.")
-        return points
-    if settings.reference:
-        reference = open_scene(settings.reference)
-        if reference.rpc or not reference.image.grid.crs:
-            raise InputError(f"{reference.path}: is not map-projected, so it cannot be control; give an orthoimage.")
-        return reference.image
-    return None
-
-
-def points_of(control: ControlPoints, scene: Scene) -> ControlPoints:
-    return control.of_scene(scene.name, archives.stem(scene.path))
+# Of a raw scene: a tenth in scale, or 6°. A satellite's attitude is known a thousand times better.
+_MOST_DISTORTION = 0.1
+_MOST_PROJECTED_DISTORTION = 0.5  # a map-projected one may have been placed by hand
 
 
 def _overlay(view: MapView, refined: Rpc, bias: Bias, road_width: float) -> Array:
@@ -109,7 +84,19 @@ class Georegistration:
             )
         return fit_bias(points, weights, model, self.scene.image.grid.shape)
 
+    def _check_plausible(self, bias: Bias) -> None:
+        places = bias.points.reference[:, bias.points.kept]
+        steps = np.stack([bias.model(places + step[:, None]) - bias.model(places) for step in np.eye(2)]).T
+        most = _MOST_DISTORTION if self.scene.rpc else _MOST_PROJECTED_DISTORTION
+        if np.linalg.norm(steps - np.eye(2), 2, axis=(1, 2)).max() > most:
+            effect = "mirror" if (np.linalg.det(steps) < 0).any() else "turn or stretch"
+            raise RegistrationError(
+                f"the control would {effect} it, which no pointing error can; "
+                "check that columns and rows, or x and y, are not swapped, and that it is this image's"
+            )
+
     def _camera(self, bias: Bias, control: str, usual_metres: float = 0.0) -> Camera:
+        self._check_plausible(bias)
         rpc, window, warnings = self.rpc, self.scene.image.grid.window, []
         metres = rpc.pixel_metres(window.centre)
         if (scatter := scatter_of(bias.figures) or 0) > max(_ROUGH_PX, usual_metres / metres):
@@ -160,7 +147,7 @@ class Georegistration:
         )
 
     def to_points(self, control: ControlPoints) -> Camera:
-        control = points_of(control, self.scene)
+        control = control.of_scene(self.scene.name)
         if not len(control.scenes):
             raise CoverageError(f"{control.path}: has no points for {self.scene.name}; check its scene column.")
         ground = self.terrain.heights(control.lonlat)
@@ -180,9 +167,12 @@ class Georegistration:
         above, warnings = float(np.median(heights - ground)), list(camera.warnings)
         if self.settings.dem and self.scene.rpc and abs(above) > _DATUM_METRES:
             warnings.append(
-                f"The heights in {control.path} lie {above:+.0f} m from the DEM's; they must be above the ellipsoid. "
-                "Correct them, or leave them out."
+                f"The heights in {control.path} lie {above:+.0f} m from the DEM's; check the datum of both. "
+                "State theirs in the column's heading, or leave them out."
             )
+        misses = zip(control.rows, np.hypot(*camera.residuals), camera.points.kept, strict=True)
+        outliers = (f"{row}, {miss:.1f} px off" for row, miss, is_kept in misses if not is_kept)
+        warnings += left_out(control.path, outliers, "the other points disagree")
         if len(points) < _LEAST_WINDOWS:
             warnings.append(f"With only {len(points)} control points, a wrong one would go unnoticed.")
         return replace(camera, lonlat=control.lonlat, warnings=warnings)

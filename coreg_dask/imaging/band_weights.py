@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.content import spread_samples
 from coreg_dask.imaging.raster import Raster
 
-_WINDOWS, _REACH = 5, 48  # along each side of the image; enough columns to tell stripes from ground
 # Neighbouring pixels of the real images that we have correlate by 0.75 or more, so those bands all count in full.
 _CLEAN_CORRELATION = 0.7
 _MOST_SPREAD = 2.0  # times the typical band's; a band in other units must not drown the rest
@@ -41,7 +40,4 @@ def signal_weights(samples: Array, bad: tuple[int, ...] = ()) -> tuple[float, ..
 
 def weigh_bands(image: Raster) -> tuple[float, ...]:
     """From a few windows spread over the image."""
-    whole = image.grid.window
-    centres = (np.indices((_WINDOWS, _WINDOWS)).reshape(2, -1).T + 0.5) / _WINDOWS * whole.shape
-    samples = np.stack([image.read(Window.square(centre, _REACH)) for centre in centres], axis=1)
-    return signal_weights(samples, image.bands.bad)
+    return signal_weights(spread_samples(image), (*image.bands.bad, *image.bands.flags))

@@ -11,7 +11,8 @@ from affine import Affine
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands, Raster, blank
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster, blank
 
 KERNEL = np.array([1, 4, 6, 4, 1], np.float32) / 16
 _PIECE = 1024  # it reads twice that side, which is a default tile

@@ -10,8 +10,9 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Bands, Raster, blank
+from coreg_dask.imaging.raster import Raster, blank
 
 # Anything else is a void marker, declared or not.
 LOWEST_GROUND, HIGHEST_GROUND = -500, 9000

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.window import Window
 
 
 def block_mean(pixels: Array, factor: int, *, least_share: float = 0.5) -> Array:
@@ -48,3 +49,41 @@ def _block_mean(pixels: Array, factor: int, least: float, means: Array) -> None:
                 total += totals[np.uintp(col * factor + i)]
                 count += counts[np.uintp(col * factor + i)]
             out[col] = total / count if count >= least else np.nan
+
+
+def halved(pixels: Array, window: Window, shape: Shape, cell: int) -> Array:
+    """The next overview of a `window` of an image of `shape`: means of valid pixels, stretched over the same extent.
+
+    Along an odd side, each new pixel is a little under two old ones wide, and so takes in a part of a third. That part
+    is left out at every multiple of `cell`, so that windows which start there need no halo.
+    """
+    if not (shape[0] % 2 or shape[1] % 2):
+        return block_mean(pixels, 2, least_share=0)
+    down, across = (_overlaps(part, size, cell) for part, size in zip(window.slices, shape, strict=True))
+    means = np.empty((len(pixels), len(down), len(across)), pixels.dtype)
+    for band, mean in zip(np.ascontiguousarray(pixels), means, strict=True):
+        _weighted_mean(band, down, across, mean)
+    return means
+
+
+def _overlaps(part: slice, size: int, cell: int) -> Array:
+    """For each new pixel j, how much of the old pixels 2j − 1, 2j and 2j + 1 it covers."""
+    new, width = np.arange(part.start // 2, -(-part.stop // 2))[:, None], size / -(-size // 2)
+    old = 2 * new + [-1, 0, 1]
+    covered = np.clip(np.minimum(old + 1, (new + 1) * width) - np.maximum(old, new * width), 0, 1)
+    covered[2 * new[:, 0] % cell == 0, 0] = 0
+    return np.where(old < size, covered, 0)
+
+
+@compiled
+def _weighted_mean(pixels: Array, down: Array, across: Array, means: Array) -> None:
+    for row in range(means.shape[0]):
+        for col in range(means.shape[1]):
+            total = weights = 0.0
+            for i in range(3):
+                for j in range(3):
+                    weight = down[row, i] * across[col, j]
+                    if weight > 0 and not np.isnan(pixels[2 * row + i - 1, 2 * col + j - 1]):
+                        total += weight * pixels[2 * row + i - 1, 2 * col + j - 1]
+                        weights += weight
+            means[row, col] = total / weights if weights > 0 else np.nan

@@ -11,7 +11,8 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.thresholds import mixture_threshold
 
 SIGMA, K = 1.6, 2.0  # those of Han and Oh (2018)

@@ -12,13 +12,14 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import lattice_nodes, lift_positions, parabola_extremes
-from coreg_dask.imaging.raster import Bands, blank
+from coreg_dask.imaging.raster import blank
 from coreg_dask.imaging.resample import NOWHERE, UNIT, sample_fixed
 from coreg_dask.imaging.surface import Patch, Surface
 from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced, Stacked
-from coreg_dask.imaging.warp import Warped, on_level, pixels_around
+from coreg_dask.imaging.warp import Warped, keeping_flags, on_level, pixels_around
 from coreg_dask.settings import Resampling
 
 BLOCK = 1024  # each has one direction of view, which is a fifth of a pixel off at its rim for a tower of 300 m
@@ -33,7 +34,7 @@ class Visibility(IntEnum):
     HIDDEN = 2
 
 
-VISIBILITY_BANDS = Bands(("visibility",), "uint8", Visibility.OUTSIDE.value)
+VISIBILITY_BANDS = Bands(("visibility",), "uint8", Visibility.OUTSIDE.value, flags=(0,))
 
 
 @dataclass(frozen=True)
@@ -102,10 +103,13 @@ class TrueOrtho:
             return blank(source.bands, block)
         return sample_fixed(source.read(needed), fixed, needed.origin, view.plain.resampling)
 
+    def _layer(self, view: View, block: Window, patch: Patch) -> Array:
+        return keeping_flags(view.plain, lambda plain: self._sampled(View(plain, view.aim), block, patch))
+
     def _block(self, block: Window) -> Array:
         factor = self.surface.factor
         patch = self.surface.seen(block, self.sight.lean(block.finer(factor).centre) / factor)
-        layers = [self._sampled(view, block, patch) for view in self.views]
+        layers = [self._layer(view, block, patch) for view in self.views]
         pixels = np.concatenate(
             [*layers, np.where(patch.is_hidden, np.float32(Visibility.HIDDEN), np.float32(Visibility.SEEN))[None]]
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Bands, Raster, blank, padded
+from coreg_dask.imaging.raster import Raster, blank, padded
 
 _READ_SIDE = 2048  # a default tile, so that a reduced view needs no more memory than any task
 
@@ -58,10 +59,7 @@ class Selected:
 
     @property
     def bands(self) -> Bands:
-        bands = self.source.bands
-        names, scaling = zip(*((bands.names[i], bands.scalings[i]) for i in self.indexes), strict=True)
-        bad = tuple(place for place, index in enumerate(self.indexes) if index in bands.bad)
-        return replace(bands, names=names, scaling=scaling, bad=bad)
+        return self.source.bands.selected(self.indexes)
 
     def read(self, window: Window) -> Array:
         return self.source.read(window)[list(self.indexes)]
@@ -79,11 +77,7 @@ class Stacked:
 
     @property
     def bands(self) -> Bands:
-        names = tuple(name for part in self.parts for name in part.bands.names)
-        dtype = np.result_type(*(part.bands.dtype for part in self.parts)).name
-        scaling = tuple(pair for part in self.parts for pair in part.bands.scalings)
-        is_bad = [index in part.bands.bad for part in self.parts for index in range(len(part.bands))]
-        return Bands(names, dtype, self.parts[0].bands.nodata, scaling, tuple(np.flatnonzero(is_bad).tolist()))
+        return Bands.joined([part.bands for part in self.parts])
 
     def read(self, window: Window) -> Array:
         layers = [part.read(window) for part in self.parts]

@@ -3,6 +3,7 @@ so the source pixels are resampled once however many of them apply."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,8 +12,9 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
 from coreg_dask.geometry.transforms import Chained, Field, Linear, Regrid, Transform
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import draped_positions, lattice_nodes, parabola_extremes, smooth_positions
-from coreg_dask.imaging.raster import Bands, Raster, blank
+from coreg_dask.imaging.raster import Raster, blank
 from coreg_dask.imaging.resample import MARGIN, UNIT, sample_fixed
 from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced
@@ -137,6 +139,9 @@ class Warped:
         return Sampling(source, window, self.spacing, channels, relief)
 
     def read(self, window: Window) -> Array:
+        return keeping_flags(self, lambda view: view._resampled(window))
+
+    def _resampled(self, window: Window) -> Array:
         sampling = self.sampling(window)
         if (moved := sampling.plain_copy) is not None:
             return sampling.source.read(moved)
@@ -148,3 +153,16 @@ class Warped:
             fixed = sampling.positions(strip)
             out[:, *strip.slices_in(window)] = sample_fixed(pixels, fixed, needed.origin, self.resampling)
         return out
+
+
+def keeping_flags(view: Warped, resample: Callable[[Warped], Array]) -> Array:
+    """What `resample` makes of the view, with its bands of flags taken from the nearest pixel."""
+    flags = list(view.bands.flags)
+    if not flags or view.resampling == "nearest":
+        return resample(view)
+    nearest = resample(replace(view, resampling="nearest"))
+    if len(flags) == len(nearest):
+        return nearest
+    pixels = resample(view)
+    pixels[flags] = nearest[flags]
+    return pixels

@@ -15,7 +15,7 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.io.storage.own_files import HEIGHT_BAND
 from coreg_dask.products.drafts import Draft, Product

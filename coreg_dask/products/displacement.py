@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import json
+import posixpath
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Field, Regrid, interpolate
+from coreg_dask.geometry.transforms import Chained, Field, Regrid, Transform, interpolate
 from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
+from coreg_dask.io.storage import store
+from coreg_dask.io.storage.own_files import REPORT
 
 _MOST_SAMPLES = 1500  # along a side, unless the field is finer still
+_SHAPE_TAG = "REFERENCE_ROWS_COLUMNS"  # over the same extent, so it gives the pixel that is the unit
 
 
 def _on_reference(window: Window, grid: Grid, reference: Grid) -> list[Array]:
@@ -41,7 +48,8 @@ class Displacements:
 
     @property
     def bands(self) -> Bands:
-        return Bands(tuple(f"{axis} {name}".strip() for name in self.names for axis in ("dx", "dy")), "float32", None)
+        names = tuple(f"{axis} {name}".strip() for name in self.names for axis in ("dx", "dy"))
+        return Bands(names, "float32", None, tags=((_SHAPE_TAG, " ".join(map(str, self.reference.shape))),))
 
     def read(self, window: Window) -> Array:
         axes = _on_reference(window, self.grid, self.reference)
@@ -79,10 +87,26 @@ class StoredDisplacement:
         return positions + interpolate(self.file.read(window)[::-1], (cells.T - window.origin).T, extend=True)
 
 
-def read_displacement(path: str, reference: Grid) -> StoredDisplacement:
+def _reference_shape(path: str, file: Raster) -> Shape | None:
+    """Format 1 has it only in the job's report."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if stated := dict(file.bands.tags).get(_SHAPE_TAG):
+            rows, cols = map(int, stated.split())
+            return rows, cols
+        grid = json.loads(store.read_bytes(store.join(posixpath.dirname(posixpath.dirname(path)), REPORT)))["grid"]
+        return grid["height"], grid["width"]
+    return None
+
+
+def read_displacement(path: str, grid: Grid) -> Transform:
+    """For positions on any `grid` of the same place."""
     file = open_raster_file(path)
     if len(file.bands) != 2:
         raise InputError(
             f"{path}: has {len(file.bands)} bands, not dx and dy; give a displacement.tif of run or coregister."
         )
-    return StoredDisplacement(file, reference)
+    shape = _reference_shape(path, file)
+    if shape is None or not (grid.crs and file.grid.crs):
+        return StoredDisplacement(file, grid)
+    reference = file.grid.resized(shape)
+    return Chained((Regrid(grid, reference), StoredDisplacement(file, reference), Regrid(reference, grid)))

@@ -58,7 +58,7 @@ async def write_camera_files(
     written = []
     for name, part in rpc_files(scene).items():
         if name in drafts:
-            written.append(drafts[name].write(format_rpc(carried_rpc(part, scene, camera.rpc))))
+            written.append(drafts[name].write(format_rpc(carried_rpc(part, scene, camera.rpc), part.crop.claimed)))
     if MAP_MATCHES in drafts:
         written.append(_write_map_matches(camera, drafts[MAP_MATCHES]))
     if DISPLACEMENT in drafts:

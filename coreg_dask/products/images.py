@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,7 +11,8 @@ from coreg_dask.fitting.pointing import Pointing
 from coreg_dask.geometry.arrays import Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.sight import Sight
-from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, TrueOrtho, View
 from coreg_dask.imaging.views import Stacked
@@ -20,10 +20,11 @@ from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import IMAGE, MS_IMAGE, VISIBILITY, stac_item_of
+from coreg_dask.io.tables.strict_json import to_json
 from coreg_dask.products.cog.writing import Output, write_outputs
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.stac import stac_item
-from coreg_dask.products.stack import Slice, with_nodata
+from coreg_dask.products.stack import Slice
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Resampling
 from coreg_dask.site.placement import PlacedScene
@@ -44,8 +45,12 @@ class SliceDraft:
         return Slice(path, shape, self.bands, self.band_indexes)
 
 
-def delivered_bands(parts: Sequence[Part]) -> Bands:
-    return with_nodata(Stacked(tuple(part.image for part in parts)).bands)
+def delivered_bands(scene: Scene, parts: Sequence[Part]) -> Bands:
+    """With the date and the sensor among the tags, wherever they came from."""
+    bands = Bands.joined([part.image.bands for part in parts])
+    known = {"ACQUISITIONDATETIME": scene.acquired and scene.acquired.isoformat(" "), "SATELLITEID": scene.sensor}
+    tags = {key: value for key, value in known.items() if value} | dict(bands.tags)
+    return replace(bands, tags=tuple(tags.items()))
 
 
 def _ms_factor(scene: Scene) -> int:
@@ -79,7 +84,6 @@ class _Wanted:
     cog: Draft | None
     stack_slice: SliceDraft | None = None
     first: int = 0
-    has_classes: bool = False
 
     @property
     def drafts(self) -> list[Draft]:
@@ -90,7 +94,7 @@ class _Wanted:
             self.cog.begin() if self.cog else None,
             self.stack_slice.begin(shape) if self.stack_slice else None,
         )
-        return Output(self.bands, path, begun, self.first, self.has_classes)
+        return Output(self.bands, path, begun, self.first)
 
 
 async def _write_wanted(workspace: Workspace, raster: Raster, *parts: _Wanted) -> list[Product]:
@@ -114,16 +118,16 @@ async def write_images(
     true: TrueView | None = None,
 ) -> list[Product]:
     """`drafts` are the COGs that are wanted and `slices` the stack's, both by file name."""
-    view, bands = true.resampled if true else resampled, delivered_bands(scene.parts)
+    view, bands = true.resampled if true else resampled, delivered_bands(scene, scene.parts)
     written = await _write_wanted(
         workspace,
         view(placed.views, resampling),
         _Wanted(bands, drafts.get(IMAGE), slices.get(IMAGE)),
-        _Wanted(VISIBILITY_BANDS, drafts.get(VISIBILITY), slices.get(VISIBILITY), len(bands), has_classes=True),
+        _Wanted(VISIBILITY_BANDS, drafts.get(VISIBILITY), slices.get(VISIBILITY), len(bands)),
     )
     if MS_IMAGE in drafts:
         raster = view(placed.ms_views, resampling, _ms_factor(scene))
-        written += await write_image(workspace, raster, delivered_bands(scene.ms), drafts[MS_IMAGE])
+        written += await write_image(workspace, raster, delivered_bands(scene, scene.ms), drafts[MS_IMAGE])
     return written
 
 
@@ -136,8 +140,8 @@ async def copy_into_stack(workspace: Workspace, image: str, stack_slice: SliceDr
 async def write_stac_items(
     workspace: Workspace, drafts: Mapping[str, Draft], scene: Scene, grid: Grid
 ) -> list[Product]:
-    items = {IMAGE: stac_item(scene, IMAGE, grid, delivered_bands(scene.parts))}
+    items = {IMAGE: stac_item(scene, IMAGE, grid, delivered_bands(scene, scene.parts))}
     if scene.ms:
-        items[MS_IMAGE] = stac_item(scene, MS_IMAGE, grid.coarser(_ms_factor(scene)), delivered_bands(scene.ms))
-    texts = {stac_item_of(image): json.dumps(item, indent=1) for image, item in items.items()}
+        items[MS_IMAGE] = stac_item(scene, MS_IMAGE, grid.coarser(_ms_factor(scene)), delivered_bands(scene, scene.ms))
+    texts = {stac_item_of(image): to_json(item) for image, item in items.items()}
     return [draft.write(texts[name]) for name, draft in drafts.items()]

@@ -10,10 +10,13 @@ import shapely
 
 from coreg_dask.geometry.crs import WGS84, parse_crs, wrap_longitude
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.io.tables.strict_json import spelt_out
+from coreg_dask.products.spectra import micrometres
 from coreg_dask.sensors.scene import Scene
 
-_PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
+_EXTENSIONS = {"proj": "projection", "eo": "eo", "raster": "raster"}  # by their prefixes
+_COMMON_NAMES = ("pan", "blue", "green", "red", "nir")
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
 
 
@@ -41,6 +44,19 @@ def _times(acquired: datetime | None) -> dict[str, str | None]:
     }
 
 
+def _band(bands: Bands, index: int) -> dict[str, Any]:
+    label, (scale, offset) = bands.labels[index], bands.scalings[index]
+    described = {
+        "name": bands.titles[index],
+        "unit": label.unit,
+        "eo:common_name": next((name for name in (label.colour, bands.names[index]) if name in _COMMON_NAMES), None),
+        "eo:center_wavelength": micrometres(label),
+        "tags": dict(label.tags),
+    }
+    scaling = {} if (scale, offset) == (1, 0) else {"raster:scale": scale, "raster:offset": offset}
+    return {key: value for key, value in described.items() if value} | scaling
+
+
 def stac_item(scene: Scene, file_name: str, grid: Grid, bands: Bands) -> dict[str, Any]:
     code = parse_crs(grid.crs).to_epsg() if grid.crs else None
     properties: dict[str, Any] = {"proj:code": code and f"EPSG:{code}", "proj:shape": list(grid.shape)}
@@ -49,19 +65,27 @@ def stac_item(scene: Scene, file_name: str, grid: Grid, bands: Bands) -> dict[st
         "proj:wkt2": grid.crs and not code and parse_crs(grid.crs).to_wkt(),
         "gsd": grid.pixel_metres(),
         "platform": scene.sensor and scene.sensor.lower(),
+        "tags": dict(bands.tags),
     }
-    asset = {
+    described = [_band(bands, index) for index in range(len(bands))]
+    asset: dict[str, Any] = {
         "href": f"./{file_name}",
         "type": "image/tiff; application=geotiff; profile=cloud-optimized",
         "roles": ["data"],
         "data_type": bands.dtype,
-        "nodata": "nan" if np.isnan(bands.fill) else bands.fill,
-        "bands": [{"name": name or f"band {i}"} for i, name in enumerate(bands.names, 1)],
+        "bands": described,
     }
+    if not bands.may_hold_fill:
+        asset["nodata"] = spelt_out(bands.fill)
+    prefixes = {"proj", *(key.partition(":")[0] for band in described for key in band)}
     return {
         "type": "Feature",
         "stac_version": "1.1.0",
-        "stac_extensions": [_PROJECTION],
+        "stac_extensions": [
+            f"https://stac-extensions.github.io/{name}/v2.0.0/schema.json"
+            for prefix, name in _EXTENSIONS.items()
+            if prefix in prefixes
+        ],
         "id": f"{scene.name}-{file_name.removesuffix('.tif')}",
         **_footprint(grid),
         "properties": properties | {key: value for key, value in optional.items() if value},

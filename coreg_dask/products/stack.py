@@ -8,22 +8,22 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numcodecs import Zstd, zstd
-from pyproj import CRS
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, Visibility
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import STACK
+from coreg_dask.products.coordinates import BAND_COORDINATES, as_texts, band_coordinates, grid_coordinates
 from coreg_dask.version import FORMAT_VERSION, __version__
 
 if TYPE_CHECKING:
@@ -32,9 +32,9 @@ if TYPE_CHECKING:
 STACK_CHUNK = 1024  # 2 MB of a band: few objects for a scene, and little to fetch for a corner
 VARIABLE, VISIBILITY_VARIABLE = "image", "visibility"
 GROUP_FILES = (".zgroup", ".zmetadata")
-_COORDINATES = ("time", "scene", "band", "y", "x", "spatial_ref")
+_COORDINATES = ("time", "scene", "band", "y", "x", "spatial_ref", *BAND_COORDINATES)
 # Labels have room to spare, so that adding a date leaves their files readable under the former description.
-_LABEL_CHUNK, _NAME_CHARACTERS = 1024, 64
+_LABEL_CHUNK = 1024
 
 
 def slice_name(time: int, variable: str = VARIABLE) -> str:
@@ -57,12 +57,16 @@ def check_slice(folder: str, time: int) -> None:
         raise InputError(f"{store.join(folder, STACK)}: has lost the pixels of a date; run the job again.")
 
 
-def with_nodata(bands: Bands) -> Bands:
-    """Warping leaves pixels without a value, so a delivered image needs a nodata value."""
-    if bands.nodata is not None:
-        return bands
-    kind = np.dtype(bands.dtype)
-    return replace(bands, nodata=float("nan") if kind.kind == "f" else float(np.iinfo(kind).min))
+def _storage(all_bands: Sequence[Bands]) -> tuple[str, float]:
+    """A type, and a nodata value that is valid in none of them."""
+    dtype, fills = (
+        np.result_type(*(bands.dtype for bands in all_bands)),
+        {repr(float(bands.fill)) for bands in all_bands},
+    )
+    are_alike = len(fills) == 1 and (fills == {"0.0"} or len({bands.dtype for bands in all_bands}) == 1)
+    if are_alike and not any(bands.may_hold_fill for bands in all_bands):
+        return dtype.name, all_bands[0].fill
+    return np.result_type(dtype, "float32").name, float("nan")
 
 
 def common_bands(all_bands: Sequence[Bands]) -> tuple[Bands, list[tuple[int, ...]]]:
@@ -70,30 +74,7 @@ def common_bands(all_bands: Sequence[Bands]) -> tuple[Bands, list[tuple[int, ...
     by_name = all(all(bands.names) and len(set(bands.names)) == len(bands) for bands in all_bands)
     labels = [b.names if by_name else tuple(f"band {i + 1}" for i in range(len(b))) for b in all_bands]
     names = tuple(dict.fromkeys(name for scene in labels for name in scene))
-    dtype = np.result_type(*(bands.dtype for bands in all_bands))
-    fills = {repr(float(with_nodata(bands).fill)) for bands in all_bands}
-    if len(fills) > 1 or len({bands.dtype for bands in all_bands}) > 1:
-        # One scene's nodata may be another's valid value.
-        merged = (
-            Bands(names, dtype.name, 0) if fills == {"0.0"} else Bands(names, np.result_type(dtype, "float32").name)
-        )
-    else:
-        merged = Bands(names, dtype.name, with_nodata(all_bands[0]).nodata)
-    return merged, [tuple(map(names.index, scene)) for scene in labels]
-
-
-def grid_coordinates(grid: Grid) -> dict[str, Any]:
-    """Pixel centres and the CRS, as rioxarray expects them. A rotated grid has no x and y."""
-    a, _, c, _, e, f = grid.transform[:6]
-    coordinates: dict[str, Any] = {}
-    if not (grid.transform.b or grid.transform.d):
-        coordinates["y"] = ("y", f + e * (np.arange(grid.shape[0]) + 0.5), {"axis": "Y"})
-        coordinates["x"] = ("x", c + a * (np.arange(grid.shape[1]) + 0.5), {"axis": "X"})
-    if grid.crs:
-        described = CRS.from_user_input(grid.crs).to_cf()
-        placed = {"spatial_ref": described["crs_wkt"], "GeoTransform": " ".join(map(str, grid.transform.to_gdal()))}
-        coordinates["spatial_ref"] = ((), 0, described | placed)
-    return coordinates
+    return Bands(names, *_storage(all_bands)), [tuple(map(names.index, scene)) for scene in labels]
 
 
 @dataclass(frozen=True)
@@ -146,6 +127,19 @@ class Stack:
     scenes: tuple[str, ...]
     dates: tuple[datetime | None, ...]
     has_visibility: bool = False
+    own_bands: tuple[Bands, ...] = ()  # of each scene
+    band_indexes: tuple[tuple[int, ...], ...] = ()  # their places among the stack's
+
+    def _described(self) -> dict[str, str]:
+        """netCDF has no nested attributes, so the tags are JSON."""
+        tags = {
+            scene: {"tags": dict(own.tags), "bands": [dict(label.tags) for label in own.labels]}
+            for scene, own in zip(self.scenes, self.own_bands, strict=False)
+        }
+        units = {label.unit for own in self.own_bands for label in own.labels}
+        is_scaled = any(pair != (1, 0) for own in self.own_bands for pair in own.scalings)
+        described = {"long_name": "co-registered image", "scene_tags": json.dumps(tags)}
+        return described | ({"units": units.pop()} if len(units) == 1 and all(units) and not is_scaled else {})
 
     def _dataset(self) -> xr.Dataset:
         import dask.array
@@ -154,14 +148,15 @@ class Stack:
         shape = (len(self.scenes), len(self.bands), *self.grid.shape)
         pixels = dask.array.empty(shape, dtype=self.bands.dtype, chunks=(1, 1, STACK_CHUNK, STACK_CHUNK))
         times = np.array(self.dates, "datetime64[s]") if all(self.dates) else np.arange(len(self.scenes))
-        width = -(-max(map(len, self.scenes)) // _NAME_CHARACTERS) * _NAME_CHARACTERS
-        labels = {"time": times, "scene": ("time", np.array(self.scenes, f"U{width}")), "band": list(self.bands.names)}
-        placed = (
-            {"grid_mapping": "spatial_ref", "_CRS": {"wkt": CRS.from_user_input(self.grid.crs).to_wkt()}}
-            if self.grid.crs
-            else {}
-        )
-        variables: dict[str, Any] = {VARIABLE: (("time", "band", "y", "x"), pixels, placed)}
+        described = {"standard_name": "time", "axis": "T"} if all(self.dates) else {"long_name": "number of the scene"}
+        labels = {
+            "time": ("time", times, described),
+            "scene": ("time", as_texts(self.scenes)),
+            "band": list(self.bands.names),
+        }
+        labels |= band_coordinates(self.own_bands, self.band_indexes, len(self.bands)) if self.own_bands else {}
+        placed = {"grid_mapping": "spatial_ref"} if self.grid.crs else {}
+        variables: dict[str, Any] = {VARIABLE: (("time", "band", "y", "x"), pixels, placed | self._described())}
         if self.has_visibility:
             kinds = Visibility.SEEN, Visibility.HIDDEN
             flags = {"flag_values": list(map(int, kinds)), "flag_meanings": " ".join(k.name.lower() for k in kinds)}
@@ -173,7 +168,7 @@ class Stack:
         return xr.Dataset(
             variables,
             labels | grid_coordinates(self.grid),
-            {"format_version": FORMAT_VERSION, "software": f"coreg-dask {__version__}"},
+            {"Conventions": "CF-1.10", "format_version": FORMAT_VERSION, "software": f"coreg-dask {__version__}"},
         )
 
     def _metadata(self) -> dict[str, bytes]:
@@ -190,7 +185,10 @@ class Stack:
         encoding = {VARIABLE: pixels, "scene": labels, "time": labels | since}
         if self.has_visibility:
             encoding[VISIBILITY_VARIABLE] = pixels | {"_FillValue": np.uint8(Visibility.OUTSIDE)}
-        self._dataset().to_zarr(MemoryStore(files), compute=False, zarr_format=2, consolidated=True, encoding=encoding)
+        dataset = self._dataset()
+        encoding |= {name: {"chunks": (_LABEL_CHUNK, len(self.bands))} for name in BAND_COORDINATES if name in dataset}
+        encoding |= {axis: {"_FillValue": None} for axis in "xy" if axis in dataset.coords}  # CF allows them none
+        dataset.to_zarr(MemoryStore(files), compute=False, zarr_format=2, consolidated=True, encoding=encoding)
         return {name: data.to_bytes() for name, data in files.items()}
 
     def describe(self, folder: str, staging: str) -> Description:

@@ -14,7 +14,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.io.storage.own_files import HEIGHT_BAND
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.images import write_image

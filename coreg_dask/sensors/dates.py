@@ -5,7 +5,17 @@ from __future__ import annotations
 import re
 from datetime import datetime
 
+from coreg_dask.imaging.bands import Tags
+
 _STAMP = re.compile(r"(?<!\d)((?:19|20)\d\d)([-:]?)(\d\d)\2(\d\d)(?:[T _]?(\d\d):?(\d\d):?(\d\d)\d?)?(?!\d)")
+_DATE_TAGS = ("ACQUISITIONDATETIME", "ACQUISITION_DATE", "NITF_IDATIM")
+_PLACEHOLDER = "20021216151629"  # what GDAL writes into a NITF that it is given no date for
+
+
+def date_of(tags: Tags, *names: str) -> datetime | None:
+    """From a raster's tags, or else from the first name that has one."""
+    stated = dict(tags)
+    return find_date(*(stated.get(key) for key in _DATE_TAGS if stated.get(key) != _PLACEHOLDER), *names)
 
 
 def find_date(*texts: str | None) -> datetime | None:

@@ -12,8 +12,10 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import archives
 from coreg_dask.io.tables.text import parse_number, parse_xml, read_text
+from coreg_dask.sensors.cameras import in_turn, with_camera
+from coreg_dask.sensors.crops import FoundRpc
 from coreg_dask.sensors.dates import find_date
-from coreg_dask.sensors.rpc_files import read_rpc
+from coreg_dask.sensors.rpc_files import find_rpc_in
 from coreg_dask.sensors.scene import Part, Scene
 
 _K3 = re.compile(
@@ -39,9 +41,9 @@ class Delivery:
     metadata: list[str] = field(default_factory=list)
 
     @property
-    def is_raw(self) -> bool:
-        """Only 1R is. The RPC of 1G describes the map grid and ignores height."""
-        return self.level == "1R"
+    def may_be_raw(self) -> bool:
+        """The RPC of 1G describes the map grid and ignores height. Those of other levels are judged as any file's."""
+        return self.level != "1G"
 
 
 def _identify(path: str) -> tuple[str, str, str, str] | None:
@@ -107,54 +109,57 @@ def read_metadata(delivery: Delivery) -> tuple[datetime | None, float | None, fl
     return find_date(time, in_name), parse_number(angles[0]), parse_number(angles[1])
 
 
-def _part(delivery: Delivery, band: str) -> Part:
+def _part(delivery: Delivery, band: str, given: FoundRpc | None = None) -> tuple[Part, tuple[str, ...]]:
     path = delivery.images[band]
     image = open_raster_file(path)
     names = (_COLOURS.get(band[-1], "pan"),) if len(image.bands) == 1 else image.bands.names
     # Kompsat fills with zero, also inside the scene, and does not always say so.
     nodata = 0 if image.bands.nodata is None else image.bands.nodata
     image = replace(image, bands=replace(image.bands, names=names, nodata=nodata))
-    if not delivery.is_raw:
-        return Part(image)
-    source = _rpc_path(delivery, band)
-    return Part(replace(image, grid=Grid(image.grid.shape)), read_rpc(source) if source else None)
+    source = _rpc_path(delivery, band) if delivery.may_be_raw else None
+    rpcs = in_turn(given, lambda: find_rpc_in(source) if source else None)
+    if delivery.level == "1R" and image.grid.crs:  # whatever that says, the pixels are the sensor's
+        image = replace(image, grid=Grid(image.grid.shape))
+    return with_camera(image, rpcs, path, [])
 
 
 def _rpc_path(delivery: Delivery, band: str) -> str | None:
     return delivery.rpcs.get(band) or (delivery.rpcs.get("PS") if len(band) == 2 else None)
 
 
-def open_delivery(delivery: Delivery, path: str) -> Scene:
+def open_delivery(delivery: Delivery, path: str, given: FoundRpc | None) -> Scene:
     """PAN with MS following it; or the pan-sharpened bands; or MS alone. Colours are B, G, R, NIR."""
     colours, sharpened = ([p + c for c in _COLOURS if p + c in delivery.images] for p in ("", "P"))
     main = sharpened or (["P"] if "P" in delivery.images else colours)
     if not main:
         raise InputError(f"{path}: the delivery {delivery.product} has metadata but no images; add its .tif files.")
     acquired, incidence, azimuth = read_metadata(delivery)
-    ms = {band: _part(delivery, band) for band in (colours if main == ["P"] else [])}
-    parts = {band: _part(delivery, band) for band in main}
-    for band, part in (parts | ms).items():
-        if delivery.is_raw and part.rpc is None and band != main[0] and parts[main[0]].rpc:
+    opened = {band: _part(delivery, band, given) for band in main}
+    opened |= {band: _part(delivery, band) for band in (colours if main == ["P"] else [])}
+    parts = [part for part, _ in opened.values()]
+    for band, (part, _) in opened.items():
+        if delivery.may_be_raw and parts[0].rpc and not (part.rpc or _rpc_path(delivery, band)):
             raise InputError(f"{delivery.images[band]}: has no RPC file beside it; copy the whole delivery.")
     return Scene(
         delivery.product,
         path,
-        tuple(parts.values()),
-        tuple(ms.values()),
+        tuple(parts[: len(main)]),
+        tuple(parts[len(main) :]),
         delivery.sensor,
         delivery.level,
         acquired,
         incidence,
         azimuth,
-        _rpc_path(delivery, main[0]) if delivery.is_raw else None,
+        (given.path if given else _rpc_path(delivery, main[0])) if parts[0].rpc else None,
+        tuple(dict.fromkeys(note for _, notes in opened.values() for note in notes)),
     )
 
 
-def open_if_kompsat(path: str, *, whole_delivery: bool) -> Scene | None:
+def open_if_kompsat(path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene | None:
     delivery = find_delivery(path)
     if delivery is None:
         return None
     if whole_delivery or path not in delivery.images.values():
-        return open_delivery(delivery, path)
+        return open_delivery(delivery, path, given)
     images = {band: file for band, file in delivery.images.items() if file == path}
-    return replace(open_delivery(replace(delivery, images=images), path), name=archives.stem(path))
+    return replace(open_delivery(replace(delivery, images=images), path, given), name=archives.stem(path))

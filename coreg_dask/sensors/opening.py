@@ -3,157 +3,172 @@
 from __future__ import annotations
 
 import os
-import posixpath
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
-import numpy as np
-from rasterio.enums import ColorInterp
-
-from coreg_dask.errors import DamagedError, InputError
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.io.rasters.labelled import array_raster, is_zarr, open_zarr_raster
-from coreg_dask.io.rasters.raster_file import open_raster_file
+from coreg_dask.errors import InputError
+from coreg_dask.imaging.content import surveyed_bands
+from coreg_dask.io.rasters.labelled import (
+    ArrayRaster,
+    array_raster,
+    is_zarr,
+    open_zarr_image,
+    source_file,
+    stored_raster,
+)
+from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
 from coreg_dask.io.storage import archives, gdal, own_files, store
-from coreg_dask.io.tables.text import decode
-from coreg_dask.sensors.dates import find_date
-from coreg_dask.sensors.rpc_files import read_rpc, rpc_from_tags
+from coreg_dask.io.tables.text import legible
+from coreg_dask.sensors.cameras import part_within, rpcs_of_file, with_camera
+from coreg_dask.sensors.crops import FoundRpc
+from coreg_dask.sensors.dates import date_of, find_date
+from coreg_dask.sensors.rpc_files import find_rpc_in
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.sensors.table import VENDORS
+from coreg_dask.settings import Resampling
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Image: TypeAlias = "store.Location | xr.DataArray"
+Readable = TypeVar("Readable", RasterFile, ArrayRaster)
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
-_SIDE_CARS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml")
-_DATE_TAGS = ("ACQUISITIONDATETIME", "ACQUISITION_DATE", "NITF_IDATIM")
+FLAGS_NOTE = "These are taken as flags or classes, and moved by nearest neighbour: "
 
 
-def _side_car(path: str) -> str | None:
-    beside = {posixpath.basename(name).lower(): name for name in archives.siblings(path)}
-    stem = archives.stem(path).lower()
-    dimap = re.sub(r"^img_(.*?)(_r1c1)?$", r"rpc_\1.xml", stem)
-    for name in [*(stem + ending for ending in _SIDE_CARS), dimap]:
-        found = beside.get(name)
-        if found and found != path:
-            # Most XML beside an image is some other metadata.
-            if name == stem + ".xml" and not re.search(
-                "(?i)<(RPB|Global_RFM)", decode(archives.read_head(found, 2**24))
-            ):
-                continue
-            return found
-    return None
+def _surveyed(image: Readable) -> tuple[Readable, tuple[str, ...]]:
+    bands, notes = surveyed_bands(image, has_mask=image.has_mask), []
+    if bands.black_is_nodata or (image.bands.nodata is None and bands.nodata is not None):
+        notes.append("Its black border is taken as nodata, and so is every other pixel that is zero in all bands.")
+    if any(label.palette for label in bands.labels):
+        notes.append(
+            "Its palette is ignored in matching, which takes its indexes for brightness; "
+            "gdal_translate -expand rgb mends that."
+        )
+    if bands.flags:
+        titles = ", ".join(bands.titles[index] for index in bands.flags)
+        notes.append(f"{FLAGS_NOTE}{titles}.")
+    return replace(image, bands=bands), tuple(notes)
 
 
-def _agrees_with_grid(rpc: Rpc, grid: Grid) -> bool:
-    """Whether the RPC merely restates the geotransform, as that of an orthoimage does."""
-    corners = grid.window.lattice(2)
-    lonlat = grid.to_world(corners, WGS84)
-    misses = [np.abs(rpc.project(lonlat, rpc.middle_height + rise) - corners).max() for rise in (0, 1000)]
-    return bool(max(misses) < 2)
-
-
-def _with_camera(scene: Scene, rpc: Rpc, source: str, *, describes_crop: bool) -> Scene:
-    """Attach an RPC. A raw scene's geotransform means nothing, except as the origin of a crop."""
-    image, notes = scene.image, scene.notes
-    grid, transform = image.grid, image.grid.transform
-    if grid.crs and _agrees_with_grid(rpc, grid):
-        return replace(scene, notes=(*notes, "Its RPC only restates the map grid, so it counts as map-projected."))
-    if grid.crs:
-        notes += ("It has both an RPC and a geotransform; the RPC is used as its sensor model.",)
-    elif not describes_crop and (transform.a, transform.b, transform.d, transform.e) == (1, 0, 0, 1):
-        rpc = rpc.cropped(transform.f, transform.c)
-    if not np.isfinite(rpc.locate(grid.window.centre, rpc.middle_height)).all():
-        raise InputError(f"{source}: the RPC has no solution at the centre of {scene.path}; give the right --rpc.")
-    return replace(scene, parts=tuple(Part(part.image, rpc) for part in scene.parts), rpc_source=source, notes=notes)
-
-
-def _open_file(path: str, *, find_rpc: bool) -> Scene:
-    declared = open_raster_file(path)
-    image = declared.with_black_as_nodata()
-    with gdal.opened(path) as dataset:
-        tags, rpc_tags = dataset.tags() | dataset.tags(ns="IMAGERY"), dataset.tags(ns="RPC")
-        notes = []
-        if image != declared:
-            notes.append("Its black border is taken as nodata, and so is every other zero.")
-        if ColorInterp.palette in dataset.colorinterp:
-            notes.append(
-                "Its palette is ignored and its indexes count as brightness; gdal_translate -expand rgb mends that."
-            )
-        if dataset.gcps[0] and not image.grid.crs:
-            notes.append("Its GCPs are not used; to place it by them, run gdalwarp first.")
-    scene = Scene(
-        archives.stem(path),
+def _scene(name: str, path: str, part: Part, rpcs: list[FoundRpc], notes: tuple[str, ...], *names: str) -> Scene:
+    tags = part.image.bands.tags
+    return Scene(
+        name,
         path,
-        (Part(image),),
-        sensor=tags.get("SATELLITEID"),
-        acquired=find_date(*(tags.get(name) for name in _DATE_TAGS), archives.stem(path)),
-        notes=tuple(notes),
+        (part,),
+        sensor=dict(tags).get("SATELLITEID"),
+        acquired=date_of(tags, *names),
+        rpc_source=rpcs[0].path if part.rpc else None,
+        notes=notes,
     )
-    side_car = _side_car(path) if find_rpc else None
-    if side_car:  # before the tag, as in GDAL, so that a refined RPC can be put beside the scene
-        try:
-            rpc = read_rpc(side_car)
-        except InputError as error:
-            raise DamagedError(*error.args) from error
-        return _with_camera(scene, rpc, side_car, describes_crop=False)
-    if rpc_tags and find_rpc:
-        return _with_camera(scene, rpc_from_tags(rpc_tags, path), path, describes_crop=True)
-    return scene
+
+
+def name_of(path: str) -> str:
+    file, layer = archives.split_layer(path)
+    return archives.stem(file) + (f"_{layer}" if layer else "")
+
+
+def _open_file(path: str, given: FoundRpc | None) -> Scene:
+    image, notes = _surveyed(open_raster_file(path))
+    with gdal.opened(path) as dataset:
+        if dataset.gcps[0] and not image.grid.crs:
+            notes += ("Its GCPs are not used; to place it by them, run gdalwarp first.",)
+    siblings = archives.siblings(archives.split_layer(path)[0])
+    part, assumed = with_camera(image, rpcs := rpcs_of_file(path, siblings, given), path, siblings)
+    return _scene(name_of(path), path, part, rpcs, notes + assumed, name_of(path))
+
+
+def images_in(folder: str) -> list[str]:
+    return [name for name in archives.list_files(folder) if archives.suffix(name) in IMAGE_SUFFIXES]
 
 
 def _only_image(folder: str) -> str:
-    images = [name for name in archives.list_files(folder) if archives.suffix(name) in IMAGE_SUFFIXES]
-    if len(images) != 1:
+    if len(images := images_in(folder)) != 1:
         raise InputError(f"{folder}: holds {len(images)} images and no Kompsat delivery; name the image itself.")
     return images[0]
 
 
-def _open_array(array: xr.DataArray) -> Scene:
-    name = str(array.name or "array")
-    scene = Scene(name, f"the array '{name}'", (Part(array_raster(array, f"The array '{name}'")),))
+def _time_of(array: xr.DataArray) -> str:
     time = array.coords.get("time")
-    return replace(scene, acquired=find_date(str(time.values.ravel()[0]))) if time is not None else scene
+    return str(time.values.ravel()[0]) if time is not None else ""
 
 
-def _open_path(path: str, *, find_rpc: bool, whole_delivery: bool) -> Scene:
+def _open_array(array: xr.DataArray, given: FoundRpc | None, *, may_compute: bool) -> Scene:
+    name = str(array.name or "array")
+    label, rpcs = f"the array '{name}'", [given] if given else []
+    image, notes = array_raster(array, f"The array '{name}'"), tuple[str, ...]()
+    if may_compute or not image.is_lazy:
+        image, notes = _surveyed(image)
+    if file := source_file(array):
+        whole = _open_path(file.path, given, whole_delivery=False)
+        part = part_within(whole.parts[0], image, label)
+        acquired = find_date(_time_of(array)) or whole.acquired
+        notes += tuple(filter(None, [part.crop.doubt]))
+        return replace(whole, name=name, path=label, parts=(part,), acquired=acquired, notes=notes)
+    part, assumed = with_camera(image, rpcs, label, [])
+    scene = _scene(name, label, part, rpcs, notes + assumed, name)
+    return replace(scene, acquired=find_date(_time_of(array)) or scene.acquired)
+
+
+def _open_store(path: str, given: FoundRpc | None) -> Scene:
+    array, rpcs = open_zarr_image(path), [given] if given else []
+    image, notes = _surveyed(stored_raster(array, path))
+    part, assumed = with_camera(image, rpcs, path, [])
+    return _scene(name_of(path), path, part, rpcs, notes + assumed, _time_of(array), name_of(path))
+
+
+def _open_path(path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene:
     if is_zarr(path):
-        name = archives.stem(path)
-        return Scene(name, path, (Part(open_zarr_raster(path)),), acquired=find_date(name))
+        return _open_store(path, given)
     for opener in VENDORS:
-        if scene := opener(path, whole_delivery=whole_delivery):
+        if scene := opener(path, given, whole_delivery=whole_delivery):
             return scene
-    return _open_file(_only_image(path) if archives.is_container(path) else path, find_rpc=find_rpc)
+    return _open_file(_only_image(path) if archives.is_container(path) else path, given)
 
 
-def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = True) -> Scene:
-    """Read headers and metadata only. Without `whole_delivery`, one band's file means that band."""
-    if hasattr(image, "dims") and hasattr(image, "dtype"):
-        scene = _open_array(image)  # type: ignore[arg-type]
-    elif hasattr(image, "grid"):  # one of our own lazy rasters, such as a generated picture
-        scene = Scene("generated", "a generated image", (Part(image),))  # type: ignore[arg-type]
-    elif not isinstance(image, str | os.PathLike):
+def is_array(image: object) -> bool:
+    return hasattr(image, "dims") and hasattr(image, "dtype")
+
+
+def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = True, may_compute: bool = True) -> Scene:
+    """Read the metadata and a few samples; of a Dask array, those only if it `may_compute`.
+
+    Without `whole_delivery`, one band's file means that band.
+    """
+    given = find_rpc_in(store.resolve(rpc)) if rpc else None
+    if is_array(image):
+        return _open_array(image, given, may_compute=may_compute)  # type: ignore[arg-type]
+    if hasattr(image, "grid"):  # one of our own lazy rasters, such as a generated picture
+        label, rpcs = "a generated image", [given] if given else []
+        part, notes = with_camera(image, rpcs, label, [])  # type: ignore[arg-type]
+        return _scene("generated", label, part, rpcs, notes)
+    if not isinstance(image, str | os.PathLike):
         raise InputError(f"An image cannot be of the type {type(image).__name__}; give a path, a URL or a DataArray.")
-    else:
-        scene = _open_path(store.resolve(image), find_rpc=not rpc, whole_delivery=whole_delivery)
-    if rpc:
-        source = store.resolve(rpc)
-        refined = posixpath.basename(source).lower().startswith("refined_")  # ours describe the crop itself
-        scene = _with_camera(scene, read_rpc(source), source, describes_crop=refined)
-    return scene
+    return _open_path(store.resolve(image), given, whole_delivery=whole_delivery)
+
+
+def with_chosen_resampling(scene: Scene, resampling: Resampling | None) -> Scene:
+    """A kernel that the user names holds even for flags, if the scene has nothing else."""
+    image = scene.image
+    if (
+        resampling is None
+        or not isinstance(image, RasterFile | ArrayRaster)
+        or len(image.bands.flags) < len(image.bands)
+    ):
+        return scene
+    part = replace(scene.parts[0], image=replace(image, bands=replace(image.bands, flags=())))
+    return replace(scene, parts=(part,), notes=tuple(note for note in scene.notes if not note.startswith(FLAGS_NOTE)))
 
 
 def with_unique_names(scenes: Sequence[Scene]) -> list[Scene]:
     """Names that are safe as folders; repeats get -2, -3 and so on, in the order given."""
     taken, named = set(own_files.OF_THE_JOB), []
     for scene in scenes:
-        base = re.sub(r"[/\\\x00-\x1f]|^\.", "_", scene.name) or "scene"
+        base = re.sub(r"[/\\\x00-\x1f]|^\.", "_", legible(scene.name)) or "scene"
         name, count = base, 1
         while name.casefold() in taken:  # some file systems ignore case
             count += 1

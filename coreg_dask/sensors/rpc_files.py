@@ -14,6 +14,7 @@ import numpy as np
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.io.tables.text import fold, parse_number, parse_xml, read_text
+from coreg_dask.sensors.crops import FoundRpc, Origin
 
 _IMAGE_AXES, _GROUND_AXES = ("LINE", "SAMP"), ("LONG", "LAT", "HEIGHT")
 _SCALARS = [f"{axis}_{kind}" for kind in ("OFF", "SCALE") for axis in ("LINE", "SAMP", "LAT", "LONG", "HEIGHT")]
@@ -23,7 +24,13 @@ _UNIT = re.compile(r"\s*(pixels?|degrees?|met(er|re)s?)\s*$", re.IGNORECASE)
 # Where each RPC00B term stands in the older RPC00A order.
 _B_FROM_A = [0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 7, 11, 14, 17, 12, 15, 18, 13, 16, 19]
 
+_ORIGIN_KEYS = ("CROP_FIRST_ROW", "CROP_FIRST_COL", "CROP_STEP")  # other programs pass over them
+
 Entries = list[tuple[str, str]]
+
+
+class NoRpcError(InputError):
+    """The file has not even a part of one."""
 
 
 def _numbers(key: str, value: str, path: str, *, many: bool) -> list[float]:
@@ -55,7 +62,7 @@ def _collect(entries: Entries, path: str) -> dict[str, list[float]]:
 def _build(entries: Entries, path: str) -> Rpc:
     values = _collect(entries, path)
     if not values:
-        raise InputError(f"{path}: holds no RPC; give an _RPC.TXT, .RPB, .rpc, .geom or vendor XML file.")
+        raise NoRpcError(f"{path}: holds no RPC; give an _RPC.TXT, .RPB, .rpc, .geom or vendor XML file.")
     for names, count in ((_SCALARS, 1), (_POLYNOMIALS, 20)):
         for name in names:
             if len(values.get(name, ())) != count:
@@ -91,14 +98,25 @@ def _from_xml(root: Element, path: str) -> Rpc:
     return _build(_leaves(*parts), path).cropped(first_pixel, first_pixel)
 
 
-def read_rpc(path: str) -> Rpc:
+def _made_for(entries: Entries) -> Origin | None:
+    stated = {key.strip().upper(): parse_number(value) for key, value in entries}
+    numbers = [number for key in _ORIGIN_KEYS if (number := stated.get(key)) is not None]
+    return Origin(*numbers) if len(numbers) == len(_ORIGIN_KEYS) and numbers[-1] > 0 else None
+
+
+def find_rpc_in(path: str) -> FoundRpc:
     """Read `KEY: value` text, RPB, OSSIM `.geom`, DigitalGlobe XML or DIMAP, told apart by content."""
     text = read_text(path)
     if text.lstrip().startswith("<"):
-        return _from_xml(parse_xml(text, path), path)
+        return FoundRpc(_from_xml(parse_xml(text, path), path), path)
     text = text.replace("：", ":").replace("\xa0", " ")
-    entries = re.findall(r'^[ \t"]*([\w.]+(?: \w+){0,4})[ \t"]*[:=;\t][ \t:=]*(\([^)]*\)|.*)', text, re.MULTILINE)
-    return _build([(key, value.partition("#")[0]) for key, value in entries], path)
+    lines = re.findall(r'^[ \t"]*([\w.]+(?: \w+){0,4})[ \t"]*[:=;\t][ \t:=]*(\([^)]*\)|.*)', text, re.MULTILINE)
+    entries = [(key, value.partition("#")[0]) for key, value in lines]
+    return FoundRpc(_build(entries, path), path, made_for=_made_for(entries))
+
+
+def read_rpc(path: str) -> Rpc:
+    return find_rpc_in(path).rpc
 
 
 def rpc_from_tags(tags: Mapping[str, str], path: str) -> Rpc:
@@ -106,7 +124,7 @@ def rpc_from_tags(tags: Mapping[str, str], path: str) -> Rpc:
     return _build(list(tags.items()), path)
 
 
-def format_rpc(rpc: Rpc) -> str:
+def format_rpc(rpc: Rpc, made_for: Origin | None = None) -> str:
     """`KEY: value` lines, which GDAL reads as `<image>_RPC.TXT`."""
     axes = (*_IMAGE_AXES, *_GROUND_AXES)
     offsets, scales = (*rpc.image_offset, *rpc.ground_offset), (*rpc.image_scale, *rpc.ground_scale)
@@ -116,4 +134,6 @@ def format_rpc(rpc: Rpc) -> str:
     for axis, *polynomials in zip(_IMAGE_AXES, rpc.numerators, rpc.denominators, strict=True):
         for part, coefficients in zip(("NUM", "DEN"), polynomials, strict=True):
             lines += [f"{axis}_{part}_COEFF_{i}: {value:+.16e}" for i, value in enumerate(coefficients, 1)]
+    if made_for is not None:
+        lines += [f"{key}: {float(value)!r}" for key, value in zip(_ORIGIN_KEYS, made_for, strict=True)]
     return "\n".join(lines) + "\n"

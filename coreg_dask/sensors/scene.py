@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Stacked
+from coreg_dask.sensors.crops import Crop
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,8 @@ class Part:
     """Bands that share one geometry: a sensor model if they are raw, else their grid's own."""
 
     image: Raster
-    rpc: Rpc | None = None
+    rpc: Rpc | None = None  # of this very raster
+    crop: Crop = field(default_factory=Crop)
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,15 @@ class Scene:
     def all_bands(self) -> Raster:
         """Every band of `parts`, for commands that use no sensor model."""
         return self.image if len(self.parts) == 1 else Stacked(tuple(part.image for part in self.parts))
+
+    @property
+    def origin_in_rpc(self) -> dict[str, float] | None:
+        """For `info` and the report."""
+        crop = self.parts[0].crop if self.parts and self.rpc else None
+        if crop is None or crop.is_unknown:
+            return None
+        row, col, step = crop.origin
+        return {"col": col, "row": row} | ({} if step == 1 else {"step": step})
 
     @property
     def view_angles(self) -> tuple[float | None, float | None]:

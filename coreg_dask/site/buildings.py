@@ -13,7 +13,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.outlines import Wall
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.io.vectors.segment_store import SegmentFile, read_buckets
 
 USUAL_METRES = 6.0  # two floors, where the map gives no height

@@ -16,8 +16,8 @@ from coreg_dask.geometry import outlines
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, utm_zone
 from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
-from coreg_dask.imaging.raster import Bands
 from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage import own_files, store
 from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, contour_boxes, find_sheets, read_sheet

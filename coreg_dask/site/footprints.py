@@ -16,6 +16,9 @@ from coreg_dask.sensors.scene import Scene
 
 def camera_of(scene: Scene) -> Rpc:
     """The scene's sensor model, or for a map-projected scene one that restates its grid."""
+    for part in scene.all_parts:
+        if part.crop.is_unknown:
+            raise InputError(part.crop.doubt)
     if scene.rpc:
         return scene.rpc
     if not scene.image.grid.crs:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from coreg_dask.errors import InputError
@@ -10,21 +13,38 @@ from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.io.rasters.grid_text import grid_as_text, grid_from_text, is_grid_text
+from coreg_dask.io.rasters.labelled import array_raster
 from coreg_dask.io.rasters.limits import check_lent_grid, is_too_large_a_grid
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import store
+from coreg_dask.sensors.opening import is_array
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.footprints import camera_of, footprint
 
 REVISION = 1
+_ARRAY = "The array given as like"
+
+
+def with_lent_grid(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options in which an array given as `like` has become its grid."""
+    like: Any = options.get("like")
+    if not is_array(like):
+        return dict(options)
+    plane = like.isel(time=0) if "time" in like.dims else like
+    return {**options, "like": grid_as_text(array_raster(plane, _ARRAY).grid)}
+
+
+def _name_of_like(settings: Settings) -> str:
+    return _ARRAY if is_grid_text(settings.like or "") else str(settings.like)
 
 
 def _lent_grid(settings: Settings) -> Grid:
     if settings.crs or settings.resolution:
         raise InputError("--like sets the whole output grid; leave out --crs and --resolution.")
-    path = settings.like or ""
-    grid = open_raster(store.resolve(path)).grid
+    like, path = settings.like or "", _name_of_like(settings)
+    grid = grid_from_text(like) if is_grid_text(like) else open_raster(store.resolve(like)).grid
     if not grid.crs:
         raise InputError(f"{path}: has no CRS, so it cannot lend its grid; give a georeferenced raster to --like.")
     check_lent_grid(path, grid.shape)
@@ -39,7 +59,7 @@ def common_grid(scene: Scene, rpc: Rpc, terrain: Terrain, settings: Settings, ma
         grid = _lent_grid(settings)
         if not (Window.around(grid.to_pixels(lonlat, WGS84)) & grid.window).area:
             raise InputError(
-                f"{settings.like}: does not overlap {scene.name}; give a raster of the same place to --like."
+                f"{_name_of_like(settings)}: does not overlap {scene.name}; give a raster of the same place to --like."
             )
         return grid
     if not (scene.rpc or settings.crs or settings.resolution):

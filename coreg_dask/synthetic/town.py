@@ -13,8 +13,9 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.transforms import Chained, Linear, Transform
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import lattice_nodes
-from coreg_dask.imaging.raster import Bands, Raster, blank, padded
+from coreg_dask.imaging.raster import Raster, blank, padded
 from coreg_dask.synthetic import ground
 
 CRS = "EPSG:5186"

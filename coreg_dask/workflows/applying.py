@@ -10,7 +10,7 @@ from typing import Any
 from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.plans import Work
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.imaging.raster import Bands
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS
 from coreg_dask.io.storage.own_files import (
     BUILDINGS,
@@ -187,11 +187,14 @@ def write_products(job: Job) -> None:
             date.products = []
 
 
-def _close_the_stack(job: Job, dates: Sequence[Date], grid: Grid, bands: Bands) -> None:
+def _close_the_stack(job: Job, places: Mapping[Date, tuple[int, ...]], grid: Grid, bands: Bands) -> None:
+    """`places` are of each date's bands among the stack's."""
+    dates = [date for date in places if date.failure is None]
     for time, date in enumerate(dates):
         date.products = [replace(p, name=at_time(p.name, time)) if is_slice(p.name) else p for p in date.products]
     names, times = tuple(date.name for date in dates), tuple(date.scene.acquired for date in dates)
-    job.stack = Stack(grid, bands, names, times, has_visibility=job.settings.true_ortho)
+    own = tuple(delivered_bands(date.scene, date.scene.parts) for date in dates)
+    job.stack = Stack(grid, bands, names, times, job.settings.true_ortho, own, tuple(places[date] for date in dates))
     if not all(job.stack.dates):
         job.warn(_UNDATED)
 
@@ -205,14 +208,15 @@ def deliver(
 ) -> None:
     """Of the dates that have not failed. `only_in_stack` is a reference that is not copied."""
     job.grid, sound = grid, [placement for placement in placements if placement.date.failure is None]
+    dates = [placement.date for placement in sound]
 
     def has_a_stack() -> bool:
         delivered = (placement.date for placement in sound if placement.date.failure is None)
         return job.settings.format in ("zarr", "both") and any(date is not only_in_stack for date in delivered)
 
-    slices, bands = {}, Bands()
+    slices, bands, indexes = {}, Bands(), list[tuple[int, ...]]()
     if has_a_stack():
-        bands, indexes = common_bands([delivered_bands(placement.date.scene.parts) for placement in sound])
+        bands, indexes = common_bands([delivered_bands(date.scene, date.scene.parts) for date in dates])
         slices = _plan_slices(job, sound, bands, indexes)
     for placement in sound:
         date = placement.date
@@ -223,9 +227,9 @@ def deliver(
         if CAMERA in date.reported and job.graph.outcome(date.reported[CAMERA]):
             plan_camera_files(job, date)
     if true:
-        _plan_buildings(job, [placement.date for placement in sound], grid, true)
+        _plan_buildings(job, dates, grid, true)
     write_products(job)
     if has_a_stack():
-        _close_the_stack(job, [placement.date for placement in sound if placement.date.failure is None], grid, bands)
+        _close_the_stack(job, dict(zip(dates, indexes, strict=True)), grid, bands)
     elif only_in_stack:
         only_in_stack.products = []

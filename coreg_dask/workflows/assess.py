@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import os
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -35,14 +35,16 @@ from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import ASSESSMENT, ASSESSMENT_TABLES, ASSESSMENTS, IMAGE, PRIVATE, STACK
 from coreg_dask.io.tables.control_points import read_control_points
-from coreg_dask.options import AssessOptions, settings_for
+from coreg_dask.io.tables.strict_json import to_json
+from coreg_dask.options import AssessOptions, settings_for, with_options_described
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.report.tables import to_csv
-from coreg_dask.products.stack import check_slice
+from coreg_dask.products.stack import VARIABLE, check_slice
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.placement import Placed
 from coreg_dask.version import FORMAT_VERSION
+from coreg_dask.workflows.advice import advice_on, warn_of
 from coreg_dask.workflows.fitting import ADJUSTMENT, OWN_ADJUSTMENT
 from coreg_dask.workflows.result import Result
 from coreg_dask.workflows.session import check_named_files, checked_session
@@ -73,7 +75,12 @@ def _delivered(folder: OutputFolder, report: dict[str, Any], scene: dict[str, An
         return open_raster_file(folder / f"{scene['name']}/{IMAGE}")
     if STACK in report["files"]:
         check_slice(folder.path, time)
-        return open_zarr_raster(folder / STACK, time)
+        return open_zarr_raster(f"{folder / STACK}#{VARIABLE}", time)
+    if not (store.is_url(scene["path"]) or os.path.isabs(scene["path"])):
+        raise InputError(
+            f"{folder.path}: its reference was {scene['path']}, of which it has no copy; "
+            "run the job again with format='both', which puts that into the stack."
+        )
     return open_scene(scene["path"]).all_bands  # the reference of coregister is not copied
 
 
@@ -158,11 +165,11 @@ def _loops(names: list[str], matched: dict[tuple[str, str], _Left]) -> list[dict
     return rows
 
 
-def _checkpoints(path: str, crs: str | None, names: list[str], grid: Grid) -> list[dict[str, Any]]:
+def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid) -> list[dict[str, Any]]:
     if grid.pixel_metres() is None:
         raise InputError(f"{path}: the delivered images have no CRS, so ground points cannot check them; leave it out.")
-    points, rows = read_control_points(store.resolve(path), crs, default_crs=grid.crs), []
-    for name in names:
+    points, rows = read_control_points(store.resolve(path), crs, default_crs=grid.crs).among(scenes), []
+    for name in scenes:
         own = points.of_scene(name)
         if own.scenes:
             zone = utm_zone(*own.lonlat[:, 0])
@@ -171,22 +178,26 @@ def _checkpoints(path: str, crs: str | None, names: list[str], grid: Grid) -> li
                 | checkpoint_accuracy(grid.to_world(own.positions, zone) - convert(own.lonlat, WGS84, zone))
             )
     if not rows:
-        raise InputError(f"{path}: names none of the scenes {', '.join(names)}; check its scene column.")
+        raise InputError(f"{path}: names none of the scenes {', '.join(scenes)}; check its scene column.")
+    warn_of(points.notes)
     return rows
 
 
+@with_options_described
 def assess(folder: store.Location, **options: Unpack[AssessOptions]) -> dict[str, Any]:
     """Match the delivered dates afresh, pair by pair. Returns the tables, and writes them into the folder."""
     settings, result = settings_for("assess", options), Result(folder)
     if result.report["command"] not in ("run", "coregister") or not result.report["grid"]:
         raise InputError(f"{result.folder}: holds no aligned dates; assess the output of run or coregister.")
     check_named_files(settings)
+    warn_of(advice_on("assess", settings))
     with checked_session(result.folder, store.join(result.folder, PRIVATE), settings, options) as graph:
         files = OutputFolder(result.folder)
         files.check_free(ASSESSMENTS)
         dates, grid = _dates(files, result.report)
         names = [date.name for date in dates]
-        checked = _checkpoints(settings.checkpoints, settings.gcps_crs, names, grid) if settings.checkpoints else []
+        paths = {scene["name"]: scene["path"] for scene in result.report["scenes"] if scene["name"] in names}
+        checked = _checkpoints(settings.checkpoints, settings.gcps_crs, paths, grid) if settings.checkpoints else []
         pairs, matched = _compare(graph, dates, result.report["reference"])
         known = [
             (row["cc_before"], row["cc_after"]) for row in pairs if None not in (row["cc_before"], row["cc_after"])
@@ -203,5 +214,5 @@ def assess(folder: store.Location, **options: Unpack[AssessOptions]) -> dict[str
             else:
                 store.remove(files / ASSESSMENT_TABLES[table])
         assessment = {"format_version": FORMAT_VERSION, **tables}
-        files.draft_in_place(ASSESSMENT).write(json.dumps(assessment, indent=1, ensure_ascii=False) + "\n")
+        files.draft_in_place(ASSESSMENT).write(to_json(assessment) + "\n")
     return assessment

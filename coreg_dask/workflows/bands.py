@@ -19,7 +19,7 @@ from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.limits import check_lent_grid
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import CORRECTION_FILES, IMAGE_FILES
-from coreg_dask.options import BandsOptions, settings_for
+from coreg_dask.options import BandsOptions, settings_for, with_options_described
 from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
@@ -98,6 +98,7 @@ def _recipe(grid: Grid, to_pan: Linear, job: Job) -> None:
     deliver(job, placements, grid)
 
 
+@with_options_described
 def bands(
     pan: Image, ms: Image | Sequence[Image] | None, out: store.Location, **options: Unpack[BandsOptions]
 ) -> Result:
@@ -106,8 +107,8 @@ def bands(
     Raises RegistrationError if a band has no trustworthy answer, or InputError if an image is damaged. The other
     images are finished first.
     """
+    inputs = _open(pan, ms, settings_for("bands", options))  # only a kernel that the user names holds for flags
     settings = settings_for("bands", {**options, "resampling": options.get("resampling") or "cubic"})
-    inputs = _open(pan, ms, settings)
     first, second, *_ = opened(inputs)
     grid, to_pan = _ms_grid(first, second)
     check_lent_grid(first.path, grid.shape)

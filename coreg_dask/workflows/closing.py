@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import time
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -27,6 +26,7 @@ from coreg_dask.io.storage.own_files import (
     VISIBILITY,
     stac_item_of,
 )
+from coreg_dask.io.tables.strict_json import to_json
 from coreg_dask.products.drafts import read_drafts
 from coreg_dask.products.publishing import new_staging, plan_changes, publish
 from coreg_dask.products.record import Record
@@ -71,6 +71,7 @@ def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
         "incidence": incidence,
         "azimuth": azimuth,
         "rpc_source": scene.rpc_source,
+        "origin_in_rpc": scene.origin_in_rpc,
         "stages": {name: receipt.figures for name, receipt in receipts.items() if receipt},
         "warnings": _warnings_of(job, date),
         "files": sorted(product.name for product in date.products if product.name.startswith(f"{date.name}/")),
@@ -90,7 +91,7 @@ def _report(job: Job) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "command": job.order.command,
         "versions": {"coreg-dask": __version__, "gdal": rasterio.__gdal_version__} | libraries,
-        "settings": job.order.as_given.model_dump(mode="json"),
+        "settings": job.order.as_given.model_dump(),
         "reference": job.reference.name if job.reference else None,
         "grid": _grid_entry(job.grid),
         "scenes": [_scene_entry(job, date) for date in job.dates],
@@ -116,7 +117,7 @@ async def _write_reports(
         return results.load(Drawings, drawn[scene, kind]) if (scene, kind) in drawn else Drawings()
 
     write_page(store.join(folder, staging, REPORT_PAGE), report, drawings_of)
-    text = json.dumps(report, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+    text = to_json(report) + "\n"
     store.write_bytes(store.join(folder, staging, REPORT), text.encode())
     return stack.describe(folder, staging) if stack else None
 

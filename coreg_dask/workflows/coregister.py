@@ -11,15 +11,16 @@ import numpy as np
 from coreg_dask.errors import InputError
 from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.io.rasters.limits import check_lent_grid
-from coreg_dask.io.storage import archives, store
+from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import CORRECTION_FILES, IMAGE_FILES
 from coreg_dask.io.tables.control_points import read_point_pairs
-from coreg_dask.options import CoregisterOptions, settings_for
+from coreg_dask.options import CoregisterOptions, settings_for, with_options_described
 from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import FOOTPRINTS, Settings
@@ -36,8 +37,8 @@ from coreg_dask.workflows.pairing import Pairing
 from coreg_dask.workflows.result import Result
 
 
-def _landmarks(path: str, scene: Scene, grid: Grid) -> TiePoints:
-    reference, sensed = read_point_pairs(store.resolve(path), scene.name, archives.stem(scene.path))
+def _landmarks(path: str, pairs: Array, scene: Scene, grid: Grid) -> TiePoints:
+    reference, sensed = pairs
     if reference.shape[1] < 3 or np.linalg.matrix_rank(reference - reference[:, :1], 1.0) < 2:
         raise InputError(f"{path}: has no three pairs for {scene.name} that are not on one line; add some.")
     placed = Regrid(scene.image.grid, grid)(sensed) if grid.crs and scene.image.grid.crs else sensed
@@ -90,6 +91,7 @@ def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
     deliver(job, [first, *placements], grid, only_in_stack=reference)
 
 
+@with_options_described
 def coregister(
     reference: Image, sensed: Image | Sequence[Image], out: store.Location, **options: Unpack[CoregisterOptions]
 ) -> Result:
@@ -101,10 +103,15 @@ def coregister(
     settings = settings_for("coregister", options)
     # The reference is named last, so that a sensed image with the same file name keeps it.
     *others, first = named_apart([*open_inputs(sensed, settings), *open_inputs(reference, settings)])
-    grid, pairs = first.scene.image.grid, settings.point_pairs
+    grid = first.scene.image.grid
     check_lent_grid(first.scene.path, grid.shape)
     if settings.map and grid.pixel_metres() is None:
         raise InputError(f"{first.scene.path}: has no CRS, so a map cannot be placed on it; leave out --map.")
-    landmarks = {scene.name: _landmarks(pairs, scene, grid) for scene in opened(others)} if pairs else {}
+    landmarks, warnings = {}, list[str]()
+    if table := settings.point_pairs:
+        pairs, warnings = read_point_pairs(
+            store.resolve(table), {given.scene.name: given.scene.path for given in others}
+        )
+        landmarks = {scene.name: _landmarks(table, pairs[scene.name], scene, grid) for scene in opened(others)}
     files = (*IMAGE_FILES, *CORRECTION_FILES)
-    return launch("coregister", partial(_recipe, landmarks), [first, *others], out, files, settings, options)
+    return launch("coregister", partial(_recipe, landmarks), [first, *others], out, files, settings, options, warnings)

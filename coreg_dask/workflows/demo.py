@@ -16,7 +16,7 @@ from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import archives, store
 from coreg_dask.io.storage.own_files import PRIVATE
-from coreg_dask.options import ComputeOptions, settings_for
+from coreg_dask.options import ComputeOptions, settings_for, with_options_described
 from coreg_dask.products.drafts import Draft
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.images import write_image
@@ -112,6 +112,7 @@ def true_errors(folder: str, town: Town, views: Mapping[str, Pushbroom], scenes:
     ]
 
 
+@with_options_described
 def demo(out: store.Location, **options: Unpack[ComputeOptions]) -> dict[str, Any]:
     """Write three raw scenes and a map to `out`/inputs, and `run` them into `out` as true orthoimages.
 

@@ -9,7 +9,8 @@ from coreg_dask.execution.decoding import decoded, needs_decoding
 from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.georegistration.camera import Camera
-from coreg_dask.georegistration.control import Control, Georegistration
+from coreg_dask.georegistration.control import Georegistration
+from coreg_dask.georegistration.control_files import Control
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.products.report.drawings import Drawings, draw_all

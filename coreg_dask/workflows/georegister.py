@@ -10,14 +10,17 @@ import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.execution.nodes import Derived
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.window import Window
 from coreg_dask.georegistration.camera import Camera
-from coreg_dask.georegistration.control import Control, has_control, open_control, points_of
+from coreg_dask.georegistration.control_files import Control, has_control, open_control
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.rasters.limits import check_lent_grid
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import CAMERA_FILES, DISPLACEMENT, IMAGE_FILES
 from coreg_dask.io.tables.control_points import ControlPoints
-from coreg_dask.options import GeoregisterOptions, settings_for
+from coreg_dask.options import GeoregisterOptions, settings_for, with_options_described
 from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
@@ -35,11 +38,19 @@ def _needs_a_site(scene: Scene, control: Control, settings: Settings) -> bool:
     """Points that all have heights need no terrain."""
     if settings.dem or settings.height is not None or not isinstance(control, ControlPoints):
         return True
-    return bool(np.isnan(points_of(control, scene).heights).any())
+    return bool(np.isnan(control.of_scene(scene.name).heights).any())
 
 
-def _on_its_own_grid(scene: Scene, camera: Camera) -> PlacedScene:
-    return PlacedScene.by_camera(scene, camera.rpc, Terrain.level(0), scene.image.grid)
+def _moved_grid(scene: Scene, camera: Camera) -> Grid:
+    """The pixels of a map-projected scene's own grid that it covers once it is corrected."""
+    grid = scene.image.grid
+    rim = grid.to_pixels(camera.rpc.locate(grid.window.lattice(33), 0.0), WGS84).reshape(2, -1)
+    first, last = np.ceil(np.nanmin(rim, axis=1)), np.floor(np.nanmax(rim, axis=1))
+    return grid.cropped(Window.between(*first, *(last + 1)))
+
+
+def _on_grid(scene: Scene, camera: Camera, grid: Grid) -> PlacedScene:
+    return PlacedScene.by_camera(scene, camera.rpc, Terrain.level(0), grid)
 
 
 def _recipe(control: Control, job: Job) -> None:
@@ -55,11 +66,13 @@ def _recipe(control: Control, job: Job) -> None:
         is_projected, camera = not date.scene.rpc, date.reported[CAMERA]
         plan_camera_files(job, date, with_displacement=is_projected)
         if is_projected:  # no tool reads an RPC of such a scene, so the corrected image itself is delivered
-            placed = Derived(_on_its_own_grid, (date.readable, camera))
-            plan_images(job, DateOnGrid(date, placed, Basis(results=[camera])), date.scene.image.grid)
+            grid = _moved_grid(date.scene, job.graph.value(camera))
+            placed = Derived(_on_grid, (date.readable, camera, grid))
+            plan_images(job, DateOnGrid(date, placed, Basis(results=[camera])), grid)
     write_products(job)
 
 
+@with_options_described
 def georegister(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[GeoregisterOptions]) -> Result:
     """Correct each scene's RPC against a `map`, a `reference` orthoimage or `gcps`.
 
@@ -70,7 +83,7 @@ def georegister(scenes: Image | Sequence[Image], out: store.Location, **options:
     if not has_control(settings):
         raise InputError("georegister needs control; give --map, --reference or --gcps.")
     inputs = open_inputs(scenes, settings)
-    control, files = open_control(settings, len(inputs)), list(CAMERA_FILES)
+    (control, warnings), files = open_control(settings, [given.scene for given in inputs]), list(CAMERA_FILES)
     for scene in opened(inputs):
         camera_of(scene)
         if _needs_a_site(scene, control, settings):
@@ -78,4 +91,4 @@ def georegister(scenes: Image | Sequence[Image], out: store.Location, **options:
         if not scene.rpc:
             check_lent_grid(scene.path, scene.image.grid.shape)
             files = [*CAMERA_FILES, *IMAGE_FILES, DISPLACEMENT]
-    return launch("georegister", partial(_recipe, control), inputs, out, files, settings, options)
+    return launch("georegister", partial(_recipe, control), inputs, out, files, settings, options, warnings)

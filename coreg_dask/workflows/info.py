@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,17 @@ from coreg_dask.io.rasters.dem import DEM_SUFFIXES, declared_datum
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.storage import archives, store
 from coreg_dask.io.tables.control_points import read_control_points
+from coreg_dask.io.tables.strict_json import spelt_out
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
+from coreg_dask.io.vectors.osm_xml import is_osm_xml
 from coreg_dask.sensors.kompsat import Delivery, find_delivery, read_metadata
-from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.opening import Image, images_in, open_scene
 from coreg_dask.sensors.rpc_files import read_rpc
 from coreg_dask.sensors.scene import Scene
-from coreg_dask.site.footprints import camera_of
 
 _RPC_SUFFIXES = (".txt", ".rpb", ".rpc", ".geom", ".xml")
+_MOST_FOOTPRINTS = 20  # in one layer of a delivery: one for each tile or strip
 _UNKNOWN_CRS = 'ENGCRS["unknown",EDATUM[""],CS[Cartesian,2],AXIS["x",east],AXIS["y",north],LENGTHUNIT["metre",1]]'
 
 
@@ -66,11 +69,12 @@ def _scene(scene: Scene) -> dict[str, Any]:
         "level": scene.level,
         "acquired": scene.acquired and scene.acquired.isoformat(),
         "size": {"width": grid.shape[1], "height": grid.shape[0]},
-        "bands": [name or f"band {i}" for i, name in enumerate(bands.names, 1)],
+        "bands": bands.titles,
         "ms_bands": [part.image.bands.names[0] for part in scene.ms] or None,
         "dtype": bands.dtype,
-        "nodata": "nan" if bands.nodata != bands.nodata else bands.nodata,
+        "nodata": None if bands.nodata is None else spelt_out(bands.nodata),
         "rpc_source": scene.rpc_source,
+        "origin_in_rpc": scene.origin_in_rpc,
         "crs": _crs_name(grid.crs),
         "notes": list(scene.notes) or None,
     }
@@ -78,7 +82,7 @@ def _scene(scene: Scene) -> dict[str, Any]:
         rpc, angles = scene.rpc, [angle and round(angle, 2) for angle in scene.view_angles]
         rim = grid.window.lattice()
         lonlat = rpc.locate(rim, rpc.middle_height) if rpc else grid.to_world(rim, WGS84)
-        metres = camera_of(scene).pixel_metres(grid.window.centre) if rpc else grid.pixel_metres()
+        metres = rpc.pixel_metres(grid.window.centre) if rpc else grid.pixel_metres()
         described |= {
             "pixel_metres": round(metres or 0, 3),
             "incidence": angles[0],
@@ -106,7 +110,7 @@ def _metadata_only(delivery: Delivery) -> dict[str, Any]:
         "azimuth": azimuth,
         "rpc_files": [archives.stem(path) for path in rpcs],
         "footprint": _camera(read_rpc(rpcs[0]))["footprint"] if rpcs else None,
-        "notes": None if delivery.is_raw else ["It is map-projected: its RPCs are not used as a sensor model."],
+        "notes": None if delivery.may_be_raw else ["It is map-projected: its RPCs are not used as a sensor model."],
     }
 
 
@@ -142,11 +146,30 @@ def _points(path: str) -> dict[str, Any]:
     return {
         "type": "control points",
         "points": [{n: v for n, v in zip(names, row, strict=True) if v == v} for row in rows],
+        "datum": points.datum,
+        "notes": list(points.notes) or None,
+    }
+
+
+def _holds_a_map(folder: str, suffixes: set[str]) -> bool:
+    """Deliveries come with footprints, cloud outlines and JSON, none of which is a layer of a map."""
+    try:
+        layers = _map(folder)["layers"] if suffixes & set(MAP_SUFFIXES) else []
+    except InputError:
+        return False
+    return any(layer["features"] > _MOST_FOOTPRINTS for layer in layers)
+
+
+def _folder_of_images(folder: str, images: list[str]) -> dict[str, Any]:
+    return {
+        "type": "folder of images",
+        "images": [name.removeprefix(folder).lstrip("/") for name in images],
+        "notes": ["It is no delivery that is known; give its images as scenes, or the folder as a --dem."],
     }
 
 
 def _describe(path: str) -> dict[str, Any]:
-    if is_zarr(path):
+    if is_zarr(path) or archives.split_layer(path)[1]:
         return _scene(open_scene(path))
     if delivery := find_delivery(path):
         return _scene(open_scene(path)) if delivery.images else _metadata_only(delivery)
@@ -158,11 +181,14 @@ def _describe(path: str) -> dict[str, Any]:
             return _points(path)
         except InputError:
             return _map(path)
-    if suffixes & set(MAP_SUFFIXES):
+    if archives.is_container(path) and (images := images_in(path)) and not _holds_a_map(path, suffixes):
+        return _scene(open_scene(path)) if len(images) == 1 else _folder_of_images(path, images)
+    if suffixes & set(MAP_SUFFIXES) or (not archives.is_container(path) and is_osm_xml(path)):
         return _map(path)
     return _camera(read_rpc(path)) if archives.suffix(path) in _RPC_SUFFIXES else _scene(open_scene(path))
 
 
-def info(path: store.Location) -> dict[str, Any]:
-    """What a scene, delivery, DEM, map, RPC file or point table is taken to be. Unknowns are left out."""
-    return {key: value for key, value in _describe(store.resolve(path)).items() if value is not None}
+def info(path: Image) -> dict[str, Any]:
+    """What a scene, array, delivery, DEM, map, RPC file or point table is taken to be. Unknowns are left out."""
+    described = _describe(store.resolve(path)) if isinstance(path, str | os.PathLike) else _scene(open_scene(path))
+    return {key: value for key, value in described.items() if value is not None}

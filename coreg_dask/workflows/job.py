@@ -53,6 +53,7 @@ class Order:
     as_given: Settings
     options: dict[str, str | None]  # the fingerprint of each, with the files that it names
     files: tuple[str, ...]  # that the command can write into a date's folder
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)

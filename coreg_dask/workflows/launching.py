@@ -19,14 +19,15 @@ from coreg_dask.execution.graph import Graph
 from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.on_cluster import own_client
 from coreg_dask.execution.plans import as_task, task_keys
-from coreg_dask.io.storage import archives, store
+from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import PRIVATE, STACK, TERRAIN, TRUE_ORTHO_FILES
 from coreg_dask.products.evidence import rpc_files
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.publishing import REPORTS, complete_publishing
-from coreg_dask.sensors.opening import Image, open_scene, with_unique_names
+from coreg_dask.sensors.opening import Image, name_of, open_scene, with_chosen_resampling, with_unique_names
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Progress, Settings
+from coreg_dask.workflows.advice import advice_on
 from coreg_dask.workflows.closing import close_job
 from coreg_dask.workflows.job import Date, Input, Job, Order
 from coreg_dask.workflows.progress import StatusFile, read_status
@@ -51,12 +52,13 @@ def open_inputs(images: Image | Sequence[Image], settings: Settings, *, whole_de
     inputs = []
     for image in listed:
         try:
-            inputs.append(Input(open_scene(image, settings.rpc, whole_delivery=whole_delivery)))
+            scene = open_scene(image, settings.rpc, whole_delivery=whole_delivery)
+            inputs.append(Input(with_chosen_resampling(scene, settings.resampling)))
         except DamagedError as error:
             if not isinstance(image, str | os.PathLike):
                 raise
             path = store.resolve(image)
-            inputs.append(Input(Scene(archives.stem(path), path, ()), damage=DamagedError(*error.args)))
+            inputs.append(Input(Scene(name_of(path), path, ()), damage=DamagedError(*error.args)))
     if inputs[0].damage and all(given.damage for given in inputs):
         raise inputs[0].damage
     return named_apart(inputs)
@@ -97,12 +99,14 @@ def _date(given: Input, graph: Graph) -> Date:
     return Date(scene, given.fingerprint, readable, given.damage, list(scene.notes))
 
 
-def _conduct(order: Order, client: Client | None, progress: Progress | None, *, is_checked: bool = False) -> None:
+def _conduct(
+    order: Order, client: Client | None, progress: Progress | bool | None, *, is_checked: bool = False
+) -> None:
     with session(order.out, store.join(order.out, PRIVATE), order.settings, client, progress, order.id) as graph:
         folder = _take_folder(order)
         if not is_checked:
             check_workers(client, graph, order.out, [given.scene.path for given in order.inputs], order.settings)
-        job = Job(order, folder, graph, [_date(given, graph) for given in order.inputs])
+        job = Job(order, folder, graph, [_date(given, graph) for given in order.inputs], warnings=list(order.warnings))
         # A few decoded scenes are kept from fitting to applying. Keeping all would let the scratch space grow.
         graph.lasting |= {date.readable for date in job.dates[: graph.width()] if isinstance(date.readable, Node)}
         with StatusFile(job) as status:
@@ -155,15 +159,17 @@ def launch(
     files: Sequence[str],
     settings: Settings,
     options: Mapping[str, Any],
+    warnings: Sequence[str] = (),
 ) -> Result:
-    """`files` are those that the command can write into a date's folder."""
+    """`files` are those that the command can write into a date's folder, and `warnings` are of the job's input."""
     path, absolute = output_location(out), resolved(settings)
     if store.filesystem(path).isfile(path):
         raise InputError(f"{path}: is a file, and {command} writes a folder; choose another --out.")
     check_named_files(absolute)
     known = tuple(given if given.damage else replace(given, fingerprint=of_scene(given.scene)) for given in inputs)
     marks = {name: of_option(absolute, name) for name in Settings.model_fields}
-    order = Order(uuid.uuid4().hex, command, recipe, known, path, absolute, settings, marks, tuple(files))
+    said = (*advice_on(command, settings, opened(inputs)), *warnings)
+    order = Order(uuid.uuid4().hex, command, recipe, known, path, absolute, settings, marks, tuple(files), said)
     with connected(settings, options.get("client")) as client:
         if settings.detach:
             _hand_over(order, _check_detachable(order, client))

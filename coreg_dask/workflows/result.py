@@ -70,7 +70,7 @@ class Result:
         if STACK not in self.report["files"]:
             raise InputError(f"{self.folder}: this job wrote no stack; run it with --format both.")
         check_slice(self.folder, 0)  # before xarray meets a stack that is gone altogether
-        stored = xr.open_zarr(store.join(self.folder, STACK), decode_coords="all")
+        stored = xr.open_zarr(store.for_zarr(store.join(self.folder, STACK)), decode_coords="all")
         image = stored.set_coords(stored.keys() & {VISIBILITY_VARIABLE})[VARIABLE]
         for time in range(1, image.sizes["time"]):
             check_slice(self.folder, time)

@@ -13,16 +13,17 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.georegistration.camera import Camera
-from coreg_dask.georegistration.control import Control, has_control, open_control
+from coreg_dask.georegistration.control_files import Control, has_control, open_control
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import CAMERA_FILES, CORRECTION_FILES, IMAGE_FILES, VISIBILITY
-from coreg_dask.options import RunOptions, settings_for
+from coreg_dask.options import RunOptions, settings_for, with_options_described
 from coreg_dask.products.report.verdicts import FOLLOWS_ONLY
 from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import GRID, HEIGHTS, Settings
 from coreg_dask.site import grid as output_grid
 from coreg_dask.site.footprints import camera_of
+from coreg_dask.site.grid import with_lent_grid
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
 from coreg_dask.site.terrain import check_heights, steep_dem_notes, unused_dem_notes
@@ -155,13 +156,14 @@ def _recipe(control: Control, chosen: str | None, job: Job) -> None:
     write_products(job)  # the drawings of what did match
 
 
+@with_options_described
 def run(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[RunOptions]) -> Result:
     """Georegister, orthorectify and co-register the scenes, resampling their raw pixels once.
 
     Raises RegistrationError if a scene has no trustworthy answer, or InputError if one is damaged. The other scenes
     are finished first.
     """
-    settings = settings_for("run", {**options, "format": options.get("format") or "both"})
+    settings = settings_for("run", {**with_lent_grid(options), "format": options.get("format") or "both"})
     inputs = open_inputs(scenes, settings)
     for given in inputs:
         if given.damage and _names_scene(settings.reference_scene or settings.reference or "", given.scene):
@@ -177,6 +179,7 @@ def run(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[
                 f"{scene.path}: is map-projected, so the physical model does not fit it; leave out --model."
             )
     output_grid.check_grid(chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0), settings)
-    recipe = partial(_recipe, open_control(settings, len(inputs)), chosen.name if chosen else None)
+    control, warnings = open_control(settings, [given.scene for given in inputs])
+    recipe = partial(_recipe, control, chosen.name if chosen else None)
     files = *CAMERA_FILES, *IMAGE_FILES, VISIBILITY, *CORRECTION_FILES
-    return launch("run", recipe, inputs, out, files, settings, options)
+    return launch("run", recipe, inputs, out, files, settings, options, warnings)

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from coreg_dask.display import progress_display
 from coreg_dask.errors import InputError
 from coreg_dask.execution.cluster import connected
 from coreg_dask.execution.decoding import decoded_scene, holds_callers_array
@@ -20,6 +21,7 @@ from coreg_dask.execution.preflight import check_cluster
 from coreg_dask.execution.results import Results
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.io.rasters.labelled import is_zarr
+from coreg_dask.io.rasters.mask_files import open_mask_raster
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import archives, store
 from coreg_dask.sensors.scene import Scene
@@ -46,7 +48,7 @@ def _check_maps_and_masks(settings: Settings) -> None:
         if is_polygons(path):
             find_sheets([path])
         else:
-            open_raster(path)
+            open_mask_raster(path)
 
 
 def check_named_files(settings: Settings) -> None:
@@ -69,20 +71,22 @@ def session(
     private: str,
     settings: Settings,
     client: Client | None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     job: str = "",
 ) -> Iterator[Graph]:
     """`private` is the hidden folder that belongs to `output`."""
     scratch = store.join(private, "scratch")
     with ExitStack() as stack:
         claim = stack.enter_context(locked(lock_folder(private), output, job))
+        if progress is True:
+            progress = stack.enter_context(progress_display())
         if client is None:
             stack.enter_context(single_threaded())
         store.remove(scratch)  # what a killed job left
         # Tasks of a killed job may still be running, so this one keeps to a folder of its own.
         workspace = Workspace(store.join(scratch, uuid.uuid4().hex[:8]), settings.tile_size)
         runner = ClusterRunner(client, claim) if client else ThreadRunner(settings.workers, claim)
-        graph = Graph(runner, workspace, Results(store.join(private, "results")), claim, progress)
+        graph = Graph(runner, workspace, Results(store.join(private, "results")), claim, progress or None)
         try:
             yield graph
         finally:

@@ -15,21 +15,23 @@ from coreg_dask.execution.fingerprints import fingerprint, named_files, of_optio
 from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.plans import Work
 from coreg_dask.execution.workspace import Workspace
-from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, TrueOrtho, View
 from coreg_dask.io.storage import gdal, store
 from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, PRIVATE, VISIBILITY
-from coreg_dask.options import DemOptions, OrthoOptions, Paths, settings_for
+from coreg_dask.options import DemOptions, OrthoOptions, Paths, settings_for, with_options_described
 from coreg_dask.products.cog.writing import Output, write_outputs
 from coreg_dask.products.images import delivered_bands, resampled
-from coreg_dask.sensors.opening import Image, open_scene
+from coreg_dask.sensors.opening import Image, open_scene, with_chosen_resampling
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import GRID, HEIGHTS, Settings
 from coreg_dask.site.footprints import camera_of
-from coreg_dask.site.grid import check_grid, common_grid
+from coreg_dask.site.grid import check_grid, common_grid, with_lent_grid
 from coreg_dask.site.placement import ortho_views
 from coreg_dask.site.terrain import check_heights, coarse_dem_notes, find_heights, steep_dem_notes
+from coreg_dask.workflows.advice import advice_on, warn_of
 from coreg_dask.workflows.session import check_named_files, checked_session, output_location, within_reach
 
 _REVISION = 2
@@ -67,7 +69,7 @@ async def _write(
     outputs = [Output(made.bands, path, metadata=tags)]
     if made.has_visibility:
         mask = _visibility_beside(path)
-        outputs.append(Output(VISIBILITY_BANDS, mask, first=len(made.bands), has_classes=True, metadata=tags))
+        outputs.append(Output(VISIBILITY_BANDS, mask, first=len(made.bands), metadata=tags))
     await write_outputs(workspace, made.raster, outputs)
     return tags
 
@@ -109,23 +111,25 @@ async def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene
     rpc, terrain = camera_of(scene), heights.terrain()
     grid, readable = common_grid(scene, rpc, terrain, settings), await decoded_scene(workspace, replace(scene, ms=()))
     views = ortho_views(readable, readable.parts, rpc, terrain, grid)
-    bands, notes = delivered_bands(scene.parts), [*scene.notes, *heights.notes]
+    bands, notes = delivered_bands(scene, scene.parts), [*scene.notes, *heights.notes]
     if not settings.true_ortho:
         return _Made(resampled(views, settings.resampling), bands, [*notes, *steep_dem_notes(heights, scene)])
     raster = TrueOrtho.of(tuple(map(View, views)), Surface(grid, terrain), settings.resampling or "lanczos")
     return _Made(raster, bands, [*notes, *coarse_dem_notes(heights)], has_visibility=True)
 
 
+@with_options_described
 def ortho(scene: Image, out: store.Location, **options: Unpack[OrthoOptions]) -> str:
     """Orthorectify a scene over a `dem` or at a `height`, as a COG. Returns its path.
 
     With `true_ortho`, ground that the `dem` hides is nodata, and NAME_visibility.tif beside it says where.
     """
-    settings = settings_for("ortho", options)
-    opened = open_scene(scene, settings.rpc, whole_delivery=False)
+    settings = settings_for("ortho", with_lent_grid(options))
+    opened = with_chosen_resampling(open_scene(scene, settings.rpc, whole_delivery=False), settings.resampling)
     check_grid(opened, settings)
     check_heights(opened, settings)
     check_named_files(settings)
+    warn_of(advice_on("ortho", settings, [opened]))
     return _write_once(out, settings, options, _orthorectified, opened)
 
 
@@ -141,6 +145,7 @@ async def _interpolated(workspace: Workspace, settings: Settings) -> _Made:
     return _Made(heights, heights.bands)
 
 
+@with_options_described
 def dem(map: Paths, out: store.Location, **options: Unpack[DemOptions]) -> str:
     """Interpolate a map's contours and spot heights to a COG, in the map's own datum. Returns its path."""
     from coreg_dask.site.contour_dem import check_resolution
@@ -148,4 +153,5 @@ def dem(map: Paths, out: store.Location, **options: Unpack[DemOptions]) -> str:
     settings = settings_for("dem", options, map=map)
     check_named_files(settings)
     check_resolution(settings)
+    warn_of(advice_on("dem", settings))
     return _write_once(out, settings, options, _interpolated)

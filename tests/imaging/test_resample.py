@@ -8,8 +8,9 @@ from support import shifted, town
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Bands, InMemory
+from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.resample import sample
 from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped

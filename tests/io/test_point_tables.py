@@ -73,7 +73,7 @@ def test_geojson(tmp_path):
     ]
     points = load(tmp_path, json.dumps({"features": features}))
     assert_right(points)
-    assert points.of_scene("a").heights.tolist() == [71.5]
+    assert points.among({"a": "/a.tif"}).of_scene("a").heights.tolist() == [71.5]
 
 
 @pytest.mark.parametrize(

@@ -3,14 +3,17 @@ import struct
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import rioxarray
 import xarray as xr
-from support import GRID
+from rasterio.warp import Resampling, reproject
+from support import GRID, read, write
 
 from coreg_dask.execution.on_threads import run_here
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.imaging.raster import Bands, InMemory
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import InMemory
 from coreg_dask.io.storage import store
 from coreg_dask.products.cog.writing import write_raster
 from coreg_dask.products.stack import Slice, Stack, common_bands
@@ -92,3 +95,41 @@ def test_scenes_with_different_bands_share_a_stack():
     assert (bands, indexes) == (Bands(("red", "nir", "blue"), "uint16", 0), [(0, 1), (2, 0)])
     bands, indexes = common_bands([Bands(("",), "uint8", 255), Bands(("", ""), "uint8", 0)])
     assert (bands.dtype, np.isnan(bands.nodata), indexes) == ("float32", True, [(0,), (0, 1)])
+
+
+@pytest.mark.parametrize(
+    "dtype", ["uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64"]
+)
+def test_the_cog_is_as_gdals_own_on_odd_sizes(tmp_path, workspace, dtype):
+    random = np.random.default_rng(sum(dtype.encode()))
+    shape = tuple(random.permutation([2 * random.integers(1030, 1100) + 1, random.integers(30, 90)]).tolist())
+    along = np.indices(shape)[np.argmax(shape)]
+    least = 0 if dtype[0] == "f" else max(np.iinfo(dtype).min, -(2**31))
+    values = least + np.rint(60 + 60 * np.sin(along / 40))[None]
+    values[:, :9, :9] = np.nan
+    image = InMemory.of(values, Grid(shape, GRID["transform"], GRID["crs"]))
+    run_here(write_raster(workspace, image, Bands(("",), dtype, None), str(tmp_path / "ours.tif")))
+    with rasterio.open(write(tmp_path / "plain.tif", np.nan_to_num(values).astype(dtype), **GRID), "r+") as file:
+        file.write_mask(np.isfinite(values[0]))
+    rasterio.shutil.copy(tmp_path / "plain.tif", tmp_path / "gdal.tif", driver="COG", resampling="average")
+    with rasterio.open(tmp_path / "ours.tif") as file:
+        assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+    np.testing.assert_array_equal(read(tmp_path / "ours.tif"), read(tmp_path / "gdal.tif"))
+    for level in range(3):
+        with rasterio.open(tmp_path / "ours.tif", overview_level=level) as ours:
+            found = ours.read(1, masked=True)
+        with rasterio.open(tmp_path / "plain.tif") as plain:
+            expected = np.zeros(found.shape)
+            reproject(
+                values[0],
+                expected,
+                src_transform=plain.transform,
+                dst_transform=ours.transform,
+                src_crs=plain.crs,
+                dst_crs=plain.crs,
+                src_nodata=np.nan,
+                dst_nodata=np.nan,
+                resampling=Resampling.average,
+            )
+        # The values rise by up to 1.5 a pixel, and are rounded.
+        assert found.mask[0, 0] and np.nanquantile(np.abs(found.astype(float).filled(np.nan) - expected), 0.99) < 0.9

@@ -16,7 +16,8 @@ from typing import TypeVar
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands, Raster, blank
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster, blank
 
 Key = TypeVar("Key", bound=Hashable)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from coreg_dask.errors import CoverageError, InputError
@@ -16,6 +16,7 @@ from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import archives, gdal, own_files, store
+from coreg_dask.io.tables.units import metres_in
 
 DEM_SUFFIXES = (".tif", ".tiff", ".hgt", ".img", ".asc", ".dt1", ".dt2", ".bil", ".vrt")
 _ASSUMED = "declares no vertical datum, so its heights are taken as above the EGM96 geoid; set --dem-datum if not."
@@ -54,8 +55,17 @@ def _open_tile(path: str) -> HeightTile:
         raise InputError(f"{path}: the DEM has no CRS or no geotransform; assign them with gdal_edit.")
     scale, offset = raster.bands.scalings[0]
     axes = parse_crs(raster.grid.crs).axis_info
-    metres = axes[2].unit_conversion_factor if len(axes) == 3 else 1.0
+    metres = metres_in(raster.bands.labels[0].unit) or (axes[2].unit_conversion_factor if len(axes) == 3 else 1.0)
     return HeightTile(raster, scale * metres, offset * metres)
+
+
+def _unit_notes(tiles: Mapping[str, HeightTile]) -> tuple[str, ...]:
+    for path, tile in tiles.items():
+        if (unit := tile.source.bands.labels[0].unit) and not metres_in(unit):
+            return (
+                f"{path} gives its heights in '{unit}', which is no known unit of length, so they count as metres.",
+            )
+    return ()
 
 
 def _is_our_orthoimage(path: str) -> bool:
@@ -92,11 +102,12 @@ def open_dem(paths: Sequence[str], datum: str | None, lonlat: Array) -> Dem:
     extents = tuple(Window.around(Regrid(t.grid, grid)(t.grid.window.lattice(33))).grown(2) for t in tiles.values())
     mosaic = Mosaic(grid, placed, extents)
     declared = [declared_datum(path, tile.grid.crs or WGS84) for path, tile in tiles.items()]
+    notes = _unit_notes(tiles)
     if datum:
         own, assumed = declared[0]
         overruled = not assumed and (own == ELLIPSOID) != (datum.lower() == ELLIPSOID)
         note = f"{next(iter(tiles))} is above {own} by its own account, but --dem-datum {datum} is used instead."
-        return Dem(mosaic, datum, (note,) if overruled else (), tuple(tiles))
+        return Dem(mosaic, datum, (note, *notes) if overruled else notes, tuple(tiles))
     if len({name for name, _ in declared}) > 1:
         raise InputError(f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one.")
-    return Dem(mosaic, declared[0][0], tuple(note for _, note in declared if note)[:1], tuple(tiles))
+    return Dem(mosaic, declared[0][0], tuple(note for _, note in declared if note)[:1] + notes, tuple(tiles))

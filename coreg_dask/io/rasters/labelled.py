@@ -6,19 +6,26 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from affine import Affine
 
 from coreg_dask.errors import DamagedError, InputError
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import IDENTITY, Grid
+from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands, blank, padded
+from coreg_dask.imaging.bands import Bands, Label
+from coreg_dask.imaging.raster import blank, padded
+from coreg_dask.io.rasters.array_layout import as_bands_rows_columns, grid_of
 from coreg_dask.io.rasters.bad_bands import bad_bands, find_flags
+from coreg_dask.io.rasters.band_metadata import carried_tags, possible_nodata
 from coreg_dask.io.rasters.limits import check_raster_size
-from coreg_dask.io.storage import store
+from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
+from coreg_dask.io.storage import archives, store
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_WIDER = {"bool": "uint8", "float16": "float32"}  # for types that GDAL or Numba lacks
+_READ_ATTRIBUTES = ("long_name", "units", "wavelength", "crs", "transform", "resolution", "res")
+_CHUNK = 2048  # a default tile
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +37,7 @@ class ArrayRaster:
     bands: Bands
     signature: str = ""
     store: str = ""  # the Zarr store that it lies in, if any
+    has_mask: bool = False  # then the values are floats, whatever the bands' type
 
     @property
     def is_lazy(self) -> bool:
@@ -48,74 +56,122 @@ class ArrayRaster:
         return padded(self.bands.decode(stored), inside, window)
 
 
-def _spatial_dims(array: xr.DataArray) -> tuple[Any, Any]:
-    from rioxarray.exceptions import MissingSpatialDimensionError
-
-    try:
-        return array.rio.y_dim, array.rio.x_dim
-    except MissingSpatialDimensionError:
-        return array.dims[-2], array.dims[-1]
-
-
-def _grid(array: xr.DataArray, y: Any, x: Any) -> Grid:
-    shape, array = (array.sizes[y], array.sizes[x]), array.rio.set_spatial_dims(x, y)
-    if array.rio.crs is None:
-        return Grid(shape, IDENTITY)
-    transform = array.rio.transform()
-    if transform.is_rectilinear and x in array.coords and y in array.coords and min(shape) > 1:
-        # Slicing changes the coordinates but not the stored transform, so they have the last word.
-        (x0, dx), (y0, dy) = ((float(c[0]), float(c[-1] - c[0]) / (len(c) - 1)) for c in (array[x], array[y]))
-        from_coordinates = Affine(dx, 0, x0 - dx / 2, 0, dy, y0 - dy / 2)
-        if not from_coordinates.almost_equals(transform, abs(dx) * 1e-6):
-            transform = from_coordinates
-    return Grid(shape, transform, array.rio.crs.to_wkt())
+def _per_band(array: xr.DataArray, *keys: str) -> list[Any]:
+    """From a coordinate or an attribute, which has one value for all bands or one for each. Else None for each."""
+    for key in keys:
+        stated = array.coords[key].values if key in array.coords else array.attrs.get(key)
+        if stated is not None and np.size(stated) in (1, len(array)):
+            return list(np.broadcast_to(np.ravel(stated), len(array)).tolist())
+    return [None] * len(array)
 
 
 def _band_names(array: xr.DataArray) -> tuple[str, ...]:
     labels = array.coords.get(array.dims[0])
     if labels is not None and labels.dtype.kind in "OUT":
         return tuple(str(label) for label in labels.values)
+    if np.size(array.attrs.get("long_name", ())) == len(array):  # where rioxarray puts the descriptions
+        return tuple(name or "" for name in _per_band(array, "long_name"))
     return ("",) * len(array)
+
+
+def _labels(array: xr.DataArray) -> tuple[Label, ...]:
+    wavelengths = _per_band(array, "wavelength", "center_wavelength")
+    return tuple(
+        Label(unit=str(unit or ""), tags=carried_tags({"wavelength": wavelength if wavelength == wavelength else None}))
+        for unit, wavelength in zip(_per_band(array, "units"), wavelengths, strict=True)
+    )
+
+
+def _bands(array: xr.DataArray) -> Bands:
+    scales, offsets = _per_band(array, "scales", "scale_factor"), _per_band(array, "offsets", "add_offset")
+    return Bands(
+        names=_band_names(array),
+        dtype=array.dtype.name,
+        nodata=possible_nodata(array.rio.nodata, array.dtype),
+        scaling=tuple((float(scale or 1), float(offset or 0)) for scale, offset in zip(scales, offsets, strict=True)),
+        bad=bad_bands(find_flags(array.attrs | dict(array.coords)), len(array)),
+        labelling=_labels(array),
+        tags=carried_tags({key: value for key, value in array.attrs.items() if key not in _READ_ATTRIBUTES}),
+    )
+
+
+def source_file(array: xr.DataArray) -> RasterFile | None:
+    """The file that rioxarray opened it from. It knows what an array has no place for."""
+    if "rasterio_dtype" not in array.encoding or not isinstance(source := array.encoding.get("source"), str):
+        return None
+    try:
+        return open_raster_file(store.resolve(source))
+    except InputError:
+        return None
+
+
+def _as_in_file(raster: ArrayRaster, array: xr.DataArray, file: RasterFile) -> ArrayRaster:
+    """With the file's colours and band tags, and its alpha band as nodata."""
+    numbers = _per_band(array, "band")
+    if not set(numbers) <= {*file.indexes, file.alpha or 1} or numbers == [file.alpha]:
+        return raster
+    kept = [place for place, number in enumerate(numbers) if number != file.alpha]
+    own, stated = raster.bands.selected(kept), file.bands.selected([file.indexes.index(numbers[i]) for i in kept])
+    of_a_band = {key for label in file.bands.labels for key, _ in label.tags}  # rioxarray adds the first band's
+    tags = dict(stated.tags) | {key: value for key, value in own.tags if key not in of_a_band}
+    is_scaled = {"scale_factor", "scales"} & array.encoding.keys()
+    bands = replace(
+        stated,
+        dtype=own.dtype,
+        nodata=own.nodata,
+        scaling=() if is_scaled else stated.scaling,
+        tags=tuple(tags.items()),
+    )
+    if len(kept) == len(numbers):
+        return replace(raster, bands=replace(bands, bad=own.bad or stated.bad))
+    lazy = array if array.chunks else array.chunk(_CHUNK)
+    opaque = lazy.variable[numbers.index(file.alpha)] > 0
+    return ArrayRaster(lazy.variable[kept].where(opaque).data, raster.grid, bands, has_mask=True)
 
 
 def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
     """Accepts (y, x) with at most one other dimension longer than one, in any order."""
-    import rioxarray  # noqa: F401  (registers .rio)
-
-    if array.ndim < 2 or array.dtype.kind not in "iufb":
-        raise InputError(f"{label}: is not a numeric image with y and x dimensions; give one that is.")
-    y, x = _spatial_dims(array)
-    grid, nodata = _grid(array, y, x), array.rio.nodata
-    others = [dim for dim in array.dims if dim not in (y, x)]
-    array = array.squeeze([dim for dim in others if array.sizes[dim] == 1 and dim != "band"], drop=True)
-    if array.ndim > 3:
-        raise InputError(f"{label}: has the dimensions {array.dims}; select one date, as (band, y, x).")
-    array = (array if array.ndim == 3 else array.expand_dims("band")).transpose(..., y, x)
-    check_raster_size(label, grid.shape, len(array))
-    array = array.astype("uint8") if array.dtype.kind == "b" else array
-    bad = bad_bands(find_flags(array.attrs | dict(array.coords)), len(array))
-    bands = Bands(_band_names(array), array.dtype.name, None if nodata is None else float(nodata), bad=bad)
-    return ArrayRaster(array.data if array.chunks else array.variable, grid, bands)
+    image = as_bands_rows_columns(array, label)
+    check_raster_size(label, (image.shape[1], image.shape[2]), len(image))
+    grid = grid_of(image, label)
+    usable = np.dtype(_WIDER.get(image.dtype.name, image.dtype.name))  # and in this machine's byte order
+    image = image if image.dtype == usable else image.astype(usable)
+    raster = ArrayRaster(image.data if image.chunks else image.variable, grid, _bands(image))
+    return _as_in_file(raster, image, file) if (file := source_file(array)) else raster
 
 
 def is_zarr(path: str) -> bool:
-    return path.lower().endswith(".zarr")
+    return archives.split_layer(path)[0].lower().endswith(".zarr")
+
+
+def open_zarr_image(path: str) -> xr.DataArray:
+    import xarray as xr
+
+    file, layer = archives.split_layer(path)
+    if not store.exists(file):
+        raise InputError(f"{path}: no such file or folder; check the path.")
+    try:
+        dataset = xr.open_zarr(
+            store.for_zarr(file), chunks=None, mask_and_scale=False, decode_coords="all", consolidated=False
+        )
+    except (OSError, ValueError, KeyError) as error:
+        raise DamagedError(f"{path}: cannot be read as an xarray Zarr store ({error}); check the path.") from error
+    names = sorted(str(name) for name, variable in dataset.data_vars.items() if variable.ndim >= 2)
+    if not names:
+        raise InputError(f"{path}: holds no image; check the path.")
+    if layer not in names and (layer or len(names) > 1):
+        raise InputError(f"{path}: holds the images {', '.join(names[:20])}; name one, as in {file}#{names[0]}.")
+    image = dataset[layer or names[0]]
+    return image.assign_coords(spatial_ref=dataset["spatial_ref"]) if "spatial_ref" in dataset.data_vars else image
+
+
+def stored_raster(image: xr.DataArray, path: str, time: int | None = None) -> ArrayRaster:
+    """Of an image in the Zarr store at `path`."""
+    # First, since the store of an oversized one takes long to list.
+    raster = array_raster(image if time is None else image.isel(time=time), path)
+    file, layer = archives.split_layer(path)
+    return replace(raster, store=path, signature=str((time, layer, store.signature(file))))
 
 
 def open_zarr_raster(path: str, time: int | None = None) -> ArrayRaster:
-    import xarray as xr
-
-    if not store.exists(path):
-        raise InputError(f"{path}: no such file or folder; check the path.")
-    try:
-        dataset = xr.open_zarr(path, chunks=None, mask_and_scale=False, decode_coords="all", consolidated=False)
-    except (OSError, ValueError, KeyError) as error:
-        raise DamagedError(f"{path}: cannot be read as an xarray Zarr store ({error}); check the path.") from error
-    images = [variable for variable in dataset.data_vars.values() if variable.ndim >= 2]
-    if len(images) != 1:
-        raise InputError(f"{path}: holds {len(images)} images instead of one; pass the DataArray from Python.")
-    image = images[0] if time is None else images[0].isel(time=time)
-    if "spatial_ref" in dataset.data_vars:
-        image = image.assign_coords(spatial_ref=dataset["spatial_ref"])
-    raster = array_raster(image, path)  # first, since the store of an oversized one takes long to list
-    return replace(raster, store=path, signature=str((time, store.signature(path))))
+    return stored_raster(open_zarr_image(path), path, time)

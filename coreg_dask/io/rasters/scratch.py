@@ -9,7 +9,8 @@ from typing import Any
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Bands, blank, padded
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import blank, padded
 from coreg_dask.io.storage import store
 
 SCRATCH_CHUNK = 512  # 1 MB of floats: few requests for a tile, and little to spare around its halo
@@ -21,7 +22,7 @@ def _array(path: str) -> Any:
     import zarr
 
     # Comparing each chunk with the fill value would cost more than writing it.
-    return zarr.open_array(path, mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})
+    return zarr.open_array(store.for_zarr(path), mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class ScratchRaster:
 
         with store.writing(self.path):
             zarr.create_array(
-                self.path,
+                store.for_zarr(self.path),
                 shape=(len(self.bands), *self.grid.shape),
                 chunks=(len(self.bands), chunk, chunk),
                 dtype=self.bands.dtype,

@@ -124,9 +124,23 @@ def read_head(path: str, limit: int) -> bytes:
             return file.read(limit)
 
 
+def split_layer(path: str) -> tuple[str, str | None]:
+    """(file, layer) for a path such as `scene.nc#red` or `mask.tif#6`. A file may have such a name itself."""
+    file, mark, layer = path.rpartition("#")
+    if mark and layer and not _is_there(path) and _is_there(file):
+        return file, layer
+    return path, None
+
+
+def _is_there(path: str) -> bool:
+    member = split_member(path)
+    return path in _members(member[0]) if member else store.exists(path)
+
+
 def container_of(path: str) -> str:
     """The real file that holds `path`."""
-    return (split_member(path) or (path,))[0]
+    file, _ = split_layer(path)
+    return (split_member(file) or (file,))[0]
 
 
 def stem(path: str) -> str:

@@ -14,6 +14,7 @@ from rasterio.session import DummySession
 
 from coreg_dask.errors import DamagedError
 from coreg_dask.io.storage import archives, s3, store
+from coreg_dask.io.storage.aliases import alias
 
 _SCHEMES = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 _OPTIONS: dict[str, Any] = {
@@ -33,7 +34,7 @@ def gdal_path(path: str) -> str:
     if member:
         return f"/vsizip/{{{gdal_path(member[0])}}}/{member[1]}"
     scheme, separator, rest = path.partition("://")
-    return _SCHEMES.get(scheme, f"/vsicurl/{scheme}://") + rest if separator else path
+    return _SCHEMES.get(scheme, f"/vsicurl/{scheme}://") + rest if separator else alias(path)
 
 
 def access_options(path: str) -> dict[str, str]:
@@ -70,12 +71,23 @@ def environment(path: str = "") -> Iterator[None]:
         yield
 
 
+def variables_of(dataset: Any) -> dict[str, str]:
+    """GDAL's name for each image of a file that has several, by the last part of that name."""
+    names = (name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME"))
+    return {name.rpartition(":")[2].lstrip("/"): name for name in names}
+
+
 @contextmanager
 def opened(path: str) -> Iterator[Any]:
     """A dataset; whatever goes wrong in GDAL becomes one message that names the file."""
+    file, layer = archives.split_layer(path)
     try:
-        with environment(path), rasterio.open(gdal_path(path), sharing=False) as dataset:
-            yield dataset
+        with environment(file), rasterio.open(gdal_path(file), sharing=False) as dataset:
+            if layer and (name := variables_of(dataset).get(layer)):
+                with rasterio.open(name, sharing=False) as variable:
+                    yield variable
+            else:
+                yield dataset
     except RasterioError as error:
         raise DamagedError(
             f"{path}: cannot be read as a raster ({cause_of(error)}); check the path, or copy the file again."

@@ -9,6 +9,7 @@ import errno
 import glob
 import os
 import posixpath
+import re
 import shutil
 import uuid
 import zlib
@@ -24,6 +25,7 @@ from coreg_dask.errors import InputError
 from coreg_dask.io.storage import s3
 
 Location = str | os.PathLike[str]
+_SUBDATASET = re.compile(r'(?:NETCDF|HDF5|ZARR):"?(.+?)"?:/*([^:"]+)', re.IGNORECASE)
 _PROBE_BYTES = 2**16  # longer than a row of a full scene, so that it is not all border
 
 
@@ -31,11 +33,24 @@ def is_url(path: str) -> bool:
     return "://" in path
 
 
+def without_driver(name: str) -> str:
+    """GDAL's `NETCDF:"scene.nc":red` as our `scene.nc#red`."""
+    match = _SUBDATASET.fullmatch(name)
+    return f"{match[1]}#{match[2]}" if match else name
+
+
 def resolve(path: Location) -> str:
     """An absolute path or a URL, which means the same on every worker."""
-    text = os.fspath(path).removeprefix("file://")
-    url = urlsplit(text)
-    if is_url(text) and ("@" in url.netloc or url.query):
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A path cannot be of the type {type(path).__name__}; give a text or a Path.")
+    text = without_driver(os.fspath(path)).removeprefix("file://")
+    if "\0" in text:
+        raise InputError(f"{text!r}: no path has a null character; correct it.")
+    try:
+        url = urlsplit(text if is_url(text) else "")
+    except ValueError as error:
+        raise InputError(f"The URL that starts with {text.partition('://')[0]}:// is malformed; correct it.") from error
+    if "@" in url.netloc or url.query:
         raise InputError(
             f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}: the URL carries credentials, which would "
             "end up in logs and reports; remove them, and set them in the environment instead."
@@ -45,6 +60,13 @@ def resolve(path: Location) -> str:
 
 def join(folder: str, *names: str) -> str:
     return posixpath.join(folder, *names)
+
+
+def for_zarr(path: str) -> Any:
+    """Zarr would take a local path with `::` in it for a chain of URLs."""
+    from zarr.storage import LocalStore
+
+    return path if is_url(path) else LocalStore(path)
 
 
 def filesystem(path: str) -> Any:

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.crs import WGS84, checked_crs, convert
-from coreg_dask.io.tables.point_tables import Table, heading_key, read_table
+from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, same_crs
+from coreg_dask.io.tables.headings import heading_key
+from coreg_dask.io.tables.point_tables import Table, read_table
+from coreg_dask.io.tables.rows import left_out, rows_by_scene, unowned
 from coreg_dask.io.tables.text import fold, read_text
+from coreg_dask.io.tables.units import FOOT
 
 _HEADINGS = {
     "col": ("col", "column", "sample", "samp", "pixel", "imagex", "열"),
@@ -27,6 +31,7 @@ _HEADINGS = {
     "qgis col": ("sourcex", "pixelx"),
     "qgis row": ("sourcey", "pixely"),
     "enable": ("enable",),
+    "id": ("id", "name", "point", "pointid", "label"),
 }
 _REQUIRED = (("col", "row", "lon", "lat"), ("col", "row", "x", "y"), ("qgis col", "qgis row", "x", "y"))
 _PAIR_HEADINGS = {
@@ -40,25 +45,31 @@ _PAIR_HEADINGS = {
 
 @dataclass(frozen=True, eq=False)
 class ControlPoints:
-    """Heights are ellipsoidal, NaN where the terrain's should be used. A scene name may be empty."""
+    """Heights are in metres, and NaN where the terrain's should be used. A scene name may be empty."""
 
     path: str
     positions: Positions
     lonlat: Array
     heights: Array
     scenes: list[str]
+    rows: list[str]  # how a message names each
+    crs: str = WGS84  # that the table had them in
+    datum: str | None = None  # as the heights' heading states it
+    notes: tuple[str, ...] = ()
+    owned: dict[str, Array] = field(default_factory=dict)  # which points each scene of the job has
 
-    def of_scene(self, *names: str) -> ControlPoints:
-        chosen = rows_of_scene(self.scenes, names)
-        scenes = [name for name, keep in zip(self.scenes, chosen, strict=True) if keep]
-        return ControlPoints(self.path, self.positions[:, chosen], self.lonlat[:, chosen], self.heights[chosen], scenes)
+    def __getitem__(self, chosen: Array) -> ControlPoints:
+        scenes, rows = (np.array(texts, object)[chosen].tolist() for texts in (self.scenes, self.rows))
+        positions, lonlat, heights = self.positions[:, chosen], self.lonlat[:, chosen], self.heights[chosen]
+        return replace(self, positions=positions, lonlat=lonlat, heights=heights, scenes=scenes, rows=rows, owned={})
 
+    def among(self, scenes: Mapping[str, str]) -> ControlPoints:
+        """Shared out among a job's scenes, given as paths by name."""
+        owned = rows_by_scene(self.scenes, scenes, self.path)
+        return replace(self, owned=owned, notes=(*self.notes, *unowned(self.path, self.rows, self.scenes, owned)))
 
-def rows_of_scene(labels: list[str], names: tuple[str, ...]) -> Array:
-    """The rows that name one of `names`, with or without a folder and an extension, or no scene."""
-    wanted = {"", *map(fold, names)}
-    files = [re.split(r"[/\\]", fold(label))[-1] for label in labels]
-    return np.array([file in wanted or (file.rpartition(".")[0] or file) in wanted for file in files], bool)
+    def of_scene(self, name: str) -> ControlPoints:
+        return self[self.owned[name]]
 
 
 def _geojson_table(path: str, text: str) -> Table:
@@ -71,58 +82,103 @@ def _geojson_table(path: str, text: str) -> Table:
             row |= dict(zip(("col", "row"), properties.get("ji", ()), strict=False))
             row |= dict(zip(("x", "y", "height"), feature["geometry"]["coordinates"], strict=False))
             rows.append(row | {"col": row["col"], "row": row["row"], "y": row["y"]})
-        crs = (document.get("crs") or {}).get("properties", {}).get("name", WGS84)
+        crs = (document.get("crs") or {}).get("properties", {}).get("name")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(
             f"{path}: is not a GeoJSON collection of points with the properties col and row ({error}); correct it."
         ) from error
     if not rows:
         raise InputError(f"{path}: holds no points; add one feature per point.")
-    roles = ("col", "row", "x", "y", "height", "scene")
+    roles = ("col", "row", "x", "y", "height", "scene", "id")
     columns = {role: ["" if row.get(role) is None else str(row[role]) for row in rows] for role in roles}
-    return Table(path, columns, list(range(1, len(rows) + 1)), f"#CRS: {crs}")
+    return Table(path, columns, list(range(1, len(rows) + 1)), f"#CRS: {crs}" if crs else "")
 
 
-def _lonlat(table: Table, crs: str | None, default_crs: str | None) -> Array:
-    if "lon" in table and "lat" in table:
-        lonlat = np.stack([table.numbers("lon"), table.numbers("lat")])
-    else:
-        stated = re.search(r"#\s*CRS:[ \t]*(\S.*)", table.preamble, re.IGNORECASE)
-        source = (
-            checked_crs(crs, "--gcps-crs") if crs else checked_crs(stated[1], table.path) if stated else default_crs
+def _row_names(table: Table, word: str = "line") -> list[str]:
+    rows = zip(table.lines, table.texts("id"), strict=True)
+    return [f"{word} {line} ({name})" if name else f"{word} {line}" for line, name in rows]
+
+
+def _commented(table: Table) -> list[str]:
+    return left_out(table.path, (f"line {line}" for line in table.commented), "a # at the start marks a comment")
+
+
+def _stated_crs(table: Table, axes: tuple[str, str]) -> str | None:
+    in_preamble = re.search(r"#\s*CRS:[ \t]*(\S.*?)[\s,;]*$", table.preamble, re.IGNORECASE | re.MULTILINE)
+    stated = table.heading(axes[0]).crs or table.heading(axes[1]).crs or (in_preamble and in_preamble[1])
+    return checked_crs(stated, table.path) if stated else None
+
+
+def _ground_axes(table: Table, crs: str | None) -> tuple[str, str]:
+    """A table may have both pairs. Then a projected CRS is that of x and y."""
+    has_degrees, has_xy = ("lon" in table and "lat" in table), ("x" in table and "y" in table)
+    return ("lon", "lat") if has_degrees and not (has_xy and crs and parse_crs(crs).is_projected) else ("x", "y")
+
+
+def _in_units_of(crs: str, table: Table, axis: str) -> Array:
+    stated, system = table.heading(axis).metres, parse_crs(crs)
+    own = system.axis_info[0].unit_conversion_factor
+    # Headings call both kinds of foot by one name.
+    is_other = stated and system.is_projected and not np.allclose([stated, own], FOOT, rtol=1e-5)
+    return table.numbers(axis) * (stated / own if stated and is_other else 1)
+
+
+def _ground(table: Table, given: str | None, default_crs: str | None) -> tuple[Array, str, list[str]]:
+    """Longitudes and latitudes in WGS 84, the CRS that the table has, and notes."""
+    axes, notes = _ground_axes(table, given or _stated_crs(table, ("x", "y"))), []
+    stated = _stated_crs(table, axes)
+    if given and stated and not same_crs(given, stated):
+        notes.append(f"{table.path} states the CRS {parse_crs(stated).name}, but --gcps-crs is used instead.")
+    crs = given or stated or (WGS84 if axes[0] == "lon" else default_crs)
+    if crs is None:
+        raise InputError(f"{table.path}: does not say which CRS its x and y are in; add --gcps-crs.")
+    xy = np.stack([_in_units_of(crs, table, axis) for axis in axes])
+    if axes[0] == "lon" and parse_crs(crs).is_projected and (np.abs(xy) <= 360).all():
+        notes.append(
+            f"{table.path} has degrees, which {'--gcps-crs' if given else 'its CRS'} cannot apply to, as that is "
+            "projected; they are taken as WGS 84."
         )
-        if source is None:
-            raise InputError(f"{table.path}: does not say which CRS its x and y are in; add --gcps-crs.")
-        lonlat = convert(np.stack([table.numbers("x"), table.numbers("y")]), source, WGS84)
+        crs = WGS84
+    lonlat = convert(xy, crs, WGS84)
     possible = (np.abs(lonlat) <= [[360], [90]]).all(axis=0)
     if not possible.all():
         line = table.lines[int(possible.argmin())]
         raise InputError(f"{table.path}: the point on line {line} is not on the Earth; check its axes and --gcps-crs.")
-    return lonlat
+    return lonlat, crs, notes
+
+
+def _heights(table: Table, crs: str) -> Array:
+    axes = parse_crs(crs).axis_info
+    metres = table.heading("height").metres or (axes[2].unit_conversion_factor if len(axes) == 3 else 1.0)
+    return table.numbers("height", optional=True) * metres
 
 
 def read_control_points(path: str, crs: str | None = None, *, default_crs: str | None = None) -> ControlPoints:
     """CSV, GeoJSON or QGIS `.points`. Columns and rows count from the first pixel's centre."""
     text = read_text(path)
-    table = _geojson_table(path, text) if text.lstrip().startswith("{") else read_table(path, _HEADINGS, _REQUIRED)
+    is_geojson = text.lstrip().startswith("{")
+    table = _geojson_table(path, text) if is_geojson else read_table(path, _HEADINGS, _REQUIRED)
     if "col" in table and "row" in table:
         positions = np.stack([table.numbers("row"), table.numbers("col")])
     else:  # QGIS counts from the corner, with y running up
         positions = np.stack([-table.numbers("qgis row"), table.numbers("qgis col")]) - 0.5
+    given = checked_crs(crs, "--gcps-crs") if crs else None
+    lonlat, own_crs, notes = _ground(table, given, WGS84 if is_geojson else default_crs)
+    rows = _row_names(table, "feature" if is_geojson else "line")
     enabled = np.array([fold(cell) not in ("0", "false", "no") for cell in table.texts("enable")])
-    heights = table.numbers("height", optional=True)
-    scenes = [name for name, keep in zip(table.texts("scene"), enabled, strict=True) if keep]
-    return ControlPoints(
-        path, positions[:, enabled], _lonlat(table, crs, default_crs)[:, enabled], heights[enabled], scenes
-    )
+    notes += _commented(table) + left_out(path, np.array(rows)[~enabled], "not enabled")
+    heights, datum = _heights(table, own_crs), table.heading("height").datum
+    return ControlPoints(path, positions, lonlat, heights, table.texts("scene"), rows, own_crs, datum, tuple(notes))[
+        enabled
+    ]
 
 
-def read_point_pairs(path: str, *scene_names: str) -> tuple[Positions, Positions]:
-    """Positions of the same points in the reference image and in the named sensed image."""
+def read_point_pairs(path: str, scenes: Mapping[str, str]) -> tuple[dict[str, Array], list[str]]:
+    """For each of the scenes, the (2, 2, n) positions of the same points in the reference and in it; and notes."""
     table = read_table(path, _PAIR_HEADINGS, [tuple(_PAIR_HEADINGS)[:4]])
-    chosen = rows_of_scene(table.texts("scene"), scene_names)
-    reference, sensed = (
-        np.stack([table.numbers(f"{image}_row"), table.numbers(f"{image}_col")])[:, chosen]
-        for image in ("reference", "sensed")
+    pairs = np.array(
+        [[table.numbers(f"{image}_{axis}") for axis in ("row", "col")] for image in ("reference", "sensed")]
     )
-    return reference, sensed
+    owned = rows_by_scene(table.texts("scene"), scenes, path)
+    notes = _commented(table) + unowned(path, _row_names(table), table.texts("scene"), owned)
+    return {name: pairs[..., rows] for name, rows in owned.items()}, notes

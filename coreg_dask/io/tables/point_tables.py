@@ -6,16 +6,18 @@ import csv
 import io
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.io.tables.headings import Heading, heading_key
 from coreg_dask.io.tables.text import fold, parse_number, read_text
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _EMPTY = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
+_LEAST_NUMBERS = 4  # of a point: its place in an image, and on the ground or in another
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 
 
@@ -27,9 +29,14 @@ class Table:
     columns: dict[str, list[str]]
     lines: list[int]
     preamble: str = ""
+    headings: dict[str, Heading] = field(default_factory=dict)
+    commented: tuple[int, ...] = ()  # lines that would be points, but for the # that they start with
 
     def __contains__(self, role: str) -> bool:
         return role in self.columns
+
+    def heading(self, role: str) -> Heading:
+        return self.headings.get(role, Heading())
 
     def texts(self, role: str) -> list[str]:
         return self.columns.get(role, [""] * len(self.lines))
@@ -57,11 +64,6 @@ class Table:
         return any(re.fullmatch(r"[+-]?[\d. ]*,\d+", other) for other in others) != ("," in cell)
 
 
-def heading_key(heading: str) -> str:
-    """`Height (m)` and `height` are one heading."""
-    return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*?[)\]]", "", fold(heading)))
-
-
 def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -78,6 +80,10 @@ def _roles(header: list[str], headings: Mapping[str, Sequence[str]], path: str) 
             raise InputError(f"{path}: has two columns named '{name}'; remove or rename one.")
         if name:
             roles[role] = keys.index(name)
+    bare = [Heading(cell).bare_key if index not in roles.values() else "" for index, cell in enumerate(header)]
+    for role, names in headings.items():
+        if role not in roles and (name := next((name for name in names if name in bare), None)):
+            roles[role] = bare.index(name)
     return roles
 
 
@@ -89,19 +95,29 @@ def read_table(path: str, headings: Mapping[str, Sequence[str]], required: Seque
         for index, (line, header) in enumerate(rows[:50]):
             roles = _roles(header, headings, path)
             if any(set(wanted) <= set(roles) for wanted in required):
-                body = [(n, row) for n, row in rows[index + 1 :] if any(row) and row != header and row[0][:1] != "#"]
+                body = [(n, row) for n, row in rows[index + 1 :] if any(row) and row != header]
                 preamble = "\n".join(text.split("\n")[: line - 1])
-                return _table(path, roles, len(header), body, preamble)
+                return _table(path, roles, header, body, preamble)
     raise InputError(f"{path}: no header row was found; add one that names {', '.join(required[0])}.")
 
 
-def _table(path: str, roles: dict[str, int], width: int, body: list[tuple[int, list[str]]], preamble: str) -> Table:
+def _looks_like_a_point(row: list[str]) -> bool:
+    return sum(parse_number(cell.lstrip("#")) is not None for cell in row) >= _LEAST_NUMBERS
+
+
+def _table(
+    path: str, roles: dict[str, int], header: list[str], rows: list[tuple[int, list[str]]], preamble: str
+) -> Table:
+    body, width = [(line, row) for line, row in rows if not row[0].startswith("#")], len(header)
+    commented = tuple(line for line, row in rows if row[0].startswith("#") and _looks_like_a_point(row))
     if not body:
-        raise InputError(f"{path}: has a header but no points; add one row per point.")
+        remedy = "take the # off the start of its rows" if commented else "add one row per point"
+        raise InputError(f"{path}: has a header but no points; {remedy}.")
     for line, row in body:
         if any(row[width:]):
             raise InputError(
                 f"{path}: line {line} has more cells than the header; with decimal commas, use semicolons."
             )
     columns = {role: [(row + [""] * width)[index] for _, row in body] for role, index in roles.items()}
-    return Table(path, columns, [line for line, _ in body], preamble)
+    headings = {role: Heading(header[index]) for role, index in roles.items()}
+    return Table(path, columns, [line for line, _ in body], preamble, headings, commented)

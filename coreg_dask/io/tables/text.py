@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import math
+import os
 import re
 import unicodedata
 from contextlib import suppress
@@ -41,6 +42,11 @@ def decode(data: bytes) -> str:
     if text is None:  # line by line, so that one stray byte does not garble the rest
         text = "\n".join(_decoded(line, "utf-8") or line.decode("cp1252", "replace") for line in data.split(b"\n"))
     return re.sub(r"\r+\n?", "\n", re.sub("[\ufeff\u200b]", "", text)).rstrip("\x1a\0")
+
+
+def legible(name: str) -> str:
+    """A file's name, decoded as text is if it is not in the system's encoding."""
+    return decode(os.fsencode(name)) if re.search("[\udc80-\udcff]", name) else name
 
 
 def read_text(path: str) -> str:

@@ -15,6 +15,7 @@ import shapely
 from coreg_dask.geometry.arrays import Array, Box
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.io.storage import store
+from coreg_dask.io.storage.aliases import alias
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,9 @@ class GeoParquet:
     @classmethod
     def open(cls, path: str) -> GeoParquet:
         system = store.filesystem(path)
-        dataset = pyarrow.dataset.dataset(system._strip_protocol(path), format="parquet", filesystem=system)
+        dataset = pyarrow.dataset.dataset(
+            system._strip_protocol(path if store.is_url(path) else alias(path)), format="parquet", filesystem=system
+        )
         if b"geo" not in (dataset.schema.metadata or {}):
             raise ValueError("it is Parquet but not GeoParquet")
         geo = json.loads(dataset.schema.metadata[b"geo"])

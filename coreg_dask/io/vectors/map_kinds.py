@@ -12,7 +12,9 @@ import numpy as np
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.outlines import Kind
+from coreg_dask.io.tables.headings import Heading
 from coreg_dask.io.tables.text import fold, parse_number
+from coreg_dask.io.tables.units import FOOT, metres_in
 
 FLOOR_METRES = 3.0  # a usual storey
 NGII_CODE = re.compile(r"(?:N\d[ALP]_)?(?<![A-Z\d])([A-H]\d{7})(?!\d)", re.IGNORECASE)
@@ -112,7 +114,8 @@ class Legend:
         """Each feature's height, width or elevation; NaN where the map does not say."""
         fields = _MEASURES.get(kind, {})
         if self.height_field and fields is _ELEVATION_FIELDS:
-            fields = {fold(self.height_field): 1.0} | (fields if fold(self.height_field) not in columns else {})
+            named = {fold(self.height_field): Heading(self.height_field).metres or 1.0}
+            fields = named | (fields if fold(self.height_field) not in columns else {})
         values = np.full(count, np.nan)
         for name, unit in fields.items():
             column = columns[name] if name in columns else _other_tag(columns, name)
@@ -150,4 +153,13 @@ def _other_tag(columns: Columns, name: str) -> Array | None:
 def _as_numbers(column: Array) -> Array:
     if column.dtype.kind in "iuf":
         return column.astype(float)
-    return np.array([parse_number(str(value).removesuffix("m")) for value in column], float)
+    return np.array([_length(str(value)) for value in column], float)
+
+
+def _length(text: str) -> float | None:
+    """In metres if it has a unit, as OpenStreetMap's `40 ft` and `12'6"` do."""
+    if imperial := re.fullmatch(r"""\s*(\d+)'\s*(?:(\d+)\\?")?\s*""", text):
+        return (int(imperial[1]) + int(imperial[2] or 0) / 12) * FOOT
+    number, unit = re.fullmatch(r"(.*?)([^\W\d]*)\s*", text, re.DOTALL).groups()  # type: ignore[union-attr]
+    value, metres = parse_number(number), metres_in(unit) if unit else 1.0
+    return None if value is None or metres is None else value * metres

@@ -22,6 +22,7 @@ from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.storage import archives, gdal, store
 from coreg_dask.io.tables.text import fold
 from coreg_dask.io.vectors.map_kinds import NGII_CODE, Columns, Legend
+from coreg_dask.io.vectors.osm_xml import is_osm_xml, sorted_osm
 
 MAP_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".parquet", ".geoparquet", ".dxf", ".osm", ".pbf", ".fgb")
 MAX_FEATURES = 5_000_000  # of one layer, under the scene
@@ -49,6 +50,15 @@ class Features:
     metres: Array
 
 
+def _is_undefined(crs: str | None) -> bool:
+    return crs is None or parse_crs(crs).is_engineering or "undefined" in crs[:40].lower()
+
+
+def _is_only_the_default(path: str, crs: str | None) -> bool:
+    """GeoJSON is WGS 84 unless it says otherwise, whatever its numbers are."""
+    return archives.suffix(path) in (".geojson", ".json") and crs == WGS84
+
+
 @dataclass(frozen=True, eq=False)
 class MapQuery:
     """What to read: `lonlat` are points around the wanted area, or None for all of the map."""
@@ -59,10 +69,9 @@ class MapQuery:
     default_crs: str | None = None  # to look at a map without placing it
 
     def crs_of(self, path: str, stated: str | None) -> str:
-        undefined = stated is None or parse_crs(stated).is_engineering or "undefined" in stated[:40].lower()
-        # GeoJSON is WGS 84 unless it says otherwise, whatever its numbers are.
-        overridden = self.crs and archives.suffix(path) in (".geojson", ".json") and stated == WGS84
-        crs = self.crs or self.default_crs if undefined or overridden else stated
+        crs = stated
+        if _is_undefined(stated) or (self.crs and _is_only_the_default(path, stated)):
+            crs = self.crs or self.default_crs
         if crs is None:
             raise InputError(
                 f"{path}: the map does not say which CRS it is in; give --map-crs, such as EPSG:5186, or add its .prj."
@@ -150,27 +159,40 @@ def _read_parquet(path: str, query: MapQuery) -> Iterator[_Layer]:
         yield _Layer(archives.stem(path), crs, geometries, {fold(name): columns[name] for name in fields})
 
 
-def _check_count(path: str, info: dict[str, Any], box: Box | None, options: dict[str, Any]) -> None:
+@dataclass(frozen=True)
+class _Source:
+    """What pyogrio is given for a file."""
+
+    path: str
+    content: str | bytes
+    is_osm: bool
+
+    @classmethod
+    def of(cls, path: str) -> _Source:
+        suffix = archives.suffix(path)
+        is_xml = (suffix == ".osm" or suffix not in MAP_SUFFIXES) and is_osm_xml(path)
+        return cls(path, (is_xml and sorted_osm(path)) or gdal.gdal_path(path), is_xml or suffix in (".osm", ".pbf"))
+
+
+def _check_count(source: _Source, info: dict[str, Any], box: Box | None, options: dict[str, Any]) -> None:
     """Before any geometry is kept. OpenStreetMap files do not know their count."""
     if 0 <= info["features"] <= MAX_FEATURES:
         return
     if info["features"] > 0 and _lies_within(info["total_bounds"], box):
-        raise _too_many_features(path)
-    found, _ = pyogrio.read_bounds(
-        gdal.gdal_path(path), layer=options["layer"], bbox=box, max_features=MAX_FEATURES + 1
-    )
+        raise _too_many_features(source.path)
+    found, _ = pyogrio.read_bounds(source.content, layer=options["layer"], bbox=box, max_features=MAX_FEATURES + 1)
     if len(found) > MAX_FEATURES:
-        raise _too_many_features(path)
+        raise _too_many_features(source.path)
 
 
-def _ogr_layers(path: str, legend: Legend) -> Iterator[tuple[str, dict[str, Any]]]:
+def _ogr_layers(source: _Source, legend: Legend) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name that each layer is known by, and the options that read it."""
-    source, encoding, extension = gdal.gdal_path(path), _encoding(path), archives.suffix(path)
+    path, encoding, extension = source.path, _encoding(source.path), archives.suffix(source.path)
     if extension == ".shp":
         layers = [archives.stem(path)]
     else:
-        layers = [name for name, geometry in pyogrio.list_layers(source) if geometry]
-    for layer in _OSM_LAYERS if extension in (".osm", ".pbf") else layers:
+        layers = [name for name, geometry in pyogrio.list_layers(source.content) if geometry]
+    for layer in _OSM_LAYERS if source.is_osm else layers:
         # A lone layer is better known by its file's name, unless it has a code or the user's choice.
         named = NGII_CODE.search(layer) or legend.chosen_kind(layer) is not None or extension == ".dxf"
         name = layer if named or len(layers) > 1 else f"{archives.stem(path)}"
@@ -178,15 +200,15 @@ def _ogr_layers(path: str, legend: Legend) -> Iterator[tuple[str, dict[str, Any]
 
 
 def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[_Layer]:
-    source = gdal.gdal_path(path)
-    for name, options in _ogr_layers(path, query.legend):
+    source = _Source.of(path)
+    for name, options in _ogr_layers(source, query.legend):
         if NGII_CODE.search(name) and not set(query.legend.kinds(name, {}, np.arange(3))) & set(wanted):
             continue
-        info = pyogrio.read_info(source, **options)
+        info = pyogrio.read_info(source.content, **options)
         crs, fields = query.crs_of(path, info["crs"]), list(filter(query.legend.wants, info["fields"]))
         for box in query.boxes(crs):
-            _check_count(path, info, box, options)
-            meta, _, wkb, values = pyogrio.raw.read(source, columns=fields, bbox=box, **options)
+            _check_count(source, info, box, options)
+            meta, _, wkb, values = pyogrio.raw.read(source.content, columns=fields, bbox=box, **options)
             columns = dict(zip(map(fold, meta["fields"]), values, strict=True))
             yield _Layer(name, crs, shapely.from_wkb(wkb, on_invalid="fix"), columns)
 
@@ -196,10 +218,33 @@ def contour_boxes(path: str, query: MapQuery) -> Iterator[tuple[str, Array]]:
     if archives.suffix(path).endswith("parquet"):
         return
     with _reading(path):
-        for name, options in _ogr_layers(path, query.legend):
+        for name, options in _ogr_layers(source := _Source.of(path), query.legend):
             if query.legend.kinds(name, {}, np.array([1]))[0] == Kind.CONTOURS:
-                crs = query.crs_of(path, pyogrio.read_info(gdal.gdal_path(path), **options)["crs"])
-                yield crs, pyogrio.read_bounds(gdal.gdal_path(path), options["layer"], max_features=MAX_FEATURES)[1]
+                crs = query.crs_of(path, pyogrio.read_info(source.content, **options)["crs"])
+                yield crs, pyogrio.read_bounds(source.content, options["layer"], max_features=MAX_FEATURES)[1]
+
+
+class Header(NamedTuple):
+    layer: str
+    fields: list[str]
+    own_crs: str | None  # that --map-crs does not take the place of
+
+
+def read_headers(paths: Sequence[str], legend: Legend) -> Iterator[Header]:
+    for path in (path for sheet in find_sheets(paths) for path in sheet):
+        found: dict[str, dict[str, Any]]
+        with _reading(path):
+            if archives.suffix(path).endswith("parquet"):
+                from coreg_dask.io.vectors.geoparquet import GeoParquet
+
+                file = GeoParquet.open(path)
+                found = {archives.stem(path): {"fields": file.fields, "crs": file.crs}}
+            else:
+                layers = _ogr_layers(source := _Source.of(path), legend)
+                found = {name: pyogrio.read_info(source.content, **options) for name, options in layers}
+        for name, info in found.items():
+            lacks_crs = _is_undefined(info["crs"]) or _is_only_the_default(path, info["crs"])
+            yield Header(name, list(info["fields"]), None if lacks_crs else info["crs"])
 
 
 def read_sheet(sheet: Sheet, query: MapQuery, wanted: Collection[Kind]) -> list[Features]:

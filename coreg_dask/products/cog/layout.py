@@ -1,7 +1,6 @@
 """The bytes of a Cloud Optimized GeoTIFF, so that workers can compress and place its blocks in parallel.
 
-GDAL's COG driver would take every pixel through one process, twice. GDAL still writes the georeferencing
-and metadata tags here: they are copied from a one-pixel file that it makes.
+GDAL's COG driver would take every pixel through one process, twice.
 """
 
 from __future__ import annotations
@@ -11,25 +10,23 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numcodecs import zstd
-from rasterio.io import MemoryFile
 
 from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.grid import IDENTITY, Grid
-from coreg_dask.imaging.raster import Bands
-from coreg_dask.io.storage import gdal
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.products.cog.tags import BLOCK, LONG, LONG8, NODATA, SHORT, TYPE_BYTES, TiffTags, image_tags
 
-BLOCK = 512  # as GDAL's COG driver has it
 FRAMING = 8  # bytes around each block: its size before it, and its last four bytes again after it
 _STRUCTURE = (
     b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
-_SUBFILE, _WIDTH, _HEIGHT, _OFFSETS, _BYTE_COUNTS, _NODATA = 254, 256, 257, 324, 325, 42113
+_WITH_MASK = b"MASK_INTERLEAVED_WITH_IMAGERY=YES\n"
+_SUBFILE, _WIDTH, _HEIGHT, _OFFSETS, _BYTE_COUNTS = 254, 256, 257, 324, 325
+_IS_OVERVIEW, _IS_MASK = 1, 4
 _FIRST_GEO_TAG = 32768
-_LONG, _LONG8 = 4, 16
-_TYPE_BYTES = {1: 1, 2: 1, 3: 2, _LONG: 4, 5: 8, 11: 4, 12: 8, _LONG8: 8}
-
-Tags = dict[int, tuple[int, bytes]]
+# Bits per sample, compression, interpretation, samples per pixel, planes, and a block's sides
+_OF_A_MASK = {258: 1, 259: 50000, 262: 4, 277: 1, 284: 1, 322: BLOCK, 323: BLOCK}
 
 
 def level_shapes(shape: Shape) -> list[Shape]:
@@ -40,8 +37,9 @@ def level_shapes(shape: Shape) -> list[Shape]:
     return shapes
 
 
-def _has_predictor(bands: Bands) -> bool:
-    return np.dtype(bands.dtype).kind in "iu"
+def _framed(values: Array) -> bytes:
+    packed = zstd.compress(values, 1)
+    return b"".join((struct.pack("<I", len(packed)), packed, packed[-4:]))
 
 
 def encode_block(stored: Array, bands: Bands) -> bytes:
@@ -52,72 +50,65 @@ def encode_block(stored: Array, bands: Bands) -> bytes:
     interleaved = np.empty((BLOCK, BLOCK, len(stored)), stored.dtype.newbyteorder("<"))
     for index, band in enumerate(stored):
         target = interleaved[..., index]
-        if _has_predictor(bands):
+        if bands.is_integer:
             target[:, 0] = band[:, 0]
             np.subtract(band[:, 1:], band[:, :-1], out=target[:, 1:])
         else:
             target[:] = band
-    packed = zstd.compress(interleaved, 1)
-    return b"".join((struct.pack("<I", len(packed)), packed, packed[-4:]))
+    return _framed(interleaved)
 
 
-def _gdal_tags(grid: Grid, bands: Bands, metadata: Mapping[str, str]) -> Tags:
-    is_rgb = bands.names[:3] == ("red", "green", "blue") and bands.dtype in ("uint8", "uint16")
-    profile = {
-        "driver": "GTiff", "width": 1, "height": 1, "count": len(bands), "dtype": bands.dtype, "nodata": bands.nodata,
-        "crs": grid.crs, "transform": None if grid.transform == IDENTITY else grid.transform,
-        "tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "pixel", "sparse_ok": True,
-        "compress": "zstd", "predictor": 1 + _has_predictor(bands), "bigtiff": "yes", "endianness": "little",
-        "photometric": "rgb" if is_rgb else "minisblack", "alpha": "unspecified",
-    }  # fmt: skip
-    with gdal.environment(), MemoryFile() as file:
-        with file.open(**profile) as dataset:
-            dataset.descriptions = [name or f"band {i}" for i, name in enumerate(bands.names, 1)]
-            dataset.scales, dataset.offsets = zip(*bands.scalings, strict=True)
-            dataset.update_tags(**metadata)
-        data = bytes(file.getbuffer())
-    (start,), tags = struct.unpack_from("<Q", data, 8), {}
-    for entry in range(start + 8, start + 8 + 20 * struct.unpack_from("<Q", data, start)[0], 20):
-        tag, kind, count, pointer = struct.unpack_from("<HHQQ", data, entry)
-        size = count * _TYPE_BYTES[kind]
-        at = entry + 12 if size <= 8 else pointer
-        tags[tag] = kind, data[at : at + size]
-    return tags
+def encode_mask(is_valid: Array) -> bytes:
+    missing = [(0, BLOCK - size) for size in is_valid.shape]
+    return _framed(np.packbits(np.pad(is_valid, missing)))
 
 
-def _directory(tags: Tags, start: int, is_last: bool) -> bytes:
+def _directory(tags: TiffTags, start: int, is_last: bool) -> bytes:
     """A BigTIFF directory at `start`, followed by its long values."""
     entries, values, first_value = [], b"", start + 16 + 20 * len(tags)
     for tag, (kind, value) in sorted(tags.items()):
         field = value.ljust(8, b"\0") if len(value) <= 8 else struct.pack("<Q", first_value + len(values))
-        entries.append(struct.pack("<HHQ", tag, kind, len(value) // _TYPE_BYTES[kind]) + field)
+        entries.append(struct.pack("<HHQ", tag, kind, len(value) // TYPE_BYTES[kind]) + field)
         values += value + b"\0" * (len(value) % 2) if len(value) > 8 else b""
     following = 0 if is_last else first_value + len(values)
     return struct.pack("<Q", len(tags)) + b"".join(entries) + struct.pack("<Q", following) + values
 
 
-def header(grid: Grid, bands: Bands, sizes: Sequence[Array], metadata: Mapping[str, str]) -> bytes:
-    """All that precedes the blocks. `sizes` has, per level, the framed size of each block, row by row.
+def _of_level(kind: int, shape: Shape, starts: Array, framed: Array) -> TiffTags:
+    numbers = {_SUBFILE: kind, _HEIGHT: shape[0], _WIDTH: shape[1]}
+    return {tag: (LONG, struct.pack("<I", number)) for tag, number in numbers.items()} | {
+        _OFFSETS: (LONG8, (starts + FRAMING // 2).astype("<u8").tobytes()),
+        _BYTE_COUNTS: (LONG8, (framed - FRAMING).astype("<u8").tobytes()),
+    }
 
-    The blocks must follow in that order, from the smallest overview to the image itself.
+
+def header(grid: Grid, bands: Bands, sizes: Sequence[Array], metadata: Mapping[str, str], has_mask: bool) -> bytes:
+    """All that precedes the blocks. `sizes` has, per level, (row, col, 2) framed sizes: of each block and of its mask.
+
+    They must follow in that order, from the smallest overview to the image itself. Without `has_mask`, no reader sees
+    the masks.
     """
-    common, shapes = _gdal_tags(grid, bands, metadata), level_shapes(grid.shape)
-    ghost = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n" % len(_STRUCTURE) + _STRUCTURE
+    common, shapes = image_tags(grid, bands, metadata), level_shapes(grid.shape)
+    of_overviews = {tag: value for tag, value in common.items() if tag < _FIRST_GEO_TAG or tag == NODATA}
+    of_masks = {tag: (SHORT, struct.pack("<H", number)) for tag, number in _OF_A_MASK.items()}
+    structure = _STRUCTURE + _WITH_MASK if has_mask else _STRUCTURE
+    ghost = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n" % len(structure) + structure
     ghost += b"\0" * (len(ghost) % 2)
 
     def build(first_block: int) -> bytes:
+        images, masks = [], []
+        for level, shape in enumerate(shapes):
+            framed, kind = sizes[level].ravel(), _IS_OVERVIEW if level else 0
+            starts = (
+                first_block + sum(int(smaller.sum()) for smaller in sizes[level + 1 :]) + np.cumsum(framed) - framed
+            )
+            images.append((of_overviews if level else common) | _of_level(kind, shape, starts[::2], framed[::2]))
+            if has_mask:
+                masks.append(of_masks | _of_level(kind | _IS_MASK, shape, starts[1::2], framed[1::2]))
+        directories = [images[0], *masks[:1], *images[1:], *masks[1:]]
         data = struct.pack("<2sHHHQ", b"II", 43, 8, 0, 16 + len(ghost)) + ghost
-        for level, (height, width) in enumerate(shapes):
-            framed = sizes[level].ravel().astype("<u8")
-            start = first_block + sum(int(smaller.sum()) for smaller in sizes[level + 1 :])
-            tags = {tag: v for tag, v in common.items() if level == 0 or tag < _FIRST_GEO_TAG or tag == _NODATA}
-            tags |= {
-                tag: (_LONG, struct.pack("<I", v))
-                for tag, v in ((_SUBFILE, level > 0), (_WIDTH, width), (_HEIGHT, height))
-            }
-            tags[_OFFSETS] = (_LONG8, (np.cumsum(framed) - framed + start + FRAMING // 2).astype("<u8").tobytes())
-            tags[_BYTE_COUNTS] = _LONG8, (framed - FRAMING).tobytes()
-            data += _directory(tags, len(data), level == len(shapes) - 1)
+        for tags in directories:
+            data += _directory(tags, len(data), tags is directories[-1])
         return data
 
     return build(len(build(0)))

@@ -13,8 +13,9 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Bands, Raster
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.pyramid import halved
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage import store
 from coreg_dask.products.cog import layout
@@ -32,7 +33,6 @@ class Output:
     path: str | None = None
     stack_slice: Slice | None = None
     first: int = 0
-    has_classes: bool = False  # whose overviews must not be averaged
     metadata: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -42,46 +42,69 @@ class _Sweep:
 
     output: Output
     folder: str
+    shapes: list[Shape]  # of the levels that are still to be written
     levels: int
     rest: ScratchRaster | None
 
     @classmethod
     def plan(cls, output: Output, folder: str, side: int, shapes: list[Shape]) -> _Sweep:
-        """`shapes` are those of the levels that are still to be written."""
         count, rest = min((side // layout.BLOCK).bit_length(), len(shapes)), None
         if count < len(shapes):
-            floats = Bands(output.bands.names, output.bands.working_dtype.name)
-            rest = ScratchRaster(store.join(folder, "rest.zarr"), Grid(shapes[count]), floats)
+            rest = ScratchRaster(store.join(folder, "rest.zarr"), Grid(shapes[count]), output.bands.as_floats())
             rest.create(side >> count)
-        return cls(output, folder, count, rest)
+        return cls(output, folder, shapes, count, rest)
 
     def part_path(self, tile: Window) -> str:
         return store.join(self.folder, f"{tile.top}-{tile.left}")
 
 
-def _encode(work: _Sweep, tile: Window, pixels: Array) -> list[Array]:
-    """Store the tile's compressed blocks in a part file, and return their sizes per level."""
-    bands, stack_slice, blocks, sizes = work.output.bands, work.output.stack_slice, [], []
+@dataclass(frozen=True)
+class _Encoded:
+    sizes: list[Array]  # per level, as `layout.header` takes them
+    holds_fill: bool  # as the value of a valid pixel
+
+
+def _next_level(pixels: Array, window: Window, shape: Shape, bands: Bands) -> Array:
+    means = halved(pixels, window, shape, layout.BLOCK)
+    means[list(bands.flags)] = pixels[list(bands.flags), ::2, ::2]
+    return means
+
+
+def _encode_level(pixels: Array, bands: Bands) -> tuple[list[tuple[bytes, bytes]], bool]:
+    """Each block and its mask, and whether that is needed."""
+    stored, blocks = bands.encode(pixels), Window(0, 0, *pixels.shape[1:]).tiles(layout.BLOCK)
+    images = [layout.encode_block(stored[:, *block.slices], bands) for block in blocks]
+    if not bands.may_hold_fill:
+        return [(image, b"") for image in images], False
+    is_valid = np.logical_and.reduce(~np.isnan(pixels))
+    masks = [layout.encode_mask(is_valid[block.slices]) for block in blocks]
+    return list(zip(images, masks, strict=True)), not np.isnan(pixels[stored == bands.fill]).all()
+
+
+def _encode(work: _Sweep, tile: Window, pixels: Array) -> _Encoded:
+    """Store the tile's compressed blocks in a part file."""
+    bands, stack_slice, blocks, sizes, holds_fill = work.output.bands, work.output.stack_slice, [], [], False
     pixels = pixels[work.output.first :][: len(bands)]
     if stack_slice:
         # Rounded as in its own image, so that a date keeps its values when another makes the stack's type wider.
         is_widened = stack_slice.bands.dtype != bands.dtype
-        stack_slice.write(tile, bands.decode(bands.encode(pixels)) if is_widened else pixels)
+        stack_slice.write(tile, np.where(np.isnan(pixels), np.nan, bands.encode(pixels)) if is_widened else pixels)
     for level in range(work.levels):
-        stored, whole = bands.encode(pixels), Window(0, 0, *pixels.shape[1:])
-        encoded = [layout.encode_block(stored[:, *block.slices], bands) for block in whole.tiles(layout.BLOCK)]
-        sizes.append(np.reshape([len(block) for block in encoded], whole.coarser(layout.BLOCK).shape))
-        blocks += encoded
+        window = tile.coarser(2**level)
+        encoded, needs_mask = _encode_level(pixels, bands)
+        holds_fill |= needs_mask
+        sizes.append(np.reshape([list(map(len, pair)) for pair in encoded], (*window.coarser(layout.BLOCK).shape, 2)))
+        blocks += [block for pair in encoded for block in pair]
         if work.rest or level + 1 < work.levels:
-            pixels = pixels[:, ::2, ::2] if work.output.has_classes else block_mean(pixels, 2, least_share=0)
+            pixels = _next_level(pixels, window, work.shapes[level], bands)
     if work.rest:
         work.rest.write(tile.coarser(2**work.levels), pixels)
     if blocks:
         store.write_bytes(work.part_path(tile), b"".join(blocks))
-    return sizes
+    return _Encoded(sizes, holds_fill)
 
 
-def _encode_tile(shared: tuple[Raster, Sequence[_Sweep]], tile: Window) -> list[list[Array]]:
+def _encode_tile(shared: tuple[Raster, Sequence[_Sweep]], tile: Window) -> list[_Encoded]:
     raster, sweeps = shared
     pixels = raster.read(tile)
     return [_encode(work, tile, pixels) for work in sweeps]
@@ -94,17 +117,15 @@ def _tile_side(workspace: Workspace, bands: Bands) -> int:
     return side
 
 
-def _index(
-    work: _Sweep, tiles: list[Window], results: list[list[Array]], shapes: list[Shape]
-) -> list[tuple[Array, list[Piece]]]:
+def _index(work: _Sweep, tiles: list[Window], results: list[_Encoded]) -> list[tuple[Array, list[Piece]]]:
     """Per level: the size of every block, and the pieces of part files that hold them in row order."""
     levels, used = [], np.zeros(len(tiles), int)
-    for level, shape in enumerate(shapes[: work.levels]):
-        sizes, rows = np.zeros(Window(0, 0, *shape).coarser(layout.BLOCK).shape, int), []
+    for level, shape in enumerate(work.shapes[: work.levels]):
+        sizes, rows = np.zeros((*Window(0, 0, *shape).coarser(layout.BLOCK).shape, 2), int), []
         for number, (tile, result) in enumerate(zip(tiles, results, strict=True)):
             blocks = tile.coarser(layout.BLOCK * 2**level)
-            sizes[blocks.slices] = result[level]
-            for row, size in enumerate(result[level].sum(axis=1), blocks.top):
+            sizes[blocks.slices] = result.sizes[level]
+            for row, size in enumerate(result.sizes[level].sum(axis=(1, 2)), blocks.top):
                 rows.append(
                     (row, blocks.left, Piece(work.part_path(tile), int(used[number]), int(used[number] + size)))
                 )
@@ -113,19 +134,20 @@ def _index(
     return levels
 
 
-async def _finish(
-    work: _Sweep, grid: Grid, side: int, tiles: list[Window], results: list[list[Array]], shapes: list[Shape]
-) -> None:
+async def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], results: list[_Encoded]) -> None:
     """After the first sweep: the remaining overviews, and the file."""
-    output, folder, levels = work.output, work.folder, _index(work, tiles, results, shapes)
+    output, folder, shapes, levels = work.output, work.folder, work.shapes, _index(work, tiles, results)
+    has_mask = any(result.holds_fill for result in results)
     while rest := work.rest:
         remaining, tiles = shapes[len(levels) :], in_cache_order(rest.grid.window.tiles(side))
         overviews = replace(output, stack_slice=None, first=0)
         work = _Sweep.plan(overviews, store.join(folder, str(len(levels))), side, remaining)
         found = await mapped("write overviews", _encode_tile, (rest, [work]), tiles)
-        levels += _index(work, tiles, [sizes for (sizes,) in found], remaining)
+        levels += _index(work, tiles, [result for (result,) in found])
     if output.path:
-        head = layout.header(grid, output.bands, [sizes for sizes, _ in levels], output.metadata)
+        # More programs know a nodata value than a mask, so one that no valid pixel has is declared.
+        bands = output.bands if has_mask else replace(output.bands, nodata=output.bands.fill)
+        head = layout.header(grid, bands, [sizes for sizes, _ in levels], output.metadata, has_mask)
         store.write_bytes(store.join(folder, "header"), head)
         pieces = [
             Piece(store.join(folder, "header"), 0, len(head)),
@@ -142,9 +164,7 @@ async def write_outputs(workspace: Workspace, raster: Raster, outputs: Sequence[
     shapes, tiles = layout.level_shapes(grid.shape), in_cache_order(grid.window.tiles(side))
     sweeps = [_Sweep.plan(own, workspace.new_path("blocks"), side, shapes if own.path else []) for own in outputs]
     found = zip(*await mapped("write", _encode_tile, (raster, sweeps), tiles), strict=True)
-    await together(
-        *(_finish(work, grid, side, tiles, list(own), shapes) for work, own in zip(sweeps, found, strict=True))
-    )
+    await together(*(_finish(work, grid, side, tiles, list(own)) for work, own in zip(sweeps, found, strict=True)))
 
 
 async def write_raster(

@@ -28,7 +28,7 @@ def write_page(path: str, report: Mapping[str, Any], drawings_of: Callable[[str,
         .stream(report=report, drawings_of=drawings_of, network=network_panel(report))
     )
     with store.writing(path), tempfile.TemporaryDirectory() as folder:
-        page.dump(draft := os.path.join(folder, "page"), "utf-8")
+        page.dump(draft := os.path.join(folder, "page"), "utf-8", "backslashreplace")
         store.move_in(draft, path)
 
 

@@ -1,0 +1,74 @@
+"""The control that a job's options name, opened and checked once for all its scenes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.crs import parse_crs
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.io.rasters.dem import declared_datum
+from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
+from coreg_dask.io.storage import store
+from coreg_dask.io.tables.control_points import ControlPoints, read_control_points
+from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Settings
+
+# Points with ellipsoidal heights, an orthoimage, or None: then it is the site's map, if there is any control.
+Control = ControlPoints | Raster | None
+
+
+def has_control(settings: Settings) -> bool:
+    return bool(settings.map or settings.reference or settings.gcps)
+
+
+def _stated_datum(points: ControlPoints) -> str | None:
+    if points.datum or len(parse_crs(points.crs).axis_info) < 3:
+        return points.datum
+    datum, assumed = declared_datum(points.path, points.crs)
+    return parse_crs(points.crs).sub_crs_list[-1].name if assumed else datum
+
+
+def _datum(points: ControlPoints, settings: Settings) -> tuple[str, str | None]:
+    """Of the heights, and what had to be assumed. Beside a DEM or a height, --dem-datum is theirs."""
+    stated, option, theirs = _stated_datum(points), settings.dem_datum, f"The heights in {points.path} are"
+    has_terrain = bool(settings.dem) or settings.height is not None
+    if option and not has_terrain:
+        is_overruled = stated and (option.lower() == ELLIPSOID) != (stated == ELLIPSOID)
+        return option, f"{theirs} stated as {stated}, but --dem-datum {option} is used." if is_overruled else None
+    if stated is None:
+        remedy = "head that column 'height (egm96)'" + ("" if has_terrain else ", or add --dem-datum egm96")
+        return ELLIPSOID, f"{theirs} taken as above the ellipsoid; if they are above sea level, {remedy}."
+    if stated in (ELLIPSOID, EGM96):
+        return stated, None
+    if option and option.lower() != ELLIPSOID:
+        return option, None
+    return EGM96, f"{theirs} stated as {stated}, for which EGM96 is used; give its own grid with --dem-datum."
+
+
+def _open_points(path: str, settings: Settings, scenes: Sequence[Scene]) -> ControlPoints:
+    points = read_control_points(path, settings.gcps_crs)
+    if len(scenes) > 1 and not all(points.scenes):
+        raise InputError(f"{path}: does not say which scene each point is in; add a column named scene.")
+    if np.isfinite(points.heights).any() and any(scene.parts and scene.rpc for scene in scenes):
+        datum, assumed = _datum(points, settings)
+        heights = points.heights + undulation(datum, points.lonlat)
+        points = replace(points, heights=heights, notes=(*points.notes, *filter(None, [assumed])))
+    return points.among({scene.name: scene.path for scene in scenes})
+
+
+def open_control(settings: Settings, scenes: Sequence[Scene]) -> tuple[Control, tuple[str, ...]]:
+    """With warnings of what was assumed or left out."""
+    if settings.gcps:
+        points = _open_points(store.resolve(settings.gcps), settings, scenes)
+        return points, points.notes
+    if settings.reference:
+        reference = open_scene(settings.reference)
+        if reference.rpc or not reference.image.grid.crs:
+            raise InputError(f"{reference.path}: is not map-projected, so it cannot be control; give an orthoimage.")
+        return reference.image, tuple(f"{reference.path}: {note}" for note in reference.notes)
+    return None, ()

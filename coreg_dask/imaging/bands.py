@@ -1,0 +1,149 @@
+"""What a raster's bands are, and the way between their stored values and the floats that are computed with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.jit import compiled
+
+_HUGE = np.float32(1e30)  # such as ±3.4e38, a common fill that is not always declared
+
+Tags = tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class Label:
+    """What a file says of one band besides its name. It is carried to the output."""
+
+    colour: str = ""  # GDAL's colour interpretation, as rasterio names it
+    unit: str = ""
+    tags: Tags = ()
+    palette: tuple[tuple[int, ...], ...] = ()
+
+
+@dataclass(frozen=True)
+class Bands:
+    """How the pixels are stored. A name is empty where the band has none."""
+
+    names: tuple[str, ...] = ("",)
+    dtype: str = "float32"
+    nodata: float | None = float("nan")
+    scaling: tuple[tuple[float, float], ...] = ()  # each band's scale and offset, if any; carried, never applied
+    bad: tuple[int, ...] = ()  # those that the file says are unusable: delivered, but never matched
+    flags: tuple[int, ...] = ()  # those of flags or classes, whose values must never be mixed
+    labelling: tuple[Label, ...] = ()
+    tags: Tags = ()  # of the whole image
+    black_is_nodata: bool = False  # where every band is zero
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def scalings(self) -> tuple[tuple[float, float], ...]:
+        return self.scaling or ((1.0, 0.0),) * len(self)
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        return self.labelling or (Label(),) * len(self)
+
+    @property
+    def titles(self) -> list[str]:
+        """The names, with a number for a band that has none."""
+        return [name or f"band {number}" for number, name in enumerate(self.names, 1)]
+
+    @property
+    def working_dtype(self) -> np.dtype:
+        """The smallest float that holds every stored value exactly."""
+        return np.result_type(self.dtype, np.float32)
+
+    @property
+    def is_integer(self) -> bool:
+        return np.dtype(self.dtype).kind in "iu"
+
+    @property
+    def may_hold_fill(self) -> bool:
+        """Whether a valid pixel can have the value of `fill`, so that only a mask tells the two apart."""
+        return self.nodata is None and self.is_integer
+
+    @property
+    def fill(self) -> float:
+        """The value written where there is no data."""
+        if not self.is_integer:
+            return float("nan") if self.nodata is None else self.nodata
+        limits = np.iinfo(self.dtype)
+        return limits.min if self.nodata is None else min(int(self.nodata), limits.max)  # a float rounds 2⁶⁴ − 1 up
+
+    def as_floats(self) -> Bands:
+        """In a type that keeps nodata apart from every valid value."""
+        return replace(self, dtype=self.working_dtype.name, nodata=float("nan"), black_is_nodata=False)
+
+    def selected(self, indexes: Sequence[int]) -> Bands:
+        scalings, labels = self.scalings, self.labels
+        return Bands(
+            tuple(self.names[index] for index in indexes),
+            self.dtype,
+            self.nodata,
+            tuple(scalings[index] for index in indexes),
+            tuple(place for place, index in enumerate(indexes) if index in self.bad),
+            tuple(place for place, index in enumerate(indexes) if index in self.flags),
+            tuple(labels[index] for index in indexes),
+            self.tags,
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Bands]) -> Bands:
+        """With the nodata value and the tags of the first."""
+        places = list(enumerate((part, index) for part in parts for index in range(len(part))))
+        return cls(
+            tuple(name for part in parts for name in part.names),
+            np.result_type(*(part.dtype for part in parts)).name,
+            parts[0].nodata,
+            tuple(pair for part in parts for pair in part.scalings),
+            tuple(place for place, (part, index) in places if index in part.bad),
+            tuple(place for place, (part, index) in places if index in part.flags),
+            tuple(label for part in parts for label in part.labels),
+            parts[0].tags,
+        )
+
+    def decode(self, stored: Array) -> Array:
+        """Stored (band, row, col) values as floats, with NaN for nodata, infinities and the like."""
+        pixels = np.empty(stored.shape, self.working_dtype)
+        nodata = pixels.dtype.type(np.nan if self.nodata is None else self.nodata)
+        _decode(np.ascontiguousarray(stored).reshape(-1), nodata, pixels.reshape(-1))
+        if self.black_is_nodata:
+            np.copyto(pixels, np.nan, where=~stored.any(axis=0))
+        return pixels
+
+    def encode(self, pixels: Array) -> Array:
+        """Round and clip to the stored type. An interpolated value steps aside from a declared nodata value."""
+        if not self.is_integer:
+            return np.where(np.isnan(pixels), self.fill, pixels).astype(self.dtype)
+        limits, stored = np.iinfo(self.dtype), np.empty(pixels.shape, self.dtype)
+        flat = np.ascontiguousarray(pixels, self.working_dtype).reshape(-1)
+        highest = float(limits.max) if limits.bits < 64 else np.nextafter(float(limits.max), 0)
+        beside = self.fill + (1 if self.fill < limits.max else -1)
+        taken = np.nan if self.nodata is None else self.nodata
+        low, high, nodata, aside = np.array([limits.min, highest, taken, beside], flat.dtype)
+        _encode(flat, low, high, nodata, aside, stored.dtype.type(self.fill), stored.reshape(-1))
+        return stored
+
+
+@compiled
+def _decode(stored: Array, nodata: float, pixels: Array) -> None:
+    for i in range(stored.size):
+        value = pixels.dtype.type(stored[i])
+        pixels[i] = pixels.dtype.type(np.nan) if (value == nodata) | (abs(value) >= _HUGE) else value
+
+
+@compiled
+def _encode(pixels: Array, low: float, high: float, nodata: float, aside: float, fill: int, stored: Array) -> None:
+    for i in range(pixels.size):
+        value = np.rint(pixels[i])
+        value = low if value < low else value
+        value = high if value > high else value
+        value = aside if value == nodata else value
+        stored[i] = stored.dtype.type(value) if value == value else fill

@@ -1,0 +1,80 @@
+"""What files and arrays say of their bands, by the same rules."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from rasterio.enums import ColorInterp
+
+from coreg_dask.imaging.bands import Bands, Label, Tags
+from coreg_dask.io.rasters.bad_bands import bad_bands, find_flags
+
+_NAMING_COLOURS = ("red", "green", "blue")
+# These describe the file's own pixels, grid or encoding, and would be untrue of another's.
+_NOT_CARRIED = re.compile(
+    r"STATISTICS_.*|AREA_OR_POINT|TIFFTAG_(.RESOLUTION|RESOLUTIONUNIT|M..SAMPLEVALUE)|NETCDF_.*|COREG_DASK_.*"
+    r"|(?!NC_GLOBAL#).*#.*|_.*|scale_factor|add_offset|missing_value|nodata.*|grid_mapping|coordinates|ns|bidx",
+    re.IGNORECASE,
+)
+
+
+def carried_tags(tags: Mapping[Any, Any]) -> Tags:
+    """Those that are plain text or numbers."""
+    plain = ((str(key), value) for key, value in tags.items() if isinstance(value, str | int | float | np.number))
+    return tuple((key, str(value)) for key, value in plain if not _NOT_CARRIED.fullmatch(key))
+
+
+def possible_nodata(nodata: float | None, dtype: np.dtype) -> float | None:
+    """None for a value that no pixel of this type can have."""
+    if nodata is None or dtype.kind == "f":
+        return None if nodata is None else float(nodata)
+    limits = np.iinfo(dtype)
+    return float(nodata) if float(limits.min) <= nodata <= float(limits.max) and nodata % 1 == 0 else None
+
+
+def _label(dataset: Any, index: int, colour: ColorInterp) -> Label:
+    palette: tuple[tuple[int, ...], ...] = ()
+    if colour == ColorInterp.palette:
+        try:
+            palette = tuple(entry for _, entry in sorted(dataset.colormap(index).items()))
+        except ValueError:  # it says so, and has none
+            colour = ColorInterp.gray
+    tags = carried_tags(dataset.tags(index, "IMAGERY") | dataset.tags(index))
+    # An alpha band that is among the data is none.
+    return Label("" if colour == ColorInterp.alpha else colour.name, dataset.units[index - 1] or "", tags, palette)
+
+
+def _good_band_list(dataset: Any, indexes: Sequence[int]) -> Any:
+    """An ENVI header has it as one list, and a converted file may have a tag on each band."""
+    own = [find_flags(dataset.tags(index)) for index in indexes]
+    if any(own):
+        return [flag or "1" for flag in own]
+    return find_flags(dataset.tags() | dataset.tags(ns="ENVI"))
+
+
+def nodata_values(dataset: Any, indexes: Sequence[int]) -> tuple[float | None, ...]:
+    values, dtypes = dataset.nodatavals, dataset.dtypes
+    return tuple(possible_nodata(values[index - 1], np.dtype(dtypes[index - 1])) for index in indexes)
+
+
+def bands_of(dataset: Any, indexes: Sequence[int]) -> Bands:
+    """Of a rasterio dataset, in a type that holds them all. It has the nodata value of the first."""
+    colours, described, scales, offsets = dataset.colorinterp, dataset.descriptions, dataset.scales, dataset.offsets
+    labels = tuple(_label(dataset, index, colours[index - 1]) for index in indexes)
+    names = (
+        described[index - 1] or (label.colour if label.colour in _NAMING_COLOURS else "")
+        for index, label in zip(indexes, labels, strict=True)
+    )
+    return Bands(
+        names=tuple(names),
+        dtype=np.result_type(*{dataset.dtypes[index - 1] for index in indexes}).name,
+        nodata=nodata_values(dataset, indexes)[0],
+        scaling=tuple((scales[index - 1], offsets[index - 1]) for index in indexes),
+        bad=bad_bands(_good_band_list(dataset, indexes), len(indexes)),
+        flags=tuple(place for place, label in enumerate(labels) if label.palette),
+        labelling=labels,
+        tags=carried_tags(dataset.tags() | dataset.tags(ns="IMAGERY")),
+    )

@@ -1,0 +1,61 @@
+"""A column's heading: its name, and any unit, datum or CRS that it states beside that."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from coreg_dask.io.tables.text import fold
+from coreg_dask.io.tables.units import metres_in
+
+_WORD = re.compile(
+    r"epsg\W*\d+|(?:egm|navd|ngvd|wgs)\W?\d+|(?:us\W?(?:survey\W?)?)(?:ft|f[eo]+t)(?![a-z])|(?:mean.)?sea.level|[^\W_]+"
+)
+_ELLIPSOIDAL = re.compile(r"ellipsoid(al)?|ellip|ell|hae|타원체고?")
+_OF_A_GEOID = re.compile(
+    r"a?msl|m?asl|(mean.)?sea.level|geoid|ortho(metric)?|(egm|navd|ngvd)\W?\d*|해발(고도)?|표고|정표고"
+)
+_FILLERS = re.compile(r"in|above|px|pixels|deg(rees)?|dd|wgs\W?84|epsg\W*\d+")
+_BRACKETS = re.compile(r"[(\[].*?[)\]]")
+
+
+def heading_key(heading: str) -> str:
+    """`Height (m)` and `height` are one heading."""
+    return re.sub(r"[\W_]+", "", _BRACKETS.sub("", fold(heading)))
+
+
+def _is_remark(word: str) -> bool:
+    return bool(metres_in(word) or any(kind.fullmatch(word) for kind in (_ELLIPSOIDAL, _OF_A_GEOID, _FILLERS)))
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str = ""
+
+    @property
+    def _words(self) -> list[str]:
+        return _WORD.findall(fold(self.text))
+
+    @property
+    def bare_key(self) -> str:
+        """Without the words that only qualify it, as in `elev_ft`. A datum alone names a height."""
+        words = _WORD.findall(_BRACKETS.sub(" ", fold(self.text)))
+        return "".join(word for word in words if not _is_remark(word)) or ("height" if self.datum else "")
+
+    @property
+    def metres(self) -> float | None:
+        """In one of its units."""
+        return next(filter(None, map(metres_in, self._words)), None)
+
+    @property
+    def datum(self) -> str | None:
+        """`ellipsoid`, or the word by which it names a geoid."""
+        if any(map(_ELLIPSOIDAL.fullmatch, self._words)):
+            return "ellipsoid"
+        geoids = sorted(filter(_OF_A_GEOID.fullmatch, self._words), key=lambda word: not word.startswith("egm"))
+        return re.sub(r"\W(?=\d)", "", geoids[0]) if geoids else None
+
+    @property
+    def crs(self) -> str | None:
+        code = re.search(r"epsg[\W_]*(\d+)", fold(self.text))
+        return f"EPSG:{code[1]}" if code else None

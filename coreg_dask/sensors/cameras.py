@@ -1,0 +1,111 @@
+"""A raster's RPC: where it is found, whether it is a sensor model, and how it is fitted to a crop."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from coreg_dask.errors import DamagedError, InputError
+from coreg_dask.geometry.crs import WGS84, same_crs
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.io.storage import archives, gdal
+from coreg_dask.io.tables.text import decode
+from coreg_dask.sensors.crops import Crop, FoundRpc, claim_of, find_crop, origin_of_transform
+from coreg_dask.sensors.rpc_files import NoRpcError, find_rpc_in, rpc_from_tags
+from coreg_dask.sensors.scene import Part
+
+_SIDE_CARS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml")
+_RESTATES = "Its RPC only restates the map grid, so it counts as map-projected."
+_HAS_BOTH = "It has both an RPC and a geotransform; the RPC is used as its sensor model."
+
+
+def _side_car(path: str, siblings: list[str]) -> FoundRpc | None:
+    """The first that holds an RPC. Files of these names also hold map projections and other metadata."""
+    beside = {posixpath.basename(name).lower(): name for name in siblings}
+    stem = archives.stem(path).lower()
+    dimap = re.sub(r"^img_(.*?)(_r1c1)?$", r"rpc_\1.xml", stem)
+    for name in [*(stem + ending for ending in _SIDE_CARS), dimap]:
+        found = beside.get(name)
+        if not found or found == path:
+            continue
+        if name == stem + ".xml" and not re.search("(?i)<(RPB|Global_RFM)", decode(archives.read_head(found, 2**24))):
+            continue
+        try:
+            return find_rpc_in(found)
+        except NoRpcError:
+            continue
+        except InputError as error:
+            raise DamagedError(*error.args) from error
+    return None
+
+
+def _tag(path: str) -> FoundRpc | None:
+    with gdal.opened(path) as dataset:
+        tags = dataset.tags(ns="RPC")
+    return FoundRpc(rpc_from_tags(tags, path), path, is_tag=True) if tags else None
+
+
+def in_turn(given: FoundRpc | None, *finders: Callable[[], FoundRpc | None]) -> list[FoundRpc]:
+    """The different RPCs that there are, with the one to use first."""
+    found = [given] if given else []
+    for find in finders:
+        try:
+            rpc = find()
+        except InputError:
+            if not found:  # else this bad one may be why there is another
+                raise
+            continue
+        if rpc and not any(_is_copy(rpc.rpc, other.rpc) for other in found):  # GDAL shows a side-car as a tag too
+            found.append(rpc)
+    return found
+
+
+def rpcs_of_file(path: str, siblings: list[str], given: FoundRpc | None) -> list[FoundRpc]:
+    """A side-car comes before the tag, as in GDAL, so that a refined RPC can be put beside the scene."""
+    return in_turn(given, lambda: _side_car(archives.split_layer(path)[0], siblings), lambda: _tag(path))
+
+
+def _is_copy(first: Rpc, second: Rpc) -> bool:
+    return np.allclose(first.image_offset, second.image_offset, rtol=0) and np.allclose(
+        first.numerators, second.numerators
+    )
+
+
+def _agrees_with_grid(rpc: Rpc, grid: Grid) -> bool:
+    """Whether the RPC merely restates the geotransform, as that of an orthoimage does, whatever the height."""
+    corners = grid.window.lattice(2)
+    lonlat = grid.to_world(corners, WGS84)
+    misses = [np.abs(rpc.project(lonlat, rpc.middle_height + rise) - corners).max() for rise in (0, 1000)]
+    return bool(max(misses) < 2)
+
+
+def with_camera(image: Raster, rpcs: list[FoundRpc], path: str, siblings: list[str]) -> tuple[Part, tuple[str, ...]]:
+    """With the first of the `rpcs`, if any, and notes on what was assumed."""
+    if not rpcs:
+        return Part(image), ()
+    (found, *others), grid = rpcs, image.grid
+    if grid.crs and _agrees_with_grid(found.rpc, grid):
+        return Part(image), (_RESTATES,)
+    crop = find_crop(found, others[0] if others else None, grid.shape, claim_of(image, path, siblings), path)
+    rpc = crop.origin.moved(found.rpc)
+    if not np.isfinite(rpc.locate(grid.window.centre, rpc.middle_height)).all():
+        raise InputError(f"{found.path}: the RPC has no solution at the centre of {path}; give the right --rpc.")
+    return Part(image, rpc, crop), tuple(filter(None, (grid.crs and _HAS_BOTH, crop.doubt)))
+
+
+def part_within(file: Part, image: Raster, label: str) -> Part:
+    """An array that was cut from a file, with that file's camera."""
+    if file.rpc is None or not same_crs(file.image.grid.crs, image.grid.crs):
+        return Part(image)
+    cut = origin_of_transform(~file.image.grid.transform @ image.grid.transform)
+    if cut is None:
+        refusal = f"{label}: was turned, flipped or stretched, so the RPC of its file does not fit; only slice it."
+        return Part(image, file.rpc, Crop(doubt=refusal, is_unknown=True))
+    crop = replace(file.crop, origin=file.crop.origin.then(cut), claimed=file.crop.claimed.then(cut))
+    return Part(image, cut.moved(file.rpc), crop)
