@@ -24,7 +24,7 @@ def say(line: str, stream: TextIO | None = None) -> None:
 @contextmanager
 def progress_display() -> Iterator[Progress]:
     """Bars on a terminal or in a notebook; in a log, a line whenever another stage begins."""
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules):
+    if not (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")):
         stages = [""]
 
         def log(stage: str, done: int, total: int) -> None:

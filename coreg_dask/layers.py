@@ -1,15 +1,15 @@
 """Lazy layers, for looking at one corner of a full scene at once.
 
 Each takes paths, URLs or DataArrays and returns a Dask-backed (band, y, x) DataArray of floats with its CRS
-and NaN for nodata. Building one reads headers and a few samples, and at most a DEM's outline or a displacement field.
+and NaN for nodata. Building one reads headers and corners, and at most a DEM's outline or a displacement field.
 """
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Unpack
 
 import dask
@@ -22,18 +22,22 @@ from coreg_dask.errors import CoregWarning, InputError
 from coreg_dask.execution.lazy import View, lazy_view
 from coreg_dask.execution.on_threads import run_here
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging import registration_noise
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.content import bands_with_flags
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.registration_noise import SIGMA, EdgeMagnitude, K, NoiseThresholds, dog_halo
 from coreg_dask.imaging.views import Reduced
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import ArrayRaster
+from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.storage import store
 from coreg_dask.options import OrthoLayerOptions, settings_for
 from coreg_dask.products.coordinates import grid_coordinates
 from coreg_dask.products.displacement import read_displacement
-from coreg_dask.sensors.opening import Image, open_scene, with_chosen_resampling
+from coreg_dask.sensors.opening import Image, open_scene
 from coreg_dask.settings import Resampling
 from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.grid import check_grid, common_grid, with_lent_grid
@@ -56,16 +60,45 @@ def _layer(name: str, view: View, source: Raster, needs: Callable[[Window], Wind
 
 
 def _raster(image: Image) -> Raster:
-    return open_scene(image, whole_delivery=False, may_compute=False).all_bands
+    return open_scene(image, whole_delivery=False, lazily=True).all_bands
 
 
-def _with_source(view: Warped, source: Raster) -> Warped:
-    return replace(view, source=source)
+@dataclass
+class _KeepingFlags:
+    """A warp that looks for bands of flags when its first tile is read, and not when it is built."""
+
+    view: Warped
+    is_kernel_chosen: bool
+
+    @property
+    def grid(self) -> Grid:
+        return self.view.grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.view.bands
+
+    @cached_property
+    def _informed(self) -> Warped:
+        source = self.view.source
+        if not isinstance(source, RasterFile | ArrayRaster):  # a task has only its own chunks of a Dask array
+            return self.view
+        bands = bands_with_flags(source)
+        bands = bands.under_a_chosen_kernel() if self.is_kernel_chosen else bands
+        return replace(self.view, source=replace(source, bands=bands))
+
+    def read(self, window: Window) -> Array:
+        return self._informed.read(window)
 
 
-def _warped(name: str, view: Warped, side: int) -> xr.DataArray:
+def _with_source(view: Warped, is_kernel_chosen: bool, source: Raster) -> Raster:
+    return _KeepingFlags(replace(view, source=source), is_kernel_chosen)
+
+
+def _warped(name: str, view: Warped, side: int, *, is_kernel_chosen: bool = False) -> xr.DataArray:
     # Without its source, so that no task carries the whole of an input array's graph.
-    return _layer(name, partial(_with_source, replace(view, source=None)), view.source, view.source_window, side)  # type: ignore[arg-type]
+    warp_of = partial(_with_source, replace(view, source=None), is_kernel_chosen)  # type: ignore[arg-type]
+    return _layer(name, warp_of, view.source, view.source_window, side)
 
 
 def pyramid(image: Image, factor: int = 4, *, tile_size: int = _TILE) -> xr.DataArray:
@@ -120,16 +153,16 @@ def rn_map(reference: Image, sensed: Image, *, tile_size: int = 256) -> xr.DataA
 def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
     """What `coreg_dask.ortho` writes. For a DataArray, give its `rpc` file."""
     settings = settings_for("ortho", {"tile_size": _TILE, **with_lent_grid(options)})
-    opened = open_scene(scene, settings.rpc, whole_delivery=False, may_compute=False)
-    opened = with_chosen_resampling(opened, settings.resampling)
+    opened = open_scene(scene, settings.rpc, whole_delivery=False, lazily=True)
     check_grid(opened, settings)
     heights = run_here(find_heights(None, opened, settings))
     for note in (*opened.notes, *heights.notes):
         warnings.warn(note, CoregWarning, stacklevel=2)
     rpc, terrain = camera_of(opened), heights.terrain()
     views = ortho_views(opened, opened.parts, rpc, terrain, common_grid(opened, rpc, terrain, settings))
+    kernel, is_chosen = settings.resampling or "lanczos", settings.resampling is not None
     layers = [
-        _warped("ortho", replace(view, resampling=settings.resampling or "lanczos"), settings.tile_size)
+        _warped("ortho", replace(view, resampling=kernel), settings.tile_size, is_kernel_chosen=is_chosen)
         for view in views
     ]
     return layers[0] if len(layers) == 1 else xr.concat(layers, "band")

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 from pyproj import CRS, Geod, Transformer
-from pyproj.exceptions import CRSError
+from pyproj.exceptions import CRSError, ProjError
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
@@ -37,7 +37,25 @@ def same_crs(first: str | None, second: str | None) -> bool:
 
 @lru_cache(maxsize=64)
 def _transformer(source: str, target: str) -> Transformer:
-    return Transformer.from_crs(parse_crs(source).to_2d(), parse_crs(target).to_2d(), always_xy=True)
+    first, second = parse_crs(source).to_2d(), parse_crs(target).to_2d()
+    try:
+        return Transformer.from_crs(first, second, always_xy=True)
+    except ProjError as error:
+        raise InputError(
+            f"No way leads from the CRS '{first.name}' to '{second.name}'; check the CRS of each input."
+        ) from error
+
+
+@lru_cache(maxsize=64)
+def is_on_earth(crs: str | None) -> bool:
+    """A building site's own grid is not, nor is a map of Mars."""
+    if crs is None or parse_crs(crs).is_engineering:
+        return False
+    try:
+        _transformer(crs, WGS84)
+    except InputError:
+        return False
+    return True
 
 
 def convert(xy: Array, source: str | None, target: str | None) -> Array:

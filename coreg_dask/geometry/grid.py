@@ -8,7 +8,7 @@ import numpy as np
 from affine import Affine
 
 from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.crs import WGS84, convert, parse_crs, pixel_metres, wrap_longitude
+from coreg_dask.geometry.crs import WGS84, convert, is_on_earth, parse_crs, pixel_metres, wrap_longitude
 from coreg_dask.geometry.window import Window
 
 IDENTITY = Affine.identity()
@@ -67,6 +67,6 @@ class Grid:
 
     def pixel_metres(self) -> float | None:
         """Ground size of the middle pixel; None without a CRS on the Earth."""
-        if self.crs is None or parse_crs(self.crs).is_engineering:
+        if not is_on_earth(self.crs):
             return None
         return pixel_metres(self.to_world(self.window.centre[:, None] + PIXEL_AND_NEIGHBOURS, WGS84))

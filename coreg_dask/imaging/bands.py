@@ -81,6 +81,10 @@ class Bands:
         """In a type that keeps nodata apart from every valid value."""
         return replace(self, dtype=self.working_dtype.name, nodata=float("nan"), black_is_nodata=False)
 
+    def under_a_chosen_kernel(self) -> Bands:
+        """A kernel that the user names holds even for flags, if there are no other bands."""
+        return replace(self, flags=()) if len(self.flags) == len(self) else self
+
     def selected(self, indexes: Sequence[int]) -> Bands:
         scalings, labels = self.scalings, self.labels
         return Bands(

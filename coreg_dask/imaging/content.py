@@ -12,12 +12,11 @@ from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 
 _WINDOWS, _REACH = 5, 48  # along each side of the image; enough columns to tell stripes from ground
-_MOST_CLASSES = (
-    32  # more than land cover schemes and quality bands use in one scene, and half of a 6-bit image's values
-)
+_MOST_CLASSES = 32  # more than land cover or a quality band has in one scene, and half of a 6-bit image's values
 _FEW_CLASSES = 4  # no image has so few values, however they are scattered
 _PATCHY = 0.8  # of neighbours are equal among classes; noise alone keeps calm water under a half
-_BLACK_RUN = 8  # pixels from a corner; fewer zeros may be a shadow
+_FILL_RUN = 8  # pixels from a corner; fewer zeros may be a shadow
+_CUSTOMARY_FILLS = (-9999, -32768)  # no sensor measures these, and converters often drop their declaration
 # For each pixel with data. A border crosses a window's row once, and lights on a dark ground do every few pixels.
 _MOST_CROSSINGS = 0.04
 _MOST_TRANSLUCENT = 0.25  # of an alpha band, as along a feathered rim
@@ -48,17 +47,16 @@ def _flag_bands(samples: Array) -> tuple[int, ...]:
     return tuple(index for index, band in enumerate(samples) if _holds_classes(band))
 
 
-def _has_black_corners(image: Raster) -> bool:
+def _corner_runs(image: Raster) -> Array:
+    """(band, corner, col)."""
     height, width = image.grid.shape
-    if min(height, width) < 4 * _BLACK_RUN:
-        return False
-    lefts = (0, width - _BLACK_RUN)
-    runs = [
-        (image.read(Window(top, left, 1, _BLACK_RUN))[:, 0] == 0).all(axis=0)
-        for top in (0, height - 1)
-        for left in lefts
-    ]
-    return any(run.all() for run in runs) or sum(run[0] or run[-1] for run in runs) >= 2
+    corners = [Window(top, left, 1, _FILL_RUN) for top in (0, height - 1) for left in (0, width - _FILL_RUN)]
+    return np.concatenate([image.read(corner) for corner in corners], axis=1)
+
+
+def _runs_in(corners: Array, value: float) -> bool:
+    runs = (corners == value).all(axis=0)
+    return bool(runs.all(axis=1).any() or (runs[:, 0] | runs[:, -1]).sum() >= 2)
 
 
 def _is_black_a_border(samples: Array) -> bool:
@@ -73,18 +71,26 @@ def _is_black_a_border(samples: Array) -> bool:
     return bool(crossings <= _MOST_CROSSINGS * (known & ~is_black).sum())
 
 
-def surveyed_bands(image: Raster, *, has_mask: bool = False) -> Bands:
-    """The image's bands, with their flags and any undeclared fill. A plain image costs its corners and its centre."""
+def bands_with_fill(image: Raster) -> Bands:
+    """The image's bands, with any fill that it does not declare. A plain image costs its corners."""
     bands = image.bands
-    may_have_fill = bands.nodata is None and not has_mask and _has_black_corners(image)
-    centre = image.read(Window.square(image.grid.window.centre, _REACH))
-    if not may_have_fill and all(len(_distinct(band)) > _MOST_CLASSES for band in centre):
+    if bands.nodata is not None or min(image.grid.shape) < 4 * _FILL_RUN:
         return bands
-    samples = spread_samples(image)
-    if may_have_fill and _is_black_a_border(samples):
-        bands = replace(bands, nodata=0) if len(bands) == 1 else replace(bands, black_is_nodata=True)
-        samples = np.where((samples == 0).all(axis=0), np.nan, samples)
-    return replace(bands, flags=tuple(sorted({*bands.flags, *_flag_bands(samples)})))
+    corners = _corner_runs(image)
+    for fill in _CUSTOMARY_FILLS:
+        if _runs_in(corners, fill):
+            return replace(bands, nodata=fill)
+    if _runs_in(corners, 0) and _is_black_a_border(spread_samples(image)):
+        return replace(bands, nodata=0) if len(bands) == 1 else replace(bands, black_is_nodata=True)
+    return bands
+
+
+def bands_with_flags(image: Raster) -> Bands:
+    """The image's bands, with the flags that it does not declare. A plain image costs its centre."""
+    bands, centre = image.bands, image.read(Window.square(image.grid.window.centre, _REACH))
+    if all(len(_distinct(band)) > _MOST_CLASSES for band in centre):
+        return bands
+    return replace(bands, flags=tuple(sorted({*bands.flags, *_flag_bands(spread_samples(image))})))
 
 
 def varies_like_an_image(band: Raster) -> bool:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 STACK_CHUNK = 1024  # 2 MB of a band: few objects for a scene, and little to fetch for a corner
 VARIABLE, VISIBILITY_VARIABLE = "image", "visibility"
 GROUP_FILES = (".zgroup", ".zmetadata")
-_COORDINATES = ("time", "scene", "band", "y", "x", "spatial_ref", *BAND_COORDINATES)
+_COORDINATES = ("time", "scene", "band", "y", "x", "spatial_ref", "tags", *BAND_COORDINATES)
 # Labels have room to spare, so that adding a date leaves their files readable under the former description.
 _LABEL_CHUNK = 1024
 
@@ -130,15 +130,19 @@ class Stack:
     own_bands: tuple[Bands, ...] = ()  # of each scene
     band_indexes: tuple[tuple[int, ...], ...] = ()  # their places among the stack's
 
+    def _tags(self) -> dict[str, Any]:
+        """A coordinate, if any scene has tags. netCDF has no nested values, so they are JSON."""
+        tags = [
+            {"image": dict(own.tags), "bands": [dict(label.tags) for label in own.labels]} for own in self.own_bands
+        ]
+        if not any(own["image"] or any(own["bands"]) for own in tags):
+            return {}
+        return {"tags": ("time", np.array([json.dumps(own) for own in tags], object))}
+
     def _described(self) -> dict[str, str]:
-        """netCDF has no nested attributes, so the tags are JSON."""
-        tags = {
-            scene: {"tags": dict(own.tags), "bands": [dict(label.tags) for label in own.labels]}
-            for scene, own in zip(self.scenes, self.own_bands, strict=False)
-        }
         units = {label.unit for own in self.own_bands for label in own.labels}
         is_scaled = any(pair != (1, 0) for own in self.own_bands for pair in own.scalings)
-        described = {"long_name": "co-registered image", "scene_tags": json.dumps(tags)}
+        described = {"long_name": "co-registered image"}
         return described | ({"units": units.pop()} if len(units) == 1 and all(units) and not is_scaled else {})
 
     def _dataset(self) -> xr.Dataset:
@@ -153,6 +157,7 @@ class Stack:
             "time": ("time", times, described),
             "scene": ("time", as_texts(self.scenes)),
             "band": list(self.bands.names),
+            **self._tags(),
         }
         labels |= band_coordinates(self.own_bands, self.band_indexes, len(self.bands)) if self.own_bands else {}
         placed = {"grid_mapping": "spatial_ref"} if self.grid.crs else {}
@@ -186,6 +191,7 @@ class Stack:
         if self.has_visibility:
             encoding[VISIBILITY_VARIABLE] = pixels | {"_FillValue": np.uint8(Visibility.OUTSIDE)}
         dataset = self._dataset()
+        encoding |= {"tags": labels} if "tags" in dataset else {}
         encoding |= {name: {"chunks": (_LABEL_CHUNK, len(self.bands))} for name in BAND_COORDINATES if name in dataset}
         encoding |= {axis: {"_FillValue": None} for axis in "xy" if axis in dataset.coords}  # CF allows them none
         dataset.to_zarr(MemoryStore(files), compute=False, zarr_format=2, consolidated=True, encoding=encoding)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from coreg_dask.errors import InputError
-from coreg_dask.imaging.content import surveyed_bands
+from coreg_dask.imaging.content import bands_with_fill, bands_with_flags
 from coreg_dask.io.rasters.labelled import (
     ArrayRaster,
     array_raster,
@@ -39,10 +39,14 @@ IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
 FLAGS_NOTE = "These are taken as flags or classes, and moved by nearest neighbour: "
 
 
-def _surveyed(image: Readable) -> tuple[Readable, tuple[str, ...]]:
-    bands, notes = surveyed_bands(image, has_mask=image.has_mask), []
-    if bands.black_is_nodata or (image.bands.nodata is None and bands.nodata is not None):
+def _surveyed(image: Readable, *, lazily: bool) -> tuple[Readable, tuple[str, ...]]:
+    bands, notes = image.bands if image.has_mask else bands_with_fill(image), []
+    if bands.black_is_nodata or (image.bands.nodata is None and bands.nodata == 0):
         notes.append("Its black border is taken as nodata, and so is every other pixel that is zero in all bands.")
+    elif image.bands.nodata is None and bands.nodata is not None:
+        notes.append(f"It declares no nodata value; {bands.nodata:g}, which fills its corners, is taken as that.")
+    if not lazily:
+        bands = bands_with_flags(replace(image, bands=bands))
     if any(label.palette for label in bands.labels):
         notes.append(
             "Its palette is ignored in matching, which takes its indexes for brightness; "
@@ -72,8 +76,8 @@ def name_of(path: str) -> str:
     return archives.stem(file) + (f"_{layer}" if layer else "")
 
 
-def _open_file(path: str, given: FoundRpc | None) -> Scene:
-    image, notes = _surveyed(open_raster_file(path))
+def _open_file(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
+    image, notes = _surveyed(open_raster_file(path), lazily=lazily)
     with gdal.opened(path) as dataset:
         if dataset.gcps[0] and not image.grid.crs:
             notes += ("Its GCPs are not used; to place it by them, run gdalwarp first.",)
@@ -97,14 +101,14 @@ def _time_of(array: xr.DataArray) -> str:
     return str(time.values.ravel()[0]) if time is not None else ""
 
 
-def _open_array(array: xr.DataArray, given: FoundRpc | None, *, may_compute: bool) -> Scene:
+def _open_array(array: xr.DataArray, given: FoundRpc | None, *, lazily: bool) -> Scene:
     name = str(array.name or "array")
     label, rpcs = f"the array '{name}'", [given] if given else []
     image, notes = array_raster(array, f"The array '{name}'"), tuple[str, ...]()
-    if may_compute or not image.is_lazy:
-        image, notes = _surveyed(image)
+    if not (lazily and image.is_lazy):
+        image, notes = _surveyed(image, lazily=lazily)
     if file := source_file(array):
-        whole = _open_path(file.path, given, whole_delivery=False)
+        whole = _open_path(file.path, given, whole_delivery=False, lazily=True)
         part = part_within(whole.parts[0], image, label)
         acquired = find_date(_time_of(array)) or whole.acquired
         notes += tuple(filter(None, [part.crop.doubt]))
@@ -114,53 +118,50 @@ def _open_array(array: xr.DataArray, given: FoundRpc | None, *, may_compute: boo
     return replace(scene, acquired=find_date(_time_of(array)) or scene.acquired)
 
 
-def _open_store(path: str, given: FoundRpc | None) -> Scene:
+def _open_store(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
     array, rpcs = open_zarr_image(path), [given] if given else []
-    image, notes = _surveyed(stored_raster(array, path))
+    image, notes = _surveyed(stored_raster(array, path), lazily=lazily)
     part, assumed = with_camera(image, rpcs, path, [])
     return _scene(name_of(path), path, part, rpcs, notes + assumed, _time_of(array), name_of(path))
 
 
-def _open_path(path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene:
+def _open_path(path: str, given: FoundRpc | None, *, whole_delivery: bool, lazily: bool) -> Scene:
     if is_zarr(path):
-        return _open_store(path, given)
+        return _open_store(path, given, lazily=lazily)
     for opener in VENDORS:
         if scene := opener(path, given, whole_delivery=whole_delivery):
             return scene
-    return _open_file(_only_image(path) if archives.is_container(path) else path, given)
+    return _open_file(_only_image(path) if archives.is_container(path) else path, given, lazily=lazily)
 
 
 def is_array(image: object) -> bool:
     return hasattr(image, "dims") and hasattr(image, "dtype")
 
 
-def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = True, may_compute: bool = True) -> Scene:
-    """Read the metadata and a few samples; of a Dask array, those only if it `may_compute`.
+def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = True, lazily: bool = False) -> Scene:
+    """Read the metadata and a few samples. If `lazily`, no Dask array is computed and no flags are looked for.
 
     Without `whole_delivery`, one band's file means that band.
     """
     given = find_rpc_in(store.resolve(rpc)) if rpc else None
     if is_array(image):
-        return _open_array(image, given, may_compute=may_compute)  # type: ignore[arg-type]
+        return _open_array(image, given, lazily=lazily)  # type: ignore[arg-type]
     if hasattr(image, "grid"):  # one of our own lazy rasters, such as a generated picture
         label, rpcs = "a generated image", [given] if given else []
         part, notes = with_camera(image, rpcs, label, [])  # type: ignore[arg-type]
         return _scene("generated", label, part, rpcs, notes)
     if not isinstance(image, str | os.PathLike):
         raise InputError(f"An image cannot be of the type {type(image).__name__}; give a path, a URL or a DataArray.")
-    return _open_path(store.resolve(image), given, whole_delivery=whole_delivery)
+    return _open_path(store.resolve(image), given, whole_delivery=whole_delivery, lazily=lazily)
 
 
 def with_chosen_resampling(scene: Scene, resampling: Resampling | None) -> Scene:
-    """A kernel that the user names holds even for flags, if the scene has nothing else."""
     image = scene.image
-    if (
-        resampling is None
-        or not isinstance(image, RasterFile | ArrayRaster)
-        or len(image.bands.flags) < len(image.bands)
-    ):
+    if resampling is None or not isinstance(image, RasterFile | ArrayRaster):
         return scene
-    part = replace(scene.parts[0], image=replace(image, bands=replace(image.bands, flags=())))
+    if (bands := image.bands.under_a_chosen_kernel()).flags:
+        return scene
+    part = replace(scene.parts[0], image=replace(image, bands=bands))
     return replace(scene, parts=(part,), notes=tuple(note for note in scene.notes if not note.startswith(FLAGS_NOTE)))
 
 

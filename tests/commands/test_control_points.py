@@ -85,6 +85,12 @@ def test_the_datum_of_bare_heights_is_the_option_or_is_stated_as_assumed(site, t
     assert open_control(Settings(gcps=path, dem="dem.tif", dem_datum="egm96"), scenes)[0].heights == [50]
 
 
+def test_heights_under_an_unknown_heading_are_said_to_be_unread(site, tmp_path):
+    path = table(tmp_path / "g.csv", "col,row,lon,lat,Höhe", [[1, 1, 127.3, 36.3, 50]])
+    points, (note,) = open_control(Settings(gcps=path), [open_scene(site.scenes[0])])
+    assert np.isnan(points.heights).all() and "Höhe was not read" in note
+
+
 def test_each_row_that_is_left_out_is_named_with_its_cause(site, tmp_path):
     rows = [[f"P{i}", site.names[0], 1, *row] for i, row in enumerate(exact_rows(site.cameras[0]), 2)]
     rows[0][0], rows[1][1], rows[2][2] = "#2", "mispelt", 0

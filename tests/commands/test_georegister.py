@@ -108,7 +108,10 @@ def test_an_orthoimage_of_any_resolution_or_extent_as_control(site, tmp_path, sh
 def test_a_map_projected_scene_gets_a_2d_correction_without_heights(site, tmp_path):
     coreg_dask.georegister(ortho_file(tmp_path / "l1g.tif", SHAPE, moved=(17.4, -8.2)), tmp_path / "out", map=site.map)
     assert rms(displacement(tmp_path / "out", "l1g", SHAPE)[1] - [[-8.2], [17.4]]) < 0.25
-    delivered = read(tmp_path / "out/l1g/coregistered.tif")[0, 50:-50, 50:-50]
+    on_its_former_grid = coreg_dask.ortho(
+        tmp_path / "out/l1g/coregistered.tif", tmp_path / "a.tif", like=tmp_path / "l1g.tif"
+    )
+    delivered = read(on_its_former_grid)[0, 50:-50, 50:-50]
     expected = town(SHAPE, 4, Linear.shift(-8.2, 17.4))[50:-50, 50:-50]
     assert np.corrcoef(delivered.ravel(), expected.ravel())[0, 1] > 0.99
 
@@ -146,7 +149,7 @@ def test_control_points_whose_heights_contradict_the_dem_are_reported(site, tmp_
     camera = Pushbroom(SHAPE, 25, bias=(12.0, -30.0))
     points = gcp_file(tmp_path / "a.csv", camera)
     error_of(tmp_path, camera, gcps=points, dem=site.heights["dem"], dem_datum="egm96")
-    assert any("must be above the ellipsoid" in note for note in report(tmp_path / "out")["scenes"][0]["warnings"])
+    assert any("from the DEM's; check the datum" in note for note in report(tmp_path / "out")["scenes"][0]["warnings"])
 
 
 def test_three_control_points_with_a_blunder_are_refused(tmp_path):

@@ -65,6 +65,15 @@ def test_a_crs_that_geotiff_has_no_keys_for_is_in_the_file(tmp_path, crs):
         assert given.crs and (got.crs, got.transform) == (given.crs, given.transform)
 
 
+def test_images_of_another_planet_are_aligned_but_not_to_one_of_ours(tmp_path):
+    ground, mars = town(SHAPE), GRID | {"crs": "IAU_2015:49910"}
+    first, second = write(tmp_path / "a.tif", ground, **mars), write(tmp_path / "b.tif", shifted(ground, 2, 1), **mars)
+    coreg_dask.coregister(first, second, tmp_path / "out")
+    assert displacement(tmp_path / "out", "b", SHAPE)[1].mean(axis=1) == pytest.approx([2, 1], abs=0.05)
+    with pytest.raises(InputError, match="No way leads from the CRS"):
+        coreg_dask.coregister(first, placed(tmp_path / "c.tif", ground), tmp_path / "other")
+
+
 def test_a_palette_stays_with_its_classes(tmp_path):
     classes = (np.indices((90, 90)).sum(axis=0) // 40 * 50).astype("uint8")
     with rasterio.open(write(tmp_path / "a.tif", classes, **GRID), "r+") as file:
@@ -120,6 +129,7 @@ def test_the_stac_item_and_the_stack_have_the_metadata(delivered, tmp_path):
     saved = xr.load_dataset(tmp_path / "stack.nc", engine="scipy")
     np.testing.assert_array_equal(saved.image, stack.image)
     assert [saved[name][1, 0].item() for name in ("unit", "scale_factor", "wavelength")] == ["reflectance", 1e-4, 0.665]
+    assert json.loads(saved.tags[1].item())["bands"] == [{"wavelength": "665"}, {}]
     assert saved.x.attrs == {"axis": "X", "standard_name": "projection_x_coordinate", "units": "metre"}
 
 
@@ -134,6 +144,18 @@ def test_zero_is_nodata_only_as_a_border(tmp_path, seed):
     for number, (values, gaps) in enumerate([(ground, is_outside), (lights, False), (clouds, False)]):
         image = open_scene(write(tmp_path / f"{number}.tif", (values * ~is_outside).astype("uint16"), **GRID)).image
         assert (np.isnan(pixels_of(image)) == gaps).all()
+
+
+def test_a_customary_fill_is_nodata_without_being_declared(tmp_path):
+    ground, is_outside = town(SHAPE).astype("int16"), np.indices(SHAPE)[0] < 40
+    scene = open_scene(write(tmp_path / "a.tif", np.where(is_outside, np.int16(-9999), ground), **GRID))
+    assert (np.isnan(pixels_of(scene.image)) == is_outside).all() and "-9999" in scene.notes[0]
+
+
+def test_a_lazy_layer_keeps_flags_unless_a_kernel_is_named(tmp_path):
+    path = write(tmp_path / "a.tif", (np.indices((90, 90)).sum(axis=0) // 40 * 50 + 50).astype("uint8"), **GRID)
+    for options, is_mixed in (({}, False), ({"resampling": "bilinear"}, True)):
+        assert (layers.ortho(path, resolution=0.5, **options).fillna(0).values % 50).any() == is_mixed
 
 
 def test_a_fourth_band_that_varies_is_not_alpha(tmp_path):

@@ -57,8 +57,8 @@ def test_a_palette_and_gcps_are_said_to_be_ignored(tmp_path):
     points = [GroundControlPoint(row, col, col, -row) for row, col in ((0, 0), (0, 9), (9, 0))]
     with rasterio.open(write(tmp_path / "a.tif", np.ones((9, 9), "uint8"), gcps=points, crs=GRID["crs"]), "r+") as file:
         file.write_colormap(1, {1: (200, 0, 0)})
-    palette, gcps = coreg_dask.info(tmp_path / "a.tif")["notes"]
-    assert "palette is ignored" in palette and "GCPs are not used" in gcps
+    palette, classes, gcps = coreg_dask.info(tmp_path / "a.tif")["notes"]
+    assert "palette is ignored" in palette and "nearest neighbour" in classes and "GCPs are not used" in gcps
 
 
 def test_a_declared_datum_that_is_overruled_is_reported(site, tmp_path):

@@ -105,6 +105,17 @@ def test_one_variable_of_several_is_named_as_gdal_or_we_do(tmp_path):
             open_scene(tmp_path / name)
 
 
+def test_a_zarr_store_needs_no_ending_and_a_picked_variable_keeps_its_crs(tmp_path):
+    stored = rioxarray.open_rasterio(write(tmp_path / "a.tif", town((40, 50)), **GRID)).rename("red")
+    stored.to_zarr(tmp_path / "store", consolidated=False)
+    stored.to_netcdf(tmp_path / "a.nc", engine="scipy")
+    picked = xr.load_dataset(tmp_path / "a.nc").red
+    picked.encoding["source"] = str(tmp_path / "a.nc")  # as the netCDF4 engines set it
+    assert picked.rio.crs is None
+    for image in (tmp_path / "store", picked):
+        assert pyproj.CRS(open_scene(image).image.grid.crs) == pyproj.CRS(GRID["crs"])
+
+
 def test_what_a_notebook_has_at_hand_is_taken(tmp_path, capsys):
     array = rioxarray.open_rasterio(write(tmp_path / "a.tif", town((64, 64)), **GRID))
     for number, crs in enumerate((np.int64(5186), pyproj.CRS(5186), rasterio.CRS.from_epsg(5186))):

@@ -129,9 +129,23 @@ def _as_in_file(raster: ArrayRaster, array: xr.DataArray, file: RasterFile) -> A
     return ArrayRaster(lazy.variable[kept].where(opaque).data, raster.grid, bands, has_mask=True)
 
 
+def _with_grid_mapping(array: xr.DataArray) -> xr.DataArray:
+    """xarray opens a netCDF file's CRS as a variable of its own, which stays behind when another is picked."""
+    import xarray as xr
+
+    name, source = array.attrs.get("grid_mapping"), array.encoding.get("source")
+    if not (isinstance(name, str) and isinstance(source, str)) or name in array.coords:
+        return array
+    try:
+        with xr.open_dataset(source) as dataset:
+            return array.assign_coords({name: ((), 0, dataset[name].attrs)})
+    except (OSError, ValueError, KeyError):
+        return array
+
+
 def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
     """Accepts (y, x) with at most one other dimension longer than one, in any order."""
-    image = as_bands_rows_columns(array, label)
+    image = as_bands_rows_columns(_with_grid_mapping(array), label)
     check_raster_size(label, (image.shape[1], image.shape[2]), len(image))
     grid = grid_of(image, label)
     usable = np.dtype(_WIDER.get(image.dtype.name, image.dtype.name))  # and in this machine's byte order
@@ -141,7 +155,10 @@ def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
 
 
 def is_zarr(path: str) -> bool:
-    return archives.split_layer(path)[0].lower().endswith(".zarr")
+    folder = archives.split_layer(path)[0]
+    if suffix := archives.suffix(folder):  # asking a bucket about every file would cost two requests each
+        return suffix == ".zarr"
+    return any(store.exists(store.join(folder, name)) for name in (".zgroup", "zarr.json"))
 
 
 def open_zarr_image(path: str) -> xr.DataArray:

@@ -153,6 +153,15 @@ def _heights(table: Table, crs: str) -> Array:
     return table.numbers("height", optional=True) * metres
 
 
+def _unread_heights(table: Table) -> list[str]:
+    if "height" in table or not table.unread or "qgis col" in table:  # QGIS adds its residuals
+        return []
+    return [
+        f"{table.path} has no column of heights, and {', '.join(table.unread)} was not read; "
+        "if that holds them, head it 'height'."
+    ]
+
+
 def read_control_points(path: str, crs: str | None = None, *, default_crs: str | None = None) -> ControlPoints:
     """CSV, GeoJSON or QGIS `.points`. Columns and rows count from the first pixel's centre."""
     text = read_text(path)
@@ -166,7 +175,7 @@ def read_control_points(path: str, crs: str | None = None, *, default_crs: str |
     lonlat, own_crs, notes = _ground(table, given, WGS84 if is_geojson else default_crs)
     rows = _row_names(table, "feature" if is_geojson else "line")
     enabled = np.array([fold(cell) not in ("0", "false", "no") for cell in table.texts("enable")])
-    notes += _commented(table) + left_out(path, np.array(rows)[~enabled], "not enabled")
+    notes += _commented(table) + left_out(path, np.array(rows)[~enabled], "not enabled") + _unread_heights(table)
     heights, datum = _heights(table, own_crs), table.heading("height").datum
     return ControlPoints(path, positions, lonlat, heights, table.texts("scene"), rows, own_crs, datum, tuple(notes))[
         enabled

@@ -31,6 +31,7 @@ class Table:
     preamble: str = ""
     headings: dict[str, Heading] = field(default_factory=dict)
     commented: tuple[int, ...] = ()  # lines that would be points, but for the # that they start with
+    unread: tuple[str, ...] = ()  # the headings of columns of numbers that have no role
 
     def __contains__(self, role: str) -> bool:
         return role in self.columns
@@ -120,4 +121,10 @@ def _table(
             )
     columns = {role: [(row + [""] * width)[index] for _, row in body] for role, index in roles.items()}
     headings = {role: Heading(header[index]) for role, index in roles.items()}
-    return Table(path, columns, [line for line, _ in body], preamble, headings, commented)
+    others = (
+        (name, cell)
+        for index, (name, cell) in enumerate(zip(header, body[0][1], strict=False))
+        if index not in roles.values()
+    )
+    unread = tuple(name for name, cell in others if name and parse_number(cell) is not None)
+    return Table(path, columns, [line for line, _ in body], preamble, headings, commented, unread)
