@@ -81,12 +81,12 @@ def _gateway_client(stack: ExitStack, name: str, workers: int | None) -> Client:
 
 
 def names_a_scheduler(settings: Settings) -> bool:
-    return _address(settings) is not None
+    return bool(settings.scheduler_file) or _address(settings) is not None
 
 
 def is_own_gateway_cluster(settings: Settings) -> bool:
     """Whether the cluster is started for the job, and ends with its client."""
-    return (_address(settings) or "").rstrip(":") == "gateway"
+    return not settings.scheduler_file and (_address(settings) or "").rstrip(":") == "gateway"
 
 
 def _connect(stack: ExitStack, address: str, settings: Settings) -> Client:

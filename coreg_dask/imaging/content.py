@@ -13,6 +13,8 @@ from coreg_dask.imaging.raster import Raster
 
 _WINDOWS, _REACH = 5, 48  # along each side of the image; enough columns to tell stripes from ground
 _MOST_CLASSES = 32  # more than land cover or a quality band has in one scene, and half of a 6-bit image's values
+_GLANCE = 64  # a window of this side, on multiples of it, lies within one block of a file
+_MOST_BANDS = 32  # beyond that it is a spectral cube, whose blank bands are no flags and whose samples are large
 _FEW_CLASSES = 4  # no image has so few values, however they are scattered
 _PATCHY = 0.8  # of neighbours are equal among classes; noise alone keeps calm water under a half
 _FILL_RUN = 8  # pixels from a corner; fewer zeros may be a shadow
@@ -87,8 +89,8 @@ def bands_with_fill(image: Raster) -> Bands:
 
 def bands_with_flags(image: Raster) -> Bands:
     """The image's bands, with the flags that it does not declare. A plain image costs its centre."""
-    bands, centre = image.bands, image.read(Window.square(image.grid.window.centre, _REACH))
-    if all(len(_distinct(band)) > _MOST_CLASSES for band in centre):
+    bands, centre = image.bands, Window.square(image.grid.window.centre, 0).coarser(_GLANCE).finer(_GLANCE)
+    if len(bands) > _MOST_BANDS or all(len(_distinct(band)) > _MOST_CLASSES for band in image.read(centre)):
         return bands
     return replace(bands, flags=tuple(sorted({*bands.flags, *_flag_bands(spread_samples(image))})))
 
