@@ -19,6 +19,7 @@ from coreg_dask.io.vectors import maps
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.site import contour_dem
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 HUGE_GRID = (
     '<VRTDataset rasterXSize="200000" rasterYSize="200000"><SRS>{crs}</SRS><GeoTransform>{place}</GeoTransform>'
     '<VRTRasterBand dataType="UInt16" band="1"><NoDataValue>0</NoDataValue></VRTRasterBand></VRTDataset>'

@@ -23,6 +23,8 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.storage import store
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @dataclass(frozen=True)
 class Sum:

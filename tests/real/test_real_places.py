@@ -14,6 +14,7 @@ from support import aligned_arrays, coast, read, shifted, stage, write
 import coreg_dask
 from coreg_dask.errors import RegistrationError
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 PLACES = ["banepa", "montenegro-rs", "nairobi", "swellendam", "zanzibar"]
 
 
@@ -29,7 +30,7 @@ def test_a_raw_scene_is_delivered_on_its_openstreetmap_roads(data, tmp_path):
     with rasterio.open(tmp_path / "out/scene/coregistered.tif") as file:
         roads = geopandas.read_file(folder / "roads.geojson").to_crs(file.crs).geometry
         on_road = rasterize(roads, file.shape, transform=file.transform) > 0
-    busy = ndimage.gaussian_gradient_magnitude(np.log(read(tmp_path / "out/scene/coregistered.tif")[0]), 1)
+    busy = ndimage.gaussian_gradient_magnitude(np.log1p(read(tmp_path / "out/scene/coregistered.tif")[0]), 1)
     shifts = list(product((-10, 0, 10), repeat=2))
     assert min(shifts, key=lambda shift: np.nanmean(busy[np.roll(on_road, shift, (0, 1))])) == (0, 0)
 
