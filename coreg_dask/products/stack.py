@@ -137,7 +137,7 @@ class Stack:
         ]
         if not any(own["image"] or any(own["bands"]) for own in tags):
             return {}
-        return {"tags": ("time", np.array([json.dumps(own) for own in tags], object))}
+        return {"tags": ("time", as_texts([json.dumps(own) for own in tags]))}
 
     def _described(self) -> dict[str, str]:
         units = {label.unit for own in self.own_bands for label in own.labels}
@@ -191,7 +191,7 @@ class Stack:
         if self.has_visibility:
             encoding[VISIBILITY_VARIABLE] = pixels | {"_FillValue": np.uint8(Visibility.OUTSIDE)}
         dataset = self._dataset()
-        encoding |= {"tags": labels} if "tags" in dataset else {}
+        encoding |= {"tags": {"chunks": (1,)}} if "tags" in dataset else {}
         encoding |= {name: {"chunks": (_LABEL_CHUNK, len(self.bands))} for name in BAND_COORDINATES if name in dataset}
         encoding |= {axis: {"_FillValue": None} for axis in "xy" if axis in dataset.coords}  # CF allows them none
         dataset.to_zarr(MemoryStore(files), compute=False, zarr_format=2, consolidated=True, encoding=encoding)

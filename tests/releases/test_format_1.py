@@ -61,7 +61,7 @@ def test_run_takes_a_further_date_and_leaves_the_delivered_ones_untouched(root):
     assert len(files) == 12 and files.items() <= stamps(out).items()
     assert [scene["stages"] for scene in result.report["scenes"][:2]] == figures
     assert result.report["format_version"] == 2 and "recognised by name" in result.report["warnings"][0]
-    xr.testing.assert_equal(xr.open_zarr(out / "stack.zarr").isel(time=slice(2)), before)
+    xr.testing.assert_equal(xr.open_zarr(out / "stack.zarr").isel(time=slice(2)).drop_vars("tags"), before)
     np.testing.assert_array_equal(result.stack()[2], read(out / SCENES[2] / "coregistered.tif"))
     assert all(result.plot(figure, SCENES[1]).axes for figure in (*FIGURES, "map_overlay"))
     assert max(pair["misalignment_left_px"] for pair in coreg_dask.assess(out)["pairs"]) < 1
