@@ -59,7 +59,8 @@ def halved(pixels: Array, window: Window, shape: Shape, cell: int) -> Array:
     """
     if not (shape[0] % 2 or shape[1] % 2):
         return block_mean(pixels, 2, least_share=0)
-    down, across = (_overlaps(part, size, cell) for part, size in zip(window.slices, shape, strict=True))
+    sides = zip(window.slices, shape, strict=True)
+    down, across = (_overlaps(part, size, cell).astype(pixels.dtype) for part, size in sides)
     means = np.empty((len(pixels), len(down), len(across)), pixels.dtype)
     for band, mean in zip(np.ascontiguousarray(pixels), means, strict=True):
         _weighted_mean(band, down, across, mean)
@@ -77,13 +78,25 @@ def _overlaps(part: slice, size: int, cell: int) -> Array:
 
 @compiled
 def _weighted_mean(pixels: Array, down: Array, across: Array, means: Array) -> None:
+    width, zero = pixels.shape[1], pixels.dtype.type(0)
+    # Down each column first, with an empty one on either side.
+    padded_totals, padded_weights = np.zeros(width + 2, pixels.dtype), np.zeros(width + 2, pixels.dtype)
+    totals, weights = padded_totals[1:-1], padded_weights[1:-1]
     for row in range(means.shape[0]):
-        for col in range(means.shape[1]):
-            total = weights = 0.0
+        totals[:] = 0
+        weights[:] = 0
+        for line in range(3):
+            share = down[row, line]
+            if share > 0:
+                values = pixels[2 * row + line - 1]
+                for col in range(width):
+                    valid = values[col] == values[col]
+                    totals[col] += share * values[col] if valid else zero
+                    weights[col] += share if valid else zero
+        out = means[row]
+        for col in range(out.size):
+            total = weight = zero
             for i in range(3):
-                for j in range(3):
-                    weight = down[row, i] * across[col, j]
-                    if weight > 0 and not np.isnan(pixels[2 * row + i - 1, 2 * col + j - 1]):
-                        total += weight * pixels[2 * row + i - 1, 2 * col + j - 1]
-                        weights += weight
-            means[row, col] = total / weights if weights > 0 else np.nan
+                total += across[col, i] * padded_totals[np.uintp(2 * col + i)]
+                weight += across[col, i] * padded_weights[np.uintp(2 * col + i)]
+            out[col] = total / weight if weight > 0 else np.nan

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 from numcodecs import zstd
@@ -61,6 +62,11 @@ def encode_block(stored: Array, bands: Bands) -> bytes:
 def encode_mask(is_valid: Array) -> bytes:
     missing = [(0, BLOCK - size) for size in is_valid.shape]
     return _framed(np.packbits(np.pad(is_valid, missing)))
+
+
+@lru_cache(maxsize=64)
+def full_mask(shape: Shape) -> bytes:
+    return encode_mask(np.ones(shape, bool))
 
 
 def _directory(tags: TiffTags, start: int, is_last: bool) -> bytes:

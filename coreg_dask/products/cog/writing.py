@@ -76,9 +76,12 @@ def _encode_level(pixels: Array, bands: Bands) -> tuple[list[tuple[bytes, bytes]
     images = [layout.encode_block(stored[:, *block.slices], bands) for block in blocks]
     if not bands.may_hold_fill:
         return [(image, b"") for image in images], False
-    is_valid = np.logical_and.reduce(~np.isnan(pixels))
+    if stored.min() > bands.fill:  # that is its type's least value, so every pixel is valid
+        return [(image, layout.full_mask(block.shape)) for image, block in zip(images, blocks, strict=True)], False
+    is_known = ~np.isnan(pixels)
+    is_valid = np.logical_and.reduce(is_known)
     masks = [layout.encode_mask(is_valid[block.slices]) for block in blocks]
-    return list(zip(images, masks, strict=True)), not np.isnan(pixels[stored == bands.fill]).all()
+    return list(zip(images, masks, strict=True)), bool((is_known & (stored == bands.fill)).any())
 
 
 def _encode(work: _Sweep, tile: Window, pixels: Array) -> _Encoded:
