@@ -1,5 +1,8 @@
 """The errors that users see. Each message names the file, the cause and the remedy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class CoregError(Exception):
     """Base of every expected failure; `exit_status` is what the command line returns."""
@@ -24,7 +27,22 @@ class DamagedError(InputError):
     """A file is there, but cannot be read. If it is one scene's, the others may still work."""
 
 
+class StoreError(InputError):
+    """A bucket or a web server failed, which says nothing about the file. It is never taken for a missing one."""
+
+
 class RegistrationError(CoregError):
     """The inputs are readable, but no trustworthy registration was found."""
 
     exit_status = 3
+
+
+@contextmanager
+def passing_over_bad_input() -> Iterator[None]:
+    """For a file that need not be there or be of the kind tried. A failing store tells neither, so that is raised."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except InputError:
+        pass

@@ -33,7 +33,7 @@ from coreg_dask.imaging.views import Reduced
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.options import OrthoLayerOptions, settings_for
 from coreg_dask.products.coordinates import grid_coordinates
 from coreg_dask.products.displacement import read_displacement
@@ -170,7 +170,7 @@ def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
 
 def warp(
     sensed: Image,
-    displacement: store.Location,
+    displacement: locations.Location,
     like: Image,
     *,
     resampling: Resampling = "lanczos",
@@ -178,5 +178,7 @@ def warp(
 ) -> xr.DataArray:
     """`sensed` on the grid of `like`, the reference, moved by a job's displacement.tif."""
     grid, resampling = _raster(like).grid, settings_for("ortho", {"resampling": resampling}).resampling or resampling
-    view = Warped.onto(_raster(sensed), grid, resampling).through(read_displacement(store.resolve(displacement), grid))
+    view = Warped.onto(_raster(sensed), grid, resampling).through(
+        read_displacement(locations.resolve(displacement), grid)
+    )
     return _warped("warp", replace(view, spacing=8), tile_size)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import posixpath
 import re
 import tomllib
 from collections.abc import Collection
 from typing import Any
 
 from coreg_dask.errors import InputError
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.text import fold, parse_number, read_text
 from coreg_dask.settings import DATUM_NAMES
 
@@ -25,10 +24,10 @@ def _from_here(value: Any, folder: str) -> Any:
     """Relative paths start at the job file, so that it runs the same from any directory."""
     if isinstance(value, list):
         return [_from_here(item, folder) for item in value]
-    if not isinstance(value, str) or not value or store.is_url(value) or fold(value) in DATUM_NAMES:
+    if not isinstance(value, str) or not value or locations.is_url(value) or fold(value) in DATUM_NAMES:
         return value
-    path = store.without_driver(value)
-    return path if path.startswith("~") else store.join(folder, path)
+    path = locations.without_driver(value)
+    return path if path.startswith("~") else locations.seen_from(folder, path)
 
 
 def _parse(path: str) -> dict[str, Any]:
@@ -45,7 +44,7 @@ def _parse(path: str) -> dict[str, Any]:
 
 
 def read_job_file(location: str, known: Collection[str]) -> dict[str, Any]:
-    path, values = store.resolve(location), {}
+    path, values = locations.resolve(location), {}
     for written, value in _parse(path).items():
         key = re.sub(r"[-\s]", "_", fold(written))
         if key not in known or key in values:
@@ -54,5 +53,5 @@ def read_job_file(location: str, known: Collection[str]) -> dict[str, Any]:
         if isinstance(value, str):
             value = fold(value) if key in _WORD_KEYS else value.strip()
             value = parse_number(value) or value if key in _NUMBER_KEYS else value
-        values[key] = _from_here(value, posixpath.dirname(path)) if key in _PATH_KEYS else value
+        values[key] = _from_here(value, locations.parent(path)) if key in _PATH_KEYS else value
     return values

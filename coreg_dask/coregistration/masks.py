@@ -20,7 +20,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.mask_files import open_mask_raster
-from coreg_dask.io.storage import archives, store
+from coreg_dask.io.storage import locations
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
 from coreg_dask.site.buildings import Buildings
@@ -93,12 +93,12 @@ def roof_mask(buildings: Buildings) -> Warped:
 
 
 def is_polygons(path: str) -> bool:
-    return archives.suffix(path) in (*MAP_SUFFIXES, ".zip")
+    return locations.suffix(path) in (*MAP_SUFFIXES, ".zip")
 
 
 def open_mask(path: str, grid: Grid) -> Warped:
     """Positive where matching must not look."""
-    path = store.resolve(path)
+    path = locations.resolve(path)
     if is_polygons(path):
         return _polygons(path, grid)
     mask = open_mask_raster(path)

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from coreg_dask.errors import InputError
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.text import read_text
 from coreg_dask.settings import Settings
 
@@ -34,7 +34,7 @@ def _active_client() -> Client | None:
 def _address(settings: Settings) -> str | None:
     if settings.scheduler_file:
         try:
-            return str(json.loads(read_text(store.resolve(settings.scheduler_file)))["address"])
+            return str(json.loads(read_text(locations.resolve(settings.scheduler_file)))["address"])
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"{settings.scheduler_file}: is not a scheduler file; give the one that Dask wrote."

@@ -18,8 +18,7 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.grid_text import is_grid_text
 from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
-from coreg_dask.io.storage import archives, gdal, store
-from coreg_dask.io.storage.aliases import real_path
+from coreg_dask.io.storage import archives, locations, parts, store
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import DATUM_NAMES, FILE_OPTIONS, Settings
 
@@ -84,9 +83,9 @@ def resolved(settings: Settings) -> Settings:
     for name in FILE_OPTIONS:
         value = getattr(settings, name)
         if isinstance(value, tuple) and value:
-            changes[name] = tuple(map(store.resolve, value))
+            changes[name] = tuple(map(locations.resolve, value))
         elif isinstance(value, str) and _is_path(name, value):
-            changes[name] = store.resolve(value)
+            changes[name] = locations.resolve(value)
     return settings.model_copy(update=changes)
 
 
@@ -96,7 +95,7 @@ def named_files(settings: Settings, names: Sequence[str] = FILE_OPTIONS) -> list
     for name in (name for name in names if name in FILE_OPTIONS):
         value = getattr(settings, name) or ()
         paths += [path for path in ((value,) if isinstance(value, str) else value) if _is_path(name, path)]
-    return [store.resolve(path) for path in paths]
+    return [locations.resolve(path) for path in paths]
 
 
 def _signatures(path: str, ignored: str | None) -> list[Any]:
@@ -108,11 +107,10 @@ def _signatures(path: str, ignored: str | None) -> list[Any]:
     if system.isdir(path):
         related = archives.files_under(path)
     else:
-        beside = (name for name in archives.siblings(path) if name.startswith(path.rpartition(".")[0] + "."))
+        beside = (name for name in parts.with_side_cars(path) if name.startswith(path.rpartition(".")[0] + "."))
         related = [path, *(name for name in beside if name != path and system.isfile(name))]
-    for name in [name for name in related if archives.suffix(name) == ".vrt"]:
-        with gdal.opened(name) as dataset:
-            related += [real_path(source) for source in dataset.files if store.exists(source)]
+    for name in [name for name in related if locations.suffix(name) == ".vrt"]:
+        related += parts.sources_of(name)
     return [store.signature(name) for name in related if name != ignored and not name.endswith(_TRACES_OF_LOOKING)]
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import psutil
 
 from coreg_dask.errors import InputError
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 
 logger = logging.getLogger(__name__)
 
@@ -62,13 +62,13 @@ def live_holder(claim: str) -> dict[str, Any] | None:
 
 
 def lock_folder(private: str) -> str:
-    return store.join(private, "lock")
+    return locations.join(private, "lock")
 
 
 def claims_in(folder: str, job: str = "") -> list[str]:
     """All, or those of one job."""
     names = store.names_in(folder)
-    return [store.join(folder, name) for name in names if name.startswith(job) and name.endswith(".json")]
+    return [locations.join(folder, name) for name in names if name.startswith(job) and name.endswith(".json")]
 
 
 def _refuse_rivals(folder: str, own: str, output: str) -> None:
@@ -89,7 +89,7 @@ def locked(folder: str, output: str, job: str = "") -> Iterator[str]:
 
     Gives the path of the claim. Tasks go on only while that exists.
     """
-    own, done = store.join(folder, f"{job}{uuid.uuid4().hex}.json"), threading.Event()
+    own, done = locations.join(folder, f"{job}{uuid.uuid4().hex}.json"), threading.Event()
     holder, beats = {"machine": _machine(), "pid": os.getpid(), "started": psutil.Process().create_time()}, count()
 
     def announce() -> None:

@@ -11,7 +11,7 @@ from zipfile import BadZipFile
 
 from coreg_dask.errors import InputError
 from coreg_dask.execution import serialising
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 
 Value = TypeVar("Value")
 _VALUE, _RECEIPT = "value.npz", "receipt.json"
@@ -41,7 +41,7 @@ class Results:
     path: str
 
     def folder_of(self, fingerprint: str) -> str:
-        return store.join(self.path, fingerprint)
+        return locations.join(self.path, fingerprint)
 
     def receipt(self, fingerprint: str) -> Receipt | None:
         """None unless the result is there and whole."""
@@ -49,18 +49,18 @@ class Results:
         if _RECEIPT not in sizes:
             return None
         try:
-            receipt = Receipt(**json.loads(store.read_bytes(store.join(self.folder_of(fingerprint), _RECEIPT))))
+            receipt = Receipt(**json.loads(store.read_bytes(locations.join(self.folder_of(fingerprint), _RECEIPT))))
         except (ValueError, TypeError):
             return None
         return receipt if receipt.files.items() <= sizes.items() else None
 
     def _acknowledge(self, fingerprint: str, receipt: Receipt) -> Receipt:
-        store.write_bytes(store.join(self.folder_of(fingerprint), _RECEIPT), json.dumps(asdict(receipt)).encode())
+        store.write_bytes(locations.join(self.folder_of(fingerprint), _RECEIPT), json.dumps(asdict(receipt)).encode())
         return receipt
 
     def put(self, fingerprint: str, value: Any) -> Receipt:
         """Files that are already in the result's folder count as part of it."""
-        store.write_bytes(store.join(self.folder_of(fingerprint), _VALUE), serialising.to_bytes(value))
+        store.write_bytes(locations.join(self.folder_of(fingerprint), _VALUE), serialising.to_bytes(value))
         files = {name: size for name, size in store.sizes(self.folder_of(fingerprint)).items() if name != _RECEIPT}
         summary = getattr(value, "figures", {}), list(getattr(value, "warnings", ()))
         return self._acknowledge(fingerprint, Receipt(files, *summary))
@@ -69,10 +69,10 @@ class Results:
         return self._acknowledge(fingerprint, Receipt(refusal=reason))
 
     def load(self, kind: type[Value], fingerprint: str) -> Value:
-        path = store.join(self.folder_of(fingerprint), _VALUE)
+        path = locations.join(self.folder_of(fingerprint), _VALUE)
         try:
             # One request from a bucket, and from a disk no copy beside the arrays.
-            with io.BytesIO(store.read_bytes(path)) if store.is_url(path) else open(path, "rb") as file:
+            with io.BytesIO(store.read_bytes(path)) if locations.is_url(path) else open(path, "rb") as file:
                 return serialising.from_file(kind, file)
         except (OSError, KeyError, ValueError, TypeError, BadZipFile, EOFError) as error:
             raise InputError(f"{path}: is missing or damaged; run the job again with --redo.") from error

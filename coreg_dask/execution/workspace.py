@@ -10,7 +10,7 @@ from coreg_dask.execution.plans import mapped
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.scratch import SCRATCH_CHUNK, ScratchRaster
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 
 
 def _copy(rasters: tuple[Raster, ScratchRaster], window: Window) -> None:
@@ -28,7 +28,7 @@ class Workspace:
     large_pixels: float = 40e6
 
     def new_path(self, label: str) -> str:
-        return store.join(self.scratch, f"{label}-{uuid.uuid4().hex[:8]}")
+        return locations.join(self.scratch, f"{label}-{uuid.uuid4().hex[:8]}")
 
     def tiles(self, window: Window, multiple: int = 1, factor: int = 1) -> list[Window]:
         """Tiles whose sides are a `multiple`, on a level where each pixel costs `factor`² to read."""

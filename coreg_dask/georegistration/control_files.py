@@ -12,7 +12,7 @@ from coreg_dask.geometry.crs import parse_crs
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.dem import declared_datum
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.control_points import ControlPoints, read_control_points
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.scene import Scene
@@ -64,7 +64,7 @@ def _open_points(path: str, settings: Settings, scenes: Sequence[Scene]) -> Cont
 def open_control(settings: Settings, scenes: Sequence[Scene]) -> tuple[Control, tuple[str, ...]]:
     """With warnings of what was assumed or left out."""
     if settings.gcps:
-        points = _open_points(store.resolve(settings.gcps), settings, scenes)
+        points = _open_points(locations.resolve(settings.gcps), settings, scenes)
         return points, points.notes
     if settings.reference:
         reference = open_scene(settings.reference)

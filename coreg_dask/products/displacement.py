@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import posixpath
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -18,7 +17,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import REPORT
 
 _MOST_SAMPLES = 1500  # along a side, unless the field is finer still
@@ -93,7 +92,7 @@ def _reference_shape(path: str, file: Raster) -> Shape | None:
         if stated := dict(file.bands.tags).get(_SHAPE_TAG):
             rows, cols = map(int, stated.split())
             return rows, cols
-        grid = json.loads(store.read_bytes(store.join(posixpath.dirname(posixpath.dirname(path)), REPORT)))["grid"]
+        grid = json.loads(store.read_bytes(locations.join(locations.parent(locations.parent(path)), REPORT)))["grid"]
         return grid["height"], grid["width"]
     return None
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 
 from coreg_dask.execution.fingerprints import fingerprint
-from coreg_dask.io.storage import own_files, store
+from coreg_dask.io.storage import locations, own_files, store
 
 DRAFTS = f"{own_files.PRIVATE}/drafts"
 
@@ -33,11 +33,11 @@ class Draft:
 
     @property
     def path(self) -> str:
-        return store.join(self.folder, self.product.location)
+        return locations.join(self.folder, self.product.location)
 
     @property
     def _note(self) -> str:
-        return store.join(self.folder, DRAFTS, f"{fingerprint(self.product.location)}.json")
+        return locations.join(self.folder, DRAFTS, f"{fingerprint(self.product.location)}.json")
 
     def begin(self) -> str:
         """Returns the path to write to."""
@@ -58,8 +58,8 @@ class Draft:
 def read_drafts(folder: str) -> dict[str, Product]:
     """By location."""
     products = []
-    for name in store.names_in(store.join(folder, DRAFTS)):
+    for name in store.names_in(locations.join(folder, DRAFTS)):
         if name.endswith(".json"):
             with suppress(ValueError, TypeError):
-                products.append(Product(**json.loads(store.read_bytes(store.join(folder, DRAFTS, name)))))
+                products.append(Product(**json.loads(store.read_bytes(locations.join(folder, DRAFTS, name)))))
     return {product.location: product for product in products}

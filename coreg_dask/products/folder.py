@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import posixpath
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from coreg_dask.errors import InputError
+from coreg_dask.errors import InputError, passing_over_bad_input
 from coreg_dask.execution.results import Results, Value
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import ASSESSMENTS, PRIVATE, REPORT, REPORT_PAGE, STACK, SURFACE
 from coreg_dask.products.drafts import DRAFTS, Draft, Product, read_drafts
 from coreg_dask.products.format_1 import Format1
@@ -19,8 +17,8 @@ from coreg_dask.products.stack import VARIABLE, VISIBILITY_VARIABLE, is_slice, s
 
 
 def _finished_report(folder: str) -> dict[str, Any] | None:
-    with suppress(InputError):
-        report = read_versioned(store.join(folder, REPORT))
+    with passing_over_bad_input():
+        report = read_versioned(locations.join(folder, REPORT))
         if {"command", "scenes", "files"} <= report.keys():
             return report
     return None
@@ -34,13 +32,13 @@ def _record_of_copy(folder: str, report: dict[str, Any]) -> Record:
         times = range(sum(scene["status"] != "failed" for scene in report["scenes"]))
         variables = (VARIABLE, VISIBILITY_VARIABLE) if SURFACE in report["files"] else (VARIABLE,)
         names += [slice_name(time, variable) for variable in variables for time in times]
-    products = {name: Product(name, name, "", "", store.size_of(store.join(folder, name))) for name in names}
+    products = {name: Product(name, name, "", "", store.size_of(locations.join(folder, name))) for name in names}
     return Record(report["reference"], origins=[""], products=products)
 
 
 class OutputFolder:
     def __init__(self, path: str) -> None:
-        self.path, self.results = path, Results(store.join(path, PRIVATE, "results"))
+        self.path, self.results = path, Results(locations.join(path, PRIVATE, "results"))
         self.format_1: Format1 | None = None
         self.record = self._read_record()
         self.drafts = read_drafts(path)
@@ -59,7 +57,7 @@ class OutputFolder:
             raise InputError(f"{self / RECORD}: is damaged; delete it, and run the job again.") from error
 
     def __truediv__(self, name: str) -> str:
-        return store.join(self.path, name)
+        return locations.join(self.path, name)
 
     @property
     def is_finished(self) -> bool:
@@ -106,7 +104,7 @@ class OutputFolder:
         there = self.drafts.get(name) or self.record.products.get(name)
         is_unfinished = there is not None and there.size is None
         is_taken = not is_unfinished and store.size_of(self / name) is not None
-        location = store.join(DRAFTS, fingerprint, posixpath.basename(name)) if is_taken else name
+        location = locations.join(DRAFTS, fingerprint, locations.name(name)) if is_taken else name
         return Draft(self.path, Product(name, location, fingerprint, origin))
 
     def draft_in_place(self, name: str, fingerprint: str = "") -> Draft:

@@ -25,7 +25,7 @@ from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.georegistration.camera import Camera
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.arrays import read_arrays
 from coreg_dask.io.storage.own_files import PRIVATE, STACK
 from coreg_dask.products.drafts import Product
@@ -130,7 +130,7 @@ class Format1:
         by_time, slices = {time: origins[name] for time, name in enumerate(self.stacked)}, []
         for time, mark in (self.record["notes"].get("stack") or {"0": ""}).items():
             name, origin = slice_name(int(time)), by_time.get(int(time), "")
-            slices.append(Product(name, name, mark, origin, store.size_of(store.join(self.folder, name))))
+            slices.append(Product(name, name, mark, origin, store.size_of(locations.join(self.folder, name))))
         return slices
 
     def as_record(self) -> Record:
@@ -175,7 +175,7 @@ class Format1:
         if kind is Previews:
             label = label.replace("previews", "coregistration", 1)
         try:
-            data = store.read_bytes(store.join(self.folder, STAGES, f"{self.record['stages'][label]}.npz"))
+            data = store.read_bytes(locations.join(self.folder, STAGES, f"{self.record['stages'][label]}.npz"))
             arrays = read_arrays(io.BytesIO(data))
             return CONVERSIONS[kind](_Stored(**json.loads(arrays.pop("json").tobytes()), arrays=arrays))
         except (KeyError, OSError, ValueError, BadZipFile, EOFError):

@@ -16,7 +16,7 @@ from itertools import count
 from typing import TypeVar
 
 from coreg_dask.errors import InputError
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import ASSESSMENTS, PREVIOUS, PRIVATE, REPORT, REPORT_PAGE, STACK
 from coreg_dask.products.drafts import DRAFTS, Product
 from coreg_dask.products.folder import OutputFolder
@@ -56,7 +56,7 @@ class Changes:
 
 
 def _displaces_the_stack(folder: OutputFolder, products: Sequence[Product]) -> bool:
-    if not any(store.exists(store.join(folder / STACK, name)) for name in (*GROUP_FILES, "zarr.json")):
+    if not any(store.exists(locations.join(folder / STACK, name)) for name in (*GROUP_FILES, "zarr.json")):
         return False  # it was never finished
     origins = {product.origin for product in products if is_slice(product.name)}
     old = [product for name, product in folder.record.products.items() if is_slice(name)]
@@ -108,7 +108,7 @@ def plan_changes(
 
 
 def _for_each(folder: str, action: Callable[[Item], None], items: Iterable[Item]) -> None:
-    with ThreadPoolExecutor(_AT_ONCE if store.is_url(folder) else 1) as pool:
+    with ThreadPoolExecutor(_AT_ONCE if locations.is_url(folder) else 1) as pool:
         list(pool.map(action, items))
 
 
@@ -123,7 +123,7 @@ def _moves(folder: OutputFolder, product: Product, staging: str) -> Step:
         return {product.name: product.location}
     source = product.location
     if is_slice(source):  # its date has another place in the stack now, and the one that it had may be overwritten
-        _copy(folder, source, source := store.join(staging, product.fingerprint))
+        _copy(folder, source, source := locations.join(staging, product.fingerprint))
     stale: Step = {f"{product.name}/{chunk}": None for chunk in store.sizes(folder / product.name)}
     return stale | {f"{product.name}/{chunk}": f"{source}/{chunk}" for chunk in store.sizes(folder / source)}
 
@@ -134,12 +134,12 @@ def complete_publishing(folder: str) -> None:
     def carry_out(move: tuple[str, str | None]) -> None:
         name, source = move
         if source is None:
-            store.remove(store.join(folder, name))
-            store.remove_if_empty(store.join(folder, name.partition("/")[0]))
-        elif store.exists(store.join(folder, source)):
-            store.move(store.join(folder, source), store.join(folder, name))
+            store.remove(locations.join(folder, name))
+            store.remove_if_empty(locations.join(folder, name.partition("/")[0]))
+        elif store.exists(locations.join(folder, source)):
+            store.move(locations.join(folder, source), locations.join(folder, name))
 
-    if store.exists(journal := store.join(folder, JOURNAL)):
+    if store.exists(journal := locations.join(folder, JOURNAL)):
         for step in json.loads(store.read_bytes(journal)):
             _for_each(folder, carry_out, step.items())
         store.remove(journal)
@@ -147,7 +147,7 @@ def complete_publishing(folder: str) -> None:
 
 def new_staging() -> str:
     """A folder for the reports and the stack's description, until they are published."""
-    return store.join(DRAFTS, uuid.uuid4().hex)
+    return locations.join(DRAFTS, uuid.uuid4().hex)
 
 
 def publish(
@@ -160,7 +160,7 @@ def publish(
 ) -> None:
     """`record` still lacks its products. The reports wait in `staging`."""
     for name in changes.set_aside:
-        _copy(folder, name, store.join(changes.previous, name))
+        _copy(folder, name, locations.join(changes.previous, name))
     reports = [Product(name, name, "", "", store.size_of(folder / f"{staging}/{name}")) for name in REPORTS]
     delivered = [*changes.left, *(replace(product, location=product.name) for product in products), *reports]
     record = replace(record, products={product.name: product for product in delivered})

@@ -21,7 +21,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, Visibility
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import STACK
 from coreg_dask.products.coordinates import BAND_COORDINATES, as_texts, band_coordinates, grid_coordinates
 from coreg_dask.version import FORMAT_VERSION, __version__
@@ -53,8 +53,8 @@ def at_time(name: str, time: int) -> str:
 
 def check_slice(folder: str, time: int) -> None:
     """Zarr reads a date that has lost its chunks as one without data."""
-    if store.size_of(store.join(folder, slice_name(time))) is None:
-        raise InputError(f"{store.join(folder, STACK)}: has lost the pixels of a date; run the job again.")
+    if store.size_of(locations.join(folder, slice_name(time))) is None:
+        raise InputError(f"{locations.join(folder, STACK)}: has lost the pixels of a date; run the job again.")
 
 
 def _storage(all_bands: Sequence[Bands]) -> tuple[str, float]:
@@ -88,7 +88,7 @@ class Description:
 
 def _stored(folder: str, name: str) -> bytes | None:
     try:
-        return store.read_bytes(store.join(folder, STACK, name))
+        return store.read_bytes(locations.join(folder, STACK, name))
     except FileNotFoundError:
         return None
 
@@ -202,16 +202,16 @@ class Stack:
         files, steps = self._metadata(), Description()
 
         def staged(name: str, data: bytes) -> str:
-            store.write_bytes(store.join(folder, staging, STACK, name), data)
-            return store.join(staging, STACK, name)
+            store.write_bytes(locations.join(folder, staging, STACK, name), data)
+            return locations.join(staging, STACK, name)
 
         if interim := _without_changing_arrays(_stored(folder, ".zmetadata"), files[".zmetadata"]):
             steps.withdrawal[f"{STACK}/.zmetadata"] = staged("interim", interim)
         # Zarr writes no chunk that is all zeros, so an old coordinate would otherwise show through.
         for array in _COORDINATES:
-            old = (f"{array}/{name}" for name in store.sizes(store.join(folder, STACK, array)))
+            old = (f"{array}/{name}" for name in store.sizes(locations.join(folder, STACK, array)))
             steps.arrays.update({f"{STACK}/{name}": None for name in old if name not in files})
-        if not self.has_visibility and store.exists(store.join(folder, STACK, VISIBILITY_VARIABLE)):
+        if not self.has_visibility and store.exists(locations.join(folder, STACK, VISIBILITY_VARIABLE)):
             steps.arrays[f"{STACK}/{VISIBILITY_VARIABLE}"] = None
         for name, data in files.items():
             if name in GROUP_FILES or data != _stored(folder, name):
@@ -240,4 +240,4 @@ class Slice:
                     whole = np.full(np.minimum(self.shape, STACK_CHUNK), self.bands.fill, self.bands.dtype)
                     whole[: chunk.height, : chunk.width] = self.bands.encode(band)
                     name = f"{folder}{chunk.top // STACK_CHUNK}/{chunk.left // STACK_CHUNK}"
-                    store.write_bytes(store.join(self.path, name), zstd.compress(whole, 1))
+                    store.write_bytes(locations.join(self.path, name), zstd.compress(whole, 1))

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import posixpath
 import re
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from coreg_dask.errors import DamagedError, InputError
+from coreg_dask.errors import DamagedError, InputError, StoreError
 from coreg_dask.geometry.crs import WGS84, same_crs
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.io.storage import archives, gdal
+from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.tables.text import decode
 from coreg_dask.sensors.crops import Crop, FoundRpc, claim_of, find_crop, origin_of_transform
 from coreg_dask.sensors.rpc_files import NoRpcError, find_rpc_in, rpc_from_tags
@@ -27,8 +26,8 @@ _HAS_BOTH = "It has both an RPC and a geotransform; the RPC is used as its senso
 
 def _side_car(path: str, siblings: list[str]) -> FoundRpc | None:
     """The first that holds an RPC. Files of these names also hold map projections and other metadata."""
-    beside = {posixpath.basename(name).lower(): name for name in siblings}
-    stem = archives.stem(path).lower()
+    beside = {locations.name(name).lower(): name for name in siblings}
+    stem = locations.stem(path).lower()
     dimap = re.sub(r"^img_(.*?)(_r1c1)?$", r"rpc_\1.xml", stem)
     for name in [*(stem + ending for ending in _SIDE_CARS), dimap]:
         found = beside.get(name)
@@ -40,14 +39,15 @@ def _side_car(path: str, siblings: list[str]) -> FoundRpc | None:
             return find_rpc_in(found)
         except NoRpcError:
             continue
+        except StoreError:
+            raise
         except InputError as error:
             raise DamagedError(*error.args) from error
     return None
 
 
 def _tag(path: str) -> FoundRpc | None:
-    with gdal.opened(path) as dataset:
-        tags = dataset.tags(ns="RPC")
+    tags = gdal.read_header(path, lambda dataset: dataset.tags(ns="RPC"))
     return FoundRpc(rpc_from_tags(tags, path), path, is_tag=True) if tags else None
 
 
@@ -57,8 +57,8 @@ def in_turn(given: FoundRpc | None, *finders: Callable[[], FoundRpc | None]) -> 
     for find in finders:
         try:
             rpc = find()
-        except InputError:
-            if not found:  # else this bad one may be why there is another
+        except InputError as error:
+            if not found or isinstance(error, StoreError):  # else this bad one may be why there is another
                 raise
             continue
         if rpc and not any(_is_copy(rpc.rpc, other.rpc) for other in found):  # GDAL shows a side-car as a tag too

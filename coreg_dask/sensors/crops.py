@@ -6,7 +6,6 @@ zero. Tools that cut a crop either leave it so, or move it until it starts at mi
 
 from __future__ import annotations
 
-import posixpath
 import re
 import shlex
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.io.storage import archives
+from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.text import parse_number, read_text
 
 ORIGIN_TAG = "CROP_ORIGIN"
@@ -113,14 +112,14 @@ def _geotransform_claim(image: Raster) -> Claim | None:
 
 def _tile_index_claim(path: str, siblings: list[str]) -> Claim | None:
     """From the .TIL file of a Maxar delivery."""
-    for index in (name for name in siblings if archives.suffix(name) == ".til"):
+    for index in (name for name in siblings if locations.suffix(name) == ".til"):
         for group in re.split(r"(?i)BEGIN_GROUP", read_text(index)):
             entries = {key.lower(): value for key, value in re.findall(r'(\w+)\s*=\s*"?([^";\n]*)', group)}
             row, col = (parse_number(entries.get(key, "")) for key in ("ulrowoffset", "ulcoloffset"))
-            if archives.stem(entries.get("filename", "")).lower() == archives.stem(path).lower() and not (
+            if locations.stem(entries.get("filename", "")).lower() == locations.stem(path).lower() and not (
                 row is None or col is None
             ):
-                return Claim(Origin(row, col), posixpath.basename(index), is_certain=not (row or col))
+                return Claim(Origin(row, col), locations.name(index), is_certain=not (row or col))
     return None
 
 
@@ -131,12 +130,12 @@ def claim_of(image: Raster, path: str, siblings: list[str]) -> Claim | None:
 def _remedy(path: str) -> str:
     if path.startswith("the array"):
         return f"state its first column and row in that image in the attribute {ORIGIN_TAG}, as '0,0'"
-    command = f"rio edit-info --tag {ORIGIN_TAG}=COLUMN,ROW {shlex.quote(posixpath.basename(path))}"
+    command = f"rio edit-info --tag {ORIGIN_TAG}=COLUMN,ROW {shlex.quote(locations.name(path))}"
     return f"state its first column and row in that image with: {command}"
 
 
 def _without_claim(found: FoundRpc, shape: Shape, path: str) -> Crop:
-    size, tile = 2 * np.abs(found.rpc.image_scale), _TILE_NAME.search(archives.stem(path))
+    size, tile = 2 * np.abs(found.rpc.image_scale), _TILE_NAME.search(locations.stem(path))
     first, name = found.rpc.image_offset - size / 2, "its RPC" if found.is_tag else found.path
     sizes = f"is {shape[1]:,} × {shape[0]:,} px, while {name} is for an image of about {size[1]:,.0f} × {size[0]:,.0f}"
     if (shape > _TOO_LARGE * size).all():

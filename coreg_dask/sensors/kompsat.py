@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import posixpath
 import re
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -10,7 +9,7 @@ from datetime import datetime
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.rasters.raster_file import open_raster_file
-from coreg_dask.io.storage import archives
+from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import parse_number, parse_xml, read_text
 from coreg_dask.sensors.cameras import in_turn, with_camera
 from coreg_dask.sensors.crops import FoundRpc
@@ -48,7 +47,7 @@ class Delivery:
 
 def _identify(path: str) -> tuple[str, str, str, str] | None:
     """Product id, sensor, level and band code."""
-    name = posixpath.basename(path)
+    name = locations.name(path)
     if match := _K3.match(name):
         sensor = "Kompsat-" + match["satellite"][1:].upper()
         return match["id"], sensor, match["level"].upper(), (match["band"] or "").upper()
@@ -69,7 +68,7 @@ def _deliveries(files: list[str]) -> dict[str, Delivery]:
     for path in files:
         if identity := _identify(path):
             product, sensor, level, band = identity
-            delivery = found.setdefault(product, Delivery(product, sensor, level, posixpath.dirname(path)))
+            delivery = found.setdefault(product, Delivery(product, sensor, level, locations.parent(path)))
             if _is_band_image(path, band):
                 delivery.images[band] = path
             elif path.lower().endswith(("_rpc.txt", ".rpc")):
@@ -87,7 +86,7 @@ def find_delivery(path: str) -> Delivery | None:
             raise InputError(f"{path}: holds {len(found)} Kompsat products; give each as a scene of its own.")
         return next(iter(found.values()), None)
     identity = _identify(path)
-    if not identity or (archives.suffix(path) in (".tif", ".tiff") and not _is_band_image(path, identity[3])):
+    if not identity or (locations.suffix(path) in (".tif", ".tiff") and not _is_band_image(path, identity[3])):
         return None
     files = archives.siblings(path)
     return _deliveries(files).get(identity[0]) if path in files else None
@@ -98,7 +97,7 @@ def read_metadata(delivery: Delivery) -> tuple[datetime | None, float | None, fl
     time, angles = "", ["", ""]
     for path in delivery.metadata[:1]:
         text = read_text(path)
-        if archives.suffix(path) == ".xml":
+        if locations.suffix(path) == ".xml":
             root = parse_xml(text, path)
             time = root.findtext(".//IMAGINGCENTERTIME/UTC") or ""
             angles = [root.findtext(f".//IMAGE//ANGLE/{tag}") or "" for tag in ("INCIDENCE", "AZIMUTH")]
@@ -162,4 +161,4 @@ def open_if_kompsat(path: str, given: FoundRpc | None, *, whole_delivery: bool) 
     if whole_delivery or path not in delivery.images.values():
         return open_delivery(delivery, path, given)
     images = {band: file for band, file in delivery.images.items() if file == path}
-    return replace(open_delivery(replace(delivery, images=images), path, given), name=archives.stem(path))
+    return replace(open_delivery(replace(delivery, images=images), path, given), name=locations.stem(path))

@@ -19,7 +19,7 @@ from coreg_dask.io.rasters.labelled import (
     stored_raster,
 )
 from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
-from coreg_dask.io.storage import archives, gdal, own_files, store
+from coreg_dask.io.storage import archives, gdal, locations, own_files
 from coreg_dask.io.tables.text import legible
 from coreg_dask.sensors.cameras import part_within, rpcs_of_file, with_camera
 from coreg_dask.sensors.crops import FoundRpc
@@ -32,7 +32,7 @@ from coreg_dask.settings import Resampling
 if TYPE_CHECKING:
     import xarray as xr
 
-Image: TypeAlias = "store.Location | xr.DataArray"
+Image: TypeAlias = "locations.Location | xr.DataArray"
 Readable = TypeVar("Readable", RasterFile, ArrayRaster)
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
@@ -73,21 +73,20 @@ def _scene(name: str, path: str, part: Part, rpcs: list[FoundRpc], notes: tuple[
 
 def name_of(path: str) -> str:
     file, layer = archives.split_layer(path)
-    return archives.stem(file) + (f"_{layer}" if layer else "")
+    return locations.stem(file) + (f"_{layer}" if layer else "")
 
 
 def _open_file(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
     image, notes = _surveyed(open_raster_file(path), lazily=lazily)
-    with gdal.opened(path) as dataset:
-        if dataset.gcps[0] and not image.grid.crs:
-            notes += ("Its GCPs are not used; to place it by them, run gdalwarp first.",)
+    if not image.grid.crs and gdal.read_header(path, lambda dataset: bool(dataset.gcps[0])):
+        notes += ("Its GCPs are not used; to place it by them, run gdalwarp first.",)
     siblings = archives.siblings(archives.split_layer(path)[0])
     part, assumed = with_camera(image, rpcs := rpcs_of_file(path, siblings, given), path, siblings)
     return _scene(name_of(path), path, part, rpcs, notes + assumed, name_of(path))
 
 
 def images_in(folder: str) -> list[str]:
-    return [name for name in archives.list_files(folder) if archives.suffix(name) in IMAGE_SUFFIXES]
+    return [name for name in archives.list_files(folder) if locations.suffix(name) in IMAGE_SUFFIXES]
 
 
 def _only_image(folder: str) -> str:
@@ -143,7 +142,7 @@ def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = T
 
     Without `whole_delivery`, one band's file means that band.
     """
-    given = find_rpc_in(store.resolve(rpc)) if rpc else None
+    given = find_rpc_in(locations.resolve(rpc)) if rpc else None
     if is_array(image):
         return _open_array(image, given, lazily=lazily)  # type: ignore[arg-type]
     if hasattr(image, "grid"):  # one of our own lazy rasters, such as a generated picture
@@ -152,7 +151,7 @@ def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = T
         return _scene("generated", label, part, rpcs, notes)
     if not isinstance(image, str | os.PathLike):
         raise InputError(f"An image cannot be of the type {type(image).__name__}; give a path, a URL or a DataArray.")
-    return _open_path(store.resolve(image), given, whole_delivery=whole_delivery, lazily=lazily)
+    return _open_path(locations.resolve(image), given, whole_delivery=whole_delivery, lazily=lazily)
 
 
 def with_chosen_resampling(scene: Scene, resampling: Resampling | None) -> Scene:

@@ -17,7 +17,7 @@ from coreg_dask.io.rasters.grid_text import grid_as_text, grid_from_text, is_gri
 from coreg_dask.io.rasters.labelled import array_raster
 from coreg_dask.io.rasters.limits import check_lent_grid, is_too_large_a_grid
 from coreg_dask.io.rasters.opening import open_raster
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.sensors.opening import is_array
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
@@ -44,7 +44,7 @@ def _lent_grid(settings: Settings) -> Grid:
     if settings.crs or settings.resolution:
         raise InputError("--like sets the whole output grid; leave out --crs and --resolution.")
     like, path = settings.like or "", _name_of_like(settings)
-    grid = grid_from_text(like) if is_grid_text(like) else open_raster(store.resolve(like)).grid
+    grid = grid_from_text(like) if is_grid_text(like) else open_raster(locations.resolve(like)).grid
     if not grid.crs:
         raise InputError(f"{path}: has no CRS, so it cannot lend its grid; give a georeferenced raster to --like.")
     check_lent_grid(path, grid.shape)

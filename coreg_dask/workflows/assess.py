@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -32,7 +31,7 @@ from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import open_zarr_raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import ASSESSMENT, ASSESSMENT_TABLES, ASSESSMENTS, IMAGE, PRIVATE, STACK
 from coreg_dask.io.tables.control_points import read_control_points
 from coreg_dask.io.tables.strict_json import to_json
@@ -76,7 +75,7 @@ def _delivered(folder: OutputFolder, report: dict[str, Any], scene: dict[str, An
     if STACK in report["files"]:
         check_slice(folder.path, time)
         return open_zarr_raster(f"{folder / STACK}#{VARIABLE}", time)
-    if not (store.is_url(scene["path"]) or os.path.isabs(scene["path"])):
+    if not locations.is_absolute(scene["path"]):
         raise InputError(
             f"{folder.path}: its reference was {scene['path']}, of which it has no copy; "
             "run the job again with format='both', which puts that into the stack."
@@ -168,7 +167,7 @@ def _loops(names: list[str], matched: dict[tuple[str, str], _Left]) -> list[dict
 def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid) -> list[dict[str, Any]]:
     if grid.pixel_metres() is None:
         raise InputError(f"{path}: the delivered images have no CRS, so ground points cannot check them; leave it out.")
-    points, rows = read_control_points(store.resolve(path), crs, default_crs=grid.crs).among(scenes), []
+    points, rows = read_control_points(locations.resolve(path), crs, default_crs=grid.crs).among(scenes), []
     for name in scenes:
         own = points.of_scene(name)
         if own.scenes:
@@ -184,14 +183,14 @@ def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid)
 
 
 @with_options_described
-def assess(folder: store.Location, **options: Unpack[AssessOptions]) -> dict[str, Any]:
+def assess(folder: locations.Location, **options: Unpack[AssessOptions]) -> dict[str, Any]:
     """Match the delivered dates afresh, pair by pair. Returns the tables, and writes them into the folder."""
     settings, result = settings_for("assess", options), Result(folder)
     if result.report["command"] not in ("run", "coregister") or not result.report["grid"]:
         raise InputError(f"{result.folder}: holds no aligned dates; assess the output of run or coregister.")
     check_named_files(settings)
     warn_of(advice_on("assess", settings))
-    with checked_session(result.folder, store.join(result.folder, PRIVATE), settings, options) as graph:
+    with checked_session(result.folder, locations.join(result.folder, PRIVATE), settings, options) as graph:
         files = OutputFolder(result.folder)
         files.check_free(ASSESSMENTS)
         dates, grid = _dates(files, result.report)

@@ -17,7 +17,7 @@ from coreg_dask.geometry.transforms import Linear
 from coreg_dask.imaging.views import Selected
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.limits import check_lent_grid
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.own_files import CORRECTION_FILES, IMAGE_FILES
 from coreg_dask.options import BandsOptions, settings_for, with_options_described
 from coreg_dask.sensors.opening import Image
@@ -100,7 +100,7 @@ def _recipe(grid: Grid, to_pan: Linear, job: Job) -> None:
 
 @with_options_described
 def bands(
-    pan: Image, ms: Image | Sequence[Image] | None, out: store.Location, **options: Unpack[BandsOptions]
+    pan: Image, ms: Image | Sequence[Image] | None, out: locations.Location, **options: Unpack[BandsOptions]
 ) -> Result:
     """Register every MS band to the PAN image, at the MS resolution. `ms` is None for a bundle's own.
 

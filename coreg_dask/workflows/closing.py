@@ -15,7 +15,7 @@ from coreg_dask.execution.results import Results
 from coreg_dask.execution.runners import require_claim
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import (
     IMAGE,
     REPORT,
@@ -116,9 +116,9 @@ async def _write_reports(
     def drawings_of(scene: str, kind: str) -> Drawings:
         return results.load(Drawings, drawn[scene, kind]) if (scene, kind) in drawn else Drawings()
 
-    write_page(store.join(folder, staging, REPORT_PAGE), report, drawings_of)
+    write_page(locations.join(folder, staging, REPORT_PAGE), report, drawings_of)
     text = to_json(report) + "\n"
-    store.write_bytes(store.join(folder, staging, REPORT), text.encode())
+    store.write_bytes(locations.join(folder, staging, REPORT), text.encode())
     return stack.describe(folder, staging) if stack else None
 
 

@@ -17,7 +17,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.io.rasters.limits import check_lent_grid
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.own_files import CORRECTION_FILES, IMAGE_FILES
 from coreg_dask.io.tables.control_points import read_point_pairs
 from coreg_dask.options import CoregisterOptions, settings_for, with_options_described
@@ -93,7 +93,7 @@ def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
 
 @with_options_described
 def coregister(
-    reference: Image, sensed: Image | Sequence[Image], out: store.Location, **options: Unpack[CoregisterOptions]
+    reference: Image, sensed: Image | Sequence[Image], out: locations.Location, **options: Unpack[CoregisterOptions]
 ) -> Result:
     """Align each sensed image to the reference, and deliver it on the reference's grid.
 
@@ -110,7 +110,7 @@ def coregister(
     landmarks, warnings = {}, list[str]()
     if table := settings.point_pairs:
         pairs, warnings = read_point_pairs(
-            store.resolve(table), {given.scene.name: given.scene.path for given in others}
+            locations.resolve(table), {given.scene.name: given.scene.path for given in others}
         )
         landmarks = {scene.name: _landmarks(table, pairs[scene.name], scene, grid) for scene in opened(others)}
     files = (*IMAGE_FILES, *CORRECTION_FILES)

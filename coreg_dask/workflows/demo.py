@@ -14,7 +14,7 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Shape, rms_length
 from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.io.rasters.raster_file import open_raster_file
-from coreg_dask.io.storage import archives, store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE
 from coreg_dask.options import ComputeOptions, settings_for, with_options_described
 from coreg_dask.products.drafts import Draft
@@ -57,7 +57,7 @@ def cameras(shape: Shape, count: int) -> dict[str, Pushbroom]:
 
 
 def _write_sheet(shared: tuple[Town, str], sheet: Sheet) -> int:
-    return write_sheet(shared[0], sheet, store.join(shared[1], sheet.name))
+    return write_sheet(shared[0], sheet, locations.join(shared[1], sheet.name))
 
 
 async def _write_map(workspace: Workspace, draft: Draft, town: Town, shape: Shape) -> None:
@@ -75,7 +75,7 @@ def write_inputs(
     path: str, town: Town, views: Mapping[str, Pushbroom], options: Mapping[str, Any]
 ) -> tuple[list[str], str]:
     """Raw scenes with their biased RPCs, and a folder of map sheets. Returns their paths."""
-    with checked_session(path, store.join(path, PRIVATE), settings_for("demo", options), options) as graph:
+    with checked_session(path, locations.join(path, PRIVATE), settings_for("demo", options), options) as graph:
         folder, shape, nodes = OutputFolder(path), next(iter(views.values())).shape, []
         for date, (name, camera) in enumerate(views.items()):
             picture = Picture.raw(town, date, camera)
@@ -95,8 +95,8 @@ def true_errors(folder: str, town: Town, views: Mapping[str, Pushbroom], scenes:
     marks = town.marks(CENTRE - reach, CENTRE + reach)
     marks = marks[:, np.random.default_rng(0).permutation(marks.shape[1])[:100]]
     found = {
-        name: mark_offsets(open_raster_file(store.join(folder, name, "coregistered.tif")), marks)
-        for name in map(archives.stem, scenes)
+        name: mark_offsets(open_raster_file(locations.join(folder, name, "coregistered.tif")), marks)
+        for name in map(locations.stem, scenes)
     }
     reference, lonlat = next(iter(found.values())), convert(marks, CRS, WGS84)
     return [
@@ -113,12 +113,12 @@ def true_errors(folder: str, town: Town, views: Mapping[str, Pushbroom], scenes:
 
 
 @with_options_described
-def demo(out: store.Location, **options: Unpack[ComputeOptions]) -> dict[str, Any]:
+def demo(out: locations.Location, **options: Unpack[ComputeOptions]) -> dict[str, Any]:
     """Write three raw scenes and a map to `out`/inputs, and `run` them into `out` as true orthoimages.
 
     Returns `folder`, and under `errors` each scene's RMSE in pixels against the known truth.
     """
     path, town, views = output_location(out), Town(), cameras(DEMO_SHAPE, 3)
-    scenes, sheets = write_inputs(store.join(path, "inputs"), town, views, options)
+    scenes, sheets = write_inputs(locations.join(path, "inputs"), town, views, options)
     run(scenes, path, map=sheets, true_ortho=True, **options)
     return {"folder": path, "errors": true_errors(path, town, views, scenes)}

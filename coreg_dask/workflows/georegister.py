@@ -17,7 +17,7 @@ from coreg_dask.georegistration.camera import Camera
 from coreg_dask.georegistration.control_files import Control, has_control, open_control
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.rasters.limits import check_lent_grid
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.own_files import CAMERA_FILES, DISPLACEMENT, IMAGE_FILES
 from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.options import GeoregisterOptions, settings_for, with_options_described
@@ -73,7 +73,9 @@ def _recipe(control: Control, job: Job) -> None:
 
 
 @with_options_described
-def georegister(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[GeoregisterOptions]) -> Result:
+def georegister(
+    scenes: Image | Sequence[Image], out: locations.Location, **options: Unpack[GeoregisterOptions]
+) -> Result:
     """Correct each scene's RPC against a `map`, a `reference` orthoimage or `gcps`.
 
     Raises RegistrationError if a scene has no trustworthy answer, or InputError if one is damaged. The other scenes

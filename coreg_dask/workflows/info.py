@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from coreg_dask.errors import InputError
+from coreg_dask.errors import passing_over_bad_input
 from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.io.rasters.dem import DEM_SUFFIXES, declared_datum
 from coreg_dask.io.rasters.labelled import is_zarr
-from coreg_dask.io.storage import archives, store
+from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.control_points import read_control_points
 from coreg_dask.io.tables.strict_json import spelt_out
 from coreg_dask.io.vectors.map_kinds import Legend
@@ -89,10 +89,10 @@ def _scene(scene: Scene) -> dict[str, Any]:
             "azimuth": angles[1],
             "footprint": _extent(lonlat),
         }
-    if grid.crs and not scene.rpc and len(bands) == 1 and archives.suffix(scene.path) in DEM_SUFFIXES:
+    if grid.crs and not scene.rpc and len(bands) == 1 and locations.suffix(scene.path) in DEM_SUFFIXES:
         datum, note = declared_datum("It", grid.crs)
         described["datum_as_dem"] = (
-            datum if note is None or archives.suffix(scene.path) == ".hgt" else f"{datum}. {note}"
+            datum if note is None or locations.suffix(scene.path) == ".hgt" else f"{datum}. {note}"
         )
     return described
 
@@ -108,7 +108,7 @@ def _metadata_only(delivery: Delivery) -> dict[str, Any]:
         "acquired": acquired and acquired.isoformat(),
         "incidence": incidence,
         "azimuth": azimuth,
-        "rpc_files": [archives.stem(path) for path in rpcs],
+        "rpc_files": [locations.stem(path) for path in rpcs],
         "footprint": _camera(read_rpc(rpcs[0]))["footprint"] if rpcs else None,
         "notes": None if delivery.may_be_raw else ["It is map-projected: its RPCs are not used as a sensor model."],
     }
@@ -153,11 +153,10 @@ def _points(path: str) -> dict[str, Any]:
 
 def _holds_a_map(folder: str, suffixes: set[str]) -> bool:
     """Deliveries come with footprints, cloud outlines and JSON, none of which is a layer of a map."""
-    try:
+    with passing_over_bad_input():
         layers = _map(folder)["layers"] if suffixes & set(MAP_SUFFIXES) else []
-    except InputError:
-        return False
-    return any(layer["features"] > _MOST_FOOTPRINTS for layer in layers)
+        return any(layer["features"] > _MOST_FOOTPRINTS for layer in layers)
+    return False
 
 
 def _folder_of_images(folder: str, images: list[str]) -> dict[str, Any]:
@@ -173,22 +172,21 @@ def _describe(path: str) -> dict[str, Any]:
         return _scene(open_scene(path))
     if delivery := find_delivery(path):
         return _scene(open_scene(path)) if delivery.images else _metadata_only(delivery)
-    suffixes = {archives.suffix(name) for name in archives.list_files(path)}
-    if archives.suffix(path) in (".csv", ".tsv", ".points"):
+    suffixes = {locations.suffix(name) for name in archives.list_files(path)}
+    if locations.suffix(path) in (".csv", ".tsv", ".points"):
         return _points(path)
-    if archives.suffix(path) in (".geojson", ".json"):
-        try:
+    if locations.suffix(path) in (".geojson", ".json"):
+        with passing_over_bad_input():
             return _points(path)
-        except InputError:
-            return _map(path)
+        return _map(path)
     if archives.is_container(path) and (images := images_in(path)) and not _holds_a_map(path, suffixes):
         return _scene(open_scene(path)) if len(images) == 1 else _folder_of_images(path, images)
     if suffixes & set(MAP_SUFFIXES) or (not archives.is_container(path) and is_osm_xml(path)):
         return _map(path)
-    return _camera(read_rpc(path)) if archives.suffix(path) in _RPC_SUFFIXES else _scene(open_scene(path))
+    return _camera(read_rpc(path)) if locations.suffix(path) in _RPC_SUFFIXES else _scene(open_scene(path))
 
 
 def info(path: Image) -> dict[str, Any]:
     """What a scene, array, delivery, DEM, map, RPC file or point table is taken to be. Unknowns are left out."""
-    described = _describe(store.resolve(path)) if isinstance(path, str | os.PathLike) else _scene(open_scene(path))
+    described = _describe(locations.resolve(path)) if isinstance(path, str | os.PathLike) else _scene(open_scene(path))
     return {key: value for key, value in described.items() if value is not None}

@@ -19,7 +19,7 @@ from coreg_dask.execution.graph import Graph
 from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.on_cluster import own_client
 from coreg_dask.execution.plans import as_task, task_keys
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE, STACK, TERRAIN, TRUE_ORTHO_FILES
 from coreg_dask.products.evidence import rpc_files
 from coreg_dask.products.folder import OutputFolder
@@ -57,7 +57,7 @@ def open_inputs(images: Image | Sequence[Image], settings: Settings, *, whole_de
         except DamagedError as error:
             if not isinstance(image, str | os.PathLike):
                 raise
-            path = store.resolve(image)
+            path = locations.resolve(image)
             inputs.append(Input(Scene(name_of(path), path, ()), damage=DamagedError(*error.args)))
     if inputs[0].damage and all(given.damage for given in inputs):
         raise inputs[0].damage
@@ -102,7 +102,7 @@ def _date(given: Input, graph: Graph) -> Date:
 def _conduct(
     order: Order, client: Client | None, progress: Progress | bool | None, *, is_checked: bool = False
 ) -> None:
-    with session(order.out, store.join(order.out, PRIVATE), order.settings, client, progress, order.id) as graph:
+    with session(order.out, locations.join(order.out, PRIVATE), order.settings, client, progress, order.id) as graph:
         folder = _take_folder(order)
         if not is_checked:
             check_workers(client, graph, order.out, [given.scene.path for given in order.inputs], order.settings)
@@ -124,7 +124,7 @@ def _hand_over(order: Order, client: Client) -> None:
     """Whatever can be refused is refused here, where the user still looks."""
     from distributed import fire_and_forget
 
-    with session(order.out, store.join(order.out, PRIVATE), order.settings, client) as graph:
+    with session(order.out, locations.join(order.out, PRIVATE), order.settings, client) as graph:
         _take_folder(order)
         check_workers(client, graph, order.out, [given.scene.path for given in order.inputs], order.settings)
     body = partial(_conduct_on_worker, order, client.scheduler.address)
@@ -155,7 +155,7 @@ def launch(
     command: str,
     recipe: Callable[[Job], None],
     inputs: Sequence[Input],
-    out: store.Location,
+    out: locations.Location,
     files: Sequence[str],
     settings: Settings,
     options: Mapping[str, Any],

@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
 from coreg_dask.errors import CoregError, InputError
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _LEAST_SECONDS = 1.0  # between two writes; nobody reads faster, and in a bucket
 
 def read_status(folder: str) -> dict[str, Any] | None:
     try:
-        return dict(json.loads(store.read_bytes(store.join(folder, _STATUS))))
+        return dict(json.loads(store.read_bytes(locations.join(folder, _STATUS))))
     except (OSError, ValueError):
         return None
 
@@ -53,7 +53,7 @@ class StatusFile:
         order, dates = self._job.order, [self._of_date(date, is_published) for date in self._job.dates]
         status = {"job": order.id, "command": order.command, "state": state, "started": self._started}
         if (text := json.dumps(status | {"message": message, "dates": dates})) != self._written:
-            store.write_bytes(store.join(order.out, _STATUS), text.encode())
+            store.write_bytes(locations.join(order.out, _STATUS), text.encode())
             self._written = text
 
     def update(self) -> None:

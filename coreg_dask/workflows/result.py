@@ -11,7 +11,7 @@ from coreg_dask.adjustment.buildings.roofs import Roofs
 from coreg_dask.errors import InputError
 from coreg_dask.execution.lock import lock_folder, locked
 from coreg_dask.georegistration.camera import Camera
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE, REPORT, STACK
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.publishing import JOURNAL, complete_publishing
@@ -42,8 +42,8 @@ def _subject(folder: OutputFolder, kind: str, scene: str) -> Subject:
 class Result:
     """What a registering command left in `folder`. `Result(folder)` opens an earlier one."""
 
-    def __init__(self, folder: store.Location) -> None:
-        self.folder: str = store.resolve(folder)
+    def __init__(self, folder: locations.Location) -> None:
+        self.folder: str = locations.resolve(folder)
 
     def __repr__(self) -> str:
         return f"Result({self.folder!r})"
@@ -54,10 +54,10 @@ class Result:
     @cached_property
     def report(self) -> dict[str, Any]:
         """The content of report.json."""
-        if store.exists(store.join(self.folder, JOURNAL)):  # a job is publishing, or was killed while it did
-            with suppress(InputError), locked(lock_folder(store.join(self.folder, PRIVATE)), self.folder):
+        if store.exists(locations.join(self.folder, JOURNAL)):  # a job is publishing, or was killed while it did
+            with suppress(InputError), locked(lock_folder(locations.join(self.folder, PRIVATE)), self.folder):
                 complete_publishing(self.folder)
-        return read_versioned(store.join(self.folder, REPORT))
+        return read_versioned(locations.join(self.folder, REPORT))
 
     def stack(self) -> xr.DataArray:
         """The aligned dates as a lazy (time, band, y, x) array, NaN where there is no data.
@@ -70,7 +70,7 @@ class Result:
         if STACK not in self.report["files"]:
             raise InputError(f"{self.folder}: this job wrote no stack; run it with --format both.")
         check_slice(self.folder, 0)  # before xarray meets a stack that is gone altogether
-        stored = xr.open_zarr(store.for_zarr(store.join(self.folder, STACK)), decode_coords="all")
+        stored = xr.open_zarr(store.for_zarr(locations.join(self.folder, STACK)), decode_coords="all")
         image = stored.set_coords(stored.keys() & {VISIBILITY_VARIABLE})[VARIABLE]
         for time in range(1, image.sizes["time"]):
             check_slice(self.folder, time)

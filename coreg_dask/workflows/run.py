@@ -14,7 +14,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.georegistration.control_files import Control, has_control, open_control
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.own_files import CAMERA_FILES, CORRECTION_FILES, IMAGE_FILES, VISIBILITY
 from coreg_dask.options import RunOptions, settings_for, with_options_described
 from coreg_dask.products.report.verdicts import FOLLOWS_ONLY
@@ -41,7 +41,7 @@ _NO_REFERENCE = "the reference scene could not be registered; choose another --r
 
 
 def _names_scene(text: str, scene: Scene) -> bool:
-    return text == scene.name or store.resolve(text) == scene.path
+    return text == scene.name or locations.resolve(text) == scene.path
 
 
 def _with_reference_scene(settings: Settings, scenes: Sequence[Scene]) -> Settings:
@@ -157,7 +157,7 @@ def _recipe(control: Control, chosen: str | None, job: Job) -> None:
 
 
 @with_options_described
-def run(scenes: Image | Sequence[Image], out: store.Location, **options: Unpack[RunOptions]) -> Result:
+def run(scenes: Image | Sequence[Image], out: locations.Location, **options: Unpack[RunOptions]) -> Result:
     """Georegister, orthorectify and co-register the scenes, resampling their raw pixels once.
 
     Raises RegistrationError if a scene has no trustworthy answer, or InputError if one is damaged. The other scenes

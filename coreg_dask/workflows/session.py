@@ -23,7 +23,7 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.rasters.mask_files import open_mask_raster
 from coreg_dask.io.rasters.opening import open_raster
-from coreg_dask.io.storage import archives, store
+from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Progress, Settings
 
@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-def output_location(out: store.Location) -> str:
-    path = store.resolve(out)
-    if store.is_url(path) and not path.startswith("s3://"):
+def output_location(out: locations.Location) -> str:
+    path = locations.resolve(out)
+    if locations.is_url(path) and not path.startswith("s3://"):
         raise InputError(f"{path}: outputs go to a local path or to s3://; choose another --out.")
     return path
 
@@ -75,7 +75,7 @@ def session(
     job: str = "",
 ) -> Iterator[Graph]:
     """`private` is the hidden folder that belongs to `output`."""
-    scratch = store.join(private, "scratch")
+    scratch = locations.join(private, "scratch")
     with ExitStack() as stack:
         claim = stack.enter_context(locked(lock_folder(private), output, job))
         if progress is True:
@@ -84,9 +84,9 @@ def session(
             stack.enter_context(single_threaded())
         store.remove(scratch)  # what a killed job left
         # Tasks of a killed job may still be running, so this one keeps to a folder of its own.
-        workspace = Workspace(store.join(scratch, uuid.uuid4().hex[:8]), settings.tile_size)
+        workspace = Workspace(locations.join(scratch, uuid.uuid4().hex[:8]), settings.tile_size)
         runner = ClusterRunner(client, claim) if client else ThreadRunner(settings.workers, claim)
-        graph = Graph(runner, workspace, Results(store.join(private, "results")), claim, progress or None)
+        graph = Graph(runner, workspace, Results(locations.join(private, "results")), claim, progress or None)
         try:
             yield graph
         finally:

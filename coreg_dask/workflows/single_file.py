@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import posixpath
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
-from coreg_dask.errors import CoregWarning, InputError
+from coreg_dask.errors import CoregWarning, DamagedError, InputError
 from coreg_dask.execution.decoding import decoded_scene
 from coreg_dask.execution.fingerprints import fingerprint, named_files, of_option, of_scene, resolved
 from coreg_dask.execution.nodes import Node
@@ -19,7 +18,7 @@ from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, TrueOrtho, View
-from coreg_dask.io.storage import gdal, store
+from coreg_dask.io.storage import gdal, locations, store
 from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, PRIVATE, VISIBILITY
 from coreg_dask.options import DemOptions, OrthoOptions, Paths, settings_for, with_options_described
 from coreg_dask.products.cog.writing import Output, write_outputs
@@ -53,9 +52,10 @@ def _own_tags(path: str, inputs: Sequence[str]) -> dict[str, str]:
     """Of a file that an earlier run wrote. Any other file at `path` is refused."""
     if not store.exists(path):
         return {}
-    with suppress(InputError), gdal.opened(path) as dataset:
-        if FINGERPRINT_TAG in dataset.tags() and path not in inputs:
-            return dict(dataset.tags())
+    with suppress(DamagedError):
+        tags = gdal.read_header(path, lambda dataset: dict(dataset.tags()))
+        if FINGERPRINT_TAG in tags and path not in inputs:
+            return tags
     raise InputError(
         f"{path}: exists and is not this command's own output, so it is not overwritten; choose another --out."
     )
@@ -75,7 +75,7 @@ async def _write(
 
 
 def _write_once(
-    out: store.Location,
+    out: locations.Location,
     settings: Settings,
     options: Mapping[str, Any],
     make: Callable[..., Work[_Made]],
@@ -89,7 +89,7 @@ def _write_once(
     tags = _own_tags(path, inputs)
     lacks_mask = settings.true_ortho and _own_tags(_visibility_beside(path), inputs).get(FINGERPRINT_TAG) != mark
     if tags.get(FINGERPRINT_TAG) != mark or lacks_mask:
-        private = store.join(posixpath.dirname(path), f"{PRIVATE}-{posixpath.basename(path)}")
+        private = locations.join(locations.parent(path), f"{PRIVATE}-{locations.name(path)}")
         try:
             with checked_session(path, private, settings, options, paths) as graph:
                 reached = [within_reach(graph, scene) for scene in scenes]
@@ -119,7 +119,7 @@ async def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene
 
 
 @with_options_described
-def ortho(scene: Image, out: store.Location, **options: Unpack[OrthoOptions]) -> str:
+def ortho(scene: Image, out: locations.Location, **options: Unpack[OrthoOptions]) -> str:
     """Orthorectify a scene over a `dem` or at a `height`, as a COG. Returns its path.
 
     With `true_ortho`, ground that the `dem` hides is nodata, and NAME_visibility.tif beside it says where.
@@ -146,7 +146,7 @@ async def _interpolated(workspace: Workspace, settings: Settings) -> _Made:
 
 
 @with_options_described
-def dem(map: Paths, out: store.Location, **options: Unpack[DemOptions]) -> str:
+def dem(map: Paths, out: locations.Location, **options: Unpack[DemOptions]) -> str:
     """Interpolate a map's contours and spot heights to a COG, in the map's own datum. Returns its path."""
     from coreg_dask.site.contour_dem import check_resolution
 

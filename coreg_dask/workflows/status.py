@@ -6,7 +6,7 @@ from typing import Any
 
 from coreg_dask.errors import InputError
 from coreg_dask.execution.lock import claims_in, live_holder, lock_folder
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE, REPORT
 from coreg_dask.workflows.progress import read_status
 
@@ -15,7 +15,7 @@ def _from_report(folder: str) -> dict[str, Any]:
     """For a folder of format 1, or a copy without the hidden part."""
     from coreg_dask.products.record import read_versioned
 
-    report = read_versioned(store.join(folder, REPORT))
+    report = read_versioned(locations.join(folder, REPORT))
     dates = [
         {
             "name": scene["name"],
@@ -31,13 +31,13 @@ def _from_report(folder: str) -> dict[str, Any]:
 
 
 def _is_alive(folder: str, job: str = "") -> bool:
-    return any(map(live_holder, claims_in(lock_folder(store.join(folder, PRIVATE)), job)))
+    return any(map(live_holder, claims_in(lock_folder(locations.join(folder, PRIVATE)), job)))
 
 
 def _without_status_file(folder: str) -> dict[str, Any]:
-    if store.exists(store.join(folder, REPORT)):
+    if store.exists(locations.join(folder, REPORT)):
         return _from_report(folder)
-    if not store.sizes(store.join(folder, PRIVATE)):
+    if not store.sizes(locations.join(folder, PRIVATE)):
         raise InputError(f"{folder}: holds no job; give the --out of run, georegister, coregister or bands.")
     state = "running" if _is_alive(folder) else "abandoned"
     return {"command": None, "state": state, "started": None, "message": None, "dates": []}
@@ -52,13 +52,13 @@ def _abandoned(found: dict[str, Any]) -> dict[str, Any]:
     return found | {"state": "abandoned", "message": message, "dates": dates}
 
 
-def status(folder: store.Location) -> dict[str, Any]:
+def status(folder: locations.Location) -> dict[str, Any]:
     """The latest job in an output folder, local or `s3://`. Nothing is written.
 
     Returns its `state` (running, finished, failed or abandoned), any `message`, the progress of its `dates`, and
     `has_report`: whether the folder holds a finished job, which may be an earlier one.
     """
-    path = store.resolve(folder)
+    path = locations.resolve(folder)
     found = read_status(path) if store.exists(path) else None
     if found and found["state"] == "running":
         is_alive, job = _is_alive(path, found["job"]), found["job"]
@@ -66,4 +66,4 @@ def status(folder: store.Location) -> dict[str, Any]:
         if not is_alive and (found["job"], found["state"]) == (job, "running"):
             found = _abandoned(found)
     described = {key: value for key, value in (found or _without_status_file(path)).items() if key != "job"}
-    return {"folder": path, **described, "has_report": store.exists(store.join(path, REPORT))}
+    return {"folder": path, **described, "has_report": store.exists(locations.join(path, REPORT))}

@@ -9,6 +9,9 @@ from deployment.manifests import compose_command, started  # noqa: E402
 from deployment.outputs import BUCKET, KEY, SECRET, uploaded, write_pair  # noqa: E402
 from deployment.processes import Server, answers, can_mount, free_port, wait_for  # noqa: E402
 
+from coreg_dask.io.storage import s3  # noqa: E402
+from coreg_dask.io.storage.s3_client import PatientS3  # noqa: E402
+
 
 @pytest.fixture(scope="session")
 def store_log(tmp_path_factory):
@@ -41,6 +44,24 @@ def endpoint(store_log):
             server.wait_for(lambda: answers(f"{url}/moto-api/"), "moto")
             s3fs.S3FileSystem().mkdir(BUCKET)
             yield url
+
+
+@pytest.fixture
+def use_store(endpoint, monkeypatch):
+    """Points this process at another address, with other variables, for one test."""
+
+    def forget():
+        PatientS3.clear_instance_cache()
+        s3._check_keys.cache_clear()
+        s3._is_open_to_all.cache_clear()
+
+    def use(url, **variables):
+        for name, value in ({"AWS_ENDPOINT_URL": url} | variables).items():
+            monkeypatch.setenv(name, str(value))
+        forget()
+
+    yield use
+    forget()
 
 
 @pytest.fixture

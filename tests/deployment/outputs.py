@@ -13,6 +13,7 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.io.storage import store
 from coreg_dask.products.cog.writing import write_raster
 from coreg_dask.synthetic.town import Picture, Town, Waves
+from coreg_dask.workflows.demo import DEMO_SHAPE, cameras, true_errors
 
 # Dummies, long enough not to turn up anywhere by chance.
 KEY, SECRET = "dummy-key-id-5f2a91", "dummy-secret-c41d7e08"
@@ -62,3 +63,10 @@ def assert_same_output(found, expected):
             assert_geodataframe_equal(*tables)
     exact = [name for name in found if not name.endswith((".gpkg", "report.json", "report.html"))]
     assert [name for name in exact if found[name] != expected[name]] == []
+
+
+def assert_demo_is_aligned(folder, dates=3):
+    """Against the generator's targets. The scenes come 10 px or more off, with up to 0.7 px of jitter."""
+    views = cameras(DEMO_SHAPE, dates)
+    errors = true_errors(str(folder), Town(), views, list(views))
+    assert max(scene["on_the_map"] for scene in errors) < 0.3, errors

@@ -15,7 +15,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.surface import Surface
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 
 
 class Source(IntEnum):
@@ -85,7 +85,7 @@ class BlockEntry:
 
 
 def block_path(folder: str, block: Window) -> str:
-    return store.join(folder, f"roofs-{block.top}-{block.left}.npz")
+    return locations.join(folder, f"roofs-{block.top}-{block.left}.npz")
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from coreg_dask.coregistration.rays import TIE
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.window import Window
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 
 _BUCKETS, _LEAST_SIDE = 32, 512  # along the grid; a block then reads a few rows of them, and little that it drops
 _FILE = "ties"
@@ -32,7 +32,7 @@ def write_ties(folder: str, ties: Array, shape: Shape) -> TieIndex:
     buckets = Window(0, 0, *shape).coarser(side).shape
     numbers = np.ravel_multi_index(tuple((ties["first"].T // side).astype(int)), buckets, mode="clip")
     order = np.argsort(numbers, kind="stable")
-    store.write_bytes(store.join(folder, _FILE), ties[order].tobytes())
+    store.write_bytes(locations.join(folder, _FILE), ties[order].tobytes())
     return TieIndex(side, buckets, np.searchsorted(numbers[order], np.arange(buckets[0] * buckets[1] + 1)))
 
 
@@ -47,6 +47,6 @@ class TieFile:
         for row in range(wanted.top, wanted.bottom if wanted.area else 0):
             ends = self.index.starts[row * self.index.buckets[1] + np.array([wanted.left, wanted.right])] * TIE.itemsize
             if ends[1] > ends[0]:
-                parts.append(store.read_bytes(store.join(self.folder, _FILE), int(ends[0]), int(ends[1])))
+                parts.append(store.read_bytes(locations.join(self.folder, _FILE), int(ends[0]), int(ends[1])))
         ties = np.frombuffer(b"".join(parts), TIE)
         return ties[window.holds(ties["first"].T)]

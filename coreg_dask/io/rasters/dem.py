@@ -15,7 +15,7 @@ from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.rasters.opening import open_raster
-from coreg_dask.io.storage import archives, gdal, own_files, store
+from coreg_dask.io.storage import archives, gdal, locations, own_files
 from coreg_dask.io.tables.units import metres_in
 
 DEM_SUFFIXES = (".tif", ".tiff", ".hgt", ".img", ".asc", ".dt1", ".dt2", ".bil", ".vrt")
@@ -37,7 +37,7 @@ def declared_datum(path: str, crs: str) -> tuple[str, str | None]:
     if vertical is None:
         if len(system.axis_info) == 3:
             return ELLIPSOID, None
-        return EGM96, None if archives.suffix(path) in (".hgt", ".dt1", ".dt2") else f"{path} {_ASSUMED}"
+        return EGM96, None if locations.suffix(path) in (".hgt", ".dt1", ".dt2") else f"{path} {_ASSUMED}"
     name = f"{vertical.name} {vertical.datum.name if vertical.datum else ''}".lower()
     if "ellipsoid" in name:
         return ELLIPSOID, None
@@ -70,17 +70,17 @@ def _unit_notes(tiles: Mapping[str, HeightTile]) -> tuple[str, ...]:
 
 def _is_our_orthoimage(path: str) -> bool:
     """`ortho` may have been told to write into the folder of DEM tiles."""
-    with gdal.opened(path) as dataset:
-        return own_files.FINGERPRINT_TAG in dataset.tags() and dataset.descriptions != (own_files.HEIGHT_BAND,)
+    tags, bands = gdal.read_header(path, lambda dataset: (dataset.tags(), dataset.descriptions))
+    return own_files.FINGERPRINT_TAG in tags and bands != (own_files.HEIGHT_BAND,)
 
 
 def _files(paths: Sequence[str]) -> list[str]:
     found = []
-    for path in map(store.resolve, paths):
+    for path in map(locations.resolve, paths):
         if is_zarr(path) or not archives.is_container(path):
             found.append(path)
         else:
-            names = (name for name in archives.list_files(path) if archives.suffix(name) in DEM_SUFFIXES)
+            names = (name for name in archives.list_files(path) if locations.suffix(name) in DEM_SUFFIXES)
             found += [name for name in names if not _is_our_orthoimage(name)]
     return found
 

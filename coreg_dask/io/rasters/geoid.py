@@ -16,7 +16,7 @@ from coreg_dask.geometry.transforms import interpolate
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.arrays import read_arrays
 
 ELLIPSOID, EGM96 = "ellipsoid", "egm96"
@@ -42,7 +42,7 @@ def undulation(datum: str, lonlat: Array) -> Array:
     """What to add to heights above `datum` (ellipsoid, egm96 or a grid file) to make them ellipsoidal."""
     if datum.lower() == ELLIPSOID:
         return np.zeros(lonlat.shape[1:])
-    geoid = _egm96() if datum.lower() == EGM96 else _grid_file(store.resolve(datum))
+    geoid = _egm96() if datum.lower() == EGM96 else _grid_file(locations.resolve(datum))
     cells = geoid.grid.to_pixels(lonlat, WGS84)
     window = Window.around(cells) & geoid.grid.window
     covered = all(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coreg_dask.errors import DamagedError, InputError
+from coreg_dask.errors import DamagedError, InputError, passing_over_bad_input
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
@@ -18,7 +18,7 @@ from coreg_dask.io.rasters.bad_bands import bad_bands, find_flags
 from coreg_dask.io.rasters.band_metadata import carried_tags, possible_nodata
 from coreg_dask.io.rasters.limits import check_raster_size
 from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
-from coreg_dask.io.storage import archives, store
+from coreg_dask.io.storage import archives, locations, store
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -99,10 +99,9 @@ def source_file(array: xr.DataArray) -> RasterFile | None:
     """The file that rioxarray opened it from. It knows what an array has no place for."""
     if "rasterio_dtype" not in array.encoding or not isinstance(source := array.encoding.get("source"), str):
         return None
-    try:
-        return open_raster_file(store.resolve(source))
-    except InputError:
-        return None
+    with passing_over_bad_input():
+        return open_raster_file(locations.resolve(source))
+    return None
 
 
 def _as_in_file(raster: ArrayRaster, array: xr.DataArray, file: RasterFile) -> ArrayRaster:
@@ -156,9 +155,9 @@ def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
 
 def is_zarr(path: str) -> bool:
     folder = archives.split_layer(path)[0]
-    if suffix := archives.suffix(folder):  # asking a bucket about every file would cost two requests each
+    if suffix := locations.suffix(folder):  # asking a bucket about every file would cost two requests each
         return suffix == ".zarr"
-    return any(store.exists(store.join(folder, name)) for name in (".zgroup", "zarr.json"))
+    return any(store.exists(locations.join(folder, name)) for name in (".zgroup", "zarr.json"))
 
 
 def open_zarr_image(path: str) -> xr.DataArray:

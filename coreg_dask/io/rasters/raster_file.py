@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ from coreg_dask.imaging.raster import blank, padded
 from coreg_dask.io.rasters.band_metadata import bands_of, nodata_values
 from coreg_dask.io.rasters.block_cache import BlockCache
 from coreg_dask.io.rasters.limits import check_raster_size
-from coreg_dask.io.storage import archives, gdal, store
-from coreg_dask.io.storage.aliases import real_path
+from coreg_dask.io.storage import archives, gdal, locations, parts, store
+from coreg_dask.io.storage.gdal_access import Access, UnreadableError
 
 _SLOW_DRIVERS = ("JP2OpenJPEG", "PNG", "JPEG", "netCDF", "HDF5Image")
 _BLOCKS = BlockCache(128 * 2**20)  # the halos of a few rows of tiles
@@ -39,6 +40,7 @@ class RasterFile:
     slow_windows: bool  # reading a window decodes far more than the window
     block: int | None  # side of the pieces that are decoded whole and kept for the neighbouring tiles
     signature: str  # changes with the file, so that Dask never serves an old result
+    access: Access
     alpha: int | None = None
     own_nodata: tuple[float | None, ...] = ()  # of each band, where they differ
 
@@ -47,8 +49,7 @@ class RasterFile:
         if not inside.area:
             return blank(self.bands, window)
         if self.block is None:
-            with gdal.opened(self.path) as dataset:
-                stored = self._stored(dataset, inside)
+            (stored,) = gdal.read_windows(self.path, self.access, self._stored, [inside])
         else:
             stored = self._from_blocks(inside, self.block)
         pixels = self.bands.decode(stored[: len(self.indexes)])
@@ -67,13 +68,14 @@ class RasterFile:
             stored = np.stack([dataset.read(index, window=wanted) for index in self.indexes])
         if not self.has_mask:
             return stored
+        if not self.alpha and dataset.mask_flag_enums[0] != [MaskFlags.per_dataset]:
+            raise UnreadableError("its mask is gone")  # GDAL calls all pixels valid if a mask does not open
         mask = dataset.read(self.alpha, window=wanted) if self.alpha else dataset.read_masks(1, window=wanted)
         return np.concatenate([stored, mask[None] > 0])
 
     def _from_blocks(self, window: Window, side: int) -> Array:
         def decode(keys: list[tuple[str, Window]]) -> Iterator[Array]:
-            with gdal.opened(self.path) as dataset:
-                yield from (self._stored(dataset, block) for _, block in keys)
+            return gdal.read_windows(self.path, self.access, self._stored, [block for _, block in keys])
 
         blocks = (window.coarser(side).finer(side) & self.grid.window).tiles(side)
         stored = np.empty((len(self.indexes) + self.has_mask, *window.shape), self.bands.dtype)
@@ -157,20 +159,24 @@ def _with_own_nodata(raster: RasterFile, dataset: Any) -> RasterFile:
     return replace(raster, bands=raster.bands.as_floats(), own_nodata=values)
 
 
+def _described(dataset: Any, path: str, access: Access, signature: str) -> RasterFile:
+    file, layer = archives.split_layer(path)
+    _check(dataset, path, file)
+    indexes, has_mask = _named_bands(dataset, path, layer), dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+    # Strips that are packed, or in a bucket, can only be had whole.
+    packed_strips = (dataset.compression is not None or locations.is_url(path)) and dataset.block_shapes[0][1] > 4096
+    slow = dataset.driver in _SLOW_DRIVERS or packed_strips or bool(archives.split_member(file))
+    rows, cols = dataset.block_shapes[0]
+    block = max(rows, 512) if dataset.compression is not None and rows == cols <= 1024 else None
+    bands = bands_of(dataset, indexes)
+    raster = RasterFile(path, _grid(dataset), bands, indexes, has_mask, slow, block, signature, access)
+    return _with_own_nodata(_without_alpha(raster, dataset), dataset)
+
+
 def open_raster_file(path: str) -> RasterFile:
     """Read the header, and a sample of any alpha band."""
-    if not store.exists(archives.container_of(path)):
+    if not store.exists(file := archives.container_of(path)):
         raise InputError(f"{path}: no such file; check the path.")
-    file, layer = archives.split_layer(path)
-    with gdal.opened(path) as dataset:
-        _check(dataset, path, file)
-        indexes, has_mask = _named_bands(dataset, path, layer), dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
-        # Strips that are packed, or in a bucket, can only be had whole.
-        packed_strips = (dataset.compression is not None or store.is_url(path)) and dataset.block_shapes[0][1] > 4096
-        slow = dataset.driver in _SLOW_DRIVERS or packed_strips or bool(archives.split_member(file))
-        rows, cols = dataset.block_shapes[0]
-        block = max(rows, 512) if dataset.compression is not None and rows == cols <= 1024 else None
-        files = [path] if dataset.driver != "VRT" else [real_path(name) for name in dataset.files if store.exists(name)]
-        signature = path + str([store.signature(archives.container_of(name)) for name in files or [path]])
-        raster = RasterFile(path, _grid(dataset), bands_of(dataset, indexes), indexes, has_mask, slow, block, signature)
-        return _with_own_nodata(_without_alpha(raster, dataset), dataset)
+    access = Access.to(path)
+    signature = path + str([store.signature(name) for name in (file, *parts.sources_of(path))])
+    return gdal.read_header(path, partial(_described, path=path, access=access, signature=signature), access)

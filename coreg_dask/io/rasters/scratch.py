@@ -21,8 +21,9 @@ def _array(path: str) -> Any:
     """No path is used twice, so an open array never goes stale."""
     import zarr
 
+    array = zarr.open_array(store.for_zarr(path, to_write=True), mode="r+", zarr_format=3)
     # Comparing each chunk with the fill value would cost more than writing it.
-    return zarr.open_array(store.for_zarr(path), mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})
+    return array.with_config({"write_empty_chunks": True})
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class ScratchRaster:
 
         with store.writing(self.path):
             zarr.create_array(
-                store.for_zarr(self.path),
+                store.for_zarr(self.path, to_write=True),
                 shape=(len(self.bands), *self.grid.shape),
                 chunks=(len(self.bands), chunk, chunk),
                 dtype=self.bands.dtype,

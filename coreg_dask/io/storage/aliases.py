@@ -51,8 +51,3 @@ def alias(path: str) -> str:
     except OSError:  # no such folder, or a system that allows no links
         return path
     return os.path.join(view, _plain(name))
-
-
-def real_path(path: str) -> str:
-    """For a name that GDAL gives back, since aliases differ between processes."""
-    return os.path.realpath(path) if _home.cache_info().currsize and path.startswith(_home()) else path

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import posixpath
 import re
 import zipfile
 import zlib
@@ -12,11 +11,13 @@ from contextlib import contextmanager
 from functools import cache
 
 from coreg_dask.errors import DamagedError, InputError
-from coreg_dask.io.storage import own_files, store
+from coreg_dask.io.storage import locations, own_files, store
 
 MAX_MEMBERS = 100_000  # a full scene's map has hundreds, so more is a home folder given by mistake
 MAX_UNPACKED_BYTES = 200 * 2**30  # a hundred full scenes
 MAX_RATIO = 2000  # deflate cannot pass about 1030, so more means overlapping or forged members
+_OF_SHAPEFILES = (".shx", ".dbf", ".prj", ".cpg")
+_OF_RASTERS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml", ".tfw", ".prj", ".hdr")
 _MEMBER = re.compile(r"(.*?\.zip)/(.+)", re.IGNORECASE)
 
 
@@ -60,9 +61,9 @@ def _is_litter(name: str) -> bool:
 
 def _entries(folder: str) -> Iterator[tuple[str, bool]]:
     """Each name in a folder, and whether it is a folder. A disk gives them one by one, so a huge one is not listed."""
-    if store.is_url(folder):
+    if locations.is_url(folder):
         for entry in store.filesystem(folder).ls(folder, detail=True):
-            if (name := posixpath.basename(entry["name"].rstrip("/"))) and not entry["name"].endswith("/"):
+            if (name := locations.name(entry["name"].rstrip("/"))) and not entry["name"].endswith("/"):
                 yield name, entry["type"] == "directory"
     else:
         with os.scandir(folder) as entries:
@@ -74,13 +75,13 @@ def files_under(top: str) -> list[str]:
 
     @cache
     def is_output_folder(folder: str) -> bool:
-        return any(store.exists(store.join(folder, mark)) for mark in (own_files.PRIVATE, own_files.REPORT_PAGE))
+        return any(store.exists(locations.join(folder, mark)) for mark in (own_files.PRIVATE, own_files.REPORT_PAGE))
 
     files: list[str] = []
     folders = [top]
     for folder in folders:
         for name, is_folder in _entries(folder):
-            path = store.join(folder, name)
+            path = locations.join(folder, name)
             if not _is_litter(name + "/") and not own_files.is_output(path, is_output_folder):
                 (folders if is_folder else files).append(path)
             if len(files) > MAX_MEMBERS:
@@ -100,16 +101,23 @@ def list_files(path: str) -> list[str]:
     return sorted(name for name in found if not _is_litter(name[len(path) :]))
 
 
+def _guessed_side_cars(path: str) -> list[str]:
+    start, system = locations.join(locations.parent(path), locations.stem(path)), store.filesystem(path)
+    endings = _OF_SHAPEFILES if locations.suffix(path) == ".shp" else _OF_RASTERS
+    names = [f"{path}.aux.xml", f"{path}.msk", *(start + end for ending in endings for end in (ending, ending.upper()))]
+    return [name for name in names if name != path and system.isfile(name)]
+
+
 def siblings(path: str) -> list[str]:
     """The files beside `path`, in its folder or its zip."""
-    folder, member = posixpath.dirname(path), split_member(path)
+    folder, member = locations.parent(path), split_member(path)
     if member:
-        return [name for name in _members(member[0]) if posixpath.dirname(name) == folder]
+        return [name for name in _members(member[0]) if locations.parent(name) == folder]
     try:
         names = store.filesystem(path).ls(folder, detail=False)
     except OSError:  # a web server, or a bucket that may be read but not listed
-        return [path]
-    return sorted(store.join(folder, posixpath.basename(name)) for name in names)
+        return sorted([path, *_guessed_side_cars(path)])
+    return sorted(locations.join(folder, locations.name(name)) for name in names)
 
 
 def read_head(path: str, limit: int) -> bytes:
@@ -141,11 +149,3 @@ def container_of(path: str) -> str:
     """The real file that holds `path`."""
     file, _ = split_layer(path)
     return (split_member(file) or (file,))[0]
-
-
-def stem(path: str) -> str:
-    return posixpath.splitext(posixpath.basename(path))[0]
-
-
-def suffix(path: str) -> str:
-    return posixpath.splitext(path)[1].lower()

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.session import DummySession
 
 from coreg_dask.errors import DamagedError
-from coreg_dask.io.storage import archives, s3, store
+from coreg_dask.geometry.window import Window
+from coreg_dask.io.storage import archives, locations, web
 from coreg_dask.io.storage.aliases import alias
+from coreg_dask.io.storage.gdal_access import LOCAL, Access, UnreadableError
 
+Value = TypeVar("Value")
 _SCHEMES = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 _OPTIONS: dict[str, Any] = {
     "GDAL_CACHEMAX": 32 * 2**20,  # the default, a share of the machine's memory, would keep whole scenes
@@ -23,7 +25,6 @@ _OPTIONS: dict[str, Any] = {
     "GDAL_NUM_THREADS": "1",
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",  # a cut-off JPEG would otherwise read as grey
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # that shortcut reads a cut-off PNG without complaint
-    "CPL_VSIL_CURL_NON_CACHED": "/vsis3/",  # a worker outlives its jobs, and an object may have been replaced
 }
 
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
@@ -33,24 +34,17 @@ def gdal_path(path: str) -> str:
     member = archives.split_member(path)
     if member:
         return f"/vsizip/{{{gdal_path(member[0])}}}/{member[1]}"
-    scheme, separator, rest = path.partition("://")
-    return _SCHEMES.get(scheme, f"/vsicurl/{scheme}://") + rest if separator else alias(path)
+    if not locations.is_url(path):
+        return alias(path)
+    scheme, _, rest = path.partition("://")
+    return _SCHEMES[scheme] + rest if scheme in _SCHEMES else f"/vsicurl/{web.quoted(path)}"
 
 
-def access_options(path: str) -> dict[str, str]:
-    """How GDAL reaches `path`. They may hold keys, so they must stay in this process."""
-    if s3.is_s3(path):
-        return s3.gdal_options(path)
-    # A local VRT may still have its sources in a bucket.
-    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL") or ""
-    return {} if "AWS_S3_ENDPOINT" in os.environ else s3.gdal_endpoint(endpoint)
-
-
-class _Access(DummySession):
+class _Session(DummySession):
     """rasterio takes keys only from a session."""
 
-    def __init__(self, path: str) -> None:
-        self.credentials = access_options(path)
+    def __init__(self, access: Access) -> None:
+        self.credentials = access.options()
 
     def get_credential_options(self) -> dict[str, str]:
         return self.credentials
@@ -64,10 +58,9 @@ def cause_of(error: BaseException) -> str:
 
 
 @contextmanager
-def environment(path: str = "") -> Iterator[None]:
+def environment(access: Access = LOCAL) -> Iterator[None]:
     # Read only the wanted part of each uncompressed strip, unless that would be a request for every row.
-    direct = "NO" if store.is_url(path) else "YES"
-    with rasterio.Env(session=_Access(path), GTIFF_DIRECT_IO=direct, **_OPTIONS):
+    with rasterio.Env(session=_Session(access), GTIFF_DIRECT_IO="NO" if access.url else "YES", **_OPTIONS):
         yield
 
 
@@ -78,17 +71,50 @@ def variables_of(dataset: Any) -> dict[str, str]:
 
 
 @contextmanager
-def opened(path: str) -> Iterator[Any]:
-    """A dataset; whatever goes wrong in GDAL becomes one message that names the file."""
+def _opened(path: str, access: Access) -> Iterator[Any]:
     file, layer = archives.split_layer(path)
     try:
-        with environment(file), rasterio.open(gdal_path(file), sharing=False) as dataset:
+        with environment(access), rasterio.open(gdal_path(file), sharing=False) as dataset:
             if layer and (name := variables_of(dataset).get(layer)):
                 with rasterio.open(name, sharing=False) as variable:
                     yield variable
             else:
                 yield dataset
     except RasterioError as error:
+        raise UnreadableError(cause_of(error)) from error
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    """Whatever goes wrong in GDAL becomes one message that names the file."""
+    try:
+        yield
+    except UnreadableError as error:
         raise DamagedError(
-            f"{path}: cannot be read as a raster ({cause_of(error)}); check the path, or copy the file again."
+            f"{path}: cannot be read as a raster ({error}); check the path, or copy the file again."
         ) from error
+
+
+def read_header(path: str, read: Callable[[Any], Value], access: Access | None = None) -> Value:
+    """`read(dataset)`, which may be called several times."""
+    way = access or Access.to(path)
+
+    def once() -> Value:
+        with _opened(path, way) as dataset:
+            return read(dataset)
+
+    with _naming(path):
+        return way.confirmed(once)
+
+
+def read_windows(
+    path: str, access: Access, read: Callable[[Any, Window], Value], windows: Sequence[Window]
+) -> Iterator[Value]:
+    """`read(dataset, window)` for each. From a disk they come one by one, as other threads may be waiting for them."""
+
+    def in_turn() -> Iterator[Value]:
+        with _opened(path, access) as dataset:
+            yield from (read(dataset, window) for window in windows)
+
+    with _naming(path):
+        yield from access.retried(lambda: list(in_turn())) if access.url else in_turn()

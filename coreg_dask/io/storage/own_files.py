@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import json
-import posixpath
 import re
 from collections.abc import Callable
 
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 
 PRIVATE, PREVIOUS, STACK = ".coreg-dask", "previous", "stack.zarr"
 REPORT, REPORT_PAGE = "report.json", "report.html"
@@ -38,14 +37,14 @@ CORRECTION_FILES = (DISPLACEMENT, UNCERTAINTY, TIE_POINTS)
 
 def _is_reported(folder: str, name: str) -> bool:
     try:
-        return name in json.loads(store.read_bytes(store.join(folder, REPORT)))["files"]
+        return name in json.loads(store.read_bytes(locations.join(folder, REPORT)))["files"]
     except (OSError, ValueError, KeyError, TypeError):
         return False
 
 
 def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
     """Whether a job wrote this file or folder."""
-    folder, name = posixpath.split(path)
+    folder, name = locations.parent(path), locations.name(path)
     if name in TRUE_ORTHO_FILES:  # users give their own maps and DEMs these very names
         return is_output_folder(folder) and _is_reported(folder, name)
     if name in OF_THE_JOB:
@@ -53,5 +52,5 @@ def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
     if name in (*IMAGE_FILES, VISIBILITY, *CAMERA_FILES, *CORRECTION_FILES) or re.fullmatch(
         r"refined_.*_RPC\.TXT", name
     ):
-        return is_output_folder(posixpath.dirname(folder))
+        return is_output_folder(locations.parent(folder))
     return False

@@ -1,21 +1,19 @@
-"""What is particular to S3: whether a bucket answers, bulk deletion, and s3fs's identity in GDAL's words."""
+"""Who we are to a bucket, for s3fs, Zarr and GDAL alike; and the requests that fsspec has no words for."""
 
 from __future__ import annotations
 
+import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 from urllib.parse import urlsplit
 
-import fsspec
 from fsspec.asyn import sync
 
 from coreg_dask.errors import InputError
+from coreg_dask.io.storage import retries
 
 _BAD_KEYS = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken")
-_KEYS_REMEDY = "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
 _MOST_KEYS = 1000  # in one request to delete
 
 
@@ -27,61 +25,95 @@ def _bucket(path: str) -> str:
     return path.removeprefix("s3://").partition("/")[0]
 
 
-@contextmanager
-def reaching(path: str) -> Iterator[None]:
-    """s3fs turns the store's answers into OSError, but lets through the failures to get an answer at all."""
-    if not is_s3(path):
-        yield
-        return
-    from botocore import exceptions
+def _is_on(variable: str) -> bool:
+    """As GDAL reads a switch."""
+    return os.environ.get(variable, "").strip().upper() not in ("", "NO", "FALSE", "OFF", "0")
+
+
+def _client(*, signed: bool, asynchronous: bool = False) -> Any:
+    from coreg_dask.io.storage.s3_client import PatientS3
+
+    if (bundle := os.environ.get("AWS_CA_BUNDLE")) and not os.path.isfile(bundle):
+        raise InputError(f"{bundle}: no such file; correct AWS_CA_BUNDLE.")
+    seconds = retries.stall_seconds()
+    options: dict[str, Any] = {
+        "config_kwargs": {"connect_timeout": seconds, "read_timeout": seconds, "retries": {"total_max_attempts": 1}},
+        "use_listings_cache": False,  # other processes write to the same prefixes
+    }
+    if not signed:
+        options["anon"] = True
+    elif _is_on("AWS_REQUEST_PAYER"):
+        options |= {"requester_pays": True, "s3_additional_kwargs": {"RequestPayer": "requester"}}
+    # fsspec looks its own settings up by the protocol, so FSSPEC_S3 still applies.
+    return PatientS3(asynchronous=asynchronous, **options)
+
+
+def _refusal(bucket: str, *, signed: bool) -> str | None:
+    """The store's word for why the bucket cannot be listed."""
+    from coreg_dask.io.storage.s3_client import code_of
 
     try:
-        yield
-    except (exceptions.ConnectionError, exceptions.HTTPClientError) as error:
-        host = urlsplit(error.kwargs.get("endpoint_url", "")).netloc.rpartition("@")[2] or "the object store"
-        raise InputError(f"{path}: {host} does not answer; check AWS_ENDPOINT_URL and the network.") from error
-    except exceptions.ParamValidationError as error:
-        raise InputError(f"{path}: is not a valid S3 address; write it as s3://BUCKET/KEY.") from error
-    except exceptions.BotoCoreError as error:
-        cause = " ".join(str(error).split())
-        raise InputError(f"{path}: there are no usable S3 credentials ({cause}); {_KEYS_REMEDY}.") from error
-
-
-def _filesystem() -> Any:
-    # Other processes write to the same prefixes, so listings must not be remembered.
-    return fsspec.filesystem("s3", use_listings_cache=False)
+        _client(signed=signed).call_s3("list_objects_v2", Bucket=bucket, MaxKeys=1)
+    except OSError as error:
+        if (code := code_of(error)) == "NoSuchBucket":
+            raise InputError(
+                f"s3://{bucket}: no such bucket; create it, or check its name and AWS_ENDPOINT_URL."
+            ) from error
+        return code or "refused"
+    return None
 
 
 @cache
-def _check_bucket(bucket: str) -> None:
+def _check_keys(bucket: str) -> None:
     """Once per process, because fsspec would report a wrong key or a wrong bucket as a missing file."""
-    system, url = _filesystem(), f"s3://{bucket}"
+    from coreg_dask.io.storage.s3_client import KEYS_REMEDY
+
+    # Any other refusal may be a policy that allows only some prefixes.
+    if (code := _refusal(bucket, signed=True)) in _BAD_KEYS:
+        raise InputError(f"s3://{bucket}: the store refuses these credentials ({code}); {KEYS_REMEDY}.")
+
+
+@cache
+def _is_open_to_all(bucket: str) -> bool:
+    """Some open buckets let nobody list them. Those are the ones that our keys, if any, cannot list either."""
+    from coreg_dask.io.storage.s3_client import NoKeysError
+
     try:
-        with reaching(url):
-            system.call_s3("list_objects_v2", Bucket=bucket, MaxKeys=1)
-    except OSError as error:
-        code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
-        if code == "NoSuchBucket":
-            raise InputError(f"{url}: no such bucket; create it, or check its name and AWS_ENDPOINT_URL.") from error
-        if code in _BAD_KEYS:
-            raise InputError(f"{url}: the store refuses these credentials ({code}); {_KEYS_REMEDY}.") from error
-        # Anything else may be a policy that allows only some prefixes.
+        return not _refusal(bucket, signed=False) or bool(_refusal(bucket, signed=True))
+    except NoKeysError:
+        return True
 
 
-def filesystem(path: str) -> Any:
-    _check_bucket(_bucket(path))
-    return _filesystem()
+def filesystem(path: str, *, to_write: bool = False, asynchronous: bool = False) -> Any:
+    """With AWS_NO_SIGN_REQUEST, open buckets are read without keys. Private ones, and all writing, still use them."""
+    signed = to_write or not (_is_on("AWS_NO_SIGN_REQUEST") and _is_open_to_all(_bucket(path)))
+    if signed:
+        _check_keys(_bucket(path))
+    return _client(signed=signed, asynchronous=asynchronous)
 
 
 def call(path: str, operation: str, **arguments: Any) -> Any:
-    """A request about the object at `path`."""
-    system = filesystem(path)
+    """A request about the object at `path`, which we write."""
+    system = filesystem(path, to_write=True)
     return system.call_s3(operation, Bucket=_bucket(path), Key=system.split_path(path)[1], **arguments)
+
+
+def starting_with(start: str) -> list[str]:
+    """The files of one folder whose paths start so, without a listing of all the others."""
+    system = filesystem(start)
+    request = {"Prefix": system.split_path(start)[1], "Delimiter": "/"}
+    found: list[str] = []
+    while True:
+        page = system.call_s3("list_objects_v2", Bucket=_bucket(start), **request)
+        found += [f"s3://{_bucket(start)}/{entry['Key']}" for entry in page.get("Contents", ())]
+        if not page.get("NextContinuationToken"):
+            return found
+        request["ContinuationToken"] = page["NextContinuationToken"]
 
 
 def remove(path: str) -> None:
     """Not s3fs's `rm`, which takes `run[1]` for a pattern and would delete `run1`."""
-    system = filesystem(path)
+    system = filesystem(path, to_write=True)
     keys = [{"Key": name.partition("/")[2]} for name in system.find(path)]
     for first in range(0, len(keys), _MOST_KEYS):
         batch = {"Objects": keys[first : first + _MOST_KEYS], "Quiet": True}
@@ -93,7 +125,7 @@ def remove(path: str) -> None:
 
 
 def unfinished_uploads(path: str) -> list[str]:
-    system = filesystem(path)
+    system = filesystem(path, to_write=True)
     key = system.split_path(path)[1]
     uploads = system.call_s3("list_multipart_uploads", Bucket=_bucket(path), Prefix=key).get("Uploads", ())
     return [upload["UploadId"] for upload in uploads if upload["Key"] == key]
@@ -107,7 +139,7 @@ async def _keys(system: Any) -> tuple[str | None, ...]:
     return tuple(await credentials.get_frozen_credentials())[:3]
 
 
-def gdal_endpoint(url: str) -> dict[str, str]:
+def _gdal_endpoint(url: str) -> dict[str, str]:
     parts = urlsplit(url)
     if not parts.netloc or re.fullmatch(r"s3(\.[a-z0-9-]+)?\.amazonaws\.com", parts.netloc):  # GDAL's default
         return {}
@@ -116,15 +148,18 @@ def gdal_endpoint(url: str) -> dict[str, str]:
 
 
 def gdal_options(path: str) -> dict[str, str]:
-    """The endpoint and keys that s3fs found. GDAL's own search knows fewer kinds of profile and role."""
+    """What s3fs found. GDAL's own search knows fewer kinds of profile and role."""
     system = filesystem(path)
-    with reaching(path):
-        client = system.s3.meta
-        key, secret, token = sync(system.loop, _keys, system)
-    return gdal_endpoint(client.endpoint_url) | {
+    client = system.s3.meta
+    key, secret, token = sync(system.loop, _keys, system)
+    options = _gdal_endpoint(client.endpoint_url) | {
         "AWS_REGION": "us-east-1" if client.region_name in (None, "aws-global") else client.region_name,
         "AWS_NO_SIGN_REQUEST": "YES" if system.anon else "NO",
+        "AWS_REQUEST_PAYER": "requester" if system.req_kw else "",
         "AWS_ACCESS_KEY_ID": key or "",
         "AWS_SECRET_ACCESS_KEY": secret or "",
         "AWS_SESSION_TOKEN": token or "",
     }
+    if bundle := system.session.get_config_variable("ca_bundle"):
+        options["GDAL_CURL_CA_BUNDLE"] = bundle
+    return options

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import posixpath
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import takewhile
+from operator import eq
 
 import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.text import fold
 
 _MOST_NAMED = 30  # more numbers would hide the cause
@@ -33,9 +35,9 @@ def _fit(label: str, name: str, path: str) -> float:
     if fold(label) == fold(name):
         return _BY_NAME
     (*folders, file), (*own_folders, own_file) = _parts(label) or [""], _parts(path) or [""]
-    if not {file, posixpath.splitext(file)[0]} & {fold(name), posixpath.splitext(own_file)[0]}:
+    if not {file, locations.stem(file)} & {fold(name), locations.stem(own_file)}:
         return 0
-    agreeing = len(posixpath.commonprefix([folders[::-1], own_folders[::-1]]))
+    agreeing = len(list(takewhile(bool, map(eq, reversed(folders), reversed(own_folders)))))
     return _IN_ANOTHER_FOLDER if folders and not agreeing else _BY_FILE + agreeing
 
 

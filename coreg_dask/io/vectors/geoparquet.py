@@ -14,7 +14,7 @@ import shapely
 
 from coreg_dask.geometry.arrays import Array, Box
 from coreg_dask.geometry.crs import WGS84
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.aliases import alias
 
 
@@ -30,7 +30,7 @@ class GeoParquet:
     def open(cls, path: str) -> GeoParquet:
         system = store.filesystem(path)
         dataset = pyarrow.dataset.dataset(
-            system._strip_protocol(path if store.is_url(path) else alias(path)), format="parquet", filesystem=system
+            system._strip_protocol(path if locations.is_url(path) else alias(path)), format="parquet", filesystem=system
         )
         if b"geo" not in (dataset.schema.metadata or {}):
             raise ValueError("it is Parquet but not GeoParquet")

@@ -6,21 +6,21 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyogrio
 import shapely
-from pyogrio.errors import DataLayerError, DataSourceError
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Box
 from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
-from coreg_dask.io.storage import archives, gdal, store
+from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.tables.text import fold
+from coreg_dask.io.vectors.map_access import read_map_file
 from coreg_dask.io.vectors.map_kinds import NGII_CODE, Columns, Legend
 from coreg_dask.io.vectors.osm_xml import is_osm_xml, sorted_osm
 
@@ -56,7 +56,7 @@ def _is_undefined(crs: str | None) -> bool:
 
 def _is_only_the_default(path: str, crs: str | None) -> bool:
     """GeoJSON is WGS 84 unless it says otherwise, whatever its numbers are."""
-    return archives.suffix(path) in (".geojson", ".json") and crs == WGS84
+    return locations.suffix(path) in (".geojson", ".json") and crs == WGS84
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +98,10 @@ class MapQuery:
 def find_sheets(paths: Sequence[str]) -> list[Sheet]:
     """Files grouped so that the layers of one NGII sheet, and so its frame, stay together."""
     sheets = defaultdict(list)
-    for path in map(store.resolve, paths):
+    for path in map(locations.resolve, paths):
         files = archives.list_files(path)
         if archives.is_container(path):
-            files = [name for name in files if archives.suffix(name) in MAP_SUFFIXES]
+            files = [name for name in files if locations.suffix(name) in MAP_SUFFIXES]
         if not files:
             raise InputError(f"{path}: holds no map file ({', '.join(MAP_SUFFIXES)}); unpack any zip inside it.")
         for name in files:
@@ -109,21 +109,13 @@ def find_sheets(paths: Sequence[str]) -> list[Sheet]:
     return [tuple(dict.fromkeys(files)) for files in sheets.values()]
 
 
-@contextmanager
-def _reading(path: str) -> Iterator[None]:
-    pyogrio.set_gdal_config_options(gdal.access_options(path) | {"DXF_INLINE_BLOCKS": "FALSE"})
-    if store.is_url(path):  # a worker outlives its jobs, and the object may have been replaced
-        pyogrio.vsi_curl_clear_cache()
-    try:
-        yield
-    except (DataSourceError, DataLayerError, ValueError, OSError) as error:
-        cause = gdal.cause_of(error).partition(".; ")[0]
-        raise InputError(f"{path}: cannot be read as a map ({cause}); check that it is whole.") from error
+def _is_parquet(path: str) -> bool:
+    return locations.suffix(path).endswith("parquet")
 
 
 def _encoding(path: str) -> str | None:
     """Shapefiles are often CP949 without saying so. Only the field names matter, so judge by those."""
-    if archives.suffix(path) != ".shp":
+    if locations.suffix(path) != ".shp":
         return None
     try:
         header = archives.read_head(path[:-3] + ("dbf" if path.endswith("shp") else "DBF"), 8192)
@@ -156,7 +148,7 @@ def _read_parquet(path: str, query: MapQuery) -> Iterator[_Layer]:
         if file.count > MAX_FEATURES and (surely_within or file.holds_more_than(MAX_FEATURES, box)):
             raise _too_many_features(path)
         geometries, columns = file.read(fields, box)
-        yield _Layer(archives.stem(path), crs, geometries, {fold(name): columns[name] for name in fields})
+        yield _Layer(locations.stem(path), crs, geometries, {fold(name): columns[name] for name in fields})
 
 
 @dataclass(frozen=True)
@@ -169,7 +161,7 @@ class _Source:
 
     @classmethod
     def of(cls, path: str) -> _Source:
-        suffix = archives.suffix(path)
+        suffix = locations.suffix(path)
         is_xml = (suffix == ".osm" or suffix not in MAP_SUFFIXES) and is_osm_xml(path)
         return cls(path, (is_xml and sorted_osm(path)) or gdal.gdal_path(path), is_xml or suffix in (".osm", ".pbf"))
 
@@ -187,15 +179,15 @@ def _check_count(source: _Source, info: dict[str, Any], box: Box | None, options
 
 def _ogr_layers(source: _Source, legend: Legend) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name that each layer is known by, and the options that read it."""
-    path, encoding, extension = source.path, _encoding(source.path), archives.suffix(source.path)
+    path, encoding, extension = source.path, _encoding(source.path), locations.suffix(source.path)
     if extension == ".shp":
-        layers = [archives.stem(path)]
+        layers = [locations.stem(path)]
     else:
         layers = [name for name, geometry in pyogrio.list_layers(source.content) if geometry]
     for layer in _OSM_LAYERS if source.is_osm else layers:
         # A lone layer is better known by its file's name, unless it has a code or the user's choice.
         named = NGII_CODE.search(layer) or legend.chosen_kind(layer) is not None or extension == ".dxf"
-        name = layer if named or len(layers) > 1 else f"{archives.stem(path)}"
+        name = layer if named or len(layers) > 1 else f"{locations.stem(path)}"
         yield name, {"layer": 0 if extension == ".shp" else layer, "encoding": encoding}
 
 
@@ -213,15 +205,16 @@ def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[
             yield _Layer(name, crs, shapely.from_wkb(wkb, on_invalid="fix"), columns)
 
 
-def contour_boxes(path: str, query: MapQuery) -> Iterator[tuple[str, Array]]:
+def _contour_boxes(path: str, query: MapQuery) -> Iterator[tuple[str, Array]]:
+    for name, options in _ogr_layers(source := _Source.of(path), query.legend):
+        if query.legend.kinds(name, {}, np.array([1]))[0] == Kind.CONTOURS:
+            crs = query.crs_of(path, pyogrio.read_info(source.content, **options)["crs"])
+            yield crs, pyogrio.read_bounds(source.content, options["layer"], max_features=MAX_FEATURES)[1]
+
+
+def contour_boxes(path: str, query: MapQuery) -> list[tuple[str, Array]]:
     """The CRS and the features' (4, n) boxes, of each layer that its name says is contours. No geometry is kept."""
-    if archives.suffix(path).endswith("parquet"):
-        return
-    with _reading(path):
-        for name, options in _ogr_layers(source := _Source.of(path), query.legend):
-            if query.legend.kinds(name, {}, np.array([1]))[0] == Kind.CONTOURS:
-                crs = query.crs_of(path, pyogrio.read_info(source.content, **options)["crs"])
-                yield crs, pyogrio.read_bounds(source.content, options["layer"], max_features=MAX_FEATURES)[1]
+    return [] if _is_parquet(path) else read_map_file(path, partial(_contour_boxes, path, query))
 
 
 class Header(NamedTuple):
@@ -230,31 +223,35 @@ class Header(NamedTuple):
     own_crs: str | None  # that --map-crs does not take the place of
 
 
+def _headers(path: str, legend: Legend) -> Iterator[Header]:
+    found: dict[str, dict[str, Any]]
+    if _is_parquet(path):
+        from coreg_dask.io.vectors.geoparquet import GeoParquet
+
+        file = GeoParquet.open(path)
+        found = {locations.stem(path): {"fields": file.fields, "crs": file.crs}}
+    else:
+        layers = _ogr_layers(source := _Source.of(path), legend)
+        found = {name: pyogrio.read_info(source.content, **options) for name, options in layers}
+    for name, info in found.items():
+        lacks_crs = _is_undefined(info["crs"]) or _is_only_the_default(path, info["crs"])
+        yield Header(name, list(info["fields"]), None if lacks_crs else info["crs"])
+
+
 def read_headers(paths: Sequence[str], legend: Legend) -> Iterator[Header]:
     for path in (path for sheet in find_sheets(paths) for path in sheet):
-        found: dict[str, dict[str, Any]]
-        with _reading(path):
-            if archives.suffix(path).endswith("parquet"):
-                from coreg_dask.io.vectors.geoparquet import GeoParquet
-
-                file = GeoParquet.open(path)
-                found = {archives.stem(path): {"fields": file.fields, "crs": file.crs}}
-            else:
-                layers = _ogr_layers(source := _Source.of(path), legend)
-                found = {name: pyogrio.read_info(source.content, **options) for name, options in layers}
-        for name, info in found.items():
-            lacks_crs = _is_undefined(info["crs"]) or _is_only_the_default(path, info["crs"])
-            yield Header(name, list(info["fields"]), None if lacks_crs else info["crs"])
+        yield from read_map_file(path, partial(_headers, path, legend), by_gdal=not _is_parquet(path))
 
 
 def read_sheet(sheet: Sheet, query: MapQuery, wanted: Collection[Kind]) -> list[Features]:
     found = []
     for path in sheet:
-        if archives.suffix(path) == ".shp" and query.legend.ignores(archives.stem(path)):
+        if locations.suffix(path) == ".shp" and query.legend.ignores(locations.stem(path)):
             continue
-        with _reading(path):
-            is_parquet = archives.suffix(path).endswith("parquet")
-            layers = list(_read_parquet(path, query) if is_parquet else _read_ogr(path, query, wanted))
+        if _is_parquet(path):
+            layers = read_map_file(path, partial(_read_parquet, path, query), by_gdal=False)
+        else:
+            layers = read_map_file(path, partial(_read_ogr, path, query, wanted))
         for layer, crs, geometries, columns in layers:
             drawn = ~(shapely.is_missing(geometries) | shapely.is_empty(geometries))
             geometries, columns = geometries[drawn], {name: column[drawn] for name, column in columns.items()}

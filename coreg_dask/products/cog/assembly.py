@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import os
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from coreg_dask.errors import InputError
-from coreg_dask.io.storage import s3, store
+from coreg_dask.errors import InputError, StoreError
+from coreg_dask.io.storage import locations, s3, store
 
 _SEGMENT_BYTES = 32 * 2**20  # S3 wants at least 5 MB in every part but the last
 _MOST_SEGMENTS = 9000  # S3 takes 10,000 parts
@@ -48,6 +48,7 @@ class Assembly:
 
     path: str
     draft: str
+    mark: str = ""  # which the uploaded object carries
 
     def _s3(self, operation: str, **arguments: Any) -> Any:
         return s3.call(self.path, operation, UploadId=self.draft, **arguments)
@@ -55,7 +56,7 @@ class Assembly:
     def write(self, segment: Segment) -> dict[str, Any]:
         """Segments do not overlap, so they need no lock, and writing one again does no harm."""
         with store.writing(self.path):
-            if store.is_url(self.path):
+            if locations.is_url(self.path):
                 body = b"".join(store.read_bytes(*piece) for piece in segment.pieces)
                 tag = self._s3("upload_part", PartNumber=segment.number, Body=body)["ETag"]
                 return {"PartNumber": segment.number, "ETag": tag}
@@ -65,33 +66,41 @@ class Assembly:
                     file.write(store.read_bytes(*piece))
             return {}
 
+    def _complete(self, receipts: list[dict[str, Any]]) -> None:
+        try:
+            self._s3("complete_multipart_upload", MultipartUpload={"Parts": receipts})
+        except (OSError, StoreError):
+            # If only the answer was lost, the store refuses the second attempt, as the upload is no more.
+            if not store.exists(self.path) or s3.call(self.path, "head_object")["Metadata"].get("upload") != self.mark:
+                raise
+
     def finish(self, receipts: list[dict[str, Any]]) -> None:
         with store.writing(self.path):
-            if store.is_url(self.path):
-                self._s3("complete_multipart_upload", MultipartUpload={"Parts": receipts})
+            if locations.is_url(self.path):
+                self._complete(receipts)
             else:
-                os.makedirs(os.path.dirname(self.path), exist_ok=True)
-                os.replace(self.draft, self.path)
+                store.replace(self.draft, self.path)
 
 
 def _abort(path: str, upload: str | None = None) -> None:
     """Drop an upload, or all that killed jobs left for `path`: their parts are invisible, but billed."""
-    with suppress(OSError, InputError), s3.reaching(path):  # only tidying, which a policy may forbid
+    with suppress(OSError, InputError):  # only tidying, which a policy may forbid
         for unfinished in [upload] if upload else s3.unfinished_uploads(path):
             s3.call(path, "abort_multipart_upload", UploadId=unfinished)
 
 
 @contextmanager
 def assembling(path: str, local_draft: str) -> Iterator[Assembly]:
-    if not store.is_url(path):
+    if not locations.is_url(path):
         store.write_bytes(local_draft, b"")
         yield Assembly(path, local_draft)
         return
     _abort(path)
+    mark = uuid.uuid4().hex
     with store.writing(path):
-        upload = s3.call(path, "create_multipart_upload")["UploadId"]
+        upload = s3.call(path, "create_multipart_upload", Metadata={"upload": mark})["UploadId"]
     try:
-        yield Assembly(path, upload)
+        yield Assembly(path, upload, mark)
     except BaseException:
         _abort(path, upload)
         raise

@@ -17,7 +17,7 @@ from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import halved
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.scratch import ScratchRaster
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 from coreg_dask.products.cog import layout
 from coreg_dask.products.cog.assembly import Assembly, Piece, assembling, plan_segments
 from coreg_dask.products.stack import STACK_CHUNK, Slice
@@ -50,12 +50,12 @@ class _Sweep:
     def plan(cls, output: Output, folder: str, side: int, shapes: list[Shape]) -> _Sweep:
         count, rest = min((side // layout.BLOCK).bit_length(), len(shapes)), None
         if count < len(shapes):
-            rest = ScratchRaster(store.join(folder, "rest.zarr"), Grid(shapes[count]), output.bands.as_floats())
+            rest = ScratchRaster(locations.join(folder, "rest.zarr"), Grid(shapes[count]), output.bands.as_floats())
             rest.create(side >> count)
         return cls(output, folder, shapes, count, rest)
 
     def part_path(self, tile: Window) -> str:
-        return store.join(self.folder, f"{tile.top}-{tile.left}")
+        return locations.join(self.folder, f"{tile.top}-{tile.left}")
 
 
 @dataclass(frozen=True)
@@ -144,19 +144,19 @@ async def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], resu
     while rest := work.rest:
         remaining, tiles = shapes[len(levels) :], in_cache_order(rest.grid.window.tiles(side))
         overviews = replace(output, stack_slice=None, first=0)
-        work = _Sweep.plan(overviews, store.join(folder, str(len(levels))), side, remaining)
+        work = _Sweep.plan(overviews, locations.join(folder, str(len(levels))), side, remaining)
         found = await mapped("write overviews", _encode_tile, (rest, [work]), tiles)
         levels += _index(work, tiles, [result for (result,) in found])
     if output.path:
         # More programs know a nodata value than a mask, so one that no valid pixel has is declared.
         bands = output.bands if has_mask else replace(output.bands, nodata=output.bands.fill)
         head = layout.header(grid, bands, [sizes for sizes, _ in levels], output.metadata, has_mask)
-        store.write_bytes(store.join(folder, "header"), head)
+        store.write_bytes(locations.join(folder, "header"), head)
         pieces = [
-            Piece(store.join(folder, "header"), 0, len(head)),
+            Piece(locations.join(folder, "header"), 0, len(head)),
             *(p for _, level in reversed(levels) for p in level),
         ]
-        with assembling(output.path, store.join(folder, "draft")) as assembly:
+        with assembling(output.path, locations.join(folder, "draft")) as assembly:
             assembly.finish(await mapped("assemble", Assembly.write, assembly, plan_segments(pieces)))
     store.remove(folder)
 
