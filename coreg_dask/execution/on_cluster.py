@@ -11,9 +11,11 @@ from functools import cache, partial
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
-from coreg_dask.errors import InputError
+from coreg_dask.errors import CoregError, InputError
 from coreg_dask.execution.on_threads import ThreadRunner
 from coreg_dask.execution.plans import Plan, as_task, task_keys
+from coreg_dask.execution.preflight import check_releases
+from coreg_dask.execution.releases import OTHER_PYTHONS, OURS, REMEDY
 from coreg_dask.execution.runners import Advance, Driven, Report, Round, Start, drive, require_claim
 from coreg_dask.io.storage import store
 
@@ -34,12 +36,16 @@ def _cluster_faults(stage: str, client: Client) -> Iterator[None]:
     try:
         yield
     except KilledWorker as error:
+        check_releases(client)
         raise InputError(
             f"One task of the stage '{stage}' ended {error.allowed_failures + 1} workers in turn, last "
-            f"{error.last_worker.address}, most likely for lack of memory; give the workers more, or lower --tile-size."
+            f"{error.last_worker.address}, most likely for lack of memory; give the workers more, or lower "
+            f"--tile-size. If its log shows a failed import, install {OURS} there."
         ) from error
     except Exception as error:
         if client.status == "running" and not isinstance(error, futures.CancelledError):
+            if not isinstance(error, CoregError):
+                check_releases(client)  # one that joined later may not even have the package
             raise
         raise InputError(
             f"The scheduler went away, or cancelled the work, during the stage '{stage}'; "
@@ -130,8 +136,15 @@ class ClusterRunner:
         self.inbox: SimpleQueue[Advance | None] = SimpleQueue()
         self._client, self._claim, self._topic = client, claim, f"coreg-dask-{uuid.uuid4().hex}"
         client.subscribe_topic(self._topic, lambda event: self.inbox.put(Advance(*event[1])))
+        self._other_pythons: list[str] = []
+        client.subscribe_topic(OTHER_PYTHONS, lambda event: self._other_pythons.append(event[1]))
+
+    def _refuse_other_pythons(self) -> None:
+        if self._other_pythons:
+            raise InputError(f"This is {OURS}, but {self._other_pythons[0]}; {REMEDY}.")
 
     def threads(self) -> int:
+        self._refuse_other_pythons()
         with _cluster_faults("planning", self._client):
             return max(sum(self._client.nthreads().values()), 1)
 
@@ -143,11 +156,12 @@ class ClusterRunner:
         body = partial(_drive_on_worker, self._client.scheduler.address, self._topic, self._claim, task, name, start)
         with _cluster_faults(name, self._client):
             # Before the tiles of other dates, since it only plans more.
-            future = self._client.submit(as_task, body, key=task_keys(name, 1)[0], priority=1)
+            future = self._client.submit(as_task, OURS, body, key=task_keys(name, 1)[0], priority=1)
         future.add_done_callback(lambda _: self.inbox.put(None))
         return future
 
     def result(self, future: Any, stage: str) -> Driven:
+        self._refuse_other_pythons()
         with _cluster_faults(stage, self._client):
             return future.result()
 
@@ -162,3 +176,4 @@ class ClusterRunner:
         _cancel(self._client, running)
         with suppress(Exception):  # a client that has lost its scheduler refuses to send
             self._client.unsubscribe_topic(self._topic)
+            self._client.unsubscribe_topic(OTHER_PYTHONS)

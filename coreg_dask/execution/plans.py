@@ -19,6 +19,8 @@ from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import threadpool_limits
 
 from coreg_dask.errors import CoregError
+from coreg_dask.execution import releases
+from coreg_dask.execution.releases import OURS, Release
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -50,7 +52,8 @@ def _prepare_worker() -> None:
     threadpool_limits(1)
 
 
-def as_task(function: Callable[..., Value], *arguments: Any) -> Value:
+def as_task(sender: Release, function: Callable[..., Value], *arguments: Any) -> Value:
+    releases.require(sender)
     if "Dask-Default-Threads" not in threading.current_thread().name:
         return function(*arguments)
     _prepare_worker()  # a cluster's worker, which is ours to set
@@ -76,7 +79,7 @@ def plan_map(stage: str, kernel: Callable[[Shared, Item], Any], shared: Shared, 
     if len(items) > _FEW_TASKS and not isinstance(shared, int | None):
         inputs = f"inputs-{uuid.uuid4().hex}"
         tasks[inputs], common = DataNode(inputs, shared), TaskRef(inputs)
-    tasks |= {key: Task(key, as_task, kernel, common, item) for key, item in zip(keys, items, strict=True)}
+    tasks |= {key: Task(key, as_task, OURS, kernel, common, item) for key, item in zip(keys, items, strict=True)}
     return Plan(stage, tasks, keys)
 
 

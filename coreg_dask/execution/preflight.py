@@ -6,15 +6,16 @@ import asyncio
 import os
 import uuid
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from coreg_dask.errors import InputError
+from coreg_dask.execution.releases import REMEDY, Release, python_of
 from coreg_dask.io.storage import store
-from coreg_dask.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
+_DISTRIBUTION = "coreg-dask"
 _WORKER_SECONDS = 600  # an autoscaler may have to start a node first
 _MOST_NAMED = 3  # a message must stay readable with hundreds of workers
 
@@ -48,30 +49,36 @@ def _listed(problems: list[str]) -> str:
     return "; ".join(problems)
 
 
-def _check_versions(client: Client) -> None:
-    def installed() -> str | None:  # nested, so that it travels by value to a process without the package
-        try:
-            return str(__import__("coreg_dask.version").version.__version__)
-        except ImportError:
-            return None
+def _release(answer: dict[str, Any]) -> Release:
+    return Release(python_of(answer), answer["packages"].get(_DISTRIBUTION))
 
-    versions = {"the scheduler": client.run_on_scheduler(installed)}  # it unpacks the task graph
-    if not client.nthreads():
-        try:  # a waiting task gives an autoscaler a reason to start a worker
-            client.submit(os.getpid, pure=False).result(timeout=_WORKER_SECONDS)
-        except TimeoutError as error:
-            raise InputError(
-                f"The cluster had no workers for {_WORKER_SECONDS} s; start some and run again."
-            ) from error
-    # A worker that is leaving gives no answer, and will get no work either.
-    versions |= {f"worker {name}": found for name, found in client.run(installed, on_error="ignore").items()}
-    if wrong := [f"{name} has {found or 'none'}" for name, found in versions.items() if found != __version__]:
-        raise InputError(f"This is coreg-dask {__version__}, but {_listed(wrong)}; install the same version there.")
+
+def check_releases(client: Client) -> None:
+    """Asking so sends no code. A worker that is leaving gives no answer, and will get no work either."""
+    answers: Any = client.get_versions(packages=[_DISTRIBUTION])
+    members = {"the scheduler": answers["scheduler"]}  # it unpacks the task graph
+    members |= {f"worker {address}": answer for address, answer in answers["workers"].items()}
+    own = _release(answers["client"])
+    if wrong := [f"{name} has {_release(answer)}" for name, answer in members.items() if _release(answer) != own]:
+        raise InputError(f"This is {own}, but {_listed(wrong)}; {REMEDY}.")
+
+
+def _wait_for_a_worker(client: Client) -> None:
+    try:  # a waiting task gives an autoscaler a reason to start one
+        client.submit(os.getpid, pure=False).result(timeout=_WORKER_SECONDS)
+    except TimeoutError as error:
+        raise InputError(f"The cluster had no workers for {_WORKER_SECONDS} s; start some and run again.") from error
 
 
 def check_cluster(client: Client, inputs: Sequence[str], output: str, marker: str) -> None:
-    """All must have this version, and every worker must see the inputs, and see and write beside `marker`."""
-    _check_versions(client)
+    """All must have the same release, and every worker must see the inputs, and see and write beside `marker`."""
+    from coreg_dask.execution.late_workers import PythonWatch
+
+    check_releases(client)
+    client.register_plugin(PythonWatch())
+    if not client.nthreads():
+        _wait_for_a_worker(client)
+        check_releases(client)
     answers = client.run(_ask_storage, inputs, output, marker, on_error="ignore")
     if problems := [f"worker {name} {problem}" for name, problem in answers.items() if problem]:
         raise InputError(

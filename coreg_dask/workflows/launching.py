@@ -19,6 +19,7 @@ from coreg_dask.execution.graph import Graph
 from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.on_cluster import own_client
 from coreg_dask.execution.plans import as_task, task_keys
+from coreg_dask.execution.releases import OURS
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE, STACK, TERRAIN, TRUE_ORTHO_FILES
 from coreg_dask.products.evidence import rpc_files
@@ -128,7 +129,7 @@ def _hand_over(order: Order, client: Client) -> None:
         _take_folder(order)
         check_workers(client, graph, order.out, [given.scene.path for given in order.inputs], order.settings)
     body = partial(_conduct_on_worker, order, client.scheduler.address)
-    future = client.submit(as_task, body, key=task_keys("job", 1)[0], priority=2)
+    future = client.submit(as_task, OURS, body, key=task_keys("job", 1)[0], priority=2)
     fire_and_forget(future)
     logger.info("waiting for a worker to take the job")
     while True:

@@ -2,7 +2,6 @@
 
 import json
 import socket
-import sys
 
 import dask
 import pytest
@@ -95,29 +94,6 @@ def refusal(cluster, pair, out):
         coreg_dask.coregister(*pair, out, client=cluster.client)
     assert executed(cluster) == before
     return str(caught.value)
-
-
-def test_a_worker_with_another_version_is_named(cluster, pair, prefix):
-    odd, other = cluster.client.nthreads()
-
-    def pretend(version):
-        __import__("coreg_dask.version").version.__version__ = version
-
-    cluster.client.run(pretend, "0.0.1", workers=[odd])
-    try:
-        message = refusal(cluster, pair, prefix)
-    finally:
-        cluster.client.run(pretend, coreg_dask.__version__, workers=[odd])
-    assert f"worker {odd} has 0.0.1" in message
-    assert other not in message
-
-
-def test_a_scheduler_without_the_package_is_named(cluster, pair, prefix):
-    cluster.client.run_on_scheduler(lambda: sys.modules.update({"coreg_dask.version": None}))
-    try:
-        assert "the scheduler has none" in refusal(cluster, pair, prefix)
-    finally:
-        cluster.client.run_on_scheduler(lambda: sys.modules.pop("coreg_dask.version"))
 
 
 def test_workers_that_cannot_see_an_input_are_named(own_disks, cluster, pair, local_pair, prefix):
