@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from coreg_dask.errors import InputError
 from coreg_dask.imaging.content import bands_with_fill, bands_with_flags
+from coreg_dask.io.rasters.array_layout import check_place_is_known
 from coreg_dask.io.rasters.labelled import (
     ArrayRaster,
     array_raster,
@@ -108,6 +109,8 @@ def _open_array(array: xr.DataArray, given: FoundRpc | None, *, lazily: bool) ->
         image, notes = _surveyed(image, lazily=lazily)
     if file := source_file(array):
         whole = _open_path(file.path, given, whole_delivery=False, lazily=True)
+        if whole.rpc or file.grid.crs:
+            check_place_is_known(array, image.grid, file.grid, f"The array '{name}'")
         part = part_within(whole.parts[0], image, label)
         acquired = find_date(_time_of(array)) or whole.acquired
         notes += tuple(filter(None, [part.crop.doubt]))

@@ -6,10 +6,13 @@ import rasterio
 import rioxarray
 import xarray as xr
 from affine import Affine
+from rasterio.windows import Window
+from rioxarray.rioxarray import affine_to_coords
 from support import gdal_project, gdal_rpc, raw_pixels, report, write
 
 import coreg_dask
 from coreg_dask import CoregWarning, InputError
+from coreg_dask.geometry.crs import same_crs
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import format_rpc
@@ -102,7 +105,13 @@ class Ways:
     def slice_of_the_scene(self):
         with rasterio.open(self.folder / "scene.tif", "w", "GTiff", SIDE, SIDE, 1, dtype="uint8", sparse_ok=True):
             saved(self.folder / "scene_RPC.TXT", self.whole)
-        return (self._slice(rioxarray.open_rasterio(self.folder / "scene.tif")),)
+        array = rioxarray.open_rasterio(self.folder / "scene.tif")
+        return (self._slice(array.assign_coords(affine_to_coords(array.rio.transform(), SIDE, SIDE))),)
+
+    def window_without_coordinates(self):
+        self.slice_of_the_scene()
+        array = rioxarray.open_rasterio(self.folder / "scene.tif", parse_coordinates=False)
+        return (array.rio.isel_window(Window(self.left, self.top, *self.pixels.shape[::-1])),)
 
     def slice_with_pixel_numbers(self):
         numbers = {"y": np.arange(SIDE), "x": np.arange(SIDE)}
@@ -122,6 +131,23 @@ def test_any_crop_given_in_any_way_lands_where_the_whole_scene_does(tmp_path, wa
         found = gdal_project(gdal_rpc(format_rpc(whole)), camera_of(scene).locate(inside, HEIGHT), [HEIGHT] * 2)
         assert found == pytest.approx(inside + np.c_[[top, left]], abs=1e-3), (top, left, shape)
         assert not [note for note in scene.notes if "RPC" in note]
+
+
+def test_a_slice_without_coordinates_is_not_taken_for_the_scenes_corner(tmp_path):
+    Ways(tmp_path, EXACT, 400, 700, (300, 300)).slice_of_the_scene()
+    array = rioxarray.open_rasterio(tmp_path / "scene.tif", parse_coordinates=False)
+    assert open_scene(array).rpc
+    with pytest.raises(InputError, match="has no coordinates that say where"):
+        open_scene(array[:, 400:700, 700:1000])
+
+
+@pytest.mark.parametrize(("crs", "pixel"), [(None, 1), ("EPSG:32652", 0.7), ("EPSG:4326", 1e-5)])
+def test_an_array_keeps_its_files_crs_where_rioxarray_states_that_of_the_rpc(tmp_path, crs, pixel):
+    place = {"crs": crs, "transform": Affine(pixel, 0, 0, 0, pixel, 0), "rpcs": gdal_rpc(format_rpc(EXACT))}
+    path = write(tmp_path / "scene.tif", np.ones((40, 40), "uint16"), **place)
+    array = rioxarray.open_rasterio(path).rio.write_crs("EPSG:4326", inplace=True)
+    array.spatial_ref.attrs["rpcs"] = "{}"
+    assert same_crs(open_scene(array).parts[0].image.grid.crs, crs)
 
 
 def test_every_other_pixel_of_a_scene_keeps_its_place(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 from affine import Affine
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.crs import checked_crs
+from coreg_dask.geometry.crs import WGS84, checked_crs, same_crs
 from coreg_dask.geometry.grid import Grid
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ _NAMES = {
 }
 _STANDARD_NAMES = {"Y": ("projection_y_coordinate", "latitude"), "X": ("projection_x_coordinate", "longitude")}
 _MOST_CHANNELS = 16  # an unnamed axis so short is not the side of an image
+_MOST_DEGREES = 0.01  # a pixel of a kilometre, which no scene with an RPC has
 _EVEN = 0.25  # of a pixel; coordinates in float32 are rounded by nearly that
 
 
@@ -128,6 +129,23 @@ def _to_centres(array: xr.DataArray, x: tuple[float, float], y: tuple[float, flo
     # The centres of a coarsened array lie on the former corners too.
     has_its_size = "spec" in array.attrs or np.allclose(np.abs([x[1], y[1]]), np.abs([stated.a, stated.e]))
     return (stated.a / 2, stated.e / 2) if has_its_size and np.abs(place - place.round()).max() < 1e-3 else (0, 0)
+
+
+def has_the_crs_of_its_rpc(array: xr.DataArray, grid: Grid) -> bool:
+    """Newer rioxarray writes WGS 84 over the CRS of any file that has an RPC, whatever its transform counts in."""
+    mapping = array.coords.get(array.rio.grid_mapping)
+    has_rpc = mapping is not None and "rpcs" in mapping.attrs
+    return has_rpc and same_crs(grid.crs, WGS84) and abs(grid.transform.determinant) > _MOST_DEGREES**2
+
+
+def check_place_is_known(array: xr.DataArray, grid: Grid, of_its_file: Grid, label: str) -> None:
+    """Without coordinates, a slice keeps the transform of the whole. rioxarray gives none to a file with an RPC."""
+    has_coordinates = all(dim in array.coords for dim in _spatial_dims(array, label))
+    if not has_coordinates and grid.shape != of_its_file.shape and grid.transform.almost_equals(of_its_file.transform):
+        raise InputError(
+            f"{label}: was cut from its file, and has no coordinates that say where; cut it with .rio.isel_window, "
+            "or first assign it those of rioxarray.rioxarray.affine_to_coords."
+        )
 
 
 def grid_of(array: xr.DataArray, label: str) -> Grid:

@@ -13,7 +13,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.imaging.raster import blank, padded
-from coreg_dask.io.rasters.array_layout import as_bands_rows_columns, grid_of
+from coreg_dask.io.rasters.array_layout import as_bands_rows_columns, grid_of, has_the_crs_of_its_rpc
 from coreg_dask.io.rasters.bad_bands import bad_bands, find_flags
 from coreg_dask.io.rasters.band_metadata import carried_tags, possible_nodata
 from coreg_dask.io.rasters.limits import check_raster_size
@@ -146,11 +146,13 @@ def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
     """Accepts (y, x) with at most one other dimension longer than one, in any order."""
     image = as_bands_rows_columns(_with_grid_mapping(array), label)
     check_raster_size(label, (image.shape[1], image.shape[2]), len(image))
-    grid = grid_of(image, label)
+    grid, file = grid_of(image, label), source_file(array)
+    if has_the_crs_of_its_rpc(image, grid):
+        grid = replace(grid, crs=file.grid.crs if file else None)
     usable = np.dtype(_WIDER.get(image.dtype.name, image.dtype.name))  # and in this machine's byte order
     image = image if image.dtype == usable else image.astype(usable)
     raster = ArrayRaster(image.data if image.chunks else image.variable, grid, _bands(image))
-    return _as_in_file(raster, image, file) if (file := source_file(array)) else raster
+    return _as_in_file(raster, image, file) if file else raster
 
 
 def is_zarr(path: str) -> bool:
