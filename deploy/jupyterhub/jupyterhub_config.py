@@ -4,20 +4,23 @@ It runs as root, in the folder that keeps its database. COREG_HUB_PASSWORD is th
 """
 
 import os
-import pwd
-import re
-import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
 import nativeauthenticator
+from jupyterhub import orm
+from tornado.web import HTTPError
+
+sys.path.append(str(Path(__file__).parent))
+from unix_accounts import AccountError, UnixAccounts, is_allowed_name
 
 c = get_config()  # noqa: F821
 
 ADMIN = os.environ.get("COREG_HUB_ADMIN", "admin").lower()
 GATEWAY = os.environ.get("COREG_GATEWAY_ADDRESS", "127.0.0.1:8010")
 GATEWAY_SCOPE = "access:services!service=dask-gateway"
-FIRST_UID = 2000
+HOMES = Path(os.environ.get("COREG_HUB_HOMES", "/home"))
 
 
 class Authenticator(nativeauthenticator.NativeAuthenticator):
@@ -25,23 +28,32 @@ class Authenticator(nativeauthenticator.NativeAuthenticator):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
+        self.accounts = UnixAccounts(Path("unix_accounts.json"), HOMES)
+        self.accounts.adopt_homes({user.name: user.id for user in self.db.query(orm.User)})
+        if self.accounts.is_closed(ADMIN):
+            raise SystemExit(f"The account '{ADMIN}' was deleted; set COREG_HUB_ADMIN to a name that was never used.")
         if not self.user_exists(ADMIN) and not self.create_user(ADMIN, os.environ.get("COREG_HUB_PASSWORD", "")):
             raise SystemExit("Set COREG_HUB_PASSWORD to 12 characters or more, and COREG_HUB_ADMIN to a Unix name.")
+        # Whoever signs up under this name is admitted at once, so it must stay taken even if it never had a home.
+        self.accounts.uid_of(ADMIN)
 
     def validate_username(self, username: str) -> bool:
-        """The name becomes a Unix account, so it must not be one of the system's."""
-        taken = {account.pw_name for account in pwd.getpwall() if not FIRST_UID <= account.pw_uid < 60000}
-        return username not in taken and bool(re.fullmatch(r"[a-z][a-z0-9_-]{0,30}", username))
+        return is_allowed_name(username)
+
+    def user_exists(self, username: str) -> bool:
+        """Signing up asks this, and then says that the name is in use."""
+        return super().user_exists(username) or self.accounts.is_closed(self.normalize_username(username))
+
+    def delete_user(self, user: Any) -> None:
+        self.accounts.close(user.name)
+        super().delete_user(user)
 
 
 def ensure_account(spawner: Any) -> None:
-    """The number comes from the Hub's database, so a new container gives each home its old owner."""
-    name, uid = spawner.user.name, FIRST_UID + spawner.user.id
     try:
-        pwd.getpwnam(name)
-    except KeyError:
-        options = ["--create-home", "--key", "HOME_MODE=0700", "--shell", "/bin/bash", "--no-user-group"]
-        subprocess.run(["useradd", *options, "--uid", str(uid), name], check=True)
+        spawner.authenticator.accounts.ensure(spawner.user.name)
+    except AccountError as error:
+        raise HTTPError(403, str(error)) from error
 
 
 os.umask(0o077)  # the database holds password hashes, and users have a shell on this machine
