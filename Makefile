@@ -1,9 +1,11 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= 3.11
+NEWEST_PYTHON ?= 3.13
 BIN := .venv/bin
 # make test TESTS=tests/io runs a part.
-TESTS ?= tests --ignore=tests/deployment
+TESTS ?= tests --ignore=tests/deployment --ignore=tests/image
 
-.PHONY: install demo test lint wheel-test benchmark
+.PHONY: install demo test test-oldest test-newest lint wheel-test benchmark
 
 install: .venv/installed
 
@@ -16,9 +18,22 @@ demo: install
 	$(BIN)/coreg-dask demo --out demo-output
 
 # With these, glibc keeps freed arrays for the next job instead of asking the kernel for every page again.
+TEST_ENV := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 OPENBLAS_NUM_THREADS=1
+PYTEST := pytest --numprocesses auto --dist worksteal $(TESTS)
+
 test: install
-	MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/pytest --numprocesses auto --dist worksteal $(TESTS)
+	$(TEST_ENV) $(BIN)/$(PYTEST)
+
+# Both ends of what pyproject.toml allows. Each has its own compiled kernels, or it would displace those of `make test`.
+APART = $(TEST_ENV) PYTHONDONTWRITEBYTECODE= NUMBA_CACHE_DIR="$(CURDIR)/.venv/kernels/$@"
+
+test-oldest: install
+	tools/make_environment.sh .venv/oldest $(OLDEST_PYTHON) lowest-direct
+	$(APART) .venv/oldest/bin/$(PYTEST)
+
+test-newest: install
+	tools/make_environment.sh .venv/newest $(NEWEST_PYTHON) highest
+	$(APART) .venv/newest/bin/$(PYTEST)
 
 lint: install
 	$(BIN)/ruff check .

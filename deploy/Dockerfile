@@ -1,19 +1,23 @@
 # One image for the scheduler, the workers, jobs and JupyterHub. Build it from the repository's root:
 #   docker build -f deploy/Dockerfile -t coreg-dask:0.2.0 .
 
-FROM node:22.21.1-bookworm-slim AS proxy
+ARG NODE_IMAGE=node:22.21.1-bookworm-slim
+ARG PYTHON_IMAGE=python:3.11.14-slim-bookworm
+
+FROM ${NODE_IMAGE} AS proxy
 RUN npm install --global --prefix /opt/proxy configurable-http-proxy@5.3.0
 
-FROM python:3.11.14-slim-bookworm AS build
+FROM ${PYTHON_IMAGE} AS build
 RUN python -m venv /opt/venv
 WORKDIR /src
 COPY deploy/requirements.txt ./
-RUN /opt/venv/bin/pip install --no-cache-dir --only-binary :all: --requirement requirements.txt
+# There is no compiler here. onetimepass has no wheel, but is plain Python.
+RUN /opt/venv/bin/pip install --no-cache-dir --only-binary :all: --no-binary onetimepass --requirement requirements.txt
 COPY pyproject.toml README.md LICENSE ./
 COPY coreg_dask coreg_dask
 RUN /opt/venv/bin/pip install --no-cache-dir --no-deps . && /opt/venv/bin/pip check
 
-FROM python:3.11.14-slim-bookworm
+FROM ${PYTHON_IMAGE}
 # rasterio's wheel needs the system's expat. Debian drops superseded versions, so a pin would break the build.
 # hadolint ignore=DL3008
 RUN apt-get update \

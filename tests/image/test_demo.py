@@ -1,0 +1,14 @@
+from deployment.manifests import compose_command
+from deployment.outputs import assert_demo_is_aligned
+from deployment.processes import output_of
+
+
+def test_the_demo_runs_as_the_images_own_user(container, tmp_path):
+    (results := tmp_path / "results").mkdir()
+    results.chmod(0o777)
+    command = compose_command("demo").moved({"s3://coreg": "/results"})
+    command.env.clear()  # it names Compose's scheduler
+    with container("demo", command, {"/results": results}) as contained:
+        output_of(*contained.arguments, timeout=900)
+    assert (results / "demo/report.json").stat().st_uid == 1000
+    assert_demo_is_aligned(results / "demo")
