@@ -13,6 +13,7 @@ from pathlib import Path
 
 import coreg_dask
 from benchmarks import errors
+from benchmarks.cluster import cluster, peaks_gb
 from benchmarks.graphs import graph_totals
 from benchmarks.inputs import Inputs
 from benchmarks.measuring import Cost, copy_floor, measure
@@ -129,6 +130,16 @@ class Benchmark:
             print(f"run, {count} dates: {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB, {scratch}")
         few, many = costs
         print(f"    memory × {many.peak_gb / few.peak_gb:.2f}, scratch × {many.scratch_gb / few.scratch_gb:.2f}")
+
+    def cluster(self) -> None:
+        scenes, sheets = self.full.scenes_and_map
+        with cluster(workers=2) as client:
+            cost = self._job(
+                "run", *scenes[:2], "--map", sheets, "--true-ortho", "--scheduler", client.scheduler.address
+            )
+            scheduler, workers = peaks_gb(client)
+        print(f"run --true-ortho, two scenes on two workers: {cost.seconds:.1f} s")
+        print(f"    client {cost.peak_gb:.2f} GB, scheduler {scheduler:.2f} GB, largest worker {max(workers):.2f} GB")
 
     def graphs(self) -> None:
         full = self.full
