@@ -31,4 +31,6 @@ c.ClusterConfig.cluster_max_workers = 4
 c.ClusterConfig.idle_timeout = 1800
 
 # Workers do not inherit Gateway's environment.
-c.ClusterConfig.environment = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+c.ClusterConfig.environment = {
+    name: value for name, value in os.environ.items() if name.startswith(("AWS_", "COREG_DASK_"))
+}

@@ -6,7 +6,7 @@ import pytest
 pytest.register_assert_rewrite("deployment")
 
 from deployment.manifests import compose_command, started  # noqa: E402
-from deployment.outputs import BUCKET, KEY, SECRET, uploaded, write_pair  # noqa: E402
+from deployment.outputs import BUCKET, store_settings, uploaded, write_pair  # noqa: E402
 from deployment.processes import Server, answers, can_mount, free_port, wait_for  # noqa: E402
 
 from coreg_dask.io.storage import s3  # noqa: E402
@@ -28,17 +28,7 @@ def endpoint(store_log):
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith(("AWS_", "DASK_", "FSSPEC_"))]:
             patch.delenv(name)
-        settings = {
-            "AWS_ENDPOINT_URL": url,
-            "AWS_ACCESS_KEY_ID": KEY,
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_CONFIG_FILE": os.devnull,
-            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "CPL_AWS_EC2_API_ROOT_URL": url,  # GDAL does not know the switch above
-        }
-        for name, value in settings.items():
+        for name, value in store_settings(url).items():
             patch.setenv(name, value)
         with Server(["moto_server", "-H", "127.0.0.1", "-p", port], store_log) as server:
             server.wait_for(lambda: answers(f"{url}/moto-api/"), "moto")

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import posixpath
 import warnings
 
@@ -18,6 +19,19 @@ from coreg_dask.workflows.demo import DEMO_SHAPE, cameras, true_errors
 # Dummies, long enough not to turn up anywhere by chance.
 KEY, SECRET = "dummy-key-id-5f2a91", "dummy-secret-c41d7e08"
 BUCKET = "s3://coreg"
+
+
+def store_settings(url):
+    return {
+        "AWS_ENDPOINT_URL": url,
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "CPL_AWS_EC2_API_ROOT_URL": url,  # GDAL does not know the switch above
+    }
 
 
 def write_pair(folder, shape):

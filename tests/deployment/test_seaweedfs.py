@@ -6,7 +6,7 @@ import sys
 
 import pytest
 from deployment.manifests import compose_command, compose_services
-from deployment.outputs import BUCKET, KEY, SECRET, assert_demo_is_aligned, contents
+from deployment.outputs import BUCKET, assert_demo_is_aligned, contents, store_settings
 from deployment.processes import Server, can_mount, error_of, run
 
 from coreg_dask.synthetic.town import Town
@@ -14,15 +14,8 @@ from coreg_dask.workflows.demo import DEMO_SHAPE, cameras, write_inputs
 
 # Its administration ports ignore -ip.bind, so it gets a network of its own, which has only loopback.
 OWN_NETWORK = ["unshare", "-Urn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
-ENV = {name: None for name in os.environ if name.startswith(("AWS_", "DASK_", "FSSPEC_"))} | {
-    "AWS_ENDPOINT_URL": "http://127.0.0.1:8333",
-    "AWS_ACCESS_KEY_ID": KEY,
-    "AWS_SECRET_ACCESS_KEY": SECRET,
-    "AWS_DEFAULT_REGION": "us-east-1",
-    "AWS_CONFIG_FILE": os.devnull,
-    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-    "AWS_EC2_METADATA_DISABLED": "true",
-}
+ENV = {name: None for name in os.environ if name.startswith(("AWS_", "DASK_", "FSSPEC_"))}
+ENV |= store_settings("http://127.0.0.1:8333")
 
 
 class Store:

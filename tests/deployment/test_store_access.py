@@ -106,7 +106,8 @@ def test_a_replaced_part_of_a_vrt_is_noticed(local_pair, prefix, tmp_path, where
 
     def naming(source):
         start, stop = text.index("<SourceFilename"), text.index("</SourceFilename>")
-        return f'{text[:start]}<SourceFilename relativeToVRT="{int(source[0] != "/")}">{source}{text[stop:]}'.encode()
+        named = f'<!-- 서울 --><SourceFilename relativeToVRT="{int(source[0] != "/")}">{source}'
+        return f"{text[:start]}{named}{text[stop:]}".encode("cp949")  # GDAL does not mind the encoding
 
     store.write_bytes(f"{prefix}/vrt/inner.vrt", naming("../part.tif"))
     outer = f"{prefix}/outer.vrt" if where == "in the bucket" else str(tmp_path / "outer.vrt")

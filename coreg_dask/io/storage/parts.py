@@ -35,7 +35,7 @@ def _from_gdal(name: str) -> str:
 def _named_in_vrt(path: str) -> list[str]:
     """Not from GDAL, which asks the store about each one, and leaves out any that it gets no answer for."""
     try:
-        root = ElementTree.fromstring(archives.read_head(path, _MOST_VRT_BYTES))
+        root = ElementTree.fromstring(archives.read_head(path, _MOST_VRT_BYTES).decode("utf-8-sig", "replace"))
     except (ElementTree.ParseError, ValueError, FileNotFoundError):  # GDAL says what is wrong when it opens the file
         return []
     names = []
