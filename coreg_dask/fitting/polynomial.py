@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from coreg_dask.geometry.tiepoints import Status, TiePoints
 DEGREES = {"shift": 0, "affine": 1, "poly2": 2, "poly3": 3}
 _OUTLIER_SIGMAS = 3.4  # of a two-dimensional miss; as rare as three sigmas in one dimension
 _SAMPLES = 200  # finds three good points all but surely, even where a third are good
+_RCOND = 1e-9  # of normal equations; a direction that is weaker than this holds only rounding
 _MOST_VOTERS = 2000  # they give a sample's share of inliers to a hundredth
 
 
@@ -43,17 +44,29 @@ class Polynomial:
         return points.sensed - self(points.reference)
 
 
+def _unfitted(points: TiePoints, degree: int) -> Polynomial:
+    centre, scale = points.reference.mean(axis=1), max(float(np.ptp(points.reference, axis=1).max()) / 2, 1.0)
+    return Polynomial(degree, centre, scale, np.empty(0))
+
+
 def fit_polynomial(points: TiePoints, degree: int, weights: Array | None = None) -> Polynomial:
     """Through all the given points. `weights` is one number or one 2 × 2 precision tensor per point."""
     weights = np.ones(len(points)) if weights is None else weights
     weights = tensors.isotropic(weights) if weights.ndim == 1 else weights
-    centre, scale = points.reference.mean(axis=1), max(float(np.ptp(points.reference, axis=1).max()) / 2, 1.0)
-    terms = Polynomial(degree, centre, scale, np.empty(0)).terms(points.reference)
+    frame = _unfitted(points, degree)
+    terms = frame.terms(points.reference)
     down, both, across = ((terms * weight) @ terms.T for weight in weights)
     moments = tensors.times(weights, points.displacement) @ terms.T
     # Least norm, so that points on one line leave the other direction at zero instead of at noise.
-    solution = np.linalg.lstsq(np.block([[down, both], [both, across]]), moments.ravel(), rcond=1e-9)[0]
-    return Polynomial(degree, centre, scale, solution.reshape(2, -1))
+    solution = np.linalg.lstsq(np.block([[down, both], [both, across]]), moments.ravel(), rcond=_RCOND)[0]
+    return replace(frame, coefficients=solution.reshape(2, -1))
+
+
+def _costs(voters: TiePoints, samples: Array, degree: int, tolerance: float) -> Array:
+    """Of the polynomial through each row of `samples`: the voters' squared misses, each capped at the tolerance."""
+    terms, moves = _unfitted(voters, degree).terms(voters.reference).T, voters.displacement.T
+    coefficients = np.linalg.pinv(terms[samples], rcond=_RCOND**0.5) @ moves[samples]
+    return np.minimum(np.square(terms @ coefficients - moves).sum(axis=2), tolerance**2).sum(axis=1)
 
 
 def ransac(points: TiePoints, degree: int, tolerance: float, seed: int = 0) -> Array:
@@ -62,11 +75,8 @@ def ransac(points: TiePoints, degree: int, tolerance: float, seed: int = 0) -> A
     if len(points) <= needed:
         return np.ones(len(points), bool)
     voters = points[generator.permutation(len(points))[:_MOST_VOTERS]]
-    samples = (voters[generator.choice(len(voters), needed, replace=False)] for _ in range(_SAMPLES))
-    best = min(
-        (fit_polynomial(sample, degree) for sample in samples),
-        key=lambda model: np.minimum(np.square(model.misses(voters)).sum(axis=0), tolerance**2).sum(),
-    )
+    samples = np.array([generator.choice(len(voters), needed, replace=False) for _ in range(_SAMPLES)])
+    best = fit_polynomial(voters[samples[np.argmin(_costs(voters, samples, degree, tolerance))]], degree)
     inliers = np.hypot(*best.misses(points)) <= tolerance
     for _ in range(3):
         if inliers.sum() >= needed:
