@@ -39,6 +39,7 @@ def _client(*, signed: bool, asynchronous: bool = False) -> Any:
     options: dict[str, Any] = {
         "config_kwargs": {"connect_timeout": seconds, "read_timeout": seconds, "retries": {"total_max_attempts": 1}},
         "use_listings_cache": False,  # other processes write to the same prefixes
+        "max_concurrency": 1,  # with more, s3fs asks for each object's size before it reads it
     }
     if not signed:
         options["anon"] = True

@@ -20,7 +20,8 @@ _SETTINGS = threading.Lock()  # pyogrio's are the whole process's, and two bucke
 
 @contextmanager
 def _over_the_network(access: Access) -> Iterator[None]:
-    options = access.options()
+    # One reading opens a zip many times over. So GDAL may keep what it fetched, until the next reading.
+    options = access.options() | {"CPL_VSIL_CURL_NON_CACHED": ""}
     with _SETTINGS:
         pyogrio.set_gdal_config_options(options)
         pyogrio.vsi_curl_clear_cache()
