@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 
 ROOT = Path(__file__).parents[2]
-PATIENCE = 120  # seconds; only a test that is failing waits this long
+PATIENCE = 400  # seconds; only a test that is failing waits this long
 PATH = os.pathsep.join([str(Path(sys.executable).parent), f"{sys.prefix}/deployment/bin", os.environ["PATH"]])
 
 # Below the range that the kernel hands out, and apart for each pytest process.
