@@ -12,6 +12,14 @@ from deployment.processes import Server, answers, can_mount, free_port, wait_for
 from coreg_dask.io.storage import s3  # noqa: E402
 from coreg_dask.io.storage.s3_client import PatientS3  # noqa: E402
 
+# Ten idle Dask processes otherwise spend a third of a core on watching themselves.
+FEWER_DIAGNOSTICS = {
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL": "1s",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+}
+
 
 @pytest.fixture(scope="session")
 def store_log(tmp_path_factory):
@@ -28,7 +36,7 @@ def endpoint(store_log):
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith(("AWS_", "DASK_", "FSSPEC_"))]:
             patch.delenv(name)
-        for name, value in store_settings(url).items():
+        for name, value in (store_settings(url) | FEWER_DIAGNOSTICS).items():
             patch.setenv(name, value)
         with Server(["moto_server", "-H", "127.0.0.1", "-p", port], store_log) as server:
             server.wait_for(lambda: answers(f"{url}/moto-api/"), "moto")

@@ -1,7 +1,6 @@
 """A store that throttles, stalls and drops connections gives the undisturbed output, or one true message."""
 
 import itertools
-import random
 
 import numpy as np
 import pyogrio.raw
@@ -84,16 +83,13 @@ def test_a_job_gives_the_undisturbed_output(faulty, prefix, tmp_path):
     scenes, sheets = write_inputs(str(tmp_path / "inputs"), Town(), cameras((600, 600), 2), {})
     coreg_dask.run(scenes, tmp_path / "out", map=sheets)
     inputs = uploaded(tmp_path / "inputs", prefix)
-    chance, stalls = random.Random(0), set(itertools.product(["stall", "stall midway"], ["GDAL", "GET", "PUT"]))
+    turns = {}
 
     def choose(request):
-        if chance.random() > 0.05:
-            return None
-        for stall in sorted(stalls):
-            if stall[1] == ("GDAL" if request.is_gdals else request.method):
-                stalls.remove(stall)
-                return stall[0]
-        return chance.choice(QUICK_FAULTS)
+        """Every fifteenth request of each kind: all the faults once, and then those that need no waiting."""
+        faults = itertools.chain(FAULTS, itertools.cycle(QUICK_FAULTS))
+        spaced = (fault for chosen in faults for fault in (*[None] * 14, chosen))
+        return next(turns.setdefault("GDAL" if request.is_gdals else request.method, spaced))
 
     faulty.disturb(choose)
     remote = [path.replace(str(tmp_path / "inputs"), inputs) for path in (*scenes, sheets)]
