@@ -9,16 +9,38 @@ import json
 import os
 import signal
 import sys
+import time
 import traceback
+from functools import partial
 
 import distributed  # noqa: F401
 import s3fs  # noqa: F401
 
 from coreg_dask import run
 from coreg_dask.execution.on_cluster import ClusterRunner
+from coreg_dask.execution.runners import require_claim
 from coreg_dask.io.storage import store
 
 scheduler, out, sheets, *scenes = sys.argv[1:]
+
+
+def held_back(start, claim, killed_in):
+    """On a worker: after a stage in which the client is about to die, wait for that, however late it hears of it."""
+    work = start()
+    resume = partial(work.send, None)
+    while True:
+        try:
+            plans = resume()
+        except StopIteration as end:
+            return end.value
+        try:
+            answer = yield plans
+            while any(plan.keys and plan.stage not in killed_in for plan in plans):
+                require_claim(claim)
+                time.sleep(0.2)
+            resume = partial(work.send, answer)
+        except Exception as error:
+            resume = partial(work.throw, error)
 
 
 def attempt(killed_in, pipe):
@@ -37,6 +59,8 @@ def attempt(killed_in, pipe):
 
     def submit(runner, task, name, start, submit=ClusterRunner.submit):
         reached(f"result: {name}")
+        if len(scenes) == 2:
+            start = partial(held_back, start, runner._claim, killed_in)
         return submit(runner, task, name, start)
 
     def move(source, target, move=store.move):
