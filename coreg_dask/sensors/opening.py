@@ -79,7 +79,7 @@ def name_of(path: str) -> str:
 
 def _open_file(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
     image, notes = _surveyed(open_raster_file(path), lazily=lazily)
-    if not image.grid.crs and gdal.read_header(path, lambda dataset: bool(dataset.gcps[0])):
+    if not image.grid.crs and gdal.read_header(path, lambda dataset: bool(dataset.gcps[0]), image.access):
         notes += ("Its GCPs are not used; to place it by them, run gdalwarp first.",)
     siblings = archives.siblings(archives.split_layer(path)[0])
     part, assumed = with_camera(image, rpcs := rpcs_of_file(path, siblings, given), path, siblings)

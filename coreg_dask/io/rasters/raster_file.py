@@ -175,8 +175,8 @@ def _described(dataset: Any, path: str, access: Access, signature: str) -> Raste
 
 def open_raster_file(path: str) -> RasterFile:
     """Read the header, and a sample of any alpha band."""
-    if not store.exists(file := archives.container_of(path)):
+    if not store.exists(archives.container_of(path)):
         raise InputError(f"{path}: no such file; check the path.")
-    access = Access.to(path)
-    signature = path + str([store.signature(name) for name in (file, *parts.sources_of(path))])
+    files = parts.files_of(path)
+    access, signature = Access.to_files(files), path + str([store.signature(name) for name in files])
     return gdal.read_header(path, partial(_described, path=path, access=access, signature=signature), access)

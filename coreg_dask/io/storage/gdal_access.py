@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from coreg_dask.errors import InputError, StoreError
-from coreg_dask.io.storage import archives, locations, parts, retries, s3, store, web
+from coreg_dask.io.storage import locations, parts, retries, s3, store, web
 
 Value = TypeVar("Value")
 _PROBE_BYTES = 2**16
@@ -36,7 +36,10 @@ class Access:
 
     @classmethod
     def to(cls, path: str) -> Access:
-        files = [archives.container_of(path), *parts.sources_of(path)]
+        return cls.to_files(parts.files_of(path))
+
+    @classmethod
+    def to_files(cls, files: list[str]) -> Access:
         if not (remote := list(filter(locations.is_url, files))):
             return cls()
         # A mosaic's tiles have side-cars of one kind, so a few of them show which.

@@ -57,3 +57,8 @@ def sources_of(path: str) -> list[str]:
             found |= dict.fromkeys(new)
     files = dict.fromkeys(archives.container_of(name) for name in found if name != path)
     return [file for file in files if store.exists(file)]
+
+
+def files_of(path: str) -> list[str]:
+    """The real file that holds `path`, then its sources."""
+    return [archives.container_of(path), *sources_of(path)]

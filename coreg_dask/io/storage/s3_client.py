@@ -38,7 +38,7 @@ def _chain(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__ or error.__context__
 
 
-def code_of(error: OSError) -> str | None:
+def code_of(error: Exception) -> str | None:
     """The store's own word for what s3fs turned into an OSError."""
     return getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
 
@@ -47,7 +47,7 @@ def _passing_fault(error: Exception) -> str | None:
     """In words, if another attempt may succeed."""
     if isinstance(answer := error.__cause__, exceptions.ClientError):
         status = answer.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-        is_busy = status in retries.BUSY_STATUSES or answer.response.get("Error", {}).get("Code") == "RequestTimeout"
+        is_busy = status in retries.BUSY_STATUSES or code_of(error) == "RequestTimeout"
         return retries.busy(status) if is_busy else None
     if isinstance(error, _STALLS):
         return retries.stalled()

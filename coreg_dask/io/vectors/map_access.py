@@ -11,11 +11,15 @@ import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from coreg_dask.errors import InputError
-from coreg_dask.io.storage import gdal
+from coreg_dask.io.storage import gdal, locations
 from coreg_dask.io.storage.gdal_access import LOCAL, Access, UnreadableError
 
 Value = TypeVar("Value")
 _SETTINGS = threading.Lock()  # pyogrio's are the whole process's, and two buckets may need different ones
+
+
+def is_parquet(path: str) -> bool:
+    return locations.suffix(path).endswith("parquet")
 
 
 @contextmanager
@@ -31,9 +35,9 @@ def _over_the_network(access: Access) -> Iterator[None]:
             pyogrio.set_gdal_config_options(dict.fromkeys(options))
 
 
-def read_map_file(path: str, read: Callable[[], Iterator[Value]], *, by_gdal: bool = True) -> list[Value]:
+def read_map_file(path: str, read: Callable[[], Iterator[Value]]) -> list[Value]:
     """All that `read` yields. It may be called several times."""
-    access = Access.to(path) if by_gdal else LOCAL
+    access = LOCAL if is_parquet(path) else Access.to(path)  # Arrow reads Parquet, through our own client
 
     def once() -> list[Value]:
         pyogrio.set_gdal_config_options({"DXF_INLINE_BLOCKS": "FALSE"})

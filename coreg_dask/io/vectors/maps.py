@@ -20,7 +20,7 @@ from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.tables.text import fold
-from coreg_dask.io.vectors.map_access import read_map_file
+from coreg_dask.io.vectors.map_access import is_parquet, read_map_file
 from coreg_dask.io.vectors.map_kinds import NGII_CODE, Columns, Legend
 from coreg_dask.io.vectors.osm_xml import is_osm_xml, sorted_osm
 
@@ -107,10 +107,6 @@ def find_sheets(paths: Sequence[str]) -> list[Sheet]:
         for name in files:
             sheets[NGII_CODE.sub("", name)].append(name)
     return [tuple(dict.fromkeys(files)) for files in sheets.values()]
-
-
-def _is_parquet(path: str) -> bool:
-    return locations.suffix(path).endswith("parquet")
 
 
 def _encoding(path: str) -> str | None:
@@ -214,7 +210,7 @@ def _contour_boxes(path: str, query: MapQuery) -> Iterator[tuple[str, Array]]:
 
 def contour_boxes(path: str, query: MapQuery) -> list[tuple[str, Array]]:
     """The CRS and the features' (4, n) boxes, of each layer that its name says is contours. No geometry is kept."""
-    return [] if _is_parquet(path) else read_map_file(path, partial(_contour_boxes, path, query))
+    return [] if is_parquet(path) else read_map_file(path, partial(_contour_boxes, path, query))
 
 
 class Header(NamedTuple):
@@ -225,7 +221,7 @@ class Header(NamedTuple):
 
 def _headers(path: str, legend: Legend) -> Iterator[Header]:
     found: dict[str, dict[str, Any]]
-    if _is_parquet(path):
+    if is_parquet(path):
         from coreg_dask.io.vectors.geoparquet import GeoParquet
 
         file = GeoParquet.open(path)
@@ -240,7 +236,7 @@ def _headers(path: str, legend: Legend) -> Iterator[Header]:
 
 def read_headers(paths: Sequence[str], legend: Legend) -> Iterator[Header]:
     for path in (path for sheet in find_sheets(paths) for path in sheet):
-        yield from read_map_file(path, partial(_headers, path, legend), by_gdal=not _is_parquet(path))
+        yield from read_map_file(path, partial(_headers, path, legend))
 
 
 def read_sheet(sheet: Sheet, query: MapQuery, wanted: Collection[Kind]) -> list[Features]:
@@ -248,8 +244,8 @@ def read_sheet(sheet: Sheet, query: MapQuery, wanted: Collection[Kind]) -> list[
     for path in sheet:
         if locations.suffix(path) == ".shp" and query.legend.ignores(locations.stem(path)):
             continue
-        if _is_parquet(path):
-            layers = read_map_file(path, partial(_read_parquet, path, query), by_gdal=False)
+        if is_parquet(path):
+            layers = read_map_file(path, partial(_read_parquet, path, query))
         else:
             layers = read_map_file(path, partial(_read_ogr, path, query, wanted))
         for layer, crs, geometries, columns in layers:
