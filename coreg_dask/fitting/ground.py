@@ -14,7 +14,7 @@ import numpy as np
 from coreg_dask.fitting.relief import Samples
 from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.geometry.jit import compiled
-from coreg_dask.imaging.smoothing import blurred, false_detail, smooth_through
+from coreg_dask.imaging.smoothing import blurred, false_detail, gaussian, smooth_through
 
 _LOWEST_ROOF_METRES, _LEAST_STEP_PX = 2.0, 1.2  # a car is lower, and a smaller step is lost in the sweep's noise
 _LEVEL, _GENTLE, _STEEP, _SHEER = 0.02, 0.2, 0.4, 1.0  # slopes: of a plain, a street on a hill, a hillside and a wall
@@ -66,11 +66,10 @@ def _spread_cones(lowest: Array, slope: Single) -> None:
     for backward in range(2):
         view = lowest[::-1, ::-1] if backward else lowest[::1, ::1]
         for row in range(rows):
-            here, above = view[row], view[max(row - 1, 0)]
+            here, above, before = view[row], view[max(row - 1, 0)], view[row, 0]
             for col in range(cols):
-                left, right = max(col - 1, 0), min(col + 1, cols - 1)
-                straight, slanting = min(here[left], above[col]), min(above[left], above[right])
-                here[col] = min(here[col], straight + slope, slanting + diagonal)
+                slanting = min(above[max(col - 1, 0)], above[min(col + 1, cols - 1)])
+                here[col] = before = min(min(here[col], above[col] + slope, slanting + diagonal), before + slope)
 
 
 def _stands_above(heights: Array, others: Array, slope: float, relief: Relief) -> Array:
@@ -118,13 +117,14 @@ def _floors(level: Array, feet: Array, relief: Relief) -> list[tuple[float, Arra
     size, shape = relief.step / 2, tuple(-(-side // _BLOCK_SPOTS) for side in level.shape)
     bins = np.clip(np.rint(level[feet] / size) + _BINS // 2, 0, _BINS - 1).astype(int)
     places = np.ravel_multi_index((*(axis // _BLOCK_SPOTS for axis in np.nonzero(feet)), bins), (*shape, _BINS))
-    below = (
-        np.bincount(places, minlength=np.prod(shape) * _BINS).reshape(*shape, _BINS).cumsum(axis=2, dtype=np.float32)
-    )
-    floors = []
+    counts = np.bincount(places, minlength=np.prod(shape) * _BINS).reshape(*shape, _BINS).astype(np.float32)
+    # Only between the lowest foot and the highest: the bins below are empty, and those above add nothing.
+    lowest, highest = bins.min(initial=_BINS - 1), bins.max(initial=0)
+    below, floors = counts[..., lowest : max(highest, lowest) + 1].cumsum(axis=2), []
     for metres in _WINDOW_METRES:
         side = max(round(metres / relief.spot_metres / _BLOCK_SPOTS), 3)
-        lacking = (cv2.blur(below, (side, side)) < _FOOT_SHARE * _BLOCK_SPOTS**2).sum(axis=2)
+        is_lacking = cv2.blur(below, (side, side)).reshape(below.shape) < _FOOT_SHARE * _BLOCK_SPOTS**2
+        lacking = np.where(is_lacking[..., -1], _BINS, lowest + is_lacking.argmin(axis=2))
         floor = np.where(lacking < _BINS, (lacking - _BINS // 2) * size, 1e4).astype(np.float32)
         floors.append((metres / 2, cv2.resize(floor, level.shape[::-1], interpolation=cv2.INTER_NEAREST)))
     return floors
@@ -180,7 +180,7 @@ def part_ground(relief: Relief, guess: Array) -> Parted:
         false = false_detail(measured, is_ground, relief.given, relief.spot_metres)
     ground = smooth_through(measured + false, is_ground, _SMOOTH_SPOTS) - false
     seen = (
-        np.minimum(cv2.GaussianBlur(relief.is_clear.astype(np.float32), (0, 0), _SEEN_SPOTS) / _LEAST_SEEN, 1)
+        np.minimum(gaussian(relief.is_clear.astype(np.float32), _SEEN_SPOTS) / _LEAST_SEEN, 1)
         * is_ground.any()
     )
     ground = guess + seen * (ground - guess)

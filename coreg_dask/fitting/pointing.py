@@ -12,9 +12,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import ndimage, sparse
 
-from coreg_dask.fitting.lattices import bilinear, corners, in_rows, smoothness
+from coreg_dask.fitting.lattices import bilinear, corners, smoothness
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Positions, Shape
+from coreg_dask.geometry.transforms import interpolate
 
 KNOT_ROWS = 32  # six to the shortest waves that platforms are known for
 _JITTER_REACH, _REMAINDER_REACH = 2.0, 1.0  # in knots and in nodes; longer would flatten those waves
@@ -62,8 +63,13 @@ class Pointing:
         return np.hstack([on_affine, 3 + on_jitter, 3 + knots + on_remainder]), np.hstack([affine, jitter, remainder])
 
     def __call__(self, raw: Positions) -> Array:
-        values = self.values
-        return (in_rows(*self.basis(raw.reshape(2, -1)), values.shape[1]) @ values.T).T.reshape(raw.shape)
+        rows, cols = (along / size for along, size in zip(raw, self.raw_shape, strict=True))
+        _, node_rows, node_cols = self.remainder.shape
+        return (
+            np.stack([centre + down * (2 * rows - 1) + across * (2 * cols - 1) for centre, down, across in self.affine])
+            + interpolate(self.jitter, (raw[0] / KNOT_ROWS, np.zeros(())))
+            + interpolate(self.remainder, (rows * (node_rows - 1), cols * (node_cols - 1)))
+        )
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.crs import WGS84, ground_step, pixel_metres, wrap_longitude
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.window import Window
 
 Heights = Array | float
@@ -27,6 +28,24 @@ def _terms(v: Array, u: Array, w: Array) -> Array:
     quadratic = [np.ones_like(v), v, u, w, vu, v * w, u * w, vv, uu, ww]
     cubic = [vu * w, vv * v, v * uu, v * ww, vv * u, uu * u, u * ww, vv * w, uu * w, ww * w]
     return np.stack(quadratic + cubic)
+
+
+@compiled
+def _project(polynomials: Array, offsets: Array, scales: Array, ground: Array, positions: Array) -> None:
+    """The polynomials are the two numerators, then the denominators. The image's axes come before the ground's."""
+    values = np.empty(4)
+    for point in range(ground.shape[1]):
+        east = ground[0, point] - offsets[2]
+        v = (east - 360 * np.rint(east / 360)) / scales[2]
+        u, w = (ground[1, point] - offsets[3]) / scales[3], (ground[2, point] - offsets[4]) / scales[4]
+        for index in range(4):
+            c = polynomials[index]
+            with_v = c[1] + u * (c[4] + c[12] * u + c[10] * w) + w * (c[5] + c[13] * w)
+            with_v += v * (c[7] + c[11] * v + c[14] * u + c[17] * w)
+            with_u = c[2] + w * (c[6] + c[16] * w) + u * (c[8] + c[15] * u + c[18] * w)
+            values[index] = c[0] + v * with_v + u * with_u + w * (c[3] + w * (c[9] + c[19] * w))
+        for axis in range(2):
+            positions[axis, point] = values[axis] / values[2 + axis] * scales[axis] + offsets[axis]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +63,15 @@ class Rpc:
     def middle_height(self) -> float:
         return float(self.ground_offset[2])
 
+    @property
+    def _tables(self) -> tuple[Array, Array, Array]:
+        """As `_project` takes them."""
+        return (
+            np.concatenate([self.numerators, self.denominators], dtype=float).copy(),
+            np.concatenate([self.image_offset, self.ground_offset], dtype=float),
+            np.concatenate([self.image_scale, self.ground_scale], dtype=float),
+        )
+
     def _ground_terms(self, lonlat: Array, heights: Heights) -> Array:
         lon, lat, height = (a.ravel() for a in np.broadcast_arrays(lonlat[0], lonlat[1], heights))
         ground = np.stack([wrap_longitude(lon, self.ground_offset[0]), lat, height])
@@ -51,10 +79,11 @@ class Rpc:
 
     def project(self, lonlat: Array, heights: Heights) -> Positions:
         """Image positions of (2, ...) ground points."""
-        terms = self._ground_terms(lonlat, heights)
-        unit = (self.numerators @ terms) / (self.denominators @ terms)
-        positions = unit * self.image_scale[:, None] + self.image_offset[:, None]
-        return positions.reshape(2, *np.broadcast_shapes(np.shape(lonlat[0]), np.shape(heights)))
+        shape = np.broadcast_shapes(np.shape(lonlat[0]), np.shape(heights))
+        ground, positions = np.empty((3, *shape)), np.empty((2, *shape))
+        ground[0], ground[1], ground[2] = lonlat[0], lonlat[1], heights
+        _project(*self._tables, ground.reshape(3, -1), positions.reshape(2, -1))
+        return positions
 
     def locate(self, positions: Positions, heights: Heights) -> Array:
         """(longitude, latitude) seen at image positions and heights; NaN where there is no solution."""

@@ -36,7 +36,7 @@ class Window:
     @classmethod
     def around(cls, positions: Positions) -> Window:
         """The smallest window with both neighbours of every finite position; empty if there is none."""
-        finite = positions.reshape(2, -1)
+        finite = np.ascontiguousarray(positions.reshape(2, -1))  # NumPy is slow to reduce across strides
         if not np.isfinite(finite).all():
             finite = finite[:, np.isfinite(finite).all(axis=0)]
         if not finite.size:

@@ -26,9 +26,10 @@ def _fixed(position: float) -> int:
 @compiled
 def _spread(nodes: Array, spacing: int, first: int, line: Array) -> None:
     """Interpolate one row of nodes to every column."""
-    for col in range(line.size):
-        cell, across = (col + first) // spacing, (col + first) % spacing / spacing
-        line[col] = nodes[cell] + (nodes[cell + 1] - nodes[cell]) * across
+    for cell in range((first + line.size - 1) // spacing + 1):
+        start, low, step = cell * spacing - first, nodes[cell], (nodes[cell + 1] - nodes[cell]) / spacing
+        for col in range(max(start, 0), min(start + spacing, line.size)):
+            line[np.uintp(col)] = low + step * np.int32(col - start)
 
 
 @compiled

@@ -17,6 +17,7 @@ SIGNED, SQUARED = slice(0, 2), slice(2, 4)
 GRADIENT_HALO = 2  # the reach of the gradient's filter
 _REACH = 7  # of the neighbourhood whose contrast counts
 HALO = GRADIENT_HALO + _REACH
+_THREES, _RING = 5, 16  # its 15 pixels are summed as five threes, of which a ring keeps the last few rows
 _LOCAL_GAIN, _SCENE_SHARE = np.float32(0.6 / (2 * _REACH + 1) ** 2), 0.15
 _SMOOTH = np.array([0.11, 0.78, 0.11], np.float32)  # a Gaussian of half a pixel
 _DERIVE = np.convolve(_SMOOTH, [-0.5, 0, 0.5]).astype(np.float32)
@@ -36,7 +37,7 @@ def typical_power(powers: Array) -> float:
 
 
 @compiled
-def _gradient_row(pixels: Array, row: int, lines: Array, down: Array, across: Array) -> None:
+def gradient_row(pixels: Array, row: int, lines: Array, down: Array, across: Array) -> None:
     """As `gradient`, but for the first and the last two columns."""
     smooth, slope = lines[0], lines[1]
     a, b, c, d, e = pixels[row - 2], pixels[row - 1], pixels[row], pixels[row + 1], pixels[row + 2]
@@ -49,29 +50,36 @@ def _gradient_row(pixels: Array, row: int, lines: Array, down: Array, across: Ar
 
 
 @compiled
-def _power_row(down: Array, across: Array, valid: Array, power: Array, boxed: Array) -> None:
-    """Clear the gradient beside nodata, and sum its power along the row."""
+def _power_row(raw: Array, down: Array, across: Array, valid: Array, lines: Array, boxed: Array) -> None:
+    """Clear the `raw` gradient beside nodata, and sum its power along the row.
+
+    Not in place: that would become masked stores, which some processors take ten times as long for.
+    """
+    raw_down, raw_across, power, threes = raw[0], raw[1], lines[0], lines[1]
     for i in range(power.size):
-        y, x = down[i], across[i]
+        y, x = raw_down[i], raw_across[i]
         known = (y == y) & (x == x)
         y, x = (y if known else _ZERO), (x if known else _ZERO)
         down[i], across[i], valid[i], power[i] = y, x, known, y * y + x * x
+    for i in range(power.size - 2):
+        threes[i] = power[i] + power[i + 1] + power[i + 2]
     for i in range(power.size - 2 * _REACH):
         total = _ZERO
-        for step in range(2 * _REACH + 1):
-            total += power[i + step]
+        for step in range(_THREES):
+            total += threes[i + 3 * step]
         boxed[i + _REACH] = total
 
 
 @compiled
-def _normalise_row(boxed: Array, row: int, floor: Single, scale: Array, features: Array) -> None:
+def _normalise_row(threes: Array, row: int, floor: Single, scale: Array, features: Array) -> None:
+    """`threes` is a ring of the power in boxes of three rows, each under its last row."""
     down, across, cosine, sine = features[0, row], features[1, row], features[2, row], features[3, row]
-    flat, width = boxed.ravel(), np.uintp(scale.size)
+    flat, width, first = threes.ravel(), np.uintp(scale.size), row - _REACH + 2
+    a, b, c = (first % _RING) * scale.size, (first + 3) % _RING * scale.size, (first + 6) % _RING * scale.size
+    d, e = (first + 9) % _RING * scale.size, (first + 12) % _RING * scale.size
     for i in range(width):
-        total, first = _ZERO, np.uintp(row - _REACH) * width + i
-        for step in range(2 * _REACH + 1):
-            total += flat[first + np.uintp(step) * width]
-        scale[i] = floor + _LOCAL_GAIN * total
+        total = flat[np.uintp(a) + i] + flat[np.uintp(b) + i] + flat[np.uintp(c) + i]
+        scale[i] = floor + _LOCAL_GAIN * (total + flat[np.uintp(d) + i] + flat[np.uintp(e) + i])
     for i in range(width):
         y, x = down[i], across[i]
         gain = np.float32(1) / np.sqrt(x * x + y * y + scale[i])
@@ -83,13 +91,16 @@ def _normalise_row(boxed: Array, row: int, floor: Single, scale: Array, features
 def _describe(pixels: Array, floor: Single, features: Array, valid: Array) -> None:
     """Row by row, so that each is finished while it is still in the cache."""
     height, width = pixels.shape
-    lines, boxed = np.empty((2, width), np.float32), np.zeros((height, width), np.float32)
-    features[:2, :, :GRADIENT_HALO] = features[:2, :, width - GRADIENT_HALO :] = 0
+    lines, raw = np.zeros((2, width), np.float32), np.zeros((2, width), np.float32)
+    boxed, threes = np.zeros((3, width), np.float32), np.zeros((_RING, width), np.float32)
     for row in range(GRADIENT_HALO, height - GRADIENT_HALO):
-        _gradient_row(pixels, row, lines, features[0, row], features[1, row])
-        _power_row(features[0, row], features[1, row], valid[row], lines[0], boxed[row])
+        gradient_row(pixels, row, lines, raw[0], raw[1])
+        _power_row(raw, features[0, row], features[1, row], valid[row], lines, boxed[row % 3])
+        a, b, c, total = boxed[(row + 1) % 3], boxed[(row + 2) % 3], boxed[row % 3], threes[row % _RING]
+        for i in range(width):
+            total[i] = a[i] + b[i] + c[i]
         if row - _REACH >= HALO:
-            _normalise_row(boxed, row - _REACH, floor, lines[0], features)
+            _normalise_row(threes, row - _REACH, floor, lines[0], features)
 
 
 def _features(pixels: Array, scene_power: float) -> tuple[Array, Array]:

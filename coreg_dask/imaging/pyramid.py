@@ -24,31 +24,56 @@ def block_mean(pixels: Array, factor: int, *, least_share: float = 0.5) -> Array
 
 
 @compiled
-def _block_mean(pixels: Array, factor: int, least: float, means: Array) -> None:
-    width = pixels.shape[1]
-    totals, counts = np.empty(width, pixels.dtype), np.empty(width, pixels.dtype)
-    zero, one = pixels.dtype.type(0), pixels.dtype.type(1)
-    for row in range(means.shape[0]):
-        totals[:] = 0
-        counts[:] = 0
-        for line in range(row * factor, (row + 1) * factor):
-            values = pixels[line]
-            for col in range(width):
-                valid = values[col] == values[col]
-                totals[col] += values[col] if valid else zero
-                counts[col] += one if valid else zero
-        out = means[row]
-        if factor == 2:  # every overview level; a fixed stride vectorises
-            for col in range(out.size):
-                count = counts[2 * col] + counts[2 * col + 1]
-                out[col] = (totals[2 * col] + totals[2 * col + 1]) / count if count >= least else np.nan
-            continue
-        for col in range(out.size):
+def _mend(rows: Array, least: float, means: Array) -> None:
+    """Those of a row of block means that nodata has spoilt."""
+    factor, width = rows.shape
+    totals, counts = np.zeros(width, rows.dtype), np.zeros(width, rows.dtype)
+    zero, one = rows.dtype.type(0), rows.dtype.type(1)
+    for line in range(factor):
+        values = rows[line]
+        for col in range(width):
+            valid = values[col] == values[col]
+            totals[col] += values[col] if valid else zero
+            counts[col] += one if valid else zero
+    for col in range(means.size):
+        if means[col] != means[col]:
             total = count = zero
             for i in range(factor):
                 total += totals[np.uintp(col * factor + i)]
                 count += counts[np.uintp(col * factor + i)]
-            out[col] = total / count if count >= least else np.nan
+            means[col] = total / count if count >= least else np.nan
+
+
+@compiled
+def _add_pairs(values: Array, sums: Array, count: int) -> None:
+    for col in range(count):
+        sums[col] = values[2 * col] + values[2 * col + 1]
+
+
+@compiled
+def _block_mean(pixels: Array, factor: int, least: float, means: Array) -> None:
+    """As if all were valid, and then once more where they were not."""
+    width, cols = pixels.shape[1], means.shape[1]
+    totals, halves = np.empty(width, pixels.dtype), np.empty(width, pixels.dtype)
+    area = pixels.dtype.type(factor**2)
+    for row in range(means.shape[0]):
+        totals[:] = 0
+        for line in range(row * factor, (row + 1) * factor):
+            values = pixels[line]
+            for col in range(width):
+                totals[col] += values[col]
+        left, out, has_gaps = factor, means[row], False
+        while left % 2 == 0:  # a fixed stride vectorises
+            left //= 2
+            _add_pairs(totals, halves, cols * left)
+            totals, halves = halves, totals
+        for col in range(cols if left > 1 else 0):
+            totals[col] = totals[col * left : (col + 1) * left].sum()
+        for col in range(cols):
+            out[col] = totals[col] / area
+            has_gaps |= totals[col] != totals[col]
+        if has_gaps:
+            _mend(pixels[row * factor : (row + 1) * factor], least, out)
 
 
 def halved(pixels: Array, window: Window, shape: Shape, cell: int) -> Array:

@@ -5,11 +5,14 @@ Positions are fixed-point integers, so that a pixel gets the same value whicheve
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -23,11 +26,14 @@ NOWHERE = -(2**30)  # a fixed-point position outside every image
 MARGIN = 6  # pixels to supply around the positions; nearer the array's edge, sampling is bilinear
 _LANES = 8  # the taps, rounded up to a vector register
 _TAPS, _BEFORE = 6, 2
+_AT_ONCE = 4  # pixels. One alone is a chain of additions, in which each waits for the one before.
+_AHEAD = 32  # pixels take as long as a fetch from memory
+_BATCH = 512  # pixels whose places are worked out together, and stay in the nearest cache
 
 
 @cache
 def _weight_table(resampling: Resampling, dtype: np.dtype) -> Array:
-    """One row of tap weights for each fractional position."""
+    """One row of tap weights for each fractional position, and a last one that gives NaN."""
     offsets = np.arange(_TAPS) - _BEFORE - np.arange(UNIT)[:, None] / UNIT
     x = np.abs(offsets)
     if resampling == "lanczos":
@@ -44,43 +50,66 @@ def _weight_table(resampling: Resampling, dtype: np.dtype) -> Array:
         weights = np.maximum(1 - x, 0)
     else:
         weights = 1.0 * ((offsets > -0.5) & (offsets <= 0.5))
-    return np.pad(weights, ((0, 0), (0, _LANES - _TAPS))).astype(dtype)
+    return np.vstack([np.pad(weights, ((0, 0), (0, _LANES - _TAPS))), np.full(_LANES, np.nan)]).astype(dtype)
+
+
+def _prefetch(builder: Any, pointer: Any) -> None:
+    """A slanting path through an image is one that the processor cannot foresee. Any address is harmless."""
+    number, address = ir.IntType(32), ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [address, number, number, number])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(pointer, address), number(0), number(3), number(1)])
 
 
 @intrinsic
-def _separable_sum(_: Any, pixels: Any, start: Any, stride: Any, table: Any, down: Any, across: Any) -> Any:
-    """Weighted sum of the 6 × 6 pixels from flat index `start`, with one vector load per row.
+def _separable_sums(_: Any, pixels: Any, stride: Any, table: Any, places: Any, first: Any, out: Any) -> Any:
+    """Set `_AT_ONCE` values of `out` from the `first` on, each to a weighted sum of 6 × 6 pixels.
 
+    `places` has three rows: the flat index of each one's first pixel, and those of its weights down and across.
     Numba does not vectorise so short a loop by itself, and this is most of the cost of a warp.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        scalar = context.get_value_type(pixels.dtype)
-        vector, index = ir.VectorType(scalar, _LANES), ir.IntType(32)
-        image = cgutils.create_struct_proxy(pixels)(context, builder, values[0]).data
-        weights = cgutils.create_struct_proxy(table)(context, builder, values[3]).data
-        fast = ("contract", "reassoc", "nsz")
+        scalar, index = context.get_value_type(pixels.dtype), ir.IntType(64)
+        image, weights, listed, target = (
+            cgutils.create_struct_proxy(signature.args[n])(context, builder, values[n]).data for n in (0, 2, 3, 5)
+        )
+        vector, fast = ir.VectorType(scalar, _LANES), ("contract", "nsz")
 
         def load(pointer: Any) -> Any:
             return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
 
-        def shuffle(first: Any, lanes: list[int]) -> Any:  # lanes past the end are zero
-            chosen = ir.Constant(ir.VectorType(index, _LANES), lanes)
-            return builder.shuffle_vector(first, ir.Constant(vector, None), chosen)
+        def shuffle(one: Any, other: Any, lanes: Sequence[int]) -> Any:
+            chosen = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+            return builder.shuffle_vector(one, other, chosen)
 
-        line, total = builder.gep(image, [values[1]]), ir.Constant(vector, None)
-        for tap in range(_TAPS):
-            weight = builder.load(builder.gep(builder.gep(weights, [values[4]]), [index(tap)]))
-            spread = shuffle(builder.insert_element(ir.Constant(vector, None), weight, index(0)), [0] * _LANES)
-            total = builder.fadd(total, builder.fmul(load(line), spread, flags=fast), flags=fast)
-            line = builder.gep(line, [values[2]])
-        total = shuffle(total, [lane if lane < _TAPS else _LANES for lane in range(_LANES)])
-        total = builder.fmul(total, load(builder.gep(weights, [values[5]])))
-        for half in (4, 2, 1):
-            total = builder.fadd(total, shuffle(total, [(lane + half) % _LANES for lane in range(_LANES)]))
-        return builder.extract_element(total, index(0))
+        def pointers(base: Any, row: int, ahead: int = 0) -> list[Any]:
+            start = builder.gep(listed, [builder.add(values[4], index(row * _BATCH + ahead))])
+            entries = (builder.gep(start, [index(n)]) for n in range(_AT_ONCE))
+            return [builder.gep(base, [builder.zext(builder.load(entry), index)]) for entry in entries]
 
-    return pixels.dtype(pixels, start, stride, table, down, across), generate
+        def pair_sums(one: Any, other: Any) -> Any:
+            return builder.fadd(shuffle(one, other, (0, 2, 4, 6)), shuffle(one, other, (1, 3, 5, 7)))
+
+        zero, lines, downs = ir.Constant(vector, None), pointers(image, 0), pointers(weights, 1)
+        totals, coming = [zero] * _AT_ONCE, pointers(image, 0, _AHEAD)[0]
+        for row in (-1, _TAPS):  # the next line of the output needs one of them, whichever way the image lies
+            _prefetch(builder, builder.gep(coming, [builder.mul(values[1], index(row))]))
+        for tap, n in product(range(_TAPS), range(_AT_ONCE)):
+            weight = builder.insert_element(zero, builder.load(builder.gep(downs[n], [index(tap)])), index(0))
+            row = load(builder.gep(lines[n], [builder.mul(values[1], index(tap))]))
+            weighted = builder.fmul(row, shuffle(weight, zero, [0] * _LANES), flags=fast)
+            totals[n] = builder.fadd(totals[n], weighted, flags=fast)
+        fours = []
+        for total, across in zip(totals, pointers(weights, 2), strict=True):
+            # The last two lanes may hold nodata, which a weight of zero would not remove.
+            taps = builder.fmul(shuffle(total, zero, [*range(_TAPS), _LANES + 6, _LANES + 7]), load(across))
+            fours.append(builder.fadd(shuffle(taps, zero, range(4)), shuffle(taps, zero, range(4, 8))))
+        sums = pair_sums(pair_sums(*fours[:2]), pair_sums(*fours[2:]))
+        builder.store(sums, builder.bitcast(builder.gep(target, [values[4]]), sums.type.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return types.none(pixels, stride, table, places, first, out), generate
 
 
 @compiled
@@ -98,20 +127,25 @@ def _valid_bilinear(pixels: Array, row: int, col: int) -> float:
 
 
 @compiled
-def _sample(pixels: Array, rows: Array, cols: Array, origin: Array, table: Array, nearest: bool, out: Array) -> None:
+def _find_places(rows: Array, cols: Array, origin: Array, height: int, width: int, places: Array) -> None:
+    """As `_separable_sums` takes them. Where the taps would leave the pixels, the weights are NaN."""
+    row_origin, col_origin = np.int32(origin[0] * UNIT), np.int32(origin[1] * UNIT)
+    starts, downs, acrosses = places[0], places[1], places[2]
+    for i in range(rows.size):
+        row, col = np.int32(rows[i] - row_origin), np.int32(cols[i] - col_origin)
+        top, left = np.int32((row >> FRACTION_BITS) - _BEFORE), np.int32((col >> FRACTION_BITS) - _BEFORE)
+        fits = (top >= 0) & (top <= np.int32(height - _TAPS)) & (left >= 0) & (left <= np.int32(width - _LANES))
+        starts[i] = np.uint32(top * width + left) if fits else np.uint32(0)
+        downs[i] = np.uint32((row & (UNIT - 1)) * _LANES) if fits else np.uint32(UNIT * _LANES)
+        acrosses[i] = (col & (UNIT - 1)) * _LANES
+
+
+@compiled
+def _beside_nodata(pixels: Array, rows: Array, cols: Array, origin: Array, nearest: bool, out: Array) -> None:
     height, width = pixels.shape
-    row_origin, col_origin = origin[0] * UNIT, origin[1] * UNIT
-    for i in range(out.size):
-        row, col = rows[i] - row_origin, cols[i] - col_origin
-        top, left = (row >> FRACTION_BITS) - _BEFORE, (col >> FRACTION_BITS) - _BEFORE
-        out[i] = np.nan
-        if (top >= 0) & (top <= height - _TAPS) & (left >= 0) & (left <= width - _LANES):
-            down, across = (row & (UNIT - 1)) * _LANES, (col & (UNIT - 1)) * _LANES
-            out[i] = _separable_sum(pixels, top * width + left, width, table, down, across)  # type: ignore[call-arg]
-    # Beside nodata. This is a loop of its own so that the one above has no call in it.
-    for i in range(out.size):
+    for i in range(rows.size):
         if out[i] != out[i]:
-            row, col = rows[i] - row_origin, cols[i] - col_origin
+            row, col = rows[i] - origin[0] * UNIT, cols[i] - origin[1] * UNIT
             near_row, near_col = (row + UNIT // 2) >> FRACTION_BITS, (col + UNIT // 2) >> FRACTION_BITS
             if 0 <= near_row < height and 0 <= near_col < width:
                 out[i] = pixels[near_row, near_col]
@@ -119,12 +153,33 @@ def _sample(pixels: Array, rows: Array, cols: Array, origin: Array, table: Array
                     out[i] = _valid_bilinear(pixels, row, col)
 
 
-def sample_fixed(pixels: Array, fixed: Array, origin: Array, resampling: Resampling) -> Array:
+@compiled
+def _sample(pixels: Array, rows: Array, cols: Array, origin: Array, table: Array, nearest: bool, out: Array) -> None:
+    height, width = pixels.shape
+    places, sums = np.zeros((3, _BATCH), np.uint32), np.empty(_BATCH, out.dtype)
+    for start in range(0, out.size, _BATCH):
+        own_rows, own_cols, own = rows[start : start + _BATCH], cols[start : start + _BATCH], out[start:]
+        if height >= _TAPS and width >= _LANES:
+            _find_places(own_rows, own_cols, origin, height, width, places)
+            for first in range(0, own_rows.size, _AT_ONCE):
+                _separable_sums(pixels, width, table, places, first, sums)  # type: ignore[call-arg]
+        else:
+            sums[:] = np.nan
+        has_gaps = False
+        for i in range(own_rows.size):
+            own[i] = sums[i]
+            has_gaps |= sums[i] != sums[i]
+        if has_gaps:
+            _beside_nodata(pixels, own_rows, own_cols, origin, nearest, own)
+
+
+def sample_fixed(pixels: Array, fixed: Array, origin: Array, resampling: Resampling, out: Array | None = None) -> Array:
     """Sample (band, row, col) floats, whose first pixel is at `origin`, at fixed-point positions.
 
-    The result is NaN where the nearest pixel is.
+    The result is NaN where the nearest pixel is. Each band of `out` must be contiguous.
     """
-    table, out = _weight_table(resampling, pixels.dtype), np.empty((len(pixels), *fixed.shape[1:]), pixels.dtype)
+    table = _weight_table(resampling, pixels.dtype)
+    out = np.empty((len(pixels), *fixed.shape[1:]), pixels.dtype) if out is None else out
     rows, cols = fixed.reshape(2, -1)
     for band, target in zip(np.ascontiguousarray(pixels), out, strict=True):
         _sample(band, rows, cols, origin.astype(np.int64), table, resampling == "nearest", target.reshape(-1))

@@ -8,14 +8,23 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 
 _WIDER_SHARE = 0.02  # where less of the neighbourhood is known, the next wider one takes over
+_WIDE_SIGMA = 4.0  # its half still leaves nothing to alias
 _SMALLEST_SIDE = 8  # halving stops here
 # Buildings make bumps of a block or two in a surface model. Whether those are ground is judged over a few of them.
 _DETAIL_METRES, _NEAR_METRES, _DISTRICT_METRES = 80.0, 30.0, 100.0
 
 
+def gaussian(values: Array, sigma: float) -> Array:
+    """Mirrored at the rim. A wide one is taken on the pyramid's next level, which is right to a thousandth."""
+    if sigma < _WIDE_SIGMA or min(values.shape) < _SMALLEST_SIDE:
+        return cv2.GaussianBlur(values, (0, 0), sigma)
+    # The way down and the way up each blur with a variance of one.
+    return cv2.pyrUp(gaussian(cv2.pyrDown(values), np.sqrt(sigma**2 - 2) / 2), dstsize=values.shape[::-1])
+
+
 def smooth_through(values: Array, known: Array, sigma: float) -> Array:
     """A mean of the known values that widens until it has enough of them, and ends at zero. `known` is from 0 to 1."""
-    total, count = (cv2.GaussianBlur(layer.astype(np.float32), (0, 0), sigma) for layer in (values * known, known))
+    total, count = (gaussian(layer.astype(np.float32), sigma) for layer in (values * known, known))
     wider: Array | float = 0.0
     if max(values.shape) > _SMALLEST_SIDE:
         half = [(size + 1) // 2 for size in values.shape[::-1]]

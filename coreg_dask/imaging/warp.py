@@ -147,11 +147,11 @@ class Warped:
             return sampling.source.read(moved)
         if not (needed := pixels_around(sampling.extremes, sampling.source)).area:
             return blank(self.bands, window)
-        pixels = sampling.source.read(needed)
+        pixels = np.ascontiguousarray(sampling.source.read(needed))
         out = np.empty((len(pixels), *window.shape), pixels.dtype)
         for strip in window.tiles(_STRIP_ROWS, window.width):
-            fixed = sampling.positions(strip)
-            out[:, *strip.slices_in(window)] = sample_fixed(pixels, fixed, needed.origin, self.resampling)
+            rows = out[:, *strip.slices_in(window)]
+            sample_fixed(pixels, sampling.positions(strip), needed.origin, self.resampling, rows)
         return out
 
 

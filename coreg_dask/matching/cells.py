@@ -6,10 +6,11 @@ indexes a test for wrapping, which together take longer than the arithmetic.
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -17,7 +18,9 @@ from numba.extending import intrinsic
 from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.geometry.jit import compiled
 
-_LANES = 16  # floats in the widest vector register
+# Floats in a vector register. With more than the processor has, the sums would not all stay in registers.
+_LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+_TURNED_LANES = 8  # the narrowest cell
 
 
 @intrinsic
@@ -144,24 +147,54 @@ def self_sums(features: Array, margin: int, cell: int) -> tuple[Array, Array]:
     return out[0], out[1:]
 
 
+@intrinsic
+def _turned_products(_: Any, images: Any, starts: Any, stride: Any, rows: Any, steps: Any) -> Any:
+    """For each step, the sum of one(turned x) · (two(x) − two(x + step)) over `rows` of a strip of columns.
+
+    `one` is read upward from its start, and from right to left, which Numba would not vectorise.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        one, two = (
+            builder.gep(cgutils.create_struct_proxy(images[0])(context, builder, array).data, [start])
+            for array, start in zip(*(cgutils.unpack_tuple(builder, pair) for pair in values[:2]), strict=True)
+        )
+        vector, fast = ir.VectorType(ir.FloatType(), _TURNED_LANES), ("contract",)
+        backward = ir.Constant(ir.VectorType(ir.IntType(32), _TURNED_LANES), [*reversed(range(_TURNED_LANES))])
+
+        def load(first: Any, offset: Any) -> Any:
+            return builder.load(builder.bitcast(builder.gep(first, [offset]), vector.as_pointer()), align=4)
+
+        totals = [cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for _ in steps]
+        with cgutils.for_range(builder, values[3]) as loop:
+            down = builder.mul(loop.index, values[2])
+            own = load(one, builder.neg(down))
+            turned, here = builder.shuffle_vector(own, own, backward), load(two, down)
+            for total, step in zip(totals, cgutils.unpack_tuple(builder, values[4]), strict=True):
+                product = builder.fmul(turned, builder.fsub(here, load(two, builder.add(down, step))), flags=fast)
+                builder.store(builder.fadd(builder.load(total), product, flags=fast), total)
+        lanes = [
+            [builder.extract_element(builder.load(total), ir.IntType(32)(lane)) for lane in range(_TURNED_LANES)]
+            for total in totals
+        ]
+        return context.make_tuple(builder, signature.return_type, [reduce(builder.fadd, own) for own in lanes])
+
+    return types.UniTuple(types.float32, len(steps))(images, starts, stride, rows, steps), generate
+
+
 @compiled
 def _decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int, out: Array) -> None:
-    one, two, stride, width = first.ravel(), second.ravel(), first.shape[2], out.shape[2] * cell
-    turned, sums = np.empty(width, np.float32), np.empty(width, np.float32)
-    for decoy, step in enumerate((radius * stride, radius)):
+    images, (_, height, stride) = (first.ravel(), second.ravel()), first.shape
+    steps = radius * stride, radius
+    for channel in range(2):
         for row in range(out.shape[1]):
-            sums[:] = 0
-            for channel in range(2):
-                top = (channel * first.shape[1] + margin + row * cell) * stride + margin
-                for line in range(cell):
-                    for left in range(0, width, cell):
-                        last = np.uintp(top + line * stride + left + cell - 1)
-                        for col in range(np.uintp(cell)):
-                            turned[np.uintp(left) + col] = two[last - col] - two[last - col + np.uintp(step)]
-                    start = np.uintp(top + (cell - 1 - line) * stride)
-                    for col in range(np.uintp(width)):
-                        sums[col] += one[start + col] * turned[col]
-            _run_sums(sums, 0, cell, out[decoy, row])
+            for col in range(out.shape[2]):
+                corner = (channel * height + margin + row * cell) * stride + margin + col * cell
+                for left in range(0, cell, _TURNED_LANES):
+                    starts = corner + (cell - 1) * stride + cell - _TURNED_LANES - left, corner + left
+                    down, across = _turned_products(images, starts, stride, cell, steps)  # type: ignore[call-arg]
+                    out[0, row, col] += down
+                    out[1, row, col] += across
 
 
 def decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int) -> Array:
@@ -170,6 +203,8 @@ def decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int)
     The cells are those of `cell_sums`, but each of `second` is turned by 180°. That ends any true match, and keeps
     the directions and wavelengths of its texture, which decide how high chance can get.
     """
-    out = np.empty((2, *((size - 2 * margin) // cell for size in first.shape[1:])), np.float32)
+    if cell % _TURNED_LANES:
+        raise ValueError(f"a cell of {cell} px is no multiple of {_TURNED_LANES}")
+    out = np.zeros((2, *((size - 2 * margin) // cell for size in first.shape[1:])), np.float32)
     _decoy_sums(first, second, margin, cell, radius, out)
     return out

@@ -13,7 +13,7 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.geometry.jit import compiled
-from coreg_dask.imaging.orientation import gradient
+from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient_row
 
 SPOT = 4  # pixels along the side of what gets one answer: an alley is two of them wide
 _CONTRAST_SIDE = 5  # so small that a bright roof's edge does not mute the street beside it
@@ -23,7 +23,8 @@ _SLOPE_COST, _STEP_COST = np.float32(0.3), np.float32(1.3)
 _SAME_PATCH_PX = 1.0  # neighbouring spots of one surface differ by less
 # Between unrelated images of town and of hills, patches so large cover at most 0.7% and 0.3% of the spots.
 _CLEAR_SPOTS, _SURE_SPOTS = 20, 40
-_HALFWAY = np.array([-1, 9, 9, -1], np.float32) / 16
+DIRECTION_HALO = GRADIENT_HALO + _CONTRAST_SIDE // 2
+_ZERO, _HALF_MEAN = np.float32(0), np.float32(0.5 / _CONTRAST_SIDE**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,41 +44,98 @@ class Swept:
         return self.patch_spots >= _SURE_SPOTS
 
 
+@compiled
+def _directions(mirrored: Array, floor: Single, out: Array) -> None:
+    """Row by row, with only the last few rows of the gradient kept."""
+    (_, height, width), wide, rim = out.shape, mirrored.shape[1], DIRECTION_HALO
+    lines, column = np.empty((2, wide), np.float32), np.empty(wide, np.float32)
+    raw_down, raw_across, ring = np.zeros(wide, np.float32), np.zeros(wide, np.float32), (_CONTRAST_SIDE, wide)
+    downs, acrosses, powers = np.zeros(ring, np.float32), np.zeros(ring, np.float32), np.zeros(ring, np.float32)
+    for row in range(height + _CONTRAST_SIDE - 1):
+        down, across, power = downs[row % _CONTRAST_SIDE], acrosses[row % _CONTRAST_SIDE], powers[row % _CONTRAST_SIDE]
+        gradient_row(mirrored, row + GRADIENT_HALO, lines, raw_down, raw_across)
+        for i in range(wide):
+            y, x = raw_down[i], raw_across[i]
+            y, x = (y if y == y else _ZERO), (x if x == x else _ZERO)
+            down[i], across[i], power[i] = y, x, y * y + x * x
+        if row < _CONTRAST_SIDE - 1:
+            continue
+        a, b, c, d, e = powers[0], powers[1], powers[2], powers[3], powers[4]
+        for i in range(wide):
+            column[i] = a[i] + b[i] + c[i] + d[i] + e[i]
+        middle, done = (row - _CONTRAST_SIDE // 2) % _CONTRAST_SIDE, row - _CONTRAST_SIDE + 1
+        down, across, power = downs[middle, rim:], acrosses[middle, rim:], powers[middle, rim:]
+        out_down, out_across = out[0, done], out[1, done]
+        for i in range(width):
+            total = _ZERO
+            for step in range(_CONTRAST_SIDE):
+                total += column[i + GRADIENT_HALO + step]
+            gain = np.float32(1) / np.sqrt(np.float32(0.5) * power[i] + _HALF_MEAN * total + floor)
+            out_down[i], out_across[i] = down[i] * gain, across[i] * gain
+
+
 def directions(pixels: Array, scene_power: float) -> Array:
-    """Gradients of about unit length wherever there is texture; zero at nodata."""
-    parts = np.stack([cv2.patchNaNs(part, 0) for part in gradient(pixels)])
-    power = cv2.accumulateSquare(parts[1], np.square(parts[0]))
-    scale = cv2.addWeighted(power, 0.5, cv2.blur(power, (_CONTRAST_SIDE,) * 2), 0.5, _SCENE_SHARE * scene_power + 1e-30)
-    return np.divide(parts, np.sqrt(scale, out=scale), out=parts)
-
-
-def _half_pixel_phases(features: Array, pad: int) -> Array:
-    """(down, across, channel, row, col): moved by none or half a pixel, with `pad` zeros around."""
-    _, height, width = features.shape
-    phases = np.empty((2, 2, 2, height + 2 * pad, width + 2 * pad), np.float32)
-    for channel, plain in enumerate(features):
-        cv2.copyMakeBorder(plain, pad, pad, pad, pad, cv2.BORDER_CONSTANT, phases[0, 0, channel], 0)
-        cv2.filter2D(phases[0, 0, channel], -1, _HALFWAY[:, None], phases[1, 0, channel], (0, 1))
-        for down in range(2):
-            cv2.filter2D(phases[down, 0, channel], -1, _HALFWAY[None], phases[down, 1, channel], (1, 0))
-    return phases
+    """(2, row, col) gradients of about unit length wherever there is texture; zero at nodata."""
+    out = np.empty((2, *pixels.shape), np.float32)
+    mirrored = cv2.copyMakeBorder(pixels, *[DIRECTION_HALO] * 4, cv2.BORDER_REFLECT_101)
+    _directions(mirrored, np.float32(_SCENE_SHARE * scene_power + 1e-30), out)
+    return out
 
 
 @compiled
-def _likeness(first: Array, phases: Array, halves: Array, pad: int, out: Array) -> None:
-    """(step, row, col) mean products in each spot. `halves` are the steps' shifts, in half pixels."""
-    steps, rows, cols = out.shape
-    sums = np.empty(cols * SPOT, np.float32)
+def _halfway(a: Array, b: Array, c: Array, d: Array, out: Array) -> None:
+    """Cubic, between the middle two."""
+    for i in range(out.size):
+        out[i] = np.float32(9 / 16) * (b[i] + c[i]) - np.float32(1 / 16) * (a[i] + d[i])
+
+
+@compiled
+def _add_phases(features: Array, row: int, pad: int, lines: Array, phases: Array) -> None:
+    """One row of (down, across, channel, col), moved by none or half a pixel, with `pad` zeros on either side."""
+    _, height, width = features.shape
+    for channel in range(2):
+        for step in range(4):
+            line = lines[step, pad + 1 : pad + 1 + width]
+            if 0 <= row + step - 1 < height:
+                own = features[channel, row + step - 1]
+                for i in range(width):
+                    line[i] = own[i]
+            else:
+                line[:] = 0
+        _halfway(lines[0], lines[1], lines[2], lines[3], lines[4])
+        for down in range(2):
+            line, plain = lines[4 if down else 1], phases[down, 0, channel]
+            for i in range(plain.size):
+                plain[i] = line[i + 1]
+            _halfway(line, line[1:], line[2:], line[3:], phases[down, 1, channel])
+
+
+@compiled
+def _likeness(first: Array, second: Array, halves: Array, out: Array) -> None:
+    """(step, row, col) mean products in each spot. `halves` are the steps' shifts, in half pixels.
+
+    Only the rows of `second` that a row of spots can reach are kept, in a ring that stays in the cache.
+    """
+    (steps, rows, cols), pad, width = out.shape, np.abs(halves[:, 1]).max() // 2 + 1, first.shape[2]
+    least, most = halves[:, 0].min() >> 1, halves[:, 0].max() >> 1
+    kept, wide = most - least + SPOT, width + 2 * pad
+    ring, lines = np.empty((kept, 2, 2, 2, wide), np.float32), np.zeros((5, wide + 3), np.float32)
+    one, two, sums, ready = first.ravel(), ring.ravel(), np.empty(cols * SPOT, np.float32), least
+    plane, channel = np.uintp(first.size // 2), np.uintp(wide)
     for row in range(rows):
+        for line in range(ready, (row + 1) * SPOT + most):
+            _add_phases(second, line, pad, lines, ring[line % kept])
+        ready = (row + 1) * SPOT + most
         for step in range(steps):
             down, across = halves[step, 0], halves[step, 1]
-            second, left = phases[down & 1, across & 1], pad + (across >> 1)
+            phase = (2 * (down & 1) + (across & 1)) * 2 * wide + pad + (across >> 1)
             sums[:] = 0
-            for line in range(row * SPOT, (row + 1) * SPOT):
-                other = pad + line + (down >> 1)
-                a, b, c, d = first[0, line], second[0, other, left:], first[1, line], second[1, other, left:]
-                for col in range(sums.size):
-                    sums[col] += a[col] * b[col] + c[col] * d[col]
+            for line in range(row * SPOT, (row + 1) * SPOT, 2):
+                a, b = np.uintp(line * width), np.uintp((line + (down >> 1)) % kept * 8 * wide + phase)
+                c, d = np.uintp((line + 1) * width), np.uintp((line + 1 + (down >> 1)) % kept * 8 * wide + phase)
+                for col in range(np.uintp(sums.size)):
+                    upper = one[a + col] * two[b + col] + one[a + col + plane] * two[b + col + channel]
+                    sums[col] += upper + one[c + col] * two[d + col] + one[c + col + plane] * two[d + col + channel]
             totals = out[step, row]
             for col in range(cols):
                 total = np.float32(0)
@@ -132,7 +190,7 @@ def _best_steps(total: Array) -> Array:
         for row in range(rows):
             gains, leader, lead = total[step, row], best[row], highest[row]
             for col in range(cols):
-                leader[col] = step if gains[col] > lead[col] else leader[col]
+                leader[col] = max(leader[col], np.int32(step * (gains[col] > lead[col])))  # with no masked store
                 lead[col] = max(gains[col], lead[col])
     return best
 
@@ -160,10 +218,8 @@ def _patch_spots(parallax: Array, usable: Array) -> Array:
 def sweep(first: Array, second: Array, powers: tuple[float, float], direction: Array, steps: range) -> Swept:
     """Where each spot of `first` lies in `second`, among whole `steps` along the unit vector `direction`."""
     halves = np.rint(2 * np.outer(steps, direction)).astype(np.int64)
-    pad = int(np.abs(halves).max()) // 2 + 1
     likeness = np.empty((len(steps), first.shape[0] // SPOT, first.shape[1] // SPOT), np.float32)
-    phases = _half_pixel_phases(directions(second, powers[1]), pad)
-    _likeness(directions(first, powers[0]), phases, halves, pad, likeness)
+    _likeness(directions(first, powers[0]), directions(second, powers[1]), halves, likeness)
     total = _aggregated(likeness)
     best = _best_steps(total)
     low, gain, high = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +39,15 @@ class SegmentFile:
         high = np.maximum.reduceat(np.maximum(first, second), starts)
         return cls(path, np.append(starts, len(segments)), low, high)
 
+    @cached_property
+    def _latitudes(self) -> tuple[float, float]:
+        return float(self.low[:, 1].min()), float(self.high[:, 1].max())
+
+    def may_touch(self, lonlat: Array) -> bool:
+        """A quick look at (2, n) points, which spares most of a map's sheets the exact one."""
+        south, north = self._latitudes
+        return bool(lonlat[1].min() <= north and lonlat[1].max() >= south)
+
     def touching(self, lonlat: Array) -> Array:
         """(..., bucket): which buckets meet the box around each set of the (2, ..., n) points."""
         points = np.stack([wrap_longitude(lonlat[0], self.low[0, 0]), lonlat[1]], axis=-1)
@@ -48,7 +58,7 @@ class SegmentFile:
 def read_buckets(files: Sequence[SegmentFile], lonlat: Array) -> Array:
     """All segments of the buckets that meet the box around the (2, ...) points."""
     lonlat, parts = lonlat.reshape(2, -1), []
-    for file in files:
+    for file in (file for file in files if file.may_touch(lonlat)):
         runs = np.flatnonzero(np.diff(file.touching(lonlat), prepend=False, append=False)).reshape(-1, 2)
         parts += [store.read_bytes(file.path, int(a), int(b)) for a, b in file.starts[runs] * SEGMENT.itemsize]
     return np.frombuffer(b"".join(parts), SEGMENT)
