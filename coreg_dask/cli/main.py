@@ -18,6 +18,7 @@ import coreg_dask
 from coreg_dask.cli import terminal
 from coreg_dask.cli.arguments import COMMANDS, ONLY_READING, build_parser
 from coreg_dask.errors import CoregError, CoregWarning, InputError
+from coreg_dask.execution.memory import keep_freed_memory
 from coreg_dask.options import option_fields
 from coreg_dask.settings import Settings
 
@@ -97,6 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours, and collecting the libraries' objects takes a fifth of a small job
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+        keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):  # a Korean name must not fail in an ASCII locale
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -64,6 +64,19 @@ class Cells:
         """The cells that match clearly, and have this status."""
         return ((self.points.status == status) & (self.points.score >= CLEAR_SCORE)).reshape(self.shape)
 
+    def updated(self, fresh: Cells, chosen: Array) -> Cells:
+        """With the `chosen` cells of a later pass over the same level."""
+        columns = zip(vars(fresh.points).values(), vars(self.points).values(), strict=True)
+        is_raised = self.is_raised
+        if is_raised is not None and fresh.is_raised is not None:
+            is_raised = np.where(chosen, fresh.is_raised, is_raised)
+        return replace(
+            fresh,
+            points=TiePoints(*(np.where(chosen.ravel(), new, old) for new, old in columns)),
+            precision=np.where(chosen, fresh.precision, self.precision),
+            is_raised=is_raised,
+        )
+
     def convince(self, times_over: float = 1) -> bool:
         usable = int((self.points.status != Status.MASKED).sum())
         return bool(self.clear.sum() >= times_over * least_clear_matches(usable))

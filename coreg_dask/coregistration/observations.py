@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from coreg_dask.coregistration.cells import Cells
 from coreg_dask.coregistration.pair import Overlap
+from coreg_dask.coregistration.sparing import Sparing
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.window import Window
@@ -46,6 +47,10 @@ class Overviews:
     reference_weights: tuple[float, ...] | None
     sensed_weights: tuple[float, ...] | None
 
+    @property
+    def weights(self) -> tuple[tuple[float, ...] | None, tuple[float, ...] | None]:
+        return self.reference_weights, self.sensed_weights
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -65,6 +70,7 @@ class Observations:
     clouds: Clouds
     overviews: Overviews
     warnings: list[str]
+    sparing: Sparing | None = None  # if only some of the cells were matched
 
     def on_the_overlap(self, points: TiePoints) -> TiePoints:
         """Of a lattice of cells, leaves out those that lie beside either image."""

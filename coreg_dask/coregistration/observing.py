@@ -117,8 +117,9 @@ async def observe(
     (pair, notes), overviews = await together(_masked(pair, masks), _overviews(plain))
     clear = await remove_clouds(pair, settings.clouds)
     found: Matches | Cells
+    sparing = None
     if stereo:
-        found = await match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
+        found, sparing = await match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
     else:
         found = await METHODS[settings.method].match(clear.pair, settings)
     if isinstance(found, Cells):
@@ -135,4 +136,5 @@ async def observe(
         clouds=clear.clouds,
         overviews=overviews,
         warnings=[*notes, *clear.warnings],
+        sparing=sparing,
     )

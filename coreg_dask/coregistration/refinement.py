@@ -17,7 +17,7 @@ from coreg_dask.fitting.kriging import Kriged, Prior
 from coreg_dask.fitting.trend import fit_trend
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field, Transform
 
 _SETTLED_PX = 0.6  # within about half a pixel, a second match would find the same peak
@@ -108,7 +108,4 @@ async def settle(pair: Pair, state: Refined) -> Cells:
     if not wanted.any():
         guess = state.field.displacement(old.level.centres(pair.shape))
         return replace(old, guess=guess, priors=priors, is_rematched=False)
-    fresh, chosen = await measure(pair, old.level, state.field, wanted), wanted.ravel()
-    columns = zip(vars(fresh.points).values(), vars(old.points).values(), strict=True)
-    points = TiePoints(*(np.where(chosen, new, kept) for new, kept in columns))
-    return Cells(old.level, points, np.where(wanted, fresh.precision, old.precision), fresh.guess, priors)
+    return replace(old.updated(await measure(pair, old.level, state.field, wanted), wanted), priors=priors)

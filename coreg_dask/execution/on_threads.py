@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import ctypes
 import threading
 import time
 from collections.abc import Iterator
 from concurrent import futures
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
@@ -17,6 +16,7 @@ from dask.local import get_async
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from coreg_dask.execution.memory import give_back_freed_memory
 from coreg_dask.execution.plans import Plan, Value, Work
 from coreg_dask.execution.runners import Advance, Driven, Report, Round, Start, drive, require_claim
 
@@ -34,12 +34,6 @@ def single_threaded() -> Iterator[None]:
             yield
     finally:
         cv2.setNumThreads(before)
-
-
-def _give_back_freed_memory() -> None:
-    """glibc keeps what one node's tiles have freed, and the next node's arrays, of other sizes, would come on top."""
-    with suppress(AttributeError, OSError, TypeError):  # other systems lack it
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 class ThreadRunner:
@@ -67,7 +61,7 @@ class ThreadRunner:
         """A long node's steps run on any thread, and each thread's heap would keep the largest step's memory."""
         if time.monotonic() - self._trimmed > _TRIM_SECONDS:
             self._trimmed = time.monotonic()
-            _give_back_freed_memory()
+            give_back_freed_memory()
 
     def compute(self, report: Report, plans: list[Plan]) -> Any:
         self._trim_now_and_then()
@@ -99,7 +93,7 @@ class ThreadRunner:
         return future
 
     def result(self, future: Any, stage: str) -> Driven:
-        _give_back_freed_memory()
+        give_back_freed_memory()
         return future.result()
 
     def stop(self, running: list[Any]) -> None:

@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from coreg_dask.errors import CoregError
 from coreg_dask.execution import releases
+from coreg_dask.execution.memory import keep_freed_memory
 from coreg_dask.execution.releases import OURS, Release
 
 Shared = TypeVar("Shared")
@@ -50,6 +51,7 @@ def _prepare_worker() -> None:
     """Dask owns the parallelism; libraries that start their own threads only fight it."""
     cv2.setNumThreads(1)
     threadpool_limits(1)
+    keep_freed_memory()
 
 
 def as_task(sender: Release, function: Callable[..., Value], *arguments: Any) -> Value:

@@ -179,10 +179,7 @@ def part_ground(relief: Relief, guess: Array) -> Parted:
         is_ground = _climbed(measured + false, _low_spots(measured + false, areas, relief), relief)
         false = false_detail(measured, is_ground, relief.given, relief.spot_metres)
     ground = smooth_through(measured + false, is_ground, _SMOOTH_SPOTS) - false
-    seen = (
-        np.minimum(gaussian(relief.is_clear.astype(np.float32), _SEEN_SPOTS) / _LEAST_SEEN, 1)
-        * is_ground.any()
-    )
+    seen = np.minimum(gaussian(relief.is_clear.astype(np.float32), _SEEN_SPOTS) / _LEAST_SEEN, 1) * is_ground.any()
     ground = guess + seen * (ground - guess)
     return Parted(
         ground, is_ground, relief.is_clear & ~is_ground & (relief.is_built | (measured > ground + relief.step))

@@ -115,7 +115,7 @@ class _System:
                 normal += link.normal_of(date, span, own)
         return splu(sparse.csc_array(normal), "MMD_AT_PLUS_A", 0)
 
-    def _each_alone(self, weights: Sequence[Array]) -> LinearOperator:
+    def each_alone(self, weights: Sequence[Array]) -> LinearOperator:
         """The answer if no date depended on another or on the heights, which is a good first guess."""
         factors = [(self._factor(date, weights), span) for date, span in self.spans.items()]
         pulls = [tensors.quadratic(own, link.patches.parallax) for link, own in zip(self.links, weights, strict=True)]
@@ -127,8 +127,8 @@ class _System:
 
         return LinearOperator(self.prior.shape, guess, dtype=float)
 
-    def solve(self, weights: Sequence[Array], start: Array | None = None) -> Array:
-        """`weights` are those of each link's patches."""
+    def solve(self, weights: Sequence[Array], guess: LinearOperator, start: Array | None = None) -> Array:
+        """`weights` are those of each link's patches. The `guess` may be for other weights that are much like them."""
         weighted, wanted = list(zip(self.links, weights, strict=True)), -(self.prior @ self.present)
         for link, own in weighted:
             wanted += link.design(self.size).T @ tensors.times(own, link.patches.misses).ravel()
@@ -140,7 +140,7 @@ class _System:
             return pulls
 
         normal = LinearOperator(self.prior.shape, times_normal, dtype=float)
-        return cg(normal, wanted, start, rtol=0, atol=_SETTLED, maxiter=_MOST_STEPS, M=self._each_alone(weights))[0]
+        return cg(normal, wanted, start, rtol=0, atol=_SETTLED, maxiter=_MOST_STEPS, M=guess)[0]
 
 
 def _reweighted(link: _Equations, weights: Array, changes: Array) -> Array:
@@ -158,10 +158,10 @@ def fit_pointings(
         return list(pointings)
     system = _System(links, pointings, freedoms, relief)
     plain = [tensors.with_scatter(link.patches.precision, SHARED_PX**2) for link in links]
-    changes = system.solve(plain)
+    changes = system.solve(plain, guess := system.each_alone(plain))
     # Once more, robustly. Each later turn of the adjustment goes on from there.
     robust = [_reweighted(link, weights, changes) for link, weights in zip(system.links, plain, strict=True)]
-    values = system.present + system.solve(robust, changes)
+    values = system.present + system.solve(robust, guess, changes)
     return [
         old.with_values(values[system.spans[date]].reshape(-1, 2).T) if date in freedoms else old
         for date, old in enumerate(pointings)

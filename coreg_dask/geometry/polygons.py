@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import shapely
@@ -37,8 +38,10 @@ class Polygons:
 
     def __getitem__(self, chosen: Array) -> Polygons:
         """By a mask."""
-        kept = chosen[self.owners]
-        return Polygons(self.edges[kept], (np.cumsum(chosen) - 1)[self.owners[kept]], self.opens_ring[kept])
+        kept = np.flatnonzero(chosen[self.owners])
+        return Polygons(
+            self.edges.take(kept, axis=0), (np.cumsum(chosen) - 1)[self.owners[kept]], self.opens_ring[kept]
+        )
 
     def mapped(self, transform: Transform) -> Polygons:
         return replace(self, edges=np.ascontiguousarray(transform(self.edges.T).T))
@@ -48,7 +51,7 @@ class Polygons:
         """Polygon i has the edges `starts[i]:starts[i + 1]`."""
         return np.searchsorted(self.owners, np.arange(len(self) + 1))
 
-    @property
+    @cached_property
     def boxes(self) -> Array:
         """(2, 2, n): the least position of each, and the greatest."""
         corners, starts = self.edges[:, 0], self.starts[:-1]

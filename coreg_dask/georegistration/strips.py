@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,30 +46,27 @@ class Sightings:
 @dataclass(frozen=True, eq=False)
 class _Strip:
     centre: Array
-    shift: Array
-    precision: Array
+    surface: Array
+    evidence: float
     is_raised: bool
 
 
-def _match_strip(item: MapWindow, is_raised: bool) -> _Strip | None:
+def _match_strip(item: MapWindow) -> Iterator[_Strip]:
+    """What lies on the ground, and what is raised."""
     ends, kinds = item.segments.visible_edges(None)
-    own = np.isin(kinds, (Kind.BUILDINGS, Kind.OUTLINES)) == is_raised
-    edges = draw_segments(ends[own] - item.window.origin, item.window.shape) * item.valid
-    if (mass := edges[0].sum(dtype=float)) < _LEAST_MAP_PIXELS:
-        return None
-    surface = recc(edges, item.image_edges, directed=True)
-    if peaks.on_border(surface, peak := peaks.highest(surface)) or surface.max() <= 0:
-        return None
-    patch = peaks.around(surface, peak)
-    fraction = peaks.without_pull(peaks.parabola_offset(patch), peaks.parabola_gain(surface, peak))[0]
-    centre = [np.arange(size) @ edges[0].sum(axis=1 - axis) / mass for axis, size in enumerate(item.window.shape)]
-    precision = tensors.positive(peaks.curvature(patch).astype(float)) * (mass + item.image_edges[0].sum())
-    return _Strip(item.window.origin + centre, peak - _RADIUS + fraction, precision, is_raised)
+    of_roofs = (kinds == Kind.BUILDINGS) | (kinds == Kind.OUTLINES)
+    for is_raised in (False, True):
+        edges = draw_segments(ends[of_roofs == is_raised] - item.window.origin, item.window.shape) * item.valid
+        if (mass := edges[0].sum(dtype=float)) >= _LEAST_MAP_PIXELS:
+            sums = (edges[0].sum(axis=axis) for axis in (1, 0))
+            centre = item.window.origin + np.array([np.arange(len(own)) @ own / mass for own in sums])
+            surface = recc(edges, item.image_edges, directed=True)
+            yield _Strip(centre, surface, mass + item.image_edges[0].sum(), is_raised)
 
 
 def _match_area(view: MapView, area: Window) -> list[_Strip]:
     items = view.windows(area.tiles(KNOT_ROWS, _STRIP_WIDTH), _RADIUS)
-    return [strip for item in items for is_raised in (False, True) if (strip := _match_strip(item, is_raised))]
+    return [strip for item in items for strip in _match_strip(item)]
 
 
 def _areas(view: MapView) -> list[Window]:
@@ -85,10 +83,14 @@ def _areas(view: MapView) -> list[Window]:
 async def match_strips(view: MapView) -> Sightings | None:
     """`view` has the refined RPC."""
     strips = [strip for area in await mapped("match the map", _match_area, view, _areas(view)) for strip in area]
+    strips = [s for s in strips if s.surface.max() > 0 and not peaks.on_border(s.surface, peaks.highest(s.surface))]
     if not strips:
         return None
-    centres, shifts, precision, is_raised = (
-        np.array(column).T for column in zip(*(vars(s).values() for s in strips), strict=True)
+    centres, surfaces, evidence, is_raised = (
+        np.stack(column, axis=-1) for column in zip(*(vars(s).values() for s in strips), strict=True)
     )
+    patches = peaks.around(surfaces, peak := peaks.highest(surfaces))
+    fractions = peaks.without_pull(peaks.parabola_offset(patches), peaks.parabola_gain(surfaces, peak))[0]
+    precision = tensors.positive(peaks.curvature(patches).astype(float)) * evidence
     usual = np.median(tensors.trace(precision)) / 2 * _STRIP_PX**2 + 1e-12
-    return Sightings(TiePoints.of(centres, centres + shifts, 1, 1), precision / usual, is_raised)
+    return Sightings(TiePoints.of(centres, centres + peak - _RADIUS + fractions, 1, 1), precision / usual, is_raised)

@@ -39,7 +39,7 @@ def _spread_rows(nodes: Array, cell: int, spacing: int, first: int, upper: Array
         _spread(nodes[channel, cell], spacing, first, upper[channel])
         _spread(nodes[channel, cell + 1], spacing, first, slope[channel])
         for col in range(upper.shape[1]):
-            slope[channel, col] = (slope[channel, col] - upper[channel, col]) / spacing
+            slope[channel, col] = (slope[channel, col] - upper[channel, col]) * (1 / spacing)
 
 
 @compiled
@@ -98,6 +98,17 @@ def _draped(nodes: Array, relief: Array, spacing: int, top: int, left: int, fixe
 
 
 @compiled
+def _add_smooth(nodes: Array, spacing: int, top: int, left: int, out: Array) -> None:
+    upper, slope = np.empty((1, out.shape[1])), np.empty((1, out.shape[1]))
+    for row in range(out.shape[0]):
+        down, line = (row + top) % spacing, out[row]
+        if row == 0 or down == 0:
+            _spread_rows(nodes, (row + top) // spacing, spacing, left, upper, slope)
+        for col in range(line.size):
+            line[col] += upper[0, col] + slope[0, col] * down
+
+
+@compiled
 def _relief(nodes: Array, relief: Array, spacing: int, top: int, left: int, out: Array) -> None:
     width = out.shape[1]
     upper, slope = np.empty((2, width)), np.empty((2, width))
@@ -125,22 +136,23 @@ def _lifted(
     nodes: Array, heights: Array, wanted: Array, spacing: int, shifts: Array, origin: Array, step: int, fixed: Array
 ) -> None:
     width = fixed.shape[2]
-    upper, slope, steady = np.empty((6, width)), np.empty((6, width)), np.empty((2, width))
+    upper, slope, steady = np.empty((6, width)), np.empty((6, width)), np.empty(2)
+    downs, acrosses, per_step = shifts[0], shifts[1], 1 / step
     for row in range(fixed.shape[1]):
         down, own = row % spacing, heights[row]
         if down == 0:
             _spread_rows(nodes, row // spacing, spacing, 0, upper, slope)
-        for axis in range(2):
-            for col in range(width):
+        for col in range(width):
+            if not wanted[row, col]:
+                continue
+            for axis in range(2):
                 constant = upper[axis, col] + slope[axis, col] * down
                 linear = upper[2 + axis, col] + slope[2 + axis, col] * down
                 square = upper[4 + axis, col] + slope[4 + axis, col] * down
-                steady[axis, col] = constant + (linear + square * own[col]) * own[col]
-        for col in range(width):
-            if wanted[row, col]:
-                y, x = (steady[0, col] - origin[0]) / step, (steady[1, col] - origin[1]) / step
-                fixed[0, row, col] = _fixed(steady[0, col] + _bilinear(shifts[0], y, x))
-                fixed[1, row, col] = _fixed(steady[1, col] + _bilinear(shifts[1], y, x))
+                steady[axis] = constant + (linear + square * own[col]) * own[col]
+            y, x = (steady[0] - origin[0]) * per_step, (steady[1] - origin[1]) * per_step
+            fixed[0, row, col] = _fixed(steady[0] + _bilinear(downs, y, x))
+            fixed[1, row, col] = _fixed(steady[1] + _bilinear(acrosses, y, x))
 
 
 def smooth_positions(nodes: Positions, window: Window, spacing: int, skip: int) -> Array:
@@ -165,10 +177,15 @@ def draped_positions(nodes: Array, relief: Array, window: Window, spacing: int, 
 
 def relief_under(cells: Positions, relief: Array, window: Window, spacing: int) -> Array:
     """The relief at every pixel. `cells` are the positions in it of the window's `lattice_nodes`."""
-    heights = np.empty(window.shape)
+    heights = np.empty(window.shape, np.float32)
     cells, relief = np.ascontiguousarray(cells, float), np.ascontiguousarray(relief, float)
     _relief(cells, relief, spacing, window.top % spacing, window.left % spacing, heights)
     return heights
+
+
+def add_smooth(nodes: Array, window: Window, spacing: int, values: Array) -> None:
+    """To the `values` of every pixel, add what is known at the window's `lattice_nodes`."""
+    _add_smooth(np.ascontiguousarray(nodes[None], float), spacing, window.top % spacing, window.left % spacing, values)
 
 
 def lift_positions(parabola: Array, heights: Array, wanted: Array, spacing: int, shifts: Field, fixed: Array) -> None:

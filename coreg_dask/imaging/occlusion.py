@@ -19,24 +19,37 @@ def toward_camera(window: Window, lean: Array, metres: float) -> Window:
 
 
 @compiled
-def _down_the_rows(heights: Array, slips: Array, is_nearest: Array, drop: Single, lowest: Array) -> None:
-    """Carry a line of sight for each column from row to row. They move one column on at the rows that have a slip."""
-    width = heights.shape[1]
-    sight, earlier = np.full(width + 1, -np.inf, np.float32), np.full(width + 1, -np.inf, np.float32)
-    surface, wall, half = np.full(width + 1, -np.inf, np.float32), _WALL * drop, np.float32(0.5) * drop
-    for row in range(heights.shape[0]):
-        own, arriving, behind, leaving = heights[row], earlier[1 - slips[row] :], surface[1 - slips[row] :], sight[1:]
-        for col in range(width):
-            # A wall stands halfway between two pixels' centres.
-            over_wall = behind[col] - half if behind[col] - own[col] > wall else own[col]
-            leaving[col] = max(arriving[col] - drop, over_wall)
+def _over_walls(own: Array, behind: Array, drop: Single, out: Array) -> None:
+    """The lowest that a line of sight can be, if it comes from `behind`. A wall stands halfway between two centres."""
+    wall, half = _WALL * drop, np.float32(0.5) * drop
+    for col in range(out.size):
+        out[col] = behind[col] - half if behind[col] - own[col] > wall else own[col]
+
+
+@compiled
+def _down_the_rows(heights: Array, slips: Array, nearest: Array, side: int, drop: Single, lowest: Array) -> None:
+    """Carry `_LINES` lines of sight for each column from row to row.
+
+    At a row where a line has a slip, it moves one column to that `side`. Its heights stay where they are in their
+    array, and the columns move along that.
+    """
+    height, width = heights.shape
+    sights, surface = np.full((_LINES, width + height), -np.inf, np.float32), np.full(width + 2, -np.inf, np.float32)
+    starts, floors = np.full(_LINES, height if side > 0 else 0), np.empty((2, width), np.float32)
+    for row in range(height):
+        own, out = heights[row], lowest[row]
+        _over_walls(own, surface[1:], drop, floors[0])
+        _over_walls(own, surface[1 - side :], drop, floors[1])
         for col in range(width):
             surface[col + 1] = own[col]
-        if is_nearest[row]:
-            out = lowest[row]
+        for line in range(_LINES):
+            starts[line] -= side * slips[line, row]
+            sight, floor = sights[line, starts[line] :], floors[slips[line, row]]
             for col in range(width):
-                out[col] = leaving[col]
-        sight, earlier = earlier, sight
+                sight[col] = max(sight[col] - drop, floor[col])
+        sight = sights[nearest[row], starts[nearest[row]] :]
+        for col in range(width):
+            out[col] = sight[col]
 
 
 def lowest_seen(heights: Array, window: Window, lean: Array) -> Array:
@@ -53,8 +66,8 @@ def lowest_seen(heights: Array, window: Window, lean: Array) -> Array:
     # By the rows' own numbers, so that the lines of sight do not depend on the window.
     rows, slant = down * np.arange(window.top, window.bottom)[::down], abs(lean[1] / lean[0])
     here, before = (np.rint(own * slant * _LINES).astype(np.int64) for own in (rows, rows - 1))
-    heights, lowest = np.ascontiguousarray(heights[::down, ::across]), np.empty(window.shape, np.float32)
-    for line in range(_LINES):
-        slips, is_nearest = (here + line) // _LINES - (before + line) // _LINES, (here + line) % _LINES == _LINES // 2
-        _down_the_rows(heights, slips, is_nearest, np.float32(1 / abs(lean[0])), lowest)
-    return lowest[::down, ::across]
+    lines, lowest = np.arange(_LINES)[:, None], np.empty(window.shape, np.float32)
+    slips, nearest = (here + lines) // _LINES - (before + lines) // _LINES, (_LINES // 2 - here) % _LINES
+    heights = np.ascontiguousarray(heights) if down > 0 else cv2.flip(heights, 0)
+    _down_the_rows(heights, slips, nearest, int(across), np.float32(1 / abs(lean[0])), lowest)
+    return lowest if down > 0 else cv2.flip(lowest, 0, lowest)

@@ -88,7 +88,7 @@ def halved(pixels: Array, window: Window, shape: Shape, cell: int) -> Array:
     down, across = (_overlaps(part, size, cell).astype(pixels.dtype) for part, size in sides)
     means = np.empty((len(pixels), len(down), len(across)), pixels.dtype)
     for band, mean in zip(np.ascontiguousarray(pixels), means, strict=True):
-        _weighted_mean(band, down, across, mean)
+        _weighted_mean(band, down, across.T.copy(), mean)
     return means
 
 
@@ -103,25 +103,20 @@ def _overlaps(part: slice, size: int, cell: int) -> Array:
 
 @compiled
 def _weighted_mean(pixels: Array, down: Array, across: Array, means: Array) -> None:
-    width, zero = pixels.shape[1], pixels.dtype.type(0)
-    # Down each column first, with an empty one on either side.
-    padded_totals, padded_weights = np.zeros(width + 2, pixels.dtype), np.zeros(width + 2, pixels.dtype)
-    totals, weights = padded_totals[1:-1], padded_weights[1:-1]
+    """`across` is (third, col). Down each column first, with an empty one on either side."""
+    width, zero, cols = pixels.shape[1], pixels.dtype.type(0), means.shape[1]
+    padded_totals, padded_weights = np.zeros(width + 3, pixels.dtype), np.zeros(width + 3, pixels.dtype)
+    totals, weights, left, middle, right = padded_totals[1:], padded_weights[1:], across[0], across[1], across[2]
     for row in range(means.shape[0]):
-        totals[:] = 0
-        weights[:] = 0
-        for line in range(3):
-            share = down[row, line]
-            if share > 0:
-                values = pixels[2 * row + line - 1]
-                for col in range(width):
-                    valid = values[col] == values[col]
-                    totals[col] += share * values[col] if valid else zero
-                    weights[col] += share if valid else zero
-        out = means[row]
-        for col in range(out.size):
-            total = weight = zero
-            for i in range(3):
-                total += across[col, i] * padded_totals[np.uintp(2 * col + i)]
-                weight += across[col, i] * padded_weights[np.uintp(2 * col + i)]
-            out[col] = total / weight if weight > 0 else np.nan
+        above, own, below = pixels[max(2 * row - 1, 0)], pixels[2 * row], pixels[min(2 * row + 1, len(pixels) - 1)]
+        first, second, third, out = down[row, 0], down[row, 1], down[row, 2], means[row]
+        for col in range(width):
+            a, b, c = above[col], own[col], below[col]
+            totals[col] = first * (a if a == a else zero) + second * (b if b == b else zero)
+            totals[col] += third * (c if c == c else zero)
+            weights[col] = (first if a == a else zero) + (second if b == b else zero) + (third if c == c else zero)
+        for col in range(cols):
+            total = left[col] * padded_totals[2 * col] + middle[col] * padded_totals[2 * col + 1]
+            weight = left[col] * padded_weights[2 * col] + middle[col] * padded_weights[2 * col + 1]
+            total += right[col] * padded_totals[2 * col + 2]
+            out[col] = total / (weight + right[col] * padded_weights[2 * col + 2])  # NaN if none is valid

@@ -5,19 +5,16 @@ Positions are fixed-point integers, so that a pixel gets the same value whicheve
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cache
-from itertools import product
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.vectors import Vectors
 from coreg_dask.settings import Resampling
 
 FRACTION_BITS = 10  # a thousandth of a pixel, which leaves 21 bits for a position
@@ -53,14 +50,6 @@ def _weight_table(resampling: Resampling, dtype: np.dtype) -> Array:
     return np.vstack([np.pad(weights, ((0, 0), (0, _LANES - _TAPS))), np.full(_LANES, np.nan)]).astype(dtype)
 
 
-def _prefetch(builder: Any, pointer: Any) -> None:
-    """A slanting path through an image is one that the processor cannot foresee. Any address is harmless."""
-    number, address = ir.IntType(32), ir.IntType(8).as_pointer()
-    kind = ir.FunctionType(ir.VoidType(), [address, number, number, number])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.bitcast(pointer, address), number(0), number(3), number(1)])
-
-
 @intrinsic
 def _separable_sums(_: Any, pixels: Any, stride: Any, table: Any, places: Any, first: Any, out: Any) -> Any:
     """Set `_AT_ONCE` values of `out` from the `first` on, each to a weighted sum of 6 × 6 pixels.
@@ -70,43 +59,30 @@ def _separable_sums(_: Any, pixels: Any, stride: Any, table: Any, places: Any, f
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        scalar, index = context.get_value_type(pixels.dtype), ir.IntType(64)
-        image, weights, listed, target = (
-            cgutils.create_struct_proxy(signature.args[n])(context, builder, values[n]).data for n in (0, 2, 3, 5)
-        )
-        vector, fast = ir.VectorType(scalar, _LANES), ("contract", "nsz")
+        code = Vectors(context, builder)
+        image, weights, listed, target = (code.data(signature.args[n], values[n]) for n in (0, 2, 3, 5))
 
-        def load(pointer: Any) -> Any:
-            return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
+        def address(base: Any, entry: int) -> Any:
+            offset = builder.load(code.at(code.at(listed, values[4]), entry))
+            return code.at(base, builder.zext(offset, values[4].type))
 
-        def shuffle(one: Any, other: Any, lanes: Sequence[int]) -> Any:
-            chosen = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
-            return builder.shuffle_vector(one, other, chosen)
-
-        def pointers(base: Any, row: int, ahead: int = 0) -> list[Any]:
-            start = builder.gep(listed, [builder.add(values[4], index(row * _BATCH + ahead))])
-            entries = (builder.gep(start, [index(n)]) for n in range(_AT_ONCE))
-            return [builder.gep(base, [builder.zext(builder.load(entry), index)]) for entry in entries]
+        def row_sums(pixel: int) -> Any:
+            line, down, terms = address(image, pixel), address(weights, _BATCH + pixel), []
+            for tap in range(_TAPS):
+                weight = code.of([builder.load(code.at(down, tap))] * _LANES)
+                terms.append(code.times(code.load(code.at(line, values[1], tap), _LANES), weight))
+            # The last two lanes may hold nodata, which a weight of zero would not remove.
+            columns = code.pick([*range(_TAPS), *range(_LANES + _TAPS, 2 * _LANES)], code.plus(*terms))
+            return code.folded(code.times(columns, code.load(address(weights, 2 * _BATCH + pixel), _LANES)))
 
         def pair_sums(one: Any, other: Any) -> Any:
-            return builder.fadd(shuffle(one, other, (0, 2, 4, 6)), shuffle(one, other, (1, 3, 5, 7)))
+            return code.plus(code.pick((0, 2, 4, 6), one, other), code.pick((1, 3, 5, 7), one, other))
 
-        zero, lines, downs = ir.Constant(vector, None), pointers(image, 0), pointers(weights, 1)
-        totals, coming = [zero] * _AT_ONCE, pointers(image, 0, _AHEAD)[0]
-        for row in (-1, _TAPS):  # the next line of the output needs one of them, whichever way the image lies
-            _prefetch(builder, builder.gep(coming, [builder.mul(values[1], index(row))]))
-        for tap, n in product(range(_TAPS), range(_AT_ONCE)):
-            weight = builder.insert_element(zero, builder.load(builder.gep(downs[n], [index(tap)])), index(0))
-            row = load(builder.gep(lines[n], [builder.mul(values[1], index(tap))]))
-            weighted = builder.fmul(row, shuffle(weight, zero, [0] * _LANES), flags=fast)
-            totals[n] = builder.fadd(totals[n], weighted, flags=fast)
-        fours = []
-        for total, across in zip(totals, pointers(weights, 2), strict=True):
-            # The last two lanes may hold nodata, which a weight of zero would not remove.
-            taps = builder.fmul(shuffle(total, zero, [*range(_TAPS), _LANES + 6, _LANES + 7]), load(across))
-            fours.append(builder.fadd(shuffle(taps, zero, range(4)), shuffle(taps, zero, range(4, 8))))
-        sums = pair_sums(pair_sums(*fours[:2]), pair_sums(*fours[2:]))
-        builder.store(sums, builder.bitcast(builder.gep(target, [values[4]]), sums.type.as_pointer()), align=4)
+        # The processor cannot foresee a slanting path. The next line needs one of these, whichever way the image lies.
+        for row in (-1, _TAPS):
+            code.prefetch(code.at(address(image, _AHEAD), values[1], row))
+        fours = [row_sums(pixel) for pixel in range(_AT_ONCE)]
+        code.store(pair_sums(pair_sums(*fours[:2]), pair_sums(*fours[2:])), code.at(target, values[4]))
         return context.get_dummy_value()
 
     return types.none(pixels, stride, table, places, first, out), generate

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,9 +12,9 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.rise import Rise
-from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.transforms import Linear, interpolate
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.lattice import lattice_nodes, relief_under
+from coreg_dask.imaging.lattice import add_smooth, lattice_nodes, relief_under
 from coreg_dask.imaging.occlusion import lowest_seen, toward_camera
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.imaging.terrain import Terrain
@@ -57,11 +58,12 @@ class Surface:
         return Linear.from_level(self.factor)(lattice_nodes(window, spacing))
 
     def ground(self, window: Window) -> Array:
-        nodes = self.nodes(window)
-        heights = relief_under(*self.terrain.under(self.grid, nodes), window, _SPACING)
+        heights = relief_under(*self.terrain.under(self.grid, self.nodes(window)), window, _SPACING)
         if self.rise:
-            heights += relief_under(self.rise.nodes_of(nodes), self.rise.applied, window, _SPACING)
-        return heights.astype(np.float32)
+            spacing = max(self.rise.step // self.factor, 1)  # at its own nodes
+            rises = interpolate(self.rise.applied, self.rise.nodes_of(self.nodes(window, spacing)))
+            add_smooth(rises, window, spacing, heights)
+        return heights
 
     def top(self, window: Window) -> tuple[Array, Array]:
         """The heights, and which of them are roofs."""
@@ -87,12 +89,16 @@ class Surface:
             low, high = min(levels), max(levels)
         return low, high
 
+    @cached_property
+    def highest(self) -> float:
+        """No height anywhere is above it."""
+        ground = self.terrain.high + (float(self.rise.applied.max()) if self.rise else 0)
+        return max(ground, *self.roofs.levels_near()) if self.roofs else ground
+
     def seen(self, window: Window, lean: Array) -> Patch:
         """`lean` is in the window's pixels for a metre. The halo comes from the tallest thing that could reach it."""
         low = self._bounds(window)[0]
-        highest = self.terrain.high + (float(self.rise.applied.max()) if self.rise else 0)
-        highest = max(highest, *self.roofs.levels_near()) if self.roofs else highest
-        wide = toward_camera(window, lean, self._bounds(toward_camera(window, lean, highest - low))[1] - low)
+        wide = toward_camera(window, lean, self._bounds(toward_camera(window, lean, self.highest - low))[1] - low)
         (heights, is_roof), own = self.top(wide), window.slices_in(wide)
         depth = lowest_seen(heights, wide, lean)[own] - heights[own]
         return Patch(heights[own], is_roof[own], depth * float(np.hypot(*lean)) > _GRAZING_PX)

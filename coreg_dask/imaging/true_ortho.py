@@ -106,20 +106,27 @@ class TrueOrtho:
     def _layer(self, view: View, block: Window, patch: Patch) -> Array:
         return keeping_flags(view.plain, lambda plain: self._sampled(View(plain, view.aim), block, patch))
 
-    def _block(self, block: Window) -> Array:
-        factor = self.surface.factor
-        patch = self.surface.seen(block, self.sight.lean(block.finer(factor).centre) / factor)
-        layers = [self._layer(view, block, patch) for view in self.views]
-        pixels = np.concatenate(
-            [*layers, np.where(patch.is_hidden, np.float32(Visibility.HIDDEN), np.float32(Visibility.SEEN))[None]]
-        )
-        np.copyto(pixels[-1], np.nan, where=np.isnan(pixels[:-1]).all(axis=0))
-        np.copyto(pixels[:-1], np.nan, where=patch.is_hidden)
-        return pixels
+    def _may_show(self, block: Window, lean: Array) -> bool:
+        """From geometry alone. A quarter of a grid may lie beside its scene."""
+        reach = np.abs(lean).max() * (self.surface.highest - self.surface.terrain.low)
+        return any(view.plain.source_window(block.grown(int(reach) + 1)).area for view in self.views)
+
+    def _fill(self, block: Window, part: Window, pixels: Array) -> None:
+        """The `pixels` of a part of the block."""
+        factor, own = self.surface.factor, part.slices_in(block)
+        if not self._may_show(block, lean := self.sight.lean(block.finer(factor).centre) / factor):
+            return
+        patch, has_data = self.surface.seen(block, lean), np.zeros(part.shape, bool)
+        bands = (band[own] for view in self.views for band in self._layer(view, block, patch))
+        is_hidden = patch.is_hidden[own]
+        visibility = np.add(is_hidden, Visibility.SEEN.value, dtype=np.float32)  # hidden is the next value
+        for band, out in zip(bands, pixels[:-1], strict=True):
+            np.copyto(out, band, where=~is_hidden)
+            has_data |= band == band
+        pixels[-1] = visibility if has_data.all() else np.where(has_data, visibility, np.nan)
 
     def read(self, window: Window) -> Array:
         pixels, whole = blank(self.bands, window), self.grid.window
         for block in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(BLOCK):
-            part = block & window
-            pixels[:, *part.slices_in(window)] = self._block(block)[:, *part.slices_in(block)]
+            self._fill(block, block & window, pixels[:, *(block & window).slices_in(window)])
         return pixels

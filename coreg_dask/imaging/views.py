@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
@@ -131,13 +131,28 @@ class Reduced:
         return pixels
 
 
-def _continue_by_one(pixels: Array) -> None:
-    missing = np.isnan(pixels)
-    total, count = (
-        cv2.boxFilter(values, -1, (3, 3), normalize=False)
-        for values in (np.where(missing, np.float32(0), pixels), (~missing).view(np.uint8))
-    )
-    np.divide(total, count, out=pixels, where=missing & (count > 0))
+@compiled
+def _continue_by_one(pixels: Array, out: Array) -> None:
+    """Give each nodata pixel the mean of its valid neighbours. Beyond the rim, they are mirrored."""
+    (height, width), zero, one = pixels.shape, np.float32(0), np.float32(1)
+    totals, counts = np.empty(width + 2, np.float32), np.empty(width + 2, np.float32)
+    for row in range(height):
+        own, line, has_gaps = pixels[row], out[row], False
+        for col in range(width):
+            line[col] = own[col]
+            has_gaps |= own[col] != own[col]
+        if not has_gaps:
+            continue
+        above, below = pixels[min(abs(row - 1), height - 1)], pixels[row + 1 if row + 1 < height else max(row - 1, 0)]
+        for col in range(width):
+            a, b, c = above[col], own[col], below[col]
+            totals[col + 1] = (a if a == a else zero) + (b if b == b else zero) + (c if c == c else zero)
+            counts[col + 1] = (one if a == a else zero) + (one if b == b else zero) + (one if c == c else zero)
+        for end, inner in ((0, min(2, width)), (width + 1, max(width - 1, 1))):
+            totals[end], counts[end] = totals[inner], counts[inner]
+        for col in range(width):
+            mean = (totals[col] + totals[col + 1] + totals[col + 2]) / (counts[col] + counts[col + 1] + counts[col + 2])
+            line[col] = own[col] if own[col] == own[col] else mean
 
 
 @dataclass(frozen=True)
@@ -162,11 +177,10 @@ class Continued:
         wide = window.grown(self.reach)
         pixels = self.source.read(wide)[0]
         if np.isnan(pixels.min()):
-            # Only around the nodata, which in most tiles is a strip along the image's edge.
-            left, top, width, height = cv2.boundingRect(np.isnan(pixels).view(np.uint8))
-            around = pixels[(Window(top, left, height, width).grown(1) & Window(0, 0, *pixels.shape)).slices]
+            pixels, spare = np.ascontiguousarray(pixels), np.empty(pixels.shape, pixels.dtype)
             for _ in range(self.reach):
-                _continue_by_one(around)
+                _continue_by_one(pixels, spare)
+                pixels, spare = spare, pixels
         return pixels[None, *window.slices_in(wide)]
 
 

@@ -6,7 +6,6 @@ indexes a test for wrapping, which together take longer than the arithmetic.
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,16 @@ from numba.extending import intrinsic
 
 from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.vectors import Vectors
 
 # Floats in a vector register. With more than the processor has, the sums would not all stay in registers.
 _LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 _TURNED_LANES = 8  # the narrowest cell
+
+
+def _corners(code: Vectors, kind: Any, images: Any, starts: Any) -> list[Any]:
+    pairs = zip(*(cgutils.unpack_tuple(code.builder, values) for values in (images, starts)), strict=True)
+    return [code.at(code.data(kind, image), start) for image, start in pairs]
 
 
 @intrinsic
@@ -32,33 +37,22 @@ def _add_strip(_: Any, images: Any, starts: Any, stride: Any, rows: Any, downs: 
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        one, two = (
-            builder.gep(cgutils.create_struct_proxy(images[0])(context, builder, array).data, [start])
-            for array, start in zip(*(cgutils.unpack_tuple(builder, pair) for pair in values[:2]), strict=True)
-        )
-        table = cgutils.create_struct_proxy(sums)(context, builder, values[5])
-        target, pitch = builder.gep(table.data, [values[6]]), builder.extract_value(table.shape, 1)
-        vector, index, fast = ir.VectorType(ir.FloatType(), _LANES), ir.IntType(64), ("contract",)
-
-        def place(first: Any, row: Any, step: Any) -> Any:
-            return builder.bitcast(builder.gep(first, [builder.mul(row, step)]), vector.as_pointer())
-
-        def registers(first: Any, step: Any, count: int) -> list[Any]:
-            loaded = (builder.load(place(first, index(row), step), align=4) for row in range(count))
-            return [cgutils.alloca_once_value(builder, value) for value in loaded]
-
-        totals, held = registers(target, pitch, len(downs)), registers(two, values[2], len(downs) - 1)
+        code, count = Vectors(context, builder), len(downs)
+        one, two = _corners(code, images[0], *values[:2])
+        pitch = builder.extract_value(cgutils.create_struct_proxy(sums)(context, builder, values[5]).shape, 1)
+        targets = [code.at(code.at(code.data(sums, values[5]), values[6]), pitch, row) for row in range(count)]
+        totals = [code.variable(code.load(target, _LANES)) for target in targets]
+        held = [code.variable(code.load(code.at(two, values[2], row), _LANES)) for row in range(count - 1)]
         with cgutils.for_range(builder, values[3]) as loop:
-            own = builder.load(place(one, loop.index, values[2]), align=4)
-            newest = builder.load(place(two, builder.add(loop.index, index(len(held))), values[2]), align=4)
-            others = [*map(builder.load, held), newest]
+            own = code.load(code.at(one, values[2], loop.index), _LANES)
+            newest = code.at(code.at(two, values[2], loop.index), values[2], count - 1)
+            others = [*map(builder.load, held), code.load(newest, _LANES)]
             for total, other in zip(totals, others, strict=True):
-                product = builder.fmul(own, other, flags=fast)
-                builder.store(builder.fadd(builder.load(total), product, flags=fast), total)
+                code.add_product(total, own, other)
             for register, other in zip(held, others[1:], strict=True):
                 builder.store(other, register)
-        for row, total in enumerate(totals):
-            builder.store(builder.load(total), place(target, index(row), pitch), align=4)
+        for total, target in zip(totals, targets, strict=True):
+            code.store(builder.load(total), target)
         return context.get_dummy_value()
 
     return types.none(images, starts, stride, rows, downs, sums, at), generate
@@ -155,29 +149,16 @@ def _turned_products(_: Any, images: Any, starts: Any, stride: Any, rows: Any, s
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        one, two = (
-            builder.gep(cgutils.create_struct_proxy(images[0])(context, builder, array).data, [start])
-            for array, start in zip(*(cgutils.unpack_tuple(builder, pair) for pair in values[:2]), strict=True)
-        )
-        vector, fast = ir.VectorType(ir.FloatType(), _TURNED_LANES), ("contract",)
-        backward = ir.Constant(ir.VectorType(ir.IntType(32), _TURNED_LANES), [*reversed(range(_TURNED_LANES))])
-
-        def load(first: Any, offset: Any) -> Any:
-            return builder.load(builder.bitcast(builder.gep(first, [offset]), vector.as_pointer()), align=4)
-
-        totals = [cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for _ in steps]
+        code = Vectors(context, builder)
+        one, two = _corners(code, images[0], *values[:2])
+        totals = [code.variable(code.of([ir.FloatType()(0)] * _TURNED_LANES)) for _ in steps]
         with cgutils.for_range(builder, values[3]) as loop:
-            down = builder.mul(loop.index, values[2])
-            own = load(one, builder.neg(down))
-            turned, here = builder.shuffle_vector(own, own, backward), load(two, down)
+            own, place = code.at(one, values[2], builder.neg(loop.index)), code.at(two, values[2], loop.index)
+            turned = code.pick(range(_TURNED_LANES)[::-1], code.load(own, _TURNED_LANES))
             for total, step in zip(totals, cgutils.unpack_tuple(builder, values[4]), strict=True):
-                product = builder.fmul(turned, builder.fsub(here, load(two, builder.add(down, step))), flags=fast)
-                builder.store(builder.fadd(builder.load(total), product, flags=fast), total)
-        lanes = [
-            [builder.extract_element(builder.load(total), ir.IntType(32)(lane)) for lane in range(_TURNED_LANES)]
-            for total in totals
-        ]
-        return context.make_tuple(builder, signature.return_type, [reduce(builder.fadd, own) for own in lanes])
+                here, beside = (code.load(address, _TURNED_LANES) for address in (place, code.at(place, step)))
+                code.add_product(total, turned, builder.fsub(here, beside))
+        return context.make_tuple(builder, signature.return_type, [code.total(builder.load(own)) for own in totals])
 
     return types.UniTuple(types.float32, len(steps))(images, starts, stride, rows, steps), generate
 

@@ -1,4 +1,4 @@
-"""Cross-correlation by FFT."""
+"""Cross-correlation, and what is asked of its surfaces."""
 
 from __future__ import annotations
 
@@ -6,6 +6,9 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.jit import compiled
+
+_FEW_SHIFTS = 7  # along a side; with more, the Fourier transform is quicker
 
 
 def spectra(channels: Array, shape: Shape) -> list[Array]:
@@ -24,10 +27,27 @@ def correlate_spectra(template: list[Array], area: list[Array], shifts: Shape) -
     return surface[: shifts[0], : shifts[1]].copy()
 
 
+@compiled
+def _add_shifted(template: Array, area: Array, surface: Array) -> None:
+    """Quick where most of the template is zero, as in a drawing of lines."""
+    flat, (_, height, width) = area.ravel(), area.shape
+    for channel in range(template.shape[0]):
+        for row in range(template.shape[1]):
+            for col in np.flatnonzero(template[channel, row]):
+                value, corner = template[channel, row, col], (channel * height + row) * width + col
+                for down in range(surface.shape[0]):
+                    for across in range(surface.shape[1]):
+                        surface[down, across] += value * flat[np.uintp(corner + down * width + across)]
+
+
 def correlate(template: Array, area: Array) -> Array:
     """For every shift that keeps the (channel, row, col) template inside the area."""
     shape = area.shape[1], area.shape[2]
     shifts = shape[0] - template.shape[1] + 1, shape[1] - template.shape[2] + 1
+    if max(shifts) <= _FEW_SHIFTS:
+        surface = np.zeros(shifts, np.float32)
+        _add_shifted(np.ascontiguousarray(template, np.float32), np.ascontiguousarray(area, np.float32), surface)
+        return surface
     return correlate_spectra(spectra(template, shape), spectra(area, shape), shifts)
 
 

@@ -11,7 +11,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.matching.roof_profiles import Likeness, Probes, Views, likeness
+from coreg_dask.matching.probes import Probes
+from coreg_dask.matching.roof_profiles import Likeness, Views, likeness
 
 LOWEST_METRES = 2.0  # of a building; below that, the views agree on the ground
 _DEEPEST_METRES = 3.0  # how far the ground may lie below the terrain, between buildings

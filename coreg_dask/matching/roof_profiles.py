@@ -6,74 +6,20 @@ The views are images of one level plane. A roof above that plane lies moved in e
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.outlines import subdivide
-from coreg_dask.geometry.polygons import Polygons
-from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.scanlines import runs
-
-_MOST_INSIDE, _MOST_ON_RIM = 300, 150  # pixels of a footprint that are compared; more add nothing to a flat roof
-
-
-def _ranks(counts: Array) -> Array:
-    """From zero to each count, one after another."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-
-
-def _thinned(owners: Array, most: int) -> Array:
-    """Which to keep, for at most so many of each owner. The golden ratio spreads them without a pattern."""
-    counts = np.bincount(owners)
-    turns = _ranks(counts) * 0.6180339887
-    return np.asarray((turns - np.floor(turns)) * np.repeat(counts, counts) < most)
-
-
-@dataclass(frozen=True, eq=False)
-class Probes:
-    """Pixels of each footprint, one footprint after another: first on its rim, then inside."""
-
-    owners: Array
-    pixels: Array  # (2, n) on the grid
-    normals: Array  # (2, n) of the rim, and zero inside
-    on_rim: Array
-    starts: Array  # footprint i has the probes `starts[i]:starts[i + 1]`
-
-    @classmethod
-    def of(cls, footprints: Polygons, window: Window) -> Probes:
-        """Only within the window."""
-        along = footprints.edges[:, 1] - footprints.edges[:, 0]
-        lengths = np.hypot(*along.T)
-        pieces, edges = subdivide(footprints.edges, np.ceil(np.minimum(lengths, max(window.shape))).astype(int))
-        on_rim, normals = (
-            np.rint(pieces.mean(axis=1)).astype(int).T,
-            (along[edges] / lengths[edges, None]).T[::-1] * [[1], [-1]],
-        )
-        rim = np.flatnonzero(window.holds(on_rim))
-        rim = rim[_thinned(footprints.owners[edges[rim]], _MOST_ON_RIM)]
-
-        of_run, rows, starts, stops = runs(footprints, window)
-        run = np.repeat(np.arange(len(rows)), stops - starts)
-        inside = np.stack([rows[run], starts[run] + _ranks(stops - starts)])
-        kept = _thinned(of_run[run], _MOST_INSIDE)
-
-        owners = np.append(footprints.owners[edges[rim]], of_run[run[kept]])
-        pixels = np.hstack([on_rim[:, rim], inside[:, kept] + window.origin[:, None]])
-        normals, order = np.pad(normals[:, rim], ((0, 0), (0, kept.sum()))), np.argsort(owners, kind="stable")
-        starts = np.searchsorted(owners[order], np.arange(len(footprints) + 1))
-        return cls(owners[order], pixels[:, order], normals[:, order].astype(np.float32), order < len(rim), starts)
-
-    @property
-    def sizes(self) -> Array:
-        return np.diff(self.starts)
-
-    def counts(self, chosen: Array) -> Array:
-        """Of each footprint's probes."""
-        return np.diff(np.append(0, np.cumsum(chosen, dtype=np.int32))[self.starts])
+from coreg_dask.geometry.vectors import Vectors
+from coreg_dask.matching.probes import Probes
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +30,15 @@ class Views:
     origin: Array  # on the grid
     leans: Array  # (view, 2) pixels a metre
     plane: float  # its height
-    has_pixels: Array  # (view, row, col)
+    has_pixels: Sequence[Array | None]  # of each view; None if it has no nodata
 
     def covers(self, pixels: Array, heights: Array) -> Array:
         """(view, n): which of the grid's (2, n) pixels lie in each scene at these heights."""
-        moved = (np.rint(pixels - self.origin[:, None] + np.outer(lean, heights - self.plane)) for lean in self.leans)
-        return np.array([own[*at.astype(int)] for own, at in zip(self.has_pixels, moved, strict=True)])
+        covered = np.ones((len(self.leans), len(heights)), bool)
+        for own, lean, out in zip(self.has_pixels, self.leans, covered, strict=True):
+            if own is not None:
+                out[:] = own[*np.rint(pixels - self.origin[:, None] + np.outer(lean, heights - self.plane)).astype(int)]
+        return covered
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,18 +55,33 @@ class Likeness:
     on_rim: Array  # how many probes of the rim a view sees
 
 
+@intrinsic
+def _blend(_: Any, flat: Any, start: Any, line: Any, weights: Any, gain: Any, out: Any, at: Any) -> Any:
+    """Set two values of `out` to both channels of 2 × 2 pixels under the `weights`, with one load for each row."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        code, (a, b, c, d) = Vectors(context, builder), cgutils.unpack_tuple(builder, values[3])
+        upper = code.at(code.data(flat, values[0]), values[1])
+        rows = code.plus(
+            code.times(code.load(upper, 4), code.of([a, a, b, b])),
+            code.times(code.load(code.at(upper, values[2]), 4), code.of([c, c, d, d])),
+        )
+        blend = code.times(code.folded(rows), code.of([values[4]] * 2))
+        code.store(blend, code.at(code.data(out, values[5]), values[6]))
+        return context.get_dummy_value()
+
+    return types.none(flat, start, line, weights, gain, out, at), generate
+
+
 @compiled
 def _gather(flat: Array, width: int, offsets: Array, seen: Array, down: float, across: float, out: Array) -> None:
-    """Both channels at the pixels, all moved alike; zero at those that are not `seen`."""
+    """Both channels at the pixels, all moved alike, times how far they are `seen`."""
     top, left = math.floor(down), math.floor(across)
     below, beside, one = np.float32(down - top), np.float32(across - left), np.float32(1)
-    a, b, c, d = (one - below) * (one - beside), (one - below) * beside, below * (one - beside), below * beside
-    move, line, two = 2 * (top * width + left), np.uintp(2 * width), np.uintp(2)
+    weights = (one - below) * (one - beside), (one - below) * beside, below * (one - beside), below * beside
+    move = 2 * (top * width + left)
     for i in range(offsets.size):
-        for channel in range(2):
-            at = np.uintp(offsets[i] + move + channel)
-            value = a * flat[at] + b * flat[at + two] + c * flat[at + line] + d * flat[at + line + two]
-            out[np.uintp(2 * i + channel)] = value * np.float32(seen[i])
+        _blend(flat, offsets[i] + move, 2 * width, weights, seen[i], out, 2 * i)  # type: ignore[call-arg]
 
 
 @compiled
@@ -160,7 +124,7 @@ def likeness(views: Views, probes: Probes, seen: Array, owners: Array, heights: 
     products, outlines = np.zeros((len(owners), count, count), np.float32), np.zeros((len(owners), count), np.float32)
     offsets, normals = 2 * (probes.pixels[0] * width + probes.pixels[1]), np.ascontiguousarray(probes.normals)
     longest = int(probes.sizes.max(initial=0))
-    _compare(views.directions, moves, offsets, normals, np.ascontiguousarray(seen), spans, longest, products, outlines)
+    _compare(views.directions, moves, offsets, normals, seen.astype(np.float32), spans, longest, products, outlines)
 
     shared = np.zeros((len(starts) - 1, count, count), np.float32)
     for one, other in combinations_with_replacement(range(count), 2):

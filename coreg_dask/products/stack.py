@@ -231,13 +231,13 @@ class Slice:
     bands: Bands
     band_indexes: tuple[int, ...]
 
-    def write(self, window: Window, pixels: Array) -> None:
+    def write(self, window: Window, stored: Array) -> None:
         """The window must start on multiples of STACK_CHUNK, and end on them or at the image's edge."""
-        folders = [f"{index}/" for index in self.band_indexes] or [""]
+        folders, fill = [f"{index}/" for index in self.band_indexes] or [""], self.bands.fill
         for chunk in window.tiles(STACK_CHUNK):
-            for folder, band in zip(folders, pixels[:, *chunk.slices_in(window)], strict=True):
-                if not np.isnan(band).all():
-                    whole = np.full(np.minimum(self.shape, STACK_CHUNK), self.bands.fill, self.bands.dtype)
-                    whole[: chunk.height, : chunk.width] = self.bands.encode(band)
+            for folder, band in zip(folders, stored[:, *chunk.slices_in(window)], strict=True):
+                if not (np.isnan(band) if np.isnan(fill) else band == fill).all():
+                    whole = np.full(np.minimum(self.shape, STACK_CHUNK), fill, self.bands.dtype)
+                    whole[: chunk.height, : chunk.width] = band
                     name = f"{folder}{chunk.top // STACK_CHUNK}/{chunk.left // STACK_CHUNK}"
                     store.write_bytes(locations.join(self.path, name), zstd.compress(whole, 1))

@@ -1,16 +1,16 @@
-"""The nodes of the physical model: the ties of each link and of the control, the solution, and each date's share."""
+"""The nodes of the physical model: the solution for all ties, and each date's share."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.adjustment.links import first_links
 from coreg_dask.adjustment.physical.block_ties import TiedLink
-from coreg_dask.adjustment.physical.control import control_ties
 from coreg_dask.adjustment.physical.corrections import MainLink, correction_of, correction_of_reference
 from coreg_dask.adjustment.physical.joint import (
     CONTROLLED,
@@ -23,24 +23,22 @@ from coreg_dask.adjustment.physical.joint import (
     solve,
 )
 from coreg_dask.adjustment.physical.model import REFERENCE
-from coreg_dask.adjustment.physical.tie_files import TieFile, TieIndex, write_ties
+from coreg_dask.adjustment.physical.tie_files import TieFile, TieIndex
 from coreg_dask.coregistration.observations import Observations
-from coreg_dask.coregistration.rays import GivenHeights, ties_of, weights_of
+from coreg_dask.coregistration.rays import GivenHeights
 from coreg_dask.errors import InputError
 from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.fitting.pointing import Freedom, Pointing
 from coreg_dask.geometry.rise import Rise
-from coreg_dask.geometry.sight import Sight
-from coreg_dask.georegistration.camera import Camera
 from coreg_dask.products.report.drawings import Drawings, draw_all
 from coreg_dask.settings import MATCHING
 from coreg_dask.site.placement import PlacedScene
-from coreg_dask.site.site import Site
 from coreg_dask.workflows.fitting import CAMERA, OWN_ADJUSTMENT, DateOnGrid, adjustments_of
 from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.linking import Linking, Pair, Tried, numbered, split_delivered
-from coreg_dask.workflows.pairing import Link, Pairing
+from coreg_dask.workflows.pairing import Pairing
+from coreg_dask.workflows.ties import heights_under, plan_control, plan_link, sight_of, with_the_terrain
 
 _NEIGHBOURS = 1  # the terrain and the pointings are shared, so one more link than to the reference closes every loop
 _ONE_DIRECTION = (
@@ -53,34 +51,8 @@ _HEIGHTS_HELD = (
 )
 
 
-def _sight(placed: PlacedScene) -> Sight:
-    return placed.matched[0].sight()
-
-
-def _given(placed: PlacedScene) -> GivenHeights:
-    return GivenHeights.under(placed.matched[0].drape)
-
-
-async def _file_ties(
-    workspace: Workspace, folder: str, observed: Observations, sights: tuple[Sight, Sight], given: GivenHeights
-) -> TieIndex:
-    cells, kept = observed.cells, observed.cells.points.kept
-    assert cells.is_raised is not None
-    points = cells.points[kept].moved(observed.region.origin)
-    return write_ties(
-        folder,
-        ties_of(points, weights_of(cells)[:, kept], cells.is_raised.ravel()[kept], sights, given),
-        given.grid.shape,
-    )
-
-
-async def _file_control(workspace: Workspace, folder: str, placed: PlacedScene, camera: Camera, site: Site) -> TieIndex:
-    (matched,) = placed.matched
-    return write_ties(folder, await control_ties(matched, camera, site.map), matched.image.grid.shape)
-
-
 def _member(placed: PlacedScene, freedom: Freedom | None, pointing: Pointing | None) -> Member:
-    return Member(_sight(placed), freedom, pointing)
+    return Member(sight_of(placed), freedom, pointing)
 
 
 def _tied(first: int | None, second: int, folder: str, index: TieIndex) -> TiedLink:
@@ -164,30 +136,13 @@ class JointAdjustment:
     ) -> JointAdjustment:
         job, reference = pairing.job, pairing.reference
 
-        def filed(name: str, date: Date, basis: Basis, function: Any, *arguments: Any) -> Node:
-            key = job.key(f"{name}/{date.name}", TieIndex.REVISION, basis)
-            return Node(
-                "ties", function, (job.folder.results.folder_of(key.fingerprint), *arguments), date.name, key, TieIndex
-            )
-
-        def plan(link: Link) -> Tried:
-            observed = pairing.observations_of_heights(link)
-            sights = tuple(Derived(_sight, (end.unread,)) for end in (link.first, link.second))
-            arguments = observed, sights, Derived(_given, (link.first.unread,))
-            return Tried(
-                link,
-                observed,
-                filed(pairing.label(link, "ties"), link.second.date, Basis(results=[observed]), _file_ties, *arguments),
-            )
-
         # A free field may have followed roofs, so a date that was delivered with one is no partner.
         job.graph.compute([adjustments_of(on_grid.date)[""] for on_grid in kept])
         kept = [d for d in kept if job.graph.outcome(adjustments_of(d.date)[""]).figures["model"] == "physical"]
-        linking, control = Linking(pairing, [reference, *kept, *new], range(len(kept) + 1), plan), None
+        linking = Linking(pairing, [reference, *kept, *new], range(len(kept) + 1), partial(plan_link, pairing))
+        control = None
         if not is_reference_held and (camera := reference.date.reported.get(CAMERA)):
-            control = filed(
-                "control", reference.date, reference.basis, _file_control, reference.placed, camera, reference.date.site
-            )
+            control = plan_control(job, reference, camera)
         return cls(linking, is_reference_held, control, [*linking.begin(_NEIGHBOURS), *filter(None, [control])])
 
     def _member(self, index: int) -> Derived:
@@ -222,8 +177,9 @@ class JointAdjustment:
         linking, links, job = self.linking, self.linking.finish(), self.linking.pairing.job
         if self.is_reference_held and not links:
             return
+        links = with_the_terrain(linking.pairing, links)
         numbers, reference = numbered(links), linking.dates[REFERENCE]
-        given = Derived(_given, (reference.unread,))
+        given = Derived(heights_under, (reference.unread,))
         solution = self._solution(numbers, links, given)
         if not self.is_reference_held:
             own = linking.correction(

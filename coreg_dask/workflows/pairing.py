@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from coreg_dask.adjustment.adjustment import Adjustment, adjust
+from coreg_dask.coregistration.methods.stereo import match_further
 from coreg_dask.coregistration.observations import Observations
 from coreg_dask.coregistration.observing import observe
 from coreg_dask.coregistration.rays import GivenHeights
@@ -15,6 +16,7 @@ from coreg_dask.coregistration.stereo_pass import Stereo
 from coreg_dask.errors import RegistrationError
 from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.window import Window
 from coreg_dask.products.report.drawings import Drawings, draw_all
@@ -60,13 +62,23 @@ async def _observe(
     return await observe(workspace, reference, placed.matched[index], settings, landmarks)
 
 
+def _stereo(first: PlacedScene, second: PlacedScene, site: Site) -> Stereo:
+    (one,), (two,) = first.matched, second.matched
+    buildings = Buildings(site.map.footprints, one.image.grid) if site.map else None
+    return Stereo(one.sight(), two.sight(), GivenHeights.under(one.drape), buildings)
+
+
 async def _observe_heights(
     workspace: Workspace, reference: Reference, first: PlacedScene, second: PlacedScene, site: Site, settings: Settings
 ) -> Observations:
-    (one,), (two,), grid = first.matched, second.matched, reference.gray.grid
-    buildings = Buildings(site.map.footprints, grid) if site.map else None
-    stereo = Stereo(one.sight(), two.sight(), GivenHeights.under(one.drape), buildings)
-    return await observe(workspace, reference, two, settings, stereo=stereo)
+    return await observe(workspace, reference, second.matched[0], settings, stereo=_stereo(first, second, site))
+
+
+async def _observe_further(
+    workspace: Workspace, observed: Observations, first: PlacedScene, second: PlacedScene, site: Site, blocks: Array
+) -> Observations:
+    images = first.matched[0].image, second.matched[0].image
+    return await match_further(observed, images, _stereo(first, second, site), blocks)
 
 
 async def _adjust(workspace: Workspace, observed: Observations, settings: Settings) -> Adjustment:
@@ -136,6 +148,12 @@ class Pairing:
         return self._result(
             link, "observations of heights", Observations, self._basis(link), _observe_heights, *arguments
         )
+
+    def further_observations(self, link: Link, observed: Node, blocks: Array) -> Node:
+        """Those of heights, with so many more `blocks`."""
+        arguments = observed, link.first.placed, link.second.placed, self.reference.date.site, blocks
+        basis = Basis(results=[observed], values=[blocks])
+        return self._result(link, "observations of terrain", Observations, basis, _observe_further, *arguments)
 
     def adjustment(self, link: Link, observed: Node, what: str = ADJUSTMENT) -> Node:
         """Of this link alone."""

@@ -18,8 +18,9 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.occlusion import lowest_seen
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.imaging.surface import Surface
+from coreg_dask.matching.probes import Probes
 from coreg_dask.matching.roof_heights import Peaks, Profiles, Search, has_clear_outline, lacking, map_sd
-from coreg_dask.matching.roof_profiles import Probes, Views, likeness
+from coreg_dask.matching.roof_profiles import Views, likeness
 from coreg_dask.site.buildings import USUAL_METRES, Buildings
 
 REACH_PX = 128  # around a block: enough of a large roof to measure it, and most of what hides its buildings
@@ -50,9 +51,10 @@ class _Scenery:
         """(view, probe): which are in sight. Only the footprints that are `raised` hide anything."""
         heights, standing = self.ground.copy(), Polygons.join([self.neighbours, self.footprints[raised]])
         raise_polygons(standing, np.append(self.tops, tops[raised]), heights, self.window)
-        pixels, levels = self.probes.pixels - self.window.origin[:, None], tops[self.probes.owners]
-        lowest = np.array([lowest_seen(heights, self.window, lean)[*pixels] for lean in views.leans])
-        return np.asarray(lowest <= levels + _CLEARANCE_METRES) & views.covers(self.probes.pixels, levels)
+        (rows, cols), levels = self.probes.pixels - self.window.origin[:, None], tops[self.probes.owners]
+        places, clear = rows * self.window.width + cols, (levels + _CLEARANCE_METRES).astype(np.float32)
+        is_open = np.array([lowest_seen(heights, self.window, lean).take(places) <= clear for lean in views.leans])
+        return is_open & views.covers(self.probes.pixels, levels)
 
     def share(self, chosen: Array) -> Array:
         """(view, footprint): of its probes."""
@@ -61,12 +63,11 @@ class _Scenery:
 
 def _ground_under(probes: Probes, ground: Array, window: Window) -> Array:
     """The median along each outline, on its lower side."""
-    pixels, last = probes.pixels - window.origin[:, None], np.array(window.shape)[:, None] - 1
-    sides = (
-        np.clip(np.rint(pixels + side * probes.normals), 0, last).astype(int) for side in (-_BESIDE_PX, _BESIDE_PX)
-    )
-    counted = probes.on_rim | (probes.counts(probes.on_rim) == 0)[probes.owners]
-    lower = np.minimum(*(ground[*side] for side in sides))[counted]
+    counted = np.flatnonzero(probes.on_rim | (probes.counts(probes.on_rim) == 0)[probes.owners])
+    pixels, normals = (np.take(values, counted, axis=1) for values in (probes.pixels, probes.normals))
+    sides = (np.rint(pixels - window.origin[:, None] + side * normals) for side in (-_BESIDE_PX, _BESIDE_PX))
+    places = (np.ravel_multi_index(tuple(side.astype(int)), window.shape, mode="clip") for side in sides)
+    lower = np.minimum(*map(ground.take, places))
     return np.asarray(ndimage.median(lower, probes.owners[counted], np.arange(len(probes.sizes))), float)
 
 

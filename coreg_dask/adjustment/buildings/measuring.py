@@ -20,7 +20,7 @@ from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.surface import Surface
-from coreg_dask.matching.roof_profiles import Probes
+from coreg_dask.matching.probes import Probes
 from coreg_dask.site.buildings import USUAL_METRES, Buildings
 
 _BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself

@@ -118,7 +118,7 @@ class Standing:
         return cls(showing, {"buildings": {kind.label: int(counts[kind]) for kind in Showing}})
 
 
-@lru_cache(maxsize=32)  # three columns of a band of tiles
+@lru_cache(maxsize=96)  # four columns of a band of tiles, for two dates
 def _recent_block(path: str, witnesses: tuple[str, ...]) -> RoofBlock:
     """A job that was killed may have left other roofs at that path, but then from other witnesses."""
     return RoofBlock.read(path)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import cv2
 import numpy as np
 
 from coreg_dask.adjustment.physical.aim import Aim
@@ -14,8 +15,8 @@ from coreg_dask.fitting.pointing import Pointing
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.orientation import gradient, typical_power
-from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
+from coreg_dask.imaging.raster import Raster, padded
 from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
@@ -51,21 +52,24 @@ def leans_at(witnesses: Sequence[Witness], block: Window) -> Array:
     return np.array([witness.sight.lean(block.centre) for witness in witnesses])
 
 
+def _usual_power(pixels: Array) -> float:
+    """Of the gradient, in some of the rows."""
+    around = np.arange(-GRADIENT_HALO, GRADIENT_HALO + 1)
+    rows = np.add.outer(np.arange(GRADIENT_HALO, len(pixels) - GRADIENT_HALO, _POWER_STRIDE), around)
+    down, across = (part[GRADIENT_HALO :: len(around)] for part in gradient(pixels[rows.ravel()]))
+    return typical_power(down * down + across * across)
+
+
 def read_views(witnesses: Sequence[Witness], leans: Array, area: Window, low: float, high: float) -> Views:
     """All that shows the `area` between two heights."""
-    moves = np.abs(leans) * (high - low) / 2
-    rows, cols = np.ceil(moves.max(axis=0)).astype(int) + _MARGIN
-    window, plane = (
-        Window.between(area.top - rows, area.left - cols, area.bottom + rows, area.right + cols),
-        (low + high) / 2,
-    )
-    found, has_pixels = (
-        np.zeros((len(leans), *window.shape, 2), np.float32),
-        np.zeros((len(leans), *window.shape), bool),
-    )
-    for view, witness in enumerate(witnesses):
-        pixels = witness.on_plane(plane).read(window)[0]
-        down, across = (part[::_POWER_STRIDE] for part in gradient(pixels))
-        found[view, ..., 0], found[view, ..., 1] = directions(pixels, typical_power(down * down + across * across))
-        has_pixels[view] = ~np.isnan(pixels)
+    parts = [
+        Window.between(area.top - rows, area.left - cols, area.bottom + rows, area.right + cols)
+        for rows, cols in np.ceil(np.abs(leans) * (high - low) / 2).astype(int) + _MARGIN
+    ]
+    window, plane, has_pixels = Window.bounding(parts), (low + high) / 2, list[Array | None]()
+    found = np.empty((len(leans), *window.shape, 2), np.float32)  # no view is asked beyond its own part
+    for witness, part, own in zip(witnesses, parts, found, strict=True):
+        pixels = witness.on_plane(plane).read(part)
+        cv2.merge(list(directions(pixels[0], _usual_power(pixels[0]))), own[part.slices_in(window)])
+        has_pixels.append(~np.isnan(padded(pixels, part, window)[0]) if np.isnan(pixels.min()) else None)
     return Views(found, window.origin, leans, plane, has_pixels)

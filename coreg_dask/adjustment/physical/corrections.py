@@ -62,7 +62,7 @@ def _variance_against_reference(solution: Solution, date: int) -> Array:
     return _from_terrain(solution, own - other) + of_jitter
 
 
-def _uncertainty(solution: Solution, date: int, judged: Judged) -> Uncertainty:
+def _uncertainty(solution: Solution, date: int, judged: Judged, is_vouched: Array) -> Uncertainty:
     """The root sum of squares of what the fit leaves open, what the ties share, and what may happen far from any."""
     shape, step, points = solution.rise_variance.shape, solution.rise.step, judged.points
     cells = np.ravel_multi_index(tuple((points.reference // step).astype(int)), shape, mode="clip")
@@ -75,16 +75,17 @@ def _uncertainty(solution: Solution, date: int, judged: Judged) -> Uncertainty:
     scatter = local_mean(
         summed(tensors.quadratic(judged.weights, judged.misses) * on_ground) / (strength + 1e-12), strength
     )
-    distance = ndimage.distance_transform_edt(summed(points.kept | (points.status == Status.RAISED)) == 0) * step
+    is_checked = points.kept | (points.status == Status.RAISED) | is_vouched.ravel()
+    distance = ndimage.distance_transform_edt(summed(is_checked) == 0) * step
     variance = (
         _variance_against_reference(solution, date) + _SHARED_SCATTER**2 * scatter + (UNSEEN_SLOPE * distance) ** 2
     )
     return Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), step)
 
 
-def _assurance(observed: Observations, judged: Judged, uncertainty: Uncertainty) -> Assurance:
+def _assurance(observed: Observations, judged: Judged, is_vouched: Array, uncertainty: Uncertainty) -> Assurance:
     cells = observed.cells
-    supported = ndimage.binary_dilation(cells.clear, np.ones((3, 3)), SUPPORT_CELLS)
+    supported = ndimage.binary_dilation(cells.clear | is_vouched, np.ones((3, 3)), SUPPORT_CELLS)
     common = observed.overlap(cells.points.reference).reshape(cells.shape)
     at_the_rim = (
         (judged.points.status == Status.BORDER_PEAK).reshape(cells.shape)
@@ -109,10 +110,14 @@ def correction_of(model: PhysicalModel, solution: Solution, date: int, link: Mai
     observed, held_out = link.observed, solution.held_out[link.index]
     judged = judge(observed, model, link.first, date, solution.rise)
     mesh, field = meshed(model.field(date, solution.rise, _field_step(solution)), held_out)
-    points = judged.points[(judged.points.status != Status.MASKED) | observed.overlap(observed.cells.points.reference)]
+    is_spared = is_vouched = np.zeros(observed.cells.shape, bool)
+    if observed.sparing:
+        is_spared, is_vouched = observed.sparing.is_spared, observed.sparing.is_vouched
+    was_tried = observed.overlap(observed.cells.points.reference) & ~is_spared.ravel()
+    points = judged.points[(judged.points.status != Status.MASKED) | was_tried]
     if observed.clouds.points:
         points = TiePoints.join([points, observed.clouds.points.moved(observed.region.origin)])
-    check = _assurance(observed, judged, _uncertainty(solution, date, judged))
+    check = _assurance(observed, judged, is_vouched, _uncertainty(solution, date, judged, is_vouched))
     warnings = [*observed.warnings, *warnings_of(held_out.rmse, check)]
     if judged.moved:
         warnings.append(

@@ -6,13 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.adjustment.physical.block_ties import BlockTies
+from coreg_dask.adjustment.physical.sharing import suits_best
 from coreg_dask.fitting.relief import Samples
 from coreg_dask.geometry.arrays import Array
 
-# Streets are told from roofs best at this ratio of base to height. At half of it a house is hardly a pixel high, and
-# at twice it few streets are seen from both sides.
-_BEST_BASE, _BASE_FACTOR = 0.35, 2.0
-_MOST_UNFITNESS = 0.7  # beyond that of the best link; it admits 0.2 to 0.6 beside a link of the best base
 _LEAST_COMPANY, _COMPANY_NODES = 0.25, 1.5  # of the ties around; a roof that is mistaken for ground stands more alone
 # A link that sees no street in a quarter takes its low roofs for ground, but seldom is ground taken for a roof. So a
 # few votes against outweigh many in favour.
@@ -25,9 +22,9 @@ def _around(samples: Samples, values: Array, nodes: float) -> Array:
 
 
 def _telling(ties: BlockTies, pixel_metres: float) -> Array:
-    """Those of the links whose base suits best."""
-    unfitness = np.square(np.log(ties.pixels_per_metre * pixel_metres / _BEST_BASE + 1e-9) / np.log(_BASE_FACTOR))
-    return ~ties.is_control & (unfitness < unfitness[~ties.is_control].min(initial=np.inf) + _MOST_UNFITNESS)
+    telling = ~ties.is_control
+    telling[telling] = suits_best(ties.pixels_per_metre[telling] * pixel_metres)
+    return telling
 
 
 def _has_consent(samples: Samples, ground: Array, raised: Array, pixel_metres: float) -> Array:

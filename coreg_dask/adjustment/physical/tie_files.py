@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from coreg_dask.adjustment.physical.sharing import Prospect
 from coreg_dask.coregistration.rays import TIE
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.window import Window
@@ -25,6 +26,7 @@ class TieIndex:
     side: int
     buckets: Shape
     starts: Array
+    prospect: Prospect | None = None  # of a link that can match more
 
 
 def write_ties(folder: str, ties: Array, shape: Shape) -> TieIndex:

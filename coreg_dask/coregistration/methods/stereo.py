@@ -10,14 +10,19 @@ from coreg_dask.coregistration.cell_pass import CellPass, match_tiles, plan_pass
 from coreg_dask.coregistration.cells import Cells, judged_cells
 from coreg_dask.coregistration.coarse_search import coarse_alignment, no_agreement
 from coreg_dask.coregistration.levels import COARSEST_ANSWER, Level, plan_stereo_levels, search_reach
+from coreg_dask.coregistration.observations import Observations
 from coreg_dask.coregistration.pair import Pair
+from coreg_dask.coregistration.sparing import Blocks, Sparing, blocks_for_pointing, plan_sparing, surprising_blocks
 from coreg_dask.coregistration.stereo_guide import guide
 from coreg_dask.coregistration.stereo_pass import BLOCK, Stereo, StereoMatches, StereoPass, search_steps
 from coreg_dask.errors import RegistrationError
 from coreg_dask.execution.plans import mapped
 from coreg_dask.fitting.blocks import plan_cores
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.transforms import Linear, Transform
+from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.transforms import Field, Linear, Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.views import Gray
+from coreg_dask.imaging.warp import Warped
 from coreg_dask.matching.sweep import sweep
 
 _MOST_ACROSS_PX = 200  # two RPCs that are each as far off as a map is searched for by default
@@ -60,26 +65,63 @@ async def _start(pair: Pair, stereo: Stereo, level: Level) -> Linear:
         raise
 
 
-async def _measure(pair: Pair, stereo: Stereo, level: Level, transform: Transform, *, is_first: bool) -> Cells:
-    work, whole = StereoPass(plan_pass(pair, level, transform)[0], stereo, transform, is_first), level.cells(pair.shape)
-    blocks = plan_cores(whole.shape, max(BLOCK // level.cell, 1))
-    stage = "match" if level.factor == pair.finest else "match overviews"
-    found = await match_tiles(stage, StereoPass.match, work, blocks, StereoMatches.empty(whole.shape))
-    centres = level.centres(pair.shape) + found.centres * level.factor
-    return replace(judged_cells(found.matches, level, centres, transform), is_raised=found.is_raised)
+async def _measure(work: StereoPass, shape: Shape, blocks: list[Window], stage: str = "match") -> Cells:
+    level = work.cells.level
+    found = await match_tiles(stage, StereoPass.match, work, blocks, StereoMatches.empty(level.cells(shape).shape))
+    centres = level.centres(shape) + found.centres * level.factor
+    return replace(judged_cells(found.matches, level, centres, work.guide), is_raised=found.is_raised)
 
 
-async def match(pair: Pair, stereo: Stereo) -> Cells:
+async def _measure_all(pair: Pair, stereo: Stereo, level: Level, transform: Transform, *, is_first: bool) -> Cells:
+    work = StereoPass(plan_pass(pair, level, transform)[0], stereo, transform, is_first)
+    blocks = plan_cores(level.cells(pair.shape).shape, max(BLOCK // level.cell, 1))
+    return await _measure(work, pair.shape, blocks, "match" if level.factor == pair.finest else "match overviews")
+
+
+async def _measure_sparingly(
+    pair: Pair, stereo: Stereo, level: Level, overview: Cells, field: Field
+) -> tuple[Cells, Sparing]:
+    blocks = Blocks.of(stereo, level, pair.shape)
+    sparing = await plan_sparing(pair, blocks, overview, field)
+    chosen = blocks_for_pointing(sparing.seen, stereo) | surprising_blocks(blocks, overview, field, stereo)
+    work = StereoPass(plan_pass(pair, level, field)[0], stereo, field, is_first=False)
+    return await _measure(work, pair.shape, blocks.windows(chosen)), sparing.with_matched(blocks, chosen)
+
+
+async def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Sparing | None]:
     """The finest level that convinces."""
-    levels, answer = plan_stereo_levels(pair.shape, pair.finest, is_large=pair.is_large), None
-    transform: Transform = await _start(pair, stereo, levels[0])
-    is_first = True
-    for level in levels:
-        cells = await _measure(pair, stereo, level, transform, is_first=is_first)
-        if cells.convince() and level.factor <= COARSEST_ANSWER * pair.finest:
-            answer = cells
-        if level is not levels[-1] and cells.convince():
-            transform, is_first = guide(cells, stereo, pair.shape), False
-    if answer is None:
+    *coarse, last = plan_stereo_levels(pair.shape, pair.finest, is_large=pair.is_large)
+    start, field, overview = await _start(pair, stereo, coarse[0]), None, None
+    for level in coarse:
+        cells = await _measure_all(pair, stereo, level, field or start, is_first=field is None)
+        if cells.convince():
+            field = guide(cells, stereo, pair.shape)
+            overview = cells if level.factor <= COARSEST_ANSWER * pair.finest else None
+    sparing = None
+    if pair.is_large and pair.finest == 1 and overview and field:
+        cells, sparing = await _measure_sparingly(pair, stereo, last, overview, field)
+    else:
+        cells = await _measure_all(pair, stereo, last, field or start, is_first=field is None)
+    if cells.convince():
+        return cells, sparing
+    if overview is None:
         raise no_agreement(search_reach(pair.shape))
-    return answer
+    return overview, None
+
+
+async def match_further(
+    observed: Observations, images: tuple[Warped, Warped], stereo: Stereo, chosen: Array
+) -> Observations:
+    """With the `chosen` blocks too. The images are the link's two, on the job's grid."""
+    region, level, sparing = observed.region, observed.cells.level, observed.sparing
+    assert sparing
+    stereo = replace(stereo, origin=(region.top, region.left))
+    first, second = (
+        replace(image, source=Gray(image.source, weights), resampling="lanczos").cropped(region)
+        for image, weights in zip(images, observed.overviews.weights, strict=True)
+    )
+    work = StereoPass(sparing.cell_pass(first, second, level), stereo, sparing.guide, is_first=False)
+    blocks = Blocks.of(stereo, level, region.shape)
+    fresh = await _measure(work, region.shape, blocks.windows(chosen))
+    cells = observed.cells.updated(fresh, blocks.cells(chosen))
+    return replace(observed, cells=cells, sparing=sparing.with_matched(blocks, chosen))

@@ -1,60 +1,70 @@
-"""Intermediate rasters, as plain Zarr arrays that any worker can read."""
+"""Intermediate rasters, as plain Zarr arrays that any worker can read.
+
+Their chunks are bare floats, for which the Zarr library would take several times as long as the disk.
+"""
 
 from __future__ import annotations
 
+import json
+import sys
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+
+import numpy as np
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import blank, padded
-from coreg_dask.io.storage import store
+from coreg_dask.io.storage import locations, store
 
 SCRATCH_CHUNK = 512  # 1 MB of floats: few requests for a tile, and little to spare around its halo
 
 
-@lru_cache(maxsize=64)
-def _array(path: str) -> Any:
-    """No path is used twice, so an open array never goes stale."""
-    import zarr
-
-    array = zarr.open_array(store.for_zarr(path, to_write=True), mode="r+", zarr_format=3)
-    # Comparing each chunk with the fill value would cost more than writing it.
-    return array.with_config({"write_empty_chunks": True})
-
-
 @dataclass(frozen=True)
 class ScratchRaster:
-    """Writers must each cover whole chunks, because nothing locks them."""
+    """Of floats. Writers must each cover whole chunks, because nothing locks them."""
 
     path: str
     grid: Grid
     bands: Bands
+    chunk: int = SCRATCH_CHUNK
 
-    def create(self, chunk: int = SCRATCH_CHUNK) -> None:
-        import zarr
+    def create(self) -> None:
+        """Only the description; a chunk that is never written is nodata."""
+        description = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [len(self.bands), *self.grid.shape],
+            "data_type": self.bands.dtype,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self._chunk_shape}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": "NaN",
+            # Read several times and soon deleted: time matters more than space.
+            "codecs": [{"name": "bytes", "configuration": {"endian": sys.byteorder}}],
+            "dimension_names": ["band", "y", "x"],
+        }
+        store.write_bytes(locations.join(self.path, "zarr.json"), json.dumps(description).encode())
 
-        with store.writing(self.path):
-            zarr.create_array(
-                store.for_zarr(self.path, to_write=True),
-                shape=(len(self.bands), *self.grid.shape),
-                chunks=(len(self.bands), chunk, chunk),
-                dtype=self.bands.dtype,
-                fill_value=self.bands.fill,
-                compressors=None,  # read several times and soon deleted: time matters more than space
-                dimension_names=("band", "y", "x"),
-                overwrite=True,
-            )
+    @property
+    def _chunk_shape(self) -> tuple[int, int, int]:
+        return len(self.bands), self.chunk, self.chunk
+
+    def _chunks(self, window: Window) -> dict[str, Window]:
+        chunks = window.coarser(self.chunk).tiles(1)
+        return {locations.join(self.path, f"c/0/{own.top}/{own.left}"): own.finer(self.chunk) for own in chunks}
 
     def write(self, window: Window, pixels: Array) -> None:
-        with store.writing(self.path):
-            _array(self.path)[:, *window.slices] = self.bands.encode(pixels)
+        pixels = pixels.astype(self.bands.dtype, copy=False)
+        for path, chunk in self._chunks(window).items():
+            whole = np.ascontiguousarray(padded(pixels[:, *(chunk & window).slices_in(window)], chunk & window, chunk))
+            store.write_bytes(path, whole.data.cast("B"))
 
     def read(self, window: Window) -> Array:
-        inside = window & self.grid.window
-        if not inside.area:
-            return blank(self.bands, window)
-        return padded(self.bands.decode(_array(self.path)[:, *inside.slices]), inside, window)
+        pixels, inside = blank(self.bands, window), window & self.grid.window
+        chunks = self._chunks(inside) if inside.area else {}
+        for chunk, stored in zip(chunks.values(), store.read_each(list(chunks)), strict=True):
+            if stored is not None:
+                values, part = np.frombuffer(stored, self.bands.dtype).reshape(self._chunk_shape), chunk & inside
+                pixels[:, *part.slices_in(window)] = values[:, *part.slices_in(chunk)]
+        return pixels

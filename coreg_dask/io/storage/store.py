@@ -12,7 +12,8 @@ import shutil
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from coreg_dask.io.storage import locations, s3, web
 from coreg_dask.io.storage.locations import is_url
 
 _PROBE_BYTES = 2**16  # longer than a row of a full scene, so that it is not all border
+_REQUESTS_AT_ONCE = 8  # fewer than the connections that an S3 client keeps
 _WINDOWS_REFUSALS = (5, 32)  # access denied, and sharing violation
 _WAITS_FOR_READERS = (0.01, 0.05, 0.2, 0.5, 1, 2)  # seconds; longer than that, a person has the file open
 
@@ -44,11 +46,11 @@ def filesystem(path: str, *, to_write: bool = False, asynchronous: bool = False)
         raise InputError(f"{path}: this kind of URL cannot be opened; for s3://, install the 's3' extra.") from error
 
 
-def for_zarr(path: str, *, to_write: bool = False) -> Any:
+def for_zarr(path: str) -> Any:
     from zarr.storage import FsspecStore, LocalStore
 
     if s3.is_s3(path):
-        return FsspecStore(filesystem(path, to_write=to_write, asynchronous=True), path=path.removeprefix("s3://"))
+        return FsspecStore(filesystem(path, asynchronous=True), path=path.removeprefix("s3://"))
     return path if is_url(path) else LocalStore(path)  # as text, a path with `::` in it would be a chain of URLs
 
 
@@ -61,6 +63,21 @@ def exists(path: str) -> bool:
 
 def read_bytes(path: str, start: int | None = None, stop: int | None = None) -> bytes:
     return bytes(filesystem(path).cat_file(path, start=start, end=stop))
+
+
+def read_each(paths: Sequence[str]) -> Iterator[bytes | None]:
+    """None for a file that is not there. A bucket is asked for several at once."""
+
+    def read(path: str) -> bytes | None:
+        try:
+            return read_bytes(path)
+        except FileNotFoundError:
+            return None
+
+    if len(paths) < 2 or not is_url(paths[0]):
+        return map(read, paths)
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return pool.map(read, paths)
 
 
 def _may_be_open_elsewhere(error: OSError) -> bool:
@@ -109,7 +126,8 @@ def _write_whole(path: str, write: Callable[[str], object]) -> None:
         write(partial)
         replace(partial, path)
     finally:
-        remove(partial)
+        if os.path.lexists(partial):
+            remove(partial)
 
 
 def write_bytes(path: str, data: bytes | memoryview) -> None:

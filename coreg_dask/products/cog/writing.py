@@ -50,8 +50,9 @@ class _Sweep:
     def plan(cls, output: Output, folder: str, side: int, shapes: list[Shape]) -> _Sweep:
         count, rest = min((side // layout.BLOCK).bit_length(), len(shapes)), None
         if count < len(shapes):
-            rest = ScratchRaster(locations.join(folder, "rest.zarr"), Grid(shapes[count]), output.bands.as_floats())
-            rest.create(side >> count)
+            path = locations.join(folder, "rest.zarr")
+            rest = ScratchRaster(path, Grid(shapes[count]), output.bands.as_floats(), side >> count)
+            rest.create()
         return cls(output, folder, shapes, count, rest)
 
     def part_path(self, tile: Window) -> str:
@@ -65,14 +66,16 @@ class _Encoded:
 
 
 def _next_level(pixels: Array, window: Window, shape: Shape, bands: Bands) -> Array:
+    if len(bands.flags) == len(bands):
+        return pixels[:, ::2, ::2]
     means = halved(pixels, window, shape, layout.BLOCK)
     means[list(bands.flags)] = pixels[list(bands.flags), ::2, ::2]
     return means
 
 
-def _encode_level(pixels: Array, bands: Bands) -> tuple[list[tuple[bytes, bytes]], bool]:
+def _encode_level(pixels: Array, stored: Array, bands: Bands) -> tuple[list[tuple[bytes, bytes]], bool]:
     """Each block and its mask, and whether that is needed."""
-    stored, blocks = bands.encode(pixels), Window(0, 0, *pixels.shape[1:]).tiles(layout.BLOCK)
+    blocks = Window(0, 0, *pixels.shape[1:]).tiles(layout.BLOCK)
     images = [layout.encode_block(stored[:, *block.slices], bands) for block in blocks]
     if not bands.may_hold_fill:
         return [(image, b"") for image in images], False
@@ -88,13 +91,15 @@ def _encode(work: _Sweep, tile: Window, pixels: Array) -> _Encoded:
     """Store the tile's compressed blocks in a part file."""
     bands, stack_slice, blocks, sizes, holds_fill = work.output.bands, work.output.stack_slice, [], [], False
     pixels = pixels[work.output.first :][: len(bands)]
-    if stack_slice:
+    stored = bands.encode(pixels)
+    if stack_slice and (stack_slice.bands.dtype, stack_slice.bands.nodata) == (bands.dtype, bands.nodata):
+        stack_slice.write(tile, stored)
+    elif stack_slice:
         # Rounded as in its own image, so that a date keeps its values when another makes the stack's type wider.
-        is_widened = stack_slice.bands.dtype != bands.dtype
-        stack_slice.write(tile, np.where(np.isnan(pixels), np.nan, bands.encode(pixels)) if is_widened else pixels)
+        stack_slice.write(tile, stack_slice.bands.encode(np.where(np.isnan(pixels), np.nan, stored)))
     for level in range(work.levels):
         window = tile.coarser(2**level)
-        encoded, needs_mask = _encode_level(pixels, bands)
+        encoded, needs_mask = _encode_level(pixels, bands.encode(pixels) if level else stored, bands)
         holds_fill |= needs_mask
         sizes.append(np.reshape([list(map(len, pair)) for pair in encoded], (*window.coarser(layout.BLOCK).shape, 2)))
         blocks += [block for pair in encoded for block in pair]

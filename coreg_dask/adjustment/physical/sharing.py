@@ -1,0 +1,65 @@
+"""Share out the terrain among large links: each block goes to one that sees it well, from a suitable base."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.window import Window
+
+# Streets are told from roofs best at this ratio of base to height. At half of it a house is hardly a pixel high, and
+# at twice it few streets are seen from both sides.
+_BEST_BASE, _BASE_FACTOR = 0.35, 2.0
+_MOST_UNFITNESS = 0.7  # beyond that of the best link; it admits 0.2 to 0.6 beside a link of the best base
+_UNSUITED_WORTH = 0.25  # such a link gets a block only where the others see little of it
+_AS_GOOD = 0.7  # of the best link's worth. Links that see the same ground differ by less.
+_NEAR_BLOCKS = 2  # a link's blocks keep so far apart if they can, and so spread over its raw rows and columns
+_GROUP_BLOCKS = 4  # every date has one in such a square, which is as far as the remainder of its pointing reaches
+
+
+@dataclass(frozen=True, eq=False)
+class Prospect:
+    """What a link has found in the blocks of the job's grid. `base` is its ratio of base to height."""
+
+    base: float
+    seen: Array  # the share in which its overview matches
+    is_matched: Array  # at full resolution
+
+
+def suits_best(bases: Array) -> Array:
+    """Which of these ratios of base to height tell the ground about as well as any."""
+    unfitness = np.square(np.log(bases / _BEST_BASE + 1e-9) / np.log(_BASE_FACTOR))
+    return np.asarray(unfitness < unfitness.min(initial=np.inf) + _MOST_UNFITNESS)
+
+
+def _cover_the_terrain(is_matched: Array, worth: Array, depth: int) -> None:
+    is_good = (worth > 0) & (worth >= _AS_GOOD * worth.max(axis=0))
+    whole = Window(0, 0, *worth.shape[1:])
+    for block in whole.tiles(1):
+        own, good = is_matched[:, block.top, block.left], is_good[:, block.top, block.left]
+        near = is_matched[:, *(block.grown(_NEAR_BLOCKS) & whole).slices].sum(axis=(1, 2))
+        free = sorted(np.flatnonzero(good & ~own), key=lambda link: (near[link], is_matched[link].sum()))
+        own[free[: max(depth - (good & own).sum(), 0)]] = True
+
+
+def _cover_each_date(is_matched: Array, worth: Array, links: Sequence[tuple[int, int]]) -> None:
+    for date in sorted({date for link in links for date in link}):
+        is_own = np.array([date in link for link in links])[:, None, None]
+        for group in Window(0, 0, *worth.shape[1:]).tiles(_GROUP_BLOCKS):
+            matched, offered = is_matched[:, *group.slices], worth[:, *group.slices] * is_own
+            if (offered * matched).max() < _UNSUITED_WORTH * _AS_GOOD * offered.max():
+                matched[np.unravel_index(offered.argmax(), offered.shape)] = True
+
+
+def share_out(links: Sequence[tuple[int, int]], prospects: Sequence[Prospect], depth: int) -> list[Array]:
+    """For each link, which blocks it is to match besides. Every block is seen by `depth` links, if so many can."""
+    suits = suits_best(np.array([prospect.base for prospect in prospects]))
+    worth = np.array([prospect.seen for prospect in prospects]) * np.where(suits, 1, _UNSUITED_WORTH)[:, None, None]
+    before = np.array([prospect.is_matched for prospect in prospects])
+    is_matched = before.copy()
+    _cover_the_terrain(is_matched, worth, depth)
+    _cover_each_date(is_matched, worth, links)
+    return list(is_matched & ~before)

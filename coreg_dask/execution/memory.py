@@ -1,0 +1,27 @@
+"""How glibc treats freed arrays. On other systems, nothing here has any effect."""
+
+from __future__ import annotations
+
+import ctypes
+from contextlib import suppress
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# The largest array that glibc will keep, and about what one tile's arrays add up to.
+_KEPT_ARRAY_BYTES, _KEPT_BYTES = 32 * 2**20, 128 * 2**20
+
+
+def keep_freed_memory() -> None:
+    """Else each tile asks the kernel for every page again, which takes longer than most filters.
+
+    It cannot be undone, so it is only for a process that is ours.
+    """
+    with suppress(AttributeError, OSError, TypeError):
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_THRESHOLD, _KEPT_ARRAY_BYTES)
+        library.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+
+
+def give_back_freed_memory() -> None:
+    """glibc keeps what one node's tiles have freed, and the next node's arrays, of other sizes, would come on top."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

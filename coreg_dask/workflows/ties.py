@@ -1,0 +1,97 @@
+"""The nodes of the ties that the physical model is fitted to: those of each link, and those of the control."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from coreg_dask.adjustment.physical.control import control_ties
+from coreg_dask.adjustment.physical.joint import base_between
+from coreg_dask.adjustment.physical.sharing import Prospect, share_out
+from coreg_dask.adjustment.physical.tie_files import TieIndex, write_ties
+from coreg_dask.coregistration.observations import Observations
+from coreg_dask.coregistration.rays import GivenHeights, ties_of, weights_of
+from coreg_dask.execution.nodes import Derived, Node
+from coreg_dask.execution.plans import Work
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.georegistration.camera import Camera
+from coreg_dask.site.placement import PlacedScene
+from coreg_dask.site.site import Site
+from coreg_dask.workflows.fitting import DateOnGrid
+from coreg_dask.workflows.job import Basis, Date, Job
+from coreg_dask.workflows.linking import Pair, Tried
+from coreg_dask.workflows.pairing import Link, Pairing
+
+# Links for each block of the terrain. Without footprints, one alone may take low roofs for ground, so they must vote.
+_WITH_FOOTPRINTS, _WITHOUT_FOOTPRINTS = 1, 3
+
+
+def sight_of(placed: PlacedScene) -> Sight:
+    return placed.matched[0].sight()
+
+
+def heights_under(placed: PlacedScene) -> GivenHeights:
+    return GivenHeights.under(placed.matched[0].drape)
+
+
+async def _file_ties(
+    workspace: Workspace, folder: str, observed: Observations, sights: tuple[Sight, Sight], given: GivenHeights
+) -> TieIndex:
+    cells, kept, sparing = observed.cells, observed.cells.points.kept, observed.sparing
+    assert cells.is_raised is not None
+    points = cells.points[kept].moved(observed.region.origin)
+    ties = ties_of(points, weights_of(cells)[:, kept], cells.is_raised.ravel()[kept], sights, given)
+    prospect = Prospect(base_between(*sights, given), sparing.seen, sparing.is_matched) if sparing else None
+    return replace(write_ties(folder, ties, given.grid.shape), prospect=prospect)
+
+
+async def _file_control(workspace: Workspace, folder: str, placed: PlacedScene, camera: Camera, site: Site) -> TieIndex:
+    (matched,) = placed.matched
+    return write_ties(folder, await control_ties(matched, camera, site.map), matched.image.grid.shape)
+
+
+def _filed(
+    job: Job, name: str, date: Date, basis: Basis, function: Callable[..., Work[TieIndex]], *arguments: Any
+) -> Node:
+    key = job.key(f"{name}/{date.name}", TieIndex.REVISION, basis)
+    return Node("ties", function, (job.folder.results.folder_of(key.fingerprint), *arguments), date.name, key, TieIndex)
+
+
+def _with_ties(pairing: Pairing, link: Link, observed: Node, name: str) -> Tried:
+    sights = tuple(Derived(sight_of, (end.unread,)) for end in (link.first, link.second))
+    arguments = observed, sights, Derived(heights_under, (link.first.unread,))
+    label, basis = pairing.label(link, name), Basis(results=[observed])
+    return Tried(link, observed, _filed(pairing.job, label, link.second.date, basis, _file_ties, *arguments))
+
+
+def plan_link(pairing: Pairing, link: Link) -> Tried:
+    return _with_ties(pairing, link, pairing.observations_of_heights(link), "ties")
+
+
+def plan_control(job: Job, reference: DateOnGrid, camera: Node) -> Node:
+    date = reference.date
+    return _filed(job, "control", date, reference.basis, _file_control, reference.placed, camera, date.site)
+
+
+def with_the_terrain(pairing: Pairing, links: Mapping[Pair, Tried]) -> dict[Pair, Tried]:
+    """The links that hold, once the large ones have matched their shares of the blocks that they had spared."""
+    graph, site = pairing.job.graph, pairing.reference.date.site
+    prospects = {pair: found for pair, tried in links.items() if (found := graph.value(tried.outcome).prospect)}
+    if not prospects:
+        return dict(links)
+    assert site
+    has_footprints = (mapped := graph.value(site).map) and mapped.footprints
+    shares = share_out([*prospects], [*prospects.values()], _WITH_FOOTPRINTS if has_footprints else _WITHOUT_FOOTPRINTS)
+    further = {}
+    for pair, blocks in zip(prospects, shares, strict=True):
+        if blocks.any():
+            link = links[pair].link
+            observed = pairing.further_observations(link, links[pair].observed, blocks)
+            further[pair] = _with_ties(pairing, link, observed, "ties of terrain")
+    graph.compute([tried.outcome for tried in further.values()])
+    for tried in further.values():
+        if failure := graph.failure(tried.outcome):
+            raise failure  # its pyramid has read every pixel before, so the fault is the store's, and not a date's
+    return {**links, **further}
