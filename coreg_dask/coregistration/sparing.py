@@ -32,7 +32,7 @@ from coreg_dask.imaging.warp import Warped
 
 _MASK_SIDE = 16  # pixels for which one flag is kept: a quarter of a cell, and 3 MB for a full scene
 _COLUMNS = (0.25, 0.75)  # across the grid. All links try the same blocks, where they must then agree on the heights.
-_BAND_ROWS, _LEAST_NEW_BANDS = 128, 3  # a block is taken for three bands of raw rows that lack one, of its eight
+_BANDS, _LEAST_NEW_BANDS = 8, 3  # of raw rows in a block; it is taken if so many of them have no block yet
 _WELL_SEEN = 0.5  # of the best block in its row
 _FAINT_WORTH = 0.05  # of a cell that the overview did not match, as between clouds, where full resolution still may
 _SURPRISE_PX, _SURPRISE_CHI2 = 1.0, 16.0  # less than ground must move to be reported, and four standard deviations
@@ -150,7 +150,7 @@ def surprising_blocks(blocks: Blocks, overview: Cells, guide: Field, stereo: Ste
 def _raw_bands(stereo: Stereo, row: int, col: int) -> list[set[int]]:
     """For each date, the bands of its raw rows that run through the middle of a block."""
     edges = np.add([[0, 1, 0.5, 0.5], [0.5, 0.5, 0, 1]], [[row], [col]]) * BLOCK
-    spans = (np.rint(sight.to_raw(edges)[0] / _BAND_ROWS).astype(int) for sight in stereo.sights)
+    spans = (np.rint(sight.to_raw(edges)[0] / BLOCK * _BANDS).astype(int) for sight in stereo.sights)
     return [set(range(span.min(), span.max())) for span in spans]
 
 

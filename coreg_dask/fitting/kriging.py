@@ -15,6 +15,7 @@ from scipy import fft, ndimage
 
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.jit import compiled
 
 # Correlation lengths in cells as (down, across), each with its starting and its least variance in px².
 _WAVES = (
@@ -57,15 +58,59 @@ class Kriged:
 
 
 def _dct(values: Array) -> Array:
-    return fft.dctn(values, axes=(-2, -1), norm="ortho")
+    return fft.dctn(values, axes=(-2, -1), norm="ortho", overwrite_x=True)
 
 
 def _idct(values: Array) -> Array:
     return fft.idctn(values, axes=(-2, -1), norm="ortho", overwrite_x=True)
 
 
-def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("abyx,abyx->b", first, second)[:, None, None]
+@compiled
+def _weigh(weights: Array, values: Array) -> None:
+    """Multiply (axis, batch, cell) values by each cell's tensor."""
+    first, both, second = weights[0], weights[1], weights[2]
+    for batch in range(values.shape[1]):
+        down, across = values[0, batch], values[1, batch]
+        for i in range(down.size):
+            y, x = down[i], across[i]
+            down[i], across[i] = first[i] * y + both[i] * x, both[i] * y + second[i] * x
+
+
+@compiled
+def _advance(amplitudes: Array, scaling: Array, state: Array, work: Array, sizes: Array) -> None:
+    """One step of conjugate gradients for each of a batch, in one go rather than in a dozen passes over the arrays.
+
+    `state` is the solution, the residual and the direction, each (axis, batch, wave). `work` comes as the transform of
+    the weighted field of the direction, and leaves as the spectrum of the next direction.
+    """
+    tiny = np.float32(1e-20)
+    for batch in range(len(sizes)):
+        bend = size = np.float32(0)
+        for axis in range(2):
+            direction, image, amplitude = state[2, axis, batch], work[axis, batch], amplitudes[axis]
+            for i in range(image.size):
+                image[i] = direction[i] + amplitude[i] * image[i]
+                bend += direction[i] * image[i]
+        step = sizes[batch] / (bend + tiny)
+        for axis in range(2):
+            solution, residual, direction = state[0, axis, batch], state[1, axis, batch], state[2, axis, batch]
+            image, scale = work[axis, batch], scaling[axis]
+            for i in range(image.size):
+                solution[i] += step * direction[i]
+                residual[i] -= step * image[i]
+                size += residual[i] * residual[i] * scale[i]
+        turn, sizes[batch] = size / (sizes[batch] + tiny), size
+        for axis in range(2):
+            residual, direction = state[1, axis, batch], state[2, axis, batch]
+            image, scale, amplitude = work[axis, batch], scaling[axis], amplitudes[axis]
+            for i in range(image.size):
+                direction[i] = scale[i] * residual[i] + turn * direction[i]
+                image[i] = amplitude[i] * direction[i]
+
+
+def _flat(values: Array) -> Array:
+    """With the lattice's two axes as one."""
+    return values.reshape(*values.shape[:-2], -1)
 
 
 class _Lattice:
@@ -91,23 +136,20 @@ class _Lattice:
     @staticmethod
     def solve(amplitudes: Array, weights: Array, values: Array, start: Array) -> Array:
         """The whitened coefficients of the most probable field."""
-        weights = weights[:, None] if weights.ndim == 3 else weights
-        scaling = 1 / (1 + amplitudes**2 * weights[::2].mean(axis=(-2, -1), keepdims=True))
-        solution = start.copy()
-        residual = amplitudes * _dct(tensors.times(weights, values - _idct(amplitudes * solution))) - solution
-        direction = scaling * residual
-        size = _dot(residual, direction)
+        weights = np.ascontiguousarray(weights, np.float32)
+        scaling = 1 / (1 + amplitudes**2 * weights[::2, None].mean(axis=(-2, -1), keepdims=True))
+        residual = amplitudes * _dct(tensors.times(weights[:, None], values - _idct(amplitudes * start))) - start
+        state = np.array([start, residual, scaling * residual], np.float32)
+        sizes, work = np.einsum("abyx,abyx->b", state[1], state[2]), amplitudes * state[2]
+        of_waves = [np.ascontiguousarray(_flat(part[:, 0]), np.float32) for part in (amplitudes, scaling)]
         for _ in range(_STEPS):
-            image = direction + amplitudes * _dct(tensors.times(weights, _idct(amplitudes * direction)))
-            step = size / (_dot(direction, image) + np.float32(1e-20))
-            solution += step * direction
-            residual -= step * image
-            scaled = scaling * residual
-            previous, size = size, _dot(residual, scaled)
-            if size.max() < 1e-3:
+            work = _idct(work)
+            _weigh(_flat(weights), _flat(work))
+            work = _dct(work)
+            _advance(of_waves[0], of_waves[1], _flat(state), _flat(work), sizes)
+            if sizes.max() < 1e-3:
                 break
-            direction = scaled + size / (previous + np.float32(1e-20)) * direction
-        return solution
+        return state[0]
 
 
 def _simulated(amplitudes: Array, weights: Array, white: Array) -> Array:

@@ -76,7 +76,7 @@ class Surface:
 
     def _bounds(self, window: Window) -> tuple[float, float]:
         """No height in the window lies outside these."""
-        nodes = self.nodes(window)
+        nodes = self.nodes(window, 4 * _SPACING)  # only their box counts
         relief = self.terrain.under(self.grid, nodes)[1]
         low, high = float(relief.min()), float(relief.max())
         if self.rise:
@@ -101,4 +101,4 @@ class Surface:
         wide = toward_camera(window, lean, self._bounds(toward_camera(window, lean, self.highest - low))[1] - low)
         (heights, is_roof), own = self.top(wide), window.slices_in(wide)
         depth = lowest_seen(heights, wide, lean)[own] - heights[own]
-        return Patch(heights[own], is_roof[own], depth * float(np.hypot(*lean)) > _GRAZING_PX)
+        return Patch(heights[own], is_roof[own], depth > _GRAZING_PX / max(float(np.hypot(*lean)), 1e-9))

@@ -109,7 +109,9 @@ class TrueOrtho:
     def _may_show(self, block: Window, lean: Array) -> bool:
         """From geometry alone. A quarter of a grid may lie beside its scene."""
         reach = np.abs(lean).max() * (self.surface.highest - self.surface.terrain.low)
-        return any(view.plain.source_window(block.grown(int(reach) + 1)).area for view in self.views)
+        around = block.grown(int(reach) + _SPACING).lattice(3)
+        extents = ((Window.around(v.plain.planned_positions(around)), v.plain.source.grid) for v in self.views)
+        return any(extent.meets(source.window) for extent, source in extents)
 
     def _fill(self, block: Window, part: Window, pixels: Array) -> None:
         """The `pixels` of a part of the block."""

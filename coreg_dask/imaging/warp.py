@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -122,7 +123,7 @@ class Warped:
         slack = 32 + MARGIN * self.reduction + (np.nanmax(np.ptp(planned, axis=1), initial=0) / 2)
         return Window.around(planned).grown(int(slack)) & self.source.grid.window
 
-    @property
+    @cached_property
     def reduction(self) -> int:
         """Source pixels are averaged in blocks of this size first, so that shrinking does not alias."""
         corner, down, across = self.planned_positions(self.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T

@@ -11,8 +11,9 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory
-from coreg_dask.imaging.resample import sample
-from coreg_dask.imaging.views import Gray
+from coreg_dask.imaging.resample import UNIT, _weight_table, sample
+from coreg_dask.imaging.smoothing import gaussian
+from coreg_dask.imaging.views import Continued, Gray
 from coreg_dask.imaging.warp import Warped
 
 SMOOTH = ("bilinear", "cubic", "lanczos")
@@ -25,6 +26,33 @@ def test_a_ramp_does_not_move(kernel, dtype):
     positions = np.random.default_rng(0).uniform(8, 50, (2, 5000))
     for axis, ramp in enumerate(np.indices((64, 64), dtype)):
         assert sample(ramp, positions, kernel) == pytest.approx(positions[axis], abs=6e-4)
+
+
+@given(st.integers(0, 999), st.integers(1, 1200), st.sampled_from(["float32", "float64"]))
+def test_the_vector_kernel_is_a_plain_weighted_sum(seed, count, dtype):
+    rng = np.random.default_rng(seed)
+    image, fixed = rng.normal(size=(30, 40)).astype(dtype), rng.integers(3 * UNIT, 26 * UNIT, (2, count))
+    down, across = _weight_table("lanczos", image.dtype)[fixed % UNIT, :6]
+    patches = np.lib.stride_tricks.sliding_window_view(image, (6, 6))[*(fixed // UNIT - 2)]
+    assert sample(image, fixed / UNIT) == pytest.approx(np.einsum("nr,nrc,nc->n", down, patches, across), abs=1e-5)
+
+
+@given(st.integers(0, 999))
+def test_an_image_is_continued_by_the_mean_of_its_valid_neighbours(seed):
+    rng = np.random.default_rng(seed)
+    image = expected = np.where(rng.random((20, 30)) < 0.8, np.nan, rng.normal(size=(20, 30))).astype("float32")
+    for _ in range(2):
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(expected, 1, constant_values=np.nan), (3, 3))
+        expected = np.where(np.isnan(expected), np.ma.masked_invalid(around).mean((2, 3)).filled(np.nan), expected)
+    found = Continued(InMemory.of(image), 2).read(Window(2, 2, 16, 26))[0]
+    assert found == pytest.approx(expected[2:-2, 2:-2], abs=1e-5, nan_ok=True)
+
+
+@pytest.mark.parametrize("sigma", [2, 4, 11])
+def test_a_gaussian_agrees_with_scipy_however_wide(sigma):
+    values = np.random.default_rng(0).random((201, 190)).astype("float32")
+    inner = np.s_[4 * sigma : -4 * sigma, 4 * sigma : -4 * sigma]
+    assert gaussian(values, sigma)[inner] == pytest.approx(ndimage.gaussian_filter(values, sigma)[inner], abs=1e-3)
 
 
 def test_cubic_reproduces_cubic_polynomials():

@@ -12,7 +12,7 @@ from coreg_dask.execution.on_threads import run_here
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.occlusion import lowest_seen
+from coreg_dask.imaging.occlusion import are_seen, lowest_seen
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.settings import Settings
 from coreg_dask.site.buildings import Buildings
@@ -70,3 +70,11 @@ def test_a_hillside_is_hidden_only_if_it_falls_faster_than_the_line_of_sight(slo
     heights = -slope * np.indices((20, 20), "float32")[0]
     hidden = lowest_seen(heights, Window(0, 0, 20, 20), np.array([1.0, 0.3])) > heights
     assert hidden[1:, 8:].all() if slope > 1 else not hidden.any()
+
+
+@pytest.mark.parametrize("lean", [(0.8, 0.3), (-0.2, 0.7), (0.3, -0.9), (-0.6, -0.5)])
+def test_points_are_seen_unless_a_tower_stands_between_them_and_the_camera(lean):
+    window, heights = Window(100, 50, 60, 80), np.zeros((60, 80), "float32")
+    heights[27:34, 37:44] = 30
+    pixels = np.rint(np.array([[130], [90]]) + np.outer(lean, [15, 15, -15])).astype(int)
+    assert are_seen(heights, window, np.array([lean]), pixels, np.array([0, 25, 0])).tolist() == [[False, True, True]]

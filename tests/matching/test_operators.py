@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage, stats
+from scipy import ndimage, signal, stats
 from support import shifted, town
 
 from coreg_dask.geometry.window import Window
@@ -13,7 +13,8 @@ from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.matching import corners
 from coreg_dask.matching.boolean import two_stage_peak
-from coreg_dask.matching.cells import cell_sums
+from coreg_dask.matching.cells import cell_sums, decoy_sums
+from coreg_dask.matching.correlation import correlate
 from coreg_dask.matching.mutual_information import BINS, Template, equalise, mutual_information
 
 seeds = st.integers(0, 999)
@@ -34,6 +35,26 @@ def test_cell_sums_agree_with_numpy(seed, cell, radius):
         shift = np.subtract(index, radius)
         assert forward[index] == pytest.approx(per_cell(first * np.roll(second, -shift, (1, 2))), abs=1e-3)
         assert back[index] == pytest.approx(per_cell(second * np.roll(first, shift, (1, 2))), abs=1e-3)
+
+
+@given(seeds, st.sampled_from([8, 16, 64]), st.integers(1, 3))
+def test_decoys_agree_with_numpy(seed, cell, radius):
+    first, second = np.random.default_rng(seed).normal(size=(2, 2, 2 * cell + 12, 3 * cell + 12)).astype("float32")
+
+    def cells(image):
+        return image[:, 6:-6, 6:-6].reshape(2, 2, cell, 3, cell)
+
+    for axis, found in enumerate(decoy_sums(first, second, 6, cell, radius), 1):
+        turned = cells(second - np.roll(second, -radius, axis))[:, :, ::-1, :, ::-1]
+        assert found == pytest.approx((cells(first) * turned).sum(axis=(0, 2, 4)), abs=2e-3)
+
+
+@given(seeds, st.integers(1, 12))
+def test_a_correlation_is_the_same_for_few_shifts_and_for_many(seed, shifts):
+    rng = np.random.default_rng(seed)
+    template = (rng.normal(size=(2, 20, 30)) * (rng.random((20, 30)) < 0.2)).astype("float32")
+    area = rng.normal(size=(2, 19 + shifts, 29 + shifts)).astype("float32")
+    assert correlate(template, area) == pytest.approx(signal.correlate(area, template, "valid")[0], abs=1e-3)
 
 
 @given(seeds)

@@ -32,6 +32,30 @@ def test_next_to_nothing_is_clear_between_unrelated_images(seed):
     assert swept.is_clear.mean() < 0.02
 
 
+def test_directions_agree_with_scipy():
+    image, kernel = texture(0, (40, 50)), np.outer([-0.055, -0.39, 0, 0.39, 0.055], [0.11, 0.78, 0.11])
+    parts = np.array([ndimage.correlate(image, own, mode="mirror") for own in (kernel, kernel.T)])
+    power = np.square(parts).sum(axis=0)
+    scale = np.sqrt((power + ndimage.uniform_filter(power, 5, mode="mirror")) / 2 + 0.05 * 0.01)
+    assert sweeping.directions(image, 0.01) == pytest.approx(parts / scale, abs=1e-4)
+
+
+@pytest.mark.parametrize("degrees", [0, 37, 135, 262])
+def test_the_likeness_is_a_plain_mean_of_products(degrees):
+    first, second = np.random.default_rng(degrees).normal(size=(2, 2, 24, 32)).astype("float32")
+    direction = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    halves, found = np.rint(2 * np.outer(range(-5, 9), direction)).astype(int), np.empty((14, 6, 8), "float32")
+    sweeping._likeness(first, second, halves, found)
+    for own, moves in zip(found, halves, strict=True):
+        moved = np.pad(second, ((0, 0), (12, 12), (12, 12)))
+        for axis, half in enumerate(moves, 1):
+            if half % 2:
+                moved = ndimage.correlate1d(moved, np.array([0, -1, 9, 9, -1]) / 16, axis)
+            moved = np.roll(moved, -(half // 2), axis)
+        products = (first * moved[:, 12:-12, 12:-12]).sum(axis=0)
+        assert own == pytest.approx(products.reshape(6, SPOT, 8, SPOT).mean(axis=(1, 3)), abs=1e-5)
+
+
 def plain_path(gains):
     """Along the first axis of (spot, step) gains, by trying every step before."""
     apart = np.abs(np.subtract.outer(*[np.arange(gains.shape[1])] * 2))

@@ -15,7 +15,7 @@ from coreg_dask.adjustment.physical.joint import LEAST_BASE
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.occlusion import lowest_seen
+from coreg_dask.imaging.occlusion import are_seen
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.matching.probes import Probes
@@ -51,10 +51,9 @@ class _Scenery:
         """(view, probe): which are in sight. Only the footprints that are `raised` hide anything."""
         heights, standing = self.ground.copy(), Polygons.join([self.neighbours, self.footprints[raised]])
         raise_polygons(standing, np.append(self.tops, tops[raised]), heights, self.window)
-        (rows, cols), levels = self.probes.pixels - self.window.origin[:, None], tops[self.probes.owners]
-        places, clear = rows * self.window.width + cols, (levels + _CLEARANCE_METRES).astype(np.float32)
-        is_open = np.array([lowest_seen(heights, self.window, lean).take(places) <= clear for lean in views.leans])
-        return is_open & views.covers(self.probes.pixels, levels)
+        pixels, levels = self.probes.pixels, tops[self.probes.owners]
+        is_open = are_seen(heights, self.window, views.leans, pixels, (levels + _CLEARANCE_METRES).astype(np.float32))
+        return is_open & views.covers(pixels, levels)
 
     def share(self, chosen: Array) -> Array:
         """(view, footprint): of its probes."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import cv2
 import numpy as np
@@ -14,7 +13,9 @@ from coreg_dask.coregistration.statistics import signal_weights_of
 from coreg_dask.fitting.pointing import Pointing
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.lattice import lattice_nodes
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
 from coreg_dask.imaging.raster import Raster, padded
 from coreg_dask.imaging.terrain import Drape
@@ -25,8 +26,9 @@ from coreg_dask.matching.sweep import directions
 from coreg_dask.site.placement import Placed
 
 _SPACING = 16  # half of what lies between the jitter's knots
+_CAMERA_STEP = 128  # on a plane, it is linear to a hundredth of a pixel over that
 _MARGIN = 6  # the reach of the gradient and of its contrast, and one for interpolating
-_POWER_STRIDE = 16  # rows; a median needs few
+_POWER_STRIDE = 64  # rows; a median needs few
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,13 @@ class Witness:
             Gray(source, await signal_weights_of(source)), placed.drape, sight, Aim.of(pointing, sight, placed.image)
         )
 
-    def on_plane(self, height: float) -> Warped:
-        steps = partial(self.drape.at_height, height=height), self.aim
-        return Warped(self.gray, self.drape.grid, steps, spacing=_SPACING)
+    def on_plane(self, height: float, window: Window) -> Array:
+        """Only within the window, over which the camera is interpolated."""
+        nodes = lattice_nodes(window.grown(_SPACING), _CAMERA_STEP)
+        top, left = map(int, nodes[:, 0, 0])
+        camera = Field(self.drape.at_height(nodes, height) - nodes, _CAMERA_STEP, (top, left))
+        view = Warped(self.gray, self.drape.grid, (camera, self.aim), spacing=_SPACING)
+        return view.cropped(window).read(Window(0, 0, *window.shape))
 
 
 def leans_at(witnesses: Sequence[Witness], block: Window) -> Array:
@@ -69,7 +75,7 @@ def read_views(witnesses: Sequence[Witness], leans: Array, area: Window, low: fl
     window, plane, has_pixels = Window.bounding(parts), (low + high) / 2, list[Array | None]()
     found = np.empty((len(leans), *window.shape, 2), np.float32)  # no view is asked beyond its own part
     for witness, part, own in zip(witnesses, parts, found, strict=True):
-        pixels = witness.on_plane(plane).read(part)
+        pixels = witness.on_plane(plane, part)
         cv2.merge(list(directions(pixels[0], _usual_power(pixels[0]))), own[part.slices_in(window)])
         has_pixels.append(~np.isnan(padded(pixels, part, window)[0]) if np.isnan(pixels.min()) else None)
     return Views(found, window.origin, leans, plane, has_pixels)

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import shapely
+from scipy import ndimage
+
+from coreg_dask.geometry.polygons import Polygons
+from coreg_dask.geometry.window import Window
+from coreg_dask.matching.probes import Probes
+from coreg_dask.matching.roof_profiles import Views, likeness
+
+WINDOW = Window(10, 20, 120, 140)
+
+
+def box(top, left, height, width):
+    corners = np.add([[0, 0], [0, width], [height, width], [height, 0]], [top, left]).astype(float)
+    return Polygons(np.stack([corners, np.roll(corners, -1, axis=0)], axis=1), np.zeros(4, int), np.arange(4) == 0)
+
+
+FOOTPRINTS = Polygons.join([box(20.3, 30.3, 8, 10), box(40.3, 60.3, 70, 80), box(300, 300, 5, 5)])
+
+
+def test_a_small_footprint_is_probed_whole_a_large_one_evenly_and_one_outside_not_at_all():
+    probes = Probes.of(FOOTPRINTS, WINDOW)
+    assert probes.counts(probes.on_rim) == pytest.approx([36, 150, 0], rel=0.02)
+    assert probes.counts(~probes.on_rim) == pytest.approx([80, 300, 0], rel=0.02)
+    shapes, points = FOOTPRINTS.as_shapely()[probes.owners], shapely.points(probes.pixels.T)
+    assert shapely.contains(shapes, points)[~probes.on_rim].all()
+    assert shapely.distance(shapely.boundary(shapes), points)[probes.on_rim].max() < 0.71
+    assert np.hypot(*probes.normals) == pytest.approx(probes.on_rim.astype(float))
+    assert probes.pixels[:, (probes.owners == 1) & ~probes.on_rim].mean(axis=1) == pytest.approx([75.3, 100.3], abs=2)
+
+
+def test_the_agreement_of_two_views_is_a_plain_mean_of_products():
+    rng, probes = np.random.default_rng(0), Probes.of(FOOTPRINTS, WINDOW)
+    directions, leans = rng.normal(size=(2, *WINDOW.shape, 2)).astype("float32"), np.array([[0.3, -0.2], [-0.4, 0.1]])
+    seen, own = rng.random((2, len(probes.owners))) < 0.8, probes.owners == 1
+    views = Views(directions, WINDOW.origin, leans, 5.0, [None, None])
+    found = likeness(views, probes, seen, np.array([1]), np.array([12.3]))
+    places = probes.pixels[:, own & seen.all(axis=0)] - WINDOW.origin[:, None]
+    first, second = (
+        np.array([ndimage.map_coordinates(view[..., axis], places + 7.3 * lean[:, None], order=1) for axis in (0, 1)])
+        for view, lean in zip(directions, leans, strict=True)
+    )
+    assert found.agreement[0, 0, 1] == pytest.approx((first * second).sum(axis=0).mean(), abs=1e-5)
