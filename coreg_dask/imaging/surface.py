@@ -90,6 +90,11 @@ class Surface:
         return low, high
 
     @cached_property
+    def lowest(self) -> float:
+        """Neither the given ground nor the corrected one is below it."""
+        return self.terrain.low + (float(self.rise.applied.min(initial=0)) if self.rise else 0)
+
+    @cached_property
     def highest(self) -> float:
         """No height anywhere is above it."""
         ground = self.terrain.high + (float(self.rise.applied.max()) if self.rise else 0)

@@ -25,6 +25,7 @@ from coreg_dask.settings import Resampling
 BLOCK = 1024  # each has one direction of view, which is a fifth of a pixel off at its rim for a tower of 300 m
 _SPACING = 32  # of the camera's lattice, as in a plain orthoimage
 _JITTER_STEP = 16  # pixels of the grid: half of what lies between the jitter's knots
+_SLACK_PX = 128  # for a peak above the heights that were sampled, and for what a correction bends within a block
 _MOST_BIAS_PX = 2000  # the largest that a job may search for
 
 
@@ -108,8 +109,8 @@ class TrueOrtho:
 
     def _may_show(self, block: Window, lean: Array) -> bool:
         """From geometry alone. A quarter of a grid may lie beside its scene."""
-        reach = np.abs(lean).max() * (self.surface.highest - self.surface.terrain.low)
-        around = block.grown(int(reach) + _SPACING).lattice(3)
+        reach = np.abs(lean).max() * (self.surface.highest - self.surface.lowest)
+        around = block.grown(int(reach) + _SLACK_PX).lattice(3)
         extents = ((Window.around(v.plain.planned_positions(around)), v.plain.source.grid) for v in self.views)
         return any(extent.meets(source.window) for extent, source in extents)
 

@@ -173,9 +173,9 @@ def _decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int
                 corner = (channel * height + margin + row * cell) * stride + margin + col * cell
                 for left in range(0, cell, _TURNED_LANES):
                     starts = corner + (cell - 1) * stride + cell - _TURNED_LANES - left, corner + left
-                    down, across = _turned_products(images, starts, stride, cell, steps)  # type: ignore[call-arg]
-                    out[0, row, col] += down
-                    out[1, row, col] += across
+                    sums: Any = _turned_products(images, starts, stride, cell, steps)  # type: ignore[call-arg]
+                    out[0, row, col] += sums[0]
+                    out[1, row, col] += sums[1]
 
 
 def decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int) -> Array:

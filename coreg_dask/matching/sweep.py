@@ -23,7 +23,7 @@ _SLOPE_COST, _STEP_COST = np.float32(0.3), np.float32(1.3)
 _SAME_PATCH_PX = 1.0  # neighbouring spots of one surface differ by less
 # Between unrelated images of town and of hills, patches so large cover at most 0.7% and 0.3% of the spots.
 _CLEAR_SPOTS, _SURE_SPOTS = 20, 40
-DIRECTION_HALO = GRADIENT_HALO + _CONTRAST_SIDE // 2
+_HALO = GRADIENT_HALO + _CONTRAST_SIDE // 2
 _ZERO, _HALF_MEAN = np.float32(0), np.float32(0.5 / _CONTRAST_SIDE**2)
 
 
@@ -47,7 +47,7 @@ class Swept:
 @compiled
 def _directions(mirrored: Array, floor: Single, out: Array) -> None:
     """Row by row, with only the last few rows of the gradient kept."""
-    (_, height, width), wide, rim = out.shape, mirrored.shape[1], DIRECTION_HALO
+    (_, height, width), wide, rim = out.shape, mirrored.shape[1], _HALO
     lines, column = np.empty((2, wide), np.float32), np.empty(wide, np.float32)
     raw_down, raw_across, ring = np.zeros(wide, np.float32), np.zeros(wide, np.float32), (_CONTRAST_SIDE, wide)
     downs, acrosses, powers = np.zeros(ring, np.float32), np.zeros(ring, np.float32), np.zeros(ring, np.float32)
@@ -76,8 +76,8 @@ def _directions(mirrored: Array, floor: Single, out: Array) -> None:
 
 def directions(pixels: Array, scene_power: float) -> Array:
     """(2, row, col) gradients of about unit length wherever there is texture; zero at nodata."""
-    out = np.empty((2, *pixels.shape), np.float32)
-    mirrored = cv2.copyMakeBorder(pixels, *[DIRECTION_HALO] * 4, cv2.BORDER_REFLECT_101)
+    out, rim = np.empty((2, *pixels.shape), np.float32), _HALO
+    mirrored = cv2.copyMakeBorder(pixels, rim, rim, rim, rim, cv2.BORDER_REFLECT_101)
     _directions(mirrored, np.float32(_SCENE_SHARE * scene_power + 1e-30), out)
     return out
 
