@@ -24,8 +24,9 @@ from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.linking import Pair, Tried
 from coreg_dask.workflows.pairing import Link, Pairing
 
-# Links for each block of the terrain. Without footprints, one alone may take low roofs for ground, so they must vote.
-_WITH_FOOTPRINTS, _WITHOUT_FOOTPRINTS = 1, 3
+# Links for each block of the terrain. In a dense city, two align the streets as well as three do, and one a quarter
+# worse. Without footprints, a link may take low roofs for ground, so more must vote.
+_WITH_FOOTPRINTS, _WITHOUT_FOOTPRINTS = 2, 3
 
 
 def sight_of(placed: PlacedScene) -> Sight:

@@ -67,6 +67,7 @@ def test_the_blocks_for_the_pointing_are_few_and_lie_along_every_raw_row_that_ha
 def test_links_that_share_the_terrain_align_the_dates_and_heed_a_mask(site, finished, tmp_path, monkeypatch):
     monkeypatch.setattr("coreg_dask.workflows.session.Workspace", partial(Workspace, large_pixels=1e5))
     monkeypatch.setattr(sparing, "BLOCK", 128)
+    monkeypatch.setattr("coreg_dask.workflows.ties._WITH_FOOTPRINTS", 1)  # or three links would spare next to nothing
     with rasterio.open(finished / site.names[0] / "coregistered.tif") as file:
         flags = np.zeros(file.shape, "uint8")
         flags[320:448, 320:704] = 1

@@ -1,4 +1,4 @@
-"""Share out the terrain among large links: each block goes to one that sees it well, from a suitable base."""
+"""Share out the terrain among large links: each block goes to those that see it well, from a suitable base."""
 
 from __future__ import annotations
 
