@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import cv2
@@ -18,6 +19,8 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.pyramid import block_mean
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.mask_files import open_mask_raster
 from coreg_dask.io.storage import locations
@@ -90,6 +93,13 @@ class Roofs:
 def roof_mask(buildings: Buildings) -> Warped:
     blocks = replace(buildings, grid=buildings.grid.coarser(OVERVIEW_FACTOR))
     return Warped.onto(Roofs(blocks), buildings.grid, "nearest")
+
+
+def masked_share(shared: tuple[Sequence[Raster], int], cells: Window) -> Array:
+    """Of each cell of so many pixels, under any of the masks."""
+    masks, cell = shared
+    hidden = np.logical_or.reduce([mask.read(cells.finer(cell)) > 0 for mask in masks])
+    return block_mean(hidden.astype(np.float32), cell)[0]
 
 
 def is_polygons(path: str) -> bool:

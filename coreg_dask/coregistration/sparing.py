@@ -6,7 +6,6 @@ same for all links, so the other blocks are shared out among them afterwards.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from coreg_dask.coregistration.cell_pass import CellPass
 from coreg_dask.coregistration.cells import Cells
 from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, Level
+from coreg_dask.coregistration.masks import masked_share
 from coreg_dask.coregistration.pair import Pair
 from coreg_dask.coregistration.rays import weights_of
 from coreg_dask.coregistration.stereo_pass import BLOCK, Stereo
@@ -25,7 +25,6 @@ from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.orientation import GRADIENT_HALO
-from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.views import Continued, Masked
 from coreg_dask.imaging.warp import Warped
@@ -102,19 +101,14 @@ class Sparing:
         return CellPass(views[0], views[1], (self.powers[0], self.powers[1]), level)
 
 
-def _hidden_in_tile(masks: Sequence[Raster], tile: Window) -> Array:
-    factor = _MASK_SIDE // OVERVIEW_FACTOR
-    hidden = np.logical_or.reduce([mask.read(tile.finer(factor)) > 0 for mask in masks])
-    return (block_mean(hidden.astype(np.float32), factor)[0] > 0).view(np.uint8)
-
-
 async def _hidden(pair: Pair, guide: Field) -> Array | None:
     masks = [*pair.reference.masks, *(mask.through(guide) for mask in pair.sensed.masks)]
     if not masks:
         return None
-    tiles = pair.workspace.tiles(pair.grid.window.coarser(_MASK_SIDE), factor=_MASK_SIDE // OVERVIEW_FACTOR)
-    levels = [mask.coarser(OVERVIEW_FACTOR) for mask in masks]
-    return assemble(tiles, await mapped("match overviews", _hidden_in_tile, levels, tiles))
+    levels, factor = [mask.coarser(OVERVIEW_FACTOR) for mask in masks], _MASK_SIDE // OVERVIEW_FACTOR
+    tiles = pair.workspace.tiles(pair.grid.window.coarser(_MASK_SIDE), factor=factor)
+    shares = await mapped("match overviews", masked_share, (levels, factor), tiles)
+    return assemble(tiles, [(share > 0).view(np.uint8) for share in shares])
 
 
 def _on_finer_cells(flags: Array, coarse: Level, blocks: Blocks) -> Array:

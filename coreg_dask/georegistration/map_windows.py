@@ -63,6 +63,11 @@ class MapWindow:
     pixels: Array  # of the window grown by the search radius
     image_edges: Array  # likewise
 
+    def centre_of(self, edges: Array) -> Array:
+        """Where in the image the weight of some of the map's edges lies."""
+        mass, sums = edges[0].sum(dtype=float), (edges[0].sum(axis=axis) for axis in (1, 0))
+        return self.window.origin + np.array([np.arange(len(own)) @ own / mass for own in sums])
+
     def map_edges(self, default_width: float | None, kind: Kind | None = None) -> Array | None:
         """None if too little of the map lies on valid pixels."""
         ends, kinds = self.segments.visible_edges(default_width)

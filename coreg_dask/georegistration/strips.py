@@ -58,10 +58,8 @@ def _match_strip(item: MapWindow) -> Iterator[_Strip]:
     for is_raised in (False, True):
         edges = draw_segments(ends[of_roofs == is_raised] - item.window.origin, item.window.shape) * item.valid
         if (mass := edges[0].sum(dtype=float)) >= _LEAST_MAP_PIXELS:
-            sums = (edges[0].sum(axis=axis) for axis in (1, 0))
-            centre = item.window.origin + np.array([np.arange(len(own)) @ own / mass for own in sums])
             surface = recc(edges, item.image_edges, directed=True)
-            yield _Strip(centre, surface, mass + item.image_edges[0].sum(), is_raised)
+            yield _Strip(item.centre_of(edges), surface, mass + item.image_edges[0].sum(), is_raised)
 
 
 def _match_area(view: MapView, area: Window) -> list[_Strip]:

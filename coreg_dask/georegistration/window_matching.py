@@ -88,10 +88,8 @@ def _thin_match(shared: tuple[MapView, float | None], search: _Search) -> _Match
     item = next(view.shifted(search.shift).windows([search.window], search.radius), None)
     if item is None or (edges := item.map_edges(road_width)) is None:
         return None
-    mass, shape = edges[0].sum(dtype=float), search.window.shape
-    centre = search.window.origin + [np.arange(n) @ edges[0].sum(axis=1 - axis) / mass for axis, n in enumerate(shape)]
-    surface = recc(edges, item.image_edges, directed=True)
-    return _Match.at_peak(surface, centre, search, mass + item.image_edges[0].sum())
+    surface, mass = recc(edges, item.image_edges, directed=True), edges[0].sum(dtype=float)
+    return _Match.at_peak(surface, item.centre_of(edges), search, mass + item.image_edges[0].sum())
 
 
 def _soft_match(view: MapView, search: _Search) -> _Match | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.transforms import Field, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.resample import NOWHERE, UNIT
 
@@ -15,6 +15,13 @@ def lattice_nodes(window: Window, spacing: int) -> Positions:
     """The nodes around a window. They are anchored to the scene, not to the window."""
     cells = window.coarser(spacing)
     return Window(cells.top, cells.left, cells.height + 1, cells.width + 1).positions() * spacing
+
+
+def field_over(window: Window, transform: Transform, step: int) -> Field:
+    """A costly transform, evaluated only at the window's `lattice_nodes`."""
+    nodes = lattice_nodes(window, step)
+    top, left = map(int, nodes[:, 0, 0])
+    return Field(transform(nodes) - nodes, step, (top, left))
 
 
 @compiled

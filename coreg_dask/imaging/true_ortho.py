@@ -13,7 +13,7 @@ from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.lattice import lattice_nodes, lift_positions, parabola_extremes
+from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes
 from coreg_dask.imaging.raster import blank
 from coreg_dask.imaging.resample import NOWHERE, UNIT, sample_fixed
 from coreg_dask.imaging.surface import Patch, Surface
@@ -79,9 +79,7 @@ class TrueOrtho:
         if view.aim is None:
             return Field(np.zeros((2, 2, 2)), 1)
         step, up = max(_JITTER_STEP // self.surface.factor, 1), Linear.from_level(reduction)
-        nodes = lattice_nodes(raw, step)
-        top, left = map(int, nodes[:, 0, 0])
-        return Field(Chained((up, view.aim, up.inverse()))(nodes) - nodes, step, (top, left))
+        return field_over(raw, Chained((up, view.aim, up.inverse())), step)
 
     def _positions(self, view: View, block: Window, patch: Patch) -> Array:
         """In fixed point, in the view's reduced source."""

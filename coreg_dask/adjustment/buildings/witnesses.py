@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import cv2
 import numpy as np
@@ -13,9 +14,8 @@ from coreg_dask.coregistration.statistics import signal_weights_of
 from coreg_dask.fitting.pointing import Pointing
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.sight import Sight
-from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.lattice import lattice_nodes
+from coreg_dask.imaging.lattice import field_over
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
 from coreg_dask.imaging.raster import Raster, padded
 from coreg_dask.imaging.terrain import Drape
@@ -47,9 +47,7 @@ class Witness:
 
     def on_plane(self, height: float, window: Window) -> Array:
         """Only within the window, over which the camera is interpolated."""
-        nodes = lattice_nodes(window.grown(_SPACING), _CAMERA_STEP)
-        top, left = map(int, nodes[:, 0, 0])
-        camera = Field(self.drape.at_height(nodes, height) - nodes, _CAMERA_STEP, (top, left))
+        camera = field_over(window.grown(_SPACING), partial(self.drape.at_height, height=height), _CAMERA_STEP)
         view = Warped(self.gray, self.drape.grid, (camera, self.aim), spacing=_SPACING)
         return view.cropped(window).read(Window(0, 0, *window.shape))
 

@@ -16,6 +16,7 @@ from coreg_dask.coregistration.clouds.clusters import cluster_cells
 from coreg_dask.coregistration.clouds.evidence_pass import look_for_cloud
 from coreg_dask.coregistration.coarse_search import coarse_alignment
 from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, Level, level_for, plan_levels
+from coreg_dask.coregistration.masks import masked_share
 from coreg_dask.coregistration.observations import CloudPictures, Clouds
 from coreg_dask.coregistration.pair import Layer, Pair
 from coreg_dask.coregistration.refinement import Refined, refine
@@ -25,10 +26,8 @@ from coreg_dask.execution.tiles import assemble
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Linear, Transform, Undone
-from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.clouds import CloudBlocks, Likeness, Split, split_by_brightness
-from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import InMemory, Raster
+from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.views import Masked
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.matching.cloud_evidence import RADIUS
@@ -97,17 +96,11 @@ async def _align_ground(dark: Pair, start: Linear, rival: Linear | None, factor:
     return _Ground(start, best, None if _are_alike(dark, start, rival) else rival) if best else None
 
 
-def _share_of_tile(shared: tuple[Sequence[Raster], int], cells: Window) -> Array:
-    masks, cell = shared
-    hidden = np.logical_or.reduce([mask.read(cells.finer(cell)) > 0 for mask in masks])
-    return block_mean(hidden.astype(np.float32), cell)[0]
-
-
 async def _hidden_share(pair: Pair, masks: Masks, level: Level, ground: Transform) -> Array:
     """Of each cell, under either mask."""
     placed = [mask.coarser(level.factor) for mask in (masks[0], masks[1] and masks[1].through(ground)) if mask]
     tiles = plan_pass(pair, level, ground)[1]
-    return assemble(tiles, await mapped("find clouds", _share_of_tile, (placed, level.cell), tiles))
+    return assemble(tiles, await mapped("find clouds", masked_share, (placed, level.cell), tiles))
 
 
 def _cell_raster(cells: Array, level: Level, grid: Grid, steps: Sequence[Transform] = ()) -> Warped:
