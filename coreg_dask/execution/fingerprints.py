@@ -111,7 +111,8 @@ def _signatures(path: str, ignored: str | None) -> list[Any]:
         related = [path, *(name for name in beside if name != path and system.isfile(name))]
     for name in [name for name in related if locations.suffix(name) == ".vrt"]:
         related += parts.sources_of(name)
-    return [store.signature(name) for name in related if name != ignored and not name.endswith(_TRACES_OF_LOOKING)]
+    counted = [name for name in related if name != ignored and not name.endswith(_TRACES_OF_LOOKING)]
+    return list(store.for_each(path, store.signature, counted))
 
 
 def of_option(settings: Settings, name: str, ignored: str | None = None) -> str | None:

@@ -32,10 +32,10 @@ class Vectors:
 
     def load(self, address: Any, lanes: int) -> Any:
         vector = ir.VectorType(address.type.pointee, lanes)
-        return self.builder.load(self.builder.bitcast(address, vector.as_pointer()), align=4)
+        return self.builder.load(self.builder.bitcast(address, vector.as_pointer()), align=1)
 
     def store(self, vector: Any, address: Any) -> None:
-        self.builder.store(vector, self.builder.bitcast(address, vector.type.as_pointer()), align=4)
+        self.builder.store(vector, self.builder.bitcast(address, vector.type.as_pointer()), align=1)
 
     def prefetch(self, address: Any) -> None:
         """Any address is harmless."""
@@ -54,6 +54,19 @@ class Vectors:
         for lane, number in enumerate(numbers):
             vector = self.builder.insert_element(vector, number, _LANE(lane))
         return vector
+
+    def constant(self, number: float, lanes: int) -> Any:
+        return self.of([ir.FloatType()(number)] * lanes)
+
+    def larger(self, one: Any, other: Any) -> Any:
+        """Lane by lane. Neither may be NaN."""
+        return self.builder.select(self.builder.fcmp_ordered(">", one, other), one, other)
+
+    def largest(self, vector: Any) -> Any:
+        """Of its lanes."""
+        while (lanes := vector.type.count) > 1:
+            vector = self.larger(self.pick(range(lanes // 2), vector), self.pick(range(lanes // 2, lanes), vector))
+        return self.builder.extract_element(vector, _LANE(0))
 
     def times(self, one: Any, other: Any) -> Any:
         return self.builder.fmul(one, other, flags=_FUSED)

@@ -73,7 +73,8 @@ class Window:
 
     def slices_in(self, outer: Window) -> tuple[slice, slice]:
         """Where this window lies in an array that holds `outer`."""
-        return self.moved(-outer.top, -outer.left).slices
+        top, left = self.top - outer.top, self.left - outer.left
+        return slice(top, top + self.height), slice(left, left + self.width)
 
     def moved(self, rows: int, cols: int) -> Window:
         return Window(self.top + int(rows), self.left + int(cols), self.height, self.width)
@@ -92,12 +93,10 @@ class Window:
         )
 
     def __and__(self, other: Window) -> Window:
-        return Window.between(
-            max(self.top, other.top),
-            max(self.left, other.left),
-            min(self.bottom, other.bottom),
-            min(self.right, other.right),
-        )
+        top, left = int(max(self.top, other.top)), int(max(self.left, other.left))
+        height = min(self.top + self.height, other.top + other.height) - top
+        width = min(self.left + self.width, other.left + other.width) - left
+        return Window(top, left, int(height) if height > 0 else 0, int(width) if width > 0 else 0)
 
     def meets(self, other: Window) -> bool:
         return (
@@ -111,7 +110,9 @@ class Window:
 
     def positions(self) -> Positions:
         """Every pixel's centre, as (2, height, width)."""
-        return np.mgrid[self.slices].astype(float)
+        positions = np.empty((2, *self.shape))
+        positions[0], positions[1] = np.arange(self.top, self.bottom)[:, None], np.arange(self.left, self.right)
+        return positions
 
     def lattice(self, count: int = 9) -> Positions:
         """`count` × `count` positions from corner to corner, on the pixels' outer edges."""
@@ -120,9 +121,9 @@ class Window:
 
     def tiles(self, height: int, width: int | None = None) -> list[Window]:
         """Row-major tiles that cover this window exactly, starting at its corner."""
-        width = width or height
+        height, width, bottom, right = int(height), int(width or height), int(self.bottom), int(self.right)
         return [
-            Window(top, left, height, width) & self
-            for top in range(self.top, self.bottom, height)
-            for left in range(self.left, self.right, width)
+            Window(top, left, min(height, bottom - top), min(width, right - left))
+            for top in range(self.top, bottom, height)
+            for left in range(self.left, right, width)
         ]

@@ -13,6 +13,7 @@ from coreg_dask.geometry.jit import compiled
 _HUGE = np.float32(1e30)  # such as ±3.4e38, a common fill that is not always declared
 
 Tags = tuple[tuple[str, str], ...]
+Slices = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
@@ -116,11 +117,17 @@ class Bands:
     def decode(self, stored: Array) -> Array:
         """Stored (band, row, col) values as floats, with NaN for nodata, infinities and the like."""
         pixels = np.empty(stored.shape, self.working_dtype)
-        nodata = pixels.dtype.type(np.nan if self.nodata is None else self.nodata)
-        _decode(np.ascontiguousarray(stored).reshape(-1), nodata, pixels.reshape(-1))
-        if self.black_is_nodata:
-            np.copyto(pixels, np.nan, where=~stored.any(axis=0))
+        whole = slice(0, stored.shape[1]), slice(0, stored.shape[2])
+        self.decode_into(stored, whole, pixels, whole)
         return pixels
+
+    def decode_into(self, stored: Array, own: Slices, pixels: Array, part: Slices) -> None:
+        """As `decode`, from the `own` rows and columns of one array to a `part` of another."""
+        nodata, (rows, cols) = pixels.dtype.type(np.nan if self.nodata is None else self.nodata), own
+        source, target = np.ascontiguousarray(stored), (part[0].start, part[1].start)
+        _decode(source, (rows.start, rows.stop, cols.start, cols.stop), nodata, pixels, target)
+        if self.black_is_nodata:
+            np.copyto(pixels[:, *part], np.nan, where=~stored[:, *own].any(axis=0))
 
     def encode(self, pixels: Array) -> Array:
         """Round and clip to the stored type. An interpolated value steps aside from a declared nodata value."""
@@ -137,10 +144,15 @@ class Bands:
 
 
 @compiled
-def _decode(stored: Array, nodata: float, pixels: Array) -> None:
-    for i in range(stored.size):
-        value = pixels.dtype.type(stored[i])
-        pixels[i] = pixels.dtype.type(np.nan) if (value == nodata) | (abs(value) >= _HUGE) else value
+def _decode(stored: Array, box: tuple[int, int, int, int], nodata: float, pixels: Array, to: tuple[int, int]) -> None:
+    """Whole arrays and their bounds, since Numba does not vectorise over slices of unknown strides."""
+    top, bottom, left, right = box
+    for band in range(len(stored)):
+        for row in range(bottom - top):
+            line, out = stored[band, top + row, left:right], pixels[band, to[0] + row, to[1] :]
+            for i in range(line.size):
+                value = pixels.dtype.type(line[i])
+                out[i] = pixels.dtype.type(np.nan) if (value == nodata) | (abs(value) >= _HUGE) else value
 
 
 @compiled

@@ -57,9 +57,9 @@ class Draft:
 
 def read_drafts(folder: str) -> dict[str, Product]:
     """By location."""
-    products = []
-    for name in store.names_in(locations.join(folder, DRAFTS)):
-        if name.endswith(".json"):
-            with suppress(ValueError, TypeError):
-                products.append(Product(**json.loads(store.read_bytes(locations.join(folder, DRAFTS, name)))))
+    products, names = [], store.names_in(locations.join(folder, DRAFTS))
+    notes = [locations.join(folder, DRAFTS, name) for name in names if name.endswith(".json")]
+    for text in store.for_each(folder, store.read_bytes, notes):
+        with suppress(ValueError, TypeError):
+            products.append(Product(**json.loads(text)))
     return {product.location: product for product in products}

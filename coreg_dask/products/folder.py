@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -83,11 +83,11 @@ class OutputFolder:
         was_changed = own[name].size is not None and not self.is_whole(own[name])
         return was_changed and store.filesystem(self.path).isfile(self / name)
 
-    def check_free(self, names: Iterable[str], inputs: Iterable[str] = ()) -> None:
+    def check_free(self, names: Collection[str], inputs: Iterable[str] = ()) -> None:
         """Refuse before any work if one of these would overwrite somebody else's file, or an input."""
         inputs = set(inputs)
-        for name in names:
-            if self / name in inputs or self.is_foreign(name):
+        for name, is_foreign in zip(names, store.for_each(self.path, self.is_foreign, names), strict=True):
+            if self / name in inputs or is_foreign:
                 cause = "is an input" if self / name in inputs else "is not this job's own file"
                 raise InputError(f"{self / name}: {cause}, so it is not overwritten; move it, or choose another --out.")
 

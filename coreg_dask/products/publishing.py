@@ -8,12 +8,10 @@ from __future__ import annotations
 
 import json
 import uuid
-from collections.abc import Callable, Collection, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import TypeVar
 
 from coreg_dask.errors import InputError
 from coreg_dask.io.storage import locations, store
@@ -24,10 +22,8 @@ from coreg_dask.products.format_1 import STAGES
 from coreg_dask.products.record import RECORD, Record
 from coreg_dask.products.stack import GROUP_FILES, Description, is_slice
 
-Item = TypeVar("Item")
 JOURNAL = f"{PRIVATE}/journal.json"
 REPORTS = (REPORT_PAGE, REPORT)  # in the order of publishing: a folder that has report.json is a finished job
-_AT_ONCE = 16  # requests to a bucket, which mostly wait
 
 # Where each name is to come from, or None if it is to go. The moves of one step may be made in any order.
 Step = dict[str, str | None]
@@ -107,15 +103,12 @@ def plan_changes(
     return changes
 
 
-def _for_each(folder: str, action: Callable[[Item], None], items: Iterable[Item]) -> None:
-    with ThreadPoolExecutor(_AT_ONCE if locations.is_url(folder) else 1) as pool:
-        list(pool.map(action, items))
-
-
 def _copy(folder: OutputFolder, source: str, target: str) -> None:
     """A file, or a folder of them."""
     parts = [f"/{name}" for name in store.sizes(folder / source)] or [""]
-    _for_each(folder.path, lambda part: store.copy(folder / (source + part), folder / (target + part)), parts)
+    list(
+        store.for_each(folder.path, lambda part: store.copy(folder / (source + part), folder / (target + part)), parts)
+    )
 
 
 def _moves(folder: OutputFolder, product: Product, staging: str) -> Step:
@@ -141,7 +134,7 @@ def complete_publishing(folder: str) -> None:
 
     if store.exists(journal := locations.join(folder, JOURNAL)):
         for step in json.loads(store.read_bytes(journal)):
-            _for_each(folder, carry_out, step.items())
+            list(store.for_each(folder, carry_out, step.items()))
         store.remove(journal)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -125,10 +126,15 @@ def check_resolution(settings: Settings) -> None:
 
 
 async def contour_dem(
-    workspace: Workspace, settings: Settings, lonlat: Array | None = None, *, minds_walls: bool = True
+    workspace: Workspace,
+    settings: Settings,
+    lonlat: Array | None = None,
+    listed: Sequence[Sheet] = (),
+    *,
+    minds_walls: bool = True,
 ) -> ScratchRaster | None:
     """Heights as the map gives them, around the points or over the whole map; None if it has none."""
-    tasks = [(sheet, workspace.new_path("heights")) for sheet in find_sheets(settings.map)]
+    tasks = [(sheet, workspace.new_path("heights")) for sheet in listed or find_sheets(settings.map)]
     sheets = await mapped("read contours", _store_heights, map_query(settings, lonlat), tasks)
     samples = [part for sheet in sheets for part in sheet]
     if not samples:

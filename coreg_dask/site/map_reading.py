@@ -127,9 +127,11 @@ def _store_sheet(query: MapQuery, task: tuple[Sheet, str]) -> MapSegments:
     return MapSegments((SegmentFile.write(task[1], segments),), dict(counts), bool(unknown.any()), footprints)
 
 
-async def read_map(workspace: Workspace, settings: Settings, lonlat: Array) -> MapSegments:
-    """The roads, buildings, water and land use around the points."""
-    tasks = [(sheet, workspace.new_path("map")) for sheet in find_sheets(settings.map)]
+async def read_map(
+    workspace: Workspace, settings: Settings, lonlat: Array, listed: Sequence[Sheet] = ()
+) -> MapSegments:
+    """The roads, buildings, water and land use around the points. The map's sheets may have been `listed` already."""
+    tasks = [(sheet, workspace.new_path("map")) for sheet in listed or find_sheets(settings.map)]
     sheets = await mapped("read the map", _store_sheet, map_query(settings, lonlat), tasks)
     files = tuple(file for sheet in sheets for file in sheet.files)
     if not files:

@@ -10,6 +10,7 @@ from coreg_dask.execution.plans import together
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.io.vectors.maps import find_sheets
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.footprints import share_within, surroundings
@@ -45,9 +46,10 @@ async def make_site(
     lasting = Workspace(home, workspace.tile_size)
     if not settings.map:
         return Site(await find_heights(lasting, anchor, settings))
+    sheets = find_sheets(settings.map)
     segments, heights = await together(
-        read_map(lasting, settings, surroundings(anchor, settings.max_bias)),
-        find_heights(lasting, anchor, settings, minds_walls=minds_walls),
+        read_map(lasting, settings, surroundings(anchor, settings.max_bias), sheets),
+        find_heights(lasting, anchor, settings, sheets, minds_walls=minds_walls),
     )
     return Site(heights, segments)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -170,9 +171,17 @@ def coarse_dem_notes(heights: Heights) -> tuple[str, ...]:
 
 
 async def find_heights(
-    workspace: Workspace | None, scene: Scene, settings: Settings, *, minds_walls: bool = True
+    workspace: Workspace | None,
+    scene: Scene,
+    settings: Settings,
+    listed: Sequence[tuple[str, ...]] = (),
+    *,
+    minds_walls: bool = True,
 ) -> Heights:
-    """A DEM from the map's contours is made in the workspace, and needed for as long as the heights are."""
+    """A DEM from the map's contours is made in the workspace, and needed for as long as the heights are.
+
+    The map's sheets may have been `listed` already.
+    """
     check_heights(scene, settings)
     if not scene.rpc:
         return Heights(0, 0, unused_dem_notes(scene, settings))
@@ -184,7 +193,7 @@ async def find_heights(
     from coreg_dask.site.contour_dem import contour_dem  # slow to import, and most jobs have a DEM
 
     maps = ", ".join(settings.map)
-    contours = await contour_dem(workspace, settings, area, minds_walls=minds_walls) if workspace else None
+    contours = await contour_dem(workspace, settings, area, listed, minds_walls=minds_walls) if workspace else None
     if contours is None:
         raise _no_heights(scene, f"{maps} has no contours under it")
     return await _surveyed(Dem(_mosaic(contours), settings.dem_datum or EGM96), scene, area, maps, contours)

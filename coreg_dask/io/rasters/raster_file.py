@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp, Compression, MaskFlags
 from rasterio.windows import Window as GdalWindow
 
 from coreg_dask.errors import DamagedError, InputError
@@ -17,10 +17,11 @@ from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.content import varies_like_an_image
-from coreg_dask.imaging.raster import blank, padded
+from coreg_dask.imaging.raster import blank
 from coreg_dask.io.rasters.band_metadata import bands_of, nodata_values
 from coreg_dask.io.rasters.block_cache import BlockCache
 from coreg_dask.io.rasters.limits import check_raster_size
+from coreg_dask.io.rasters.tiff_tiles import tiles_of
 from coreg_dask.io.storage import archives, gdal, locations, parts, store
 from coreg_dask.io.storage.gdal_access import Access, UnreadableError
 
@@ -43,21 +44,24 @@ class RasterFile:
     access: Access
     alpha: int | None = None
     own_nodata: tuple[float | None, ...] = ()  # of each band, where they differ
+    is_zstandard: bool = False  # and a file of its own, with no mask; so its tiles may be read without GDAL
 
     def read(self, window: Window) -> Array:
         inside = window & self.grid.window
         if not inside.area:
             return blank(self.bands, window)
-        if self.block is None:
-            (stored,) = gdal.read_windows(self.path, self.access, self._stored, [inside])
-        else:
-            stored = self._from_blocks(inside, self.block)
-        pixels = self.bands.decode(stored[: len(self.indexes)])
+        pixels = np.empty((len(self.indexes), *window.shape), self.bands.working_dtype)
+        if inside != window:
+            pixels[:] = np.nan
+        for block, stored in self._blocks(inside):
+            shared = block & inside
+            own, part = shared.slices_in(block), shared.slices_in(window)
+            self.bands.decode_into(stored[: len(self.indexes)], own, pixels, part)
+            if self.has_mask:
+                np.copyto(pixels[:, *part], np.nan, where=stored[-1][own] == 0)
         for band, nodata in zip(pixels, self.own_nodata, strict=False):
             band[band == nodata] = np.nan
-        if self.has_mask:
-            pixels[:, stored[-1] == 0] = np.nan
-        return padded(pixels, inside, window)
+        return pixels
 
     def _stored(self, dataset: Any, window: Window) -> Array:
         """The bands, and after them the mask if there is one."""
@@ -73,18 +77,24 @@ class RasterFile:
         mask = dataset.read(self.alpha, window=wanted) if self.alpha else dataset.read_masks(1, window=wanted)
         return np.concatenate([stored, mask[None] > 0])
 
-    def _from_blocks(self, window: Window, side: int) -> Array:
-        def decode(keys: list[tuple[str, Window]]) -> Iterator[Array]:
-            return gdal.read_windows(self.path, self.access, self._stored, [block for _, block in keys])
+    def _unpacked(self, blocks: list[Window]) -> Iterator[Array]:
+        if self.is_zstandard and (tiles := tiles_of(self.path, self.access, self.signature)):
+            with gdal.naming_faults(self.path):
+                yield from tiles.read(self.indexes, blocks)
+        else:
+            yield from gdal.read_windows(self.path, self.access, self._stored, blocks)
 
+    def _blocks(self, window: Window) -> Iterable[tuple[Window, Array]]:
+        """Windows that cover this one, and what is `_stored` in each."""
+        if (side := self.block) is None:
+            return zip([window], self._unpacked([window]), strict=True)
         blocks = (window.coarser(side).finer(side) & self.grid.window).tiles(side)
-        stored = np.empty((len(self.indexes) + self.has_mask, *window.shape), self.bands.dtype)
-        keys = [(f"{self.signature}{self.indexes}{self.has_mask}", block) for block in blocks]
-        for block, values in zip(
-            blocks, _BLOCKS.fetch(keys, side**2 * len(stored) * stored.itemsize, decode), strict=True
-        ):
-            stored[:, *(block & window).slices_in(window)] = values[:, *(block & window).slices_in(block)]
-        return stored
+        found = _BLOCKS.fetch(
+            [((self.signature, self.indexes, self.has_mask), block) for block in blocks],
+            side**2 * (len(self.indexes) + self.has_mask) * np.dtype(self.bands.dtype).itemsize,
+            lambda keys: self._unpacked([block for _, block in keys]),
+        )
+        return zip(blocks, found, strict=True)
 
 
 def _grid(dataset: Any) -> Grid:
@@ -170,7 +180,9 @@ def _described(dataset: Any, path: str, access: Access, signature: str) -> Raste
     block = max(rows, 512) if dataset.compression is not None and rows == cols <= 1024 else None
     bands = bands_of(dataset, indexes)
     raster = RasterFile(path, _grid(dataset), bands, indexes, has_mask, slow, block, signature, access)
-    return _with_own_nodata(_without_alpha(raster, dataset), dataset)
+    raster = _with_own_nodata(_without_alpha(raster, dataset), dataset)
+    is_plain = file == path and not (slow or raster.has_mask) and block is not None and block % rows == 0
+    return replace(raster, is_zstandard=is_plain and dataset.compression == Compression.zstd)
 
 
 def open_raster_file(path: str) -> RasterFile:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import blank, padded
 from coreg_dask.io.storage import locations, store
+from coreg_dask.io.storage.store import Piece
 
 SCRATCH_CHUNK = 512  # 1 MB of floats: few requests for a tile, and little to spare around its halo
 
@@ -63,8 +64,14 @@ class ScratchRaster:
     def read(self, window: Window) -> Array:
         pixels, inside = blank(self.bands, window), window & self.grid.window
         chunks = self._chunks(inside) if inside.area else {}
-        for chunk, stored in zip(chunks.values(), store.read_each(list(chunks)), strict=True):
+        row_bytes, pieces, held = self.chunk * len(pixels) * pixels.itemsize, [], []
+        for path, chunk in chunks.items():
+            # A halo needs only a few of a chunk's rows, and those of a lone band lie together.
+            rows = chunk & replace(inside, left=chunk.left, width=chunk.width) if len(pixels) == 1 else chunk
+            pieces.append(Piece(path, (rows.top - chunk.top) * row_bytes, (rows.bottom - chunk.top) * row_bytes))
+            held.append(rows)
+        for rows, stored in zip(held, store.read_each(pieces), strict=True):
             if stored is not None:
-                values, part = np.frombuffer(stored, self.bands.dtype).reshape(self._chunk_shape), chunk & inside
-                pixels[:, *part.slices_in(window)] = values[:, *part.slices_in(chunk)]
+                values, part = np.frombuffer(stored, self.bands.dtype).reshape(len(pixels), *rows.shape), rows & inside
+                pixels[:, *part.slices_in(window)] = values[:, *part.slices_in(rows)]
         return pixels

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain
 
 from coreg_dask.errors import DamagedError, InputError
 from coreg_dask.io.storage import locations, own_files, store
@@ -97,7 +98,9 @@ def list_files(path: str) -> list[str]:
     if not system.exists(path):
         raise InputError(f"{path}: no such file or folder; check the path.")
     files = files_under(path) if system.isdir(path) else [path]
-    found = [name for file in files for name in (_members(file) if file.lower().endswith(".zip") else [file])]
+    found = chain(
+        *store.for_each(path, lambda file: _members(file) if file.lower().endswith(".zip") else [file], files)
+    )
     return sorted(name for name in found if not _is_litter(name[len(path) :]))
 
 

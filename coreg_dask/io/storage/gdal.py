@@ -85,7 +85,7 @@ def _opened(path: str, access: Access) -> Iterator[Any]:
 
 
 @contextmanager
-def _naming(path: str) -> Iterator[None]:
+def naming_faults(path: str) -> Iterator[None]:
     """Whatever goes wrong in GDAL becomes one message that names the file."""
     try:
         yield
@@ -103,7 +103,7 @@ def read_header(path: str, read: Callable[[Any], Value], access: Access | None =
         with _opened(path, way) as dataset:
             return read(dataset)
 
-    with _naming(path):
+    with naming_faults(path):
         return way.confirmed(once)
 
 
@@ -116,5 +116,5 @@ def read_windows(
         with _opened(path, access) as dataset:
             yield from (read(dataset, window) for window in windows)
 
-    with _naming(path):
+    with naming_faults(path):
         yield from access.retried(lambda: list(in_turn())) if access.url else in_turn()

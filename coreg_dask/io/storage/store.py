@@ -12,11 +12,11 @@ import shutil
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import fsspec
 
@@ -24,10 +24,21 @@ from coreg_dask.errors import InputError
 from coreg_dask.io.storage import locations, s3, web
 from coreg_dask.io.storage.locations import is_url
 
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
 _PROBE_BYTES = 2**16  # longer than a row of a full scene, so that it is not all border
 _REQUESTS_AT_ONCE = 8  # fewer than the connections that an S3 client keeps
 _WINDOWS_REFUSALS = (5, 32)  # access denied, and sharing violation
 _WAITS_FOR_READERS = (0.01, 0.05, 0.2, 0.5, 1, 2)  # seconds; longer than that, a person has the file open
+
+
+class Piece(NamedTuple):
+    """The bytes to take from a file."""
+
+    path: str
+    start: int
+    stop: int
 
 
 def canonical(path: str) -> str:
@@ -62,22 +73,31 @@ def exists(path: str) -> bool:
 
 
 def read_bytes(path: str, start: int | None = None, stop: int | None = None) -> bytes:
-    return bytes(filesystem(path).cat_file(path, start=start, end=stop))
+    if is_url(path):
+        return bytes(filesystem(path).cat_file(path, start=start, end=stop))
+    with open(path, "rb") as file:  # fsspec would hold the GIL for longer than a tile takes to read
+        file.seek(start or 0)
+        return file.read(None if stop is None else max(stop - (start or 0), 0))
 
 
-def read_each(paths: Sequence[str]) -> Iterator[bytes | None]:
-    """None for a file that is not there. A bucket is asked for several at once."""
+def for_each(where: str, ask: Callable[[Item], Value], items: Collection[Item]) -> Iterator[Value]:
+    """The answers in order. If `where` is a URL, several are asked at once, since each mostly waits."""
+    if len(items) < 2 or not is_url(where):
+        return map(ask, items)
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return iter(list(pool.map(ask, items)))
 
-    def read(path: str) -> bytes | None:
+
+def read_each(pieces: Sequence[Piece]) -> Iterator[bytes | None]:
+    """None for a file that is not there."""
+
+    def read(piece: Piece) -> bytes | None:
         try:
-            return read_bytes(path)
+            return read_bytes(*piece)
         except FileNotFoundError:
             return None
 
-    if len(paths) < 2 or not is_url(paths[0]):
-        return map(read, paths)
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        return pool.map(read, paths)
+    return for_each(pieces[0].path if pieces else "", read, pieces)
 
 
 def _may_be_open_elsewhere(error: OSError) -> bool:

@@ -6,21 +6,14 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from coreg_dask.errors import InputError, StoreError
 from coreg_dask.io.storage import locations, s3, store
+from coreg_dask.io.storage.store import Piece
 
 _SEGMENT_BYTES = 32 * 2**20  # S3 wants at least 5 MB in every part but the last
 _MOST_SEGMENTS = 9000  # S3 takes 10,000 parts
-
-
-class Piece(NamedTuple):
-    """The bytes to take from a file."""
-
-    path: str
-    start: int
-    stop: int
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,9 @@ from coreg_dask.imaging.pyramid import halved
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage import locations, store
+from coreg_dask.io.storage.store import Piece
 from coreg_dask.products.cog import layout
-from coreg_dask.products.cog.assembly import Assembly, Piece, assembling, plan_segments
+from coreg_dask.products.cog.assembly import Assembly, assembling, plan_segments
 from coreg_dask.products.stack import STACK_CHUNK, Slice
 
 _MOST_TILE_VALUES = 4 * 2048**2  # four bands of a default tile; with more bands, the tile shrinks
