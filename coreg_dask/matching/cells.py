@@ -6,10 +6,11 @@ indexes a test for wrapping, which together take longer than the arithmetic.
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -19,7 +20,7 @@ from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.vectors import Vectors
 
 # Floats in a vector register. With more than the processor has, the sums would not all stay in registers.
-_LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+_LANES = 16 if "NUMBA_CPU_NAME" not in os.environ and binding.get_host_cpu_features().get("avx512f") else 8
 _TURNED_LANES = 8  # the narrowest cell
 
 
@@ -151,7 +152,7 @@ def _turned_products(_: Any, images: Any, starts: Any, stride: Any, rows: Any, s
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         code = Vectors(context, builder)
         one, two = _corners(code, images[0], *values[:2])
-        totals = [code.variable(code.of([ir.FloatType()(0)] * _TURNED_LANES)) for _ in steps]
+        totals = [code.variable(code.constant(0, _TURNED_LANES)) for _ in steps]
         with cgutils.for_range(builder, values[3]) as loop:
             own, place = code.at(one, values[2], builder.neg(loop.index)), code.at(two, values[2], loop.index)
             turned = code.pick(range(_TURNED_LANES)[::-1], code.load(own, _TURNED_LANES))

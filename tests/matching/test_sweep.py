@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from coreg_dask.matching import paths, spot_likeness
 from coreg_dask.matching import sweep as sweeping
 from coreg_dask.matching.sweep import SPOT, sweep
 
@@ -41,37 +42,38 @@ def test_directions_agree_with_scipy():
 
 
 @pytest.mark.parametrize("degrees", [0, 37, 135, 262])
-def test_the_likeness_is_a_plain_mean_of_products(degrees):
-    first, second = np.random.default_rng(degrees).normal(size=(2, 2, 24, 32)).astype("float32")
+def test_the_likeness_is_a_plain_mean_of_products(degrees, monkeypatch):
+    first, second = np.random.default_rng(degrees).normal(size=(2, 2, 24, 36)).astype("float32")
     direction = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-    halves, found = np.rint(2 * np.outer(range(-5, 9), direction)).astype(int), np.empty((14, 6, 8), "float32")
-    sweeping._likeness(first, second, halves, found)
-    for own, moves in zip(found, halves, strict=True):
+    halves = np.rint(2 * np.outer(range(-5, 7), direction)).astype(int)
+    monkeypatch.setattr(spot_likeness, "_RING_BYTES", 0)
+    monkeypatch.setattr(spot_likeness, "_LEAST_STRIP", 5)
+    for own, moves in zip(spot_likeness.spot_likeness(first, second, halves).transpose(2, 0, 1), halves, strict=True):
         moved = np.pad(second, ((0, 0), (12, 12), (12, 12)))
         for axis, half in enumerate(moves, 1):
             if half % 2:
                 moved = ndimage.correlate1d(moved, np.array([0, -1, 9, 9, -1]) / 16, axis)
             moved = np.roll(moved, -(half // 2), axis)
         products = (first * moved[:, 12:-12, 12:-12]).sum(axis=0)
-        assert own == pytest.approx(products.reshape(6, SPOT, 8, SPOT).mean(axis=(1, 3)), abs=1e-5)
+        assert own == pytest.approx(products.reshape(6, SPOT, 9, SPOT).mean(axis=(1, 3)), abs=1e-5)
 
 
 def plain_path(gains):
     """Along the first axis of (spot, step) gains, by trying every step before."""
     apart = np.abs(np.subtract.outer(*[np.arange(gains.shape[1])] * 2))
-    costs, best = np.choose(np.minimum(apart, 2), [0, sweeping._SLOPE_COST, sweeping._STEP_COST]), [gains[0]]
+    costs, best = np.choose(np.minimum(apart, 2), [0, paths.SLOPE_COST, paths.STEP_COST]), [gains[0]]
     for own in gains[1:]:
         best.append(own + (best[-1] - costs).max(axis=1) - best[-1].max())
     return np.array(best)
 
 
 def test_the_aggregation_is_the_sum_of_four_plain_paths():
-    likeness = np.random.default_rng(0).uniform(-1, 1, (7, 9, 5)).astype("float32")
+    likeness = np.random.default_rng(0).uniform(-1, 1, (7, 16, 5)).astype("float32")
     expected = np.zeros(likeness.shape)
     for turned, total in ((likeness, expected), (likeness.T, expected.T)):
         for line in range(turned.shape[2]):
             total[..., line] += plain_path(turned[..., line]) + plain_path(turned[::-1, :, line])[::-1]
-    assert sweeping._aggregated(likeness.swapaxes(0, 1).copy()) == pytest.approx(expected.swapaxes(0, 1), abs=1e-4)
+    assert paths.aggregated(likeness.swapaxes(1, 2)) == pytest.approx(expected.swapaxes(1, 2), abs=1e-4)
 
 
 def test_nodata_is_never_clear():

@@ -1,0 +1,80 @@
+"""Semi-global matching: the gain of the best way to each step of each spot, added up over four directions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.vectors import Vectors
+
+LANES = 8  # the number of steps must be a multiple
+NEVER = -1e9  # the likeness of a step that only fills a vector
+# What a step of one pixel between neighbouring spots costs, and any larger one, where a perfect match gains one.
+SLOPE_COST, STEP_COST = 0.3, 1.3
+
+
+@intrinsic
+def _go_on(_: Any, likeness: Any, total: Any, gains: Any, places: Any, steps: Any, best: Any) -> Any:
+    """Take a path on to one more spot, and return its best gain there. `best` was that at the spot before.
+
+    `places` are flat indexes: of the spot, and in `gains` of those at the spot before and of where to put the new ones.
+    Numba would not vectorise the maximum, since NaN must keep its meaning.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        code = Vectors(context, builder)
+        own, sums, kept = (code.data(kind, array) for kind, array in zip(signature.args, values[:3], strict=False))
+        spot, old, new = cgutils.unpack_tuple(builder, values[3])
+        own, sums, before, after = code.at(own, spot), code.at(sums, spot), code.at(kept, old), code.at(kept, new)
+        newest, count = code.variable(code.constant(NEVER, LANES)), values[4]
+        with cgutils.for_range_slice(builder, count.type(0), count, count.type(LANES)) as (step, _):
+            below, level, above = (code.load(code.at(code.at(before, step), side), LANES) for side in (-1, 0, 1))
+            sloping = code.plus(code.larger(below, above), code.constant(-SLOPE_COST, LANES))
+            behind = builder.fsub(code.larger(level, sloping), code.of([values[5]] * LANES))
+            gain = code.plus(
+                code.load(code.at(own, step), LANES), code.larger(behind, code.constant(-STEP_COST, LANES))
+            )
+            code.store(gain, code.at(after, step))
+            code.store(code.plus(code.load(code.at(sums, step), LANES), gain), code.at(sums, step))
+            builder.store(code.larger(builder.load(newest), gain), newest)
+        return code.largest(builder.load(newest))
+
+    return types.float32(likeness, total, gains, places, steps, best), generate
+
+
+@compiled
+def _add_paths(likeness: Array, is_backward: bool, total: Array) -> None:
+    """From above and from the left, or else from below and from the right."""
+    rows, cols, steps = likeness.shape
+    pitch = steps + LANES
+    # Two sets for the path of each column, which take turns, and two for that of the row. None has a step beyond.
+    gains, bests = np.full((cols + 1, 2, pitch), np.float32(NEVER)), np.zeros(cols, np.float32)
+    gains[:, :, 1 : steps + 1] = 0
+    for down in range(rows):
+        row, best = rows - 1 - down if is_backward else down, np.float32(0)
+        gains[cols, :, 1 : steps + 1] = 0
+        for across in range(cols):
+            col = cols - 1 - across if is_backward else across
+            spot = (row * cols + col) * steps
+            if not is_backward:
+                total[row, col] = 0
+            places = spot, (2 * col + down % 2) * pitch + 1, (2 * col + 1 - down % 2) * pitch + 1
+            bests[col] = _go_on(likeness, total, gains, places, steps, bests[col])  # type: ignore[call-arg]
+            places = spot, (2 * cols + across % 2) * pitch + 1, (2 * cols + 1 - across % 2) * pitch + 1
+            best = _go_on(likeness, total, gains, places, steps, best)
+
+
+def aggregated(likeness: Array) -> Array:
+    """Of (row, col, step) float32 values."""
+    if likeness.shape[2] % LANES:
+        raise ValueError(f"{likeness.shape[2]} steps are no multiple of {LANES}")
+    likeness, total = np.ascontiguousarray(likeness), np.empty(likeness.shape, np.float32)
+    for is_backward in (False, True):
+        _add_paths(likeness, is_backward, total)
+    return total
