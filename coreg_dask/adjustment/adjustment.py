@@ -15,7 +15,7 @@ from coreg_dask.coregistration.methods.table import METHODS
 from coreg_dask.coregistration.observations import Matches, Observations
 from coreg_dask.coregistration.refinement import Refined, fit_field
 from coreg_dask.errors import RegistrationError
-from coreg_dask.execution.plans import together
+from coreg_dask.execution.plans import called, together
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.models import fit_model
 from coreg_dask.fitting.pointing import Pointing
@@ -68,8 +68,10 @@ def meshed(field: Field, held_out: HeldOut) -> tuple[Mesh, Field]:
 
 
 async def _mesh_through_cells(observed: Observations, smooth: Refined) -> tuple[Fit, Assurance]:
-    held_out, check = await together(held_out_error(smooth), assurance_of(smooth, observed.overlap))
-    mesh, field = meshed(smooth.field, held_out)
+    held_out = await held_out_error(smooth)
+    (mesh, field), check = await together(
+        called("fit the field", meshed, smooth.field, held_out), assurance_of(smooth, observed.overlap)
+    )
     return Fit(observed.on_the_overlap(smooth.cells.points), field, held_out, mesh), check
 
 

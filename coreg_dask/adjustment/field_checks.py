@@ -64,7 +64,7 @@ async def held_out_error(state: Refined) -> HeldOut:
     weights = state.learnt_weights() * tested
     covariance = tensors.inverse(_window_sums(weights))
     variance = tensors.trace(covariance)
-    telling = (_window_sums(tested) >= 3) & (variance > 0)
+    telling = (_window_sums(tested) >= 0.75 * _window_sums(cells.tried)) & (variance > 0)
     telling &= variance <= _VAGUE * np.median(variance[telling].tolist() or 0)
     means = tensors.times(covariance, _window_sums(tensors.times(weights, misses)))
     return HeldOut((2 * np.array(np.nonzero(telling)) + 1) * cells.level.side - 0.5, means[:, telling])
@@ -82,7 +82,7 @@ async def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
     """The root sum of squares of four errors: what the fit leaves open, what the matches around share, what those
     that it ignored would have it do, and what may happen far from any."""
     cells, level, kept, weights = state.cells, state.cells.level, state.cells.kept, state.learnt_weights()
-    spreads = await mapped("fit the field", spread_of_block, None, state.blocks)
+    spreads = await mapped("fit the field", spread_of_block, not cells.tried.all(), state.blocks)
     open_variance = blended(plan_blocks(cells.shape), [spread[None] for spread in spreads])[0] * level.factor**2
     misses = (cells.points.sensed - state.field(cells.points.reference)).reshape(2, *cells.shape)
     # A match is only held to the direction that it knows.
@@ -91,7 +91,7 @@ async def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
     scatter = local_mean(squares, strength * kept)
     dissenting = cells.clearly(Status.NEIGHBOURS) | at_the_rim
     dissent = local_mean(squares * dissenting, (kept | dissenting).astype(float))
-    distance = ndimage.distance_transform_edt(~cells.clear) * level.side
+    distance = ndimage.distance_transform_edt(cells.tried & ~cells.clear) * level.side
     variance = open_variance + _SHARED_SCATTER**2 * scatter + dissent + (UNSEEN_SLOPE * distance) ** 2
     return Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), level.side)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
@@ -52,14 +52,26 @@ class CellPass:
         (first, second), rows = pixels, max(_STRIP_PIXELS // cell, 1) * cell
         strips = [slice(top, top + rows + 2 * edge) for top in range(0, cells.height * cell, rows)]
         parts = [correlate_cells(first[s], second[s], self.powers, cell, self.level.radius) for s in strips]
-        return CellSums(
-            *(np.concatenate(arrays, axis=-2) for arrays in zip(*(vars(p).values() for p in parts), strict=True))
-        )
+        if len(parts) == 1:
+            return parts[0]
+        return CellSums(*(np.concatenate(arrays, axis=-2) for arrays in zip(*(p.arrays() for p in parts), strict=True)))
 
     def match(self, cells: Window) -> CellMatches | None:
         if (sums := self.sums(cells.grown(1))) is None:
             return None
         return CellMatches(*(values[..., 1:-1, 1:-1] for values in self.judge(sums, self.level.cell).arrays()))
+
+    def match_apart(self, windows: Sequence[Window]) -> list[CellMatches | None]:
+        """Each without the cells around it. They must be of one shape, and are judged at once, which is far quicker."""
+        found = {window: sums for window in windows if (sums := self.sums(window))}
+        if not found:
+            return [None] * len(windows)
+        stacked = CellSums(
+            *(np.stack(arrays, axis=-3) for arrays in zip(*(s.arrays() for s in found.values()), strict=True))
+        )
+        judged = self.judge(stacked, self.level.cell).arrays()
+        matches = {window: CellMatches(*(values[..., n, :, :] for values in judged)) for n, window in enumerate(found)}
+        return [matches.get(window) for window in windows]
 
 
 def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass, list[Window]]:
@@ -73,14 +85,28 @@ def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass,
     return CellPass(*pair.gradient_views(level.factor, transform), powers, level), tiles
 
 
+def within(tiles: list[Window], wanted: Array) -> list[Window]:
+    """Of each tile, the part that holds its `wanted` cells."""
+    parts = []
+    for tile in tiles:
+        rows, cols = np.nonzero(wanted[tile.slices])
+        if rows.size:
+            parts.append(Window.between(rows.min(), cols.min(), rows.max() + 1, cols.max() + 1).moved(*tile.origin))
+    return parts
+
+
+def fill_in(whole: Found, windows: Sequence[Window], parts: Sequence[Found | None]) -> None:
+    for window, found in zip(windows, parts, strict=True):
+        for values, part in zip(whole.arrays(), found.arrays() if found else (), strict=False):
+            values[..., *window.slices] = part
+
+
 async def match_tiles(
     stage: str, match: Callable[[Pass, Window], Found | None], work: Pass, tiles: list[Window], whole: Found
 ) -> Found:
     """Fill in what each tile finds."""
     tiles = in_cache_order(tiles)
-    for tile, found in zip(tiles, await mapped(stage, match, work, tiles), strict=True):
-        for values, part in zip(whole.arrays(), found.arrays() if found else (), strict=False):
-            values[..., *tile.slices] = part
+    fill_in(whole, tiles, await mapped(stage, match, work, tiles))
     return whole
 
 

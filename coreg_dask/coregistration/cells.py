@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.coregistration.cell_pass import match_cells, plan_pass
+from coreg_dask.coregistration.cell_pass import match_cells, plan_pass, within
 from coreg_dask.coregistration.levels import Level
 from coreg_dask.coregistration.pair import Pair
 from coreg_dask.fitting.kriging import Prior
@@ -46,6 +46,7 @@ class Cells:
     priors: tuple[Prior, ...] = ()  # of each block, if an earlier fit on this level has learnt its smoothness
     is_rematched: bool = True  # since that fit; if not, the next one only goes on from there
     is_raised: Array | None = None  # (rows, cols): which lie on roofs or crowns, if heights were told apart
+    is_spared: Array | None = None  # (rows, cols): which count as masked only because they were not needed
 
     @property
     def shape(self) -> Shape:
@@ -55,6 +56,10 @@ class Cells:
     @property
     def kept(self) -> Array:
         return self.points.kept.reshape(self.shape)
+
+    @property
+    def tried(self) -> Array:
+        return np.ones(self.shape, bool) if self.is_spared is None else ~self.is_spared
 
     @property
     def clear(self) -> Array:
@@ -75,6 +80,7 @@ class Cells:
             points=TiePoints(*(np.where(chosen.ravel(), new, old) for new, old in columns)),
             precision=np.where(chosen, fresh.precision, self.precision),
             is_raised=is_raised,
+            is_spared=None if self.is_spared is None else self.is_spared & ~chosen,
         )
 
     def convince(self, times_over: float = 1) -> bool:
@@ -123,7 +129,7 @@ def judged_cells(matches: CellMatches, level: Level, centres: Positions, transfo
 async def measure(pair: Pair, level: Level, transform: Transform, wanted: Array | None = None) -> Cells:
     """Match the cells of one level around `transform`, or only the `wanted` ones."""
     work, tiles = plan_pass(pair, level, transform)
-    tiles = [tile for tile in tiles if wanted is None or wanted[tile.slices].any()]
+    tiles = tiles if wanted is None else within(tiles, wanted)
     matches = await match_cells(pair, work, tiles, "match" if level.factor == pair.finest else "match overviews")
     if wanted is not None:
         matches.status[~wanted] = Status.MASKED

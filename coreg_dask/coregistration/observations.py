@@ -59,7 +59,7 @@ class Observations:
     Every method has `cells`. They are the default's answer. For the others, they are the witness to their `matches`.
     """
 
-    REVISION: ClassVar[int] = 1
+    REVISION: ClassVar[int] = 2
 
     method: Method
     region: Window
@@ -73,8 +73,8 @@ class Observations:
     sparing: Sparing | None = None  # if only some of the cells were matched
 
     def on_the_overlap(self, points: TiePoints) -> TiePoints:
-        """Of a lattice of cells, leaves out those that lie beside either image."""
-        return points[(points.status != Status.MASKED) | self.overlap(points.reference)]
+        """Of a lattice of cells, leaves out those that lie beside either image, or were not needed."""
+        return points[(points.status != Status.MASKED) | self.overlap(points.reference) & self.cells.tried.ravel()]
 
     def with_cloud_points(self, points: TiePoints) -> TiePoints:
         return TiePoints.join([points, self.clouds.points]) if self.clouds.points else points

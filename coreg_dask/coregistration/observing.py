@@ -14,7 +14,8 @@ from coreg_dask.coregistration.methods.stereo import match as match_stereo
 from coreg_dask.coregistration.methods.table import METHODS
 from coreg_dask.coregistration.observations import Matches, Observations, Overviews
 from coreg_dask.coregistration.pair import Layer, Pair
-from coreg_dask.coregistration.reference import Reference, one_band, region_of
+from coreg_dask.coregistration.pyramids import Pyramid
+from coreg_dask.coregistration.reference import Reference, one_band, region_of, searched_part
 from coreg_dask.coregistration.statistics import sample_scene
 from coreg_dask.coregistration.stereo_pass import Stereo
 from coreg_dask.errors import RegistrationError
@@ -26,7 +27,6 @@ from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.views import Cropped
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.settings import Settings
 from coreg_dask.site.placement import Placed
@@ -41,19 +41,20 @@ def _finest_level(image: Warped, region: Window) -> int:
     return 2 ** max(int(np.log2(enlargement * 1.2)), 0)
 
 
-async def _sensed_layer(workspace: Workspace, image: Warped, extent: Window, settings: Settings) -> Layer:
-    gray, blocks = await one_band(workspace, image, extent, settings), extent.coarser(OVERVIEW_FACTOR)
-    level = gray.cropped(blocks.finer(OVERVIEW_FACTOR)).coarser(OVERVIEW_FACTOR)
-    return await Layer.of(workspace, gray, await workspace.materialise("pyramid", level), blocks)
+async def _sensed_layer(
+    workspace: Workspace, sensed: Placed, pyramid: Pyramid | None, region: Window, settings: Settings
+) -> Layer:
+    part = searched_part(sensed.footprint, sensed.image.grid.window)
+    if pyramid is None:
+        pyramid = await Pyramid.of(workspace, await one_band(workspace, sensed.image, part, settings), part, [part])
+    return await Layer.of(workspace, pyramid, region, part)
 
 
-async def _pair(workspace: Workspace, reference: Reference, sensed: Placed, region: Window, settings: Settings) -> Pair:
-    reach = search_reach((sensed.footprint & reference.gray.grid.window).shape)
-    extent = (sensed.footprint & region.grown(reach)).moved(-region.top, -region.left)
-    overview = Cropped(reference.overview, region.coarser(OVERVIEW_FACTOR))
+async def _pair(
+    workspace: Workspace, first: Pyramid, sensed: Placed, second: Pyramid | None, region: Window, settings: Settings
+) -> Pair:
     layers = await together(
-        Layer.of(workspace, reference.gray.cropped(region), overview, overview.grid.window),
-        _sensed_layer(workspace, sensed.image.cropped(region), extent, settings),
+        Layer.of(workspace, first, region, region), _sensed_layer(workspace, sensed, second, region, settings)
     )
     for layer, name in zip(layers, ("the reference", "it"), strict=True):
         if not np.isfinite(layer.samples).any():
@@ -103,13 +104,17 @@ async def observe(
     settings: Settings,
     landmarks: TiePoints | None = None,
     stereo: Stereo | None = None,
+    pyramid: Pyramid | None = None,
 ) -> Observations:
-    """`landmarks` are point pairs that the user picked, on the job's grid. With `stereo`, heights are told apart."""
-    whole = reference.gray.grid.window
+    """`landmarks` are point pairs that the user picked, on the job's grid. With `stereo`, heights are told apart.
+
+    The `pyramid` of the sensed image is made here, unless several links share one.
+    """
+    whole = reference.pyramid.gray.grid.window
     if not (sensed.footprint & whole).area:
         raise RegistrationError("it does not overlap the reference; check the georeferencing of both")
     region = region_of(sensed.footprint, whole)
-    plain = await _pair(workspace, reference, sensed, region, settings)
+    plain = await _pair(workspace, reference.pyramid, sensed, pyramid, region, settings)
     masks = {path: mask.cropped(region) for path, mask in zip(settings.mask, reference.masks, strict=True)}
     pair = replace(plain, landmarks=landmarks.moved(-region.origin) if landmarks else None)
     if reference.roofs:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from coreg_dask.coregistration.levels import OVERVIEW_FACTOR
+from coreg_dask.coregistration.pyramids import COARSE_FACTOR, Pyramid, to_level
 from coreg_dask.coregistration.statistics import sample_scene
 from coreg_dask.errors import RegistrationError
 from coreg_dask.execution.workspace import Workspace
@@ -19,10 +20,6 @@ from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_powe
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.views import Continued, Gray, Masked
 from coreg_dask.imaging.warp import Warped
-
-
-def _to_overview(extent: Window) -> Linear:
-    return Linear.from_level(OVERVIEW_FACTOR).inverse() @ Linear.shift(-extent.top, -extent.left)
 
 
 def _with_power(pixels: Array) -> Array:
@@ -65,13 +62,17 @@ class Layer:
     samples: Array = field(compare=False)  # a thumbnail of single overview pixels, for statistics
     gradient_power: float = 1.0
     masks: tuple[Warped, ...] = ()
+    coarse: Warped | None = None
 
     @classmethod
-    async def of(cls, workspace: Workspace, gray: Warped, stored: Raster, blocks: Window) -> Layer:
-        """`stored` is the overview of `gray` over `blocks`, a window of that level."""
-        extent = blocks.finer(OVERVIEW_FACTOR)
+    async def of(cls, workspace: Workspace, pyramid: Pyramid, region: Window, part: Window) -> Layer:
+        """The pair's grid is a `region` of the pyramid's. Only a `part` of that grid has an overview."""
+        gray, stored = pyramid.gray.cropped(region), pyramid.overview_of(part)
+        extent = part.moved(*-region.origin).coarser(OVERVIEW_FACTOR).finer(OVERVIEW_FACTOR)
         samples, powers = await sample_scene(workspace, [stored], stored.grid.window, _with_power, 2 * GRADIENT_HALO)
-        return cls(gray, Warped(stored, gray.grid, (_to_overview(extent),)), extent, samples, typical_power(powers))
+        overview = Warped(stored, gray.grid, (to_level(extent, OVERVIEW_FACTOR),))
+        coarse = pyramid.coarse and pyramid.coarse.cropped(region)
+        return cls(gray, overview, extent, samples, typical_power(powers), coarse=coarse)
 
     @property
     def band_weights(self) -> tuple[float, ...] | None:
@@ -80,7 +81,7 @@ class Layer:
     @property
     def to_overview(self) -> Linear:
         """From the pair's positions to those of the stored overview."""
-        return _to_overview(self.extent)
+        return to_level(self.extent, OVERVIEW_FACTOR)
 
     def masking(self, mask: Warped) -> Layer:
         return replace(self, masks=(*self.masks, mask))
@@ -94,7 +95,8 @@ class Layer:
         def level(image: Warped, factor: int) -> Warped:
             return (image.through(transform) if transform else image).coarser(factor)
 
-        pixels: Raster = level(self.overview if factor >= OVERVIEW_FACTOR else self.full, factor)
+        stored = self.overview if factor >= OVERVIEW_FACTOR else self.full
+        pixels: Raster = level(self.coarse if self.coarse and factor >= COARSE_FACTOR else stored, factor)
         if continued:
             pixels = Continued(pixels, continued)
         blocks = max(OVERVIEW_FACTOR // factor, 1)  # masks are no finer than the overview

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.lattice import field_over
 from coreg_dask.imaging.terrain import Drape, Terrain
 
 # `first` is where the first image shows it, and `height` the given terrain there. `offset` leads from there to the
@@ -28,6 +31,8 @@ TIE = np.dtype(
     ]
 )
 _RAY_STEPS, _MET_METRES = 12, 0.01  # on a slope of 45°, each step halves the miss
+_LINEAR_METRES = 200.0  # over so much, one projection is linear in another to a millimetre
+_WORTH_A_LATTICE = 4  # points for each of its nodes; projecting one takes as long as interpolating ten
 
 
 @dataclass(frozen=True)
@@ -41,14 +46,21 @@ class GivenHeights:
     def under(cls, drape: Drape) -> GivenHeights:
         return cls(drape.terrain, drape.grid)
 
-    @property
+    @cached_property
     def pixel_metres(self) -> float:
         return self.grid.pixel_metres() or 1.0
 
     def __call__(self, positions: Positions) -> Array:
         if self.terrain.low == self.terrain.high or not positions.size:
             return np.full(positions.shape[1:], self.terrain.low)
-        return self.terrain.heights(self.grid.to_world(positions), self.grid.crs or "")
+        to_cells, area = Regrid(self.grid, self.terrain.surface.grid), Window.around(positions)
+        if positions[0].size > _WORTH_A_LATTICE * area.coarser(self._lattice_step).grown(1).area > 0:
+            return self.terrain.at_cells(field_over(area, to_cells, self._lattice_step)(positions))
+        return self.terrain.at_cells(to_cells(positions))
+
+    @cached_property
+    def _lattice_step(self) -> int:
+        return max(int(_LINEAR_METRES / self.pixel_metres), 1)
 
     def at_hand(self, window: Window) -> GivenHeights:
         """For a window that is asked about many times. Beyond it, the heights are wrong."""

@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, search_reach
+from coreg_dask.coregistration.levels import search_reach
 from coreg_dask.coregistration.masks import open_mask, roof_mask
 from coreg_dask.coregistration.methods.table import METHODS
+from coreg_dask.coregistration.pyramids import Pyramid
 from coreg_dask.coregistration.statistics import signal_weights_of
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io.rasters.scratch import SCRATCH_CHUNK
 from coreg_dask.settings import Settings
 from coreg_dask.site.buildings import Buildings
 
@@ -24,8 +23,7 @@ _MOST_MARGIN = 256  # around a footprint; further out, the correction could only
 
 @dataclass(frozen=True)
 class Reference:
-    gray: Warped
-    overview: Raster  # over the whole grid, but filled only where it was asked for
+    pyramid: Pyramid
     masks: tuple[Warped, ...]
     roofs: Warped | None = None
 
@@ -34,6 +32,11 @@ def region_of(footprint: Window, whole: Window) -> Window:
     """The part of the reference's grid on which an image is matched."""
     margin = min(search_reach((footprint & whole).shape), _MOST_MARGIN)
     return (footprint.grown(margin) & whole).coarser(_ANCHOR).finer(_ANCHOR) & whole
+
+
+def searched_part(footprint: Window, whole: Window) -> Window:
+    """Of an image's footprint: what a search from its region can reach."""
+    return footprint & region_of(footprint, whole).grown(search_reach((footprint & whole).shape))
 
 
 async def one_band(workspace: Workspace, image: Warped, extent: Window, settings: Settings) -> Warped:
@@ -49,14 +52,19 @@ async def prepare_reference(
     footprints: Sequence[Window],
     settings: Settings,
     buildings: Buildings | None = None,
+    *,
+    is_sensed_too: bool = False,
 ) -> Reference:
-    """For the images that have these `footprints` on its grid. Any `buildings` are kept out of the matching."""
+    """For the images that have these `footprints` on its grid. Any `buildings` are kept out of the matching.
+
+    If it `is_sensed_too`, its one footprint is its own, and the pyramid covers that as far as any search can reach.
+    """
     whole, masks = image.grid.window, tuple(open_mask(path, image.grid) for path in settings.mask)
-    regions = [region_of(footprint, whole) for footprint in footprints if (footprint & whole).area]
-    gray = await one_band(workspace, image, Window.bounding(regions or [Window(0, 0, 1, 1)]), settings)
-    level = gray.coarser(OVERVIEW_FACTOR)
-    chunks = level.grid.window.tiles(SCRATCH_CHUNK)
-    wanted = [chunk for chunk in chunks if any((chunk.finer(OVERVIEW_FACTOR) & region).area for region in regions)]
-    return Reference(
-        gray, await workspace.materialise("pyramid", level, wanted), masks, roof_mask(buildings) if buildings else None
-    )
+    wanted = [region_of(footprint, whole) for footprint in footprints if (footprint & whole).area]
+    gray = await one_band(workspace, image, Window.bounding(wanted or [Window(0, 0, 1, 1)]), settings)
+    extent = whole
+    if is_sensed_too and wanted:
+        wanted.append(searched_part(footprints[0], whole))
+        extent = Window.bounding(wanted).coarser(_ANCHOR).finer(_ANCHOR)
+    pyramid = await Pyramid.of(workspace, gray, extent, wanted)
+    return Reference(pyramid, masks, roof_mask(buildings) if buildings else None)

@@ -83,6 +83,7 @@ class Sparing:
     guide: Field
     powers: tuple[float, float]
     hidden: Array | None  # by the masks of either image
+    raised: Array | None = None  # of each block: the share in which the overview finds roofs or crowns, and no ground
 
     def with_matched(self, blocks: Blocks, chosen: Array) -> Sparing:
         left = ~blocks.cells(chosen)
@@ -118,6 +119,7 @@ def _on_finer_cells(flags: Array, coarse: Level, blocks: Blocks) -> Array:
 
 async def plan_sparing(pair: Pair, blocks: Blocks, overview: Cells, guide: Field) -> Sparing:
     """With no block matched yet."""
+    assert overview.is_raised is not None
     is_usable = (overview.points.status != Status.MASKED).reshape(overview.shape)
     clear, usable = (_on_finer_cells(flags, overview.level, blocks) for flags in (overview.clear, is_usable))
     return Sparing(
@@ -128,6 +130,7 @@ async def plan_sparing(pair: Pair, blocks: Blocks, overview: Cells, guide: Field
         guide=guide,
         powers=(pair.reference.gradient_power, pair.sensed.gradient_power),
         hidden=await _hidden(pair, guide),
+        raised=blocks.totals(_on_finer_cells(overview.is_raised & overview.kept, overview.level, blocks)),
     )
 
 

@@ -23,7 +23,7 @@ def neighbourhoods(windows: list[Window], tile_size: int) -> list[list[Window]]:
 def in_cache_order(tiles: list[Window]) -> list[Window]:
     """Row-major tiles, column by column within bands of a few rows, so that the blocks which neighbours
     share are still in memory however wide the scene is."""
-    band = _BAND_TILES * tiles[0].height if tiles else 1
+    band = _BAND_TILES * max((tile.height for tile in tiles), default=1)
     return sorted(tiles, key=lambda tile: (tile.top // band, tile.left, tile.top))
 
 

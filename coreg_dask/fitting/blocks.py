@@ -57,5 +57,5 @@ def fit_block(rounds: int, block: Block) -> Kriged:
     return krige(block.values, block.precision, block.trust, block.prior, rounds)
 
 
-def spread_of_block(_: None, fit: Kriged) -> Array:
-    return error_variance(fit)
+def spread_of_block(has_empty_rows: bool, fit: Kriged) -> Array:
+    return error_variance(fit, has_empty_rows=has_empty_rows)

@@ -178,6 +178,8 @@ def part_ground(relief: Relief, guess: Array) -> Parted:
     for _ in range(2):  # the second time without the bumps that the first has shown to be false
         is_ground = _climbed(measured + false, _low_spots(measured + false, areas, relief), relief)
         false = false_detail(measured, is_ground, relief.given, relief.spot_metres)
+        if np.abs(false).max() < relief.step:  # none of them can have passed for a roof
+            break
     ground = smooth_through(measured + false, is_ground, _SMOOTH_SPOTS) - false
     seen = np.minimum(gaussian(relief.is_clear.astype(np.float32), _SEEN_SPOTS) / _LEAST_SEEN, 1) * is_ground.any()
     ground = guess + seen * (ground - guess)

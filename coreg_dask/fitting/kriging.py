@@ -32,6 +32,8 @@ _PAD = 6  # empty cells around the data, which free the field's slope at its bor
 _STEPS = 30  # of conjugate gradients at most, which bounds the time of a round
 _PROBES = 2  # random vectors for a trace; each has thousands of cells, so few are enough
 _DRAWS = 6  # of both axes, which gives a standard deviation to a fifth
+# Between rows of matches the solver takes longer, and what it has left undone would count as error.
+_SLOW_DRAWS, _SLOW_STEPS = 3, 100
 _CAUTION = 1.3  # robust weights hide part of the scatter, and the noise would be learnt too low
 _REJECT_CHI2 = 40.0  # over six standard deviations: another surface, not a noisy match
 _TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
@@ -134,7 +136,7 @@ class _Lattice:
         return np.sqrt(np.einsum("wa,wyx->ayx", prior.variances.astype(np.float32), self.spectra))[:, None]
 
     @staticmethod
-    def solve(amplitudes: Array, weights: Array, values: Array, start: Array) -> Array:
+    def solve(amplitudes: Array, weights: Array, values: Array, start: Array, steps: int = _STEPS) -> Array:
         """The whitened coefficients of the most probable field."""
         weights = np.ascontiguousarray(weights, np.float32)
         scaling = 1 / (1 + amplitudes**2 * weights[::2, None].mean(axis=(-2, -1), keepdims=True))
@@ -142,7 +144,7 @@ class _Lattice:
         state = np.array([start, residual, scaling * residual], np.float32)
         sizes, work = np.einsum("abyx,abyx->b", state[1], state[2]), amplitudes * state[2]
         of_waves = [np.ascontiguousarray(_flat(part[:, 0]), np.float32) for part in (amplitudes, scaling)]
-        for _ in range(_STEPS):
+        for _ in range(steps):
             work = _idct(work)
             _weigh(_flat(weights), _flat(work))
             work = _dct(work)
@@ -210,13 +212,15 @@ def krige(values: Array, precision: Array, trust: Array, prior: Prior, rounds: i
     return Kriged(_idct(amplitudes * whitened)[:, 0][lattice.inner], weights[lattice.inner], prior)
 
 
-def error_variance(fit: Kriged) -> Array:
+def error_variance(fit: Kriged, *, has_empty_rows: bool = False) -> Array:
     """The mean squared length of the fit's error in each cell, if the prior is right.
 
     Fields are drawn from the prior, matched as noisily and as patchily as the real one, and fitted."""
     lattice = _Lattice(*fit.values.shape[1:])
     amplitudes, weights = lattice.amplitudes(fit.prior), lattice.padded(fit.weights)
-    white = np.random.default_rng(0).standard_normal((2, 2, _DRAWS, *lattice.shape), np.float32)
-    whitened = lattice.solve(amplitudes, weights, _simulated(amplitudes, weights, white), np.zeros_like(white[0]))
+    draws, steps = (_SLOW_DRAWS, _SLOW_STEPS) if has_empty_rows else (_DRAWS, _STEPS)
+    white = np.random.default_rng(0).standard_normal((2, 2, draws, *lattice.shape), np.float32)
+    simulated = _simulated(amplitudes, weights, white)
+    whitened = lattice.solve(amplitudes, weights, simulated, np.zeros_like(white[0]), steps)
     errors = _idct(amplitudes * (whitened - white[0]))
     return ndimage.gaussian_filter(np.square(errors).sum(axis=0).mean(axis=0), 1)[lattice.inner]

@@ -12,40 +12,47 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.jit import compiled
 
 Transform = Callable[[Positions], Positions]
-_SLOPE_STEPS = 4  # covers a tile's halo, without letting a slope run on over empty ground
+Lattice = tuple[float, float, float]  # the row and the column of its first node, and its step
+_SLOPE_STEPS = 4.0  # covers a tile's halo, without letting a slope run on over empty ground
 
 
 @compiled
-def _cell(along: float, size: int, extend: bool) -> tuple[int, int, float]:
+def _cell(along: float, size: int, reach: float) -> tuple[int, int, float]:
     """The two nodes to interpolate between, and the share of the second. NaN stays in the share."""
     low = int(min(along, max(size - 2.0, 0.0))) if along > 0 else 0
     share = along - low
-    if not extend:
-        share = 0.0 if share < 0 else 1.0 if share > 1 else share
+    share = -reach if share < -reach else 1 + reach if share > 1 + reach else share
     return low, min(low + 1, size - 1), share
 
 
 @compiled
-def _bilinear(values: Array, rows: Array, cols: Array, extend: bool, out: Array) -> None:
+def _bilinear(values: Array, rows: Array, cols: Array, lattice: Lattice, reach: float, out: Array) -> None:
+    first_row, first_col, step = lattice
     for i in range(rows.size):
-        top, bottom, down = _cell(rows[i], values.shape[1], extend)
-        left, right, across = _cell(cols[i], values.shape[2], extend)
+        top, bottom, down = _cell((rows[i] - first_row) / step, values.shape[1], reach)
+        left, right, across = _cell((cols[i] - first_col) / step, values.shape[2], reach)
         for layer in range(len(values)):
             upper = values[layer, top, left] * (1 - across) + values[layer, top, right] * across
             lower = values[layer, bottom, left] * (1 - across) + values[layer, bottom, right] * across
             out[layer, i] = upper * (1 - down) + lower * down
 
 
+def _sampled(values: Array, positions: Positions | Sequence[Array], lattice: Lattice, reach: float) -> Array:
+    """The slope at the edge goes on for `reach` nodes."""
+    rows, cols = positions
+    if np.shape(rows) != np.shape(cols):
+        rows, cols = (along.copy() for along in np.broadcast_arrays(rows, cols))
+    shape, dtype = np.shape(rows), np.float32 if values.dtype == np.float32 else float
+    rows, cols = (np.require(along, float, ["C", "W"]).reshape(-1) for along in (rows, cols))
+    layers = np.require(values, dtype, ["C", "W"]).reshape(-1, *values.shape[-2:])
+    out = np.empty((len(layers), rows.size))
+    _bilinear(layers, rows, cols, lattice, reach, out)
+    return out.reshape(values.shape[:-2] + shape)
+
+
 def interpolate(values: Array, positions: Positions | Sequence[Array], *, extend: bool = False) -> Array:
     """Bilinear samples of (..., rows, cols) values. Outside, hold the edge or `extend` its slope."""
-    shape = np.broadcast_shapes(*map(np.shape, positions))
-    rows, cols = (np.array(np.broadcast_to(along, shape), float, order="C").reshape(-1) for along in positions)
-    layers = np.require(values, np.float32 if values.dtype == np.float32 else float, ["C", "W"]).reshape(
-        -1, *values.shape[-2:]
-    )
-    out = np.empty((len(layers), rows.size))
-    _bilinear(layers, rows, cols, extend, out)
-    return out.reshape(values.shape[:-2] + shape)
+    return _sampled(values, positions, (0.0, 0.0, 1.0), np.inf if extend else 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +129,8 @@ class Field:
         return cls((transform(nodes) - nodes).astype(np.float32), step)
 
     def displacement(self, positions: Positions | Sequence[Array]) -> Array:
-        nodes = [
-            np.clip((along - start) / self.step, -_SLOPE_STEPS, size - 1 + _SLOPE_STEPS)
-            for along, start, size in zip(positions, self.origin, self.offsets.shape[1:], strict=True)
-        ]
-        return interpolate(self.offsets, nodes, extend=True)
+        lattice = float(self.origin[0]), float(self.origin[1]), float(self.step)
+        return _sampled(self.offsets, positions, lattice, _SLOPE_STEPS)
 
     def __call__(self, positions: Positions) -> Positions:
         return positions + self.displacement(positions)

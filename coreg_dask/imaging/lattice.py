@@ -139,27 +139,40 @@ def _bilinear(values: Array, y: float, x: float) -> float:
 
 
 @compiled
+def _on_parabola(upper: Array, slope: Array, axis: int, col: int, down: int, height: float) -> float:
+    constant = upper[axis, col] + slope[axis, col] * down
+    linear = upper[2 + axis, col] + slope[2 + axis, col] * down
+    square = upper[4 + axis, col] + slope[4 + axis, col] * down
+    return float(constant + (linear + square * height) * height)
+
+
+@compiled
 def _lifted(
-    nodes: Array, heights: Array, wanted: Array, spacing: int, shifts: Array, origin: Array, step: int, fixed: Array
+    nodes: Array,
+    heights: Array,
+    span: tuple[float, float],
+    wanted: Array,
+    spacing: int,
+    shifts: Array,
+    origin: Array,
+    step: int,
+    fixed: Array,
 ) -> None:
     width = fixed.shape[2]
-    upper, slope, steady = np.empty((6, width)), np.empty((6, width)), np.empty(2)
-    downs, acrosses, per_step = shifts[0], shifts[1], 1 / step
+    upper, slope = np.empty((6, width)), np.empty((6, width))
+    downs, acrosses, per_step, per_metre = shifts[0], shifts[1], 1 / step, 1 / span[1]
     for row in range(fixed.shape[1]):
-        down, own = row % spacing, heights[row]
+        down, own, is_wanted = row % spacing, heights[row], wanted[row]
         if down == 0:
             _spread_rows(nodes, row // spacing, spacing, 0, upper, slope)
-        for col in range(width):
-            if not wanted[row, col]:
-                continue
-            for axis in range(2):
-                constant = upper[axis, col] + slope[axis, col] * down
-                linear = upper[2 + axis, col] + slope[2 + axis, col] * down
-                square = upper[4 + axis, col] + slope[4 + axis, col] * down
-                steady[axis] = constant + (linear + square * own[col]) * own[col]
-            y, x = (steady[0] - origin[0]) * per_step, (steady[1] - origin[1]) * per_step
-            fixed[0, row, col] = _fixed(steady[0] + _bilinear(downs, y, x))
-            fixed[1, row, col] = _fixed(steady[1] + _bilinear(acrosses, y, x))
+        for col in range(np.uintp(width)):
+            if is_wanted[col]:
+                height = (own[col] - span[0]) * per_metre
+                y = _on_parabola(upper, slope, 0, col, down, height)
+                x = _on_parabola(upper, slope, 1, col, down, height)
+                top, left = (y - origin[0]) * per_step, (x - origin[1]) * per_step
+                fixed[0, row, col] = _fixed(y + _bilinear(downs, top, left))
+                fixed[1, row, col] = _fixed(x + _bilinear(acrosses, top, left))
 
 
 def smooth_positions(nodes: Positions, window: Window, spacing: int, skip: int) -> Array:
@@ -195,14 +208,27 @@ def add_smooth(nodes: Array, window: Window, spacing: int, values: Array) -> Non
     _add_smooth(np.ascontiguousarray(nodes[None], float), spacing, window.top % spacing, window.left % spacing, values)
 
 
-def lift_positions(parabola: Array, heights: Array, wanted: Array, spacing: int, shifts: Field, fixed: Array) -> None:
+def lift_positions(
+    parabola: Array, heights: Array, span: tuple[float, float], wanted: Array, spacing: int, shifts: Field, fixed: Array
+) -> None:
     """Where `wanted`, set `fixed` to the source position at each pixel's height, moved on by `shifts`.
 
     The `parabola` is as the last six channels of `draped_positions`. The pixels must begin at its first node.
+    It counts heights from the first of `span`, in units of the second.
     """
     parabola, heights = np.ascontiguousarray(parabola, float), np.ascontiguousarray(heights, np.float32)
     offsets, origin = np.ascontiguousarray(shifts.offsets, float), np.array(shifts.origin, float)
-    _lifted(parabola, heights, np.ascontiguousarray(wanted), spacing, offsets, origin, shifts.step, fixed)
+    _lifted(
+        parabola,
+        heights,
+        (float(span[0]), float(span[1])),
+        np.ascontiguousarray(wanted),
+        spacing,
+        offsets,
+        origin,
+        shifts.step,
+        fixed,
+    )
 
 
 def parabola_extremes(parabola: Array, relief: Array) -> Positions:

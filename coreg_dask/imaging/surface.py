@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
+import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions
@@ -38,6 +39,7 @@ class Patch:
     heights: Array
     is_roof: Array
     is_hidden: Array
+    bounds: tuple[float, float]  # of the heights
 
 
 @dataclass(frozen=True)
@@ -105,5 +107,6 @@ class Surface:
         low = self._bounds(window)[0]
         wide = toward_camera(window, lean, self._bounds(toward_camera(window, lean, self.highest - low))[1] - low)
         (heights, is_roof), own = self.top(wide), window.slices_in(wide)
-        depth = lowest_seen(heights, wide, lean)[own] - heights[own]
-        return Patch(heights[own], is_roof[own], depth > _GRAZING_PX / max(float(np.hypot(*lean)), 1e-9))
+        grazing, levels = _GRAZING_PX / max(float(np.hypot(*lean)), 1e-9), np.ascontiguousarray(heights[own])
+        is_hidden = lowest_seen(heights, wide, lean)[own] - levels > grazing
+        return Patch(levels, is_roof[own], is_hidden, cv2.minMaxLoc(levels)[:2])

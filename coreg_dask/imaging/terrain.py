@@ -67,12 +67,16 @@ class Terrain:
 
     def heights(self, xy: Array, crs: str = WGS84) -> Array:
         """Heights at (2, ...) points."""
-        cells = self.surface.grid.to_pixels(xy, crs).reshape(2, -1)
+        return self.at_cells(self.surface.grid.to_pixels(xy, crs))
+
+    def at_cells(self, positions: Positions) -> Array:
+        """Heights at (2, ...) positions on the grid of the surface."""
+        cells = positions.reshape(2, -1)
         heights = np.empty(cells.shape[1])
         for chosen in self._neighbours(cells):
             relief, window = self.patch(cells[:, chosen])
             heights[chosen] = interpolate(relief, cells[:, chosen] - window.origin[:, None])
-        return heights.reshape(np.shape(xy[0]))
+        return heights.reshape(positions.shape[1:])
 
     def intersect(self, rpc: Rpc, positions: Positions) -> tuple[Array, Array]:
         """(longitude, latitude) and height where the camera's rays meet the ground."""
@@ -109,17 +113,17 @@ class Drape:
         return self.rpc.project(self.grid.to_world(positions, WGS84), height)
 
     def sight(self, raw_shape: Shape) -> Sight:
-        return Sight.of(self.rpc, raw_shape, self.grid, self._span[0])
+        return Sight.of(self.rpc, raw_shape, self.grid, self.span[0])
 
     @property
-    def _span(self) -> tuple[float, float]:
+    def span(self) -> tuple[float, float]:
         """The middle one of the parabola's three heights, and how far the other two lie from it."""
         middle = (self.terrain.low + self.terrain.high) / 2
         return middle, max(0.87 * (self.terrain.high - middle), 10)  # Chebyshev nodes
 
     def scaled(self, heights: Array) -> Array:
         """As the `parabola` takes them."""
-        middle, reach = self._span
+        middle, reach = self.span
         return (heights - middle) / reach
 
     def parabola(self, nodes: Positions) -> Array:
@@ -128,7 +132,7 @@ class Drape:
         The camera is smooth and the terrain is not, so only the camera goes on the lattice: as a
         parabola through three heights, which each pixel then evaluates at its own.
         """
-        (middle, reach), lonlat = self._span, self.grid.to_world(nodes, WGS84)
+        (middle, reach), lonlat = self.span, self.grid.to_world(nodes, WGS84)
         low, mid, high = (self.rpc.project(lonlat, middle + side * reach) for side in (-1, 0, 1))
         return np.concatenate([mid, (high - low) / 2, (high + low) / 2 - mid])
 

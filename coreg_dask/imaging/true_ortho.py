@@ -7,8 +7,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform
 from coreg_dask.geometry.window import Window
@@ -36,6 +37,27 @@ class Visibility(IntEnum):
 
 
 VISIBILITY_BANDS = Bands(("visibility",), "uint8", Visibility.OUTSIDE.value, flags=(0,))
+
+
+@compiled
+def _leave_out_hidden(
+    bands: Array, is_hidden: Array, start: tuple[int, ...], shape: Shape, pixels: Array, corner: tuple[int, ...]
+) -> None:
+    """Copy so many rows and columns from `start` to the `corner` of the `pixels`, whose last band is the visibility."""
+    nothing = pixels.dtype.type(np.nan)
+    seen, hidden = pixels.dtype.type(Visibility.SEEN.value), pixels.dtype.type(Visibility.HIDDEN.value)
+    has_data = np.empty(shape[1], np.bool_)
+    for row in range(shape[0]):
+        flags, visibility = is_hidden[start[0] + row, start[1] :], pixels[len(bands), corner[0] + row, corner[1] :]
+        has_data[:] = False
+        for band in range(len(bands)):
+            own, out = bands[band, start[0] + row, start[1] :], pixels[band, corner[0] + row, corner[1] :]
+            for col in range(shape[1]):
+                value = own[col]
+                out[col] = nothing if flags[col] else value
+                has_data[col] |= value == value
+        for col in range(shape[1]):
+            visibility[col] = (hidden if flags[col] else seen) if has_data[col] else nothing
 
 
 @dataclass(frozen=True)
@@ -87,12 +109,13 @@ class TrueOrtho:
             fixed, lifted = view.plain.sampling(block).positions(block), patch.is_roof
         else:
             fixed, lifted = np.full((2, *block.shape), NOWHERE, np.int32), np.ones(block.shape, bool)
-        reduction, heights = view.plain.reduction, view.drape.scaled(patch.heights)
+        reduction, extremes = view.plain.reduction, view.drape.scaled(np.array(patch.bounds))
         parabola = on_level(view.drape.parabola(self.surface.nodes(block, _SPACING)), reduction)
         within_reach = view.plain.source.grid.window.grown(_MOST_BIAS_PX).coarser(reduction)
-        raw = Window.around(parabola_extremes(parabola, heights)) & within_reach
+        raw = Window.around(parabola_extremes(parabola, extremes)) & within_reach
         if raw.area and lifted.any():
-            lift_positions(parabola, heights, lifted, _SPACING, self._shifts(view, raw, reduction), fixed)
+            shifts = self._shifts(view, raw, reduction)
+            lift_positions(parabola, patch.heights, view.drape.span, lifted, _SPACING, shifts, fixed)
         return fixed
 
     def _sampled(self, view: View, block: Window, patch: Patch) -> Array:
@@ -112,22 +135,23 @@ class TrueOrtho:
         extents = ((Window.around(v.plain.planned_positions(around)), v.plain.source.grid) for v in self.views)
         return any(extent.meets(source.window) for extent, source in extents)
 
-    def _fill(self, block: Window, part: Window, pixels: Array) -> None:
-        """The `pixels` of a part of the block."""
-        factor, own = self.surface.factor, part.slices_in(block)
+    def _fill(self, block: Window, part: Window, pixels: Array, corner: tuple[int, ...]) -> bool:
+        """Put a part of the block into the `pixels`, from that `corner` on. False if the scene cannot show there."""
+        factor = self.surface.factor
         if not self._may_show(block, lean := self.sight.lean(block.finer(factor).centre) / factor):
-            return
-        patch, has_data = self.surface.seen(block, lean), np.zeros(part.shape, bool)
-        bands = (band[own] for view in self.views for band in self._layer(view, block, patch))
-        is_hidden = patch.is_hidden[own]
-        visibility = np.add(is_hidden, Visibility.SEEN.value, dtype=np.float32)  # hidden is the next value
-        for band, out in zip(bands, pixels[:-1], strict=True):
-            np.copyto(out, band, where=~is_hidden)
-            has_data |= band == band
-        pixels[-1] = visibility if has_data.all() else np.where(has_data, visibility, np.nan)
+            return False
+        patch = self.surface.seen(block, lean)
+        layers = [self._layer(view, block, patch) for view in self.views]
+        bands = layers[0] if len(layers) == 1 else np.concatenate(layers)
+        _leave_out_hidden(bands, patch.is_hidden, tuple(part.origin - block.origin), part.shape, pixels, corner)
+        return True
 
     def read(self, window: Window) -> Array:
-        pixels, whole = blank(self.bands, window), self.grid.window
+        pixels, whole = np.empty((len(self.bands), *window.shape), self.bands.dtype), self.grid.window
+        if window & whole != window:
+            pixels[:] = np.nan
         for block in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(BLOCK):
-            self._fill(block, block & window, pixels[:, *(block & window).slices_in(window)])
+            part = block & window
+            if not self._fill(block, part, pixels, tuple(part.origin - window.origin)):
+                pixels[:, *part.slices_in(window)] = np.nan
         return pixels

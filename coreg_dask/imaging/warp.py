@@ -21,7 +21,7 @@ from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced
 from coreg_dask.settings import Resampling
 
-_STRIP_ROWS = 64  # so that their positions are used while still in the cache
+_STRIP_PIXELS = 2**17  # so that their positions are used while still in the cache
 
 
 def on_level(parabola: Array, reduction: int) -> Array:
@@ -150,7 +150,7 @@ class Warped:
             return blank(self.bands, window)
         pixels = np.ascontiguousarray(sampling.source.read(needed))
         out = np.empty((len(pixels), *window.shape), pixels.dtype)
-        for strip in window.tiles(_STRIP_ROWS, window.width):
+        for strip in window.tiles(max(_STRIP_PIXELS // window.width, 1), window.width):
             rows = out[:, *strip.slices_in(window)]
             sample_fixed(pixels, sampling.positions(strip), needed.origin, self.resampling, rows)
         return out

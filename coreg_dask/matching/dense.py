@@ -40,6 +40,9 @@ class CellSums:
     decoys: Array  # (2, decoy, ...) what chance gives
     pixels: Array  # valid in both images
 
+    def arrays(self) -> tuple[Array, ...]:
+        return self.forward, self.back, self.energy, self.sharpness, self.decoys, self.pixels
+
 
 @dataclass(frozen=True, eq=False)
 class CellMatches:

@@ -139,6 +139,7 @@ class JointAdjustment:
         # A free field may have followed roofs, so a date that was delivered with one is no partner.
         job.graph.compute([adjustments_of(on_grid.date)[""] for on_grid in kept])
         kept = [d for d in kept if job.graph.outcome(adjustments_of(d.date)[""]).figures["model"] == "physical"]
+        pairing.keep_pyramids(new)
         linking = Linking(pairing, [reference, *kept, *new], range(len(kept) + 1), partial(plan_link, pairing))
         control = None
         if not is_reference_held and (camera := reference.date.reported.get(CAMERA)):

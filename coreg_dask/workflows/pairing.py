@@ -28,6 +28,8 @@ from coreg_dask.site.site import Site
 from coreg_dask.workflows.fitting import ADJUSTMENT, PREVIEWS, DateOnGrid, adjustments_of
 from coreg_dask.workflows.job import Basis, Job
 
+_KEPT_PYRAMIDS = 5  # besides the reference's; together they are smaller than one scene
+
 
 @dataclass(frozen=True)
 class Link:
@@ -44,11 +46,17 @@ class Link:
 
 
 async def _prepare(
-    workspace: Workspace, placed: PlacedScene, footprints: list[Window] | None, settings: Settings, site: Site | None
+    workspace: Workspace,
+    placed: PlacedScene,
+    footprints: list[Window] | None,
+    settings: Settings,
+    site: Site | None,
+    is_sensed_too: bool,
 ) -> Reference:
     (matched,) = placed.matched
     buildings = Buildings(site.map.footprints, matched.image.grid) if site and site.map else None
-    return await prepare_reference(workspace, matched.image, footprints or [matched.footprint], settings, buildings)
+    wanted = footprints or [matched.footprint]
+    return await prepare_reference(workspace, matched.image, wanted, settings, buildings, is_sensed_too=is_sensed_too)
 
 
 async def _observe(
@@ -69,9 +77,16 @@ def _stereo(first: PlacedScene, second: PlacedScene, site: Site) -> Stereo:
 
 
 async def _observe_heights(
-    workspace: Workspace, reference: Reference, first: PlacedScene, second: PlacedScene, site: Site, settings: Settings
+    workspace: Workspace,
+    prepared: tuple[Reference, Reference | None],
+    first: PlacedScene,
+    second: PlacedScene,
+    site: Site,
+    settings: Settings,
 ) -> Observations:
-    return await observe(workspace, reference, second.matched[0], settings, stereo=_stereo(first, second, site))
+    reference, sensed = prepared
+    stereo, pyramid = _stereo(first, second, site), sensed.pyramid if sensed else None
+    return await observe(workspace, reference, second.matched[0], settings, stereo=stereo, pyramid=pyramid)
 
 
 async def _observe_further(
@@ -109,14 +124,23 @@ class Pairing:
     footprints: list[Window] | None = None
     roofs: Node | None = None
     _pyramids: dict[str, Node] = field(default_factory=dict)
+    _kept: set[str] = field(default_factory=set)
 
     def pyramid(self, first: DateOnGrid) -> Node:
         date, is_shared = first.date, first is self.reference
         if is_shared and isinstance(date.readable, Node):
             self.job.graph.lasting.add(date.readable)
-        arguments = first.placed, self.footprints if is_shared else None, self.job.settings, self.roofs
+        footprints, is_sensed_too = self.footprints if is_shared else None, date.name in self._kept
+        arguments = first.placed, footprints, self.job.settings, self.roofs, is_sensed_too
         node = Node("pyramid", _prepare, arguments, None if is_shared else date.name, leaves_scratch=True)
         return self._pyramids.setdefault(date.name, node)
+
+    def keep_pyramids(self, dates: Sequence[DateOnGrid]) -> None:
+        """The first few large ones get one for all their links. With more, the scratch would grow with the dates."""
+        large = [d for d in dates if d.date.scene.image.grid.window.area > self.job.graph.workspace.large_pixels]
+        for on_grid in large[:_KEPT_PYRAMIDS]:
+            self._kept.add(on_grid.date.name)
+            self.job.graph.lasting.add(self.pyramid(on_grid))
 
     def label(self, link: Link, what: str) -> str:
         """Of one of the link's results, before the name of its second date."""
@@ -138,13 +162,8 @@ class Pairing:
         return self._result(link, "observations", Observations, self._basis(link), _observe, *arguments)
 
     def observations_of_heights(self, link: Link) -> Node:
-        arguments = (
-            self.pyramid(link.first),
-            link.first.placed,
-            link.second.placed,
-            self.reference.date.site,
-            self.job.settings,
-        )
+        prepared = self.pyramid(link.first), self.pyramid(link.second) if link.second.date.name in self._kept else None
+        arguments = prepared, link.first.placed, link.second.placed, self.reference.date.site, self.job.settings
         return self._result(
             link, "observations of heights", Observations, self._basis(link), _observe_heights, *arguments
         )

@@ -2,23 +2,33 @@
 
 from functools import partial
 
+import geopandas
 import numpy as np
 import pytest
 import rasterio
+import shapely
+from affine import Affine
 from hypothesis import given
 from hypothesis import strategies as st
 from support import stage, write
 
 import coreg_dask
+from coreg_dask.adjustment.physical.open_ground import open_blocks
 from coreg_dask.adjustment.physical.sharing import Prospect, share_out
 from coreg_dask.coregistration import sparing
 from coreg_dask.coregistration.observations import Observations
 from coreg_dask.coregistration.stereo_pass import BLOCK, Stereo
+from coreg_dask.execution.on_threads import run_here
 from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field, Linear
 from coreg_dask.products.folder import OutputFolder
+from coreg_dask.settings import Settings
+from coreg_dask.site.buildings import Buildings
+from coreg_dask.site.map_reading import read_map
 from coreg_dask.synthetic.town import Town
 from coreg_dask.workflows.demo import true_errors
 
@@ -34,6 +44,24 @@ def shares(seen, bases=(0.35, 0.35, 0.35), depth=1):
 def test_links_that_see_alike_get_even_shares_and_each_block_is_matched_as_often_as_asked(depth):
     found = shares(np.ones((3, *BLOCKS)), depth=depth)
     assert (found.sum(axis=0) == min(depth, 3)).all() and np.ptp(found.mean(axis=(1, 2))) < 0.1
+
+
+def test_each_block_has_a_depth_of_its_own():
+    depths = np.where(np.arange(BLOCKS[1]) < 5, 2, 1) * np.ones(BLOCKS, int)
+    assert (shares(np.ones((3, *BLOCKS)), depth=depths).sum(axis=0) == depths).all()
+
+
+def test_ground_is_open_between_houses_but_not_between_terraces_or_towers(workspace, tmp_path):
+    grid, boxes, metres = Grid((100, 400), Affine(1, 0, 350_000, 0, -1, 4_025_000), "EPSG:32652"), [], []
+    for block, (side, height) in enumerate([(9, 6), (18, 6), (9, 60)]):  # sixteen in each, and none in the last
+        for row, col in np.ndindex(4, 4):
+            west, south = grid.transform @ (100 * block + 25 * col + 2, 25 * row + 22)
+            boxes.append(shapely.box(west, south, west + side, south + side))
+            metres.append(height)
+    path = tmp_path / "buildings.gpkg"
+    geopandas.GeoDataFrame({"height": metres}, geometry=boxes, crs=grid.crs).to_file(path)
+    stored = run_here(read_map(workspace, Settings(map=path), grid.to_world(grid.window.lattice(), WGS84)))
+    assert run_here(open_blocks(Buildings(stored.footprints, grid), 100)).tolist() == [[True, False, False, True]]
 
 
 @given(st.integers(0, 999))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -92,7 +92,7 @@ def block_path(folder: str, block: Window) -> str:
 class Roofs:
     """The index of the blocks, whose files lie beside it. A city has too many buildings to travel with every task."""
 
-    REVISION: ClassVar[int] = 1
+    REVISION: ClassVar[int] = 2
 
     entries: list[BlockEntry]
     witnesses: list[str]  # the dates that measured them, by the fingerprints of their adjustments
@@ -133,18 +133,26 @@ class RoofFiles:
     witnesses: tuple[str, ...]
     raised: Array | None  # else those that some date which measured them shows
 
+    @cached_property
+    def _extents(self) -> Array:
+        return np.array([(e.extent.top, e.extent.left, e.extent.bottom, e.extent.right) for e in self.entries]).T
+
+    def _near(self, window: Window) -> list[BlockEntry]:
+        top, left, bottom, right = self._extents
+        meets = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
+        return [self.entries[index] for index in np.flatnonzero(meets)]
+
     def levels_near(self, window: Window | None = None) -> list[float]:
-        return [level for entry in self.entries if not window or entry.extent.meets(window) for level in entry.levels]
+        return [level for entry in (self._near(window) if window else self.entries) for level in entry.levels]
 
     def touching(self, window: Window) -> tuple[Polygons, Array]:
         outlines, tops = [], [np.empty(0)]
-        for entry in self.entries:
-            if entry.extent.meets(window):
-                block = _recent_block(block_path(self.folder, entry.block), self.witnesses)
-                chosen = ~block.is_bare if self.raised is None else self.raised[entry.own]
-                chosen = chosen & block.footprints.touching(window)
-                outlines.append(block.footprints[chosen])
-                tops.append(block.top[chosen])
+        for entry in self._near(window):
+            block = _recent_block(block_path(self.folder, entry.block), self.witnesses)
+            chosen = ~block.is_bare if self.raised is None else self.raised[entry.own]
+            chosen = chosen & block.footprints.touching(window)
+            outlines.append(block.footprints[chosen])
+            tops.append(block.top[chosen])
         return Polygons.join(outlines), np.concatenate(tops)
 
 

@@ -27,6 +27,7 @@ class Prospect:
     base: float
     seen: Array  # the share in which its overview matches
     is_matched: Array  # at full resolution
+    raised: Array | None = None  # the share in which the overview finds no ground
 
 
 def suits_best(bases: Array) -> Array:
@@ -35,14 +36,14 @@ def suits_best(bases: Array) -> Array:
     return np.asarray(unfitness < unfitness.min(initial=np.inf) + _MOST_UNFITNESS)
 
 
-def _cover_the_terrain(is_matched: Array, worth: Array, depth: int) -> None:
+def _cover_the_terrain(is_matched: Array, worth: Array, depths: Array) -> None:
     is_good = (worth > 0) & (worth >= _AS_GOOD * worth.max(axis=0))
     whole = Window(0, 0, *worth.shape[1:])
     for block in whole.tiles(1):
         own, good = is_matched[:, block.top, block.left], is_good[:, block.top, block.left]
         near = is_matched[:, *(block.grown(_NEAR_BLOCKS) & whole).slices].sum(axis=(1, 2))
         free = sorted(np.flatnonzero(good & ~own), key=lambda link: (near[link], is_matched[link].sum()))
-        own[free[: max(depth - (good & own).sum(), 0)]] = True
+        own[free[: max(depths[block.top, block.left] - (good & own).sum(), 0)]] = True
 
 
 def _cover_each_date(is_matched: Array, worth: Array, links: Sequence[tuple[int, int]]) -> None:
@@ -54,12 +55,12 @@ def _cover_each_date(is_matched: Array, worth: Array, links: Sequence[tuple[int,
                 matched[np.unravel_index(offered.argmax(), offered.shape)] = True
 
 
-def share_out(links: Sequence[tuple[int, int]], prospects: Sequence[Prospect], depth: int) -> list[Array]:
+def share_out(links: Sequence[tuple[int, int]], prospects: Sequence[Prospect], depth: Array | int) -> list[Array]:
     """For each link, which blocks it is to match besides. Every block is seen by `depth` links, if so many can."""
     suits = suits_best(np.array([prospect.base for prospect in prospects]))
     worth = np.array([prospect.seen for prospect in prospects]) * np.where(suits, 1, _UNSUITED_WORTH)[:, None, None]
     before = np.array([prospect.is_matched for prospect in prospects])
     is_matched = before.copy()
-    _cover_the_terrain(is_matched, worth, depth)
+    _cover_the_terrain(is_matched, worth, np.broadcast_to(depth, worth.shape[1:]))
     _cover_each_date(is_matched, worth, links)
     return list(is_matched & ~before)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from coreg_dask.coregistration.cells import Cells
+from coreg_dask.coregistration.cells import Cells, measure
 from coreg_dask.coregistration.coarse_search import coarse_alignment, no_agreement
 from coreg_dask.coregistration.levels import COARSEST_ANSWER, plan_levels, search_reach
 from coreg_dask.coregistration.pair import Pair
 from coreg_dask.coregistration.refinement import Refined, fit_field, refine, settle
+from coreg_dask.coregistration.sampling import measure_sparingly
 from coreg_dask.geometry.transforms import Transform
 from coreg_dask.settings import Settings
 
@@ -21,16 +22,20 @@ async def _settled(pair: Pair, state: Refined) -> Cells | None:
 async def match(pair: Pair, settings: Settings) -> Cells:
     """The finest level that still convinces once it has settled."""
     transform: Transform = await coarse_alignment(pair)
-    levels, answers = plan_levels(pair.shape, pair.finest, is_large=pair.is_large), []
+    levels, answers = plan_levels(pair.shape, pair.finest, is_large=pair.is_large), list[Refined]()
     for level in levels:
+        if level is levels[-1] and pair.is_large and answers:
+            cells = await measure_sparingly(pair, level, answers[-1])
+        else:
+            cells = await measure(pair, level, transform)
         # In a large scene, the last guide only says where to match again, and a final fit would take seconds.
-        if state := await refine(pair, level, transform, final=level is levels[-1] and not pair.is_large):
+        if state := await fit_field(cells, pair.shape, final=level is levels[-1] and not pair.is_large):
             transform = state.field
             if level.factor <= COARSEST_ANSWER * pair.finest:
                 answers.append(state)
     for answer in reversed(answers):
         level = answer.cells.level
         state = answer if level is levels[-1] else await refine(pair, level, answer.field, final=True)
-        if state and (cells := await _settled(pair, state)):
-            return cells
+        if state and (settled := await _settled(pair, state)):
+            return settled
     raise no_agreement(search_reach(pair.shape))
