@@ -14,6 +14,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.scanlines import runs
 
 _MOST_INSIDE, _MOST_ON_RIM = 300, 150  # pixels of a footprint that are compared; more add nothing to a flat roof
+_USUAL_VIEWS = 3  # more views share those among them, since each adds several pairs
 
 
 @compiled
@@ -68,8 +69,8 @@ class Probes:
     starts: Array  # footprint i has the probes `starts[i]:starts[i + 1]`
 
     @classmethod
-    def of(cls, footprints: Polygons, window: Window) -> Probes:
-        """Only within the window."""
+    def of(cls, footprints: Polygons, window: Window, views: int = _USUAL_VIEWS) -> Probes:
+        """Only within the window, and for comparing so many views."""
         along = footprints.edges[:, 1] - footprints.edges[:, 0]
         lengths, inside = np.hypot(*along.T), len(along)  # the inside counts as one more edge, without a normal
         normals = np.pad((along / np.maximum(lengths, 1e-12)[:, None]).T[::-1] * [[1], [-1]], ((0, 0), (0, 1)))
@@ -79,7 +80,8 @@ class Probes:
         of_run, rows, lefts, rights = runs(footprints, window) + np.c_[[0, window.top, window.left, window.left]]
 
         # Each footprint has two parts: its rim, and its inside.
-        parts, most = np.append(2 * footprints.owners[edges], 2 * of_run + 1), [_MOST_ON_RIM, _MOST_INSIDE]
+        parts = np.append(2 * footprints.owners[edges], 2 * of_run + 1)
+        most = [count * _USUAL_VIEWS // max(views, _USUAL_VIEWS) for count in (_MOST_ON_RIM, _MOST_INSIDE)]
         on_rims, within = [rim_rows, rim_cols, rim_cols + 1, edges], [rows, lefts, rights, np.full(len(rows), inside)]
         order, most_of_parts = np.argsort(parts, kind="stable"), np.tile(most, len(footprints))
         stretches = np.take(np.hstack([on_rims, within]), order, axis=1)

@@ -21,12 +21,14 @@ from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.vectors import Vectors
 from coreg_dask.matching.probes import Probes
 
+_MOST_VIEWS = 5  # that a job compares at once
+
 
 @dataclass(frozen=True, eq=False)
 class Views:
     """Each view covers the probes at all heights that are asked for, with a pixel to spare."""
 
-    directions: Array  # (view, row, col, 2): gradients of about unit length, and zero at nodata
+    directions: Sequence[Array]  # of each view, (row, col, 2): gradients of about unit length, and zero at nodata
     origin: Array  # on the grid
     leans: Array  # (view, 2) pixels a metre
     plane: float  # its height
@@ -86,7 +88,8 @@ def _gather(flat: Array, width: int, offsets: Array, seen: Array, down: float, a
 
 @compiled
 def _compare(
-    directions: Array,
+    directions: tuple[Array, ...],
+    width: int,
     moves: Array,
     offsets: Array,
     normals: Array,
@@ -97,13 +100,13 @@ def _compare(
     outlines: Array,
 ) -> None:
     """Sums. `moves` is (row, view, 2). `spans` has each row's first probe, its first inside the rim, and its end."""
-    views, width = directions.shape[0], directions.shape[2]
-    flat, found = directions.reshape(views, -1), np.empty((views, 2 * longest), np.float32)
+    views = moves.shape[1]
+    found = np.empty((views, 2 * longest), np.float32)
     for row in range(len(moves)):
         first, inside, end = spans[0, row], spans[1, row], spans[2, row]
         for view in range(views):
             own, down, across = found[view], moves[row, view, 0], moves[row, view, 1]
-            _gather(flat[view], width, offsets[first:end], seen[view, first:end], down, across, own)
+            _gather(directions[view], width, offsets[first:end], seen[view, first:end], down, across, own)
             total, downs, acrosses = np.float32(0), normals[0, first:inside], normals[1, first:inside]
             for i in range(inside - first):
                 y, x = own[np.uintp(2 * i)], own[np.uintp(2 * i + 1)]
@@ -118,13 +121,15 @@ def _compare(
 
 def likeness(views: Views, probes: Probes, seen: Array, owners: Array, heights: Array) -> Likeness:
     """Of the footprints `owners`, each at its one of `heights`. Only the (view, probe) that are `seen` count."""
-    count, width, on_rim, starts = len(views.leans), views.directions.shape[2], probes.on_rim, probes.starts
+    count, width, on_rim, starts = len(views.leans), views.directions[0].shape[1], probes.on_rim, probes.starts
     spans = np.ascontiguousarray(np.stack([starts[:-1], starts[:-1] + probes.counts(on_rim), starts[1:]])[:, owners])
     moves = (heights - views.plane)[:, None, None] * views.leans - views.origin
     products, outlines = np.zeros((len(owners), count, count), np.float32), np.zeros((len(owners), count), np.float32)
     offsets, normals = 2 * (probes.pixels[0] * width + probes.pixels[1]), np.ascontiguousarray(probes.normals)
     longest = int(probes.sizes.max(initial=0))
-    _compare(views.directions, moves, offsets, normals, seen.astype(np.float32), spans, longest, products, outlines)
+    # A tuple of each length would be compiled anew.
+    flat = tuple(views.directions[view % count].reshape(-1) for view in range(max(count, _MOST_VIEWS)))
+    _compare(flat, width, moves, offsets, normals, seen.astype(np.float32), spans, longest, products, outlines)
 
     shared = np.zeros((len(starts) - 1, count, count), np.float32)
     for one, other in combinations_with_replacement(range(count), 2):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import ClassVar
 
 import numpy as np
@@ -50,8 +51,7 @@ async def write_surface(workspace: Workspace, draft: Draft, surface: Surface) ->
 
 def _listed(names: Sequence[str], chosen: Array) -> Array:
     """For each building, the names of its (date, building) that are `chosen`."""
-    patterns, of_building = np.unique(chosen, axis=1, return_inverse=True)
-    return np.array([", ".join(np.array(names)[pattern]) for pattern in patterns.T], object)[of_building.ravel()]
+    return np.array([", ".join(compress(names, own)) for own in chosen.T.tolist()], object)
 
 
 def _status(showing: Array) -> Array:

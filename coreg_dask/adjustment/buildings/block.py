@@ -14,6 +14,7 @@ from coreg_dask.adjustment.buildings.witnesses import Witness, leans_at, read_vi
 from coreg_dask.adjustment.physical.joint import LEAST_BASE
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.polygons import Polygons
+from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.occlusion import are_seen
 from coreg_dask.imaging.scanlines import raise_polygons
@@ -24,6 +25,7 @@ from coreg_dask.matching.roof_profiles import Views, likeness
 from coreg_dask.site.buildings import USUAL_METRES, Buildings
 
 REACH_PX = 128  # around a block: enough of a large roof to measure it, and most of what hides its buildings
+SIGHT_FACTOR = 2  # what hides a roof is worked out on this level, since a map is seldom good to less
 _BESIDE_PX = 2  # from a wall to the street, should the given heights have the building in them
 _BELOW_METRES = 4.0  # a little more than the search goes below the ground
 _TALLEST_METRES, _SLENDEREST = 450.0, 12.0  # few towers are higher, or higher than so many times their width
@@ -49,10 +51,15 @@ class _Scenery:
 
     def seen(self, views: Views, tops: Array, raised: Array) -> Array:
         """(view, probe): which are in sight. Only the footprints that are `raised` hide anything."""
-        heights, standing = self.ground.copy(), Polygons.join([self.neighbours, self.footprints[raised]])
-        raise_polygons(standing, np.append(self.tops, tops[raised]), heights, self.window)
+        standing, window = Polygons.join([self.neighbours, self.footprints[raised]]), self.window.coarser(SIGHT_FACTOR)
+        heights, to_level = (
+            self.ground[::SIGHT_FACTOR, ::SIGHT_FACTOR].copy(),
+            Linear.from_level(SIGHT_FACTOR).inverse(),
+        )
+        raise_polygons(standing.mapped(to_level), np.append(self.tops, tops[raised]), heights, window)
         pixels, levels = self.probes.pixels, tops[self.probes.owners]
-        is_open = are_seen(heights, self.window, views.leans, pixels, (levels + _CLEARANCE_METRES).astype(np.float32))
+        clear = (levels + _CLEARANCE_METRES).astype(np.float32)
+        is_open = are_seen(heights, window, views.leans / SIGHT_FACTOR, pixels // SIGHT_FACTOR, clear)
         return is_open & views.covers(pixels, levels)
 
     def share(self, chosen: Array) -> Array:
@@ -107,7 +114,9 @@ def has_base(leans: Array, pixel_metres: float) -> Array:
     return np.asarray(np.hypot(*(leans[:, None] - leans).T) * pixel_metres >= LEAST_BASE)
 
 
-def _scenery_on_the_map(buildings: Buildings, ground: Surface, block: Window) -> tuple[_Scenery, Array] | None:
+def _scenery_on_the_map(
+    buildings: Buildings, ground: Surface, block: Window, views: int
+) -> tuple[_Scenery, Array] | None:
     """With the map's heights of the block's own buildings; None if it has none."""
     window, last = block.grown(REACH_PX), np.array(buildings.grid.shape)[:, None] - 1
     footprints, metres = buildings.footprints(window)
@@ -115,10 +124,10 @@ def _scenery_on_the_map(buildings: Buildings, ground: Surface, block: Window) ->
         return None
     centres = footprints.boxes.mean(axis=0)
     is_own = block.holds(np.clip(centres, 0, last)) & footprints.touching(buildings.grid.window)
-    probes = Probes.of(footprints[is_own], window)
+    probes = Probes.of(footprints[is_own], window, views)
     if not probes.sizes.all():  # a dot, or a ring so vast that none of it is near its centre
         is_own[is_own] = probes.sizes > 0
-        probes = Probes.of(footprints[is_own], window)
+        probes = Probes.of(footprints[is_own], window, views)
     if not is_own.any():
         return None
     heights = ground.ground(window)
@@ -131,7 +140,7 @@ def measure_block(
     witnesses: Sequence[Witness], buildings: Buildings, ground: Surface, block: Window
 ) -> tuple[RoofBlock, Array] | None:
     """With the (witness, building) `Showing`; None if the block has no building."""
-    if (found := _scenery_on_the_map(buildings, ground, block)) is None:
+    if (found := _scenery_on_the_map(buildings, ground, block, len(witnesses))) is None:
         return None
     (scenery, on_map), metres, leans = found, buildings.grid.pixel_metres() or 1.0, leans_at(witnesses, block)
     base, fallback = (

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from coreg_dask.adjustment.buildings.block import REACH_PX, check_block, has_base, measure_block
+from coreg_dask.adjustment.buildings.block import REACH_PX, SIGHT_FACTOR, check_block, has_base, measure_block
 from coreg_dask.adjustment.buildings.roofs import BlockEntry, RoofBlock, Roofs, Showing, Source, block_path
 from coreg_dask.adjustment.buildings.witnesses import Witness, leans_at
 from coreg_dask.execution.plans import mapped
@@ -26,7 +26,7 @@ from coreg_dask.site.buildings import USUAL_METRES, Buildings
 _BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself
 _MOST_COMPARED = 4000  # dots in the report's figure
 _SHOWCASE = 256  # pixels along its side
-_SIGHT_FACTOR, _MOSTLY = 2, 0.5  # with half of its roof in sight, a building does not seem absent
+_MOSTLY = 0.5  # with half of its roof in sight, a building does not seem absent
 # A roof so far above the map's height hides a further house, and one so high may lean out of a block's reach.
 _UNDERSTATED_METRES, _TOWER_METRES = 9.0, 60.0
 _NO_BASE = (
@@ -132,11 +132,11 @@ async def look_for_roofs(folder: str, roofs: Roofs, witnesses: Sequence[Witness]
 def _out_of_sight(shared: tuple[Sight, Surface, str], task: tuple[Window, Array]) -> Array:
     """Which of a block's buildings that seem absent would be mostly hidden anyway."""
     (sight, surface, folder), (block, seems_absent) = shared, task
-    roofs, window = RoofBlock.read(block_path(folder, block)), block.grown(REACH_PX).coarser(_SIGHT_FACTOR)
-    patch = surface.coarser(_SIGHT_FACTOR).seen(window, sight.lean(block.centre) / _SIGHT_FACTOR)
+    roofs, window = RoofBlock.read(block_path(folder, block)), block.grown(REACH_PX).coarser(SIGHT_FACTOR)
+    patch = surface.coarser(SIGHT_FACTOR).seen(window, sight.lean(block.centre) / SIGHT_FACTOR)
     doubted, is_hidden = seems_absent & ~roofs.is_bare, np.zeros_like(seems_absent)
     if doubted.any():
-        probes = Probes.of(roofs.footprints[doubted].mapped(Linear.from_level(_SIGHT_FACTOR).inverse()), window)
+        probes = Probes.of(roofs.footprints[doubted].mapped(Linear.from_level(SIGHT_FACTOR).inverse()), window)
         hidden = patch.is_hidden[*(probes.pixels - window.origin[:, None])]
         is_hidden[doubted] = probes.counts(hidden & ~probes.on_rim) > _MOSTLY * probes.counts(~probes.on_rim)
     return is_hidden

@@ -71,7 +71,8 @@ def read_views(witnesses: Sequence[Witness], leans: Array, area: Window, low: fl
         for rows, cols in np.ceil(np.abs(leans) * (high - low) / 2).astype(int) + _MARGIN
     ]
     window, plane, has_pixels = Window.bounding(parts), (low + high) / 2, list[Array | None]()
-    found = np.empty((len(leans), *window.shape, 2), np.float32)  # no view is asked beyond its own part
+    # No view is asked beyond its own part. As one array, they would be too large for the allocator to keep.
+    found = [np.empty((*window.shape, 2), np.float32) for _ in leans]
     for witness, part, own in zip(witnesses, parts, found, strict=True):
         pixels = witness.on_plane(plane, part)
         cv2.merge(list(directions(pixels[0], _usual_power(pixels[0]))), own[part.slices_in(window)])
