@@ -24,6 +24,8 @@ from coreg_dask.settings import Settings
 
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
 _FAULT, _DEBUG = 1, "COREG_DASK_DEBUG"  # with that variable set, a fault shows its traceback
+# A tile's thread wants the GIL back after every kernel. By default it would wait 5 ms each time, while another draws.
+_SWITCH_SECONDS = 0.0002
 
 
 def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -99,6 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
         keep_freed_memory()
+        sys.setswitchinterval(_SWITCH_SECONDS)
     for stream in (sys.stdout, sys.stderr):  # a Korean name must not fail in an ASCII locale
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -19,7 +19,7 @@ from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.io.storage.own_files import DISPLACEMENT, MAP_MATCHES, RPC, TIE_POINTS, UNCERTAINTY
 from coreg_dask.products.displacement import Displacements, Uncertainties
 from coreg_dask.products.drafts import Draft, Product
-from coreg_dask.products.geopackage import VectorLayer, write_geopackage
+from coreg_dask.products.geopackage import Layer, MeshLayer, PointLayer, write_geopackage
 from coreg_dask.products.images import write_image
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.sensors.scene import Part, Scene
@@ -47,7 +47,7 @@ def _write_map_matches(camera: Camera, draft: Draft) -> Product:
     points, (rows, cols) = camera.points, camera.residuals
     columns = _point_columns(points, "rpc", "image") | {"residual_col": cols, "residual_row": rows}
     columns["cv4"] = np.full(len(points), np.nan) if camera.cv4 is None else camera.cv4
-    write_geopackage(draft.begin(), [VectorLayer("map_matches", camera.lonlat.T, columns)], WGS84)
+    write_geopackage(draft.begin(), [PointLayer("map_matches", camera.lonlat.T, columns)], WGS84)
     return draft.finish()
 
 
@@ -78,13 +78,13 @@ def _lies_on(adjustment: Adjustment) -> Array:
     return kinds[adjustment.points.status]
 
 
-def _tie_point_layers(adjustment: Adjustment, grid: Grid, band: str) -> list[VectorLayer]:
+def _tie_point_layers(adjustment: Adjustment, grid: Grid, band: str) -> list[Layer]:
     points, mesh = adjustment.points, adjustment.mesh
-    corners = grid.to_world(mesh.reference).T[mesh.triangles] if mesh else np.empty((0, 3, 2))
+    vertices, triangles = (grid.to_world(mesh.reference).T, mesh.triangles) if mesh else (np.empty(0), np.empty(0))
     columns = _point_columns(points, "reference", "sensed") | {"lies_on": _lies_on(adjustment)}
     return [
-        VectorLayer(f"tiepoints {band}".strip(), grid.to_world(points.reference).T, columns),
-        VectorLayer(f"mesh {band}".strip(), corners, {}),
+        PointLayer(f"tiepoints {band}".strip(), grid.to_world(points.reference).T, columns),
+        MeshLayer(f"mesh {band}".strip(), vertices, triangles),
     ]
 
 
