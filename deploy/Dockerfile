@@ -31,6 +31,11 @@ COPY deploy/jupyterhub /etc/jupyterhub
 # New JupyterHub accounts get a copy of /etc/skel.
 COPY notebooks /etc/skel/notebooks
 ENV PATH=/opt/venv/bin:/opt/proxy/bin:$PATH PYTHONUNBUFFERED=1
+# Compiled code is only reused on the processor that it was made for, so name one that every node is: any with AVX2.
+ARG CPU=x86-64-v3
+ENV NUMBA_CPU_NAME=${CPU} NUMBA_CPU_FEATURES=""
+COPY deploy/compile_kernels.py /opt/
+RUN python /opt/compile_kernels.py
 USER 1000:1000
 WORKDIR /home/coreg
 CMD ["coreg-dask", "--help"]

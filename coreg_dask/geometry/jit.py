@@ -2,20 +2,65 @@
 
 from __future__ import annotations
 
+import logging
+import os
+import shutil
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+logger = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Enough freedom to vectorise sums, but NaN must keep its meaning: it marks nodata.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Enough freedom to vectorise sums, but NaN must keep its meaning: it marks nodata.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,  # none is called from C, and each wrapper takes time to compile
+}
+
+
+class _Notice(event.Listener):
+    """Numba tells of what it compiles, and not of what it finds in its cache."""
+
+    is_given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.is_given and started.data["dispatcher"].py_func.__module__.startswith("coreg_dask."):
+            self.is_given = True
+            logger.info("compiling for this processor, which adds 10 to 30 s; later jobs find it done")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
+@cache
+def _take_over(shipped: Path, own: Path) -> None:
+    """Numba ignores a cache that it cannot write to, such as the one in our container image."""
+    if not shipped.is_dir() or os.access(shipped, os.W_OK):
+        return
+    with suppress(OSError):  # then it is compiled
+        for file in sorted(shipped.glob("*.nb[ci]"), key=lambda file: file.suffix):  # each index after its code
+            target, draft = own / file.name, own / f"{file.name}.{os.getpid()}"
+            if not target.exists() or target.stat().st_mtime < file.stat().st_mtime:
+                os.replace(shutil.copyfile(file, draft), target)
 
 
 def compiled(function: Function) -> Function:
     try:
         # Numba caches beside the source, or in the user's cache folder if the package is read-only.
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        kernel = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither is writable
         return cast(Function, numba.njit(**_OPTIONS)(function))
+    _take_over(Path(function.__code__.co_filename).with_name("__pycache__"), Path(kernel.stats.cache_path))
+    return cast(Function, kernel)

@@ -32,5 +32,5 @@ c.ClusterConfig.idle_timeout = 1800
 
 # Workers do not inherit Gateway's environment.
 c.ClusterConfig.environment = {
-    name: value for name, value in os.environ.items() if name.startswith(("AWS_", "COREG_DASK_"))
+    name: value for name, value in os.environ.items() if name.startswith(("AWS_", "COREG_DASK_", "NUMBA_CPU_"))
 }

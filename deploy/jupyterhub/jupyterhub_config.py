@@ -78,8 +78,10 @@ c.Spawner.args = [
 ]
 
 # Neither servers nor services inherit the Hub's environment.
-storage = {name: value for name, value in os.environ.items() if name.startswith(("AWS_", "COREG_DASK_"))}
-c.Spawner.environment = storage | {
+passed_on = {
+    name: value for name, value in os.environ.items() if name.startswith(("AWS_", "COREG_DASK_", "NUMBA_CPU_"))
+}
+c.Spawner.environment = passed_on | {
     "DASK_GATEWAY__ADDRESS": f"http://{GATEWAY}/services/dask-gateway",
     "DASK_GATEWAY__PUBLIC_ADDRESS": "/services/dask-gateway",
     "DASK_GATEWAY__AUTH__TYPE": "jupyterhub",
@@ -90,7 +92,7 @@ c.JupyterHub.services = [
         "name": "dask-gateway",
         "url": f"http://{GATEWAY}",
         "command": ["dask-gateway-server", "--config", str(Path(__file__).with_name("dask_gateway_config.py"))],
-        "environment": storage | {"COREG_GATEWAY_ADDRESS": GATEWAY},
+        "environment": passed_on | {"COREG_GATEWAY_ADDRESS": GATEWAY},
         "display": False,
     }
 ]

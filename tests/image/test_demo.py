@@ -1,6 +1,6 @@
 from deployment.manifests import compose_command
 from deployment.outputs import assert_demo_is_aligned
-from deployment.processes import output_of
+from deployment.processes import run
 
 
 def test_the_demo_runs_as_the_images_own_user(container, tmp_path):
@@ -9,6 +9,7 @@ def test_the_demo_runs_as_the_images_own_user(container, tmp_path):
     command = compose_command("demo").moved({"s3://coreg": "/results"})
     command.env.clear()  # it names Compose's scheduler
     with container("demo", command, {"/results": results}) as contained:
-        output_of(*contained.arguments, timeout=900)
+        done = run(*contained.arguments, timeout=900)
+    assert done.returncode == 0 and "compiling" not in done.stderr, done.stderr
     assert (results / "demo/report.json").stat().st_uid == 1000
     assert_demo_is_aligned(results / "demo")
