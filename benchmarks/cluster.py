@@ -36,14 +36,14 @@ def _address_in(file: Path, scheduler: subprocess.Popen[bytes]) -> str:
 
 
 @contextmanager
-def cluster(workers: int) -> Iterator[Client]:
+def cluster(workers: int, threads: int = 2) -> Iterator[Client]:
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         file = Path(folder, "scheduler.json")
         address = _address_in(file, stack.enter_context(_dask("scheduler", "--port=0", f"--scheduler-file={file}")))
         for _ in range(workers):
             stack.enter_context(
-                _dask("worker", address, "--nthreads=2", "--memory-limit=4GiB", f"--local-directory={folder}")
+                _dask("worker", address, f"--nthreads={threads}", "--memory-limit=4GiB", f"--local-directory={folder}")
             )
         client = stack.enter_context(Client(address))
         client.wait_for_workers(workers, timeout=_START_SECONDS)

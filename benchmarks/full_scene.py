@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
+from unittest.mock import patch
 
 import coreg_dask
 from benchmarks import errors
+from benchmarks.bucket import OWN_NETWORK
 from benchmarks.cluster import cluster, peaks_gb
 from benchmarks.graphs import graph_totals
 from benchmarks.inputs import Inputs
-from benchmarks.measuring import Cost, copy_floor, measure
+from benchmarks.measuring import Cost, checked_out, copy_floor, measure
 
 FULL_SCENE = (22_376, 24_060)
 MATCHING_PASSES = ("pyramid", "match overviews", "match")  # writing shares its time with the report
 _SERIES_SIDE, _LEAST_SERIES_SIDE = 3600, 500  # so that thirty dates take minutes, and a scene still shows its map
+_ON_REQUEST = ("bucket", "first_job")  # one needs SeaweedFS, and the other takes as long at any size
 _COMMAND = (sys.executable, "-m", "coreg_dask")
 
 
@@ -32,7 +37,8 @@ def _print_growth(full: Cost, tenth: Cost) -> None:
 class Benchmark:
     """Each public method is a part that can be chosen on the command line."""
 
-    def __init__(self, folder: Path, fraction: float, arosics: str | None, most_dates: int) -> None:
+    def __init__(self, folder: Path, fraction: float, arosics: str | None, most_dates: int, former: str | None) -> None:
+        self.former = former
         self.most_dates, side = most_dates, max(round(_SERIES_SIDE * fraction), _LEAST_SERIES_SIDE)
         self.folder, self.arosics, self.out = folder, arosics, folder / "out"
         self.full, self.tenth = (
@@ -75,6 +81,11 @@ class Benchmark:
         print(f"1,000 px pair, with start-up: {min(self._job('coregister', *pair).seconds for _ in range(3)):.1f} s")
         print(f"--help: {min(measure([*_COMMAND, '--help']).seconds for _ in range(3)):.2f} s")
 
+    def first_job(self) -> None:
+        pair = self._inputs(1000, 1000).pair
+        with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+            print(f"1,000 px pair, with nothing compiled yet: {self._job('coregister', *pair).seconds:.1f} s")
+
     def coregister(self) -> None:
         floor, cost = self._pair_floor, self._job("coregister", *self.full.pair, "--workers", 2)
         self._row("coregister", cost, floor, errors.of_coregister(self.full, self.out), stages=True)
@@ -111,8 +122,22 @@ class Benchmark:
     def _plain_run(self) -> Cost:
         return self._run("run, five scenes")
 
+    def _former_run(self, commit: str) -> Cost:
+        scenes, sheets = self.full.scenes_and_map
+        with checked_out(commit) as source:
+            shutil.rmtree(self.out, ignore_errors=True)
+            measure([*_COMMAND, "demo", "--out", self.out], folder=source)  # it compiles its kernels
+            shutil.rmtree(self.out)
+            cost = measure([*_COMMAND, "run", *scenes, "--map", sheets, "--out", self.out], folder=source)
+        self._row(f"run, five scenes, at {commit}", cost, self._scene_floor, errors.of_run(self.full, self.out))
+        return cost
+
     def run(self) -> None:
-        _ = self._plain_run
+        if self.former:
+            former = self._former_run(self.former)
+            print(f"    time × {self._plain_run.seconds / former.seconds:.2f} of that commit's")
+        else:
+            _ = self._plain_run
 
     def true_ortho(self) -> None:
         plain, cost = self._plain_run, self._run("run --true-ortho, five scenes", "--true-ortho")
@@ -129,7 +154,8 @@ class Benchmark:
             scratch = f"{cost.scratch_gb * 1000:.0f} MB of scratch"
             print(f"run, {count} dates: {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB, {scratch}")
         few, many = costs
-        print(f"    memory × {many.peak_gb / few.peak_gb:.2f}, scratch × {many.scratch_gb / few.scratch_gb:.2f}")
+        memory, disk = many.peak_gb / few.peak_gb, many.scratch_gb / few.scratch_gb
+        print(f"    time × {many.seconds / few.seconds:.1f}, memory × {memory:.2f}, scratch × {disk:.2f}")
 
     def cluster(self) -> None:
         scenes, sheets = self.full.scenes_and_map
@@ -140,6 +166,10 @@ class Benchmark:
             scheduler, workers = peaks_gb(client)
         print(f"run --true-ortho, two scenes on two workers: {cost.seconds:.1f} s")
         print(f"    client {cost.peak_gb:.2f} GB, scheduler {scheduler:.2f} GB, largest worker {max(workers):.2f} GB")
+
+    def bucket(self) -> None:
+        scenes, sheets = self.full.scenes_and_map
+        subprocess.run([*OWN_NETWORK, sys.executable, "-m", "benchmarks.bucket", sheets, *scenes], check=True)
 
     def graphs(self) -> None:
         full = self.full
@@ -183,15 +213,18 @@ class Benchmark:
 def main(arguments: Sequence[str] | None = None) -> None:
     parts = [name for name in vars(Benchmark) if not name.startswith("_")]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument(
+        "--parts", nargs="+", choices=parts, default=[part for part in parts if part not in _ON_REQUEST]
+    )
     parser.add_argument("--fraction", type=float, default=1.0, help="of each side of a full scene")
     parser.add_argument(
         "--folder", type=Path, default=Path(tempfile.gettempdir(), "coreg-dask-benchmark"), help="needs 25 GB"
     )
     parser.add_argument("--arosics", metavar="PYTHON", help="the interpreter of an environment that has AROSICS")
     parser.add_argument("--dates", type=int, default=30, help="of the long series, which is compared with three")
+    parser.add_argument("--against", metavar="COMMIT", help="also time the main job of this commit")
     options = parser.parse_args(arguments)
-    benchmark = Benchmark(options.folder, options.fraction, options.arosics, options.dates)
+    benchmark = Benchmark(options.folder, options.fraction, options.arosics, options.dates, options.against)
     for part in options.parts:
         getattr(benchmark, part)()
         sys.stdout.flush()

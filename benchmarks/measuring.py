@@ -6,8 +6,8 @@ import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,11 +32,14 @@ def _bytes_under(folder: Path) -> int:
     return total
 
 
-def measure(words: Sequence[object], scratch: Path | None = None) -> Cost:
-    """Peaks of the resident sets of the process and all its children together, and of the size of `scratch`."""
+def measure(words: Sequence[object], scratch: Path | None = None, folder: Path | None = None) -> Cost:
+    """Peaks of the resident sets of the process and all its children together, and of the size of `scratch`.
+
+    It is started in the `folder`.
+    """
     with tempfile.TemporaryFile("w+") as log:
         started, peak, disk = time.perf_counter(), 0, 0
-        process = psutil.Popen([str(word) for word in words], stdout=log, stderr=log)
+        process = psutil.Popen([str(word) for word in words], stdout=log, stderr=log, cwd=folder)
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
@@ -46,6 +49,16 @@ def measure(words: Sequence[object], scratch: Path | None = None) -> Cost:
             log.seek(0)
             raise subprocess.SubprocessError(f"{words[0]} failed: {log.read()[-2000:]}")
     return Cost(time.perf_counter() - started, peak / 1e9, disk / 1e9)
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A folder with the package as that commit has it. `python -m` finds it there before the installed one."""
+    with tempfile.TemporaryDirectory() as folder:
+        root = Path(__file__).parents[1]
+        packed = subprocess.run(["git", "archive", commit, "coreg_dask"], cwd=root, check=True, capture_output=True)
+        subprocess.run(["tar", "--extract"], cwd=folder, input=packed.stdout, check=True)
+        yield Path(folder)
 
 
 def copy_floor(inputs: Sequence[Path | str], folder: Path) -> float:
