@@ -12,6 +12,7 @@ from coreg_dask.coregistration import refinement
 from coreg_dask.coregistration.levels import STEREO_HALO, plan_levels, plan_stereo_levels
 from coreg_dask.coregistration.observing import observe
 from coreg_dask.coregistration.reference import prepare_reference
+from coreg_dask.coregistration.sampling import measure_sparingly
 from coreg_dask.execution.on_threads import run_here
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.imaging.raster import InMemory
@@ -33,9 +34,16 @@ def test_a_large_scene_is_matched_again_only_where_the_field_moved(workspace, mo
         passes.append((level.factor, 1 if wanted is None else wanted.mean()))
         return measure(pair, level, transform, wanted)
 
+    def watched_last(pair, level, overview):
+        passes.append((level.factor, 1))
+        return measure_sparingly(pair, level, overview)
+
     monkeypatch.setattr(refinement, "measure", watched)
+    monkeypatch.setattr("coreg_dask.coregistration.methods.auto.measure", watched)
+    monkeypatch.setattr("coreg_dask.coregistration.methods.auto.measure_sparingly", watched_last)
     _, errors, _ = aligned_arrays(replace(workspace, large_pixels=1e5), ground, sensed, (3.4, -2.2))
-    assert [(factor, 0 < share < 0.7) for factor, share in passes] == ([(1, True)] if jitter else [])
+    assert passes[:2] == [(4, 1), (1, 1)]
+    assert [(factor, 0 < share < 0.7) for factor, share in passes[2:]] == ([(1, True)] if jitter else [])
     assert np.mean(np.abs(errors - np.abs(burst[::8, ::8]))) < 0.06
 
 
