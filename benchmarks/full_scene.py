@@ -21,9 +21,9 @@ from benchmarks.cluster import cluster, peaks_gb
 from benchmarks.graphs import graph_totals
 from benchmarks.inputs import Inputs
 from benchmarks.measuring import Cost, checked_out, copy_floor, measure
+from benchmarks.second_worker import second_worker_gains
 
 FULL_SCENE = (22_376, 24_060)
-MATCHING_PASSES = ("pyramid", "match overviews", "match")  # writing shares its time with the report
 _SERIES_SIDE, _LEAST_SERIES_SIDE = 3600, 500  # so that thirty dates take minutes, and a scene still shows its map
 _ON_REQUEST = ("bucket", "first_job")  # one needs SeaweedFS, and the other takes as long at any size
 _COMMAND = (sys.executable, "-m", "coreg_dask")
@@ -89,18 +89,16 @@ class Benchmark:
     def coregister(self) -> None:
         floor, cost = self._pair_floor, self._job("coregister", *self.full.pair, "--workers", 2)
         self._row("coregister", cost, floor, errors.of_coregister(self.full, self.out), stages=True)
-        two, tenth = self._stages(), self._job("coregister", *self.tenth.pair, "--workers", 2)
-        _print_growth(cost, tenth)
-        alone, one = self._job("coregister", *self.full.pair, "--workers", 1), self._stages()
-        gain = sum(one[stage] for stage in MATCHING_PASSES) / sum(two[stage] for stage in MATCHING_PASSES)
-        print(f"    two workers: × {gain:.2f} on the matching passes, × {alone.seconds / cost.seconds:.2f} in all")
+        _print_growth(cost, self._job("coregister", *self.tenth.pair, "--workers", 2))
 
     def ortho(self) -> None:
         floor, cost = self._scene_floor, self._ortho(self.full)
         self._row("ortho", cost, floor, errors.of_ortho(self.full, self.out / "ortho.tif"))
-        tenth, alone = self._ortho(self.tenth), self._ortho(self.full, "--workers", 1)
-        _print_growth(cost, tenth)
-        print(f"    two workers, whole job: × {alone.seconds / cost.seconds:.2f}")
+        _print_growth(cost, self._ortho(self.tenth))
+
+    def workers(self) -> None:
+        for name, gains in second_worker_gains(self.full.pair, self.out).items():
+            print(f"two workers against one, {name}: × {', '.join(f'{gain:.2f}' for gain in gains)}")
 
     def georegister(self) -> None:
         floor, cost = (

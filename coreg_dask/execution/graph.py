@@ -13,7 +13,7 @@ from queue import Empty
 from typing import Any
 
 from coreg_dask.errors import CoregError, CoverageError, DamagedError, RegistrationError
-from coreg_dask.execution.nodes import Derived, IfFound, Node, evaluated, needs_of, substituted
+from coreg_dask.execution.nodes import IfFound, Loaded, Node, evaluated, needs_of, substituted
 from coreg_dask.execution.plans import Work, carried_out
 from coreg_dask.execution.results import Receipt, Results
 from coreg_dask.execution.runners import Advance, Runner, Start
@@ -116,7 +116,7 @@ class Graph:
         node = _node_of(need)
         if self.failure(node):
             return None
-        return Derived(self.results.load, (node.kind, node.key.fingerprint)) if node.key else self.outcome(node)
+        return Loaded(self.results, node.kind, node.key.fingerprint) if node.key else self.outcome(node)
 
     def _missing(self, nodes: Iterable[Node], found: dict[Any, Node]) -> dict[Any, Node]:
         """Each after those that it needs, and one goal after another."""

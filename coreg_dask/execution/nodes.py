@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from coreg_dask.execution.plans import Work
-from coreg_dask.execution.results import Key
+from coreg_dask.execution.results import Key, Results
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,18 @@ class IfFound:
     node: Node
 
 
+@dataclass(frozen=True)
+class Loaded:
+    """What travels to a task in place of a stored result."""
+
+    results: Results
+    kind: Any
+    fingerprint: str
+
+    def load(self) -> Any:
+        return self.results.load(self.kind, self.fingerprint)
+
+
 def needs_of(argument: Any) -> Iterator[Node | IfFound]:
     if isinstance(argument, Node | IfFound):
         yield argument
@@ -61,9 +73,27 @@ def substituted(argument: Any, value_of: Callable[[Node | IfFound], Any]) -> Any
     return argument
 
 
+def _repeated(argument: Any, seen: set[Loaded]) -> Iterator[Loaded]:
+    if isinstance(argument, Loaded):
+        if argument in seen:
+            yield argument
+        seen.add(argument)
+    elif isinstance(argument, Derived):
+        yield from _repeated(argument.arguments, seen)
+    elif type(argument) is tuple:
+        for item in argument:
+            yield from _repeated(item, seen)
+
+
 def evaluated(argument: Any) -> Any:
-    if isinstance(argument, Derived):
-        return argument.function(*evaluated(argument.arguments))
-    if type(argument) is tuple:
-        return tuple(map(evaluated, argument))
-    return argument
+    """A result that it names several times is loaded once. Any other is let go at once, since there may be many."""
+    kept = {result: result.load() for result in dict.fromkeys(_repeated(argument, set()))}
+
+    def value_of(part: Any) -> Any:
+        if isinstance(part, Loaded):
+            return kept[part] if part in kept else part.load()
+        if isinstance(part, Derived):
+            return part.function(*value_of(part.arguments))
+        return tuple(map(value_of, part)) if type(part) is tuple else part
+
+    return value_of(argument)

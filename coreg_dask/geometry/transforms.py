@@ -94,6 +94,23 @@ class Chained:
             positions = step(positions)
         return positions
 
+    def merged(self) -> Chained:
+        """The same map, with each run of affine steps as one, and without those that do nothing."""
+        steps: list[Transform] = []
+        for step in self.steps:
+            if steps and isinstance(step, Linear) and isinstance(last := steps[-1], Linear):
+                steps[-1] = step @ last
+            else:
+                steps.append(step)
+        return Chained(tuple(step for step in steps if Chained((step,)).whole_shift() != (0, 0)))
+
+    def whole_shift(self) -> tuple[int, int] | None:
+        """The rows and columns that it moves by, if it has at most one step, which moves by whole pixels."""
+        step, *others = self.steps or (Linear.shift(0, 0),)
+        if others or not isinstance(step, Linear) or (step.matrix != np.eye(2)).any() or (step.offset % 1).any():
+            return None
+        return int(step.offset[0]), int(step.offset[1])
+
 
 @dataclass(frozen=True)
 class Regrid:

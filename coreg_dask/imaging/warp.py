@@ -52,7 +52,8 @@ class Sampling:
     @property
     def plain_copy(self) -> Window | None:
         """The window of the source, if it is only moved by whole pixels."""
-        if self.relief is not None:
+        first = self.nodes[:2, 0, 0].tolist()
+        if self.relief is not None or not all(abs((along + 0.5) % 1 - 0.5) < 0.5 / UNIT for along in first):
             return None
         moves = self.nodes - lattice_nodes(self.window, self.spacing)
         whole = np.rint(moves[:, :1, :1])
@@ -130,19 +131,31 @@ class Warped:
         scale = min(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
         return max(int(scale + 0.25), 1) if self.resampling != "nearest" and np.isfinite(scale) else 1
 
+    @cached_property
+    def _path(self) -> Chained:
+        """The steps, and without a drape on to the reduced source. A sampled pass takes them for thousands of reads."""
+        onward = () if self.drape else (Linear.from_level(self.reduction).inverse(),)
+        return Chained((*self.steps, *onward)).merged()
+
     def sampling(self, window: Window) -> Sampling:
-        reduction, nodes = self.reduction, Chained(self.steps)(lattice_nodes(window, self.spacing))
+        reduction, nodes = self.reduction, self._path(lattice_nodes(window, self.spacing))
         source = Reduced(self.source, reduction)
         if not self.drape:
-            return Sampling(source, window, self.spacing, Linear.from_level(reduction).inverse()(nodes))
+            return Sampling(source, window, self.spacing, nodes)
         channels, relief = self.drape.expand(nodes)
         channels[2:] = on_level(channels[2:], reduction)
         return Sampling(source, window, self.spacing, channels, relief)
+
+    @cached_property
+    def _whole_shift(self) -> tuple[int, int] | None:
+        return None if self.drape else self._path.whole_shift()
 
     def read(self, window: Window) -> Array:
         return keeping_flags(self, lambda view: view._resampled(window))
 
     def _resampled(self, window: Window) -> Array:
+        if self._whole_shift:
+            return Reduced(self.source, self.reduction).read(window.moved(*self._whole_shift))
         sampling = self.sampling(window)
         if (moved := sampling.plain_copy) is not None:
             return sampling.source.read(moved)

@@ -39,7 +39,10 @@ class Buildings:
         follows_gap = np.append(True, (walls["ends"][1:, 0] != walls["ends"][:-1, 1]).any(axis=1))
         opens_ring = follows_gap | np.isin(walls["kind"], list(Wall))
         opens_building = opens_ring & (walls["kind"] != Wall.OPENS_COURTYARD)
-        edges = np.ascontiguousarray(self.grid.to_pixels(walls["ends"].T, WGS84).T)
+        # A wall begins where the one before it ends, and projecting is slow.
+        ends = self.grid.to_pixels(walls["ends"][:, 1].T, WGS84).T
+        edges = np.stack([np.roll(ends, 1, axis=0), ends], axis=1)
+        edges[follows_gap, 0] = self.grid.to_pixels(walls["ends"][follows_gap, 0].T, WGS84).T
         found, metres = Polygons(edges, np.cumsum(opens_building) - 1, opens_ring), walls["metres"][opens_building]
         is_near = found.touching(window)
         return found[is_near], np.where(metres > 0, metres, np.nan)[is_near]

@@ -15,7 +15,7 @@ from coreg_dask import InputError, RegistrationError
 from coreg_dask.errors import DamagedError
 from coreg_dask.execution import serialising
 from coreg_dask.execution.graph import Graph, dates_at_once
-from coreg_dask.execution.nodes import Derived, IfFound, Node
+from coreg_dask.execution.nodes import Derived, IfFound, Loaded, Node, evaluated
 from coreg_dask.execution.on_threads import ThreadRunner, run_here
 from coreg_dask.execution.plans import mapped, together
 from coreg_dask.execution.results import Key, Results
@@ -153,3 +153,17 @@ def test_a_stored_value_comes_back_exactly_also_in_a_type_that_has_grown(count, 
     back = serialising.from_file(Newer, io.BytesIO(serialising.to_bytes(value)))
     assert (back.grids, back.figures, back.best, back.added) == (value.grids, value.figures, value.best, [])
     np.testing.assert_array_equal(back.values, value.values, strict=True)
+
+
+def test_a_result_that_a_task_names_twice_is_loaded_once():
+    class Shelf:
+        def __init__(self):
+            self.loads = []
+
+        def load(self, kind, fingerprint):
+            self.loads.append(fingerprint)
+            return fingerprint.upper()
+
+    shelf = Shelf()
+    a, again, b = (Loaded(shelf, str, name) for name in "aab")
+    assert evaluated((a, Derived(max, (again, b)))) == ("A", "B") and shelf.loads == ["a", "b"]

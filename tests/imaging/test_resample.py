@@ -6,7 +6,7 @@ from scipy import ndimage
 from support import shifted, town
 
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.transforms import Chained, Field, Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
@@ -141,3 +141,20 @@ def test_encoding_clips_and_keeps_valid_pixels_off_the_nodata_value(dtype, nodat
 def test_one_band_at_nodata_leaves_no_hole_in_the_gray_image():
     image = InMemory.of(np.array([[[2.0, np.nan, np.nan]], [[4.0, 4.0, np.nan]]]))
     assert Gray(image).read(image.grid.window)[0, 0] == pytest.approx([3, 4, np.nan], nan_ok=True)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_merged_steps_lead_where_the_steps_did(seed):
+    rng = np.random.default_rng(seed)
+    kinds = [
+        lambda: Linear.shift(*rng.integers(-3, 4, 2)),
+        lambda: Linear(np.eye(2) + rng.normal(0, 0.1, (2, 2)), rng.normal(0, 5, 2)),
+        lambda: Field(rng.normal(0, 1, (2, 4, 4)), 16),
+    ]
+    steps, positions = (
+        Chained(tuple(kinds[n]() for n in rng.integers(0, 3, rng.integers(0, 5)))),
+        rng.random((2, 9)) * 50,
+    )
+    np.testing.assert_allclose(steps.merged()(positions), steps(positions), atol=1e-9)
+    if shift := steps.merged().whole_shift():
+        np.testing.assert_allclose(steps(positions), positions + np.c_[list(shift)])
