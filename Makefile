@@ -5,7 +5,7 @@ BIN := .venv/bin
 # make test TESTS=tests/io runs a part.
 TESTS ?= tests --ignore=tests/deployment --ignore=tests/image
 
-.PHONY: install demo test test-oldest test-newest lint wheel-test benchmark
+.PHONY: install demo test test-oldest test-newest lint docs wheel-test benchmark
 
 install: .venv/installed
 
@@ -40,6 +40,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 wheel-test: install
 	tools/check_install.sh

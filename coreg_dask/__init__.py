@@ -4,6 +4,7 @@ The names in `__all__` and in `coreg_dask.layers.__all__` are the public API. Th
 use, so that `coreg-dask --help` does not wait for NumPy.
 """
 
+import logging
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +13,12 @@ from coreg_dask.version import __version__
 
 if TYPE_CHECKING:
     from coreg_dask import layers
+    from coreg_dask.workflows.align import align
+    from coreg_dask.workflows.apply import apply
     from coreg_dask.workflows.assess import assess
     from coreg_dask.workflows.bands import bands
     from coreg_dask.workflows.coregister import coregister
+    from coreg_dask.workflows.correction import Correction
     from coreg_dask.workflows.demo import demo
     from coreg_dask.workflows.georegister import georegister
     from coreg_dask.workflows.info import info
@@ -26,10 +30,13 @@ if TYPE_CHECKING:
 __all__ = [
     "CoregError",
     "CoregWarning",
+    "Correction",
     "InputError",
     "RegistrationError",
     "Result",
     "__version__",
+    "align",
+    "apply",
     "assess",
     "bands",
     "coregister",
@@ -42,7 +49,10 @@ __all__ = [
     "run",
     "status",
 ]
-_MODULES = {"dem": "single_file", "ortho": "single_file", "Result": "result"}
+_MODULES = {"dem": "single_file", "ortho": "single_file", "Result": "result", "Correction": "correction"}
+
+# A job's warnings are in its report, so a program that has set up no logging is not shown them.
+logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 
 def __getattr__(name: str) -> Any:

@@ -1,15 +1,73 @@
-"""Progress on standard error, for the command line and for `progress=True`."""
+"""Progress and warnings while a job runs: in a terminal, in a notebook or in a log."""
 
 from __future__ import annotations
 
+import html
+import logging
 import os
 import sys
-from collections import Counter
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TextIO
 
-from coreg_dask.settings import Progress
+_MOST_LINES = 12  # a large cluster has more dates in hand than a window has room for
+_REDRAW_SECONDS = 0.25
+_LOG_SECONDS = 30  # between lines within one long stage, so that a log shows that the job lives
+
+
+@dataclass(frozen=True)
+class Step:
+    """`date` is None for what all dates share."""
+
+    date: str | None
+    stage: str
+    done: int
+    total: int
+
+    @property
+    def title(self) -> str:
+        return plain(f"{self.date}: {self.stage}" if self.date else self.stage)
+
+
+@dataclass(frozen=True)
+class State:
+    share: float
+    seconds_left: float | None
+    steps: tuple[Step, ...]
+
+    @property
+    def outlook(self) -> str:
+        left = "" if self.seconds_left is None else f", {_roughly(self.seconds_left)} left"
+        return f"{self.share:.0%}{left}"
+
+    @property
+    def lines(self) -> list[str]:
+        """One for each date."""
+        stages: dict[str | None, list[str]] = {}
+        for step in self.steps:
+            stages.setdefault(step.date, []).append(
+                step.stage + (f" {step.done}/{step.total}" if step.total > 1 else "")
+            )
+        lines = [plain(f"{date or 'all dates'}: {', '.join(own)}") for date, own in stages.items()]
+        return lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES} more"]
+
+
+Show = Callable[[State], None]
+
+
+def _roughly(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(round(seconds / 5), 1) * 5} s"
+    minutes = round(seconds / 60)
+    return f"{minutes} min" if minutes < 90 else f"{minutes // 60} h {minutes % 60} min"
+
+
+def plain(text: object) -> str:
+    """File and layer names must not carry control sequences to the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def say(line: str, stream: TextIO | None = None) -> None:
@@ -21,33 +79,106 @@ def say(line: str, stream: TextIO | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # or the flush at exit would fail too
 
 
+def _is_a_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
+
+
+def tell(line: str) -> None:
+    """On standard error, with the time if that is a log."""
+    is_watched = sys.stderr.isatty() or _is_a_notebook()
+    stamp = "" if is_watched else f"{datetime.now().astimezone().isoformat(timespec='seconds')} "
+    say(stamp + plain(line), sys.stderr)
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
 @contextmanager
-def progress_display() -> Iterator[Progress]:
-    """Bars on a terminal or in a notebook; in a log, a line whenever another stage begins."""
-    if not (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")):
-        stages = [""]
+def showing_log() -> Iterator[None]:
+    """The package's log from INFO up: what a command is waiting for, and each warning of a job as it arises."""
+    logger, handler = logging.getLogger("coreg_dask"), _Lines(logging.INFO)
+    level = logger.level
+    if not any(isinstance(other, _Lines) for other in logger.handlers):
+        logger.addHandler(handler)
+    logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
-        def log(stage: str, done: int, total: int) -> None:
-            if done == 0 and stage != stages[-1]:
-                stages.append(stage)
-                say(f"{stage}: {total} {'task' if total == 1 else 'tasks'}", sys.stderr)
 
-        yield log
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, TextColumn
-    from rich.progress import Progress as Bars
+@contextmanager
+def _in_a_log() -> Iterator[Show]:
+    """A line whenever a date begins another stage."""
+    begun: set[str] = set()
+    written = time.monotonic()
 
-    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
-    with Bars(*columns, console=Console(stderr=True), transient=True) as bars:
-        rows: dict[str, Any] = {}
-        totals: Counter[str] = Counter()
+    def show(state: State) -> None:
+        nonlocal begun, written
+        steps = {step.title: step for step in state.steps if step.total}
+        lines = [
+            f"{title}: {step.total} task{'s' * (step.total > 1)}" for title, step in steps.items() if title not in begun
+        ]
+        if not lines and time.monotonic() - written > _LOG_SECONDS:
+            lines = ["; ".join(state.lines)]
+        for line in lines:
+            tell(f"[{state.outlook}] {line}")
+            written = time.monotonic()
+        begun = set(steps)
 
-        def update(stage: str, done: int, total: int) -> None:
-            if stage not in rows:
-                rows[stage] = bars.add_task(stage)
-            if done == 0:  # a bar adds up all dates, which run side by side
-                totals[stage] += total
-            bars.update(rows[stage], advance=min(done, 1), total=totals[stage])
+    yield show
 
-        yield update
+
+@contextmanager
+def _in_a_terminal() -> Iterator[Show]:
+    from rich.console import Console, Group
+    from rich.live import Live
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
+
+    latest = State(0, None, ())
+
+    def drawn() -> Group:
+        bar = Table.grid(padding=(0, 1))
+        bar.add_row(ProgressBar(1, latest.share, width=40), Text(latest.outlook))
+        return Group(bar, *(Text(f"  {line}", no_wrap=True, overflow="ellipsis") for line in latest.lines))
+
+    def show(state: State) -> None:
+        nonlocal latest
+        latest = state
+
+    with Live(
+        console=Console(stderr=True), transient=True, refresh_per_second=1 / _REDRAW_SECONDS, get_renderable=drawn
+    ):
+        yield show
+
+
+@contextmanager
+def _in_a_notebook() -> Iterator[Show]:
+    """As plain HTML, which needs no widgets."""
+    from IPython.display import HTML, display
+
+    place, drawn = display(HTML(""), display_id=True), 0.0
+
+    def show(state: State) -> None:
+        nonlocal drawn
+        if time.monotonic() - drawn > _REDRAW_SECONDS:
+            lines = "".join(f"<br>{html.escape(line)}" for line in state.lines)
+            place.update(HTML(f'<progress value="{state.share:.3f}"></progress> {state.outlook}{lines}'))
+            drawn = time.monotonic()
+
+    try:
+        yield show
+    finally:
+        place.update(HTML(""))
+
+
+@contextmanager
+def progress_display() -> Iterator[Show]:
+    chosen = _in_a_notebook if _is_a_notebook() else _in_a_terminal if sys.stderr.isatty() else _in_a_log
+    with showing_log(), chosen() as show:
+        yield show

@@ -18,7 +18,7 @@ Paths = Path | Sequence[Path]
 Function = TypeVar("Function", bound=Callable[..., Any])
 PYTHON_ONLY = {
     "client": "a distributed.Client to run on",
-    "progress": "True for bars, or a function of a stage's name, its finished tasks and its total",
+    "progress": "True for a bar with the time left, or a function of a stage's name, its finished tasks and its total",
 }
 
 
@@ -32,6 +32,8 @@ class _Labelled(Protocol):
 
 
 Crs = str | int | _HasWkt
+Band = str | int
+Nodata = float | str
 
 
 class ComputeOptions(TypedDict, total=False):
@@ -57,6 +59,10 @@ class _MapOptions(TypedDict, total=False):
     height_field: str
 
 
+class _SceneMaskOptions(TypedDict, total=False):
+    scene_mask: Mapping[str, Paths] | Sequence[str]
+
+
 class _CameraOptions(TypedDict, total=False):
     rpc: Path
     dem: Paths
@@ -64,7 +70,8 @@ class _CameraOptions(TypedDict, total=False):
     height: float
 
 
-class _ControlOptions(_MapOptions, _CameraOptions, total=False):
+class _ControlOptions(_MapOptions, _CameraOptions, _SceneMaskOptions, total=False):
+    nodata: Nodata
     map: Paths
     reference: Path
     gcps: Path
@@ -100,13 +107,17 @@ class _OrthoOptions(_CameraOptions, _GridOptions, total=False):
 
 class OrthoOptions(_OrthoOptions, ComputeOptions, total=False):
     true_ortho: bool
+    nodata: Nodata
 
 
 class OrthoLayerOptions(_OrthoOptions, total=False):
     tile_size: int
 
 
-class CoregisterOptions(_MatchOptions, _JobOptions, total=False):
+class CoregisterOptions(_MatchOptions, _SceneMaskOptions, _JobOptions, total=False):
+    match_band: Band | Sequence[Band]
+    nodata: Nodata | Sequence[Nodata]
+    keep_grid: bool
     point_pairs: Path
     map: Paths
     map_crs: Crs
@@ -114,7 +125,26 @@ class CoregisterOptions(_MatchOptions, _JobOptions, total=False):
 
 
 class BandsOptions(_MatchOptions, _JobOptions, total=False):
-    pass
+    nodata: Nodata
+
+
+class ApplyOptions(ComputeOptions, total=False):
+    resampling: Resampling
+    nodata: Nodata
+
+
+class FitOptions(ComputeOptions, total=False):
+    match_band: Band | Sequence[Band]
+    mask: Paths | _Labelled
+    nodata: Nodata | Sequence[Nodata]
+    method: Method
+    model: Model
+    clouds: CloudMode
+    scratch: Path
+
+
+class AlignOptions(FitOptions, total=False):
+    resampling: Resampling | Mapping[str, Resampling]
 
 
 class RunOptions(_ControlOptions, _MatchOptions, _GridOptions, _JobOptions, total=False):
@@ -140,12 +170,22 @@ OPTIONS: dict[str, Any] = {
     "ortho": OrthoOptions,
     "coregister": CoregisterOptions,
     "bands": BandsOptions,
+    "align": AlignOptions,
+    "apply": ApplyOptions,
     "dem": DemOptions,
     "assess": AssessOptions,
     "demo": ComputeOptions,
 }
 # georegister has one method and one model, so they need no prefix there.
 _RENAMED = {"georegister": {"method": "map_method", "model": "bias_model"}}
+_OWN_DESCRIPTIONS = {
+    ("align", "mask"): "layers of the cube that flag clouds, or files, to keep out of the matching",
+    ("align", "match_band"): "the variable or band to match, by number or name; by default pan, red or the first",
+    ("align", "nodata"): "the value of missing pixels, if the cube declares none or a wrong one",
+    ("align", "resampling"): "the kernel for images; lanczos by default. Classes take the nearest pixel",
+    ("apply", "resampling"): "the kernel; by default nearest for classes, and otherwise lanczos",
+}
+_WITH_A_REFERENCE = ("coregister", "align")
 _NEEDS = {"map_crs": "map", "map_layers": "map", "height_field": "map", "min_edge_length": "map", "map_method": "map"}
 
 
@@ -165,15 +205,21 @@ def choices_of(annotation: Any) -> list[str]:
     return [choice for part in get_args(annotation) for choice in choices_of(part)]
 
 
-def _described(name: str, setting: str) -> str:
+def description_of(command: str, setting: str) -> str:
+    return _OWN_DESCRIPTIONS.get((command, setting)) or Settings.model_fields[setting].description or ""
+
+
+def _described(command: str, name: str, setting: str) -> str:
     field = Settings.model_fields[setting]
     takes = " | ".join(choices_of(field.annotation)) or field.title or "bool"
-    return f"{name} : {takes}{f', default {field.default}' if field.default else ''}\n    {field.description}"
+    default = f", default {field.default}" if field.default else ""
+    return f"{name} : {takes}{default}\n    {description_of(command, setting)}"
 
 
 def with_options_described(function: Function) -> Function:
     """Add each keyword of a command's function to its docstring, from the descriptions that --help shows too."""
-    entries = [_described(name, setting) for name, setting in option_fields(function.__name__).items()]
+    command = function.__name__
+    entries = [_described(command, name, setting) for name, setting in option_fields(command).items()]
     entries += [f"{name}\n    {description}" for name, description in PYTHON_ONLY.items()]
     function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", "Other Parameters", "-" * 16, *entries])
     return function
@@ -220,6 +266,12 @@ def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Sett
         raise InputError(
             "--model physical needs raw scenes and the default method; use it with run, and without --method."
         )
+    for name in ("match_band", "nodata"):
+        if len(getattr(settings, name)) > (2 if command in _WITH_A_REFERENCE else 1):
+            takes = "one value, or the reference's and the others'" if command in _WITH_A_REFERENCE else "one value"
+            raise InputError(f"{flag(name)} takes {takes}; leave out the rest, and put the images before it.")
+    if settings.keep_grid and settings.format in ("zarr", "both"):
+        raise InputError("--keep-grid leaves each image on its own grid, and a stack needs one; leave out --format.")
     if settings.true_ortho:
         _check_true_ortho(command, settings)
     if sum(map(bool, (settings.map, settings.reference, settings.gcps))) > 1:

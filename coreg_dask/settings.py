@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from numbers import Integral
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator
@@ -43,6 +43,19 @@ def _as_texts(value: Any) -> tuple[str, ...]:
     return tuple(map(_as_text, value)) if isinstance(value, list | tuple) else (_as_text(value),)
 
 
+def _as_words(value: Any) -> tuple[str, ...]:
+    """Numbers or names."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return _as_texts([str(item) if isinstance(item, Real) and not isinstance(item, bool) else item for item in values])
+
+
+def _as_assignments(value: Any) -> tuple[str, ...]:
+    """Texts of the form NAME=PATH, or a mapping from names to one path or several."""
+    if not isinstance(value, Mapping):
+        return _as_texts(value)
+    return tuple(f"{_as_text(name)}={path}" for name, paths in value.items() for path in _as_texts(paths))
+
+
 def _as_crs(value: Any) -> str:
     """From an EPSG code, or an object of rasterio, pyproj or odc-geo."""
     if isinstance(value, Integral) and not isinstance(value, bool):
@@ -52,6 +65,8 @@ def _as_crs(value: Any) -> str:
 
 Text = Annotated[str | None, PlainValidator(lambda value: None if value is None else _as_text(value))]
 Texts = Annotated[tuple[str, ...], PlainValidator(_as_texts)]
+Words = Annotated[tuple[str, ...], PlainValidator(_as_words)]
+Assignments = Annotated[tuple[str, ...], PlainValidator(_as_assignments)]
 CrsText = Annotated[str | None, PlainValidator(lambda value: None if value is None else _as_crs(value))]
 
 
@@ -83,6 +98,11 @@ class Settings(BaseModel):
     dem_datum: Text = _option(None, "DATUM", "what heights are measured from: ellipsoid, egm96 or a geoid grid file")
     height: float | None = _option(None, "M", "one height for the whole scene", ge=-500, le=9000)
 
+    # Single images
+    nodata: Words = _option((), "VALUE", "the value of missing pixels, or none; in coregister, two differ by image")
+    match_band: Words = _option((), "BAND", "the band to match, by number or name; the reference's, then the others'")
+    scene_mask: Assignments = _option((), "NAME=PATH", "a raster or polygons to keep out of one scene's matching")
+
     # Co-registration
     method: Method = _option("auto", None, "how tie points are found")
     model: Model | None = _option(None, None, "what is fitted to the tie points; run defaults to physical")
@@ -96,6 +116,7 @@ class Settings(BaseModel):
     crs: CrsText = _option(None, "CRS", "CRS of the output; by default the local UTM zone")
     resolution: float | None = _option(None, "M", "pixel size of the output, in the units of its CRS", gt=0)
     like: Text = _option(None, "RASTER", "take the output grid from this raster")
+    keep_grid: bool = _option(False, None, "deliver each image whole, at its own pixel size and in its own CRS")
     true_ortho: bool = _option(False, None, "put roofs on their footprints, and leave hidden ground without data")
     resampling: Resampling | None = _option(None, None, "the kernel; lanczos by default, cubic for bands")
     format: Format | None = _option(None, None, "COGs, the Zarr stack or both; both for run, otherwise tif")
@@ -112,4 +133,5 @@ class Settings(BaseModel):
     tls_key: Text = _option(None, "FILE", "this client's private key")
     detach: bool = _option(False, None, "return once the cluster has accepted the job; follow it with status")
     workers: int | None = _option(None, "N", "threads on this machine, or workers of a new Gateway cluster", ge=1)
+    scratch: Text = _option(None, "DIR", "where temporary files go; on a cluster, a place that all workers reach")
     tile_size: int = _option(2048, "PX", "side of a task's tile; it does not change the result", ge=64, le=8192)

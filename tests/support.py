@@ -164,3 +164,13 @@ def coast(land, seed, shore, wavelength, tide=0.0):
 
 def stamps(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+def offset_between(pixels, truth, margin=16):
+    """The length of the small shift from the truth to the pixels, by least squares on the gradient."""
+    inner = (slice(margin, -margin),) * 2
+    own, true = (ndimage.gaussian_filter(np.asarray(image, float), 1.5) for image in (pixels, truth))
+    slopes = np.stack([slope[inner].ravel() for slope in np.gradient((own + true) / 2)], axis=1)
+    differences = (own - true)[inner].ravel()
+    assert np.isfinite(differences).all() and np.corrcoef(own[inner].ravel(), true[inner].ravel())[0, 1] > 0.95
+    return float(np.hypot(*np.linalg.lstsq(slopes, differences)[0]))

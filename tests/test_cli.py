@@ -35,8 +35,9 @@ def test_every_setting_is_an_option_of_some_command():
 
 def test_the_public_names():
     commands = {"run", "georegister", "ortho", "coregister", "bands", "dem", "assess", "info", "demo", "status"}
+    commands |= {"align", "apply"}
     errors = {"CoregError", "InputError", "RegistrationError", "CoregWarning"}
-    assert set(coreg_dask.__all__) == commands | errors | {"layers", "Result", "__version__"}
+    assert set(coreg_dask.__all__) == commands | errors | {"layers", "Result", "Correction", "__version__"}
     assert all(getattr(coreg_dask, name) for name in coreg_dask.__all__)
 
 

@@ -19,7 +19,7 @@ pairs() {
   check uncertainty.py
   check landmarks.py
   check scenes.py
-  check everyday.py match control crop files pixels python s3
+  check everyday.py match control crop files pixels python s3 tools
 }
 
 case "${2:-}" in

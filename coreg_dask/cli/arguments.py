@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn, get_origin
 
 from coreg_dask.errors import InputError
-from coreg_dask.options import choices_of, flag, option_fields
+from coreg_dask.options import choices_of, description_of, flag, option_fields
 from coreg_dask.settings import Settings
 from coreg_dask.version import __version__
 
@@ -53,6 +53,12 @@ COMMANDS = {
         (Positional("pan", "PAN"), Positional("ms", "MS", takes_several=True)),
         "DIR",
     ),
+    "align": Command("align the dates of a cube in Zarr or netCDF", (Positional("cube", "CUBE"),), "CUBE"),
+    "apply": Command(
+        "carry a finished scene's correction to its other layers: bands, masks, classes and vector labels",
+        (Positional("folder", "DIR"), Positional("name", "NAME"), Positional("files", "FILE", takes_several=True)),
+        "DIR",
+    ),
     "dem": Command("make a DEM from a map's contours and spot heights", (), "FILE"),
     "assess": Command("measure how well the dates of a finished job agree", (Positional("folder", "DIR"),), None),
     "info": Command("say how a file is understood", (Positional("path", "PATH"),), None),
@@ -66,9 +72,9 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help.")
 
 
-def _add_option(parser: argparse.ArgumentParser, name: str, setting: str) -> None:
+def _add_option(parser: argparse.ArgumentParser, command: str, name: str, setting: str) -> None:
     field = Settings.model_fields[setting]
-    described = f"{field.description} (default: {field.default})" if field.default else field.description
+    described = description_of(command, setting) + (f" (default: {field.default})" if field.default else "")
     details: dict[str, Any] = {"metavar": field.title}
     if field.annotation is bool:
         details = {"action": "store_true"}
@@ -97,11 +103,13 @@ def build_parser() -> argparse.ArgumentParser:
         for parameter, placeholder, several in command.inputs:
             sub.add_argument(parameter, metavar=placeholder, nargs="*" if several else "?")
         if name == "dem":
-            _add_option(sub, "map", "map")
+            _add_option(sub, name, "map", "map")
+        if name == "align":
+            sub.add_argument("--reference", metavar="DATE|IMAGE", help="a date of the cube, or an image, to align to")
         if command.out:
             sub.add_argument("--out", metavar=command.out, help="where to write: a path or an s3:// URL")
         for option, setting in option_fields(name).items():
-            _add_option(sub, option, setting)
+            _add_option(sub, name, option, setting)
         if name in ("assess", *ONLY_READING):
             sub.add_argument("--json", action="store_true", help="print JSON instead of text")
         if name not in ONLY_READING:

@@ -8,15 +8,17 @@ from collections.abc import Collection
 from typing import Any
 
 from coreg_dask.errors import InputError
-from coreg_dask.io.storage import locations
+from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.io.tables.text import fold, parse_number, read_text
 from coreg_dask.settings import DATUM_NAMES
 
 _PATH_KEYS = (
     *("scenes", "scene", "reference", "sensed", "pan", "ms", "folder", "out", "map", "gcps", "rpc", "dem", "dem_datum"),
     *("mask", "like", "point_pairs", "checkpoints", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key"),
+    *("cube", "files", "scratch"),
 )
 _WORD_KEYS = ("method", "model", "map_method", "bias_model", "clouds", "resampling", "format")
+_IN_A_CUBE = ("reference", "mask")  # they may name one of its dates or layers instead of a file
 _NUMBER_KEYS = ("height", "resolution")
 
 
@@ -28,6 +30,23 @@ def _from_here(value: Any, folder: str) -> Any:
         return value
     path = locations.without_driver(value)
     return path if path.startswith("~") else locations.seen_from(folder, path)
+
+
+def _is_there(value: Any, job_file: str) -> bool:
+    paths = _from_here(value if isinstance(value, list) else [value], locations.parent(job_file))
+    return all(isinstance(path, str) and store.exists(archives.container_of(path)) for path in paths)
+
+
+def _masks_from_here(value: Any, folder: str) -> Any:
+    """A table of paths by scene, or texts of the form NAME=PATH."""
+    if isinstance(value, dict):
+        return {name: _from_here(paths, folder) for name, paths in value.items()}
+    if isinstance(value, list):
+        return [_masks_from_here(item, folder) for item in value]
+    if not isinstance(value, str) or "=" not in value:
+        return value
+    name, _, path = value.partition("=")
+    return f"{name}={_from_here(path.strip(), folder)}"
 
 
 def _parse(path: str) -> dict[str, Any]:
@@ -53,5 +72,9 @@ def read_job_file(location: str, known: Collection[str]) -> dict[str, Any]:
         if isinstance(value, str):
             value = fold(value) if key in _WORD_KEYS else value.strip()
             value = parse_number(value) or value if key in _NUMBER_KEYS else value
-        values[key] = _from_here(value, locations.parent(path)) if key in _PATH_KEYS else value
+        if key == "scene_mask":
+            value = _masks_from_here(value, locations.parent(path))
+        elif key in _PATH_KEYS and not ("cube" in known and key in _IN_A_CUBE and not _is_there(value, path)):
+            value = _from_here(value, locations.parent(path))
+        values[key] = value
     return values

@@ -11,13 +11,14 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import coreg_dask
 from coreg_dask.cli import terminal
 from coreg_dask.cli.arguments import COMMANDS, ONLY_READING, build_parser
-from coreg_dask.errors import CoregError, CoregWarning, InputError
+from coreg_dask.display import showing_log
+from coreg_dask.errors import CoregError, CoregWarning, InputError, RegistrationError
 from coreg_dask.execution.memory import keep_freed_memory
 from coreg_dask.options import option_fields
 from coreg_dask.settings import Settings
@@ -37,7 +38,8 @@ def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
     if config := given.pop("config", None):
         from coreg_dask.cli.job_file import read_job_file
 
-        given = read_job_file(config, {*required, *option_fields(name)}) | given
+        known = {*required, *option_fields(name), *(["reference"] if name == "align" else [])}
+        given = read_job_file(config, known) | given
     if name == "bands":
         given.setdefault("ms", None)  # a bundle brings its own
     if missing := [placeholder for parameter, placeholder in required.items() if parameter not in given]:
@@ -52,7 +54,13 @@ def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def _show(name: str, result: Any, as_json: bool) -> None:
+def _show_job(result: Any, was_quiet: bool) -> None:
+    if was_quiet:  # else each was shown when it arose
+        terminal.print_warnings(result.report)
+    terminal.print_report(result.report, result.folder)
+
+
+def _show(name: str, result: Any, as_json: bool, was_quiet: bool) -> None:
     if as_json:
         from coreg_dask.io.tables.strict_json import to_json
 
@@ -65,12 +73,15 @@ def _show(name: str, result: Any, as_json: bool) -> None:
         for title in ("pairs", "t_test", "loops", "checkpoints"):
             terminal.print_table(title.replace("_", "-").capitalize(), result[title])
     elif name == "demo":
-        terminal.print_report(coreg_dask.Result(result["folder"]).report, result["folder"])
+        _show_job(coreg_dask.Result(result["folder"]), was_quiet)
         terminal.print_table("Error against the known truth, in pixels", result["errors"])
-    elif isinstance(result, str):
-        terminal.say(terminal.plain(result))
+    elif name == "align":
+        terminal.print_dates(result)
+    elif isinstance(result, str | list):
+        for path in [result] if isinstance(result, str) else result:
+            terminal.say(terminal.plain(path))
     else:
-        terminal.print_report(result.report, result.folder)
+        _show_job(result, was_quiet)
 
 
 def _execute(arguments: dict[str, Any]) -> None:
@@ -78,16 +89,20 @@ def _execute(arguments: dict[str, Any]) -> None:
     arguments = _complete(name, arguments)
     shows_progress = not quiet and name not in ONLY_READING
     try:
-        with terminal.showing_log(not quiet):
+        with nullcontext() if quiet else showing_log():
             result = getattr(coreg_dask, name)(**arguments, **({"progress": True} if shows_progress else {}))
     except CoregError as error:
         if error.finished_folder:  # the scenes that did finish
-            _show("run", coreg_dask.Result(error.finished_folder), False)
+            _show_job(coreg_dask.Result(error.finished_folder), quiet)
         raise
     if arguments.get("detach") and Settings(detach=arguments["detach"]).detach:
         terminal.say(terminal.plain(f"Accepted. Follow it with: coreg-dask status {shlex.quote(result.folder)}"))
     else:
-        _show(name, result, as_json)
+        _show(name, result, as_json, quiet)
+    if name == "align" and (failed := int((result.alignment_status == "failed").sum())):
+        raise RegistrationError(
+            f"{arguments['cube']}: {failed} of its dates could not be aligned, and were left empty."
+        )
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -2,48 +2,37 @@
 
 from __future__ import annotations
 
-import logging
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
-from coreg_dask.display import say
-
-
-def plain(text: object) -> str:
-    """File and layer names must not carry control sequences to the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+from coreg_dask.display import plain, say
 
 
 def complain(kind: str, message: object) -> None:
     say(f"{kind}: {plain(message)}", sys.stderr)
 
 
-class _Lines(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        say(plain(record.getMessage()), sys.stderr)
-
-
-@contextmanager
-def showing_log(is_wanted: bool) -> Iterator[None]:
-    """The package's log from INFO up, which says what a command is waiting for."""
-    logger, handler = logging.getLogger("coreg_dask"), _Lines(logging.INFO)
-    level = logger.level
-    if is_wanted:
-        logger.addHandler(handler)
-        logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-
-
-def print_report(report: Mapping[str, Any], folder: str) -> None:
+def print_warnings(report: Mapping[str, Any]) -> None:
     notes = [*report["warnings"], *(f"{s['name']}: {note}" for s in report["scenes"] for note in s["warnings"])]
     for note in notes:
         complain("warning", note)
+
+
+def print_dates(cube: Any) -> None:
+    """Of one that `align` returned."""
+    time = cube.alignment_status.dims[0]
+    columns: dict[str, list[Any]] = {"date": [str(date)[:19] for date in cube[time].values]}
+    for name in ("alignment_status", "shift_x", "shift_y", "alignment_error", "alignment_note"):
+        columns[name.removeprefix("alignment_")] = [
+            None if value != value else value for value in cube[name].values.tolist()
+        ]
+    print_table(
+        "Dates, in pixels", [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    )
+
+
+def print_report(report: Mapping[str, Any], folder: str) -> None:
     for scene in report["scenes"]:
         say(plain(f"{scene['name']}: {scene['verdict']}"))
     say(plain(f"Report: {folder}/report.html"))

@@ -17,6 +17,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.outlines import Kind
+from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
@@ -26,6 +27,7 @@ from coreg_dask.io.rasters.mask_files import open_mask_raster
 from coreg_dask.io.storage import locations
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
+from coreg_dask.sensors.crops import step_between
 from coreg_dask.site.buildings import Buildings
 
 _USUAL_LEAN = 0.25  # metres for each metre of height, as at 14°. Allowing for more would leave no street in a city.
@@ -104,6 +106,22 @@ def masked_share(shared: tuple[Sequence[Raster], int], cells: Window) -> Array:
 
 def is_polygons(path: str) -> bool:
     return locations.suffix(path) in (*MAP_SUFFIXES, ".zip")
+
+
+def open_own_mask(path: str, grid: Grid, scene: str) -> Warped:
+    """On the `grid` of one scene, which may be raw."""
+    if is_polygons(path):
+        return _polygons(path, grid)
+    mask = open_mask_raster(path)
+    if mask.grid.crs and grid.crs:
+        return Warped.onto(mask, grid, "nearest")
+    step = step_between(grid.shape, mask.grid.shape)
+    if step is None or (mask.grid.crs and step != 1):
+        raise InputError(
+            f"{path}: does not cover {scene}, which is {grid.shape[1]:,} × {grid.shape[0]:,} px; "
+            "give a mask in its own pixels, or use --mask for one on a map grid."
+        )
+    return Warped(mask, grid, (Linear.from_level(step).inverse(),), resampling="nearest")
 
 
 def open_mask(path: str, grid: Grid) -> Warped:

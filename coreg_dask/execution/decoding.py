@@ -2,41 +2,68 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+from dask.task_spec import Task, TaskRef
 
-from coreg_dask.execution.plans import Plan, carried_out, together
+from coreg_dask.execution.plans import Plan, as_task, carried_out, task_keys, together
+from coreg_dask.execution.releases import OURS
 from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.rasters.scratch import SCRATCH_CHUNK, ScratchRaster
+from coreg_dask.io.rasters.tile_files import TileFiles
 from coreg_dask.sensors.scene import Scene
 
 _TASK_VALUES = 16_000_000  # 64 MB of floats in a task
 
 
-def _store_block(block: Any, source: Raster, target: ScratchRaster, window: Window) -> None:
-    target.write(window, source.bands.decode(np.asarray(block)))
+def _store_block(bands: Bands, target: ScratchRaster, window: Window, block: Any) -> int:
+    """Returns how many of its values are valid."""
+    pixels = bands.decode(np.asarray(block))
+    target.write(window, pixels)
+    return int(np.isfinite(pixels).sum())
+
+
+async def _store_blocks(values: Any, bands: Bands, targets: Sequence[ScratchRaster]) -> list[int]:
+    """Each target takes the next bands of a Dask array. All are one graph, so that no chunk is computed twice."""
+    import dask
+
+    side = 2 * SCRATCH_CHUNK
+    (values,) = dask.optimize(values.rechunk((len(bands), side, side)))
+    tasks, tiles = dict(values.__dask_graph__()), targets[0].grid.window.tiles(side)
+    keys = task_keys("decode", len(targets) * len(tiles))
+    for key, (number, tile) in zip(keys, product(range(len(targets)), tiles), strict=True):
+        block = TaskRef((values.name, number, tile.top // side, tile.left // side))
+        tasks[key] = Task(key, as_task, OURS, _store_block, bands, targets[number], tile, block)
+    (counts,) = await carried_out([Plan("decode", tasks, keys)])
+    return np.reshape(counts, (len(targets), -1)).sum(axis=1).tolist()
 
 
 async def _store_array(workspace: Workspace, raster: ArrayRaster) -> ScratchRaster:
     """Every pass would otherwise compute the caller's graph again, or carry the whole array."""
-    import dask
     import dask.array
 
-    target, side = workspace.new_raster("input", raster), 2 * SCRATCH_CHUNK
+    target = workspace.new_raster("input", raster)
     values = raster.values if raster.is_lazy else dask.array.from_array(np.asarray(raster.values))
-    blocks = values.rechunk((-1, side, side)).to_delayed().ravel()
-    described = ArrayRaster(None, raster.grid, raster.bands)
-    write = dask.delayed(lambda block, window: _store_block(block, described, target, Window(*window)), pure=False)
-    tiles = raster.grid.window.tiles(side)
-    writes = dask.delayed([write(block, astuple(tile)) for block, tile in zip(blocks, tiles, strict=True)])
-    await carried_out([Plan("decode", dict(writes.__dask_graph__()), [writes.key])])
+    await _store_blocks(values, raster.bands, [target])
     return target
+
+
+async def stored_layers(workspace: Workspace, values: Any, grid: Grid) -> list[tuple[ScratchRaster, float]]:
+    """Each layer of a (layer, y, x) Dask array of floats, and the share of it that is valid."""
+    like = ArrayRaster(None, grid, Bands())
+    targets = [workspace.new_raster("input", like) for _ in range(len(values))]
+    counts = await _store_blocks(values, like.bands, targets)
+    return [(target, count / grid.window.area) for target, count in zip(targets, counts, strict=True)]
 
 
 def is_callers_array(raster: Raster) -> bool:
@@ -51,7 +78,7 @@ def holds_callers_array(scene: Scene) -> bool:
 def needs_decoding(raster: Raster, *, on_cluster: bool = False) -> bool:
     if isinstance(raster, ArrayRaster):
         return is_callers_array(raster) and (raster.is_lazy or on_cluster)
-    return isinstance(raster, RasterFile) and raster.slow_windows
+    return isinstance(raster, RasterFile | TileFiles) and raster.slow_windows
 
 
 async def decoded(workspace: Workspace, raster: Raster, on_cluster: bool = False) -> Raster:

@@ -18,6 +18,7 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.grid_text import is_grid_text
 from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
+from coreg_dask.io.rasters.tile_files import TileFiles
 from coreg_dask.io.storage import archives, locations, parts, store
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import DATUM_NAMES, FILE_OPTIONS, Settings
@@ -48,7 +49,7 @@ def fingerprint(*values: Any) -> str:
 
 
 def _pixels(image: Raster) -> Any:
-    if isinstance(image, RasterFile):
+    if isinstance(image, RasterFile | TileFiles):
         return image.signature
     if isinstance(image, ArrayRaster):
         return image.signature or (image.values.name if image.is_lazy else np.asarray(image.values))
@@ -113,6 +114,10 @@ def _signatures(path: str, ignored: str | None) -> list[Any]:
         related += parts.sources_of(name)
     counted = [name for name in related if name != ignored and not name.endswith(_TRACES_OF_LOOKING)]
     return list(store.for_each(path, store.signature, counted))
+
+
+def of_files(paths: Sequence[str]) -> str:
+    return fingerprint([_signatures(path, None) for path in paths])
 
 
 def of_option(settings: Settings, name: str, ignored: str | None = None) -> str | None:

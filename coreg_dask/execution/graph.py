@@ -25,6 +25,7 @@ logger = logging.getLogger(__name__)
 
 # These cost only the nodes that need the one at fault. Any other error ends the job.
 FAULTS_OF_ONE_DATE = (RegistrationError, CoverageError, DamagedError)
+_HERE = 0  # the number of a task that runs in the client; the others count from one
 _RESIZE_SECONDS = 2.0  # between looks at the size of a cluster, which an autoscaler changes
 
 
@@ -75,7 +76,7 @@ class Graph:
     results: Results
     claim: str
     progress: Progress | None = None
-    watch: Callable[[], None] = lambda: None  # called whenever something may have changed
+    watchers: list[Callable[[], None]] = field(default_factory=list)  # called whenever something may have changed
     lasting: set[Node] = field(default_factory=set)  # whose scratch files a later `compute` will need again
     running: dict[int, Running] = field(default_factory=dict)
     waiting: list[Node] = field(default_factory=list)
@@ -205,18 +206,22 @@ class Graph:
                 del self._outcomes[node]
             self._free_scratch()
 
+    def _watch(self) -> None:
+        for watcher in self.watchers:
+            watcher()
+
     def _note(self, advance: Advance) -> None:
         if task := self.running.get(advance.task):
             task.stage, task.done, task.total = advance.stage, advance.done, advance.total
         if self.progress:
             self.progress(advance.stage, advance.done, advance.total)
         advance.seen.set()
+        self._watch()
 
     def _wait_for_a_task(self) -> None:
         with suppress(Empty):
             while advance := self.runner.inbox.get(timeout=_RESIZE_SECONDS):
                 self._note(advance)
-                self.watch()
         for number in [number for number, task in self.running.items() if task.future.done()]:
             self._settle(self.running.pop(number))
 
@@ -225,14 +230,18 @@ class Graph:
         self.waiting = list(self._missing(goals, {}).values())
         while self.waiting or self.running:
             self._start_what_is_ready()
-            self.watch()
+            self._watch()
             if self.running:
                 self._wait_for_a_task()
             self._free_scratch()
 
     def from_this_process(self, name: str, start: Start) -> Any:
         """For work whose plans hold what no worker has."""
-        driven = self.runner.drive(name, start, self.progress or (lambda *_: None))
+        self.running[_HERE] = Running(Node(name, start, ()), None, "", name)
+        try:
+            driven = self.runner.drive(name, start, lambda *stage: self._note(Advance(_HERE, *stage)))
+        finally:
+            del self.running[_HERE]
         self.seconds.update(driven.seconds)
         return driven.value
 

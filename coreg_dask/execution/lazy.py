@@ -22,7 +22,7 @@ View = Callable[[Raster], Raster]
 
 
 @dataclass(frozen=True)
-class _Blocks:
+class Blocks:
     """The chunks of a Dask array that one task was handed, as the raster that they are part of."""
 
     grid: Grid
@@ -42,22 +42,21 @@ def _read(view: Raster, tile: Window) -> Array:
     return view.read(tile)
 
 
-def _read_from_blocks(shared: tuple[View, _Blocks], tile: Window, windows: list[Window], values: list[Array]) -> Array:
+def _read_from_blocks(shared: tuple[View, Blocks], tile: Window, windows: list[Window], values: list[Array]) -> Array:
     view, empty = shared
-    return view(_Blocks(empty.grid, empty.bands, windows, values)).read(tile)
+    return view(Blocks(empty.grid, empty.bands, windows, values)).read(tile)
 
 
-def _chunks_under(array: dask.array.Array, window: Window) -> list[tuple[tuple[Any, ...], Window]]:
-    edges = [np.cumsum([0, *sizes]) for sizes in array.chunks[1:]]
+def chunks_under(array: dask.array.Array, window: Window) -> dict[tuple[int, int], Window]:
+    """By their row and column among those of the last two axes."""
+    edges = [np.cumsum([0, *sizes]) for sizes in array.chunks[-2:]]
     rows, cols = (
         np.flatnonzero((edge[1:] > start) & (edge[:-1] < stop)).tolist()
         for edge, start, stop in zip(edges, (window.top, window.left), (window.bottom, window.right), strict=True)
     )
-    return [
-        ((array.name, 0, r, c), Window.between(edges[0][r], edges[1][c], edges[0][r + 1], edges[1][c + 1]))
-        for r in rows
-        for c in cols
-    ]
+    return {
+        (r, c): Window.between(edges[0][r], edges[1][c], edges[0][r + 1], edges[1][c + 1]) for r in rows for c in cols
+    }
 
 
 def lazy_view(
@@ -66,7 +65,7 @@ def lazy_view(
     """`view(source)` in tiles of `side`. If the source's pixels are the Dask `array`, each tile depends on
     just the chunks under `needs(tile)`; otherwise it reads the source itself."""
     array = None if array is None else array.rechunk({0: -1})
-    described = _Blocks(source.grid, source.bands)
+    described = Blocks(source.grid, source.bands)
     result = view(source if array is None else described)
     shared = result if array is None else (view, described)
     token = tokenize(shared, None if array is None else array.name, side)
@@ -77,9 +76,9 @@ def lazy_view(
         if array is None:
             layer[key] = Task(key, _read, TaskRef(inputs), tile)
         else:
-            chunks = _chunks_under(array, needs(tile))
-            values = List(*(TaskRef(chunk) for chunk, _ in chunks))
-            layer[key] = Task(key, _read_from_blocks, TaskRef(inputs), tile, [window for _, window in chunks], values)
+            chunks = chunks_under(array, needs(tile))
+            values = List(*(TaskRef((array.name, 0, *place)) for place in chunks))
+            layer[key] = Task(key, _read_from_blocks, TaskRef(inputs), tile, list(chunks.values()), values)
     graph = HighLevelGraph.from_collections(name, layer, [] if array is None else [array])
     chunks_shape = dask.array.core.normalize_chunks((-1, side, side), (len(result.bands), *result.grid.shape))
     return dask.array.Array(graph, name, chunks_shape, meta=np.empty((0, 0, 0), result.bands.working_dtype))

@@ -114,7 +114,8 @@ class Georegistration:
         )
 
     async def to_map(self, segments: MapSegments) -> Camera:
-        image = Gray(self.scene.image, await signal_weights_of(self.scene.image))
+        matched = self.scene.as_matched(self.scene.image)
+        image = Gray(matched, await signal_weights_of(matched))
         metres = self.rpc.pixel_metres(image.grid.window.centre)
         view = MapView(image, self.rpc, self.terrain, segments, metres, self.settings.min_edge_length)
         matches = await match_map(view, self.settings)

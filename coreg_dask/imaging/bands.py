@@ -101,9 +101,9 @@ class Bands:
 
     @classmethod
     def joined(cls, parts: Sequence[Bands]) -> Bands:
-        """With the nodata value and the tags of the first."""
+        """With the tags of the first. One's nodata value may be valid in another, and then only floats hold both."""
         places = list(enumerate((part, index) for part in parts for index in range(len(part))))
-        return cls(
+        joined = cls(
             tuple(name for part in parts for name in part.names),
             np.result_type(*(part.dtype for part in parts)).name,
             parts[0].nodata,
@@ -113,6 +113,8 @@ class Bands:
             tuple(label for part in parts for label in part.labels),
             parts[0].tags,
         )
+        values = {None if part.nodata is None else repr(float(part.nodata)) for part in parts}  # NaN equals nothing
+        return joined if len(values) == 1 else joined.as_floats()
 
     def decode(self, stored: Array) -> Array:
         """Stored (band, row, col) values as floats, with NaN for nodata, infinities and the like."""

@@ -95,6 +95,15 @@ def bands_with_flags(image: Raster) -> Bands:
     return replace(bands, flags=tuple(sorted({*bands.flags, *_flag_bands(spread_samples(image))})))
 
 
+def bands_with_classes(layer: Raster) -> Bands:
+    """Of a layer that need be no image. Integers of few values are classes, also where the samples show only one."""
+    bands = layer.bands
+    if not bands.is_integer or len(bands) > _MOST_BANDS:
+        return bands
+    few = (index for index, band in enumerate(spread_samples(layer)) if len(_distinct(band)) <= _MOST_CLASSES)
+    return replace(bands, flags=tuple(sorted({*bands.flags, *few})))
+
+
 def varies_like_an_image(band: Raster) -> bool:
     """An alpha band is mostly opaque or clear."""
     values = spread_samples(band)

@@ -3,7 +3,7 @@ so the source pixels are resampled once however many of them apply."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,6 +21,7 @@ from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced
 from coreg_dask.settings import Resampling
 
+_LEAST_SPACING, _MOST_SPACING = 4, 32  # closer nodes cost more than the resampling; wider ones save nothing
 _STRIP_PIXELS = 2**17  # so that their positions are used while still in the cache
 
 
@@ -79,7 +80,7 @@ class Warped:
     steps: tuple[Transform, ...] = ()
     drape: Drape | None = None
     resampling: Resampling = "lanczos"
-    spacing: int = 32
+    spacing: int = _MOST_SPACING
 
     @classmethod
     def onto(cls, source: Raster, grid: Grid, resampling: Resampling = "lanczos") -> Warped:
@@ -95,6 +96,14 @@ class Warped:
         """The view in which position p shows what this one shows at `step(p)`."""
         spacing = min(self.spacing, step.step) if isinstance(step, Field) else self.spacing
         return replace(self, grid=grid or self.grid, steps=(step, *self.steps), spacing=spacing)
+
+    def seen_from(self, grid: Grid, steps: Sequence[Transform]) -> Warped:
+        """On another grid of any pixel size, from which the `steps` lead to this one."""
+        corner, down, across = Chained(tuple(steps))(grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
+        # Its nodes lie between those of any field, so they are twice as dense.
+        spacing = self.spacing / max(np.hypot(*(down - corner)), np.hypot(*(across - corner))) / 2
+        spacing = 2 ** int(np.log2(np.clip(spacing * 1.01, _LEAST_SPACING, _MOST_SPACING)))
+        return replace(self, grid=grid, steps=(*steps, *self.steps), spacing=spacing)
 
     def cropped(self, window: Window) -> Warped:
         return self.through(Linear.shift(window.top, window.left), self.grid.cropped(window))

@@ -53,11 +53,6 @@ def delivered_bands(scene: Scene, parts: Sequence[Part]) -> Bands:
     return replace(bands, tags=tuple(tags.items()))
 
 
-def _ms_factor(scene: Scene) -> int:
-    """MS keeps about its own resolution, on whole blocks of the job's grid."""
-    return max(round(scene.image.grid.shape[1] / scene.ms[0].image.grid.shape[1]), 1)
-
-
 def resampled(views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
     return Stacked(tuple(replace(view, resampling=resampling or "lanczos").coarser(factor) for view in views))
 
@@ -126,7 +121,7 @@ async def write_images(
         _Wanted(VISIBILITY_BANDS, drafts.get(VISIBILITY), slices.get(VISIBILITY), len(bands)),
     )
     if MS_IMAGE in drafts:
-        raster = view(placed.ms_views, resampling, _ms_factor(scene))
+        raster = view(placed.ms_views, resampling, scene.ms_factor)
         written += await write_image(workspace, raster, delivered_bands(scene, scene.ms), drafts[MS_IMAGE])
     return written
 
@@ -142,6 +137,6 @@ async def write_stac_items(
 ) -> list[Product]:
     items = {IMAGE: stac_item(scene, IMAGE, grid, delivered_bands(scene, scene.parts))}
     if scene.ms:
-        items[MS_IMAGE] = stac_item(scene, MS_IMAGE, grid.coarser(_ms_factor(scene)), delivered_bands(scene, scene.ms))
+        items[MS_IMAGE] = stac_item(scene, MS_IMAGE, grid.coarser(scene.ms_factor), delivered_bands(scene, scene.ms))
     texts = {stac_item_of(image): to_json(item) for image, item in items.items()}
     return [draft.write(texts[name]) for name, draft in drafts.items()]

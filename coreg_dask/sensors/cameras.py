@@ -15,7 +15,7 @@ from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.tables.text import decode
-from coreg_dask.sensors.crops import Crop, FoundRpc, claim_of, find_crop, origin_of_transform
+from coreg_dask.sensors.crops import Claim, Crop, FoundRpc, claim_of, find_crop, origin_of_transform
 from coreg_dask.sensors.rpc_files import NoRpcError, find_rpc_in, rpc_from_tags
 from coreg_dask.sensors.scene import Part
 
@@ -24,7 +24,7 @@ _RESTATES = "Its RPC only restates the map grid, so it counts as map-projected."
 _HAS_BOTH = "It has both an RPC and a geotransform; the RPC is used as its sensor model."
 
 
-def _side_car(path: str, siblings: list[str]) -> FoundRpc | None:
+def rpc_beside(path: str, siblings: list[str]) -> FoundRpc | None:
     """The first that holds an RPC. Files of these names also hold map projections and other metadata."""
     beside = {locations.name(name).lower(): name for name in siblings}
     stem = locations.stem(path).lower()
@@ -46,7 +46,7 @@ def _side_car(path: str, siblings: list[str]) -> FoundRpc | None:
     return None
 
 
-def _tag(path: str) -> FoundRpc | None:
+def rpc_tag_of(path: str) -> FoundRpc | None:
     tags = gdal.read_header(path, lambda dataset: dataset.tags(ns="RPC"))
     return FoundRpc(rpc_from_tags(tags, path), path, is_tag=True) if tags else None
 
@@ -68,7 +68,7 @@ def in_turn(given: FoundRpc | None, *finders: Callable[[], FoundRpc | None]) -> 
 
 def rpcs_of_file(path: str, siblings: list[str], given: FoundRpc | None) -> list[FoundRpc]:
     """A side-car comes before the tag, as in GDAL, so that a refined RPC can be put beside the scene."""
-    return in_turn(given, lambda: _side_car(archives.split_layer(path)[0], siblings), lambda: _tag(path))
+    return in_turn(given, lambda: rpc_beside(archives.split_layer(path)[0], siblings), lambda: rpc_tag_of(path))
 
 
 def _is_copy(first: Rpc, second: Rpc) -> bool:
@@ -85,14 +85,17 @@ def _agrees_with_grid(rpc: Rpc, grid: Grid) -> bool:
     return bool(max(misses) < 2)
 
 
-def with_camera(image: Raster, rpcs: list[FoundRpc], path: str, siblings: list[str]) -> tuple[Part, tuple[str, ...]]:
-    """With the first of the `rpcs`, if any, and notes on what was assumed."""
+def with_camera(
+    image: Raster, rpcs: list[FoundRpc], path: str, siblings: list[str], in_index: Claim | None = None
+) -> tuple[Part, tuple[str, ...]]:
+    """With the first of the `rpcs`, if any, and notes on what was assumed. A delivery may have it `in_index`."""
     if not rpcs:
         return Part(image), ()
     (found, *others), grid = rpcs, image.grid
     if grid.crs and _agrees_with_grid(found.rpc, grid):
         return Part(image), (_RESTATES,)
-    crop = find_crop(found, others[0] if others else None, grid.shape, claim_of(image, path, siblings), path)
+    claim = claim_of(image, path, siblings) or in_index
+    crop = find_crop(found, others[0] if others else None, grid.shape, claim, path)
     rpc = crop.origin.moved(found.rpc)
     if not np.isfinite(rpc.locate(grid.window.centre, rpc.middle_height)).all():
         raise InputError(f"{found.path}: the RPC has no solution at the centre of {path}; give the right --rpc.")

@@ -19,7 +19,8 @@ from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.storage import locations
-from coreg_dask.io.tables.text import parse_number, read_text
+from coreg_dask.io.tables.groups import read_groups
+from coreg_dask.io.tables.text import parse_number
 
 ORIGIN_TAG = "CROP_ORIGIN"
 _SLACK = 0.05  # of its size; the vendors' RPCs that we have miss their scene's edges by up to 4%
@@ -91,6 +92,17 @@ def origin_of_transform(transform: Affine) -> Origin | None:
     return Origin(f, c, round(a, 9)) if np.allclose([b, d, a - e], 0) and a > 0 else None
 
 
+def step_between(whole: Shape, layer: Shape) -> float | None:
+    """How many of an image's pixels make one of a layer of it. None if their sizes cannot be of one extent."""
+    ratio = max(whole) / max(layer)
+    nearest_whole = float(round(ratio)) if ratio >= 1 else 1 / round(1 / ratio)
+    if whole == layer or nearest_whole != 1:
+        for step in (nearest_whole, ratio):  # a last pixel that is only partly filled may be kept or dropped
+            if (np.abs(np.multiply(layer, step) - whole) < max(step, 1)).all():
+                return step
+    return None
+
+
 def _tagged_claim(image: Raster, path: str) -> Claim | None:
     text = dict(image.bands.tags).get(ORIGIN_TAG)
     if text is None:
@@ -110,16 +122,21 @@ def _geotransform_claim(image: Raster) -> Claim | None:
     return Claim(origin, "its geotransform", favours_own_rpc=is_y_up)
 
 
+def tiles_in_til(index: str) -> dict[str, tuple[int, int]]:
+    """The first row and column of each file that a Maxar .TIL names."""
+    corners = {}
+    for tile in read_groups(index).values():
+        row, col = (parse_number(tile.get(key, "")) for key in ("ulrowoffset", "ulcoloffset"))
+        if "filename" in tile and row is not None and col is not None:
+            corners[tile["filename"]] = int(row), int(col)
+    return corners
+
+
 def _tile_index_claim(path: str, siblings: list[str]) -> Claim | None:
-    """From the .TIL file of a Maxar delivery."""
     for index in (name for name in siblings if locations.suffix(name) == ".til"):
-        for group in re.split(r"(?i)BEGIN_GROUP", read_text(index)):
-            entries = {key.lower(): value for key, value in re.findall(r'(\w+)\s*=\s*"?([^";\n]*)', group)}
-            row, col = (parse_number(entries.get(key, "")) for key in ("ulrowoffset", "ulcoloffset"))
-            if locations.stem(entries.get("filename", "")).lower() == locations.stem(path).lower() and not (
-                row is None or col is None
-            ):
-                return Claim(Origin(row, col), locations.name(index), is_certain=not (row or col))
+        for name, (row, col) in tiles_in_til(index).items():
+            if locations.stem(name).lower() == locations.stem(path).lower():
+                return Claim(Origin(float(row), float(col)), locations.name(index), is_certain=not (row or col))
     return None
 
 

@@ -1,4 +1,4 @@
-"""Kompsat-2, 3 and 3A deliveries: which file is which band, and what the metadata says."""
+"""KARI's deliveries, of Kompsat-2, 3 and 3A and of CAS500: which file is which band, and what the metadata says."""
 
 from __future__ import annotations
 
@@ -14,21 +14,23 @@ from coreg_dask.io.tables.text import parse_number, parse_xml, read_text
 from coreg_dask.sensors.cameras import in_turn, with_camera
 from coreg_dask.sensors.crops import FoundRpc
 from coreg_dask.sensors.dates import find_date
+from coreg_dask.sensors.delivery import Stated
 from coreg_dask.sensors.rpc_files import find_rpc_in
 from coreg_dask.sensors.scene import Part, Scene
 
 _K3 = re.compile(
-    r"(?P<id>(?P<satellite>K3A?)_\d{14}_\d+_\d+_L(?P<level>1[A-Z]))(?:_(?P<band>[A-Z]{1,2}))?(?=[_.])", re.I
+    r"(?P<id>(?P<satellite>K3A?|C[1-9])_\d{14}_\d+_\d+_L(?P<level>1[A-Z]))(?:_(?P<band>[A-Z]{1,2}))?(?=[_.])", re.I
 )
 _K2 = re.compile(
     r"(?P<id>MSC_\d{12}_\d+_\d{8})(?:(?P<pan>P)|M(?P<ms>[1-4]))[PN]\d\d[GBNR]?_(?P<level>1[A-Z])(?=[_.])", re.I
 )
 _COLOURS = {"B": "blue", "G": "green", "R": "red", "N": "nir"}
 _K2_COLOURS = "GBNR"
+_FAMILIES = {"K": "Kompsat-", "C": "CAS500-"}
 
 
 @dataclass
-class Delivery:
+class KariDelivery:
     """Files by band code: P, the letters of _COLOURS, those after a P when pan-sharpened, and PS."""
 
     product: str
@@ -44,12 +46,33 @@ class Delivery:
         """The RPC of 1G describes the map grid and ignores height. Those of other levels are judged as any file's."""
         return self.level != "1G"
 
+    @property
+    def has_images(self) -> bool:
+        return bool(self.images)
+
+    def stated(self) -> Stated:
+        return Stated(
+            self.sensor.partition("-")[0],
+            self.product,
+            self.sensor,
+            self.level,
+            *_read_metadata(self),
+            rpc_files=tuple(sorted(self.rpcs.values())),
+            notes=() if self.may_be_raw else ("It is map-projected: its RPCs are not used as a sensor model.",),
+        )
+
+    def open(self, path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene:
+        if whole_delivery or path not in self.images.values():
+            return _open_delivery(self, path, given)
+        images = {band: file for band, file in self.images.items() if file == path}
+        return replace(_open_delivery(replace(self, images=images), path, given), name=locations.stem(path))
+
 
 def _identify(path: str) -> tuple[str, str, str, str] | None:
     """Product id, sensor, level and band code."""
     name = locations.name(path)
     if match := _K3.match(name):
-        sensor = "Kompsat-" + match["satellite"][1:].upper()
+        sensor = _FAMILIES[match["satellite"][0].upper()] + match["satellite"][1:].upper()
         return match["id"], sensor, match["level"].upper(), (match["band"] or "").upper()
     if match := _K2.match(name):
         band = "P" if match["pan"] else _K2_COLOURS[int(match["ms"]) - 1]
@@ -63,12 +86,12 @@ def _is_band_image(path: str, band: str) -> bool:
     return bool(own_name) and re.fullmatch(r"P?[BGRN]?", band or "-") is not None
 
 
-def _deliveries(files: list[str]) -> dict[str, Delivery]:
-    found: dict[str, Delivery] = {}
+def _deliveries(files: list[str]) -> dict[str, KariDelivery]:
+    found: dict[str, KariDelivery] = {}
     for path in files:
         if identity := _identify(path):
             product, sensor, level, band = identity
-            delivery = found.setdefault(product, Delivery(product, sensor, level, locations.parent(path)))
+            delivery = found.setdefault(product, KariDelivery(product, sensor, level, locations.parent(path)))
             if _is_band_image(path, band):
                 delivery.images[band] = path
             elif path.lower().endswith(("_rpc.txt", ".rpc")):
@@ -78,12 +101,11 @@ def _deliveries(files: list[str]) -> dict[str, Delivery]:
     return found
 
 
-def find_delivery(path: str) -> Delivery | None:
-    """The delivery that a folder or zip holds, or that a file belongs to."""
-    if archives.is_container(path):
-        found = _deliveries(archives.list_files(path))
+def find(path: str, files: list[str] | None) -> KariDelivery | None:
+    if files is not None:
+        found = _deliveries(files)
         if len(found) > 1:
-            raise InputError(f"{path}: holds {len(found)} Kompsat products; give each as a scene of its own.")
+            raise InputError(f"{path}: holds {len(found)} Kompsat or CAS500 products; give each as a scene of its own.")
         return next(iter(found.values()), None)
     identity = _identify(path)
     if not identity or (locations.suffix(path) in (".tif", ".tiff") and not _is_band_image(path, identity[3])):
@@ -92,7 +114,7 @@ def find_delivery(path: str) -> Delivery | None:
     return _deliveries(files).get(identity[0]) if path in files else None
 
 
-def read_metadata(delivery: Delivery) -> tuple[datetime | None, float | None, float | None]:
+def _read_metadata(delivery: KariDelivery) -> tuple[datetime | None, float | None, float | None]:
     """Time, incidence and azimuth. Any of them may be empty in a real delivery."""
     time, angles = "", ["", ""]
     for path in delivery.metadata[:1]:
@@ -108,7 +130,7 @@ def read_metadata(delivery: Delivery) -> tuple[datetime | None, float | None, fl
     return find_date(time, in_name), parse_number(angles[0]), parse_number(angles[1])
 
 
-def _part(delivery: Delivery, band: str, given: FoundRpc | None = None) -> tuple[Part, tuple[str, ...]]:
+def _part(delivery: KariDelivery, band: str, given: FoundRpc | None = None) -> tuple[Part, tuple[str, ...]]:
     path = delivery.images[band]
     image = open_raster_file(path)
     names = (_COLOURS.get(band[-1], "pan"),) if len(image.bands) == 1 else image.bands.names
@@ -122,17 +144,17 @@ def _part(delivery: Delivery, band: str, given: FoundRpc | None = None) -> tuple
     return with_camera(image, rpcs, path, [])
 
 
-def _rpc_path(delivery: Delivery, band: str) -> str | None:
+def _rpc_path(delivery: KariDelivery, band: str) -> str | None:
     return delivery.rpcs.get(band) or (delivery.rpcs.get("PS") if len(band) == 2 else None)
 
 
-def open_delivery(delivery: Delivery, path: str, given: FoundRpc | None) -> Scene:
+def _open_delivery(delivery: KariDelivery, path: str, given: FoundRpc | None) -> Scene:
     """PAN with MS following it; or the pan-sharpened bands; or MS alone. Colours are B, G, R, NIR."""
     colours, sharpened = ([p + c for c in _COLOURS if p + c in delivery.images] for p in ("", "P"))
     main = sharpened or (["P"] if "P" in delivery.images else colours)
     if not main:
         raise InputError(f"{path}: the delivery {delivery.product} has metadata but no images; add its .tif files.")
-    acquired, incidence, azimuth = read_metadata(delivery)
+    acquired, incidence, azimuth = _read_metadata(delivery)
     opened = {band: _part(delivery, band, given) for band in main}
     opened |= {band: _part(delivery, band) for band in (colours if main == ["P"] else [])}
     parts = [part for part, _ in opened.values()]
@@ -152,13 +174,3 @@ def open_delivery(delivery: Delivery, path: str, given: FoundRpc | None) -> Scen
         (given.path if given else _rpc_path(delivery, main[0])) if parts[0].rpc else None,
         tuple(dict.fromkeys(note for _, notes in opened.values() for note in notes)),
     )
-
-
-def open_if_kompsat(path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene | None:
-    delivery = find_delivery(path)
-    if delivery is None:
-        return None
-    if whole_delivery or path not in delivery.images.values():
-        return open_delivery(delivery, path, given)
-    images = {band: file for band, file in delivery.images.items() if file == path}
-    return replace(open_delivery(replace(delivery, images=images), path, given), name=locations.stem(path))

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from coreg_dask.errors import InputError
@@ -26,33 +27,33 @@ from coreg_dask.sensors.cameras import part_within, rpcs_of_file, with_camera
 from coreg_dask.sensors.crops import FoundRpc
 from coreg_dask.sensors.dates import date_of, find_date
 from coreg_dask.sensors.rpc_files import find_rpc_in
-from coreg_dask.sensors.scene import Part, Scene
-from coreg_dask.sensors.table import VENDORS
+from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
+from coreg_dask.sensors.stac_items import find_item, is_item_object, item_of_object, open_item
+from coreg_dask.sensors.table import find_delivery
 from coreg_dask.settings import Resampling
 
 if TYPE_CHECKING:
+    import pystac
     import xarray as xr
 
-Image: TypeAlias = "locations.Location | xr.DataArray"
+Image: TypeAlias = "locations.Location | xr.DataArray | pystac.Item"
 Readable = TypeVar("Readable", RasterFile, ArrayRaster)
 
-IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
+BORDER_NOTE, FILL_NOTE = "Its black border is taken as nodata", "It declares no nodata value"
+PALETTE_NOTE = "Its palette is ignored in matching"
 FLAGS_NOTE = "These are taken as flags or classes, and moved by nearest neighbour: "
 
 
 def _surveyed(image: Readable, *, lazily: bool) -> tuple[Readable, tuple[str, ...]]:
     bands, notes = image.bands if image.has_mask else bands_with_fill(image), []
     if bands.black_is_nodata or (image.bands.nodata is None and bands.nodata == 0):
-        notes.append("Its black border is taken as nodata, and so is every other pixel that is zero in all bands.")
+        notes.append(f"{BORDER_NOTE}, and so is every other pixel that is zero in all bands.")
     elif image.bands.nodata is None and bands.nodata is not None:
-        notes.append(f"It declares no nodata value; {bands.nodata:g}, which fills its corners, is taken as that.")
+        notes.append(f"{FILL_NOTE}; {bands.nodata:g}, which fills its corners, is taken as that.")
     if not lazily:
         bands = bands_with_flags(replace(image, bands=bands))
     if any(label.palette for label in bands.labels):
-        notes.append(
-            "Its palette is ignored in matching, which takes its indexes for brightness; "
-            "gdal_translate -expand rgb mends that."
-        )
+        notes.append(f"{PALETTE_NOTE}, which takes its indexes for brightness; gdal_translate -expand rgb mends that.")
     if bands.flags:
         titles = ", ".join(bands.titles[index] for index in bands.flags)
         notes.append(f"{FLAGS_NOTE}{titles}.")
@@ -92,7 +93,7 @@ def images_in(folder: str) -> list[str]:
 
 def _only_image(folder: str) -> str:
     if len(images := images_in(folder)) != 1:
-        raise InputError(f"{folder}: holds {len(images)} images and no Kompsat delivery; name the image itself.")
+        raise InputError(f"{folder}: holds {len(images)} images and no delivery that is known; name the image itself.")
     return images[0]
 
 
@@ -127,12 +128,18 @@ def _open_store(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
     return _scene(name_of(path), path, part, rpcs, notes + assumed, _time_of(array), name_of(path))
 
 
+def _open_asset(path: str, given: FoundRpc | None, lazily: bool) -> Scene:
+    delivery = find_delivery(path)
+    return delivery.open(path, given, whole_delivery=False) if delivery else _open_file(path, given, lazily=lazily)
+
+
 def _open_path(path: str, given: FoundRpc | None, *, whole_delivery: bool, lazily: bool) -> Scene:
     if is_zarr(path):
         return _open_store(path, given, lazily=lazily)
-    for opener in VENDORS:
-        if scene := opener(path, given, whole_delivery=whole_delivery):
-            return scene
+    if item := find_item(path):
+        return open_item(item, partial(_open_asset, given=given, lazily=lazily))
+    if delivery := find_delivery(path):
+        return delivery.open(path, given, whole_delivery=whole_delivery)
     return _open_file(_only_image(path) if archives.is_container(path) else path, given, lazily=lazily)
 
 
@@ -148,23 +155,27 @@ def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = T
     given = find_rpc_in(locations.resolve(rpc)) if rpc else None
     if is_array(image):
         return _open_array(image, given, lazily=lazily)  # type: ignore[arg-type]
+    if is_item_object(image):
+        return open_item(item_of_object(image), partial(_open_asset, given=given, lazily=lazily))
     if hasattr(image, "grid"):  # one of our own lazy rasters, such as a generated picture
         label, rpcs = "a generated image", [given] if given else []
         part, notes = with_camera(image, rpcs, label, [])  # type: ignore[arg-type]
         return _scene("generated", label, part, rpcs, notes)
     if not isinstance(image, str | os.PathLike):
-        raise InputError(f"An image cannot be of the type {type(image).__name__}; give a path, a URL or a DataArray.")
+        raise InputError(
+            f"An image cannot be of the type {type(image).__name__}; give a path, a URL, a DataArray or a STAC item."
+        )
     return _open_path(locations.resolve(image), given, whole_delivery=whole_delivery, lazily=lazily)
 
 
 def with_chosen_resampling(scene: Scene, resampling: Resampling | None) -> Scene:
     image = scene.image
-    if resampling is None or not isinstance(image, RasterFile | ArrayRaster):
+    if resampling is None or len(scene.parts) > 1 or not isinstance(image, RasterFile | ArrayRaster):
         return scene
     if (bands := image.bands.under_a_chosen_kernel()).flags:
         return scene
-    part = replace(scene.parts[0], image=replace(image, bands=bands))
-    return replace(scene, parts=(part,), notes=tuple(note for note in scene.notes if not note.startswith(FLAGS_NOTE)))
+    notes = tuple(note for note in scene.notes if not note.startswith(FLAGS_NOTE))
+    return replace(scene, parts=(scene.parts[0].with_bands(bands),), notes=notes)
 
 
 def with_unique_names(scenes: Sequence[Scene]) -> list[Scene]:

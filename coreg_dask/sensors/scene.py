@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.views import Stacked
+from coreg_dask.imaging.views import Masked, Selected, Stacked
 from coreg_dask.sensors.crops import Crop
+
+IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,10 @@ class Part:
     image: Raster
     rpc: Rpc | None = None  # of this very raster
     crop: Crop = field(default_factory=Crop)
+
+    def with_bands(self, bands: Bands) -> Part:
+        """Of an image as it was opened, and not of a view."""
+        return replace(self, image=replace(self.image, bands=bands))  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,8 @@ class Scene:
     azimuth: float | None = None
     rpc_source: str | None = None
     notes: tuple[str, ...] = ()
+    match_band: int | None = None  # among `all_bands`, from zero
+    masks: tuple[Raster, ...] = ()  # on its own grid, and positive where matching must not look
 
     @property
     def image(self) -> Raster:
@@ -52,6 +61,19 @@ class Scene:
     def all_bands(self) -> Raster:
         """Every band of `parts`, for commands that use no sensor model."""
         return self.image if len(self.parts) == 1 else Stacked(tuple(part.image for part in self.parts))
+
+    @property
+    def ms_factor(self) -> int:
+        """MS keeps about its own resolution, on whole blocks of the grid that it is delivered on."""
+        return max(round(self.image.grid.shape[1] / self.ms[0].image.grid.shape[1]), 1) if self.ms else 1
+
+    def as_matched(self, image: Raster) -> Raster:
+        """Its `image` or `all_bands`, with only what matching may look at."""
+        if self.match_band is not None:
+            image = Selected(image, (self.match_band,))
+        for mask in self.masks:
+            image = Masked(image, mask)
+        return image
 
     @property
     def origin_in_rpc(self) -> dict[str, float] | None:

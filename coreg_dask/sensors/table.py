@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Callable
 
-from coreg_dask.sensors import kompsat
-from coreg_dask.sensors.crops import FoundRpc
-from coreg_dask.sensors.scene import Scene
+from coreg_dask.io.storage import archives
+from coreg_dask.sensors import airbus, kompsat, maxar
+from coreg_dask.sensors.delivery import Delivery
 
-
-class Opener(Protocol):
-    def __call__(self, path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene | None:
-        """None if `path` is not this vendor's. Without `whole_delivery`, one band's file means that band.
-
-        A `given` RPC takes the place of that of the bands which are matched.
-        """
+# Each is given a path, and if that is a folder or a zip, the files in it. It gives None for what is not its vendor's.
+VENDORS: tuple[Callable[[str, list[str] | None], Delivery | None], ...] = (kompsat.find, airbus.find, maxar.find)
 
 
-VENDORS: tuple[Opener, ...] = (kompsat.open_if_kompsat,)
+def find_delivery(path: str) -> Delivery | None:
+    """The delivery that a folder or zip holds, or that a file belongs to."""
+    files = archives.list_files(path) if archives.is_container(path) else None
+    return next((delivery for find in VENDORS if (delivery := find(path, files))), None)

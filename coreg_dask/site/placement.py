@@ -110,13 +110,19 @@ class PlacedScene:
     @classmethod
     def by_georeferencing(cls, scene: Scene, grid: Grid) -> PlacedScene:
         views, ms = (tuple(_place_part(part, scene, grid) for part in parts) for parts in (scene.parts, scene.ms))
-        return cls((Placed.on(scene.all_bands, grid),), views, ms)
+        return cls((Placed.on(scene.as_matched(scene.all_bands), grid),), views, ms)
 
     @classmethod
     def by_camera(cls, scene: Scene, rpc: Rpc, terrain: Terrain, grid: Grid) -> PlacedScene:
         views, ms = (tuple(ortho_views(scene, parts, rpc, terrain, grid)) for parts in (scene.parts, scene.ms))
         rim = grid.to_pixels(footprint(rpc, scene.image.grid.window, terrain), WGS84)
-        return cls((Placed(views[0], Window.around(rim)),), views, ms)
+        matched = replace(views[0], source=scene.as_matched(scene.image))
+        return cls((Placed(matched, Window.around(rim)),), views, ms)
+
+    def on(self, grid: Grid, steps: Sequence[Transform]) -> PlacedScene:
+        """Delivered on another grid, from which the `steps` lead to the job's."""
+        views, ms = (tuple(view.seen_from(grid, steps) for view in own) for own in (self.views, self.ms_views))
+        return replace(self, views=views, ms_views=ms)
 
     def corrected(self, *fields: Field) -> PlacedScene:
         """With one field for each matched image, or with none."""

@@ -25,7 +25,7 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array, rms_length
 from coreg_dask.geometry.crs import WGS84, convert, utm_zone
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Field, Undone
+from coreg_dask.geometry.transforms import Field, Regrid, Undone
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
@@ -83,9 +83,10 @@ def _delivered(folder: OutputFolder, report: dict[str, Any], scene: dict[str, An
     return open_scene(scene["path"]).all_bands  # the reference of coregister is not copied
 
 
-async def _one_band(workspace: Workspace, delivered: Raster) -> Warped:
+async def _one_band(workspace: Workspace, delivered: Raster, grid: Grid, has_kept_its_grid: bool) -> Warped:
     readable = await decoded(workspace, delivered)
-    return Warped(Gray(readable, await signal_weights_of(readable)), readable.grid)
+    gray = Gray(readable, await signal_weights_of(readable))
+    return Warped(gray, grid, (Regrid(grid, readable.grid),) if has_kept_its_grid else ())
 
 
 def _applied_field(folder: str, label: str) -> Field:
@@ -93,16 +94,19 @@ def _applied_field(folder: str, label: str) -> Field:
 
 
 def _dates(folder: OutputFolder, report: dict[str, Any]) -> tuple[list[_Date], Grid]:
-    dates = []
+    dates, grid = [], None
     for time, scene in enumerate(scene for scene in report["scenes"] if scene["status"] != "failed"):
         delivered, field = _delivered(folder, report, scene, time), None
+        grid = grid or delivered.grid  # in coregister, where they may differ, the reference comes first
         for stage in scene["stages"].keys() & {ADJUSTMENT, OWN_ADJUSTMENT}:
             field = Derived(_applied_field, (folder.path, f"{stage}/{scene['name']}"))
         look = Look(
             scene["acquired"] and datetime.fromisoformat(scene["acquired"]), scene["incidence"], scene["azimuth"]
         )
-        dates.append(_Date(scene["name"], Node("image", _one_band, (delivered,), leaves_scratch=True), field, look))
-    return dates, delivered.grid
+        arguments = delivered, grid, bool(report["settings"].get("keep_grid")) and delivered.grid != grid
+        dates.append(_Date(scene["name"], Node("image", _one_band, arguments, leaves_scratch=True), field, look))
+    assert grid
+    return dates, grid
 
 
 async def _pyramid(workspace: Workspace, image: Warped) -> Reference:
@@ -188,6 +192,10 @@ def assess(folder: locations.Location, **options: Unpack[AssessOptions]) -> dict
     settings, result = settings_for("assess", options), Result(folder)
     if result.report["command"] not in ("run", "coregister") or not result.report["grid"]:
         raise InputError(f"{result.folder}: holds no aligned dates; assess the output of run or coregister.")
+    if settings.checkpoints and result.report["settings"].get("keep_grid"):
+        raise InputError(
+            f"{result.folder}: its images each kept their own grid, and --checkpoints needs one; leave it out."
+        )
     check_named_files(settings)
     warn_of(advice_on("assess", settings))
     with checked_session(result.folder, locations.join(result.folder, PRIVATE), settings, options) as graph:

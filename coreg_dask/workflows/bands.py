@@ -24,7 +24,7 @@ from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.placement import Placed, PlacedScene, between_parts
-from coreg_dask.workflows.applying import deliver
+from coreg_dask.workflows.delivering import deliver
 from coreg_dask.workflows.fitting import DateOnGrid
 from coreg_dask.workflows.job import Basis, Input, Job
 from coreg_dask.workflows.launching import launch, named_apart, open_inputs, opened

@@ -35,7 +35,7 @@ from coreg_dask.products.report.page import write_page
 from coreg_dask.products.report.verdicts import verdict
 from coreg_dask.products.stack import Description, Stack, is_slice
 from coreg_dask.version import FORMAT_VERSION, __version__
-from coreg_dask.workflows.fitting import ADJUSTMENT, CAMERA, adjustments_of
+from coreg_dask.workflows.fitting import ADJUSTMENT, CAMERA, warnings_of
 from coreg_dask.workflows.job import Date, Job
 
 _LIBRARIES = ("dask", "numpy", "scipy", "numba", "rasterio", "pyproj", "zarr")
@@ -47,15 +47,6 @@ def _grid_entry(grid: Grid | None) -> dict[str, Any] | None:
         return None
     placement = {"crs": grid.crs, "transform": list(grid.transform[:6]), "pixel_metres": grid.pixel_metres()}
     return {"height": grid.shape[0], "width": grid.shape[1]} | placement
-
-
-def _warnings_of(job: Job, date: Date) -> list[str]:
-    bands, warnings = {node: band for band, node in adjustments_of(date).items()}, list(date.warnings)
-    for node in (*date.reported.values(), date.site):
-        if node and (receipt := job.graph.outcome(node)):
-            prefix = f"{bands[node]}: " if bands.get(node) else ""
-            warnings += [prefix + warning.removeprefix(prefix) for warning in receipt.warnings]
-    return list(dict.fromkeys(warnings))
 
 
 def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
@@ -73,7 +64,7 @@ def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
         "rpc_source": scene.rpc_source,
         "origin_in_rpc": scene.origin_in_rpc,
         "stages": {name: receipt.figures for name, receipt in receipts.items() if receipt},
-        "warnings": _warnings_of(job, date),
+        "warnings": warnings_of(job, date),
         "files": sorted(product.name for product in date.products if product.name.startswith(f"{date.name}/")),
     }
     reference, metres = job.reference.name if job.reference else None, job.grid.pixel_metres() if job.grid else None

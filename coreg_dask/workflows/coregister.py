@@ -25,11 +25,12 @@ from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import FOOTPRINTS, Settings
 from coreg_dask.site.map_reading import read_map
+from coreg_dask.site.own_grid import notes_on_the_rest
 from coreg_dask.site.placement import Placed, PlacedScene
 from coreg_dask.site.site import Site
 from coreg_dask.site.terrain import Heights
 from coreg_dask.workflows.aligning import Aligning
-from coreg_dask.workflows.applying import deliver
+from coreg_dask.workflows.delivering import deliver
 from coreg_dask.workflows.fitting import DateOnGrid
 from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.launching import launch, named_apart, open_inputs, opened
@@ -77,25 +78,33 @@ def _plan_roofs(job: Job, reference: Date) -> Node:
     return Node("site", _read_buildings, arguments, key=key, kind=Site)
 
 
-def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
-    reference, *others = job.sound
-    job.reference, grid = reference, reference.scene.image.grid
-    for date in others:
-        date.warnings += _placement_warnings(date.scene, reference.scene)
-    first, *placements = (_placement(date, reference, grid) for date in job.sound)
+def align_to_the_first(job: Job, grid: Grid, landmarks: Mapping[str, TiePoints] | None = None) -> list[DateOnGrid]:
+    """Afterwards each date has its adjustment or its failure."""
+    job.reference, *others = job.sound
+    first, *placements = (_placement(date, job.reference, grid) for date in job.sound)
     footprints = [Placed.on(date.scene.all_bands, grid).footprint for date in others]
-    pairing = Pairing(job, first, footprints, _plan_roofs(job, reference) if job.settings.map else None)
+    pairing = Pairing(job, first, footprints, _plan_roofs(job, job.reference) if job.settings.map else None)
     aligning = Aligning.begin(pairing, placements, landmarks=landmarks)
     job.graph.compute(aligning.goals)
     aligning.finish()
-    deliver(job, [first, *placements], grid, only_in_stack=reference)
+    return [first, *placements]
+
+
+def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
+    reference, *others = job.sound
+    grid = reference.scene.image.grid
+    for date in others:
+        date.warnings += _placement_warnings(date.scene, reference.scene)
+        if job.settings.keep_grid:
+            date.warnings += notes_on_the_rest(date.scene.image.grid, grid)
+    deliver(job, align_to_the_first(job, grid, landmarks), grid, only_in_stack=reference)
 
 
 @with_options_described
 def coregister(
     reference: Image, sensed: Image | Sequence[Image], out: locations.Location, **options: Unpack[CoregisterOptions]
 ) -> Result:
-    """Align each sensed image to the reference, and deliver it on the reference's grid.
+    """Align each sensed image to the reference, and deliver it on the reference's grid, or with `keep_grid` its own.
 
     Raises RegistrationError if an image has no trustworthy answer, or InputError if one is damaged. The other images
     are finished first.

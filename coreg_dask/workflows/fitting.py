@@ -90,3 +90,12 @@ def adjustments_of(date: Date) -> Mapping[str, Node]:
         return {"": date.reported[OWN_ADJUSTMENT]}
     names = (name for name in date.reported if name.startswith(ADJUSTMENT))
     return {name.removeprefix(ADJUSTMENT).removeprefix(" of "): date.reported[name] for name in names}
+
+
+def warnings_of(job: Job, date: Date) -> list[str]:
+    bands, warnings = {node: band for band, node in adjustments_of(date).items()}, list(date.warnings)
+    for node in (*date.reported.values(), date.site):
+        if node and (receipt := job.graph.outcome(node)):
+            prefix = f"{bands[node]}: " if bands.get(node) else ""
+            warnings += [prefix + warning.removeprefix(prefix) for warning in receipt.warnings]
+    return list(dict.fromkeys(warnings))

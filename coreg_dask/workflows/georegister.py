@@ -27,7 +27,7 @@ from coreg_dask.settings import Settings
 from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.terrain import check_heights, unused_dem_notes
-from coreg_dask.workflows.applying import plan_camera_files, plan_images, write_products
+from coreg_dask.workflows.delivering import plan_camera_files, plan_images, write_products
 from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, plan_cameras, plan_sites
 from coreg_dask.workflows.job import Basis, Job
 from coreg_dask.workflows.launching import launch, open_inputs, opened

@@ -19,10 +19,12 @@ from coreg_dask.io.tables.strict_json import spelt_out
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
 from coreg_dask.io.vectors.osm_xml import is_osm_xml
-from coreg_dask.sensors.kompsat import Delivery, find_delivery, read_metadata
+from coreg_dask.sensors.delivery import Stated
 from coreg_dask.sensors.opening import Image, images_in, open_scene
 from coreg_dask.sensors.rpc_files import read_rpc
 from coreg_dask.sensors.scene import Scene
+from coreg_dask.sensors.stac_items import find_item
+from coreg_dask.sensors.table import find_delivery
 
 _RPC_SUFFIXES = (".txt", ".rpb", ".rpc", ".geom", ".xml")
 _MOST_FOOTPRINTS = 20  # in one layer of a delivery: one for each tile or strip
@@ -70,7 +72,7 @@ def _scene(scene: Scene) -> dict[str, Any]:
         "acquired": scene.acquired and scene.acquired.isoformat(),
         "size": {"width": grid.shape[1], "height": grid.shape[0]},
         "bands": bands.titles,
-        "ms_bands": [part.image.bands.names[0] for part in scene.ms] or None,
+        "ms_bands": [title for part in scene.ms for title in part.image.bands.titles] or None,
         "dtype": bands.dtype,
         "nodata": None if bands.nodata is None else spelt_out(bands.nodata),
         "rpc_source": scene.rpc_source,
@@ -97,20 +99,22 @@ def _scene(scene: Scene) -> dict[str, Any]:
     return described
 
 
-def _metadata_only(delivery: Delivery) -> dict[str, Any]:
-    acquired, incidence, azimuth = read_metadata(delivery)
-    rpcs = sorted(delivery.rpcs.values())
+def _metadata_only(stated: Stated) -> dict[str, Any]:
     return {
-        "type": "Kompsat delivery without its images",
-        "name": delivery.product,
-        "sensor": delivery.sensor,
-        "level": delivery.level,
-        "acquired": acquired and acquired.isoformat(),
-        "incidence": incidence,
-        "azimuth": azimuth,
-        "rpc_files": [locations.stem(path) for path in rpcs],
-        "footprint": _camera(read_rpc(rpcs[0]))["footprint"] if rpcs else None,
-        "notes": None if delivery.may_be_raw else ["It is map-projected: its RPCs are not used as a sensor model."],
+        "type": f"{stated.vendor} delivery without its images",
+        "name": stated.name,
+        "sensor": stated.sensor,
+        "level": stated.level,
+        "acquired": stated.acquired and stated.acquired.isoformat(),
+        "size": stated.shape and {"width": stated.shape[1], "height": stated.shape[0]},
+        "bands": list(stated.bands) or None,
+        "ms_bands": list(stated.ms_bands) or None,
+        "incidence": stated.incidence,
+        "azimuth": stated.azimuth,
+        "scan_azimuth": stated.scan_azimuth,
+        "rpc_files": [locations.stem(path) for path in stated.rpc_files],
+        "footprint": _camera(read_rpc(stated.rpc_files[0]))["footprint"] if stated.rpc_files else None,
+        "notes": list(stated.notes) or None,
     }
 
 
@@ -168,10 +172,10 @@ def _folder_of_images(folder: str, images: list[str]) -> dict[str, Any]:
 
 
 def _describe(path: str) -> dict[str, Any]:
-    if is_zarr(path) or archives.split_layer(path)[1]:
+    if is_zarr(path) or archives.split_layer(path)[1] or find_item(path):
         return _scene(open_scene(path))
     if delivery := find_delivery(path):
-        return _scene(open_scene(path)) if delivery.images else _metadata_only(delivery)
+        return _scene(open_scene(path)) if delivery.has_images else _metadata_only(delivery.stated())
     suffixes = {locations.suffix(name) for name in archives.list_files(path)}
     if locations.suffix(path) in (".csv", ".tsv", ".points"):
         return _points(path)

@@ -38,6 +38,7 @@ class Input:
     scene: Scene
     fingerprint: str = ""
     damage: DamagedError | None = None
+    choices: tuple[Any, ...] = ()  # what options say of this one image
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,8 @@ class Job:
     def is_in_format_1(self, basis: Basis) -> bool:
         """Whether the folder is of format 1, and holds what would be made from this."""
         old, scenes = self.folder.format_1, [date.scene for date in basis.dates]
+        if any(given.choices and given.scene.name == scene.name for given in self.order.inputs for scene in scenes):
+            return False
         if old is None or self.settings.redo or not all(node.key in self._from_format_1 for node in basis.results):
             return False
         reference = self.reference.name if self.reference else None

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from coreg_dask.errors import DamagedError, InputError
 from coreg_dask.execution.cluster import connected, is_own_gateway_cluster
 from coreg_dask.execution.decoding import decoded_scene, holds_callers_array, needs_decoding
-from coreg_dask.execution.fingerprints import named_files, of_option, of_scene, resolved
+from coreg_dask.execution.fingerprints import fingerprint, named_files, of_option, of_scene, resolved
 from coreg_dask.execution.graph import Graph
 from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.on_cluster import own_client
@@ -29,9 +29,11 @@ from coreg_dask.sensors.opening import Image, name_of, open_scene, with_chosen_r
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Progress, Settings
 from coreg_dask.workflows.advice import advice_on
+from coreg_dask.workflows.choices import with_choices
 from coreg_dask.workflows.closing import close_job
 from coreg_dask.workflows.job import Date, Input, Job, Order
-from coreg_dask.workflows.progress import StatusFile, read_status
+from coreg_dask.workflows.outlook import Later
+from coreg_dask.workflows.progress import StatusFile, announcing_warnings, read_status
 from coreg_dask.workflows.result import Result
 from coreg_dask.workflows.session import check_named_files, check_workers, output_location, session, within_reach
 
@@ -45,7 +47,8 @@ _POLL_SECONDS = 0.2  # while the cluster takes the job over; each look is one re
 
 def open_inputs(images: Image | Sequence[Image], settings: Settings, *, whole_delivery: bool = True) -> list[Input]:
     """A damaged scene is kept as a date that has failed, unless there is no other. Any other fault is raised."""
-    listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
+    is_several = isinstance(images, list | tuple) or isinstance(getattr(images, "items", None), list)  # as in pystac
+    listed: list[Any] = list(images) if is_several else [images]  # type: ignore[arg-type]
     if not listed:
         raise InputError("No scenes were given; name at least one.")
     if settings.rpc and len(listed) > 1:
@@ -103,15 +106,16 @@ def _date(given: Input, graph: Graph) -> Date:
 def _conduct(
     order: Order, client: Client | None, progress: Progress | bool | None, *, is_checked: bool = False
 ) -> None:
-    with session(order.out, locations.join(order.out, PRIVATE), order.settings, client, progress, order.id) as graph:
+    private, later = locations.join(order.out, PRIVATE), Later.in_a_job(order.command, order.settings)
+    with session(order.out, private, order.settings, client, progress, order.id, later) as graph:
         folder = _take_folder(order)
         if not is_checked:
             check_workers(client, graph, order.out, [given.scene.path for given in order.inputs], order.settings)
         job = Job(order, folder, graph, [_date(given, graph) for given in order.inputs], warnings=list(order.warnings))
         # A few decoded scenes are kept from fitting to applying. Keeping all would let the scratch space grow.
         graph.lasting |= {date.readable for date in job.dates[: graph.width()] if isinstance(date.readable, Node)}
-        with StatusFile(job) as status:
-            graph.watch = status.update
+        with StatusFile(job) as status, announcing_warnings(job) as announce:
+            graph.watchers += [status.update, announce]
             order.recipe(job)
             close_job(job)
 
@@ -152,6 +156,11 @@ def _check_detachable(order: Order, client: Client | None) -> Client:
     return client
 
 
+def _fingerprinted(given: Input) -> Input:
+    mark = of_scene(given.scene)
+    return replace(given, fingerprint=fingerprint(mark, given.choices) if given.choices else mark)
+
+
 def launch(
     command: str,
     recipe: Callable[[Job], None],
@@ -167,9 +176,9 @@ def launch(
     if store.filesystem(path).isfile(path):
         raise InputError(f"{path}: is a file, and {command} writes a folder; choose another --out.")
     check_named_files(absolute)
-    known = tuple(given if given.damage else replace(given, fingerprint=of_scene(given.scene)) for given in inputs)
+    known = tuple(given if given.damage else _fingerprinted(given) for given in with_choices(inputs, settings))
     marks = {name: of_option(absolute, name) for name in Settings.model_fields}
-    said = (*advice_on(command, settings, opened(inputs)), *warnings)
+    said = (*advice_on(command, settings, opened(known)), *warnings)
     order = Order(uuid.uuid4().hex, command, recipe, known, path, absolute, settings, marks, tuple(files), said)
     with connected(settings, options.get("client")) as client:
         if settings.detach:

@@ -1,10 +1,12 @@
-"""status.json: how far a job has come, for anybody who can read its folder."""
+"""What a job says while it runs: status.json for anybody who can read its folder, and its warnings in the log."""
 
 from __future__ import annotations
 
 import json
+import logging
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
@@ -16,6 +18,8 @@ from coreg_dask.io.storage.own_files import PRIVATE
 if TYPE_CHECKING:
     from coreg_dask.workflows.job import Date, Job
 
+logger = logging.getLogger(__name__)
+
 _STATUS = f"{PRIVATE}/status.json"
 _LEAST_SECONDS = 1.0  # between two writes; nobody reads faster, and in a bucket each is a request
 
@@ -25,6 +29,28 @@ def read_status(folder: str) -> dict[str, Any] | None:
         return dict(json.loads(store.read_bytes(locations.join(folder, _STATUS))))
     except (OSError, ValueError):
         return None
+
+
+@contextmanager
+def announcing_warnings(job: Job) -> Iterator[Callable[[], None]]:
+    """Gives a function that logs the warnings that are new. It is called once more at the end."""
+    from coreg_dask.workflows.fitting import warnings_of  # `status` needs none of what that imports
+
+    said, looked = set[str](), 0.0
+
+    def announce(least_seconds: float = _LEAST_SECONDS) -> None:
+        nonlocal looked
+        if time.monotonic() - looked >= least_seconds:
+            of_dates = (f"{date.name}: {warning}" for date in job.dates for warning in warnings_of(job, date))
+            for warning in (warning for warning in (*job.warnings, *of_dates) if warning not in said):
+                logger.warning("%s", warning)
+                said.add(warning)
+            looked = time.monotonic()
+
+    try:
+        yield announce
+    finally:
+        announce(0)
 
 
 class StatusFile:

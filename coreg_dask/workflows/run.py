@@ -28,7 +28,7 @@ from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
 from coreg_dask.site.terrain import check_heights, steep_dem_notes, unused_dem_notes
 from coreg_dask.workflows.aligning import Aligning
-from coreg_dask.workflows.applying import deliver, write_products
+from coreg_dask.workflows.delivering import deliver, write_products
 from coreg_dask.workflows.fitting import CAMERA, DateOnGrid, plan_cameras, plan_sites
 from coreg_dask.workflows.job import Basis, Date, Job
 from coreg_dask.workflows.launching import launch, open_inputs, opened

@@ -26,6 +26,7 @@ from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Progress, Settings
+from coreg_dask.workflows.outlook import Later, Outlook
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -73,20 +74,23 @@ def session(
     client: Client | None,
     progress: Progress | bool | None = None,
     job: str = "",
+    later: Later | None = None,
 ) -> Iterator[Graph]:
-    """`private` is the hidden folder that belongs to `output`."""
+    """`private` is the hidden folder that belongs to `output`. `later` tells the progress what is still to come."""
     scratch = locations.join(private, "scratch")
     with ExitStack() as stack:
         claim = stack.enter_context(locked(lock_folder(private), output, job))
-        if progress is True:
-            progress = stack.enter_context(progress_display())
         if client is None:
             stack.enter_context(single_threaded())
         store.remove(scratch)  # what a killed job left
         # Tasks of a killed job may still be running, so this one keeps to a folder of its own.
         workspace = Workspace(locations.join(scratch, uuid.uuid4().hex[:8]), settings.tile_size)
         runner = ClusterRunner(client, claim) if client else ThreadRunner(settings.workers, claim)
-        graph = Graph(runner, workspace, Results(locations.join(private, "results")), claim, progress or None)
+        graph = Graph(runner, workspace, Results(locations.join(private, "results")), claim)
+        if progress is True:
+            graph.watchers.append(Outlook(graph, stack.enter_context(progress_display()), later or Later()).update)
+        elif progress:
+            graph.progress = progress
         try:
             yield graph
         finally:

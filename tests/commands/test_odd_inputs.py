@@ -34,7 +34,7 @@ def test_an_undeclared_huge_fill_is_nodata(pair, tmp_path):
 
 @pytest.mark.parametrize("image", [np.ones((80, 80)), xr.Dataset({"a": (("y", "x"), np.ones((80, 80)))})])
 def test_other_python_objects_are_refused(pair, tmp_path, image):
-    with pytest.raises(InputError, match="give a path, a URL or a DataArray"):
+    with pytest.raises(InputError, match="give a path, a URL, a DataArray or a STAC item"):
         coreg_dask.coregister(pair.reference, image, tmp_path)
 
 

@@ -135,6 +135,13 @@ def test_the_ms_bands_follow(city):
     assert np.corrcoef(bands[0][roof], pan[roof])[0, 1] > 0.9
 
 
+def test_apply_puts_the_roofs_of_another_layer_where_the_images_are(city, tmp_path):
+    files = [city.scenes[1] / f"{DELIVERY}_{band}.tif" for band in "PB"]
+    pan, blue = coreg_dask.apply(city.out, DELIVERY, files, tmp_path)
+    np.testing.assert_array_equal(read(pan), read(city.out / DELIVERY / "coregistered.tif"))
+    np.testing.assert_array_equal(read(blue)[0], read(city.out / DELIVERY / "coregistered_ms.tif")[0])
+
+
 def test_the_stack_carries_the_mask_and_overviews_keep_its_classes(city):
     stack = coreg_dask.Result(city.out).stack()
     for time, name in enumerate(NAMES[:3]):

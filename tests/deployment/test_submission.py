@@ -5,11 +5,14 @@ import socket
 
 import dask
 import pytest
+import xarray as xr
 from deployment.outputs import contents, uploaded
 from deployment.processes import Server, error_of, free_port, output_of, run, wait_for
 from distributed import Client
+from support import offset_between, shifted, town
 
 import coreg_dask
+from coreg_dask.io.storage import store
 from coreg_dask.synthetic.town import Town
 from coreg_dask.workflows.demo import cameras, write_inputs
 
@@ -115,3 +118,14 @@ def test_a_worker_without_keys_is_named(cluster, pair, prefix, tmp_path):
     wait_for(lambda: set(cluster.client.nthreads()) == others, "the third worker to leave")
     assert f"worker {keyless} cannot use s3://coreg: there are no usable S3 credentials" in message
     assert not any(worker in message for worker in others)
+
+
+def test_a_cube_is_aligned_on_the_current_client_with_its_scratch_in_a_bucket(cluster, prefix):
+    ground, before = town((256, 256)), executed(cluster)
+    cube = xr.DataArray([ground, shifted(ground, 2.4, -1.7)], dims=("time", "y", "x")).chunk(time=1, y=128)
+    with Client(cluster.address):
+        aligned = coreg_dask.align(cube, scratch=prefix)
+        assert executed(cluster) > before + 10 and not store.sizes(prefix)
+        assert offset_between(aligned[1], ground) < 0.03
+        written = coreg_dask.align(cube, out=f"{prefix}/aligned.zarr")
+        assert (written.image[1, 8:-8, 8:-8] == aligned[1, 8:-8, 8:-8]).all()

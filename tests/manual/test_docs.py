@@ -6,13 +6,19 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import geopandas
+import numpy as np
 import pytest
+import rioxarray
+import shapely
+import xarray as xr
+from support import GRID, read, write
 
 from coreg_dask.cli.main import main
 from coreg_dask.options import OPTIONS, flag, option_fields
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -28,13 +34,27 @@ def desk(site, pair, tmp_path, monkeypatch):
     shutil.copytree(site.map, tmp_path / "sheets")
     shutil.copy(pair.reference, tmp_path / "before.tif")
     shutil.copy(pair.sensed, tmp_path / "after.tif")
+    before, after = (
+        rioxarray.open_rasterio(path, masked=True)[0, :256, :256] for path in (pair.reference, pair.sensed)
+    )
+    cube = xr.concat([before, after], "time").assign_coords(time=np.array(["2020-06-01", "2020-07-01"], "M8[ns]"))
+    xr.Dataset({"red": cube, "scl": xr.full_like(cube, 4, "uint8")}).drop_encoding().to_zarr(
+        tmp_path / "cube.zarr", zarr_format=2
+    )
+    write(tmp_path / "classes.tif", (read(pair.sensed) > 4000).astype("uint8"), **GRID)
+    geopandas.GeoDataFrame(geometry=[shapely.Point(350_100, 4_024_900)], crs=GRID["crs"]).to_file(
+        tmp_path / "labels.gpkg"
+    )
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
 
 @pytest.mark.usefixtures("undrawn")
-@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docs/command-line.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/command-line.md", "docs/how-to/other-layers.md", "docs/arosics.md"]
+)
 def test_the_commands(page, desk):
+    page = ROOT / page
     (desk / "job.toml").write_text("".join(blocks(page, "toml")))
     lines = [line for block in blocks(page, "sh") for line in block.splitlines() if re.match(r"\S*coreg-dask ", line)]
     assert lines
@@ -48,6 +68,19 @@ def test_the_python_examples(desk):
     for block in blocks(ROOT / "docs/python-api.md", "python"):
         exec(block, namespace)
     assert namespace["corner"].shape == (1, 100, 100)
+
+
+def test_the_examples_on_cubes(desk):
+    namespace = {}
+    for block in blocks(ROOT / "docs/how-to/cube.md", "python"):
+        exec(block, namespace)
+    assert namespace["moved"].alignment_status.values.tolist() == ["reference", "aligned"]
+
+
+def test_every_option_that_a_page_names_exists():
+    known = {flag(name) for command in OPTIONS for name in option_fields(command)} | {"--out", "--quiet", "--a-b"}
+    for page in (ROOT / "docs/tutorial.md", ROOT / "docs/arosics.md", *(ROOT / "docs/how-to").iterdir()):
+        assert set(re.findall(r"[` ](--[a-z][a-z-]+)", page.read_text())) <= known, page
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

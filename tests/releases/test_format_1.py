@@ -119,3 +119,15 @@ def test_the_keys_of_format_2_do_not_drift(root):
     coreg_dask.coregister(*arrays, root / "new", clouds="off")
     keys = json.loads((root / "new/.coreg-dask/record.json").read_text())["keys"]
     assert {key["label"]: key["inputs"] for key in keys}["observations/b"] == "9666ce0ecacbd82be442852a"
+
+
+@pytest.mark.parametrize("scene", SCENES[:2])
+def test_apply_gives_what_was_delivered_of_a_raw_scene(root, monkeypatch, scene):
+    monkeypatch.chdir(root)
+    (moved,) = coreg_dask.apply(root / "run", scene, root / f"inputs/{scene}.tif", root / "applied")
+    np.testing.assert_allclose(read(moved), read(root / "run" / scene / "coregistered.tif"), atol=3)
+
+
+def test_apply_gives_what_was_delivered_of_a_pair(root):
+    (moved,) = coreg_dask.apply(root / "coregister", "b", root / "inputs/b.tif", root / "applied")
+    np.testing.assert_allclose(read(moved), coreg_dask.Result(root / "coregister").stack()[1], atol=1)

@@ -42,7 +42,13 @@ def _is_time(array: xr.DataArray, dim: Hashable) -> bool:
     return is_dated or _is_axis(array, dim, "T")
 
 
-def _spatial_dims(array: xr.DataArray, label: str) -> tuple[Hashable, Hashable]:
+def time_dim(array: xr.DataArray) -> Hashable | None:
+    """An axis that is named so comes before one that merely has dates along it."""
+    dims = sorted(array.dims, key=lambda dim: not _is_axis(array, dim, "T"))
+    return next((dim for dim in dims if _is_time(array, dim)), None)
+
+
+def spatial_dims(array: xr.DataArray, label: str) -> tuple[Hashable, Hashable]:
     y, x = (next((dim for dim in array.dims if _is_axis(array, dim, axis)), None) for axis in "YX")
     if y is not None and x is not None:
         return y, x
@@ -64,7 +70,7 @@ def as_bands_rows_columns(array: xr.DataArray, label: str) -> xr.DataArray:
     """With the dimensions (any, y, x)."""
     if array.ndim < 2 or array.dtype.kind not in "iufb" or not array.size:
         raise InputError(f"{label}: is not a numeric image with y and x dimensions; give one that is.")
-    y, x = _spatial_dims(array, label)
+    y, x = spatial_dims(array, label)
     others = [dim for dim in array.dims if dim not in (y, x)]
     for dim in others:
         if array.sizes[dim] > 1 and _is_time(array, dim):
@@ -140,7 +146,7 @@ def has_the_crs_of_its_rpc(array: xr.DataArray, grid: Grid) -> bool:
 
 def check_place_is_known(array: xr.DataArray, grid: Grid, of_its_file: Grid, label: str) -> None:
     """Without coordinates, a slice keeps the transform of the whole. rioxarray gives none to a file with an RPC."""
-    has_coordinates = all(dim in array.coords for dim in _spatial_dims(array, label))
+    has_coordinates = all(dim in array.coords for dim in spatial_dims(array, label))
     if not has_coordinates and grid.shape != of_its_file.shape and grid.transform.almost_equals(of_its_file.transform):
         raise InputError(
             f"{label}: was cut from its file, and has no coordinates that say where; cut it with .rio.isel_window, "

@@ -169,7 +169,7 @@ def _with_own_nodata(raster: RasterFile, dataset: Any) -> RasterFile:
     return replace(raster, bands=raster.bands.as_floats(), own_nodata=values)
 
 
-def _described(dataset: Any, path: str, access: Access, signature: str) -> RasterFile:
+def _described(dataset: Any, path: str, access: Access, signature: str, band_count: int | None) -> RasterFile:
     file, layer = archives.split_layer(path)
     _check(dataset, path, file)
     indexes, has_mask = _named_bands(dataset, path, layer), dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
@@ -180,15 +180,16 @@ def _described(dataset: Any, path: str, access: Access, signature: str) -> Raste
     block = max(rows, 512) if dataset.compression is not None and rows == cols <= 1024 else None
     bands = bands_of(dataset, indexes)
     raster = RasterFile(path, _grid(dataset), bands, indexes, has_mask, slow, block, signature, access)
-    raster = _with_own_nodata(_without_alpha(raster, dataset), dataset)
+    raster = _with_own_nodata(raster if dataset.count == band_count else _without_alpha(raster, dataset), dataset)
     is_plain = file == path and not (slow or raster.has_mask) and block is not None and block % rows == 0
     return replace(raster, is_zstandard=is_plain and dataset.compression == Compression.zstd)
 
 
-def open_raster_file(path: str) -> RasterFile:
-    """Read the header, and a sample of any alpha band."""
+def open_raster_file(path: str, *, band_count: int | None = None) -> RasterFile:
+    """Read the header, and a sample of any alpha band. With the `band_count` that its vendor states, it has none."""
     if not store.exists(archives.container_of(path)):
         raise InputError(f"{path}: no such file; check the path.")
     files = parts.files_of(path)
     access, signature = Access.to_files(files), path + str([store.signature(name) for name in files])
-    return gdal.read_header(path, partial(_described, path=path, access=access, signature=signature), access)
+    describe = partial(_described, path=path, access=access, signature=signature, band_count=band_count)
+    return gdal.read_header(path, describe, access)

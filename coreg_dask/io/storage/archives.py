@@ -123,6 +123,12 @@ def siblings(path: str) -> list[str]:
     return sorted(locations.join(folder, locations.name(name)) for name in names)
 
 
+def files_beside_and_below(path: str) -> list[str]:
+    """Of the folder that holds `path`, which may be one in a zip."""
+    folder, member = locations.parent(path), split_member(path)
+    return [name for name in list_files(member[0] if member else folder) if name.startswith(f"{folder.rstrip('/')}/")]
+
+
 def read_head(path: str, limit: int) -> bytes:
     """Up to `limit` bytes of a file or a member."""
     member = split_member(path)

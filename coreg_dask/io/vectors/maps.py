@@ -50,11 +50,11 @@ class Features:
     metres: Array
 
 
-def _is_undefined(crs: str | None) -> bool:
+def is_undefined(crs: str | None) -> bool:
     return crs is None or parse_crs(crs).is_engineering or "undefined" in crs[:40].lower()
 
 
-def _is_only_the_default(path: str, crs: str | None) -> bool:
+def is_only_the_default(path: str, crs: str | None) -> bool:
     """GeoJSON is WGS 84 unless it says otherwise, whatever its numbers are."""
     return locations.suffix(path) in (".geojson", ".json") and crs == WGS84
 
@@ -70,7 +70,7 @@ class MapQuery:
 
     def crs_of(self, path: str, stated: str | None) -> str:
         crs = stated
-        if _is_undefined(stated) or (self.crs and _is_only_the_default(path, stated)):
+        if is_undefined(stated) or (self.crs and is_only_the_default(path, stated)):
             crs = self.crs or self.default_crs
         if crs is None:
             raise InputError(
@@ -109,7 +109,7 @@ def find_sheets(paths: Sequence[str]) -> list[Sheet]:
     return [tuple(dict.fromkeys(files)) for files in sheets.values()]
 
 
-def _encoding(path: str) -> str | None:
+def shapefile_encoding(path: str) -> str | None:
     """Shapefiles are often CP949 without saying so. Only the field names matter, so judge by those."""
     if locations.suffix(path) != ".shp":
         return None
@@ -175,7 +175,7 @@ def _check_count(source: _Source, info: dict[str, Any], box: Box | None, options
 
 def _ogr_layers(source: _Source, legend: Legend) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name that each layer is known by, and the options that read it."""
-    path, encoding, extension = source.path, _encoding(source.path), locations.suffix(source.path)
+    path, encoding, extension = source.path, shapefile_encoding(source.path), locations.suffix(source.path)
     if extension == ".shp":
         layers = [locations.stem(path)]
     else:
@@ -230,7 +230,7 @@ def _headers(path: str, legend: Legend) -> Iterator[Header]:
         layers = _ogr_layers(source := _Source.of(path), legend)
         found = {name: pyogrio.read_info(source.content, **options) for name, options in layers}
     for name, info in found.items():
-        lacks_crs = _is_undefined(info["crs"]) or _is_only_the_default(path, info["crs"])
+        lacks_crs = is_undefined(info["crs"]) or is_only_the_default(path, info["crs"])
         yield Header(name, list(info["fields"]), None if lacks_crs else info["crs"])
 
 

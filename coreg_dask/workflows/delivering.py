@@ -37,6 +37,7 @@ from coreg_dask.products.stack import (
     is_slice,
     slice_name,
 )
+from coreg_dask.site.own_grid import OwnGrid
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.workflows.fitting import CAMERA, OWN_ADJUSTMENT, TRUE_ORTHO, DateOnGrid, adjustments_of
 from coreg_dask.workflows.job import Basis, Date, Job
@@ -116,7 +117,7 @@ def _basis_of_pixels(placement: DateOnGrid) -> Basis:
     results = list(adjustments_of(placement.date).values())
     if standing := placement.date.reported.get(TRUE_ORTHO):
         results.append(standing)
-    return placement.basis + Basis(options=["resampling"], results=results)
+    return placement.basis + Basis(options=["resampling", "keep_grid"], results=results)
 
 
 def _plan_slices(
@@ -160,14 +161,18 @@ def plan_images(
     for finished in date.products:
         if stack_slice := slices.pop(finished.name.removeprefix(f"{date.name}/"), None):
             _add_writer(date, "stack", images.copy_into_stack, job.folder / finished.location, stack_slice)
+    fields = [Derived(attrgetter("field"), (node,)) for node in adjustments_of(date).values()]
+    placed, view = Derived(PlacedScene.corrected, (placement.placed, *fields)), true and true.view(placement)
+    delivered: Grid | Derived = grid
+    if job.settings.keep_grid and files:
+        own = Derived(OwnGrid.of, (date.scene, grid, *fields))
+        placed, delivered = Derived(OwnGrid.placed, (own, placed)), Derived(attrgetter("grid"), (own,))
     if drafts or slices:
-        fields = (Derived(attrgetter("field"), (node,)) for node in adjustments_of(date).values())
-        placed, view = Derived(PlacedScene.corrected, (placement.placed, *fields)), true and true.view(placement)
         _add_writer(
             date, "images", images.write_images, drafts, slices, date.scene, placed, job.settings.resampling, view
         )
     if items := _drafts(job, date, map(stac_item_of, names), images.REVISION, basis):
-        _add_writer(date, "STAC items", images.write_stac_items, items, date.scene, grid)
+        _add_writer(date, "STAC items", images.write_stac_items, items, date.scene, delivered)
 
 
 def write_products(job: Job) -> None:

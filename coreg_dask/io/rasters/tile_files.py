@@ -1,0 +1,70 @@
+"""An image that its vendor has cut into several files, as one Raster."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import blank
+from coreg_dask.io.rasters.limits import check_raster_size
+from coreg_dask.io.rasters.raster_file import RasterFile
+
+Corner = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class TileFiles:
+    """Where no tile lies is nodata. Tiles that overlap hold the same pixels there."""
+
+    tiles: tuple[RasterFile, ...]
+    windows: tuple[Window, ...]
+    grid: Grid
+    bands: Bands
+
+    @property
+    def signature(self) -> str:
+        return str([(tile.signature, window) for tile, window in zip(self.tiles, self.windows, strict=True)])
+
+    @property
+    def slow_windows(self) -> bool:
+        return any(tile.slow_windows for tile in self.tiles)
+
+    def read(self, window: Window) -> Array:
+        pixels = blank(self.bands, window)
+        for tile, place in zip(self.tiles, self.windows, strict=True):
+            if (shared := place & window).area:
+                own = shared.moved(-place.top, -place.left)
+                pixels[:, *shared.slices_in(window)] = replace(tile, bands=self.bands).read(own)
+        return pixels
+
+
+def _corner_on(grid: Grid, tile: RasterFile) -> Corner:
+    row, col = np.rint(grid.to_pixels(tile.grid.to_world(np.zeros(2)), tile.grid.crs)).astype(int).tolist()
+    return row, col
+
+
+def joined(corners: Mapping[RasterFile, Corner], index: str) -> tuple[RasterFile | TileFiles, Corner]:
+    """The tiles as one image, and its first pixel in the whole. `corners` are theirs, as the file `index` has them."""
+    first, *others = tiles = tuple(corners)
+    if not others:
+        return first, corners[first]
+    for tile in others:
+        if (len(tile.bands), tile.bands.dtype) != (len(first.bands), first.bands.dtype):
+            raise InputError(f"{tile.path}: has other bands than {first.path}; copy the delivery again.")
+    is_on_a_map = all(tile.grid.crs for tile in tiles)
+    places = [
+        Window(*(_corner_on(first.grid, tile) if is_on_a_map else corners[tile]), *tile.grid.shape) for tile in tiles
+    ]
+    whole = Window.bounding(places)
+    check_raster_size(index, whole.shape, len(first.bands))
+    grid = first.grid.cropped(whole) if is_on_a_map else Grid(whole.shape)
+    windows = tuple(place.moved(-whole.top, -whole.left) for place in places)
+    corner = corners[first][0] - windows[0].top, corners[first][1] - windows[0].left
+    return TileFiles(tiles, windows, grid, first.bands), corner

@@ -1,0 +1,43 @@
+"""What every vendor's reader gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Protocol
+
+from coreg_dask.geometry.arrays import Shape
+from coreg_dask.sensors.crops import FoundRpc
+from coreg_dask.sensors.scene import Scene
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What a delivery's metadata says, with or without its images. The azimuth is that toward the sensor."""
+
+    vendor: str
+    name: str
+    sensor: str | None
+    level: str | None
+    acquired: datetime | None
+    incidence: float | None
+    azimuth: float | None
+    scan_azimuth: float | None = None
+    shape: Shape | None = None
+    bands: tuple[str, ...] = ()
+    ms_bands: tuple[str, ...] = ()
+    rpc_files: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+class Delivery(Protocol):
+    @property
+    def has_images(self) -> bool: ...
+
+    def stated(self) -> Stated: ...
+
+    def open(self, path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene:
+        """Without `whole_delivery`, one band's file means that band.
+
+        A `given` RPC takes the place of that of the bands which are matched.
+        """

@@ -1,0 +1,59 @@
+"""The align command: a cube of dates in, the same cube out, aligned and lazy."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, Unpack
+
+from coreg_dask.execution.cluster import connected
+from coreg_dask.io.rasters.cubes import Labelled, check_free_for_a_cube, open_cube, write_cube
+from coreg_dask.io.storage import locations
+from coreg_dask.options import AlignOptions, settings_for, with_options_described
+from coreg_dask.workflows.correction import cube_of, fitted_correction, kernels_of
+from coreg_dask.workflows.session import output_location
+
+_OF_A_CLUSTER = ("scheduler", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key")
+
+
+@with_options_described
+def align(
+    cube: Labelled | locations.Location,
+    reference: Any = None,
+    out: locations.Location | None = None,
+    **options: Unpack[AlignOptions],
+) -> Any:
+    """Align the dates of a cube to each other, in a network, and return it lazy.
+
+    Only the band that is matched and any mask are read now. A date that cannot be aligned comes back without data.
+
+    Parameters
+    ----------
+    cube : DataArray, Dataset or path
+        With a time axis, as odc-stac and stackstac give them. A path is that of a Zarr store or a netCDF file.
+    reference : int, date, DataArray, Dataset or path, optional
+        One of its dates, or any image of the place. By default the first date that is well covered and matches.
+    out : path, optional
+        A .zarr or .nc to write the result to. What is returned is then read from there.
+
+    Returns
+    -------
+    DataArray or Dataset
+        With the cube's coordinates, attributes, types and chunks, and along time the coordinates `shift_x`, `shift_y`,
+        `alignment_error`, `alignment_status` and `alignment_note`.
+    """
+    target, fitting = out and output_location(out), dict[str, Any](options)
+    if target:
+        check_free_for_a_cube(target)
+    path = locations.resolve(cube) if isinstance(cube, str | os.PathLike) else None
+    opened, resampling = cube_of(open_cube(path), path) if path else cube_of(cube), fitting.pop("resampling", None)
+    kernels_of(opened, resampling)  # before the long work
+    settings = settings_for("align", {name: value for name, value in fitting.items() if name != "mask"})
+    with connected(settings, fitting.get("client")) as client:
+        if client:  # one connection serves the fit and the writing
+            fitting = {name: value for name, value in fitting.items() if name not in _OF_A_CLUSTER} | {"client": client}
+        correction = fitted_correction(opened, reference, fitting)
+        aligned = correction.apply(opened.data, resampling=resampling, nodata=fitting.get("nodata"))  # type: ignore[type-var]
+        if not target:
+            return aligned
+        write_cube(aligned, target, scheduler=client or "threads", num_workers=None if client else settings.workers)
+    return open_cube(target)

@@ -1,0 +1,115 @@
+"""What the user says of single images: their nodata value, the band to match, and their own masks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from coreg_dask.errors import InputError
+from coreg_dask.execution.fingerprints import of_files
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.io.storage import archives, locations, store
+from coreg_dask.io.tables.text import fold, parse_number
+from coreg_dask.sensors.opening import BORDER_NOTE, FILL_NOTE
+from coreg_dask.sensors.scene import Part, Scene
+from coreg_dask.settings import Settings
+from coreg_dask.workflows.job import Input
+
+_MOST_LISTED = 20
+
+
+def nodata_value(text: str, dtype: str, path: str) -> float | None:
+    """None if no value is to be nodata."""
+    if fold(text) == "none":
+        return None
+    value, kind = float("nan") if fold(text) == "nan" else parse_number(text), np.dtype(dtype)
+    if value is None:
+        raise InputError(f"--nodata cannot be '{text}'; give a number, nan or none.")
+    if kind.kind in "iu" and not (value.is_integer() and np.iinfo(kind).min <= value <= np.iinfo(kind).max):
+        raise InputError(f"{path}: holds {dtype}, in which --nodata {text} cannot occur; give a value that can.")
+    return value
+
+
+def _with_nodata(part: Part, text: str, path: str) -> Part:
+    bands = part.image.bands
+    if getattr(part.image, "own_nodata", ()):
+        part = replace(part, image=replace(part.image, own_nodata=()))  # type: ignore[type-var]
+    return part.with_bands(replace(bands, nodata=nodata_value(text, bands.dtype, path), black_is_nodata=False))
+
+
+def with_nodata(scene: Scene, text: str | None) -> Scene:
+    """In place of what its files declare, and of what was guessed."""
+    if text is None:
+        return scene
+    parts, ms = (tuple(_with_nodata(part, text, scene.path) for part in own) for own in (scene.parts, scene.ms))
+    notes = tuple(note for note in scene.notes if not note.startswith((BORDER_NOTE, FILL_NOTE)))
+    return replace(scene, parts=parts, ms=ms, notes=notes)
+
+
+def band_index(names: Sequence[Sequence[str]], wanted: str, path: str) -> int:
+    """From zero. Each band has a few `names`, the first of which is shown. A name comes before a number."""
+    for index, own in enumerate(names):
+        if fold(wanted) in map(fold, own):
+            return index
+    if wanted.strip().isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    listed = ", ".join(own[0] for own in names[:_MOST_LISTED])
+    raise InputError(
+        f"{path}: has no band '{wanted}'; give --match-band one of {listed}, or a number from 1 to {len(names)}."
+    )
+
+
+def _names_of(bands: Bands) -> list[tuple[str, str]]:
+    return [(title, label.colour) for title, label in zip(bands.titles, bands.labels, strict=True)]
+
+
+def _with_match_band(scene: Scene, wanted: str | None, *, is_for_all: bool) -> Scene:
+    bands = scene.all_bands.bands
+    if wanted is None or (is_for_all and len(bands) == 1):
+        return scene
+    return replace(scene, match_band=band_index(_names_of(bands), wanted, scene.path))
+
+
+def _masks_by_scene(entries: Sequence[str], scenes: Sequence[Scene]) -> dict[str, list[str]]:
+    """The name and the path may both hold a `=`, so each is tried."""
+    known = {name: scene.name for scene in scenes for name in (scene.path, scene.name)}
+    masks: dict[str, list[str]] = {}
+    for entry in entries:
+        cuts = [(entry[:at].strip(), entry[at + 1 :].strip()) for at, mark in enumerate(entry) if mark == "="]
+        named = [(known.get(name) or known.get(locations.resolve(name)), path) for name, path in cuts if name and path]
+        scene, path = next((pair for pair in named if pair[0]), (None, ""))
+        if scene is None:
+            names = ", ".join(scene.name for scene in scenes[:_MOST_LISTED])
+            raise InputError(f"--scene-mask {entry}: names no scene; write NAME=PATH, where NAME is one of {names}.")
+        if not store.exists(archives.container_of(path := locations.resolve(path))):
+            raise InputError(f"{path}: no such file or folder; check the path.")
+        masks.setdefault(scene, []).append(path)
+    return masks
+
+
+def _with_masks(scene: Scene, paths: Sequence[str]) -> Scene:
+    if not paths:
+        return scene
+    from coreg_dask.coregistration.masks import open_own_mask  # the libraries for vector files are slow to import
+
+    return replace(scene, masks=tuple(open_own_mask(path, scene.image.grid, scene.name) for path in paths))
+
+
+def _chosen(given: Input, settings: Settings, masks: Sequence[str], *, is_first: bool) -> Input:
+    which = 0 if is_first else -1
+    nodata, band = (values[which] if values else None for values in (settings.nodata, settings.match_band))
+    scene = _with_match_band(with_nodata(given.scene, nodata), band, is_for_all=len(settings.match_band) == 1)
+    if nodata is None and scene.match_band is None and not masks:
+        return given
+    return replace(given, scene=_with_masks(scene, masks), choices=(nodata, scene.match_band, of_files(masks)))
+
+
+def with_choices(inputs: Sequence[Input], settings: Settings) -> list[Input]:
+    """Of two values of an option, the first is for the first input, which is the reference."""
+    masks = _masks_by_scene(settings.scene_mask, [given.scene for given in inputs])
+    return [
+        given if given.damage else _chosen(given, settings, masks.get(given.scene.name, []), is_first=not number)
+        for number, given in enumerate(inputs)
+    ]

@@ -1,0 +1,96 @@
+"""Write one COG that is no part of a job's folder: only if it is not there yet, and never over somebody else's file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from coreg_dask.errors import DamagedError, InputError
+from coreg_dask.execution.fingerprints import named_files
+from coreg_dask.execution.nodes import Node
+from coreg_dask.execution.plans import Work
+from coreg_dask.execution.workspace import Workspace
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS
+from coreg_dask.io.storage import gdal, locations, store
+from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, ORIGIN_TAG, PRIVATE, VISIBILITY
+from coreg_dask.products.cog.writing import Output, write_outputs
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Settings
+from coreg_dask.workflows.session import checked_session, within_reach
+
+
+@dataclass(frozen=True)
+class Made:
+    raster: Raster
+    bands: Bands
+    notes: Sequence[str] = ()
+    has_visibility: bool = False  # as a further band of the raster
+
+
+def _visibility_beside(path: str) -> str:
+    return f"{path.rpartition('.')[0]}_{VISIBILITY}"
+
+
+def not_overwritten(path: str) -> InputError:
+    return InputError(
+        f"{path}: exists and is not this command's own output, so it is not overwritten; choose another --out."
+    )
+
+
+def own_tags(path: str, inputs: Sequence[str], origin: str | None = None) -> dict[str, str]:
+    """Of a file that an earlier run wrote, from the same `origin`. Any other file at `path` is refused."""
+    if not store.exists(path):
+        return {}
+    with suppress(DamagedError):
+        tags = gdal.read_header(path, lambda dataset: dict(dataset.tags()))
+        is_ours = FINGERPRINT_TAG in tags and tags.get(ORIGIN_TAG) == origin
+        if is_ours and store.canonical(path) not in map(store.canonical, inputs):
+            return tags
+    raise not_overwritten(path)
+
+
+async def _write(
+    workspace: Workspace, path: str, marks: dict[str, str], make: Callable[..., Work[Made]], *inputs: Any
+) -> dict[str, str]:
+    made = await make(workspace, *inputs)
+    tags = marks | {NOTES_TAG: "\n".join(made.notes)}
+    outputs = [Output(made.bands, path, metadata=tags)]
+    if made.has_visibility:
+        mask = _visibility_beside(path)
+        outputs.append(Output(VISIBILITY_BANDS, mask, first=len(made.bands), metadata=tags))
+    await write_outputs(workspace, made.raster, outputs)
+    return tags
+
+
+def write_once(
+    path: str,
+    mark: str,
+    settings: Settings,
+    options: Mapping[str, Any],
+    make: Callable[..., Work[Made]],
+    *scenes: Scene,
+    origin: str | None = None,
+) -> list[str]:
+    """What `make(workspace, settings, *scenes)` gives, unless the file has that `mark` already. Returns its notes."""
+    paths = [scene.path for scene in scenes]
+    inputs = [*paths, *named_files(settings)]
+    tags, marks = own_tags(path, inputs, origin), {FINGERPRINT_TAG: mark} | ({ORIGIN_TAG: origin} if origin else {})
+    lacks_mask = settings.true_ortho and own_tags(_visibility_beside(path), inputs).get(FINGERPRINT_TAG) != mark
+    if tags.get(FINGERPRINT_TAG) != mark or lacks_mask:
+        private = locations.join(locations.parent(path), f"{PRIVATE}-{locations.name(path)}")
+        try:
+            with checked_session(path, private, settings, options, paths) as graph:
+                reached = [within_reach(graph, scene) for scene in scenes]
+                tags = graph.value(Node("image", _write, (path, marks, make, settings, *reached)))
+        finally:
+            if not store.sizes(private):  # else it holds another job's lock
+                store.remove(private)
+        if not (settings.true_ortho or origin):
+            with suppress(InputError):  # somebody else's file stays
+                if own_tags(_visibility_beside(path), inputs):
+                    store.remove(_visibility_beside(path))  # it describes the image that was replaced
+    return tags.get(NOTES_TAG, "").splitlines()
