@@ -1,4 +1,4 @@
-"""What the manual of release 0.1.0 names, and programs may therefore rely on. Entries are only ever added."""
+"""What the manual of any release names, and programs may therefore rely on. Entries are only ever added."""
 
 import inspect
 import threading
@@ -22,6 +22,8 @@ SIGNATURES = {
     "info": "path",
     "demo": "out options",
     "Result": "folder",
+    "align": "cube reference=None out=None options",
+    "apply": "folder name files out options",
 }
 LAYERS = {
     "open_image": "image tile_size=1024",
