@@ -25,7 +25,7 @@ from benchmarks.second_worker import second_worker_gains
 
 FULL_SCENE = (22_376, 24_060)
 _SERIES_SIDE, _LEAST_SERIES_SIDE = 3600, 500  # so that thirty dates take minutes, and a scene still shows its map
-_ON_REQUEST = ("bucket", "first_job")  # one needs SeaweedFS, and the other takes as long at any size
+_ON_REQUEST = ("bucket", "first_job", "workers")  # one needs SeaweedFS, and the others take minutes at any size
 _COMMAND = (sys.executable, "-m", "coreg_dask")
 
 

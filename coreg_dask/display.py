@@ -15,6 +15,7 @@ from typing import TextIO
 
 _MOST_LINES = 12  # a large cluster has more dates in hand than a window has room for
 _REDRAW_SECONDS = 0.25
+_SAME_STAGE_SECONDS = 10  # stages that share a round take turns, task by task
 _LOG_SECONDS = 30  # between lines within one long stage, so that a log shows that the job lives
 
 
@@ -113,21 +114,20 @@ def showing_log() -> Iterator[None]:
 @contextmanager
 def _in_a_log() -> Iterator[Show]:
     """A line whenever a date begins another stage."""
-    begun: set[str] = set()
+    last_seen: dict[str, float] = {}
     written = time.monotonic()
 
     def show(state: State) -> None:
-        nonlocal begun, written
-        steps = {step.title: step for step in state.steps if step.total}
-        lines = [
-            f"{title}: {step.total} task{'s' * (step.total > 1)}" for title, step in steps.items() if title not in begun
-        ]
-        if not lines and time.monotonic() - written > _LOG_SECONDS:
+        nonlocal written
+        now, totals = time.monotonic(), {step.title: step.total for step in state.steps if step.total}
+        begun = [title for title in totals if title not in last_seen or now - last_seen[title] > _SAME_STAGE_SECONDS]
+        lines = [f"{title}: {totals[title]} {'task' if totals[title] == 1 else 'tasks'}" for title in begun]
+        if not lines and state.steps and now - written > _LOG_SECONDS:
             lines = ["; ".join(state.lines)]
         for line in lines:
             tell(f"[{state.outlook}] {line}")
-            written = time.monotonic()
-        begun = set(steps)
+            written = now
+        last_seen.update(dict.fromkeys(totals, now))
 
     yield show
 

@@ -29,6 +29,16 @@ def test_a_log_has_times_and_each_warning_once_before_the_work_ends(tmp_path, ca
     assert warned < next(number for number, line in enumerate(lines) if re.search(r"\[\d+%.*\] b: match: ", line))
 
 
+def test_stages_that_take_turns_are_logged_once(capsys):
+    with progress_display() as show:
+        for done, stage in enumerate(["read the map", "read contours"] * 3):
+            show(State(0.1, None, (Step(None, stage, done // 2, 3),)))
+    assert [line.partition("] ")[2] for line in capsys.readouterr().err.splitlines()] == [
+        "read the map: 3 tasks",
+        "read contours: 3 tasks",
+    ]
+
+
 def test_the_time_left_follows_the_work_that_is_done_and_still_to_come(monkeypatch):
     clock, states = SimpleNamespace(now=100.0), []
     monkeypatch.setattr(outlook, "time", SimpleNamespace(monotonic=lambda: clock.now))

@@ -58,7 +58,7 @@ def find_item(path: str) -> Item | None:
     except ValueError as error:
         raise InputError(f"{file}: is not valid JSON ({error}); save the STAC item again.") from error
     if not (isinstance(content, dict) and content.get("type") == "Feature"):
-        raise InputError(f"{file}: is a STAC catalogue or collection; give each of its items as a scene.")
+        raise InputError(f"{file}: is no STAC item, whose type is Feature; of a collection, give each of its items.")
     return Item(content, path, locations.parent(file), asset)
 
 

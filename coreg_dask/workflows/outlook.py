@@ -87,6 +87,7 @@ class Outlook:
     later: Later
     _shares: dict[Node, float] = field(default_factory=dict)  # of every step that has been seen
     _share: float = 0.0
+    _shown: float = 0.0
     _started: float = field(default_factory=time.monotonic)
     _reckoned: float = 0.0
 
@@ -111,4 +112,5 @@ class Outlook:
         spent = now - self._started
         left = spent * (1 / self._share - 1) if self._share >= _LEAST_SHARE and spent >= _LEAST_SECONDS else None
         steps = (Step(task.node.date, task.stage, task.done, task.total) for task in self.graph.running.values())
-        self.show(State(self._share, left, tuple(steps)))
+        self._shown = max(self._shown, self._share)  # further steps come to light, and a bar must not run backward
+        self.show(State(self._shown, left, tuple(steps)))
