@@ -41,8 +41,9 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Not with --quiet, under which --strict counts no warning.
 docs: install
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 wheel-test: install
 	tools/check_install.sh

@@ -99,7 +99,7 @@ class Settings(BaseModel):
     height: float | None = _option(None, "M", "one height for the whole scene", ge=-500, le=9000)
 
     # Single images
-    nodata: Words = _option((), "VALUE", "the value of missing pixels, or none; in coregister, two differ by image")
+    nodata: Words = _option((), "VALUE", "the value of missing pixels, or none; of two, the first is the reference's")
     match_band: Words = _option((), "BAND", "the band to match, by number or name; the reference's, then the others'")
     scene_mask: Assignments = _option((), "NAME=PATH", "a raster or polygons to keep out of one scene's matching")
 
