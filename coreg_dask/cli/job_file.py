@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import Any
 
 from coreg_dask.errors import InputError
-from coreg_dask.io.storage import archives, locations, store
+from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import fold, parse_number, read_text
 from coreg_dask.settings import DATUM_NAMES
 
@@ -34,7 +34,7 @@ def _from_here(value: Any, folder: str) -> Any:
 
 def _is_there(value: Any, job_file: str) -> bool:
     paths = _from_here(value if isinstance(value, list) else [value], locations.parent(job_file))
-    return all(isinstance(path, str) and store.exists(archives.container_of(path)) for path in paths)
+    return all(isinstance(path, str) and archives.exists(path) for path in paths)
 
 
 def _masks_from_here(value: Any, folder: str) -> Any:

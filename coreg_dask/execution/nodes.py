@@ -85,15 +85,16 @@ def _repeated(argument: Any, seen: set[Loaded]) -> Iterator[Loaded]:
             yield from _repeated(item, seen)
 
 
+def _value_of(argument: Any, kept: dict[Loaded, Any]) -> Any:
+    if isinstance(argument, Loaded):
+        return kept[argument] if argument in kept else argument.load()
+    if isinstance(argument, Derived):
+        return argument.function(*_value_of(argument.arguments, kept))
+    if type(argument) is tuple:
+        return tuple(_value_of(item, kept) for item in argument)
+    return argument
+
+
 def evaluated(argument: Any) -> Any:
     """A result that it names several times is loaded once. Any other is let go at once, since there may be many."""
-    kept = {result: result.load() for result in dict.fromkeys(_repeated(argument, set()))}
-
-    def value_of(part: Any) -> Any:
-        if isinstance(part, Loaded):
-            return kept[part] if part in kept else part.load()
-        if isinstance(part, Derived):
-            return part.function(*value_of(part.arguments))
-        return tuple(map(value_of, part)) if type(part) is tuple else part
-
-    return value_of(argument)
+    return _value_of(argument, {result: result.load() for result in dict.fromkeys(_repeated(argument, set()))})

@@ -30,6 +30,11 @@ def on_level(parabola: Array, reduction: int) -> Array:
     return np.concatenate([Linear.from_level(reduction).inverse()(parabola[:2]), parabola[2:] / reduction])
 
 
+def steps_between(start: Grid, end: Grid) -> tuple[Transform, ...]:
+    """None unless both have a CRS, so that they otherwise lie pixel on pixel."""
+    return (Regrid(start, end),) if start.crs and end.crs and start != end else ()
+
+
 def pixels_around(positions: Positions, source: Raster) -> Window:
     """What sampling at these positions needs; empty if they miss the source."""
     needed, whole = Window.around(positions).grown(MARGIN), source.grid.window
@@ -85,8 +90,7 @@ class Warped:
     @classmethod
     def onto(cls, source: Raster, grid: Grid, resampling: Resampling = "lanczos") -> Warped:
         """Place by georeferencing, or pixel on pixel if either has none."""
-        steps = (Regrid(grid, source.grid),) if grid.crs and source.grid.crs and grid != source.grid else ()
-        return cls(source, grid, steps, resampling=resampling)
+        return cls(source, grid, steps_between(grid, source.grid), resampling=resampling)
 
     @property
     def bands(self) -> Bands:

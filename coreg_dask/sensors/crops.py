@@ -92,12 +92,16 @@ def origin_of_transform(transform: Affine) -> Origin | None:
     return Origin(f, c, round(a, 9)) if np.allclose([b, d, a - e], 0) and a > 0 else None
 
 
+def nearest_whole(factor: float) -> float:
+    """A whole number, or one over such."""
+    return float(round(factor)) if factor >= 1 else 1 / round(1 / factor)
+
+
 def step_between(whole: Shape, layer: Shape) -> float | None:
     """How many of an image's pixels make one of a layer of it. None if their sizes cannot be of one extent."""
     ratio = max(whole) / max(layer)
-    nearest_whole = float(round(ratio)) if ratio >= 1 else 1 / round(1 / ratio)
-    if whole == layer or nearest_whole != 1:
-        for step in (nearest_whole, ratio):  # a last pixel that is only partly filled may be kept or dropped
+    if whole == layer or nearest_whole(ratio) != 1:
+        for step in (nearest_whole(ratio), ratio):  # a last pixel that is only partly filled may be kept or dropped
             if (np.abs(np.multiply(layer, step) - whole) < max(step, 1)).all():
                 return step
     return None

@@ -49,9 +49,7 @@ def find_item(path: str) -> Item | None:
     if not any(locations.suffix(name) in (".json", ".geojson") for name in (path, path.rpartition("#")[0])):
         return None
     file, asset = archives.split_layer(path)
-    if not store.exists(archives.container_of(file)) or "stac_version" not in decode(
-        archives.read_head(file, _HEAD_BYTES)
-    ):
+    if not archives.exists(file) or "stac_version" not in decode(archives.read_head(file, _HEAD_BYTES)):
         return None
     try:
         content = json.loads(read_text(file))

@@ -33,6 +33,7 @@ from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.io.vectors.labels import LABEL_SUFFIXES
 from coreg_dask.options import ApplyOptions, Paths, settings_for, with_options_described
 from coreg_dask.products.images import delivered_bands, resampled
+from coreg_dask.sensors.crops import nearest_whole
 from coreg_dask.sensors.opening import FLAGS_NOTE, PALETTE_NOTE, name_of, open_scene
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.sensors.stac_items import find_item
@@ -73,10 +74,6 @@ def _sides(transform: Affine) -> Array:
     return np.hypot([transform.b, transform.a], [transform.e, transform.d])
 
 
-def _nearest_whole(factor: float) -> float:
-    return float(round(factor)) if factor >= 1 else 1 / round(1 / factor)
-
-
 def _factors(finished: FinishedScene, layer: Scene, view: Warped) -> Array:
     """How many of the delivered image's pixels make one of the layer's."""
     own, delivered = layer.image.grid, finished.delivered_grid
@@ -84,10 +81,10 @@ def _factors(finished: FinishedScene, layer: Scene, view: Warped) -> Array:
         if same_crs(own.crs, delivered.crs):
             return _sides(own.transform) / _sides(delivered.transform)
         factor = float(np.sqrt(_pixel_size(Warped(layer.image, delivered, (Regrid(delivered, own),))).prod()))
-        return np.full(2, _nearest_whole(factor) if abs(_nearest_whole(factor) / factor - 1) < _SAME_SIZE else factor)
+        return np.full(2, nearest_whole(factor) if abs(nearest_whole(factor) / factor - 1) < _SAME_SIZE else factor)
     # A raw scene's pixels have no one size on the ground, so a layer keeps its ratio to them, as the MS bands do.
     scene = finished.view(finished.scene.parts[0], layer.path, view.drape.terrain if view.drape else Terrain.level(0))
-    return np.full(2, _nearest_whole(float(np.sqrt((_pixel_size(view) / _pixel_size(scene)).prod()))))
+    return np.full(2, nearest_whole(float(np.sqrt((_pixel_size(view) / _pixel_size(scene)).prod()))))
 
 
 def _covered(finished: FinishedScene, layer: Scene, view: Warped) -> Window:
@@ -136,7 +133,7 @@ def _targets(files: Paths, out: str) -> dict[str, str]:
         raise InputError(f"{out}: is a file, and apply writes a folder; choose another --out.")
     targets: dict[str, str] = {}
     for path in dict.fromkeys(paths):
-        if not store.exists(archives.container_of(path)):
+        if not archives.exists(path):
             raise InputError(f"{path}: no such file; check the path.")
         keeps_its_name = _is_labels(path) or locations.suffix(path) in (".tif", ".tiff")
         target = locations.join(out, locations.name(path) if keeps_its_name else f"{name_of(path)}.tif")

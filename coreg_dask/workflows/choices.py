@@ -10,7 +10,7 @@ import numpy as np
 from coreg_dask.errors import InputError
 from coreg_dask.execution.fingerprints import of_files
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.io.storage import archives, locations, store
+from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import fold, parse_number
 from coreg_dask.sensors.opening import BORDER_NOTE, FILL_NOTE
 from coreg_dask.sensors.scene import Part, Scene
@@ -83,7 +83,7 @@ def _masks_by_scene(entries: Sequence[str], scenes: Sequence[Scene]) -> dict[str
         if scene is None:
             names = ", ".join(scene.name for scene in scenes[:_MOST_LISTED])
             raise InputError(f"--scene-mask {entry}: names no scene; write NAME=PATH, where NAME is one of {names}.")
-        if not store.exists(archives.container_of(path := locations.resolve(path))):
+        if not archives.exists(path := locations.resolve(path)):
             raise InputError(f"{path}: no such file or folder; check the path.")
         masks.setdefault(scene, []).append(path)
     return masks

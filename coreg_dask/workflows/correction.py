@@ -59,7 +59,7 @@ def _split_masks(cube: Cube, mask: Any) -> tuple[list[Any], list[Any]]:
             own.append(entry)
         elif isinstance(entry, str) and (name := layer_named(cube, entry)):
             own.append(name)
-        elif isinstance(entry, str) and not store.exists(archives.container_of(locations.resolve(entry))):
+        elif isinstance(entry, str) and not archives.exists(locations.resolve(entry)):
             raise InputError(f"{entry}: is no file, and no layer of the cube; those are {', '.join(cube.layers)}.")
         else:
             files.append(entry)

@@ -15,7 +15,7 @@ from dask.base import tokenize
 from coreg_dask.errors import InputError
 from coreg_dask.io.rasters.array_layout import time_dim
 from coreg_dask.io.rasters.cubes import Cube
-from coreg_dask.io.storage import archives, locations, store
+from coreg_dask.io.storage import archives, locations
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.sensors.stac_items import is_item_object
@@ -77,10 +77,6 @@ def _layers_of(image: xr.DataArray | xr.Dataset, matched: str, masks: Sequence[A
     return Layers(unmasked_part(one, layer_to_match(one, wanted), own_masks, nodata), one.grid, ["reference"])
 
 
-def _is_there(path: Any) -> bool:
-    return store.exists(archives.container_of(locations.resolve(path)))
-
-
 def reference_for(
     cube: Cube, reference: Any, matched: str, masks: Sequence[Any], settings: Settings
 ) -> Layers | Scene | int | None:
@@ -95,7 +91,7 @@ def reference_for(
     if (
         is_item_object(reference)
         or isinstance(reference, os.PathLike)
-        or (isinstance(reference, str) and _is_there(reference))
+        or (isinstance(reference, str) and archives.exists(locations.resolve(reference)))
     ):
         own_band = settings.model_copy(update={"match_band": settings.match_band[:-1] * 2})
         return with_choices([Input(open_scene(reference))], own_band)[0].scene

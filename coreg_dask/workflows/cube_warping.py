@@ -20,9 +20,8 @@ from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.warp import Warped, pixels_around
+from coreg_dask.io.rasters.labelled import WIDER_TYPES
 from coreg_dask.workflows.cube_fitting import FAILED, DateFit
-
-_WIDER = {"bool": "uint8", "float16": "float32"}  # for types that Numba lacks
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +69,7 @@ class _Chunk:
     nodata: float | None
 
     def moved(self, moves: Sequence[Move], blocks: Sequence[Array]) -> Array:
-        usable, kernels = _WIDER.get(self.dtype.name, self.dtype.name), self.kernels.ravel()
+        usable, kernels = WIDER_TYPES.get(self.dtype.name, self.dtype.name), self.kernels.ravel()
         out = np.empty((len(moves), len(kernels), *self.tile.shape), self.dtype)
         for time, move in enumerate(moves):
             for kernel in np.unique(kernels).tolist():

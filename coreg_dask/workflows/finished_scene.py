@@ -21,9 +21,9 @@ from coreg_dask.georegistration.camera import Camera
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.imaging.terrain import Drape, Terrain
-from coreg_dask.imaging.warp import Warped
+from coreg_dask.imaging.warp import Warped, steps_between
 from coreg_dask.io.rasters.raster_file import open_raster_file
-from coreg_dask.io.storage import archives, locations, store
+from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.storage.own_files import IMAGE
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.images import TrueView
@@ -121,7 +121,7 @@ class FinishedScene:
 
     def _opened(self, entry: dict[str, Any]) -> Scene:
         path = entry["path"]
-        if not (locations.is_absolute(path) and store.exists(archives.container_of(path))):
+        if not (locations.is_absolute(path) and archives.exists(path)):
             raise InputError(
                 f"{path}: is not there, and {self.path} has no copy of its camera and size; put it back, "
                 "or run the job again on a file."
@@ -159,7 +159,7 @@ class FinishedScene:
         site = self._folder.load(Site, f"site of {anchor}")
         contours = site.heights.from_contours
         files = [*site.heights.dem_files, *([contours.path] if contours else [])]
-        return site if all(store.exists(archives.container_of(path)) for path in files) else None
+        return site if all(archives.exists(path) for path in files) else None
 
     async def terrain(self, workspace: Workspace) -> Terrain:
         """The heights that it was delivered on. Format 1 did not store them, so they are made again."""
@@ -173,7 +173,7 @@ class FinishedScene:
         for path in named_files(
             settings, ("dem", "dem_datum") if settings.dem or settings.height is not None else HEIGHTS
         ):
-            if not store.exists(archives.container_of(path)):
+            if not archives.exists(path):
                 raise InputError(
                     f"{path}: is not there, and {self.path} was made on its heights; put it back, "
                     "or run this from the folder in which that job was started."
@@ -211,7 +211,7 @@ class FinishedScene:
         if image.grid.crs and self.grid.crs:
             return Warped.onto(image, self.grid)
         to_layer = Linear.from_level(self._step_to(image, path)).inverse()
-        return Warped(image, self.grid, (*Warped.onto(self.scene.image, self.grid).steps, to_layer))
+        return Warped(image, self.grid, (*steps_between(self.grid, self.scene.image.grid), to_layer))
 
     def view(self, layer: Part, path: str, terrain: Terrain) -> Warped:
         """A layer of the scene, corrected, on `grid`."""

@@ -55,7 +55,7 @@ def _check_maps_and_masks(settings: Settings) -> None:
 def check_named_files(settings: Settings) -> None:
     """That they are there and within the limits, from listings and headers."""
     for path in named_files(settings):
-        if not store.exists(archives.container_of(path)):
+        if not archives.exists(path):
             raise InputError(f"{path}: no such file or folder; check the path.")
     for path in named_files(settings, ["dem"]):
         if archives.is_container(path) and not is_zarr(path):

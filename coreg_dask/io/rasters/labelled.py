@@ -23,7 +23,7 @@ from coreg_dask.io.storage import archives, locations, store
 if TYPE_CHECKING:
     import xarray as xr
 
-_WIDER = {"bool": "uint8", "float16": "float32"}  # for types that GDAL or Numba lacks
+WIDER_TYPES = {"bool": "uint8", "float16": "float32"}  # for types that GDAL or Numba lacks
 _READ_ATTRIBUTES = ("long_name", "units", "wavelength", "crs", "transform", "resolution", "res")
 _CHUNK = 2048  # a default tile
 
@@ -149,7 +149,7 @@ def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
     grid, file = grid_of(image, label), source_file(array)
     if has_the_crs_of_its_rpc(image, grid):
         grid = replace(grid, crs=file.grid.crs if file else None)
-    usable = np.dtype(_WIDER.get(image.dtype.name, image.dtype.name))  # and in this machine's byte order
+    usable = np.dtype(WIDER_TYPES.get(image.dtype.name, image.dtype.name))  # and in this machine's byte order
     image = image if image.dtype == usable else image.astype(usable)
     raster = ArrayRaster(image.data if image.chunks else image.variable, grid, _bands(image))
     return _as_in_file(raster, image, file) if file else raster

@@ -187,7 +187,7 @@ def _described(dataset: Any, path: str, access: Access, signature: str, band_cou
 
 def open_raster_file(path: str, *, band_count: int | None = None) -> RasterFile:
     """Read the header, and a sample of any alpha band. With the `band_count` that its vendor states, it has none."""
-    if not store.exists(archives.container_of(path)):
+    if not archives.exists(path):
         raise InputError(f"{path}: no such file; check the path.")
     files = parts.files_of(path)
     access, signature = Access.to_files(files), path + str([store.signature(name) for name in files])

@@ -17,7 +17,7 @@ from coreg_dask.io.storage import locations, own_files, store
 MAX_MEMBERS = 100_000  # a full scene's map has hundreds, so more is a home folder given by mistake
 MAX_UNPACKED_BYTES = 200 * 2**30  # a hundred full scenes
 MAX_RATIO = 2000  # deflate cannot pass about 1030, so more means overlapping or forged members
-_OF_SHAPEFILES = (".shx", ".dbf", ".prj", ".cpg")
+SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _OF_RASTERS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml", ".tfw", ".prj", ".hdr")
 _MEMBER = re.compile(r"(.*?\.zip)/(.+)", re.IGNORECASE)
 
@@ -106,7 +106,7 @@ def list_files(path: str) -> list[str]:
 
 def _guessed_side_cars(path: str) -> list[str]:
     start, system = locations.join(locations.parent(path), locations.stem(path)), store.filesystem(path)
-    endings = _OF_SHAPEFILES if locations.suffix(path) == ".shp" else _OF_RASTERS
+    endings = SHAPEFILE_PARTS if locations.suffix(path) == ".shp" else _OF_RASTERS
     names = [f"{path}.aux.xml", f"{path}.msk", *(start + end for ending in endings for end in (ending, ending.upper()))]
     return [name for name in names if name != path and system.isfile(name)]
 
@@ -158,3 +158,8 @@ def container_of(path: str) -> str:
     """The real file that holds `path`."""
     file, _ = split_layer(path)
     return (split_member(file) or (file,))[0]
+
+
+def exists(path: str) -> bool:
+    """Whether the real file that holds `path` does."""
+    return store.exists(container_of(path))

@@ -20,7 +20,6 @@ from coreg_dask.io.vectors.maps import is_only_the_default, is_undefined, shapef
 
 _DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".fgb": "FlatGeobuf"}
 LABEL_SUFFIXES = (*_DRIVERS, ".parquet", ".geoparquet")
-_OF_A_SHAPEFILE = (".shx", ".dbf", ".prj", ".cpg")
 _MOST_PARQUET_BYTES = 2**32
 
 
@@ -76,7 +75,7 @@ def read_labels(path: str) -> list[LabelLayer]:
 def files_of_labels(path: str) -> list[str]:
     """All that writing to `path` may make."""
     start = path.rpartition(".")[0]
-    return [path, *(start + end for end in _OF_A_SHAPEFILE if locations.suffix(path) == ".shp")]
+    return [path, *(start + end for end in archives.SHAPEFILE_PARTS if locations.suffix(path) == ".shp")]
 
 
 def _write_layer(path: str, layer: LabelLayer) -> None:
