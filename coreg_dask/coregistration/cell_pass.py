@@ -15,7 +15,7 @@ from coreg_dask.execution.tiles import in_cache_order
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.transforms import Transform
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.raster import Raster, read_each
 from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, judge_cells, margin
 
 _STRIP_PIXELS = 128  # rows per call, so that the eight feature planes stay in the cache
@@ -30,6 +30,10 @@ Pass = TypeVar("Pass")
 Found = TypeVar("Found", bound=_OfCells)
 
 
+def _is_empty(pixels: Array) -> bool:
+    return bool(np.isnan(pixels[0, 0]) and np.isnan(pixels[::4, ::4]).all())
+
+
 @dataclass(frozen=True)
 class CellPass:
     reference: Raster
@@ -40,21 +44,25 @@ class CellPass:
 
     def read(self, window: Window) -> tuple[Array, Array] | None:
         """None where either image is empty."""
-        first = self.reference.read(window)[0]
-        if np.isnan(first[::4, ::4]).all() or np.isnan((second := self.sensed.read(window)[0])[::4, ::4]).all():
+        if _is_empty(first := self.reference.read(window)[0]) or _is_empty(second := self.sensed.read(window)[0]):
             return None
         return first, second
 
-    def sums(self, cells: Window) -> CellSums | None:
+    def _pixels_of(self, cells: Window) -> Window:
+        return cells.finer(self.level.cell).grown(margin(self.level.radius))
+
+    def _correlated(self, first: Array, second: Array) -> CellSums:
         cell, edge = self.level.cell, margin(self.level.radius)
-        if (pixels := self.read(cells.finer(cell).grown(edge))) is None:
-            return None
-        (first, second), rows = pixels, max(_STRIP_PIXELS // cell, 1) * cell
-        strips = [slice(top, top + rows + 2 * edge) for top in range(0, cells.height * cell, rows)]
+        rows = max(_STRIP_PIXELS // cell, 1) * cell
+        strips = [slice(top, top + rows + 2 * edge) for top in range(0, len(first) - 2 * edge, rows)]
         parts = [correlate_cells(first[s], second[s], self.powers, cell, self.level.radius) for s in strips]
         if len(parts) == 1:
             return parts[0]
         return CellSums(*(np.concatenate(arrays, axis=-2) for arrays in zip(*(p.arrays() for p in parts), strict=True)))
+
+    def sums(self, cells: Window) -> CellSums | None:
+        pixels = self.read(self._pixels_of(cells))
+        return self._correlated(*pixels) if pixels else None
 
     def match(self, cells: Window) -> CellMatches | None:
         if (sums := self.sums(cells.grown(1))) is None:
@@ -62,8 +70,15 @@ class CellPass:
         return CellMatches(*(values[..., 1:-1, 1:-1] for values in self.judge(sums, self.level.cell).arrays()))
 
     def match_apart(self, windows: Sequence[Window]) -> list[CellMatches | None]:
-        """Each without the cells around it. They must be of one shape, and are judged at once, which is far quicker."""
-        found = {window: sums for window in windows if (sums := self.sums(window))}
+        """Each without the cells around it. They must be of one shape and in one tile, since they are read and judged
+        at once."""
+        wide = [self._pixels_of(window) for window in windows]
+        images = zip(windows, read_each(self.reference, wide), read_each(self.sensed, wide), strict=True)
+        found = {
+            window: self._correlated(first, second)
+            for window, (first,), (second,) in images
+            if not (_is_empty(first) or _is_empty(second))
+        }
         if not found:
             return [None] * len(windows)
         stacked = CellSums(

@@ -5,9 +5,10 @@ from __future__ import annotations
 import ctypes
 from contextlib import suppress
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 # The largest array that glibc will keep, and about what one tile's arrays add up to.
 _KEPT_ARRAY_BYTES, _KEPT_BYTES = 32 * 2**20, 128 * 2**20
+_HEAP_BYTES = 64 * 2**20  # of which a thread has several. With less padding, each is given up as soon as it is empty.
 
 
 def keep_freed_memory() -> None:
@@ -19,6 +20,7 @@ def keep_freed_memory() -> None:
         library = ctypes.CDLL(None)
         library.mallopt(_M_MMAP_THRESHOLD, _KEPT_ARRAY_BYTES)
         library.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+        library.mallopt(_M_TOP_PAD, _HEAP_BYTES)
 
 
 def give_back_freed_memory() -> None:

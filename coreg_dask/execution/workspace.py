@@ -12,10 +12,14 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.scratch import SCRATCH_CHUNK, ScratchRaster
 from coreg_dask.io.storage import locations
 
+# A chunk may take only ten times as long as handing out its task. So a task takes several, while enough tasks remain.
+_MOST_CHUNKS_IN_A_TASK, _ENOUGH_TASKS = 4, 32
 
-def _copy(rasters: tuple[Raster, ScratchRaster], window: Window) -> None:
+
+def _copy(rasters: tuple[Raster, ScratchRaster], windows: Sequence[Window]) -> None:
     source, target = rasters
-    target.write(window, source.read(window))
+    for window in windows:
+        target.write(window, source.read(window))
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Workspace:
     async def materialise(self, stage: str, raster: Raster, tiles: Sequence[Window] | None = None) -> ScratchRaster:
         """Compute a raster once into Zarr. `tiles` must cover whole chunks; the rest stays nodata."""
         target = self.new_raster(stage, raster)
-        await mapped(
-            stage, _copy, (raster, target), raster.grid.window.tiles(SCRATCH_CHUNK) if tiles is None else tiles
-        )
+        tiles = raster.grid.window.tiles(SCRATCH_CHUNK) if tiles is None else tiles
+        count = min(max(len(tiles) // _ENOUGH_TASKS, 1), _MOST_CHUNKS_IN_A_TASK)
+        await mapped(stage, _copy, (raster, target), [tiles[n : n + count] for n in range(0, len(tiles), count)])
         return target

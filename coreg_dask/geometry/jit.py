@@ -56,11 +56,21 @@ def _take_over(shipped: Path, own: Path) -> None:
                 os.replace(shutil.copyfile(file, draft), target)
 
 
-def compiled(function: Function) -> Function:
+def _kernel(function: Function, options: dict[str, Any]) -> Function:
     try:
         # Numba caches beside the source, or in the user's cache folder if the package is read-only.
-        kernel = numba.njit(cache=True, **_OPTIONS)(function)
+        kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither is writable
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
     _take_over(Path(function.__code__.co_filename).with_name("__pycache__"), Path(kernel.stats.cache_path))
     return cast(Function, kernel)
+
+
+def compiled(function: Function) -> Function:
+    return _kernel(function, _OPTIONS | {"_nrt": True})
+
+
+def compiled_in_place(function: Function) -> Function:
+    """For a kernel that makes no array and returns none. Its slices then cost no reference count, which takes as long
+    as a short loop."""
+    return _kernel(function, _OPTIONS | {"_nrt": False})

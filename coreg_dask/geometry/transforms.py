@@ -145,9 +145,12 @@ class Field:
         nodes = cls.nodes(shape, step)
         return cls((transform(nodes) - nodes).astype(np.float32), step)
 
+    @property
+    def lattice(self) -> Lattice:
+        return float(self.origin[0]), float(self.origin[1]), float(self.step)
+
     def displacement(self, positions: Positions | Sequence[Array]) -> Array:
-        lattice = float(self.origin[0]), float(self.origin[1]), float(self.step)
-        return _sampled(self.offsets, positions, lattice, _SLOPE_STEPS)
+        return _sampled(self.offsets, positions, self.lattice, _SLOPE_STEPS)
 
     def __call__(self, positions: Positions) -> Positions:
         return positions + self.displacement(positions)

@@ -74,6 +74,15 @@ class Vectors:
     def plus(self, *terms: Any) -> Any:
         return reduce(lambda one, other: self.builder.fadd(one, other, flags=_FUSED), terms)
 
+    def pair_products(self, one: Any, other: Any) -> Any:
+        """The dot product of each pair of 16-bit lanes, in 32 bits. Processors have one instruction for it."""
+        lanes = one.type.count
+        products = self.builder.mul(*(self.builder.sext(own, ir.VectorType(_LANE, lanes)) for own in (one, other)))
+        return self.builder.add(self.pick(range(0, lanes, 2), products), self.pick(range(1, lanes, 2), products))
+
+    def as_floats(self, vector: Any) -> Any:
+        return self.builder.sitofp(vector, ir.VectorType(ir.FloatType(), vector.type.count))
+
     def folded(self, vector: Any) -> Any:
         """The sum of its two halves."""
         lanes = vector.type.count

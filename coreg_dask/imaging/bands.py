@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.jit import compiled_in_place
 
 _HUGE = np.float32(1e30)  # such as ±3.4e38, a common fill that is not always declared
 
@@ -145,7 +145,7 @@ class Bands:
         return stored
 
 
-@compiled
+@compiled_in_place
 def _decode(stored: Array, box: tuple[int, int, int, int], nodata: float, pixels: Array, to: tuple[int, int]) -> None:
     """Whole arrays and their bounds, since Numba does not vectorise over slices of unknown strides."""
     top, bottom, left, right = box
@@ -157,7 +157,7 @@ def _decode(stored: Array, box: tuple[int, int, int, int], nodata: float, pixels
                 out[i] = pixels.dtype.type(np.nan) if (value == nodata) | (abs(value) >= _HUGE) else value
 
 
-@compiled
+@compiled_in_place
 def _encode(pixels: Array, low: float, high: float, nodata: float, aside: float, fill: int, stored: Array) -> None:
     for i in range(pixels.size):
         value = np.rint(pixels[i])

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.transforms import Field, Transform
+from coreg_dask.geometry.jit import compiled, compiled_in_place
+from coreg_dask.geometry.transforms import Field, Lattice, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.resample import NOWHERE, UNIT
+
+_STRAIGHT_PX = 8  # along a flat roof; jitter bends so short a line by thousandths of a pixel
 
 
 def lattice_nodes(window: Window, spacing: int) -> Positions:
@@ -30,16 +32,16 @@ def _fixed(position: float) -> int:
     return np.int32(scaled if abs(scaled) < -NOWHERE else NOWHERE)  # type: ignore[return-value]
 
 
-@compiled
+@compiled_in_place
 def _spread(nodes: Array, spacing: int, first: int, line: Array) -> None:
-    """Interpolate one row of nodes to every column."""
-    for cell in range((first + line.size - 1) // spacing + 1):
+    """Interpolate one row of nodes to every column from the `first` on."""
+    for cell in range(first // spacing, (first + line.size - 1) // spacing + 1):
         start, low, step = cell * spacing - first, nodes[cell], (nodes[cell + 1] - nodes[cell]) / spacing
         for col in range(max(start, 0), min(start + spacing, line.size)):
             line[np.uintp(col)] = low + step * np.int32(col - start)
 
 
-@compiled
+@compiled_in_place
 def _spread_rows(nodes: Array, cell: int, spacing: int, first: int, upper: Array, slope: Array) -> None:
     """Each channel along the top of a row of cells, and its change per row of pixels."""
     for channel in range(len(nodes)):
@@ -127,7 +129,7 @@ def _relief(nodes: Array, relief: Array, spacing: int, top: int, left: int, out:
         _relief_row(upper, slope, down, relief, work, cells, out[row])
 
 
-@compiled
+@compiled_in_place
 def _bilinear(values: Array, y: float, x: float) -> float:
     last_row, last_col = values.shape[0] - 1.000001, values.shape[1] - 1.000001
     y, x = (y if y > 0 else 0.0), (x if x > 0 else 0.0)  # also catches NaN
@@ -138,7 +140,7 @@ def _bilinear(values: Array, y: float, x: float) -> float:
     return float(north + (south - north) * (y - row))
 
 
-@compiled
+@compiled_in_place
 def _on_parabola(upper: Array, slope: Array, axis: int, col: int, down: int, height: float) -> float:
     constant = upper[axis, col] + slope[axis, col] * down
     linear = upper[2 + axis, col] + slope[2 + axis, col] * down
@@ -146,7 +148,16 @@ def _on_parabola(upper: Array, slope: Array, axis: int, col: int, down: int, hei
     return float(constant + (linear + square * height) * height)
 
 
-@compiled
+@compiled_in_place
+def _lifted_at(
+    upper: Array, slope: Array, col: int, down: int, height: float, shifts: Array, lattice: Lattice
+) -> tuple[float, float]:
+    y, x = _on_parabola(upper, slope, 0, col, down, height), _on_parabola(upper, slope, 1, col, down, height)
+    top, left = (y - lattice[0]) / lattice[2], (x - lattice[1]) / lattice[2]
+    return y + _bilinear(shifts[0], top, left), x + _bilinear(shifts[1], top, left)
+
+
+@compiled_in_place
 def _lifted(
     nodes: Array,
     heights: Array,
@@ -154,44 +165,48 @@ def _lifted(
     wanted: Array,
     spacing: int,
     shifts: Array,
-    origin: Array,
-    step: int,
+    lattice: Lattice,
     fixed: Array,
+    work: Array,
 ) -> None:
-    width = fixed.shape[2]
-    upper, slope = np.empty((6, width)), np.empty((6, width))
-    downs, acrosses, per_step, per_metre = shifts[0], shifts[1], 1 / step, 1 / span[1]
+    """Of a few pixels in a row that have one height, those between the first and the last are interpolated."""
+    upper, slope, width = work[0], work[1], fixed.shape[2]
     for row in range(fixed.shape[1]):
-        down, own, is_wanted = row % spacing, heights[row], wanted[row]
+        down, own, is_wanted, col = row % spacing, heights[row], wanted[row], 0
         if down == 0:
             _spread_rows(nodes, row // spacing, spacing, 0, upper, slope)
-        for col in range(np.uintp(width)):
+        while col < width:
             if is_wanted[col]:
-                height = (own[col] - span[0]) * per_metre
-                y = _on_parabola(upper, slope, 0, col, down, height)
-                x = _on_parabola(upper, slope, 1, col, down, height)
-                top, left = (y - origin[0]) * per_step, (x - origin[1]) * per_step
-                fixed[0, row, col] = _fixed(y + _bilinear(downs, top, left))
-                fixed[1, row, col] = _fixed(x + _bilinear(acrosses, top, left))
+                first, most, height = col, min(col + _STRAIGHT_PX, width - 1), (own[col] - span[0]) / span[1]
+                while col < most and is_wanted[col + 1] and own[col + 1] == own[first]:
+                    col += 1
+                y, x = _lifted_at(upper, slope, first, down, height, shifts, lattice)
+                fixed[0, row, first], fixed[1, row, first] = _fixed(y), _fixed(x)
+                if col > first:
+                    last_y, last_x = _lifted_at(upper, slope, col, down, height, shifts, lattice)
+                    step_y, step_x = (last_y - y) / (col - first), (last_x - x) / (col - first)
+                    for at in range(first + 1, col + 1):
+                        y, x = y + step_y, x + step_x
+                        fixed[0, row, at], fixed[1, row, at] = _fixed(y), _fixed(x)
+            col += 1
 
 
-def smooth_positions(nodes: Positions, window: Window, spacing: int, skip: int) -> Array:
-    """Interpolate source positions to every pixel. After `skip` rows, the nodes are the window's `lattice_nodes`."""
-    fixed = np.empty((2, *window.shape), np.int32)
-    nodes = np.ascontiguousarray(nodes, float)
-    _smooth(nodes, spacing, skip * spacing + window.top % spacing, window.left % spacing, fixed)
+def smooth_positions(nodes: Positions, spacing: int, part: Window) -> Array:
+    """Interpolate source positions to every pixel of a `part` of the lattice, which counts from its first node."""
+    fixed = np.empty((2, *part.shape), np.int32)
+    _smooth(np.ascontiguousarray(nodes, float), spacing, int(part.top), int(part.left), fixed)
     return fixed
 
 
-def draped_positions(nodes: Array, relief: Array, window: Window, spacing: int, skip: int) -> Array:
-    """Source positions that depend on each pixel's own height.
+def draped_positions(nodes: Array, relief: Array, spacing: int, part: Window) -> Array:
+    """As `smooth_positions`, but they depend on each pixel's own height.
 
     The eight channels of `nodes` are the position in `relief`, then the constant, linear and square
     terms of the source position as a polynomial of the relief's value there.
     """
-    fixed = np.empty((2, *window.shape), np.int32)
+    fixed = np.empty((2, *part.shape), np.int32)
     nodes, relief = np.ascontiguousarray(nodes, float), np.ascontiguousarray(relief, float)
-    _draped(nodes, relief, spacing, skip * spacing + window.top % spacing, window.left % spacing, fixed)
+    _draped(nodes, relief, spacing, int(part.top), int(part.left), fixed)
     return fixed
 
 
@@ -216,18 +231,16 @@ def lift_positions(
     The `parabola` is as the last six channels of `draped_positions`. The pixels must begin at its first node.
     It counts heights from the first of `span`, in units of the second.
     """
-    parabola, heights = np.ascontiguousarray(parabola, float), np.ascontiguousarray(heights, np.float32)
-    offsets, origin = np.ascontiguousarray(shifts.offsets, float), np.array(shifts.origin, float)
     _lifted(
-        parabola,
-        heights,
+        np.ascontiguousarray(parabola, float),
+        np.ascontiguousarray(heights, np.float32),
         (float(span[0]), float(span[1])),
         np.ascontiguousarray(wanted),
         spacing,
-        offsets,
-        origin,
-        shifts.step,
+        np.ascontiguousarray(shifts.offsets, float),
+        shifts.lattice,
         fixed,
+        np.empty((2, len(parabola), fixed.shape[2])),
     )
 
 

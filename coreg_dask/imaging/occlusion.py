@@ -6,11 +6,17 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.jit import compiled, compiled_in_place
 from coreg_dask.geometry.window import Window
 
 _LINES = 5  # of sight across a pixel, so that one passes within a tenth of its centre
 _WALL = np.float32(1.5)  # times the fall of a line of sight: clearly steeper than a slope that is only just hidden
+
+Way = tuple[int, int]  # the signs of a lean
+
+
+def _turned(window: Window) -> Window:
+    return Window(window.left, window.top, window.width, window.height)
 
 
 def toward_camera(window: Window, lean: Array, metres: float) -> Window:
@@ -18,7 +24,7 @@ def toward_camera(window: Window, lean: Array, metres: float) -> Window:
     return Window.bounding([window, window.moved(*np.rint(-lean * max(metres, 0)))]).grown(1)
 
 
-@compiled
+@compiled_in_place
 def _over_walls(own: Array, behind: Array, drop: Single, out: Array) -> None:
     """The lowest that a line of sight can be, if it comes from `behind`. A wall stands halfway between two centres."""
     wall, half = _WALL * drop, np.float32(0.5) * drop
@@ -27,17 +33,18 @@ def _over_walls(own: Array, behind: Array, drop: Single, out: Array) -> None:
 
 
 @compiled
-def _down_the_rows(heights: Array, slips: Array, nearest: Array, side: int, drop: Single, lowest: Array) -> None:
-    """Carry some lines of sight for each column from row to row.
+def _along_the_rows(heights: Array, slips: Array, nearest: Array, way: Way, drop: Single, lowest: Array) -> None:
+    """Carry some lines of sight for each column from row to row, which may be upward.
 
-    At a row where a line has a slip, it moves one column to that `side`. Its heights stay where they are in their
+    At a row where a line has a slip, it moves one column sideways. Its heights stay where they are in their
     array, and the columns move along that.
     """
-    (height, width), lines = heights.shape, len(slips)
+    (height, width), lines, (down, side) = heights.shape, len(slips), way
     sights, surface = np.full((lines, width + height), -np.inf, np.float32), np.full(width + 2, -np.inf, np.float32)
     starts, floors = np.full(lines, height if side > 0 else 0), np.empty((2, width), np.float32)
     for row in range(height):
-        own, out = heights[row], lowest[row]
+        at = row if down > 0 else height - 1 - row
+        own, out = heights[at], lowest[at]
         _over_walls(own, surface[1:], drop, floors[0])
         _over_walls(own, surface[1 - side :], drop, floors[1])
         for col in range(width):
@@ -58,8 +65,7 @@ def lowest_seen(heights: Array, window: Window, lean: Array, lines: int = _LINES
     It is the surface's own height wherever nothing else in the window hides that.
     """
     if abs(lean[1]) > abs(lean[0]):
-        turned = Window(window.left, window.top, window.width, window.height)
-        return cv2.transpose(lowest_seen(cv2.transpose(heights), turned, lean[::-1], lines))
+        return cv2.transpose(lowest_seen(cv2.transpose(heights), _turned(window), lean[::-1], lines))
     if not lean[0]:
         return heights
     down, across = np.where(lean < 0, -1, 1)
@@ -68,15 +74,31 @@ def lowest_seen(heights: Array, window: Window, lean: Array, lines: int = _LINES
     here, before = (np.rint(own * slant * lines).astype(np.int64) for own in (rows, rows - 1))
     each, lowest = np.arange(lines)[:, None], np.empty(window.shape, np.float32)
     slips, nearest = (here + each) // lines - (before + each) // lines, (lines // 2 - here) % lines
-    heights = np.ascontiguousarray(heights) if down > 0 else cv2.flip(heights, 0)
-    _down_the_rows(heights, slips, nearest, int(across), np.float32(1 / abs(lean[0])), lowest)
-    return lowest if down > 0 else cv2.flip(lowest, 0, lowest)
+    way, drop = (int(down), int(across)), np.float32(1 / abs(lean[0]))
+    _along_the_rows(np.ascontiguousarray(heights), slips, nearest, way, drop, lowest)
+    return lowest
+
+
+@compiled_in_place
+def _lie_deeper(heights: Array, lowest: Array, metres: Single, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = lowest[i] - heights[i] > metres
+
+
+def hidden_pixels(heights: Array, window: Window, lean: Array, metres: float) -> Array:
+    """Those that lie so far below their `lowest_seen`."""
+    if abs(lean[1]) > abs(lean[0]):  # flags are quicker to turn back than heights
+        turned = hidden_pixels(cv2.transpose(heights), _turned(window), lean[::-1], metres)
+        return cv2.transpose(turned.view(np.uint8)).view(bool)
+    hidden = np.empty(window.shape, bool)
+    _lie_deeper(heights.ravel(), lowest_seen(heights, window, lean).ravel(), np.float32(metres), hidden.ravel())
+    return hidden
 
 
 def are_seen(heights: Array, window: Window, leans: Array, pixels: Array, levels: Array) -> Array:
     """(camera, n): which of the (2, n) pixels are in sight at these levels, to within half a pixel sideways."""
     rows, cols = pixels - window.origin[:, None]
-    turned = Window(window.left, window.top, window.width, window.height)
+    turned = _turned(window)
     ways = (heights, window, rows * window.width + cols), (cv2.transpose(heights), turned, cols * window.height + rows)
     seen = np.empty((len(leans), len(levels)), bool)
     for lean, own in zip(leans, seen, strict=True):

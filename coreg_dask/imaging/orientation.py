@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.jit import compiled, compiled_in_place
 
 SIGNED, SQUARED = slice(0, 2), slice(2, 4)
 GRADIENT_HALO = 2  # the reach of the gradient's filter
@@ -36,11 +36,12 @@ def typical_power(powers: Array) -> float:
     return float(np.median(usable)) if usable.size else 1.0
 
 
-@compiled
+@compiled_in_place
 def gradient_row(pixels: Array, row: int, lines: Array, down: Array, across: Array) -> None:
-    """As `gradient`, but for the first and the last two columns."""
-    smooth, slope = lines[0], lines[1]
-    a, b, c, d, e = pixels[row - 2], pixels[row - 1], pixels[row], pixels[row + 1], pixels[row + 2]
+    """As `gradient`, but for the first and the last two columns. The `pixels` may be a ring of the latest rows."""
+    smooth, slope, kept = lines[0], lines[1], len(pixels)
+    a, b, c = pixels[(row - 2) % kept], pixels[(row - 1) % kept], pixels[row % kept]
+    d, e = pixels[(row + 1) % kept], pixels[(row + 2) % kept]
     for i in range(smooth.size):
         smooth[i] = _SIDE * (b[i] + d[i]) + _MIDDLE * c[i]
         slope[i] = _FAR * (e[i] - a[i]) + _NEAR * (d[i] - b[i]) + _ZERO * c[i]  # NaN at nodata itself
@@ -49,7 +50,7 @@ def gradient_row(pixels: Array, row: int, lines: Array, down: Array, across: Arr
         across[i + 2] = _FAR * (smooth[i + 4] - smooth[i]) + _NEAR * (smooth[i + 3] - smooth[i + 1])
 
 
-@compiled
+@compiled_in_place
 def _power_row(raw: Array, down: Array, across: Array, valid: Array, lines: Array, boxed: Array) -> None:
     """Clear the `raw` gradient beside nodata, and sum its power along the row.
 
@@ -88,9 +89,13 @@ def _normalise_row(threes: Array, row: int, floor: Single, scale: Array, feature
 
 
 @compiled
-def _describe(pixels: Array, floor: Single, features: Array, valid: Array) -> None:
-    """Row by row, so that each is finished while it is still in the cache."""
-    height, width = pixels.shape
+def _features(pixels: Array, scene_power: float) -> tuple[Array, Array]:
+    """Row by row, so that each is finished while it is still in the cache. Only what lies `HALO` inside is right."""
+    (height, width), floor = pixels.shape, np.float32(_SCENE_SHARE * scene_power + 1e-30)
+    features, valid = np.empty((4, height, width), np.float32), np.zeros((height, width), np.bool_)
+    for channel in range(4):
+        features[channel, :HALO] = 0
+        features[channel, -HALO:] = 0
     lines, raw = np.zeros((2, width), np.float32), np.zeros((2, width), np.float32)
     boxed, threes = np.zeros((3, width), np.float32), np.zeros((_RING, width), np.float32)
     for row in range(GRADIENT_HALO, height - GRADIENT_HALO):
@@ -101,13 +106,6 @@ def _describe(pixels: Array, floor: Single, features: Array, valid: Array) -> No
             total[i] = a[i] + b[i] + c[i]
         if row - _REACH >= HALO:
             _normalise_row(threes, row - _REACH, floor, lines[0], features)
-
-
-def _features(pixels: Array, scene_power: float) -> tuple[Array, Array]:
-    """Only what lies `HALO` inside the window means anything."""
-    features, valid = np.empty((4, *pixels.shape), np.float32), np.zeros(pixels.shape, bool)
-    features[:, :HALO] = features[:, -HALO:] = 0
-    _describe(np.ascontiguousarray(pixels, np.float32), np.float32(_SCENE_SHARE * scene_power + 1e-30), features, valid)
     return features, valid
 
 
@@ -115,13 +113,23 @@ def orientation(pixels: Array) -> tuple[Array, Array]:
     """Features (4, row, col) of a whole small image, zero at nodata, and where they are valid."""
     down, across = (derivative[::2, ::2] for derivative in gradient(pixels))
     mirrored = cv2.copyMakeBorder(pixels, HALO, HALO, HALO, HALO, cv2.BORDER_REFLECT_101)
-    features, valid = _features(mirrored, typical_power(down * down + across * across))
+    features, valid = _features(mirrored.astype(np.float32, copy=False), typical_power(down * down + across * across))
     return features[:, HALO:-HALO, HALO:-HALO], valid[HALO:-HALO, HALO:-HALO]
 
 
+@compiled
+def _with_nodata_of(pixels: Array, other: Array) -> Array:
+    joined = np.empty(pixels.shape, np.float32)
+    for row in range(len(pixels)):
+        own, theirs, out = pixels[row], other[row], joined[row]
+        for i in range(out.size):
+            out[i] = own[i] + _ZERO * theirs[i]
+    return joined
+
+
+@compiled
 def orientation_pair(first: Array, second: Array, powers: tuple[float, float]) -> tuple[Array, Array, Array]:
     """Features of two windows with `HALO` around them, zero where either has no data, and where both are valid."""
-    if np.isnan(first.min() + second.min()):
-        first, second = first + 0 * second, second + 0 * first
-    (one, valid), (two, _) = _features(first, powers[0]), _features(second, powers[1])
+    one, valid = _features(_with_nodata_of(first, second), powers[0])
+    two, _ = _features(_with_nodata_of(second, first), powers[1])
     return one, two, valid

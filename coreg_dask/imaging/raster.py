@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -26,15 +27,36 @@ class Raster(Protocol):
         """A new (band, row, col) float array, NaN at nodata and outside the image."""
 
 
+def read_each(raster: Raster, windows: Sequence[Window]) -> list[Array]:
+    """Windows that lie within a tile of each other. They may share their memory, and so must not be changed.
+
+    A raster with a method of this name does once what they have in common.
+    """
+    if at_once := getattr(raster, "read_each", None):
+        return list(at_once(windows))
+    return [raster.read(window) for window in windows]
+
+
 def blank(bands: Bands, window: Window) -> Array:
     return np.full((len(bands), *window.shape), np.nan, bands.working_dtype)
+
+
+def with_blank_rim(layers: int, dtype: np.dtype, inside: Window, window: Window) -> Array:
+    """A float array for `window`, in which `inside` is still to be filled."""
+    pixels, (rows, cols) = np.empty((layers, *window.shape), dtype), inside.slices_in(window)
+    if not inside.area:
+        pixels[:] = np.nan
+    elif inside != window:
+        pixels[:, : rows.start] = pixels[:, rows.stop :] = np.nan
+        pixels[:, rows, : cols.start] = pixels[:, rows, cols.stop :] = np.nan
+    return pixels
 
 
 def padded(pixels: Array, inside: Window, window: Window) -> Array:
     """Put the float pixels of `inside` into an array for `window`, NaN elsewhere."""
     if inside == window:
         return pixels
-    whole = np.full((len(pixels), *window.shape), np.nan, pixels.dtype)
+    whole = with_blank_rim(len(pixels), pixels.dtype, inside, window)
     whole[:, *inside.slices_in(window)] = pixels
     return whole
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.jit import compiled, compiled_in_place
 from coreg_dask.geometry.vectors import Vectors
 from coreg_dask.settings import Resampling
 
@@ -102,7 +102,7 @@ def _valid_bilinear(pixels: Array, row: int, col: int) -> float:
     return total / weights
 
 
-@compiled
+@compiled_in_place
 def _find_places(rows: Array, cols: Array, origin: Array, height: int, width: int, places: Array) -> None:
     """As `_separable_sums` takes them. Where the taps would leave the pixels, the weights are NaN."""
     row_origin, col_origin = np.int32(origin[0] * UNIT), np.int32(origin[1] * UNIT)

@@ -57,3 +57,20 @@ def raise_polygons(polygons: Polygons, levels: Array, heights: Array, window: Wi
     is_raised = np.zeros(window.shape, bool)
     _raise_runs(runs(polygons, window), levels.astype(np.float32), heights, is_raised)
     return is_raised
+
+
+@compiled
+def _raise_lines(lines: Array, levels: Array, heights: Array) -> None:
+    for line in range(len(lines)):
+        row, col = lines[line, 0, 0], lines[line, 0, 1]
+        down, across = lines[line, 1, 0] - row, lines[line, 1, 1] - col
+        steps = max(abs(down), abs(across), 1.0)
+        for step in range(int(steps) + 1):
+            y, x = int(np.rint(row + down * step / steps)), int(np.rint(col + across * step / steps))
+            if 0 <= y < heights.shape[0] and 0 <= x < heights.shape[1]:
+                heights[y, x] = max(heights[y, x], levels[line])
+
+
+def raise_outlines(polygons: Polygons, levels: Array, heights: Array, window: Window) -> None:
+    """To at least each polygon's level, along a line between the pixels that its corners lie in."""
+    _raise_lines(np.rint(polygons.edges - window.origin), levels[polygons.owners], heights)

@@ -16,7 +16,7 @@ from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.transforms import Linear, interpolate
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.lattice import add_smooth, lattice_nodes, relief_under
-from coreg_dask.imaging.occlusion import lowest_seen, toward_camera
+from coreg_dask.imaging.occlusion import hidden_pixels, toward_camera
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.imaging.terrain import Terrain
 
@@ -108,5 +108,5 @@ class Surface:
         wide = toward_camera(window, lean, self._bounds(toward_camera(window, lean, self.highest - low))[1] - low)
         (heights, is_roof), own = self.top(wide), window.slices_in(wide)
         grazing, levels = _GRAZING_PX / max(float(np.hypot(*lean)), 1e-9), np.ascontiguousarray(heights[own])
-        is_hidden = lowest_seen(heights, wide, lean)[own] - levels > grazing
+        is_hidden = hidden_pixels(heights, wide, lean, grazing)[own].copy()
         return Patch(levels, is_roof[own], is_hidden, cv2.minMaxLoc(levels)[:2])

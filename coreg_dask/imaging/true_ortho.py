@@ -15,7 +15,7 @@ from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes
-from coreg_dask.imaging.raster import blank
+from coreg_dask.imaging.raster import blank, with_blank_rim
 from coreg_dask.imaging.resample import NOWHERE, UNIT, sample_fixed
 from coreg_dask.imaging.surface import Patch, Surface
 from coreg_dask.imaging.terrain import Drape
@@ -147,9 +147,8 @@ class TrueOrtho:
         return True
 
     def read(self, window: Window) -> Array:
-        pixels, whole = np.empty((len(self.bands), *window.shape), self.bands.dtype), self.grid.window
-        if window & whole != window:
-            pixels[:] = np.nan
+        bands, whole = self.bands, self.grid.window
+        pixels = with_blank_rim(len(bands), bands.working_dtype, window & whole, window)
         for block in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(BLOCK):
             part = block & window
             if not self._fill(block, part, pixels, tuple(part.origin - window.origin)):

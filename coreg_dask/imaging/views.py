@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Raster, blank, padded
+from coreg_dask.imaging.raster import Raster, blank, padded, read_each
 
 _READ_SIDE = 2048  # a default tile, so that a reduced view needs no more memory than any task
 
@@ -132,9 +133,10 @@ class Reduced:
 
 
 @compiled
-def _continue_by_one(pixels: Array, out: Array) -> None:
+def _continued_by_one(pixels: Array) -> Array:
     """Give each nodata pixel the mean of its valid neighbours. Beyond the rim, they are mirrored."""
     (height, width), zero, one = pixels.shape, np.float32(0), np.float32(1)
+    out = np.empty(pixels.shape, pixels.dtype)
     totals, counts = np.empty(width + 2, np.float32), np.empty(width + 2, np.float32)
     for row in range(height):
         own, line, has_gaps = pixels[row], out[row], False
@@ -153,6 +155,7 @@ def _continue_by_one(pixels: Array, out: Array) -> None:
         for col in range(width):
             mean = (totals[col] + totals[col + 1] + totals[col + 2]) / (counts[col] + counts[col + 1] + counts[col + 2])
             line[col] = own[col] if own[col] == own[col] else mean
+    return out
 
 
 @dataclass(frozen=True)
@@ -173,15 +176,19 @@ class Continued:
     def bands(self) -> Bands:
         return self.source.bands
 
-    def read(self, window: Window) -> Array:
-        wide = window.grown(self.reach)
-        pixels = self.source.read(wide)[0]
+    def _inner(self, pixels: Array) -> Array:
+        """Of (row, col) pixels with `reach` around them."""
         if np.isnan(pixels.min()):
-            pixels, spare = np.ascontiguousarray(pixels), np.empty(pixels.shape, pixels.dtype)
             for _ in range(self.reach):
-                _continue_by_one(pixels, spare)
-                pixels, spare = spare, pixels
-        return pixels[None, *window.slices_in(wide)]
+                pixels = _continued_by_one(np.ascontiguousarray(pixels))
+        return pixels[None, self.reach : len(pixels) - self.reach, self.reach : pixels.shape[1] - self.reach]
+
+    def read(self, window: Window) -> Array:
+        return self._inner(self.source.read(window.grown(self.reach))[0])
+
+    def read_each(self, windows: Sequence[Window]) -> list[Array]:
+        wide = [window.grown(self.reach) for window in windows]
+        return [self._inner(pixels[0]) for pixels in read_each(self.source, wide)]
 
 
 @dataclass(frozen=True)
@@ -200,10 +207,17 @@ class Masked:
     def bands(self) -> Bands:
         return self.source.bands
 
-    def read(self, window: Window) -> Array:
-        pixels, blocks = self.source.read(window), window.coarser(self.factor)
+    def _hide(self, pixels: Array, window: Window) -> Array:
+        blocks = window.coarser(self.factor)
         hidden = self.mask.read(blocks)[0] > 0
         if hidden.any():
-            hidden = hidden.repeat(self.factor, axis=0).repeat(self.factor, axis=1)
+            hidden = hidden.repeat(self.factor, axis=1).repeat(self.factor, axis=0)
             np.copyto(pixels, np.nan, where=hidden[window.slices_in(blocks.finer(self.factor))])
         return pixels
+
+    def read(self, window: Window) -> Array:
+        return self._hide(self.source.read(window), window)
+
+    def read_each(self, windows: Sequence[Window]) -> list[Array]:
+        found = zip(read_each(self.source, windows), windows, strict=True)
+        return [self._hide(pixels.copy(), window) for pixels, window in found]

@@ -65,12 +65,12 @@ class Sampling:
         whole = np.rint(moves[:, :1, :1])
         return self.window.moved(*whole.ravel()) if np.abs(moves - whole).max() < 0.5 / UNIT else None
 
-    def positions(self, strip: Window) -> Array:
-        """In fixed point, of some of the window's rows."""
-        skip = strip.top // self.spacing - self.window.top // self.spacing
+    def positions(self, part: Window) -> Array:
+        """In fixed point, of a part of the window."""
+        top, left = (start // self.spacing * self.spacing for start in (self.window.top, self.window.left))
         if self.relief is None:
-            return smooth_positions(self.nodes, strip, self.spacing, skip)
-        return draped_positions(self.nodes, self.relief, strip, self.spacing, skip)
+            return smooth_positions(self.nodes, self.spacing, part.moved(-top, -left))
+        return draped_positions(self.nodes, self.relief, self.spacing, part.moved(-top, -left))
 
 
 @dataclass(frozen=True)
@@ -164,22 +164,32 @@ class Warped:
         return None if self.drape else self._path.whole_shift()
 
     def read(self, window: Window) -> Array:
-        return keeping_flags(self, lambda view: view._resampled(window))
+        return keeping_flags(self, lambda view: view._resampled(window, [window])[0])
 
-    def _resampled(self, window: Window) -> Array:
+    def read_each(self, windows: Sequence[Window]) -> list[Array]:
+        if self.bands.flags:
+            return [self.read(window) for window in windows]
+        return self._resampled(Window.bounding(windows), windows)
+
+    def _resampled(self, whole: Window, parts: Sequence[Window]) -> list[Array]:
+        """The source is read once for the whole."""
         if self._whole_shift:
-            return Reduced(self.source, self.reduction).read(window.moved(*self._whole_shift))
-        sampling = self.sampling(window)
+            return _cut(Reduced(self.source, self.reduction).read(whole.moved(*self._whole_shift)), whole, parts)
+        sampling = self.sampling(whole)
         if (moved := sampling.plain_copy) is not None:
-            return sampling.source.read(moved)
+            return _cut(sampling.source.read(moved), whole, parts)
         if not (needed := pixels_around(sampling.extremes, sampling.source)).area:
-            return blank(self.bands, window)
-        pixels = np.ascontiguousarray(sampling.source.read(needed))
-        out = np.empty((len(pixels), *window.shape), pixels.dtype)
-        for strip in window.tiles(max(_STRIP_PIXELS // window.width, 1), window.width):
-            rows = out[:, *strip.slices_in(window)]
-            sample_fixed(pixels, sampling.positions(strip), needed.origin, self.resampling, rows)
-        return out
+            return [blank(self.bands, part) for part in parts]
+        pixels, origin = np.ascontiguousarray(sampling.source.read(needed)), needed.origin
+        found = [np.empty((len(pixels), *part.shape), pixels.dtype) for part in parts]
+        for part, out in zip(parts, found, strict=True):
+            for strip in part.tiles(max(_STRIP_PIXELS // part.width, 1), part.width):
+                sample_fixed(pixels, sampling.positions(strip), origin, self.resampling, out[:, *strip.slices_in(part)])
+        return found
+
+
+def _cut(pixels: Array, whole: Window, parts: Sequence[Window]) -> list[Array]:
+    return [pixels[:, *part.slices_in(whole)] for part in parts]
 
 
 def keeping_flags(view: Warped, resample: Callable[[Warped], Array]) -> Array:

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.jit import compiled, compiled_in_place
 from coreg_dask.geometry.vectors import Vectors
 
 # Floats in a vector register. With more than the processor has, the sums would not all stay in registers.
@@ -59,15 +59,15 @@ def _add_strip(_: Any, images: Any, starts: Any, stride: Any, rows: Any, downs: 
     return types.none(images, starts, stride, rows, downs, sums, at), generate
 
 
-@compiled
+@compiled_in_place
 def _add_row(one: Array, two: Array, start: int, moved: int, sign: Single, sums: Array) -> None:
     plane, a, b = np.uintp(one.size // 2), np.uintp(start), np.uintp(start + moved)
     for col in range(np.uintp(sums.size)):
         sums[col] += sign * (one[a + col] * two[b + col] + one[a + col + plane] * two[b + col + plane])
 
 
-@compiled
-def _run_sums(sums: Array, start: int, cell: int, out: Array) -> None:
+@compiled_in_place
+def run_sums(sums: Array, start: int, cell: int, out: Array) -> None:
     for n in range(out.size):
         total = np.float32(0)
         for col in range(np.uintp(start + n * cell), np.uintp(start + (n + 1) * cell)):
@@ -75,10 +75,18 @@ def _run_sums(sums: Array, start: int, cell: int, out: Array) -> None:
         out[n] = total
 
 
+def shifts_of(radius: int) -> tuple[int, ...]:
+    """As a tuple, whose length is known when a loop is compiled."""
+    return tuple(range(-radius, radius + 1))
+
+
 @compiled
-def _cell_sums(first: Array, second: Array, margin: int, cell: int, downs: tuple[int, ...], out: Array) -> None:
+def fill_cell_sums(first: Array, second: Array, margin: int, cell: int, downs: tuple[int, ...], out: Array) -> None:
+    """As `cell_sums`, for other kernels."""
     _, side, _, rows, cols = out.shape
     one, two, stride, radius = first.ravel(), second.ravel(), first.shape[2], side // 2
+    if margin < 2 * radius or (margin - radius) * stride < _LANES:
+        raise ValueError("the margin is too narrow for the shifts")
     width = cols * cell + 2 * radius
     sums = np.empty((side, side * (width + _LANES)), np.float32)
     for row in range(rows):
@@ -91,13 +99,13 @@ def _cell_sums(first: Array, second: Array, margin: int, cell: int, downs: tuple
                     _add_strip((one, two), starts, stride, cell, downs, sums, j * (width + _LANES) + col)  # type: ignore[call-arg]
         for i, j in np.ndindex(side, side):
             down, across, line = i - radius, j - radius, sums[i, j * (width + _LANES) :][:width]
-            _run_sums(line, radius, cell, out[0, i, j, row])
+            run_sums(line, radius, cell, out[0, i, j, row])
             # The other direction has the same products, but for the first and the last few rows.
             moved, sign = down * stride + across, np.float32(np.sign(down))
             for rim in range(min(-down, 0), max(-down, 0)):
                 _add_row(one, two, top + rim * stride, moved, sign, line)
                 _add_row(one, two, top + (cell + rim) * stride, moved, -sign, line)
-            _run_sums(line, radius - across, cell, out[1, i, j, row])
+            run_sums(line, radius - across, cell, out[1, i, j, row])
 
 
 def cell_sums(first: Array, second: Array, margin: int, cell: int, radius: int) -> Array:
@@ -106,17 +114,15 @@ def cell_sums(first: Array, second: Array, margin: int, cell: int, radius: int) 
     The first half moves each cell of `first` over `second`; the other moves each cell of `second` back
     over `first`.
     """
-    if margin < 2 * radius or (margin - radius) * first.shape[2] < _LANES:
-        raise ValueError(f"a margin of {margin} px is too narrow for shifts of {radius} px")
-    downs = tuple(range(-radius, radius + 1))  # a tuple's length is known when the loop is compiled
+    downs = shifts_of(radius)
     cells = ((size - 2 * margin) // cell for size in first.shape[1:])
     out = np.empty((2, len(downs), len(downs), *cells), np.float32)
-    _cell_sums(first, second, margin, cell, downs, out)
+    fill_cell_sums(first, second, margin, cell, downs, out)
     return out
 
 
 @compiled
-def _self_sums(features: Array, margin: int, cell: int, out: Array) -> None:
+def fill_self_sums(features: Array, margin: int, cell: int, out: Array) -> None:
     flat, stride, width, one = features.ravel(), np.uintp(features.shape[2]), out.shape[2] * cell, np.uintp(1)
     for row in range(out.shape[1]):
         energy, down = np.zeros(width, np.float32), np.zeros(width, np.float32)
@@ -132,13 +138,13 @@ def _self_sums(features: Array, margin: int, cell: int, out: Array) -> None:
                     twist[col] += ((d - a) * (d - a) - (c - b) * (c - b)) * np.float32(0.5)
                     across[col] += (b - a) * (b - a) + (d - c) * (d - c)
         for index, sums in enumerate((energy, down, twist, across)):
-            _run_sums(sums, 0, cell, out[index, row])
+            run_sums(sums, 0, cell, out[index, row])
 
 
 def self_sums(features: Array, margin: int, cell: int) -> tuple[Array, Array]:
     """Each cell's energy, and the curvature (3, row, col) of its autocorrelation at zero."""
     out = np.empty((4, *((size - 2 * margin) // cell for size in features.shape[1:])), np.float32)
-    _self_sums(features, margin, cell, out)
+    fill_self_sums(features, margin, cell, out)
     return out[0], out[1:]
 
 
@@ -165,7 +171,14 @@ def _turned_products(_: Any, images: Any, starts: Any, stride: Any, rows: Any, s
 
 
 @compiled
-def _decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int, out: Array) -> None:
+def add_decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int, out: Array) -> None:
+    """(2, row, col): how much a correlation changes by chance over `radius` pixels, down and across.
+
+    The cells are those of `cell_sums`, but each of `second` is turned by 180°. That ends any true match, and keeps
+    the directions and wavelengths of its texture, which decide how high chance can get.
+    """
+    if cell % _TURNED_LANES:
+        raise ValueError("a cell's side must be whole vectors")
     images, (_, height, stride) = (first.ravel(), second.ravel()), first.shape
     steps = radius * stride, radius
     for channel in range(2):
@@ -177,16 +190,3 @@ def _decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int
                     sums: Any = _turned_products(images, starts, stride, cell, steps)  # type: ignore[call-arg]
                     out[0, row, col] += sums[0]
                     out[1, row, col] += sums[1]
-
-
-def decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int) -> Array:
-    """(2, row, col): how much a correlation changes by chance over `radius` pixels, down and across.
-
-    The cells are those of `cell_sums`, but each of `second` is turned by 180°. That ends any true match, and keeps
-    the directions and wavelengths of its texture, which decide how high chance can get.
-    """
-    if cell % _TURNED_LANES:
-        raise ValueError(f"a cell of {cell} px is no multiple of {_TURNED_LANES}")
-    out = np.zeros((2, *((size - 2 * margin) // cell for size in first.shape[1:])), np.float32)
-    _decoy_sums(first, second, margin, cell, radius, out)
-    return out

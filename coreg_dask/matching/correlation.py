@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import reduce
+from operator import iadd
+from typing import Any
+
 import cv2
 import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.vectors import Vectors
 
-_FEW_SHIFTS = 7  # along a side; with more, the Fourier transform is quicker
+_LANES, _CHAINS = 16, 4  # shifts in a vector, and sums that need not wait for each other
+_VECTORS_A_PIXEL = 16  # products take about as long as the Fourier transforms
 
 
-def spectra(channels: Array, shape: Shape) -> list[Array]:
+def spectra(channels: Iterable[Array], shape: Shape) -> list[Array]:
     """Of each (row, col) channel, padded with zeros to at least `shape`."""
     padded, result = np.zeros([cv2.getOptimalDFTSize(size) for size in shape], np.float32), []
     for channel in channels:
@@ -22,33 +32,60 @@ def spectra(channels: Array, shape: Shape) -> list[Array]:
 
 def correlate_spectra(template: list[Array], area: list[Array], shifts: Shape) -> Array:
     """Σ template(x) · area(x + shift) over channels, for shifts from zero up to `shifts`."""
-    product = sum(cv2.mulSpectrums(a, t, 0, conjB=True) for t, a in zip(template, area, strict=True))
-    surface = cv2.idft(np.asarray(product), flags=cv2.DFT_REAL_OUTPUT | cv2.DFT_SCALE, nonzeroRows=shifts[0])
+    product = reduce(iadd, (cv2.mulSpectrums(a, t, 0, conjB=True) for t, a in zip(template, area, strict=True)))
+    surface = cv2.idft(product, flags=cv2.DFT_REAL_OUTPUT | cv2.DFT_SCALE, nonzeroRows=shifts[0])
     return surface[: shifts[0], : shifts[1]].copy()
 
 
+@intrinsic
+def _add_listed(_: Any, area: Any, start: Any, offsets: Any, weights: Any, count: Any, out: Any) -> Any:
+    """To a row of `_LANES` shifts, add each weight times the `area` from its offset on. The sums stay in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        code = Vectors(context, builder)
+        pixels, places, gains, target = (code.data(signature.args[n], values[n]) for n in (0, 2, 3, 5))
+        totals = [code.variable(code.constant(0, _LANES)) for _ in range(_CHAINS)]
+        step = values[4].type(_CHAINS)
+        with cgutils.for_range_slice(builder, step.type(0), values[4], step) as (first, _):
+            for n, total in enumerate(totals):
+                offset, weight = (builder.load(code.at(code.at(listed, first), n)) for listed in (places, gains))
+                moved = code.load(code.at(code.at(pixels, values[1]), offset), _LANES)
+                code.add_product(total, moved, code.of([weight] * _LANES))
+        code.store(code.plus(code.load(target, _LANES), *map(builder.load, totals)), target)
+        return context.get_dummy_value()
+
+    return types.none(area, start, offsets, weights, count, out), generate
+
+
 @compiled
-def _add_shifted(template: Array, area: Array, surface: Array) -> None:
-    """Quick where most of the template is zero, as in a drawing of lines."""
-    flat, (_, height, width) = area.ravel(), area.shape
-    for channel in range(template.shape[0]):
-        for row in range(template.shape[1]):
-            for col in np.flatnonzero(template[channel, row]):
-                value, corner = template[channel, row, col], (channel * height + row) * width + col
-                for down in range(surface.shape[0]):
-                    for across in range(surface.shape[1]):
-                        surface[down, across] += value * flat[np.uintp(corner + down * width + across)]
+def _add_shifted(template: Array, area: Array, width: int, surface: Array) -> None:
+    """Quick where most of the (row, col) template is zero, as in a drawing of lines. The `area` is flat."""
+    room = template.shape[1] + _CHAINS
+    offsets, weights = np.zeros(room, np.int64), np.empty(room, np.float32)
+    for row in range(len(template)):
+        count = 0
+        for col in range(template.shape[1]):
+            offsets[count], weights[count] = col, template[row, col]
+            count += template[row, col] != 0
+        weights[count : count + _CHAINS] = 0
+        for down in range(len(surface)):
+            for vector in range(surface.shape[1]):
+                start = (row + down) * width + vector * _LANES
+                _add_listed(area, start, offsets, weights, count, surface[down, vector])  # type: ignore[call-arg]
 
 
 def correlate(template: Array, area: Array) -> Array:
     """For every shift that keeps the (channel, row, col) template inside the area."""
     shape = area.shape[1], area.shape[2]
     shifts = shape[0] - template.shape[1] + 1, shape[1] - template.shape[2] + 1
-    if max(shifts) <= _FEW_SHIFTS:
-        surface = np.zeros(shifts, np.float32)
-        _add_shifted(np.ascontiguousarray(template, np.float32), np.ascontiguousarray(area, np.float32), surface)
-        return surface
-    return correlate_spectra(spectra(template, shape), spectra(area, shape), shifts)
+    vectors = -(-shifts[1] // _LANES)
+    if shifts[0] * vectors * np.count_nonzero(template[0, ::4]) * 4 > _VECTORS_A_PIXEL * area[0].size:
+        return correlate_spectra(spectra(template, shape), spectra(area, shape), shifts)
+    surface, flat = np.zeros((shifts[0], vectors, _LANES), np.float32), np.zeros(area[0].size + _LANES, np.float32)
+    for own, other in zip(template, area, strict=True):
+        flat[:-_LANES].reshape(shape)[:] = other  # the last vector reaches beyond it
+        _add_shifted(np.ascontiguousarray(own, np.float32), flat, shape[1], surface)
+    return surface.reshape(shifts[0], -1)[:, : shifts[1]].copy()
 
 
 def window_sums(values: Array, window: Shape) -> Array:

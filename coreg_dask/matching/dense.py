@@ -12,10 +12,11 @@ import numpy as np
 
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.tiepoints import Status
-from coreg_dask.imaging.orientation import HALO, SIGNED, SQUARED, orientation_pair
+from coreg_dask.imaging.orientation import HALO, orientation_pair
 from coreg_dask.matching import peaks
-from coreg_dask.matching.cells import cell_sums, decoy_sums, self_sums
+from coreg_dask.matching.cells import add_decoy_sums, fill_cell_sums, fill_self_sums, run_sums, shifts_of
 
 _LEAST_VALID_SHARE = 0.15  # of a cell; low, so that the strips between gaps still count
 _BACK_MATCH_PX = 1.0  # both directions find the same peak to well within a pixel, if there is one
@@ -63,26 +64,50 @@ class CellMatches:
         return self.offset, self.precision, self.score, self.luck, self.status
 
 
+@compiled
+def _count_valid(valid: Array, edge: int, cell: int, pixels: Array) -> None:
+    columns = np.empty(pixels.shape[1] * cell, np.float32)
+    for row in range(len(pixels)):
+        columns[:] = 0
+        for line in range(edge + row * cell, edge + (row + 1) * cell):
+            own = valid[line, edge:]
+            for col in range(columns.size):
+                columns[col] += np.float32(own[col])
+        run_sums(columns, 0, cell, pixels[row])
+
+
+@compiled
+def _correlate(
+    images: tuple[Array, Array], powers: tuple[float, float], cell: int, downs: tuple[int, ...], out: tuple[Array, ...]
+) -> None:
+    """All in one call, since a thread that comes back from a kernel may have to wait for Python's lock."""
+    (surfaces, decoys, selves, pixels), radius = out, len(downs) // 2
+    (one, two, valid), edge = orientation_pair(images[0], images[1], powers), HALO + 2 * radius
+    _count_valid(valid, edge, cell, pixels)
+    for kind in range(2):
+        first, second = one[2 * kind : 2 * kind + 2], two[2 * kind : 2 * kind + 2]
+        fill_cell_sums(first, second, edge, cell, downs, surfaces[kind])
+        add_decoy_sums(first, second, edge, cell, radius, decoys[kind])
+        fill_self_sums(first, edge, cell, selves[0, kind])
+        fill_self_sums(second, edge, cell, selves[1, kind])
+
+
 def correlate_cells(first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int) -> CellSums:
     """Of two windows that hold whole cells and `margin(radius)` around them."""
-    one, two, valid = orientation_pair(first, second, powers)
-    edge = margin(radius)
-    surfaces, energies, sharpnesses, decoys = [], [], [], []
-    for kind in (SIGNED, SQUARED):
-        surfaces.append(cell_sums(one[kind], two[kind], edge, cell, radius))
-        decoys.append(decoy_sums(one[kind], two[kind], edge, cell, radius))
-        (energy_one, bend_one), (energy_two, bend_two) = (self_sums(f[kind], edge, cell) for f in (one, two))
-        energies.append(np.sqrt(energy_one * energy_two))
-        sharpnesses.append((bend_one / (energy_one + _TINY) + bend_two / (energy_two + _TINY)) / 2 * energies[-1])
-    rows, cols = energies[0].shape
-    both: Array = np.array(surfaces)
-    columns = valid[edge:-edge, edge:-edge].view(np.uint8).reshape(rows, cell, -1).sum(axis=1, dtype=np.uint16)
-    pixels = columns.reshape(rows, cols, cell).sum(axis=2, dtype=np.float32)
-    return CellSums(both[:, 0], both[:, 1], np.array(energies), np.array(sharpnesses), np.array(decoys), pixels)
+    downs, cells = shifts_of(radius), [(size - 2 * margin(radius)) // cell for size in first.shape]
+    leading = (2, 2, len(downs), len(downs)), (2, 2), (2, 2, 4), ()
+    surfaces, decoys, selves, pixels = out = tuple(np.zeros((*axes, *cells), np.float32) for axes in leading)
+    images = np.ascontiguousarray(first, np.float32), np.ascontiguousarray(second, np.float32)
+    _correlate(images, (float(powers[0]), float(powers[1])), cell, downs, out)
+    energies, bends = selves[:, :, :1], selves[:, :, 1:]
+    energy, relative = np.sqrt(energies[0] * energies[1]), bends / (energies + _TINY)
+    sharpness = (relative[0] + relative[1]) / 2 * energy
+    return CellSums(surfaces[:, 0], surfaces[:, 1], energy[:, 0], sharpness, decoys, pixels)
 
 
 def _with_neighbours(values: Array) -> Array:
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1), (1, 1)])
+    padded = np.zeros((*values.shape[:-2], values.shape[-2] + 2, values.shape[-1] + 2), values.dtype)
+    padded[..., 1:-1, 1:-1] = values
     rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
     return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
 

@@ -12,7 +12,8 @@ from enum import Enum
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.arrays import Array, Shape, Single
+from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.outlines import beside
 from coreg_dask.imaging.edges import draw_segments
 from coreg_dask.imaging.orientation import gradient, typical_power
@@ -27,8 +28,8 @@ _WIDEST_PIXEL_METRES = 3.0  # in coarser images a road is one pixel wide, whatev
 
 # The channels of features and templates.
 _STRENGTH, _COSINE, _SINE, _DOWN, _ACROSS = range(5)
-# The sign that each channel takes when an image is turned upside down, and when left and right swap.
-_FLIP_SIGNS = {0: {_SINE: -1, _DOWN: -1}, 1: {_SINE: -1, _ACROSS: -1}}
+# The channels that change their sign when an image is turned upside down, and when left and right swap.
+_NEGATED = (_SINE, _DOWN), (_SINE, _ACROSS)
 MIRRORS = ((), (0,), (1,), (0, 1))  # the axes that are flipped; first the image as it is
 
 Template = dict[int, Array]
@@ -47,17 +48,34 @@ def working_factor(pixel_metres: float) -> int:
     return max(round(WORKING_METRES / pixel_metres), 1)
 
 
+@compiled
+def _soften(down: Array, across: Array, usual_power: Single, features: Array) -> None:
+    """All are flat but for the channels."""
+    zero, count = np.float32(0), 0
+    for i in range(down.size):
+        y, x = down[i], across[i]
+        is_valid = (y == y) & (x == x)
+        gain = np.float32(1) / np.sqrt(y * y + x * x + usual_power)
+        features[_DOWN, i], features[_ACROSS, i] = (y * gain if is_valid else zero), (x * gain if is_valid else zero)
+        count += is_valid
+    for i in range(down.size):
+        y, x = features[_DOWN, i], features[_ACROSS, i]
+        features[_STRENGTH, i], features[_COSINE, i], features[_SINE, i] = y * y + x * x, x * x - y * y, (y + y) * x
+    for plane in features:
+        total = 0.0
+        for i in range(plane.size):
+            total += plane[i]
+        mean = np.float32(total / max(count, 1))
+        for i in range(plane.size):
+            plane[i] = plane[i] - mean if (down[i] == down[i]) & (across[i] == across[i]) else zero
+
+
 def soft_edges(pixels: Array) -> Array:
     """The five channels of an image. A strong edge counts little more than a typical one, and nodata as average."""
     down, across = gradient(pixels)
-    power = down * down + across * across
-    valid = np.isfinite(power)
-    gain = 1 / np.sqrt(power + np.float32(typical_power(power[::3, ::3])))
-    down, across = down * gain, across * gain
-    features = np.stack([down**2 + across**2, across**2 - down**2, 2 * down * across, down, across])
-    features[:, ~valid] = 0
-    features -= features.sum(axis=(1, 2), keepdims=True) / np.float32(max(valid.sum(), 1))
-    return features * valid
+    usual, features = typical_power(down[::3, ::3] ** 2 + across[::3, ::3] ** 2), np.empty((5, down.size), np.float32)
+    _soften(down.ravel(), across.ravel(), np.float32(usual), features)
+    return features.reshape(-1, *pixels.shape)
 
 
 def _band(lines: Array, near: float, far: float, shape: Shape) -> Array:
@@ -88,10 +106,8 @@ def draw_templates(outlines: Array, centrelines: Array, shape: Shape, pixel_metr
 
 
 def _mirrored(features: Array, channel: int, axes: tuple[int, ...]) -> Array:
-    plane = features[channel]
-    for axis in axes:
-        plane = np.flip(plane, axis) * _FLIP_SIGNS[axis].get(channel, 1)
-    return plane
+    plane, turns = np.flip(features[channel], axes), sum(channel in _NEGATED[axis] for axis in axes)
+    return -plane if turns % 2 else plane
 
 
 def fit_surfaces(features: Array, templates: Mapping[Cue, Template], radius: int, mirrors: int) -> dict[Cue, Array]:
@@ -101,11 +117,11 @@ def fit_surfaces(features: Array, templates: Mapping[Cue, Template], radius: int
     pixels, and the answer does not depend on how far off the search starts.
     """
     shape, shifts = (features.shape[1] + 2 * radius, features.shape[2] + 2 * radius), (2 * radius + 1,) * 2
-    maps = {cue: spectra(np.stack(list(template.values())), shape) for cue, template in templates.items()}
+    maps = {cue: spectra(template.values(), shape) for cue, template in templates.items()}
     used = sorted({channel for template in templates.values() for channel in template})
     surfaces: dict[Cue, list[Array]] = {cue: [] for cue in templates}
     for axes in MIRRORS[:mirrors]:
-        image = dict(zip(used, spectra(np.stack([_mirrored(features, c, axes) for c in used]), shape), strict=True))
+        image = dict(zip(used, spectra((_mirrored(features, c, axes) for c in used), shape), strict=True))
         for cue, template in templates.items():
             surfaces[cue].append(correlate_spectra([image[c] for c in template], maps[cue], shifts)[::-1, ::-1])
     return {cue: np.stack(each) for cue, each in surfaces.items()}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -78,3 +79,39 @@ def aggregated(likeness: Array) -> Array:
     for is_backward in (False, True):
         _add_paths(likeness, is_backward, total)
     return total
+
+
+@intrinsic
+def _best_step(_: Any, total: Any, start: Any, steps: Any) -> Any:
+    """The first of the highest among so many values from a flat index on, as a float."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        code, count = Vectors(context, builder), values[2]
+        own, lanes = code.at(code.data(total, values[0]), values[1]), code.of(list(map(ir.FloatType(), range(LANES))))
+        highest, where, here = code.variable(code.load(own, LANES)), code.variable(lanes), code.variable(lanes)
+        with cgutils.for_range_slice(builder, count.type(LANES), count, count.type(LANES)) as (step, _):
+            builder.store(code.plus(builder.load(here), code.constant(LANES, LANES)), here)
+            gains = code.load(code.at(own, step), LANES)
+            is_higher = builder.fcmp_ordered(">", gains, builder.load(highest))
+            builder.store(builder.select(is_higher, builder.load(here), builder.load(where)), where)
+            builder.store(code.larger(gains, builder.load(highest)), highest)
+        is_best = builder.fcmp_ordered("==", tops := builder.load(highest), code.of([code.largest(tops)] * LANES))
+        negated = builder.select(is_best, builder.fneg(builder.load(where)), code.constant(NEVER, LANES))
+        return builder.fneg(code.largest(negated))
+
+    return types.float32(total, start, steps), generate
+
+
+@compiled
+def summits(total: Array, likeness: Array, steps: int) -> Array:
+    """(4, row, col): the best of the first so many steps, a parabola's peak from it, its total and its likeness."""
+    rows, cols, filled = total.shape
+    found = np.empty((4, rows, cols), np.float32)
+    for row in range(rows):
+        for col in range(cols):
+            best = int(_best_step(total, (row * cols + col) * filled, filled))  # type: ignore[call-arg]
+            low, high = total[row, col, max(best - 1, 0)], total[row, col, min(best + 1, steps - 1)]
+            gain = total[row, col, best]
+            found[0, row, col], found[1, row, col] = best, (high - low) / (2 * ((gain - low) + (gain - high)) + 1e-6)
+            found[2, row, col], found[3, row, col] = gain, likeness[row, col, best]
+    return found

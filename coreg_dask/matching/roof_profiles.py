@@ -9,26 +9,24 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.vectors import Vectors
+from coreg_dask.geometry.arrays import Array, Single
+from coreg_dask.geometry.jit import compiled_in_place
+from coreg_dask.matching.directions import UNIT_LENGTH
 from coreg_dask.matching.probes import Probes
 
 _MOST_VIEWS = 5  # that a job compares at once
+_WHOLE_VECTORS = 64  # values; a loop over a multiple of so many has no slow remainder
+_NO_MOVE = 2**62
 
 
 @dataclass(frozen=True, eq=False)
 class Views:
     """Each view covers the probes at all heights that are asked for, with a pixel to spare."""
 
-    directions: Sequence[Array]  # of each view, (row, col, 2): gradients of about unit length, and zero at nodata
+    directions: Sequence[Array]  # of each view, as `directions` gives them
     origin: Array  # on the grid
     leans: Array  # (view, 2) pixels a metre
     plane: float  # its height
@@ -57,36 +55,40 @@ class Likeness:
     on_rim: Array  # how many probes of the rim a view sees
 
 
-@intrinsic
-def _blend(_: Any, flat: Any, start: Any, line: Any, weights: Any, gain: Any, out: Any, at: Any) -> Any:
-    """Set two values of `out` to both channels of 2 × 2 pixels under the `weights`, with one load for each row."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code, (a, b, c, d) = Vectors(context, builder), cgutils.unpack_tuple(builder, values[3])
-        upper = code.at(code.data(flat, values[0]), values[1])
-        rows = code.plus(
-            code.times(code.load(upper, 4), code.of([a, a, b, b])),
-            code.times(code.load(code.at(upper, values[2]), 4), code.of([c, c, d, d])),
-        )
-        blend = code.times(code.folded(rows), code.of([values[4]] * 2))
-        code.store(blend, code.at(code.data(out, values[5]), values[6]))
-        return context.get_dummy_value()
-
-    return types.none(flat, start, line, weights, gain, out, at), generate
-
-
-@compiled
-def _gather(flat: Array, width: int, offsets: Array, seen: Array, down: float, across: float, out: Array) -> None:
-    """Both channels at the pixels, all moved alike, times how far they are `seen`."""
-    top, left = math.floor(down), math.floor(across)
-    below, beside, one = np.float32(down - top), np.float32(across - left), np.float32(1)
-    weights = (one - below) * (one - beside), (one - below) * beside, below * (one - beside), below * beside
-    move = 2 * (top * width + left)
+@compiled_in_place
+def _gather(pixels: Array, offsets: Array, move: int, out: Array) -> None:
+    """Each pixel's two channels are taken as one 32-bit value."""
     for i in range(offsets.size):
-        _blend(flat, offsets[i] + move, 2 * width, weights, seen[i], out, 2 * i)  # type: ignore[call-arg]
+        out[i] = pixels[np.uintp(offsets[i] + move)]
 
 
-@compiled
+@compiled_in_place
+def _blend(corners: Array, weights: Array, seen: Array, count: int, out: Array) -> None:
+    a, b, c, d = corners[0], corners[1], corners[2], corners[3]
+    of_a, of_b, of_c, of_d = weights[0], weights[1], weights[2], weights[3]
+    for i in range(count):
+        blend = of_a * np.float32(a[i]) + of_b * np.float32(b[i]) + of_c * np.float32(c[i]) + of_d * np.float32(d[i])
+        out[i] = blend * seen[i]
+
+
+@compiled_in_place
+def _in_pairs(values: Array, gain: Single, out: Array) -> None:
+    """Each for both channels, and zero beyond them."""
+    out[2 * values.size :] = 0
+    for i in range(values.size):
+        out[2 * i] = out[2 * i + 1] = gain * np.float32(values[i])
+
+
+@compiled_in_place
+def _outline(found: Array, downs: Array, acrosses: Array) -> Single:
+    total = np.float32(0)
+    for i in range(downs.size):
+        y, x = found[2 * i], found[2 * i + 1]
+        total += (y * downs[i] + x * acrosses[i]) ** 2 - (x * downs[i] - y * acrosses[i]) ** 2
+    return total
+
+
+@compiled_in_place
 def _compare(
     directions: tuple[Array, ...],
     width: int,
@@ -95,28 +97,46 @@ def _compare(
     normals: Array,
     seen: Array,
     spans: Array,
-    longest: int,
+    work: tuple[Array, ...],
     products: Array,
     outlines: Array,
 ) -> None:
-    """Sums. `moves` is (row, view, 2). `spans` has each row's first probe, its first inside the rim, and its end."""
-    views = moves.shape[1]
-    found = np.empty((views, 2 * longest), np.float32)
+    """Sums. `moves` is (row, view, 2). `spans` has each row's first probe, its first inside the rim, and its end.
+
+    From one height to the next, a probe mostly stays between the same four pixels, so these are kept. Each has its
+    place by whether its row and its column are odd, and so two of them stay when the probe moves on by one.
+    """
+    views, (found, gains, kept, corners, kept_moves, weights) = moves.shape[1], work
     for row in range(len(moves)):
         first, inside, end = spans[0, row], spans[1, row], spans[2, row]
+        count = -(-2 * (end - first) // _WHOLE_VECTORS) * _WHOLE_VECTORS
+        if row == 0 or first != spans[0, row - 1] or end != spans[2, row - 1]:
+            kept_moves[:] = _NO_MOVE
+            for view in range(views):
+                _in_pairs(seen[view, first:end], np.float32(1 / UNIT_LENGTH), gains[view])
         for view in range(views):
-            own, down, across = found[view], moves[row, view, 0], moves[row, view, 1]
-            _gather(directions[view], width, offsets[first:end], seen[view, first:end], down, across, own)
-            total, downs, acrosses = np.float32(0), normals[0, first:inside], normals[1, first:inside]
-            for i in range(inside - first):
-                y, x = own[np.uintp(2 * i)], own[np.uintp(2 * i + 1)]
-                total += (y * downs[i] + x * acrosses[i]) ** 2 - (x * downs[i] - y * acrosses[i]) ** 2
-            outlines[row, view] = total
+            down, across = moves[row, view, 0], moves[row, view, 1]
+            for y in range(math.floor(down), math.floor(down) + 2):
+                for x in range(math.floor(across), math.floor(across) + 2):
+                    place = 2 * (y & 1) + (x & 1)
+                    weights[place] = (1 - abs(down - y)) * (1 - abs(across - x))
+                    if kept_moves[view, place] != y * width + x:
+                        kept_moves[view, place] = y * width + x
+                        _gather(directions[view], offsets[first:end], y * width + x, kept[view, place])
+            own = found[view]
+            _blend(corners[view], weights, gains[view], count, own)
+            outlines[row, view] = _outline(own, normals[0, first:inside], normals[1, first:inside])
             for earlier in range(view):
                 total, other = np.float32(0), found[earlier]
-                for i in range(2 * (end - first)):
+                for i in range(count):
                     total += own[i] * other[i]
                 products[row, view, earlier] = products[row, earlier, view] = total
+
+
+def _work_arrays(views: int, most_probes: int) -> tuple[Array, ...]:
+    room = most_probes + _WHOLE_VECTORS
+    (found, gains), kept = np.empty((2, views, 2 * room), np.float32), np.zeros((views, 4, room), np.int32)
+    return found, gains, kept, kept.view(np.int16), np.empty((views, 4), np.int64), np.empty(4, np.float32)
 
 
 def likeness(views: Views, probes: Probes, seen: Array, owners: Array, heights: Array) -> Likeness:
@@ -125,11 +145,11 @@ def likeness(views: Views, probes: Probes, seen: Array, owners: Array, heights: 
     spans = np.ascontiguousarray(np.stack([starts[:-1], starts[:-1] + probes.counts(on_rim), starts[1:]])[:, owners])
     moves = (heights - views.plane)[:, None, None] * views.leans - views.origin
     products, outlines = np.zeros((len(owners), count, count), np.float32), np.zeros((len(owners), count), np.float32)
-    offsets, normals = 2 * (probes.pixels[0] * width + probes.pixels[1]), np.ascontiguousarray(probes.normals)
-    longest = int(probes.sizes.max(initial=0))
+    offsets, normals = probes.pixels[0] * width + probes.pixels[1], np.ascontiguousarray(probes.normals)
+    work = _work_arrays(count, int(probes.sizes.max(initial=0)))
     # A tuple of each length would be compiled anew.
-    flat = tuple(views.directions[view % count].reshape(-1) for view in range(max(count, _MOST_VIEWS)))
-    _compare(flat, width, moves, offsets, normals, seen.astype(np.float32), spans, longest, products, outlines)
+    flat = tuple(views.directions[view % count].view(np.int32).reshape(-1) for view in range(max(count, _MOST_VIEWS)))
+    _compare(flat, width, moves, offsets, normals, np.ascontiguousarray(seen), spans, work, products, outlines)
 
     shared = np.zeros((len(starts) - 1, count, count), np.float32)
     for one, other in combinations_with_replacement(range(count), 2):

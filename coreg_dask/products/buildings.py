@@ -41,7 +41,11 @@ class _TopHeights:
         return Bands((HEIGHT_BAND,), "float32", None)
 
     def read(self, window: Window) -> Array:
-        return np.rint(self.surface.top(window)[0] * _STEPS_A_METRE)[None] / _STEPS_A_METRE
+        heights = self.surface.top(window)[0][None]
+        heights *= _STEPS_A_METRE
+        np.rint(heights, out=heights)
+        heights /= _STEPS_A_METRE
+        return heights
 
 
 async def write_surface(workspace: Workspace, draft: Draft, surface: Surface) -> list[Product]:

@@ -231,13 +231,17 @@ class Slice:
     bands: Bands
     band_indexes: tuple[int, ...]
 
+    def _is_blank(self, values: Array) -> bool:
+        return bool((np.isnan(values) if np.isnan(self.bands.fill) else values == self.bands.fill).all())
+
     def write(self, window: Window, stored: Array) -> None:
         """The window must start on multiples of STACK_CHUNK, and end on them or at the image's edge."""
-        folders, fill = [f"{index}/" for index in self.band_indexes] or [""], self.bands.fill
+        folders, shape = [f"{index}/" for index in self.band_indexes] or [""], np.minimum(self.shape, STACK_CHUNK)
         for chunk in window.tiles(STACK_CHUNK):
             for folder, band in zip(folders, stored[:, *chunk.slices_in(window)], strict=True):
-                if not (np.isnan(band) if np.isnan(fill) else band == fill).all():
-                    whole = np.full(np.minimum(self.shape, STACK_CHUNK), fill, self.bands.dtype)
+                if not (self._is_blank(band[0]) and self._is_blank(band)):  # the first row mostly tells
+                    whole = np.empty(shape, self.bands.dtype)
+                    whole[chunk.height :] = whole[:, chunk.width :] = self.bands.fill
                     whole[: chunk.height, : chunk.width] = band
                     name = f"{folder}{chunk.top // STACK_CHUNK}/{chunk.left // STACK_CHUNK}"
                     store.write_bytes(locations.join(self.path, name), zstd.compress(whole, 1))

@@ -14,10 +14,10 @@ from coreg_dask.geometry.outlines import Wall
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.scanlines import raise_outlines, raise_polygons
 from coreg_dask.io.vectors.segment_store import SegmentFile, read_buckets
 
 USUAL_METRES = 6.0  # two floors, where the map gives no height
-_FRACTION_BITS = 4  # of a pixel, in OpenCV's whole-number corners
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,12 @@ class Buildings:
     def read(self, window: Window) -> Array:
         """A pixel that an outline only touches counts too, and so do courtyards, which are mostly hidden."""
         heights, (footprints, metres) = np.zeros(window.shape, np.float32), self.footprints(window)
-        corners = np.rint((footprints.edges[:, 0] - window.origin)[:, ::-1] * 2**_FRACTION_BITS).astype(np.int32)
-        rings, metres = np.flatnonzero(np.append(footprints.opens_ring, True)), np.nan_to_num(metres, nan=USUAL_METRES)
-        starts = footprints.starts[:-1]
-        stops = rings[np.searchsorted(rings, starts) + 1]
-        for index in np.argsort(metres, kind="stable"):
-            cv2.fillPoly(heights, [corners[starts[index] : stops[index]]], float(metres[index]), shift=_FRACTION_BITS)
+        rings = np.cumsum(footprints.opens_ring)
+        is_outer = rings == rings[footprints.starts[footprints.owners]]
+        outer = Polygons(footprints.edges[is_outer], footprints.owners[is_outer], footprints.opens_ring[is_outer])
+        metres = np.nan_to_num(metres, nan=USUAL_METRES).astype(np.float32)
+        raise_polygons(outer, metres, heights, window)
+        raise_outlines(outer, metres, heights, window)
         return heights[None]
 
 

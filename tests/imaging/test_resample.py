@@ -10,10 +10,10 @@ from coreg_dask.geometry.transforms import Chained, Field, Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import InMemory
+from coreg_dask.imaging.raster import InMemory, read_each
 from coreg_dask.imaging.resample import UNIT, _weight_table, sample
 from coreg_dask.imaging.smoothing import gaussian
-from coreg_dask.imaging.views import Continued, Gray
+from coreg_dask.imaging.views import Continued, Gray, Masked
 from coreg_dask.imaging.warp import Warped
 
 SMOOTH = ("bilinear", "cubic", "lanczos")
@@ -98,6 +98,18 @@ def test_a_warp_is_the_same_in_any_tiles(side):
     whole = view.read(view.grid.window)
     for tile in view.grid.window.tiles(side)[:30]:
         np.testing.assert_array_equal(view.read(tile), whole[:, *tile.slices])
+
+
+@pytest.mark.parametrize("bend", [0, 0.3])
+def test_windows_that_are_read_at_once_are_those_read_one_by_one(bend):
+    rng = np.random.default_rng(0)
+    image = InMemory.of(np.where(rng.random((150, 200)) < 0.002, np.nan, rng.normal(size=(150, 200))).astype("float32"))
+    step = Field(bend * rng.normal(size=(2, 11, 14)), 16) if bend else Linear.shift(3, -2)
+    mask = InMemory.of((rng.random((38, 50)) < 0.1).astype("uint8"))
+    view = Masked(Continued(Warped(image, image.grid).through(step), 2), mask, 4)
+    windows = [Window(top, left, 30, 90) for top, left in ((-5, -9), (20, 61), (35, 70), (130, 140), (300, 10))]
+    for window, found in zip(windows, read_each(view, windows), strict=True):
+        np.testing.assert_array_equal(found, view.read(window))
 
 
 def test_a_side_longer_than_opencv_allows():

@@ -12,7 +12,7 @@ from coreg_dask.execution.on_threads import run_here
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.occlusion import are_seen, lowest_seen
+from coreg_dask.imaging.occlusion import are_seen, hidden_pixels, lowest_seen
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.settings import Settings
 from coreg_dask.site.buildings import Buildings
@@ -43,6 +43,13 @@ def test_a_maps_footprints_cover_the_pixels_that_gdal_gives_them(seed, workspace
     expected = rasterize(zip(shapes, metres, strict=True), GRID.shape, transform=GRID.transform)
     np.testing.assert_array_equal(heights, expected[window.slices])
 
+    filled = shapely.polygons(shapely.get_exterior_ring(shapely.get_parts(shapes)))
+    least, most = (
+        rasterize(shapely.buffer(filled, px), GRID.shape, transform=GRID.transform)[window.slices] for px in (0, 1.3)
+    )
+    is_built = Buildings(stored.footprints, GRID).read(window)[0] > 0
+    assert (least <= is_built).all() and (is_built <= most).all() and is_built.sum() > 1.03 * least.sum()
+
 
 @pytest.mark.parametrize("degrees", [0, 17, 45, 80, 90, 133, 180, 200, 271, 330])
 def test_what_is_hidden_is_what_a_ray_finds_hidden_in_any_window(degrees):
@@ -59,6 +66,7 @@ def test_what_is_hidden_is_what_a_ray_finds_hidden_in_any_window(degrees):
     differs = (found > heights) != by_rays
     # Away from the rim, only the slivers beside a corner that a ray grazes.
     assert by_rays.mean() > 0.1 and differs.mean() < 0.03 and differs[~rim].mean() < 0.002
+    np.testing.assert_array_equal(hidden_pixels(heights, whole, lean, 2.0), found - heights > 2)
 
     part = Window(-17, -3, 100, 110)
     own = lowest_seen(np.ascontiguousarray(heights[part.slices_in(whole)]), part, lean)

@@ -11,12 +11,26 @@ from coreg_dask.fitting.trend import fit_trend
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.band_weights import signal_weights
+from coreg_dask.imaging.orientation import gradient
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.views import Continued
-from coreg_dask.matching.cells import decoy_sums
+from coreg_dask.matching.cells import add_decoy_sums
 from coreg_dask.matching.map_fit import MIRRORS, draw_templates, fit_surfaces, soft_edges
 
 seeds = st.integers(0, 10_000)
+
+
+@given(seeds)
+def test_soft_edges_agree_with_numpy_beside_nodata(seed):
+    rng = np.random.default_rng(seed)
+    pixels = np.where(rng.random((40, 49)) < 0.01, np.nan, rng.normal(size=(40, 49))).astype("float32")
+    down, across = gradient(pixels)
+    g = across + 1j * down
+    sample = abs(g[::3, ::3]) ** 2
+    g /= np.sqrt(abs(g) ** 2 + np.median(sample[sample > 0]), where=np.isfinite(g), out=np.ones(g.shape))
+    plain = np.where(np.isfinite(g), [abs(g) ** 2, (g * g).real, (g * g).imag, g.imag, g.real], np.nan)
+    expected = np.nan_to_num(plain - np.nanmean(plain, axis=(1, 2), keepdims=True))
+    np.testing.assert_allclose(soft_edges(pixels), expected, atol=1e-5)
 
 
 @given(seeds)
@@ -39,7 +53,8 @@ def test_decoys_are_turned_cells(seed, cell, radius):
     box = np.s_[:, 10 + cell : 10 + 2 * cell, 10 + 2 * cell : 10 + 3 * cell]
     steps = [(second - np.roll(second, -radius, axis))[box][:, ::-1, ::-1] for axis in (1, 2)]
     expected = [(first[box] * step).sum() for step in steps]
-    assert decoy_sums(first, second, 10, cell, radius)[:, 1, 2] == pytest.approx(expected, abs=0.01)
+    add_decoy_sums(first, second, 10, cell, radius, decoys := np.zeros((2, 2, 3), "float32"))
+    assert decoys[:, 1, 2] == pytest.approx(expected, abs=0.01)
 
 
 @given(seeds)

@@ -13,7 +13,7 @@ from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.matching import corners
 from coreg_dask.matching.boolean import two_stage_peak
-from coreg_dask.matching.cells import cell_sums, decoy_sums
+from coreg_dask.matching.cells import add_decoy_sums, cell_sums
 from coreg_dask.matching.correlation import correlate
 from coreg_dask.matching.mutual_information import BINS, Template, equalise, mutual_information
 
@@ -44,12 +44,13 @@ def test_decoys_agree_with_numpy(seed, cell, radius):
     def cells(image):
         return image[:, 6:-6, 6:-6].reshape(2, 2, cell, 3, cell)
 
-    for axis, found in enumerate(decoy_sums(first, second, 6, cell, radius), 1):
+    add_decoy_sums(first, second, 6, cell, radius, decoys := np.zeros((2, 2, 3), "float32"))
+    for axis, found in enumerate(decoys, 1):
         turned = cells(second - np.roll(second, -radius, axis))[:, :, ::-1, :, ::-1]
         assert found == pytest.approx((cells(first) * turned).sum(axis=(0, 2, 4)), abs=2e-3)
 
 
-@given(seeds, st.integers(1, 12))
+@given(seeds, st.integers(1, 20) | st.just(150))
 def test_a_correlation_is_the_same_for_few_shifts_and_for_many(seed, shifts):
     rng = np.random.default_rng(seed)
     template = (rng.normal(size=(2, 20, 30)) * (rng.random((20, 30)) < 0.2)).astype("float32")

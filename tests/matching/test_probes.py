@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
+from coreg_dask.matching.directions import UNIT_LENGTH
 from coreg_dask.matching.probes import Probes
 from coreg_dask.matching.roof_profiles import Views, likeness
 
@@ -30,15 +31,22 @@ def test_a_small_footprint_is_probed_whole_a_large_one_evenly_and_one_outside_no
     assert probes.pixels[:, (probes.owners == 1) & ~probes.on_rim].mean(axis=1) == pytest.approx([75.3, 100.3], abs=2)
 
 
-def test_the_agreement_of_two_views_is_a_plain_mean_of_products():
+def test_the_likeness_of_two_views_is_a_plain_mean_at_every_height():
     rng, probes = np.random.default_rng(0), Probes.of(FOOTPRINTS, WINDOW)
-    directions, leans = rng.normal(size=(2, *WINDOW.shape, 2)).astype("float32"), np.array([[0.3, -0.2], [-0.4, 0.1]])
-    seen, own = rng.random((2, len(probes.owners))) < 0.8, probes.owners == 1
-    views = Views(directions, WINDOW.origin, leans, 5.0, [None, None])
-    found = likeness(views, probes, seen, np.array([1]), np.array([12.3]))
-    places = probes.pixels[:, own & seen.all(axis=0)] - WINDOW.origin[:, None]
-    first, second = (
-        np.array([ndimage.map_coordinates(view[..., axis], places + 7.3 * lean[:, None], order=1) for axis in (0, 1)])
-        for view, lean in zip(directions, leans, strict=True)
-    )
-    assert found.agreement[0, 0, 1] == pytest.approx((first * second).sum(axis=0).mean(), abs=1e-5)
+    directions = rng.integers(-UNIT_LENGTH, UNIT_LENGTH, (2, *WINDOW.shape, 2), "int16")
+    seen, leans = rng.random((2, len(probes.owners))) < 0.8, np.array([[0.3, -0.2], [-0.4, 0.1]])
+    owners, heights = np.repeat([1, 0], 12), np.tile([*np.arange(3.4, 14), 12.3], 2)
+    found = likeness(Views(directions, WINDOW.origin, leans, 5.0, [None, None]), probes, seen, owners, heights)
+
+    def gradients(view, chosen, height):
+        places = probes.pixels[:, chosen] - WINDOW.origin[:, None] + (height - 5) * leans[view][:, None]
+        planes = np.moveaxis(directions[view], 2, 0) / UNIT_LENGTH
+        return np.array([ndimage.map_coordinates(plane, places, order=1) for plane in planes])
+
+    for row, (owner, height) in enumerate(zip(owners, heights, strict=True)):
+        shared, rim = (probes.owners == owner) & seen.all(axis=0), (probes.owners == owner) & seen[0] & probes.on_rim
+        products = (gradients(0, shared, height) * gradients(1, shared, height)).sum(axis=0)
+        assert found.agreement[row, 0, 1] == pytest.approx(products.mean(), abs=1e-5)
+        own = gradients(0, rim, height)
+        across = np.square((own * probes.normals[:, rim]).sum(axis=0))
+        assert found.outline[row, 0] == pytest.approx((2 * across - np.square(own).sum(axis=0)).mean(), abs=1e-5)

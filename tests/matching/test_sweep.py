@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from coreg_dask.matching import paths, spot_likeness
-from coreg_dask.matching import sweep as sweeping
+from coreg_dask.matching.directions import UNIT_LENGTH, directions
 from coreg_dask.matching.sweep import SPOT, sweep
 
 
@@ -33,29 +33,32 @@ def test_next_to_nothing_is_clear_between_unrelated_images(seed):
     assert swept.is_clear.mean() < 0.02
 
 
-def test_directions_agree_with_scipy():
-    image, kernel = texture(0, (40, 50)), np.outer([-0.055, -0.39, 0, 0.39, 0.055], [0.11, 0.78, 0.11])
+@pytest.mark.parametrize("shape", [(40, 50), (3, 70), (9, 2)])
+def test_directions_agree_with_scipy(shape):
+    image, kernel = texture(0, shape), np.outer([-0.055, -0.39, 0, 0.39, 0.055], [0.11, 0.78, 0.11])
     parts = np.array([ndimage.correlate(image, own, mode="mirror") for own in (kernel, kernel.T)])
     power = np.square(parts).sum(axis=0)
     scale = np.sqrt((power + ndimage.uniform_filter(power, 5, mode="mirror")) / 2 + 0.05 * 0.01)
-    assert sweeping.directions(image, 0.01) == pytest.approx(parts / scale, abs=1e-4)
+    assert np.moveaxis(directions(image, 0.01), 2, 0) == pytest.approx(UNIT_LENGTH * parts / scale, abs=0.51)
 
 
 @pytest.mark.parametrize("degrees", [0, 37, 135, 262])
-def test_the_likeness_is_a_plain_mean_of_products(degrees, monkeypatch):
-    first, second = np.random.default_rng(degrees).normal(size=(2, 2, 24, 36)).astype("float32")
+@pytest.mark.parametrize("spots", [3, 17])
+def test_the_likeness_is_a_plain_mean_of_products(degrees, spots, monkeypatch):
+    pairs = np.random.default_rng(degrees).integers(-UNIT_LENGTH, UNIT_LENGTH, (2, 24, spots * SPOT, 2), "int16")
+    first, second = np.moveaxis(pairs, 3, 1) / UNIT_LENGTH
     direction = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     halves = np.rint(2 * np.outer(range(-5, 7), direction)).astype(int)
     monkeypatch.setattr(spot_likeness, "_RING_BYTES", 0)
-    monkeypatch.setattr(spot_likeness, "_LEAST_STRIP", 5)
-    for own, moves in zip(spot_likeness.spot_likeness(first, second, halves).transpose(2, 0, 1), halves, strict=True):
+    monkeypatch.setattr(spot_likeness, "_LEAST_STRIP", 8)
+    for own, moves in zip(spot_likeness.spot_likeness(*pairs, halves).transpose(2, 0, 1), halves, strict=True):
         moved = np.pad(second, ((0, 0), (12, 12), (12, 12)))
         for axis, half in enumerate(moves, 1):
             if half % 2:
                 moved = ndimage.correlate1d(moved, np.array([0, -1, 9, 9, -1]) / 16, axis)
             moved = np.roll(moved, -(half // 2), axis)
         products = (first * moved[:, 12:-12, 12:-12]).sum(axis=0)
-        assert own == pytest.approx(products.reshape(6, SPOT, 9, SPOT).mean(axis=(1, 3)), abs=1e-5)
+        assert own == pytest.approx(products.reshape(6, SPOT, spots, SPOT).mean(axis=(1, 3)), abs=2e-4)
 
 
 def plain_path(gains):
@@ -74,6 +77,20 @@ def test_the_aggregation_is_the_sum_of_four_plain_paths():
         for line in range(turned.shape[2]):
             total[..., line] += plain_path(turned[..., line]) + plain_path(turned[::-1, :, line])[::-1]
     assert paths.aggregated(likeness.swapaxes(1, 2)) == pytest.approx(expected.swapaxes(1, 2), abs=1e-4)
+
+
+@pytest.mark.parametrize(("steps", "filled"), [(5, 8), (24, 24), (41, 48)])
+def test_summits_are_those_of_numpy(steps, filled):
+    total, likeness = np.random.default_rng(steps).integers(0, 12, (2, 9, 11, filled)).astype("float32")  # with ties
+    total[..., steps:] = paths.NEVER
+    best, fraction, gain, own = paths.summits(total, likeness, steps)
+    assert (best == total.argmax(axis=2)).all() and (gain == total.max(axis=2)).all()
+    for place in np.ndindex(best.shape):
+        step = int(best[place])
+        assert own[place] == likeness[place][step]
+        if 0 < step < steps - 1:
+            bend, slope, _ = np.polyfit([-1, 0, 1], total[place][step - 1 : step + 2], 2)
+            assert fraction[place] == pytest.approx(-slope / (2 * bend), abs=1e-5)
 
 
 def test_nodata_is_never_clear():

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import cv2
 import numpy as np
 
 from coreg_dask.adjustment.physical.aim import Aim
@@ -21,8 +20,8 @@ from coreg_dask.imaging.raster import Raster, padded
 from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.matching.directions import put_directions
 from coreg_dask.matching.roof_profiles import Views
-from coreg_dask.matching.sweep import directions
 from coreg_dask.site.placement import Placed
 
 _SPACING = 16  # half of what lies between the jitter's knots
@@ -72,9 +71,9 @@ def read_views(witnesses: Sequence[Witness], leans: Array, area: Window, low: fl
     ]
     window, plane, has_pixels = Window.bounding(parts), (low + high) / 2, list[Array | None]()
     # No view is asked beyond its own part. As one array, they would be too large for the allocator to keep.
-    found = [np.empty((*window.shape, 2), np.float32) for _ in leans]
+    found = [np.empty((*window.shape, 2), np.int16) for _ in leans]
     for witness, part, own in zip(witnesses, parts, found, strict=True):
         pixels = witness.on_plane(plane, part)
-        cv2.merge(list(directions(pixels[0], _usual_power(pixels[0]))), own[part.slices_in(window)])
+        put_directions(pixels[0], _usual_power(pixels[0]), own, (part.top - window.top, part.left - window.left))
         has_pixels.append(~np.isnan(padded(pixels, part, window)[0]) if np.isnan(pixels.min()) else None)
     return Views(found, window.origin, leans, plane, has_pixels)

@@ -17,7 +17,7 @@ from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.content import varies_like_an_image
-from coreg_dask.imaging.raster import blank
+from coreg_dask.imaging.raster import blank, with_blank_rim
 from coreg_dask.io.rasters.band_metadata import bands_of, nodata_values
 from coreg_dask.io.rasters.block_cache import BlockCache
 from coreg_dask.io.rasters.limits import check_raster_size
@@ -50,12 +50,10 @@ class RasterFile:
         inside = window & self.grid.window
         if not inside.area:
             return blank(self.bands, window)
-        pixels = np.empty((len(self.indexes), *window.shape), self.bands.working_dtype)
-        if inside != window:
-            pixels[:] = np.nan
-        for block, stored in self._blocks(inside):
-            shared = block & inside
-            own, part = shared.slices_in(block), shared.slices_in(window)
+        pixels = with_blank_rim(len(self.indexes), self.bands.working_dtype, inside, window)
+        blocks, found = self._blocks(inside)
+        places = [((shared := block & inside).slices_in(block), shared.slices_in(window)) for block in blocks]
+        for (own, part), stored in zip(places, found, strict=True):
             self.bands.decode_into(stored[: len(self.indexes)], own, pixels, part)
             if self.has_mask:
                 np.copyto(pixels[:, *part], np.nan, where=stored[-1][own] == 0)
@@ -84,17 +82,17 @@ class RasterFile:
         else:
             yield from gdal.read_windows(self.path, self.access, self._stored, blocks)
 
-    def _blocks(self, window: Window) -> Iterable[tuple[Window, Array]]:
+    def _blocks(self, window: Window) -> tuple[list[Window], Iterable[Array]]:
         """Windows that cover this one, and what is `_stored` in each."""
         if (side := self.block) is None:
-            return zip([window], self._unpacked([window]), strict=True)
+            return [window], self._unpacked([window])
         blocks = (window.coarser(side).finer(side) & self.grid.window).tiles(side)
         found = _BLOCKS.fetch(
             [((self.signature, self.indexes, self.has_mask), block) for block in blocks],
             side**2 * (len(self.indexes) + self.has_mask) * np.dtype(self.bands.dtype).itemsize,
             lambda keys: self._unpacked([block for _, block in keys]),
         )
-        return zip(blocks, found, strict=True)
+        return blocks, found
 
 
 def _grid(dataset: Any) -> Grid:

@@ -15,7 +15,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.raster import blank, padded
+from coreg_dask.imaging.raster import padded, with_blank_rim
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.store import Piece
 
@@ -62,7 +62,8 @@ class ScratchRaster:
             store.write_bytes(path, whole.data.cast("B"))
 
     def read(self, window: Window) -> Array:
-        pixels, inside = blank(self.bands, window), window & self.grid.window
+        inside = window & self.grid.window
+        pixels = with_blank_rim(len(self.bands), self.bands.working_dtype, inside, window)
         chunks = self._chunks(inside) if inside.area else {}
         row_bytes, pieces, held = self.chunk * len(pixels) * pixels.itemsize, [], []
         for path, chunk in chunks.items():
@@ -71,7 +72,10 @@ class ScratchRaster:
             pieces.append(Piece(path, (rows.top - chunk.top) * row_bytes, (rows.bottom - chunk.top) * row_bytes))
             held.append(rows)
         for rows, stored in zip(held, store.read_each(pieces), strict=True):
-            if stored is not None:
-                values, part = np.frombuffer(stored, self.bands.dtype).reshape(len(pixels), *rows.shape), rows & inside
+            part = rows & inside
+            if stored is None:
+                pixels[:, *part.slices_in(window)] = np.nan
+            else:
+                values = np.frombuffer(stored, self.bands.dtype).reshape(len(pixels), *rows.shape)
                 pixels[:, *part.slices_in(window)] = values[:, *part.slices_in(rows)]
         return pixels

@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 from numcodecs import zstd
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.jit import compiled_in_place
 from coreg_dask.geometry.vectors import Vectors
 from coreg_dask.geometry.window import Window
 from coreg_dask.io.storage import gdal, store
@@ -34,14 +34,14 @@ Span = tuple[int, int]
 
 
 @intrinsic
-def _add_up_row(_: Any, differences: Any, out: Any, start: Any, count: Any) -> Any:
+def _add_up_row(_: Any, differences: Any, out: Any, count: Any) -> Any:
     """Running sums, a vector at a time. One by one, they would take a fifth as long as the unpacking."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code, index = Vectors(context, builder), values[3].type
-        source, target = (code.at(code.data(signature.args[n], values[n]), values[2]) for n in range(2))
+        code, index = Vectors(context, builder), values[2].type
+        source, target = (code.data(signature.args[n], values[n]) for n in range(2))
         before = code.variable(code.of([source.type.pointee(0)] * _LANES))
-        with cgutils.for_range_slice(builder, index(0), values[3], index(_LANES)) as (col, _):
+        with cgutils.for_range_slice(builder, index(0), values[2], index(_LANES)) as (col, _):
             sums, reach = code.load(code.at(source, col), _LANES), 1
             while reach < _LANES:
                 sums = builder.add(
@@ -52,16 +52,26 @@ def _add_up_row(_: Any, differences: Any, out: Any, start: Any, count: Any) -> A
             builder.store(builder.add(builder.load(before), code.pick([_LANES - 1] * _LANES, sums)), before)
         return context.get_dummy_value()
 
-    return types.none(differences, out, start, count), generate
+    return types.none(differences, out, count), generate
 
 
-@compiled
-def _added_up(differences: Array) -> Array:
-    """TIFF's second predictor stores each pixel as its step from the one before."""
-    out, (rows, cols) = np.empty(differences.shape, differences.dtype), differences.shape
-    for row in range(rows):
-        _add_up_row(differences, out, row * cols, cols)  # type: ignore[call-arg]
-    return out
+@compiled_in_place
+def _place(tile: Array, samples: Array, is_differenced: bool, block: Array, plane: int, top: int, left: int) -> None:
+    """Put these `samples` of a (row, col, sample) tile into the block's bands from that `plane` on.
+
+    TIFF's second predictor stores each pixel as its step from the one before.
+    """
+    side = len(tile)
+    for band in range(samples.size):
+        for row in range(side):
+            own, line = tile[row], block[plane + band, top + row, left:]
+            if is_differenced and tile.shape[2] == 1:
+                _add_up_row(own, line, side)  # type: ignore[call-arg]
+                continue
+            for col in range(side):
+                line[col] = own[col, samples[band]]
+            if is_differenced:
+                _add_up_row(line, line, side)  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,34 +97,36 @@ class TiffTiles:
             found |= {span: memoryview(data)[span[0] - piece.start : span[1] - piece.start] for span in run}
         return found
 
-    def _unpacked(self, packed: memoryview) -> Array:
-        """(sample, row, col), as unsigned integers."""
-        try:
-            values = np.frombuffer(zstd.decompress(packed), f"u{self.dtype.itemsize}")
-            return values.reshape(self.side, self.side, self.samples).transpose(2, 0, 1)
-        except (RuntimeError, ValueError) as error:
-            raise UnreadableError(str(error)) from error
+    def _parts(self, block: Window, planes: Sequence[int]) -> list[tuple[Span, int, int, int]]:
+        """Of each tile and plane: its bytes, and its first band, row and column in the block."""
+        spans = self.spans[:, *block.coarser(self.side).slices].tolist()
+        return [
+            ((start, stop), band, row * self.side, col * self.side)
+            for band, plane in enumerate(planes)
+            for row, line in enumerate(spans[plane])
+            for col, (start, stop) in enumerate(line)
+        ]
 
     def read(self, indexes: Sequence[int], blocks: Sequence[Window]) -> Iterator[Array]:
-        """These bands, counted from one, of each block. Blocks must begin at a tile's corner."""
-        bands = [index - 1 for index in indexes]
+        """These bands, counted from one, of each block. Blocks must begin at a tile's corner.
 
-        def spans_of(tile: Window) -> list[Span]:
-            planes = self.spans[:, tile.top // self.side, tile.left // self.side].tolist()
-            return [tuple(planes[plane]) for plane in (bands if self.samples == 1 else [0])]
-
-        def values_of(tile: Window) -> Array:
-            layers = [layer for span in spans_of(tile) for layer in self._unpacked(packed[span])]
-            layers = layers if self.samples == 1 else [layers[band] for band in bands]
-            if self.is_differenced:
-                layers = [_added_up(np.ascontiguousarray(layer)) for layer in layers]
-            values = layers[0][None] if len(layers) == 1 else np.array(layers)
-            return values[:, : tile.height, : tile.width].view(self.dtype)
-
-        packed = self._packed([span for block in blocks for tile in block.tiles(self.side) for span in spans_of(tile)])
-        for block in blocks:
-            rows = [[values_of(tile) for tile in row.tiles(self.side)] for row in block.tiles(self.side, block.width)]
-            yield np.ascontiguousarray(rows[0][0] if max(block.shape) <= self.side else np.block(rows))
+        All is prepared first, since between two tiles Python finds the caches cold and other threads waiting.
+        """
+        bands, unsigned = [index - 1 for index in indexes], np.dtype(f"u{self.dtype.itemsize}")
+        planes, samples = (bands, np.array([0])) if self.samples == 1 else ([0], np.array(bands))
+        parts = [self._parts(block, planes) for block in blocks]
+        shapes = [(len(bands), *block.coarser(self.side).finer(self.side).shape) for block in blocks]
+        packed = self._packed([span for own in parts for span, *_ in own])
+        tile_shape = self.side, self.side, self.samples
+        for block, shape, own in zip(blocks, shapes, parts, strict=True):
+            values = np.empty(shape, unsigned)
+            for span, band, top, left in own:
+                try:
+                    tile = np.frombuffer(zstd.decompress(packed[span]), unsigned).reshape(tile_shape)
+                except (RuntimeError, ValueError) as error:
+                    raise UnreadableError(str(error)) from error
+                _place(tile, samples, self.is_differenced, values, band, top, left)
+            yield np.ascontiguousarray(values[:, : block.height, : block.width]).view(self.dtype)
 
 
 def _indexed(path: str, dataset: Any) -> TiffTiles | None:

@@ -1,0 +1,80 @@
+"""Gradients of about unit length wherever there is texture, for comparing two views in small spots.
+
+They are pairs of short integers, (down, across), of which a vector holds twice as many as of floats.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array, Single
+from coreg_dask.geometry.jit import compiled
+from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient_row
+
+UNIT_LENGTH = 4096  # none is over 1.4 of it, so the products of sixteen pixels add up within 32 bits
+_CONTRAST_SIDE = 5  # so small that a bright roof's edge does not mute the street beside it
+_SCENE_SHARE = 0.05  # of the usual gradient power; below that, as on water, there is only noise
+_HALO = GRADIENT_HALO + _CONTRAST_SIDE // 2
+_RAW_ROWS = 2 * GRADIENT_HALO + 1
+_ZERO, _HALF_MEAN = np.float32(0), np.float32(0.5 / _CONTRAST_SIDE**2)
+
+
+@compiled
+def _mirrored(index: int, size: int) -> int:
+    period = max(2 * size - 2, 1)
+    return min(index % period, period - index % period)
+
+
+@compiled
+def _mirror_row(pixels: Array, row: int, out: Array) -> None:
+    own, inner = pixels[_mirrored(row, len(pixels))], out[_HALO:]
+    for i in range(own.size):
+        inner[i] = own[i]
+    for i in range(_HALO):
+        out[i], inner[own.size + i] = own[_mirrored(i - _HALO, own.size)], own[_mirrored(own.size + i, own.size)]
+
+
+@compiled
+def _fill(pixels: Array, floor: Single, out: Array, top: int, left: int) -> None:
+    """Row by row, with only the last few rows of the mirrored image and of its gradient kept."""
+    (height, width), wide, rim = pixels.shape, pixels.shape[1] + 2 * _HALO, _HALO
+    raw, lines = np.empty((_RAW_ROWS, wide), np.float32), np.empty((2, wide), np.float32)
+    column = np.empty(wide, np.float32)
+    raw_down, raw_across, ring = np.zeros(wide, np.float32), np.zeros(wide, np.float32), (_CONTRAST_SIDE, wide)
+    downs, acrosses, powers = np.zeros(ring, np.float32), np.zeros(ring, np.float32), np.zeros(ring, np.float32)
+    for row in range(_RAW_ROWS - 1):
+        _mirror_row(pixels, row - _HALO, raw[row])
+    for row in range(height + _CONTRAST_SIDE - 1):
+        down, across, power = downs[row % _CONTRAST_SIDE], acrosses[row % _CONTRAST_SIDE], powers[row % _CONTRAST_SIDE]
+        _mirror_row(pixels, row + _RAW_ROWS - 1 - _HALO, raw[(row + _RAW_ROWS - 1) % _RAW_ROWS])
+        gradient_row(raw, row + GRADIENT_HALO, lines, raw_down, raw_across)
+        for i in range(wide):
+            y, x = raw_down[i], raw_across[i]
+            y, x = (y if y == y else _ZERO), (x if x == x else _ZERO)
+            down[i], across[i], power[i] = y, x, y * y + x * x
+        if row < _CONTRAST_SIDE - 1:
+            continue
+        a, b, c, d, e = powers[0], powers[1], powers[2], powers[3], powers[4]
+        for i in range(wide):
+            column[i] = a[i] + b[i] + c[i] + d[i] + e[i]
+        middle, pairs = (row - _CONTRAST_SIDE // 2) % _CONTRAST_SIDE, out[top + row - _CONTRAST_SIDE + 1, 2 * left :]
+        down, across, power = downs[middle, rim:], acrosses[middle, rim:], powers[middle, rim:]
+        for i in range(width):
+            total = _ZERO
+            for step in range(_CONTRAST_SIDE):
+                total += column[i + GRADIENT_HALO + step]
+            gain = np.float32(UNIT_LENGTH) / np.sqrt(np.float32(0.5) * power[i] + _HALF_MEAN * total + floor)
+            pairs[2 * i], pairs[2 * i + 1] = np.int32(np.rint(down[i] * gain)), np.int32(np.rint(across[i] * gain))
+
+
+def put_directions(pixels: Array, scene_power: float, out: Array, corner: tuple[int, int]) -> None:
+    """As `directions`, into a larger array from that corner on."""
+    floor = np.float32(_SCENE_SHARE * scene_power + 1e-30)
+    _fill(np.ascontiguousarray(pixels, np.float32), floor, out.reshape(len(out), -1), *corner)
+
+
+def directions(pixels: Array, scene_power: float) -> Array:
+    """(row, col, 2), and zero at nodata."""
+    out = np.empty((*pixels.shape, 2), np.int16)
+    put_directions(pixels, scene_power, out, (0, 0))
+    return out
