@@ -9,11 +9,14 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count, takewhile
 from pathlib import Path
 
 import psutil
 import rasterio
 from rasterio.windows import Window
+
+_LOOKS_A_SEARCH = 10  # searching for children at every look would take a twentieth of a core from the job
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,12 @@ def measure(words: Sequence[object], scratch: Path | None = None, folder: Path |
     It is started in the `folder`.
     """
     with tempfile.TemporaryFile("w+") as log:
-        started, peak, disk = time.perf_counter(), 0, 0
+        started, peak, disk, children = time.perf_counter(), 0, 0, list[psutil.Process]()
         process = psutil.Popen([str(word) for word in words], stdout=log, stderr=log, cwd=folder)
-        while process.poll() is None:
+        for look in takewhile(lambda _: process.poll() is None, count()):
             with suppress(psutil.Error):
-                peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children(recursive=True))))
+                children = children if look % _LOOKS_A_SEARCH else process.children(recursive=True)
+                peak = max(peak, sum(p.memory_info().rss for p in (process, *children)))
             disk = max(disk, _bytes_under(scratch)) if scratch else 0
             time.sleep(0.05)
         if process.returncode:

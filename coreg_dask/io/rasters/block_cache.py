@@ -17,7 +17,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.raster import Raster, blank
+from coreg_dask.imaging.raster import Raster, with_blank_rim
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -79,7 +79,8 @@ class Remembered:
         return self.source.bands
 
     def read(self, window: Window) -> Array:
-        pixels, inside = blank(self.bands, window), window & self.grid.window
+        inside = window & self.grid.window
+        pixels = with_blank_rim(len(self.bands), self.bands.working_dtype, inside, window)
         blocks = (inside.coarser(_SIDE).finer(_SIDE) & self.grid.window).tiles(_SIDE) if inside.area else []
         found = _COMPUTED.fetch(
             [(self.mark, block) for block in blocks],
