@@ -118,18 +118,17 @@ def orientation(pixels: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _with_nodata_of(pixels: Array, other: Array) -> Array:
-    joined = np.empty(pixels.shape, np.float32)
-    for row in range(len(pixels)):
-        own, theirs, out = pixels[row], other[row], joined[row]
-        for i in range(out.size):
-            out[i] = own[i] + _ZERO * theirs[i]
-    return joined
+def _with_common_nodata(first: Array, second: Array) -> Array:
+    both = np.empty((2, *first.shape), np.float32)
+    for row in range(len(first)):
+        a, b, one, two = first[row], second[row], both[0, row], both[1, row]
+        for i in range(a.size):
+            one[i], two[i] = a[i] + _ZERO * b[i], b[i] + _ZERO * a[i]
+    return both
 
 
-@compiled
 def orientation_pair(first: Array, second: Array, powers: tuple[float, float]) -> tuple[Array, Array, Array]:
     """Features of two windows with `HALO` around them, zero where either has no data, and where both are valid."""
-    one, valid = _features(_with_nodata_of(first, second), powers[0])
-    two, _ = _features(_with_nodata_of(second, first), powers[1])
+    first, second = _with_common_nodata(*(np.ascontiguousarray(pixels, np.float32) for pixels in (first, second)))
+    (one, valid), (two, _) = _features(first, float(powers[0])), _features(second, float(powers[1]))
     return one, two, valid

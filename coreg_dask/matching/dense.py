@@ -77,28 +77,26 @@ def _count_valid(valid: Array, edge: int, cell: int, pixels: Array) -> None:
 
 
 @compiled
-def _correlate(
-    images: tuple[Array, Array], powers: tuple[float, float], cell: int, downs: tuple[int, ...], out: tuple[Array, ...]
-) -> None:
-    """All in one call, since a thread that comes back from a kernel may have to wait for Python's lock."""
-    (surfaces, decoys, selves, pixels), radius = out, len(downs) // 2
-    (one, two, valid), edge = orientation_pair(images[0], images[1], powers), HALO + 2 * radius
-    _count_valid(valid, edge, cell, pixels)
+def _sum_cells(one: Array, two: Array, edge: int, cell: int, downs: tuple[int, ...], out: tuple[Array, ...]) -> None:
+    """In one call, since a thread that comes back from a kernel may have to wait for Python's lock."""
+    surfaces, decoys, selves = out
     for kind in range(2):
         first, second = one[2 * kind : 2 * kind + 2], two[2 * kind : 2 * kind + 2]
         fill_cell_sums(first, second, edge, cell, downs, surfaces[kind])
-        add_decoy_sums(first, second, edge, cell, radius, decoys[kind])
+        add_decoy_sums(first, second, edge, cell, len(downs) // 2, decoys[kind])
         fill_self_sums(first, edge, cell, selves[0, kind])
         fill_self_sums(second, edge, cell, selves[1, kind])
 
 
 def correlate_cells(first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int) -> CellSums:
     """Of two windows that hold whole cells and `margin(radius)` around them."""
-    downs, cells = shifts_of(radius), [(size - 2 * margin(radius)) // cell for size in first.shape]
+    downs, edge = shifts_of(radius), margin(radius)
+    cells = [(size - 2 * edge) // cell for size in first.shape]
     leading = (2, 2, len(downs), len(downs)), (2, 2), (2, 2, 4), ()
-    surfaces, decoys, selves, pixels = out = tuple(np.zeros((*axes, *cells), np.float32) for axes in leading)
-    images = np.ascontiguousarray(first, np.float32), np.ascontiguousarray(second, np.float32)
-    _correlate(images, (float(powers[0]), float(powers[1])), cell, downs, out)
+    surfaces, decoys, selves, pixels = (np.zeros((*axes, *cells), np.float32) for axes in leading)
+    one, two, valid = orientation_pair(first, second, powers)
+    _sum_cells(one, two, edge, cell, downs, (surfaces, decoys, selves))
+    _count_valid(valid, edge, cell, pixels)
     energies, bends = selves[:, :, :1], selves[:, :, 1:]
     energy, relative = np.sqrt(energies[0] * energies[1]), bends / (energies + _TINY)
     sharpness = (relative[0] + relative[1]) / 2 * energy
