@@ -10,14 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from coreg_dask.errors import InputError
 from coreg_dask.execution.plans import Plan, Work
 from coreg_dask.io.storage import store
-
-if TYPE_CHECKING:
-    pass
 
 Start = Callable[[], Work[Any]]
 Report = Callable[[str, int, int], None]
