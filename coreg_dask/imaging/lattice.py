@@ -169,7 +169,10 @@ def _lifted(
     fixed: Array,
     work: Array,
 ) -> None:
-    """Of a few pixels in a row that have one height, those between the first and the last are interpolated."""
+    """Of a few pixels in a row that have one height, those between the first and the last are interpolated.
+
+    They end with their cell of the lattice, so that no position depends on where the window begins.
+    """
     upper, slope, width = work[0], work[1], fixed.shape[2]
     for row in range(fixed.shape[1]):
         down, own, is_wanted, col = row % spacing, heights[row], wanted[row], 0
@@ -177,7 +180,8 @@ def _lifted(
             _spread_rows(nodes, row // spacing, spacing, 0, upper, slope)
         while col < width:
             if is_wanted[col]:
-                first, most, height = col, min(col + _STRAIGHT_PX, width - 1), (own[col] - span[0]) / span[1]
+                first, height = col, (own[col] - span[0]) / span[1]
+                most = min(col + _STRAIGHT_PX, (col // spacing + 1) * spacing - 1, width - 1)
                 while col < most and is_wanted[col + 1] and own[col + 1] == own[first]:
                     col += 1
                 y, x = _lifted_at(upper, slope, first, down, height, shifts, lattice)

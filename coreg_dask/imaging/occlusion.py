@@ -90,7 +90,7 @@ def hidden_pixels(heights: Array, window: Window, lean: Array, metres: float) ->
     if abs(lean[1]) > abs(lean[0]):  # flags are quicker to turn back than heights
         turned = hidden_pixels(cv2.transpose(heights), _turned(window), lean[::-1], metres)
         return cv2.transpose(turned.view(np.uint8)).view(bool)
-    hidden = np.empty(window.shape, bool)
+    heights, hidden = np.ascontiguousarray(heights), np.empty(window.shape, bool)
     _lie_deeper(heights.ravel(), lowest_seen(heights, window, lean).ravel(), np.float32(metres), hidden.ravel())
     return hidden
 

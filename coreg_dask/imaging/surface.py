@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -102,11 +103,22 @@ class Surface:
         ground = self.terrain.high + (float(self.rise.applied.max()) if self.rise else 0)
         return max(ground, *self.roofs.levels_near()) if self.roofs else ground
 
-    def seen(self, window: Window, lean: Array) -> Patch:
-        """`lean` is in the window's pixels for a metre. The halo comes from the tallest thing that could reach it."""
+    def seen(self, leans: Mapping[Window, Array]) -> Patch:
+        """Over the box of some blocks, each with its lean in pixels for a metre.
+
+        The halo comes from the tallest thing that could reach them.
+        """
+
+        def halos(metres: float) -> list[Window]:
+            return [toward_camera(block, lean, metres) for block, lean in leans.items()]
+
+        window = Window.bounding(list(leans))
         low = self._bounds(window)[0]
-        wide = toward_camera(window, lean, self._bounds(toward_camera(window, lean, self.highest - low))[1] - low)
-        (heights, is_roof), own = self.top(wide), window.slices_in(wide)
-        grazing, levels = _GRAZING_PX / max(float(np.hypot(*lean)), 1e-9), np.ascontiguousarray(heights[own])
-        is_hidden = hidden_pixels(heights, wide, lean, grazing)[own].copy()
-        return Patch(levels, is_roof[own], is_hidden, cv2.minMaxLoc(levels)[:2])
+        needed = halos(self._bounds(Window.bounding(halos(self.highest - low)))[1] - low)
+        heights, is_roof = self.top(wide := Window.bounding(needed))
+        is_hidden, own = np.zeros(window.shape, bool), window.slices_in(wide)
+        for (block, lean), halo in zip(leans.items(), needed, strict=True):
+            grazing = _GRAZING_PX / max(float(np.hypot(*lean)), 1e-9)
+            hidden = hidden_pixels(heights[halo.slices_in(wide)], halo, lean, grazing)
+            is_hidden[block.slices_in(window)] = hidden[block.slices_in(halo)]
+        return Patch(heights[own], is_roof[own], is_hidden, cv2.minMaxLoc(heights[own])[:2])

@@ -7,7 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.sight import Sight
@@ -16,7 +16,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes
 from coreg_dask.imaging.raster import blank, with_blank_rim
-from coreg_dask.imaging.resample import NOWHERE, UNIT, sample_fixed
+from coreg_dask.imaging.resample import NOWHERE, sample_fixed
 from coreg_dask.imaging.surface import Patch, Surface
 from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced, Stacked
@@ -25,6 +25,8 @@ from coreg_dask.settings import Resampling
 
 BLOCK = 1024  # each has one direction of view, which is a fifth of a pixel off at its rim for a tower of 300 m
 _SPACING = 32  # of the camera's lattice, as in a plain orthoimage
+_AT_ONCE = 2 * BLOCK  # a default tile. Block by block, threads would wait for the GIL four times as often.
+_STRIP_ROWS = 2 * _SPACING  # so that their positions are used while still in the cache
 _JITTER_STEP = 16  # pixels of the grid: half of what lies between the jitter's knots
 _SLACK_PX = 128  # for a peak above the heights that were sampled, and for what a correction bends within a block
 _MOST_BIAS_PX = 2000  # the largest that a job may search for
@@ -73,6 +75,30 @@ class View:
         return self.plain.drape
 
 
+@dataclass(frozen=True, eq=False)
+class _Lift:
+    """Where a view shows the `lifted` pixels of an area. Before its `shifts`, they all lie in `raw`."""
+
+    area: Window
+    lifted: Array
+    heights: Array
+    parabola: Array
+    span: tuple[float, float]
+    raw: Window
+    shifts: Field
+
+    @property
+    def extremes(self) -> Positions:
+        moves = self.shifts.offsets.reshape(2, -1)
+        return np.stack([self.raw.origin + moves.min(axis=1), self.raw.origin + self.raw.shape + moves.max(axis=1)], 1)
+
+    def apply(self, strip: Window, fixed: Array) -> None:
+        """To the fixed-point positions of whole rows, which begin on the lattice."""
+        own, first = strip.slices_in(self.area), (strip.top - self.area.top) // _SPACING
+        parabola = self.parabola[:, first : first + strip.coarser(_SPACING).height + 1]
+        lift_positions(parabola, self.heights[own], self.span, self.lifted[own], _SPACING, self.shifts, fixed)
+
+
 @dataclass(frozen=True)
 class TrueOrtho:
     """The views' bands in turn, and then the `Visibility`. A surface without roofs is taken to have walls anywhere."""
@@ -103,30 +129,36 @@ class TrueOrtho:
         step, up = max(_JITTER_STEP // self.surface.factor, 1), Linear.from_level(reduction)
         return field_over(raw, Chained((up, view.aim, up.inverse())), step)
 
-    def _positions(self, view: View, block: Window, patch: Patch) -> Array:
-        """In fixed point, in the view's reduced source."""
-        if self.surface.roofs:
-            fixed, lifted = view.plain.sampling(block).positions(block), patch.is_roof
-        else:
-            fixed, lifted = np.full((2, *block.shape), NOWHERE, np.int32), np.ones(block.shape, bool)
-        reduction, extremes = view.plain.reduction, view.drape.scaled(np.array(patch.bounds))
-        parabola = on_level(view.drape.parabola(self.surface.nodes(block, _SPACING)), reduction)
-        within_reach = view.plain.source.grid.window.grown(_MOST_BIAS_PX).coarser(reduction)
-        raw = Window.around(parabola_extremes(parabola, extremes)) & within_reach
-        if raw.area and lifted.any():
-            shifts = self._shifts(view, raw, reduction)
-            lift_positions(parabola, patch.heights, view.drape.span, lifted, _SPACING, shifts, fixed)
-        return fixed
+    def _lift(self, view: View, area: Window, patch: Patch) -> _Lift | None:
+        """None if nothing there is lifted into the view."""
+        lifted = patch.is_roof if self.surface.roofs else np.ones(area.shape, bool)
+        if not lifted.any():
+            return None
+        reduction = view.plain.reduction
+        parabola = on_level(view.drape.parabola(self.surface.nodes(area, _SPACING)), reduction)
+        extremes = parabola_extremes(parabola, view.drape.scaled(np.array(patch.bounds)))
+        raw = Window.around(extremes) & view.plain.source.grid.window.grown(_MOST_BIAS_PX).coarser(reduction)
+        if not raw.area:
+            return None
+        return _Lift(area, lifted, patch.heights, parabola, view.drape.span, raw, self._shifts(view, raw, reduction))
 
-    def _sampled(self, view: View, block: Window, patch: Patch) -> Array:
-        fixed, source = self._positions(view, block, patch), Reduced(view.plain.source, view.plain.reduction)
-        extremes = np.stack([fixed.min(axis=(1, 2)), fixed.max(axis=(1, 2))], axis=1) / UNIT
-        if not (needed := pixels_around(extremes, source)).area:
-            return blank(source.bands, block)
-        return sample_fixed(source.read(needed), fixed, needed.origin, view.plain.resampling)
+    def _sampled(self, view: View, area: Window, patch: Patch) -> Array:
+        source, lift = Reduced(view.plain.source, view.plain.reduction), self._lift(view, area, patch)
+        ground = view.plain.sampling(area) if self.surface.roofs else None
+        extremes = [part.extremes.reshape(2, -1) for part in (ground, lift) if part]
+        if not (extremes and (needed := pixels_around(np.hstack(extremes), source)).area):
+            return blank(source.bands, area)
+        pixels = np.ascontiguousarray(source.read(needed))
+        out = np.empty((len(pixels), *area.shape), pixels.dtype)
+        for strip in area.tiles(_STRIP_ROWS, area.width):
+            fixed = ground.positions(strip) if ground else np.full((2, *strip.shape), NOWHERE, np.int32)
+            if lift:
+                lift.apply(strip, fixed)
+            sample_fixed(pixels, fixed, needed.origin, view.plain.resampling, out[:, *strip.slices_in(area)])
+        return out
 
-    def _layer(self, view: View, block: Window, patch: Patch) -> Array:
-        return keeping_flags(view.plain, lambda plain: self._sampled(View(plain, view.aim), block, patch))
+    def _layer(self, view: View, area: Window, patch: Patch) -> Array:
+        return keeping_flags(view.plain, lambda plain: self._sampled(View(plain, view.aim), area, patch))
 
     def _may_show(self, block: Window, lean: Array) -> bool:
         """From geometry alone. A quarter of a grid may lie beside its scene."""
@@ -135,22 +167,24 @@ class TrueOrtho:
         extents = ((Window.around(v.plain.planned_positions(around)), v.plain.source.grid) for v in self.views)
         return any(extent.meets(source.window) for extent, source in extents)
 
-    def _fill(self, block: Window, part: Window, pixels: Array, corner: tuple[int, ...]) -> bool:
-        """Put a part of the block into the `pixels`, from that `corner` on. False if the scene cannot show there."""
-        factor = self.surface.factor
-        if not self._may_show(block, lean := self.sight.lean(block.finer(factor).centre) / factor):
-            return False
-        patch = self.surface.seen(block, lean)
-        layers = [self._layer(view, block, patch) for view in self.views]
-        bands = layers[0] if len(layers) == 1 else np.concatenate(layers)
-        _leave_out_hidden(bands, patch.is_hidden, tuple(part.origin - block.origin), part.shape, pixels, corner)
-        return True
+    def _fill(self, blocks: Window, window: Window, pixels: Array) -> None:
+        """Put what the `window` has of some whole blocks into its `pixels`."""
+        factor, leans = self.surface.factor, {}
+        for block in blocks.tiles(BLOCK):
+            if self._may_show(block, lean := self.sight.lean(block.finer(factor).centre) / factor):
+                leans[block] = lean
+            else:
+                pixels[:, *(block & window).slices_in(window)] = np.nan
+        if leans:
+            area, patch = Window.bounding(list(leans)), self.surface.seen(leans)
+            layers, part = [self._layer(view, area, patch) for view in self.views], area & window
+            bands = layers[0] if len(layers) == 1 else np.concatenate(layers)
+            start, corner = tuple(part.origin - area.origin), tuple(part.origin - window.origin)
+            _leave_out_hidden(bands, patch.is_hidden, start, part.shape, pixels, corner)
 
     def read(self, window: Window) -> Array:
         bands, whole = self.bands, self.grid.window
         pixels = with_blank_rim(len(bands), bands.working_dtype, window & whole, window)
-        for block in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(BLOCK):
-            part = block & window
-            if not self._fill(block, part, pixels, tuple(part.origin - window.origin)):
-                pixels[:, *part.slices_in(window)] = np.nan
+        for blocks in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(_AT_ONCE):
+            self._fill(blocks, window, pixels)
         return pixels

@@ -133,7 +133,7 @@ def _out_of_sight(shared: tuple[Sight, Surface, str], task: tuple[Window, Array]
     """Which of a block's buildings that seem absent would be mostly hidden anyway."""
     (sight, surface, folder), (block, seems_absent) = shared, task
     roofs, window = RoofBlock.read(block_path(folder, block)), block.grown(REACH_PX).coarser(SIGHT_FACTOR)
-    patch = surface.coarser(SIGHT_FACTOR).seen(window, sight.lean(block.centre) / SIGHT_FACTOR)
+    patch = surface.coarser(SIGHT_FACTOR).seen({window: sight.lean(block.centre) / SIGHT_FACTOR})
     doubted, is_hidden = seems_absent & ~roofs.is_bare, np.zeros_like(seems_absent)
     if doubted.any():
         probes = Probes.of(roofs.footprints[doubted].mapped(Linear.from_level(SIGHT_FACTOR).inverse()), window)
