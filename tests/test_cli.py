@@ -21,12 +21,19 @@ def cli(capsys):
     return call
 
 
+def modules_after(code):
+    command = [sys.executable, "-c", f"import sys; {code}; print(*sys.modules)"]
+    return set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+
+
 def test_help_loads_no_heavy_library():
-    code = "import sys; from coreg_dask.cli.main import *; build_parser().format_help(); print(*sys.modules)"
-    loaded = set(
-        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    )
+    loaded = modules_after("from coreg_dask.cli.main import *; build_parser().format_help()")
     assert "argparse" in loaded and not loaded & {"numpy", "dask", "rasterio", "rich"}
+
+
+def test_ortho_loads_neither_the_matching_nor_the_libraries_for_maps():
+    loaded = modules_after("from coreg_dask import ortho")
+    assert "rasterio" in loaded and not loaded & {"coreg_dask.coregistration.methods", "pyogrio", "pandas"}
 
 
 def test_every_setting_is_an_option_of_some_command():

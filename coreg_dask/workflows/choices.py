@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from coreg_dask.io.tables.text import fold, parse_number
 from coreg_dask.sensors.opening import BORDER_NOTE, FILL_NOTE
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
-from coreg_dask.workflows.job import Input
+
+if TYPE_CHECKING:  # it brings in all of the matching, which `ortho` does without
+    from coreg_dask.workflows.job import Input
 
 _MOST_LISTED = 20
 

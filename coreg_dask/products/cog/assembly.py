@@ -9,11 +9,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from coreg_dask.errors import InputError, StoreError
+from coreg_dask.execution.plans import mapped
 from coreg_dask.io.storage import locations, s3, store
 from coreg_dask.io.storage.store import Piece
 
 _SEGMENT_BYTES = 32 * 2**20  # S3 wants at least 5 MB in every part but the last
 _MOST_SEGMENTS = 9000  # S3 takes 10,000 parts
+_MOST_ROUNDS = 8  # a cluster waits for the end of each; more would free little more
+_LEAST_IN_A_ROUND = 4  # segments; a file of so few is too small to matter
 
 
 @dataclass(frozen=True)
@@ -97,3 +100,21 @@ def assembling(path: str, local_draft: str) -> Iterator[Assembly]:
     except BaseException:
         _abort(path, upload)
         raise
+
+
+async def join_pieces(pieces: Sequence[Piece], path: str, local_draft: str) -> None:
+    """Write `path` from the pieces, whose files may be deleted for it.
+
+    On a disk, each file goes once it is copied, so that the draft takes its room there and in the system's cache.
+    That happens between rounds, since a cluster may run a task again until its round has ended.
+    """
+    segments = plan_segments(pieces)
+    last_use = {piece.path: segment.number for segment in segments for piece in segment.pieces}
+    at_once = len(segments) if locations.is_url(path) else max(-(-len(segments) // _MOST_ROUNDS), _LEAST_IN_A_ROUND)
+    receipts = []
+    with assembling(path, local_draft) as assembly:
+        for done in range(0, len(segments), at_once):
+            for copied in [file for file, number in last_use.items() if done - at_once < number <= done]:
+                store.remove(copied)
+            receipts += await mapped("assemble", Assembly.write, assembly, segments[done : done + at_once])
+        assembly.finish(receipts)

@@ -20,7 +20,7 @@ from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.store import Piece
 from coreg_dask.products.cog import layout
-from coreg_dask.products.cog.assembly import Assembly, assembling, plan_segments
+from coreg_dask.products.cog.assembly import join_pieces
 from coreg_dask.products.stack import STACK_CHUNK, Slice
 
 _MOST_TILE_VALUES = 4 * 2048**2  # four bands of a default tile; with more bands, the tile shrinks
@@ -162,8 +162,7 @@ async def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], resu
             Piece(locations.join(folder, "header"), 0, len(head)),
             *(p for _, level in reversed(levels) for p in level),
         ]
-        with assembling(output.path, locations.join(folder, "draft")) as assembly:
-            assembly.finish(await mapped("assemble", Assembly.write, assembly, plan_segments(pieces)))
+        await join_pieces(pieces, output.path, locations.join(folder, "draft"))
     store.remove(folder)
 
 
