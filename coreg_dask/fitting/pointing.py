@@ -22,6 +22,7 @@ _JITTER_REACH, _REMAINDER_REACH = 2.0, 1.0  # in knots and in nodes; longer woul
 # A landslide is smaller than two steps of the remainder, and so cannot be followed. More steps would slow the solve.
 _REMAINDER_PX, _MOST_REMAINDER_STEPS = 192, 24
 _PATCHES_ACROSS = 24  # gives each knot's jitter to a twentieth of a pixel
+_NUMBERS_A_STRIP = 4096  # far more than it has patches, since ties also lie beside the scene
 # What the ties of a patch share, such as the pull of shadows. With less, their errors overrule the priors wherever
 # pointing and terrain are hard to tell apart.
 SHARED_PX = 0.2
@@ -91,7 +92,13 @@ class Freedom:
 def patch_numbers(raw: Positions, raw_shape: Shape) -> Array:
     """Patches are strips along the rows of one scene, which other dates scan in much the same direction."""
     width = max(KNOT_ROWS, raw_shape[1] / _PATCHES_ACROSS)
-    return (np.floor(raw[0] / KNOT_ROWS) * 4096 + np.floor(raw[1] / width)).astype(np.int64)
+    return (np.floor(raw[0] / KNOT_ROWS) * _NUMBERS_A_STRIP + np.floor(raw[1] / width)).astype(np.int64)
+
+
+def patch_places(numbers: Array) -> Positions:
+    """The strip of each of the `patch_numbers`, and its place in that strip. Either may be negative."""
+    strips = np.rint(numbers / _NUMBERS_A_STRIP)
+    return np.stack([strips, numbers - strips * _NUMBERS_A_STRIP])
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
+from coreg_dask.fitting.common_motion import common_motions
 from coreg_dask.fitting.lattices import in_rows
 from coreg_dask.fitting.pointing import SHARED_PX, Freedom, Linked, Patches, Pointing
 from coreg_dask.geometry import tensors
@@ -23,6 +24,8 @@ from coreg_dask.geometry.jit import compiled
 _TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
 _MEDIAN_CHI2, _LEAST_SCALE = 0.6, 0.5  # most patches know one direction; and no link is taken as twice as good as usual
 _MOST_STEPS, _SETTLED = 2000, 0.05  # of conjugate gradients; the weakest prior pulls harder on one pixel of jitter
+_ROUGHLY = 1e-3  # of the first pull. That settles what each patch misses, though not what no patch sees.
+_RIDGE = 1e-8  # some common motions move nothing, or just what others do; this much is still far above rounding
 
 
 @compiled
@@ -42,6 +45,15 @@ def _add_pulls(
             pulls[own[term]] += parts[term] * pull_down
             pulls[own[term] + np.uint32(1)] += parts[term] * pull_across
         pulls[height] += parallax[0, patch] * pull_down + parallax[1, patch] * pull_across
+
+
+def _normal(down: sparse.csr_array, across: sparse.csr_array, weights: Array) -> sparse.csr_array:
+    first, both, second = (weight[:, None] for weight in weights)
+    return down.T @ (down * first + across * both) + across.T @ (down * both + across * second)
+
+
+def _factorised(normal: sparse.csr_array) -> SuperLU:
+    return splu(sparse.csc_array(normal), "MMD_AT_PLUS_A", 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +78,11 @@ class _Equations:
         """The part of the normal matrix that lies among one date's unknowns."""
         columns, shares = (part[:, self.terms[date]] for part in (self.columns, self.shares))
         down, across = (in_rows(columns - span.start + axis, shares, span.stop - span.start) for axis in range(2))
-        first, both, second = (weight[:, None] for weight in weights)
-        return down.T @ (down * first + across * both) + across.T @ (down * both + across * second)
+        return _normal(down, across, weights)
+
+    def normal_among(self, motions: sparse.csr_array, weights: Array) -> sparse.csr_array:
+        moved = self.design(motions.shape[0]) @ motions
+        return _normal(moved[: len(self.heights)], moved[len(self.heights) :], weights)
 
 
 class _System:
@@ -76,7 +91,7 @@ class _System:
     def __init__(
         self, links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
     ) -> None:
-        numbers = np.unique(np.concatenate([link.patches.number for link in links]))
+        self.numbers = numbers = np.unique(np.concatenate([link.patches.number for link in links]))
         ends = np.cumsum([pointings[date].values.size for date in freedoms]).tolist()
         self.spans = {date: slice(*span) for date, span in zip(freedoms, pairwise([0, *ends]), strict=True)}
         self.heights, self.size = slice(ends[-1], None), ends[-1] + len(numbers)
@@ -113,7 +128,7 @@ class _System:
         for link, own in zip(self.links, weights, strict=True):
             if date in link.terms:
                 normal += link.normal_of(date, span, own)
-        return splu(sparse.csc_array(normal), "MMD_AT_PLUS_A", 0)
+        return _factorised(normal)
 
     def each_alone(self, weights: Sequence[Array]) -> LinearOperator:
         """The answer if no date depended on another or on the heights, which is a good first guess."""
@@ -127,8 +142,19 @@ class _System:
 
         return LinearOperator(self.prior.shape, guess, dtype=float)
 
+    def all_together(self, motions: sparse.csr_array, weights: Sequence[Array]) -> LinearOperator:
+        """The answer if only these `motions` were free, which are what `each_alone` holds far too stiffly."""
+        normal = motions.T @ self.prior @ motions
+        for link, own in zip(self.links, weights, strict=True):
+            normal += link.normal_among(motions, own)
+        factor = _factorised(normal + sparse.diags_array(_RIDGE * (normal.diagonal() + _RIDGE)))
+        return LinearOperator(self.prior.shape, lambda vector: motions @ factor.solve(vector @ motions), dtype=float)
+
     def solve(self, weights: Sequence[Array], guess: LinearOperator, start: Array | None = None) -> Array:
-        """`weights` are those of each link's patches. The `guess` may be for other weights that are much like them."""
+        """`weights` are those of each link's patches. The `guess` may be for other weights that are much like them.
+
+        Without a `start`, the answer is only good enough to be one.
+        """
         weighted, wanted = list(zip(self.links, weights, strict=True)), -(self.prior @ self.present)
         for link, own in weighted:
             wanted += link.design(self.size).T @ tensors.times(own, link.patches.misses).ravel()
@@ -140,7 +166,8 @@ class _System:
             return pulls
 
         normal = LinearOperator(self.prior.shape, times_normal, dtype=float)
-        return cg(normal, wanted, start, rtol=0, atol=_SETTLED, maxiter=_MOST_STEPS, M=guess)[0]
+        share = _ROUGHLY if start is None else 0
+        return cg(normal, wanted, start, rtol=share, atol=_SETTLED, maxiter=_MOST_STEPS, M=guess)[0]
 
 
 def _reweighted(link: _Equations, weights: Array, changes: Array) -> Array:
@@ -158,7 +185,10 @@ def fit_pointings(
         return list(pointings)
     system = _System(links, pointings, freedoms, relief)
     plain = [tensors.with_scatter(link.patches.precision, SHARED_PX**2) for link in links]
-    changes = system.solve(plain, guess := system.each_alone(plain))
+    guess = system.each_alone(plain)
+    if len(freedoms) > 1:
+        guess += system.all_together(common_motions(links, pointings, freedoms, system.numbers), plain)
+    changes = system.solve(plain, guess)
     # Once more, robustly. Each later turn of the adjustment goes on from there.
     robust = [_reweighted(link, weights, changes) for link, weights in zip(system.links, plain, strict=True)]
     values = system.present + system.solve(robust, guess, changes)

@@ -61,7 +61,7 @@ class Member:
 class Solution:
     """The lists go by date, but for `held_out`, which goes by link."""
 
-    REVISION: ClassVar[int] = 2
+    REVISION: ClassVar[int] = 3
 
     sights: list[Sight]
     pointings: list[Pointing]
