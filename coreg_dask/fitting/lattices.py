@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import sparse
 
@@ -43,9 +45,14 @@ def _energy(shape: Shape, down: int, across: int) -> sparse.csr_array:
     return differences.T @ differences
 
 
-def smoothness(shape: Shape, reach: float) -> sparse.csr_array:
-    """The precision of a smooth field with a variance of about one, whose nodes are alike over `reach` of them."""
+@lru_cache(maxsize=8)
+def _smoothness(shape: Shape, reach: float) -> sparse.csr_array:
     slope = _energy(shape, 1, 0) + _energy(shape, 0, 1)
     bend = _energy(shape, 2, 0) + 2 * _energy(shape, 1, 1) + _energy(shape, 0, 2)
     extent = 4 * reach if min(shape) == 1 else 4 * np.pi * reach**2
     return sparse.csr_array((_energy(shape, 0, 0) + 2 * reach**2 * slope + reach**4 * bend) / extent)
+
+
+def smoothness(shape: Shape, reach: float) -> sparse.csr_array:
+    """The precision of a smooth field with a variance of about one, whose nodes are alike over `reach` of them."""
+    return _smoothness(shape, reach).copy()  # SciPy sorts a matrix in place, so threads cannot share one

@@ -39,6 +39,17 @@ def _add_samples(nodes: Array, shares: Array, weights: Array, heights: Array, ba
                     bands[nodes[sample, other] - node, node] += weight * shares[sample, other]
 
 
+@compiled
+def _read_samples(nodes: Array, shares: Array, values: Array) -> Array:
+    found = np.empty(len(nodes))
+    for sample in range(len(nodes)):
+        total = 0.0
+        for corner in range(nodes.shape[1]):
+            total += values[np.uintp(nodes[sample, corner])] * shares[sample, corner]
+        found[sample] = total
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class Surface:
     values: Array  # (rows, cols)
@@ -67,7 +78,7 @@ class Samples:
 
     def read(self, values: Array) -> Array:
         """A lattice of values, at the samples. Unlike `interpolate`, it finds the corners only once."""
-        return np.einsum("sc,sc->s", values.ravel()[self.nodes], self.shares)
+        return _read_samples(self.nodes, self.shares, np.ascontiguousarray(values, float).ravel())
 
     def nearest_nodes(self) -> Array:
         return np.take_along_axis(self.nodes, self.shares.argmax(axis=1)[:, None], axis=1)[:, 0]

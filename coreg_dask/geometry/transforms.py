@@ -9,32 +9,43 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.jit import compiled, compiled_in_place
 
 Transform = Callable[[Positions], Positions]
 Lattice = tuple[float, float, float]  # the row and the column of its first node, and its step
 _SLOPE_STEPS = 4.0  # covers a tile's halo, without letting a slope run on over empty ground
+_BATCH = 256  # positions, whose cells stay in the nearest cache
 
 
-@compiled
-def _cell(along: float, size: int, reach: float) -> tuple[int, int, float]:
-    """The two nodes to interpolate between, and the share of the second. NaN stays in the share."""
-    low = int(min(along, max(size - 2.0, 0.0))) if along > 0 else 0
-    share = along - low
-    share = -reach if share < -reach else 1 + reach if share > 1 + reach else share
-    return low, min(low + 1, size - 1), share
+@compiled_in_place
+def _find_cells(
+    positions: Array, first: float, step: float, size: int, reach: float, lows: Array, shares: Array
+) -> None:
+    """Along one axis: the node before each position, and the share of the next. NaN stays in the share."""
+    last = max(size - 2.0, 0.0)
+    for i in range(positions.size):
+        along = (positions[i] - first) / step
+        low = np.floor(along if along < last else last) if along > 0 else 0.0
+        share = along - low
+        lows[i], shares[i] = low, -reach if share < -reach else 1 + reach if share > 1 + reach else share
 
 
 @compiled
 def _bilinear(values: Array, rows: Array, cols: Array, lattice: Lattice, reach: float, out: Array) -> None:
-    first_row, first_col, step = lattice
-    for i in range(rows.size):
-        top, bottom, down = _cell((rows[i] - first_row) / step, values.shape[1], reach)
-        left, right, across = _cell((cols[i] - first_col) / step, values.shape[2], reach)
+    """The cells of a batch are found first, since only that part can use vector instructions."""
+    (_, height, width), (first_row, first_col, step) = values.shape, lattice
+    tops, lefts, downs, acrosses = np.empty(_BATCH), np.empty(_BATCH), np.empty(_BATCH), np.empty(_BATCH)
+    below, beside = np.uintp(width if height > 1 else 0), np.uintp(width > 1)
+    for start in range(0, rows.size, _BATCH):
+        _find_cells(rows[start : start + _BATCH], first_row, step, height, reach, tops, downs)
+        _find_cells(cols[start : start + _BATCH], first_col, step, width, reach, lefts, acrosses)
         for layer in range(len(values)):
-            upper = values[layer, top, left] * (1 - across) + values[layer, top, right] * across
-            lower = values[layer, bottom, left] * (1 - across) + values[layer, bottom, right] * across
-            out[layer, i] = upper * (1 - down) + lower * down
+            flat, found = values[layer].ravel(), out[layer, start : start + _BATCH]
+            for i in range(found.size):
+                at, across = np.uintp(np.intp(tops[i] * width + lefts[i])), acrosses[i]
+                upper = flat[at] * (1 - across) + flat[at + beside] * across
+                lower = flat[at + below] * (1 - across) + flat[at + below + beside] * across
+                found[i] = upper * (1 - downs[i]) + lower * downs[i]
 
 
 def _sampled(values: Array, positions: Positions | Sequence[Array], lattice: Lattice, reach: float) -> Array:

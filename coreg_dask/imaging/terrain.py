@@ -72,6 +72,10 @@ class Terrain:
     def at_cells(self, positions: Positions) -> Array:
         """Heights at (2, ...) positions on the grid of the surface."""
         cells = positions.reshape(2, -1)
+        box = np.column_stack([cells.min(axis=1, initial=np.inf), cells.max(axis=1, initial=-np.inf)])
+        if np.isfinite(box).all() and np.ptp(box, axis=1).max() < _PATCH_CELLS:  # sorting them would take longest
+            relief, window = self.patch(box)
+            return interpolate(relief, cells - window.origin[:, None]).reshape(positions.shape[1:])
         heights = np.empty(cells.shape[1])
         for chosen in self._neighbours(cells):
             relief, window = self.patch(cells[:, chosen])

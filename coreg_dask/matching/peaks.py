@@ -60,8 +60,9 @@ def without_pull(offset: Array, gain: Array) -> tuple[Array, Array]:
     """
     shift = offset
     for _ in range(4):
-        steepness = gain + 12 * (1 - gain) * shift**2
-        shift = shift - (gain * shift + 4 * (1 - gain) * shift**3 - offset) / steepness
+        bend = 4 * (1 - gain) * shift**2
+        steepness = gain + 3 * bend
+        shift = shift - ((gain + bend) * shift - offset) / steepness
     return shift, steepness
 
 
