@@ -10,9 +10,12 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from functools import cached_property
 from pathlib import Path
 from unittest.mock import patch
+
+import numpy as np
 
 import coreg_dask
 from benchmarks import errors
@@ -143,17 +146,20 @@ class Benchmark:
         print(f"    time × {cost.seconds / plain.seconds:.2f} of the plain job")
         print(f"    {count:,} buildings: median error {median:.2f} m, {share:.1%} within 1 m")
 
+    def _series(self, count: int) -> Cost:
+        scenes, sheets = self.series.series(self.most_dates)
+        shutil.rmtree(self.out, ignore_errors=True)
+        words = [*_COMMAND, "run", *scenes[:count], "--map", sheets, "--out", self.out]
+        cost = measure(words, self.out / ".coreg-dask/scratch")
+        scratch = f"{cost.scratch_gb * 1000:.0f} MB of scratch"
+        print(f"run, {count} dates: {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB, {scratch}")
+        return cost
+
     def dates(self) -> None:
-        (scenes, sheets), costs = self.series.series(self.most_dates), []
-        for count in (3, self.most_dates):
-            shutil.rmtree(self.out, ignore_errors=True)
-            words = [*_COMMAND, "run", *scenes[:count], "--map", sheets, "--out", self.out]
-            costs.append(cost := measure(words, self.out / ".coreg-dask/scratch"))
-            scratch = f"{cost.scratch_gb * 1000:.0f} MB of scratch"
-            print(f"run, {count} dates: {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB, {scratch}")
-        few, many = costs
-        memory, disk = many.peak_gb / few.peak_gb, many.scratch_gb / few.scratch_gb
-        print(f"    time × {many.seconds / few.seconds:.1f}, memory × {memory:.2f}, scratch × {disk:.2f}")
+        # The short job could fall wholly into a fast or a slow spell of the host, so it runs before and after.
+        before, many, after = map(self._series, (3, self.most_dates, 3))
+        time, memory, disk = 2 * np.array(astuple(many)) / np.add(astuple(before), astuple(after))
+        print(f"    time × {time:.1f}, memory × {memory:.2f}, scratch × {disk:.2f}")
 
     def cluster(self) -> None:
         scenes, sheets = self.full.scenes_and_map
