@@ -1,5 +1,6 @@
 """A file is joined from pieces of many, which go as soon as they are copied."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -55,3 +56,19 @@ def test_a_large_file_is_never_on_the_disk_twice(folder, monkeypatch):
     monkeypatch.setattr(assembly.Assembly, "write", watched)
     run_here(assembly.join_pieces([Piece(path, 0, PART_BYTES) for path in parts], f"{folder}/whole", f"{folder}/draft"))
     assert len(used) == 64 and max(used) <= 1.2 * 64 * PART_BYTES
+
+
+def test_parts_that_also_hold_overviews_go_from_the_start(folder, monkeypatch):
+    parts = random_parts(folder, 64, np.random.default_rng(0))
+    levels = pairwise((0, 15, 60, 250, PART_BYTES))  # the smallest comes first
+    pieces = [Piece(path, start, stop) for start, stop in levels for path in parts]
+    write, left = assembly.Assembly.write, []
+
+    def watched(self, segment):
+        left.append(sum(Path(path).exists() for path in parts))
+        return write(self, segment)
+
+    monkeypatch.setattr(assembly.Assembly, "write", watched)
+    run_here(assembly.join_pieces(pieces, f"{folder}/whole", f"{folder}/draft"))
+    assert left[len(left) // 3] <= 56  # in the file's own order, none would be gone by then
+    assert Path(folder, "whole").read_bytes() == b"".join(parts[path][start:stop] for path, start, stop in pieces)

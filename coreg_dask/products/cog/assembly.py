@@ -102,6 +102,12 @@ def assembling(path: str, local_draft: str) -> Iterator[Assembly]:
         raise
 
 
+def _file_by_file(segments: Sequence[Segment]) -> list[Segment]:
+    """In an order that is soon done with each file, although one has pieces of every overview."""
+    last_use = {piece.path: segment.number for segment in segments for piece in segment.pieces}
+    return sorted(segments, key=lambda segment: min(last_use[piece.path] for piece in segment.pieces))
+
+
 async def join_pieces(pieces: Sequence[Piece], path: str, local_draft: str) -> None:
     """Write `path` from the pieces, whose files may be deleted for it.
 
@@ -109,12 +115,14 @@ async def join_pieces(pieces: Sequence[Piece], path: str, local_draft: str) -> N
     That happens between rounds, since a cluster may run a task again until its round has ended.
     """
     segments = plan_segments(pieces)
-    last_use = {piece.path: segment.number for segment in segments for piece in segment.pieces}
-    at_once = len(segments) if locations.is_url(path) else max(-(-len(segments) // _MOST_ROUNDS), _LEAST_IN_A_ROUND)
+    at_once = len(segments)
+    if not locations.is_url(path):
+        segments, at_once = _file_by_file(segments), max(-(-len(segments) // _MOST_ROUNDS), _LEAST_IN_A_ROUND)
+    last_round = {piece.path: index // at_once for index, segment in enumerate(segments) for piece in segment.pieces}
     receipts = []
     with assembling(path, local_draft) as assembly:
-        for done in range(0, len(segments), at_once):
-            for copied in [file for file, number in last_use.items() if done - at_once < number <= done]:
+        for turn, first in enumerate(range(0, len(segments), at_once)):
+            for copied in [file for file, last in last_round.items() if last == turn - 1]:
                 store.remove(copied)
-            receipts += await mapped("assemble", Assembly.write, assembly, segments[done : done + at_once])
+            receipts += await mapped("assemble", Assembly.write, assembly, segments[first : first + at_once])
         assembly.finish(receipts)
