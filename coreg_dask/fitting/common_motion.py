@@ -1,7 +1,7 @@
 """The motions of a network that its links cannot see: all dates together, and each along its lean as the ground rises.
 
 Only the priors and the control hold them. Conjugate gradients that take the dates one by one need the more steps for
-them the more dates there are, so they are solved for apart, as the coarse space of Nicolaides (1987).
+them the more dates there are, so they are solved for apart, as a coarse space.
 """
 
 from __future__ import annotations
