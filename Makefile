@@ -5,7 +5,7 @@ BIN := .venv/bin
 # make test TESTS=tests/io runs a part.
 TESTS ?= tests --ignore=tests/deployment --ignore=tests/image
 
-.PHONY: install demo test test-oldest test-newest lint docs wheel-test benchmark
+.PHONY: install demo test test-oldest test-newest lint docs wheel-test check-all benchmark
 
 install: .venv/installed
 
@@ -47,6 +47,10 @@ docs: install
 
 wheel-test: install
 	tools/check_install.sh
+
+# With .ci/run, this is every check that there is.
+check-all: install-deployment
+	tools/slow_checks.sh
 
 benchmark: install
 	$(BIN)/python -m benchmarks.full_scene

@@ -1,23 +1,33 @@
 #!/usr/bin/env bash
-# Usage: acceptance.sh FOLDER [--maps | --pairs | --papers]
-# Runs the checks with known truth in FOLDER, which are not part of the project: those of the default methods, either
-# half of those, or those of the papers' methods.
+# Usage: acceptance.sh FOLDER [--quick | --maps | --pairs | --papers]
+# Runs the checks with known truth in FOLDER, which are not part of the project: those of the default methods, a quick
+# choice or either half of those, or those of the papers' methods.
 set -euo pipefail
 PATH="$(cd "$(dirname "$0")/.." && pwd)/.venv/bin:$PATH"
 cd "$1"
-check() { python -B -W ignore "$@"; }
+status=0
+check() { python -B -W ignore "$@" || status=1; }
 
+quick() {
+  check jacksonville.py flat map
+  check scenes.py reunion quickbird
+  check pairs.py town-red dates-suburb
+  check kompsat.py
+  check everyday.py ground
+}
 maps() {
   check maps.py
   check maps.py --chain
   check realmaps.py
-  check everyday.py keep
+  check everyday.py keep ground
   check city.py map no-map slide true-ortho
+  check jacksonville.py flat terrain map parts parts-floors lidar
 }
 pairs() {
   check pairs.py
   check uncertainty.py
   check landmarks.py
+  check kompsat.py
   check scenes.py
   check everyday.py match control crop files pixels python s3 tools
 }
@@ -27,14 +37,15 @@ case "${2:-}" in
   maps
   pairs
   ;;
+--quick) quick ;;
 --maps) maps ;;
 --pairs) pairs ;;
 esac
-[ "${2:-}" = --papers ] || exit 0
+[ "${2:-}" = --papers ] || exit "$status"
 
 # These methods have limits of their own, so the scripts' verdicts do not apply.
 at_most() {
-  { check "${@:2}" || true; } |
+  check "${@:2}" |
     awk -v limit="$1" 'NR == 1 { print $1, $2, "limit", limit; error = $2 } END { exit !(error ~ /^[0-9.]+$/ && error <= limit) }'
 }
 tool='coreg-dask coregister {reference} {sensed} --out {out}'
