@@ -120,7 +120,7 @@ async def observe(
     if reference.roofs:
         pair = pair.masking(reference.roofs.cropped(region))
     (pair, notes), overviews = await together(_masked(pair, masks), _overviews(plain))
-    clear = await remove_clouds(pair, settings.clouds)
+    clear = await remove_clouds(pair, settings.clouds, stereo.parallax(region.centre) if stereo else None)
     found: Matches | Cells
     sparing = None
     if stereo:

@@ -10,7 +10,8 @@ import numpy as np
 from coreg_dask.coregistration.cell_pass import CellPass
 from coreg_dask.coregistration.levels import STEREO_HALO
 from coreg_dask.coregistration.rays import GivenHeights, ray_offsets
-from coreg_dask.fitting.ground import Relief, part_ground
+from coreg_dask.fitting.ground import part_ground
+from coreg_dask.fitting.off_terrain import Relief
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Field, Linear, Transform

@@ -13,10 +13,28 @@ from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import interpolate
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import InMemory, Raster
 
 _PATCH_CELLS = 1024  # 4 MB of heights in one read
 _BISECTIONS = 24  # a millimetre in the greatest range of heights
+
+
+@dataclass(frozen=True)
+class _Lifted:
+    source: Raster
+    metres: float
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    def read(self, window: Window) -> Array:
+        return self.source.read(window) + np.float32(self.metres)
 
 
 @dataclass(frozen=True)
@@ -31,10 +49,17 @@ class Terrain:
     low: float
     high: float
     has_walls: bool = False  # as a surface model has
+    sigma_metres: float = 0.0  # how far the ground is expected to lie from it, before any image is seen
 
     @classmethod
-    def level(cls, height: float) -> Terrain:
-        return cls(InMemory.of(np.full((2, 2), float(height)), Grid((2, 2), crs=WGS84)), height, height)
+    def level(cls, height: float, sigma_metres: float = 0.0) -> Terrain:
+        surface = InMemory.of(np.full((2, 2), float(height)), Grid((2, 2), crs=WGS84))
+        return cls(surface, height, height, sigma_metres=sigma_metres)
+
+    def lifted(self, metres: float) -> Terrain:
+        if not metres:
+            return self
+        return replace(self, surface=_Lifted(self.surface, metres), low=self.low + metres, high=self.high + metres)
 
     def patch(self, cells: Positions) -> tuple[Array, Window]:
         """The heights that interpolation at these cell positions needs, at least 2 × 2."""

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.jit import compiled
+from coreg_dask.imaging.patches import patch_labels
 from coreg_dask.matching.directions import directions
 from coreg_dask.matching.paths import LANES, NEVER, aggregated, summits
 from coreg_dask.matching.spot_likeness import SPOT, spot_likeness
@@ -59,11 +59,7 @@ def _unique(parallax: Array, gain: Array, down: float, across: float) -> Array:
 
 
 def _patch_spots(parallax: Array, usable: Array) -> Array:
-    joints = np.zeros(2 * np.array(parallax.shape) - 1, np.uint8)
-    joints[::2, ::2] = usable
-    joints[1::2, ::2] = np.abs(np.diff(parallax, axis=0)) < _SAME_PATCH_PX
-    joints[::2, 1::2] = np.abs(np.diff(parallax, axis=1)) < _SAME_PATCH_PX
-    patches = cv2.connectedComponents(joints, connectivity=4)[1][::2, ::2].astype(np.intp)
+    patches = patch_labels(usable, *(np.abs(np.diff(parallax, axis=axis)) < _SAME_PATCH_PX for axis in (0, 1)))
     return np.bincount(patches.ravel())[patches] * usable
 
 

@@ -25,7 +25,7 @@ _LEAST_SHARE = 0.8
 class Site:
     """Around one scene, its anchor, so that it does not depend on which other dates a job has."""
 
-    REVISION: ClassVar[int] = 4
+    REVISION: ClassVar[int] = 5
 
     heights: Heights
     map: MapSegments | None = None

@@ -33,6 +33,10 @@ _FEW_VOIDS = 0.002  # four of the sampled places; fewer are specks that no user 
 _WALL_STRIDE, _WALL_QUANTILE = 8, 0.999  # of the steps along every eighth line; in a village, more than that are walls
 _DOUBLED_METRES = 1.0  # over a pixel
 _LARGEST_ROOF_CELL_METRES = 5.0  # a house is two of them wide
+_ONE_HEIGHT_SIGMA_METRES = 20.0  # rolling country
+_CONTOUR_SIGMA_METRES = 1.5  # a third of the usual interval of a large-scale sheet
+# A metre for a laser survey, and four for the global models of 30 m, which have houses and woods averaged into them.
+_DEM_SIGMA_METRES, _DEM_SIGMA_CELLS = 1.0, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +61,24 @@ class Heights:
     outline: Outline | None = None
     cell_metres: float = 0.0  # of a DEM that was given
     wall_metres: float = 0.0  # what its steepest cells rise by
+    void_share: float = 0.0  # of the scene, where they were filled in
+
+    @property
+    def sigma_metres(self) -> float:
+        """The prior standard deviation of the ground about these heights, by what kind they are."""
+        if self.outline is None:
+            return _ONE_HEIGHT_SIGMA_METRES
+        own = _CONTOUR_SIGMA_METRES if self.from_contours else _DEM_SIGMA_METRES + _DEM_SIGMA_CELLS * self.cell_metres
+        return float(np.sqrt(own**2 + self.void_share * _ONE_HEIGHT_SIGMA_METRES**2))
 
     def terrain(self) -> Terrain:
         if self.outline is None or self.area is None:
-            return Terrain.level(self.low)
+            return Terrain.level(self.low, self.sigma_metres)
         # The datum is in the outline's geoid already.
         dem = _mosaic(self.from_contours) if self.from_contours else open_dem(self.dem_files, EGM96, self.area).heights
         ground = Ground(dem, self.outline.heights, self.outline.factor, self.outline.geoid)
         has_walls = not self.from_contours and self.cell_metres < min(self.wall_metres, _LARGEST_ROOF_CELL_METRES)
-        return Terrain(Remembered(ground, fingerprint(ground)), self.low, self.high, has_walls)
+        return Terrain(Remembered(ground, fingerprint(ground)), self.low, self.high, has_walls, self.sigma_metres)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +129,7 @@ async def _surveyed(dem: Dem, scene: Scene, area: Array, name: str, contours: Sc
     if missing > _FEW_VOIDS:
         notes += (f"{name} has no heights under {missing:.1%} of {scene.name}; they were filled in from around.",)
     filled, walls = Outline(fill_voids(outline), factor, geoid), max(summary.wall_metres for summary in summaries)
-    return Heights(low, high, notes, area, dem.files, contours, filled, grid.pixel_metres() or 0.0, walls)
+    return Heights(low, high, notes, area, dem.files, contours, filled, grid.pixel_metres() or 0.0, walls, float(missing))
 
 
 def _level(height: float, datum: str | None, area: Array) -> Heights:

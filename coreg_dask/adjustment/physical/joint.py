@@ -41,7 +41,7 @@ LEAST_BASE = 0.05
 _LEAST_BLOCK_NODES, _MOST_BLOCK_NODES = 16, 64
 _BLOCK_TIES = 350_000  # each link has one at a node, and each takes some 300 bytes while its block is fitted
 _TURNS = 3  # the second already has the terrain's shape; the third settles what its detail means
-_FIRST_SPREAD_METRES, _FIRST_RELIEF_METRES = 3.0, 100.0
+_FIRST_SPREAD_METRES = 3.0  # around a block's own trend; held-out ties choose from there
 # Neighbouring patches share their error of height, so some twenty-five count as one.
 _RELIEF_FACTOR, _LEAST_RELIEF_METRES = 5.0, 0.2
 _KNOWN_METRES = 0.5  # a node that its ties fix to this counts in full toward the trend
@@ -61,7 +61,7 @@ class Member:
 class Solution:
     """The lists go by date, but for `held_out`, which goes by link."""
 
-    REVISION: ClassVar[int] = 3
+    REVISION: ClassVar[int] = 4
 
     sights: list[Sight]
     pointings: list[Pointing]
@@ -173,7 +173,8 @@ async def solve(
         return _solution(model, freedoms, [], earlier, np.zeros_like(earlier.found), [])
     cores = plan_cores(earlier.found.shape, _block_nodes(len(links)))
     windows, heights = with_overlap(cores), given(earlier.window.positions() * earlier.step)
-    terrain = _Terrain(earlier, earlier, earlier.found, [_FIRST_SPREAD_METRES] * len(cores), _FIRST_RELIEF_METRES)
+    sigma = max(given.terrain.sigma_metres, _LEAST_RELIEF_METRES)
+    terrain = _Terrain(earlier, earlier, earlier.found, [_FIRST_SPREAD_METRES] * len(cores), _RELIEF_FACTOR * sigma)
     linked = _linked(
         links, await mapped("adjust", summarise_block, Setup(model, links), terrain.blocks(cores, windows))
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from coreg_dask.adjustment.physical.block_ties import BlockTies, LinkTies, TiedLink, read_block
 from coreg_dask.adjustment.physical.firm_ground import firm_ground
+from coreg_dask.adjustment.physical.islands import on_islands
 from coreg_dask.adjustment.physical.model import REFERENCE, PhysicalModel
 from coreg_dask.fitting.pointing import Patches
 from coreg_dask.fitting.relief import Samples, Surface, best_spread
@@ -21,6 +22,7 @@ from coreg_dask.geometry.window import Window
 
 _ROUGH_METRES = 10.0  # how far the heights of one patch may differ, before any terrain is fitted
 _NEAR_PX = 1.5  # a house stands higher above the ground, and a bank that the given heights lack does not
+_CLUTTER_PX = 1.2  # cars and shrubs only ever lie above the ground, so a tie this far above counts half
 _TURNS = 4  # of weighing the ties anew: one before the smoothness is chosen, and a few with it
 _FOLDS = 4
 _VAGUE = 4.0  # times the typical window's variance; one on a straight road says little about the fit
@@ -123,16 +125,20 @@ def _fit_ground(ties: BlockTies, block: TerrainBlock, pixel_metres: float) -> _G
     samples = Samples.at(block.rise.nodes_of(ties.places), ties.heights, block.base.shape)
     base = samples.read(block.base)
     samples = replace(samples, heights=ties.heights - base)
-    on_ground = firm = firm_ground(ties, samples, pixel_metres)
+    firm = firm_ground(ties, samples, pixel_metres)
+    is_apart = on_islands(ties, replace(samples, heights=ties.heights), firm)
+    on_ground = firm = firm & ~is_apart
     rise, spread = ties.heights, block.spread
     for turn in range(_TURNS):
         weights = ties.strength * ties.trust(rise, on_ground) * (on_ground & ~ties.is_control)
+        weights /= 1 + np.square(np.maximum(ties.heights - rise, 0) * ties.pixels_per_metre / _CLUTTER_PX)
         if turn == 1:
             spread = best_spread(samples, weights, _folds(ties.places, block.rise.step) == 0, spread)
         surface = samples.surface(weights, spread)
         rise = base + surface.at_points
+        above = (ties.heights - rise) * ties.pixels_per_metre
         # What was taken for a roof and lies below the ground shows that the ground is lower.
-        is_low = (ties.heights - rise) * ties.pixels_per_metre < np.where(ties.on_ground, _NEAR_PX, -_NEAR_PX)
+        is_low = (above < np.where(ties.on_ground, _NEAR_PX, -_NEAR_PX)) & ~(is_apart & (above < -_NEAR_PX))
         on_ground = np.where(ties.is_control, ties.on_ground, firm | is_low)  # control stays what the map says it is
     return _GroundFit(samples, base, weights, on_ground, spread, surface)
 

@@ -14,6 +14,7 @@ import numpy as np
 from coreg_dask.coregistration.cell_pass import plan_pass
 from coreg_dask.coregistration.clouds.clusters import cluster_cells
 from coreg_dask.coregistration.clouds.evidence_pass import look_for_cloud
+from coreg_dask.coregistration.clouds.low_relief import low_relief
 from coreg_dask.coregistration.coarse_search import coarse_alignment
 from coreg_dask.coregistration.levels import OVERVIEW_FACTOR, Level, level_for, plan_levels
 from coreg_dask.coregistration.masks import masked_share
@@ -37,6 +38,7 @@ _SURVEY_AREA = 1100**2  # thousands of cells, so that even a small cloud has sev
 _APART_PX = 6.0  # two coarse answers that are nearer end at the same field
 _UNTURNED = 0.02  # a coarse search still finds the shift under so much rotation and scale
 _MUCH_MASKED = 0.3  # from here on, the gaps between tie points are wide enough to matter
+_MOSTLY_RELIEF = 0.5  # of the bright part; the rest is then its rims, and faint ground
 _MOST_PLOTTED = 5000  # more dots would only hide each other
 _ONLY_BRIGHT = "Only the bright parts of the two images match. If those are clouds, the result follows the clouds."
 
@@ -109,17 +111,29 @@ def _cell_raster(cells: Array, level: Level, grid: Grid, steps: Sequence[Transfo
     return Warped(InMemory.of(cells.astype(np.uint8)), grid, (*steps, to_cells), resampling="nearest")
 
 
+def _sparing(mask: Warped, cells: Array, pair: Pair, side: int, level: Level, ground: _Ground) -> Warped:
+    """The mask of the reference (side 0) or of the sensed image (1), without these cells."""
+    to_pair: list[Transform] = [(pair.reference, pair.sensed)[side].to_overview.inverse()]
+    if side:
+        to_pair.append(Undone(ground.state.field))
+    return replace(mask, source=Masked(mask.source, _cell_raster(cells, level, mask.source.grid, to_pair)))
+
+
 async def _proven(pair: Pair, side: int, split: Split, level: Level, ground: _Ground) -> Warped | None:
     """The mask of one image's clouds, which spares the bright patches that lie still; None if it has no cloud."""
     still = await look_for_cloud(pair, side, split, level, ground.state, ground.rival) if split.likeness else None
     if still is None:
         return None
-    layer = (pair.reference, pair.sensed)[side]
-    to_pair: list[Transform] = [layer.to_overview.inverse()]
-    if side:
-        to_pair.append(Undone(ground.state.field))
-    mask = _bright_mask(layer, split)
-    return replace(mask, source=Masked(mask.source, _cell_raster(still, level, mask.source.grid, to_pair)))
+    return _sparing(_bright_mask((pair.reference, pair.sensed)[side], split), still, pair, side, level, ground)
+
+
+async def _without_relief(pair: Pair, masks: Masks, level: Level, ground: _Ground, parallax: Array) -> Masks:
+    is_low, hidden = await together(
+        low_relief(pair, level, ground.state.field, parallax), _hidden_share(pair, masks, level, ground.state.field)
+    )
+    if hidden[is_low].sum() > _MOSTLY_RELIEF * hidden.sum():
+        return [None, None]
+    return [mask and _sparing(mask, is_low, pair, side, level, ground) for side, mask in enumerate(masks)]
 
 
 async def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudFindings:
@@ -149,8 +163,11 @@ async def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> 
     return CloudFindings(clear, Clouds(figures, found.points, pictures), tuple(warnings))
 
 
-async def remove_clouds(pair: Pair, mode: CloudMode) -> CloudFindings:
-    """With `mode` on, the user has said that the bright patches are cloud, and no evidence is asked for."""
+async def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) -> CloudFindings:
+    """With `mode` on, the user has said that the bright patches are cloud, and no evidence is asked for.
+
+    `parallax` is that of two raw views, in pixels for each metre of height.
+    """
     if mode == "off":
         return CloudFindings(pair)
     layers = (pair.reference, pair.sensed)
@@ -181,4 +198,6 @@ async def remove_clouds(pair: Pair, mode: CloudMode) -> CloudFindings:
         cloudless = replace(pair, coarse=ground.start)
     if mode == "auto":
         masks = await together(*(_proven(pair, side, split, level, ground) for side, split in enumerate(splits)))
+        if any(masks) and parallax is not None and parallax.any():
+            masks = await _without_relief(pair, masks, level, ground, parallax)
     return await _findings(pair, masks, level, ground) if any(masks) else CloudFindings(cloudless)

@@ -1,0 +1,17 @@
+"""Connected parts of a lattice whose neighbours need not all be joined."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+
+
+def patch_labels(is_usable: Array, is_joined_down: Array, is_joined_across: Array) -> Array:
+    """A number for each patch of usable places, and zero for the others. The joints lead from a place to the next."""
+    joints = np.zeros(2 * np.array(is_usable.shape) - 1, np.uint8)
+    joints[::2, ::2] = is_usable
+    joints[1::2, ::2] = is_joined_down
+    joints[::2, 1::2] = is_joined_across
+    return cv2.connectedComponents(joints, connectivity=4)[1][::2, ::2].astype(np.intp)
