@@ -9,7 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.adjustment.field_checks import Assurance, assurance_of, held_out_error
+from coreg_dask.adjustment.on_the_ground import errors_on_the_ground
 from coreg_dask.adjustment.roofs import FOLLOWS_ROOFS, follows_roofs
+from coreg_dask.coregistration.cells import Cells
 from coreg_dask.coregistration.coarse_search import no_agreement
 from coreg_dask.coregistration.methods.table import METHODS
 from coreg_dask.coregistration.observations import Matches, Observations
@@ -38,7 +40,7 @@ _MESH_SHARE, _MESH_PX = 0.3, (0.015, 0.05)
 class Adjustment:
     """Positions are those of the job's grid. `region` is the part of it that was matched."""
 
-    REVISION: ClassVar[int] = 1
+    REVISION: ClassVar[int] = 2
 
     region: Window
     field: Field
@@ -141,9 +143,27 @@ def figures_of(observed: Observations, model: Model, fit: Fit, check: Assurance)
     }
 
 
-async def adjust(observed: Observations, model: Model | None = None) -> Adjustment:
-    """Fit `model`, by default the method's own, and test it on points that it has not seen."""
+def _judged_on(ground: Cells, fit: Fit, check: Assurance, model: Model) -> tuple[Fit, Assurance]:
+    """A mesh has seen the pixels of that ground, so its own held-out error still stands if it is the larger."""
+    held_out, around = errors_on_the_ground(fit.field, ground)
+    if not held_out.count:
+        return fit, check
+    if model != "mesh":
+        return replace(fit, held_out=held_out), replace(check, uncertainty=around, left=0.0)
+    own = check.uncertainty
+    values = np.maximum(own.values, around.at((np.indices(own.values.shape) + 0.5) * own.side - 0.5))
+    larger = max(fit.held_out, held_out, key=lambda errors: errors.rmse or 0)
+    return replace(fit, held_out=larger), replace(check, uncertainty=replace(own, values=values.astype(np.float32)))
+
+
+async def adjust(observed: Observations, model: Model | None = None, ground: Observations | None = None) -> Adjustment:
+    """Fit `model`, by default the method's own, and test it on points that it has not seen.
+
+    `ground` are observations of the same link that tell the ground from roofs. The model is then judged on that.
+    """
     model, region = model or METHODS[observed.method].model, observed.region
+    if observed.cells.is_raised is not None:
+        observed = replace(observed, cells=observed.cells.on_the_ground())
     smooth = await fit_field(observed.cells, region.shape)
     if smooth is None:
         raise no_agreement(observed.reach)
@@ -151,6 +171,8 @@ async def adjust(observed: Observations, model: Model | None = None) -> Adjustme
         fit, check = await _mesh_through_cells(observed, smooth)
     else:
         fit, check = await _model_through_points(observed, smooth, model)
+    if ground:
+        fit, check = _judged_on(ground.cells, fit, check, model)
     points, corner, origin = observed.with_cloud_points(fit.points), region.origin[:, None], (region.top, region.left)
     check = replace(check, uncertainty=replace(check.uncertainty, origin=origin))
     on_roofs = [FOLLOWS_ROOFS] if model == "mesh" and follows_roofs(smooth.cells) else []

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from coreg_dask.coregistration.cells import Cells
 from coreg_dask.coregistration.pair import Overlap
 from coreg_dask.coregistration.refinement import Refined, fit_cells
 from coreg_dask.execution.plans import mapped
@@ -33,7 +34,7 @@ _SHARED_SCATTER = 0.8
 class Assurance:
     """How far the cells of a pair vouch for a field."""
 
-    support: float  # the share of the overlap within two cells of a clear, kept match
+    support: float  # the share of the overlap within two cells of a clear match that is kept, or known to be a roof
     rim_share: float  # of the clear matches, those that lie beyond the search, so that no error can count them
     uncertainty: Uncertainty
     left: float = 0.0  # the typical offset that the cells still show, in pixels
@@ -61,7 +62,11 @@ async def held_out_error(state: Refined) -> HeldOut:
     for held, fit in zip(hidden, fits, strict=True):
         misses[:, held] = (cells.points.displacement.reshape(misses.shape) - fit.values)[:, held]
         tested |= held & judged
-    weights = state.learnt_weights() * tested
+    return window_means(cells, misses, state.learnt_weights() * tested, tested)
+
+
+def window_means(cells: Cells, misses: Array, weights: Array, tested: Array) -> HeldOut:
+    """Of the `tested` cells' misses, in the windows of 2 × 2 cells that have enough of them to tell."""
     covariance = tensors.inverse(_window_sums(weights))
     variance = tensors.trace(covariance)
     telling = (_window_sums(tested) >= 0.75 * _window_sums(cells.tried)) & (variance > 0)
@@ -98,7 +103,7 @@ async def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
 
 async def assurance_of(state: Refined, overlap: Overlap) -> Assurance:
     cells = state.cells
-    supported = ndimage.binary_dilation(cells.clear, np.ones((3, 3)), SUPPORT_CELLS)
+    supported = ndimage.binary_dilation(cells.clear | cells.clearly(Status.RAISED), np.ones((3, 3)), SUPPORT_CELLS)
     common = overlap(cells.points.reference).reshape(cells.shape)
     # Far from any support, a peak on the search's rim is only the slope of a smooth surface, such as the sea's.
     at_the_rim = cells.clearly(Status.BORDER_PEAK) & supported

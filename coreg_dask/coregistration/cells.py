@@ -69,6 +69,12 @@ class Cells:
         """The cells that match clearly, and have this status."""
         return ((self.points.status == status) & (self.points.score >= CLEAR_SCORE)).reshape(self.shape)
 
+    def on_the_ground(self) -> Cells:
+        """Only the clear matches there are kept. A weak one was searched so near its guess that it proves little."""
+        assert self.is_raised is not None
+        points = self.points.rejecting(self.is_raised.ravel(), Status.RAISED)
+        return replace(self, points=points.rejecting(points.score < CLEAR_SCORE, Status.WEAK_PEAK))
+
     def updated(self, fresh: Cells, chosen: Array) -> Cells:
         """With the `chosen` cells of a later pass over the same level."""
         columns = zip(vars(fresh.points).values(), vars(self.points).values(), strict=True)

@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 from scipy.special import fdtrc
 
+from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.polynomial import DEGREES, Polynomial, fit_polynomial, fit_without_outliers, term_count
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Shape
@@ -57,6 +58,10 @@ def _spread(points: TiePoints, shape: Shape) -> float:
 def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: Shape) -> Bias:
     """Fit the kept points. The figures are those of the paper's Table 2."""
     kept = np.flatnonzero(points.kept)
+    if len(kept) < term_count(DEGREES.get(model_name, 0)):
+        raise RegistrationError(
+            f"{len(kept)} points cannot fix the {model_name} model; give more, or a simpler --model"
+        )
     matched = points[kept]
     weights = tensors.isotropic(np.ones(len(kept))) if weights is None else weights[:, kept]
     if model_name == "auto":

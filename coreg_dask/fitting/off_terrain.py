@@ -27,7 +27,8 @@ _FULL_VOTE_METRES = 100.0  # a line that has seen less than this may have been o
 _KEPT_A_SPOT = 0.8  # votes are shared over some five spots of a surface
 _SAME_SURFACE = 0.4  # of a step
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1))
-NEIGHBOURS = ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:]))  # each spot and the next, down and across
+# Each spot and the next, down and across.
+NEIGHBOURS = ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,6 +81,7 @@ class Freedom:
     drift: float  # per pixel
     jitter: float = 0.7
     remainder: float = 0.3
+    is_datum: bool = False  # its shift and drift are then about those that it has, and not about zero
 
     def precision(self, pointing: Pointing) -> sparse.csr_array:
         affine = np.array([self.shift, *(self.drift * size / 2 for size in pointing.raw_shape)])

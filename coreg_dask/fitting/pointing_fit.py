@@ -102,6 +102,10 @@ class _System:
         rises = [link.patches.rise * strength for link, strength in zip(links, strengths, strict=True)]
         rise = self._by_height(rises) / (self._by_height(strengths) + 1e-12)
         self.present = np.concatenate([*(pointings[date].values.T.ravel() for date in freedoms), rise])
+        self.expected = np.zeros(self.size)
+        for date in (date for date, free in freedoms.items() if free.is_datum):
+            affine = pointings[date].affine.T.ravel()
+            self.expected[self.spans[date]][: len(affine)] = affine
 
     def _equations(self, link: Linked, pointings: Sequence[Pointing], numbers: Array) -> _Equations:
         patches, terms = link.patches, {}
@@ -155,7 +159,7 @@ class _System:
 
         Without a `start`, the answer is only good enough to be one.
         """
-        weighted, wanted = list(zip(self.links, weights, strict=True)), -(self.prior @ self.present)
+        weighted, wanted = list(zip(self.links, weights, strict=True)), self.prior @ (self.expected - self.present)
         for link, own in weighted:
             wanted += link.design(self.size).T @ tensors.times(own, link.patches.misses).ravel()
 

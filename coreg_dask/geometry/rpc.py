@@ -116,6 +116,10 @@ class Rpc:
     def pixel_metres(self, position: Positions) -> float:
         return pixel_metres(self.locate(position[:, None] + PIXEL_AND_NEIGHBOURS, self.middle_height))
 
+    def lean(self, position: Positions) -> Array:
+        """The relief displacement there, in pixels for each metre that a point rises."""
+        return self.project(self.locate(position, self.middle_height), self.middle_height + 1.0) - position
+
     def view_angles(self, position: Positions) -> tuple[float, float]:
         """Incidence, and azimuth toward the sensor, in degrees."""
         rise = 100.0

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.window import Window
+
+VENDOR_PX = 10.0  # the usual error of a delivered RPC, in the pixels of any very-high-resolution satellite
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
     """`points` lead from where the delivered RPC puts the control to where the image shows it."""
 
-    REVISION: ClassVar[int] = 1
+    REVISION: ClassVar[int] = 2
 
     rpc: Rpc
     shape: Shape  # of the scene
@@ -25,3 +29,14 @@ class Camera:
     warnings: list[str] = field(default_factory=list)
     cv4: Array | None = None  # of map windows
     overlay: Array | None = None  # (image, map before, map after) around the best map window
+    error_px: float = 0.0  # the expected length of the RPC's error, with the control's own
+    rests_on_roofs: bool = False  # whose heights the map does not give
+    heights: Array | None = None  # of control points that have their own, above the ellipsoid
+    terrain_offset: float = 0.0  # metres that lift the terrain onto those
+    heights_sigma_metres: float = 0.0  # of the terrain, as far as the control has checked it
+
+    @property
+    def ortho_error_px(self) -> float:
+        """The expected error of its plain orthoimage."""
+        lean = self.rpc.lean(Window(0, 0, *self.shape).centre)
+        return math.hypot(self.error_px, self.heights_sigma_metres * math.hypot(*lean))

@@ -6,30 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coreg_dask.coregistration.coarse_search import no_agreement
-from coreg_dask.coregistration.observing import observe
-from coreg_dask.coregistration.reference import prepare_reference
-from coreg_dask.coregistration.refinement import fit_field
 from coreg_dask.coregistration.statistics import signal_weights_of
 from coreg_dask.errors import CoverageError, RegistrationError
 from coreg_dask.execution.plans import called
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.fitting.bias import Bias, fit_bias, scatter_of
-from coreg_dask.fitting.polynomial import DEGREES, term_count
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.georegistration.camera import Camera
-from coreg_dask.georegistration.map_matching import match_map
+from coreg_dask.georegistration.image_control import ImageControl
+from coreg_dask.georegistration.map_control import MAP_ERROR_METRES, fit_to_map
 from coreg_dask.georegistration.map_windows import MapView
-from coreg_dask.georegistration.window_matching import MapMatches
+from coreg_dask.georegistration.point_control import check_scatter, error_of, fit_to_points, reconciled
 from coreg_dask.imaging.chips import chip_at, to_bytes
 from coreg_dask.imaging.edges import draw_segments
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.views import Gray
-from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.io.tables.rows import left_out
 from coreg_dask.sensors.scene import Scene
@@ -39,13 +34,13 @@ from coreg_dask.site.grid import common_grid
 from coreg_dask.site.map_reading import MapSegments
 from coreg_dask.site.placement import PlacedScene
 
-_LEAST_WINDOWS = 3  # of two that disagree, the wrong one cannot be told
-_AGREE_PX = 2.5  # twice what the windows of an exact map miss by
-_MAP_ERROR_METRES = 2.0  # usual in a map that was traced from other imagery
+_LEAST_POINTS = 3  # of two that disagree, the wrong one cannot be told
 _OVERLAY_SIDE, _OVERLAY_METRES = 400, 200  # at least; less ground would show too few features to judge by
 _MOST_REFERENCE_POINTS = 5000  # far more than a bias needs, and few enough for a quick robust fit
-_ROUGH_PX, _WILD_PX = 2.0, 10.0  # points are picked to a pixel; ten are a blunder, not scatter
-_DATUM_METRES = 10.0  # more than a DEM is usually off, and less than the geoid in most places
+_ORTHOIMAGE_PX = 0.3  # of its own; what matching another sensor or date leaves, however many points there are
+_ROUGH_PX = 2.0  # points are picked to a pixel
+# Control on the ground checks the terrain if there is enough of it. Between its points the terrain is worse.
+_CHECKING_POINTS, _BETWEEN_POINTS, _LEAST_SIGMA_METRES = 5, 1.5, 0.5
 # Of a raw scene: a tenth in scale, or 6°. A satellite's attitude is known a thousand times better.
 _MOST_DISTORTION = 0.1
 _MOST_PROJECTED_DISTORTION = 0.5  # a map-projected one may have been placed by hand
@@ -76,13 +71,13 @@ class Georegistration:
     def rpc(self) -> Rpc:
         return camera_of(self.scene)
 
-    def _fit(self, points: TiePoints, weights: Array | None, model: str) -> Bias:
-        needed = term_count(DEGREES.get(model, 0))
-        if points.kept.sum() < needed:
-            raise RegistrationError(
-                f"{points.kept.sum()} points cannot fix the {model} model; give more, or a simpler --model"
-            )
-        return fit_bias(points, weights, model, self.scene.image.grid.shape)
+    @property
+    def _lean(self) -> Array:
+        return self.rpc.lean(self.scene.image.grid.window.centre)
+
+    def _height_errors(self, bias: Bias) -> Array:
+        """Of the terrain, by how far control that was draped on it lies along the lean."""
+        return self._lean @ bias.model.misses(bias.points[bias.points.kept]) / (self._lean @ self._lean + 1e-12)
 
     def _check_plausible(self, bias: Bias) -> None:
         places = bias.points.reference[:, bias.points.kept]
@@ -95,7 +90,9 @@ class Georegistration:
                 "check that columns and rows, or x and y, are not swapped, and that it is this image's"
             )
 
-    def _camera(self, bias: Bias, control: str, usual_metres: float = 0.0) -> Camera:
+    def _camera(
+        self, bias: Bias, control: str, error_px: float, height_errors: Array, usual_metres: float = 0.0
+    ) -> Camera:
         self._check_plausible(bias)
         rpc, window, warnings = self.rpc, self.scene.image.grid.window, []
         metres = rpc.pixel_metres(window.centre)
@@ -103,7 +100,11 @@ class Georegistration:
             warnings.append(
                 f"The control scatters by {scatter:.1f} px around the correction; check it and the heights."
             )
-        return Camera(
+        sigma = self.terrain.sigma_metres
+        if len(height_errors) >= _CHECKING_POINTS:
+            seen = _BETWEEN_POINTS * float(np.sqrt(np.mean(np.square(height_errors))))
+            sigma = min(sigma, max(seen, _LEAST_SIGMA_METRES))
+        camera = Camera(
             rpc=rpc.refitted(lambda lonlat, heights: bias.model(rpc.project(lonlat, heights)), window),
             shape=window.shape,
             points=bias.points,
@@ -111,92 +112,71 @@ class Georegistration:
             lonlat=self.terrain.intersect(rpc, bias.points.reference)[0],
             figures={"control": control, "points": bias.points.counts(), "pixel_metres": metres} | bias.figures,
             warnings=warnings,
+            error_px=error_px,
+            heights_sigma_metres=sigma,
         )
+        return replace(camera, figures=camera.figures | {"error_px": error_px, "ortho_error_px": camera.ortho_error_px})
 
     async def to_map(self, segments: MapSegments) -> Camera:
         matched = self.scene.as_matched(self.scene.image)
         image = Gray(matched, await signal_weights_of(matched))
         metres = self.rpc.pixel_metres(image.grid.window.centre)
         view = MapView(image, self.rpc, self.terrain, segments, metres, self.settings.min_edge_length)
-        matches = await match_map(view, self.settings)
-        bias = self._fit_windows(matches, metres)
-        camera = self._camera(bias, "map", _MAP_ERROR_METRES)
+        fit = await fit_to_map(view, self.settings)
+        matches, height_errors = fit.matches, np.empty(0) if fit.roofs else self._height_errors(fit.bias)
+        camera = self._camera(fit.bias, "map", fit.error_px, height_errors, MAP_ERROR_METRES)
+        figures = {"method": self.settings.map_method, "features": segments.features} | matches.figures
         return replace(
             camera,
-            figures=camera.figures
-            | {"method": self.settings.map_method, "features": segments.features}
-            | matches.figures,
+            figures=camera.figures | figures | ({"roofs": fit.roofs} if fit.roofs else {}),
             warnings=[*camera.warnings, *matches.warnings],
             cv4=matches.cv4,
-            overlay=await called("previews", _overlay, view, camera.rpc, bias, matches.road_width or 0.0),
+            overlay=await called("previews", _overlay, view, camera.rpc, fit.bias, matches.road_width or 0.0),
+            rests_on_roofs=fit.roofs is not None,
         )
 
-    def _fit_windows(self, matches: MapMatches, pixel_metres: float) -> Bias:
-        model = self.settings.bias_model
-        if matches.points.kept.any():
-            model = "shift" if model == "auto" and self.settings.map_method == "boolean" else model
-            bias = self._fit(matches.points, matches.weights, model)
-            # Agreement is judged under an affine, so that a shift asked of a drifting scene is not refused.
-            loose = bias if model == "auto" else self._fit(matches.points, matches.weights, "auto")
-            # A guessed width is a fifth off for many roads.
-            tolerance = max(_AGREE_PX, _MAP_ERROR_METRES / pixel_metres, (matches.road_width or 0) / 5)
-            agreeing = int((loose.points.kept & (matches.known_misses(loose) < tolerance)).sum())
-            if agreeing >= max(min(_LEAST_WINDOWS, len(matches.points)), 0.3 * matches.points.kept.sum()):
-                return bias
-        raise RegistrationError(
-            f"the windows of {', '.join(self.settings.map)} do not agree on its position; check the map and the heights"
-        )
-
-    def to_points(self, control: ControlPoints) -> Camera:
+    def to_points(self, control: ControlPoints, *, has_terrain: bool = True) -> Camera:
         control = control.of_scene(self.scene.name)
         if not len(control.scenes):
             raise CoverageError(f"{control.path}: has no points for {self.scene.name}; check its scene column.")
-        ground = self.terrain.heights(control.lonlat)
-        heights = np.where(np.isnan(control.heights), ground, control.heights)
-        points = TiePoints.of(self.rpc.project(control.lonlat, heights), control.positions, 1, 1)
-        apart = np.median(np.abs(points.displacement).max(axis=0))
-        if apart > self.settings.max_bias:
-            raise RegistrationError(
-                f"the points of {control.path} lie {apart:,.0f} px from where its RPC puts them; "
-                "check their axes and CRS, or raise --max-bias"
-            )
-        camera = self._camera(self._fit(points, None, self.settings.bias_model), "points")
-        if (scatter := scatter_of(camera.figures) or 0) > _WILD_PX:
-            raise RegistrationError(
-                f"the points of {control.path} disagree by {scatter:.0f} px; correct the wrong ones, or add more"
-            )
-        above, warnings = float(np.median(heights - ground)), list(camera.warnings)
-        if self.settings.dem and self.scene.rpc and abs(above) > _DATUM_METRES:
-            warnings.append(
-                f"The heights in {control.path} lie {above:+.0f} m from the DEM's; check the datum of both. "
-                "State theirs in the column's heading, or leave them out."
-            )
+        is_raw, is_surveyed = bool(self.scene.rpc), np.isfinite(control.heights) & bool(self.scene.rpc)
+        if not is_raw:
+            control = replace(control, heights=np.full_like(control.heights, np.nan))
+        found = reconciled(control, self.terrain if has_terrain else None, self.settings)
+        points = TiePoints.of(self.rpc.project(control.lonlat, found.heights), control.positions, 1, 1)
+        bias = fit_to_points(points, control.path, self.scene.image.grid.shape, self.settings, is_raw=is_raw)
+        above = found.heights - found.terrain_offset - self.terrain.heights(control.lonlat)
+        height_errors = above[is_surveyed & bias.points.kept] if is_surveyed.any() else self._height_errors(bias)
+        camera = self._camera(bias, "points", error_of(bias), height_errors)
+        check_scatter(bias, control.path)
+        warnings = [*camera.warnings, *found.notes]
         misses = zip(control.rows, np.hypot(*camera.residuals), camera.points.kept, strict=True)
         outliers = (f"{row}, {miss:.1f} px off" for row, miss, is_kept in misses if not is_kept)
         warnings += left_out(control.path, outliers, "the other points disagree")
-        if len(points) < _LEAST_WINDOWS:
+        if len(points) < _LEAST_POINTS:
             warnings.append(f"With only {len(points)} control points, a wrong one would go unnoticed.")
-        return replace(camera, lonlat=control.lonlat, warnings=warnings)
+        return replace(
+            camera,
+            lonlat=control.lonlat,
+            figures=camera.figures | {"terrain_offset_m": found.terrain_offset},
+            warnings=warnings,
+            heights=np.where(is_surveyed, found.heights, np.nan) if is_surveyed.any() else None,
+            terrain_offset=found.terrain_offset,
+        )
 
     async def to_image(self, workspace: Workspace, orthoimage: Raster) -> Camera:
         """Orthorectify with the given RPC, match to the orthoimage, and use the matches as control."""
-        own, settings = self.rpc.pixel_metres(self.scene.image.grid.window.centre), Settings()
+        own = self.rpc.pixel_metres(self.scene.image.grid.window.centre)
         resolution = max(own, orthoimage.grid.pixel_metres() or own)
         grid = common_grid(self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.max_bias)
-        (sensed,) = PlacedScene.by_camera(self.scene, self.rpc, self.terrain, grid).matched
-        reference = await prepare_reference(workspace, Warped.onto(orthoimage, grid), [sensed.footprint], settings)
-        observed = await observe(workspace, reference, sensed, Settings(clouds=self.settings.clouds))
-        smooth = await fit_field(
-            observed.cells, observed.region.shape
-        )  # to know which matches their neighbours outvote
-        if smooth is None:
-            raise no_agreement(observed.reach)
-        ties = observed.with_cloud_points(smooth.cells.points).moved(observed.region.origin)
-        ties = ties[(ties.status != Status.MASKED)]
+        (placed,) = PlacedScene.by_camera(self.scene, self.rpc, self.terrain, grid).matched
+        ties = await ImageControl(orthoimage, placed, bool(self.scene.rpc), self.settings.clouds).points(workspace)
         ties = ties[np.sort(np.random.default_rng(0).permutation(len(ties))[:_MOST_REFERENCE_POINTS])]
         predicted, seen = (self._in_image(grid.to_world(p, WGS84)) for p in (ties.reference, ties.sensed))
         points = replace(ties, reference=predicted, sensed=seen, size=ties.size * resolution / own)
-        return self._camera(self._fit(points, None, self.settings.bias_model), "image")
+        bias = fit_bias(points, None, self.settings.bias_model, self.scene.image.grid.shape)
+        error = float(np.hypot(error_of(bias), _ORTHOIMAGE_PX * resolution / own))
+        return self._camera(bias, "image", error, self._height_errors(bias))
 
     def _in_image(self, lonlat: Array) -> Array:
         return self.rpc.project(lonlat, self.terrain.heights(lonlat))

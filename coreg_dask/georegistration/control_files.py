@@ -20,6 +20,7 @@ from coreg_dask.settings import Settings
 
 # Points with ellipsoidal heights, an orthoimage, or None: then it is the site's map, if there is any control.
 Control = ControlPoints | Raster | None
+_CLEARLY_SMALLER = 3.0  # a vendor's bias seldom cancels the geoid so well by chance
 
 
 def has_control(settings: Settings) -> bool:
@@ -42,7 +43,8 @@ def _datum(points: ControlPoints, settings: Settings) -> tuple[str, str | None]:
         return option, f"{theirs} stated as {stated}, but --dem-datum {option} is used." if is_overruled else None
     if stated is None:
         remedy = "head that column 'height (egm96)'" + ("" if has_terrain else ", or add --dem-datum egm96")
-        return ELLIPSOID, f"{theirs} taken as above the ellipsoid; if they are above sea level, {remedy}."
+        unless = ", unless only sea level fits the DEM" if settings.dem else ""
+        return ELLIPSOID, f"{theirs} taken as above the ellipsoid{unless}; if they are above sea level, {remedy}."
     if stated in (ELLIPSOID, EGM96):
         return stated, None
     if option and option.lower() != ELLIPSOID:
@@ -50,15 +52,32 @@ def _datum(points: ControlPoints, settings: Settings) -> tuple[str, str | None]:
     return EGM96, f"{theirs} stated as {stated}, for which EGM96 is used; give its own grid with --dem-datum."
 
 
+def _suits_the_rpcs(points: ControlPoints, scenes: Sequence[Scene]) -> bool:
+    """Whether the heights as they stand leave the delivered RPCs a far smaller bias than with the geoid added."""
+    misses = [np.empty((2, 0))]
+    for scene in scenes:
+        own = points.of_scene(scene.name)
+        if scene.parts and scene.rpc and own.geoid is not None:
+            seen = (scene.rpc.project(own.lonlat, own.heights + geoid) for geoid in (0, own.geoid))
+            misses.append(np.array([np.hypot(*(places - own.positions)) for places in seen]))
+    as_given, with_geoid = np.nansum(np.hstack(misses), axis=1)
+    return bool(_CLEARLY_SMALLER * as_given < with_geoid)
+
+
 def _open_points(path: str, settings: Settings, scenes: Sequence[Scene]) -> ControlPoints:
     points = read_control_points(path, settings.gcps_crs)
     if len(scenes) > 1 and not all(points.scenes):
         raise InputError(f"{path}: does not say which scene each point is in; add a column named scene.")
-    if np.isfinite(points.heights).any() and any(scene.parts and scene.rpc for scene in scenes):
-        datum, assumed = _datum(points, settings)
-        heights = points.heights + undulation(datum, points.lonlat)
-        points = replace(points, heights=heights, notes=(*points.notes, *filter(None, [assumed])))
-    return points.among({scene.name: scene.path for scene in scenes})
+    points = points.among({scene.name: scene.path for scene in scenes})
+    if not (np.isfinite(points.heights).any() and any(scene.parts and scene.rpc for scene in scenes)):
+        return points
+    datum, assumed = _datum(points, settings)
+    heights = points.heights + undulation(datum, points.lonlat)
+    points = replace(points, heights=heights, notes=(*points.notes, *filter(None, [assumed])))
+    if assumed and datum == ELLIPSOID and not _stated_datum(points):
+        points = replace(points, geoid=undulation(EGM96, points.lonlat))
+        points = replace(points, suits_the_rpcs=_suits_the_rpcs(points, scenes))
+    return points
 
 
 def open_control(settings: Settings, scenes: Sequence[Scene]) -> tuple[Control, tuple[str, ...]]:

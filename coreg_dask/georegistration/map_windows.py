@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -25,6 +25,7 @@ WINDOW_SIDE = 500  # several blocks of a town, over which the bias does not chan
 _SMALLEST_SIDE = 160  # less would often hold a single straight road
 _LEAST_MAP_PIXELS = 60  # about the outline of one house
 _TALLEST_METRES = 300  # roofs up to this height are found when they lean into a window
+_SAMPLED_WINDOWS = 24  # give the make-up of a map to a tenth
 _REACH_PX = 96  # a segment that starts further from a window does not enter it
 
 
@@ -86,6 +87,8 @@ class MapView:
     map: MapSegments
     pixel_metres: float
     least_edge_length: int = 0
+    is_drawn: Callable[[Array], Array] | None = None  # which of the map's segments; by default all
+    most_windows: int = 300  # more would not make six parameters any surer
 
     def _ground(self, window: Window) -> Array:
         heights = np.array([self.terrain.low, self.terrain.high + _TALLEST_METRES])[:, None, None]
@@ -113,9 +116,20 @@ class MapView:
         windows = whole.tiles(*(int(np.ceil(size / np.ceil(size / side))) for size in whole.shape))
         return list(compress(windows, self.segment_counts(windows)))
 
+    def segments_near(self, window: Window) -> Array:
+        segments = read_segments(self.map.files, self._ground(window))
+        return segments[self.is_drawn(segments)] if self.is_drawn else segments
+
+    def share_of(self, is_counted: Callable[[Array], Array]) -> float:
+        """Roughly, of the length of the map's edges in the scene."""
+        windows = self.mapped_windows()
+        segments = np.concatenate([self.segments_near(w) for w in windows[:: len(windows) // _SAMPLED_WINDOWS + 1]])
+        lengths = np.hypot(*(segments["ends"][:, 1] - segments["ends"][:, 0]).T)
+        return float(lengths[is_counted(segments)].sum() / (lengths.sum() + 1e-12))
+
     def project(self, window: Window) -> Projected:
         """Drape the segments near a window on the terrain, lift the roofs, and apply the RPC."""
-        segments = read_segments(self.map.files, self._ground(window))
+        segments = self.segments_near(window)
         if not len(segments):
             return Projected(np.empty((0, 2, 2)), segments["kind"], np.empty(0))
         lonlat, metres = np.ascontiguousarray(segments["ends"].T), np.nan_to_num(segments["metres"])

@@ -26,7 +26,6 @@ from coreg_dask.matching.recc import cv4, recc
 
 # How far from the survey's shift a window is searched: the error of a traced map, and enough pixels to show a peak.
 _NEAR_METRES, _NEAR_THIN_PX, _NEAR_SOFT_PX = 3.0, 6, 3
-_MOST_WINDOWS = 300  # more would not make six parameters any surer
 _CV4_LIMIT = 2.0  # a lone peak has 1 to 1.2; beyond 2, the next best shifts are no longer its neighbours
 
 
@@ -101,11 +100,11 @@ def _soft_match(view: MapView, search: _Search) -> _Match | None:
     return _Match.at_peak(surface[rim:-rim, rim:-rim], search.window.centre, search)
 
 
-def _thinned(windows: list[Window]) -> list[Window]:
+def _thinned(windows: list[Window], most: int) -> list[Window]:
     """One in each square of the finest lattice that leaves few enough."""
     for step in count(1):
         kept = [group[0] for group in neighbourhoods(windows, step * max(windows[0].shape))] if step > 1 else windows
-        if len(kept) <= _MOST_WINDOWS:
+        if len(kept) <= most:
             break
     return kept
 
@@ -115,7 +114,7 @@ def _searches(view: MapView, anchors: list[Anchor], least_radius: int, factor: i
 
     `view` is `factor` times coarser than the scene."""
     near, up, searches = max(least_radius, round(_NEAR_METRES / view.pixel_metres)), Linear.from_level(factor), []
-    for window in _thinned(view.mapped_windows()):
+    for window in _thinned(view.mapped_windows(), view.most_windows):
         distances = [np.hypot(*(up(window.centre) - anchor.centre)) / factor for anchor in anchors]
         anchor = anchors[np.argmin(distances)]
         searches.append(

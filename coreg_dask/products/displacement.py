@@ -62,6 +62,7 @@ class Uncertainties:
     parts: tuple[Uncertainty, ...]
     reference: Grid
     grid: Grid
+    shared: Uncertainty | None = None  # of the reference, on its control
 
     @property
     def bands(self) -> Bands:
@@ -69,7 +70,8 @@ class Uncertainties:
 
     def read(self, window: Window) -> Array:
         axes = _on_reference(window, self.grid, self.reference)
-        return np.max([part.at(axes) for part in self.parts], axis=0, keepdims=True).astype(np.float32)
+        own = np.max([part.at(axes) for part in self.parts], axis=0, keepdims=True)
+        return (np.hypot(own, self.shared.at(axes)) if self.shared else own).astype(np.float32)
 
 
 @dataclass(frozen=True)

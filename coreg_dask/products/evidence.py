@@ -14,6 +14,7 @@ from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.io.storage.own_files import DISPLACEMENT, MAP_MATCHES, RPC, TIE_POINTS, UNCERTAINTY
@@ -94,12 +95,16 @@ async def write_correction_files(
     grid: Grid,
     bands: Sequence[str],
     adjustments: Sequence[Adjustment],
+    of_reference: Uncertainty | None = None,
 ) -> list[Product]:
-    """`bands` is one empty name, or has the name of each band that was registered on its own."""
+    """`bands` is one empty name, or has the name of each band that was registered on its own.
+
+    `of_reference` is the uncertainty of the reference on its control, which the date inherits.
+    """
     displacements = Displacements(tuple(adjustment.field for adjustment in adjustments), grid, tuple(bands))
     rasters: dict[str, Displacements | Uncertainties] = {DISPLACEMENT: displacements}
     if known := tuple(adjustment.uncertainty for adjustment in adjustments if adjustment.uncertainty):
-        rasters[UNCERTAINTY] = Uncertainties(known, grid, displacements.grid)
+        rasters[UNCERTAINTY] = Uncertainties(known, grid, displacements.grid, of_reference)
     wanted = {name: raster for name, raster in rasters.items() if name in drafts}
     images = await together(*(write_image(workspace, r, r.bands, drafts[name]) for name, r in wanted.items()))
     written = [product for products in images for product in products]

@@ -129,7 +129,9 @@ async def _surveyed(dem: Dem, scene: Scene, area: Array, name: str, contours: Sc
     if missing > _FEW_VOIDS:
         notes += (f"{name} has no heights under {missing:.1%} of {scene.name}; they were filled in from around.",)
     filled, walls = Outline(fill_voids(outline), factor, geoid), max(summary.wall_metres for summary in summaries)
-    return Heights(low, high, notes, area, dem.files, contours, filled, grid.pixel_metres() or 0.0, walls, float(missing))
+    return Heights(
+        low, high, notes, area, dem.files, contours, filled, grid.pixel_metres() or 0.0, walls, float(missing)
+    )
 
 
 def _level(height: float, datum: str | None, area: Array) -> Heights:

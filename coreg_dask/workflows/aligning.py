@@ -38,7 +38,7 @@ class Aligning:
         reference, settings = pairing.reference, pairing.job.settings
         if settings.method != "auto" or settings.model not in (None, "physical"):
             links = [Link(reference, date, landmarks=(landmarks or {}).get(date.date.name)) for date in dates]
-            return cls(pairing, pairing.plan_each(links))
+            return cls(pairing, pairing.plan_each(links, by_cameras=by_cameras))
         if by_cameras and reference.date.scene.rpc:
             return cls._physical(pairing, dates)
         kept, new = split_delivered(pairing, dates)

@@ -52,7 +52,7 @@ def _grid_entry(grid: Grid | None) -> dict[str, Any] | None:
 def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
     scene, receipts = date.scene, {name: job.graph.outcome(node) for name, node in date.reported.items()}
     incidence, azimuth = scene.view_angles if scene.parts else (None, None)
-    entry = {
+    return {
         "name": scene.name,
         "path": scene.path,
         "status": "failed" if date.failure else "reference" if date is job.reference else "registered",
@@ -67,8 +67,12 @@ def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
         "warnings": warnings_of(job, date),
         "files": sorted(product.name for product in date.products if product.name.startswith(f"{date.name}/")),
     }
-    reference, metres = job.reference.name if job.reference else None, job.grid.pixel_metres() if job.grid else None
-    return entry | {"verdict": verdict(entry, reference, metres)}
+
+
+def _scene_entries(job: Job) -> list[dict[str, Any]]:
+    entries = {date: _scene_entry(job, date) for date in job.dates}
+    reference, metres = entries[job.reference] if job.reference else None, job.grid.pixel_metres() if job.grid else None
+    return [entry | {"verdict": verdict(entry, reference, metres)} for entry in entries.values()]
 
 
 def _files_of_the_job(job: Job) -> list[str]:
@@ -85,7 +89,7 @@ def _report(job: Job) -> dict[str, Any]:
         "settings": job.order.as_given.model_dump(),
         "reference": job.reference.name if job.reference else None,
         "grid": _grid_entry(job.grid),
-        "scenes": [_scene_entry(job, date) for date in job.dates],
+        "scenes": _scene_entries(job),
         "warnings": job.warnings,
         "files": _files_of_the_job(job),
         "reused_stages": [label for label in job.graph.reused if label.startswith((CAMERA, ADJUSTMENT, "grid"))],

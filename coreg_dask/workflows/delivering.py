@@ -7,9 +7,13 @@ from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
+
 from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.plans import Work
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.uncertainty import Uncertainty
+from coreg_dask.georegistration.camera import Camera
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS
 from coreg_dask.io.storage.own_files import (
@@ -76,6 +80,21 @@ def plan_camera_files(job: Job, date: Date, *, with_displacement: bool = False) 
         _add_writer(date, "camera files", evidence.write_camera_files, drafts, date.scene, camera)
 
 
+def _as_plain_ortho(camera: Camera, grid: Grid) -> Uncertainty:
+    error = camera.ortho_error_px * camera.figures["pixel_metres"] / (grid.pixel_metres() or 1.0)
+    return Uncertainty(np.full((2, 2), error, np.float32), max(grid.shape))
+
+
+def _uncertainty_of_reference(job: Job, date: Date, grid: Grid) -> Derived | None:
+    """On its control. Without control, the other dates are judged against it alone."""
+    reference = job.reference
+    if reference is None or date is reference or CAMERA not in reference.reported:
+        return None
+    if own := reference.reported.get(OWN_ADJUSTMENT):
+        return Derived(attrgetter("uncertainty"), (own,))
+    return Derived(_as_plain_ortho, (reference.reported[CAMERA], grid))
+
+
 def _plan_correction_files(job: Job, date: Date, grid: Grid) -> None:
     adjustments = adjustments_of(date)
     nodes = tuple(adjustments.values())
@@ -84,7 +103,8 @@ def _plan_correction_files(job: Job, date: Date, grid: Grid) -> None:
     )
     files = [file for file in CORRECTION_FILES if has_uncertainty or file != UNCERTAINTY]
     if nodes and (drafts := _drafts(job, date, files, evidence.REVISION, Basis(results=nodes))):
-        _add_writer(date, "correction files", evidence.write_correction_files, drafts, grid, tuple(adjustments), nodes)
+        arguments = drafts, grid, tuple(adjustments), nodes, _uncertainty_of_reference(job, date, grid)
+        _add_writer(date, "correction files", evidence.write_correction_files, *arguments)
 
 
 def _plan_file_of_the_job(

@@ -167,8 +167,9 @@ class FinishedScene:
             return Terrain.level(0)
         reference = next(scene for scene in self.report["scenes"] if scene["name"] == self.report["reference"])
         anchor = reference if reference["rpc_source"] else self.entry
+        offset = self._stored(Camera, CAMERA, anchor["name"]).terrain_offset if CAMERA in anchor["stages"] else 0.0
         if site := self._stored_site(anchor["name"]):
-            return site.heights.terrain()
+            return site.heights.terrain().lifted(offset)
         settings = self._settings
         for path in named_files(
             settings, ("dem", "dem_datum") if settings.dem or settings.height is not None else HEIGHTS
@@ -180,7 +181,7 @@ class FinishedScene:
                 )
         rests_on_format_1 = self._folder.format_1 or f"heights of {anchor['name']}" in self._folder.record.keys
         heights = await find_heights(workspace, self._opened(anchor), settings, minds_walls=not rests_on_format_1)
-        return heights.terrain()
+        return heights.terrain().lifted(offset)
 
     def _step_to(self, image: Raster, path: str) -> float:
         step = step_between(self.scene.image.grid.shape, image.grid.shape)

@@ -47,7 +47,7 @@ async def _correct(
     terrain = site.terrain_under(scene) if site else Terrain.level(camera_of(scene).middle_height)
     task = Georegistration(scene, terrain, settings)
     if isinstance(control, ControlPoints):
-        return task.to_points(control)
+        return task.to_points(control, has_terrain=site is not None)
     if control is not None:
         return await task.to_image(workspace, control)
     assert site and site.map
@@ -62,6 +62,7 @@ def plan_cameras(job: Job, dates: Sequence[Date], control: Control) -> list[Node
     shared: Control | Node = control
     if not isinstance(control, ControlPoints | None) and needs_decoding(control):
         shared = Node("decode", decoded, (control,), leaves_scratch=True)
+    job.orthoimage = None if isinstance(shared, ControlPoints) else shared
     for date in dates:
         scene = date.scene if isinstance(control, ControlPoints) else date.readable  # points need no pixels
         camera = job.result(

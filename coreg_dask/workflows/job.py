@@ -15,6 +15,7 @@ from coreg_dask.execution.plans import Work
 from coreg_dask.execution.results import Key
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.georegistration.camera import Camera
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.products.drafts import Product
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.format_1 import CONVERSIONS
@@ -106,6 +107,7 @@ class Job:
     reference: Date | None = None
     grid: Grid | None = None
     stack: Stack | None = None
+    orthoimage: Raster | Node | None = None  # that is the control, or the node that decodes it
     keys: dict[str, Key] = field(default_factory=dict)
     _from_format_1: set[Key] = field(default_factory=set)
 

@@ -9,6 +9,7 @@ from operator import attrgetter
 from typing import Any
 
 from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.buildings.roof_control import fit_roofs_to_map, moved_by, partners_among
 from coreg_dask.adjustment.links import first_links
 from coreg_dask.adjustment.physical.block_ties import TiedLink
 from coreg_dask.adjustment.physical.corrections import MainLink, correction_of, correction_of_reference
@@ -31,12 +32,14 @@ from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.fitting.pointing import Freedom, Pointing
 from coreg_dask.geometry.rise import Rise
+from coreg_dask.georegistration.camera import Camera
 from coreg_dask.products.report.drawings import Drawings, draw_all
-from coreg_dask.settings import MATCHING
+from coreg_dask.settings import MATCHING, Settings
 from coreg_dask.site.placement import PlacedScene
+from coreg_dask.site.site import Site
 from coreg_dask.workflows.fitting import CAMERA, OWN_ADJUSTMENT, DateOnGrid, adjustments_of
 from coreg_dask.workflows.job import Basis, Date, Job
-from coreg_dask.workflows.linking import Linking, Pair, Tried, numbered, split_delivered
+from coreg_dask.workflows.linking import Linking, Pair, Tried, look_of, numbered, split_delivered
 from coreg_dask.workflows.pairing import Pairing
 from coreg_dask.workflows.ties import heights_under, plan_control, plan_link, sight_of, with_the_terrain
 
@@ -55,8 +58,8 @@ def _member(placed: PlacedScene, freedom: Freedom | None, pointing: Pointing | N
     return Member(sight_of(placed), freedom, pointing)
 
 
-def _tied(first: int | None, second: int, folder: str, index: TieIndex) -> TiedLink:
-    return TiedLink(first, second, TieFile(folder, index))
+def _tied(first: int | None, second: int, folder: str, index: TieIndex, is_view: bool = False) -> TiedLink:
+    return TiedLink(first, second, TieFile(folder, index), is_view=is_view)
 
 
 async def _solve(
@@ -65,8 +68,26 @@ async def _solve(
     links: tuple[TiedLink, ...],
     given: GivenHeights,
     earlier: Rise | None,
+    camera: Camera | None,
+    roofs: tuple[Site, Settings, tuple[tuple[int, PlacedScene], ...]] | None,
 ) -> Solution:
-    return await solve(members, links, given, earlier)
+    """`roofs` has what it takes to fit the map again: the reference and its partners, by their numbers."""
+    is_surveyed = camera is not None and camera.heights is not None
+    tied = [replace(link, is_surveyed=is_surveyed and link.first is None) for link in links]
+    solution = await solve(members, tied, given, earlier, camera)
+    if roofs is None:
+        return solution
+    site, settings, dates = roofs
+    assert site.map
+    placed = {number: scene.matched[0] for number, scene in dates}
+    if (fit := await fit_roofs_to_map(solution, placed, given, site.map, settings)) is None:
+        return solution
+    moved = [
+        replace(member, pointing=moved_by(pointing, member.sight, fit.bias.model, given.grid.window))
+        for member, pointing in zip(members, solution.pointings, strict=True)
+    ]
+    figures = {"points": fit.bias.points.counts()} | fit.bias.figures
+    return replace(await solve(moved, tied, given, earlier, camera), on_the_roofs=figures, control_px=fit.error_px)
 
 
 async def _correct(
@@ -147,14 +168,29 @@ class JointAdjustment:
         return cls(linking, is_reference_held, control, [*linking.begin(_NEIGHBOURS), *filter(None, [control])])
 
     def _member(self, index: int) -> Derived:
-        on_grid, graph = self.linking.dates[index], self.linking.pairing.job.graph
+        on_grid = self.linking.dates[index]
         if delivered := adjustments_of(on_grid.date).get(""):
             return Derived(_member, (on_grid.unread, None, Derived(attrgetter("pointing"), (delivered,))))
         if index == REFERENCE and self.is_reference_held:
             return Derived(_member, (on_grid.unread, None, None))
-        camera = on_grid.date.reported.get(CAMERA)
-        freedom = CONTROLLED if camera and graph.outcome(camera) else DATUM if index == REFERENCE else UNCONTROLLED
+        camera = self._camera(index)
+        is_controlled = camera is not None and not camera.rests_on_roofs
+        freedom = CONTROLLED if is_controlled else DATUM if index == REFERENCE else UNCONTROLLED
         return Derived(_member, (on_grid.unread, freedom, None))
+
+    def _camera(self, index: int) -> Camera | None:
+        node, graph = self.linking.dates[index].date.reported.get(CAMERA), self.linking.pairing.job.graph
+        return graph.value(node) if node and graph.outcome(node) else None
+
+    def _for_the_roofs(self, numbers: dict[int, int]) -> tuple[Any, ...] | None:
+        """The last argument of `_solve`."""
+        dates, camera = self.linking.dates, None if self.is_reference_held else self._camera(REFERENCE)
+        if not (camera and camera.rests_on_roofs):
+            return None
+        linked = list(numbers)
+        chosen = [linked[number] for number in partners_among([look_of(dates[date].date.scene) for date in linked])]
+        placed = tuple((numbers[date], dates[date].placed) for date in (REFERENCE, *chosen))
+        return (dates[REFERENCE].date.site, self.linking.pairing.job.settings, placed) if chosen else None
 
     def _solution(self, numbers: dict[int, int], links: dict[Pair, Tried], given: Derived) -> Node:
         linking, job = self.linking, self.linking.pairing.job
@@ -163,16 +199,18 @@ class JointAdjustment:
         ]
         if self.control and not job.graph.failure(self.control):
             files.append((None, REFERENCE, self.control))
+        view = self.control if job.orthoimage else None
         tied = tuple(
-            Derived(_tied, (first, second, job.folder.results.folder_of(node.key.fingerprint), node))
+            Derived(_tied, (first, second, job.folder.results.folder_of(node.key.fingerprint), node, node is view))
             for first, second, node in files
             if node.key
         )
         held = [node for date in numbers for node in adjustments_of(linking.dates[date].date).values()]
         own = adjustments_of(linking.dates[REFERENCE].date).get("")
         arguments = tuple(map(self._member, numbers)), tied, given, Derived(attrgetter("rise"), (own,)) if own else None
+        camera = None if self.is_reference_held else linking.dates[REFERENCE].date.reported.get(CAMERA)
         needs = [*(node for *_, node in files), *held, *linking.dates[REFERENCE].basis.results]
-        return linking.solution(Solution, needs, _solve, *arguments)
+        return linking.solution(Solution, needs, _solve, *arguments, camera, self._for_the_roofs(numbers))
 
     def finish(self) -> None:
         linking, links, job = self.linking, self.linking.finish(), self.linking.pairing.job

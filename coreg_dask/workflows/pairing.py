@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from coreg_dask.adjustment.adjustment import Adjustment, adjust
-from coreg_dask.coregistration.methods.stereo import match_further
+from coreg_dask.coregistration.methods.stereo import match_further, match_the_rest
 from coreg_dask.coregistration.observations import Observations
 from coreg_dask.coregistration.observing import observe
 from coreg_dask.coregistration.rays import GivenHeights
 from coreg_dask.coregistration.reference import Reference, prepare_reference
 from coreg_dask.coregistration.stereo_pass import Stereo
 from coreg_dask.errors import RegistrationError
-from coreg_dask.execution.nodes import Node
+from coreg_dask.execution.nodes import IfFound, Node
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import TiePoints
@@ -96,8 +96,18 @@ async def _observe_further(
     return await match_further(observed, images, _stereo(first, second, site), blocks)
 
 
-async def _adjust(workspace: Workspace, observed: Observations, settings: Settings) -> Adjustment:
-    return await adjust(observed, settings.model)
+async def _observe_ground(
+    workspace: Workspace, reference: Reference, first: PlacedScene, second: PlacedScene, site: Site, settings: Settings
+) -> Observations:
+    observed = await _observe_heights(workspace, (reference, None), first, second, site, settings)
+    images = first.matched[0].image, second.matched[0].image
+    return await match_the_rest(observed, images, _stereo(first, second, site))
+
+
+async def _adjust(
+    workspace: Workspace, observed: Observations, settings: Settings, ground: Observations | None = None
+) -> Adjustment:
+    return await adjust(observed, settings.model, ground)
 
 
 async def _preview(
@@ -190,11 +200,26 @@ class Pairing:
             f"drawings of {name}", date, Drawings, Basis(results=[previews]), _draw, adjustment, previews
         )
 
-    def plan_each(self, links: Sequence[Link]) -> list[Node]:
+    def _plan_on_the_ground(self, link: Link) -> None:
+        """Of two raw scenes. The default method fits a polynomial to their ground, and any model is judged there."""
+        settings, observed = self.job.settings, self.observations(link)
+        arguments = self.pyramid(link.first), link.first.placed, link.second.placed, self.reference.date.site, settings
+        ground = self._result(
+            link, "observations of ground", Observations, self._basis(link), _observe_ground, *arguments
+        )
+        fitted = ground if settings.method == "auto" and settings.model != "mesh" else observed
+        # It keeps the key of a plain one, by which a delivered date is known.
+        adjustment = replace(self.adjustment(link, observed), arguments=(fitted, settings, IfFound(ground)))
+        self.report(link, fitted, adjustment)
+
+    def plan_each(self, links: Sequence[Link], *, by_cameras: bool = False) -> list[Node]:
         """Each link's own model is the correction of its second image. Returns their nodes."""
         for link in links:
-            observed = self.observations(link)
-            self.report(link, observed, self.adjustment(link, observed))
+            if by_cameras and link.first.date.scene.rpc and link.second.date.scene.rpc:
+                self._plan_on_the_ground(link)
+            else:
+                observed = self.observations(link)
+                self.report(link, observed, self.adjustment(link, observed))
         return [link.second.date.reported[link.named(ADJUSTMENT)] for link in links]
 
 

@@ -14,6 +14,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.georegistration.control_files import Control, has_control, open_control
+from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.own_files import CAMERA_FILES, CORRECTION_FILES, IMAGE_FILES, VISIBILITY
 from coreg_dask.options import RunOptions, settings_for, with_options_described
@@ -66,8 +67,13 @@ def _rpc(scene: Scene, camera: Camera | None) -> Rpc:
     return camera.rpc if camera else camera_of(scene)
 
 
+def _terrain(scene: Scene, site: Site, camera: Camera | None) -> Terrain:
+    """On the datum of that camera's control points."""
+    return site.terrain_under(scene).lifted(camera.terrain_offset if camera and scene.rpc else 0.0)
+
+
 async def _grid(workspace: Workspace, scene: Scene, camera: Camera | None, site: Site, settings: Settings) -> Grid:
-    return output_grid.common_grid(scene, _rpc(scene, camera), site.terrain_under(scene), settings)
+    return output_grid.common_grid(scene, _rpc(scene, camera), _terrain(scene, site, camera), settings)
 
 
 def _plan_grid(job: Job, reference: Date) -> Node:
@@ -78,16 +84,16 @@ def _plan_grid(job: Job, reference: Date) -> Node:
     return Node("grid", _grid, (reference.scene, camera, reference.site, job.settings), key=key, kind=Grid)
 
 
-def _draped(scene: Scene, camera: Camera | None, site: Site, grid: Grid) -> PlacedScene:
-    return PlacedScene.by_camera(scene, _rpc(scene, camera), site.terrain_under(scene), grid)
+def _draped(scene: Scene, camera: Camera | None, site: Site, grid: Grid, of_reference: Camera | None) -> PlacedScene:
+    return PlacedScene.by_camera(scene, _rpc(scene, camera), _terrain(scene, site, of_reference), grid)
 
 
 def _placement(date: Date, reference: Date, grid: Node) -> DateOnGrid:
     # One surface for all, or their differences would show as misalignment.
-    site, camera = reference.site if reference.scene.rpc else date.site, date.reported.get(CAMERA)
+    anchor, camera = reference if reference.scene.rpc else date, date.reported.get(CAMERA)
+    own, shared = (IfFound(node) if node else None for node in (camera, anchor.reported.get(CAMERA)))
     placed, unread = (
-        Derived(_draped, (scene, IfFound(camera) if camera else None, site, grid))
-        for scene in (date.readable, date.scene)
+        Derived(_draped, (scene, own, anchor.site, grid, shared)) for scene in (date.readable, date.scene)
     )
     return DateOnGrid(date, placed, Basis([date], results=[grid, camera] if camera else [grid]), unread)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coreg_dask.adjustment.physical.control import control_ties
+from coreg_dask.adjustment.physical.control import control_ties, orthoimage_ties
 from coreg_dask.adjustment.physical.joint import base_between
 from coreg_dask.adjustment.physical.open_ground import open_blocks
 from coreg_dask.adjustment.physical.sharing import Prospect, share_out
@@ -22,6 +22,8 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.georegistration.camera import Camera
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.settings import CloudMode
 from coreg_dask.site.buildings import Buildings
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
@@ -56,9 +58,21 @@ async def _file_ties(
     return replace(write_ties(folder, ties, given.grid.shape), prospect=prospect)
 
 
-async def _file_control(workspace: Workspace, folder: str, placed: PlacedScene, camera: Camera, site: Site) -> TieIndex:
+async def _file_control(
+    workspace: Workspace,
+    folder: str,
+    placed: PlacedScene,
+    camera: Camera,
+    site: Site,
+    orthoimage: Raster | None,
+    clouds: CloudMode,
+) -> TieIndex:
     (matched,) = placed.matched
-    return write_ties(folder, await control_ties(matched, camera, site.map), matched.image.grid.shape)
+    if orthoimage:
+        ties = await orthoimage_ties(workspace, matched, orthoimage, clouds)
+    else:
+        ties = await control_ties(matched, camera, site.map)
+    return write_ties(folder, ties, matched.image.grid.shape)
 
 
 def _filed(
@@ -81,7 +95,8 @@ def plan_link(pairing: Pairing, link: Link) -> Tried:
 
 def plan_control(job: Job, reference: DateOnGrid, camera: Node) -> Node:
     date = reference.date
-    return _filed(job, "control", date, reference.basis, _file_control, reference.placed, camera, date.site)
+    arguments = reference.placed, camera, date.site, job.orthoimage, job.settings.clouds
+    return _filed(job, "control", date, reference.basis, _file_control, *arguments)
 
 
 async def _open_blocks(workspace: Workspace, site: Site, given: GivenHeights) -> Array:

@@ -55,7 +55,7 @@ def leans_at(witnesses: Sequence[Witness], block: Window) -> Array:
     return np.array([witness.sight.lean(block.centre) for witness in witnesses])
 
 
-def _usual_power(pixels: Array) -> float:
+def usual_power(pixels: Array) -> float:
     """Of the gradient, in some of the rows."""
     around = np.arange(-GRADIENT_HALO, GRADIENT_HALO + 1)
     rows = np.add.outer(np.arange(GRADIENT_HALO, len(pixels) - GRADIENT_HALO, _POWER_STRIDE), around)
@@ -74,6 +74,6 @@ def read_views(witnesses: Sequence[Witness], leans: Array, area: Window, low: fl
     found = [np.empty((*window.shape, 2), np.int16) for _ in leans]
     for witness, part, own in zip(witnesses, parts, found, strict=True):
         pixels = witness.on_plane(plane, part)
-        put_directions(pixels[0], _usual_power(pixels[0]), own, (part.top - window.top, part.left - window.left))
+        put_directions(pixels[0], usual_power(pixels[0]), own, (part.top - window.top, part.left - window.left))
         has_pixels.append(~np.isnan(padded(pixels, part, window)[0]) if np.isnan(pixels.min()) else None)
     return Views(found, window.origin, leans, plane, has_pixels)

@@ -29,6 +29,8 @@ class TiedLink:
     first: int | None
     second: int
     ties: TieFile
+    is_surveyed: bool = False  # control with heights of its own, which the terrain has no part in
+    is_view: bool = False  # control that is as dense as a date, and so can measure the terrain
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ class LinkTies:
     def read(cls, model: PhysicalModel, link: TiedLink, rise: Rise) -> LinkTies:
         ties = link.ties.read(_source(model, link, rise))
         met = model.meetings(ties, link.first, link.second, rise)
+        if link.is_surveyed:
+            met = replace(met, parallax=np.zeros_like(met.parallax))
         inside = rise.window.finer(rise.step).holds(met.places)
         return cls(
             ties[inside], *(part[:, inside].astype(np.float32) for part in (met.places, met.parallax, met.offsets))
@@ -113,7 +117,7 @@ class BlockTies:
                 np.hypot(*ties.parallax),
                 *ties.heights(),
                 ~ties.stored["is_raised"],
-                np.full(len(ties.stored), link.first is None),
+                np.full(len(ties.stored), link.first is None and not link.is_view),
             )
             for link, ties in zip(links, parts, strict=True)
         ]

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from coreg_dask.coregistration.rays import TIE, GivenHeights, ties_of
+from coreg_dask.coregistration.rays import TIE, GivenHeights, ties_of, weights_of
 from coreg_dask.coregistration.statistics import signal_weights_of
+from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
 from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.transforms import Linear
 from coreg_dask.georegistration.camera import Camera
+from coreg_dask.georegistration.image_control import ImageControl
 from coreg_dask.georegistration.map_windows import MapView
 from coreg_dask.georegistration.strips import Sightings, match_strips
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Gray
+from coreg_dask.settings import CloudMode
 from coreg_dask.site.map_reading import MapSegments
 from coreg_dask.site.placement import Placed
 
@@ -22,12 +29,30 @@ from coreg_dask.site.placement import Placed
 async def _sightings(placed: Placed, camera: Camera, segments: MapSegments | None) -> Sightings | None:
     if segments is None:
         return Sightings.of_camera(camera)
-    if camera.figures.get("edges") != "thin":  # a map that is a metre or two out knows nothing of jitter
+    # A map that is a metre or two out knows nothing of jitter, and roofs of unknown height lie beside their outlines.
+    if camera.figures.get("edges") != "thin" or camera.rests_on_roofs:
         return None
     image = Gray(placed.image.source, await signal_weights_of(placed.image.source))
     return await match_strips(
         MapView(image, camera.rpc, placed.drape.terrain, segments, camera.figures["pixel_metres"])
     )
+
+
+async def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, clouds: CloudMode) -> Array:
+    """One in every cell. They are matched in the coarser pixels of the two."""
+    drape, sight = placed.drape, placed.sight()
+    given = GivenHeights.under(drape)
+    factor = max(round((orthoimage.grid.pixel_metres() or 0) / given.pixel_metres), 1)
+    grid = drape.grid.coarser(factor)
+    image = replace(placed.image, grid=grid, drape=replace(drape, grid=grid))
+    control = ImageControl(orthoimage, Placed(image, placed.footprint.coarser(factor)), True, clouds)
+    observed = await control.observe_all(workspace)
+    cells, kept, up = observed.cells, observed.cells.points.kept, Linear.from_level(factor)
+    assert cells.is_raised is not None
+    points = cells.points[kept].moved(observed.region.origin)
+    points = replace(points, reference=up(points.reference), sensed=up(points.sensed), size=points.size * factor)
+    weights = weights_of(cells)[:, kept] / factor**2
+    return ties_of(points, weights, cells.is_raised.ravel()[kept], (sight.from_above(), sight), given)
 
 
 async def control_ties(placed: Placed, camera: Camera, segments: MapSegments | None) -> Array:

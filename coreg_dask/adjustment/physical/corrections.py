@@ -44,22 +44,21 @@ def _along_rows(solution: Solution, date: int, of_knots: Array) -> Array:
     return np.interp(knots, np.arange(len(of_knots)), of_knots)
 
 
-def _from_terrain(solution: Solution, lean: Array) -> Array:
-    return np.square(lean).sum(axis=0) * interpolate(solution.rise_variance, solution.rise.nodes_of(_centres(solution)))
+def _from_terrain(solution: Solution, lean: Array, variance: Array) -> Array:
+    return np.square(lean).sum(axis=0) * interpolate(variance, solution.rise.nodes_of(_centres(solution)))
 
 
 def _variance_on_the_map(solution: Solution) -> Array:
-    """What the fit leaves open of the reference's own correction."""
-    variance = _along_rows(solution, REFERENCE, solution.common_variance)
-    if solution.fixes_heights:
-        variance += _from_terrain(solution, solution.sights[REFERENCE].lean(_centres(solution)))
-    return variance
+    """Of the reference: by its control, its jitter, and the heights that it is delivered on."""
+    heights = solution.rise_variance if solution.applied_variance is None else solution.applied_variance
+    of_heights = _from_terrain(solution, solution.sights[REFERENCE].lean(_centres(solution)), heights)
+    return solution.control_px**2 + _along_rows(solution, REFERENCE, solution.common_variance) + of_heights
 
 
 def _variance_against_reference(solution: Solution, date: int) -> Array:
     own, other = (solution.sights[index].lean(_centres(solution)) for index in (date, REFERENCE))
     of_jitter = sum(_along_rows(solution, index, solution.jitter_variances[index]) for index in (date, REFERENCE))
-    return _from_terrain(solution, own - other) + of_jitter
+    return _from_terrain(solution, own - other, solution.rise_variance) + of_jitter
 
 
 def _uncertainty(solution: Solution, date: int, judged: Judged, is_vouched: Array) -> Uncertainty:
@@ -142,18 +141,22 @@ def correction_of_reference(model: PhysicalModel, solution: Solution) -> Adjustm
     """It has no tie points of its own, and keeps the terrain for the dates that are added later."""
     rise, nothing = solution.rise, HeldOut.join([])
     mesh, field = meshed(model.field(REFERENCE, rise, _field_step(solution)), nothing)
-    variance = _variance_on_the_map(solution)
+    errors = np.sqrt(_variance_on_the_map(solution) + LEAST_PX**2).astype(np.float32)
     in_scene = model.sights[REFERENCE].sees(rise.window.positions() * rise.step)
-    change = rise.applied[in_scene] if in_scene.any() else rise.applied
+    change, shown = (layer[in_scene] if in_scene.any() else layer for layer in (rise.applied, errors))
     terrain = {"is_adjusted": solution.fixes_heights, "rms_change_m": float(np.sqrt(np.mean(np.square(change))))}
+    median, p90 = np.quantile(shown, [0.5, 0.9]).tolist()
+    figures = {"model": "physical", "terrain": terrain, "uncertainty_px": {"median": median, "p90": p90}}
+    if solution.on_the_roofs:
+        figures["map_on_the_roofs"] = solution.on_the_roofs
     return Adjustment(
         region=model.given.grid.window,
         field=field,
         points=TiePoints.join([]),
         held_out=nothing,
         mesh=mesh,
-        uncertainty=Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), rise.step),
-        figures={"model": "physical", "terrain": terrain} | _pointing_figures(solution, REFERENCE),
+        uncertainty=Uncertainty(errors, rise.step),
+        figures=figures | _pointing_figures(solution, REFERENCE),
         warnings=[],
         pointing=solution.pointings[REFERENCE],
         rise=rise,

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy import ndimage
 
 from coreg_dask.adjustment.physical.block_ties import TiedLink
 from coreg_dask.adjustment.physical.model import REFERENCE, PhysicalModel
+from coreg_dask.adjustment.physical.surveyed_heights import SurveyedHeights
 from coreg_dask.adjustment.physical.terrain_blocks import (
     Checked,
     Fitted,
@@ -30,11 +32,12 @@ from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.tiepoints import HeldOut
 from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.window import Window
+from coreg_dask.georegistration.camera import VENDOR_PX, Camera
 from coreg_dask.imaging.smoothing import false_detail, smooth_through
 
 # A camera that was matched to control is good to a pixel or two. Another may be off by as much as a vendor's.
 CONTROLLED, UNCONTROLLED = Freedom(shift=1.5, drift=1e-3), Freedom(shift=100.0, drift=2e-3)
-DATUM = Freedom(shift=1e-3, drift=1e-6)  # without control, the reference's place is all there is to go by
+DATUM = Freedom(shift=1e-3, drift=1e-6, is_datum=True)  # the reference stays where it is, and the others follow
 # Views 3° apart. A tie is good to a fifth of a pixel, so below this its height is worse than a poor DEM's.
 LEAST_BASE = 0.05
 # A block's factorisation grows with the fourth power of its side, and a small one is mostly overlap.
@@ -44,13 +47,15 @@ _TURNS = 3  # the second already has the terrain's shape; the third settles what
 _FIRST_SPREAD_METRES = 3.0  # around a block's own trend; held-out ties choose from there
 # Neighbouring patches share their error of height, so some twenty-five count as one.
 _RELIEF_FACTOR, _LEAST_RELIEF_METRES = 5.0, 0.2
+_SURVEYED_RELIEF_METRES = 20.0  # control points with heights fix the terrain's datum, whatever was given
 _KNOWN_METRES = 0.5  # a node that its ties fix to this counts in full toward the trend
+_UNSEEN_SLOPE = 0.02  # by which ground that no tie shows may leave the terrain, however smooth the rest is
 _TREND_NODES = 8.0  # as far as the fit of a block carries
 
 
 @dataclass(frozen=True)
 class Member:
-    """A date of the adjustment. One that was delivered has its `pointing`, and no `freedom`."""
+    """A date of the adjustment, with any `pointing` to start from. One that was delivered has no `freedom`."""
 
     sight: Sight
     freedom: Freedom | None
@@ -71,6 +76,9 @@ class Solution:
     rise_variance: Array
     fixes_heights: bool
     held_out: list[HeldOut]
+    applied_variance: Array | None = None  # of the heights that are delivered on, where the views cannot fix them
+    on_the_roofs: dict[str, Any] | None = None  # the figures of the map's fit to the roofs that they have measured
+    control_px: float = 0.0  # the expected error of the reference's bias
 
     def model(self, given: GivenHeights) -> PhysicalModel:
         return PhysicalModel(self.sights, self.pointings, given, self.fixes_heights)
@@ -115,6 +123,7 @@ class _Terrain:
     base: Array
     spreads: Sequence[float]  # of each block
     relief: float  # how free the height of a patch is
+    unseen_metres: Array | float = 0.0  # from each node to the nearest that the ties fix
 
     def blocks(self, cores: Sequence[Window], windows: Sequence[Window]) -> list[TerrainBlock]:
         return [
@@ -135,6 +144,7 @@ class _Terrain:
             earlier=self.earlier,
             rise=Rise(found, found if model.fixes_heights else self.earlier.applied, self.rise.step),
             base=self.earlier.found + smooth_through(added + false, known, _TREND_NODES) - false,
+            unseen_metres=ndimage.distance_transform_edt(known < 0.5) * self.rise.step * model.given.pixel_metres,
             spreads=[fit.spread for fit in fits],
             relief=_RELIEF_FACTOR
             * max(float(np.sqrt(np.average(added**2, weights=known + 1e-9))), _LEAST_RELIEF_METRES),
@@ -160,20 +170,47 @@ def _solution(
     )
 
 
+def _has_base(sights: Sequence[Sight], links: Sequence[TiedLink], given: GivenHeights) -> bool:
+    views = [(sights[REFERENCE].from_above() if k.first is None else sights[k.first], sights[k.second]) for k in links]
+    return any(base_between(first, second, given) >= LEAST_BASE for first, second in views)
+
+
 async def solve(
-    members: Sequence[Member], links: Sequence[TiedLink], given: GivenHeights, earlier: Rise | None
+    members: Sequence[Member],
+    links: Sequence[TiedLink],
+    given: GivenHeights,
+    earlier: Rise | None,
+    camera: Camera | None = None,
 ) -> Solution:
-    """The reference comes first. `earlier` is the terrain that it was delivered on, if it has one."""
+    """The reference comes first. `earlier` is the terrain that it was delivered on, and `camera` its own, if any."""
     sights, earlier = [member.sight for member in members], earlier or _flat(given)
-    freedoms = {date: member.freedom for date, member in enumerate(members) if member.freedom}
+    has_stereo = _has_base(sights, [link for link in links if link.first is not None], given)
+    if has_stereo:  # an orthoimage has the errors of its own DEM, which must not part the dates
+        links = [replace(link, is_view=False) for link in links]
+    has_base = has_stereo or _has_base(sights, [link for link in links if link.is_view], given)
     pointings = [member.pointing or Pointing.exact(member.sight.raw_shape) for member in members]
-    bases = [base_between(sights[link.first], sights[link.second], given) for link in links if link.first is not None]
-    model = PhysicalModel(sights, pointings, given, REFERENCE in freedoms and max(bases, default=0) >= LEAST_BASE)
+    model = PhysicalModel(sights, pointings, given, has_base and members[REFERENCE].freedom is not None)
+    sigma = camera.heights_sigma_metres if camera else given.terrain.sigma_metres
+    variance = np.full_like(earlier.found, sigma**2)
+    if camera and not model.fixes_heights and (surveyed := SurveyedHeights.of(camera, given)):
+        earlier, variance = surveyed.kriged(earlier)
+    freedoms = {date: member.freedom for date, member in enumerate(members) if member.freedom}
+    solution = await _adjust(model, freedoms, links, earlier)
+    control_px = camera.error_px if camera else VENDOR_PX
+    return replace(solution, applied_variance=None if model.fixes_heights else variance, control_px=control_px)
+
+
+async def _adjust(
+    model: PhysicalModel, freedoms: Mapping[int, Freedom], links: Sequence[TiedLink], earlier: Rise
+) -> Solution:
+    given = model.given
     if not links:
         return _solution(model, freedoms, [], earlier, np.zeros_like(earlier.found), [])
     cores = plan_cores(earlier.found.shape, _block_nodes(len(links)))
     windows, heights = with_overlap(cores), given(earlier.window.positions() * earlier.step)
     sigma = max(given.terrain.sigma_metres, _LEAST_RELIEF_METRES)
+    if any(link.is_surveyed for link in links):
+        sigma = max(sigma, _SURVEYED_RELIEF_METRES)
     terrain = _Terrain(earlier, earlier, earlier.found, [_FIRST_SPREAD_METRES] * len(cores), _RELIEF_FACTOR * sigma)
     linked = _linked(
         links, await mapped("adjust", summarise_block, Setup(model, links), terrain.blocks(cores, windows))
@@ -188,4 +225,5 @@ async def solve(
         checks = [fit.checked for fit in fits if fit.checked]
         del fits  # their patches are as large as those of `linked`
     variance = blended(windows, [check.variance[None] for check in checks])[0].astype(np.float32)
+    variance += np.square(np.minimum(terrain.unseen_metres * _UNSEEN_SLOPE, sigma))
     return _solution(model, freedoms, linked, terrain.rise, variance, _held_out(len(links), checks))

@@ -30,10 +30,15 @@ class Prospect:
     raised: Array | None = None  # the share in which the overview finds no ground
 
 
+def unfitness(bases: Array) -> Array:
+    """Of ratios of base to height, for telling the ground from roofs: zero at the best, and one at twice that."""
+    return np.square(np.log(bases / _BEST_BASE + 1e-9) / np.log(_BASE_FACTOR))
+
+
 def suits_best(bases: Array) -> Array:
-    """Which of these ratios of base to height tell the ground about as well as any."""
-    unfitness = np.square(np.log(bases / _BEST_BASE + 1e-9) / np.log(_BASE_FACTOR))
-    return np.asarray(unfitness < unfitness.min(initial=np.inf) + _MOST_UNFITNESS)
+    """Which of these ratios tell the ground about as well as any."""
+    own = unfitness(bases)
+    return np.asarray(own < own.min(initial=np.inf) + _MOST_UNFITNESS)
 
 
 def _cover_the_terrain(is_matched: Array, worth: Array, depths: Array) -> None:

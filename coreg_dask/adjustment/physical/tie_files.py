@@ -21,7 +21,7 @@ _FILE = "ties"
 class TieIndex:
     """Row-major buckets of `side` pixels; bucket i holds the ties `starts[i]:starts[i + 1]`."""
 
-    REVISION: ClassVar[int] = 1
+    REVISION: ClassVar[int] = 2
 
     side: int
     buckets: Shape

@@ -125,3 +125,10 @@ async def match_further(
     fresh = await _measure(work, region.shape, blocks.windows(chosen))
     cells = observed.cells.updated(fresh, blocks.cells(chosen))
     return replace(observed, cells=cells, sparing=sparing.with_matched(blocks, chosen))
+
+
+async def match_the_rest(observed: Observations, images: tuple[Warped, Warped], stereo: Stereo) -> Observations:
+    """With every block, for a link that has no others to share the terrain with."""
+    if observed.sparing is None:
+        return observed
+    return await match_further(observed, images, stereo, (observed.sparing.seen > 0) & ~observed.sparing.is_matched)

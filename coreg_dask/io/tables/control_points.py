@@ -57,11 +57,16 @@ class ControlPoints:
     datum: str | None = None  # as the heights' heading states it
     notes: tuple[str, ...] = ()
     owned: dict[str, Array] = field(default_factory=dict)  # which points each scene of the job has
+    geoid: Array | None = None  # its height at each, if theirs were only assumed to be above the ellipsoid
+    suits_the_rpcs: bool = False  # whether that assumption leaves the delivered RPCs a far smaller bias
 
     def __getitem__(self, chosen: Array) -> ControlPoints:
         scenes, rows = (np.array(texts, object)[chosen].tolist() for texts in (self.scenes, self.rows))
         positions, lonlat, heights = self.positions[:, chosen], self.lonlat[:, chosen], self.heights[chosen]
-        return replace(self, positions=positions, lonlat=lonlat, heights=heights, scenes=scenes, rows=rows, owned={})
+        geoid = None if self.geoid is None else self.geoid[chosen]
+        return replace(
+            self, positions=positions, lonlat=lonlat, heights=heights, scenes=scenes, rows=rows, owned={}, geoid=geoid
+        )
 
     def among(self, scenes: Mapping[str, str]) -> ControlPoints:
         """Shared out among a job's scenes, given as paths by name."""

@@ -14,6 +14,11 @@ _FEW_WINDOWS = 20  # with fewer, a CE90 is one or two misses
 _SMALL_SPREAD = 0.25  # the drift over the rest of the scene is then a guess
 # Folders of format 1 are searched for these words.
 FOLLOWS_ONLY = "It could not be matched to the control, so it follows the reference only: "
+_ALONG_THE_LEAN = {
+    "rpc": "it was corrected only across the direction in which roofs lean",
+    "footprints": "it is off by as much as its roofs lean",
+}
+_ROOFS_REMEDY = "give run a second view, or a map with roads or floors"
 _CONTROL = {
     "map": ("the map", "map windows"),
     "image": ("the orthoimage", "tie points"),
@@ -36,6 +41,29 @@ def _on_control(figures: Mapping[str, Any]) -> str:
     return f"{moved}; {figures['points']['kept']:,} {points} agree to {distance(scatter, metres)}."
 
 
+def _on_the_roofs(figures: Mapping[str, Any], pixel_metres: float | None) -> str:
+    further = distance(math.hypot(*figures["bias_px"].values()), pixel_metres)
+    moved = f"With the roofs' measured heights, moved a further {further}"
+    if (scatter := scatter_of(figures)) is None:
+        return f"{moved}."
+    return f"{moved}; {figures['points']['kept']:,} map windows then agree to {distance(scatter, pixel_metres)}."
+
+
+def _expected_error(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, metres: float | None) -> list[str]:
+    """Of what is delivered: a date has the reference's error on the control, and its own against the reference."""
+    stages = (reference or scene)["stages"]
+    if "error_px" not in (camera := stages.get("georegistration", {})):  # no control, or an earlier release
+        return []
+    if reference is None or metres is None:
+        return [f"Expected error {distance(camera['error_px'], camera['pixel_metres'])}, with the control's own."]
+    error = camera["ortho_error_px"] * camera["pixel_metres"] / metres
+    error = stages.get("correction", {}).get("uncertainty_px", {}).get("median", error)
+    own = scene["stages"].get("coregistration", {}).get("uncertainty_px", {}).get("median", 0)
+    return [
+        f"Expected error on the ground {distance(math.hypot(error, own), metres)}, with the control's and the heights'."
+    ]
+
+
 def _on_reference(stages: list[Mapping[str, Any]], reference: str | None, pixel_metres: float | None) -> str:
     aligned = f"Aligned to {reference}" + (f", {len(stages)} bands each on its own" if len(stages) > 1 else "")
     if (partner := stages[0].get("main_link", reference)) != reference:
@@ -54,8 +82,8 @@ def _count(number: int, things: str) -> str:
     return f"{number} {things.removesuffix('s') if number == 1 else things}"
 
 
-def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str, Any]]) -> list[str]:
-    """What makes the figures of a verdict less than they seem."""
+def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str, Any]], has_roofs: bool) -> list[str]:
+    """What makes the figures of a verdict less than they seem. It `has_roofs` if their heights were measured."""
     found = []
     if on_control:
         control, points = _CONTROL[on_control["control"]]
@@ -63,6 +91,11 @@ def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str,
             found.append(f"its place on {control} rests on only {_count(kept, points)}")
         elif on_control.get("spread", 1) < _SMALL_SPREAD:  # release 0.1.0 did not measure it
             found.append(f"its place on {control} rests on only {on_control['spread']:.0%} of the scene")
+        if (
+            not (aligned or has_roofs)
+            and (source := on_control.get("roofs", {}).get("along_the_lean")) in _ALONG_THE_LEAN
+        ):
+            found.append(f"the map's footprints have no heights, so {_ALONG_THE_LEAN[source]}; {_ROOFS_REMEDY}")
     if aligned:
         if (support := min(figures["support"] for figures in aligned)) < LOW_SUPPORT:
             found.append(f"its alignment rests on only {support:.0%} of the overlap")
@@ -71,18 +104,22 @@ def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str,
     return found
 
 
-def verdict(scene: Mapping[str, Any], reference: str | None, pixel_metres: float | None) -> str:
+def verdict(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, pixel_metres: float | None) -> str:
+    """`scene` and `reference` are entries of the report."""
     if scene["status"] == "failed":
         return f"Not registered, and no image delivered: {scene['reason']}."
     on_control = scene["stages"].get("georegistration")
     aligned = [figures for kind, figures in scene["stages"].items() if kind.startswith("coregistration")]
+    on_the_roofs = scene["stages"].get("correction", {}).get("map_on_the_roofs")
     sentences = []
-    if weaknesses := _weaknesses(on_control, aligned):
+    if weaknesses := _weaknesses(on_control, aligned, bool(on_the_roofs)):
         sentences.append(f"Unsure: {', and '.join(weaknesses)}.")
     if scene["status"] == "reference":
         sentences.append("The reference that the others follow.")
     if on_control:
         sentences.append(_on_control(on_control))
+    if on_the_roofs:
+        sentences.append(_on_the_roofs(on_the_roofs, pixel_metres))
     if aligned:
-        sentences.append(_on_reference(aligned, reference, pixel_metres))
-    return " ".join(sentences)
+        sentences.append(_on_reference(aligned, reference["name"] if reference else None, pixel_metres))
+    return " ".join([*sentences, *_expected_error(scene, reference, pixel_metres)])

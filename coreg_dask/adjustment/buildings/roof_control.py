@@ -1,0 +1,62 @@
+"""Fit an adjusted block to footprints that have no heights, with the roofs' heights that its dates measure."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from coreg_dask.adjustment.buildings.stereo_ortho import StereoOrtho
+from coreg_dask.adjustment.buildings.witnesses import Witness
+from coreg_dask.adjustment.links import Look
+from coreg_dask.adjustment.physical.joint import LEAST_BASE, Solution
+from coreg_dask.adjustment.physical.model import REFERENCE
+from coreg_dask.adjustment.physical.sharing import unfitness
+from coreg_dask.coregistration.rays import GivenHeights
+from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.pointing import Pointing
+from coreg_dask.fitting.polynomial import Polynomial
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.window import Window
+from coreg_dask.georegistration.map_control import MapFit, fit_as_drawn
+from coreg_dask.georegistration.map_windows import MapView
+from coreg_dask.imaging.surface import Surface
+from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.settings import Settings
+from coreg_dask.site.map_reading import MapSegments
+from coreg_dask.site.placement import Placed
+
+_MOST_PARTNERS = 3  # a further one is tried only if those before it have failed
+_MOST_WINDOWS = 50  # each takes a disparity search, and so many fix six parameters well within a map's own error
+
+
+def partners_among(looks: Sequence[Look]) -> list[int]:
+    """The dates that measure heights best with the first, the best first."""
+    bases = np.array([abs(look.lean - looks[REFERENCE].lean) for look in looks])
+    return [int(date) for date in np.argsort(unfitness(bases)) if bases[date] >= LEAST_BASE][:_MOST_PARTNERS]
+
+
+async def fit_roofs_to_map(
+    solution: Solution, placed: Mapping[int, Placed], given: GivenHeights, segments: MapSegments, settings: Settings
+) -> MapFit | None:
+    """From the map to where the `solution` has it, on the job's grid. `placed` has the reference, then its partners."""
+    grid, (_, *partners) = given.grid, placed
+    reference = await Witness.of(placed[REFERENCE], solution.pointings[REFERENCE])
+    for date in partners:
+        partner = await Witness.of(placed[date], solution.pointings[date])
+        image = StereoOrtho(reference, partner, Surface(grid, given.terrain, solution.rise))
+        view = MapView(image, Rpc.of_grid(grid), Terrain.level(0), segments, given.pixel_metres)
+        try:
+            return await fit_as_drawn(replace(view, most_windows=_MOST_WINDOWS), settings)
+        except RegistrationError:
+            continue
+    return None
+
+
+def moved_by(pointing: Pointing, sight: Sight, bias: Polynomial, area: Window) -> Pointing:
+    """With the affine part of a `bias` over an `area` of the job's grid added."""
+    places = area.lattice(5).reshape(2, -1)
+    terms = pointing.basis(sight.to_raw(places))[1][:, : pointing.affine.shape[1]]
+    return replace(pointing, affine=pointing.affine + np.linalg.lstsq(terms, bias.displacement(places).T)[0].T)

@@ -1,0 +1,60 @@
+"""The terrain through the heights of control points, for views that cannot measure it themselves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from coreg_dask.coregistration.rays import GivenHeights
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.rise import Rise
+from coreg_dask.georegistration.camera import Camera
+
+_ON_A_ROOF_SIGMAS = 3.0  # a point so far above the terrain says nothing of the ground
+_LEAST_REACH_METRES, _DEM_REACH_METRES = 50.0, 300.0  # a DEM's errors are unrelated beyond the second
+_SURVEY_METRES = 0.2  # the error of a point's height
+_MOST_POINTS, _NODES_AT_ONCE = 400, 20_000  # their covariances then take 64 MB
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyedHeights:
+    """`above` the given heights, at `places` of the job's grid."""
+
+    places: Positions
+    above: Array
+    sigma_metres: float
+    reach: float  # in pixels
+
+    @classmethod
+    def of(cls, camera: Camera, given: GivenHeights) -> SurveyedHeights | None:
+        if camera.heights is None:
+            return None
+        places = given.grid.to_pixels(camera.lonlat, WGS84)
+        above = camera.heights - given(places)
+        chosen = np.flatnonzero(camera.points.kept & (above < _ON_A_ROOF_SIGMAS * given.terrain.sigma_metres))
+        if not len(chosen := chosen[:: len(chosen) // _MOST_POINTS + 1]):
+            return None
+        apart = np.sort(cdist(places.T[chosen], places.T[chosen]), axis=1)[:, 1:2] * given.pixel_metres
+        reach = max(2 * float(np.median(apart.tolist() or _DEM_REACH_METRES)), _LEAST_REACH_METRES)
+        if given.terrain.low < given.terrain.high:
+            reach = min(reach, _DEM_REACH_METRES)
+        return cls(places[:, chosen], above[chosen], camera.heights_sigma_metres, reach / given.pixel_metres)
+
+    def _covariance(self, places: Positions) -> Array:
+        """Matérn's, of order 3/2."""
+        apart = np.sqrt(3) * cdist(places.T, self.places.T) / self.reach
+        return self.sigma_metres**2 * (1 + apart) * np.exp(-apart)
+
+    def kriged(self, flat: Rise) -> tuple[Rise, Array]:
+        """On the nodes of `flat`, with the variance of each."""
+        inverse = np.linalg.inv(self._covariance(self.places) + _SURVEY_METRES**2 * np.eye(len(self.above)))
+        nodes, parts = flat.window.positions().reshape(2, -1) * flat.step, []
+        for start in range(0, nodes.shape[1], _NODES_AT_ONCE):
+            shared = self._covariance(nodes[:, start : start + _NODES_AT_ONCE])
+            weights = shared @ inverse
+            parts.append([weights @ self.above, self.sigma_metres**2 - (weights * shared).sum(axis=1)])
+        rise, variance = np.hstack(parts).reshape(2, *flat.found.shape).astype(np.float32)
+        return Rise(rise, rise, flat.step), variance
