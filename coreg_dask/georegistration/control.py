@@ -123,7 +123,7 @@ class Georegistration:
         metres = self.rpc.pixel_metres(image.grid.window.centre)
         view = MapView(image, self.rpc, self.terrain, segments, metres, self.settings.min_edge_length)
         fit = await fit_to_map(view, self.settings)
-        matches, height_errors = fit.matches, np.empty(0) if fit.roofs else self._height_errors(fit.bias)
+        matches, height_errors = fit.matches, np.empty(0) if fit.rests_on_roofs else self._height_errors(fit.bias)
         camera = self._camera(fit.bias, "map", fit.error_px, height_errors, MAP_ERROR_METRES)
         figures = {"method": self.settings.map_method, "features": segments.features} | matches.figures
         return replace(
@@ -132,7 +132,7 @@ class Georegistration:
             warnings=[*camera.warnings, *matches.warnings],
             cv4=matches.cv4,
             overlay=await called("previews", _overlay, view, camera.rpc, fit.bias, matches.road_width or 0.0),
-            rests_on_roofs=fit.roofs is not None,
+            rests_on_roofs=fit.rests_on_roofs,
         )
 
     def to_points(self, control: ControlPoints, *, has_terrain: bool = True) -> Camera:

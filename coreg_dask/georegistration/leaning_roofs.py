@@ -24,7 +24,6 @@ _LOWEST_METRES, _HIGHEST_METRES = -1.0, 30.0
 _TOWER_METRES = 100.0  # ground that fits further from the roofs has been matched by chance
 _ACROSS_METRES = 4.0  # likewise, across the lean: twice a traced map's error
 _HARMLESS_PX = 0.5  # that a usual roof leans, as when the view is straight down
-_LEAST_SHARE = 0.1  # of the map's edges; fewer roofs move no peak
 
 
 def is_unknown_roof(segments: Array) -> Array:
@@ -36,22 +35,22 @@ def has_known_height(segments: Array) -> Array:
     return ~is_unknown_roof(segments)
 
 
+def is_roof(segments: Array) -> Array:
+    return np.isin(segments["kind"], (Kind.OUTLINES, Kind.BUILDINGS))
+
+
+def lean_that_matters(view: MapView) -> Array | None:
+    """The relief displacement in pixels a metre, unless a usual roof lies on its footprint all the same."""
+    lean = view.rpc.lean(view.image.grid.window.centre)
+    return lean if USUAL_METRES * np.hypot(*lean) >= _HARMLESS_PX else None
+
+
 @dataclass(frozen=True, eq=False)
 class LeaningRoofs:
-    """A match to a map that has such footprints. `lean` is their relief displacement, in pixels a metre."""
+    """A match to a map that has such footprints, with some window kept. `lean` is in pixels a metre."""
 
     matches: MapMatches
     lean: Array
-    share: float  # of the map's edges
-
-    @classmethod
-    def among(cls, view: MapView, matches: MapMatches) -> LeaningRoofs | None:
-        """None if they do not matter."""
-        lean = view.rpc.lean(view.image.grid.window.centre)
-        if USUAL_METRES * np.hypot(*lean) < _HARMLESS_PX or not matches.points.kept.any():
-            return None
-        share = view.share_of(is_unknown_roof)
-        return cls(matches, lean, share) if share >= _LEAST_SHARE else None
 
     def _implied_heights(self, ground: Transform | None) -> Array:
         """Of each window's roofs, if the ground lies where that bias or else the RPC has it."""

@@ -10,7 +10,13 @@ import numpy as np
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.bias import Bias, fit_bias, scatter_of
 from coreg_dask.georegistration.camera import VENDOR_PX
-from coreg_dask.georegistration.leaning_roofs import LeaningRoofs, has_known_height
+from coreg_dask.georegistration.leaning_roofs import (
+    LeaningRoofs,
+    has_known_height,
+    is_roof,
+    is_unknown_roof,
+    lean_that_matters,
+)
 from coreg_dask.georegistration.map_matching import match_map
 from coreg_dask.georegistration.map_windows import MapView
 from coreg_dask.georegistration.window_matching import MapMatches
@@ -21,7 +27,8 @@ MAP_ERROR_METRES = 2.0  # usual in a map that was traced from other imagery
 _SHARED_METRES = 0.8  # of that, what all its windows have in common
 _LEAST_WINDOWS = 3  # of two that disagree, the wrong one cannot be told
 _AGREE_PX = 2.5  # twice what the windows of an exact map miss by
-_ONLY_ROOFS = 0.98  # of the map's edges; the rest would fit nowhere
+# Shares of the map's edges. Fewer roofs than the first move no peak, and beside the last nothing else would fit.
+_FEW_ROOFS, _MOSTLY_ROOFS, _ONLY_ROOFS = 0.1, 0.5, 0.98
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,14 @@ class MapFit:
     matches: MapMatches
     bias: Bias
     error_px: float  # the expected length of the bias's error, with the map's own
+    rests_on_roofs: bool = False  # whose heights are not known well enough
     roofs: dict[str, float | str] | None = None  # for the report, if the map has footprints without heights
+
+
+def _disagreement(settings: Settings) -> RegistrationError:
+    return RegistrationError(
+        f"the windows of {', '.join(settings.map)} do not agree on its position; check the map and the heights"
+    )
 
 
 def _agreeing_bias(view: MapView, matches: MapMatches, settings: Settings) -> Bias:
@@ -44,9 +58,7 @@ def _agreeing_bias(view: MapView, matches: MapMatches, settings: Settings) -> Bi
         agreeing = int((loose.points.kept & (matches.known_misses(loose) < tolerance)).sum())
         if agreeing >= max(min(_LEAST_WINDOWS, len(matches.points)), 0.3 * matches.points.kept.sum()):
             return bias
-    raise RegistrationError(
-        f"the windows of {', '.join(settings.map)} do not agree on its position; check the map and the heights"
-    )
+    raise _disagreement(settings)
 
 
 def _fitted(view: MapView, matches: MapMatches, settings: Settings) -> MapFit:
@@ -68,10 +80,19 @@ async def _fit_to_the_ground(view: MapView, settings: Settings) -> MapFit | None
 
 
 async def fit_to_map(view: MapView, settings: Settings) -> MapFit:
-    matches = await match_map(view, settings)
-    if (roofs := LeaningRoofs.among(view, matches)) is None:
-        return _fitted(view, matches, settings)
-    ground = await _fit_to_the_ground(view, settings) if roofs.share < _ONLY_ROOFS else None
+    if (lean := lean_that_matters(view)) is None:
+        return await fit_as_drawn(view, settings)
+    unknown_share, roof_share = view.shares_of(is_unknown_roof, is_roof)
+    if unknown_share < _FEW_ROOFS:
+        fit = await fit_as_drawn(view, settings)
+        # Where the outlines meet no thin edge, the map's floors may be as rough as its lines.
+        return replace(fit, rests_on_roofs=fit.matches.is_soft and roof_share > _MOSTLY_ROOFS)
+    slack = USUAL_METRES * float(np.hypot(*lean)) * view.pixel_metres
+    matches = await match_map(replace(view, slack_metres=slack), settings)
+    if not matches.points.kept.any():
+        raise _disagreement(settings)
+    roofs = LeaningRoofs(matches, lean)
+    ground = await _fit_to_the_ground(view, settings) if unknown_share < _ONLY_ROOFS else None
     if ground and roofs.fit_the_ground(ground.bias.model, view.pixel_metres):
         fit = _fitted(view, roofs.raised(ground.bias.model), settings)
         source, height, unknown = "ground", roofs.usual_height(ground.bias.model), ground.error_px
@@ -80,6 +101,6 @@ async def fit_to_map(view: MapView, settings: Settings) -> MapFit:
         source, height, unknown = "rpc", roofs.usual_height(), VENDOR_PX / np.sqrt(2)
     else:  # no height explains the match, so the footprints are nearer to the truth than the RPC is
         fit = _fitted(view, matches, settings)
-        source, height, unknown = "footprints", 0.0, USUAL_METRES * float(np.hypot(*roofs.lean))
+        source, height, unknown = "footprints", 0.0, USUAL_METRES * float(np.hypot(*lean))
     figures: dict[str, float | str] = {"along_the_lean": source, "usual_height_m": height}
-    return replace(fit, error_px=float(np.hypot(fit.error_px, unknown)), roofs=figures)
+    return replace(fit, error_px=float(np.hypot(fit.error_px, unknown)), rests_on_roofs=True, roofs=figures)

@@ -80,6 +80,14 @@ def _largest_accord(anchors: list[Anchor], factor: int) -> list[Anchor]:
     return accord if 2 * len(accord) > len(anchors) else []
 
 
+def _possible_shifts(working: MapView, radius: int, factor: int) -> Array | bool:
+    if working.open_line is None:
+        return True
+    end, shifts = working.open_line / factor, np.indices((2 * radius + 1,) * 2) - radius
+    along = np.clip(np.tensordot(end, shifts, 1) / (end @ end), -1, 1)
+    return np.asarray(np.hypot(*(shifts - np.multiply.outer(end, along))) <= _ACCORD)
+
+
 def _best_reading(found: list[MapPeak], patches: int) -> tuple[MapPeak, bool]:
     """The first peak that stands out, or else the nearest miss; and whether it beats chance."""
     tries = [patches * (len(found) if index else 1) for index in range(len(found))]
@@ -123,8 +131,10 @@ async def find_anchors(view: MapView, settings: Settings) -> list[Anchor]:
     if not groups:
         raise RegistrationError(f"{', '.join(settings.map)} has too little on its valid pixels; give a fuller map")
 
+    is_possible = _possible_shifts(working, radius, factor)
+
     def judged(group: list[Window]) -> tuple[Anchor, bool]:
-        found = find_peaks(_added([filled[tile] for tile in group]), working.pixel_metres)
+        found = find_peaks(_added([filled[tile] for tile in group]), working.pixel_metres, is_possible)
         peak, beats_chance = _best_reading(found, len(groups))
         return Anchor([tile.finer(factor) for tile in group], peak.shift * factor, peak), beats_chance
 

@@ -9,7 +9,7 @@ from itertools import compress
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.outlines import Kind, beside
+from coreg_dask.geometry.outlines import SEGMENT, Kind, beside
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.edges import CANNY_HALO, canny, draw_segments
@@ -89,6 +89,8 @@ class MapView:
     least_edge_length: int = 0
     is_drawn: Callable[[Array], Array] | None = None  # which of the map's segments; by default all
     most_windows: int = 300  # more would not make six parameters any surer
+    slack_metres: float = 0.0  # by which windows may differ beyond the map's own error, as roofs of unknown height do
+    open_line: Array | None = None  # if the bias is known to lie near the line from minus these pixels to plus them
 
     def _ground(self, window: Window) -> Array:
         heights = np.array([self.terrain.low, self.terrain.high + _TALLEST_METRES])[:, None, None]
@@ -120,12 +122,13 @@ class MapView:
         segments = read_segments(self.map.files, self._ground(window))
         return segments[self.is_drawn(segments)] if self.is_drawn else segments
 
-    def share_of(self, is_counted: Callable[[Array], Array]) -> float:
-        """Roughly, of the length of the map's edges in the scene."""
+    def shares_of(self, *kinds: Callable[[Array], Array]) -> list[float]:
+        """Roughly, of the length of the map's edges in the scene. Each function says which segments are of its kind."""
         windows = self.mapped_windows()
-        segments = np.concatenate([self.segments_near(w) for w in windows[:: len(windows) // _SAMPLED_WINDOWS + 1]])
+        parts = (self.segments_near(window) for window in windows[:: len(windows) // _SAMPLED_WINDOWS + 1])
+        segments = np.concatenate([np.empty(0, SEGMENT), *parts])
         lengths = np.hypot(*(segments["ends"][:, 1] - segments["ends"][:, 0]).T)
-        return float(lengths[is_counted(segments)].sum() / (lengths.sum() + 1e-12))
+        return [float(lengths[is_kind(segments)].sum() / (lengths.sum() + 1e-12)) for is_kind in kinds]
 
     def project(self, window: Window) -> Projected:
         """Drape the segments near a window on the terrain, lift the roofs, and apply the RPC."""

@@ -113,7 +113,8 @@ def _searches(view: MapView, anchors: list[Anchor], least_radius: int, factor: i
     """Each window starts from its nearest anchor, and is searched as far as the bias can have drifted.
 
     `view` is `factor` times coarser than the scene."""
-    near, up, searches = max(least_radius, round(_NEAR_METRES / view.pixel_metres)), Linear.from_level(factor), []
+    near = max(least_radius, round((_NEAR_METRES + view.slack_metres) / view.pixel_metres))
+    up, searches = Linear.from_level(factor), []
     for window in _thinned(view.mapped_windows(), view.most_windows):
         distances = [np.hypot(*(up(window.centre) - anchor.centre)) / factor for anchor in anchors]
         anchor = anchors[np.argmin(distances)]

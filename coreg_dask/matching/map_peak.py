@@ -95,17 +95,22 @@ def _readings(surfaces: Surfaces) -> list[dict[Cue, float]]:
     return [_standardised(surfaces, *layers), *layers] if len(layers) > 1 else layers
 
 
-def find_peaks(mirrored_surfaces: Surfaces, pixel_metres: float) -> list[MapPeak]:
-    """The peak of each way to read the map, the fullest first. The surfaces are those of `fit_surfaces`."""
+def find_peaks(mirrored_surfaces: Surfaces, pixel_metres: float, is_possible: Array | bool = True) -> list[MapPeak]:
+    """The peak of each way to read the map, the fullest first. The surfaces are those of `fit_surfaces`.
+
+    Only the shifts that are possible count, for chance too.
+    """
     true, *mirrors = (
         {cue: without_trend(surface, pixel_metres) for cue, surface in zip(mirrored_surfaces, each, strict=True)}
         for each in zip(*mirrored_surfaces.values(), strict=True)
     )
-    lucky = [[weighted_sum(mirror, weights).max() for weights in _readings(mirror)] for mirror in mirrors]
+    lucky = [
+        [(weighted_sum(mirror, weights) * is_possible).max() for weights in _readings(mirror)] for mirror in mirrors
+    ]
     near, far = (max(round(metres / pixel_metres), 3) for metres in (_SAME_PEAK_METRES, _SAME_STREET_METRES))
     found = []
     for weights, chance in zip(_readings(true), np.mean(lucky, axis=0), strict=True):
-        scores = weighted_sum(true, weights)
+        scores = weighted_sum(true, weights) * is_possible
         peak = peaks.highest(scores)
         rival, neighbour = best_rival(scores, peak, far), best_rival(scores, peak, near)
         # Mirrors that put featureless ground under the map say nothing; white noise of this size would reach 3.

@@ -28,6 +28,7 @@ from coreg_dask.settings import Settings
 from coreg_dask.site.map_reading import MapSegments
 from coreg_dask.site.placement import Placed
 
+_OPEN_METRES = 50.0  # the footprints have fixed the reference across its lean, and along it to a tall roof's height
 _MOST_PARTNERS = 3  # a further one is tried only if those before it have failed
 _MOST_WINDOWS = 50  # each takes a disparity search, and so many fix six parameters well within a map's own error
 
@@ -44,12 +45,13 @@ async def fit_roofs_to_map(
     """From the map to where the `solution` has it, on the job's grid. `placed` has the reference, then its partners."""
     grid, (_, *partners) = given.grid, placed
     reference = await Witness.of(placed[REFERENCE], solution.pointings[REFERENCE])
+    open_line = _OPEN_METRES * reference.sight.lean(grid.window.centre)
     for date in partners:
         partner = await Witness.of(placed[date], solution.pointings[date])
         image = StereoOrtho(reference, partner, Surface(grid, given.terrain, solution.rise))
         view = MapView(image, Rpc.of_grid(grid), Terrain.level(0), segments, given.pixel_metres)
         try:
-            return await fit_as_drawn(replace(view, most_windows=_MOST_WINDOWS), settings)
+            return await fit_as_drawn(replace(view, most_windows=_MOST_WINDOWS, open_line=open_line), settings)
         except RegistrationError:
             continue
     return None

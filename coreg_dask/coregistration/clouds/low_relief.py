@@ -21,25 +21,27 @@ from coreg_dask.matching.sweep import SPOT, sweep
 
 _REACH_METRES = 40.0  # up or down: above most crowns and roofs, and far below any cloud
 _LEAST_STEPS = 3  # either way, to show a peak
-_LEAST_SHARE = 0.4  # of a cell; chance gives under a hundredth
 _BLOCK = 1024  # fixed, since a patch ends at its rim
 
 
-def _matching_cells(shared: tuple[CellPass, Array], cells: Window) -> Array:
+def _matching_shares(shared: tuple[CellPass, Array], cells: Window) -> Array:
     work, parallax = shared
     core = cells.finer(work.level.cell)
     window = core.grown(STEREO_HALO)
     if (pixels := work.read(window)) is None:
-        return np.zeros(cells.shape, bool)
+        return np.zeros(cells.shape, np.float32)
     length = float(np.hypot(*parallax))
     reach = int(np.clip(_REACH_METRES * length, _LEAST_STEPS, STEREO_HALO))
     swept = sweep(*pixels, work.powers, parallax / length, range(-reach, reach + 1))
     is_sure = swept.is_sure[core.coarser(SPOT).slices_in(window.coarser(SPOT))]
-    return block_mean(is_sure.astype(np.float32)[None], work.level.cell // SPOT)[0] > _LEAST_SHARE
+    return block_mean(is_sure.astype(np.float32)[None], work.level.cell // SPOT)[0]
 
 
 async def low_relief(pair: Pair, level: Level, ground: Transform, parallax: Array) -> Array:
-    """For each cell of the `level`. `parallax` is in pixels a metre, and `ground` aligns some part of the pair."""
+    """The share of each cell of the `level` that matches so.
+
+    `parallax` is in pixels a metre, and `ground` aligns some part of the pair.
+    """
     work = plan_pass(pair, level, ground)[0]
     blocks = plan_cores(level.cells(pair.shape).shape, _BLOCK // level.cell)
-    return assemble(blocks, await mapped("find clouds", _matching_cells, (work, parallax / level.factor), blocks))
+    return assemble(blocks, await mapped("find clouds", _matching_shares, (work, parallax / level.factor), blocks))

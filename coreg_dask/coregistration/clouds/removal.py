@@ -38,7 +38,9 @@ _SURVEY_AREA = 1100**2  # thousands of cells, so that even a small cloud has sev
 _APART_PX = 6.0  # two coarse answers that are nearer end at the same field
 _UNTURNED = 0.02  # a coarse search still finds the shift under so much rotation and scale
 _MUCH_MASKED = 0.3  # from here on, the gaps between tie points are wide enough to matter
-_MOSTLY_RELIEF = 0.5  # of the bright part; the rest is then its rims, and faint ground
+# Of how much of the dark part matches at some height. Ground between trees is partly hidden; cloud matches nowhere.
+_AS_RELIEF = 0.3
+_LOW_SHARE = 0.4  # of a cell; chance gives under a hundredth
 _MOST_PLOTTED = 5000  # more dots would only hide each other
 _ONLY_BRIGHT = "Only the bright parts of the two images match. If those are clouds, the result follows the clouds."
 
@@ -128,12 +130,14 @@ async def _proven(pair: Pair, side: int, split: Split, level: Level, ground: _Gr
 
 
 async def _without_relief(pair: Pair, masks: Masks, level: Level, ground: _Ground, parallax: Array) -> Masks:
-    is_low, hidden = await together(
+    low, hidden = await together(
         low_relief(pair, level, ground.state.field, parallax), _hidden_share(pair, masks, level, ground.state.field)
     )
-    if hidden[is_low].sum() > _MOSTLY_RELIEF * hidden.sum():
+    inside = pair.overlap(level.centres(pair.shape)).reshape(low.shape)
+    bright, dark = (np.average(low, weights=share * inside + 1e-9) for share in (hidden, 1 - hidden))
+    if bright > _AS_RELIEF * dark:
         return [None, None]
-    return [mask and _sparing(mask, is_low, pair, side, level, ground) for side, mask in enumerate(masks)]
+    return [mask and _sparing(mask, low > _LOW_SHARE, pair, side, level, ground) for side, mask in enumerate(masks)]
 
 
 async def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudFindings:
