@@ -78,11 +78,11 @@ def roof_tone(xy):
 
 
 @cache
-def photograph(camera, date):
+def photograph(camera, date, boxes=BOXES):
     raw = np.indices(camera.shape, float)
     level = camera._to_image.inverse()(raw - camera._wobble(raw[0]))
     pixels, reached = ground_tone(level), np.zeros(camera.shape)
-    for box in (box for box in BOXES if date not in box.absent_on):
+    for box in (box for box in boxes if date not in box.absent_on):
         low, high = np.reshape(box.with_hidden_ground(camera).bounds, (2, 2, 1, 1))
         near = ((level >= low) & (level <= high)).all(axis=0)
         # The heights between which each ray is above the footprint.

@@ -55,8 +55,8 @@ def _spread(points: TiePoints, shape: Shape) -> float:
     return float(among.area / (shape[0] * shape[1]))
 
 
-def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: Shape) -> Bias:
-    """Fit the kept points. The figures are those of the paper's Table 2."""
+def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: Shape, least_sigma: float = 0.1) -> Bias:
+    """Fit the kept points, which scatter by at least `least_sigma`. The figures are those of the paper's Table 2."""
     kept = np.flatnonzero(points.kept)
     if len(kept) < term_count(DEGREES.get(model_name, 0)):
         raise RegistrationError(
@@ -65,9 +65,9 @@ def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: S
     matched = points[kept]
     weights = tensors.isotropic(np.ones(len(kept))) if weights is None else weights[:, kept]
     if model_name == "auto":
-        _, inliers = fit_without_outliers(matched, 1, weights)
+        _, inliers = fit_without_outliers(matched, 1, weights, least_sigma=least_sigma)
         model_name = "affine" if _supports_drift(matched[inliers], weights[:, inliers], shape) else "shift"
-    model, inliers = fit_without_outliers(matched, DEGREES[model_name], weights)
+    model, inliers = fit_without_outliers(matched, DEGREES[model_name], weights, least_sigma=least_sigma)
     rows, cols = model.displacement((np.array(shape) - 1) / 2)
     figures = {
         "model": model_name,

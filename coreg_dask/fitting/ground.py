@@ -21,6 +21,8 @@ _ROUGH_PX, _ROUGH_SIDE = 0.25, 7  # open ground strays less from its plane over 
 _STRICT, _LENIENT = (0.005, 0.15), (0.02, 1.0)
 _SEED_VOTES = 0.25  # a false match far below lies on one or two lines
 _ROOF_VOTES = 0.55  # the edge of a cliff or a terrace stands above fewer
+# The votes of so wide a surface are sure, so it may have as many as the land above a cliff gets from one side.
+_WIDE_M2, _CLIFF_VOTES = 20_000, 0.45
 _JOINED_PX = 0.6  # between neighbouring spots of one surface, beyond its slope
 _LEAST_SEEDS = 0.2  # of a surface; on a roof, fewer are taken for ground by mistake
 _CLIMBS, _CLIMB_SHARE = 3, 0.7  # of a step; more of either, and the ground climbs onto low roofs
@@ -74,8 +76,10 @@ def _classified(relief: Relief, is_smooth: Array) -> tuple[Array, Array]:
     )
     may_be = relief.is_free & (lenient < _ROOF_VOTES)
     surfaces = _surfaces(relief, slopes, may_be)
-    seeds = np.bincount(surfaces.ravel(), (strict < _SEED_VOTES).ravel())
-    is_seeded = seeds > _LEAST_SEEDS * np.bincount(surfaces.ravel())
+    spots = np.bincount(surfaces.ravel())
+    seeds, votes = (np.bincount(surfaces.ravel(), values.ravel()) for values in (strict < _SEED_VOTES, strict))
+    is_wide = spots * relief.spot_metres**2 > _WIDE_M2
+    is_seeded = (seeds > _LEAST_SEEDS * spots) | is_wide & (votes < _CLIFF_VOTES * spots)
     is_ground = _climbed(relief, may_be & is_seeded[surfaces], may_be)
     return is_ground, ~may_be
 

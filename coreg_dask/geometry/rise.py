@@ -23,6 +23,7 @@ class Rise:
     applied: Array
     step: int
     origin: tuple[int, int] = (0, 0)
+    is_from_control: bool = False  # whether `applied` follows the control alone, and no two dates have measured it
 
     @property
     def window(self) -> Window:

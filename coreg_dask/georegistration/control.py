@@ -41,6 +41,7 @@ _ORTHOIMAGE_PX = 0.3  # of its own; what matching another sensor or date leaves,
 _ROUGH_PX = 2.0  # points are picked to a pixel
 # Control on the ground checks the terrain if there is enough of it. Between its points the terrain is worse.
 _CHECKING_POINTS, _BETWEEN_POINTS, _LEAST_SIGMA_METRES = 5, 1.5, 0.5
+_MEDIAN_SIGMAS = 1.4826  # of a normal error, for its median size
 # Of a raw scene: a tenth in scale, or 6°. A satellite's attitude is known a thousand times better.
 _MOST_DISTORTION = 0.1
 _MOST_PROJECTED_DISTORTION = 0.5  # a map-projected one may have been placed by hand
@@ -77,6 +78,8 @@ class Georegistration:
 
     def _height_errors(self, bias: Bias) -> Array:
         """Of the terrain, by how far control that was draped on it lies along the lean."""
+        if not self.scene.rpc:
+            return np.empty(0)
         return self._lean @ bias.model.misses(bias.points[bias.points.kept]) / (self._lean @ self._lean + 1e-12)
 
     def _check_plausible(self, bias: Bias) -> None:
@@ -103,7 +106,9 @@ class Georegistration:
         sigma = self.terrain.sigma_metres
         if len(height_errors) >= _CHECKING_POINTS:
             seen = _BETWEEN_POINTS * float(np.sqrt(np.mean(np.square(height_errors))))
-            sigma = min(sigma, max(seen, _LEAST_SIGMA_METRES))
+            # A few wild ones are on roofs, but most of them show a terrain that is worse than its kind.
+            most = max(sigma, _MEDIAN_SIGMAS * float(np.median(np.abs(height_errors))))
+            sigma = min(most, max(seen, _LEAST_SIGMA_METRES))
         camera = Camera(
             rpc=rpc.refitted(lambda lonlat, heights: bias.model(rpc.project(lonlat, heights)), window),
             shape=window.shape,

@@ -91,7 +91,7 @@ def fit_to_points(points: TiePoints, path: str, shape: Shape, settings: Settings
     is_shift = settings.bias_model == "shift" or (settings.bias_model == "auto" and is_raw)
     if len(points) < _FEW and is_shift:
         points = _without_blunders(points, path)
-    bias = fit_bias(points, None, settings.bias_model, shape)
+    bias = fit_bias(points, None, settings.bias_model, shape, _PICKED_PX / 2)
     return replace(bias, figures=bias.figures | {"outliers": int((~bias.points.kept).sum())})
 
 

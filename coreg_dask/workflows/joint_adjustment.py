@@ -101,7 +101,8 @@ async def _correct(
 ) -> Adjustment:
     found = correction_of(solution.model(given), solution, pair[1], MainLink(observed, index, pair[0]))
     could_fix_heights = base_between(solution.sights[pair[0]], solution.sights[pair[1]], given) >= LEAST_BASE
-    notes = [_HEIGHTS_HELD] if could_fix_heights and not solution.rise.applied.any() else []
+    is_unmeasured = solution.rise.is_from_control or not solution.rise.applied.any()
+    notes = [_HEIGHTS_HELD] if could_fix_heights and is_unmeasured else []
     return replace(found, figures=found.figures | figures, warnings=[*found.warnings, *notes])
 
 

@@ -149,12 +149,20 @@ def test_control_points_whose_heights_contradict_the_dem_are_reported(site, tmp_
     camera = Pushbroom(SHAPE, 25, bias=(12.0, -30.0))
     points = gcp_file(tmp_path / "a.csv", camera)
     error_of(tmp_path, camera, gcps=points, dem=site.heights["dem"], dem_datum="egm96")
-    assert any("from the DEM's; check the datum" in note for note in report(tmp_path / "out")["scenes"][0]["warnings"])
+    (note,) = report(tmp_path / "out")["scenes"][0]["warnings"]
+    assert "fit the terrain's only above sea level" in note
+    points.write_text(points.read_text().replace("height", "height (ellipsoid)"))
+    assert error_of(tmp_path, camera, gcps=points, dem=site.heights["dem"], dem_datum="egm96") < 0.5
+    assert "lie -25 m from the terrain's" in report(tmp_path / "out")["scenes"][0]["warnings"][0]
 
 
-def test_three_control_points_with_a_blunder_are_refused(tmp_path):
+def test_a_blunder_among_three_control_points_is_dropped_and_between_two_is_refused(tmp_path):
     camera = Pushbroom(SHAPE, 25, bias=(12.0, -30.0))
     points = gcp_file(tmp_path / "a.csv", camera, blunder=30)
-    points.write_text("\n".join(points.read_text().splitlines()[:4]))
-    with pytest.raises(RegistrationError, match=r"a\.csv disagree by"):
+    heading, *rows = points.read_text().splitlines()
+    points.write_text("\n".join([heading, *rows[:3]]))
+    assert error_of(tmp_path, camera, gcps=points) < 0.5
+    assert stage(tmp_path / "out", "georegistration")["points"] == {"kept": 2, "outlier": 1}
+    points.write_text("\n".join([heading, *rows[:2]]))
+    with pytest.raises(RegistrationError, match=r"a\.csv disagree by up to"):
         error_of(tmp_path, camera, gcps=points)

@@ -1,7 +1,8 @@
-"""Telling ground from roofs, on heights that are drawn by hand."""
+"""Telling ground from roofs, on heights that are made up."""
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from coreg_dask.fitting.ground import part_ground
 from coreg_dask.fitting.off_terrain import Relief
@@ -11,8 +12,9 @@ SPOT_METRES = 2.8
 NORTH, EAST = np.indices((200, 200)) * SPOT_METRES
 
 
-def parted(heights, is_built=False, seed=0):
-    noisy, clear = heights + np.random.default_rng(seed).normal(0, 0.2, heights.shape), np.ones(heights.shape, bool)
+def parted(heights, is_built=False, seed=0, is_hidden=False):
+    noisy = heights + np.random.default_rng(seed).normal(0, 0.2, heights.shape)
+    clear = np.ones(heights.shape, bool) ^ is_hidden
     return part_ground(Relief(noisy, 0 * heights, clear, clear, clear & is_built, SPOT_METRES, 1.4), 0 * heights)
 
 
@@ -43,11 +45,37 @@ def test_a_few_false_matches_far_below_do_not_make_roofs_of_the_streets():
     assert parted(heights).is_ground[roofs == 0].mean() > 0.85
 
 
-def test_a_roof_too_large_to_tell_by_its_shape_is_known_from_the_map():
-    is_hall = np.maximum(abs(NORTH - 280), abs(EAST - 280)) < 90
-    assert parted(8.0 * is_hall).is_ground[100, 100]
-    with_map = parted(8.0 * is_hall, is_hall)
-    assert with_map.is_raised[is_hall].all() and abs(with_map.ground).max() < 0.5
+@pytest.mark.parametrize("seed", range(8))
+def test_a_roof_of_any_size_is_told_by_its_walls_even_if_they_are_hidden(seed):
+    random = np.random.default_rng(seed)
+    half, height, slope = random.uniform(20, 100, 2), random.uniform(6, 30), random.uniform(0, 0.03)
+    is_hall = (abs(NORTH - 280) < half[0]) & (abs(EAST - 280) < half[1])
+    is_hidden = ndimage.binary_dilation(is_hall, iterations=seed % 4 + 1) & ~is_hall & (seed > 1)
+    ground = slope * (EAST - 280)
+    found = parted(np.where(is_hall, height, ground), seed=seed, is_hidden=is_hidden)
+    assert found.is_raised[is_hall].all() and found.is_ground[~is_hall & ~is_hidden].mean() > 0.97
+    assert abs(found.ground - ground)[~is_hall].max() < 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_hills_of_any_shape_are_ground_even_between_gaps(seed):
+    random = np.random.default_rng(seed)
+    hills, gaps = (ndimage.gaussian_filter(random.normal(size=NORTH.shape), spots) for spots in (15, 2))
+    hills *= random.uniform(0.1, 0.3) * SPOT_METRES / np.hypot(*np.gradient(hills)).mean()
+    is_hidden = gaps > np.quantile(gaps, 0.8)
+    assert parted(hills, seed=seed, is_hidden=is_hidden).is_ground[~is_hidden].mean() > 0.97
+
+
+def test_the_land_above_a_cliff_is_ground():
+    assert parted(30.0 * (EAST > 300)).is_ground.mean() > 0.95
+
+
+def test_a_roof_with_a_ramp_all_round_is_known_only_from_the_map():
+    inward = 90 - np.maximum(abs(NORTH - 280), abs(EAST - 280))
+    mound = np.clip(0.2 * inward, 0, 8)
+    assert parted(mound).is_ground[100, 100]
+    with_map = parted(mound, inward > 0)
+    assert with_map.is_raised[inward > 0].all() and abs(with_map.ground).max() < 0.5
 
 
 @pytest.mark.parametrize(("undone", "share"), [(1, 1), (0, 0)])

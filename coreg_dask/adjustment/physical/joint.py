@@ -192,12 +192,17 @@ async def solve(
     model = PhysicalModel(sights, pointings, given, has_base and members[REFERENCE].freedom is not None)
     sigma = camera.heights_sigma_metres if camera else given.terrain.sigma_metres
     variance = np.full_like(earlier.found, sigma**2)
+    is_from_control = earlier.is_from_control or (camera is not None and not has_stereo)
     if camera and not model.fixes_heights and (surveyed := SurveyedHeights.of(camera, given)):
         earlier, variance = surveyed.kriged(earlier)
     freedoms = {date: member.freedom for date, member in enumerate(members) if member.freedom}
     solution = await _adjust(model, freedoms, links, earlier)
-    control_px = camera.error_px if camera else VENDOR_PX
-    return replace(solution, applied_variance=None if model.fixes_heights else variance, control_px=control_px)
+    return replace(
+        solution,
+        rise=replace(solution.rise, is_from_control=is_from_control),
+        applied_variance=None if model.fixes_heights else variance,
+        control_px=camera.error_px if camera else VENDOR_PX,
+    )
 
 
 async def _adjust(
