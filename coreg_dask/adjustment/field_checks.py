@@ -27,7 +27,7 @@ _LOCAL_CELLS = 2.0  # a mean over some fifty cells is steady, and still shows a 
 LEAST_PX = 0.015  # what the mesh and the resampler leave even between two copies of one image
 # Of the matches' scatter, the part that neighbours share, so that no fit averages it out. On real pairs with exact
 # truth it is 0.3 (red against blue) to 0.8 (red against infrared).
-_SHARED_SCATTER = 0.8
+SHARED_SCATTER = 0.8
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ async def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
     dissenting = cells.clearly(Status.NEIGHBOURS) | at_the_rim
     dissent = local_mean(squares * dissenting, (kept | dissenting).astype(float))
     distance = ndimage.distance_transform_edt(cells.tried & ~cells.clear) * level.side
-    variance = open_variance + _SHARED_SCATTER**2 * scatter + dissent + (UNSEEN_SLOPE * distance) ** 2
+    variance = open_variance + SHARED_SCATTER**2 * scatter + dissent + (UNSEEN_SLOPE * distance) ** 2
     return Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), level.side)
 
 

@@ -25,6 +25,8 @@ from coreg_dask.settings import CloudMode
 from coreg_dask.site.map_reading import MapSegments
 from coreg_dask.site.placement import Placed
 
+_ROOF_WEIGHT = 1e-4  # an orthoimage's own roofs lean, nobody knows how; so they only show where the ground is not
+
 
 async def _sightings(placed: Placed, camera: Camera, segments: MapSegments | None) -> Sightings | None:
     if segments is None:
@@ -51,8 +53,9 @@ async def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Rast
     assert cells.is_raised is not None
     points = cells.points[kept].moved(observed.region.origin)
     points = replace(points, reference=up(points.reference), sensed=up(points.sensed), size=points.size * factor)
-    weights = weights_of(cells)[:, kept] / factor**2
-    return ties_of(points, weights, cells.is_raised.ravel()[kept], (sight.from_above(), sight), given)
+    is_raised = cells.is_raised.ravel()[kept]
+    weights = weights_of(cells)[:, kept] / factor**2 * np.where(is_raised, _ROOF_WEIGHT, 1)
+    return ties_of(points, weights, is_raised, (sight.from_above(), sight), given)
 
 
 async def control_ties(placed: Placed, camera: Camera, segments: MapSegments | None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.adjustment.adjustment import Adjustment, figures_of, meshed, warnings_of
-from coreg_dask.adjustment.field_checks import LEAST_PX, SUPPORT_CELLS, Assurance, local_mean
+from coreg_dask.adjustment.field_checks import LEAST_PX, SHARED_SCATTER, SUPPORT_CELLS, Assurance, local_mean
 from coreg_dask.adjustment.physical.joint import Solution
 from coreg_dask.adjustment.physical.model import REFERENCE, PhysicalModel
 from coreg_dask.adjustment.physical.verdicts import Judged, judge
@@ -20,8 +20,6 @@ from coreg_dask.geometry.arrays import Array, Positions, rms_length
 from coreg_dask.geometry.tiepoints import Fit, HeldOut, Status, TiePoints
 from coreg_dask.geometry.transforms import interpolate
 from coreg_dask.geometry.uncertainty import UNSEEN_SLOPE, Uncertainty
-
-_SHARED_SCATTER = 0.5  # of the ties' scatter. It is less than a free field's, since the pointings average whole rows.
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ def _uncertainty(solution: Solution, date: int, judged: Judged, is_vouched: Arra
     is_checked = points.kept | (points.status == Status.RAISED) | is_vouched.ravel()
     distance = ndimage.distance_transform_edt(summed(is_checked) == 0) * step
     variance = (
-        _variance_against_reference(solution, date) + _SHARED_SCATTER**2 * scatter + (UNSEEN_SLOPE * distance) ** 2
+        _variance_against_reference(solution, date) + SHARED_SCATTER**2 * scatter + (UNSEEN_SLOPE * distance) ** 2
     )
     return Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), step)
 

@@ -25,7 +25,7 @@ _NEAR_PX = 1.5  # a house stands higher above the ground, and a bank that the gi
 _CLUTTER_PX = 1.2  # cars and shrubs only ever lie above the ground, so a tie this far above counts half
 _TURNS = 4  # of weighing the ties anew: one before the smoothness is chosen, and a few with it
 _FOLDS = 4
-_VAGUE = 4.0  # times the typical window's variance; one on a straight road says little about the fit
+_VAGUE = 2.5  # times the typical window's variance; one on a straight road says little about the fit
 
 
 @dataclass(frozen=True)

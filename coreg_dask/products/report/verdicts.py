@@ -55,12 +55,12 @@ def _expected_error(scene: Mapping[str, Any], reference: Mapping[str, Any] | Non
     if "error_px" not in (camera := stages.get("georegistration", {})):  # no control, or an earlier release
         return []
     if reference is None or metres is None:
-        return [f"Expected error {distance(camera['error_px'], camera['pixel_metres'])}, with the control's own."]
+        return [f"Expected error {distance(camera['error_px'], camera['pixel_metres'])}, counting that of the control."]
     error = camera["ortho_error_px"] * camera["pixel_metres"] / metres
     error = stages.get("correction", {}).get("uncertainty_px", {}).get("median", error)
     own = scene["stages"].get("coregistration", {}).get("uncertainty_px", {}).get("median", 0)
     return [
-        f"Expected error on the ground {distance(math.hypot(error, own), metres)}, with the control's and the heights'."
+        f"Expected error on the ground {distance(math.hypot(error, own), metres)}, counting the control and the heights."
     ]
 
 
@@ -85,7 +85,8 @@ def _count(number: int, things: str) -> str:
 def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str, Any]], has_roofs: bool) -> list[str]:
     """What makes the figures of a verdict less than they seem. It `has_roofs` if their heights were measured."""
     found = []
-    if on_control:
+    # A date whose own match rests on roofs takes its place from the reference alone.
+    if on_control and not (aligned and "roofs" in on_control):
         control, points = _CONTROL[on_control["control"]]
         if (kept := on_control["points"]["kept"]) < _FEW_CONTROL_POINTS:
             found.append(f"its place on {control} rests on only {_count(kept, points)}")
