@@ -24,7 +24,7 @@ _ROOF_VOTES = 0.55  # the edge of a cliff or a terrace stands above fewer
 # The votes of so wide a surface are sure, so it may have as many as the land above a cliff gets from one side.
 _WIDE_M2, _CLIFF_VOTES = 20_000, 0.45
 _JOINED_PX = 0.6  # between neighbouring spots of one surface, beyond its slope
-_LEAST_SEEDS = 0.2  # of a surface; on a roof, fewer are taken for ground by mistake
+_LEAST_SEEDS = 0.3  # of a surface; on a roof, fewer are taken for ground by mistake
 _CLIMBS, _CLIMB_SHARE = 3, 0.7  # of a step; more of either, and the ground climbs onto low roofs
 _SMOOTH_SPOTS, _SEEN_SPOTS, _LEAST_SEEN = 2.0, 8.0, 0.05  # the ground is seen where a twentieth of the spots are clear
 

@@ -18,7 +18,7 @@ from coreg_dask.imaging.smoothing import gaussian
 
 _LOWEST_ROOF_METRES = 2.0  # a car is lower
 _LEAST_STEP_PX = 1.2  # a smaller step is lost in the noise of the disparities
-_ROUGH_WEIGHT = 0.1  # of a crown's slope beside a plane's, so that a wooded hill is still a hill
+_ROUGH_WEIGHT = 0.04  # of a crown's slope beside a plane's, so that a wooded hill is still a hill
 _SLOPE_METRES = 20.0  # pitched roofs and crowns cancel over this
 _COUNTRY_METRES = 100.0  # over which the steepness of a place is judged
 _LEVEL = 0.04  # the noise of the heights gives such slopes on a plain

@@ -17,7 +17,7 @@ _SPREAD_STEP = 2.0  # the error is flat near its least, so finer steps gain noth
 _LEAST_SPREAD, _MOST_SPREAD = 0.1, 200.0  # metres: from a laser survey to mountains with one height
 # Cars, shrubs and shadows are shared by neighbouring samples, so a looser surface always foretells those a little
 # better. Up to the spread that they can feign, it must gain more than that.
-_CLUTTER_SPREAD, _LEAST_GAIN = 3.0, 0.015
+_CLUTTER_SPREAD = 3.0
 _DRAWS = 12  # gives a standard deviation to a fifth
 
 
@@ -100,9 +100,11 @@ class Samples:
         return Surface(values.reshape(self.shape), self.read(values), factor)
 
 
-def best_spread(samples: Samples, weights: Array, hidden: Array, spread: float) -> float:
-    """From a first guess, the least spread under which the other samples foretell the `hidden` ones about as well
-    as under any."""
+def best_spread(samples: Samples, weights: Array, hidden: Array, spread: float, least_gain: float) -> float:
+    """From a first guess, the spread under which the other samples foretell the `hidden` ones best.
+
+    A small one is doubled only if that takes the share `least_gain` off their error.
+    """
 
     def error(spread: float) -> float:
         left = samples.heights - samples.surface(weights * ~hidden, spread).at_points
@@ -112,7 +114,7 @@ def best_spread(samples: Samples, weights: Array, hidden: Array, spread: float) 
     for factor in (_SPREAD_STEP, 1 / _SPREAD_STEP):
         while _LEAST_SPREAD <= spread * factor <= _MOST_SPREAD:
             tried = error(spread * factor)
-            margin = _LEAST_GAIN if max(spread, spread * factor) <= _CLUTTER_SPREAD else 0
+            margin = least_gain if max(spread, spread * factor) <= _CLUTTER_SPREAD else 0
             if tried >= least * (1 - margin * np.sign(factor - 1)):
                 break
             spread, least = spread * factor, tried

@@ -12,6 +12,7 @@ from coreg_dask.adjustment.physical.block_ties import BlockTies, LinkTies, TiedL
 from coreg_dask.adjustment.physical.firm_ground import firm_ground
 from coreg_dask.adjustment.physical.islands import on_islands
 from coreg_dask.adjustment.physical.model import REFERENCE, PhysicalModel
+from coreg_dask.coregistration.rays import GivenHeights
 from coreg_dask.fitting.pointing import Patches
 from coreg_dask.fitting.relief import Samples, Surface, best_spread
 from coreg_dask.geometry import tensors
@@ -24,6 +25,9 @@ _ROUGH_METRES = 10.0  # how far the heights of one patch may differ, before any 
 _NEAR_PX = 1.5  # a house stands higher above the ground, and a bank that the given heights lack does not
 _CLUTTER_PX = 1.2  # cars and shrubs only ever lie above the ground, so a tie this far above counts half
 _TURNS = 4  # of weighing the ties anew: one before the smoothness is chosen, and a few with it
+# What a looser terrain must gain on held-out ties. A DEM is evidence of the ground's shape, and one height is none.
+_GAIN_OVER_A_DEM, _GAIN_OVER_ONE_HEIGHT = 0.035, 0.012
+_NO_DEM_METRES = 8.0  # heights with so large a prior sigma are one height, or much filled in
 _FOLDS = 4
 _VAGUE = 2.5  # times the typical window's variance; one on a straight road says little about the fit
 
@@ -121,11 +125,11 @@ class _GroundFit:
         return rise
 
 
-def _fit_ground(ties: BlockTies, block: TerrainBlock, pixel_metres: float) -> _GroundFit:
+def _fit_ground(ties: BlockTies, block: TerrainBlock, given: GivenHeights) -> _GroundFit:
     samples = Samples.at(block.rise.nodes_of(ties.places), ties.heights, block.base.shape)
     base = samples.read(block.base)
     samples = replace(samples, heights=ties.heights - base)
-    firm = firm_ground(ties, samples, pixel_metres)
+    firm = firm_ground(ties, samples, given.pixel_metres)
     is_apart = on_islands(ties, replace(samples, heights=ties.heights), firm)
     on_ground = firm = firm & ~is_apart
     rise, spread = ties.heights, block.spread
@@ -133,7 +137,8 @@ def _fit_ground(ties: BlockTies, block: TerrainBlock, pixel_metres: float) -> _G
         weights = ties.strength * ties.trust(rise, on_ground) * (on_ground & ~ties.is_control)
         weights /= 1 + np.square(np.maximum(ties.heights - rise, 0) * ties.pixels_per_metre / _CLUTTER_PX)
         if turn == 1:
-            spread = best_spread(samples, weights, _folds(ties.places, block.rise.step) == 0, spread)
+            gain = _GAIN_OVER_A_DEM if given.terrain.sigma_metres < _NO_DEM_METRES else _GAIN_OVER_ONE_HEIGHT
+            spread = best_spread(samples, weights, _folds(ties.places, block.rise.step) == 0, spread, gain)
         surface = samples.surface(weights, spread)
         rise = base + surface.at_points
         above = (ties.heights - rise) * ties.pixels_per_metre
@@ -161,7 +166,7 @@ def _check(block: TerrainBlock, parts: Sequence[LinkTies], ties: BlockTies, fit:
 def fit_block(setup: Setup, block: TerrainBlock) -> Fitted:
     parts = read_block(setup.model, setup.links, block.rise)
     ties = BlockTies.of(setup.links, parts)
-    fit = _fit_ground(ties, block, setup.model.given.pixel_metres)
+    fit = _fit_ground(ties, block, setup.model.given)
     rise = fit.base + fit.surface.at_points
     added, trust, patches = rise - fit.samples.read(block.earlier), ties.trust(rise, fit.on_ground), {}
     for link, (part, span) in enumerate(zip(parts, _spans(parts), strict=True)):
