@@ -59,9 +59,8 @@ def _expected_error(scene: Mapping[str, Any], reference: Mapping[str, Any] | Non
     error = camera["ortho_error_px"] * camera["pixel_metres"] / metres
     error = stages.get("correction", {}).get("uncertainty_px", {}).get("median", error)
     own = scene["stages"].get("coregistration", {}).get("uncertainty_px", {}).get("median", 0)
-    return [
-        f"Expected error on the ground {distance(math.hypot(error, own), metres)}, counting the control and the heights."
-    ]
+    expected = distance(math.hypot(error, own), metres)
+    return [f"Expected error on the ground {expected}, counting the control and the heights."]
 
 
 def _on_reference(stages: list[Mapping[str, Any]], reference: str | None, pixel_metres: float | None) -> str:
