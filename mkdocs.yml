@@ -25,6 +25,7 @@ nav:
       - inputs.md
       - outputs.md
       - coordinates.md
+      - CHANGELOG.md
   - Background:
       - methods.md
       - accuracy.md

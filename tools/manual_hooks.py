@@ -8,7 +8,7 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parent.parent
-BESIDE_THE_PAGES = ("notebooks/*.ipynb", "LICENSE", "coreg_dask/data/README.md")
+BESIDE_THE_PAGES = ("notebooks/*.ipynb", "LICENSE", "CHANGELOG.md", "coreg_dask/data/README.md")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

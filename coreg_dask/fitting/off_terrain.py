@@ -8,6 +8,7 @@ not at a step or across a gap. Each line that passes a step below a spot is a vo
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import cv2
 import numpy as np
@@ -26,7 +27,6 @@ _HIDDEN_SHARE = 0.8  # of the usual slope; few lines run straight up a hill
 _FULL_VOTE_METRES = 100.0  # a line that has seen less than this may have been on one roof all along
 _KEPT_A_SPOT = 0.8  # votes are shared over some five spots of a surface
 _SAME_SURFACE = 0.4  # of a step
-_DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1))
 # Each spot and the next, down and across.
 NEIGHBOURS = ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:]))
 
@@ -92,63 +92,75 @@ class Slopes:
 
 
 @compiled
-def _vote_along(
-    heights: Array, floors: Array, rises: Array, down: int, across: int, step: Single, gain: Single, votes: Array
-) -> None:
-    """Follow the ground along every line of one direction. `votes` count the lines that pass a `step` below, and all.
+def _vote_down(layers: Array, down: int, across: int, step: Single, gain: Single, counts: Array) -> None:
+    """Follow the ground from row to row, along every line of one direction.
 
-    The ground goes up by `rises` to each spot, but never above `floors`. Each floor earns a line `gain` of a vote.
+    `layers` are the heights, the floors that the ground never lies above, its rises down and across, and what more it
+    may rise by. `counts` are of the lines that pass a `step` below each spot, and of all. Each floor that a line meets
+    earns it `gain` of a vote.
     """
-    rows, cols = heights.shape
+    rows, cols = layers.shape[1:]
     ground = np.full((2, cols + 2), np.float32(np.inf))
     earned = np.zeros((2, cols + 2), np.float32)
+    one, length = np.float32(1), np.float32(np.hypot(down, across))
     for line in range(rows):
-        row = line if down >= 0 else rows - 1 - line
-        now = line % 2
-        before = 1 - now if down else now
-        for place in range(cols):
-            col = place if across >= 0 else cols - 1 - place
-            carried = ground[before, col + 1 - across] + rises[row, col]
-            weight = earned[before, col + 1 - across]
-            stands = heights[row, col] > carried + step
-            votes[0, row, col] += stands
-            votes[1, row, col] += max(np.float32(stands), min(weight, np.float32(1)))
-            ground[now, col + 1] = min(carried, floors[row, col])
-            earned[now, col + 1] = weight + gain * np.isfinite(floors[row, col])
+        row = line if down > 0 else rows - 1 - line
+        heights, floors = layers[0, row], layers[1, row]
+        rises_down, rises_across, unseen = layers[2, row], layers[3, row], layers[4, row]
+        ground_before, ground_here = ground[1 - line % 2, 1 - across :], ground[line % 2, 1:]
+        earned_before, earned_here = earned[1 - line % 2, 1 - across :], earned[line % 2, 1:]
+        against, voters = counts[0, row], counts[1, row]
+        for col in range(cols):
+            rise = np.float32(down) * rises_down[col] + np.float32(across) * rises_across[col] + length * unseen[col]
+            ground_here[col] = ground_before[col] + rise
+        for col in range(cols):
+            stands = np.float32(heights[col] > ground_here[col] + step)
+            against[col] += stands
+            voters[col] += max(stands, min(earned_before[col], one))
+        for col in range(cols):
+            ground_here[col] = min(ground_here[col], floors[col])
+            earned_here[col] = earned_before[col] + length * gain * np.float32(floors[col] < np.inf)
 
 
 @compiled
-def _share_along_rows(votes: Array, heights: Array, is_clear: Array, most: Single) -> None:
-    """Smooth the votes, as far as the heights go on without a step of `most`."""
+def _share_down(votes: Array, heights: Array, is_clear: Array, most: Single) -> None:
+    """Smooth the votes along the columns, as far as the heights go on without a step of `most`."""
     rows, cols = votes.shape
-    for row in range(rows):
-        for backward in range(2):
-            mean = height = weight = np.float32(0)
-            for place in range(cols):
-                col = cols - 1 - place if backward else place
-                weight *= np.float32(_KEPT_A_SPOT)
-                if is_clear[row, col]:
-                    weight *= np.float32(abs(heights[row, col] - height) < most)
-                    mean = (mean * weight + votes[row, col]) / (weight + np.float32(1))
-                    votes[row, col] = mean
-                    height = heights[row, col]
-                    weight += np.float32(1)
+    for backward in range(2):
+        means, levels, weights = np.zeros(cols, np.float32), np.zeros(cols, np.float32), np.zeros(cols, np.float32)
+        for line in range(rows):
+            row = rows - 1 - line if backward else line
+            own, here, clear = votes[row], heights[row], is_clear[row]
+            for col in range(cols):
+                counts = np.float32(clear[col])
+                goes_on = (abs(here[col] - levels[col]) < most) | ~clear[col]
+                weight = weights[col] * np.float32(_KEPT_A_SPOT) * np.float32(goes_on) + counts
+                means[col] += counts * (own[col] - means[col]) / max(weight, np.float32(1))
+                own[col] += counts * (means[col] - own[col])
+                levels[col] += counts * (here[col] - levels[col])
+                weights[col] = weight
+
+
+def _turned(layers: Array) -> Array:
+    """Lines along the rows are followed down the columns of this, so that neighbouring ones share a vector."""
+    return np.ascontiguousarray(np.swapaxes(layers, -1, -2))
 
 
 def votes_against(relief: Relief, slopes: Slopes, unseen: Array) -> Array:
     """The share of the lines that pass a step below each spot, if the ground may rise `unseen` metres more a spot."""
-    heights = relief.heights
-    floors = np.where(relief.is_sure & ~relief.is_built, heights, np.float32(np.inf))
+    floors = np.where(relief.is_sure & ~relief.is_built, relief.heights, np.float32(np.inf))
     floors = np.maximum(floors, cv2.medianBlur(floors, 3))  # not the lowest of the noise
-    counts = np.zeros((2, *heights.shape), np.float32)
-    for down, across in _DIRECTIONS:
-        length = float(np.hypot(down, across))
-        rises = down * slopes.rises[0] + across * slopes.rises[1] + length * unseen
-        gain = np.float32(length * relief.spot_metres / _FULL_VOTE_METRES)
-        _vote_along(heights, floors, rises, down, across, np.float32(relief.step), gain, counts)
+    layers = np.stack([relief.heights, floors, *slopes.rises, unseen], dtype=np.float32)
+    step, gain = np.float32(relief.step), np.float32(relief.spot_metres / _FULL_VOTE_METRES)
+    counts = np.zeros((2, *floors.shape), np.float32)
+    for down, across in product((1, -1), (-1, 0, 1)):
+        _vote_down(layers, down, across, step, gain, counts)
+    turned, counts = _turned(layers[[0, 1, 3, 2, 4]]), _turned(counts)
+    for down in (1, -1):
+        _vote_down(turned, down, 0, step, gain, counts)
     votes = counts[0] / (counts[1] + 1)  # one line alone never convinces
     most = np.float32(_SAME_SURFACE * relief.step)
-    _share_along_rows(votes, heights, relief.is_clear, most)
-    turned = [np.ascontiguousarray(layer.T) for layer in (votes, heights, relief.is_clear)]
-    _share_along_rows(turned[0], turned[1], turned[2], most)
-    return turned[0].T
+    _share_down(votes, turned[0], _turned(relief.is_clear), most)
+    votes = _turned(votes)
+    _share_down(votes, layers[0], relief.is_clear, most)
+    return votes

@@ -31,6 +31,7 @@ class Camera:
     overlay: Array | None = None  # (image, map before, map after) around the best map window
     error_px: float = 0.0  # the expected length of the RPC's error, with the control's own
     rests_on_roofs: bool = False  # whose heights the map does not give, or only roughly
+    is_beside_roofs: bool = False  # its RPC does not put the map's outlines on the roofs, for lack of any heights
     heights: Array | None = None  # of control points that have their own, above the ellipsoid
     terrain_offset: float = 0.0  # metres that lift the terrain onto those
     heights_sigma_metres: float = 0.0  # of the terrain, as far as the control has checked it

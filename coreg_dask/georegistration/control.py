@@ -138,6 +138,7 @@ class Georegistration:
             cv4=matches.cv4,
             overlay=await called("previews", _overlay, view, camera.rpc, fit.bias, matches.road_width or 0.0),
             rests_on_roofs=fit.rests_on_roofs,
+            is_beside_roofs=fit.roofs is not None,
         )
 
     def to_points(self, control: ControlPoints, *, has_terrain: bool = True) -> Camera:
@@ -147,12 +148,12 @@ class Georegistration:
         is_raw, is_surveyed = bool(self.scene.rpc), np.isfinite(control.heights) & bool(self.scene.rpc)
         if not is_raw:
             control = replace(control, heights=np.full_like(control.heights, np.nan))
-        found = reconciled(control, self.terrain if has_terrain else None, self.settings)
+        found = reconciled(control, self.terrain if has_terrain or not is_raw else None, self.settings)
         points = TiePoints.of(self.rpc.project(control.lonlat, found.heights), control.positions, 1, 1)
         bias = fit_to_points(points, control.path, self.scene.image.grid.shape, self.settings, is_raw=is_raw)
         above = found.heights - found.terrain_offset - self.terrain.heights(control.lonlat)
         height_errors = above[is_surveyed & bias.points.kept] if is_surveyed.any() else self._height_errors(bias)
-        camera = self._camera(bias, "points", error_of(bias), height_errors)
+        camera = self._camera(bias, "points", error_of(bias), height_errors if has_terrain else np.empty(0))
         check_scatter(bias, control.path)
         warnings = [*camera.warnings, *found.notes]
         misses = zip(control.rows, np.hypot(*camera.residuals), camera.points.kept, strict=True)

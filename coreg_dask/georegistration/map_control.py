@@ -9,6 +9,7 @@ import numpy as np
 
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.bias import Bias, fit_bias, scatter_of
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.georegistration.camera import VENDOR_PX
 from coreg_dask.georegistration.leaning_roofs import (
     LeaningRoofs,
@@ -85,14 +86,22 @@ async def fit_to_map(view: MapView, settings: Settings) -> MapFit:
     unknown_share, roof_share = view.shares_of(is_unknown_roof, is_roof)
     if unknown_share < _FEW_ROOFS:
         fit = await fit_as_drawn(view, settings)
-        # Where the outlines meet no thin edge, the map's floors may be as rough as its lines.
-        return replace(fit, rests_on_roofs=fit.matches.is_soft and roof_share > _MOSTLY_ROOFS)
+        # Floors give a roof's height only to a fifth, and worse where the outlines meet no thin edge.
+        return replace(fit, rests_on_roofs=roof_share > (_MOSTLY_ROOFS if fit.matches.is_soft else _ONLY_ROOFS))
     slack = USUAL_METRES * float(np.hypot(*lean)) * view.pixel_metres
-    matches = await match_map(replace(view, slack_metres=slack), settings)
+    ground = await _fit_to_the_ground(view, settings) if unknown_share < _ONLY_ROOFS else None
+    try:
+        return _fit_to_roofs(view, await match_map(replace(view, slack_metres=slack), settings), lean, ground, settings)
+    except RegistrationError:
+        if ground is None:
+            raise
+        return ground  # as among towers, whose roofs agree on no one shift
+
+
+def _fit_to_roofs(view: MapView, matches: MapMatches, lean: Array, ground: MapFit | None, settings: Settings) -> MapFit:
     if not matches.points.kept.any():
         raise _disagreement(settings)
     roofs = LeaningRoofs(matches, lean)
-    ground = await _fit_to_the_ground(view, settings) if unknown_share < _ONLY_ROOFS else None
     if ground and roofs.fit_the_ground(ground.bias.model, view.pixel_metres):
         fit = _fitted(view, roofs.raised(ground.bias.model), settings)
         source, height, unknown = "ground", roofs.usual_height(ground.bias.model), ground.error_px

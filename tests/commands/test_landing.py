@@ -130,6 +130,18 @@ def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, coa
     assert error < 0.4 * coarser and stated(tmp_path) < coarser
 
 
+def test_points_with_heights_place_a_map_projected_scene_without_any_terrain(tmp_path):
+    picture = Picture.ortho(Town(), 0, (256, 256))
+    grid = picture.grid
+    scene = write(tmp_path / "a.tif", pixels_of(picture), crs=grid.crs, transform=grid.transform)
+    positions = np.mgrid[30:230:90, 30:230:90].reshape(2, -1)
+    rows = np.vstack([positions[::-1] + np.c_[[3, -2]], grid.to_world(positions, "EPSG:4326"), np.arange(9) * 50]).T
+    np.savetxt(tmp_path / "points.csv", rows, "%.9f", ",", header="col,row,lon,lat,height", comments="")
+    result = coreg_dask.georegister(scene, tmp_path / "out", gcps=tmp_path / "points.csv")
+    bias = result.report["scenes"][0]["stages"]["georegistration"]["bias_px"]
+    assert bias == pytest.approx({"col": 3, "row": -2}, abs=0.01)
+
+
 def scattered(seed, count):
     random = np.random.default_rng(seed)
     places = random.uniform(0, 2000, (2, count))

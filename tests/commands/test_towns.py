@@ -107,6 +107,16 @@ def test_two_views_measure_the_roofs_and_land_on_bare_footprints(tmp_path):
     assert "roofs' measured heights" in verdict and "Unsure" not in verdict
 
 
+def test_wrong_floors_move_neither_the_terrain_nor_the_ground(tmp_path):
+    floors = {"floors": [max(round(box.height / 4.5), 1) for box in HOUSES]}
+    geopandas.GeoDataFrame(floors, geometry=[box.footprint for box in HOUSES], crs=CRS).to_file(
+        tmp_path / "buildings.gpkg"
+    )
+    coreg_dask.run(scenes_of(tmp_path, ONE_SIDE, HOUSES), tmp_path / "out", map=tmp_path / "buildings.gpkg", **HEIGHTS)
+    assert abs(np.median(read(tmp_path / "out/terrain.tif")) - MEAN_HEIGHT) < 0.3
+    assert worst(ground_errors(tmp_path / "out/a/coregistered.tif", ONE_SIDE["a"], HOUSES)) < 0.7
+
+
 def camera_error(path, camera):
     """(row, col) at the centre."""
     heights = np.array([MEAN_HEIGHT])

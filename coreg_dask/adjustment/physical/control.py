@@ -32,7 +32,7 @@ async def _sightings(placed: Placed, camera: Camera, segments: MapSegments | Non
     if segments is None:
         return Sightings.of_camera(camera)
     # A map that is a metre or two out knows nothing of jitter, and roofs of unknown height lie beside their outlines.
-    if camera.figures.get("edges") != "thin" or camera.rests_on_roofs:
+    if camera.figures.get("edges") != "thin" or camera.is_beside_roofs:
         return None
     image = Gray(placed.image.source, await signal_weights_of(placed.image.source))
     return await match_strips(
