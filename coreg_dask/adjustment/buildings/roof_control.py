@@ -29,6 +29,9 @@ from coreg_dask.site.map_reading import MapSegments
 from coreg_dask.site.placement import Placed
 
 _OPEN_METRES = 50.0  # the footprints have fixed the reference across its lean, and along it to a tall roof's height
+_HEIGHT_METRES = (
+    1.0  # that all roofs are measured amiss by, since small ones blend with the ground and eaves with ridges
+)
 _MOST_PARTNERS = 3  # a further one is tried only if those before it have failed
 _MOST_WINDOWS = 50  # each takes a disparity search, and so many fix six parameters well within a map's own error
 
@@ -45,15 +48,17 @@ async def fit_roofs_to_map(
     """From the map to where the `solution` has it, on the job's grid. `placed` has the reference, then its partners."""
     grid, (_, *partners) = given.grid, placed
     reference = await Witness.of(placed[REFERENCE], solution.pointings[REFERENCE])
-    open_line = _OPEN_METRES * reference.sight.lean(grid.window.centre)
+    lean = reference.sight.lean(grid.window.centre)
+    open_line = _OPEN_METRES * lean
     for date in partners:
         partner = await Witness.of(placed[date], solution.pointings[date])
         image = StereoOrtho(reference, partner, Surface(grid, given.terrain, solution.rise))
         view = MapView(image, Rpc.of_grid(grid), Terrain.level(0), segments, given.pixel_metres)
         try:
-            return await fit_as_drawn(replace(view, most_windows=_MOST_WINDOWS, open_line=open_line), settings)
+            fit = await fit_as_drawn(replace(view, most_windows=_MOST_WINDOWS, open_line=open_line), settings)
         except RegistrationError:
             continue
+        return replace(fit, error_px=float(np.hypot(fit.error_px, _HEIGHT_METRES * np.hypot(*lean))))
     return None
 
 

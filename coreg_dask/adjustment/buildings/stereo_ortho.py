@@ -19,8 +19,8 @@ from coreg_dask.matching.sweep import SPOT, sweep
 _BLOCK = 640  # along a side at most: a map's window and its search
 _DEEPEST_METRES, _TALLEST_METRES = 5.0, 50.0  # around the ground. Taller roofs are few, and are left without data.
 _MOST_STEPS = 80  # either way; on a mountainside the highest and lowest parts are then left out
-_GROWTH = 3  # spots along a side: a roof takes its rim along, or its outline would lie on the edge of the data
-_SEAM_PX = 1.5  # between neighbours that were moved so differently, the image has an edge that the ground lacks
+_LEAST_SPOTS = 6  # a small house; a false patch of that size only adds an edge that fits nowhere
+_GROWTH = 5  # spots along a side: a roof takes its rim along, or its outline would lie on the edge of the data
 
 
 def _on_the_map(heights: Array, lean: Array) -> Array:
@@ -59,15 +59,14 @@ class StereoOrtho:
         window = block.grown(steps + int(steps / length * np.hypot(*lean)) + SPOT).coarser(SPOT).finer(SPOT)
         first, second = (witness.on_plane((low + high) / 2, window)[0] for witness in (self.first, self.second))
         swept = sweep(first, second, (usual_power(first), usual_power(second)), parallax / length, range(-steps, steps))
-        heights = np.where(swept.is_clear, swept.parallax / length, -np.inf).astype(np.float32)
+        heights = np.where(swept.patch_spots >= _LEAST_SPOTS, swept.parallax / length, -np.inf).astype(np.float32)
         heights = _on_the_map(cv2.dilate(heights, np.ones((_GROWTH, _GROWTH), np.uint8)), lean)
         heights = heights.repeat(SPOT, axis=0).repeat(SPOT, axis=1)
         is_known = np.isfinite(heights)
-        heights = np.where(is_known, heights, np.float32(-1e4))
-        is_seam = (cv2.dilate(heights, np.ones((3, 3), np.uint8)) - heights) * np.hypot(*lean) > _SEAM_PX
-        rows, cols = (np.indices(heights.shape) + np.multiply.outer(lean, heights * is_known)).astype(np.float32)
+        moves = np.multiply.outer(lean, np.where(is_known, heights, 0))
+        rows, cols = (np.indices(heights.shape) + moves).astype(np.float32)
         pixels = cv2.remap(first, cols, rows, cv2.INTER_CUBIC, borderValue=(np.nan,))
-        return np.where(is_known & ~is_seam, pixels, np.nan)[block.slices_in(window)]
+        return np.where(is_known, pixels, np.nan)[block.slices_in(window)]
 
     def read(self, window: Window) -> Array:
         pixels, inside = blank(self.bands, window), window & self.grid.window
