@@ -22,7 +22,6 @@ from coreg_dask.matching.map_fit import Cue, draw_templates, fit_surfaces, soft_
 from coreg_dask.site.map_reading import MapSegments
 
 WINDOW_SIDE = 500  # several blocks of a town, over which the bias does not change
-_SMALLEST_SIDE = 160  # less would often hold a single straight road
 _LEAST_MAP_PIXELS = 60  # about the outline of one house
 _TALLEST_METRES = 300  # roofs up to this height are found when they lean into a window
 _SAMPLED_WINDOWS = 24  # give the make-up of a map to a tenth
@@ -89,6 +88,7 @@ class MapView:
     least_edge_length: int = 0
     is_drawn: Callable[[Array], Array] | None = None  # which of the map's segments; by default all
     most_windows: int = 300  # more would not make six parameters any surer
+    smallest_side: int = 160  # of a window; less would often hold a single straight road
     slack_metres: float = 0.0  # by which windows may differ beyond the map's own error, as roofs of unknown height do
     open_line: Array | None = None  # if the bias is known to lie near the line from minus these pixels to plus them
 
@@ -114,7 +114,7 @@ class MapView:
     def mapped_windows(self, side: float | None = None) -> list[Window]:
         """Even windows that the map may reach. By default they shrink in a small scene, to have several."""
         whole = self.image.grid.window
-        side = side or np.clip(np.sqrt(whole.area) / 4, _SMALLEST_SIDE, WINDOW_SIDE)
+        side = side or np.clip(np.sqrt(whole.area) / 4, self.smallest_side, WINDOW_SIDE)
         windows = whole.tiles(*(int(np.ceil(size / np.ceil(size / side))) for size in whole.shape))
         return list(compress(windows, self.segment_counts(windows)))
 

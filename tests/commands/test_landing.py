@@ -1,5 +1,7 @@
 """The delivered image lands on its control, whatever the terrain's datum, and says how well."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import rasterio
@@ -7,6 +9,7 @@ from support import check_points, pixels_of, raw_scene, read, report, rms, rpc_e
 
 import coreg_dask
 from coreg_dask import RegistrationError
+from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.crs import convert
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.georegistration.point_control import fit_to_points
@@ -119,8 +122,11 @@ def test_every_date_inherits_the_error_of_the_control(tmp_path):
     assert against_reference < 0.5 and 1 <= stated(tmp_path) <= stated(tmp_path, "b") < 1.5
 
 
-@pytest.mark.parametrize("coarser", [1, 2])
-def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, coarser):
+@pytest.mark.parametrize(("coarser", "is_large"), [(1, False), (2, False), (1, True)])
+def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, monkeypatch, coarser, is_large):
+    if is_large:
+        monkeypatch.setattr("coreg_dask.workflows.session.Workspace", partial(Workspace, large_pixels=1e5))
+        monkeypatch.setattr("coreg_dask.coregistration.sparing.BLOCK", 128)
     picture = Picture.ortho(Town(), 1, (768, 768))
     pixels = pixels_of(picture).reshape(-1, coarser, 768 // coarser, coarser).mean(axis=(1, 3))
     grid = picture.grid.coarser(coarser)

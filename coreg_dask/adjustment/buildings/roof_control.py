@@ -32,6 +32,7 @@ _OPEN_METRES = 50.0  # the footprints have fixed the reference across its lean, 
 _HEIGHT_METRES = (
     1.0  # that all roofs are measured amiss by, since small ones blend with the ground and eaves with ridges
 )
+_SMALLEST_SIDE = 400  # of a window; in a smaller one, the gaps leave the walls of one direction alone
 _MOST_PARTNERS = 3  # a further one is tried only if those before it have failed
 _MOST_WINDOWS = 50  # each takes a disparity search, and so many fix six parameters well within a map's own error
 
@@ -55,7 +56,9 @@ async def fit_roofs_to_map(
         image = StereoOrtho(reference, partner, Surface(grid, given.terrain, solution.rise))
         view = MapView(image, Rpc.of_grid(grid), Terrain.level(0), segments, given.pixel_metres)
         try:
-            fit = await fit_as_drawn(replace(view, most_windows=_MOST_WINDOWS, open_line=open_line), settings)
+            fit = await fit_as_drawn(
+                replace(view, most_windows=_MOST_WINDOWS, smallest_side=_SMALLEST_SIDE, open_line=open_line), settings
+            )
         except RegistrationError:
             continue
         return replace(fit, error_px=float(np.hypot(fit.error_px, _HEIGHT_METRES * np.hypot(*lean))))
