@@ -90,6 +90,8 @@ async def fit_to_map(view: MapView, settings: Settings) -> MapFit:
         return replace(fit, rests_on_roofs=roof_share > (_MOSTLY_ROOFS if fit.matches.is_soft else _ONLY_ROOFS))
     slack = USUAL_METRES * float(np.hypot(*lean)) * view.pixel_metres
     ground = await _fit_to_the_ground(view, settings) if unknown_share < _ONLY_ROOFS else None
+    if ground and not ground.matches.is_soft:  # an exact map, to which its roofs would add nothing
+        return ground
     try:
         return _fit_to_roofs(view, await match_map(replace(view, slack_metres=slack), settings), lean, ground, settings)
     except RegistrationError:

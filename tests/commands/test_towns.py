@@ -8,7 +8,7 @@ import rasterio
 import shapely
 from boxes import BOXES, TOWER, Box
 from scipy import ndimage
-from support import gdal_project, gdal_rpc, read, report, stage
+from support import gdal_project, gdal_rpc, read, stage
 
 import coreg_dask
 from coreg_dask.geometry.crs import WGS84, convert
@@ -142,7 +142,10 @@ def test_bare_footprints_correct_a_lone_view_only_across_its_lean(tmp_path, azim
     assert np.median(read(tmp_path / "out/a/uncertainty.tif")) > 5
 
 
-def test_roads_fix_a_lone_view_along_the_lean_of_bare_footprints(tmp_path, monkeypatch):
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_roads_fix_a_lone_view_along_the_lean_of_bare_footprints(tmp_path, monkeypatch, is_exact):
+    if not is_exact:
+        monkeypatch.setattr("coreg_dask.georegistration.map_matching._EXACT_PX", 0)
     lines = np.arange(-190, 200, 44) - 2.0
     strips = [shapely.box(-300, at - 3, 300, at + 3) for at in lines[[1, 3, 4, 8]]]
     strips += [shapely.box(at - 3, -300, at + 3, 300) for at in lines[[0, 2, 5, 6]]]
@@ -155,4 +158,5 @@ def test_roads_fix_a_lone_view_along_the_lean_of_bare_footprints(tmp_path, monke
     sheet = footprints(tmp_path, HOUSES, [roads])
     coreg_dask.georegister(scene, tmp_path / "out", map=sheet, height=MEAN_HEIGHT, dem_datum="ellipsoid")
     assert np.hypot(*camera_error(tmp_path / "out/a/refined_RPC.TXT", camera)) < 0.7
-    assert report(tmp_path / "out")["scenes"][0]["stages"]["georegistration"]["roofs"]["along_the_lean"] == "ground"
+    roofs = stage(tmp_path / "out", "georegistration").get("roofs")
+    assert roofs is None if is_exact else roofs["along_the_lean"] == "ground"

@@ -29,9 +29,8 @@ from coreg_dask.site.map_reading import MapSegments
 from coreg_dask.site.placement import Placed
 
 _OPEN_METRES = 50.0  # the footprints have fixed the reference across its lean, and along it to a tall roof's height
-_HEIGHT_METRES = (
-    1.0  # that all roofs are measured amiss by, since small ones blend with the ground and eaves with ridges
-)
+# All roofs are measured amiss by about this, since small ones blend with the ground and eaves with ridges.
+_HEIGHT_METRES = 1.0
 _SMALLEST_SIDE = 400  # of a window; in a smaller one, the gaps leave the walls of one direction alone
 _MOST_PARTNERS = 3  # a further one is tried only if those before it have failed
 _MOST_WINDOWS = 50  # each takes a disparity search, and so many fix six parameters well within a map's own error

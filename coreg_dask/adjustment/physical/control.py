@@ -17,6 +17,7 @@ from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.georegistration.image_control import ImageControl
+from coreg_dask.georegistration.leaning_roofs import has_known_height, lean_that_matters
 from coreg_dask.georegistration.map_windows import MapView
 from coreg_dask.georegistration.strips import Sightings, match_strips
 from coreg_dask.imaging.raster import Raster
@@ -35,9 +36,8 @@ async def _sightings(placed: Placed, camera: Camera, segments: MapSegments | Non
     if camera.figures.get("edges") != "thin" or camera.is_beside_roofs:
         return None
     image = Gray(placed.image.source, await signal_weights_of(placed.image.source))
-    return await match_strips(
-        MapView(image, camera.rpc, placed.drape.terrain, segments, camera.figures["pixel_metres"])
-    )
+    view = MapView(image, camera.rpc, placed.drape.terrain, segments, camera.figures["pixel_metres"])
+    return await match_strips(view if lean_that_matters(view) is None else replace(view, is_drawn=has_known_height))
 
 
 async def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, clouds: CloudMode) -> Array:
