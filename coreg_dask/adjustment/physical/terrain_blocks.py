@@ -27,6 +27,7 @@ _CLUTTER_PX = 1.2  # cars and shrubs only ever lie above the ground, so a tie th
 _TURNS = 4  # of weighing the ties anew: one before the smoothness is chosen, and a few with it
 # What a looser terrain must gain on held-out ties. A DEM is evidence of the ground's shape, and one height is none.
 _GAIN_OVER_A_DEM, _GAIN_OVER_ONE_HEIGHT = 0.035, 0.012
+_CLUTTERED_CELL_METRES = 7.5  # a car or a shrub can fill a smaller cell, and feigns nothing in a larger one
 _NO_DEM_METRES = 8.0  # heights with so large a prior sigma are one height, or much filled in
 _FOLDS = 4
 _VAGUE = 2.5  # times the typical window's variance; one on a straight road says little about the fit
@@ -125,6 +126,12 @@ class _GroundFit:
         return rise
 
 
+def _least_gain(given: GivenHeights, step: int) -> float:
+    if step * given.pixel_metres > _CLUTTERED_CELL_METRES:
+        return 0.0
+    return _GAIN_OVER_A_DEM if given.terrain.sigma_metres < _NO_DEM_METRES else _GAIN_OVER_ONE_HEIGHT
+
+
 def _fit_ground(ties: BlockTies, block: TerrainBlock, given: GivenHeights) -> _GroundFit:
     samples = Samples.at(block.rise.nodes_of(ties.places), ties.heights, block.base.shape)
     base = samples.read(block.base)
@@ -137,7 +144,7 @@ def _fit_ground(ties: BlockTies, block: TerrainBlock, given: GivenHeights) -> _G
         weights = ties.strength * ties.trust(rise, on_ground) * (on_ground & ~ties.is_control)
         weights /= 1 + np.square(np.maximum(ties.heights - rise, 0) * ties.pixels_per_metre / _CLUTTER_PX)
         if turn == 1:
-            gain = _GAIN_OVER_A_DEM if given.terrain.sigma_metres < _NO_DEM_METRES else _GAIN_OVER_ONE_HEIGHT
+            gain = _least_gain(given, block.rise.step)
             spread = best_spread(samples, weights, _folds(ties.places, block.rise.step) == 0, spread, gain)
         surface = samples.surface(weights, spread)
         rise = base + surface.at_points
