@@ -22,7 +22,7 @@ SUPPORT_CELLS = 2  # about the shortest wave that the fit follows
 _FOLDS = ((0, 0), (1, 1), (0, 1), (1, 0))
 _ENOUGH_CELLS = 10_000  # with a match, for one fold to give a steady error
 _FRESH_ROUNDS = 4  # of learning, from a prior that knows nothing of this pair
-_VAGUE = 2.5  # times the typical window's variance; one on a straight road says little about the fit
+VAGUE = 2.5  # times the typical window's variance; one on a straight road says little about the fit
 _LOCAL_CELLS = 2.0  # a mean over some fifty cells is steady, and still shows a patch
 LEAST_PX = 0.015  # what the mesh and the resampler leave even between two copies of one image
 # Of the matches' scatter, the part that neighbours share, so that no fit averages it out. On real pairs with exact
@@ -70,7 +70,7 @@ def window_means(cells: Cells, misses: Array, weights: Array, tested: Array) -> 
     covariance = tensors.inverse(_window_sums(weights))
     variance = tensors.trace(covariance)
     telling = (_window_sums(tested) >= 0.75 * _window_sums(cells.tried)) & (variance > 0)
-    telling &= variance <= _VAGUE * np.median(variance[telling].tolist() or 0)
+    telling &= variance <= VAGUE * np.median(variance[telling].tolist() or 0)
     means = tensors.times(covariance, _window_sums(tensors.times(weights, misses)))
     return HeldOut((2 * np.array(np.nonzero(telling)) + 1) * cells.level.side - 0.5, means[:, telling])
 

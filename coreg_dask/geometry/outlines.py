@@ -27,6 +27,7 @@ class Kind(IntEnum):
 
 
 VISIBLE = frozenset(kind for kind in Kind if kind < Kind.CONTOURS)
+ROOFS = (Kind.BUILDINGS, Kind.OUTLINES)  # areas of an unknown layer are buildings more often than not
 ELEVATION = frozenset((Kind.CONTOURS, Kind.SPOTS))
 
 # `ends` is two (longitude, latitude) points. `metres` is a building's height or a road's width, else NaN.

@@ -12,7 +12,7 @@ import numpy as np
 
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.outlines import Kind
+from coreg_dask.geometry.outlines import ROOFS, Kind
 from coreg_dask.geometry.transforms import Transform
 from coreg_dask.georegistration.map_windows import MapView
 from coreg_dask.georegistration.window_matching import MapMatches
@@ -27,7 +27,6 @@ _HARMLESS_PX = 0.5  # that a usual roof leans, as when the view is straight down
 
 
 def is_unknown_roof(segments: Array) -> Array:
-    """Areas of an unknown layer are buildings more often than not."""
     return (segments["kind"] == Kind.OUTLINES) | (segments["kind"] == Kind.BUILDINGS) & ~(segments["metres"] > 0)
 
 
@@ -36,7 +35,7 @@ def has_known_height(segments: Array) -> Array:
 
 
 def is_roof(segments: Array) -> Array:
-    return np.isin(segments["kind"], (Kind.OUTLINES, Kind.BUILDINGS))
+    return np.isin(segments["kind"], ROOFS)
 
 
 def lean_that_matters(view: MapView) -> Array | None:

@@ -11,6 +11,7 @@ from coreg_dask.fitting.bias import Bias, fit_bias, scatter_of
 from coreg_dask.fitting.polynomial import term_count
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.georegistration.map_survey import DRIFT
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.settings import Settings
@@ -18,7 +19,6 @@ from coreg_dask.settings import Settings
 _PICKED_PX = 1.0  # what a point is off by, where too few are given to tell
 _LEAST_PICKED_PX = 0.3  # a few may agree better by luck
 _BLUNDER_PX = 3.5  # two points that are each picked to a pixel seldom differ by more
-_DRIFT = 1e-3  # pixels by which a bias may change per pixel
 _WILD_PX = 10.0  # of scatter; so much is blunders
 _FEW = 7  # from here on, the points' own scatter tells the outliers
 _DATUM_SIGMAS = 3.0  # of the terrain; a difference that large is more likely a datum than its error
@@ -69,7 +69,7 @@ def reconciled(control: ControlPoints, terrain: Terrain | None, settings: Settin
 def _without_blunders(points: TiePoints, path: str) -> TiePoints:
     """Of a few points, those that agree with most of the others. A bias is nearly a shift, so any two must."""
     apart, away = (np.hypot(*(values[:, None] - values[..., None])) for values in (points.displacement, points.sensed))
-    agree = apart <= _BLUNDER_PX + _DRIFT * away
+    agree = apart <= _BLUNDER_PX + DRIFT * away
     company = agree.sum(axis=1)
     if 2 * company.max() <= len(points):
         raise RegistrationError(

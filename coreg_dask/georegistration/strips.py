@@ -11,7 +11,7 @@ from coreg_dask.execution.plans import mapped
 from coreg_dask.fitting.pointing import KNOT_ROWS
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.outlines import Kind
+from coreg_dask.geometry.outlines import ROOFS
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.window import Window
 from coreg_dask.georegistration.camera import Camera
@@ -54,7 +54,7 @@ class _Strip:
 def _match_strip(item: MapWindow) -> Iterator[_Strip]:
     """What lies on the ground, and what is raised."""
     ends, kinds = item.segments.visible_edges(None)
-    of_roofs = (kinds == Kind.BUILDINGS) | (kinds == Kind.OUTLINES)
+    of_roofs = np.isin(kinds, ROOFS)
     for is_raised in (False, True):
         edges = draw_segments(ends[of_roofs == is_raised] - item.window.origin, item.window.shape) * item.valid
         if (mass := edges[0].sum(dtype=float)) >= _LEAST_MAP_PIXELS:

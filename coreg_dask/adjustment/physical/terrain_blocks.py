@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from coreg_dask.adjustment.field_checks import VAGUE
 from coreg_dask.adjustment.physical.block_ties import BlockTies, LinkTies, TiedLink, read_block
 from coreg_dask.adjustment.physical.firm_ground import firm_ground
 from coreg_dask.adjustment.physical.islands import on_islands
@@ -30,7 +31,6 @@ _GAIN_OVER_A_DEM, _GAIN_OVER_ONE_HEIGHT = 0.035, 0.012
 _CLUTTERED_CELL_METRES = 7.5  # a car or a shrub can fill a smaller cell, and feigns nothing in a larger one
 _NO_DEM_METRES = 8.0  # heights with so large a prior sigma are one height, or much filled in
 _FOLDS = 4
-_VAGUE = 2.5  # times the typical window's variance; one on a straight road says little about the fit
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _held_out(ties: LinkTies, unseen: Array, chosen: Array, step: int) -> HeldOu
     )
     covariance = tensors.inverse(precision)
     variance = tensors.trace(covariance)
-    telling = (variance > 0) & (variance <= _VAGUE * np.median(variance))
+    telling = (variance > 0) & (variance <= VAGUE * np.median(variance))
     return HeldOut((2 * corners[:, telling] + 1.0) * step, tensors.times(covariance, pulls)[:, telling])
 
 
