@@ -82,7 +82,9 @@ def plan_camera_files(job: Job, date: Date, *, with_displacement: bool = False) 
 
 def _as_plain_ortho(camera: Camera, grid: Grid) -> Uncertainty:
     error = camera.ortho_error_px * camera.figures["pixel_metres"] / (grid.pixel_metres() or 1.0)
-    return Uncertainty(np.full((2, 2), error, np.float32), max(grid.shape))
+    side = max(grid.shape)
+    # The cells' centres lie on the grid's corners, since an uncertainty grows beyond them.
+    return Uncertainty(np.full((2, 2), error, np.float32), side + 2, (-side // 2 - 1,) * 2)
 
 
 def _uncertainty_of_reference(job: Job, date: Date, grid: Grid) -> Derived | None:

@@ -1,6 +1,7 @@
 """The delivered image lands on its control, whatever the terrain's datum, and says how well."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,12 +12,14 @@ import coreg_dask
 from coreg_dask import RegistrationError
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.crs import convert
+from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.georegistration.point_control import fit_to_points
 from coreg_dask.io.rasters.geoid import undulation
 from coreg_dask.settings import Settings
 from coreg_dask.synthetic import town
 from coreg_dask.synthetic.town import Picture, Pushbroom, Town
+from coreg_dask.workflows.delivering import _as_plain_ortho
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 SHAPE = (512, 512)
@@ -134,6 +137,11 @@ def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, mon
     options = {"dem": dem_with(tmp_path / "dem.tif", waves), "dem_datum": "ellipsoid", "reference": control}
     (error,) = delivered(tmp_path, {"a": VIEWS["a"]}, **options)
     assert error < 0.4 * coarser and stated(tmp_path) < coarser
+
+
+def test_a_plain_orthos_error_is_the_same_all_over_a_full_scene():
+    camera, grid = SimpleNamespace(ortho_error_px=1.5, figures={"pixel_metres": 1.0}), Grid((22_000, 24_001))
+    assert _as_plain_ortho(camera, grid).at(grid.window.lattice()) == pytest.approx(1.5, abs=1e-3)
 
 
 def test_points_with_heights_place_a_map_projected_scene_without_any_terrain(tmp_path):
