@@ -1,7 +1,7 @@
 """Lazy layers, for looking at one corner of a full scene at once.
 
 Each takes paths, URLs or DataArrays and returns a Dask-backed (band, y, x) DataArray of floats with its CRS
-and NaN for nodata. Building one reads headers and corners, and at most a DEM's outline or a displacement field.
+and NaN for nodata. Building one reads headers, and at most a DEM's outline or a displacement field.
 """
 
 from __future__ import annotations
@@ -19,17 +19,17 @@ import rioxarray  # noqa: F401  (registers .rio)
 import xarray as xr
 
 from coreg_dask.errors import CoregWarning, InputError
-from coreg_dask.execution.lazy import View, lazy_view
+from coreg_dask.execution.lazy import Blocks, View, lazy_view
 from coreg_dask.execution.on_threads import run_here
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging import registration_noise
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.content import bands_with_flags
+from coreg_dask.imaging.content import surveyed_bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.registration_noise import SIGMA, EdgeMagnitude, K, NoiseThresholds, dog_halo
-from coreg_dask.imaging.views import Reduced
+from coreg_dask.imaging.views import Cropped, Reduced
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
@@ -50,55 +50,63 @@ _TILE = 1024  # 4 MB a band: a corner comes at once, and a full scene has only s
 _SAMPLE = 256  # the default tile of the noise layers, so that a window costs one tile
 
 
-def _layer(name: str, view: View, source: Raster, needs: Callable[[Window], Window], side: int) -> xr.DataArray:
+@dataclass
+class _Surveying:
+    """A view that looks for its source's flags and fill when its first tile is read, and not when it is built."""
+
+    view: View
+    is_kernel_chosen: bool
+    source: Raster
+
+    @property
+    def grid(self) -> Grid:
+        return self.view(self.source).grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.view(self.source).bands
+
+    def _surveyed_bands(self, source: RasterFile | ArrayRaster | Blocks) -> Bands:
+        if isinstance(source, Blocks):  # a task has only its own chunks of a Dask array
+            return surveyed_bands(Cropped(source, Window.bounding(source.windows))) if source.windows else source.bands
+        return surveyed_bands(source, has_mask=source.has_mask)
+
+    @cached_property
+    def _informed(self) -> Raster:
+        if not isinstance(self.source, RasterFile | ArrayRaster | Blocks):
+            return self.view(self.source)
+        bands = self._surveyed_bands(self.source)
+        return self.view(replace(self.source, bands=bands.under_a_chosen_kernel() if self.is_kernel_chosen else bands))
+
+    def read(self, window: Window) -> Array:
+        return self._informed.read(window)
+
+
+def _layer(
+    name: str, view: View, source: Raster, needs: Callable[[Window], Window], side: int, is_kernel_chosen: bool = False
+) -> xr.DataArray:
     if side < 1:
         raise InputError(f"tile_size cannot be {side}; give a positive number of pixels.")
     array = source.values if isinstance(source, ArrayRaster) and source.is_lazy else None
     result = view(source)
     coordinates = grid_coordinates(result.grid) | {"band": result.bands.titles}
-    return xr.DataArray(lazy_view(name, view, source, array, needs, side), coordinates, ("band", "y", "x"), name)
+    values = lazy_view(name, partial(_Surveying, view, is_kernel_chosen), source, array, needs, side)
+    return xr.DataArray(values, coordinates, ("band", "y", "x"), name)
 
 
 def _raster(image: Image) -> Raster:
     return open_scene(image, whole_delivery=False, lazily=True).all_bands
 
 
-@dataclass
-class _KeepingFlags:
-    """A warp that looks for bands of flags when its first tile is read, and not when it is built."""
-
-    view: Warped
-    is_kernel_chosen: bool
-
-    @property
-    def grid(self) -> Grid:
-        return self.view.grid
-
-    @property
-    def bands(self) -> Bands:
-        return self.view.bands
-
-    @cached_property
-    def _informed(self) -> Warped:
-        source = self.view.source
-        if not isinstance(source, RasterFile | ArrayRaster):  # a task has only its own chunks of a Dask array
-            return self.view
-        bands = bands_with_flags(source)
-        bands = bands.under_a_chosen_kernel() if self.is_kernel_chosen else bands
-        return replace(self.view, source=replace(source, bands=bands))
-
-    def read(self, window: Window) -> Array:
-        return self._informed.read(window)
+def _with_source(view: Warped, source: Raster) -> Raster:
+    return replace(view, source=source)
 
 
-def _with_source(view: Warped, is_kernel_chosen: bool, source: Raster) -> Raster:
-    return _KeepingFlags(replace(view, source=source), is_kernel_chosen)
-
-
-def _warped(name: str, view: Warped, side: int, *, is_kernel_chosen: bool = False) -> xr.DataArray:
+def _warped(name: str, view: Warped, side: int, resampling: Resampling | None = None) -> xr.DataArray:
+    view = view.as_delivered(resampling)
     # Without its source, so that no task carries the whole of an input array's graph.
-    warp_of = partial(_with_source, replace(view, source=None), is_kernel_chosen)  # type: ignore[arg-type]
-    return _layer(name, warp_of, view.source, view.source_window, side)
+    warp_of = partial(_with_source, replace(view, source=None))  # type: ignore[arg-type]
+    return _layer(name, warp_of, view.source, view.source_window, side, resampling is not None)
 
 
 def pyramid(image: Image, factor: int = 4, *, tile_size: int = _TILE) -> xr.DataArray:
@@ -160,11 +168,7 @@ def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
         warnings.warn(note, CoregWarning, stacklevel=2)
     rpc, terrain = camera_of(opened), heights.terrain()
     views = ortho_views(opened, opened.parts, rpc, terrain, common_grid(opened, rpc, terrain, settings))
-    kernel, is_chosen = settings.resampling or "lanczos", settings.resampling is not None
-    layers = [
-        _warped("ortho", replace(view, resampling=kernel), settings.tile_size, is_kernel_chosen=is_chosen)
-        for view in views
-    ]
+    layers = [_warped("ortho", view, settings.tile_size, settings.resampling) for view in views]
     return layers[0] if len(layers) == 1 else xr.concat(layers, "band")
 
 
@@ -173,12 +177,12 @@ def warp(
     displacement: locations.Location,
     like: Image,
     *,
-    resampling: Resampling = "lanczos",
+    resampling: Resampling | None = None,
     tile_size: int = _TILE,
 ) -> xr.DataArray:
     """`sensed` on the grid of `like`, the reference, moved by a job's displacement.tif."""
-    grid, resampling = _raster(like).grid, settings_for("ortho", {"resampling": resampling}).resampling or resampling
-    view = Warped.onto(_raster(sensed), grid, resampling).through(
-        read_displacement(locations.resolve(displacement), grid)
+    grid = _raster(like).grid
+    view = Warped.onto(_raster(sensed), grid).through(read_displacement(locations.resolve(displacement), grid))
+    return _warped(
+        "warp", replace(view, spacing=8), tile_size, settings_for("ortho", {"resampling": resampling}).resampling
     )
-    return _warped("warp", replace(view, spacing=8), tile_size)

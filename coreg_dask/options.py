@@ -180,7 +180,7 @@ OPTIONS: dict[str, Any] = {
 _RENAMED = {"georegister": {"method": "map_method", "model": "bias_model"}}
 _OWN_DESCRIPTIONS = {
     ("align", "mask"): "layers of the cube that flag clouds, or files, to keep out of the matching",
-    ("align", "match_band"): "the variable or band to match, by number or name; by default pan, red or the first",
+    ("align", "match_band"): "the variable or band to match, by number or name; by default the one with most detail",
     ("align", "nodata"): "the value of missing pixels, if the cube declares none or a wrong one",
     ("align", "resampling"): "the kernel for images; lanczos by default. Classes take the nearest pixel",
     ("apply", "resampling"): "the kernel; by default nearest for classes, and otherwise lanczos",

@@ -174,3 +174,15 @@ def offset_between(pixels, truth, margin=16):
     differences = (own - true)[inner].ravel()
     assert np.isfinite(differences).all() and np.corrcoef(own[inner].ravel(), true[inner].ravel())[0, 1] > 0.95
     return float(np.hypot(*np.linalg.lstsq(slopes, differences)[0]))
+
+
+def blobs(rng, shape, share):
+    field = ndimage.gaussian_filter(rng.normal(size=shape), 8)
+    return field > np.quantile(field, 1 - share)
+
+
+def parcels(rng, shape, count):
+    """The number of the nearest of so many random places."""
+    seeds = np.zeros(shape, int)
+    seeds[tuple(rng.integers(0, shape, (count, 2)).T)] = 1 + rng.permutation(count)
+    return seeds[tuple(ndimage.distance_transform_edt(seeds == 0, return_distances=False, return_indices=True))] - 1

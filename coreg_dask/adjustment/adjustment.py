@@ -139,6 +139,7 @@ def figures_of(observed: Observations, model: Model, fit: Fit, check: Assurance)
         "uncertainty_px": spread_of(check.uncertainty, observed),
         "beyond_search": check.rim_share,
         "clouds": observed.clouds.figures,
+        "band_weights": observed.overviews.sensed_weights and np.round(observed.overviews.sensed_weights, 3).tolist(),
         "matcher": observed.matches.figures if observed.matches else {"level": level.factor, "cell_px": level.side},
     }
 

@@ -27,9 +27,8 @@ def print_dates(cube: Any) -> None:
         columns[name.removeprefix("alignment_")] = [
             None if value != value else value for value in cube[name].values.tolist()
         ]
-    print_table(
-        "Dates, in pixels", [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    )
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    print_table(f"Dates, in pixels, as matched in {cube.alignment_band.values[0]}", rows)
 
 
 def print_report(report: Mapping[str, Any], folder: str) -> None:

@@ -59,7 +59,7 @@ class Observations:
     Every method has `cells`. They are the default's answer. For the others, they are the witness to their `matches`.
     """
 
-    REVISION: ClassVar[int] = 3
+    REVISION: ClassVar[int] = 4
 
     method: Method
     region: Window

@@ -35,10 +35,15 @@ _WITNESS_AREA = 400**2  # some 600 cells: enough to vouch for a field, at a smal
 _THUMBNAIL_AREA = 800**2  # more than a figure of the report can show
 
 
-def _finest_level(image: Warped, region: Window) -> int:
+def _pixel_size(image: Warped, region: Window) -> float:
+    """Of the image's own pixels, in those of the grid."""
     corner, down, across = image.planned_positions(region.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
-    enlargement = 1 / max(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
-    return 2 ** max(int(np.log2(enlargement * 1.2)), 0)
+    return 1 / max(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
+
+
+def _finest_level(reference: Layer, sensed: Layer, pixel_size: float) -> int:
+    size = max(min(reference.repeats), min(sensed.repeats) * pixel_size)
+    return 2 ** max(int(np.log2(size * 1.2)), 0)
 
 
 async def _sensed_layer(
@@ -58,8 +63,12 @@ async def _pair(
     )
     for layer, name in zip(layers, ("the reference", "it"), strict=True):
         if not np.isfinite(layer.samples).any():
-            raise RegistrationError(f"{name} has only nodata where the two overlap; check their nodata values")
-    return Pair(workspace, layers[0], layers[1], finest=_finest_level(sensed.image, region))
+            raise RegistrationError(
+                f"{name} has only nodata where the two overlap; check their nodata values and masks"
+            )
+    return Pair(
+        workspace, layers[0], layers[1], finest=_finest_level(layers[0], layers[1], _pixel_size(sensed.image, region))
+    )
 
 
 async def _masked(pair: Pair, masks: dict[str, Warped]) -> tuple[Pair, list[str]]:

@@ -79,6 +79,10 @@ class Layer:
         return self.full.source.weights if isinstance(self.full.source, Gray) else None
 
     @property
+    def repeats(self) -> tuple[float, float]:
+        return self.full.source.repeats if isinstance(self.full.source, Gray) else (1.0, 1.0)
+
+    @property
     def to_overview(self) -> Linear:
         """From the pair's positions to those of the stored overview."""
         return to_level(self.extent, OVERVIEW_FACTOR)

@@ -9,10 +9,9 @@ from coreg_dask.coregistration.levels import search_reach
 from coreg_dask.coregistration.masks import open_mask, roof_mask
 from coreg_dask.coregistration.methods.table import METHODS
 from coreg_dask.coregistration.pyramids import Pyramid
-from coreg_dask.coregistration.statistics import signal_weights_of
+from coreg_dask.coregistration.statistics import matched_band
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.settings import Settings
 from coreg_dask.site.buildings import Buildings
@@ -40,10 +39,10 @@ def searched_part(footprint: Window, whole: Window) -> Window:
 
 
 async def one_band(workspace: Workspace, image: Warped, extent: Window, settings: Settings) -> Warped:
-    weights, merge = await signal_weights_of(image.source), METHODS[settings.method].band_weights
-    if weights and merge:
-        weights = await merge(workspace, image, extent, weights)
-    return replace(image, source=Gray(image.source, weights), resampling="lanczos")
+    gray, merge = await matched_band(image.source), METHODS[settings.method].band_weights
+    if gray.weights and merge:
+        gray = replace(gray, weights=await merge(workspace, image, extent, gray.weights))
+    return replace(image, source=gray, resampling="lanczos")
 
 
 async def prepare_reference(

@@ -11,8 +11,9 @@ from coreg_dask.execution.tiles import assemble
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.band_weights import weigh_bands
+from coreg_dask.imaging.band_weights import gray_of
 from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.views import Gray
 
 _SAMPLES = 250_000  # gives a percentile to a few parts in a thousand, in one megabyte
 
@@ -26,9 +27,8 @@ def _sample_tile(shared: tuple[Sequence[Raster], Measure, int, int], tile: Windo
     return values[:, ::stride, ::stride].copy()
 
 
-async def signal_weights_of(image: Raster) -> tuple[float, ...] | None:
-    """How to merge an image's bands; None if it has only one."""
-    return await called("statistics", weigh_bands, image) if len(image.bands) > 1 else None
+async def matched_band(image: Raster) -> Gray:
+    return await called("statistics", gray_of, image)
 
 
 async def sample_scene(

@@ -16,6 +16,7 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.fill import WithoutFill
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
@@ -48,14 +49,14 @@ async def _store_blocks(values: Any, bands: Bands, targets: Sequence[ScratchRast
     return np.reshape(counts, (len(targets), -1)).sum(axis=1).tolist()
 
 
-async def _store_array(workspace: Workspace, raster: ArrayRaster) -> ScratchRaster:
+async def _store_array(workspace: Workspace, raster: ArrayRaster) -> Raster:
     """Every pass would otherwise compute the caller's graph again, or carry the whole array."""
     import dask.array
 
     target = workspace.new_raster("input", raster)
     values = raster.values if raster.is_lazy else dask.array.from_array(np.asarray(raster.values))
     await _store_blocks(values, raster.bands, [target])
-    return target
+    return WithoutFill(target, raster.bands.undeclared) if raster.bands.undeclared else target
 
 
 async def stored_layers(workspace: Workspace, values: Any, grid: Grid) -> list[tuple[ScratchRaster, float]]:

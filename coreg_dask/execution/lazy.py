@@ -16,6 +16,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.fill import without_fill
 from coreg_dask.imaging.raster import Raster, blank
 
 View = Callable[[Raster], Raster]
@@ -31,6 +32,9 @@ class Blocks:
     values: Sequence[Array] = ()
 
     def read(self, window: Window) -> Array:
+        return without_fill(self._read, self.bands.undeclared, window)
+
+    def _read(self, window: Window) -> Array:
         pixels = blank(self.bands, window)
         for block, values in zip(self.windows, self.values, strict=True):
             if (part := block & window).area:

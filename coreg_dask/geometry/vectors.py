@@ -59,8 +59,12 @@ class Vectors:
         return self.of([ir.FloatType()(number)] * lanes)
 
     def larger(self, one: Any, other: Any) -> Any:
-        """Lane by lane. Neither may be NaN."""
+        """Lane by lane."""
         return self.builder.select(self.builder.fcmp_ordered(">", one, other), one, other)
+
+    def smaller(self, one: Any, other: Any) -> Any:
+        """Lane by lane. If either is NaN, this and `larger` give the `other`."""
+        return self.builder.select(self.builder.fcmp_ordered("<", one, other), one, other)
 
     def largest(self, vector: Any) -> Any:
         """Of its lanes."""

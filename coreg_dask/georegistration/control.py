@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coreg_dask.coregistration.statistics import signal_weights_of
+from coreg_dask.coregistration.statistics import matched_band
 from coreg_dask.errors import CoverageError, RegistrationError
 from coreg_dask.execution.plans import called
 from coreg_dask.execution.workspace import Workspace
@@ -24,7 +24,6 @@ from coreg_dask.imaging.chips import chip_at, to_bytes
 from coreg_dask.imaging.edges import draw_segments
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Terrain
-from coreg_dask.imaging.views import Gray
 from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.io.tables.rows import left_out
 from coreg_dask.sensors.scene import Scene
@@ -123,8 +122,7 @@ class Georegistration:
         return replace(camera, figures=camera.figures | {"error_px": error_px, "ortho_error_px": camera.ortho_error_px})
 
     async def to_map(self, segments: MapSegments) -> Camera:
-        matched = self.scene.as_matched(self.scene.image)
-        image = Gray(matched, await signal_weights_of(matched))
+        image = await matched_band(self.scene.as_matched(self.scene.image))
         metres = self.rpc.pixel_metres(image.grid.window.centre)
         view = MapView(image, self.rpc, self.terrain, segments, metres, self.settings.min_edge_length)
         fit = await fit_to_map(view, self.settings)

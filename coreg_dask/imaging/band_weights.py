@@ -2,21 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.imaging.content import spread_samples
 from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.samples import is_constant, repeats_of, spread_samples
+from coreg_dask.imaging.views import Gray
 
 # Neighbouring pixels of the real images that we have correlate by 0.75 or more, so those bands all count in full.
 _CLEAN_CORRELATION = 0.7
 _MOST_SPREAD = 2.0  # times the typical band's; a band in other units must not drown the rest
+_FAR_LAG = 16  # pixels, over which ground no longer resembles itself
+_LEAST_DETAIL = 0.15  # of the best band's; those of one resolution differ by a factor of up to three
+_SOME_DETAIL = 0.01  # with less, all bands are blurred alike
+_MOST_COARSER = 1.3  # than the finest band, by its repeats
+
+
+def _variogram(samples: Array, axis: int, lag: int) -> float:
+    lines = samples.swapaxes(0, axis)
+    steps = lines[lag:] - lines[:-lag]
+    known = steps[np.isfinite(steps)]
+    return float(np.mean(np.square(known, dtype=float))) if known.size else 0.0
 
 
 def _signal_share(samples: Array) -> float:
     """The correlation of neighbours in (window, row, col) samples. Stripes have it along one axis only."""
-    steps = (np.diff(samples, axis=axis) for axis in (1, 2))
-    return float(1 - max(np.nanmean(np.square(step)) for step in steps) / (2 * np.nanvar(samples)))
+    return float(1 - max(_variogram(samples, axis, 1) for axis in (1, 2)) / (2 * np.nanvar(samples, dtype=float)))
+
+
+def _detail(samples: Array) -> float:
+    """The share of a band's contrast that lies within a few pixels.
+
+    Noise has a level variogram, and haze or an interpolated band a parabola. This sum of lags is zero for both.
+    """
+    one, two, four, far = np.array([[_variogram(samples, axis, lag) for axis in (1, 2)] for lag in (1, 2, 4, _FAR_LAG)])
+    shares = ((two - one) - (four - one) / 5) / np.maximum(np.maximum(four, far), np.finfo(float).tiny)
+    return float(max(shares.min(), 0))
+
+
+def _quality(samples: Array) -> float:
+    """From 0 for noise or stripes to 1 for a clean band."""
+    if is_constant(samples):
+        return 0.0
+    return float(np.clip(_signal_share(samples) / _CLEAN_CORRELATION, 0, 1) ** 3)
+
+
+def _qualities_and_details(samples: Array | Sequence[Array]) -> tuple[Array, Array]:
+    """Both are zero for a band that is much coarser than another."""
+    qualities = np.array(list(map(_quality, samples)))
+    details = qualities * np.array(list(map(_detail, samples)))
+    is_fine = (details >= _LEAST_DETAIL * details.max()) | (details.max() < _SOME_DETAIL)
+    sizes = np.array([np.sqrt(np.prod(repeats_of(band))) for band in samples])
+    is_fine &= sizes <= _MOST_COARSER * sizes[is_fine & (qualities >= qualities[is_fine].max() / 2)].min()
+    return qualities * is_fine, details * is_fine
+
+
+def most_detailed(samples: Sequence[Array]) -> int:
+    """Return the index of the band to match alone, by each one's (window, row, col) samples."""
+    return int(np.lexsort(-np.array(_qualities_and_details(samples)))[0])
 
 
 def signal_weights(samples: Array, bad: tuple[int, ...] = ()) -> tuple[float, ...]:
@@ -25,12 +70,9 @@ def signal_weights(samples: Array, bad: tuple[int, ...] = ()) -> tuple[float, ..
     if len(set(bad)) < len(samples):
         usable[list(bad)] = False
     quality, spread = np.zeros(len(samples)), np.ones(len(samples))
-    for index in np.flatnonzero(usable):
-        band = samples[index].astype(float)
-        has_neighbours = all(np.isfinite(np.diff(band, axis=axis)).any() for axis in (1, 2))
-        if has_neighbours and np.nanstd(band) > 0:
-            quality[index] = np.clip(_signal_share(band) / _CLEAN_CORRELATION, 0, 1) ** 3
-            spread[index] = np.nanstd(band)
+    quality[usable] = _qualities_and_details(samples[usable])[0]
+    for index in np.flatnonzero(quality):
+        spread[index] = np.nanstd(samples[index], dtype=float)
     weights = usable.astype(float)
     if quality.any():
         typical = np.median(spread[quality >= quality.max() / 2])
@@ -38,6 +80,10 @@ def signal_weights(samples: Array, bad: tuple[int, ...] = ()) -> tuple[float, ..
     return tuple((weights / weights.sum()).tolist())
 
 
-def weigh_bands(image: Raster) -> tuple[float, ...]:
-    """From a few windows spread over the image."""
-    return signal_weights(spread_samples(image), (*image.bands.bad, *image.bands.flags))
+def gray_of(image: Raster) -> Gray:
+    """Return the one band that an image is matched by, judged from a few windows spread over it."""
+    samples = spread_samples(image)
+    if len(samples) == 1:
+        return Gray(image, None, repeats_of(samples[0]))
+    weights = signal_weights(samples, (*image.bands.bad, *image.bands.flags))
+    return Gray(image, weights, repeats_of(samples[np.argmax(weights)]))

@@ -10,7 +10,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.jit import compiled_in_place
 
-_HUGE = np.float32(1e30)  # such as ±3.4e38, a common fill that is not always declared
+_HUGE = 1e30  # such as ±3.4e38, a common fill that is not always declared
 
 Tags = tuple[tuple[str, str], ...]
 Slices = tuple[slice, slice]
@@ -27,6 +27,15 @@ class Label:
 
 
 @dataclass(frozen=True)
+class Fill:
+    """What stands for nodata in a raster that does not say so. Whoever reads the stored values takes it out."""
+
+    values: tuple[float, ...]  # of each band; NaN for one without
+    is_also_data: bool = False  # then it is fill only in patches with a sharp edge
+    stride: int = 1  # how often the raster's pixels are repeated
+
+
+@dataclass(frozen=True)
 class Bands:
     """How the pixels are stored. A name is empty where the band has none."""
 
@@ -39,6 +48,8 @@ class Bands:
     labelling: tuple[Label, ...] = ()
     tags: Tags = ()  # of the whole image
     black_is_nodata: bool = False  # where every band is zero
+    undeclared: Fill | None = None
+    floor: float = -_HUGE  # this and all below it is nodata
 
     def __len__(self) -> int:
         return len(self.names)
@@ -80,7 +91,11 @@ class Bands:
 
     def as_floats(self) -> Bands:
         """In a type that keeps nodata apart from every valid value."""
-        return replace(self, dtype=self.working_dtype.name, nodata=float("nan"), black_is_nodata=False)
+        return replace(self.with_nodata(float("nan")), dtype=self.working_dtype.name)
+
+    def with_nodata(self, nodata: float | None) -> Bands:
+        """In place of what was declared, and of all that was inferred."""
+        return replace(self, nodata=nodata, black_is_nodata=False, undeclared=None, floor=-_HUGE)
 
     def under_a_chosen_kernel(self) -> Bands:
         """A kernel that the user names holds even for flags, if there are no other bands."""
@@ -125,9 +140,10 @@ class Bands:
 
     def decode_into(self, stored: Array, own: Slices, pixels: Array, part: Slices) -> None:
         """As `decode`, from the `own` rows and columns of one array to a `part` of another."""
-        nodata, (rows, cols) = pixels.dtype.type(np.nan if self.nodata is None else self.nodata), own
+        rows, cols = own
+        voids = np.array([np.nan if self.nodata is None else self.nodata, self.floor, _HUGE], pixels.dtype)
         source, target = np.ascontiguousarray(stored), (part[0].start, part[1].start)
-        _decode(source, (rows.start, rows.stop, cols.start, cols.stop), nodata, pixels, target)
+        _decode(source, (rows.start, rows.stop, cols.start, cols.stop), voids, pixels, target)
         if self.black_is_nodata:
             np.copyto(pixels[:, *part], np.nan, where=~stored[:, *own].any(axis=0))
 
@@ -146,15 +162,17 @@ class Bands:
 
 
 @compiled_in_place
-def _decode(stored: Array, box: tuple[int, int, int, int], nodata: float, pixels: Array, to: tuple[int, int]) -> None:
+def _decode(stored: Array, box: tuple[int, int, int, int], voids: Array, pixels: Array, to: tuple[int, int]) -> None:
     """Whole arrays and their bounds, since Numba does not vectorise over slices of unknown strides."""
     top, bottom, left, right = box
+    nodata, floor, ceiling = voids[0], voids[1], voids[2]
     for band in range(len(stored)):
         for row in range(bottom - top):
             line, out = stored[band, top + row, left:right], pixels[band, to[0] + row, to[1] :]
             for i in range(line.size):
                 value = pixels.dtype.type(line[i])
-                out[i] = pixels.dtype.type(np.nan) if (value == nodata) | (abs(value) >= _HUGE) else value
+                is_void = (value == nodata) | (value <= floor) | (value >= ceiling)
+                out[i] = pixels.dtype.type(np.nan) if is_void else value
 
 
 @compiled_in_place

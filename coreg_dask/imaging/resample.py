@@ -5,7 +5,7 @@ Positions are fixed-point integers, so that a pixel gets the same value whicheve
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,33 @@ def _separable_sums(_: Any, pixels: Any, stride: Any, table: Any, places: Any, f
     return types.none(pixels, stride, table, places, first, out), generate
 
 
+@intrinsic
+def _bound_by_taps(_: Any, pixels: Any, stride: Any, places: Any, first: Any, out: Any) -> Any:
+    """Clip what `_separable_sums` gave to the range of each one's 6 × 6 pixels. NaN stays."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        code = Vectors(context, builder)
+        image, listed, target = (code.data(signature.args[n], values[n]) for n in (0, 2, 4))
+        offsets = (builder.load(code.at(code.at(listed, values[3]), pixel)) for pixel in range(_AT_ONCE))
+        lines = [code.at(image, builder.zext(offset, values[3].type)) for offset in offsets]
+        taps = [[code.load(code.at(line, values[1], tap), _LANES) for tap in range(_TAPS)] for line in lines]
+
+        def extremes(of_two: Any) -> Any:
+            def of_pairs(one: Any, other: Any) -> Any:
+                return of_two(code.pick((0, 2, 4, 6), one, other), code.pick((1, 3, 5, 7), one, other))
+
+            columns = (reduce(of_two, rows) for rows in taps)
+            fours = [of_two(code.pick((0, 1, 2, 3), own), code.pick((4, 5, 4, 5), own)) for own in columns]
+            return of_pairs(of_pairs(*fours[:2]), of_pairs(*fours[2:]))
+
+        sums = code.at(target, values[3])
+        raised = code.larger(extremes(code.smaller), code.load(sums, _AT_ONCE))
+        code.store(code.smaller(extremes(code.larger), raised), sums)
+        return context.get_dummy_value()
+
+    return types.none(pixels, stride, places, first, out), generate
+
+
 @compiled
 def _valid_bilinear(pixels: Array, row: int, col: int) -> float:
     """From valid neighbours only, so that nodata does not bleed."""
@@ -130,7 +157,9 @@ def _beside_nodata(pixels: Array, rows: Array, cols: Array, origin: Array, neare
 
 
 @compiled
-def _sample(pixels: Array, rows: Array, cols: Array, origin: Array, table: Array, nearest: bool, out: Array) -> None:
+def _sample(
+    pixels: Array, rows: Array, cols: Array, origin: Array, table: Array, nearest: bool, bounded: bool, out: Array
+) -> None:
     height, width = pixels.shape
     places, sums = np.zeros((3, _BATCH), np.uint32), np.empty(_BATCH, out.dtype)
     for start in range(0, out.size, _BATCH):
@@ -139,6 +168,8 @@ def _sample(pixels: Array, rows: Array, cols: Array, origin: Array, table: Array
             _find_places(own_rows, own_cols, origin, height, width, places)
             for first in range(0, own_rows.size, _AT_ONCE):
                 _separable_sums(pixels, width, table, places, first, sums)  # type: ignore[call-arg]
+                if bounded:
+                    _bound_by_taps(pixels, width, places, first, sums)
         else:
             sums[:] = np.nan
         has_gaps = False
@@ -149,16 +180,26 @@ def _sample(pixels: Array, rows: Array, cols: Array, origin: Array, table: Array
             _beside_nodata(pixels, own_rows, own_cols, origin, nearest, own)
 
 
-def sample_fixed(pixels: Array, fixed: Array, origin: Array, resampling: Resampling, out: Array | None = None) -> Array:
+def sample_fixed(
+    pixels: Array,
+    fixed: Array,
+    origin: Array,
+    resampling: Resampling,
+    out: Array | None = None,
+    *,
+    bounded: bool = False,
+) -> Array:
     """Sample (band, row, col) floats, whose first pixel is at `origin`, at fixed-point positions.
 
-    The result is NaN where the nearest pixel is. Each band of `out` must be contiguous.
+    The result is NaN where the nearest pixel is. Each band of `out` must be contiguous. If `bounded`, no value
+    leaves the range of the pixels that it is made of, so a probability stays one and backscatter stays positive.
     """
     table = _weight_table(resampling, pixels.dtype)
     out = np.empty((len(pixels), *fixed.shape[1:]), pixels.dtype) if out is None else out
     rows, cols = fixed.reshape(2, -1)
+    nearest = resampling == "nearest"
     for band, target in zip(np.ascontiguousarray(pixels), out, strict=True):
-        _sample(band, rows, cols, origin.astype(np.int64), table, resampling == "nearest", target.reshape(-1))
+        _sample(band, rows, cols, origin.astype(np.int64), table, nearest, bounded and not nearest, target.reshape(-1))
     return out
 
 

@@ -16,7 +16,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes
 from coreg_dask.imaging.raster import blank, with_blank_rim
-from coreg_dask.imaging.resample import NOWHERE, sample_fixed
+from coreg_dask.imaging.resample import NOWHERE
 from coreg_dask.imaging.surface import Patch, Surface
 from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced, Stacked
@@ -108,9 +108,9 @@ class TrueOrtho:
     sight: Sight
 
     @classmethod
-    def of(cls, views: tuple[View, ...], surface: Surface, resampling: Resampling, factor: int = 1) -> TrueOrtho:
+    def of(cls, views: tuple[View, ...], surface: Surface, resampling: Resampling | None, factor: int = 1) -> TrueOrtho:
         """On the surface's grid, reduced `factor` times."""
-        views = tuple(replace(view, plain=replace(view.plain, resampling=resampling).coarser(factor)) for view in views)
+        views = tuple(replace(view, plain=view.plain.as_delivered(resampling).coarser(factor)) for view in views)
         return cls(views, surface.coarser(factor), views[0].drape.sight(views[0].plain.source.grid.shape))
 
     @property
@@ -154,7 +154,7 @@ class TrueOrtho:
             fixed = ground.positions(strip) if ground else np.full((2, *strip.shape), NOWHERE, np.int32)
             if lift:
                 lift.apply(strip, fixed)
-            sample_fixed(pixels, fixed, needed.origin, view.plain.resampling, out[:, *strip.slices_in(area)])
+            view.plain.sample_into(out[:, *strip.slices_in(area)], pixels, fixed, needed.origin)
         return out
 
     def _layer(self, view: View, area: Window, patch: Patch) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
@@ -16,14 +17,19 @@ from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import Raster, blank, padded, read_each
 
 _READ_SIDE = 2048  # a default tile, so that a reduced view needs no more memory than any task
+_BLOCK_SIGMAS = 0.45  # of a block's side, which leaves 2% of its pattern
 
 
 @dataclass(frozen=True)
 class Gray:
-    """The mean of the bands, or their sum under `weights`, as float32."""
+    """The mean of the bands, or their sum under `weights`, as float32.
+
+    If the source `repeats` its pixels down and across, their blocks are smoothed away, or matching would lock on them.
+    """
 
     source: Raster
     weights: tuple[float, ...] | None = None
+    repeats: tuple[float, float] = (1.0, 1.0)
 
     @property
     def grid(self) -> Grid:
@@ -34,6 +40,18 @@ class Gray:
         return Bands()
 
     def read(self, window: Window) -> Array:
+        if self.repeats == (1, 1):
+            return self._merged(window)
+        down, across = _BLOCK_SIGMAS * np.array(self.repeats)
+        reach = int(3 * max(down, across)) + 1
+        wide = window.grown(reach)
+        pixels = self._merged(wide)[0]
+        is_known = np.isfinite(pixels)
+        layers = np.nan_to_num(pixels), is_known.astype(np.float32)
+        total, weight = (cv2.GaussianBlur(layer, (2 * reach + 1,) * 2, across, sigmaY=down) for layer in layers)
+        return np.divide(total, weight, out=pixels, where=is_known)[None, *window.slices_in(wide)]
+
+    def _merged(self, window: Window) -> Array:
         pixels = self.source.read(window).astype(np.float32, copy=False)
         if len(pixels) == 1:
             return pixels

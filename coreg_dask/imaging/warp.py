@@ -86,6 +86,7 @@ class Warped:
     drape: Drape | None = None
     resampling: Resampling = "lanczos"
     spacing: int = _MOST_SPACING
+    is_delivered: bool = False  # matching is quicker and more exact with the plain linear kernel
 
     @classmethod
     def onto(cls, source: Raster, grid: Grid, resampling: Resampling = "lanczos") -> Warped:
@@ -95,6 +96,13 @@ class Warped:
     @property
     def bands(self) -> Bands:
         return self.source.bands
+
+    def as_delivered(self, resampling: Resampling | None) -> Warped:
+        """The view that users get, in which no value leaves the range of the pixels around it."""
+        return replace(self, resampling=resampling or "lanczos", is_delivered=True)
+
+    def sample_into(self, out: Array, pixels: Array, fixed: Array, origin: Array) -> None:
+        sample_fixed(pixels, fixed, origin, self.resampling, out, bounded=self.is_delivered)
 
     def through(self, step: Transform, grid: Grid | None = None) -> Warped:
         """The view in which position p shows what this one shows at `step(p)`."""
@@ -184,7 +192,7 @@ class Warped:
         found = [np.empty((len(pixels), *part.shape), pixels.dtype) for part in parts]
         for part, out in zip(parts, found, strict=True):
             for strip in part.tiles(max(_STRIP_PIXELS // part.width, 1), part.width):
-                sample_fixed(pixels, sampling.positions(strip), origin, self.resampling, out[:, *strip.slices_in(part)])
+                self.sample_into(out[:, *strip.slices_in(part)], pixels, sampling.positions(strip), origin)
         return found
 
 

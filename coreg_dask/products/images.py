@@ -29,7 +29,7 @@ from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Resampling
 from coreg_dask.site.placement import PlacedScene
 
-REVISION = 1
+REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def delivered_bands(scene: Scene, parts: Sequence[Part]) -> Bands:
 
 
 def resampled(views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
-    return Stacked(tuple(replace(view, resampling=resampling or "lanczos").coarser(factor) for view in views))
+    return Stacked(tuple(view.as_delivered(resampling).coarser(factor) for view in views))
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class TrueView:
     def resampled(self, views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
         """With the visibility as a last band."""
         aimed = tuple(View(view, Aim.of(self.pointing, self.matched, view)) for view in views)
-        return TrueOrtho.of(aimed, self.surface, resampling or "lanczos", factor)
+        return TrueOrtho.of(aimed, self.surface, resampling, factor)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from coreg_dask.errors import InputError
-from coreg_dask.imaging.content import bands_with_fill, bands_with_flags
+from coreg_dask.imaging.bands import Fill
+from coreg_dask.imaging.content import surveyed_bands
 from coreg_dask.io.rasters.array_layout import check_place_is_known
 from coreg_dask.io.rasters.labelled import (
     ArrayRaster,
@@ -39,19 +40,27 @@ if TYPE_CHECKING:
 Image: TypeAlias = "locations.Location | xr.DataArray | pystac.Item"
 Readable = TypeVar("Readable", RasterFile, ArrayRaster)
 
-BORDER_NOTE, FILL_NOTE = "Its black border is taken as nodata", "It declares no nodata value"
+BORDER_NOTE, FILL_NOTE = "Its black border is taken as nodata", "It has fill that it does not declare"
 PALETTE_NOTE = "Its palette is ignored in matching"
 FLAGS_NOTE = "These are taken as flags or classes, and moved by nearest neighbour: "
 
 
+def fill_note(fill: Fill) -> str:
+    value = ", ".join(dict.fromkeys(f"{value:g}" for value in fill.values if value == value))
+    where = "in patches with a sharp edge" if fill.is_also_data else "wherever it lies"
+    return f"{FILL_NOTE}: {value} is taken as nodata {where}."
+
+
 def _surveyed(image: Readable, *, lazily: bool) -> tuple[Readable, tuple[str, ...]]:
-    bands, notes = image.bands if image.has_mask else bands_with_fill(image), []
+    if lazily:
+        return image, ()
+    bands, notes = surveyed_bands(image, has_mask=image.has_mask), []
     if bands.black_is_nodata or (image.bands.nodata is None and bands.nodata == 0):
         notes.append(f"{BORDER_NOTE}, and so is every other pixel that is zero in all bands.")
     elif image.bands.nodata is None and bands.nodata is not None:
-        notes.append(f"{FILL_NOTE}; {bands.nodata:g}, which fills its corners, is taken as that.")
-    if not lazily:
-        bands = bands_with_flags(replace(image, bands=bands))
+        notes.append(fill_note(Fill((bands.nodata,))))
+    if bands.undeclared:
+        notes.append(fill_note(bands.undeclared))
     if any(label.palette for label in bands.labels):
         notes.append(f"{PALETTE_NOTE}, which takes its indexes for brightness; gdal_translate -expand rgb mends that.")
     if bands.flags:
@@ -105,9 +114,7 @@ def _time_of(array: xr.DataArray) -> str:
 def _open_array(array: xr.DataArray, given: FoundRpc | None, *, lazily: bool) -> Scene:
     name = str(array.name or "array")
     label, rpcs = f"the array '{name}'", [given] if given else []
-    image, notes = array_raster(array, f"The array '{name}'"), tuple[str, ...]()
-    if not (lazily and image.is_lazy):
-        image, notes = _surveyed(image, lazily=lazily)
+    image, notes = _surveyed(array_raster(array, f"The array '{name}'"), lazily=lazily)
     if file := source_file(array):
         whole = _open_path(file.path, given, whole_delivery=False, lazily=True)
         if whole.rpc or file.grid.crs:
@@ -148,7 +155,7 @@ def is_array(image: object) -> bool:
 
 
 def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = True, lazily: bool = False) -> Scene:
-    """Read the metadata and a few samples. If `lazily`, no Dask array is computed and no flags are looked for.
+    """Read the metadata and a few samples. If `lazily`, no sample is read, so fill and flags are as declared.
 
     Without `whole_delivery`, one band's file means that band.
     """

@@ -9,7 +9,8 @@ from coreg_dask.execution.cluster import connected
 from coreg_dask.io.rasters.cubes import Labelled, check_free_for_a_cube, open_cube, write_cube
 from coreg_dask.io.storage import locations
 from coreg_dask.options import AlignOptions, settings_for, with_options_described
-from coreg_dask.workflows.correction import cube_of, fitted_correction, kernels_of
+from coreg_dask.workflows.correction import aligned_cube, cube_of
+from coreg_dask.workflows.cube_treatments import chosen_kernels
 from coreg_dask.workflows.session import output_location
 
 _OF_A_CLUSTER = ("scheduler", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key")
@@ -24,7 +25,8 @@ def align(
 ) -> Any:
     """Align the dates of a cube to each other, in a network, and return it lazy.
 
-    Only the band that is matched and any mask are read now. A date that cannot be aligned comes back without data.
+    Only a sample of each layer, the band that is matched and any mask are read now. A date that cannot be aligned
+    comes back without data.
 
     Parameters
     ----------
@@ -39,20 +41,19 @@ def align(
     -------
     DataArray or Dataset
         With the cube's coordinates, attributes, types and chunks, and along time the coordinates `shift_x`, `shift_y`,
-        `alignment_error`, `alignment_status` and `alignment_note`.
+        `alignment_error`, `alignment_status`, `alignment_band` and `alignment_note`.
     """
     target, fitting = out and output_location(out), dict[str, Any](options)
     if target:
         check_free_for_a_cube(target)
     path = locations.resolve(cube) if isinstance(cube, str | os.PathLike) else None
     opened, resampling = cube_of(open_cube(path), path) if path else cube_of(cube), fitting.pop("resampling", None)
-    kernels_of(opened, resampling)  # before the long work
+    chosen_kernels(opened, resampling)  # before the long work
     settings = settings_for("align", {name: value for name, value in fitting.items() if name != "mask"})
     with connected(settings, fitting.get("client")) as client:
         if client:  # one connection serves the fit and the writing
             fitting = {name: value for name, value in fitting.items() if name not in _OF_A_CLUSTER} | {"client": client}
-        correction = fitted_correction(opened, reference, fitting)
-        aligned = correction.apply(opened.data, resampling=resampling, nodata=fitting.get("nodata"))  # type: ignore[type-var]
+        aligned = aligned_cube(opened, reference, resampling, fitting)
         if not target:
             return aligned
         write_cube(aligned, target, scheduler=client or "threads", num_workers=None if client else settings.workers)

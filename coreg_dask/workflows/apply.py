@@ -24,7 +24,7 @@ from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
 from coreg_dask.geometry.inversion import positions_that_lead_to
 from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.content import bands_with_classes
+from coreg_dask.imaging.content import is_blank
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.warp import Warped
@@ -45,7 +45,7 @@ from coreg_dask.workflows.moving_labels import check_free_for_labels, move_label
 from coreg_dask.workflows.one_raster import Made, own_tags, write_once
 from coreg_dask.workflows.session import output_location
 
-_REVISION = 1
+_REVISION = 2
 _SAME_SIZE = 0.01  # two map projections differ by less in their scale
 
 
@@ -55,7 +55,11 @@ def _open_layer(path: str, settings: Settings) -> Scene:
     notes = [note for note in layer.notes if not note.startswith((FLAGS_NOTE, PALETTE_NOTE))]
     parts = []
     for part in layer.parts:
-        bands = replace(part.image.bands, flags=()) if settings.resampling else bands_with_classes(part.image)
+        bands = part.image.bands
+        if settings.resampling:
+            bands = replace(bands, flags=())
+        elif bands.is_integer and not bands.flags and is_blank(part.image):
+            bands = replace(bands, flags=tuple(range(len(bands))))
         if bands.flags:
             notes.append(f"{FLAGS_NOTE}{', '.join(bands.titles[index] for index in bands.flags)}.")
         parts.append(part.with_bands(bands))

@@ -16,7 +16,7 @@ from coreg_dask.adjustment.comparison import correlations
 from coreg_dask.adjustment.links import Look, choose_links
 from coreg_dask.coregistration.observing import observe
 from coreg_dask.coregistration.reference import Reference, prepare_reference
-from coreg_dask.coregistration.statistics import signal_weights_of
+from coreg_dask.coregistration.statistics import matched_band
 from coreg_dask.errors import InputError, RegistrationError
 from coreg_dask.execution.decoding import decoded
 from coreg_dask.execution.graph import Graph
@@ -27,7 +27,6 @@ from coreg_dask.geometry.crs import WGS84, convert, utm_zone
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Field, Regrid, Undone
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import open_zarr_raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
@@ -85,7 +84,7 @@ def _delivered(folder: OutputFolder, report: dict[str, Any], scene: dict[str, An
 
 async def _one_band(workspace: Workspace, delivered: Raster, grid: Grid, has_kept_its_grid: bool) -> Warped:
     readable = await decoded(workspace, delivered)
-    gray = Gray(readable, await signal_weights_of(readable))
+    gray = await matched_band(readable)
     return Warped(gray, grid, (Regrid(grid, readable.grid),) if has_kept_its_grid else ())
 
 

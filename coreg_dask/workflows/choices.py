@@ -39,7 +39,7 @@ def _with_nodata(part: Part, text: str, path: str) -> Part:
     bands = part.image.bands
     if getattr(part.image, "own_nodata", ()):
         part = replace(part, image=replace(part.image, own_nodata=()))  # type: ignore[type-var]
-    return part.with_bands(replace(bands, nodata=nodata_value(text, bands.dtype, path), black_is_nodata=False))
+    return part.with_bands(bands.with_nodata(nodata_value(text, bands.dtype, path)))
 
 
 def with_nodata(scene: Scene, text: str | None) -> Scene:

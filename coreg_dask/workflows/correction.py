@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, Unpack
 from zipfile import BadZipFile
@@ -16,22 +16,21 @@ from coreg_dask.execution import serialising
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
 from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.geometry.window import Window
-from coreg_dask.io.rasters.cubes import Cube, declared_nodata, layer_names
+from coreg_dask.io.rasters.cubes import Cube, Labelled
 from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.options import FitOptions, Nodata, settings_for
-from coreg_dask.settings import Resampling
 from coreg_dask.site.own_grid import notes_on_the_rest
 from coreg_dask.version import FORMAT_VERSION
 from coreg_dask.workflows.advice import advice_on, warn_of
 from coreg_dask.workflows.cube_fitting import FAILED, DateFit, Layers, fit_cube
-from coreg_dask.workflows.cube_layers import holds_classes, layer_named, layer_to_match, nodata_of, unmasked_part
+from coreg_dask.workflows.cube_layers import layer_named, layer_to_match, unmasked_part
 from coreg_dask.workflows.cube_reference import reference_for, time_labels
-from coreg_dask.workflows.cube_warping import Move, moved_lazily
+from coreg_dask.workflows.cube_samples import Sampled, sample_layers
+from coreg_dask.workflows.cube_treatments import Kernels, kernels_of, moved_image, with_masks_as_classes
+from coreg_dask.workflows.cube_warping import Move
 
 AnyCube = TypeVar("AnyCube", xr.DataArray, xr.Dataset)
-Kernels = Resampling | Mapping[str, Resampling] | None
 _MOST_NAMED = 5
-_NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata")  # that rioxarray reads
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +42,7 @@ class _Fitted:
     dates: list[DateFit]
     masks: list[str]  # the layers that served as such
     format_version: int = FORMAT_VERSION
+    matched: str = ""
 
 
 def cube_of(cube: Any, label: str = "The cube") -> Cube:
@@ -66,68 +66,25 @@ def _split_masks(cube: Cube, mask: Any) -> tuple[list[Any], list[Any]]:
     return own, files
 
 
-def _fit(cube: Cube, reference: Any, options: Mapping[str, Any]) -> _Fitted:
+def _fit(cube: Cube, reference: Any, options: Mapping[str, Any]) -> tuple[_Fitted, dict[str, Sampled]]:
     if "resampling" in options:
         raise InputError("resampling has no part in the fit; give it to apply.")
     masks, files = _split_masks(cube, options.get("mask"))
     settings = settings_for("align", {**options, "mask": files})
     named = [mask for mask in masks if isinstance(mask, str)]
-    matched = layer_to_match(cube, settings.match_band[-1] if settings.match_band else None, named)
-    values = unmasked_part(cube, matched, masks, settings.nodata[-1] if settings.nodata else None)
+    nodata = next(reversed(settings.nodata), None)
+    sampled = sample_layers(cube, nodata)
+    matched = layer_to_match(cube, sampled, next(reversed(settings.match_band), None), named)
+    values = unmasked_part(cube, sampled, matched, masks, nodata)
     warn_of(advice_on("align", settings))
     times, first = time_labels(cube.times), reference_for(cube, reference, matched, masks, settings)
-    grid, dates = fit_cube(Layers(values, cube.grid, times), first, settings, options)
-    return _Fitted(grid, times, dates, named)
+    grid, dates = fit_cube(Layers(values, cube.grid, times, nodata is None), first, settings, options)
+    return _Fitted(grid, times, dates, named, matched=matched), sampled
 
 
-def kernels_of(cube: Cube, resampling: Kernels, masks: Sequence[str] = ()) -> dict[str, str]:
-    """Of each layer."""
-    chosen = dict(resampling) if isinstance(resampling, Mapping) else {"*": resampling}
-    for name, kernel in chosen.items():
-        settings_for("apply", {"resampling": kernel})
-        if name != "*" and name not in cube.layers and name not in cube.images:
-            raise InputError(f"resampling names '{name}', and the layers of the cube are {', '.join(cube.layers)}.")
-    is_classes = {name: name in masks or holds_classes(cube, name) for name in cube.layers}
-    usual = chosen.get("*") or "lanczos"
-    of_classes = (chosen.get("*") or "nearest") if all(is_classes.values()) else "nearest"
-    return {
-        name: chosen.get(name) or chosen.get(str(layer.name)) or (of_classes if is_classes[name] else usual)
-        for name, layer in cube.layers.items()
-    }
-
-
-def _with_nodata(image: xr.DataArray, nodata: str) -> xr.DataArray:
-    """Floats get NaN, so that their gaps never pass for a value. A type that cannot hold it keeps its own."""
-    try:
-        value = nodata_of(image, nodata, "")
-    except InputError:
-        return image
-    if image.dtype.kind == "f" and value is not None:
-        return image.copy(data=image.variable.where(image.variable != value).data)
-    keys = [key for key in _NODATA_ATTRIBUTES if key in image.attrs] or ["nodata"]
-    others = {key: stated for key, stated in image.attrs.items() if key not in keys}
-    return image.drop_attrs(deep=False).assign_attrs(others | ({} if value is None else dict.fromkeys(keys, value)))
-
-
-def _moved_image(
-    cube: Cube, name: Hashable, moves: Sequence[Move], kernels: Mapping[str, str], nodata: str | None
-) -> xr.Variable:
-    image = cube.images[name]
-    layers = layer_names(image, name, is_alone=cube.has_one_image)
-    own = np.vectorize(kernels.get, otypes=[object])(layers).astype(str)
-    holds_an_image = not all(holds_classes(cube, layer) for layer in layers.ravel())
-    if nodata is not None and holds_an_image:  # in a layer of classes, that value may well be one
-        image = _with_nodata(image, nodata)
-    value = declared_nodata(image)
-    if value is None and image.dtype.kind in "iu" and holds_an_image and nodata is None:
-        least, title = np.iinfo(image.dtype).min, name or "The cube"
-        warn_of([f"{title} declares no nodata value, so its gaps hold {least}; nodata={least} declares that."])
-    values: Any = moved_lazily(image.data, moves, own, value)
-    return image.variable.copy(data=values)
-
-
-def _coordinates(cube: Cube, fitted_on: Grid, dates: Sequence[DateFit]) -> dict[str, Any]:
+def _coordinates(cube: Cube, fitted: _Fitted, dates: Sequence[DateFit]) -> dict[str, Any]:
     """In the cube's own pixels."""
+    fitted_on = fitted.grid
     corner, *beside = Regrid(fitted_on, cube.grid)(fitted_on.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
     scales = (np.array(beside) - corner).round(9)
     down, across = (np.array([date.shift for date in dates]) @ scales).T
@@ -137,6 +94,7 @@ def _coordinates(cube: Cube, fitted_on: Grid, dates: Sequence[DateFit]) -> dict[
         "shift_y": (down, {"long_name": "rows by which the ground lay beyond its place", "units": "pixel"}),
         "alignment_error": (errors, {"long_name": "median expected error of the correction", "units": "pixel"}),
         "alignment_status": (np.array([date.status for date in dates], object), {}),
+        "alignment_band": (np.full(len(dates), fitted.matched, object), {"long_name": "the layer that was matched"}),
         "alignment_note": (np.array([date.note for date in dates], object), {}),
     }
     return {name: ((cube.time,), *column) for name, column in columns.items()}
@@ -163,7 +121,7 @@ class Correction:
     @classmethod
     def fit(cls, cube: xr.DataArray | xr.Dataset, reference: Any = None, **options: Unpack[FitOptions]) -> Correction:
         """Match the dates of a cube. The arguments are those of `align`, but for `resampling` and `out`."""
-        return fitted_correction(cube_of(cube), reference, options)
+        return cls(_fit(cube_of(cube), reference, options)[0])
 
     def _dates_of(self, cube: Cube) -> list[DateFit]:
         known, times = self._fitted.times, time_labels(cube.times)
@@ -190,16 +148,26 @@ class Correction:
     def apply(self, cube: AnyCube, *, resampling: Kernels = None, nodata: Nodata | None = None) -> AnyCube:
         """Move any cube of the same place and dates, or of some of the dates. It may have any pixel size and CRS.
 
-        Nothing is read until the result is computed. That is as `align` returns it, and so are the keywords.
+        Only a sample is read until the result is computed. That is as `align` returns it, and so are the keywords.
         """
-        opened, grid = cube_of(cube), self._fitted.grid
-        self._check_place(opened)
-        dates, kernels = self._dates_of(opened), kernels_of(opened, resampling, self._fitted.masks)
-        override = next(reversed(settings_for("align", {"nodata": nodata}).nodata), None)
-        moves = [Move(date, grid, opened.grid) for date in dates]
-        moved = {name: _moved_image(opened, name, moves, kernels, override) for name in opened.images}
-        _warn_of_failures(opened, dates)
-        return opened.with_images(moved).assign_coords(_coordinates(opened, grid, dates))  # type: ignore[return-value]
+        return self._applied(cube_of(cube), resampling, nodata)  # type: ignore[return-value]
+
+    def _applied(
+        self, cube: Cube, resampling: Kernels, nodata: Any, sampled: Mapping[str, Sampled] | None = None
+    ) -> Labelled:
+        self._check_place(cube)
+        dates, override = self._dates_of(cube), next(reversed(settings_for("align", {"nodata": nodata}).nodata), None)
+        sampled = with_masks_as_classes(sampled or sample_layers(cube, override), self._fitted.masks)
+        kernels, moves = (
+            kernels_of(cube, sampled, resampling),
+            [Move(date, self._fitted.grid, cube.grid) for date in dates],
+        )
+        moved = {
+            name: moved_image(cube, name, moves, sampled, kernels, is_nodata_stated=override is not None)
+            for name in cube.images
+        }
+        _warn_of_failures(cube, dates)
+        return cube.with_images(moved).assign_coords(_coordinates(cube, self._fitted, dates))
 
     def save(self, path: locations.Location) -> None:
         """Write it to one file, local or at `s3://`, such as correction.npz. Only a correction is overwritten."""
@@ -226,5 +194,7 @@ class Correction:
         return cls(fitted)
 
 
-def fitted_correction(cube: Cube, reference: Any, options: Mapping[str, Any]) -> Correction:
-    return Correction(_fit(cube, reference, options))
+def aligned_cube(cube: Cube, reference: Any, resampling: Kernels, options: Mapping[str, Any]) -> Labelled:
+    """Fit and apply, from one sample of the layers."""
+    fitted, sampled = _fit(cube, reference, options)
+    return Correction(fitted)._applied(cube, resampling, options.get("nodata"), sampled)

@@ -6,7 +6,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,16 @@ from coreg_dask.execution.cluster import connected
 from coreg_dask.execution.decoding import decoded_scene, stored_layers
 from coreg_dask.execution.fingerprints import of_option, resolved
 from coreg_dask.execution.graph import Graph
+from coreg_dask.execution.plans import mapped
+from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Field
+from coreg_dask.imaging.bands import Fill
+from coreg_dask.imaging.content import surveyed_bands
+from coreg_dask.imaging.fill import WithoutFill
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.samples import spread_samples
+from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE
 from coreg_dask.products.folder import OutputFolder
@@ -45,6 +53,7 @@ class DateFit:
     shift: tuple[float, ...] = (0.0, 0.0)
     error: float = 0.0
     note: str = ""
+    fill: Fill | None = None  # that the matched layer has on this date, and does not declare
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +63,7 @@ class Layers:
     values: Any
     grid: Grid
     times: Sequence[str]
+    may_have_fill: bool = True
 
 
 @contextmanager
@@ -66,9 +76,24 @@ def _passing_folder(scratch: str | None) -> Iterator[str]:
             store.remove(folder)
 
 
+def _without_fill(_: None, stored: tuple[ScratchRaster, float]) -> tuple[Raster, float]:
+    raster, share = stored
+    bands = surveyed_bands(replace(raster, bands=replace(raster.bands, nodata=None)))
+    fill = bands.undeclared if bands.nodata is None else Fill((bands.nodata,))
+    if fill is None:
+        return raster, share
+    samples = spread_samples(raster)
+    return WithoutFill(raster, fill), share * (1 - np.sum(samples == fill.values[0]) / np.isfinite(samples).sum())
+
+
+async def _stored_dates(workspace: Workspace, layers: Layers) -> Sequence[tuple[Raster, float]]:
+    stored = await stored_layers(workspace, layers.values, layers.grid)
+    return await mapped("statistics", _without_fill, None, stored) if layers.may_have_fill else stored
+
+
 def _stored_scenes(graph: Graph, layers: Layers) -> tuple[list[Scene], list[float]]:
     """With the share of each that is valid."""
-    stored = graph.from_this_process("decode", partial(stored_layers, graph.workspace, layers.values, layers.grid))
+    stored = graph.from_this_process("decode", partial(_stored_dates, graph.workspace, layers))
     scenes = [
         Scene(time.partition("T")[0], time, (Part(raster),), acquired=find_date(time))
         for time, (raster, _) in zip(layers.times, stored, strict=True)
@@ -79,11 +104,12 @@ def _stored_scenes(graph: Graph, layers: Layers) -> tuple[list[Scene], list[floa
 def _outcome(job: Job, date: Date) -> DateFit:
     if date.failure:
         return DateFit(FAILED, shift=(np.nan, np.nan), error=np.nan, note=str(date.reason))
+    fill = date.scene.image.fill if isinstance(date.scene.image, WithoutFill) else None
     if date is job.reference:
-        return DateFit(REFERENCE)
+        return DateFit(REFERENCE, fill=fill)
     found = job.graph.value(adjustments_of(date)[""])
     shift, error = found.figures["displacement_px"], found.figures["uncertainty_px"]["median"]
-    return DateFit(ALIGNED, found.field, (shift["dy"], shift["dx"]), error, " ".join(found.warnings))
+    return DateFit(ALIGNED, found.field, (shift["dy"], shift["dx"]), error, " ".join(found.warnings), fill)
 
 
 def _fitted_to(first: int, scenes: Sequence[Scene], grid: Grid, order: Order, graph: Graph) -> list[DateFit]:

@@ -23,6 +23,7 @@ from coreg_dask.settings import Settings
 from coreg_dask.workflows.choices import with_choices
 from coreg_dask.workflows.cube_fitting import Layers
 from coreg_dask.workflows.cube_layers import layer_named, layer_to_match, unmasked_part
+from coreg_dask.workflows.cube_samples import sample_layers
 from coreg_dask.workflows.job import Input
 
 
@@ -74,7 +75,9 @@ def _layers_of(image: xr.DataArray | xr.Dataset, matched: str, masks: Sequence[A
     wanted = settings.match_band[0] if len(settings.match_band) > 1 else layer_named(one, matched)
     own_masks = [name for mask in masks if isinstance(mask, str) and (name := layer_named(one, mask))]
     nodata = next(iter(settings.nodata), None)
-    return Layers(unmasked_part(one, layer_to_match(one, wanted), own_masks, nodata), one.grid, ["reference"])
+    sampled = sample_layers(one, nodata)
+    values = unmasked_part(one, sampled, layer_to_match(one, sampled, wanted, own_masks), own_masks, nodata)
+    return Layers(values, one.grid, ["reference"], may_have_fill=nodata is None)
 
 
 def reference_for(

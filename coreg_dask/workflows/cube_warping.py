@@ -18,10 +18,27 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.bands import Bands, Fill
+from coreg_dask.imaging.fill import needed_for
+from coreg_dask.imaging.raster import blank
 from coreg_dask.imaging.warp import Warped, pixels_around
-from coreg_dask.io.rasters.labelled import WIDER_TYPES
-from coreg_dask.workflows.cube_fitting import FAILED, DateFit
+from coreg_dask.settings import Resampling
+from coreg_dask.workflows.cube_fitting import FAILED, REFERENCE, DateFit
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """How one layer is moved. `bands` describes its stored values, and `nodata` is that of the result."""
+
+    bands: Bands
+    kernel: Resampling
+    nodata: float | None
+    may_have_fill: bool = False
+
+    @property
+    def has_no_gaps(self) -> bool:
+        """Classes without a nodata value keep what they had where nothing moves in, since any value means something."""
+        return bool(self.bands.flags) and self.bands.is_integer and self.nodata is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +51,7 @@ class Move:
 
     @cached_property
     def key(self) -> str:
-        return f"move-{tokenize(self.fit.status, self.fit.field, self.fitted_on, self.grid)}"
+        return f"move-{tokenize(self.fit.status, self.fit.field, self.fit.fill, self.fitted_on, self.grid)}"
 
     def _view(self, source: Blocks) -> Warped:
         assert self.fit.field
@@ -43,63 +60,71 @@ class Move:
         corrected = Warped(source, self.fitted_on, (Regrid(self.fitted_on, self.grid),)).through(self.fit.field)
         return corrected.seen_from(self.grid, [Regrid(self.grid, self.fitted_on)])
 
-    def needs(self, tile: Window) -> Window:
-        if self.fit.field is None:
-            return Window(0, 0, 0, 0) if self.fit.status == FAILED else tile
-        source = Blocks(self.grid, Bands())
-        return pixels_around(self._view(source).sampling(tile).extremes, source)
+    def _fill_of(self, layer: Treatment) -> Fill | None:
+        """The layer's sample may have missed what the fit found on this date. Patches tell if it has that too."""
+        if layer.bands.undeclared or not (layer.may_have_fill and self.fit.fill):
+            return layer.bands.undeclared
+        return replace(self.fit.fill, is_also_data=True)
 
-    def moved(self, tile: Window, source: Blocks, kernel: Any) -> Array:
-        """As stored values."""
+    def needs(self, tile: Window, layer: Treatment) -> list[Window]:
+        windows = [tile] if self.fit.status == REFERENCE or layer.has_no_gaps else []
         if self.fit.field:
-            return source.bands.encode(replace(self._view(source), resampling=kernel).read(tile))
-        if self.fit.status == FAILED:
-            return np.full((len(source.bands), *tile.shape), source.bands.fill, source.bands.dtype)
-        return source.values[source.windows.index(tile)]
+            source = Blocks(self.grid, Bands())
+            windows.append(pixels_around(self._view(source).sampling(tile).extremes, source))
+        return [needed_for(self._fill_of(layer), window) for window in windows if window.area]
+
+    def moved(self, tile: Window, source: Blocks, layer: Treatment) -> Array:
+        """Return the stored values of one band, from the chunks that it `needs`."""
+        source = replace(source, bands=replace(layer.bands, flags=(), undeclared=self._fill_of(layer)))
+        delivered = layer.bands.with_nodata(layer.nodata)
+        if self.fit.field:
+            pixels = self._view(source).as_delivered(layer.kernel).read(tile)
+        else:
+            pixels = blank(delivered, tile) if self.fit.status == FAILED else source.read(tile)
+        if self.fit.status != REFERENCE and not layer.has_no_gaps:
+            return delivered.encode(pixels)
+        own, stored = source.values[source.windows.index(tile)], delivered.encode(pixels)
+        if layer.has_no_gaps:
+            return np.where(np.isnan(pixels), own, stored) if self.fit.field else own
+        return np.where(np.isnan(pixels) | (own == layer.nodata), stored, own)  # floats round the largest integers
 
 
 @dataclass(frozen=True, eq=False)
 class _Chunk:
-    """`kernels` has one for each band, along the axes between time and y."""
+    """`layers` has the Treatment of each band, along the axes between time and y."""
 
     tile: Window
     windows: Sequence[Window]
-    kernels: Array
+    layers: Array
     dtype: np.dtype
-    nodata: float | None
 
     def moved(self, moves: Sequence[Move], blocks: Sequence[Array]) -> Array:
-        usable, kernels = WIDER_TYPES.get(self.dtype.name, self.dtype.name), self.kernels.ravel()
-        out = np.empty((len(moves), len(kernels), *self.tile.shape), self.dtype)
+        out = np.empty((len(moves), *self.layers.shape, *self.tile.shape), self.dtype)
         for time, move in enumerate(moves):
-            for kernel in np.unique(kernels).tolist():
-                chosen = kernels == kernel
-                values = [
-                    block[time].reshape(-1, *block.shape[-2:])[chosen].astype(usable, copy=False) for block in blocks
-                ]
-                source = Blocks(move.grid, Bands(("",) * chosen.sum(), usable, self.nodata), self.windows, values)
-                out[time, chosen] = move.moved(self.tile, source, kernel)
-        return out.reshape(len(moves), *self.kernels.shape, *self.tile.shape)
+            for place, layer in np.ndenumerate(self.layers):
+                values = [block[time, *place, None].astype(layer.bands.dtype, copy=False) for block in blocks]
+                source = Blocks(move.grid, layer.bands, self.windows, values)
+                out[time, *place] = move.moved(self.tile, source, layer)[0]
+        return out
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:
     return [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
 
 
-def moved_lazily(
-    array: dask.array.Array, moves: Sequence[Move], kernels: Array, nodata: float | None
-) -> dask.array.Array:
-    """Of a (time, ..., y, x) array, with the same chunks."""
-    name = f"align-{tokenize(array.name, [move.key for move in moves], kernels.tolist(), nodata)}"
+def moved_lazily(array: dask.array.Array, moves: Sequence[Move], layers: Array) -> dask.array.Array:
+    """Move a (time, ..., y, x) array, and keep its chunks. `layers` has a Treatment along the axes in between."""
+    name = f"align-{tokenize(array.name, [move.key for move in moves], repr(layers.tolist()))}"
+    kinds = {(layer.bands.undeclared, layer.may_have_fill, layer.has_no_gaps): layer for layer in layers.ravel()}
     layer: dict[Any, Any] = {move.key: DataNode(move.key, move) for move in moves}
     times, *others, rows, cols = map(_spans, array.chunks)
     for time, row, col in np.ndindex(len(times), len(rows), len(cols)):
         tile, own = Window.between(rows[row].start, cols[col].start, rows[row].stop, cols[col].stop), moves[times[time]]
-        needed = [window for move in own if (window := move.needs(tile)).area]
+        needed = [window for move in own for kind in kinds.values() for window in move.needs(tile, kind)]
         under = chunks_under(array, Window.bounding(needed)) if needed else {}
         for bands in np.ndindex(*map(len, others)):
-            chosen = kernels[(*(spans[at] for spans, at in zip(others, bands, strict=True)), ...)]
-            chunk, key = _Chunk(tile, list(under.values()), chosen, array.dtype, nodata), (name, time, *bands, row, col)
+            chosen = layers[(*(spans[at] for spans, at in zip(others, bands, strict=True)), ...)]
+            chunk, key = _Chunk(tile, list(under.values()), chosen, array.dtype), (name, time, *bands, row, col)
             blocks = List(*(TaskRef((array.name, time, *bands, *place)) for place in under))
             layer[key] = Task(key, _Chunk.moved, chunk, List(*(TaskRef(move.key) for move in own)), blocks)
     graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]

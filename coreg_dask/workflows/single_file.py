@@ -29,7 +29,7 @@ from coreg_dask.workflows.choices import with_nodata
 from coreg_dask.workflows.one_raster import Made, write_once
 from coreg_dask.workflows.session import check_named_files, output_location
 
-_REVISION = 2
+_REVISION = 3
 
 
 def _write_once(
@@ -57,7 +57,7 @@ async def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene
     bands, notes = delivered_bands(scene, scene.parts), [*scene.notes, *heights.notes]
     if not settings.true_ortho:
         return Made(resampled(views, settings.resampling), bands, [*notes, *steep_dem_notes(heights, scene)])
-    raster = TrueOrtho.of(tuple(map(View, views)), Surface(grid, terrain), settings.resampling or "lanczos")
+    raster = TrueOrtho.of(tuple(map(View, views)), Surface(grid, terrain), settings.resampling)
     return Made(raster, bands, [*notes, *coarse_dem_notes(heights)], has_visibility=True)
 
 

@@ -61,12 +61,14 @@ def test_a_dataset_comes_back_aligned_with_its_types_attributes_and_shifts(dates
     assert (aligned.red[1, -2:] == 0).all()  # that ground lay beyond its edge
 
 
-def test_building_reads_the_matched_band_once_and_a_corner_reads_that_corner(dates, tmp_path, monkeypatch):
+def test_building_reads_a_sample_and_the_matched_band_once_and_a_corner_reads_that_corner(dates, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     reads = []
-    cube = counted(dates.cube.isel(time=[0, 1]), reads)
-    aligned = coreg_dask.align(cube, cube.isel(time=0))
-    assert sorted(reads) == [("red", *place) for place in np.ndindex(2, 4, 4)] and not os.listdir(tmp_path)
+    cube = counted(dates.cube, reads)
+    aligned = coreg_dask.align(cube, cube.isel(time=0), match_band="red")
+    sample = [(name, time, *place) for name in ("kinds", "nir", "red") for time in (0, 2) for place in np.ndindex(4, 4)]
+    assert sorted(reads) == sorted([*sample, *(("red", *place) for place in np.ndindex(4, 4, 4))])
+    assert not os.listdir(tmp_path)
     assert aligned.chunksizes == cube.chunksizes and aligned.alignment_status[0] == "reference"
     reads.clear()
     aligned.nir[1, :40, :40].compute()

@@ -81,8 +81,8 @@ def test_a_sliced_data_array_keeps_its_place(tmp_path):
 
 
 def test_dark_pixels_inside_an_image_stay_valid(tmp_path):
-    values = VALUES.astype("uint8")
-    values[20:40, 20:40] = 0
+    shadow = np.clip(np.hypot(*(np.indices(VALUES.shape) - 30)) / 3 - 4, 0, 1)
+    values = (VALUES.astype("uint8") * shadow).astype("uint8")
     assert np.isfinite(pixels_of(open_scene(write(tmp_path / "a.tif", values)).image)).all()
 
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from coreg_dask.adjustment.physical.aim import Aim
-from coreg_dask.coregistration.statistics import signal_weights_of
+from coreg_dask.coregistration.statistics import matched_band
 from coreg_dask.fitting.pointing import Pointing
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.sight import Sight
@@ -18,7 +18,6 @@ from coreg_dask.imaging.lattice import field_over
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
 from coreg_dask.imaging.raster import Raster, padded
 from coreg_dask.imaging.terrain import Drape
-from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.matching.directions import put_directions
 from coreg_dask.matching.roof_profiles import Views
@@ -40,9 +39,7 @@ class Witness:
     @classmethod
     async def of(cls, placed: Placed, pointing: Pointing) -> Witness:
         source, sight = placed.image.source, placed.sight()
-        return cls(
-            Gray(source, await signal_weights_of(source)), placed.drape, sight, Aim.of(pointing, sight, placed.image)
-        )
+        return cls(await matched_band(source), placed.drape, sight, Aim.of(pointing, sight, placed.image))
 
     def on_plane(self, height: float, window: Window) -> Array:
         """Only within the window, over which the camera is interpolated."""

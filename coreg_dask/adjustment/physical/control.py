@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from coreg_dask.coregistration.rays import TIE, GivenHeights, ties_of, weights_of
-from coreg_dask.coregistration.statistics import signal_weights_of
+from coreg_dask.coregistration.statistics import matched_band
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
@@ -21,7 +21,6 @@ from coreg_dask.georegistration.leaning_roofs import has_known_height, lean_that
 from coreg_dask.georegistration.map_windows import MapView
 from coreg_dask.georegistration.strips import Sightings, match_strips
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.views import Gray
 from coreg_dask.settings import CloudMode
 from coreg_dask.site.map_reading import MapSegments
 from coreg_dask.site.placement import Placed
@@ -35,7 +34,7 @@ async def _sightings(placed: Placed, camera: Camera, segments: MapSegments | Non
     # A map that is a metre or two out knows nothing of jitter, and roofs of unknown height lie beside their outlines.
     if camera.figures.get("edges") != "thin" or camera.is_beside_roofs:
         return None
-    image = Gray(placed.image.source, await signal_weights_of(placed.image.source))
+    image = await matched_band(placed.image.source)
     view = MapView(image, camera.rpc, placed.drape.terrain, segments, camera.figures["pixel_metres"])
     return await match_strips(view if lean_that_matters(view) is None else replace(view, is_drawn=has_known_height))
 

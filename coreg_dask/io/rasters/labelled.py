@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands, Label
+from coreg_dask.imaging.fill import without_fill
 from coreg_dask.imaging.raster import blank, padded
 from coreg_dask.io.rasters.array_layout import as_bands_rows_columns, grid_of, has_the_crs_of_its_rpc
 from coreg_dask.io.rasters.bad_bands import bad_bands, find_flags
@@ -44,6 +46,19 @@ class ArrayRaster:
         return hasattr(self.values, "dask")
 
     def read(self, window: Window) -> Array:
+        return without_fill(self._read, self.bands.undeclared, window)
+
+    def read_each(self, windows: Sequence[Window]) -> list[Array]:
+        """In one graph, so that a chunk under several of them is computed once."""
+        if not self.is_lazy or self.bands.undeclared:
+            return list(map(self.read, windows))
+        import dask
+
+        insides = [window & self.grid.window for window in windows]
+        stored = dask.compute(*(self.values[:, *inside.slices] for inside in insides))
+        return list(map(padded, map(self.bands.decode, stored), insides, windows))
+
+    def _read(self, window: Window) -> Array:
         inside = window & self.grid.window
         if not inside.area:
             return blank(self.bands, window)

@@ -1,4 +1,4 @@
-"""Raster masks: of one layer, of several that agree, or Planet's UDM2."""
+"""Raster masks: of one layer, such as Sentinel-2's SCL; of several that agree; or Planet's UDM2."""
 
 from __future__ import annotations
 
@@ -11,18 +11,21 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.content import spread_samples
+from coreg_dask.imaging.quality_layers import Hiding, hiding_of
 from coreg_dask.imaging.raster import Raster, blank, padded
+from coreg_dask.imaging.samples import spread_samples
 from coreg_dask.io.rasters.opening import open_raster
+from coreg_dask.io.storage import locations
 
 _UDM2_LAYERS, _UDM2_CLASSES = 8, 6  # clear, snow, shadow, two of haze and cloud; then confidence and the older mask
 
 
 @dataclass(frozen=True)
-class NotClear:
-    """1 wherever the first layer is not set."""
+class Hidden:
+    """1 wherever the first layer hides the ground."""
 
     source: Raster
+    hiding: Hiding
 
     @property
     def grid(self) -> Grid:
@@ -35,7 +38,7 @@ class NotClear:
     def read(self, window: Window) -> Array:
         if not (inside := window & self.grid.window).area:
             return blank(self.bands, window)
-        return padded((self.source.read(inside)[:1] != 1).astype(np.float32), inside, window)
+        return padded(self.hiding(np.nan_to_num(self.source.read(inside)[:1])).astype(np.float32), inside, window)
 
 
 def _is_udm2(samples: Array) -> bool:
@@ -47,11 +50,15 @@ def _is_udm2(samples: Array) -> bool:
 def open_mask_raster(path: str) -> Raster:
     """Its first band is positive where matching must not look."""
     mask = open_raster(path)
-    if len(mask.bands) == 1:
-        return mask
-    samples = np.nan_to_num(spread_samples(mask))
+    samples = spread_samples(mask)
+    if len(samples) == 1:
+        # A mask may declare its zero as nodata, which says nothing of what it hides.
+        values = np.append(samples, [0] if mask.bands.nodata == 0 else [])
+        hiding = hiding_of(f"{locations.name(path)} {mask.bands.names[0]}", values, path)
+        return mask if hiding == Hiding() else Hidden(mask, hiding)
+    samples = np.nan_to_num(samples)
     if _is_udm2(samples):
-        return NotClear(mask)
+        return Hidden(mask, Hiding(classes=(0,)))  # its first layer is set where it is clear
     if ((samples > 0) != (samples[0] > 0)).any():
         raise InputError(
             f"{path}: has {len(samples)} layers that differ, and does not say which is the mask; "

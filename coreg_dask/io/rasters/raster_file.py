@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.content import varies_like_an_image
+from coreg_dask.imaging.fill import without_fill
 from coreg_dask.imaging.raster import blank, with_blank_rim
 from coreg_dask.io.rasters.band_metadata import bands_of, nodata_values
 from coreg_dask.io.rasters.block_cache import BlockCache
@@ -47,11 +48,23 @@ class RasterFile:
     is_zstandard: bool = False  # and a file of its own, with no mask; so its tiles may be read without GDAL
 
     def read(self, window: Window) -> Array:
+        return without_fill(self._read, self.bands.undeclared, window)
+
+    def read_each(self, windows: Sequence[Window]) -> list[Array]:
+        """From one opening, since a picture is decoded from its first row each time."""
+        insides = [window & self.grid.window for window in windows]
+        if self.block or self.bands.undeclared or not all(inside.area for inside in insides):
+            return list(map(self.read, windows))
+        found = zip(windows, insides, self._unpacked(insides), strict=True)
+        return [self._decoded(window, [inside], [stored]) for window, inside, stored in found]
+
+    def _read(self, window: Window) -> Array:
         inside = window & self.grid.window
-        if not inside.area:
-            return blank(self.bands, window)
+        return self._decoded(window, *self._blocks(inside)) if inside.area else blank(self.bands, window)
+
+    def _decoded(self, window: Window, blocks: list[Window], found: Iterable[Array]) -> Array:
+        inside = window & self.grid.window
         pixels = with_blank_rim(len(self.indexes), self.bands.working_dtype, inside, window)
-        blocks, found = self._blocks(inside)
         places = [((shared := block & inside).slices_in(block), shared.slices_in(window)) for block in blocks]
         for (own, part), stored in zip(places, found, strict=True):
             self.bands.decode_into(stored[: len(self.indexes)], own, pixels, part)

@@ -15,7 +15,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Field, Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.georegistration.camera import Camera
-from coreg_dask.imaging.band_weights import weigh_bands
+from coreg_dask.imaging.band_weights import gray_of
 from coreg_dask.imaging.chips import chip_at, to_bytes
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.registration_noise import NoiseThresholds, edge_magnitude
@@ -65,10 +65,8 @@ class TruePreview:
     @classmethod
     def of(cls, plain: Warped, true: Raster, place: Positions) -> TruePreview:
         """The bands of `true` begin with those of `plain`."""
-        window, weights = (
-            chip_at(place, plain.grid.window, _CHIP_SIDE),
-            weigh_bands(plain.source) if len(plain.bands) > 1 else None,
-        )
+        window = chip_at(place, plain.grid.window, _CHIP_SIDE)
+        weights = gray_of(plain.source).weights
         views = plain, Selected(true, tuple(range(len(plain.bands))))
         both = to_bytes(np.array([Gray(view, weights).read(window)[0] for view in views]))  # stretched alike
         return cls(both[0], both[1], window.centre)

@@ -1,0 +1,52 @@
+"""Tell classes, flags and identifiers from an image, by a sample of their pixels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.imaging.samples import distinct, equal_share, without_repeats
+
+_FEW_VALUES = 12  # no image has so few, however they are scattered
+_SOME_VALUES = 32  # half of a 6-bit image's
+_PATCHY = 0.5  # of neighbours are equal among classes; noise alone keeps calm water below that
+_LEAST_EQUAL = 0.15  # of neighbours, even in a map that was classified pixel by pixel
+_LEAST_JUMPS = 0.1  # of the steps; a smooth layer of whole numbers has next to none
+_LEAST_FLAT = 0.2  # of the jumps; chance gives an image of low contrast a tenth
+_GLANCE = 2000  # pixels, among which any image has many values
+
+
+def _jumps_between_patches(samples: Array) -> bool:
+    """An image steps to the next value where it is flat, and skips values only where it is not.
+
+    Classes jump from one flat patch to another, or to a stray pixel and back.
+    """
+    values, counts = np.unique(samples[np.isfinite(samples)], return_counts=True)
+    steps = jumps = flat = back = 0
+    for lines in (samples, samples.swapaxes(1, 2)):
+        fours = np.lib.stride_tricks.sliding_window_view(lines[:, ::2], 4, axis=2)
+        before, start, end, after = fours[np.abs(fours[..., 2] - fours[..., 1]) > 0].T
+        is_jump = np.abs(np.searchsorted(values, end) - np.searchsorted(values, start)) > 1
+        steps += len(is_jump)
+        jumps += is_jump.sum()
+        flat += (is_jump & (before == start) & (end == after)).sum()
+        back += (is_jump & (start == after) & (start != values[counts.argmax()])).sum()  # lights return to the dark
+    return bool(jumps > _LEAST_JUMPS * steps and max(flat, back) >= _LEAST_FLAT * jumps)
+
+
+def is_patchy(samples: Array) -> bool:
+    return equal_share(without_repeats(samples)) >= _PATCHY
+
+
+def holds_classes(samples: Array) -> bool:
+    """Whether one band's (window, row, col) samples have values that must never be mixed. A constant band has."""
+    known = samples[np.isfinite(samples)]
+    has_many = len(np.unique(known[:: max(len(known) // _GLANCE, 1)])) > _SOME_VALUES
+    if has_many and equal_share(samples) < _LEAST_EQUAL:
+        return False
+    values = distinct(known)
+    if 4 * len(values) >= len(known):  # too few pixels to tell
+        return False
+    if len(values) <= _FEW_VALUES:
+        return True
+    return (len(values) <= _SOME_VALUES and is_patchy(samples)) or _jumps_between_patches(without_repeats(samples))

@@ -1,0 +1,228 @@
+"""Fill that a raster does not declare: patches of one value whose edge has no blur.
+
+Saturated roofs, cloud and the dark between lights are constant too, but the optics blur their edges, so the image
+approaches their value. Beside fill, it carries on as if nothing were there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands, Fill
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.samples import REACH, RUN, corner_runs, repeats_of, windows_of
+
+_BLOCK, _HALO = 256, 32  # patches are judged in fixed blocks, so that the answer is the same in any tile
+_CANDIDATES = 3  # fill, saturation and black
+_SEARCHED_EDGES = 4  # one from each corner
+_LEAST_EDGE = 48  # pixels along which a value must be seen to end sharply, before it is fill anywhere
+_SPECK = 16  # pixels; an image has such patches by chance
+_SHARP, _BLURRED = 0.08, 0.16  # of the step; on real images, fill has 0.02 at most, and saturation 0.26 at least
+_LEAST_CONTRAST, _CLEAR_CONTRAST = 1.3, 5.0  # of the step to the image's own next one; clipped noise has 1.2
+_MOST_STRAY = 0.3  # of an edge; lights are too small, and a drawing too flat, for an image to carry on there
+_LEAST_STEP = 0.25  # of the image's spread; compression flattens water into patches that differ by less
+_GLANCE = 5000  # pixels, which give that spread
+_NEAR = 0.1  # of the image's range; it may then reach the value where it was not sampled
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """The connected patches of one value, each with sums along its edge. Patch 0 is the rest of the image."""
+
+    labels: Array
+    area: Array
+    length: Array  # of the edge where the image carries on beyond it
+    stray: Array  # of the edge where it does not
+    step: Array  # from the value to the first pixel beyond
+    further: Array  # from the value to the second or the third
+    texture: Array  # from the first pixel to the second
+
+    @classmethod
+    def of(cls, pixels: Array, value: float, stride: int = 1) -> Patches:
+        """In a 2D array, whose pixels are repeated `stride` times."""
+        count, labels, stats, _ = cv2.connectedComponentsWithStats((pixels == value).view(np.uint8), connectivity=4)
+        reach = 1 + 2 * stride
+        wide = np.pad(pixels.astype(float) - value, reach, constant_values=np.nan)
+        places = np.flatnonzero(wide == 0)
+        owners, flat = labels[labels > 0], wide.ravel()
+        sums = np.zeros((6, count))
+        for way in (1, -1, wide.shape[1], -wide.shape[1]):
+            is_edge = np.abs(flat[places + way]) > 0
+            first, second, third = (flat[places[is_edge] + way * depth] for depth in (1, 1 + stride, reach))
+            is_seen = np.isfinite(second + third)
+            goes_on = is_seen & (second != 0) & (third != 0)
+            is_stray = is_seen & ~(goes_on & ((first != second) | (second != third)))
+            terms = [np.where(goes_on, np.abs(term), 0) for term in (first, second, third, first - second)]
+            sums += [np.bincount(owners[is_edge], term, count) for term in (goes_on, is_stray, *terms)]
+        length, stray, step, second, third, texture = sums
+        area = stats[:, cv2.CC_STAT_AREA] / stride**2
+        return cls(labels, area, length, stray, step, np.maximum(second, third), texture)
+
+    def _blur_is_under(self, share: float) -> Array:
+        return self.step > (1 - share) * self.further
+
+    def are_fill(self, least_step: float) -> bool:
+        """Whether the value is used as fill: most of its edge is sharp, or all that of one patch beyond chance."""
+        is_sharp = self._blur_is_under(_SHARP) & (self.step >= least_step * self.length) & (self.area >= _SPECK)
+        is_sharp &= (self.stray <= _MOST_STRAY * self.length) & (self.step >= _LEAST_CONTRAST * self.texture)
+        if (is_sharp & (self.length >= _LEAST_EDGE) & (self.step >= _CLEAR_CONTRAST * self.texture)).any():
+            return True
+        return bool(self.length[is_sharp].sum() >= _LEAST_EDGE and 2 * self.step[is_sharp].sum() > self.step.sum())
+
+    @property
+    def fill(self) -> Array:
+        """Which are fill, if their value is known to be used for that."""
+        shows_no_edge = self.length < np.sqrt(self.area) / 4
+        is_masked_speck = self._blur_is_under(_SHARP) & (self.step >= _CLEAR_CONTRAST * self.texture)
+        is_fill = np.where(self.area < _SPECK, is_masked_speck, self._blur_is_under(_BLURRED) | shows_no_edge)
+        is_fill[0] = False
+        return is_fill
+
+
+def _as_one_image(samples: Array) -> Array:
+    """Return (window, row, col) samples one below the other, with nodata between them."""
+    return np.pad(samples, ((0, 0), (0, 2), (0, 0)), constant_values=np.nan).reshape(-1, samples.shape[2])
+
+
+def _edge_between(image: Raster, start: Array, end: Array, values: Array) -> Window:
+    """By bisection, from a place at which a band has its one of the `values`, to one at which none has."""
+    while np.abs(end - start).max() > REACH:
+        middle = (start + end) / 2
+        if (image.read(Window.square(middle, 1)) == values[:, None, None]).all(axis=(1, 2)).any():
+            start = middle
+        else:
+            end = middle
+    return Window.square((start + end) / 2, REACH)
+
+
+def with_edges(image: Raster, samples: Array, corners: Array) -> Array:
+    """Add windows on the edges of constant areas, which the spread `samples` of a large image seldom hit.
+
+    `corners` are the (band, corner, col) pixels of its `corner_runs`.
+    """
+    centres = np.array([window.centre for window in windows_of(image)])
+    middles = samples[:, :, REACH, REACH - RUN // 2 : REACH + RUN // 2]
+    runs = np.concatenate([corners, middles], axis=1)
+    values = np.where(np.ptp(runs, axis=2) == 0, runs[:, :, 0], np.nan)
+    values[np.isfinite(values).all(axis=1)] = np.nan  # such a band, as one of flags, leads to no edge
+    places = np.vstack([[run.centre for run in corner_runs(image.grid.shape)], centres])
+    is_constant = np.isfinite(values).any(axis=0)
+    is_varied = ~is_constant & np.isfinite(runs).all(axis=2).any(axis=0)
+    if not (is_constant.any() and is_varied.any()):
+        return samples
+    windows = []
+    for start in np.flatnonzero(is_constant)[:_SEARCHED_EDGES]:
+        ends = places[is_varied]
+        nearest = ends[np.hypot(*(ends - places[start]).T).argmin()]
+        windows.append(_edge_between(image, places[start], nearest, values[:, start]))
+    return np.concatenate([samples, np.stack(list(map(image.read, windows)), axis=1)], axis=1)
+
+
+def _flat_values(samples: Array, stride: int) -> Array:
+    """The commonest values of squares of four equal pixels."""
+    corner = samples[:, :-stride, :-stride]
+    is_flat = corner == samples[:, stride:, stride:]
+    is_flat &= corner == samples[:, stride:, :-stride]
+    is_flat &= corner == samples[:, :-stride, stride:]
+    values, counts = np.unique(corner[is_flat], return_counts=True)
+    order = np.argsort(-counts, kind="stable")[:_CANDIDATES]
+    return values[order][counts[order] >= _SPECK]
+
+
+def fill_value(samples: Array, stride: int = 1, least_step: float | None = None) -> float | None:
+    """Return the value of the fill in one band's (window, row, col) samples, if they have any.
+
+    It differs from the image beside it by `least_step`, or by default by a part of the image's spread.
+    """
+    for value in _flat_values(samples, stride):
+        rest = samples[np.isfinite(samples) & (samples != value)]
+        if not rest.size:
+            return None
+        spread = np.ptp(np.quantile(rest[:: 1 + rest.size // _GLANCE], [0.16, 0.84])) / 2
+        if Patches.of(_as_one_image(samples), value, stride).are_fill(least_step or _LEAST_STEP * spread):
+            return float(value)
+    return None
+
+
+def _comes_near(samples: Array, value: float) -> bool:
+    rest = samples[np.isfinite(samples) & (samples != value)]
+    if not rest.size:
+        return False
+    margin = _NEAR * np.ptp(rest)
+    return bool(rest.min() - margin <= value <= rest.max() + margin)
+
+
+def fill_of(samples: Array, flags: Sequence[int] = ()) -> Fill | None:
+    """Return the fill of (band, window, row, col) samples. Bands of `flags` are all patches, so they cannot show it."""
+    images = [index for index in range(len(samples)) if index not in flags]
+    stride = int(np.ceil(min((max(repeats_of(samples[index])) for index in images), default=1) - 0.1))
+    found = ((index, fill_value(samples[index], stride)) for index in images)
+    index, value = next(((index, value) for index, value in found if value is not None), (0, None))
+    if value is None:
+        return None
+    # Each band has what it mostly holds there. A colour such as magenta differs from band to band.
+    is_fill, values = samples[index] == value, [np.nan] * len(samples)
+    for band in images:
+        there, counts = np.unique(samples[band][is_fill], return_counts=True)
+        values[band] = float(there[counts.argmax()]) if 2 * counts.max() > counts.sum() else np.nan
+    is_also_data = any(_comes_near(samples[band], values[band]) for band in images)
+    return Fill(tuple(values), is_also_data, stride)
+
+
+def needed_for(fill: Fill | None, window: Window) -> Window:
+    """Return the pixels that tell which of a window's are fill."""
+    return window.coarser(_BLOCK).finer(_BLOCK).grown(_HALO) if fill and fill.is_also_data else window
+
+
+def _in_sharp_patches(pixels: Array, fill: Fill) -> Array:
+    is_fill = np.zeros(pixels.shape[1:], bool)
+    for band, value in zip(pixels, fill.values, strict=True):
+        if ((band == value) & ~is_fill).any():
+            patches = Patches.of(band, value, fill.stride)
+            is_fill |= patches.fill[patches.labels]
+    return is_fill
+
+
+def without_fill(read: Callable[[Window], Array], fill: Fill | None, window: Window) -> Array:
+    """Return what `read` gives for the window, with NaN for the fill."""
+    pixels = read(window)
+    if fill is None:
+        return pixels
+    is_fill = pixels == np.array(fill.values, pixels.dtype)[:, None, None]
+    if fill.is_also_data and is_fill.any():
+        blocks = window.coarser(_BLOCK).finer(_BLOCK).tiles(_BLOCK)
+        blocks = [block for block in blocks if is_fill[:, *(block & window).slices_in(window)].any()]
+        whole = Window.bounding(blocks).grown(_HALO)
+        around = read(whole)
+        for block in blocks:
+            wide, part = block.grown(_HALO), block & window
+            is_sharp = _in_sharp_patches(around[:, *wide.slices_in(whole)], fill)
+            is_fill[:, *part.slices_in(window)] &= is_sharp[part.slices_in(wide)]
+    pixels[is_fill] = np.nan
+    return pixels
+
+
+@dataclass(frozen=True)
+class WithoutFill:
+    """A raster that knows nothing of its fill, with that as nodata."""
+
+    source: Raster
+    fill: Fill
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
+
+    def read(self, window: Window) -> Array:
+        return without_fill(self.source.read, self.fill, window)
