@@ -39,7 +39,6 @@ from coreg_dask.products.coordinates import grid_coordinates
 from coreg_dask.products.displacement import read_displacement
 from coreg_dask.sensors.opening import Image, open_scene
 from coreg_dask.settings import Resampling
-from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.grid import check_grid, common_grid, with_lent_grid
 from coreg_dask.site.placement import ortho_views
 from coreg_dask.site.terrain import find_heights
@@ -166,7 +165,7 @@ def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
     heights = run_here(find_heights(None, opened, settings))
     for note in (*opened.notes, *heights.notes):
         warnings.warn(note, CoregWarning, stacklevel=2)
-    rpc, terrain = camera_of(opened), heights.terrain()
+    rpc, terrain = opened.rpc, heights.terrain()
     views = ortho_views(opened, opened.parts, rpc, terrain, common_grid(opened, rpc, terrain, settings))
     layers = [_warped("ortho", view, settings.tile_size, settings.resampling) for view in views]
     return layers[0] if len(layers) == 1 else xr.concat(layers, "band")

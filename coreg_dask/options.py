@@ -11,7 +11,18 @@ from typing import Any, Literal, Protocol, TypedDict, TypeVar, get_args, get_ori
 from pydantic import ValidationError
 
 from coreg_dask.errors import InputError
-from coreg_dask.settings import BiasModel, CloudMode, Format, MapMethod, Method, Model, Progress, Resampling, Settings
+from coreg_dask.settings import (
+    BiasModel,
+    CloudMode,
+    Format,
+    HeightUnit,
+    MapMethod,
+    Method,
+    Model,
+    Progress,
+    Resampling,
+    Settings,
+)
 
 Path = str | os.PathLike[str]
 Paths = Path | Sequence[Path]
@@ -67,6 +78,7 @@ class _CameraOptions(TypedDict, total=False):
     rpc: Path
     dem: Paths
     dem_datum: Path
+    dem_unit: HeightUnit
     height: float
 
 
@@ -156,7 +168,7 @@ class RunOptions(_ControlOptions, _MatchOptions, _GridOptions, _JobOptions, tota
 
 
 class DemOptions(_MapOptions, _GridOptions, ComputeOptions, total=False):
-    pass
+    dem_unit: HeightUnit
 
 
 class AssessOptions(ComputeOptions, total=False):

@@ -15,13 +15,14 @@ Method = Literal["auto", "rncc", "mi", "hierarchical"]
 MapMethod = Literal["auto", "recc", "boolean"]
 BiasModel = Literal["auto", "shift", "affine", "poly2", "poly3"]
 CloudMode = Literal["auto", "on", "off"]
+HeightUnit = Literal["m", "ft", "us-ft", "dm", "cm"]
 Format = Literal["tif", "zarr", "both"]
 
 FILE_OPTIONS = ("map", "reference", "gcps", "dem", "dem_datum", "mask", "point_pairs", "like", "rpc", "checkpoints")
 DATUM_NAMES = ("ellipsoid", "egm96")  # any other datum is a file
 
 # The options that each kind of result depends on
-HEIGHTS = ("dem", "dem_datum", "height", "map", "map_crs", "map_layers", "height_field", "max_bias")
+HEIGHTS = ("dem", "dem_datum", "dem_unit", "height", "map", "map_crs", "map_layers", "height_field", "max_bias")
 CONTROL = (*HEIGHTS, "reference", "gcps", "gcps_crs", "map_method", "bias_model", "min_edge_length")
 FOOTPRINTS = ("map", "map_crs", "map_layers")
 GRID = ("crs", "resolution", "like")
@@ -96,6 +97,7 @@ class Settings(BaseModel):
     rpc: Text = _option(None, "FILE", "the scene's RPC, instead of the one found with it")
     dem: Texts = _option((), "PATH", "elevation rasters, or folders of tiles")
     dem_datum: Text = _option(None, "DATUM", "what heights are measured from: ellipsoid, egm96 or a geoid grid file")
+    dem_unit: HeightUnit | None = _option(None, None, "the unit of a DEM's or a map's heights, which are then trusted")
     height: float | None = _option(None, "M", "one height for the whole scene", ge=-500, le=9000)
 
     # Single images

@@ -17,7 +17,7 @@ _PATH_KEYS = (
     *("mask", "like", "point_pairs", "checkpoints", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key"),
     *("cube", "files", "scratch"),
 )
-_WORD_KEYS = ("method", "model", "map_method", "bias_model", "clouds", "resampling", "format")
+_WORD_KEYS = ("method", "model", "map_method", "bias_model", "clouds", "resampling", "format", "dem_unit")
 _IN_A_CUBE = ("reference", "mask")  # they may name one of its dates or layers instead of a file
 _NUMBER_KEYS = ("height", "resolution")
 
@@ -63,7 +63,15 @@ def _parse(path: str) -> dict[str, Any]:
 
 
 def read_job_file(location: str, known: Collection[str]) -> dict[str, Any]:
-    path, values = locations.resolve(location), {}
+    path = locations.resolve(location)
+    try:
+        return _values(path, known)
+    except RecursionError as error:
+        raise InputError(f"{path}: is nested too deeply; give each key a value or a plain list.") from error
+
+
+def _values(path: str, known: Collection[str]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
     for written, value in _parse(path).items():
         key = re.sub(r"[-\s]", "_", fold(written))
         if key not in known or key in values:

@@ -14,7 +14,7 @@ from rasterio.features import rasterize
 from coreg_dask.coregistration.levels import OVERVIEW_FACTOR
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.crs import WGS84, check_transformation
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.geometry.transforms import Linear
@@ -62,6 +62,7 @@ def _polygons(path: str, grid: Grid) -> Warped:
     blocks, placed = grid.coarser(OVERVIEW_FACTOR), [np.empty(0, object)]
     for sheet in find_sheets([path]):
         for features in read_sheet(sheet, query, {Kind.OUTLINES}):
+            check_transformation(shapely.get_coordinates(features.geometries[0]).T, features.crs, grid.crs, path)
             placed.append(
                 shapely.transform(features.geometries, lambda xy, crs=features.crs: blocks.to_pixels(xy.T, crs)[::-1].T)
             )
@@ -108,13 +109,18 @@ def is_polygons(path: str) -> bool:
     return locations.suffix(path) in (*MAP_SUFFIXES, ".zip")
 
 
+def _on_the_map(mask: Raster, grid: Grid, path: str) -> Warped:
+    mask.grid.check_transformation_to(grid.crs, path)
+    return Warped.onto(mask, grid, "nearest")
+
+
 def open_own_mask(path: str, grid: Grid, scene: str) -> Warped:
     """On the `grid` of one scene, which may be raw."""
     if is_polygons(path):
         return _polygons(path, grid)
     mask = open_mask_raster(path)
-    if mask.grid.crs and grid.crs:
-        return Warped.onto(mask, grid, "nearest")
+    if mask.grid.shares_a_map_with(grid):
+        return _on_the_map(mask, grid, path)
     step = step_between(grid.shape, mask.grid.shape)
     if step is None or (mask.grid.crs and step != 1):
         raise InputError(
@@ -130,6 +136,6 @@ def open_mask(path: str, grid: Grid) -> Warped:
     if is_polygons(path):
         return _polygons(path, grid)
     mask = open_mask_raster(path)
-    if not (mask.grid.crs and grid.crs) and mask.grid.shape != grid.shape:
+    if not mask.grid.shares_a_map_with(grid) and mask.grid.shape != grid.shape:
         raise InputError(f"{path}: a mask without a CRS must have the reference's size; resize or georeference it.")
-    return Warped.onto(mask, grid, "nearest")
+    return _on_the_map(mask, grid, path)

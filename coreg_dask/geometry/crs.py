@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +14,9 @@ from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
 
 WGS84 = "EPSG:4326"
+FOOT = 0.3048
+_EQUATOR_RADIUS = 6378137.0  # of WGS 84 and GRS 80
+_MODIS_RADIUS = 6371007.181  # of a sphere on which WGS 84's latitudes are used as they are
 
 
 @lru_cache(maxsize=64)
@@ -64,6 +69,52 @@ def convert(xy: Array, source: str | None, target: str | None) -> Array:
         return np.asarray(xy, float)
     moved = np.array(_transformer(source, target).transform(xy[0], xy[1]))
     return np.where(np.isfinite(moved), moved, np.nan)
+
+
+def length_unit(crs: str) -> float:
+    """Return the metres in a unit of a projected CRS, and 1 for any other."""
+    system = parse_crs(crs)
+    return float(system.axis_info[0].unit_conversion_factor) if system.is_projected else 1.0
+
+
+def _is_geocentric(crs: str) -> bool:
+    """Whether its datum lies within two metres of WGS 84, even if PROJ knows no way between them, as for CGCS2000."""
+    system = parse_crs(crs)
+    ellipsoid, datum = system.ellipsoid, system.geodetic_crs and system.geodetic_crs.datum
+    if ellipsoid is None or datum is None:
+        return False
+    if abs(ellipsoid.semi_major_metre - _MODIS_RADIUS) < 0.01:
+        return True
+    if abs(ellipsoid.semi_major_metre - _EQUATOR_RADIUS) > 0.01 or not ellipsoid.inverse_flattening:
+        return False
+    # Greece and Israel have local datums on GRS 80, so that ellipsoid alone proves nothing.
+    return bool(re.search(r"wgs|itrf|terrestrial|20[0-4]\d", f"{ellipsoid.name} {datum.name}", re.IGNORECASE))
+
+
+def check_transformation(xy: Array, source: str | None, target: str | None, origin: str) -> None:
+    """Refuse a change of datum that PROJ could only ignore at these (2, ...) points, which puts them far off."""
+    if source is None or target is None or same_crs(source, target) or not xy.size:
+        return
+    transformer = _transformer(source, target)
+    if transformer.description.startswith("unavailable"):  # it has several, each for an area of its own
+        transformer.transform(*np.nanmedian(xy.reshape(2, -1), axis=1))
+        with suppress(ProjError):
+            transformer = transformer.get_last_used_operation()
+    if "ballpark" in transformer.description.lower() and not (_is_geocentric(source) and _is_geocentric(target)):
+        raise InputError(
+            f"{origin}: no transformation is known from the datum of '{parse_crs(source).name}' to that of "
+            f"'{parse_crs(target).name}', and ignoring it could cost hundreds of metres; "
+            "give the CRS by its EPSG code, or with +towgs84."
+        )
+
+
+def to_lonlat(xy: Array, source: str, via: str | None, origin: str) -> Array:
+    """Return WGS 84 coordinates that lead back to the right place in the CRS `via`.
+
+    Two datums may each count as equal to WGS 84 and yet lie metres apart, as GDA94 and GDA2020 do.
+    """
+    check_transformation(xy, source, via or WGS84, origin)
+    return convert(convert(xy, source, via), via or source, WGS84)
 
 
 def wrap_longitude(longitude: Array, centre: float) -> Array:

@@ -8,7 +8,15 @@ import numpy as np
 from affine import Affine
 
 from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.crs import WGS84, convert, is_on_earth, parse_crs, pixel_metres, wrap_longitude
+from coreg_dask.geometry.crs import (
+    WGS84,
+    check_transformation,
+    convert,
+    is_on_earth,
+    parse_crs,
+    pixel_metres,
+    wrap_longitude,
+)
 from coreg_dask.geometry.window import Window
 
 IDENTITY = Affine.identity()
@@ -52,6 +60,26 @@ class Grid:
         if self.crs and parse_crs(self.crs).is_geographic:
             x = wrap_longitude(x, float(self.to_world(self.window.centre)[0]))
         return _apply(~self.transform, x, y)[::-1] - 0.5
+
+    @property
+    def is_on_a_map(self) -> bool:
+        """By a CRS, or by a world file alone. The geotransform of a raw crop counts its scene's pixels instead."""
+        a, b, c, d, e, f = self.transform[:6]
+        if self.crs or b or d:
+            return True
+        counts_pixels_upward = a == -e == round(a) and min(c, -f) >= -a
+        return bool(e < 0 and not counts_pixels_upward)
+
+    def shares_a_map_with(self, other: Grid) -> bool:
+        """Whether georeferencing places one on the other. If one alone has a CRS, their numbers must overlap."""
+        if not (self.is_on_a_map and other.is_on_a_map):
+            return False
+        if bool(self.crs) == bool(other.crs):
+            return True
+        return Window.around(self.to_pixels(other.to_world(other.window.lattice(2)))).meets(self.window)
+
+    def check_transformation_to(self, crs: str | None, origin: str) -> None:
+        check_transformation(self.to_world(self.window.centre), self.crs, crs, origin)
 
     def cropped(self, window: Window) -> Grid:
         return Grid(window.shape, self.transform @ Affine.translation(window.left, window.top), self.crs)

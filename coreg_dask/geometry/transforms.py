@@ -129,9 +129,10 @@ class Regrid:
 
     start: Grid
     end: Grid
+    via: str | None = None  # a CRS on the way, if the datums are to be related through that
 
     def __call__(self, positions: Positions) -> Positions:
-        return self.end.to_pixels(self.start.to_world(positions), self.start.crs)
+        return self.end.to_pixels(self.start.to_world(positions, self.via), self.via or self.start.crs)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,9 +19,10 @@ from coreg_dask.georegistration.camera import Camera
 from coreg_dask.georegistration.image_control import ImageControl
 from coreg_dask.georegistration.map_control import MAP_ERROR_METRES, fit_to_map
 from coreg_dask.georegistration.map_windows import MapView
-from coreg_dask.georegistration.point_control import check_scatter, error_of, fit_to_points, reconciled
+from coreg_dask.georegistration.point_control import check_scatter, error_of, fit_to_points, in_metres, reconciled
 from coreg_dask.imaging.chips import chip_at, to_bytes
 from coreg_dask.imaging.edges import draw_segments
+from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.tables.control_points import ControlPoints
@@ -29,7 +30,7 @@ from coreg_dask.io.tables.rows import left_out
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.footprints import camera_of
-from coreg_dask.site.grid import common_grid
+from coreg_dask.site.grid import common_grid, crs_of_result
 from coreg_dask.site.map_reading import MapSegments
 from coreg_dask.site.placement import PlacedScene
 
@@ -140,13 +141,15 @@ class Georegistration:
         )
 
     def to_points(self, control: ControlPoints, *, has_terrain: bool = True) -> Camera:
-        control = control.of_scene(self.scene.name)
+        control = control.of_scene(self.scene.name).on(self.scene.image.grid)
         if not len(control.scenes):
             raise CoverageError(f"{control.path}: has no points for {self.scene.name}; check its scene column.")
         is_raw, is_surveyed = bool(self.scene.rpc), np.isfinite(control.heights) & bool(self.scene.rpc)
         if not is_raw:
             control = replace(control, heights=np.full_like(control.heights, np.nan))
-        found = reconciled(control, self.terrain if has_terrain or not is_raw else None, self.settings)
+        terrain = self.terrain if has_terrain or not is_raw else None
+        control = in_metres(control, terrain, Expected.by_rpc(self.rpc, self.scene.name))
+        found = reconciled(control, terrain, self.settings)
         points = TiePoints.of(self.rpc.project(control.lonlat, found.heights), control.positions, 1, 1)
         bias = fit_to_points(points, control.path, self.scene.image.grid.shape, self.settings, is_raw=is_raw)
         above = found.heights - found.terrain_offset - self.terrain.heights(control.lonlat)
@@ -174,7 +177,8 @@ class Georegistration:
         resolution = max(own, orthoimage.grid.pixel_metres() or own)
         grid = common_grid(self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.max_bias)
         (placed,) = PlacedScene.by_camera(self.scene, self.rpc, self.terrain, grid).matched
-        ties = await ImageControl(orthoimage, placed, bool(self.scene.rpc), self.settings.clouds).points(workspace)
+        via = crs_of_result(self.scene, self.settings)
+        ties = await ImageControl(orthoimage, placed, bool(self.scene.rpc), self.settings.clouds, via).points(workspace)
         ties = ties[np.sort(np.random.default_rng(0).permutation(len(ties))[:_MOST_REFERENCE_POINTS])]
         predicted, seen = (self._in_image(grid.to_world(p, WGS84)) for p in (ties.reference, ties.sensed))
         points = replace(ties, reference=predicted, sensed=seen, size=ties.size * resolution / own)

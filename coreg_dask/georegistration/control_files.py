@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.crs import parse_crs
+from coreg_dask.geometry.crs import WGS84, parse_crs
+from coreg_dask.imaging.height_units import placeholders
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.dem import declared_datum
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
@@ -17,6 +18,7 @@ from coreg_dask.io.tables.control_points import ControlPoints, read_control_poin
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
+from coreg_dask.site.grid import crs_of_result
 
 # Points with ellipsoidal heights, an orthoimage, or None: then it is the site's map, if there is any control.
 Control = ControlPoints | Raster | None
@@ -64,30 +66,46 @@ def _suits_the_rpcs(points: ControlPoints, scenes: Sequence[Scene]) -> bool:
     return bool(_CLEARLY_SMALLER * as_given < with_geoid)
 
 
-def _open_points(path: str, settings: Settings, scenes: Sequence[Scene]) -> ControlPoints:
-    points = read_control_points(path, settings.gcps_crs)
+def _without_placeholders(points: ControlPoints) -> ControlPoints:
+    is_void = placeholders(points.heights) & np.isfinite(points.heights)
+    if not is_void.any():
+        return points
+    note = f"{is_void.sum()} heights in {points.path} are placeholders such as 0, so the terrain's are used instead."
+    return replace(points, heights=np.where(is_void, np.nan, points.heights), notes=(*points.notes, note))
+
+
+def _open_points(path: str, settings: Settings, scenes: Sequence[Scene], via: str | None) -> ControlPoints:
+    points = read_control_points(path, settings.gcps_crs, via=via)
     if len(scenes) > 1 and not all(points.scenes):
         raise InputError(f"{path}: does not say which scene each point is in; add a column named scene.")
     points = points.among({scene.name: scene.path for scene in scenes})
-    if not (np.isfinite(points.heights).any() and any(scene.parts and scene.rpc for scene in scenes)):
+    if not any(scene.parts and scene.rpc for scene in scenes):
+        return points
+    points = _without_placeholders(points)
+    if not np.isfinite(points.heights).any():
         return points
     datum, assumed = _datum(points, settings)
-    heights = points.heights + undulation(datum, points.lonlat)
-    points = replace(points, heights=heights, notes=(*points.notes, *filter(None, [assumed])))
+    added = undulation(datum, points.lonlat)
+    notes = (*points.notes, *filter(None, [assumed]))
+    points = replace(points, heights=points.heights + added, notes=notes, datum_metres=float(added.mean()))
     if assumed and datum == ELLIPSOID and not _stated_datum(points):
         points = replace(points, geoid=undulation(EGM96, points.lonlat))
         points = replace(points, suits_the_rpcs=_suits_the_rpcs(points, scenes))
     return points
 
 
-def open_control(settings: Settings, scenes: Sequence[Scene]) -> tuple[Control, tuple[str, ...]]:
-    """With warnings of what was assumed or left out."""
+def open_control(
+    settings: Settings, scenes: Sequence[Scene], first: Scene | None = None
+) -> tuple[Control, tuple[str, ...]]:
+    """With warnings of what was assumed or left out. The `first` scene gives the result its CRS, if no option does."""
+    via = crs_of_result(first or scenes[0], settings)
     if settings.gcps:
-        points = _open_points(locations.resolve(settings.gcps), settings, scenes)
+        points = _open_points(locations.resolve(settings.gcps), settings, scenes, via)
         return points, points.notes
     if settings.reference:
         reference = open_scene(settings.reference)
         if reference.rpc or not reference.image.grid.crs:
             raise InputError(f"{reference.path}: is not map-projected, so it cannot be control; give an orthoimage.")
+        reference.image.grid.check_transformation_to(via or WGS84, reference.path)
         return reference.image, tuple(f"{reference.path}: {note}" for note in reference.notes)
     return None, ()

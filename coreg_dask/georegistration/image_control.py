@@ -14,6 +14,7 @@ from coreg_dask.coregistration.refinement import fit_field
 from coreg_dask.coregistration.stereo_pass import Stereo
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.settings import CloudMode, Settings
@@ -28,6 +29,7 @@ class ImageControl:
     placed: Placed
     is_raw: bool
     clouds: CloudMode
+    via: str | None = None  # the CRS of the result, if the scene's grid has another
 
     @property
     def _stereo(self) -> Stereo:
@@ -36,7 +38,8 @@ class ImageControl:
 
     @property
     def _on_grid(self) -> Warped:
-        return Warped.onto(self.orthoimage, self.placed.image.grid)
+        grid = self.placed.image.grid
+        return Warped(self.orthoimage, grid, (Regrid(grid, self.orthoimage.grid, self.via),))
 
     async def observe(self, workspace: Workspace) -> Observations:
         reference = await prepare_reference(workspace, self._on_grid, [self.placed.footprint], Settings())

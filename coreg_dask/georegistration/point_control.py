@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coreg_dask.errors import RegistrationError
+from coreg_dask.errors import InputError, RegistrationError
 from coreg_dask.fitting.bias import Bias, fit_bias, scatter_of
 from coreg_dask.fitting.polynomial import term_count
 from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.crs import FOOT, length_unit
 from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.georegistration.map_survey import DRIFT
+from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.io.rasters.geoid import EGM96, undulation
 from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.settings import Settings
 
@@ -22,6 +25,8 @@ _BLUNDER_PX = 3.5  # two points that are each picked to a pixel seldom differ by
 _WILD_PX = 10.0  # of scatter; so much is blunders
 _FEW = 7  # from here on, the points' own scatter tells the outliers
 _DATUM_SIGMAS = 3.0  # of the terrain; a difference that large is more likely a datum than its error
+_FEET_FIT = 0.2  # of a difference in height; if feet leave no more of it, they are its cause
+_TALLEST = 100.0  # metres; most points do not lie on higher roofs
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,42 @@ class PointHeights:
     heights: Array
     terrain_offset: float
     notes: tuple[str, ...]
+
+
+def _expected_by(terrain: Terrain, ground: Array, control: ControlPoints) -> Expected:
+    """The ground in the points' own datum. Theirs or the terrain's may be the wrong one, and points lie on roofs."""
+    level, reach = float(np.median(ground)) - control.datum_metres, _DATUM_SIGMAS * terrain.sigma_metres
+    geoid = float(np.abs(undulation(EGM96, control.lonlat)).max()) if terrain.low < terrain.high else 0.0
+    return Expected(level - reach - geoid, level + reach + geoid, "the terrain")
+
+
+def in_metres(control: ControlPoints, terrain: Terrain | None, by_rpc: Expected) -> ControlPoints:
+    """Return the points with heights in the unit that suits the terrain, or else the RPC. Any doubt is refused."""
+    is_given = np.isfinite(control.heights)
+    if not is_given.any():
+        return control
+    stated, crs_unit = control.heights - control.datum_metres, length_unit(control.crs)
+    typical, expected = float(np.median(stated[is_given])), by_rpc
+    if terrain:
+        ground = terrain.heights(control.lonlat[:, is_given])
+        by_terrain, level = _expected_by(terrain, ground, control), float(np.median(ground))
+        is_apart = not by_terrain.low <= typical <= by_terrain.high
+        if is_apart and terrain.is_unit_assumed and abs(level * FOOT - typical) < _FEET_FIT * abs(level - typical):
+            raise InputError(
+                f"{control.path}: its heights lie at about {typical:,.0f} m and the terrain at {level:,.0f}, "
+                "which must be feet; add --dem-unit ft."
+            )
+        is_like_feet = is_apart and abs(typical * FOOT - level) < _FEET_FIT * abs(typical - level)
+        is_a_dem_far_off = terrain.low < terrain.high and abs(typical - level) > by_terrain.high - level + _TALLEST
+        expected = by_terrain if crs_unit != 1 or is_like_feet or is_a_dem_far_off else by_rpc
+    if control.is_unit_stated:
+        return control
+    if (unit := expected.unit_of(typical, crs_unit)) is None:
+        raise InputError(
+            f"{control.path}: {expected.doubt(typical, crs_unit)}; "
+            "correct them, or head their column 'height (ft)' or 'height (m)'."
+        )
+    return replace(control, heights=stated * unit + control.datum_metres)
 
 
 def reconciled(control: ControlPoints, terrain: Terrain | None, settings: Settings) -> PointHeights:

@@ -136,12 +136,14 @@ def _flat_values(samples: Array, stride: int) -> Array:
     return values[order][counts[order] >= _SPECK]
 
 
-def fill_value(samples: Array, stride: int = 1, least_step: float | None = None) -> float | None:
+def fill_value(
+    samples: Array, stride: int = 1, least_step: float | None = None, highest: float = np.inf
+) -> float | None:
     """Return the value of the fill in one band's (window, row, col) samples, if they have any.
 
     It differs from the image beside it by `least_step`, or by default by a part of the image's spread.
     """
-    for value in _flat_values(samples, stride):
+    for value in (value for value in _flat_values(samples, stride) if value <= highest):
         rest = samples[np.isfinite(samples) & (samples != value)]
         if not rest.size:
             return None

@@ -49,6 +49,7 @@ class HeightTile:
     source: Raster
     scale: float = 1.0
     offset: float = 0.0
+    fill: float | None = None  # a stored value that stands for a void
 
     @property
     def grid(self) -> Grid:
@@ -59,9 +60,11 @@ class HeightTile:
         return Bands()
 
     def read(self, window: Window) -> Array:
+        stored = self.source.read(window)[:1]
+        fill = np.nan if self.fill is None else self.fill
         with np.errstate(over="ignore"):
-            heights = (self.source.read(window)[:1] * self.scale + self.offset).astype(np.float32)
-        heights[(heights < LOWEST_GROUND) | (heights > HIGHEST_GROUND)] = np.nan
+            heights = (stored * self.scale + self.offset).astype(np.float32)
+        heights[(heights < LOWEST_GROUND) | (heights > HIGHEST_GROUND) | (stored == fill)] = np.nan
         return heights
 
 

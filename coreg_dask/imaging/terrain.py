@@ -9,6 +9,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import interpolate
@@ -50,11 +51,18 @@ class Terrain:
     high: float
     has_walls: bool = False  # as a surface model has
     sigma_metres: float = 0.0  # how far the ground is expected to lie from it, before any image is seen
+    invention: Raster | None = None  # the expected error in metres of the heights that were filled in
+    is_unit_assumed: bool = False
 
     @classmethod
     def level(cls, height: float, sigma_metres: float = 0.0) -> Terrain:
         surface = InMemory.of(np.full((2, 2), float(height)), Grid((2, 2), crs=WGS84))
         return cls(surface, height, height, sigma_metres=sigma_metres)
+
+    def corrected_by(self, rise: Rise | None) -> Terrain:
+        """Where views have measured the heights, none is invented."""
+        is_measured = rise is not None and not rise.is_from_control and bool(rise.applied.any())
+        return replace(self, invention=None) if is_measured else self
 
     def lifted(self, metres: float) -> Terrain:
         if not metres:

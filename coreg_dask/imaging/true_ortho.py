@@ -158,7 +158,8 @@ class TrueOrtho:
         return out
 
     def _layer(self, view: View, area: Window, patch: Patch) -> Array:
-        return keeping_flags(view.plain, lambda plain: self._sampled(View(plain, view.aim), area, patch))
+        pixels = keeping_flags(view.plain, lambda plain: self._sampled(View(plain, view.aim), area, patch))
+        return view.plain.without_invented_ground(pixels, area)
 
     def _may_show(self, block: Window, lean: Array) -> bool:
         """From geometry alone. A quarter of a grid may lie beside its scene."""

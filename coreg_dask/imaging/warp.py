@@ -22,6 +22,7 @@ from coreg_dask.imaging.views import Reduced
 from coreg_dask.settings import Resampling
 
 _LEAST_SPACING, _MOST_SPACING = 4, 32  # closer nodes cost more than the resampling; wider ones save nothing
+_INVENTED_PX = 1.0  # expected, so that few delivered pixels are off by two
 _STRIP_PIXELS = 2**17  # so that their positions are used while still in the cache
 
 
@@ -31,8 +32,8 @@ def on_level(parabola: Array, reduction: int) -> Array:
 
 
 def steps_between(start: Grid, end: Grid) -> tuple[Transform, ...]:
-    """None unless both have a CRS, so that they otherwise lie pixel on pixel."""
-    return (Regrid(start, end),) if start.crs and end.crs and start != end else ()
+    """None if they lie pixel on pixel, as pictures without georeferencing do."""
+    return (Regrid(start, end),) if start != end and start.shares_a_map_with(end) else ()
 
 
 def pixels_around(positions: Positions, source: Raster) -> Window:
@@ -98,7 +99,7 @@ class Warped:
         return self.source.bands
 
     def as_delivered(self, resampling: Resampling | None) -> Warped:
-        """The view that users get, in which no value leaves the range of the pixels around it."""
+        """The view that users get: no value leaves the range of its taps, and none lies on invented ground."""
         return replace(self, resampling=resampling or "lanczos", is_delivered=True)
 
     def sample_into(self, out: Array, pixels: Array, fixed: Array, origin: Array) -> None:
@@ -172,10 +173,22 @@ class Warped:
         return None if self.drape else self._path.whole_shift()
 
     def read(self, window: Window) -> Array:
-        return keeping_flags(self, lambda view: view._resampled(window, [window])[0])
+        pixels = keeping_flags(self, lambda view: view._resampled(window, [window])[0])
+        return self.without_invented_ground(pixels, window)
+
+    def without_invented_ground(self, pixels: Array, window: Window) -> Array:
+        """Return a delivered window's pixels, with NaN where heights that were filled in may misplace them."""
+        if not (self.is_delivered and self.drape and (invention := self.drape.terrain.invention)):
+            return pixels
+        lean = np.hypot(*self.drape.rpc.lean(self.source.grid.window.centre))
+        most = _INVENTED_PX / max(lean, 1e-9)
+        errors = Warped(invention, self.grid, (*self.steps, Regrid(self.drape.grid, invention.grid)), None, "bilinear")
+        if not (invention.read(Window.around(errors.sampling(window).extremes).grown(1)) <= most).all():
+            pixels[:, ~(errors.read(window)[0] <= most)] = np.nan
+        return pixels
 
     def read_each(self, windows: Sequence[Window]) -> list[Array]:
-        if self.bands.flags:
+        if self.bands.flags or self.is_delivered:
             return [self.read(window) for window in windows]
         return self._resampled(Window.bounding(windows), windows)
 

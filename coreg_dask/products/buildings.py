@@ -18,12 +18,12 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.surface import Surface
-from coreg_dask.io.storage.own_files import HEIGHT_BAND
+from coreg_dask.io.rasters.geoid import ELLIPSOID, bands_of_heights
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.geopackage import record_batch, write_geopackage
 from coreg_dask.products.images import write_image
 
-REVISION = 1
+REVISION = 2
 _STEPS_A_METRE = 64  # finer heights are noise, which would be most of the file
 _SOURCES = np.array([source.label for source in Source], object)
 
@@ -38,7 +38,7 @@ class _TopHeights:
 
     @property
     def bands(self) -> Bands:
-        return Bands((HEIGHT_BAND,), "float32", None)
+        return bands_of_heights(ELLIPSOID)
 
     def read(self, window: Window) -> Array:
         heights = self.surface.top(window)[0][None]

@@ -25,6 +25,7 @@ from coreg_dask.products.cog.writing import Output, write_outputs
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.stac import stac_item
 from coreg_dask.products.stack import Slice
+from coreg_dask.sensors.anchors import Anchors
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Resampling
 from coreg_dask.site.placement import PlacedScene
@@ -79,6 +80,7 @@ class _Wanted:
     cog: Draft | None
     stack_slice: SliceDraft | None = None
     first: int = 0
+    anchors: Anchors | None = None
 
     @property
     def drafts(self) -> list[Draft]:
@@ -89,7 +91,7 @@ class _Wanted:
             self.cog.begin() if self.cog else None,
             self.stack_slice.begin(shape) if self.stack_slice else None,
         )
-        return Output(self.bands, path, begun, self.first)
+        return Output(self.bands, path, begun, self.first, anchors=self.anchors)
 
 
 async def _write_wanted(workspace: Workspace, raster: Raster, *parts: _Wanted) -> list[Product]:
@@ -111,18 +113,21 @@ async def write_images(
     placed: PlacedScene,
     resampling: Resampling | None,
     true: TrueView | None = None,
+    anchors: Anchors | None = None,
 ) -> list[Product]:
     """`drafts` are the COGs that are wanted and `slices` the stack's, both by file name."""
     view, bands = true.resampled if true else resampled, delivered_bands(scene, scene.parts)
     written = await _write_wanted(
         workspace,
         view(placed.views, resampling),
-        _Wanted(bands, drafts.get(IMAGE), slices.get(IMAGE)),
+        _Wanted(bands, drafts.get(IMAGE), slices.get(IMAGE), anchors=anchors),
         _Wanted(VISIBILITY_BANDS, drafts.get(VISIBILITY), slices.get(VISIBILITY), len(bands)),
     )
     if MS_IMAGE in drafts:
         raster = view(placed.ms_views, resampling, scene.ms_factor)
-        written += await write_image(workspace, raster, delivered_bands(scene, scene.ms), drafts[MS_IMAGE])
+        written += await _write_wanted(
+            workspace, raster, _Wanted(delivered_bands(scene, scene.ms), drafts[MS_IMAGE], anchors=anchors)
+        )
     return written
 
 

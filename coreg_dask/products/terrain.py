@@ -15,12 +15,12 @@ from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.io.storage.own_files import HEIGHT_BAND
+from coreg_dask.io.rasters.geoid import ELLIPSOID, bands_of_heights
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.images import write_image
 from coreg_dask.site.placement import PlacedScene
 
-REVISION = 1
+REVISION = 2
 _CELLS_A_NODE = 4  # finer than the correction, since the given heights have detail of their own
 
 
@@ -35,7 +35,7 @@ class AdjustedHeights:
 
     @property
     def bands(self) -> Bands:
-        return Bands((HEIGHT_BAND,), "float32", None)
+        return bands_of_heights(ELLIPSOID)
 
     def read(self, window: Window) -> Array:
         positions = Linear.from_level(self.rise.step // _CELLS_A_NODE)(window.positions())

@@ -9,18 +9,20 @@ from dataclasses import replace
 import numpy as np
 
 from coreg_dask.errors import DamagedError, InputError, StoreError
-from coreg_dask.geometry.crs import WGS84, same_crs
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.crs import same_crs
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.tables.text import decode
-from coreg_dask.sensors.crops import Claim, Crop, FoundRpc, claim_of, find_crop, origin_of_transform
+from coreg_dask.sensors.crops import Crop, FoundRpc, find_crop, origin_remedy
+from coreg_dask.sensors.grid_or_rpc import Reading, reading_of
+from coreg_dask.sensors.origins import Claim, claim_of, origin_of_transform
 from coreg_dask.sensors.rpc_files import NoRpcError, find_rpc_in, rpc_from_tags
 from coreg_dask.sensors.scene import Part
 
 _SIDE_CARS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml")
 _RESTATES = "Its RPC only restates the map grid, so it counts as map-projected."
+_LEFT_OVER = "Its RPC fits its map grid at no height, so it counts as an orthoimage, and the RPC is ignored."
 _HAS_BOTH = "It has both an RPC and a geotransform; the RPC is used as its sensor model."
 
 
@@ -77,12 +79,13 @@ def _is_copy(first: Rpc, second: Rpc) -> bool:
     )
 
 
-def _agrees_with_grid(rpc: Rpc, grid: Grid) -> bool:
-    """Whether the RPC merely restates the geotransform, as that of an orthoimage does, whatever the height."""
-    corners = grid.window.lattice(2)
-    lonlat = grid.to_world(corners, WGS84)
-    misses = [np.abs(rpc.project(lonlat, rpc.middle_height + rise) - corners).max() for rise in (0, 1000)]
-    return bool(max(misses) < 2)
+def _unclear(found: FoundRpc, path: str) -> Crop:
+    removal = "leave out --rpc" if found.is_given else "run gdal_edit -unsetrpc" if found.is_tag else "remove that file"
+    return Crop(
+        doubt=f"{path}: its map grid and {'its RPC' if found.is_tag else found.path} agree at no height. If it is an "
+        f"orthoimage, {removal}. If the RPC describes these very pixels, {origin_remedy(path, '0,0')}.",
+        is_unknown=True,
+    )
 
 
 def with_camera(
@@ -92,23 +95,34 @@ def with_camera(
     if not rpcs:
         return Part(image), ()
     (found, *others), grid = rpcs, image.grid
-    if grid.crs and _agrees_with_grid(found.rpc, grid):
+    reading = reading_of(image, found) if grid.crs else Reading.RAW
+    if reading == Reading.RESTATED:
         return Part(image), (_RESTATES,)
-    claim = claim_of(image, path, siblings) or in_index
-    crop = find_crop(found, others[0] if others else None, grid.shape, claim, path)
+    claim = claim_of(image, path, siblings, in_index)
+    if reading == Reading.LEFT_OVER and not claim:
+        return Part(image), (_LEFT_OVER,)
+    if reading == Reading.UNCLEAR and not claim:
+        crop = _unclear(found, path)
+    elif reading == Reading.ORTHO_READY and not claim:
+        crop = Crop()
+    else:
+        crop = find_crop(found, others[0] if others else None, grid.shape, claim, path)
     rpc = crop.origin.moved(found.rpc)
     if not np.isfinite(rpc.locate(grid.window.centre, rpc.middle_height)).all():
         raise InputError(f"{found.path}: the RPC has no solution at the centre of {path}; give the right --rpc.")
-    return Part(image, rpc, crop), tuple(filter(None, (grid.crs and _HAS_BOTH, crop.doubt)))
+    return Part(image, rpc, crop), tuple(filter(None, [crop.doubt or (grid.crs and _HAS_BOTH)]))
 
 
 def part_within(file: Part, image: Raster, label: str) -> Part:
     """An array that was cut from a file, with that file's camera."""
-    if file.rpc is None or not same_crs(file.image.grid.crs, image.grid.crs):
+    if not same_crs(file.image.grid.crs, image.grid.crs):
         return Part(image)
     cut = origin_of_transform(~file.image.grid.transform @ image.grid.transform)
+    gcps = file.gcps.moved(cut) if file.gcps and cut else None
+    if file.rpc is None:
+        return Part(image, gcps=gcps)
     if cut is None:
         refusal = f"{label}: was turned, flipped or stretched, so the RPC of its file does not fit; only slice it."
         return Part(image, file.rpc, Crop(doubt=refusal, is_unknown=True))
     crop = replace(file.crop, origin=file.crop.origin.then(cut), claimed=file.crop.claimed.then(cut))
-    return Part(image, cut.moved(file.rpc), crop)
+    return Part(image, cut.moved(file.rpc), crop, gcps)

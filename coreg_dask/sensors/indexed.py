@@ -11,8 +11,9 @@ from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.rasters.tile_files import Corner, joined
 from coreg_dask.io.storage import locations
 from coreg_dask.sensors.cameras import in_turn, rpc_beside, rpc_tag_of, with_camera
-from coreg_dask.sensors.crops import Claim, FoundRpc, Origin
+from coreg_dask.sensors.crops import FoundRpc
 from coreg_dask.sensors.delivery import Stated
+from coreg_dask.sensors.origins import Claim, Origin
 from coreg_dask.sensors.rpc_files import find_rpc_in
 from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
 

@@ -10,10 +10,10 @@ from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.groups import read_groups
 from coreg_dask.io.tables.text import parse_number
 from coreg_dask.sensors.cameras import rpc_beside
-from coreg_dask.sensors.crops import tiles_in_til
 from coreg_dask.sensors.dates import find_date
 from coreg_dask.sensors.delivery import Stated
 from coreg_dask.sensors.indexed import PAN, Indexed, IndexedDelivery, TileSet, bundle_of, tile_of
+from coreg_dask.sensors.origins import tiles_in_til
 from coreg_dask.sensors.scene import IMAGE_SUFFIXES
 
 _INDEX_SUFFIXES = (".til", ".imd")

@@ -24,13 +24,16 @@ from coreg_dask.io.rasters.labelled import (
 from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
 from coreg_dask.io.storage import archives, gdal, locations, own_files
 from coreg_dask.io.tables.text import legible
+from coreg_dask.sensors.anchors import Gcps
 from coreg_dask.sensors.cameras import part_within, rpcs_of_file, with_camera
 from coreg_dask.sensors.crops import FoundRpc
 from coreg_dask.sensors.dates import date_of, find_date
 from coreg_dask.sensors.rpc_files import find_rpc_in
 from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
+from coreg_dask.sensors.sentinel2 import find_product, open_product
 from coreg_dask.sensors.stac_items import find_item, is_item_object, item_of_object, open_item
 from coreg_dask.sensors.table import find_delivery
+from coreg_dask.sensors.view_angles import with_checked_angles
 from coreg_dask.settings import Resampling
 
 if TYPE_CHECKING:
@@ -89,11 +92,12 @@ def name_of(path: str) -> str:
 
 def _open_file(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
     image, notes = _surveyed(open_raster_file(path), lazily=lazily)
-    if not image.grid.crs and gdal.read_header(path, lambda dataset: bool(dataset.gcps[0]), image.access):
+    gcps = None if image.grid.crs else gdal.read_header(path, Gcps.of, image.access)
+    if gcps:
         notes += ("Its GCPs are not used; to place it by them, run gdalwarp first.",)
     siblings = archives.siblings(archives.split_layer(path)[0])
     part, assumed = with_camera(image, rpcs := rpcs_of_file(path, siblings, given), path, siblings)
-    return _scene(name_of(path), path, part, rpcs, notes + assumed, name_of(path))
+    return _scene(name_of(path), path, replace(part, gcps=gcps), rpcs, notes + assumed, name_of(path))
 
 
 def images_in(folder: str) -> list[str]:
@@ -145,8 +149,10 @@ def _open_path(path: str, given: FoundRpc | None, *, whole_delivery: bool, lazil
         return _open_store(path, given, lazily=lazily)
     if item := find_item(path):
         return open_item(item, partial(_open_asset, given=given, lazily=lazily))
+    if product := find_product(path):
+        return open_product(product)
     if delivery := find_delivery(path):
-        return delivery.open(path, given, whole_delivery=whole_delivery)
+        return with_checked_angles(delivery.open(path, given, whole_delivery=whole_delivery))
     return _open_file(_only_image(path) if archives.is_container(path) else path, given, lazily=lazily)
 
 
@@ -159,7 +165,7 @@ def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = T
 
     Without `whole_delivery`, one band's file means that band.
     """
-    given = find_rpc_in(locations.resolve(rpc)) if rpc else None
+    given = replace(find_rpc_in(locations.resolve(rpc)), is_given=True) if rpc else None
     if is_array(image):
         return _open_array(image, given, lazily=lazily)  # type: ignore[arg-type]
     if is_item_object(image):

@@ -14,7 +14,8 @@ import numpy as np
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.io.tables.text import fold, parse_number, parse_xml, read_text
-from coreg_dask.sensors.crops import FoundRpc, Origin
+from coreg_dask.sensors.crops import FoundRpc
+from coreg_dask.sensors.origins import Origin
 
 _IMAGE_AXES, _GROUND_AXES = ("LINE", "SAMP"), ("LONG", "LAT", "HEIGHT")
 _SCALARS = [f"{axis}_{kind}" for kind in ("OFF", "SCALE") for axis in ("LINE", "SAMP", "LAT", "LONG", "HEIGHT")]
@@ -124,16 +125,32 @@ def rpc_from_tags(tags: Mapping[str, str], path: str) -> Rpc:
     return _build(list(tags.items()), path)
 
 
-def format_rpc(rpc: Rpc, made_for: Origin | None = None) -> str:
-    """`KEY: value` lines, which GDAL reads as `<image>_RPC.TXT`."""
+def _scalars(rpc: Rpc) -> dict[str, str]:
     axes = (*_IMAGE_AXES, *_GROUND_AXES)
     offsets, scales = (*rpc.image_offset, *rpc.ground_offset), (*rpc.image_scale, *rpc.ground_scale)
     values = {f"{axis}_OFF": v for axis, v in zip(axes, offsets, strict=True)}
     values |= {f"{axis}_SCALE": v for axis, v in zip(axes, scales, strict=True)}
-    lines = [f"{name}: {float(values[name])!r}" for name in _SCALARS]
-    for axis, *polynomials in zip(_IMAGE_AXES, rpc.numerators, rpc.denominators, strict=True):
-        for part, coefficients in zip(("NUM", "DEN"), polynomials, strict=True):
-            lines += [f"{axis}_{part}_COEFF_{i}: {value:+.16e}" for i, value in enumerate(coefficients, 1)]
+    return {name: repr(float(values[name])) for name in _SCALARS}
+
+
+def _coefficients(rpc: Rpc) -> dict[str, list[str]]:
+    return {
+        f"{axis}_{part}_COEFF": [f"{value:+.16e}" for value in coefficients]
+        for axis, *polynomials in zip(_IMAGE_AXES, rpc.numerators, rpc.denominators, strict=True)
+        for part, coefficients in zip(("NUM", "DEN"), polynomials, strict=True)
+    }
+
+
+def rpc_tags(rpc: Rpc) -> dict[str, str]:
+    """For GDAL's RPC metadata domain."""
+    return _scalars(rpc) | {name: " ".join(values) for name, values in _coefficients(rpc).items()}
+
+
+def format_rpc(rpc: Rpc, made_for: Origin | None = None) -> str:
+    """`KEY: value` lines, which GDAL reads as `<image>_RPC.TXT`."""
+    lines = [f"{name}: {value}" for name, value in _scalars(rpc).items()]
+    for name, values in _coefficients(rpc).items():
+        lines += [f"{name}_{number}: {value}" for number, value in enumerate(values, 1)]
     if made_for is not None:
         lines += [f"{key}: {float(value)!r}" for key, value in zip(_ORIGIN_KEYS, made_for, strict=True)]
     return "\n".join(lines) + "\n"

@@ -9,6 +9,7 @@ from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Masked, Selected, Stacked
+from coreg_dask.sensors.anchors import Anchors, Gcps
 from coreg_dask.sensors.crops import Crop
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
@@ -21,6 +22,12 @@ class Part:
     image: Raster
     rpc: Rpc | None = None  # of this very raster
     crop: Crop = field(default_factory=Crop)
+    gcps: Gcps | None = None
+
+    @property
+    def anchors(self) -> Anchors | None:
+        rpc = None if self.crop.is_unknown else self.rpc
+        return Anchors(self.image.grid, rpc, self.gcps) if rpc or self.gcps else None
 
     def with_bands(self, bands: Bands) -> Part:
         """Of an image as it was opened, and not of a view."""

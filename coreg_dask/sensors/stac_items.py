@@ -13,6 +13,7 @@ from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.io.tables.text import decode, read_text
 from coreg_dask.sensors.dates import find_date
 from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
+from coreg_dask.sensors.view_angles import checked_incidence
 
 _HEAD_BYTES = 2**20  # more than an item takes; a map's GeoJSON may be far longer
 _IMAGE_TYPES = ("image/tiff", "image/vnd.stac.geotiff", "image/jp2")
@@ -55,6 +56,8 @@ def find_item(path: str) -> Item | None:
         content = json.loads(read_text(file))
     except ValueError as error:
         raise InputError(f"{file}: is not valid JSON ({error}); save the STAC item again.") from error
+    except RecursionError as error:
+        raise InputError(f"{file}: is nested too deeply to be a STAC item; save the item again.") from error
     if not (isinstance(content, dict) and content.get("type") == "Feature"):
         raise InputError(f"{file}: is no STAC item, whose type is Feature; of a collection, give each of its items.")
     return Item(content, path, locations.parent(file), asset)
@@ -145,13 +148,12 @@ def _scene(item: Item, open_asset: Callable[[str], Scene]) -> Scene:
     finest = min(matched, key=lambda key: _pixel_metres(parts[key]))
     main = [part for part in parts.values() if part.image.grid == parts[finest].image.grid]
     others = sorted((part for part in parts.values() if part.image.grid != main[0].image.grid), key=_pixel_metres)
-    first, incidence, from_below = (
-        scenes[finest],
-        properties.get("view:incidence_angle"),
-        properties.get("view:azimuth"),
-    )
+    first = scenes[finest]
+    stated = (properties.get(f"view:{name}") for name in ("incidence_angle", "off_nadir", "azimuth"))
+    incidence, off_nadir, from_below = (None if angle is None else float(angle) for angle in stated)
+    incidence = checked_incidence(incidence, off_nadir)
     # STAC's azimuth leads from the satellite to the scene, and ours back.
-    azimuth = None if from_below is None else (float(from_below) + 180) % 360
+    azimuth = None if from_below is None else (from_below + 180) % 360
     is_stated = incidence is not None and not first.rpc  # an RPC tells both, and catalogues differ on the direction
     return replace(
         first,
@@ -161,7 +163,7 @@ def _scene(item: Item, open_asset: Callable[[str], Scene]) -> Scene:
         ms=tuple(others),
         sensor=properties.get("platform") or first.sensor,
         acquired=_acquired(properties) or first.acquired,
-        incidence=float(incidence) if is_stated else first.incidence,  # type: ignore[arg-type]
+        incidence=incidence if is_stated else first.incidence,
         azimuth=azimuth if is_stated else first.azimuth,
         notes=tuple(dict.fromkeys(note for scene in scenes.values() for note in scene.notes)),
     )
@@ -171,7 +173,7 @@ def open_item(item: Item, open_asset: Callable[[str], Scene]) -> Scene:
     """The assets on the finest grid are matched, and the others follow as a delivery's MS bands do."""
     try:
         return _scene(item, open_asset)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(
             f"{item.path}: is not a valid STAC item ({type(error).__name__}: {error}); check its id and assets."
         ) from error

@@ -15,12 +15,14 @@ from coreg_dask.execution.workspace import Workspace
 from coreg_dask.fitting.surface import fit_surface
 from coreg_dask.geometry import outlines
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, utm_zone
+from coreg_dask.geometry.crs import WGS84, check_transformation, checked_crs, convert, length_unit, parse_crs, utm_zone
 from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
 from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.height_units import placeholders
 from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
 from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage import own_files, store
+from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, contour_boxes, find_sheets, read_sheet
 from coreg_dask.settings import Settings
 from coreg_dask.site.map_reading import STRAY_METRES, cut_up, map_query, unit_metres
@@ -38,19 +40,34 @@ class _Samples:
     path: str
     crs: str
     corners: Array
+    source: str
 
 
-def _points(features: Features) -> Array:
+def _z_unit(features: Features, legend: Legend) -> float:
+    """Beside a CRS in feet, heights are as often metres as feet."""
+    axes = parse_crs(features.crs).axis_info
+    if legend.stated_unit or len(axes) == 3:
+        return legend.stated_unit or float(axes[2].unit_conversion_factor)
+    if length_unit(features.crs) != 1:
+        raise InputError(
+            f"{features.path}: its CRS counts feet, and its {features.kind.label} state no unit; "
+            "add --dem-unit ft or --dem-unit m."
+        )
+    return 1.0
+
+
+def _points(features: Features, legend: Legend) -> Array:
     """(x, y, height) along contours and at spots. The height is the attribute's, or else Z."""
     vertices, owners = shapely.get_coordinates(features.geometries, include_z=True, return_index=True)
-    heights, flat = features.metres.copy(), not np.nan_to_num(vertices[:, 2]).any()
-    if np.isnan(heights).all():
-        if flat:
-            raise InputError(
-                f"{features.path}: the {features.kind.label} have no heights; "
-                "name their field with --height-field, or add the missing .dbf."
-            )
-        heights[owners] = vertices[:, 2]
+    unit, flat = _z_unit(features, legend), not np.nan_to_num(vertices[:, 2]).any()
+    heights = features.metres * (1.0 if legend.stated_unit else unit)
+    if np.isnan(heights).all() and flat:
+        raise InputError(
+            f"{features.path}: the {features.kind.label} have no heights; "
+            "name their field with --height-field, or add the missing .dbf."
+        )
+    if not (np.nan_to_num(heights).any() or flat):
+        heights[owners] = vertices[:, 2] * unit
     lines, line_owners = outlines.lines_of(features.geometries)
     ends, segment_owners = outlines.segments_of(lines)
     pieces, piece_owners = cut_up(ends, features.crs, _SAMPLE_METRES)
@@ -63,12 +80,13 @@ def _points(features: Features) -> Array:
 def _store_heights(query: MapQuery, task: tuple[Sheet, str]) -> list[_Samples]:
     stored = []
     for index, features in enumerate(read_sheet(task[0], query, outlines.ELEVATION)):
-        points, path = _points(features), f"{task[1]}-{index}"
+        points, path = _points(features, query.legend), f"{task[1]}-{index}"
         if len(points):
+            check_transformation(points.T[:2], features.crs, query.via, features.path)
             store.write_bytes(path, points.tobytes())
             (west, east), (south, north) = ((axis.min(), axis.max()) for axis in points.T[:2])
             corners = np.array([[west, west, east, east], [south, north, south, north]])
-            stored.append(_Samples(path, features.crs, corners))
+            stored.append(_Samples(path, features.crs, corners, features.path))
     return stored
 
 
@@ -78,9 +96,14 @@ def _interpolate(samples: list[_Samples], target: ScratchRaster, minds_walls: bo
         points = np.frombuffer(store.read_bytes(part.path)).reshape(-1, 3).T
         positions.append(target.grid.to_pixels(points[:2], part.crs).astype(np.float32))
         heights.append(points[2].astype(np.float32))
-    metres = target.grid.pixel_metres() or 1.0
+    metres, levels = target.grid.pixel_metres() or 1.0, np.concatenate(heights)
+    is_true = ~placeholders(levels)
+    if not is_true.any():
+        raise InputError(
+            f"{samples[0].source}: all its heights are 0; name their field with --height-field, or give --dem."
+        )
     surface = fit_surface(
-        np.hstack(positions), np.concatenate(heights), target.grid.shape, metres, minds_walls=minds_walls
+        np.hstack(positions)[:, is_true], levels[is_true], target.grid.shape, metres, minds_walls=minds_walls
     )
     target.write(target.grid.window, surface[None])
 
@@ -134,8 +157,9 @@ async def contour_dem(
     minds_walls: bool = True,
 ) -> ScratchRaster | None:
     """Heights as the map gives them, around the points or over the whole map; None if it has none."""
+    via = WGS84 if lonlat is not None else settings.crs and checked_crs(settings.crs, "--crs")
     tasks = [(sheet, workspace.new_path("heights")) for sheet in listed or find_sheets(settings.map)]
-    sheets = await mapped("read contours", _store_heights, map_query(settings, lonlat), tasks)
+    sheets = await mapped("read contours", _store_heights, map_query(settings, lonlat, via), tasks)
     samples = [part for sheet in sheets for part in sheet]
     if not samples:
         return None

@@ -6,32 +6,55 @@ import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import wrap_longitude
+from coreg_dask.geometry.crs import WGS84, wrap_longitude
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.sensors.scene import Scene
 
+_RESTATED_PX = 0.1
 
-def camera_of(scene: Scene) -> Rpc:
-    """The scene's sensor model, or for a map-projected scene one that restates its grid."""
+
+def check_placed(scene: Scene) -> None:
+    """Refuse a scene that neither an RPC nor a CRS puts on the ground."""
     for part in scene.all_parts:
         if part.crop.is_unknown:
             raise InputError(part.crop.doubt)
+    if not (scene.rpc or scene.image.grid.crs):
+        remedy = "put its RPC file beside it, or give --rpc"
+        if scene.image.grid.is_on_a_map:
+            remedy = "its world file has none, so put a .prj beside it, or run rio edit-info --crs"
+        raise InputError(f"{scene.path}: has neither an RPC nor a CRS; {remedy}.")
+
+
+def camera_of(scene: Scene) -> Rpc:
+    """The scene's sensor model, or for a map-projected scene one that restates its grid."""
+    check_placed(scene)
     if scene.rpc:
         return scene.rpc
-    if not scene.image.grid.crs:
-        raise InputError(f"{scene.path}: has neither an RPC nor a CRS; put its RPC file beside it, or give --rpc.")
-    return Rpc.of_grid(scene.image.grid)
+    grid = scene.image.grid
+    rpc, positions = Rpc.of_grid(grid), grid.window.lattice(9)
+    if not np.abs(rpc.project(grid.to_world(positions, WGS84), 0.0) - positions).max() < _RESTATED_PX:
+        raise InputError(
+            f"{scene.path}: spans too many meridians to be fitted to control, as near a pole; "
+            "align it to an orthoimage with coregister."
+        )
+    return rpc
+
+
+def _ground_of(scene: Scene, positions: Array, rises: Array | float = 0.0) -> Array:
+    """(longitude, latitude) of positions, so far above its RPC's middle height."""
+    if not scene.rpc:
+        return scene.image.grid.to_world(positions, WGS84)
+    return camera_of(scene).locate(positions, np.clip(scene.rpc.middle_height + rises, LOWEST_GROUND, HIGHEST_GROUND))
 
 
 def surroundings(scene: Scene, margin: int) -> Array:
     """(longitude, latitude) around all that the scene can show, at any height that its RPC allows."""
-    rpc = camera_of(scene)
-    heights = rpc.middle_height + np.array([-1, 1]) * np.clip(abs(rpc.ground_scale[2]), 300, 2000)
-    heights = np.clip(heights, LOWEST_GROUND, HIGHEST_GROUND)[:, None, None]
-    lonlat = rpc.locate(scene.image.grid.window.grown(margin).lattice()[:, None], heights).reshape(2, -1)
+    reach = np.clip(abs(scene.rpc.ground_scale[2]), 300, 2000) if scene.rpc else 0.0
+    rises = reach * np.array([-1, 1])[:, None, None]
+    lonlat = _ground_of(scene, scene.image.grid.window.grown(margin).lattice()[:, None], rises).reshape(2, -1)
     lonlat = lonlat[:, np.isfinite(lonlat[0])]
     return np.stack([wrap_longitude(lonlat[0], lonlat[0, 0]), lonlat[1]])
 
@@ -45,7 +68,6 @@ def footprint(rpc: Rpc, window: Window, terrain: Terrain) -> Array:
 
 def share_within(scene: Scene, area: Array) -> float:
     """How much of the scene lies in the box around the (2, n) longitudes and latitudes."""
-    rpc = camera_of(scene)
-    lon, lat = rpc.locate(scene.image.grid.window.lattice(16), rpc.middle_height)
+    lon, lat = _ground_of(scene, scene.image.grid.window.lattice(16))
     lon, (west, south), (east, north) = wrap_longitude(lon, area[0, 0]), area.min(axis=1), area.max(axis=1)
     return float(np.mean((lon >= west) & (lon <= east) & (lat >= south) & (lat <= north)))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, utm_zone, wrap_longitude
 from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
 from coreg_dask.geometry.rpc import Rpc
@@ -21,7 +22,7 @@ from coreg_dask.io.storage import locations
 from coreg_dask.sensors.opening import is_array
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
-from coreg_dask.site.footprints import camera_of, footprint
+from coreg_dask.site.footprints import check_placed, footprint
 
 REVISION = 1
 _ARRAY = "The array given as like"
@@ -51,30 +52,50 @@ def _lent_grid(settings: Settings) -> Grid:
     return grid
 
 
-def common_grid(scene: Scene, rpc: Rpc, terrain: Terrain, settings: Settings, margin: int = 0) -> Grid:
-    """The user's grid, or else the scene's footprint in the local UTM zone at its own resolution."""
-    window = scene.image.grid.window
-    lonlat = footprint(rpc, window.grown(margin), terrain)
+def crs_of_result(scene: Scene, settings: Settings) -> str | None:
+    """Return the CRS that the options or a map-projected scene give the result. Control is converted straight to it."""
+    if settings.like:
+        return _lent_grid(settings).crs
+    if settings.crs:
+        return checked_crs(settings.crs, "--crs")
+    return None if scene.rpc or settings.resolution else scene.image.grid.crs
+
+
+def _outline(scene: Scene, rpc: Rpc | None, terrain: Terrain, margin: int, crs: str | None) -> Array:
+    """(x, y) around the scene. Without a camera it goes by its grid, all of which may be needed around a pole."""
+    own = scene.image.grid
+    if rpc:
+        return convert(footprint(rpc, own.window.grown(margin), terrain), WGS84, crs)
+    return own.to_world(own.window.grown(margin).lattice(65), crs).reshape(2, -1)
+
+
+def common_grid(scene: Scene, rpc: Rpc | None, terrain: Terrain, settings: Settings, margin: int = 0) -> Grid:
+    """The user's grid, or else the scene's footprint in the local UTM zone at its own resolution.
+
+    A map-projected scene has an `rpc` only if control has moved it.
+    """
+    own, window = scene.image.grid, scene.image.grid.window
     if settings.like:
         grid = _lent_grid(settings)
-        if not (Window.around(grid.to_pixels(lonlat, WGS84)) & grid.window).area:
+        if not Window.around(grid.to_pixels(_outline(scene, rpc, terrain, margin, grid.crs))).meets(grid.window):
             raise InputError(
                 f"{_name_of_like(settings)}: does not overlap {scene.name}; give a raster of the same place to --like."
             )
         return grid
     if not (scene.rpc or settings.crs or settings.resolution):
         check_lent_grid(scene.path, window.shape)
-        return scene.image.grid
-    centre = rpc.locate(window.centre, rpc.middle_height)
+        return own
+    centre = rpc.locate(window.centre, rpc.middle_height) if rpc else own.to_world(window.centre, WGS84)
     crs = checked_crs(settings.crs, "--crs") if settings.crs else utm_zone(*centre)
-    xy = convert(lonlat, WGS84, crs)
+    xy = _outline(scene, rpc, terrain, margin, crs)
     if not np.isfinite(xy).any():
         raise InputError(f"--crs {settings.crs} does not cover {scene.name}; choose one that does.")
     if parse_crs(crs).is_geographic:
         xy[0] = wrap_longitude(xy[0], np.nanmedian(xy[0]))
     probe = 1e-5 if parse_crs(crs).is_geographic else 1.0
     unit_metres = (Grid.covering(xy, crs, probe).pixel_metres() or probe) / probe
-    grid = Grid.covering(xy, crs, settings.resolution or float(f"{rpc.pixel_metres(window.centre) / unit_metres:.2g}"))
+    pixel_metres = rpc.pixel_metres(window.centre) if rpc else own.pixel_metres() or 1.0
+    grid = Grid.covering(xy, crs, settings.resolution or float(f"{pixel_metres / unit_metres:.2g}"))
     too_fine = is_too_large_a_grid(grid.shape)
     if too_fine or (settings.resolution and max(grid.shape) < FEWEST_PIXELS):
         raise InputError(
@@ -86,8 +107,10 @@ def common_grid(scene: Scene, rpc: Rpc, terrain: Terrain, settings: Settings, ma
 
 def check_grid(scene: Scene, settings: Settings) -> None:
     """Refuse a grid past the limits before anything is read. Heights and the bias hardly change its size."""
-    if settings.like:
-        _lent_grid(settings)
+    check_placed(scene)
+    level = Terrain.level(scene.rpc.middle_height if scene.rpc else 0.0)
+    grid = _lent_grid(settings) if settings.like else common_grid(scene, scene.rpc, level, settings)
+    if scene.rpc:
+        grid.check_transformation_to(WGS84, _name_of_like(settings) if settings.like else "--crs")
     else:
-        rpc = camera_of(scene)
-        common_grid(scene, rpc, Terrain.level(rpc.middle_height), settings)
+        scene.image.grid.check_transformation_to(grid.crs, scene.path)

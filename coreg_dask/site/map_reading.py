@@ -14,8 +14,9 @@ from coreg_dask.execution.plans import mapped
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry import outlines
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, wrap_longitude
+from coreg_dask.geometry.crs import checked_crs, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind, Wall
+from coreg_dask.io.tables.units import metres_in
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, find_sheets, read_sheet
 from coreg_dask.io.vectors.segment_store import SegmentFile
@@ -36,9 +37,10 @@ class MapSegments:
     footprints: tuple[SegmentFile, ...] = ()  # the buildings once more, each as a whole ring
 
 
-def map_query(settings: Settings, lonlat: Array | None) -> MapQuery:
+def map_query(settings: Settings, lonlat: Array | None, via: str | None = None) -> MapQuery:
     crs = checked_crs(settings.map_crs, "--map-crs") if settings.map_crs else None
-    return MapQuery(Legend.parse(settings.map_layers, settings.height_field), crs, lonlat)
+    legend = Legend.parse(settings.map_layers, settings.height_field, metres_in(settings.dem_unit or ""))
+    return MapQuery(legend, crs, lonlat, via=via)
 
 
 def unit_metres(crs: str) -> float:
@@ -74,7 +76,7 @@ def _segments(features: Features, sheet: Sequence[Features]) -> Array:
         ends, owners = ends[real], owners[real]
     ends, pieces = cut_up(ends, features.crs, _DRAPE_METRES)
     segments = np.empty(len(ends), outlines.SEGMENT)
-    segments["ends"] = convert(ends.T, features.crs, WGS84).T
+    segments["ends"] = features.to_lonlat(ends.T).T
     segments["metres"], segments["kind"] = metres[line_owners[owners[pieces]]], features.kind
     return segments[np.isfinite(segments["ends"]).all(axis=(1, 2))]
 
@@ -93,7 +95,7 @@ def _walls(features: Features) -> tuple[Array, Array]:
     rings, ring_owners, outer = _rings(features.geometries)
     ends, owners = outlines.segments_of(rings)
     walls, is_first = np.empty(len(ends), outlines.SEGMENT), np.diff(owners, prepend=-1) > 0
-    walls["ends"] = convert(ends.T, features.crs, WGS84).T
+    walls["ends"] = features.to_lonlat(ends.T).T
     opening = np.where(outer[owners] == owners, Wall.OPENS_BUILDING, Wall.OPENS_COURTYARD)
     walls["metres"], walls["kind"] = features.metres[ring_owners[owners]], np.where(is_first, opening, features.kind)
     is_sound = (shapely.get_num_coordinates(rings) > 3) & (
@@ -128,11 +130,14 @@ def _store_sheet(query: MapQuery, task: tuple[Sheet, str]) -> MapSegments:
 
 
 async def read_map(
-    workspace: Workspace, settings: Settings, lonlat: Array, listed: Sequence[Sheet] = ()
+    workspace: Workspace, settings: Settings, lonlat: Array, listed: Sequence[Sheet] = (), via: str | None = None
 ) -> MapSegments:
-    """The roads, buildings, water and land use around the points. The map's sheets may have been `listed` already."""
+    """The roads, buildings, water and land use around the points. The map's sheets may have been `listed` already.
+
+    `via` is the CRS that the result will have.
+    """
     tasks = [(sheet, workspace.new_path("map")) for sheet in listed or find_sheets(settings.map)]
-    sheets = await mapped("read the map", _store_sheet, map_query(settings, lonlat), tasks)
+    sheets = await mapped("read the map", _store_sheet, map_query(settings, lonlat, via), tasks)
     files = tuple(file for sheet in sheets for file in sheet.files)
     if not files:
         raise CoverageError(

@@ -11,6 +11,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Positions
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import IDENTITY, Grid
+from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Field, Linear, Regrid, Transform
@@ -91,8 +92,10 @@ def carried_rpc(part: Part, scene: Scene, refined: Rpc) -> Rpc:
     return own.refitted(camera, part.image.grid.window)
 
 
-def ortho_views(scene: Scene, parts: Sequence[Part], rpc: Rpc, terrain: Terrain, grid: Grid) -> list[Warped]:
-    """Each part over the terrain on `grid`; `rpc` is the camera of the scene's first part."""
+def ortho_views(scene: Scene, parts: Sequence[Part], rpc: Rpc | None, terrain: Terrain, grid: Grid) -> list[Warped]:
+    """Each part over the terrain on `grid`. `rpc` is the camera of the scene's first part, unless its CRS places it."""
+    if rpc is None:
+        return [_place_part(part, scene, grid) for part in parts]
     return [Warped(part.image, grid, drape=Drape(grid, carried_rpc(part, scene, rpc), terrain)) for part in parts]
 
 
@@ -113,7 +116,9 @@ class PlacedScene:
         return cls((Placed.on(scene.as_matched(scene.all_bands), grid),), views, ms)
 
     @classmethod
-    def by_camera(cls, scene: Scene, rpc: Rpc, terrain: Terrain, grid: Grid) -> PlacedScene:
+    def by_camera(cls, scene: Scene, rpc: Rpc | None, terrain: Terrain, grid: Grid) -> PlacedScene:
+        if rpc is None:
+            return cls.by_georeferencing(scene, grid)
         views, ms = (tuple(ortho_views(scene, parts, rpc, terrain, grid)) for parts in (scene.parts, scene.ms))
         rim = grid.to_pixels(footprint(rpc, scene.image.grid.window, terrain), WGS84)
         matched = replace(views[0], source=scene.as_matched(scene.image))
@@ -123,6 +128,14 @@ class PlacedScene:
         """Delivered on another grid, from which the `steps` lead to the job's."""
         views, ms = (tuple(view.seen_from(grid, steps) for view in own) for own in (self.views, self.ms_views))
         return replace(self, views=views, ms_views=ms)
+
+    def on_heights_corrected_by(self, rise: Rise | None) -> PlacedScene:
+        def corrected(view: Warped) -> Warped:
+            return replace(
+                view, drape=view.drape and replace(view.drape, terrain=view.drape.terrain.corrected_by(rise))
+            )
+
+        return replace(self, views=tuple(map(corrected, self.views)), ms_views=tuple(map(corrected, self.ms_views)))
 
     def corrected(self, *fields: Field) -> PlacedScene:
         """With one field for each matched image, or with none."""

@@ -14,6 +14,7 @@ from coreg_dask.io.vectors.maps import find_sheets
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.footprints import share_within, surroundings
+from coreg_dask.site.grid import crs_of_result
 from coreg_dask.site.map_reading import MapSegments, read_map
 from coreg_dask.site.terrain import Heights, find_heights
 
@@ -25,7 +26,7 @@ _LEAST_SHARE = 0.8
 class Site:
     """Around one scene, its anchor, so that it does not depend on which other dates a job has."""
 
-    REVISION: ClassVar[int] = 5
+    REVISION: ClassVar[int] = 6
 
     heights: Heights
     map: MapSegments | None = None
@@ -48,7 +49,7 @@ async def make_site(
         return Site(await find_heights(lasting, anchor, settings))
     sheets = find_sheets(settings.map)
     segments, heights = await together(
-        read_map(lasting, settings, surroundings(anchor, settings.max_bias), sheets),
+        read_map(lasting, settings, surroundings(anchor, settings.max_bias), sheets, crs_of_result(anchor, settings)),
         find_heights(lasting, anchor, settings, sheets, minds_walls=minds_walls),
     )
     return Site(heights, segments)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,16 +13,20 @@ from coreg_dask.execution.plans import mapped
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.heights import Ground, Mosaic, fill_voids
+from coreg_dask.imaging.invention import expected_errors
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.block_cache import Remembered
-from coreg_dask.io.rasters.dem import Dem, open_dem
+from coreg_dask.io.rasters.dem import UNIT_REMEDY, Dem, Reading, open_dem, reopened
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
 from coreg_dask.io.rasters.scratch import ScratchRaster
+from coreg_dask.io.tables.units import metres_in
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.site.footprints import camera_of, surroundings
@@ -46,6 +50,8 @@ class Outline:
     heights: Array
     factor: int
     geoid: Array
+    invention: Array | None = None  # the expected error of what was filled in, with `rim` more cells around it
+    rim: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,23 +68,36 @@ class Heights:
     cell_metres: float = 0.0  # of a DEM that was given
     wall_metres: float = 0.0  # what its steepest cells rise by
     void_share: float = 0.0  # of the scene, where they were filled in
+    dem_readings: tuple[Reading, ...] = ()
+    is_unit_assumed: bool = False
 
     @property
     def sigma_metres(self) -> float:
         """The prior standard deviation of the ground about these heights, by what kind they are."""
         if self.outline is None:
             return _ONE_HEIGHT_SIGMA_METRES
-        own = _CONTOUR_SIGMA_METRES if self.from_contours else _DEM_SIGMA_METRES + _DEM_SIGMA_CELLS * self.cell_metres
+        own = _own_sigma(self.cell_metres, self.from_contours)
         return float(np.sqrt(own**2 + self.void_share * _ONE_HEIGHT_SIGMA_METRES**2))
 
     def terrain(self) -> Terrain:
         if self.outline is None or self.area is None:
             return Terrain.level(self.low, self.sigma_metres)
-        # The datum is in the outline's geoid already.
-        dem = _mosaic(self.from_contours) if self.from_contours else open_dem(self.dem_files, EGM96, self.area).heights
+        dem = (
+            _mosaic(self.from_contours)
+            if self.from_contours
+            else reopened(self.dem_files, self.dem_readings, self.area)
+        )
         ground = Ground(dem, self.outline.heights, self.outline.factor, self.outline.geoid)
         has_walls = not self.from_contours and self.cell_metres < min(self.wall_metres, _LARGEST_ROOF_CELL_METRES)
-        return Terrain(Remembered(ground, fingerprint(ground)), self.low, self.high, has_walls, self.sigma_metres)
+        surface, invention = Remembered(ground, fingerprint(ground)), None
+        if self.outline.invention is not None:
+            cells = dem.grid.coarser(self.outline.factor)
+            invention = InMemory.of(self.outline.invention, cells.cropped(cells.window.grown(self.outline.rim)))
+        return Terrain(surface, self.low, self.high, has_walls, self.sigma_metres, invention, self.is_unit_assumed)
+
+
+def _own_sigma(cell_metres: float, contours: ScratchRaster | None) -> float:
+    return _CONTOUR_SIGMA_METRES if contours else _DEM_SIGMA_METRES + _DEM_SIGMA_CELLS * cell_metres
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +125,26 @@ def _mosaic(heights: Raster) -> Mosaic:
     return Mosaic(grid, (Warped.onto(heights, grid, "bilinear"),), (grid.window,))
 
 
-async def _surveyed(dem: Dem, scene: Scene, area: Array, name: str, contours: ScratchRaster | None = None) -> Heights:
+def _with_invention(filled: Outline, known: Array, grid: Grid, contours: ScratchRaster | None) -> Outline:
+    """An error within that of the heights themselves counts as none. A map ends before the scene's surroundings do."""
+    if not np.isnan(known).any():
+        return filled
+    rim, cell_metres = _OUTLINE_SIDE // 4 if contours else 0, grid.pixel_metres() or 1.0
+    errors = expected_errors(np.pad(known, rim, constant_values=np.nan), cell_metres * filled.factor)
+    return replace(filled, invention=np.where(errors > _own_sigma(cell_metres, contours), errors, 0), rim=rim)
+
+
+def _check_range(height: float, scene: Scene, settings: Settings, name: str) -> None:
+    """A unit that the user states vouches for the heights, since an RPC's range may be the wrong one."""
+    expected = Expected.by_rpc(camera_of(scene), scene.name)
+    if not settings.dem_unit and expected.unit_of(height, 1.0) is None:
+        raise InputError(f"{name}: {expected.doubt(height, 1.0)}; {UNIT_REMEDY}.")
+
+
+async def _surveyed(
+    dem: Dem, scene: Scene, area: Array, settings: Settings, contours: ScratchRaster | None = None
+) -> Heights:
+    name = ", ".join(settings.map if contours else settings.dem)
     grid = dem.heights.grid
     factor = -(-max(grid.shape) // _OUTLINE_SIDE)
     outline = np.full(grid.coarser(factor).shape, np.nan, np.float32)
@@ -122,15 +160,30 @@ async def _surveyed(dem: Dem, scene: Scene, area: Array, name: str, contours: Sc
     high = float(np.nanmax([summary.high for summary in summaries]) + geoid.max())
     lonlat = camera_of(scene).locate(scene.image.grid.window.lattice(48), float(np.nanmean(outline) + geoid.mean()))
     cells = np.nan_to_num(grid.coarser(factor).to_pixels(lonlat, WGS84)).round().astype(int)
-    missing = np.isnan(outline.take(np.ravel_multi_index(tuple(cells), outline.shape, mode="clip"))).mean()
+    under = outline.take(np.ravel_multi_index(tuple(cells), outline.shape, mode="clip"))
+    missing = np.isnan(under).mean()
     if missing == 1:
         raise CoverageError(f"{name}: has no heights under {scene.name}; give a DEM of this place, or --height.")
+    _check_range(float(np.nanmedian(under) + geoid.mean()), scene, settings, name)
     notes = dem.notes
     if missing > _FEW_VOIDS:
-        notes += (f"{name} has no heights under {missing:.1%} of {scene.name}; they were filled in from around.",)
-    filled, walls = Outline(fill_voids(outline), factor, geoid), max(summary.wall_metres for summary in summaries)
+        notes += (
+            f"{name} has no heights under {missing:.1%} of {scene.name}. They were filled in from around; "
+            "far from known ones, the image is left empty unless other views measure them.",
+        )
     return Heights(
-        low, high, notes, area, dem.files, contours, filled, grid.pixel_metres() or 0.0, walls, float(missing)
+        low=low,
+        high=high,
+        notes=notes,
+        area=area,
+        dem_files=dem.files,
+        from_contours=contours,
+        outline=_with_invention(Outline(fill_voids(outline), factor, geoid), outline, grid, contours),
+        cell_metres=grid.pixel_metres() or 0.0,
+        wall_metres=max(summary.wall_metres for summary in summaries),
+        void_share=float(missing),
+        dem_readings=dem.readings,
+        is_unit_assumed=dem.is_unit_assumed,
     )
 
 
@@ -201,14 +254,18 @@ async def find_heights(
     if not scene.rpc:
         return Heights(0, 0, unused_dem_notes(scene, settings))
     area = surroundings(scene, settings.max_bias)
+    unit = metres_in(settings.dem_unit or "")
     if settings.height is not None:
-        return _level(settings.height, settings.dem_datum, area)
+        _check_range(settings.height, scene, settings, "--height")
+        return _level(settings.height * (unit or 1.0), settings.dem_datum, area)
     if settings.dem:
-        return await _surveyed(open_dem(settings.dem, settings.dem_datum, area), scene, area, ", ".join(settings.dem))
+        dem = open_dem(settings.dem, settings.dem_datum, unit, area, Expected.by_rpc(scene.rpc, scene.name))
+        return await _surveyed(dem, scene, area, settings)
     from coreg_dask.site.contour_dem import contour_dem  # slow to import, and most jobs have a DEM
 
     maps = ", ".join(settings.map)
     contours = await contour_dem(workspace, settings, area, listed, minds_walls=minds_walls) if workspace else None
     if contours is None:
         raise _no_heights(scene, f"{maps} has no contours under it")
-    return await _surveyed(Dem(_mosaic(contours), settings.dem_datum or EGM96), scene, area, maps, contours)
+    dem = Dem(_mosaic(contours), settings.dem_datum or EGM96, is_unit_assumed=not unit)
+    return await _surveyed(dem, scene, area, settings, contours)

@@ -24,7 +24,7 @@ def _idle_options(command: str, settings: Settings, scenes: Sequence[Scene]) -> 
     if not (settings.gcps or settings.checkpoints):
         yield ("gcps_crs",), "without a table of points"
     if scenes and not any(scene.rpc for scene in scenes):
-        yield ("height", "dem_datum", "height_field"), "on map-projected scenes"
+        yield ("height", "dem_datum", "dem_unit", "height_field"), "on map-projected scenes"
     elif has_heights:
         yield ("height_field",), "beside --dem or --height"
     if command == "run" and len(scenes) == 1:

@@ -121,7 +121,7 @@ async def _moved(finished: FinishedScene, workspace: Workspace, settings: Settin
         if grid != finished.grid:
             views = [view.seen_from(grid, [Regrid(grid, finished.frame)]) for view in views]
         raster = resampled(views, settings.resampling)
-    return Made(raster, delivered_bands(layer, layer.parts), layer.notes)
+    return Made(raster, delivered_bands(layer, layer.parts), layer.notes, anchors=finished.anchors)
 
 
 def _is_labels(path: str) -> bool:

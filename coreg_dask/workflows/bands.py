@@ -95,6 +95,7 @@ def _recipe(grid: Grid, to_pan: Linear, job: Job) -> None:
         [Link(reference, ms, index, band) for ms in placements for index, band in enumerate(_labels(ms.date.scene))]
     )
     adjust_dates(job)
+    job.anchors = pan.scene.parts[0].anchors
     deliver(job, placements, grid)
 
 

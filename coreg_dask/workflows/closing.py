@@ -63,6 +63,7 @@ def _scene_entry(job: Job, date: Date) -> dict[str, Any]:
         "azimuth": azimuth,
         "rpc_source": scene.rpc_source,
         "origin_in_rpc": scene.origin_in_rpc,
+        "by_world_file": date.by_world_file,
         "stages": {name: receipt.figures for name, receipt in receipts.items() if receipt},
         "warnings": warnings_of(job, date),
         "files": sorted(product.name for product in date.products if product.name.startswith(f"{date.name}/")),

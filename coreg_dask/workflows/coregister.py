@@ -15,7 +15,8 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.transforms import Regrid
+from coreg_dask.geometry.transforms import Chained
+from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.limits import check_lent_grid
 from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.own_files import CORRECTION_FILES, IMAGE_FILES
@@ -42,7 +43,7 @@ def _landmarks(path: str, pairs: Array, scene: Scene, grid: Grid) -> TiePoints:
     reference, sensed = pairs
     if reference.shape[1] < 3 or np.linalg.matrix_rank(reference - reference[:, :1], 1.0) < 2:
         raise InputError(f"{path}: has no three pairs for {scene.name} that are not on one line; add some.")
-    placed = Regrid(scene.image.grid, grid)(sensed) if grid.crs and scene.image.grid.crs else sensed
+    placed = Chained(steps_between(scene.image.grid, grid))(sensed)
     return TiePoints.of(reference, placed, 1, 1)
 
 
@@ -50,19 +51,21 @@ def _placement_warnings(scene: Scene, reference: Scene) -> list[str]:
     warnings, grids = [], (scene.image.grid, reference.image.grid)
     if scene.rpc or reference.rpc:
         warnings.append("Raw scenes are matched without their RPCs; use run to orthorectify them first.")
-    if not all(grid.crs for grid in grids) and len({(grid.crs, grid.transform) for grid in grids}) > 1:
-        warnings.append("The two images do not both have a CRS, so they were placed pixel on pixel.")
+    if not grids[0].shares_a_map_with(grids[1]) and len({(grid.crs, grid.transform) for grid in grids}) > 1:
+        warnings.append("No georeferencing leads from one image to the other, so they were placed pixel on pixel.")
     return warnings
 
 
 def _placement(date: Date, reference: Date, grid: Grid) -> DateOnGrid:
-    return DateOnGrid(date, Derived(PlacedScene.by_georeferencing, (date.readable, grid)), Basis([reference, date]))
+    own = date.scene.image.grid
+    date.by_world_file = not (own.crs and grid.crs) and own.shares_a_map_with(grid) and own.transform != grid.transform
+    basis = Basis([reference, date], values=["by its world file"] if date.by_world_file else [])
+    return DateOnGrid(date, Derived(PlacedScene.by_georeferencing, (date.readable, grid)), basis)
 
 
 async def _read_buildings(workspace: Workspace, home: str, grid: Grid, settings: Settings) -> Site:
-    segments = await read_map(
-        Workspace(home, workspace.tile_size), settings, grid.to_world(grid.window.lattice(), WGS84)
-    )
+    lonlat = grid.to_world(grid.window.lattice(), WGS84)
+    segments = await read_map(Workspace(home, workspace.tile_size), settings, lonlat, via=grid.crs)
     if not segments.footprints:
         raise InputError(
             f"{', '.join(settings.map)}: has no buildings under the reference; "
@@ -97,6 +100,7 @@ def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
         date.warnings += _placement_warnings(date.scene, reference.scene)
         if job.settings.keep_grid:
             date.warnings += notes_on_the_rest(date.scene.image.grid, grid)
+    job.anchors = reference.scene.parts[0].anchors
     deliver(job, align_to_the_first(job, grid, landmarks), grid, only_in_stack=reference)
 
 
@@ -116,6 +120,8 @@ def coregister(
     check_lent_grid(first.scene.path, grid.shape)
     if settings.map and grid.pixel_metres() is None:
         raise InputError(f"{first.scene.path}: has no CRS, so a map cannot be placed on it; leave out --map.")
+    for scene in opened(others):
+        scene.image.grid.check_transformation_to(grid.crs, scene.path)
     landmarks, warnings = {}, list[str]()
     if table := settings.point_pairs:
         pairs, warnings = read_point_pairs(

@@ -141,6 +141,7 @@ class Correction:
         grid = self._fitted.grid
         if bool(grid.crs) != bool(cube.grid.crs):
             raise InputError("Only one of the cube and the correction has a CRS; set the cube's with .rio.write_crs.")
+        cube.grid.check_transformation_to(grid.crs, cube.label)
         if not Window.around(Regrid(cube.grid, grid)(cube.grid.window.lattice())).meets(grid.window):
             raise InputError("The cube does not overlap the one that the correction was fitted to; check its CRS.")
         warn_of(notes_on_the_rest(cube.grid, grid, "the cube"))

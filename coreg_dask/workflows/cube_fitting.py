@@ -172,5 +172,6 @@ def fit_cube(
             first = _stored_scenes(graph, reference)[0][0]
         else:
             first = graph.from_this_process("decode", partial(decoded_scene, graph.workspace, reference, bool(client)))
+        first.image.grid.check_transformation_to(cube.grid.crs, "The reference")
         grid = _grid_for(cube.grid, first.image.grid)
         return grid, _fitted_to(len(scenes), with_unique_names([*scenes, first]), grid, order, graph)[:-1]

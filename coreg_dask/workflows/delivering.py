@@ -16,6 +16,7 @@ from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.georegistration.camera import Camera
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS
+from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.storage.own_files import (
     BUILDINGS,
     CORRECTION_FILES,
@@ -185,14 +186,18 @@ def plan_images(
             _add_writer(date, "stack", images.copy_into_stack, job.folder / finished.location, stack_slice)
     fields = [Derived(attrgetter("field"), (node,)) for node in adjustments_of(date).values()]
     placed, view = Derived(PlacedScene.corrected, (placement.placed, *fields)), true and true.view(placement)
+    if job.reference and (of_reference := job.reference.reported.get(OWN_ADJUSTMENT)):
+        placed = Derived(PlacedScene.on_heights_corrected_by, (placed, Derived(attrgetter("rise"), (of_reference,))))
     delivered: Grid | Derived = grid
+    anchors = job.anchors
     if job.settings.keep_grid and files:
         own = Derived(OwnGrid.of, (date.scene, grid, *fields))
         placed, delivered = Derived(OwnGrid.placed, (own, placed)), Derived(attrgetter("grid"), (own,))
+        is_pixel_on_pixel = not steps_between(date.scene.image.grid, grid)
+        anchors = replace(anchors, grid=date.scene.image.grid) if anchors and is_pixel_on_pixel else None
     if drafts or slices:
-        _add_writer(
-            date, "images", images.write_images, drafts, slices, date.scene, placed, job.settings.resampling, view
-        )
+        arguments = drafts, slices, date.scene, placed, job.settings.resampling, view, anchors
+        _add_writer(date, "images", images.write_images, *arguments)
     if items := _drafts(job, date, map(stac_item_of, names), images.REVISION, basis):
         _add_writer(date, "STAC items", images.write_stac_items, items, date.scene, delivered)
 

@@ -27,6 +27,7 @@ from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.storage.own_files import IMAGE
 from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.images import TrueView
+from coreg_dask.sensors.anchors import Anchors
 from coreg_dask.sensors.cameras import part_within
 from coreg_dask.sensors.crops import step_between
 from coreg_dask.sensors.opening import open_scene
@@ -100,10 +101,21 @@ class FinishedScene:
             return self.delivered_grid
         return Grid((stated["height"], stated["width"]), Affine(*stated["transform"]), stated["crs"])
 
+    def _places(self, grid: Grid) -> bool:
+        """Whether georeferencing places this on the job's grid, as it placed the scene."""
+        return bool(grid.crs and self.grid.crs) or (self.entry.get("by_world_file", False) and grid.is_on_a_map)
+
+    @property
+    def anchors(self) -> Anchors | None:
+        """The GCPs or the RPC that its delivered image has from the reference."""
+        if self.is_by_camera or (image := f"{self.name}/{IMAGE}") not in self.entry["files"]:
+            return None
+        return open_scene(locations.join(self.path, image), lazily=True).parts[0].anchors
+
     @property
     def frame(self) -> Grid:
         """The job's grid in the coordinates of the delivered one. A picture that kept its own lay pixel on pixel."""
-        is_placed = (self.grid.crs and self.delivered_grid.crs) or self.delivered_grid == self.grid
+        is_placed = self._places(self.delivered_grid) or self.delivered_grid == self.grid
         return self.grid if is_placed else self.scene.image.grid
 
     @property
@@ -168,8 +180,13 @@ class FinishedScene:
         reference = next(scene for scene in self.report["scenes"] if scene["name"] == self.report["reference"])
         anchor = reference if reference["rpc_source"] else self.entry
         offset = self._stored(Camera, CAMERA, anchor["name"]).terrain_offset if CAMERA in anchor["stages"] else 0.0
+        rise = (
+            self._stored(Adjustment, OWN_ADJUSTMENT, reference["name"]).rise
+            if OWN_ADJUSTMENT in reference["stages"]
+            else None
+        )
         if site := self._stored_site(anchor["name"]):
-            return site.heights.terrain().lifted(offset)
+            return site.heights.terrain().lifted(offset).corrected_by(rise)
         settings = self._settings
         for path in named_files(
             settings, ("dem", "dem_datum") if settings.dem or settings.height is not None else HEIGHTS
@@ -181,7 +198,7 @@ class FinishedScene:
                 )
         rests_on_format_1 = self._folder.format_1 or f"heights of {anchor['name']}" in self._folder.record.keys
         heights = await find_heights(workspace, self._opened(anchor), settings, minds_walls=not rests_on_format_1)
-        return heights.terrain().lifted(offset)
+        return heights.terrain().lifted(offset).corrected_by(rise)
 
     def _step_to(self, image: Raster, path: str) -> float:
         step = step_between(self.scene.image.grid.shape, image.grid.shape)
@@ -209,14 +226,15 @@ class FinishedScene:
         return cut.rpc
 
     def _by_georeferencing(self, image: Raster, path: str) -> Warped:
-        if image.grid.crs and self.grid.crs:
+        if self._places(image.grid):
+            image.grid.check_transformation_to(self.grid.crs, path)
             return Warped.onto(image, self.grid)
-        to_layer = Linear.from_level(self._step_to(image, path)).inverse()
-        return Warped(image, self.grid, (*steps_between(self.grid, self.scene.image.grid), to_layer))
+        own, to_layer = self.scene.image.grid, Linear.from_level(self._step_to(image, path)).inverse()
+        return Warped(image, self.grid, (*(steps_between(self.grid, own) if self._places(own) else ()), to_layer))
 
     def view(self, layer: Part, path: str, terrain: Terrain) -> Warped:
         """A layer of the scene, corrected, on `grid`."""
-        if self.is_by_camera:
+        if self.is_by_camera and (self.scene.rpc or layer.rpc or CAMERA in self.entry["stages"]):
             placed = Warped(layer.image, self.grid, drape=Drape(self.grid, self._camera_of(layer, path), terrain))
         else:
             placed = self._by_georeferencing(layer.image, path)

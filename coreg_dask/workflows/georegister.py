@@ -85,7 +85,8 @@ def georegister(
     if not has_control(settings):
         raise InputError("georegister needs control; give --map, --reference or --gcps.")
     inputs = open_inputs(scenes, settings)
-    (control, warnings), files = open_control(settings, [given.scene for given in inputs]), list(CAMERA_FILES)
+    control, warnings = open_control(settings, [given.scene for given in inputs], opened(inputs)[0])
+    files = list(CAMERA_FILES)
     for scene in opened(inputs):
         camera_of(scene)
         if _needs_a_site(scene, control, settings):

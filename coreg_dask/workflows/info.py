@@ -11,7 +11,8 @@ from coreg_dask.errors import passing_over_bad_input
 from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.io.rasters.dem import DEM_SUFFIXES, declared_datum
+from coreg_dask.io.rasters.dem import datum_of
+from coreg_dask.io.rasters.dem_files import DEM_SUFFIXES
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.control_points import read_control_points
@@ -23,6 +24,7 @@ from coreg_dask.sensors.delivery import Stated
 from coreg_dask.sensors.opening import Image, images_in, open_scene
 from coreg_dask.sensors.rpc_files import read_rpc
 from coreg_dask.sensors.scene import Scene
+from coreg_dask.sensors.sentinel2 import find_product
 from coreg_dask.sensors.stac_items import find_item
 from coreg_dask.sensors.table import find_delivery
 
@@ -92,10 +94,8 @@ def _scene(scene: Scene) -> dict[str, Any]:
             "footprint": _extent(lonlat),
         }
     if grid.crs and not scene.rpc and len(bands) == 1 and locations.suffix(scene.path) in DEM_SUFFIXES:
-        datum, note = declared_datum("It", grid.crs)
-        described["datum_as_dem"] = (
-            datum if note is None or locations.suffix(scene.path) == ".hgt" else f"{datum}. {note}"
-        )
+        datum, note = datum_of(scene.path, scene.image)
+        described["datum_as_dem"] = datum if note is None else f"{datum}. {note.replace(scene.path, 'It')}"
     return described
 
 
@@ -172,7 +172,7 @@ def _folder_of_images(folder: str, images: list[str]) -> dict[str, Any]:
 
 
 def _describe(path: str) -> dict[str, Any]:
-    if is_zarr(path) or archives.split_layer(path)[1] or find_item(path):
+    if is_zarr(path) or archives.split_layer(path)[1] or find_item(path) or find_product(path):
         return _scene(open_scene(path))
     if delivery := find_delivery(path):
         return _scene(open_scene(path)) if delivery.has_images else _metadata_only(delivery.stated())

@@ -21,6 +21,7 @@ from coreg_dask.products.folder import OutputFolder
 from coreg_dask.products.format_1 import CONVERSIONS
 from coreg_dask.products.record import origin_of
 from coreg_dask.products.stack import Stack
+from coreg_dask.sensors.anchors import Anchors
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 
@@ -67,6 +68,7 @@ class Date:
     readable: Scene | Node
     failure: CoregError | None = None
     warnings: list[str] = field(default_factory=list)
+    by_world_file: bool = False  # it was placed by a geotransform without a CRS
     site: Node | None = None
     reported: dict[str, Node] = field(default_factory=dict)  # its camera and adjustments, by their names in the report
     drawings: dict[str, Node] = field(default_factory=dict)  # likewise
@@ -106,6 +108,7 @@ class Job:
     warnings: list[str] = field(default_factory=list)
     reference: Date | None = None
     grid: Grid | None = None
+    anchors: Anchors | None = None  # of a reference on whose own pixels the dates are delivered
     stack: Stack | None = None
     orthoimage: Raster | Node | None = None  # that is the control, or the node that decodes it
     keys: dict[str, Key] = field(default_factory=dict)

@@ -18,6 +18,7 @@ from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS
 from coreg_dask.io.storage import gdal, locations, store
 from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, ORIGIN_TAG, PRIVATE, VISIBILITY
 from coreg_dask.products.cog.writing import Output, write_outputs
+from coreg_dask.sensors.anchors import Anchors
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.workflows.session import checked_session, within_reach
@@ -29,6 +30,7 @@ class Made:
     bands: Bands
     notes: Sequence[str] = ()
     has_visibility: bool = False  # as a further band of the raster
+    anchors: Anchors | None = None
 
 
 def _visibility_beside(path: str) -> str:
@@ -58,7 +60,7 @@ async def _write(
 ) -> dict[str, str]:
     made = await make(workspace, *inputs)
     tags = marks | {NOTES_TAG: "\n".join(made.notes)}
-    outputs = [Output(made.bands, path, metadata=tags)]
+    outputs = [Output(made.bands, path, metadata=tags, anchors=made.anchors)]
     if made.has_visibility:
         mask = _visibility_beside(path)
         outputs.append(Output(VISIBILITY_BANDS, mask, first=len(made.bands), metadata=tags))

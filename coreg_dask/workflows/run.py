@@ -10,6 +10,7 @@ from coreg_dask.errors import CoregError, DamagedError, InputError, Registration
 from coreg_dask.execution.graph import FAULTS_OF_ONE_DATE
 from coreg_dask.execution.nodes import Derived, IfFound, Node
 from coreg_dask.execution.workspace import Workspace
+from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.georegistration.camera import Camera
@@ -23,7 +24,7 @@ from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import GRID, HEIGHTS, Settings
 from coreg_dask.site import grid as output_grid
-from coreg_dask.site.footprints import camera_of
+from coreg_dask.site.footprints import camera_of, check_placed
 from coreg_dask.site.grid import with_lent_grid
 from coreg_dask.site.placement import PlacedScene
 from coreg_dask.site.site import Site
@@ -63,8 +64,8 @@ def _candidates(job: Job, chosen: str | None) -> Iterator[Date]:
             yield date
 
 
-def _rpc(scene: Scene, camera: Camera | None) -> Rpc:
-    return camera.rpc if camera else camera_of(scene)
+def _rpc(scene: Scene, camera: Camera | None) -> Rpc | None:
+    return camera.rpc if camera else scene.rpc
 
 
 def _terrain(scene: Scene, site: Site, camera: Camera | None) -> Terrain:
@@ -178,14 +179,19 @@ def run(scenes: Image | Sequence[Image], out: locations.Location, **options: Unp
     settings = _with_reference_scene(settings, sound)
     chosen = next((scene for scene in sound if _names_scene(settings.reference_scene or "", scene)), None)
     for scene in sound:
-        camera_of(scene)
+        check_placed(scene)
+        if has_control(settings):
+            camera_of(scene)
         check_heights(scene, settings)
         if settings.model == "physical" and not scene.rpc:
             raise InputError(
                 f"{scene.path}: is map-projected, so the physical model does not fit it; leave out --model."
             )
-    output_grid.check_grid(chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0), settings)
-    control, warnings = open_control(settings, [given.scene for given in inputs])
+    likely = chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0)
+    output_grid.check_grid(likely, settings)
+    for scene in (scene for scene in sound if not scene.rpc):
+        scene.image.grid.check_transformation_to(output_grid.crs_of_result(likely, settings) or WGS84, scene.path)
+    control, warnings = open_control(settings, [given.scene for given in inputs], likely)
     recipe = partial(_recipe, control, chosen.name if chosen else None)
     files = *CAMERA_FILES, *IMAGE_FILES, VISIBILITY, *CORRECTION_FILES
     return launch("run", recipe, inputs, out, files, settings, options, warnings)

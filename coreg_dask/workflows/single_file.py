@@ -14,13 +14,13 @@ from coreg_dask.execution.plans import Work
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.imaging.true_ortho import TrueOrtho, View
+from coreg_dask.io.rasters.geoid import SEA_LEVEL, bands_of_heights
 from coreg_dask.io.storage import locations
 from coreg_dask.options import DemOptions, OrthoOptions, Paths, settings_for, with_options_described
 from coreg_dask.products.images import delivered_bands, resampled
 from coreg_dask.sensors.opening import Image, open_scene, with_chosen_resampling
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import GRID, HEIGHTS, Settings
-from coreg_dask.site.footprints import camera_of
 from coreg_dask.site.grid import check_grid, common_grid, with_lent_grid
 from coreg_dask.site.placement import ortho_views
 from coreg_dask.site.terrain import check_heights, coarse_dem_notes, find_heights, steep_dem_notes
@@ -51,7 +51,7 @@ def _write_once(
 
 async def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene) -> Made:
     heights = await find_heights(workspace, scene, settings)
-    rpc, terrain = camera_of(scene), heights.terrain()
+    rpc, terrain = scene.rpc, heights.terrain()
     grid, readable = common_grid(scene, rpc, terrain, settings), await decoded_scene(workspace, replace(scene, ms=()))
     views = ortho_views(readable, readable.parts, rpc, terrain, grid)
     bands, notes = delivered_bands(scene, scene.parts), [*scene.notes, *heights.notes]
@@ -86,7 +86,7 @@ async def _interpolated(workspace: Workspace, settings: Settings) -> Made:
             f"{', '.join(settings.map)}: has no contours or spot heights; "
             "name them with --map-layers and --height-field."
         )
-    return Made(heights, heights.bands)
+    return Made(heights, bands_of_heights(SEA_LEVEL))
 
 
 @with_options_described

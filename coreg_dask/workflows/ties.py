@@ -16,6 +16,7 @@ from coreg_dask.adjustment.physical.tie_files import TieIndex, write_ties
 from coreg_dask.coregistration import sparing
 from coreg_dask.coregistration.observations import Observations
 from coreg_dask.coregistration.rays import GivenHeights, ties_of, weights_of
+from coreg_dask.coregistration.unit_check import check_height_unit
 from coreg_dask.execution.nodes import Derived, Node
 from coreg_dask.execution.plans import Work
 from coreg_dask.execution.workspace import Workspace
@@ -54,6 +55,8 @@ async def _file_ties(
     assert cells.is_raised is not None
     points = cells.points[kept].moved(observed.region.origin)
     ties = ties_of(points, weights_of(cells)[:, kept], cells.is_raised.ravel()[kept], sights, given)
+    if given.terrain.is_unit_assumed:
+        check_height_unit(ties, sights)
     prospect = Prospect(base_between(*sights, given), spared.seen, spared.is_matched, spared.raised) if spared else None
     return replace(write_ties(folder, ties, given.grid.shape), prospect=prospect)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,7 @@ _NAMES = {
     "band": ("band", "bands", "channel", "channels", "rgb", "rgba", "wavelength", "variable"),
 }
 _STANDARD_NAMES = {"Y": ("projection_y_coordinate", "latitude"), "X": ("projection_x_coordinate", "longitude")}
+DEGREES = re.compile(r"degrees?_?(?:(?P<north>north|N)|east|E)")  # the units of CF's latitude and longitude
 _MOST_CHANNELS = 16  # an unnamed axis so short is not the side of an image
 _MOST_DEGREES = 0.01  # a pixel of a kilometre, which no scene with an RPC has
 _EVEN = 0.25  # of a pixel; coordinates in float32 are rounded by nearly that
@@ -86,6 +88,16 @@ def as_bands_rows_columns(array: xr.DataArray, label: str) -> xr.DataArray:
     return (array if array.ndim == 3 else array.expand_dims("band")).transpose(..., y, x)
 
 
+def _is_in_degrees(array: xr.DataArray, axis: int, name: str, most: float) -> bool:
+    """CF takes latitudes and longitudes without a grid mapping for WGS 84."""
+    coordinate = array.coords.get(array.dims[axis])
+    if coordinate is None or coordinate.dtype.kind != "f":
+        return False
+    names = str(coordinate.name).lower(), str(coordinate.attrs.get("standard_name"))
+    is_named = any(own.startswith(name) for own in names) or DEGREES.fullmatch(str(coordinate.attrs.get("units")))
+    return bool(is_named and np.abs(coordinate.values).max() <= most)
+
+
 def _crs(array: xr.DataArray, label: str) -> str | None:
     from rasterio.errors import CRSError
 
@@ -97,7 +109,7 @@ def _crs(array: xr.DataArray, label: str) -> str | None:
     for name in ("epsg", "proj:epsg", "proj:code"):
         if name in array.coords and not array[name].ndim:
             return checked_crs(str(array[name].item()), label)
-    return None
+    return WGS84 if _is_in_degrees(array, -2, "lat", 90) and _is_in_degrees(array, -1, "lon", 360) else None
 
 
 def _attribute_transform(array: xr.DataArray) -> Affine | None:
@@ -138,8 +150,10 @@ def _to_centres(array: xr.DataArray, x: tuple[float, float], y: tuple[float, flo
 
 
 def has_the_crs_of_its_rpc(array: xr.DataArray, grid: Grid) -> bool:
-    """Newer rioxarray writes WGS 84 over the CRS of any file that has an RPC, whatever its transform counts in."""
+    """Newer rioxarray writes WGS 84 over the CRS of a file with an RPC or GCPs, whatever its transform counts in."""
     mapping = array.coords.get(array.rio.grid_mapping)
+    if mapping is not None and "gcps" in mapping.attrs:
+        return True
     has_rpc = mapping is not None and "rpcs" in mapping.attrs
     return has_rpc and same_crs(grid.crs, WGS84) and abs(grid.transform.determinant) > _MOST_DEGREES**2
 

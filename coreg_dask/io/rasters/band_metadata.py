@@ -68,6 +68,7 @@ def bands_of(dataset: Any, indexes: Sequence[int]) -> Bands:
         described[index - 1] or (label.colour if label.colour in _NAMING_COLOURS else "")
         for index, label in zip(indexes, labels, strict=True)
     )
+    starts = {key: value for key, value in dataset.tags(ns="ENVI").items() if key in ("x_start", "y_start")}
     return Bands(
         names=tuple(names),
         dtype=np.result_type(*{dataset.dtypes[index - 1] for index in indexes}).name,
@@ -76,5 +77,5 @@ def bands_of(dataset: Any, indexes: Sequence[int]) -> Bands:
         bad=bad_bands(_good_band_list(dataset, indexes), len(indexes)),
         flags=tuple(place for place, label in enumerate(labels) if label.palette),
         labelling=labels,
-        tags=carried_tags(dataset.tags() | dataset.tags(ns="IMAGERY")),
+        tags=carried_tags(dataset.tags() | dataset.tags(ns="IMAGERY") | starts),
     )

@@ -1,25 +1,44 @@
-"""Elevation files: which of them lie under the scene, and what their heights are measured from."""
+"""Elevation files: which of them lie under the scene, and the unit, the datum and the voids of their heights."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from coreg_dask.errors import CoverageError, InputError
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84, parse_crs
+from coreg_dask.geometry.crs import WGS84, length_unit, parse_crs
 from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.heights import HeightTile, Mosaic
+from coreg_dask.imaging.fill import fill_value, with_edges
+from coreg_dask.imaging.height_units import Expected
+from coreg_dask.imaging.heights import LOWEST_GROUND, HeightTile, Mosaic
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.samples import RUN, samples_and_corners
+from coreg_dask.imaging.views import Cropped, Selected
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.rasters.dem_files import candidate_files, layers_of_heights
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID
-from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.rasters.opening import open_raster
-from coreg_dask.io.storage import archives, gdal, locations, own_files
+from coreg_dask.io.storage import locations, own_files, store
+from coreg_dask.io.tables.headings import Heading
 from coreg_dask.io.tables.units import metres_in
 
-DEM_SUFFIXES = (".tif", ".tiff", ".hgt", ".img", ".asc", ".dt1", ".dt2", ".bil", ".vrt")
+UNIT_REMEDY = "give the right heights, or state their unit with --dem-unit ft or --dem-unit m"
 _ASSUMED = "declares no vertical datum, so its heights are taken as above the EGM96 geoid; set --dem-datum if not."
+_WITH_SEA_LEVEL = (".hgt", ".dt1", ".dt2")  # these formats are above EGM96, and mark their voids
+_LEAST_CLIFF = 5.0  # metres; a quay is lower, and so little fill does little harm
+_LEAST_SIDE = 128  # cells in which a tile is judged, however little of it lies under the scene
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was found out about a file. `metres` takes the place of the unit that it declares."""
+
+    metres: float | None = None
+    fill: float | None = None
 
 
 @dataclass(frozen=True)
@@ -28,16 +47,30 @@ class Dem:
     datum: str
     notes: tuple[str, ...] = ()
     files: tuple[str, ...] = ()  # those under the scene
+    readings: tuple[Reading, ...] = ()
+    is_unit_assumed: bool = False
 
 
-def declared_datum(path: str, crs: str) -> tuple[str, str | None]:
+def _tagged_datum(path: str, raster: Raster) -> str | None:
+    """Our files have a tag. Those of earlier releases are known by where they lie."""
+    if tag := dict(raster.bands.tags).get(own_files.DATUM_TAG):
+        return Heading(tag).datum
+    is_named_so = locations.name(path) in (own_files.TERRAIN, own_files.SURFACE)
+    if is_named_so and raster.bands.names == (own_files.HEIGHT_BAND,):
+        return ELLIPSOID if store.exists(locations.join(locations.parent(path), own_files.REPORT)) else None
+    return None
+
+
+def declared_datum(path: str, crs: str, tagged: str | None = None) -> tuple[str, str | None]:
     """The datum to use for a file, and what had to be assumed about it."""
+    if tagged:
+        return ELLIPSOID if tagged == ELLIPSOID else EGM96, None
     system = parse_crs(crs)
     vertical = next((part for part in system.sub_crs_list if part.is_vertical), None)
     if vertical is None:
         if len(system.axis_info) == 3:
             return ELLIPSOID, None
-        return EGM96, None if locations.suffix(path) in (".hgt", ".dt1", ".dt2") else f"{path} {_ASSUMED}"
+        return EGM96, None if locations.suffix(path) in _WITH_SEA_LEVEL else f"{path} {_ASSUMED}"
     name = f"{vertical.name} {vertical.datum.name if vertical.datum else ''}".lower()
     if "ellipsoid" in name:
         return ELLIPSOID, None
@@ -49,65 +82,116 @@ def declared_datum(path: str, crs: str) -> tuple[str, str | None]:
     )
 
 
-def _open_tile(path: str) -> HeightTile:
+def datum_of(path: str, raster: Raster) -> tuple[str, str | None]:
+    return declared_datum(path, raster.grid.crs or WGS84, _tagged_datum(path, raster))
+
+
+def _declared_unit(raster: Raster) -> float | None:
+    axes = parse_crs(raster.grid.crs or WGS84).axis_info
+    return metres_in(raster.bands.labels[0].unit) or (axes[2].unit_conversion_factor if len(axes) == 3 else None)
+
+
+def _tile(raster: Raster, reading: Reading) -> HeightTile:
+    scale, offset = raster.bands.scalings[0]
+    metres = reading.metres or _declared_unit(raster) or 1.0
+    return HeightTile(raster, scale * metres, offset * metres, reading.fill)
+
+
+def _open(path: str) -> Raster:
     raster = open_raster(path)
     if not raster.grid.crs:
         raise InputError(f"{path}: the DEM has no CRS or no geotransform; assign them with gdal_edit.")
-    scale, offset = raster.bands.scalings[0]
-    axes = parse_crs(raster.grid.crs).axis_info
-    metres = metres_in(raster.bands.labels[0].unit) or (axes[2].unit_conversion_factor if len(axes) == 3 else 1.0)
-    return HeightTile(raster, scale * metres, offset * metres)
+    return raster
 
 
-def _unit_notes(tiles: Mapping[str, HeightTile]) -> tuple[str, ...]:
-    for path, tile in tiles.items():
-        if (unit := tile.source.bands.labels[0].unit) and not metres_in(unit):
-            return (
-                f"{path} gives its heights in '{unit}', which is no known unit of length, so they count as metres.",
-            )
-    return ()
+def _mosaic(tiles: Sequence[HeightTile], lonlat: Array) -> Mosaic:
+    first = tiles[0].grid
+    grid = first.cropped(Window.around(first.to_pixels(lonlat, WGS84)).grown(2))
+    placed = tuple(Warped.onto(tile, grid, "bilinear") for tile in tiles)
+    extents = tuple(Window.around(Regrid(t.grid, grid)(t.grid.window.lattice(33))).grown(2) for t in tiles)
+    return Mosaic(grid, placed, extents)
 
 
-def _is_our_orthoimage(path: str) -> bool:
-    """`ortho` may have been told to write into the folder of DEM tiles."""
-    tags, bands = gdal.read_header(path, lambda dataset: (dataset.tags(), dataset.descriptions))
-    return own_files.FINGERPRINT_TAG in tags and bands != (own_files.HEIGHT_BAND,)
+def reopened(files: Sequence[str], readings: Sequence[Reading], lonlat: Array) -> Mosaic:
+    """Return the heights of a Dem again. A job of an earlier release stored no readings."""
+    pairs = zip(files, readings or [Reading()] * len(files), strict=True)
+    return _mosaic([_tile(_open(path), reading) for path, reading in pairs], lonlat)
 
 
-def _files(paths: Sequence[str]) -> list[str]:
-    found = []
-    for path in map(locations.resolve, paths):
-        if is_zarr(path) or not archives.is_container(path):
-            found.append(path)
-        else:
-            names = (name for name in archives.list_files(path) if locations.suffix(name) in DEM_SUFFIXES)
-            found += [name for name in names if not _is_our_orthoimage(name)]
-    return found
+def _fill_and_samples(path: str, raster: Raster, under: Window) -> tuple[float | None, Array]:
+    """Any undeclared fill, and a sample of the other stored values under the scene.
+
+    The sea is constant too, but the land slopes down to it. So is a flat roof, but it stands above zero.
+    """
+    heights = Selected(raster, (0,))
+    part = Cropped(heights, under.grown(max(_LEAST_SIDE - min(under.shape), 0) // 2) & raster.grid.window)
+    samples, corners = samples_and_corners(part)
+    fill = None
+    if locations.suffix(path) not in _WITH_SEA_LEVEL and min(part.grid.shape) >= RUN:
+        searched = with_edges(part, samples, corners)[0]
+        if (searched == 0).all(where=np.isfinite(searched)):  # the scene may lie wholly on the fill
+            searched = with_edges(heights, *samples_and_corners(heights))[0]
+        fill = fill_value(searched, least_step=_LEAST_CLIFF / abs(raster.bands.scalings[0][0]), highest=0)
+    return fill, samples[np.isfinite(samples) & (samples != fill)]
 
 
-def open_dem(paths: Sequence[str], datum: str | None, lonlat: Array) -> Dem:
-    """The tiles under the (2, ...) points, on the first one's grid cut to those points."""
-    tiles = {}
-    for path in _files(paths):
-        tile = _open_tile(path)
-        if (Window.around(tile.grid.to_pixels(lonlat, WGS84)) & tile.grid.window).area:
-            tiles[path] = tile
+def _reading(path: str, raster: Raster, under: Window, unit: float | None, expected: Expected) -> Reading:
+    fill, stored = _fill_and_samples(path, raster, under)
+    crs_unit, (scale, offset) = length_unit(raster.grid.crs or WGS84), raster.bands.scalings[0]
+    heights = stored * scale + offset
+    heights = heights[heights > LOWEST_GROUND]
+    if unit or _declared_unit(raster) or crs_unit == 1 or not heights.size:
+        return Reading(unit, fill)
+    typical = float(np.median(heights))
+    if (found := expected.unit_of(typical, crs_unit)) is None:
+        raise InputError(f"{path}: {expected.doubt(typical, crs_unit)}; {UNIT_REMEDY}.")
+    return Reading(found, fill)
+
+
+def _notes(tiles: Mapping[str, HeightTile], readings: Sequence[Reading], unit: float | None) -> tuple[str, ...]:
+    """Each kind once, for the first file that it holds of."""
+    notes: dict[str, str] = {}
+    for (path, tile), reading in zip(tiles.items(), readings, strict=True):
+        if not unit and (stated := tile.source.bands.labels[0].unit) and not metres_in(stated):
+            text = f"{path} gives its heights in '{stated}', which is no known unit of length, so they count as metres."
+            notes.setdefault("unit", text)
+        if not unit and reading.metres not in (None, 1):
+            notes.setdefault("feet", f"The heights of {path} are taken as feet, since only those fit the RPC.")
+        if reading.fill is not None:
+            notes.setdefault("fill", f"{path} is filled with {reading.fill:g}, which is taken as a void.")
+    return tuple(notes.values())
+
+
+def _datum(tiles: Mapping[str, HeightTile], option: str | None) -> tuple[str, tuple[str, ...]]:
+    declared = [datum_of(path, tile.source) for path, tile in tiles.items()]
+    (own, assumed), (path, tile) = declared[0], next(iter(tiles.items()))
+    if not option:
+        if len({name for name, _ in declared}) > 1:
+            raise InputError(f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one.")
+        return own, tuple(note for _, note in declared if note)[:1]
+    if assumed or (own == ELLIPSOID) == (option.lower() == ELLIPSOID):
+        return option, ()
+    if _tagged_datum(path, tile.source) == ELLIPSOID:
+        raise InputError(f"{path}: was written above the ellipsoid, and not above {option}; leave out --dem-datum.")
+    return option, (f"{path} is above {own} by its own account, but --dem-datum {option} is used instead.",)
+
+
+def open_dem(paths: Sequence[str], datum: str | None, unit: float | None, lonlat: Array, expected: Expected) -> Dem:
+    """The tiles under the (2, ...) points, on the first one's grid cut to those points. `unit` is the user's."""
+    tiles, parts = {}, {}
+    for path in candidate_files(paths):
+        raster = _open(path)
+        parts[path] = Window.around(raster.grid.to_pixels(lonlat, WGS84)) & raster.grid.window
+        if parts[path].area:
+            raster.grid.check_transformation_to(WGS84, path)
+            tiles[path] = _tile(raster, Reading(unit))
     if not tiles:
         raise CoverageError(
             f"{', '.join(paths)}: no elevation raster there covers the scene; give a DEM of this place."
         )
-    first = next(iter(tiles.values())).grid
-    grid = first.cropped(Window.around(first.to_pixels(lonlat, WGS84)).grown(2))
-    placed = tuple(Warped.onto(tile, grid, "bilinear") for tile in tiles.values())
-    extents = tuple(Window.around(Regrid(t.grid, grid)(t.grid.window.lattice(33))).grown(2) for t in tiles.values())
-    mosaic = Mosaic(grid, placed, extents)
-    declared = [declared_datum(path, tile.grid.crs or WGS84) for path, tile in tiles.items()]
-    notes = _unit_notes(tiles)
-    if datum:
-        own, assumed = declared[0]
-        overruled = not assumed and (own == ELLIPSOID) != (datum.lower() == ELLIPSOID)
-        note = f"{next(iter(tiles))} is above {own} by its own account, but --dem-datum {datum} is used instead."
-        return Dem(mosaic, datum, (note, *notes) if overruled else notes, tuple(tiles))
-    if len({name for name, _ in declared}) > 1:
-        raise InputError(f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one.")
-    return Dem(mosaic, declared[0][0], tuple(note for _, note in declared if note)[:1] + notes, tuple(tiles))
+    tiles = layers_of_heights(tiles)
+    readings = tuple(_reading(path, tile.source, parts[path], unit, expected) for path, tile in tiles.items())
+    mosaic = _mosaic([_tile(tile.source, own) for tile, own in zip(tiles.values(), readings, strict=True)], lonlat)
+    datum, notes = _datum(tiles, datum)
+    is_unit_assumed = not unit and not any(_declared_unit(tile.source) for tile in tiles.values())
+    return Dem(mosaic, datum, notes + _notes(tiles, readings, unit), tuple(tiles), readings, is_unit_assumed)

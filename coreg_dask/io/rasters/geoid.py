@@ -14,12 +14,14 @@ from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import interpolate
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.arrays import read_arrays
+from coreg_dask.io.storage.own_files import DATUM_TAG, HEIGHT_BAND
 
-ELLIPSOID, EGM96 = "ellipsoid", "egm96"
+ELLIPSOID, EGM96, SEA_LEVEL = "ellipsoid", "egm96", "sea level"
 _MAX_UNDULATION = 150  # metres; the geoid stays within about 107, so more is a DEM or a fill value
 
 
@@ -36,6 +38,11 @@ def _grid_file(path: str) -> Raster:
     if not store.exists(path):
         raise InputError(f"{path}: no such geoid grid; --dem-datum takes ellipsoid, egm96 or an existing grid file.")
     return open_raster_file(path)
+
+
+def bands_of_heights(datum: str) -> Bands:
+    """Return the band of a file that we write, which states its unit and its datum."""
+    return Bands((HEIGHT_BAND,), "float32", None, labelling=(Label(unit="m"),), tags=((DATUM_TAG, datum),))
 
 
 def undulation(datum: str, lonlat: Array) -> Array:

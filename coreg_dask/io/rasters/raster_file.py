@@ -13,12 +13,14 @@ from rasterio.windows import Window as GdalWindow
 
 from coreg_dask.errors import DamagedError, InputError
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.content import varies_like_an_image
 from coreg_dask.imaging.fill import without_fill
 from coreg_dask.imaging.raster import blank, with_blank_rim
+from coreg_dask.io.rasters.array_layout import DEGREES
 from coreg_dask.io.rasters.band_metadata import bands_of, nodata_values
 from coreg_dask.io.rasters.block_cache import BlockCache
 from coreg_dask.io.rasters.limits import check_raster_size
@@ -108,9 +110,16 @@ class RasterFile:
         return blocks, found
 
 
+def _is_in_degrees(dataset: Any) -> bool:
+    """CF takes latitudes and longitudes without a grid mapping for WGS 84."""
+    units = (DEGREES.fullmatch(value) for key, value in dataset.tags().items() if key.endswith("#units"))
+    has_both = {bool(unit["north"]) for unit in units if unit} == {False, True}
+    return has_both and bool((np.abs(dataset.bounds) <= [361, 91, 361, 91]).all())
+
+
 def _grid(dataset: Any) -> Grid:
-    if dataset.crs and dataset.transform != IDENTITY and dataset.transform.determinant:
-        return Grid(dataset.shape, dataset.transform, dataset.crs.to_wkt())
+    if dataset.transform != IDENTITY and dataset.transform.determinant and (dataset.crs or _is_in_degrees(dataset)):
+        return Grid(dataset.shape, dataset.transform, dataset.crs.to_wkt() if dataset.crs else WGS84)
     return Grid(dataset.shape, dataset.transform if dataset.transform.determinant else IDENTITY)
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
@@ -45,11 +43,6 @@ class TileFiles:
         return pixels
 
 
-def _corner_on(grid: Grid, tile: RasterFile) -> Corner:
-    row, col = np.rint(grid.to_pixels(tile.grid.to_world(np.zeros(2)), tile.grid.crs)).astype(int).tolist()
-    return row, col
-
-
 def joined(corners: Mapping[RasterFile, Corner], index: str) -> tuple[RasterFile | TileFiles, Corner]:
     """The tiles as one image, and its first pixel in the whole. `corners` are theirs, as the file `index` has them."""
     first, *others = tiles = tuple(corners)
@@ -58,13 +51,11 @@ def joined(corners: Mapping[RasterFile, Corner], index: str) -> tuple[RasterFile
     for tile in others:
         if (len(tile.bands), tile.bands.dtype) != (len(first.bands), first.bands.dtype):
             raise InputError(f"{tile.path}: has other bands than {first.path}; copy the delivery again.")
-    is_on_a_map = all(tile.grid.crs for tile in tiles)
-    places = [
-        Window(*(_corner_on(first.grid, tile) if is_on_a_map else corners[tile]), *tile.grid.shape) for tile in tiles
-    ]
+    places = [Window(*corners[tile], *tile.grid.shape) for tile in tiles]
     whole = Window.bounding(places)
     check_raster_size(index, whole.shape, len(first.bands))
-    grid = first.grid.cropped(whole) if is_on_a_map else Grid(whole.shape)
+    # The index places the tiles, since the georeferencing of raw ones is only rough.
+    on_the_first = whole.moved(-places[0].top, -places[0].left)
+    grid = first.grid.cropped(on_the_first) if all(tile.grid.crs for tile in tiles) else Grid(whole.shape)
     windows = tuple(place.moved(-whole.top, -whole.left) for place in places)
-    corner = corners[first][0] - windows[0].top, corners[first][1] - windows[0].left
-    return TileFiles(tiles, windows, grid, first.bands), corner
+    return TileFiles(tiles, windows, grid, first.bands), (whole.top, whole.left)

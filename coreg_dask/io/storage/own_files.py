@@ -24,6 +24,7 @@ DISPLACEMENT, UNCERTAINTY, TIE_POINTS = "displacement.tif", "uncertainty.tif", "
 
 # In the one file of `ortho` or `dem`
 FINGERPRINT_TAG, NOTES_TAG, HEIGHT_BAND = "COREG_DASK_FINGERPRINT", "COREG_DASK_NOTES", "height"
+DATUM_TAG = "VERTICAL_DATUM"  # in every file of heights
 ORIGIN_TAG = "COREG_DASK_ORIGIN"  # of `apply`, whose files have names that the user did not choose
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, same_crs
-from coreg_dask.io.tables.headings import heading_key
-from coreg_dask.io.tables.point_tables import Table, read_table
+from coreg_dask.geometry.crs import FOOT, WGS84, checked_crs, convert, parse_crs, same_crs, to_lonlat
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.io.tables.headings import Heading
+from coreg_dask.io.tables.point_tables import Table, read_table, roles_in
 from coreg_dask.io.tables.rows import left_out, rows_by_scene, unowned
 from coreg_dask.io.tables.text import fold, read_text
-from coreg_dask.io.tables.units import FOOT
 
 _HEADINGS = {
     "col": ("col", "column", "sample", "samp", "pixel", "imagex", "열"),
@@ -59,6 +59,9 @@ class ControlPoints:
     owned: dict[str, Array] = field(default_factory=dict)  # which points each scene of the job has
     geoid: Array | None = None  # its height at each, if theirs were only assumed to be above the ellipsoid
     suits_the_rpcs: bool = False  # whether that assumption leaves the delivered RPCs a far smaller bias
+    is_unit_stated: bool = True  # of the heights
+    datum_metres: float = 0.0  # what was added to make them ellipsoidal
+    may_be_map_units: bool = False  # the positions, as QGIS saves them for a raster that is georeferenced
 
     def __getitem__(self, chosen: Array) -> ControlPoints:
         scenes, rows = (np.array(texts, object)[chosen].tolist() for texts in (self.scenes, self.rows))
@@ -73,22 +76,36 @@ class ControlPoints:
         owned = rows_by_scene(self.scenes, scenes, self.path)
         return replace(self, owned=owned, notes=(*self.notes, *unowned(self.path, self.rows, self.scenes, owned)))
 
+    def on(self, grid: Grid) -> ControlPoints:
+        """With positions in the pixels of this grid."""
+        if not self.may_be_map_units or grid.transform.is_identity:
+            return self
+        rows, cols = self.positions + 0.5
+        placed = grid.to_pixels(np.stack([cols, -rows]))
+        return replace(self, positions=placed) if grid.window.grown(1).holds(placed).mean() > 0.5 else self
+
     def of_scene(self, name: str) -> ControlPoints:
         return self[self.owned[name]]
 
 
 def _geojson_table(path: str, text: str) -> Table:
+    """Its properties are read as the columns of a table are. A Z that is not zero comes before a height among them."""
     try:
         document = json.loads(text)
+        features = document["features"]
+        names = list(dict.fromkeys(name for feature in features for name in feature["properties"]))
+        named = {role: names[index] for role, index in roles_in(names, _HEADINGS, path).items()}
+        places = [feature["geometry"]["coordinates"] for feature in features]
+        has_z = any(any(place[2:3]) for place in places)
         rows: list[dict[str, Any]] = []
-        for feature in document["features"]:
-            properties = {heading_key(key): value for key, value in feature["properties"].items()}
-            row = {role: properties[n] for role, names in _HEADINGS.items() for n in names[::-1] if n in properties}
+        for feature, place in zip(features, places, strict=True):
+            properties = feature["properties"]
+            row = {role: properties[name] for role, name in named.items() if name in properties}
             row |= dict(zip(("col", "row"), properties.get("ji", ()), strict=False))
-            row |= dict(zip(("x", "y", "height"), feature["geometry"]["coordinates"], strict=False))
-            rows.append(row | {"col": row["col"], "row": row["row"], "y": row["y"]})
+            row |= {"x": place[0], "y": place[1]} | ({"height": next(iter(place[2:]), None)} if has_z else {})
+            rows.append(row | {"col": row["col"], "row": row["row"]})
         crs = (document.get("crs") or {}).get("properties", {}).get("name")
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(
             f"{path}: is not a GeoJSON collection of points with the properties col and row ({error}); correct it."
         ) from error
@@ -96,7 +113,8 @@ def _geojson_table(path: str, text: str) -> Table:
         raise InputError(f"{path}: holds no points; add one feature per point.")
     roles = ("col", "row", "x", "y", "height", "scene", "id")
     columns = {role: ["" if row.get(role) is None else str(row[role]) for row in rows] for role in roles}
-    return Table(path, columns, list(range(1, len(rows) + 1)), f"#CRS: {crs}" if crs else "")
+    headings = {"height": Heading(named["height"])} if "height" in named and not has_z else {}
+    return Table(path, columns, list(range(1, len(rows) + 1)), f"#CRS: {crs}" if crs else "", headings)
 
 
 def _row_names(table: Table, word: str = "line") -> list[str]:
@@ -128,7 +146,7 @@ def _in_units_of(crs: str, table: Table, axis: str) -> Array:
     return table.numbers(axis) * (stated / own if stated and is_other else 1)
 
 
-def _ground(table: Table, given: str | None, default_crs: str | None) -> tuple[Array, str, list[str]]:
+def _ground(table: Table, given: str | None, default_crs: str | None, via: str | None) -> tuple[Array, str, list[str]]:
     """Longitudes and latitudes in WGS 84, the CRS that the table has, and notes."""
     axes, notes = _ground_axes(table, given or _stated_crs(table, ("x", "y"))), []
     stated = _stated_crs(table, axes)
@@ -149,13 +167,12 @@ def _ground(table: Table, given: str | None, default_crs: str | None) -> tuple[A
     if not possible.all():
         line = table.lines[int(possible.argmin())]
         raise InputError(f"{table.path}: the point on line {line} is not on the Earth; check its axes and --gcps-crs.")
-    return lonlat, crs, notes
+    return to_lonlat(xy, crs, via, table.path), crs, notes
 
 
-def _heights(table: Table, crs: str) -> Array:
+def _height_unit(table: Table, crs: str) -> float | None:
     axes = parse_crs(crs).axis_info
-    metres = table.heading("height").metres or (axes[2].unit_conversion_factor if len(axes) == 3 else 1.0)
-    return table.numbers("height", optional=True) * metres
+    return table.heading("height").metres or (axes[2].unit_conversion_factor if len(axes) == 3 else None)
 
 
 def _unread_heights(table: Table) -> list[str]:
@@ -167,24 +184,41 @@ def _unread_heights(table: Table) -> list[str]:
     ]
 
 
-def read_control_points(path: str, crs: str | None = None, *, default_crs: str | None = None) -> ControlPoints:
-    """CSV, GeoJSON or QGIS `.points`. Columns and rows count from the first pixel's centre."""
+def read_control_points(
+    path: str, crs: str | None = None, *, default_crs: str | None = None, via: str | None = None
+) -> ControlPoints:
+    """CSV, GeoJSON or QGIS `.points`. Columns and rows count from the first pixel's centre.
+
+    `via` is the CRS that the result will have.
+    """
     text = read_text(path)
     is_geojson = text.lstrip().startswith("{")
     table = _geojson_table(path, text) if is_geojson else read_table(path, _HEADINGS, _REQUIRED)
-    if "col" in table and "row" in table:
+    has_pixels = "col" in table and "row" in table
+    if has_pixels:
         positions = np.stack([table.numbers("row"), table.numbers("col")])
     else:  # QGIS counts from the corner, with y running up
         positions = np.stack([-table.numbers("qgis row"), table.numbers("qgis col")]) - 0.5
     given = checked_crs(crs, "--gcps-crs") if crs else None
-    lonlat, own_crs, notes = _ground(table, given, WGS84 if is_geojson else default_crs)
+    lonlat, own_crs, notes = _ground(table, given, WGS84 if is_geojson else default_crs, via)
     rows = _row_names(table, "feature" if is_geojson else "line")
     enabled = np.array([fold(cell) not in ("0", "false", "no") for cell in table.texts("enable")])
     notes += _commented(table) + left_out(path, np.array(rows)[~enabled], "not enabled") + _unread_heights(table)
-    heights, datum = _heights(table, own_crs), table.heading("height").datum
-    return ControlPoints(path, positions, lonlat, heights, table.texts("scene"), rows, own_crs, datum, tuple(notes))[
-        enabled
-    ]
+    unit = _height_unit(table, own_crs)
+    points = ControlPoints(
+        path=path,
+        positions=positions,
+        lonlat=lonlat,
+        heights=table.numbers("height", optional=True) * (unit or 1.0),
+        scenes=table.texts("scene"),
+        rows=rows,
+        crs=own_crs,
+        datum=table.heading("height").datum,
+        notes=tuple(notes),
+        is_unit_stated=unit is not None,
+        may_be_map_units=not has_pixels,
+    )
+    return points[enabled]
 
 
 def read_point_pairs(path: str, scenes: Mapping[str, str]) -> tuple[dict[str, Array], list[str]]:

@@ -73,7 +73,7 @@ def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
         return []
 
 
-def _roles(header: list[str], headings: Mapping[str, Sequence[str]], path: str) -> dict[str, int]:
+def roles_in(header: list[str], headings: Mapping[str, Sequence[str]], path: str) -> dict[str, int]:
     keys, roles = [heading_key(cell) for cell in header], {}
     for role, names in headings.items():
         name = next((name for name in names if name in keys), None)
@@ -94,7 +94,7 @@ def read_table(path: str, headings: Mapping[str, Sequence[str]], required: Seque
     for delimiter in _DELIMITERS:
         rows = _rows(text, delimiter)
         for index, (line, header) in enumerate(rows[:50]):
-            roles = _roles(header, headings, path)
+            roles = roles_in(header, headings, path)
             if any(set(wanted) <= set(roles) for wanted in required):
                 body = [(n, row) for n, row in rows[index + 1 :] if any(row) and row != header]
                 preamble = "\n".join(text.split("\n")[: line - 1])

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 
+from coreg_dask.geometry.crs import FOOT
 from coreg_dask.io.tables.text import fold
 
-FOOT = 0.3048
 _METRES = (
     (r"m|met(er|re)s?|미터", 1.0),
     (r"km|kilomet(er|re)s?", 1000.0),

@@ -3,21 +3,35 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import chain
 
 import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import FOOT
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.tables.headings import Heading
 from coreg_dask.io.tables.text import fold, parse_number
-from coreg_dask.io.tables.units import FOOT, metres_in
+from coreg_dask.io.tables.units import metres_in
+from coreg_dask.io.vectors.map_tags import (
+    OVERTURE_TYPE,
+    TAG_FIELDS,
+    Columns,
+    are_unseen,
+    has_osm_tags,
+    osm_kinds,
+    overture_kinds,
+    overture_type,
+    tag_values,
+)
 
 FLOOR_METRES = 3.0  # a usual storey
-NGII_CODE = re.compile(r"(?:N\d[ALP]_)?(?<![A-Z\d])([A-H]\d{7})(?!\d)", re.IGNORECASE)
+# What follows it rules out the first and the last part of a UUID.
+NGII_CODE = re.compile(r"(?:N\d[ALP]_)?(?<![A-Z\d])([A-H]0\d{6})(?!\d|[A-F\d]{4}|(?:-[A-F\d]{4}){3})", re.IGNORECASE)
 _NGII_KINDS = (
     (r"A001|A0033320", Kind.ROADS),
     (r"A002", Kind.CENTRELINES),
@@ -30,27 +44,24 @@ _NGII_KINDS = (
 )
 _NAMED_KINDS = (
     (r"contour|등고", Kind.CONTOURS),
-    (r"spot|표고", Kind.SPOTS),
+    (r"(?<![a-z])spot(?!.?\d(?!\d))|표고", Kind.SPOTS),
     (r"building|footprint|건물", Kind.BUILDINGS),
     (r"cent(re|er).?line|중심선", Kind.CENTRELINES),
+    (r"(?<![a-z])rail|boundar|(?<![a-z])admin", None),  # matched as roads or roofs, they would mislead
     (r"road|street|highway|도로", Kind.ROADS),
     (r"water|river|lake|coast|하천", Kind.WATER),
     (r"land.?(use|cover)|경지", Kind.LANDUSE),
 )
-_PATHS = ("footway", "path", "steps", "cycleway", "bridleway", "proposed", "construction", "platform", "corridor")
 
 # Fields by kind, best first, each with the metres that one unit of it stands for.
 _ELEVATION_FIELDS = dict.fromkeys(("등고수치", "수치", "cont", "nume", "elevation", "elev", "ele", "height", "z"), 1.0)
 _MEASURES: dict[Kind, dict[str, float]] = {
-    Kind.BUILDINGS: dict.fromkeys(("층수", "nmly", "floors", "levels", "building:levels"), FLOOR_METRES)
-    | {"height": 1.0},
+    Kind.BUILDINGS: {"height": 1.0}
+    | dict.fromkeys(("층수", "nmly", "floors", "levels", "building:levels", "num_floors"), FLOOR_METRES),
     Kind.CENTRELINES: dict.fromkeys(("도로폭", "rvwd", "width"), 1.0),
     Kind.CONTOURS: _ELEVATION_FIELDS,
     Kind.SPOTS: _ELEVATION_FIELDS,
 }
-_TAGS = ("layer", "highway", "fclass", "building", "natural", "landuse", "other_tags")
-
-Columns = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -59,9 +70,10 @@ class Legend:
 
     named: tuple[tuple[Kind, str], ...] = ()
     height_field: str | None = None
+    height_unit: float | None = None  # of contours and spot heights, in metres
 
     @classmethod
-    def parse(cls, entries: Sequence[str], height_field: str | None) -> Legend:
+    def parse(cls, entries: Sequence[str], height_field: str | None, height_unit: float | None = None) -> Legend:
         named = []
         for entry in entries:
             kind, _, names = entry.partition("=")
@@ -69,11 +81,18 @@ class Legend:
                 kinds = ", ".join(kind.label for kind in Kind)
                 raise InputError(f"--map-layers: '{entry}' is not KIND=NAME; the kinds are {kinds}.")
             named += [(Kind[kind.strip().upper()], fold(name)) for name in names.split(",")]
-        return cls(tuple(named), height_field)
+        return cls(tuple(named), height_field, height_unit)
 
     def wants(self, field: str) -> bool:
-        known = (*_TAGS, *(name for fields in _MEASURES.values() for name in fields), fold(self.height_field or ""))
-        return fold(field) in known
+        measures = (name for fields in _MEASURES.values() for name in fields)
+        return fold(field) in ("layer", *TAG_FIELDS, *measures, fold(self.height_field or ""))
+
+    def name_among(self, names: Sequence[str]) -> str:
+        """Return the name that tells most of a layer which has several. Of those that tell nothing, it is the last."""
+        chosen = (name for name in names if self.chosen_kind(name) is not None)
+        coded = (name for name in names if NGII_CODE.search(name) or OVERTURE_TYPE.fullmatch(name))
+        worded = (name for name in names if any(re.search(pattern, fold(name)) for pattern, _ in _NAMED_KINDS))
+        return next(chain(chosen, coded, worded), names[-1])
 
     def chosen_kind(self, layer: str) -> Kind | None:
         return next((kind for kind, pattern in self.named if fnmatchcase(fold(layer), pattern)), None)
@@ -100,27 +119,46 @@ class Legend:
         if NGII_CODE.search(layer):
             kind = _ngii_kind(layer)
             return np.full(len(dimensions), -1 if kind is None else kind)
-        if {"highway", "other_tags"} & set(columns) or {"building", "natural"} <= set(columns):
-            return _tagged_kinds(columns, dimensions)
-        kind = next((kind for pattern, kind in _NAMED_KINDS if re.search(pattern, fold(layer))), None)
-        if kind in (Kind.CONTOURS, Kind.SPOTS) or (kind is None and fold(self.height_field or "") in columns):
+        if type_name := overture_type(layer, columns):
+            kinds = overture_kinds(type_name, columns, dimensions)
+        elif has_osm_tags(columns):
+            kinds = osm_kinds(columns, dimensions)
+        else:
+            kinds = self._by_name(layer, columns, dimensions)
+        return np.where(are_unseen(columns, len(kinds)), -1, kinds)
+
+    def _by_name(self, layer: str, columns: Columns, dimensions: Array) -> Array:
+        named = [kind for pattern, kind in _NAMED_KINDS if re.search(pattern, fold(layer))]
+        kind = named[0] if named else None
+        if kind in (Kind.CONTOURS, Kind.SPOTS) or (not named and fold(self.height_field or "") in columns):
             return np.choose(dimensions, [Kind.SPOTS, Kind.CONTOURS, Kind.OUTLINES])
+        if named and kind is None:
+            return np.full(len(dimensions), -1)
         # Lines of roads may be edges or centrelines; matching tries a width of zero among the others.
         line = Kind.CENTRELINES if kind in (None, Kind.ROADS) else kind
-        kinds = np.choose(dimensions, [-1, line, Kind.OUTLINES if kind is None else kind])
-        return np.where(np.isin(columns.get("fclass", ""), _PATHS), -1, kinds)
+        return np.choose(dimensions, [-1, line, Kind.OUTLINES if kind is None else kind])
 
-    def metres(self, kind: Kind, columns: Columns, count: int) -> Array:
-        """Each feature's height, width or elevation; NaN where the map does not say."""
+    @property
+    def stated_unit(self) -> float | None:
+        """Metres in the unit of contours and spot heights, if the user or the field's name gives one."""
+        return self.height_unit or Heading(self.height_field or "").metres
+
+    def metres(self, kind: Kind, columns: Columns, count: int, crs_unit: float = 1.0) -> Array:
+        """Each feature's height, width or elevation; NaN where the map does not say.
+
+        A building's height and a road's width count in the `crs_unit`, unless they are tags, which are metres.
+        """
         fields = _MEASURES.get(kind, {})
-        if self.height_field and fields is _ELEVATION_FIELDS:
-            named = {fold(self.height_field): Heading(self.height_field).metres or 1.0}
-            fields = named | (fields if fold(self.height_field) not in columns else {})
+        bare_unit = 1.0 if has_osm_tags(columns) or overture_type("", columns) else crs_unit
+        if fields is _ELEVATION_FIELDS:
+            own, bare_unit = fold(self.height_field or ""), self.stated_unit or 1.0
+            fields = {own: 1.0} | ({} if own in columns else fields)
         values = np.full(count, np.nan)
         for name, unit in fields.items():
-            column = columns[name] if name in columns else _other_tag(columns, name)
-            if column is not None:
-                values = np.where(np.isnan(values), _as_numbers(column) * unit, values)
+            if (column := tag_values(columns, name)) is not None:
+                found = _as_numbers(column, bare_unit if unit == 1 else unit)
+                is_placeholder = kind == Kind.BUILDINGS and name == "height" and found <= 0
+                values = np.where(np.isnan(values) & ~np.asarray(is_placeholder), found, values)
         return values
 
 
@@ -129,37 +167,16 @@ def _ngii_kind(layer: str) -> Kind | None:
     return next((kind for pattern, kind in _NGII_KINDS if code and re.match(pattern, code[1].upper())), None)
 
 
-def _tagged_kinds(columns: Columns, dimensions: Array) -> Array:
-    def tag(name: str) -> Array:
-        return np.array([v if isinstance(v, str) else "" for v in columns.get(name, [""] * len(dimensions))], object)
-
-    areas = dimensions == 2
-    rules = {
-        Kind.BUILDINGS: areas & ~np.isin(tag("building"), ("", "no")),
-        Kind.CENTRELINES: (dimensions == 1) & ~np.isin(tag("highway"), ("", *_PATHS)),
-        Kind.WATER: areas & (tag("natural") == "water"),
-        Kind.LANDUSE: areas & np.isin(tag("landuse"), ("farmland", "meadow", "orchard", "vineyard", "forest")),
-    }
-    return np.select(list(rules.values()), list(rules), -1)
-
-
-def _other_tag(columns: Columns, name: str) -> Array | None:
-    if "other_tags" not in columns:
-        return None
-    pattern = re.compile(rf'"{re.escape(name)}"=>"([^"]*)"')
-    return np.array([found[1] if (found := pattern.search(tags or "")) else None for tags in columns["other_tags"]])
-
-
-def _as_numbers(column: Array) -> Array:
+def _as_numbers(column: Array, bare_unit: float) -> Array:
     if column.dtype.kind in "iuf":
-        return column.astype(float)
-    return np.array([_length(str(value)) for value in column], float)
+        return column.astype(float) * bare_unit
+    return np.array([_length(str(value), bare_unit) for value in column], float)
 
 
-def _length(text: str) -> float | None:
+def _length(text: str, bare_unit: float) -> float | None:
     """In metres if it has a unit, as OpenStreetMap's `40 ft` and `12'6"` do."""
     if imperial := re.fullmatch(r"""\s*(\d+)'\s*(?:(\d+)\\?")?\s*""", text):
         return (int(imperial[1]) + int(imperial[2] or 0) / 12) * FOOT
     number, unit = re.fullmatch(r"(.*?)([^\W\d]*)\s*", text, re.DOTALL).groups()  # type: ignore[union-attr]
-    value, metres = parse_number(number), metres_in(unit) if unit else 1.0
+    value, metres = parse_number(number), metres_in(unit) if unit else bare_unit
     return None if value is None or metres is None else value * metres

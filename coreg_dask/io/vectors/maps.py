@@ -16,12 +16,13 @@ import shapely
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Box
-from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
+from coreg_dask.geometry.crs import WGS84, convert, length_unit, parse_crs, to_lonlat, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.tables.text import fold
 from coreg_dask.io.vectors.map_access import is_parquet, read_map_file
-from coreg_dask.io.vectors.map_kinds import NGII_CODE, Columns, Legend
+from coreg_dask.io.vectors.map_kinds import NGII_CODE, Legend
+from coreg_dask.io.vectors.map_tags import OVERTURE_TYPE, Columns
 from coreg_dask.io.vectors.osm_xml import is_osm_xml, sorted_osm
 
 MAP_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".parquet", ".geoparquet", ".dxf", ".osm", ".pbf", ".fgb")
@@ -48,6 +49,10 @@ class Features:
     crs: str
     geometries: Array
     metres: Array
+    via: str | None = None  # as in `MapQuery`
+
+    def to_lonlat(self, xy: Array) -> Array:
+        return to_lonlat(xy, self.crs, self.via, self.path)
 
 
 def is_undefined(crs: str | None) -> bool:
@@ -67,6 +72,7 @@ class MapQuery:
     crs: str | None = None
     lonlat: Array | None = None
     default_crs: str | None = None  # to look at a map without placing it
+    via: str | None = None  # the CRS of the result, through which the features reach WGS 84
 
     def crs_of(self, path: str, stated: str | None) -> str:
         crs = stated
@@ -134,6 +140,10 @@ def _lies_within(bounds: Sequence[float] | None, box: Box | None) -> bool:
     return box is None or (bounds is not None and len(bounds) == 4 and shapely.box(*box).covers(shapely.box(*bounds)))
 
 
+def _names_by_path(path: str) -> list[str]:
+    return [*OVERTURE_TYPE.findall(locations.parent(path)), locations.stem(path)]
+
+
 def _read_parquet(path: str, query: MapQuery) -> Iterator[_Layer]:
     from coreg_dask.io.vectors.geoparquet import GeoParquet  # Arrow is slow to import
 
@@ -144,7 +154,8 @@ def _read_parquet(path: str, query: MapQuery) -> Iterator[_Layer]:
         if file.count > MAX_FEATURES and (surely_within or file.holds_more_than(MAX_FEATURES, box)):
             raise _too_many_features(path)
         geometries, columns = file.read(fields, box)
-        yield _Layer(locations.stem(path), crs, geometries, {fold(name): columns[name] for name in fields})
+        layer = query.legend.name_among(_names_by_path(path))
+        yield _Layer(layer, crs, geometries, {fold(name): columns[name] for name in fields})
 
 
 @dataclass(frozen=True)
@@ -181,9 +192,8 @@ def _ogr_layers(source: _Source, legend: Legend) -> Iterator[tuple[str, dict[str
     else:
         layers = [name for name, geometry in pyogrio.list_layers(source.content) if geometry]
     for layer in _OSM_LAYERS if source.is_osm else layers:
-        # A lone layer is better known by its file's name, unless it has a code or the user's choice.
-        named = NGII_CODE.search(layer) or legend.chosen_kind(layer) is not None or extension == ".dxf"
-        name = layer if named or len(layers) > 1 else f"{locations.stem(path)}"
+        is_alone = len(layers) == 1 and extension != ".dxf"
+        name = legend.name_among([layer, *_names_by_path(path)]) if is_alone else layer
         yield name, {"layer": 0 if extension == ".shp" else layer, "encoding": encoding}
 
 
@@ -225,7 +235,7 @@ def _headers(path: str, legend: Legend) -> Iterator[Header]:
         from coreg_dask.io.vectors.geoparquet import GeoParquet
 
         file = GeoParquet.open(path)
-        found = {locations.stem(path): {"fields": file.fields, "crs": file.crs}}
+        found = {legend.name_among(_names_by_path(path)): {"fields": file.fields, "crs": file.crs}}
     else:
         layers = _ogr_layers(source := _Source.of(path), legend)
         found = {name: pyogrio.read_info(source.content, **options) for name, options in layers}
@@ -254,8 +264,8 @@ def read_sheet(sheet: Sheet, query: MapQuery, wanted: Collection[Kind]) -> list[
             kinds = query.legend.kinds(layer, columns, shapely.get_dimensions(geometries))
             for kind in sorted(set(wanted) & set(kinds.tolist())):
                 chosen = kinds == kind
-                metres = query.legend.metres(Kind(kind), columns, len(kinds))[chosen]
-                found.append(Features(path, layer, Kind(kind), crs, geometries[chosen], metres))
+                metres = query.legend.metres(Kind(kind), columns, len(kinds), length_unit(crs))[chosen]
+                found.append(Features(path, layer, Kind(kind), crs, geometries[chosen], metres, query.via))
     return found
 
 

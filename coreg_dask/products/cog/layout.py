@@ -6,7 +6,7 @@ GDAL's COG driver would take every pixel through one process, twice.
 from __future__ import annotations
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -15,7 +15,7 @@ from numcodecs import zstd
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.products.cog.tags import BLOCK, LONG, LONG8, NODATA, SHORT, TYPE_BYTES, TiffTags, image_tags
+from coreg_dask.products.cog.tags import BLOCK, LONG, LONG8, NODATA, SHORT, TYPE_BYTES, TiffTags
 
 FRAMING = 8  # bytes around each block: its size before it, and its last four bytes again after it
 _STRUCTURE = (
@@ -88,13 +88,13 @@ def _of_level(kind: int, shape: Shape, starts: Array, framed: Array) -> TiffTags
     }
 
 
-def header(grid: Grid, bands: Bands, sizes: Sequence[Array], metadata: Mapping[str, str], has_mask: bool) -> bytes:
+def header(grid: Grid, sizes: Sequence[Array], common: TiffTags, has_mask: bool) -> bytes:
     """All that precedes the blocks. `sizes` has, per level, (row, col, 2) framed sizes: of each block and of its mask.
 
     They must follow in that order, from the smallest overview to the image itself. Without `has_mask`, no reader sees
     the masks.
     """
-    common, shapes = image_tags(grid, bands, metadata), level_shapes(grid.shape)
+    shapes = level_shapes(grid.shape)
     of_overviews = {tag: value for tag, value in common.items() if tag < _FIRST_GEO_TAG or tag == NODATA}
     of_masks = {tag: (SHORT, struct.pack("<H", number)) for tag, number in _OF_A_MASK.items()}
     structure = _STRUCTURE + _WITH_MASK if has_mask else _STRUCTURE

@@ -6,6 +6,8 @@ import struct
 from collections.abc import Mapping
 from typing import Any
 
+from rasterio.control import GroundControlPoint
+from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
 from rasterio.io import MemoryFile
 
@@ -13,7 +15,9 @@ from coreg_dask.geometry.crs import parse_crs, same_crs
 from coreg_dask.geometry.grid import IDENTITY, Grid
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.io.storage import gdal
-from coreg_dask.sensors.crops import ORIGIN_TAG
+from coreg_dask.sensors.anchors import Anchors
+from coreg_dask.sensors.origins import ORIGIN_TAG, ORIGIN_TAGS
+from coreg_dask.sensors.rpc_files import rpc_tags
 
 BLOCK = 512  # as GDAL's COG driver has it
 ASCII, SHORT, LONG, LONG8 = 2, 3, 4, 16
@@ -37,7 +41,7 @@ def _colours(bands: Bands) -> list[str]:
 
 def _write_tags(dataset: Any, band: int, tags: Mapping[str, str]) -> None:
     legible = {key: value.encode(errors="backslashreplace").decode() for key, value in tags.items()}
-    dataset.update_tags(band, **{key: value for key, value in legible.items() if key != ORIGIN_TAG})
+    dataset.update_tags(band, **{key: value for key, value in legible.items() if not ORIGIN_TAGS.fullmatch(key)})
     dataset.update_tags(band, "IMAGERY", **{key: legible[key] for key in _IMAGERY_KEYS if key in legible})
 
 
@@ -54,7 +58,20 @@ def _describe(dataset: Any, bands: Bands, metadata: Mapping[str, str]) -> None:
         dataset.colorinterp = [ColorInterp[colour] for colour in colours]
 
 
-def _one_pixel_file(grid: Grid, bands: Bands, metadata: Mapping[str, str], flavour: str) -> bytes:
+def _anchor(dataset: Any, anchors: Anchors) -> None:
+    if anchors.rpc:
+        dataset.update_tags(ns="RPC", **rpc_tags(anchors.rpc))
+        dataset.update_tags(**{ORIGIN_TAG: "0,0"})  # whatever its offsets and the geotransform suggest
+    if anchors.gcps:
+        points = [
+            GroundControlPoint(*row, id=str(number)) for number, row in enumerate(anchors.gcps.points.tolist(), 1)
+        ]
+        dataset.gcps = points, CRS.from_wkt(anchors.gcps.crs) if anchors.gcps.crs else CRS()
+
+
+def _one_pixel_file(
+    grid: Grid, bands: Bands, metadata: Mapping[str, str], anchors: Anchors | None, flavour: str
+) -> bytes:
     profile = {
         "driver": "GTiff", "width": 1, "height": 1, "count": len(bands), "dtype": bands.dtype,
         "crs": grid.crs, "transform": None if grid.transform == IDENTITY else grid.transform,
@@ -66,6 +83,8 @@ def _one_pixel_file(grid: Grid, bands: Bands, metadata: Mapping[str, str], flavo
     with MemoryFile() as file:
         with file.open(**profile) as dataset:
             _describe(dataset, bands, metadata)
+            if anchors:
+                _anchor(dataset, anchors)
         return bytes(file.getbuffer())
 
 
@@ -94,12 +113,12 @@ def _crs_as_citation(crs: str) -> TiffTags:
     return {_GEO_KEYS: (SHORT, struct.pack(f"<{len(keys)}H", *keys)), _GEO_TEXT: (ASCII, text + b"\0")}
 
 
-def image_tags(grid: Grid, bands: Bands, metadata: Mapping[str, str]) -> TiffTags:
+def image_tags(grid: Grid, bands: Bands, metadata: Mapping[str, str], anchors: Anchors | None = None) -> TiffTags:
     """A CRS that GeoTIFF's keys cannot hold is written as text, where GDAL would put it in a file beside."""
     with gdal.environment():
-        data = _one_pixel_file(grid, bands, metadata, "standard")
+        data = _one_pixel_file(grid, bands, metadata, anchors, "standard")
         if not (is_kept := _keeps_crs(data, grid.crs)):
-            data = _one_pixel_file(grid, bands, metadata, "esri_pe")
+            data = _one_pixel_file(grid, bands, metadata, anchors, "esri_pe")
             is_kept = _keeps_crs(data, grid.crs)
     tags = _parsed(data)
     if grid.crs and not is_kept:

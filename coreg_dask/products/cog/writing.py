@@ -21,7 +21,9 @@ from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.store import Piece
 from coreg_dask.products.cog import layout
 from coreg_dask.products.cog.assembly import join_pieces
+from coreg_dask.products.cog.tags import image_tags
 from coreg_dask.products.stack import STACK_CHUNK, Slice
+from coreg_dask.sensors.anchors import Anchors
 
 _MOST_TILE_VALUES = 4 * 2048**2  # four bands of a default tile; with more bands, the tile shrinks
 
@@ -35,6 +37,7 @@ class Output:
     stack_slice: Slice | None = None
     first: int = 0
     metadata: Mapping[str, str] = field(default_factory=dict)
+    anchors: Anchors | None = None
 
 
 @dataclass(frozen=True)
@@ -156,7 +159,8 @@ async def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], resu
     if output.path:
         # More programs know a nodata value than a mask, so one that no valid pixel has is declared.
         bands = output.bands if has_mask else replace(output.bands, nodata=output.bands.fill)
-        head = layout.header(grid, bands, [sizes for sizes, _ in levels], output.metadata, has_mask)
+        tags = image_tags(grid, bands, output.metadata, output.anchors and output.anchors.on(grid))
+        head = layout.header(grid, [sizes for sizes, _ in levels], tags, has_mask)
         store.write_bytes(locations.join(folder, "header"), head)
         pieces = [
             Piece(locations.join(folder, "header"), 0, len(head)),

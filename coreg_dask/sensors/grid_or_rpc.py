@@ -1,0 +1,64 @@
+"""A raster that has both a map grid and an RPC: which of the two describes its pixels."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.samples import corner_runs
+from coreg_dask.sensors.crops import SAME_SIZE_PX, FoundRpc
+
+_FITS_PX = 2.0  # a vendor's RPC fits its own grid to under one
+_DRIFT = 0.002  # of the size; no correction of a bias bends an RPC further
+
+
+class Reading(Enum):
+    RESTATED = auto()  # the RPC ignores height, as that of an orthoimage does
+    ORTHO_READY = auto()  # it fits the grid at one height
+    RAW = auto()  # the grid is only rough
+    LEFT_OVER = auto()  # it is that of the scene which this orthoimage was made from
+    UNCLEAR = auto()
+
+
+def _misses(rpc: Rpc, grid: Grid, heights: Array) -> Array:
+    """(2, height, place), in pixels."""
+    places = grid.window.lattice(3).reshape(2, 1, -1)
+    return np.nan_to_num(rpc.project(grid.to_world(places, WGS84), heights[:, None]) - places, nan=1e9)
+
+
+def _misses_at_the_best_height(rpc: Rpc, grid: Grid) -> Array:
+    reach = 2 * max(abs(rpc.ground_scale[2]), 100)
+    low, high = _misses(rpc, grid, rpc.middle_height + np.array([-reach, reach])).mean(axis=2).T
+    share = np.clip(-low @ (high - low) / max((high - low) @ (high - low), 1e-12), 0, 1)
+    return _misses(rpc, grid, np.array([rpc.middle_height + (2 * share - 1) * reach]))[:, 0]
+
+
+def _has_a_collar(image: Raster) -> bool:
+    """An orthoimage has one, since its scene lies askew in it."""
+    corners = (image.read(corner) for corner in corner_runs(image.grid.shape))
+    return sum(not np.nan_to_num(pixels[..., [0, -1]]).any(axis=0).all() for pixels in corners) >= 2
+
+
+def reading_of(image: Raster, found: FoundRpc) -> Reading:
+    grid, rpc = image.grid, found.rpc
+    if np.abs(_misses(rpc, grid, rpc.middle_height + np.array([0.0, 1000.0]))).max() < _FITS_PX:
+        return Reading.RESTATED
+    misses = _misses_at_the_best_height(rpc, grid)
+    if np.abs(misses).max() < _FITS_PX:
+        return Reading.ORTHO_READY
+    a, b, _, d, e, _ = grid.transform[:6]
+    # Orthoimages are made north up, and seldom have the size of their scene.
+    if b or d or (np.abs(2 * np.abs(rpc.image_scale) - grid.shape) <= SAME_SIZE_PX).all():
+        return Reading.RAW
+    if np.ptp(misses, axis=1).max() < _FITS_PX + _DRIFT * max(grid.shape):
+        is_a_correction = found.is_given or found.made_for is not None
+        return Reading.RAW if is_a_correction else Reading.UNCLEAR
+    if _has_a_collar(image):
+        return Reading.UNCLEAR if found.is_given else Reading.LEFT_OVER
+    return Reading.UNCLEAR if np.isclose(abs(a), abs(e), 1e-3, 0) else Reading.RAW  # a box around its footprint
