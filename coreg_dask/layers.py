@@ -176,12 +176,10 @@ def warp(
     displacement: locations.Location,
     like: Image,
     *,
-    resampling: Resampling | None = None,
+    resampling: Resampling = "lanczos",
     tile_size: int = _TILE,
 ) -> xr.DataArray:
     """`sensed` on the grid of `like`, the reference, moved by a job's displacement.tif."""
-    grid = _raster(like).grid
+    grid, kernel = _raster(like).grid, settings_for("ortho", {"resampling": resampling}).resampling
     view = Warped.onto(_raster(sensed), grid).through(read_displacement(locations.resolve(displacement), grid))
-    return _warped(
-        "warp", replace(view, spacing=8), tile_size, settings_for("ortho", {"resampling": resampling}).resampling
-    )
+    return _warped("warp", replace(view, spacing=8), tile_size, None if kernel == "lanczos" else kernel)

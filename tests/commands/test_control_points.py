@@ -9,6 +9,7 @@ from support import check_points, raw_pixels, report, rpc_error, true_dem, write
 import coreg_dask
 from coreg_dask import CoregWarning, InputError, RegistrationError
 from coreg_dask.georegistration.control_files import open_control
+from coreg_dask.imaging.height_units import Expected
 from coreg_dask.io.rasters.dem import open_dem
 from coreg_dask.io.rasters.geoid import undulation
 from coreg_dask.io.tables.rows import rows_by_scene
@@ -152,7 +153,7 @@ def test_a_dem_is_read_in_its_bands_unit(site, tmp_path, unit, metres):
     with rasterio.open(true_dem(tmp_path / "dem.tif", cell=100), "r+") as file:
         file.write(np.full(file.shape, 1000, "float32"), 1)
         file.units = [unit]
-    dem = open_dem([str(tmp_path / "dem.tif")], "ellipsoid", check_points(site.cameras[0])[0])
+    dem = open_dem([str(tmp_path / "dem.tif")], "ellipsoid", None, check_points(site.cameras[0])[0], Expected(0, 1, ""))
     assert dem.heights.read(dem.heights.grid.window) == pytest.approx(1000 * metres)
     assert bool(dem.notes) == (unit == "K")
 

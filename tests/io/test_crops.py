@@ -1,17 +1,20 @@
 """However a crop and its RPC are given, it lands where the whole scene does, or is refused."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import rioxarray
 import xarray as xr
 from affine import Affine
 from rasterio.windows import Window
 from rioxarray.rioxarray import affine_to_coords
-from support import gdal_project, gdal_rpc, raw_pixels, report, write
+from support import gdal_project, gdal_rpc, raw_pixels, raw_scene, report, write
 
 import coreg_dask
-from coreg_dask import CoregWarning, InputError
+from coreg_dask import InputError
 from coreg_dask.geometry.crs import same_crs
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.sensors.opening import open_scene
@@ -170,10 +173,89 @@ def test_a_crop_that_does_not_say_where_it_lies_is_refused_with_a_remedy_that_wo
     assert coreg_dask.info(crop)["origin_in_rpc"] == {"col": 300, "row": 500}
 
 
-def test_a_tag_that_starts_at_the_scenes_corner_is_used_with_a_warning(tmp_path):
-    crop = write(tmp_path / "crop.tif", np.ones((200, 200), "uint16"), rpcs=gdal_rpc(format_rpc(EXACT)))
-    with pytest.warns(CoregWarning, match="taken to start at that one's first pixel"):
-        coreg_dask.ortho(crop, tmp_path / "out.tif", height=HEIGHT, dem_datum="ellipsoid")
+def with_origin(path, col, row):
+    with rasterio.open(path, "r+") as file:
+        file.update_tags(CROP_ORIGIN=f"{col},{row}")
+    return path
+
+
+def origin_of(path, whole=EXACT):
+    """Where its first pixel lies in the whole scene, by the camera that a job would use."""
+    return whole.project(camera_of(open_scene(path)).locate(np.zeros(2), HEIGHT), HEIGHT)
+
+
+def widened(rpc, factor):
+    return replace(rpc, numerators=rpc.numerators / factor, image_scale=rpc.image_scale * factor)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_crop_with_a_tag_is_placed_or_refused_and_the_remedy_holds_whether_the_rpc_was_moved_or_not(tmp_path, seed):
+    random, whole = np.random.default_rng(seed), [EXACT, LOOSE, widened(EXACT, 1.2), widened(EXACT, 2)][seed % 4]
+    top, left = (
+        random.integers(40, 110, 2).tolist() if seed % 4 < 2 and seed < 8 else random.integers(400, 2500, 2).tolist()
+    )
+    pixels = np.ones((200, 300), "uint16")
+    stale = write(tmp_path / "stale.tif", pixels, rpcs=gdal_rpc(format_rpc(whole)))
+    with pytest.raises(InputError, match=r"CROP_ORIGIN=COLUMN,ROW.*0,0.*gdal_translate"):
+        coreg_dask.ortho(stale, tmp_path / "out.tif", height=HEIGHT)
+    moved = write(tmp_path / "moved.tif", pixels, rpcs=gdal_rpc(format_rpc(whole.cropped(top, left))))
+    origins = [(stale, left, top), (moved, 0, 0), *([(moved, left, top)] if seed % 4 < 2 and seed != 9 else [])]
+    if top > 300:
+        assert origin_of(moved) == pytest.approx([top, left], abs=1e-3)
+    for path, *origin in origins:
+        assert origin_of(with_origin(path, *origin)) == pytest.approx([top, left], abs=1e-3)
+
+
+def test_the_rpc_of_a_coarser_band_is_refused(tmp_path):
+    path = write(
+        tmp_path / "pan.tif", np.ones((SIDE // 4, SIDE // 4), "uint8"), rpcs=gdal_rpc(format_rpc(EXACT.coarser(16)))
+    )
+    with pytest.raises(InputError, match="give the RPC of this band"):
+        origin_of(path)
+
+
+def chip(folder, corners):
+    """A NITF of 200 px with the whole scene's RPC, whose corner pixels lie at these rows and columns of the scene."""
+    plain = write(folder / "plain.tif", np.ones((200, 200), "uint16"), rpcs=gdal_rpc(format_rpc(EXACT)))
+    places = [(0.5, 0.5), (0.5, 199.5), (199.5, 0.5), (199.5, 199.5), *corners]
+    extension = "000001.000000000" + "".join(f"{row:012.3f}{col:012.3f}" for row, col in places) + f"{SIDE:08}" * 2
+    rasterio.shutil.copy(plain, folder / "chip.ntf", driver="NITF", TRE=f"ICHIPB={extension}")
+    return folder / "chip.ntf"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_chip_lies_where_its_extension_or_its_header_says(tmp_path, seed):
+    (top, left), step = np.random.default_rng(seed).integers(200, 2000, 2).tolist(), 1 + seed % 2
+    corners = [(top + step * row, left + step * col) for row in (0.5, 199.5) for col in (0.5, 199.5)]
+    assert coreg_dask.info(chip(tmp_path, corners))["origin_in_rpc"] == {"col": left, "row": top} | (
+        {"step": 2} if step > 1 else {}
+    )
+    with pytest.raises(InputError, match="turned or warped"):
+        origin_of(chip(tmp_path, corners[::-1]))
+    subset = write(tmp_path / "subset.img", np.ones((200, 200), "uint16"), driver="ENVI")
+    with (tmp_path / "subset.hdr").open("a") as header:
+        header.write(f"x start = {left + 1}\ny start = {top + 1}\n")
+    saved(tmp_path / "subset_RPC.TXT", EXACT)
+    assert origin_of(subset) == pytest.approx([top, left], abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_orthoimage_with_its_scenes_rpc_stays_in_place_or_is_refused(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    camera = Pushbroom((200, 220), random.uniform(5, 30), random.uniform(0, 360), heading=random.uniform(4, 14))
+    scene = raw_scene(tmp_path / "scene.tif", camera)
+    with rasterio.open(coreg_dask.ortho(scene, tmp_path / "once.tif", height=HEIGHT, dem_datum="ellipsoid")) as file:
+        pixels, place = file.read(1), {"crs": file.crs, "rpcs": gdal_rpc(format_rpc(camera.delivered_rpc()))}
+        whole = write(tmp_path / "whole.tif", pixels, transform=file.transform, **place)
+        inner = write(
+            tmp_path / "inner.tif",
+            pixels[60:160, 60:170],
+            transform=file.transform @ Affine.translation(60, 60),
+            **place,
+        )
+    assert coreg_dask.info(whole)["type"] == "map-projected raster"
+    with pytest.raises(InputError, match=r"agree at no height.*unsetrpc.*CROP_ORIGIN=0,0"):
+        coreg_dask.ortho(inner, tmp_path / "twice.tif", height=HEIGHT)
 
 
 def test_an_rpc_that_was_moved_to_correct_it_is_no_crop(tmp_path):

@@ -18,7 +18,7 @@ from coreg_dask.sensors.opening import open_scene
 from coreg_dask.synthetic.town import Pushbroom
 
 pytestmark = pytest.mark.usefixtures("undrawn")
-SMALL = Pushbroom((64, 96))
+SMALL = Pushbroom((64, 96), 25.5, 270)
 VENDORS = [(airbus, "Pleiades-1A", "SENSOR", "*P_001/DIM*"), (maxar, "WorldView-2", "LV1B", "*PAN/*.TIL")]
 
 
@@ -43,6 +43,29 @@ def test_a_folder_a_zip_and_an_index_are_the_whole_image(tmp_path, deliver, sens
         assert miss_of(scene.parts[0], SMALL) < 1e-6 and len(scene.ms) == (path in bundles)
         for ms in (part.image for part in scene.ms):
             np.testing.assert_array_equal(ms.read(ms.grid.window), ms_pixels(SMALL, ms.bands.names))
+
+
+@pytest.mark.parametrize("deliver", [airbus, maxar])
+@pytest.mark.parametrize("crs", [None, "EPSG:4326"])
+def test_the_index_places_tiles_whatever_their_own_georeferencing_says(tmp_path, deliver, crs):
+    random, tiles = np.random.default_rng(0), sorted(deliver(tmp_path, SMALL).glob("*/*.TIF"))
+    for tile in tiles:
+        east, north = random.uniform(1, 90, 2)
+        rough = (
+            Affine(1e-5, 0, 127 + east * 1e-5, 0, -1e-5, 36 + north * 1e-5)
+            if crs
+            else Affine(1, 0, east, 0, -1, -north)
+        )
+        write(tmp_path / "new.tif", read(tile).astype("uint16"), crs=crs, transform=rough).rename(tile)
+    scene = open_scene(tmp_path)
+    np.testing.assert_array_equal(pixels_of(scene.image), raw_pixels(SMALL))
+    assert miss_of(scene.parts[0], SMALL) < 1e-6
+    assert miss_of(open_scene(next(tmp_path.glob("*/*P[_1]*R2C3*"))).parts[0], SMALL, (40, 80)) < 1e-6
+
+
+def test_angles_that_the_rpc_contradicts_give_way_to_it(tmp_path):
+    scene = open_scene(maxar(tmp_path, Pushbroom((64, 96), 25.5, 90)))
+    assert scene.view_angles == pytest.approx((25.5, 90), abs=0.5) and "contradicts its RPC" in scene.notes[0]
 
 
 @pytest.mark.parametrize("deliver", [airbus, maxar])

@@ -8,6 +8,7 @@ from support import check_points, raw_scene, read, true_dem, write
 
 from coreg_dask import InputError
 from coreg_dask.execution.on_threads import run_here
+from coreg_dask.imaging.height_units import placeholders
 from coreg_dask.io.rasters.geoid import undulation
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
@@ -112,6 +113,63 @@ def test_partial_cover_is_exact_where_it_covers(tmp_path, terrain):
     west = LONLAT[0] < np.quantile(LONLAT[0], 0.4)
     assert heights[west] == pytest.approx(HEIGHTS[west], abs=0.02)
     assert np.abs(heights - HEIGHTS).max() < 30 and "under 50" in notes
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_heights_in_any_unit_with_any_fill_and_any_company_are_the_same_ground(tmp_path, terrain, seed):
+    rng, (unit, metres) = np.random.default_rng(seed), [("m", 1), ("ft", 0.3048), ("cm", 0.01)][seed % 3]
+    is_fill = np.hypot(*(np.indices((480, 480)) - rng.uniform(235, 245, (2, 1, 1)))) > rng.uniform(55, 60)
+    name = ["Copernicus_DSM_10_DEM", "ASTGTMV003_N36E127_dem", "tile_7"][seed % 3]
+    changed(
+        tmp_path / "package" / f"{name}.tif", lambda h: np.where(is_fill, -(seed // 3), h / metres).astype("float32")
+    )
+    for other, dtype in (("AUX/Copernicus_DSM_10_HEM", "float32"), ("ASTGTMV003_N36E127_num", "int16"), ("a", "uint8")):
+        changed(tmp_path / "package" / f"{other}.tif", lambda h, dtype=dtype: rng.integers(1, 5, h.shape).astype(dtype))
+    heights, notes = terrain(dem=tmp_path / "package", dem_datum="ellipsoid", dem_unit=unit)
+    assert heights == pytest.approx(HEIGHTS, abs=0.02) and "taken as a void" in notes
+
+
+def test_the_sea_is_no_void(tmp_path, terrain):
+    heights, notes = terrain(
+        dem=changed(tmp_path / "dem.tif", lambda h: np.maximum(8 * (h - HEIGHTS.mean()), 0)), dem_datum="ellipsoid"
+    )
+    assert heights.min() == 0 and not notes
+
+
+def test_two_unnamed_layers_that_disagree_are_refused(tmp_path, terrain):
+    changed(tmp_path / "both/a.tif", np.ones_like)
+    true_dem(tmp_path / "both/b.tif")
+    with pytest.raises(InputError, match=r"a\.tif and .*b\.tif cover the same ground"):
+        terrain(dem=tmp_path / "both")
+
+
+def test_heights_that_the_rpc_rules_out_are_feet_or_are_refused(tmp_path, terrain):
+    in_feet = CRS(5186).to_proj4().replace("units=m", "units=us-ft") + " +towgs84=0,0,0"
+    with rasterio.open(true_dem(tmp_path / "dem.tif")) as file:
+        place = {"crs": in_feet, "transform": Affine.scale(3937 / 1200) @ file.transform}
+    high = changed(tmp_path / "high.tif", lambda h: (h + 150) * 3937 / 1200, **place)
+    assert terrain(dem=high, dem_datum="ellipsoid")[0] == pytest.approx(HEIGHTS + 150, abs=0.02)
+    for options, cause in (
+        ({"dem": changed(tmp_path / "low.tif", lambda h: h, **place)}, "its CRS counts feet"),
+        ({"dem": changed(tmp_path / "metric.tif", lambda h: (h + 50) / 0.3048)}, "so they may be feet"),
+        ({"height": 3000}, "-150 to 450 m"),
+    ):
+        with pytest.raises(InputError, match=f"{cause}.*--dem-unit"):
+            terrain(**options)
+    assert terrain(height=3000, dem_unit="m")[0] == pytest.approx(3000)
+
+
+@pytest.mark.parametrize(
+    ("heights", "expected"),
+    [
+        ([0, 0, 0], [1, 1, 1]),
+        ([0, 170, 175, 181, -9999], [1, 0, 0, 0, 1]),
+        ([0, 20, 40, 60, 80], [0] * 5),
+        ([0, 3], [0, 0]),
+    ],
+)
+def test_zero_is_a_placeholder_only_far_from_the_other_heights(heights, expected):
+    assert placeholders(np.array(heights, float)).tolist() == expected
 
 
 def test_scaled_integers(tmp_path, terrain):

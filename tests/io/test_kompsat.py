@@ -15,7 +15,7 @@ from coreg_dask.synthetic.town import Pushbroom
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 ID = "K3_20160207043512_19870_09361271_L1R"
-SMALL = Pushbroom((64, 64))
+SMALL = Pushbroom((64, 64), 38)
 AUX = """<Auxiliary><Image><PAN>
 <ImagingTime><ImagingCenterTime><UTC>20160207043519.25</UTC></ImagingCenterTime></ImagingTime>
 <Angle><Incidence>38.0</Incidence><Azimuth/></Angle>
