@@ -19,7 +19,7 @@ maps() {
   check maps.py
   check maps.py --chain
   check realmaps.py
-  check everyday.py keep ground
+  check everyday.py keep ground heights chip rpc place
   check city.py map no-map slide true-ortho
   check jacksonville.py flat terrain parts parts-floors lidar
   # That map lies further from the lidar than the limit allows, so a true fit to it misses the rows on the map.
@@ -32,7 +32,7 @@ pairs() {
   check landmarks.py
   check kompsat.py
   check scenes.py
-  check everyday.py match control crop files pixels python s3 tools
+  check everyday.py match control crop files pixels python s3 tools fill flags values names
 }
 
 case "${2:-}" in

@@ -13,6 +13,7 @@ _PATCHY = 0.5  # of neighbours are equal among classes; noise alone keeps calm w
 _LEAST_EQUAL = 0.15  # of neighbours, even in a map that was classified pixel by pixel
 _LEAST_JUMPS = 0.1  # of the steps; a smooth layer of whole numbers has next to none
 _LEAST_FLAT = 0.2  # of the jumps; chance gives an image of low contrast a tenth
+_LINE_STEP = 8  # of the samples' rows and columns, which leaves thousands of steps
 _GLANCE = 2000  # pixels, among which any image has many values
 
 
@@ -21,10 +22,11 @@ def _jumps_between_patches(samples: Array) -> bool:
 
     Classes jump from one flat patch to another, or to a stray pixel and back.
     """
-    values, counts = np.unique(samples[np.isfinite(samples)], return_counts=True)
+    some_lines = samples[:, ::_LINE_STEP], samples.swapaxes(1, 2)[:, ::_LINE_STEP]
+    values, counts = np.unique(np.concatenate([lines[np.isfinite(lines)] for lines in some_lines]), return_counts=True)
     steps = jumps = flat = back = 0
-    for lines in (samples, samples.swapaxes(1, 2)):
-        fours = np.lib.stride_tricks.sliding_window_view(lines[:, ::2], 4, axis=2)
+    for lines in some_lines:
+        fours = np.lib.stride_tricks.sliding_window_view(lines, 4, axis=2)
         before, start, end, after = fours[np.abs(fours[..., 2] - fours[..., 1]) > 0].T
         is_jump = np.abs(np.searchsorted(values, end) - np.searchsorted(values, start)) > 1
         steps += len(is_jump)

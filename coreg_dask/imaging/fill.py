@@ -21,11 +21,13 @@ from coreg_dask.imaging.samples import REACH, RUN, corner_runs, repeats_of, wind
 
 _BLOCK, _HALO = 256, 32  # patches are judged in fixed blocks, so that the answer is the same in any tile
 _CANDIDATES = 3  # fill, saturation and black
+_LEAST_FLAT = 0.1  # of the pixels of a value; an image has fewer in flat squares by chance
 _SEARCHED_EDGES = 4  # one from each corner
 _LEAST_EDGE = 48  # pixels along which a value must be seen to end sharply, before it is fill anywhere
 _SPECK = 16  # pixels; an image has such patches by chance
 _SHARP, _BLURRED = 0.08, 0.16  # of the step; on real images, fill has 0.02 at most, and saturation 0.26 at least
 _LEAST_CONTRAST, _CLEAR_CONTRAST = 1.3, 5.0  # of the step to the image's own next one; clipped noise has 1.2
+_LEAST_CUT = 0.1  # of an edge; chance gives a blurred one a third of that
 _MOST_STRAY = 0.3  # of an edge; lights are too small, and a drawing too flat, for an image to carry on there
 _LEAST_STEP = 0.25  # of the image's spread; compression flattens water into patches that differ by less
 _GLANCE = 5000  # pixels, which give that spread
@@ -40,6 +42,7 @@ class Patches:
     area: Array
     length: Array  # of the edge where the image carries on beyond it
     stray: Array  # of the edge where it does not
+    cut: Array  # of the edge where the step dwarfs the image's next two
     step: Array  # from the value to the first pixel beyond
     further: Array  # from the value to the second or the third
     texture: Array  # from the first pixel to the second
@@ -52,18 +55,19 @@ class Patches:
         wide = np.pad(pixels.astype(float) - value, reach, constant_values=np.nan)
         places = np.flatnonzero(wide == 0)
         owners, flat = labels[labels > 0], wide.ravel()
-        sums = np.zeros((6, count))
+        sums = np.zeros((7, count))
         for way in (1, -1, wide.shape[1], -wide.shape[1]):
             is_edge = np.abs(flat[places + way]) > 0
             first, second, third = (flat[places[is_edge] + way * depth] for depth in (1, 1 + stride, reach))
             is_seen = np.isfinite(second + third)
             goes_on = is_seen & (second != 0) & (third != 0)
             is_stray = is_seen & ~(goes_on & ((first != second) | (second != third)))
+            is_cut = goes_on & (np.abs(first) >= _CLEAR_CONTRAST * np.maximum(abs(first - second), abs(first - third)))
             terms = [np.where(goes_on, np.abs(term), 0) for term in (first, second, third, first - second)]
-            sums += [np.bincount(owners[is_edge], term, count) for term in (goes_on, is_stray, *terms)]
-        length, stray, step, second, third, texture = sums
+            sums += [np.bincount(owners[is_edge], term, count) for term in (goes_on, is_stray, is_cut, *terms)]
+        length, stray, cut, step, second, third, texture = sums
         area = stats[:, cv2.CC_STAT_AREA] / stride**2
-        return cls(labels, area, length, stray, step, np.maximum(second, third), texture)
+        return cls(labels, area, length, stray, cut, step, np.maximum(second, third), texture)
 
     def _blur_is_under(self, share: float) -> Array:
         return self.step > (1 - share) * self.further
@@ -81,7 +85,10 @@ class Patches:
         """Which are fill, if their value is known to be used for that."""
         shows_no_edge = self.length < np.sqrt(self.area) / 4
         is_masked_speck = self._blur_is_under(_SHARP) & (self.step >= _CLEAR_CONTRAST * self.texture)
-        is_fill = np.where(self.area < _SPECK, is_masked_speck, self._blur_is_under(_BLURRED) | shows_no_edge)
+        # Where fill touches a saturated roof, they are one patch.
+        is_partly_cut = (self.cut >= _LEAST_CUT * self.length) & (self.area >= _HALO * _BLOCK / 2)
+        is_fill = self._blur_is_under(_BLURRED) | shows_no_edge | is_partly_cut
+        is_fill = np.where(self.area < _SPECK, is_masked_speck, is_fill)
         is_fill[0] = False
         return is_fill
 
@@ -133,7 +140,8 @@ def _flat_values(samples: Array, stride: int) -> Array:
     is_flat &= corner == samples[:, :-stride, stride:]
     values, counts = np.unique(corner[is_flat], return_counts=True)
     order = np.argsort(-counts, kind="stable")[:_CANDIDATES]
-    return values[order][counts[order] >= _SPECK]
+    least = [max(_SPECK, _LEAST_FLAT * np.count_nonzero(samples == value)) for value in values[order]]
+    return values[order][counts[order] >= least]
 
 
 def fill_value(

@@ -59,9 +59,9 @@ class Terrain:
         surface = InMemory.of(np.full((2, 2), float(height)), Grid((2, 2), crs=WGS84))
         return cls(surface, height, height, sigma_metres=sigma_metres)
 
-    def corrected_by(self, rise: Rise | None) -> Terrain:
-        """Where views have measured the heights, none is invented."""
-        is_measured = rise is not None and not rise.is_from_control and bool(rise.applied.any())
+    def corrected_by(self, rise: Rise | None, has_orthoimage: bool) -> Terrain:
+        """Where other views have measured the heights, none is invented. An orthoimage is such a view."""
+        is_measured = rise is not None and (has_orthoimage or not rise.is_from_control) and bool(rise.applied.any())
         return replace(self, invention=None) if is_measured else self
 
     def lifted(self, metres: float) -> Terrain:

@@ -129,10 +129,12 @@ class PlacedScene:
         views, ms = (tuple(view.seen_from(grid, steps) for view in own) for own in (self.views, self.ms_views))
         return replace(self, views=views, ms_views=ms)
 
-    def on_heights_corrected_by(self, rise: Rise | None) -> PlacedScene:
+    def on_heights_corrected_by(self, rise: Rise | None, has_orthoimage: bool) -> PlacedScene:
         def corrected(view: Warped) -> Warped:
+            if view.drape is None:
+                return view
             return replace(
-                view, drape=view.drape and replace(view.drape, terrain=view.drape.terrain.corrected_by(rise))
+                view, drape=replace(view.drape, terrain=view.drape.terrain.corrected_by(rise, has_orthoimage))
             )
 
         return replace(self, views=tuple(map(corrected, self.views)), ms_views=tuple(map(corrected, self.ms_views)))

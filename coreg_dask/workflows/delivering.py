@@ -187,7 +187,8 @@ def plan_images(
     fields = [Derived(attrgetter("field"), (node,)) for node in adjustments_of(date).values()]
     placed, view = Derived(PlacedScene.corrected, (placement.placed, *fields)), true and true.view(placement)
     if job.reference and (of_reference := job.reference.reported.get(OWN_ADJUSTMENT)):
-        placed = Derived(PlacedScene.on_heights_corrected_by, (placed, Derived(attrgetter("rise"), (of_reference,))))
+        rise = Derived(attrgetter("rise"), (of_reference,))
+        placed = Derived(PlacedScene.on_heights_corrected_by, (placed, rise, bool(job.settings.reference)))
     delivered: Grid | Derived = grid
     anchors = job.anchors
     if job.settings.keep_grid and files:

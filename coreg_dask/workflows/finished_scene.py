@@ -138,7 +138,10 @@ class FinishedScene:
                 f"{path}: is not there, and {self.path} has no copy of its camera and size; put it back, "
                 "or run the job again on a file."
             )
-        return open_scene(path, self._settings.rpc, lazily=True)
+        scene = open_scene(path, self._settings.rpc, lazily=True)
+        # The job placed it, though this release might refuse to.
+        parts = tuple(replace(part, crop=replace(part.crop, is_unknown=False)) for part in scene.parts)
+        return replace(scene, parts=parts)
 
     @cached_property
     def scene(self) -> Scene:
@@ -186,7 +189,7 @@ class FinishedScene:
             else None
         )
         if site := self._stored_site(anchor["name"]):
-            return site.heights.terrain().lifted(offset).corrected_by(rise)
+            return site.heights.terrain().lifted(offset).corrected_by(rise, bool(self._settings.reference))
         settings = self._settings
         for path in named_files(
             settings, ("dem", "dem_datum") if settings.dem or settings.height is not None else HEIGHTS
@@ -198,7 +201,7 @@ class FinishedScene:
                 )
         rests_on_format_1 = self._folder.format_1 or f"heights of {anchor['name']}" in self._folder.record.keys
         heights = await find_heights(workspace, self._opened(anchor), settings, minds_walls=not rests_on_format_1)
-        return heights.terrain().lifted(offset).corrected_by(rise)
+        return heights.terrain().lifted(offset).corrected_by(rise, bool(self._settings.reference))
 
     def _step_to(self, image: Raster, path: str) -> float:
         step = step_between(self.scene.image.grid.shape, image.grid.shape)
