@@ -20,6 +20,7 @@ from coreg_dask.geometry.crs import (
 from coreg_dask.geometry.window import Window
 
 IDENTITY = Affine.identity()
+_MOST_PIXELS = 500_000  # along a scene
 FEWEST_PIXELS = 4  # along an output; fewer come of metres given for degrees
 PIXEL_AND_NEIGHBOURS = np.array([[0, 1, 0], [0, 0, 1]])
 
@@ -67,7 +68,7 @@ class Grid:
         a, b, c, d, e, f = self.transform[:6]
         if self.crs or b or d:
             return True
-        counts_pixels_upward = a == -e == round(a) and min(c, -f) >= -a
+        counts_pixels_upward = a == -e == round(a) and -a <= min(c, -f) <= max(c, -f) < _MOST_PIXELS
         return bool(e < 0 and not counts_pixels_upward)
 
     def shares_a_map_with(self, other: Grid) -> bool:

@@ -34,6 +34,10 @@ class Fill:
     is_also_data: bool = False  # then it is fill only in patches with a sharp edge
     stride: int = 1  # how often the raster's pixels are repeated
 
+    @property
+    def is_zero(self) -> bool:
+        return not np.nan_to_num(self.values).any()
+
 
 @dataclass(frozen=True)
 class Bands:
@@ -48,8 +52,8 @@ class Bands:
     labelling: tuple[Label, ...] = ()
     tags: Tags = ()  # of the whole image
     black_is_nodata: bool = False  # where every band is zero
-    undeclared: Fill | None = None
-    floor: float = -_HUGE  # this and all below it is nodata
+    undeclared: tuple[Fill, ...] = ()
+    voids: tuple[float, ...] = ()  # none or two more values that are nodata
 
     def __len__(self) -> int:
         return len(self.names)
@@ -95,7 +99,7 @@ class Bands:
 
     def with_nodata(self, nodata: float | None) -> Bands:
         """In place of what was declared, and of all that was inferred."""
-        return replace(self, nodata=nodata, black_is_nodata=False, undeclared=None, floor=-_HUGE)
+        return replace(self, nodata=nodata, black_is_nodata=False, undeclared=(), voids=())
 
     def under_a_chosen_kernel(self) -> Bands:
         """A kernel that the user names holds even for flags, if there are no other bands."""
@@ -141,7 +145,8 @@ class Bands:
     def decode_into(self, stored: Array, own: Slices, pixels: Array, part: Slices) -> None:
         """As `decode`, from the `own` rows and columns of one array to a `part` of another."""
         rows, cols = own
-        voids = np.array([np.nan if self.nodata is None else self.nodata, self.floor, _HUGE], pixels.dtype)
+        nodata = np.nan if self.nodata is None else self.nodata
+        voids = np.array([nodata, *(self.voids or (np.nan, np.nan)), _HUGE], pixels.dtype)
         source, target = np.ascontiguousarray(stored), (part[0].start, part[1].start)
         _decode(source, (rows.start, rows.stop, cols.start, cols.stop), voids, pixels, target)
         if self.black_is_nodata:
@@ -165,13 +170,13 @@ class Bands:
 def _decode(stored: Array, box: tuple[int, int, int, int], voids: Array, pixels: Array, to: tuple[int, int]) -> None:
     """Whole arrays and their bounds, since Numba does not vectorise over slices of unknown strides."""
     top, bottom, left, right = box
-    nodata, floor, ceiling = voids[0], voids[1], voids[2]
+    nodata, second, third, huge = voids[0], voids[1], voids[2], voids[3]
     for band in range(len(stored)):
         for row in range(bottom - top):
             line, out = stored[band, top + row, left:right], pixels[band, to[0] + row, to[1] :]
             for i in range(line.size):
                 value = pixels.dtype.type(line[i])
-                is_void = (value == nodata) | (value <= floor) | (value >= ceiling)
+                is_void = (value == nodata) | (value == second) | (value == third) | (abs(value) >= huge)
                 out[i] = pixels.dtype.type(np.nan) if is_void else value
 
 

@@ -9,6 +9,8 @@ from coreg_dask.imaging.samples import distinct, equal_share, without_repeats
 
 _FEW_VALUES = 12  # no image has so few, however they are scattered
 _SOME_VALUES = 32  # half of a 6-bit image's
+_MOST_CODES = 64
+_MOST_BY_ONE = 0.5
 _PATCHY = 0.5  # of neighbours are equal among classes; noise alone keeps calm water below that
 _LEAST_EQUAL = 0.15  # of neighbours, even in a map that was classified pixel by pixel
 _LEAST_JUMPS = 0.1  # of the steps; a smooth layer of whole numbers has next to none
@@ -36,6 +38,15 @@ def _jumps_between_patches(samples: Array) -> bool:
     return bool(jumps > _LEAST_JUMPS * steps and max(flat, back) >= _LEAST_FLAT * jumps)
 
 
+def _are_codes(samples: Array, values: Array) -> bool:
+    """A dim image has every whole number in its range, and its neighbours differ by one as often as they are equal."""
+    if np.median(np.diff(values)) != 1:
+        return True
+    steps = np.abs(np.diff(samples))
+    equal, by_one, by_more = (np.count_nonzero(is_so) for is_so in (steps == 0, steps == 1, steps > 1))
+    return bool(by_one < _MOST_BY_ONE * min(equal, by_more))
+
+
 def is_patchy(samples: Array) -> bool:
     return equal_share(without_repeats(samples)) >= _PATCHY
 
@@ -43,12 +54,13 @@ def is_patchy(samples: Array) -> bool:
 def holds_classes(samples: Array) -> bool:
     """Whether one band's (window, row, col) samples have values that must never be mixed. A constant band has."""
     known = samples[np.isfinite(samples)]
-    has_many = len(np.unique(known[:: max(len(known) // _GLANCE, 1)])) > _SOME_VALUES
+    has_many = len(np.unique(known[:: max(len(known) // _GLANCE, 1)])) > _MOST_CODES
     if has_many and equal_share(samples) < _LEAST_EQUAL:
         return False
     values = distinct(known)
     if 4 * len(values) >= len(known):  # too few pixels to tell
         return False
-    if len(values) <= _FEW_VALUES:
+    if len(values) <= _FEW_VALUES or (len(values) <= _SOME_VALUES and is_patchy(samples)):
         return True
-    return (len(values) <= _SOME_VALUES and is_patchy(samples)) or _jumps_between_patches(without_repeats(samples))
+    samples = without_repeats(samples)
+    return (len(values) <= _MOST_CODES and _are_codes(samples, values)) or _jumps_between_patches(samples)

@@ -9,7 +9,7 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.classes import holds_classes, is_patchy
-from coreg_dask.imaging.fill import fill_of, with_edges
+from coreg_dask.imaging.fill import fills_of, with_edges
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.samples import MOST_BANDS, RUN, distinct, is_constant, samples_and_corners, spread_samples
 
@@ -26,14 +26,21 @@ def flag_bands(samples: Array, bands: Bands) -> tuple[int, ...]:
 
     A constant band is a flag that is seldom set, unless all are: then the samples may have missed the image.
     """
-    if len(bands) > MOST_BANDS or all(map(is_constant, samples)):  # a spectral cube's blank bands are no flags
+    constant = [is_constant(band) for band in samples]
+    if all(constant):
         return bands.flags
-    return tuple(index for index, band in enumerate(samples) if index in bands.flags or holds_classes(band))
+    is_spectral_cube = len(bands) > MOST_BANDS  # whose blank bands are no flags
+    found = (
+        index
+        for index, band in enumerate(samples)
+        if not (is_spectral_cube and constant[index]) and holds_classes(band)
+    )
+    return tuple(sorted({*bands.flags, *found}))
 
 
-def is_blank(layer: Raster) -> bool:
-    """Whether its samples show one value at most in each band, as those of a flag that is seldom set do."""
-    return all(map(is_constant, spread_samples(layer)))
+def is_seldom_set(samples: Array) -> bool:
+    """Whether the samples of a layer that need be no image show one value in each band, as those of a rare flag do."""
+    return all(map(is_constant, samples)) and bool(np.isfinite(samples).any())
 
 
 def _runs_in(corners: Array, value: float) -> bool:
@@ -67,12 +74,15 @@ def _decoded(bands: Bands, samples: Array) -> Array:
     return bands.decode(samples.reshape(len(samples), -1, samples.shape[-1])).reshape(samples.shape)
 
 
-def _with_floor(bands: Bands, samples: Array) -> Bands:
+def _with_voids(bands: Bands, samples: Array) -> Bands:
     """Make the customary fills nodata wherever they lie, if the image stays far above them."""
-    highest = max(_CUSTOMARY_FILLS)
     others = samples[np.isfinite(samples) & ~np.isin(samples, _CUSTOMARY_FILLS)]
     can_hold_them = np.dtype(bands.dtype).kind in "if" and bands.dtype != "int8"
-    return replace(bands, floor=highest) if can_hold_them and others.size and others.min() > _FAR_ABOVE_FILL else bands
+    return (
+        replace(bands, voids=_CUSTOMARY_FILLS)
+        if can_hold_them and others.size and others.min() > _FAR_ABOVE_FILL
+        else bands
+    )
 
 
 def judged_bands(bands: Bands, samples: Array, corners: Array | None = None, image: Raster | None = None) -> Bands:
@@ -85,7 +95,7 @@ def judged_bands(bands: Bands, samples: Array, corners: Array | None = None, ima
     bands = replace(bands, flags=flag_bands(samples, bands))
     if image and corners is not None and len(bands.flags) < len(bands):
         samples = with_edges(image, samples, corners)
-    return _with_floor(replace(bands, undeclared=fill_of(samples, bands.flags)), samples)
+    return _with_voids(replace(bands, undeclared=fills_of(samples, bands.flags)), samples)
 
 
 def surveyed_bands(image: Raster, *, has_mask: bool = False) -> Bands:

@@ -72,13 +72,15 @@ class Patches:
     def _blur_is_under(self, share: float) -> Array:
         return self.step > (1 - share) * self.further
 
-    def are_fill(self, least_step: float) -> bool:
+    def are_fill(self, least_step: float, *, with_specks: bool) -> bool:
         """Whether the value is used as fill: most of its edge is sharp, or all that of one patch beyond chance."""
-        is_sharp = self._blur_is_under(_SHARP) & (self.step >= least_step * self.length) & (self.area >= _SPECK)
-        is_sharp &= (self.stray <= _MOST_STRAY * self.length) & (self.step >= _LEAST_CONTRAST * self.texture)
-        if (is_sharp & (self.length >= _LEAST_EDGE) & (self.step >= _CLEAR_CONTRAST * self.texture)).any():
+        is_sharp = self._blur_is_under(_SHARP) & (self.step >= least_step * self.length)
+        is_sharp &= self.step >= _LEAST_CONTRAST * self.texture
+        is_large = is_sharp & (self.area >= _SPECK) & (self.stray <= _MOST_STRAY * self.length)
+        if (is_large & (self.length >= _LEAST_EDGE) & (self.step >= _CLEAR_CONTRAST * self.texture)).any():
             return True
-        return bool(self.length[is_sharp].sum() >= _LEAST_EDGE and 2 * self.step[is_sharp].sum() > self.step.sum())
+        chosen = is_sharp if with_specks and self.stray.sum() <= self.length.sum() else is_large
+        return bool(self.length[chosen].sum() >= _LEAST_EDGE and 2 * self.step[chosen].sum() > self.step.sum())
 
     @property
     def fill(self) -> Array:
@@ -144,19 +146,26 @@ def _flat_values(samples: Array, stride: int) -> Array:
     return values[order][counts[order] >= least]
 
 
-def fill_value(
-    samples: Array, stride: int = 1, least_step: float | None = None, highest: float = np.inf
-) -> float | None:
+def _lone_values(samples: Array) -> list[float]:
+    """The least and the greatest value, if many pixels have it and none comes near it. Blur would leave no gap."""
+    known = samples[np.isfinite(samples)]
+    ends = (float(known.min()), float(known.max())) if known.size else ()
+    return [end for end in ends if np.count_nonzero(known == end) >= _LEAST_EDGE and not _comes_near(known, end)]
+
+
+def fill_value(samples: Array, stride: int = 1, least_step: float | None = None) -> float | None:
     """Return the value of the fill in one band's (window, row, col) samples, if they have any.
 
     It differs from the image beside it by `least_step`, or by default by a part of the image's spread.
     """
-    for value in (value for value in _flat_values(samples, stride) if value <= highest):
+    lone = _lone_values(samples)
+    for value in dict.fromkeys([*lone, *_flat_values(samples, stride).tolist()]):
         rest = samples[np.isfinite(samples) & (samples != value)]
         if not rest.size:
             return None
         spread = np.ptp(np.quantile(rest[:: 1 + rest.size // _GLANCE], [0.16, 0.84])) / 2
-        if Patches.of(_as_one_image(samples), value, stride).are_fill(least_step or _LEAST_STEP * spread):
+        patches = Patches.of(_as_one_image(samples), value, stride)
+        if patches.are_fill(least_step or _LEAST_STEP * spread, with_specks=value in lone):
             return float(value)
     return None
 
@@ -169,8 +178,7 @@ def _comes_near(samples: Array, value: float) -> bool:
     return bool(rest.min() - margin <= value <= rest.max() + margin)
 
 
-def fill_of(samples: Array, flags: Sequence[int] = ()) -> Fill | None:
-    """Return the fill of (band, window, row, col) samples. Bands of `flags` are all patches, so they cannot show it."""
+def _first_fill(samples: Array, flags: Sequence[int]) -> Fill | None:
     images = [index for index in range(len(samples)) if index not in flags]
     stride = int(np.ceil(min((max(repeats_of(samples[index])) for index in images), default=1) - 0.1))
     found = ((index, fill_value(samples[index], stride)) for index in images)
@@ -186,9 +194,18 @@ def fill_of(samples: Array, flags: Sequence[int] = ()) -> Fill | None:
     return Fill(tuple(values), is_also_data, stride)
 
 
-def needed_for(fill: Fill | None, window: Window) -> Window:
+def fills_of(samples: Array, flags: Sequence[int] = ()) -> tuple[Fill, ...]:
+    """Return the fills of (band, window, row, col) samples. Bands of `flags` are all patches, so they show none."""
+    if (first := _first_fill(samples, flags)) is None:
+        return ()
+    rest = np.where(samples == np.array(first.values, samples.dtype)[:, None, None, None], np.nan, samples)
+    second = _first_fill(rest, flags)  # such as one for clouds within another for the border
+    return (first, second) if second else (first,)
+
+
+def needed_for(fills: Sequence[Fill], window: Window) -> Window:
     """Return the pixels that tell which of a window's are fill."""
-    return window.coarser(_BLOCK).finer(_BLOCK).grown(_HALO) if fill and fill.is_also_data else window
+    return window.coarser(_BLOCK).finer(_BLOCK).grown(_HALO) if any(fill.is_also_data for fill in fills) else window
 
 
 def _in_sharp_patches(pixels: Array, fill: Fill) -> Array:
@@ -200,11 +217,7 @@ def _in_sharp_patches(pixels: Array, fill: Fill) -> Array:
     return is_fill
 
 
-def without_fill(read: Callable[[Window], Array], fill: Fill | None, window: Window) -> Array:
-    """Return what `read` gives for the window, with NaN for the fill."""
-    pixels = read(window)
-    if fill is None:
-        return pixels
+def _where_filled(read: Callable[[Window], Array], fill: Fill, window: Window, pixels: Array) -> Array:
     is_fill = pixels == np.array(fill.values, pixels.dtype)[:, None, None]
     if fill.is_also_data and is_fill.any():
         blocks = window.coarser(_BLOCK).finer(_BLOCK).tiles(_BLOCK)
@@ -215,7 +228,14 @@ def without_fill(read: Callable[[Window], Array], fill: Fill | None, window: Win
             wide, part = block.grown(_HALO), block & window
             is_sharp = _in_sharp_patches(around[:, *wide.slices_in(whole)], fill)
             is_fill[:, *part.slices_in(window)] &= is_sharp[part.slices_in(wide)]
-    pixels[is_fill] = np.nan
+    return is_fill
+
+
+def without_fill(read: Callable[[Window], Array], fills: Sequence[Fill], window: Window) -> Array:
+    """Return what `read` gives for the window, with NaN for the fills."""
+    pixels = read(window)
+    for fill in fills:
+        pixels[_where_filled(read, fill, window, pixels)] = np.nan
     return pixels
 
 
@@ -224,7 +244,7 @@ class WithoutFill:
     """A raster that knows nothing of its fill, with that as nodata."""
 
     source: Raster
-    fill: Fill
+    fills: tuple[Fill, ...]
 
     @property
     def grid(self) -> Grid:
@@ -235,4 +255,4 @@ class WithoutFill:
         return self.source.bands
 
     def read(self, window: Window) -> Array:
-        return without_fill(self.source.read, self.fill, window)
+        return without_fill(self.source.read, self.fills, window)

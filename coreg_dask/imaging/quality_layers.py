@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.imaging.samples import distinct
 
@@ -16,7 +15,7 @@ _SCL_CLASSES = frozenset(range(12))
 _SCL_HIDDEN = (0, 1, 3, 8, 9, 10)  # Sentinel-2's nodata, defect, cloud shadow, two of cloud, and cirrus
 _SCL_LAND = {4, 5}  # vegetation and bare ground
 _HIDING_BITS = {r"qa.?pixel": 0b11111, r"fmask": 0b1110}  # Landsat's fill, cloud, cirrus and shadow; and those of HLS
-_YES_OR_NO = {0, 1, 255}
+_NODATA = 255
 
 
 @dataclass(frozen=True)
@@ -39,28 +38,20 @@ def _is_named(pattern: str, name: str) -> bool:
     return bool(re.search(rf"(?<![a-z]){pattern}(?![a-z])", name, re.IGNORECASE))
 
 
-def _is_scl(name: str, values: set[float]) -> bool:
-    """Other masks call clear ground 0, and have their clouds below 5."""
-    if not values <= _SCL_CLASSES:
+def _has_scl_values(values: set[float]) -> bool:
+    """Other masks number their classes or areas from 1, which in SCL marks the rare defect."""
+    if not values <= _SCL_CLASSES or 1 in values:
         return False
-    return _is_named("scl", name) or (
-        max(values) >= 4 if 0 not in values else max(values) > 4 and bool(values & _SCL_LAND)
-    )
+    return max(values) >= min(_SCL_LAND) if 0 not in values else max(values) > 6 and bool(values & _SCL_LAND)
 
 
-def hiding_of(name: str, samples: Array, origin: str) -> Hiding:
+def hiding_of(name: str, samples: Array) -> Hiding:
     """Return the meaning of a mask, by its name and a sample of its pixels. One derived from a known layer is plain."""
-    values = set(distinct(samples).tolist())
-    if values <= _YES_OR_NO:
+    values = set(distinct(samples).tolist()) - {_NODATA}
+    if values <= {0, 1}:
         return Hiding()
-    if _is_scl(name, values):
-        return Hiding(classes=_SCL_HIDDEN)
     for pattern, bits in _HIDING_BITS.items():
         if _is_named(pattern, name):
             return Hiding(bits=bits)
-    if len(values) > 1 and min(values) > 0:
-        raise InputError(
-            f"{origin}: is above zero everywhere, and is no quality layer that is known, so it would hide everything; "
-            "give a mask that is zero wherever matching may look."
-        )
-    return Hiding()
+    is_scl = (_is_named("scl", name) and values <= _SCL_CLASSES) or _has_scl_values(values)
+    return Hiding(classes=(*_SCL_HIDDEN, _NODATA)) if is_scl else Hiding()

@@ -14,7 +14,8 @@ REACH = 48  # around a window's centre; enough columns to tell stripes from grou
 RUN = 8  # pixels from a corner; fewer that are black may be a shadow
 MOST_BANDS = 32  # beyond that it is a spectral cube, whose samples would be large
 _WINDOWS, _FEW_WINDOWS = 5, 3  # along each side of the image
-_MOST_REPEATS = 12  # MODIS on Landsat's grid has eight; larger blocks are parcels
+_MOST_REPEATS = 32  # a window holds two whole blocks of that size
+_LEAST_PARCEL = 12  # so large a block may as well be a parcel, and nearest neighbour suits both
 _LEAST_STEP = 1.4  # noise alone gives runs of one or two a mean of up to 1.33
 
 
@@ -77,7 +78,9 @@ def _repeats_along(lines: Array) -> float:
         return 1.0
     shortest = int(np.quantile(lengths, 0.1))
     usual = lengths[(lengths == shortest) | (lengths == shortest + 1)]
-    least_share = 0.75 if shortest == 1 else 0.4  # equal neighbours in the original make runs twice as long
+    least_share = (
+        0.4 if 1 < shortest <= _LEAST_PARCEL else 0.75
+    )  # equal neighbours in the original make runs twice as long
     if shortest > _MOST_REPEATS or len(usual) < least_share * len(lengths) or usual.mean() < _LEAST_STEP:
         return 1.0
     return float(usual.mean())
@@ -93,6 +96,6 @@ def repeats_of(samples: Array) -> tuple[float, float]:
 def without_repeats(samples: Array) -> Array:
     """Return one band's samples at their true resolution."""
     for axis, step in enumerate(repeats_of(samples), 1):
-        if step > 1:
+        if 1 < step <= _LEAST_PARCEL:
             samples = samples.take(np.arange(0, samples.shape[axis] - 0.5, step).astype(int), axis)
     return samples

@@ -104,6 +104,27 @@ class Stacked:
 
 
 @dataclass(frozen=True)
+class Underlaid:
+    """A raster that shows another wherever it has no data."""
+
+    top: Raster
+    bottom: Raster
+
+    @property
+    def grid(self) -> Grid:
+        return self.top.grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.top.bands
+
+    def read(self, window: Window) -> Array:
+        pixels = self.top.read(window)
+        is_gap = np.isnan(pixels)
+        return np.where(is_gap, self.bottom.read(window), pixels) if is_gap.any() else pixels
+
+
+@dataclass(frozen=True)
 class Cropped:
     """A window of the source, with nodata around it."""
 

@@ -18,13 +18,14 @@ from coreg_dask.io.storage import locations
 from coreg_dask.sensors.origins import ORIGIN_TAG, Claim, Origin
 
 _SLACK = 0.05  # of its size; the vendors' RPCs that we have miss their scene's edges by up to 4%
+_EXACT_SLACK = 0.005  # one that starts at zero may end before its scene does, but not after
 SAME_SIZE_PX = 3  # vendors count the size from the outer pixels' centres or from their edges
 # Gaofen's scales are 1.2 times too wide and some NITFs' twice, so their images seem to start so much of a size earlier.
 _WIDE_STARTS, _WIDE_SLACK = (0.083, 0.25), 0.02
 _MOVED_BY = 0.1  # of an RPC's start; it is the crop's origin to within the slack of the scene's own start
 _LEFT_BY_A_MOVE = 0.35  # likewise, for an RPC that starts so near zero that it may not have been moved at all
 _USUAL_BIAS_PX = 100  # people also move an RPC to correct it, but not by more
-_TOO_LARGE = 1.5  # no RPC understates its scene so far, and PAN has four times the MS pixels
+_TOO_LARGE = 1.25  # no RPC understates its scene by over 6%, and PAN has four times the MS pixels
 _TILE_NAME = re.compile(r"(?<![a-z\d])R0*(\d+)C0*(\d+)(?![a-z\d])", re.IGNORECASE)
 
 
@@ -93,15 +94,17 @@ def _may_be_a_whole_scenes(found: FoundRpc) -> bool:
 
 
 def _without_claim(found: FoundRpc, shape: Shape, path: str) -> Crop:
-    size, tile = _image_of(found.rpc)[1], _TILE_NAME.search(locations.stem(path))
+    (first, size), tile = _image_of(found.rpc), _TILE_NAME.search(locations.stem(path))
     name = "its RPC" if found.is_tag else found.path
     sizes = f"is {shape[1]:,} × {shape[0]:,} px, while {name} is for an image of about {size[1]:,.0f} × {size[0]:,.0f}"
-    if (np.abs(found.rpc.image_offset - np.divide(shape, 2)) <= _SLACK * np.array(shape)).all():
+    is_exact = (np.abs(first) <= SAME_SIZE_PX).all()
+    slack = (_EXACT_SLACK if is_exact else _SLACK) * np.array(shape) + SAME_SIZE_PX
+    if (np.abs(found.rpc.image_offset - np.divide(shape, 2)) <= slack).all():
         return Crop()
     if (shape > _TOO_LARGE * size).all():
         remedy = f"give the RPC of this band. If it is that, {origin_remedy(path, '0,0')}"
         return Crop(doubt=f"{path}: {sizes}; {remedy}.", is_unknown=True)
-    if (tile and tile.groups() == ("1", "1")) or (shape >= (1 - 2 * _SLACK) * size).all():
+    if (tile and tile.groups() == ("1", "1")) or (shape >= size - 2 * slack).all():
         return Crop()
     if _may_be_a_whole_scenes(found) or (tile and not found.is_tag and not _was_moved_far(found)):
         return _unknown(path, f"{sizes}, and nothing says where it lies in that")

@@ -15,6 +15,7 @@ from coreg_dask.imaging.samples import corner_runs
 from coreg_dask.sensors.crops import SAME_SIZE_PX, FoundRpc
 
 _FITS_PX = 2.0  # a vendor's RPC fits its own grid to under one
+_BOX = 0.05  # of the size; another height moves a whole scene by less
 _DRIFT = 0.002  # of the size; no correction of a bias bends an RPC further
 
 
@@ -45,6 +46,19 @@ def _has_a_collar(image: Raster) -> bool:
     return sum(not np.nan_to_num(pixels[..., [0, -1]]).any(axis=0).all() for pixels in corners) >= 2
 
 
+def _is_shifted(misses: Array, grid: Grid) -> bool:
+    return bool(np.ptp(misses, axis=1).max() < _FITS_PX + _DRIFT * max(grid.shape))
+
+
+def _is_its_box(rpc: Rpc, grid: Grid) -> bool:
+    """Whether the grid is only the box around the footprint of these pixels, which leaves them oblong."""
+    corners = grid.to_pixels(rpc.locate(grid.window.lattice(2), rpc.middle_height), WGS84).reshape(2, -1)
+    box = np.column_stack([corners.min(axis=1), grid.shape - corners.max(axis=1)])
+    return bool(
+        np.abs(box).max() < _BOX * max(grid.shape) and not np.isclose(grid.transform.a, -grid.transform.e, 1e-3, 0)
+    )
+
+
 def reading_of(image: Raster, found: FoundRpc) -> Reading:
     grid, rpc = image.grid, found.rpc
     if np.abs(_misses(rpc, grid, rpc.middle_height + np.array([0.0, 1000.0]))).max() < _FITS_PX:
@@ -52,13 +66,13 @@ def reading_of(image: Raster, found: FoundRpc) -> Reading:
     misses = _misses_at_the_best_height(rpc, grid)
     if np.abs(misses).max() < _FITS_PX:
         return Reading.ORTHO_READY
-    a, b, _, d, e, _ = grid.transform[:6]
-    # Orthoimages are made north up, and seldom have the size of their scene.
-    if b or d or (np.abs(2 * np.abs(rpc.image_scale) - grid.shape) <= SAME_SIZE_PX).all():
+    if grid.transform.b or grid.transform.d:  # orthoimages are made north up
         return Reading.RAW
-    if np.ptp(misses, axis=1).max() < _FITS_PX + _DRIFT * max(grid.shape):
+    if (np.abs(2 * np.abs(rpc.image_scale) - grid.shape) <= SAME_SIZE_PX).all():
+        return Reading.UNCLEAR if _has_a_collar(image) and not _is_shifted(misses, grid) else Reading.RAW
+    if _is_shifted(misses, grid):
         is_a_correction = found.is_given or found.made_for is not None
         return Reading.RAW if is_a_correction else Reading.UNCLEAR
     if _has_a_collar(image):
         return Reading.UNCLEAR if found.is_given else Reading.LEFT_OVER
-    return Reading.UNCLEAR if np.isclose(abs(a), abs(e), 1e-3, 0) else Reading.RAW  # a box around its footprint
+    return Reading.RAW if _is_its_box(rpc, grid) else Reading.UNCLEAR

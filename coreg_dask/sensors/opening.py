@@ -62,8 +62,7 @@ def _surveyed(image: Readable, *, lazily: bool) -> tuple[Readable, tuple[str, ..
         notes.append(f"{BORDER_NOTE}, and so is every other pixel that is zero in all bands.")
     elif image.bands.nodata is None and bands.nodata is not None:
         notes.append(fill_note(Fill((bands.nodata,))))
-    if bands.undeclared:
-        notes.append(fill_note(bands.undeclared))
+    notes += map(fill_note, bands.undeclared)
     if any(label.palette for label in bands.labels):
         notes.append(f"{PALETTE_NOTE}, which takes its indexes for brightness; gdal_translate -expand rgb mends that.")
     if bands.flags:

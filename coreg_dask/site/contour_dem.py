@@ -41,6 +41,7 @@ class _Samples:
     crs: str
     corners: Array
     source: str
+    kind: outlines.Kind
 
 
 def _z_unit(features: Features, legend: Legend) -> float:
@@ -86,7 +87,7 @@ def _store_heights(query: MapQuery, task: tuple[Sheet, str]) -> list[_Samples]:
             store.write_bytes(path, points.tobytes())
             (west, east), (south, north) = ((axis.min(), axis.max()) for axis in points.T[:2])
             corners = np.array([[west, west, east, east], [south, north, south, north]])
-            stored.append(_Samples(path, features.crs, corners, features.path))
+            stored.append(_Samples(path, features.crs, corners, features.path, features.kind))
     return stored
 
 
@@ -97,7 +98,9 @@ def _interpolate(samples: list[_Samples], target: ScratchRaster, minds_walls: bo
         positions.append(target.grid.to_pixels(points[:2], part.crs).astype(np.float32))
         heights.append(points[2].astype(np.float32))
     metres, levels = target.grid.pixel_metres() or 1.0, np.concatenate(heights)
-    is_true = ~placeholders(levels)
+    kinds, is_true = np.repeat([part.kind for part in samples], list(map(len, heights))), np.ones(len(levels), bool)
+    for kind in np.unique(kinds):  # a coastline lies one interval below the next contour, however dense the spots are
+        is_true[kinds == kind] = ~placeholders(levels[kinds == kind])
     if not is_true.any():
         raise InputError(
             f"{samples[0].source}: all its heights are 0; name their field with --height-field, or give --dem."

@@ -24,9 +24,11 @@ from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
 from coreg_dask.geometry.inversion import positions_that_lead_to
 from coreg_dask.geometry.transforms import Regrid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.content import is_blank
+from coreg_dask.imaging.content import is_seldom_set
 from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.samples import spread_samples
 from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.imaging.views import Underlaid
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.limits import check_lent_grid
 from coreg_dask.io.storage import archives, locations, store
@@ -34,10 +36,10 @@ from coreg_dask.io.vectors.labels import LABEL_SUFFIXES
 from coreg_dask.options import ApplyOptions, Paths, settings_for, with_options_described
 from coreg_dask.products.images import delivered_bands, resampled
 from coreg_dask.sensors.crops import nearest_whole
-from coreg_dask.sensors.opening import FLAGS_NOTE, PALETTE_NOTE, name_of, open_scene
+from coreg_dask.sensors.opening import FLAGS_NOTE, PALETTE_NOTE, fill_note, name_of, open_scene
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.sensors.stac_items import find_item
-from coreg_dask.settings import Settings
+from coreg_dask.settings import Resampling, Settings
 from coreg_dask.workflows.advice import advice_on, warn_of
 from coreg_dask.workflows.choices import with_nodata
 from coreg_dask.workflows.finished_scene import FinishedScene
@@ -58,7 +60,7 @@ def _open_layer(path: str, settings: Settings) -> Scene:
         bands = part.image.bands
         if settings.resampling:
             bands = replace(bands, flags=())
-        elif bands.is_integer and not bands.flags and is_blank(part.image):
+        elif not bands.flags and is_seldom_set(spread_samples(part.image)):
             bands = replace(bands, flags=tuple(range(len(bands))))
         if bands.flags:
             notes.append(f"{FLAGS_NOTE}{', '.join(bands.titles[index] for index in bands.flags)}.")
@@ -109,19 +111,31 @@ def _grid_of(finished: FinishedScene, layer: Scene, view: Warped) -> Grid:
     return Grid((rows, cols), grid.transform @ Affine.scale(*factors[::-1].tolist()), grid.crs)
 
 
-async def _moved(finished: FinishedScene, workspace: Workspace, settings: Settings, layer: Scene) -> Made:
-    terrain, readable = await finished.terrain(workspace), await decoded_scene(workspace, layer)
-    views = [finished.view(part, layer.path, terrain) for part in readable.parts]
-    raster: Raster
+async def _resampled(
+    finished: FinishedScene, workspace: Workspace, terrain: Terrain, layer: Scene, kernel: Resampling | None
+) -> Raster:
+    views = [finished.view(part, layer.path, terrain) for part in (await decoded_scene(workspace, layer)).parts]
     if finished.is_true_ortho:
         factor = max(int(_factors(finished, layer, views[0])[0]), 1)
-        raster = finished.true_view(terrain).resampled(views, settings.resampling, factor)
-    else:
-        grid = _grid_of(finished, layer, views[0])
-        if grid != finished.grid:
-            views = [view.seen_from(grid, [Regrid(grid, finished.frame)]) for view in views]
-        raster = resampled(views, settings.resampling)
-    return Made(raster, delivered_bands(layer, layer.parts), layer.notes, anchors=finished.anchors)
+        return finished.true_view(terrain).resampled(views, kernel, factor)
+    grid = _grid_of(finished, layer, views[0])
+    if grid != finished.grid:
+        views = [view.seen_from(grid, [Regrid(grid, finished.frame)]) for view in views]
+    return resampled(views, kernel)
+
+
+async def _moved(finished: FinishedScene, workspace: Workspace, settings: Settings, layer: Scene) -> Made:
+    """Zero with a sharp edge is often a true value of a layer, such as bare ground among heights of buildings.
+
+    So it is kept, and only not blended.
+    """
+    terrain, fills = await finished.terrain(workspace), layer.image.bands.undeclared
+    raster, notes = await _resampled(finished, workspace, terrain, layer, settings.resampling), layer.notes
+    if len(layer.parts) == len(fills) == 1 and fills[0].is_zero:
+        whole = replace(layer, parts=(layer.parts[0].with_bands(replace(layer.image.bands, undeclared=())),))
+        raster = Underlaid(raster, await _resampled(finished, workspace, terrain, whole, "nearest"))
+        notes = tuple(note for note in notes if note != fill_note(fills[0]))
+    return Made(raster, delivered_bands(layer, layer.parts), notes, anchors=finished.anchors)
 
 
 def _is_labels(path: str) -> bool:

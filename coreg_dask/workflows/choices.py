@@ -11,6 +11,9 @@ import numpy as np
 from coreg_dask.errors import InputError
 from coreg_dask.execution.fingerprints import of_files
 from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.samples import is_constant, spread_samples
+from coreg_dask.io.rasters.labelled import ArrayRaster
+from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import fold, parse_number
 from coreg_dask.sensors.opening import BORDER_NOTE, FILL_NOTE
@@ -73,6 +76,36 @@ def _with_match_band(scene: Scene, wanted: str | None, *, is_for_all: bool) -> S
     if wanted is None or (is_for_all and len(bands) == 1):
         return scene
     return replace(scene, match_band=band_index(_names_of(bands), wanted, scene.path))
+
+
+def _repeated_bands(first: Scene, second: Scene) -> list[int]:
+    one, other = (spread_samples(scene.image) for scene in (first, second))
+    equal = [index for index, band in enumerate(one) if np.array_equal(band, other[index], equal_nan=True)]
+    if len(equal) == len(one):
+        return []
+    return [index for index in equal if not is_constant(one[index]) and index not in first.image.bands.flags]
+
+
+def without_static_bands(inputs: Sequence[Input]) -> list[Input]:
+    """A band that is the same on two dates, such as a DEM stacked with each, would match itself. So it is bad."""
+    first, bands = inputs[0].scene, inputs[0].scene.image.bands
+    alike = [
+        given
+        for given in inputs
+        if len(given.scene.parts) == 1
+        and isinstance(given.scene.image, RasterFile | ArrayRaster)
+        and (given.scene.image.grid, len(given.scene.image.bands)) == (first.image.grid, len(bands))
+    ]
+    if len(bands) == 1 or len(alike) < 2 or not (static := _repeated_bands(alike[0].scene, alike[1].scene)):
+        return list(inputs)
+
+    def marked(scene: Scene) -> Scene:
+        own = replace(scene.image.bands, bad=tuple(sorted({*scene.image.bands.bad, *static})))
+        return replace(scene, parts=(scene.parts[0].with_bands(own),))
+
+    return [
+        replace(given, scene=marked(given.scene)) if any(given is own for own in alike) else given for given in inputs
+    ]
 
 
 def _masks_by_scene(entries: Sequence[str], scenes: Sequence[Scene]) -> dict[str, list[str]]:

@@ -31,6 +31,7 @@ from coreg_dask.site.placement import Placed, PlacedScene
 from coreg_dask.site.site import Site
 from coreg_dask.site.terrain import Heights
 from coreg_dask.workflows.aligning import Aligning
+from coreg_dask.workflows.choices import without_static_bands
 from coreg_dask.workflows.delivering import deliver
 from coreg_dask.workflows.fitting import DateOnGrid
 from coreg_dask.workflows.job import Basis, Date, Job
@@ -116,6 +117,7 @@ def coregister(
     settings = settings_for("coregister", options)
     # The reference is named last, so that a sensed image with the same file name keeps it.
     *others, first = named_apart([*open_inputs(sensed, settings), *open_inputs(reference, settings)])
+    first, *others = without_static_bands([first, *others])
     grid = first.scene.image.grid
     check_lent_grid(first.scene.path, grid.shape)
     if settings.map and grid.pixel_metres() is None:

@@ -164,7 +164,9 @@ class Correction:
             [Move(date, self._fitted.grid, cube.grid) for date in dates],
         )
         moved = {
-            name: moved_image(cube, name, moves, sampled, kernels, is_nodata_stated=override is not None)
+            name: moved_image(
+                cube, name, moves, sampled, kernels, matched=self._fitted.matched, is_nodata_stated=override is not None
+            )
             for name in cube.images
         }
         _warn_of_failures(cube, dates)

@@ -53,7 +53,7 @@ class DateFit:
     shift: tuple[float, ...] = (0.0, 0.0)
     error: float = 0.0
     note: str = ""
-    fill: Fill | None = None  # that the matched layer has on this date, and does not declare
+    fills: tuple[Fill, ...] = ()  # that the matched layer has on this date, and does not declare
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +79,12 @@ def _passing_folder(scratch: str | None) -> Iterator[str]:
 def _without_fill(_: None, stored: tuple[ScratchRaster, float]) -> tuple[Raster, float]:
     raster, share = stored
     bands = surveyed_bands(replace(raster, bands=replace(raster.bands, nodata=None)))
-    fill = bands.undeclared if bands.nodata is None else Fill((bands.nodata,))
-    if fill is None:
+    fills = bands.undeclared if bands.nodata is None else (Fill((bands.nodata,)), *bands.undeclared)
+    if not fills:
         return raster, share
     samples = spread_samples(raster)
-    return WithoutFill(raster, fill), share * (1 - np.sum(samples == fill.values[0]) / np.isfinite(samples).sum())
+    filled = np.isin(samples, [fill.values for fill in fills]).sum() / max(np.isfinite(samples).sum(), 1)
+    return WithoutFill(raster, fills), share * (1 - filled)
 
 
 async def _stored_dates(workspace: Workspace, layers: Layers) -> Sequence[tuple[Raster, float]]:
@@ -104,12 +105,12 @@ def _stored_scenes(graph: Graph, layers: Layers) -> tuple[list[Scene], list[floa
 def _outcome(job: Job, date: Date) -> DateFit:
     if date.failure:
         return DateFit(FAILED, shift=(np.nan, np.nan), error=np.nan, note=str(date.reason))
-    fill = date.scene.image.fill if isinstance(date.scene.image, WithoutFill) else None
+    fills = date.scene.image.fills if isinstance(date.scene.image, WithoutFill) else ()
     if date is job.reference:
-        return DateFit(REFERENCE, fill=fill)
+        return DateFit(REFERENCE, fills=fills)
     found = job.graph.value(adjustments_of(date)[""])
     shift, error = found.figures["displacement_px"], found.figures["uncertainty_px"]["median"]
-    return DateFit(ALIGNED, found.field, (shift["dy"], shift["dx"]), error, " ".join(found.warnings), fill)
+    return DateFit(ALIGNED, found.field, (shift["dy"], shift["dx"]), error, " ".join(found.warnings), fills)
 
 
 def _fitted_to(first: int, scenes: Sequence[Scene], grid: Grid, order: Order, graph: Graph) -> list[DateFit]:

@@ -45,9 +45,9 @@ def _on_the_layer(mask: xr.DataArray, like: xr.DataArray, label: str) -> xr.Data
 
 def _hidden(cube: Cube, sampled: Mapping[str, Sampled], mask: str | xr.DataArray, like: xr.DataArray) -> Any:
     if isinstance(mask, str):
-        return hiding_of(mask, sampled[mask].samples, f"The layer {mask}")(cube.layers[mask].data)
+        return hiding_of(mask, sampled[mask].samples)(cube.layers[mask].data)
     placed, name = _on_the_layer(mask, like, cube.label), str(mask.name)
-    hiding = Hiding() if mask.dtype.kind == "b" else hiding_of(name, read_samples([placed])[0], "The mask")
+    hiding = Hiding() if mask.dtype.kind == "b" else hiding_of(name, read_samples([placed])[0])
     return hiding(placed.data)
 
 
@@ -57,9 +57,8 @@ def unmasked_part(
     """Return one layer as a lazy (time, y, x) array of floats, with NaN for nodata and under the masks."""
     layer, bands = cube.layers[name], sampled[name].bands
     values = layer.data
-    is_void = values.astype(np.float32) <= bands.floor
-    if (value := bands.nodata if nodata is None else nodata_value(nodata, layer.dtype.name, cube.label)) is not None:
-        is_void = is_void | (values == value)
+    value = bands.nodata if nodata is None else nodata_value(nodata, layer.dtype.name, cube.label)
+    is_void = np.isin(values, [*bands.voids, np.nan if value is None else value])
     for mask in masks:
         is_void = is_void | _hidden(cube, sampled, mask, layer)
     return np.where(is_void, np.float32(np.nan), values.astype(np.float32))

@@ -15,7 +15,7 @@ from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.content import judged_bands
+from coreg_dask.imaging.content import is_seldom_set, judged_bands
 from coreg_dask.imaging.raster import padded
 from coreg_dask.imaging.samples import is_constant, spread_windows
 from coreg_dask.io.rasters.cubes import Cube, declared_nodata, layer_names
@@ -23,6 +23,7 @@ from coreg_dask.io.rasters.labelled import WIDER_TYPES
 from coreg_dask.workflows.choices import nodata_value
 
 _DATES = 3
+_IN_A_LARGE_FRAME = 3  # windows of a date, of which all dates share the first
 _SMALL_PIXELS = 2048**2  # a usual chunk; in a larger frame, each window costs one
 _CF_FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
 
@@ -42,14 +43,15 @@ class Sampled:
     def windows(self) -> Array:
         """(window, row, col) of all dates, with NaN at nodata and at any fill."""
         pixels = self.samples.reshape(-1, *self.samples.shape[2:])
-        fill = self.bands.undeclared.values[0] if self.bands.undeclared else np.nan
-        return np.where((pixels == fill) | (pixels == self.bands.nodata) | (pixels <= self.bands.floor), np.nan, pixels)
+        voids = [*(fill.values[0] for fill in self.bands.undeclared), *self.bands.voids]
+        return np.where(np.isin(pixels, voids) | (pixels == self.bands.nodata), np.nan, pixels)
 
     @property
     def is_static(self) -> bool:
-        """Whether all dates have the same pixels, as a DEM that was repeated along time has."""
-        first, *others = self.samples[:, 0]
-        return bool(others) and all(np.array_equal(first, other, equal_nan=True) for other in others)
+        """Whether the dates agree wherever they have data, as those of a DEM that was repeated along time do."""
+        shared = self.samples[:, : 1 if self.samples.shape[1] == _IN_A_LARGE_FRAME else None]
+        is_repeated = np.isfinite(shared).sum(axis=0) > 1
+        return bool(is_repeated.any() and (np.fmax.reduce(shared) == np.fmin.reduce(shared))[is_repeated].all())
 
 
 def _declared_bands(layer: xr.DataArray, nodata: str | None) -> Bands:
@@ -97,7 +99,7 @@ def read_samples(images: Sequence[xr.DataArray]) -> list[Array]:
 def _judged(layer: xr.DataArray, samples: Array, nodata: str | None) -> Sampled:
     declared, windows = _declared_bands(layer, nodata), samples.reshape(1, -1, *samples.shape[2:])
     bands = judged_bands(declared, windows)
-    if is_constant(windows) and declared.is_integer:  # a flag that is seldom set
+    if is_seldom_set(windows):
         bands = replace(bands, flags=(0,))
     if nodata is not None:  # that is for images; in a layer of classes, it may well be one
         bands = bands.with_nodata(_declared_bands(layer, None).nodata if bands.flags else declared.nodata)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.io.rasters.cubes import Cube, declared_nodata, layer_names
 from coreg_dask.options import settings_for
 from coreg_dask.sensors.opening import fill_note
@@ -18,6 +19,7 @@ from coreg_dask.workflows.cube_samples import Sampled
 from coreg_dask.workflows.cube_warping import Move, Treatment, moved_lazily
 
 Kernels = Resampling | Mapping[str, Resampling] | None
+_NEAR = 0.02  # of the range of a sample; the rest of the data may go so much further
 _NODATA_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata")  # that rioxarray reads
 
 
@@ -47,25 +49,34 @@ def kernels_of(cube: Cube, sampled: Mapping[str, Sampled], resampling: Kernels) 
 
 def with_masks_as_classes(sampled: Mapping[str, Sampled], masks: Sequence[str]) -> dict[str, Sampled]:
     return {
-        name: replace(layer, bands=replace(layer.bands, flags=(0,), undeclared=None)) if name in masks else layer
+        name: replace(layer, bands=replace(layer.bands, flags=(0,), undeclared=())) if name in masks else layer
         for name, layer in sampled.items()
     }
 
 
-def _free_value(layers: Sequence[Sampled]) -> float:
-    """Return an end of their integer type that no sample has as data, if there is one."""
-    limits = np.iinfo(layers[0].bands.dtype)
-    ends = (limits.min, limits.max)
-    return next((end for end in ends if not any((layer.windows == end).any() for layer in layers)), limits.min)
+def _free_value(name: Hashable, samples: Array, dtype: np.dtype) -> float:
+    """Return the end of an integer type that the data is least likely to reach."""
+    least, greatest = np.iinfo(dtype).min, np.iinfo(dtype).max
+    known = samples[np.isfinite(samples)]
+    if not known.size or known.min() - least > _NEAR * np.ptp(known):
+        return least
+    value = min((greatest, least), key=lambda end: np.count_nonzero(known == end))
+    if (known == value).any():
+        warn_of([f"{name} uses both ends of {dtype}, so {value} is its nodata, and data of that value moves by one."])
+    return value
 
 
-def _nodata_of_result(image: xr.DataArray, layers: Sequence[Sampled], is_stated: bool) -> float | None:
+def _nodata_of_result(
+    image: xr.DataArray, layers: Sequence[Sampled], is_stated: bool, keeps_zero: bool
+) -> float | None:
     """Gaps must never pass for a value, so an image of integers that declares no nodata value gets one."""
     images = [layer for layer in layers if not layer.holds_classes]
     if not images or image.dtype.kind == "f":
         return declared_nodata(image)
-    value = images[0].bands.nodata
-    return _free_value(layers) if value is None and not is_stated else value
+    if images[0].bands.nodata is not None or is_stated:
+        return images[0].bands.nodata
+    samples = np.concatenate([*(layer.windows.ravel() for layer in layers), [0] if keeps_zero else []])
+    return _free_value(image.name or "The cube", samples, image.dtype)
 
 
 def _attributes(image: xr.DataArray, nodata: float | None) -> dict[Hashable, object]:
@@ -83,19 +94,25 @@ def moved_image(
     sampled: Mapping[str, Sampled],
     kernels: Mapping[str, Resampling],
     *,
+    matched: str,
     is_nodata_stated: bool,
 ) -> xr.Variable:
     """Return one of the cube's images, moved lazily."""
     image = cube.images[name]
     names = layer_names(image, name, is_alone=cube.has_one_image)
-    nodata = _nodata_of_result(image, [sampled[own] for own in names.ravel()], is_nodata_stated)
+    # Where the matched layer has no fill, patches of zero are a value, such as no trees in a map of their cover.
+    is_unfilled = not any(move.fit.fills for move in moves)
+    fills = {own: sampled[own].bands.undeclared for own in names.ravel()}
+    keeping = {own for own, found in fills.items() if is_unfilled and len(found) == 1 and found[0].is_zero}
+    nodata = _nodata_of_result(image, [sampled[own] for own in fills], is_nodata_stated, bool(keeping))
     treatments = np.empty(names.shape, object)
     for place, own in np.ndenumerate(names):
         bands = sampled[own].bands
         bands = bands.with_nodata(nodata) if bands.flags else bands  # a class must not step aside from that value
-        treatments[place] = Treatment(bands, kernels[own], nodata, not (is_nodata_stated or bands.flags))
-    fills = (layer.bands.undeclared for layer in treatments.ravel())
-    warn_of(dict.fromkeys(f"{name or 'The cube'}: {fill_note(fill)}" for fill in fills if fill))
+        may_have_fill = not (is_nodata_stated or bands.flags)
+        treatments[place] = Treatment(bands, kernels[own], nodata, may_have_fill, own == matched, own in keeping)
+    notes = (fill_note(fill) for own, found in fills.items() if own not in keeping for fill in found)
+    warn_of(f"{name or 'The cube'}: {note}" for note in dict.fromkeys(notes))
     return xr.Variable(
         image.dims, moved_lazily(image.data, moves, treatments), _attributes(image, nodata), image.encoding
     )

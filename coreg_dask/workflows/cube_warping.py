@@ -21,6 +21,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands, Fill
 from coreg_dask.imaging.fill import needed_for
 from coreg_dask.imaging.raster import blank
+from coreg_dask.imaging.views import Underlaid
 from coreg_dask.imaging.warp import Warped, pixels_around
 from coreg_dask.settings import Resampling
 from coreg_dask.workflows.cube_fitting import FAILED, REFERENCE, DateFit
@@ -34,6 +35,8 @@ class Treatment:
     kernel: Resampling
     nodata: float | None
     may_have_fill: bool = False
+    is_matched: bool = False
+    keeps_zero: bool = False  # its patches are not blended, and yet they are data
 
     @property
     def has_no_gaps(self) -> bool:
@@ -51,7 +54,7 @@ class Move:
 
     @cached_property
     def key(self) -> str:
-        return f"move-{tokenize(self.fit.status, self.fit.field, self.fit.fill, self.fitted_on, self.grid)}"
+        return f"move-{tokenize(self.fit.status, self.fit.field, self.fit.fills, self.fitted_on, self.grid)}"
 
     def _view(self, source: Blocks) -> Warped:
         assert self.fit.field
@@ -60,27 +63,33 @@ class Move:
         corrected = Warped(source, self.fitted_on, (Regrid(self.fitted_on, self.grid),)).through(self.fit.field)
         return corrected.seen_from(self.grid, [Regrid(self.grid, self.fitted_on)])
 
-    def _fill_of(self, layer: Treatment) -> Fill | None:
-        """The layer's sample may have missed what the fit found on this date. Patches tell if it has that too."""
-        if layer.bands.undeclared or not (layer.may_have_fill and self.fit.fill):
-            return layer.bands.undeclared
-        return replace(self.fit.fill, is_also_data=True)
+    def _fills_of(self, layer: Treatment) -> tuple[Fill, ...]:
+        """Its sample may have missed what the fit found on this date. In other layers, the patches must show it too."""
+        found = self.fit.fills if layer.may_have_fill else ()
+        hinted = (fill if layer.is_matched else replace(fill, is_also_data=True) for fill in found)
+        return tuple(dict.fromkeys((*layer.bands.undeclared, *hinted)))
 
     def needs(self, tile: Window, layer: Treatment) -> list[Window]:
         windows = [tile] if self.fit.status == REFERENCE or layer.has_no_gaps else []
         if self.fit.field:
             source = Blocks(self.grid, Bands())
             windows.append(pixels_around(self._view(source).sampling(tile).extremes, source))
-        return [needed_for(self._fill_of(layer), window) for window in windows if window.area]
+        return [needed_for(self._fills_of(layer), window) for window in windows if window.area]
 
     def moved(self, tile: Window, source: Blocks, layer: Treatment) -> Array:
         """Return the stored values of one band, from the chunks that it `needs`."""
-        source = replace(source, bands=replace(layer.bands, flags=(), undeclared=self._fill_of(layer)))
+        whole = replace(source, bands=replace(layer.bands, flags=(), undeclared=()))
+        source = replace(whole, bands=replace(whole.bands, undeclared=self._fills_of(layer)))
         delivered = layer.bands.with_nodata(layer.nodata)
         if self.fit.field:
-            pixels = self._view(source).as_delivered(layer.kernel).read(tile)
+            view = self._view(source).as_delivered(layer.kernel)
+            pixels = (Underlaid(view, self._view(whole).as_delivered("nearest")) if layer.keeps_zero else view).read(
+                tile
+            )
+        elif self.fit.status == FAILED:
+            pixels = blank(delivered, tile)
         else:
-            pixels = blank(delivered, tile) if self.fit.status == FAILED else source.read(tile)
+            pixels = (whole if layer.keeps_zero else source).read(tile)
         if self.fit.status != REFERENCE and not layer.has_no_gaps:
             return delivered.encode(pixels)
         own, stored = source.values[source.windows.index(tile)], delivered.encode(pixels)
@@ -115,7 +124,10 @@ def _spans(sizes: Sequence[int]) -> list[slice]:
 def moved_lazily(array: dask.array.Array, moves: Sequence[Move], layers: Array) -> dask.array.Array:
     """Move a (time, ..., y, x) array, and keep its chunks. `layers` has a Treatment along the axes in between."""
     name = f"align-{tokenize(array.name, [move.key for move in moves], repr(layers.tolist()))}"
-    kinds = {(layer.bands.undeclared, layer.may_have_fill, layer.has_no_gaps): layer for layer in layers.ravel()}
+    kinds = {
+        (layer.bands.undeclared, layer.may_have_fill, layer.is_matched, layer.has_no_gaps): layer
+        for layer in layers.ravel()
+    }
     layer: dict[Any, Any] = {move.key: DataNode(move.key, move) for move in moves}
     times, *others, rows, cols = map(_spans, array.chunks)
     for time, row, col in np.ndindex(len(times), len(rows), len(cols)):

@@ -146,6 +146,19 @@ def test_zero_is_nodata_only_as_a_border(tmp_path, seed):
         assert (np.isnan(pixels_of(image)) == gaps).all()
 
 
+def test_a_band_that_both_dates_share_is_not_matched_and_true_zeros_of_a_layer_stay(tmp_path):
+    ground, relief = town(SHAPE), 3 * town(SHAPE, seed=1)
+    first, second = (placed(tmp_path / f"{n}.tif", [shifted(ground, 2.4 * i, i), relief]) for i, n in enumerate("ab"))
+    coreg_dask.coregister(first, second, tmp_path / "out")
+    assert displacement(tmp_path / "out", "b", SHAPE)[1].mean(axis=1) == pytest.approx([2.4, 1], abs=0.05)
+    heights = np.where((np.indices(SHAPE) % 50 < 30).all(axis=0), 5 + ground / 500, 0).astype("float32")
+    moved = read(
+        coreg_dask.apply(tmp_path / "out", "b", write(tmp_path / "h.tif", heights, **GRID), tmp_path / "layers")[0]
+    )
+    inner = moved[0, :250, :250]
+    assert (inner == 0).mean() == pytest.approx(0.64, abs=0.02) and (inner[inner != 0] >= 5).all()
+
+
 def test_a_customary_fill_is_nodata_without_being_declared(tmp_path):
     ground, is_outside = town(SHAPE).astype("int16"), np.indices(SHAPE)[0] < 40
     scene = open_scene(write(tmp_path / "a.tif", np.where(is_outside, np.int16(-9999), ground), **GRID))

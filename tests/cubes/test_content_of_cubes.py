@@ -49,6 +49,18 @@ def test_undeclared_fill_is_neither_matched_nor_smeared_also_on_a_date_that_was_
         assert np.isnan(holed).mean() == pytest.approx(0.3, abs=0.03) and np.nanmax(abs(holed / whole - 1)) < 0.3
 
 
+def test_zero_is_a_value_where_the_matched_layer_has_no_fill_and_a_static_layer_with_gaps_is_not_matched(dates):
+    cube = dates.cube.red[:2].drop_attrs(deep=False)
+    is_bare = blobs(np.random.default_rng(0), (256, 256), 0.4)
+    static = cube.copy(data=np.stack([dates.nir + 300 * np.random.default_rng(0).random((256, 256))] * 2))
+    static[1, 100:140] = np.nan
+    layers = {"relief": static, "cover": (cube // 100 + 10).where(~is_bare, 0).astype("uint8")}
+    aligned = coreg_dask.align(xr.Dataset(layers | {"red": cube}), 0, match_band="red").compute()
+    assert aligned.cover.rio.nodata == 255 and (aligned.cover[1] == 0).mean() == pytest.approx(0.4, abs=0.02)
+    assert not ((aligned.cover > 0) & (aligned.cover < 10)).any()
+    assert coreg_dask.align(xr.Dataset({"relief": static, "red": cube}), 0).alignment_band[0] == "red"
+
+
 def test_a_failed_date_is_nodata_and_keeps_its_clouds_while_true_zeros_stay_data(dates):
     lights = (dates.cube.red.drop_attrs(deep=False).astype(float) - np.median(dates.red)).clip(0).astype("uint16")
     lights[2] = 9000

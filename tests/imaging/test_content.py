@@ -90,6 +90,13 @@ def test_a_white_collar_is_fill_and_white_roofs_within_it_are_not_in_any_tile(tm
         np.testing.assert_array_equal(image.read(tile), whole[:, *tile.slices])
 
 
+def test_specks_of_one_fill_are_found_within_another(tmp_path):
+    rng, ground = np.random.default_rng(0), 1000 + 10 * as_bytes(town(SHAPE))
+    is_speck, is_outside = rng.random(SHAPE) < 0.06, outline(rng, "fields")
+    pixels = opened(tmp_path, np.select([is_outside, is_speck], [65535, 0], ground), "uint16")
+    assert (np.isnan(pixels[0]) == is_speck | is_outside).all()
+
+
 def test_a_thin_collar_is_found_where_no_sample_meets_it():
     pixels = np.tile(as_bytes(town((512, 512))).round(), (6, 6))
     pixels[:30], pixels[:, -45:] = 255, 255
@@ -112,6 +119,14 @@ def test_no_resampled_layer_of_classes_has_a_new_value(seed):
         classes = np.where(rng.random(SHAPE) < 0.15, rng.choice(codes, SHAPE), classes)
     values = (classes * [1, 0.01][seed % 3 == 0]).astype("float32")
     assert np.isin(delivered(values, rng)[0], values).all()
+
+
+@pytest.mark.parametrize("count", [16, 40])
+def test_the_clusters_of_single_pixels_are_classes_in_any_order_or_with_gaps(count):
+    rng, ground = np.random.default_rng(count), town(SHAPE)
+    ranks = np.digitize(ground, np.quantile(ground, np.arange(1, count) / count))
+    for codes in (rng.permutation(count), 10 * np.arange(count)):
+        assert delivered(codes[ranks].astype("float32"), rng)[1]
 
 
 def test_images_of_few_or_equal_values_are_no_classes():
@@ -164,6 +179,8 @@ def test_bands_that_were_upsampled_are_not_matched():
         ("HLS.S30.v2.0.Fmask", [64, 96, 0], [66, 194]),
         ("SCL_clouds", [0], [1]),
         ("clouds", [0], [2, 4]),
+        ("areas", [0], [1, 2, 3, 4, 5, 6, 7]),
+        ("oa_fmask", [0, 1], [2, 3]),
     ],
 )
 def test_a_quality_layer_hides_its_clouds_under_either_option(tmp_path, name, clear, hidden):

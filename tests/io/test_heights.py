@@ -143,6 +143,18 @@ def test_two_unnamed_layers_that_disagree_are_refused(tmp_path, terrain):
         terrain(dem=tmp_path / "both")
 
 
+def test_a_stated_unit_is_for_the_files_that_have_none_and_all_must_then_agree(tmp_path, terrain):
+    (tmp_path / "N36E127.hgt").write_bytes(np.full((1201, 1201), 170, ">i2").tobytes())
+    files = [
+        changed(tmp_path / "lidar_mask.tif", lambda h: np.full((480, 240), 172 / 0.3048)),
+        tmp_path / "N36E127.hgt",
+    ]
+    heights = terrain(dem=files, dem_unit="ft")[0] - GEOID
+    assert [heights.min(), heights.max()] == pytest.approx([170, 172], abs=0.1)
+    with pytest.raises(InputError, match="differ by 394 m"):
+        terrain(dem=files)
+
+
 def test_heights_that_the_rpc_rules_out_are_feet_or_are_refused(tmp_path, terrain):
     in_feet = CRS(5186).to_proj4().replace("units=m", "units=us-ft") + " +towgs84=0,0,0"
     with rasterio.open(true_dem(tmp_path / "dem.tif")) as file:

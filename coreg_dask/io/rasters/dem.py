@@ -19,7 +19,7 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.samples import RUN, samples_and_corners
 from coreg_dask.imaging.views import Cropped, Selected
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io.rasters.dem_files import candidate_files, layers_of_heights
+from coreg_dask.io.rasters.dem_files import candidate_files, check_agreement, layers_of_heights
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import locations, own_files, store
@@ -30,6 +30,7 @@ UNIT_REMEDY = "give the right heights, or state their unit with --dem-unit ft or
 _ASSUMED = "declares no vertical datum, so its heights are taken as above the EGM96 geoid; set --dem-datum if not."
 _WITH_SEA_LEVEL = (".hgt", ".dt1", ".dt2")  # these formats are above EGM96, and mark their voids
 _LEAST_CLIFF = 5.0  # metres; a quay is lower, and so little fill does little harm
+_TALLEST_ROOF, _LARGEST_ROOF = 100.0, 0.05  # metres above all else, and its share of the samples
 _LEAST_SIDE = 128  # cells in which a tile is judged, however little of it lies under the scene
 
 
@@ -118,11 +119,18 @@ def reopened(files: Sequence[str], readings: Sequence[Reading], lonlat: Array) -
     return _mosaic([_tile(_open(path), reading) for path, reading in pairs], lonlat)
 
 
-def _fill_and_samples(path: str, raster: Raster, under: Window) -> tuple[float | None, Array]:
-    """Any undeclared fill, and a sample of the other stored values under the scene.
+def _void_among(samples: Array, scale: float) -> float | None:
+    """The sea is constant too, but the land slopes down to it. A flat roof is small, and seldom far above all else."""
+    value = fill_value(samples, least_step=_LEAST_CLIFF / scale)
+    if value is None or value <= 0:
+        return value
+    known = samples[np.isfinite(samples)]
+    is_far = (value - known[known != value].max()) * scale > _TALLEST_ROOF
+    return value if is_far and np.mean(known == value) > _LARGEST_ROOF else None
 
-    The sea is constant too, but the land slopes down to it. So is a flat roof, but it stands above zero.
-    """
+
+def _fill_and_samples(path: str, raster: Raster, under: Window) -> tuple[float | None, Array]:
+    """Any undeclared fill, and a sample of the other stored values under the scene."""
     heights = Selected(raster, (0,))
     part = Cropped(heights, under.grown(max(_LEAST_SIDE - min(under.shape), 0) // 2) & raster.grid.window)
     samples, corners = samples_and_corners(part)
@@ -131,7 +139,7 @@ def _fill_and_samples(path: str, raster: Raster, under: Window) -> tuple[float |
         searched = with_edges(part, samples, corners)[0]
         if (searched == 0).all(where=np.isfinite(searched)):  # the scene may lie wholly on the fill
             searched = with_edges(heights, *samples_and_corners(heights))[0]
-        fill = fill_value(searched, least_step=_LEAST_CLIFF / abs(raster.bands.scalings[0][0]), highest=0)
+        fill = _void_among(searched, abs(raster.bands.scalings[0][0]))
     return fill, samples[np.isfinite(samples) & (samples != fill)]
 
 
@@ -164,15 +172,16 @@ def _notes(tiles: Mapping[str, HeightTile], readings: Sequence[Reading], unit: f
 
 def _datum(tiles: Mapping[str, HeightTile], option: str | None) -> tuple[str, tuple[str, ...]]:
     declared = [datum_of(path, tile.source) for path, tile in tiles.items()]
-    (own, assumed), (path, tile) = declared[0], next(iter(tiles.items()))
+    (own, assumed), path = declared[0], next(iter(tiles))
     if not option:
         if len({name for name, _ in declared}) > 1:
             raise InputError(f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one.")
         return own, tuple(note for _, note in declared if note)[:1]
+    for name, other in tiles.items():
+        if _tagged_datum(name, other.source) == ELLIPSOID != option.lower():
+            raise InputError(f"{name}: was written above the ellipsoid, and not above {option}; leave out --dem-datum.")
     if assumed or (own == ELLIPSOID) == (option.lower() == ELLIPSOID):
         return option, ()
-    if _tagged_datum(path, tile.source) == ELLIPSOID:
-        raise InputError(f"{path}: was written above the ellipsoid, and not above {option}; leave out --dem-datum.")
     return option, (f"{path} is above {own} by its own account, but --dem-datum {option} is used instead.",)
 
 
@@ -190,8 +199,14 @@ def open_dem(paths: Sequence[str], datum: str | None, unit: float | None, lonlat
             f"{', '.join(paths)}: no elevation raster there covers the scene; give a DEM of this place."
         )
     tiles = layers_of_heights(tiles)
-    readings = tuple(_reading(path, tile.source, parts[path], unit, expected) for path, tile in tiles.items())
+    # Among several files, the user's unit is for those that state none.
+    stating = {
+        path for path, tile in tiles.items() if _declared_unit(tile.source) or locations.suffix(path) in _WITH_SEA_LEVEL
+    }
+    units = {path: None if path in stating and len(stating) < len(tiles) else unit for path in tiles}
+    readings = tuple(_reading(path, tile.source, parts[path], units[path], expected) for path, tile in tiles.items())
     mosaic = _mosaic([_tile(tile.source, own) for tile, own in zip(tiles.values(), readings, strict=True)], lonlat)
     datum, notes = _datum(tiles, datum)
-    is_unit_assumed = not unit and not any(_declared_unit(tile.source) for tile in tiles.values())
+    check_agreement(list(tiles), mosaic)
+    is_unit_assumed = not (unit or stating)
     return Dem(mosaic, datum, notes + _notes(tiles, readings, unit), tuple(tiles), readings, is_unit_assumed)

@@ -13,7 +13,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.quality_layers import Hiding, hiding_of
 from coreg_dask.imaging.raster import Raster, blank, padded
-from coreg_dask.imaging.samples import spread_samples
+from coreg_dask.imaging.samples import distinct, spread_samples, windows_of
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import locations
 
@@ -47,15 +47,27 @@ def _is_udm2(samples: Array) -> bool:
     return len(samples) == _UDM2_LAYERS and np.isin(classes, (0, 1)).all().item() and classes.sum(axis=0).max() == 1
 
 
+def _understood(mask: Raster, samples: Array, path: str) -> Raster:
+    """Of one layer. Where it has no data, it hides nothing, as at zero."""
+    is_full = np.isfinite(samples).sum() == sum((window & mask.grid.window).area for window in windows_of(mask))
+    values = np.append(distinct(samples), [] if is_full else [0])
+    hiding = hiding_of(f"{locations.name(path)} {mask.bands.names[0]}", values)
+    if hiding != Hiding():
+        return Hidden(mask, hiding)
+    if len(values) > 1 and values.min() > 0:
+        raise InputError(
+            f"{path}: is above zero everywhere, and is no quality layer that is known, so it would hide everything; "
+            "give a mask that is zero wherever matching may look."
+        )
+    return mask
+
+
 def open_mask_raster(path: str) -> Raster:
     """Its first band is positive where matching must not look."""
     mask = open_raster(path)
     samples = spread_samples(mask)
     if len(samples) == 1:
-        # A mask may declare its zero as nodata, which says nothing of what it hides.
-        values = np.append(samples, [0] if mask.bands.nodata == 0 else [])
-        hiding = hiding_of(f"{locations.name(path)} {mask.bands.names[0]}", values, path)
-        return mask if hiding == Hiding() else Hidden(mask, hiding)
+        return _understood(mask, samples, path)
     samples = np.nan_to_num(samples)
     if _is_udm2(samples):
         return Hidden(mask, Hiding(classes=(0,)))  # its first layer is set where it is clear

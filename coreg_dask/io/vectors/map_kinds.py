@@ -44,10 +44,10 @@ _NGII_KINDS = (
 )
 _NAMED_KINDS = (
     (r"contour|등고", Kind.CONTOURS),
-    (r"(?<![a-z])spot(?!.?\d(?!\d))|표고", Kind.SPOTS),
+    (r"(?<!hot)spot(?!.?\d(?!\d))|표고", Kind.SPOTS),
     (r"building|footprint|건물", Kind.BUILDINGS),
     (r"cent(re|er).?line|중심선", Kind.CENTRELINES),
-    (r"(?<![a-z])rail|boundar|(?<![a-z])admin", None),  # matched as roads or roofs, they would mislead
+    (r"(?<![a-z])(rail|admin)", None),  # matched as roads or roofs, they would mislead
     (r"road|street|highway|도로", Kind.ROADS),
     (r"water|river|lake|coast|하천", Kind.WATER),
     (r"land.?(use|cover)|경지", Kind.LANDUSE),
@@ -91,7 +91,9 @@ class Legend:
         """Return the name that tells most of a layer which has several. Of those that tell nothing, it is the last."""
         chosen = (name for name in names if self.chosen_kind(name) is not None)
         coded = (name for name in names if NGII_CODE.search(name) or OVERTURE_TYPE.fullmatch(name))
-        worded = (name for name in names if any(re.search(pattern, fold(name)) for pattern, _ in _NAMED_KINDS))
+        words = "|".join(pattern for pattern, _ in _NAMED_KINDS)
+        whole, partly = (re.compile(pattern) for pattern in (rf"(?<![a-z])({words})s?(?![a-z])", words))
+        worded = (name for pattern in (whole, partly) for name in names if pattern.search(fold(name)))
         return next(chain(chosen, coded, worded), names[-1])
 
     def chosen_kind(self, layer: str) -> Kind | None:
@@ -146,10 +148,10 @@ class Legend:
     def metres(self, kind: Kind, columns: Columns, count: int, crs_unit: float = 1.0) -> Array:
         """Each feature's height, width or elevation; NaN where the map does not say.
 
-        A building's height and a road's width count in the `crs_unit`, unless they are tags, which are metres.
+        Beside a `crs_unit` of feet, a bare height or width may be either, and so is unknown. Tags are always metres.
         """
         fields = _MEASURES.get(kind, {})
-        bare_unit = 1.0 if has_osm_tags(columns) or overture_type("", columns) else crs_unit
+        bare_unit = 1.0 if crs_unit == 1 or has_osm_tags(columns) or overture_type("", columns) else np.nan
         if fields is _ELEVATION_FIELDS:
             own, bare_unit = fold(self.height_field or ""), self.stated_unit or 1.0
             fields = {own: 1.0} | ({} if own in columns else fields)

@@ -22,7 +22,7 @@ _PATHS = ("footway", "path", "steps", "cycleway", "bridleway", "sidewalk", "cros
 _NO_ROADS = ("no", "proposed", "planned", "construction", "razed", "abandoned", "platform", "corridor", "elevator")
 _NO_BUILDINGS = ("no", "proposed", "razed", "demolished", "destroyed")
 _FIELDS_AND_WOODS = ("farmland", "meadow", "orchard", "vineyard", "forest")
-_UNSET = ("", "no", "false", "f", "0")
+_SET = ("yes", "true", "t", "y", "1", "building_passage", "culvert", "flooded", "avalanche_protector", "arcade")
 
 
 def tag_values(columns: Columns, name: str) -> Array | None:
@@ -46,8 +46,8 @@ def are_unseen(columns: Columns, count: int) -> Array:
     """Return which features lie under ground or under a roof, or are paths too narrow to match."""
     is_unseen = np.isin(_texts(columns, "location", count), ("underground", "underwater", "indoor"))
     for name in ("tunnel", "indoor", "is_underground"):
-        is_unseen |= ~np.isin(_texts(columns, name, count), _UNSET)
-    is_covered = ~np.isin(_texts(columns, "covered", count), _UNSET)
+        is_unseen |= np.isin(_texts(columns, name, count), _SET)
+    is_covered = np.isin(_texts(columns, "covered", count), _SET)
     is_unseen |= is_covered & (_texts(columns, "building", count) == "")
     if "road_flags" in columns:
         is_unseen |= [bool(re.search("is_(tunnel|covered|indoor)", str(flags))) for flags in columns["road_flags"]]
