@@ -81,6 +81,12 @@ def local_pair(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def large_pair(tmp_path_factory):
+    """Far larger than the sample that the client reads of each image."""
+    return write_pair(tmp_path_factory.mktemp("large"), (2000, 2000))
+
+
+@pytest.fixture(scope="session")
 def pair(endpoint, local_pair):
     return [uploaded(path, f"{BUCKET}/pair") for path in local_pair]
 

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 from deployment.outputs import assert_same_output, uploaded
 from deployment.processes import error_of, output_of, run, wait_for
@@ -49,8 +50,13 @@ def test_the_client_ends_and_the_job_finishes(cluster, prefix, tmp_path):
     assert_same_output(out, tmp_path / "local")
 
 
-def test_a_failure_after_the_client_has_gone_shows_in_the_status(cluster, pair, prefix):
-    result = coreg_dask.coregister(*pair, prefix, mask=pair[0], client=cluster.client, detach=True)
+def test_a_failure_after_the_client_has_gone_shows_in_the_status(cluster, pair, local_pair, prefix, tmp_path):
+    with rasterio.open(local_pair[0]) as image:
+        placing = {key: image.profile[key] for key in ("width", "height", "crs", "transform")}
+        with rasterio.open(tmp_path / "mask.tif", "w", count=1, dtype="uint8", **placing) as file:
+            file.write(np.ones(image.shape, "uint8"), 1)
+    mask = uploaded(tmp_path / "mask.tif", prefix)
+    result = coreg_dask.coregister(*pair, f"{prefix}/out", mask=mask, client=cluster.client, detach=True)
     last = followed(result.folder)[-1]
     assert last["state"] == last["dates"][1]["state"] == "failed" and "masks all of it" in last["message"]
 

@@ -9,7 +9,7 @@ import dask
 import pytest
 import rasterio
 from deployment.manifests import allowing_failures
-from deployment.outputs import assert_same_output, contents
+from deployment.outputs import assert_same_output, contents, uploaded
 from deployment.processes import error_of, output_of, run, with_own_disk
 from deployment.relay import Relay
 
@@ -43,12 +43,17 @@ def test_a_lost_scheduler_is_explained(cluster, pair, prefix):
     assert not store.exists(f"{prefix}/.coreg-dask/lock")
 
 
-def test_a_corrupt_input_tile_is_named(cluster, pair, local_pair, prefix):
-    with rasterio.open(local_pair[1]) as dataset:
-        start = int(dataset.get_tag_item("BLOCK_OFFSET_1_0", "TIFF", bidx=1))
-    data, damaged = Path(local_pair[1]).read_bytes(), f"{prefix}/damaged.tif"
+def test_a_corrupt_input_tile_is_named(cluster, large_pair, prefix, tmp_path):
+    with rasterio.open(large_pair[1]) as source:
+        widened = source.profile | {"width": 4000, "height": 4000, "blockxsize": 512, "blockysize": 512}
+        with rasterio.open(tmp_path / "sound.tif", "w", **widened) as file:
+            file.write(source.read(), window=((0, source.height), (0, source.width)))
+    with rasterio.open(tmp_path / "sound.tif") as dataset:
+        start = int(dataset.get_tag_item("BLOCK_OFFSET_1_1", "TIFF", bidx=1))  # which the client's sample misses
+    data, damaged = (tmp_path / "sound.tif").read_bytes(), f"{prefix}/damaged.tif"
+    reference = uploaded(large_pair[0], prefix)
     store.write_bytes(damaged, data[:start] + bytes(4096) + data[start + 4096 :])
-    done = run("coreg-dask", "coregister", pair[0], damaged, "--out", f"{prefix}/out", "--scheduler", cluster.address)
+    done = run("coreg-dask", "coregister", reference, damaged, "--out", f"{prefix}/out", "--scheduler", cluster.address)
     assert f"{damaged}: cannot be read as a raster" in error_of(done)
     assert "pyramid" in done.stderr  # the header was sound, so it was a worker that met the damage
     assert sorted(contents(f"{prefix}/out")) == ["report.html", "report.json"]

@@ -28,16 +28,18 @@ def with_many_bands(path, target):
     """Noisy, so that it does not compress, and far larger than the report's previews."""
     with rasterio.open(path) as source:
         pixels, placing = source.read(1), {key: source.profile[key] for key in ("width", "height", "crs", "transform")}
-    bands = (pixels + np.random.default_rng(0).normal(size=(24, *pixels.shape))).astype("float32")
-    with rasterio.open(target, "w", count=len(bands), dtype="float32", tiled=True, nodata=0, **placing) as file:
+    bands = (pixels + np.random.default_rng(0).normal(size=(6, *pixels.shape))).astype("float32")
+    blocks = {"tiled": True, "blockxsize": 64, "blockysize": 64}  # small, as blocks are against a full scene
+    with rasterio.open(target, "w", count=len(bands), dtype="float32", nodata=0, **blocks, **placing) as file:
         file.write(bands)
     return target
 
 
-def test_neither_pixels_nor_keys_pass_through_the_client(cluster, endpoint, pair, local_pair, prefix, tmp_path):
-    sensed = uploaded(with_many_bands(local_pair[1], tmp_path / "sensed.tif"), prefix)
+def test_the_client_reads_only_a_sample_and_sends_no_keys(cluster, endpoint, large_pair, prefix, tmp_path):
+    reference = uploaded(large_pair[0], prefix)
+    sensed = uploaded(with_many_bands(large_pair[1], tmp_path / "sensed.tif"), prefix)
     with Relay(cluster.address) as scheduler, Relay(endpoint) as bucket:
-        arguments = ["coregister", pair[0], sensed, "--out", f"{prefix}/out", "--scheduler", scheduler.url]
+        arguments = ["coregister", reference, sensed, "--out", f"{prefix}/out", "--scheduler", scheduler.url]
         output_of("coreg-dask", *arguments, env={"AWS_ENDPOINT_URL": bucket.url})
     delivered = store.filesystem(prefix).size(f"{prefix}/out/sensed/coregistered.tif")
     assert len(scheduler.traffic) + len(bucket.traffic) < delivered / 4
