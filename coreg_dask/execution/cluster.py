@@ -31,6 +31,16 @@ def _active_client() -> Client | None:
         return None
 
 
+def _is_in_a_task() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    try:
+        sys.modules["distributed"].get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def _address(settings: Settings) -> str | None:
     if settings.scheduler_file:
         try:
@@ -121,10 +131,16 @@ def _connect(stack: ExitStack, address: str, settings: Settings) -> Client:
 
 @contextmanager
 def connected(settings: Settings, client: Client | None) -> Iterator[Client | None]:
-    """The caller's client; else the scheduler that is named; else an active client; else none."""
+    """The caller's client; else the scheduler that is named; else an active client; else none.
+
+    A command that is itself a task works where it is, since it would wait for threads that such tasks may all hold.
+    """
     explicit = settings.scheduler or settings.scheduler_file
     if (client is not None and explicit) or (settings.scheduler and settings.scheduler_file):
         raise InputError("Several clusters are named; give only one of a client, --scheduler and --scheduler-file.")
+    if client is None and not explicit and _is_in_a_task():
+        yield None
+        return
     client = client or (None if explicit else _active_client())
     with ExitStack() as stack:
         address = None if client else _address(settings)

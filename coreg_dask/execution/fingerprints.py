@@ -6,6 +6,7 @@ Delivered dates are recognised by them, so what `of_scene` and `of_option` hash 
 from __future__ import annotations
 
 import hashlib
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -13,10 +14,11 @@ from typing import Any
 import numpy as np
 from affine import Affine
 
+from coreg_dask.errors import InputError
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.grid_text import is_grid_text
-from coreg_dask.io.rasters.labelled import ArrayRaster
+from coreg_dask.io.rasters.labelled import ArrayRaster, is_zarr
 from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.rasters.tile_files import TileFiles
 from coreg_dask.io.storage import archives, locations, parts, store
@@ -48,11 +50,21 @@ def fingerprint(*values: Any) -> str:
     return hashlib.sha256(b"\0".join(_words(values))).hexdigest()[:24]
 
 
+def _of_lazy_values(image: ArrayRaster) -> Any:
+    """Dask's name follows the time of a file, but not that of a store's chunks or of whatever else a graph reads."""
+    import dask
+
+    source = image.source.removeprefix("file://")
+    if os.path.exists(source):
+        return [image.values.name, store.signature(source)] if is_zarr(source) else image.values.name
+    return dask.compute(*map(dask.delayed(fingerprint), image.values.to_delayed().ravel()))
+
+
 def _pixels(image: Raster) -> Any:
     if isinstance(image, RasterFile | TileFiles):
         return image.signature
     if isinstance(image, ArrayRaster):
-        return image.signature or (image.values.name if image.is_lazy else np.asarray(image.values))
+        return image.signature or (_of_lazy_values(image) if image.is_lazy else np.asarray(image.values))
     return image  # a generated one
 
 
@@ -70,6 +82,14 @@ def _of_part(part: Part) -> list[Any]:
 
 def of_scene(scene: Scene) -> str:
     return fingerprint(scene.name, [_of_part(part) for part in scene.all_parts])
+
+
+def check_unchanged(scenes: Sequence[Scene]) -> None:
+    """Refuse to deliver a file that was replaced after it was opened, since its correction is the former one's."""
+    for image in (part.image for scene in scenes for part in scene.all_parts):
+        for file in image.tiles if isinstance(image, TileFiles) else [image]:
+            if isinstance(file, RasterFile) and file.has_changed:
+                raise InputError(f"{file.path}: changed while the job read it; run the same command again.")
 
 
 def _is_path(name: str, value: str) -> bool:

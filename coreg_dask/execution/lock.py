@@ -71,6 +71,12 @@ def claims_in(folder: str, job: str = "") -> list[str]:
     return [locations.join(folder, name) for name in names if name.startswith(job) and name.endswith(".json")]
 
 
+def is_abandoned(folder: str) -> bool:
+    """Whether it has claims, and all are of processes that have ended on this machine."""
+    holders = [_read(claim) for claim in claims_in(folder)]
+    return bool(holders) and all(own and own["machine"] == _machine() and not _process_lives(own) for own in holders)
+
+
 def _refuse_rivals(folder: str, own: str, output: str) -> None:
     for claim in claims_in(folder):
         if claim == own:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from contextlib import nullcontext
 from typing import Any, Unpack
 
 from coreg_dask.execution.cluster import connected
-from coreg_dask.io.rasters.cubes import Labelled, check_free_for_a_cube, open_cube, write_cube
+from coreg_dask.io.rasters.cubes import Labelled, open_cube
 from coreg_dask.io.storage import locations
 from coreg_dask.options import AlignOptions, settings_for, with_options_described
+from coreg_dask.products.cube_file import reserved, write_cube
 from coreg_dask.workflows.correction import aligned_cube, cube_of
 from coreg_dask.workflows.cube_treatments import chosen_kernels
 from coreg_dask.workflows.session import output_location
@@ -44,13 +46,11 @@ def align(
         `alignment_error`, `alignment_status`, `alignment_band` and `alignment_note`.
     """
     target, fitting = out and output_location(out), dict[str, Any](options)
-    if target:
-        check_free_for_a_cube(target)
     path = locations.resolve(cube) if isinstance(cube, str | os.PathLike) else None
     opened, resampling = cube_of(open_cube(path), path) if path else cube_of(cube), fitting.pop("resampling", None)
     chosen_kernels(opened, resampling)  # before the long work
     settings = settings_for("align", {name: value for name, value in fitting.items() if name != "mask"})
-    with connected(settings, fitting.get("client")) as client:
+    with reserved(target) if target else nullcontext(), connected(settings, fitting.get("client")) as client:
         if client:  # one connection serves the fit and the writing
             fitting = {name: value for name, value in fitting.items() if name not in _OF_A_CLUSTER} | {"client": client}
         aligned = aligned_cube(opened, reference, resampling, fitting)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,6 +19,7 @@ from coreg_dask.execution.cluster import connected
 from coreg_dask.execution.decoding import decoded_scene, stored_layers
 from coreg_dask.execution.fingerprints import of_option, resolved
 from coreg_dask.execution.graph import Graph
+from coreg_dask.execution.lock import is_abandoned, lock_folder
 from coreg_dask.execution.plans import mapped
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
@@ -40,6 +43,7 @@ from coreg_dask.workflows.job import Date, Job, Order
 from coreg_dask.workflows.session import check_named_files, check_workers, output_location, session
 
 REFERENCE, ALIGNED, FAILED = "reference", "aligned", "failed"
+_PASSING_NAME = re.compile(r"coreg-dask-[0-9a-f]{12}")
 _WELL_COVERED = 0.9  # of the best date's valid pixels; a reference leaves every date unmatched where it has none
 _MOST_REFERENCES = 3  # that are tried; if three dates match next to nothing, the reference is not the cause
 
@@ -66,9 +70,23 @@ class Layers:
     may_have_fill: bool = True
 
 
+def _remove_abandoned(parent: str) -> None:
+    """Remove the folders of fits that were killed on this machine. Those of other accounts cannot be read."""
+    for name in filter(_PASSING_NAME.fullmatch, store.names_in(parent)):
+        folder = locations.join(parent, name)
+        with suppress(OSError, InputError):
+            if is_abandoned(lock_folder(locations.join(folder, PRIVATE))):
+                store.remove(folder)
+
+
 @contextmanager
 def _passing_folder(scratch: str | None) -> Iterator[str]:
-    folder = locations.join(output_location(scratch or tempfile.gettempdir()), f"coreg-dask-{uuid.uuid4().hex[:12]}")
+    parent = output_location(scratch or tempfile.gettempdir())
+    _remove_abandoned(parent)
+    folder = locations.join(parent, f"coreg-dask-{uuid.uuid4().hex[:12]}")
+    if not scratch:  # a place that the user names may have to serve workers of another account
+        with store.writing(folder):
+            os.mkdir(folder, 0o700)
     try:
         yield folder
     finally:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from coreg_dask.errors import DamagedError, InputError
 from coreg_dask.execution.cluster import connected, is_own_gateway_cluster
 from coreg_dask.execution.decoding import decoded_scene, holds_callers_array, needs_decoding
-from coreg_dask.execution.fingerprints import fingerprint, named_files, of_option, of_scene, resolved
+from coreg_dask.execution.fingerprints import check_unchanged, fingerprint, named_files, of_option, of_scene, resolved
 from coreg_dask.execution.graph import Graph
 from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.on_cluster import own_client
@@ -117,6 +117,7 @@ def _conduct(
         with StatusFile(job) as status, announcing_warnings(job) as announce:
             graph.watchers += [status.update, announce]
             order.recipe(job)
+            check_unchanged([date.scene for date in job.sound])
             close_job(job)
 
 

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from coreg_dask.errors import DamagedError, InputError
-from coreg_dask.execution.fingerprints import named_files
+from coreg_dask.execution.fingerprints import check_unchanged, named_files
 from coreg_dask.execution.nodes import Node
 from coreg_dask.execution.plans import Work
 from coreg_dask.execution.workspace import Workspace
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS
-from coreg_dask.io.storage import gdal, locations, store
-from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, ORIGIN_TAG, PRIVATE, VISIBILITY
+from coreg_dask.io.storage import gdal, store
+from coreg_dask.io.storage.own_files import FINGERPRINT_TAG, NOTES_TAG, ORIGIN_TAG, VISIBILITY, private_folder_beside
 from coreg_dask.products.cog.writing import Output, write_outputs
 from coreg_dask.sensors.anchors import Anchors
 from coreg_dask.sensors.scene import Scene
@@ -83,11 +83,16 @@ def write_once(
     tags, marks = own_tags(path, inputs, origin), {FINGERPRINT_TAG: mark} | ({ORIGIN_TAG: origin} if origin else {})
     lacks_mask = settings.true_ortho and own_tags(_visibility_beside(path), inputs).get(FINGERPRINT_TAG) != mark
     if tags.get(FINGERPRINT_TAG) != mark or lacks_mask:
-        private = locations.join(locations.parent(path), f"{PRIVATE}-{locations.name(path)}")
+        private = private_folder_beside(path)
         try:
             with checked_session(path, private, settings, options, paths) as graph:
                 reached = [within_reach(graph, scene) for scene in scenes]
                 tags = graph.value(Node("image", _write, (path, marks, make, settings, *reached)))
+                try:
+                    check_unchanged(scenes)
+                except InputError:
+                    store.remove(path)
+                    raise
         finally:
             if not store.sizes(private):  # else it holds another job's lock
                 store.remove(private)

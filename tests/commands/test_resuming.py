@@ -3,7 +3,10 @@ import shutil
 
 import numpy as np
 import pytest
+import rioxarray
 import xarray as xr
+import zarr
+from distributed import Client
 from support import displacement, placed, read, report, rms, shifted, town
 
 import coreg_dask
@@ -106,3 +109,41 @@ def test_a_folder_of_a_later_release_is_left_alone(job, tmp_path):
     record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match="later coreg-dask"):
         job()
+
+
+def test_a_scene_that_is_replaced_during_its_job_is_not_delivered_with_the_former_correction(job, tmp_path):
+    def replace_it(stage, *_):
+        if stage.startswith("write") and (tmp_path / "c.tif").exists():
+            (tmp_path / "c.tif").replace(tmp_path / "b.tif")
+
+    with pytest.raises(coreg_dask.InputError, match=r"b\.tif: changed while the job read it"):
+        job(progress=replace_it)
+    assert not (tmp_path / "out/report.json").exists()
+    job()
+    coreg_dask.coregister(tmp_path / "a.tif", tmp_path / "b.tif", tmp_path / "fresh")
+    np.testing.assert_array_equal(*(read(tmp_path / name / "b/coregistered.tif") for name in ("out", "fresh")))
+
+
+@pytest.mark.parametrize("derive", [lambda array: array, lambda array: array * 1], ids=["opened", "derived"])
+def test_an_array_is_delivered_again_only_if_its_store_has_changed(job, tmp_path, derive):
+    scene = rioxarray.open_rasterio(tmp_path / "b.tif").astype("float32").rename("b")
+    scene.to_zarr(tmp_path / "b.zarr", consolidated=False)
+
+    def delivered():
+        opened = xr.open_zarr(tmp_path / "b.zarr", decode_coords="all", consolidated=False).b
+        coreg_dask.coregister(tmp_path / "a.tif", derive(opened), tmp_path / "out")
+        path = tmp_path / "out/b/coregistered.tif"
+        return np.nanmean(read(path)), path.stat().st_mtime_ns
+
+    assert (first := delivered()) == delivered()
+    zarr.open_array(tmp_path / "b.zarr/b", mode="r+")[:] = scene.values + 100
+    assert delivered()[0] == pytest.approx(first[0] + 100, abs=0.1)
+
+
+def test_commands_that_are_tasks_themselves_finish_on_a_cluster_whose_threads_they_hold(job, tmp_path):
+    local = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with Client(**local, host="127.0.0.1", protocol="tcp") as client:
+        job()  # on the cluster, which is the active one
+        task = client.submit(coreg_dask.coregister, tmp_path / "a.tif", tmp_path / "b.tif", tmp_path / "task")
+        task.result(timeout=120)
+    np.testing.assert_array_equal(*(read(tmp_path / name / "b/coregistered.tif") for name in ("out", "task")))

@@ -2,33 +2,26 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
-import uuid
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
-import dask
 import numpy as np
 import rioxarray  # noqa: F401  (registers .rio)
 import xarray as xr
-from affine import Affine
 
 from coreg_dask.errors import DamagedError, InputError
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.rasters.array_layout import grid_of, spatial_dims, time_dim
 from coreg_dask.io.rasters.band_metadata import possible_nodata
-from coreg_dask.io.rasters.labelled import is_zarr
-from coreg_dask.io.rasters.limits import check_raster_size
+from coreg_dask.io.rasters.labelled import check_store_size, is_zarr
+from coreg_dask.io.rasters.limits import check_lengths, check_lent_grid, check_raster_size
 from coreg_dask.io.storage import archives, locations, store
 
 Labelled = xr.DataArray | xr.Dataset
 _CHUNK = 2048  # a default tile, for a cube that has no chunks of its own
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
-_KEPT_ENCODING = ("grid_mapping", "units", "calendar")  # the rest describes how the input was packed
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +38,20 @@ class Cube:
     def of(cls, data: Labelled, label: str) -> Cube:
         own = {data.name: data} if isinstance(data, xr.DataArray) else {name: data[name] for name in data.data_vars}
         own |= {name: data[name] for name in data.coords if name not in own}
+        for array in own.values():
+            check_lengths(label, array.shape if array.ndim >= 3 else ())
         first = next((array for array in own.values() if array.ndim >= 3 and time_dim(array) is not None), None)
         if first is None or not first.size:
             raise InputError(f"{label}: has no dates of an image; give one with the dimensions time, y and x.")
         time, (y, x) = time_dim(first), spatial_dims(first, label)
-        check_raster_size(label, (first.sizes[y], first.sizes[x]), 1)
+        shape = first.sizes[y], first.sizes[x]
+        counts = (
+            array.size // np.prod([array.sizes[dim] for dim in (time, y, x)])
+            for array in own.values()
+            if {time, y, x} <= set(array.dims)
+        )
+        check_raster_size(label, shape, int(max(counts)))
+        check_lent_grid(label, shape)
         images = {
             name: (array if array.chunks else array.chunk({time: 1, y: _CHUNK, x: _CHUNK})).transpose(time, ..., y, x)
             for name, array in own.items()
@@ -129,6 +131,7 @@ def open_cube(path: str) -> xr.Dataset:
     options: dict[str, Any] = {"mask_and_scale": False, "decode_coords": "all"}
     try:
         if is_zarr(file):
+            check_store_size(file)
             cube = xr.open_zarr(store.for_zarr(file), consolidated=False, **options)
         else:
             cube = xr.open_dataset(
@@ -140,62 +143,3 @@ def open_cube(path: str) -> xr.Dataset:
     if variable and variable not in cube.data_vars:
         raise InputError(f"{path}: has no such variable; name one of {', '.join(map(str, cube.data_vars))}.")
     return cube[[variable]] if variable else cube
-
-
-def check_free_for_a_cube(path: str) -> None:
-    if not is_cube_file(path):
-        raise InputError(f"{path}: the output is a cube; give --out a name that ends in .zarr or .nc.")
-    if store.size_of(path) is not None:
-        raise InputError(f"{path}: exists, and is not overwritten; delete it, or choose another --out.")
-
-
-def _storable_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    """Any that is neither text nor numbers becomes text, as stackstac's `spec` does."""
-    stored = {}
-    for key, value in attributes.items():
-        value = list(value[:6]) if isinstance(value, Affine) else value
-        is_listed = isinstance(value, list | tuple) and all(isinstance(item, Real) for item in value)
-        is_plain = isinstance(value, str | Real | np.ndarray) and not isinstance(value, bool)
-        stored[str(key)] = value if is_listed or is_plain else str(value)
-    return stored
-
-
-def _storable(cube: Labelled, *, is_zarr: bool) -> xr.Dataset:
-    dataset = (cube.to_dataset(name=cube.name or "image") if isinstance(cube, xr.DataArray) else cube).copy()
-    objects = {
-        name: own for name, own in dataset.coords.items() if own.dtype.kind == "O" and name not in dataset.indexes
-    }
-    dataset = dataset.assign_coords(
-        {name: own.copy(data=np.vectorize(str, [object])(own.values)) for name, own in objects.items()}
-    )
-    dataset.attrs = _storable_attributes(dataset.attrs)
-    for variable in dataset.variables.values():
-        variable.attrs = _storable_attributes(variable.attrs)
-        variable.encoding = {key: value for key, value in variable.encoding.items() if key in _KEPT_ENCODING}
-        if variable.ndim >= 3 and not is_zarr:
-            variable.encoding |= {"zlib": True, "complevel": 1}
-    for variable in (variable for variable in dataset.variables.values() if variable.chunks):
-        variable.data = variable.data.rechunk(variable.data.chunksize)  # Zarr's are all of one size
-    return dataset
-
-
-def write_cube(cube: Labelled, path: str, **computing: Any) -> None:
-    """Whole or not at all. `computing` is for `dask.compute`, and counts for Zarr; netCDF is written from here."""
-    if locations.suffix(path) != ".zarr":
-        with tempfile.TemporaryDirectory() as folder, store.writing(path), dask.config.set(scheduler="threads"):
-            local = os.path.join(folder, "cube.nc")
-            _storable(cube, is_zarr=False).to_netcdf(local, engine="h5netcdf")
-            store.move_in(local, path)
-        return
-    draft = path if locations.is_url(path) else f"{path}.{uuid.uuid4().hex[:8]}.partial"
-    try:
-        with store.writing(path):
-            _storable(cube, is_zarr=True).to_zarr(store.for_zarr(draft), zarr_format=2, compute=False).compute(
-                **computing
-            )
-            if draft != path:
-                store.remove_if_empty(path)
-                store.replace(draft, path)
-    except BaseException:
-        store.remove(draft)
-        raise

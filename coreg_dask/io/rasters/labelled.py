@@ -18,7 +18,7 @@ from coreg_dask.imaging.raster import blank, padded
 from coreg_dask.io.rasters.array_layout import as_bands_rows_columns, grid_of, has_the_crs_of_its_rpc
 from coreg_dask.io.rasters.bad_bands import bad_bands, find_flags
 from coreg_dask.io.rasters.band_metadata import carried_tags, possible_nodata
-from coreg_dask.io.rasters.limits import check_raster_size
+from coreg_dask.io.rasters.limits import check_lengths, check_raster_size
 from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
 from coreg_dask.io.storage import archives, locations, store
 
@@ -40,6 +40,7 @@ class ArrayRaster:
     signature: str = ""
     store: str = ""  # the Zarr store that it lies in, if any
     has_mask: bool = False  # then the values are floats, whatever the bands' type
+    source: str = ""  # the file or store that xarray says it has the values from
 
     @property
     def is_lazy(self) -> bool:
@@ -159,6 +160,7 @@ def _with_grid_mapping(array: xr.DataArray) -> xr.DataArray:
 
 def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
     """Accepts (y, x) with at most one other dimension longer than one, in any order."""
+    check_lengths(label, array.shape)
     image = as_bands_rows_columns(_with_grid_mapping(array), label)
     check_raster_size(label, (image.shape[1], image.shape[2]), len(image))
     grid, file = grid_of(image, label), source_file(array)
@@ -167,7 +169,10 @@ def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
     usable = np.dtype(WIDER_TYPES.get(image.dtype.name, image.dtype.name))  # and in this machine's byte order
     image = image if image.dtype == usable else image.astype(usable)
     raster = ArrayRaster(image.data if image.chunks else image.variable, grid, _bands(image))
-    return _as_in_file(raster, image, file) if file else raster
+    source = array.encoding.get("source")
+    return replace(
+        _as_in_file(raster, image, file) if file else raster, source=source if isinstance(source, str) else ""
+    )
 
 
 def is_zarr(path: str) -> bool:
@@ -177,6 +182,14 @@ def is_zarr(path: str) -> bool:
     return any(store.exists(locations.join(folder, name)) for name in (".zgroup", "zarr.json"))
 
 
+def check_store_size(path: str) -> None:
+    """From its metadata alone. Opening it with xarray already reads every coordinate."""
+    import zarr
+
+    for name, array in zarr.open_group(store.for_zarr(path), mode="r", use_consolidated=False).arrays():
+        check_lengths(f"{path}#{name}", array.shape if array.ndim > 1 else ())
+
+
 def open_zarr_image(path: str) -> xr.DataArray:
     import xarray as xr
 
@@ -184,6 +197,7 @@ def open_zarr_image(path: str) -> xr.DataArray:
     if not store.exists(file):
         raise InputError(f"{path}: no such file or folder; check the path.")
     try:
+        check_store_size(file)
         dataset = xr.open_zarr(
             store.for_zarr(file), chunks=None, mask_and_scale=False, decode_coords="all", consolidated=False
         )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Shape
 
@@ -16,6 +18,13 @@ def check_raster_size(name: str, shape: Shape, bands: int) -> None:
             f"{name}: is {shape[1]:,} × {shape[0]:,} px with {bands:,} bands, past the limit of "
             f"{MAX_SIDE:,} px a side and {MAX_BANDS} bands; crop it, as with gdal_translate."
         )
+
+
+def check_lengths(name: str, lengths: Sequence[int]) -> None:
+    """For an array whose axes are not told apart yet. That takes coordinates, which may not fit in memory."""
+    if max(lengths, default=0) > MAX_SIDE:
+        sizes = " × ".join(f"{length:,}" for length in lengths)
+        raise InputError(f"{name}: has the size {sizes}, past the limit of {MAX_SIDE:,} px a side; crop it.")
 
 
 def is_too_large_a_grid(shape: Shape) -> bool:

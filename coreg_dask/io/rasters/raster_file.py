@@ -49,6 +49,11 @@ class RasterFile:
     own_nodata: tuple[float | None, ...] = ()  # of each band, where they differ
     is_zstandard: bool = False  # and a file of its own, with no mask; so its tiles may be read without GDAL
 
+    @property
+    def has_changed(self) -> bool:
+        """Since it was opened."""
+        return not archives.exists(self.path) or _signature(self.path, parts.files_of(self.path)) != self.signature
+
     def read(self, window: Window) -> Array:
         return without_fill(self._read, self.bands.undeclared, window)
 
@@ -205,11 +210,15 @@ def _described(dataset: Any, path: str, access: Access, signature: str, band_cou
     return replace(raster, is_zstandard=is_plain and dataset.compression == Compression.zstd)
 
 
+def _signature(path: str, files: Sequence[str]) -> str:
+    return path + str([store.signature(name) for name in files])
+
+
 def open_raster_file(path: str, *, band_count: int | None = None) -> RasterFile:
     """Read the header, and a sample of any alpha band. With the `band_count` that its vendor states, it has none."""
     if not archives.exists(path):
         raise InputError(f"{path}: no such file; check the path.")
     files = parts.files_of(path)
-    access, signature = Access.to_files(files), path + str([store.signature(name) for name in files])
+    access, signature = Access.to_files(files), _signature(path, files)
     describe = partial(_described, path=path, access=access, signature=signature, band_count=band_count)
     return gdal.read_header(path, describe, access)

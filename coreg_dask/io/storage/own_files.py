@@ -28,6 +28,11 @@ DATUM_TAG = "VERTICAL_DATUM"  # in every file of heights
 ORIGIN_TAG = "COREG_DASK_ORIGIN"  # of `apply`, whose files have names that the user did not choose
 
 
+def private_folder_beside(output: str) -> str:
+    """Return where the lock and the drafts of an output go that is not a job's folder."""
+    return locations.join(locations.parent(output), f"{PRIVATE}-{locations.name(output)}")
+
+
 def stac_item_of(image: str) -> str:
     return image.removesuffix(".tif") + ".json"
 
