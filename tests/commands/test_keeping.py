@@ -45,7 +45,7 @@ def test_a_rerun_that_is_interrupted_refused_or_fails_changes_nothing(job, tmp_p
     with pytest.raises(InputError, match="no such file"):
         job(mask=tmp_path / "mistyped.tif")
     with pytest.raises(RegistrationError, match=r"masks all of it.* left as it was"):
-        job(mask=tmp_path / "a.tif")
+        job(mask=placed(tmp_path / "all.tif", np.ones((256, 256))))
     assert delivered(out) == before
     assert (coreg_dask.status(out)["state"], coreg_dask.status(out)["has_report"]) == ("failed", True)
     assert coreg_dask.Result(out).plot("mesh") and job() == set()
