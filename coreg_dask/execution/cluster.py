@@ -22,23 +22,14 @@ if TYPE_CHECKING:
 _CONNECT_SECONDS = 5  # a scheduler that is there answers in milliseconds
 
 
-def _active_client() -> Client | None:
+def _current(getter: str) -> Any:
+    """What that function of `distributed` finds, if anything. It is slow to import, and has nothing until it is."""
     if "distributed" not in sys.modules:
         return None
     try:
-        return sys.modules["distributed"].default_client()
+        return getattr(sys.modules["distributed"], getter)()
     except ValueError:
         return None
-
-
-def _is_in_a_task() -> bool:
-    if "distributed" not in sys.modules:
-        return False
-    try:
-        sys.modules["distributed"].get_worker()
-    except ValueError:
-        return False
-    return True
 
 
 def _address(settings: Settings) -> str | None:
@@ -138,10 +129,10 @@ def connected(settings: Settings, client: Client | None) -> Iterator[Client | No
     explicit = settings.scheduler or settings.scheduler_file
     if (client is not None and explicit) or (settings.scheduler and settings.scheduler_file):
         raise InputError("Several clusters are named; give only one of a client, --scheduler and --scheduler-file.")
-    if client is None and not explicit and _is_in_a_task():
+    if client is None and not explicit and _current("get_worker") is not None:
         yield None
         return
-    client = client or (None if explicit else _active_client())
+    client = client or (None if explicit else _current("default_client"))
     with ExitStack() as stack:
         address = None if client else _address(settings)
         yield _connect(stack, address, settings) if address else client

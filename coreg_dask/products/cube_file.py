@@ -57,8 +57,7 @@ def reserved(path: str) -> Iterator[None]:
                     _undo_what_was_cut_off(path)
     finally:
         with suppress(OSError, InputError):
-            if not store.sizes(private):  # else it holds another job's lock
-                store.remove(private)
+            store.remove_if_without_files(private)
 
 
 def _storable_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:

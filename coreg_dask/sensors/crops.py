@@ -106,14 +106,10 @@ def _without_claim(found: FoundRpc, shape: Shape, path: str) -> Crop:
         return Crop(doubt=f"{path}: {sizes}; {remedy}.", is_unknown=True)
     if (tile and tile.groups() == ("1", "1")) or (shape >= size - 2 * slack).all():
         return Crop()
-    if _may_be_a_whole_scenes(found) or (tile and not found.is_tag and not _was_moved_far(found)):
+    was_moved_far = (first < -_SLACK * size).any()
+    if _may_be_a_whole_scenes(found) or (tile and not found.is_tag and not was_moved_far):
         return _unknown(path, f"{sizes}, and nothing says where it lies in that")
     return Crop()
-
-
-def _was_moved_far(found: FoundRpc) -> bool:
-    first, size = _image_of(found.rpc)
-    return bool((first < -_SLACK * size).any())
 
 
 def _by_claim(found: FoundRpc, shape: Shape, claim: Claim, path: str) -> Crop:

@@ -170,10 +170,8 @@ def _loops(names: list[str], matched: dict[tuple[str, str], _Left]) -> list[dict
 def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid) -> list[dict[str, Any]]:
     if grid.pixel_metres() is None:
         raise InputError(f"{path}: the delivered images have no CRS, so ground points cannot check them; leave it out.")
-    points, rows = (
-        read_control_points(locations.resolve(path), crs, default_crs=grid.crs, via=grid.crs).among(scenes),
-        [],
-    )
+    points = read_control_points(locations.resolve(path), crs, default_crs=grid.crs, via=grid.crs).among(scenes)
+    rows = []
     for name in scenes:
         own = points.of_scene(name).on(grid)
         if own.scenes:

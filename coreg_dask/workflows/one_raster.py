@@ -94,8 +94,7 @@ def write_once(
                     store.remove(path)
                     raise
         finally:
-            if not store.sizes(private):  # else it holds another job's lock
-                store.remove(private)
+            store.remove_if_without_files(private)
         if not (settings.true_ortho or origin):
             with suppress(InputError):  # somebody else's file stays
                 if own_tags(_visibility_beside(path), inputs):

@@ -233,6 +233,12 @@ def move(source: str, target: str) -> None:
     remove(source)  # also on a disk, where renaming does nothing if both are links to one file
 
 
+def remove_if_without_files(folder: str) -> None:
+    """With its empty folders. A file in it may be another job's lock."""
+    if not sizes(folder):
+        remove(folder)
+
+
 def remove_if_empty(folder: str) -> None:
     if not is_url(folder):
         with suppress(OSError):

@@ -66,7 +66,7 @@ class TruePreview:
     def of(cls, plain: Warped, true: Raster, place: Positions) -> TruePreview:
         """The bands of `true` begin with those of `plain`."""
         window = chip_at(place, plain.grid.window, _CHIP_SIDE)
-        weights = gray_of(plain.source).weights
+        weights = gray_of(plain.source).weights if len(plain.bands) > 1 else None
         views = plain, Selected(true, tuple(range(len(plain.bands))))
         both = to_bytes(np.array([Gray(view, weights).read(window)[0] for view in views]))  # stretched alike
         return cls(both[0], both[1], window.centre)
