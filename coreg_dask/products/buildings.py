@@ -19,6 +19,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.surface import Surface
 from coreg_dask.io.rasters.geoid import ELLIPSOID, bands_of_heights
+from coreg_dask.io.storage.own_files import DATUM_TAG
 from coreg_dask.products.drafts import Draft, Product
 from coreg_dask.products.geopackage import record_batch, write_geopackage
 from coreg_dask.products.images import write_image
@@ -105,5 +106,6 @@ async def write_buildings(
 ) -> list[Product]:
     """The roofs' blocks lie in the `folder`, and there must be some."""
     showing = np.array([standing.showing for standing in standings])
-    write_geopackage(draft.begin(), [_BuildingLayer(folder, roofs.entries, grid, dates, showing)], grid.crs)
+    layer = _BuildingLayer(folder, roofs.entries, grid, dates, showing)
+    write_geopackage(draft.begin(), [layer], grid.crs, {DATUM_TAG: ELLIPSOID})
     return [draft.finish()]

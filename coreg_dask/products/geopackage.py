@@ -105,11 +105,13 @@ class MeshLayer:
         database.execute(extent, [*self.xy.min(axis=0).tolist(), *self.xy.max(axis=0).tolist(), self.name])
 
 
-def _write_draft(draft: Path, layers: Sequence[Layer], crs: str | None) -> None:
+def _write_draft(draft: Path, layers: Sequence[Layer], crs: str | None, tags: dict[str, str] | None) -> None:
     # GDAL's own count of the rows is kept by a trigger, which would double the time for each.
     options = {"dataset_options": {"ADD_GPKG_OGR_CONTENTS": "NO"}, "layer_options": {"SPATIAL_INDEX": "NO"}}
     for layer in layers:
-        pyogrio.write_arrow(layer.batches(), draft, layer.name, "GPKG", "geom", layer.kind, crs, **options)
+        pyogrio.write_arrow(
+            layer.batches(), draft, layer.name, "GPKG", "geom", layer.kind, crs, layer_metadata=tags, **options
+        )
     with closing(sqlite3.connect(draft)) as database, database:
         database.execute("PRAGMA synchronous = OFF")  # a draft need not outlast a crash
         for layer in layers:
@@ -117,13 +119,13 @@ def _write_draft(draft: Path, layers: Sequence[Layer], crs: str | None) -> None:
                 layer.fill(database)
 
 
-def write_geopackage(path: str, layers: Sequence[Layer], crs: str | None) -> None:
+def write_geopackage(path: str, layers: Sequence[Layer], crs: str | None, tags: dict[str, str] | None = None) -> None:
     # SQLite needs a local file, and a draft keeps half a file from ever showing at `path`.
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, "draft.gpkg")
         with store.writing(path):
             try:
-                _write_draft(draft, layers, crs)
+                _write_draft(draft, layers, crs, tags)
             except (RuntimeError, sqlite3.Error) as error:
                 raise OSError(f"in {folder}: {error}") from error
         store.move_in(str(draft), path)

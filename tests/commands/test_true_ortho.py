@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import boxes
 import geopandas
 import numpy as np
+import pyogrio
 import pytest
 import rasterio
 import shapely
@@ -97,6 +98,10 @@ def assert_true_ortho(image, is_hidden, shown, camera):
     for tone, where in ((boxes.roof_tone, within(roofs, -3)), (boxes.ground_tone, ~within(roofs, 3))):
         # A shift of one pixel would leave 0.92.
         assert np.corrcoef(image[clear & where], tone(xy[:, clear & where]))[0, 1] > 0.96
+
+
+def test_the_table_of_buildings_states_the_datum_of_its_ground(city):
+    assert pyogrio.read_info(city.out / "buildings.gpkg")["layer_metadata"] == {"VERTICAL_DATUM": "ellipsoid"}
 
 
 def test_heights_come_back_to_a_metre_whatever_the_map_says(city):
