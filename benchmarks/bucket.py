@@ -7,7 +7,6 @@ on every interface.
 from __future__ import annotations
 
 import os
-import pickle
 import re
 import socket
 import subprocess
@@ -22,8 +21,6 @@ from pathlib import Path
 
 import coreg_dask
 from benchmarks.cluster import cluster
-from benchmarks.simulation import serial_stretches, simulated_seconds
-from benchmarks.timeline import record
 from coreg_dask.io.storage import store
 
 OWN_NETWORK = ("unshare", "-Urn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh")
@@ -39,8 +36,6 @@ _ENVIRONMENT = {
     "DASK_DISTRIBUTED__SCHEDULER__DASHBOARD__TASKS__TASK_STREAM_LENGTH": "1000000",
     "DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH": "100000",
 }
-_SIMULATED_WORKERS = (2, 16, 64, 256)
-_STRETCHES_SHOWN = 8
 
 
 @contextmanager
@@ -104,13 +99,9 @@ def main(sheets: Path, scenes: list[Path]) -> None:
     with _seaweed(sheets.parent), cluster(workers=2, threads=1) as client:
         _upload(sheets, scenes)
         urls, before, started = [f"s3://scenes/{scene.name}" for scene in scenes], _counts(), time.perf_counter()
-        phases = record(client, lambda: coreg_dask.run(urls, "s3://out/job", map="s3://map/sheets", client=client))
+        coreg_dask.run(urls, "s3://out/job", map="s3://map/sheets", client=client)
         print(f"run, {len(scenes)} scenes from and to S3 on two workers: {time.perf_counter() - started:.0f} s")
         _print_traffic(_counts() - before, scenes)
-    sheets.with_name("timeline.pickle").write_bytes(pickle.dumps(phases))
-    print("    simulated:", ", ".join(f"{n} workers {simulated_seconds(phases, n):.0f} s" for n in _SIMULATED_WORKERS))
-    for name, seconds in serial_stretches(phases).most_common(_STRETCHES_SHOWN):
-        print(f"      {seconds:5.1f} s  {name}")
 
 
 if __name__ == "__main__":

@@ -8,15 +8,15 @@ import numpy as np
 import pyogrio
 
 from benchmarks.inputs import TOWN, WARP, Inputs
+from coreg_dask.commands.demo import true_errors
 from coreg_dask.geometry.arrays import Array, rms_length
 from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.resample import sample
 from coreg_dask.io.rasters.raster_file import open_raster_file
-from coreg_dask.products.displacement import read_displacement
 from coreg_dask.sensors.rpc_files import read_rpc
 from coreg_dask.synthetic.town import CRS, height
-from coreg_dask.workflows.demo import true_errors
+from coreg_dask.writers.displacement import read_displacement
 
 
 def _spots(inputs: Inputs, count: int) -> Array:

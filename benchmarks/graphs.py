@@ -10,23 +10,23 @@ from unittest.mock import patch
 
 import cloudpickle
 
-from coreg_dask.execution import plans
+from coreg_dask.parallel.schedulers import Pass
 
 
 def graph_totals(job: Callable[[Path], object], out: Path) -> Mapping[str, float]:
     """Run the job here, and add up all its passes."""
-    totals, build = {"seconds": 0.0, "tasks": 0.0, "megabytes": 0.0, "largest_megabytes": 0.0}, plans.plan_map
+    totals, build = {"seconds": 0.0, "tasks": 0.0, "megabytes": 0.0, "largest_megabytes": 0.0}, Pass.graph
 
-    def counted(*arguments: Any) -> Any:
+    def counted(work: Pass, wrapper: Any) -> Any:
         started = time.perf_counter()
-        plan = build(*arguments)
+        tasks, keys = build(work, wrapper)
         totals["seconds"] += time.perf_counter() - started
-        megabytes = len(cloudpickle.dumps(plan.tasks)) / 1e6
-        totals["tasks"] += len(plan.tasks)
+        megabytes = len(cloudpickle.dumps([work.kernel, work.arguments, work.upstream])) / 1e6
+        totals["tasks"] += len(tasks)
         totals["megabytes"] += megabytes
         totals["largest_megabytes"] = max(totals["largest_megabytes"], megabytes)
-        return plan
+        return tasks, keys
 
-    with patch.object(plans, "plan_map", counted):
+    with patch.object(Pass, "graph", counted):
         job(out)
     return totals

@@ -12,14 +12,13 @@ import rasterio
 import rasterio.shutil
 from affine import Affine
 
-from coreg_dask.execution.on_threads import run_here
-from coreg_dask.execution.workspace import Workspace
+from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.geometry.arrays import Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.raster import InMemory, Raster
-from coreg_dask.products.cog.writing import write_raster
+from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Picture, Pushbroom, Town, Waves, height
-from coreg_dask.workflows.demo import cameras, write_inputs
+from coreg_dask.writers.cog.writing import write_raster
 
 TOWN, WARP = Town(built_share=0.8), Waves()
 
@@ -32,7 +31,7 @@ class Inputs:
     def _written(self, name: str, raster: Raster) -> Path:
         path = self.folder / name
         if not path.exists():
-            run_here(write_raster(Workspace(str(self.folder / "scratch")), raster, raster.bands, str(path)))
+            write_raster(Workspace(str(self.folder / "scratch")), raster, raster.bands, str(path))
         return path
 
     @property

@@ -13,19 +13,19 @@ from coreg_dask.version import __version__
 
 if TYPE_CHECKING:
     from coreg_dask import layers
-    from coreg_dask.workflows.align import align
-    from coreg_dask.workflows.apply import apply
-    from coreg_dask.workflows.assess import assess
-    from coreg_dask.workflows.bands import bands
-    from coreg_dask.workflows.coregister import coregister
-    from coreg_dask.workflows.correction import Correction
-    from coreg_dask.workflows.demo import demo
-    from coreg_dask.workflows.georegister import georegister
-    from coreg_dask.workflows.info import info
-    from coreg_dask.workflows.result import Result
-    from coreg_dask.workflows.run import run
-    from coreg_dask.workflows.single_file import dem, ortho
-    from coreg_dask.workflows.status import status
+    from coreg_dask.commands.apply import apply
+    from coreg_dask.commands.assess import assess
+    from coreg_dask.commands.bands import bands
+    from coreg_dask.commands.coregister import coregister
+    from coreg_dask.commands.demo import demo
+    from coreg_dask.commands.georegister import georegister
+    from coreg_dask.commands.info import info
+    from coreg_dask.commands.ortho import dem, ortho
+    from coreg_dask.commands.result import Result
+    from coreg_dask.commands.run import run
+    from coreg_dask.commands.status import status
+    from coreg_dask.cubes.align import align
+    from coreg_dask.cubes.correction import Correction
 
 __all__ = [
     "CoregError",
@@ -49,7 +49,12 @@ __all__ = [
     "run",
     "status",
 ]
-_MODULES = {"dem": "single_file", "ortho": "single_file", "Result": "result", "Correction": "correction"}
+_MODULES = {
+    "dem": "commands.ortho",
+    "Result": "commands.result",
+    "align": "cubes.align",
+    "Correction": "cubes.correction",
+}
 
 # A job's warnings are in its report, so a program that has set up no logging is not shown them.
 logging.getLogger(__name__).addHandler(logging.NullHandler())
@@ -59,7 +64,7 @@ def __getattr__(name: str) -> Any:
     if name == "layers":
         return import_module("coreg_dask.layers")
     if name in __all__:
-        return getattr(import_module(f"coreg_dask.workflows.{_MODULES.get(name, name)}"), name)
+        return getattr(import_module("coreg_dask." + _MODULES.get(name, f"commands.{name}")), name)
     raise AttributeError(f"module 'coreg_dask' has no attribute '{name}'")
 
 

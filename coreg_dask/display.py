@@ -20,7 +20,7 @@ _LOG_SECONDS = 30  # between lines within one long stage, so that a log shows th
 
 
 @dataclass(frozen=True)
-class Step:
+class StepProgress:
     """`date` is None for what all dates share."""
 
     date: str | None
@@ -37,7 +37,7 @@ class Step:
 class State:
     share: float
     seconds_left: float | None
-    steps: tuple[Step, ...]
+    steps: tuple[StepProgress, ...]
 
     @property
     def outlook(self) -> str:

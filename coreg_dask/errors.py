@@ -37,6 +37,10 @@ class RegistrationError(CoregError):
     exit_status = 3
 
 
+# These cost only the scene at fault. Any other error ends the job.
+SCENE_FAULTS = (RegistrationError, CoverageError, DamagedError)
+
+
 @contextmanager
 def passing_over_bad_input() -> Iterator[None]:
     """For a file that need not be there or be of the kind tried. A failing store tells neither, so that is raised."""

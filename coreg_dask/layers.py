@@ -18,9 +18,10 @@ import numpy as np
 import rioxarray  # noqa: F401  (registers .rio)
 import xarray as xr
 
+from coreg_dask.block.grid import check_grid, common_grid, with_lent_grid
+from coreg_dask.block.placement import ortho_views
+from coreg_dask.block.terrain import find_heights
 from coreg_dask.errors import CoregWarning, InputError
-from coreg_dask.execution.lazy import Blocks, View, lazy_view
-from coreg_dask.execution.on_threads import run_here
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
@@ -35,13 +36,11 @@ from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.storage import locations
 from coreg_dask.options import OrthoLayerOptions, settings_for
-from coreg_dask.products.coordinates import grid_coordinates
-from coreg_dask.products.displacement import read_displacement
+from coreg_dask.parallel.lazy import Blocks, View, lazy_view
 from coreg_dask.sensors.opening import Image, open_scene
 from coreg_dask.settings import Resampling
-from coreg_dask.site.grid import check_grid, common_grid, with_lent_grid
-from coreg_dask.site.placement import ortho_views
-from coreg_dask.site.terrain import find_heights
+from coreg_dask.writers.coordinates import grid_coordinates
+from coreg_dask.writers.displacement import read_displacement
 
 __all__ = ["edge_magnitude", "open_image", "ortho", "pyramid", "rn_map", "warp"]
 
@@ -153,7 +152,7 @@ def rn_map(reference: Image, sensed: Image, *, tile_size: int = 256) -> xr.DataA
     images = (open_image(image, tile_size=_SAMPLE).data for image in (reference, placed))
     samples = ([image[:, *window.slices] for window in windows] for image in images)
     thresholds = dask.delayed(_thresholds, pure=True)(*samples)
-    noise = dask.array.map_blocks(_noise, first.data, second.data, thresholds, meta=first.data._meta)
+    noise = dask.array.map_blocks(_noise, first.data, second.data, thresholds, meta=np.empty((0, 0, 0), first.dtype))
     return first.copy(data=noise).rename("rn_map")
 
 
@@ -162,7 +161,7 @@ def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
     settings = settings_for("ortho", {"tile_size": _TILE, **with_lent_grid(options)})
     opened = open_scene(scene, settings.rpc, whole_delivery=False, lazily=True)
     check_grid(opened, settings)
-    heights = run_here(find_heights(None, opened, settings))
+    heights = find_heights(None, opened, settings)
     for note in (*opened.notes, *heights.notes):
         warnings.warn(note, CoregWarning, stacklevel=2)
     rpc, terrain = opened.rpc, heights.terrain()

@@ -2,6 +2,7 @@ import gc
 import os
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -9,9 +10,12 @@ from locket import lock_file
 from support import placed, shifted, town, true_dem
 
 import coreg_dask
-from coreg_dask.execution.workspace import Workspace
+from coreg_dask.commands.demo import cameras, write_inputs
+from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.report import drawings
 from coreg_dask.synthetic.town import Town, Waves
-from coreg_dask.workflows.demo import cameras, write_inputs
+
+PANELS = drawings._panels
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -53,7 +57,7 @@ def site(shared):
 @pytest.fixture(scope="session")
 def finished(site, shared):
     """The output folder of the main job on `site`. Tests must not change it."""
-    with lock_file(shared / "finished.lock"):
+    with lock_file(shared / "finished.lock"), patch.object(drawings, "_panels", PANELS):
         if not (shared / "finished/report.json").exists():
             coreg_dask.run(site.scenes, shared / "finished", map=site.map)
     return shared / "finished"
@@ -86,7 +90,13 @@ def job(tmp_path):
     return run
 
 
+@pytest.fixture(scope="session", autouse=True)
+def undrawn():
+    """The report's figures take most of a small job's time, so a test that looks at them must ask for `drawn`."""
+    with patch.object(drawings, "_panels", lambda subject: []):
+        yield
+
+
 @pytest.fixture
-def undrawn(monkeypatch):
-    """For tests of many small jobs that never look at the report's figures, which take most of such a job's time."""
-    monkeypatch.setattr("coreg_dask.products.report.drawings._panels", lambda subject: [])
+def drawn(monkeypatch):
+    monkeypatch.setattr(drawings, "_panels", PANELS)

@@ -12,17 +12,17 @@ from rasterio.transform import RPCTransformer
 from scipy import ndimage
 
 from coreg_dask.adjustment.adjustment import adjust
-from coreg_dask.coregistration.observing import observe
-from coreg_dask.coregistration.reference import prepare_reference
-from coreg_dask.execution.on_threads import run_here, single_threaded
+from coreg_dask.block.placement import Placed
 from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.parallel.schedulers import single_threaded
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.settings import Settings
-from coreg_dask.site.placement import Placed
 from coreg_dask.synthetic import town as synthetic
 from coreg_dask.synthetic.town import Picture, Town
+from coreg_dask.tiepoints.observing import observe
+from coreg_dask.tiepoints.reference import prepare_reference
 
 GRID = {"crs": "EPSG:32652", "transform": Affine(0.7, 0, 350_000, 0, -0.7, 4_025_000)}
 
@@ -144,8 +144,8 @@ def aligned_arrays(workspace, reference, sensed, truth=(0, 0), **settings):
     first, second = (InMemory.of(np.asarray(pixels, "float32")) for pixels in (reference, sensed))
     options, image = Settings(**settings), Placed.on(second, first.grid)
     with single_threaded():
-        prepared = run_here(prepare_reference(workspace, Warped(first, first.grid), [image.footprint], options))
-        adjustment = run_here(adjust(run_here(observe(workspace, prepared, image, options)), options.model))
+        prepared = prepare_reference(workspace, Warped(first, first.grid), [image.footprint], options)
+        adjustment = adjust(observe(workspace, prepared, image, options), options.model)
     lattice = np.indices(np.shape(reference)[-2:], float)[:, ::8, ::8]
     errors = np.hypot(*(adjustment.field.displacement(lattice) - np.reshape(truth, (2, 1, 1))))
     return adjustment.figures, errors, adjustment.uncertainty.at(lattice)

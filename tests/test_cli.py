@@ -33,7 +33,7 @@ def test_help_loads_no_heavy_library():
 
 def test_ortho_loads_neither_the_matching_nor_the_libraries_for_maps():
     loaded = modules_after("from coreg_dask import ortho")
-    assert "rasterio" in loaded and not loaded & {"coreg_dask.coregistration.methods", "pyogrio", "pandas"}
+    assert "rasterio" in loaded and not loaded & {"coreg_dask.tiepoints.methods", "pyogrio", "pandas"}
 
 
 def test_every_setting_is_an_option_of_some_command():
@@ -148,9 +148,8 @@ def test_status_says_what_became_of_each_date(cli, finished, site):
     assert [date["state"] for date in json.loads(cli("status", finished, "--json")[1])["dates"]] == ["finished"] * 3
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_status_follows_a_running_job(cli, job, tmp_path, monkeypatch):
-    monkeypatch.setattr("coreg_dask.workflows.progress._LEAST_SECONDS", 0)
+    monkeypatch.setattr("coreg_dask.job.status._LEAST_SECONDS", 0)
     seen = set()
     job("bc", workers=1, progress=lambda *_: seen.add(" ".join(cli("status", tmp_path / "out")[1].split())))
     assert "running a waiting b running observations (match 1/2) c waiting" in seen

@@ -1,24 +1,29 @@
 import io
 import re
 import sys
+from collections import Counter
 from types import SimpleNamespace
 
 import pytest
 from support import shifted, town, write
 
 from coreg_dask.cli.main import main
-from coreg_dask.display import State, Step, progress_display
-from coreg_dask.execution.graph import Running
-from coreg_dask.execution.nodes import Node
-from coreg_dask.workflows import outlook
-from coreg_dask.workflows.outlook import Later, Outlook
+from coreg_dask.display import State, StepProgress, progress_display
+from coreg_dask.job import outlook
+from coreg_dask.job.outlook import Outlook
+from coreg_dask.parallel.monitor import Monitor, RunningStep
 
 STATE = State(
-    0.42, 130, (Step("[red]<b>\x1b", "match", 3, 8), Step("may", "write", 1, 4), Step("may", "previews", 0, 1))
+    0.42,
+    130,
+    (
+        StepProgress("[red]<b>\x1b", "match", 3, 8),
+        StepProgress("may", "write", 1, 4),
+        StepProgress("may", "previews", 0, 1),
+    ),
 )
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_a_log_has_times_and_each_warning_once_before_the_work_ends(tmp_path, capsys):
     ground = town((256, 256)).astype("float32")
     first, second = write(tmp_path / "a.tif", ground), write(tmp_path / "b.tif", shifted(ground, 2, 0))
@@ -32,7 +37,7 @@ def test_a_log_has_times_and_each_warning_once_before_the_work_ends(tmp_path, ca
 def test_stages_that_take_turns_are_logged_once(capsys):
     with progress_display() as show:
         for done, stage in enumerate(["read the map", "read contours"] * 3):
-            show(State(0.1, None, (Step(None, stage, done // 2, 3),)))
+            show(State(0.1, None, (StepProgress(None, stage, done // 2, 3),)))
     assert [line.partition("] ")[2] for line in capsys.readouterr().err.splitlines()] == [
         "read the map: 3 tasks",
         "read contours: 3 tasks",
@@ -44,11 +49,12 @@ def test_the_time_left_follows_the_work_that_is_done_and_still_to_come(monkeypat
     monkeypatch.setattr(outlook, "time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(outlook, "_COSTS", {"observations": 30, "images": 20})
     monkeypatch.setattr(outlook, "_SMALL_COST", 0)
-    first, second = (Node("observations", None, (), date) for date in "ab")
-    graph = SimpleNamespace(waiting=[first, second], running={})
-    watch = Outlook(graph, states.append, Later(["images"]), _started=clock.now)
+    monitor = Monitor()
+    watch = Outlook(monitor, states.append, Counter(observations=2, images=2), _started=clock.now)
     watch.update()
-    clock.now, graph.waiting, graph.running = 130.0, [], {2: Running(second, None, "", "observations")}
+    clock.now = 130.0
+    monitor.finished["observations"] = 1
+    monitor.running.append(RunningStep("observations", "b", "observations"))
     watch.update()
     assert [(state.share, state.seconds_left) for state in states] == [(0, None), (0.3, pytest.approx(70))]
 

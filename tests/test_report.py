@@ -5,7 +5,7 @@ from playwright.sync_api import sync_playwright
 from support import placed, town
 
 import coreg_dask
-from coreg_dask.products.report.plots import PLOTS
+from coreg_dask.report.plots import PLOTS
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 ODD_NAME = '<img src=x onerror=alert(1)> & "도로"'

@@ -10,7 +10,7 @@ import rasterio
 from matplotlib.figure import Figure
 
 import coreg_dask
-from coreg_dask.products.report.pictures import SKY, YELLOW
+from coreg_dask.report.pictures import SKY, YELLOW
 
 SCENE, SIDE = "scene_20141023", 130  # the most oblique date, and so few pixels that its lean shows
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import coreg_dask
 from coreg_dask import layers
-from coreg_dask.products.report.pictures import SKY
+from coreg_dask.report.pictures import SKY
 
 PICTURES = Path(__file__).parent.parent / "docs" / "pictures"
 WINDOW, SQUARE = {"y": slice(1100, 1400), "x": slice(1200, 1500)}, 75

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,13 +12,7 @@ from scipy import ndimage
 from coreg_dask.adjustment.field_checks import Assurance, assurance_of, held_out_error
 from coreg_dask.adjustment.on_the_ground import errors_on_the_ground
 from coreg_dask.adjustment.roofs import FOLLOWS_ROOFS, follows_roofs
-from coreg_dask.coregistration.cells import Cells
-from coreg_dask.coregistration.coarse_search import no_agreement
-from coreg_dask.coregistration.methods.table import METHODS
-from coreg_dask.coregistration.observations import Matches, Observations
-from coreg_dask.coregistration.refinement import Refined, fit_field
 from coreg_dask.errors import RegistrationError
-from coreg_dask.execution.plans import called, together
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.models import fit_model
 from coreg_dask.fitting.pointing import Pointing
@@ -26,7 +21,13 @@ from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, TiePoints
 from coreg_dask.geometry.transforms import Field, Linear
 from coreg_dask.geometry.uncertainty import LOW_SUPPORT, Uncertainty
 from coreg_dask.geometry.window import Window
+from coreg_dask.parallel.passes import run_task, together
 from coreg_dask.settings import Model
+from coreg_dask.tiepoints.cells import Cells
+from coreg_dask.tiepoints.coarse_search import no_agreement
+from coreg_dask.tiepoints.methods.table import METHODS
+from coreg_dask.tiepoints.observations import Matches, Observations
+from coreg_dask.tiepoints.refinement import Refined, fit_field
 
 _HIGH_ERROR_PX = 1.0  # from here on, every edge shows in a difference of two dates
 _MANY_BEYOND_SEARCH = 0.05  # half of what a CE90 leaves out
@@ -69,20 +70,21 @@ def meshed(field: Field, held_out: HeldOut) -> tuple[Mesh, Field]:
     raise RegistrationError("its displacement folds over itself; give a DEM, or mask what has changed")
 
 
-async def _mesh_through_cells(observed: Observations, smooth: Refined) -> tuple[Fit, Assurance]:
-    held_out = await held_out_error(smooth)
-    (mesh, field), check = await together(
-        called("fit the field", meshed, smooth.field, held_out), assurance_of(smooth, observed.overlap)
+def _mesh_through_cells(observed: Observations, smooth: Refined) -> tuple[Fit, Assurance]:
+    held_out = held_out_error(smooth)
+    (mesh, field), check = together(
+        partial(run_task, "fit the field", meshed, smooth.field, held_out),
+        partial(assurance_of, smooth, observed.overlap),
     )
     return Fit(observed.on_the_overlap(smooth.cells.points), field, held_out, mesh), check
 
 
-async def _model_through_points(observed: Observations, smooth: Refined, model: Model) -> tuple[Fit, Assurance]:
+def _model_through_points(observed: Observations, smooth: Refined, model: Model) -> tuple[Fit, Assurance]:
     """It is as unsure as the smooth field through the cells, and as far as the two differ."""
     cells, shape = smooth.cells, observed.region.shape
     matches = observed.matches or Matches(observed.on_the_overlap(cells.points))
     fit = fit_model(matches.points, matches.weights, model, shape)
-    check, centres = await assurance_of(smooth, observed.overlap), cells.level.centres(shape)
+    check, centres = assurance_of(smooth, observed.overlap), cells.level.centres(shape)
     apart = np.hypot(*(smooth.field(centres) - fit.field(centres)))
     uncertainty = replace(check.uncertainty, values=np.hypot(check.uncertainty.values, apart).astype(np.float32))
     clear = cells.points[cells.clear.ravel()]
@@ -157,7 +159,7 @@ def _judged_on(ground: Cells, fit: Fit, check: Assurance, model: Model) -> tuple
     return replace(fit, held_out=larger), replace(check, uncertainty=replace(own, values=values.astype(np.float32)))
 
 
-async def adjust(observed: Observations, model: Model | None = None, ground: Observations | None = None) -> Adjustment:
+def adjust(observed: Observations, model: Model | None = None, ground: Observations | None = None) -> Adjustment:
     """Fit `model`, by default the method's own, and test it on points that it has not seen.
 
     `ground` are observations of the same link that tell the ground from roofs. The model is then judged on that.
@@ -165,13 +167,13 @@ async def adjust(observed: Observations, model: Model | None = None, ground: Obs
     model, region = model or METHODS[observed.method].model, observed.region
     if observed.cells.is_raised is not None:
         observed = replace(observed, cells=observed.cells.on_the_ground())
-    smooth = await fit_field(observed.cells, region.shape)
+    smooth = fit_field(observed.cells, region.shape)
     if smooth is None:
         raise no_agreement(observed.reach)
     if model == "mesh" and observed.matches is None:
-        fit, check = await _mesh_through_cells(observed, smooth)
+        fit, check = _mesh_through_cells(observed, smooth)
     else:
-        fit, check = await _model_through_points(observed, smooth, model)
+        fit, check = _model_through_points(observed, smooth, model)
     if ground:
         fit, check = _judged_on(ground.cells, fit, check, model)
     points, corner, origin = observed.with_cloud_points(fit.points), region.origin[:, None], (region.top, region.left)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coreg_dask.execution.plans import mapped
-from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
+from coreg_dask.parallel.passes import map_tiles
+from coreg_dask.parallel.workspace import Workspace
 
 
 class _Moments(NamedTuple):
@@ -28,9 +28,9 @@ def _moments(images: tuple[Raster, ...], tile: Window) -> _Moments:
     return _Moments(pixels.shape[1], means, pixels @ pixels.T)
 
 
-async def correlations(workspace: Workspace, images: tuple[Raster, ...]) -> Array:
+def correlations(workspace: Workspace, images: tuple[Raster, ...]) -> Array:
     """The correlation coefficients of one-band images, over the pixels that all of them have."""
-    parts = await mapped("correlate", _moments, images, workspace.tiles(images[0].grid.window, factor=2))
+    parts = map_tiles("correlate", _moments, images, workspace.tiles(images[0].grid.window, factor=2))
     counts, means, products = (np.array(column) for column in zip(*parts, strict=True))
     with np.errstate(invalid="ignore", divide="ignore"):
         between = means - counts @ means / counts.sum()

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.coregistration.cells import Cells
-from coreg_dask.coregistration.pair import Overlap
-from coreg_dask.coregistration.refinement import Refined, fit_cells
-from coreg_dask.execution.plans import mapped
 from coreg_dask.fitting.blocks import blended, plan_blocks, spread_of_block
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import HeldOut, Status
 from coreg_dask.geometry.uncertainty import UNSEEN_SLOPE, Uncertainty
+from coreg_dask.parallel.passes import map_tiles
+from coreg_dask.tiepoints.cells import Cells
+from coreg_dask.tiepoints.pair import Overlap
+from coreg_dask.tiepoints.refinement import Refined, fit_cells
 
 SUPPORT_CELLS = 2  # about the shortest wave that the fit follows
 # Windows of 2 × 2 cells are held out, one in four at a time. Wider holes would test a far sparser fit.
@@ -46,7 +46,7 @@ def _window_sums(values: Array) -> Array:
     return values[..., : 2 * rows, : 2 * cols].reshape(*values.shape[:-2], rows, 2, cols, 2).sum(axis=(-3, -1))
 
 
-async def held_out_error(state: Refined) -> HeldOut:
+def held_out_error(state: Refined) -> HeldOut:
     """Everything is fitted afresh without the held-out cells: the trend, the smoothness, the noise and the field.
 
     Clear matches count even if their neighbours outvoted them, or the fit would choose its own judges.
@@ -57,7 +57,7 @@ async def held_out_error(state: Refined) -> HeldOut:
     folds = _FOLDS[:1] if kept.sum() > _ENOUGH_CELLS else _FOLDS
     hidden = [(parities[0] == down) & (parities[1] == across) for down, across in folds]
     hidden = [held for held in hidden if (kept & ~held).any()]
-    fits = await fit_cells(cells, [state.trust * kept * ~held for held in hidden], (), _FRESH_ROUNDS)
+    fits = fit_cells(cells, [state.trust * kept * ~held for held in hidden], (), _FRESH_ROUNDS)
     misses, tested = np.zeros((2, *cells.shape)), np.zeros(cells.shape, bool)
     for held, fit in zip(hidden, fits, strict=True):
         misses[:, held] = (cells.points.displacement.reshape(misses.shape) - fit.values)[:, held]
@@ -83,11 +83,11 @@ def local_mean(values: Array, weights: Array) -> Array:
     return (total + prior * overall) / (mass + prior)
 
 
-async def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
+def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
     """The root sum of squares of four errors: what the fit leaves open, what the matches around share, what those
     that it ignored would have it do, and what may happen far from any."""
     cells, level, kept, weights = state.cells, state.cells.level, state.cells.kept, state.learnt_weights()
-    spreads = await mapped("fit the field", spread_of_block, not cells.tried.all(), state.blocks)
+    spreads = map_tiles("fit the field", spread_of_block, not cells.tried.all(), state.blocks)
     open_variance = blended(plan_blocks(cells.shape), [spread[None] for spread in spreads])[0] * level.factor**2
     misses = (cells.points.sensed - state.field(cells.points.reference)).reshape(2, *cells.shape)
     # A match is only held to the direction that it knows.
@@ -101,7 +101,7 @@ async def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
     return Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), level.side)
 
 
-async def assurance_of(state: Refined, overlap: Overlap) -> Assurance:
+def assurance_of(state: Refined, overlap: Overlap) -> Assurance:
     cells = state.cells
     supported = ndimage.binary_dilation(cells.clear | cells.clearly(Status.RAISED), np.ones((3, 3)), SUPPORT_CELLS)
     common = overlap(cells.points.reference).reshape(cells.shape)
@@ -111,5 +111,5 @@ async def assurance_of(state: Refined, overlap: Overlap) -> Assurance:
     return Assurance(
         support=float((supported & common).sum() / max(common.sum(), 1)),
         rim_share=float(at_the_rim.sum() / max(all_clear.sum(), 1)),
-        uncertainty=await _uncertainty(state, at_the_rim),
+        uncertainty=_uncertainty(state, at_the_rim),
     )

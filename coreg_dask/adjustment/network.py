@@ -10,12 +10,12 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from coreg_dask.adjustment.adjustment import Adjustment, meshed, spread_of, typical_shift
-from coreg_dask.coregistration.observations import Observations
-from coreg_dask.execution.plans import mapped
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field, Undone
 from coreg_dask.geometry.uncertainty import Uncertainty
+from coreg_dask.parallel.passes import map_tiles
+from coreg_dask.tiepoints.observations import Observations
 
 _MOST_NODES = 150_000  # as many as a link has cells at most
 _FINEST_STEP, _COARSEST_FIELD_STEP = 8, 32  # those of a link's own field, on the smallest images and on a full scene
@@ -28,7 +28,7 @@ _MOST_STEPS, _SETTLED = 300, 1e-6  # of conjugate gradients, which need about on
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled:
+class LatticeField:
     """A field on the network's lattice, and the variance of its length."""
 
     field: Field
@@ -36,7 +36,7 @@ class Sampled:
     clarity: float = 1.0  # the median score of its tie points
 
     @classmethod
-    def of(cls, adjustment: Adjustment | None, shape: Shape) -> Sampled:
+    def of(cls, adjustment: Adjustment | None, shape: Shape) -> LatticeField:
         """Without an adjustment, it moves nothing."""
         step = _FINEST_STEP
         while shape[0] * shape[1] > _MOST_NODES * step**2:
@@ -62,17 +62,13 @@ class Network:
 
     REVISION: ClassVar[int] = 2
 
-    dates: list[Sampled]
+    dates: list[LatticeField]
     main_links: list[int]
-
-    @property
-    def figures(self) -> dict[str, list[int]]:
-        return {"main_links": self.main_links}
 
 
 def _chained(
-    links: Mapping[tuple[int, int], Sampled], held: Mapping[int, Sampled]
-) -> tuple[dict[int, Sampled], list[int]]:
+    links: Mapping[tuple[int, int], LatticeField], held: Mapping[int, LatticeField]
+) -> tuple[dict[int, LatticeField], list[int]]:
     """Each date along its surest chain of links, and the last link of that."""
     placed = {date: replace(own, variance=np.zeros_like(own.variance)) for date, own in held.items()}
     typical, total = {pair: float(np.median(link.variance)) for pair, link in links.items()}, dict.fromkeys(held, 0.0)
@@ -80,7 +76,7 @@ def _chained(
     while ways := [pair for pair in links if pair[0] in placed and pair[1] not in placed]:
         first, second = pair = min(ways, key=lambda pair: total[pair[0]] + typical[pair])
         start, link = placed[first].field, links[pair]
-        placed[second] = Sampled(link.after(start), placed[first].variance + link.variance)
+        placed[second] = LatticeField(link.after(start), placed[first].variance + link.variance)
         total[second] = total[first] + typical[pair]
         main_links.append(list(links).index(pair))
     return placed, main_links
@@ -114,7 +110,7 @@ def _solve_block(shared: tuple[sparse.csr_array, Array], block: tuple[Array, Arr
     return changes.astype(np.float32)
 
 
-async def solve_network(links: Mapping[tuple[int, int], Sampled], held: Mapping[int, Sampled]) -> Network:
+def solve_network(links: Mapping[tuple[int, int], LatticeField], held: Mapping[int, LatticeField]) -> Network:
     """The dates count from zero, and a chain of links leads to each from one that is `held`."""
     placed, main_links = _chained(links, held)
     free, misses = sorted(placed.keys() - held.keys()), []
@@ -132,7 +128,7 @@ async def solve_network(links: Mapping[tuple[int, int], Sampled], held: Mapping[
         for span in spans
     ]
     clarity = np.array([link.clarity for link in links.values()])
-    changes = np.concatenate(await mapped("adjust", _solve_block, (incidence, clarity), blocks), axis=2)
+    changes = np.concatenate(map_tiles("adjust", _solve_block, (incidence, clarity), blocks), axis=2)
     for date, change in zip(free, changes.swapaxes(0, 1), strict=True):
         field = placed[date].field
         placed[date] = replace(
@@ -150,7 +146,7 @@ def _finer(field: Field) -> Field:
     return Field(np.stack(axes), field.step // 2)
 
 
-def placed_by_network(own: Sampled, partner: Sampled, link: Adjustment, observed: Observations) -> Adjustment:
+def placed_by_network(own: LatticeField, partner: LatticeField, link: Adjustment, observed: Observations) -> Adjustment:
     """`link` is the date's main one, which leads from its `partner`. The held-out error is that link's."""
     mesh, field = meshed(_finer(own.field), link.held_out)
     points = replace(link.points, reference=Undone(partner.field)(link.points.reference))

@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from coreg_dask.adjustment.field_checks import LEAST_PX, local_mean, window_means
-from coreg_dask.coregistration.cells import Cells
-from coreg_dask.coregistration.rays import weights_of
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.tiepoints import HeldOut
 from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.uncertainty import Uncertainty
+from coreg_dask.tiepoints.cells import Cells
+from coreg_dask.tiepoints.rays import weights_of
 
 
 def errors_on_the_ground(field: Field, cells: Cells) -> tuple[HeldOut, Uncertainty]:

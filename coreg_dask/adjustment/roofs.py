@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from coreg_dask.coregistration.cells import CLEAR_SCORE, Cells
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status
+from coreg_dask.tiepoints.cells import CLEAR_SCORE, Cells
 
 _JUMP_PX = 1.5  # between neighbouring cells: a house of two floors, and more than the noise of a clear match
 _LEAST_SHARE, _LEAST_JUMPS = 0.1, 20  # a few towers move no street; and fewer jumps may line up by chance

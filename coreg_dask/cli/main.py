@@ -19,8 +19,8 @@ from coreg_dask.cli import terminal
 from coreg_dask.cli.arguments import COMMANDS, ONLY_READING, build_parser
 from coreg_dask.display import showing_log
 from coreg_dask.errors import CoregError, CoregWarning, InputError, RegistrationError
-from coreg_dask.execution.memory import keep_freed_memory
 from coreg_dask.options import option_fields
+from coreg_dask.parallel.memory import keep_freed_memory
 from coreg_dask.settings import Settings
 
 _INTERRUPTED = 130  # as a shell reports Ctrl-C

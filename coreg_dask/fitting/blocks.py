@@ -16,7 +16,7 @@ OVERLAP_CELLS = 10  # more than the short waves reach, which are all that differ
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class KrigingBlock:
     """Matches of one window of the cell lattice, relative to a trend that has been taken off."""
 
     values: Array
@@ -53,7 +53,7 @@ def blended(windows: Sequence[Window], parts: Sequence[Array]) -> Array:
     return total[:-1] / total[-1]
 
 
-def fit_block(rounds: int, block: Block) -> Kriged:
+def fit_block(rounds: int, block: KrigingBlock) -> Kriged:
     return krige(block.values, block.precision, block.trust, block.prior, rounds)
 
 

@@ -1,1 +1,1 @@
-"""What a job delivers, and the folder that it goes to."""
+"""What a job delivers. `table.py` lists the products."""

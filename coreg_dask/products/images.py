@@ -1,147 +1,144 @@
-"""The delivered images of a date: COGs with their STAC items, and its slice of the stack."""
+"""The delivered images of a scene: COGs with their STAC items, and its slices of the stack."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
-from coreg_dask.adjustment.physical.aim import Aim
-from coreg_dask.execution.workspace import Workspace
-from coreg_dask.fitting.pointing import Pointing
-from coreg_dask.geometry.arrays import Shape
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.sight import Sight
-from coreg_dask.imaging.bands import Bands
+from coreg_dask.block.own_grid import OwnGrid
+from coreg_dask.block.placement import PlacedScene, delivered_bands, resampled
+from coreg_dask.geometry.transforms import Field
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.surface import Surface
-from coreg_dask.imaging.true_ortho import VISIBILITY_BANDS, TrueOrtho, View
-from coreg_dask.imaging.views import Stacked
-from coreg_dask.imaging.warp import Warped
+from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import IMAGE, MS_IMAGE, VISIBILITY, stac_item_of
 from coreg_dask.io.tables.strict_json import to_json
-from coreg_dask.products.cog.writing import Output, write_outputs
-from coreg_dask.products.drafts import Draft, Product
-from coreg_dask.products.stac import stac_item
-from coreg_dask.products.stack import Slice
+from coreg_dask.job.block import SLICE, BlockScene
+from coreg_dask.job.drafts import Delivered, Draft
+from coreg_dask.job.results import Basis, Stored
+from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.products.delivery import VISIBILITY_SLICE, Delivery, Product
+from coreg_dask.products.heights import surface_under
 from coreg_dask.sensors.anchors import Anchors
-from coreg_dask.sensors.scene import Part, Scene
-from coreg_dask.settings import Resampling
-from coreg_dask.site.placement import PlacedScene
+from coreg_dask.surface.true_ortho import VISIBILITY_BANDS, TrueView
+from coreg_dask.writers.cog.writing import Output, write_outputs
+from coreg_dask.writers.stac import stac_item
+from coreg_dask.writers.stack import Slice
 
-REVISION = 2
-
-
-@dataclass(frozen=True)
-class SliceDraft:
-    """`band_indexes` are the places of a date's bands among the stack's `bands`."""
-
-    draft: Draft
-    bands: Bands
-    band_indexes: tuple[int, ...]
-
-    def begin(self, shape: Shape) -> Slice:
-        store.remove(path := self.draft.begin())  # chunks that will now be empty must not show through
-        return Slice(path, shape, self.bands, self.band_indexes)
+_COMMANDS = ("run", "coregister", "bands", "georegister")
 
 
-def delivered_bands(scene: Scene, parts: Sequence[Part]) -> Bands:
-    """With the date and the sensor among the tags, wherever they came from."""
-    bands = Bands.joined([part.image.bands for part in parts])
-    known = {"ACQUISITIONDATETIME": scene.acquired and scene.acquired.isoformat(" "), "SATELLITEID": scene.sensor}
-    tags = {key: value for key, value in known.items() if value} | dict(bands.tags)
-    return replace(bands, tags=tuple(tags.items()))
+def true_view_of(scene: BlockScene, reference: BlockScene) -> TrueView:
+    pointing = scene.correction.load().pointing if scene.correction else None
+    assert pointing
+    return TrueView(surface_under(reference, scene), pointing, scene.geometry().sight())
 
 
-def resampled(views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
-    return Stacked(tuple(view.as_delivered(resampling).coarser(factor) for view in views))
+def _basis(scene: BlockScene) -> Basis:
+    results: list[Stored] = [*scene.corrections.values(), *filter(None, [scene.standing])]
+    return scene.basis + Basis(options=["resampling", "keep_grid"], results=results)
 
 
-@dataclass(frozen=True)
-class TrueView:
-    """What a date's true orthoimage needs besides its plain one."""
-
-    surface: Surface
-    pointing: Pointing
-    matched: Sight
-
-    def resampled(self, views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
-        """With the visibility as a last band."""
-        aimed = tuple(View(view, Aim.of(self.pointing, self.matched, view)) for view in views)
-        return TrueOrtho.of(aimed, self.surface, resampling, factor)
+def _cogs(delivery: Delivery) -> list[str]:
+    if delivery.is_only_in_stack or delivery.scene.placement is None:
+        return []
+    return [IMAGE] * (delivery.settings.format != "zarr") + [MS_IMAGE] * bool(delivery.scene.scene.ms)
 
 
-@dataclass(frozen=True)
-class _Wanted:
-    """Bands of a raster from the `first` on, and the drafts that they are for."""
-
-    bands: Bands
-    cog: Draft | None
-    stack_slice: SliceDraft | None = None
-    first: int = 0
-    anchors: Anchors | None = None
-
-    @property
-    def drafts(self) -> list[Draft]:
-        return [draft for draft in (self.cog, self.stack_slice and self.stack_slice.draft) if draft]
-
-    def begin(self, shape: Shape) -> Output:
-        path, begun = (
-            self.cog.begin() if self.cog else None,
-            self.stack_slice.begin(shape) if self.stack_slice else None,
-        )
-        return Output(self.bands, path, begun, self.first, anchors=self.anchors)
+def _plan_images(delivery: Delivery) -> dict[str, Basis]:
+    scene = delivery.scene
+    files = {file: _basis(scene) for file in _cogs(delivery)}
+    if scene.standing and IMAGE in files:
+        files[VISIBILITY] = _basis(scene)
+    if place := delivery.stack_place:
+        storage = [place.bands.dtype, repr(float(place.bands.fill)), place.band_indexes]
+        files[SLICE] = _basis(scene) + Basis(values=storage)
+        if scene.standing:
+            files[VISIBILITY_SLICE] = _basis(scene)
+    return files
 
 
-async def _write_wanted(workspace: Workspace, raster: Raster, *parts: _Wanted) -> list[Product]:
-    """From one reading of the raster, if any is wanted."""
-    if wanted := [part for part in parts if part.drafts]:
-        await write_outputs(workspace, raster, [part.begin(raster.grid.shape) for part in wanted])
-    return [draft.finish() for part in wanted for draft in part.drafts]
+def _own_grid(delivery: Delivery, fields: Sequence[Field]) -> OwnGrid | None:
+    keeps_grid = delivery.settings.keep_grid and not delivery.is_only_in_stack
+    return OwnGrid.of(delivery.scene.scene, delivery.grid, *fields) if keeps_grid else None
 
 
-async def write_image(workspace: Workspace, raster: Raster, bands: Bands, cog: Draft) -> list[Product]:
-    return await _write_wanted(workspace, raster, _Wanted(bands, cog))
+def _fields(scene: BlockScene) -> list[Field]:
+    return [correction.load().field for correction in scene.corrections.values()]
 
 
-async def write_images(
-    workspace: Workspace,
-    drafts: Mapping[str, Draft],
-    slices: Mapping[str, SliceDraft],
-    scene: Scene,
-    placed: PlacedScene,
-    resampling: Resampling | None,
-    true: TrueView | None = None,
-    anchors: Anchors | None = None,
-) -> list[Product]:
-    """`drafts` are the COGs that are wanted and `slices` the stack's, both by file name."""
-    view, bands = true.resampled if true else resampled, delivered_bands(scene, scene.parts)
-    written = await _write_wanted(
-        workspace,
-        view(placed.views, resampling),
-        _Wanted(bands, drafts.get(IMAGE), slices.get(IMAGE), anchors=anchors),
-        _Wanted(VISIBILITY_BANDS, drafts.get(VISIBILITY), slices.get(VISIBILITY), len(bands)),
-    )
+def _corrected(delivery: Delivery) -> tuple[PlacedScene, Anchors | None]:
+    """Return the views that are delivered, and what places them if no map grid does."""
+    fields = _fields(delivery.scene)
+    placed = delivery.scene.placed().corrected(*fields)
+    anchors = delivery.anchors
+    if delivery.reference and delivery.reference.correction:
+        rise = delivery.reference.correction.load().rise
+        placed = placed.on_heights_corrected_by(rise, bool(delivery.settings.reference))
+    if own := _own_grid(delivery, fields):
+        grid = delivery.scene.scene.image.grid
+        is_pixel_on_pixel = not steps_between(grid, delivery.grid)
+        return own.placed(placed), replace(anchors, grid=grid) if anchors and is_pixel_on_pixel else None
+    return placed, anchors
+
+
+def _begin_slice(delivery: Delivery, draft: Draft | None, is_visibility: bool) -> Slice | None:
+    if not (draft and (place := delivery.stack_place)):
+        return None
+    path = draft.begin()
+    store.remove(path)  # chunks that will now be empty must not show through
+    if is_visibility:
+        return Slice(path, delivery.grid.shape, VISIBILITY_BANDS, ())
+    return Slice(path, delivery.grid.shape, place.bands, place.band_indexes)
+
+
+def _write_images(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
+    """Write the image, its visibility and their slices from one resampling, and the MS bands from another."""
+    scene = delivery.scene.scene
+    placed, anchors = _corrected(delivery)
+    view: Callable[..., Raster] = resampled
+    if delivery.scene.standing and delivery.reference:
+        view = true_view_of(delivery.scene, delivery.reference).resampled
+    bands = delivered_bands(scene, scene.parts)
+    layers = {
+        (IMAGE, SLICE): Output(bands, anchors=anchors),
+        (VISIBILITY, VISIBILITY_SLICE): Output(VISIBILITY_BANDS, first=len(bands)),
+    }
+    outputs = []
+    for (cog, of_stack), output in layers.items():
+        stack_slice = _begin_slice(delivery, drafts.get(of_stack), cog == VISIBILITY)
+        if stack_slice and cog in delivery.finished:
+            copied = open_raster_file(delivery.finished[cog])
+            write_outputs(workspace, copied, [Output(copied.bands, None, stack_slice)])
+        elif stack_slice or cog in drafts:
+            outputs.append(
+                replace(output, path=drafts[cog].begin() if cog in drafts else None, stack_slice=stack_slice)
+            )
+    if outputs:
+        write_outputs(workspace, view(placed.views, delivery.settings.resampling), outputs)
     if MS_IMAGE in drafts:
-        raster = view(placed.ms_views, resampling, scene.ms_factor)
-        written += await _write_wanted(
-            workspace, raster, _Wanted(delivered_bands(scene, scene.ms), drafts[MS_IMAGE], anchors=anchors)
-        )
-    return written
+        output = Output(delivered_bands(scene, scene.ms), drafts[MS_IMAGE].begin(), anchors=anchors)
+        write_outputs(workspace, view(placed.ms_views, delivery.settings.resampling, scene.ms_factor), [output])
+    return [draft.finish() for draft in drafts.values()]
 
 
-async def copy_into_stack(workspace: Workspace, image: str, stack_slice: SliceDraft) -> list[Product]:
-    """From a COG that is finished."""
-    raster = open_raster_file(image)
-    return await _write_wanted(workspace, raster, _Wanted(raster.bands, None, stack_slice))
+def _plan_items(delivery: Delivery) -> dict[str, Basis]:
+    return {stac_item_of(image): _basis(delivery.scene) for image in _cogs(delivery)}
 
 
-async def write_stac_items(
-    workspace: Workspace, drafts: Mapping[str, Draft], scene: Scene, grid: Grid
-) -> list[Product]:
+def _write_items(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
+    scene = delivery.scene.scene
+    own = _own_grid(delivery, _fields(delivery.scene)) if delivery.settings.keep_grid else None
+    grid = own.grid if own else delivery.grid
     items = {IMAGE: stac_item(scene, IMAGE, grid, delivered_bands(scene, scene.parts))}
     if scene.ms:
         items[MS_IMAGE] = stac_item(scene, MS_IMAGE, grid.coarser(scene.ms_factor), delivered_bands(scene, scene.ms))
     texts = {stac_item_of(image): to_json(item) for image, item in items.items()}
     return [draft.write(texts[name]) for name, draft in drafts.items()]
+
+
+IMAGES = Product("images", 2, _COMMANDS, (IMAGE, MS_IMAGE, VISIBILITY), _plan_images, _write_images, reads_pixels=True)
+STAC_ITEMS = Product(
+    "STAC items", 2, _COMMANDS, (stac_item_of(IMAGE), stac_item_of(MS_IMAGE)), _plan_items, _write_items
+)

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coreg_dask.adjustment.links import Look, choose_links, first_links
-from coreg_dask.adjustment.network import Sampled, solve_network
-from coreg_dask.execution.on_threads import run_here
+from coreg_dask.adjustment.network import LatticeField, solve_network
 from coreg_dask.geometry.transforms import Field
 
 LOOKS = st.builds(
@@ -46,11 +45,11 @@ def link(first, second, error=0.0, unsure=0.1, clarity=25):
     for _ in range(20):
         ground = NODES - true_field(first).displacement(ground)
     field = Field((true_field(second)(ground) - NODES + error).astype("float32"), 8)
-    return Sampled(field, np.full(NODES.shape[1:], unsure**2), clarity)
+    return LatticeField(field, np.full(NODES.shape[1:], unsure**2), clarity)
 
 
 def largest_error(links, held):
-    network = run_here(solve_network(links, {date: link(0, date) for date in held}))
+    network = solve_network(links, {date: link(0, date) for date in held})
     return max(np.abs(own.field.offsets - true_field(date).offsets).max() for date, own in enumerate(network.dates))
 
 
@@ -70,6 +69,6 @@ def test_many_poor_links_that_err_alike_do_not_outvote_a_good_one():
 
 
 def test_a_held_date_stays_and_places_the_new_one():
-    network = run_here(solve_network({(1, 2): link(1, 2)}, {0: link(0, 0), 1: link(0, 1, error=0.5)}))
+    network = solve_network({(1, 2): link(1, 2)}, {0: link(0, 0), 1: link(0, 1, error=0.5)})
     assert network.dates[1].field.offsets == pytest.approx(true_field(1).offsets + 0.5, abs=1e-5)
     assert network.dates[2].field.offsets == pytest.approx(true_field(2).offsets + 0.5, abs=0.01)

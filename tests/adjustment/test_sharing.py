@@ -13,24 +13,23 @@ from hypothesis import strategies as st
 from support import stage, write
 
 import coreg_dask
-from coreg_dask.adjustment.physical.open_ground import open_blocks
-from coreg_dask.adjustment.physical.sharing import Prospect, share_out
-from coreg_dask.coregistration import sparing
-from coreg_dask.coregistration.observations import Observations
-from coreg_dask.coregistration.stereo_pass import BLOCK, Stereo
-from coreg_dask.execution.on_threads import run_here
-from coreg_dask.execution.workspace import Workspace
+from coreg_dask.adjustment.bundle.open_ground import open_blocks
+from coreg_dask.adjustment.bundle.sharing import Prospect, share_out
+from coreg_dask.block.buildings import Buildings
+from coreg_dask.block.map_reading import read_map
+from coreg_dask.commands.demo import true_errors
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field, Linear
-from coreg_dask.products.folder import OutputFolder
+from coreg_dask.job.folder import OutputFolder
+from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import Settings
-from coreg_dask.site.buildings import Buildings
-from coreg_dask.site.map_reading import read_map
 from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import true_errors
+from coreg_dask.tiepoints import sparing
+from coreg_dask.tiepoints.observations import Observations
+from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo
 
 LINKS, BLOCKS = [(0, 1), (0, 2), (1, 2)], (12, 16)
 
@@ -60,8 +59,8 @@ def test_ground_is_open_between_houses_but_not_between_terraces_or_towers(worksp
             metres.append(height)
     path = tmp_path / "buildings.gpkg"
     geopandas.GeoDataFrame({"height": metres}, geometry=boxes, crs=grid.crs).to_file(path)
-    stored = run_here(read_map(workspace, Settings(map=path), grid.to_world(grid.window.lattice(), WGS84)))
-    assert run_here(open_blocks(Buildings(stored.footprints, grid), 100)).tolist() == [[True, False, False, True]]
+    stored = read_map(workspace, Settings(map=path), grid.to_world(grid.window.lattice(), WGS84))
+    assert open_blocks(Buildings(stored.footprints, grid), 100).tolist() == [[True, False, False, True]]
 
 
 @given(st.integers(0, 999))
@@ -91,11 +90,12 @@ def test_the_blocks_for_the_pointing_are_few_and_lie_along_every_raw_row_that_ha
     assert chosen.mean() < 0.15 and seen[chosen].all() and np.diff(rows).max() <= 1 + 1e-3 and np.ptp(rows) >= 22
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_links_that_share_the_terrain_align_the_dates_and_heed_a_mask(site, finished, tmp_path, monkeypatch):
-    monkeypatch.setattr("coreg_dask.workflows.session.Workspace", partial(Workspace, large_pixels=1e5))
+    monkeypatch.setattr("coreg_dask.job.session.Workspace", partial(Workspace, large_pixels=1e5))
     monkeypatch.setattr(sparing, "BLOCK", 128)
-    monkeypatch.setattr("coreg_dask.workflows.ties._WITH_FOOTPRINTS", 1)  # or three links would spare next to nothing
+    monkeypatch.setattr(
+        "coreg_dask.steps.block_adjustment._WITH_FOOTPRINTS", 1
+    )  # or three links would spare next to nothing
     with rasterio.open(finished / site.names[0] / "coregistered.tif") as file:
         flags = np.zeros(file.shape, "uint8")
         flags[320:448, 320:704] = 1

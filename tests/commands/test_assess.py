@@ -15,8 +15,6 @@ from coreg_dask.adjustment.accuracy import checkpoint_accuracy, paired_t_test
 RECC = [0.757, 0.583, 0.774, 0.687, 0.539, 0.841, 0.630, 0.622, 0.710, 0.757]
 RNCC = [0.799, 0.625, 0.818, 0.734, 0.591, 0.851, 0.663, 0.664, 0.742, 0.785]
 
-pytestmark = pytest.mark.usefixtures("undrawn")
-
 
 def test_the_papers_coefficients_reject_the_null_hypothesis():
     result, expected = paired_t_test(RECC, RNCC), stats.ttest_rel(RNCC, RECC)

@@ -18,7 +18,6 @@ from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.town import Pushbroom
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 PIECES = [*"!#?%&;,:'\"{}[]*\\ =@+$~\t", "::", "é", "영상", os.fsdecode("영상".encode("cp949")), os.fsdecode(b"\xe9")]
 SQUARE = geopandas.GeoDataFrame(geometry=[shapely.box(350_010, 4_024_950, 350_030, 4_024_990)], crs=GRID["crs"])
 
@@ -122,6 +121,6 @@ def test_options_without_effect_and_a_repeated_scene_are_named(site, tmp_path):
 
 
 def test_a_fault_of_our_own_is_one_line(monkeypatch, capsys):
-    monkeypatch.setattr("coreg_dask.workflows.info._describe", lambda path: 1 / 0)
+    monkeypatch.setattr("coreg_dask.commands.info._describe", lambda path: 1 / 0)
     assert main(["info", "a.tif"]) == 1
     assert capsys.readouterr().err.startswith("error: ZeroDivisionError")

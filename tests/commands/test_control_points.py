@@ -8,7 +8,7 @@ from support import check_points, raw_pixels, report, rpc_error, true_dem, write
 
 import coreg_dask
 from coreg_dask import CoregWarning, InputError, RegistrationError
-from coreg_dask.georegistration.control_files import open_control
+from coreg_dask.control.control_files import open_control
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.io.rasters.dem import open_dem
 from coreg_dask.io.rasters.geoid import undulation
@@ -18,7 +18,6 @@ from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.settings import Settings
 from coreg_dask.synthetic.town import Pushbroom
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 US_FOOT = 1200 / 3937
 # Headings, the CRS of the numbers, their unit in that CRS's, and the option or the first line that states it
 GROUNDS = [

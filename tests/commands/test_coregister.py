@@ -11,10 +11,10 @@ from support import GRID, displacement, placed, read, report, rms, shifted, stag
 
 import coreg_dask
 from coreg_dask import RegistrationError
-from coreg_dask.coregistration import coarse_search
-from coreg_dask.execution.fingerprints import fingerprint
 from coreg_dask.geometry.transforms import Linear
+from coreg_dask.io.storage.serialising import fingerprint
 from coreg_dask.synthetic.town import Waves
+from coreg_dask.tiepoints import coarse_search
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,6 @@ def test_an_image_against_itself_does_not_move(tmp_path):
     np.testing.assert_array_equal(read(out / "b/coregistered.tif"), read(tmp_path / "b.tif"))
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_the_matcher_has_no_pull_toward_whole_pixels(tmp_path):
     image, fractions = town((320, 320)), np.arange(0.1, 1, 0.2)
     sensed = [placed(tmp_path / f"s{i}.tif", shifted(image, 2 + f, -f)) for i, f in enumerate(fractions)]
@@ -187,7 +186,7 @@ def searching_once(monkeypatch, found):
 @pytest.mark.parametrize("method", ["auto", "rncc", "mi", "hierarchical"])
 def test_pairs_that_cannot_be_registered_deliver_nothing_and_the_others_finish(tmp_path, monkeypatch, method):
     # Each hopeless scene is still tried with both that are placed, but not with the other hopeless ones.
-    monkeypatch.setattr("coreg_dask.workflows.free_network._NEIGHBOURS", 0)
+    monkeypatch.setattr("coreg_dask.steps.free_fields._NEIGHBOURS", 0)
     shape, rng = (400, 400), np.random.default_rng(0)
     scenes = {
         "elsewhere": town(shape, seed=77),

@@ -9,10 +9,10 @@ from support import check_points, displacement, raw_scene, read, report, rms, rp
 
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
+from coreg_dask.commands.demo import write_inputs
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.synthetic import ground
 from coreg_dask.synthetic.town import CENTRE, CRS, TO_STREETS, Picture, Pushbroom, Town
-from coreg_dask.workflows.demo import write_inputs
 
 SHAPE = (760, 840)
 
@@ -39,7 +39,6 @@ def test_a_map_that_does_not_fit_is_refused(site, tmp_path, method, bias, seed):
     assert not (tmp_path / "out/raw").exists()
 
 
-@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("method", ["recc", "boolean"])
 def test_a_bias_that_drifts_by_many_pixels_over_a_long_scene(tmp_path, monkeypatch, method):
     monkeypatch.setattr("coreg_dask.synthetic.town._DRIFT", 1.2e-3)

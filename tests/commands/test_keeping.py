@@ -14,11 +14,10 @@ from support import GRID, placed, read, report, shifted, stamps, town, write
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
 from coreg_dask.adjustment.adjustment import Adjustment
-from coreg_dask.coregistration.observations import Observations
 from coreg_dask.io.storage import store
-from coreg_dask.products import images, publishing
-
-pytestmark = pytest.mark.usefixtures("undrawn")
+from coreg_dask.job import publishing
+from coreg_dask.products import images
+from coreg_dask.tiepoints.observations import Observations
 
 
 def delivered(folder):

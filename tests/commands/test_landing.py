@@ -10,18 +10,17 @@ from support import check_points, pixels_of, raw_scene, read, report, rms, rpc_e
 
 import coreg_dask
 from coreg_dask import RegistrationError
-from coreg_dask.execution.workspace import Workspace
+from coreg_dask.control.point_control import fit_to_points
 from coreg_dask.geometry.crs import convert
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.georegistration.point_control import fit_to_points
 from coreg_dask.io.rasters.geoid import undulation
+from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.products.corrections import uncertainty_of_plain_ortho
 from coreg_dask.settings import Settings
 from coreg_dask.synthetic import town
 from coreg_dask.synthetic.town import Picture, Pushbroom, Town
-from coreg_dask.workflows.delivering import _as_plain_ortho
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 SHAPE = (512, 512)
 VIEWS = {"a": Pushbroom(SHAPE, 22, 250, (2.0, -1.0)), "b": Pushbroom(SHAPE, 27, 80, (-7.0, 5.0))}
 GEOID = float(undulation("egm96", check_points(VIEWS["a"])[0]).mean())
@@ -128,8 +127,8 @@ def test_every_date_inherits_the_error_of_the_control(tmp_path):
 @pytest.mark.parametrize(("coarser", "is_large"), [(1, False), (2, False), (1, True)])
 def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, monkeypatch, coarser, is_large):
     if is_large:
-        monkeypatch.setattr("coreg_dask.workflows.session.Workspace", partial(Workspace, large_pixels=1e5))
-        monkeypatch.setattr("coreg_dask.coregistration.sparing.BLOCK", 128)
+        monkeypatch.setattr("coreg_dask.job.session.Workspace", partial(Workspace, large_pixels=1e5))
+        monkeypatch.setattr("coreg_dask.tiepoints.sparing.BLOCK", 128)
     picture = Picture.ortho(Town(), 1, (768, 768))
     pixels = pixels_of(picture).reshape(-1, coarser, 768 // coarser, coarser).mean(axis=(1, 3))
     grid = picture.grid.coarser(coarser)
@@ -141,7 +140,7 @@ def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, mon
 
 def test_a_plain_orthos_error_is_the_same_all_over_a_full_scene():
     camera, grid = SimpleNamespace(ortho_error_px=1.5, figures={"pixel_metres": 1.0}), Grid((22_000, 24_001))
-    assert _as_plain_ortho(camera, grid).at(grid.window.lattice()) == pytest.approx(1.5, abs=1e-3)
+    assert uncertainty_of_plain_ortho(camera, grid).at(grid.window.lattice()) == pytest.approx(1.5, abs=1e-3)
 
 
 def test_points_with_heights_place_a_map_projected_scene_without_any_terrain(tmp_path):

@@ -8,17 +8,16 @@ from scipy import ndimage
 from support import aligned_arrays, town
 
 from coreg_dask.adjustment.adjustment import adjust
-from coreg_dask.coregistration import refinement
-from coreg_dask.coregistration.levels import STEREO_HALO, plan_levels, plan_stereo_levels
-from coreg_dask.coregistration.observing import observe
-from coreg_dask.coregistration.reference import prepare_reference
-from coreg_dask.coregistration.sampling import measure_sparingly
-from coreg_dask.execution.on_threads import run_here
-from coreg_dask.execution.workspace import Workspace
+from coreg_dask.block.placement import Placed
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import Settings
-from coreg_dask.site.placement import Placed
+from coreg_dask.tiepoints import refinement
+from coreg_dask.tiepoints.levels import STEREO_HALO, plan_levels, plan_stereo_levels
+from coreg_dask.tiepoints.observing import observe
+from coreg_dask.tiepoints.reference import prepare_reference
+from coreg_dask.tiepoints.sampling import measure_sparingly
 
 SHAPE, FULL_SCENE = (768, 768), (22_376, 24_060)
 
@@ -39,8 +38,8 @@ def test_a_large_scene_is_matched_again_only_where_the_field_moved(workspace, mo
         return measure_sparingly(pair, level, overview)
 
     monkeypatch.setattr(refinement, "measure", watched)
-    monkeypatch.setattr("coreg_dask.coregistration.methods.auto.measure", watched)
-    monkeypatch.setattr("coreg_dask.coregistration.methods.auto.measure_sparingly", watched_last)
+    monkeypatch.setattr("coreg_dask.tiepoints.methods.auto.measure", watched)
+    monkeypatch.setattr("coreg_dask.tiepoints.methods.auto.measure_sparingly", watched_last)
     _, errors, _ = aligned_arrays(replace(workspace, large_pixels=1e5), ground, sensed, (3.4, -2.2))
     assert passes[:2] == [(4, 1), (1, 1)]
     assert [(factor, 0 < share < 0.7) for factor, share in passes[2:]] == ([(1, True)] if jitter else [])
@@ -62,9 +61,9 @@ def fitted(folder, ground, sensed, **options):
         (InMemory.of(p.astype("f4")) for p in (ground, sensed)),
     )
     image = Placed.on(second, first.grid)
-    reference = run_here(prepare_reference(workspace, Warped(first, first.grid), [image.footprint], Settings()))
-    observed = run_here(observe(workspace, reference, image, Settings()))
-    return observed.cells, run_here(adjust(observed))
+    reference = prepare_reference(workspace, Warped(first, first.grid), [image.footprint], Settings())
+    observed = observe(workspace, reference, image, Settings())
+    return observed.cells, adjust(observed)
 
 
 def test_a_large_pair_is_sampled_where_its_field_is_smooth_and_is_as_exact_for_that(tmp_path):

@@ -12,14 +12,13 @@ from support import GRID
 
 import coreg_dask
 from coreg_dask import InputError, layers
+from coreg_dask.block import contour_dem
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.storage import archives
 from coreg_dask.io.vectors import maps
 from coreg_dask.io.vectors.map_kinds import Legend
-from coreg_dask.site import contour_dem
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 HUGE_GRID = (
     '<VRTDataset rasterXSize="200000" rasterYSize="200000"><SRS>{crs}</SRS><GeoTransform>{place}</GeoTransform>'
     '<VRTRasterBand dataType="UInt16" band="1"><NoDataValue>0</NoDataValue></VRTRasterBand></VRTDataset>'

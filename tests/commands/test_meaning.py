@@ -14,9 +14,9 @@ from support import GRID, displacement, pixels_of, placed, read, shifted, town, 
 
 import coreg_dask
 from coreg_dask import InputError, layers
-from coreg_dask.coregistration.masks import open_mask
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.sensors.opening import open_scene
+from coreg_dask.tiepoints.masks import open_mask
 
 pytestmark = [pytest.mark.usefixtures("undrawn"), pytest.mark.filterwarnings("ignore::coreg_dask.CoregWarning")]
 DTYPES = ["uint8", "int8", "uint16", "int16", "uint32", "int32", "int64", "uint64", "float32", "float64"]

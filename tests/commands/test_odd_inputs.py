@@ -12,8 +12,6 @@ from support import GRID, placed, read, report, town, true_dem, warp_error, writ
 import coreg_dask
 from coreg_dask import CoregWarning, InputError, RegistrationError
 
-pytestmark = pytest.mark.usefixtures("undrawn")
-
 
 def test_scale_and_offset_are_carried_over(pair, tmp_path):
     with rasterio.open(shutil.copy(pair.sensed, tmp_path / "b.tif"), "r+") as file:

@@ -10,14 +10,13 @@ from support import raw_scene, read, stage, true_dem
 import coreg_dask
 from coreg_dask import InputError
 from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.commands.demo import true_errors
 from coreg_dask.fitting.pointing import KNOT_ROWS
 from coreg_dask.geometry.crs import convert
-from coreg_dask.products.folder import OutputFolder
+from coreg_dask.job.folder import OutputFolder
 from coreg_dask.synthetic import ground, town
 from coreg_dask.synthetic.town import Pushbroom, Town
-from coreg_dask.workflows.demo import true_errors
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 SHAPE = (640, 640)
 
 

@@ -13,7 +13,6 @@ import coreg_dask
 from coreg_dask import InputError, RegistrationError
 
 SHAPE = (256, 256)
-pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def test_a_finished_job_repeats_nothing(job):

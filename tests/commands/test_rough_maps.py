@@ -12,7 +12,6 @@ from support import report, stage, write
 import coreg_dask
 from coreg_dask import RegistrationError
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 WEST, NORTH, SIDE, CRS = 500_000, 4_000_000, 280, "EPSG:32633"
 ERROR = np.array([7.3, -5.1])  # metres east and south, from where the image is to where it is said to be
 

@@ -12,11 +12,9 @@ from support import raw_scene, read, report, rpc_error, stage, write
 
 import coreg_dask
 from coreg_dask import InputError, RegistrationError
+from coreg_dask.commands.demo import true_errors, write_inputs
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.town import Pushbroom, Town
-from coreg_dask.workflows.demo import true_errors, write_inputs
-
-pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def errors(site, folder, count=3):

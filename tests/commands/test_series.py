@@ -10,7 +10,6 @@ from support import GRID, displacement, placed, report, rms, shifted, stage, tow
 import coreg_dask
 from coreg_dask import InputError
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 SHAPE = (200, 200)
 
 

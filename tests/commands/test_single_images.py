@@ -14,7 +14,6 @@ from coreg_dask import InputError
 from coreg_dask.cli.main import main
 from coreg_dask.imaging.pyramid import block_mean
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 SHAPE = (256, 256)
 
 

@@ -14,7 +14,6 @@ import coreg_dask
 from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.synthetic.town import CENTRE, CRS, MEAN_HEIGHT, PIXEL_METRES, Pushbroom
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 SHAPE = (600, 600)
 HALL = Box(-75, -70, 75, 70, 12, 3)  # 21,000 m² of flat roof
 HOUSES = tuple(box for box in BOXES if box is not TOWER and not box.absent_on)
@@ -145,7 +144,7 @@ def test_bare_footprints_correct_a_lone_view_only_across_its_lean(tmp_path, azim
 @pytest.mark.parametrize("is_exact", [True, False])
 def test_roads_fix_a_lone_view_along_the_lean_of_bare_footprints(tmp_path, monkeypatch, is_exact):
     if not is_exact:
-        monkeypatch.setattr("coreg_dask.georegistration.map_matching._EXACT_PX", 0)
+        monkeypatch.setattr("coreg_dask.control.map_matching._EXACT_PX", 0)
     lines = np.arange(-190, 200, 44) - 2.0
     strips = [shapely.box(-300, at - 3, 300, at + 3) for at in lines[[1, 3, 4, 8]]]
     strips += [shapely.box(at - 3, -300, at + 3, 300) for at in lines[[0, 2, 5, 6]]]

@@ -162,14 +162,12 @@ def test_the_report_has_the_swipe_and_the_heights(city):
     assert result.plot("heights").axes[0].collections[0].get_offsets()[:, 1].max() == pytest.approx(300, abs=1)
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_another_tile_size_gives_equal_images(city, tmp_path):
     coreg_dask.run(city.scenes, tmp_path, tile_size=300, **city.options)
     for path in city.out.glob("**/*.tif"):
         np.testing.assert_array_equal(read(tmp_path / path.relative_to(city.out)), read(path))
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_an_added_date_meets_the_delivered_roofs_and_a_plain_rerun_sets_them_aside(city, tmp_path):
     out, scenes = shutil.copytree(city.out, tmp_path / "out"), [*city.scenes, write_date(tmp_path, 3)]
     before = stamps(out / DELIVERY) | {out / "surface.tif": (out / "surface.tif").stat().st_mtime_ns}
@@ -185,7 +183,6 @@ def test_an_added_date_meets_the_delivered_roofs_and_a_plain_rerun_sets_them_asi
         assert (out / "previous/1" / name).exists() and not (out / name).exists()
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_one_scene_takes_the_maps_heights_and_says_so(city, tmp_path):
     coreg_dask.run(city.scenes[:1], tmp_path, **city.options)
     table = buildings(tmp_path)
@@ -209,7 +206,6 @@ def test_ortho_masks_what_a_surface_model_hides_and_warns_without_the_flag(tmp_p
     assert np.isfinite(plain[INNER]).all() and np.nanmax(np.abs(plain - image)) <= 5
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_run_masks_what_a_surface_model_hides(tmp_path):
     cameras = Pushbroom(SHAPE, 9, 200), Pushbroom(SHAPE, 25, 310, (-8.5, 6.3), 0.5)
     scenes = [

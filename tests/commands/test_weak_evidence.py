@@ -10,7 +10,6 @@ from support import GRID, aligned_arrays, coast, displacement, placed, read, rep
 import coreg_dask
 from coreg_dask.sensors.opening import open_scene
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 SHIFT = (-1.7, 2.4)
 
 

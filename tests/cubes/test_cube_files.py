@@ -13,9 +13,9 @@ import xarray as xr
 
 import coreg_dask
 from coreg_dask import InputError
-from coreg_dask.execution import lock
+from coreg_dask.cubes.files import reserved, write_cube
 from coreg_dask.io.storage import store
-from coreg_dask.products.cube_file import reserved, write_cube
+from coreg_dask.job import lock
 
 
 def written(cube, path):
@@ -40,7 +40,7 @@ def test_a_disk_that_fills_gives_a_message_and_leaves_nothing(tmp_path, name):
     program = f"""
 import resource, signal, sys, numpy, xarray
 from coreg_dask import InputError
-from coreg_dask.products.cube_file import reserved, write_cube
+from coreg_dask.cubes.files import reserved, write_cube
 cube = xarray.DataArray(numpy.random.default_rng(0).random((3, 400, 400)), dims=("time", "y", "x")).chunk(time=1)
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))

@@ -11,36 +11,39 @@ import signal
 import sys
 import time
 import traceback
+from dataclasses import replace
 from functools import partial
 
 import distributed  # noqa: F401
 import s3fs  # noqa: F401
 
 from coreg_dask import run
-from coreg_dask.execution.on_cluster import ClusterRunner
-from coreg_dask.execution.runners import require_claim
 from coreg_dask.io.storage import store
+from coreg_dask.parallel import scheduling
+from coreg_dask.parallel.schedulers import require_claim
 
 scheduler, out, sheets, *scenes = sys.argv[1:]
 
 
-def held_back(start, claim, killed_in):
+def held_back(function, killed_in):
     """On a worker: after a stage in which the client is about to die, wait for that, however late it hears of it."""
-    work = start()
-    resume = partial(work.send, None)
-    while True:
-        try:
-            plans = resume()
-        except StopIteration as end:
-            return end.value
-        try:
-            answer = yield plans
-            while any(plan.keys and plan.stage not in killed_in for plan in plans):
-                require_claim(claim)
+    from coreg_dask.parallel.passes import CURRENT_STEP  # this script travels by value, and that cannot
+
+    context = CURRENT_STEP.get()
+
+    def connect():
+        scheduler, report = context.connect()
+
+        def report_and_wait(stage, done, total):
+            report(stage, done, total)
+            while done == total and stage not in killed_in:
+                require_claim(context.claim)
                 time.sleep(0.2)
-            resume = partial(work.send, answer)
-        except Exception as error:
-            resume = partial(work.throw, error)
+
+        return scheduler, report_and_wait
+
+    CURRENT_STEP.set(replace(context, connect=connect))
+    return function()
 
 
 def attempt(killed_in, pipe):
@@ -57,18 +60,16 @@ def attempt(killed_in, pipe):
         if done == 1:  # the stage's other tasks are running
             reached(stage)
 
-    def submit(runner, task, name, start, submit=ClusterRunner.submit):
-        reached(f"result: {name}")
-        if len(scenes) == 2:
-            start = partial(held_back, start, runner._claim, killed_in)
-        return submit(runner, task, name, start)
+    def run_step(steps, step, function, run_step=scheduling._ClusterSteps.run):
+        reached(f"result: {step.name}")
+        return run_step(steps, step, partial(held_back, function, killed_in) if len(scenes) == 2 else function)
 
     def move(source, target, move=store.move):
         if target.endswith((".zmetadata", "report.json")):
             reached(f"publishing: {target.rpartition('/')[2]}")
         move(source, target)
 
-    ClusterRunner.submit, store.move = submit, move
+    scheduling._ClusterSteps.run, store.move = run_step, move
     run(scenes, out, map=sheets, true_ortho=True, scheduler=scheduler, progress=progress)
 
 

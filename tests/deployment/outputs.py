@@ -9,12 +9,11 @@ import warnings
 import pyogrio
 from geopandas.testing import assert_geodataframe_equal
 
-from coreg_dask.execution.on_threads import run_here
-from coreg_dask.execution.workspace import Workspace
+from coreg_dask.commands.demo import DEMO_SHAPE, cameras, true_errors
 from coreg_dask.io.storage import store
-from coreg_dask.products.cog.writing import write_raster
+from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.synthetic.town import Picture, Town, Waves
-from coreg_dask.workflows.demo import DEMO_SHAPE, cameras, true_errors
+from coreg_dask.writers.cog.writing import write_raster
 
 # Dummies, long enough not to turn up anywhere by chance.
 KEY, SECRET = "dummy-key-id-5f2a91", "dummy-secret-c41d7e08"
@@ -38,7 +37,7 @@ def write_pair(folder, shape):
     paths = [str(folder / name) for name in ("reference_20140303.tif", "sensed_20141023.tif")]
     pictures = Picture.ortho(Town(), 0, shape), Picture.ortho(Town(), 1, shape, Waves())
     for picture, path in zip(pictures, paths, strict=True):
-        run_here(write_raster(Workspace(str(folder / "scratch")), picture, picture.bands, path))
+        write_raster(Workspace(str(folder / "scratch")), picture, picture.bands, path)
     return paths
 
 

@@ -14,23 +14,25 @@ from deployment.processes import error_of, output_of, run, with_own_disk
 from deployment.relay import Relay
 
 import coreg_dask
-from coreg_dask.execution.on_cluster import ClusterRunner
-from coreg_dask.execution.plans import called
 from coreg_dask.io.storage import store
+from coreg_dask.parallel.monitor import Monitor
+from coreg_dask.parallel.passes import run_task
+from coreg_dask.parallel.scheduling import computing, submit
+from coreg_dask.parallel.workspace import Workspace
 
 HERE = Path(__file__).parent
 
 
 def test_a_task_that_keeps_ending_workers_is_explained(recovering):
-    async def ending():  # nested, so that it travels by value
-        await called("match", os._exit, 1)
+    def ending():  # nested, so that it travels by value
+        run_task("match", os._exit, 1)
 
-    runner = ClusterRunner(recovering.client)
     with (
         allowing_failures(recovering, 0),
         pytest.raises(coreg_dask.InputError, match=r"stage 'match' .*tcp://.* lack of memory.*--tile-size"),
+        computing(Workspace(""), Monitor(), recovering.client),
     ):
-        runner.result(runner.submit(1, "observations", ending), "match")
+        submit("observations", None, ending)
 
 
 def test_a_lost_scheduler_is_explained(cluster, pair, prefix):

@@ -11,14 +11,14 @@ from deployment.faulty_store import FAULTS, FaultyStore, in_turn
 from deployment.outputs import assert_same_output, uploaded
 
 import coreg_dask
+from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import retries, store
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MapQuery, read_sheet
-from coreg_dask.products.cog import assembly
 from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import cameras, write_inputs
+from coreg_dask.writers.cog import assembly
 
 QUICK_FAULTS = [fault for fault in FAULTS if "stall" not in fault]
 

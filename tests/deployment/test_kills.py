@@ -16,9 +16,9 @@ from deployment.outputs import assert_same_output, contents, uploaded
 from distributed import WorkerPlugin
 
 import coreg_dask
+from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.io.storage import s3, store
 from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import cameras, write_inputs
 
 _FITTED = ("georegistration", "observations of heights", "ties", "adjust", "coregistration", "true ortho")
 OF_A_DATE = (*_FITTED, "images", "buildings", "report")

@@ -13,13 +13,13 @@ from deployment.processes import error_of, free_port, output_of, run
 from deployment.relay import Relay
 
 import coreg_dask
-from coreg_dask.execution import lock
+from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.geometry.window import Window
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import s3, store
-from coreg_dask.products.cog import assembly
+from coreg_dask.job import lock
 from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import cameras, write_inputs
+from coreg_dask.writers.cog import assembly
 
 NO_KEYS = {"AWS_ACCESS_KEY_ID": None, "AWS_SECRET_ACCESS_KEY": None}
 

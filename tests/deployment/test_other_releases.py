@@ -7,7 +7,7 @@ import pytest
 from deployment.processes import ROOT, Server, error_of, free_port, output_of, run, wait_for
 
 import coreg_dask
-from coreg_dask.execution.releases import OURS
+from coreg_dask.parallel.preflight import OURS
 
 OTHER_DASK = [f"{sys.prefix}/deployment/conda/bin/python", "-m", "dask"]
 QUIET = ["--no-dashboard", "--dashboard-address=127.0.0.1:0", "--host=127.0.0.1"]

@@ -9,8 +9,8 @@ from deployment.manifests import compose_command, compose_services
 from deployment.outputs import BUCKET, assert_demo_is_aligned, contents, store_settings
 from deployment.processes import Server, can_mount, error_of, run
 
+from coreg_dask.commands.demo import DEMO_SHAPE, cameras, write_inputs
 from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import DEMO_SHAPE, cameras, write_inputs
 
 # Its administration ports ignore -ip.bind, so it gets a network of its own, which has only loopback.
 OWN_NETWORK = ["unshare", "-Urn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]

@@ -11,10 +11,10 @@ from deployment.outputs import assert_same_output, uploaded
 from deployment.processes import ROOT, error_of, output_of, run
 
 import coreg_dask
+from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import store
 from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import cameras, write_inputs
 
 
 @pytest.fixture(scope="module")

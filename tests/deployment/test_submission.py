@@ -12,9 +12,9 @@ from distributed import Client
 from support import offset_between, shifted, town
 
 import coreg_dask
+from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.io.storage import store
 from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import cameras, write_inputs
 
 
 def executed(cluster):

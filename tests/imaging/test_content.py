@@ -8,7 +8,6 @@ from scipy import ndimage
 from support import GRID, aligned_arrays, blobs, parcels, pixels_of, shifted, town, write
 
 from coreg_dask import InputError
-from coreg_dask.coregistration.masks import open_mask, open_own_mask
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.imaging.band_weights import gray_of
 from coreg_dask.imaging.content import surveyed_bands
@@ -16,6 +15,7 @@ from coreg_dask.imaging.fill import WithoutFill
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.sensors.opening import open_scene
+from coreg_dask.tiepoints.masks import open_mask, open_own_mask
 
 SHAPE = (320, 320)
 

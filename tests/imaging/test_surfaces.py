@@ -8,15 +8,14 @@ from affine import Affine
 from rasterio.features import rasterize
 from scipy import ndimage
 
-from coreg_dask.execution.on_threads import run_here
+from coreg_dask.block.buildings import Buildings
+from coreg_dask.block.map_reading import read_map
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.occlusion import are_seen, hidden_pixels, lowest_seen
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.settings import Settings
-from coreg_dask.site.buildings import Buildings
-from coreg_dask.site.map_reading import read_map
+from coreg_dask.surface.occlusion import are_seen, hidden_pixels, lowest_seen
 
 GRID = Grid((90, 120), Affine(1, 0, 350_000, 0, -1, 4_025_000), "EPSG:32652")
 
@@ -35,7 +34,7 @@ def test_a_maps_footprints_cover_the_pixels_that_gdal_gives_them(seed, workspace
     geopandas.GeoDataFrame({"height": metres}, geometry=shapes, crs=GRID.crs).to_file(
         path := tmp_path / "buildings.gpkg"
     )
-    stored = run_here(read_map(workspace, Settings(map=path), GRID.to_world(GRID.window.grown(99).lattice(), WGS84)))
+    stored = read_map(workspace, Settings(map=path), GRID.to_world(GRID.window.grown(99).lattice(), WGS84))
 
     window = Window(7, 11, 70, 100)
     footprints, levels = Buildings(stored.footprints, GRID).footprints(window)

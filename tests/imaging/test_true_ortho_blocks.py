@@ -11,10 +11,10 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import InMemory
-from coreg_dask.imaging.surface import Surface
 from coreg_dask.imaging.terrain import Drape, Terrain
-from coreg_dask.imaging.true_ortho import BLOCK, TrueOrtho, View, Visibility
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.surface.surface import Surface
+from coreg_dask.surface.true_ortho import BLOCK, TrueOrtho, View, Visibility
 from coreg_dask.synthetic.town import CENTRE, CRS, MEAN_HEIGHT, Pushbroom
 
 SIDE, RAW, METRES = 1500, (2600, 2600), 300

@@ -16,8 +16,6 @@ from coreg_dask import InputError
 from coreg_dask.options import OPTIONS
 from coreg_dask.sensors.opening import open_scene
 
-pytestmark = pytest.mark.usefixtures("undrawn")
-
 
 def as_stackstac(array):
     transform = array.rio.transform()

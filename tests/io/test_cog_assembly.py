@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from coreg_dask.execution.on_threads import run_here
 from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.store import Piece
-from coreg_dask.products.cog import assembly
+from coreg_dask.writers.cog import assembly
 
 PART_BYTES = 1000
 
@@ -39,8 +38,8 @@ def test_pieces_in_any_order_arrive_whole_even_if_every_task_runs_twice(folder, 
         await mapped(*arguments)
         return await mapped(*arguments)
 
-    monkeypatch.setattr(assembly, "mapped", twice)
-    run_here(assembly.join_pieces(pieces, f"{folder}/whole", f"{folder}/draft"))
+    monkeypatch.setattr(assembly, "map_tiles", twice)
+    assembly.join_pieces(pieces, f"{folder}/whole", f"{folder}/draft")
     assert Path(folder, "whole").read_bytes() == b"".join(parts[path][start:stop] for path, start, stop in pieces)
 
 
@@ -54,7 +53,7 @@ def test_a_large_file_is_never_on_the_disk_twice(folder, monkeypatch):
         return receipt
 
     monkeypatch.setattr(assembly.Assembly, "write", watched)
-    run_here(assembly.join_pieces([Piece(path, 0, PART_BYTES) for path in parts], f"{folder}/whole", f"{folder}/draft"))
+    assembly.join_pieces([Piece(path, 0, PART_BYTES) for path in parts], f"{folder}/whole", f"{folder}/draft")
     assert len(used) == 64 and max(used) <= 1.2 * 64 * PART_BYTES
 
 
@@ -69,6 +68,6 @@ def test_parts_that_also_hold_overviews_go_from_the_start(folder, monkeypatch):
         return write(self, segment)
 
     monkeypatch.setattr(assembly.Assembly, "write", watched)
-    run_here(assembly.join_pieces(pieces, f"{folder}/whole", f"{folder}/draft"))
+    assembly.join_pieces(pieces, f"{folder}/whole", f"{folder}/draft")
     assert left[len(left) // 3] <= 56  # in the file's own order, none would be gone by then
     assert Path(folder, "whole").read_bytes() == b"".join(parts[path][start:stop] for path, start, stop in pieces)

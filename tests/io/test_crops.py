@@ -15,11 +15,11 @@ from support import gdal_project, gdal_rpc, raw_pixels, raw_scene, report, write
 
 import coreg_dask
 from coreg_dask import InputError
+from coreg_dask.block.footprints import camera_of
 from coreg_dask.geometry.crs import same_crs
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import format_rpc
-from coreg_dask.site.footprints import camera_of
 from coreg_dask.synthetic.town import Pushbroom
 
 SIDE, HEIGHT = 3000, 150.0
@@ -264,7 +264,6 @@ def test_an_rpc_that_was_moved_to_correct_it_is_no_crop(tmp_path):
     assert scene.rpc.project(EXACT.locate(np.array([400.0, 700]), HEIGHT), HEIGHT) == pytest.approx([20, 30], abs=1e-3)
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_a_refined_rpc_fits_its_crop_under_any_name_and_another_crop_too(site, tmp_path):
     camera = site.cameras[0]
     crop = write(tmp_path / "crop.tif", raw_pixels(camera)[150:, 100:], transform=Affine.translation(100, 150))

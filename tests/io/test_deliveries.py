@@ -17,7 +17,6 @@ from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.synthetic.town import Pushbroom
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 SMALL = Pushbroom((64, 96), 25.5, 270)
 VENDORS = [(airbus, "Pleiades-1A", "SENSOR", "*P_001/DIM*"), (maxar, "WorldView-2", "LV1B", "*PAN/*.TIL")]
 

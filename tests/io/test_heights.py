@@ -7,12 +7,11 @@ from rasterio.warp import Resampling, calculate_default_transform, reproject
 from support import check_points, raw_scene, read, true_dem, write
 
 from coreg_dask import InputError
-from coreg_dask.execution.on_threads import run_here
+from coreg_dask.block.terrain import find_heights
 from coreg_dask.imaging.height_units import placeholders
 from coreg_dask.io.rasters.geoid import undulation
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
-from coreg_dask.site.terrain import find_heights
 from coreg_dask.synthetic.town import Pushbroom
 
 CAMERA = Pushbroom((600, 600))
@@ -25,7 +24,7 @@ def terrain(tmp_path, workspace):
     scene = open_scene(raw_scene(tmp_path / "scene.tif", CAMERA))
 
     def build(**options):
-        heights = run_here(find_heights(workspace, scene, Settings(**options)))
+        heights = find_heights(workspace, scene, Settings(**options))
         surface, notes = heights.terrain(), list(heights.notes)
         return surface.heights(LONLAT), " ".join(notes)
 

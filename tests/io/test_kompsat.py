@@ -13,7 +13,6 @@ from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic.town import Pushbroom
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 ID = "K3_20160207043512_19870_09361271_L1R"
 SMALL = Pushbroom((64, 64), 38)
 AUX = """<Auxiliary><Image><PAN>

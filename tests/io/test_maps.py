@@ -10,13 +10,12 @@ from support import read
 
 import coreg_dask
 from coreg_dask import InputError
-from coreg_dask.execution.on_threads import run_here
+from coreg_dask.block.map_reading import read_map
 from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.rasters.geoid import undulation
 from coreg_dask.io.vectors.segment_store import read_segments
 from coreg_dask.settings import Settings
-from coreg_dask.site.map_reading import read_map
 from coreg_dask.synthetic import town
 
 X, Y = 235_000, 417_000
@@ -32,7 +31,7 @@ def frame(geometries, **columns):
 @pytest.fixture
 def segments(workspace):
     def load(path, area=AREA, **options):
-        found = read_segments(run_here(read_map(workspace, Settings(map=path, **options), area)).files, area)
+        found = read_segments(read_map(workspace, Settings(map=path, **options), area).files, area)
         ends = convert(found["ends"].T, WGS84, town.CRS)
         return found, np.hypot(*(ends[:, 1] - ends[:, 0])).sum()
 
@@ -48,7 +47,7 @@ def test_every_format_gives_the_same_edges_and_only_under_the_scene(tmp_path, wo
     found, metres = segments(tmp_path / name)
     assert metres == pytest.approx(120, abs=0.01)
     assert set(found["metres"]) == {3, 6, 15} and set(found["kind"]) == {Kind.BUILDINGS}
-    assert run_here(read_map(workspace, Settings(map=tmp_path / name), AREA)).features == {"buildings": 3}
+    assert read_map(workspace, Settings(map=tmp_path / name), AREA).features == {"buildings": 3}
 
 
 @pytest.mark.parametrize("encoding", ["cp949", "utf-8"])

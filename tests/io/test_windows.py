@@ -9,9 +9,9 @@ import psutil
 import pytest
 
 import coreg_dask
+from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.io.storage import locations, store
 from coreg_dask.synthetic.town import Town
-from coreg_dask.workflows.demo import cameras, write_inputs
 
 
 @pytest.fixture

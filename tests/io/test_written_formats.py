@@ -9,14 +9,13 @@ import xarray as xr
 from rasterio.warp import Resampling, reproject
 from support import GRID, read, write
 
-from coreg_dask.execution.on_threads import run_here
-from coreg_dask.execution.workspace import Workspace
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.io.storage import store
-from coreg_dask.products.cog.writing import write_raster
-from coreg_dask.products.stack import Slice, Stack, common_bands
+from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.writers.cog.writing import write_raster
+from coreg_dask.writers.stack import Slice, Stack, common_bands
 
 
 def raster(shape, dtype, nodata, names=("pan",)):
@@ -36,7 +35,7 @@ def raster(shape, dtype, nodata, names=("pan",)):
     ],
 )
 def test_gdal_reads_our_cog(tmp_path, workspace, image):
-    run_here(write_raster(workspace, image, image.bands, str(tmp_path / "a.tif")))
+    write_raster(workspace, image, image.bands, str(tmp_path / "a.tif"))
     with rasterio.open(tmp_path / "a.tif") as file:
         assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
         assert (file.crs, file.transform, file.descriptions) == (GRID["crs"], GRID["transform"], image.bands.names)
@@ -61,7 +60,7 @@ def test_the_file_does_not_depend_on_the_tile_size(tmp_path):
     image = raster((2500, 4200), "uint16", 0)
     for size in (256, 4096):
         workspace = Workspace(str(tmp_path / "scratch"), size)
-        run_here(write_raster(workspace, image, image.bands, str(tmp_path / f"{size}.tif")))
+        write_raster(workspace, image, image.bands, str(tmp_path / f"{size}.tif"))
     assert (tmp_path / "256.tif").read_bytes() == (tmp_path / "4096.tif").read_bytes()
 
 
@@ -69,14 +68,8 @@ def test_the_file_does_not_depend_on_the_tile_size(tmp_path):
 def test_nodata_comes_back_from_the_stack_as_nan(tmp_path, workspace, dtype, nodata):
     image, path = raster((1100, 300), dtype, nodata), str(tmp_path / "stack.zarr")
     stack = Stack(image.grid, image.bands, ("a", "never written"), (None, None))
-    run_here(
-        write_raster(
-            workspace,
-            image,
-            image.bands,
-            None,
-            stack_slice=Slice(f"{path}/image/0", image.grid.shape, image.bands, (0,)),
-        )
+    write_raster(
+        workspace, image, image.bands, None, stack_slice=Slice(f"{path}/image/0", image.grid.shape, image.bands, (0,))
     )
     description = stack.describe(str(tmp_path), "staging")
     with pytest.raises(FileNotFoundError):
@@ -108,7 +101,7 @@ def test_the_cog_is_as_gdals_own_on_odd_sizes(tmp_path, workspace, dtype):
     values = least + np.rint(60 + 60 * np.sin(along / 40))[None]
     values[:, :9, :9] = np.nan
     image = InMemory.of(values, Grid(shape, GRID["transform"], GRID["crs"]))
-    run_here(write_raster(workspace, image, Bands(("",), dtype, None), str(tmp_path / "ours.tif")))
+    write_raster(workspace, image, Bands(("",), dtype, None), str(tmp_path / "ours.tif"))
     with rasterio.open(write(tmp_path / "plain.tif", np.nan_to_num(values).astype(dtype), **GRID), "r+") as file:
         file.write_mask(np.isfinite(values[0]))
     rasterio.shutil.copy(tmp_path / "plain.tif", tmp_path / "gdal.tif", driver="COG", resampling="average")

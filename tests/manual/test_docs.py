@@ -49,7 +49,6 @@ def desk(site, pair, tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/command-line.md", "docs/how-to/other-layers.md", "docs/arosics.md"]
 )
@@ -62,7 +61,6 @@ def test_the_commands(page, desk):
         assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_the_python_examples(desk):
     namespace = {}
     for block in blocks(ROOT / "docs/python-api.md", "python"):

@@ -6,7 +6,8 @@ from scipy import ndimage
 
 from coreg_dask.matching import paths, spot_likeness
 from coreg_dask.matching.directions import UNIT_LENGTH, directions
-from coreg_dask.matching.sweep import SPOT, sweep
+from coreg_dask.matching.spot_likeness import SPOT
+from coreg_dask.matching.sweep import sweep
 
 
 def texture(seed, shape=(240, 240)):

@@ -12,7 +12,6 @@ from support import gdal_project, offset_between, read, shifted, town, write
 import coreg_dask
 from coreg_dask.geometry.crs import WGS84, convert
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 RGBN = ["red", "green", "blue", "nir"]
 EIGHT = ["coastal", "blue", "green", "yellow", "red", "rededge", "nir", "nir2"]
 

@@ -12,7 +12,6 @@ from coreg_dask.io.tables.control_points import read_control_points
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import read_rpc
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 NOT_INPUTS = (".md", ".gcp2", ".dbf", ".shx", ".jgw", ".csv")
 # Metadata of other vendors' deliveries without their images, and a table in a form of the checks' own.
 NOT_READ = {"md_kompsat.txt", "deliveries", "control_points.json"}

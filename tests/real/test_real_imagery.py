@@ -13,7 +13,6 @@ from coreg_dask.geometry.transforms import Linear
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.synthetic.town import Cloudy, Waves
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 AFFINE = Linear(np.array([[1.006, 0.012], [-0.009, 0.995]]), np.array([-11.6, 7.3]))
 
 

@@ -14,7 +14,6 @@ from support import aligned_arrays, coast, read, shifted, stage, write
 import coreg_dask
 from coreg_dask.errors import RegistrationError
 
-pytestmark = pytest.mark.usefixtures("undrawn")
 PLACES = ["banepa", "montenegro-rs", "nairobi", "swellendam", "zanzibar"]
 
 

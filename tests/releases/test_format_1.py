@@ -71,7 +71,6 @@ def test_run_takes_a_further_date_and_leaves_the_delivered_ones_untouched(root):
     assert files.items() <= stamps(out).items()
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_the_reference_stays_a_plain_ortho_on_its_heights_when_it_is_the_only_date_that_is_kept(root, monkeypatch):
     monkeypatch.setattr("coreg_dask.fitting.surface._SHARP_BEND", np.nan)  # today's contours would give no heights
     before = stamps(root / "run" / SCENES[0])
@@ -80,7 +79,6 @@ def test_the_reference_stays_a_plain_ortho_on_its_heights_when_it_is_the_only_da
         assert before and stamps(root / "run" / SCENES[0]) == before
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_coregister_takes_a_further_date_even_after_an_interruption(root):
     def interrupt(stage, done, total):
         if stage == "assemble":
@@ -96,7 +94,6 @@ def test_coregister_takes_a_further_date_even_after_an_interruption(root):
     np.testing.assert_array_equal(stack[:2], before)
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_bands_takes_a_further_image(root):
     before = stamps(root / "bands/b") | stamps(root / "bands/stack.zarr/image/0")
     pan, *ms = (root / f"inputs/{name}.tif" for name in "abc")
@@ -105,14 +102,12 @@ def test_bands_takes_a_further_image(root):
     assert result.stack().scene.values.tolist() == ["b", "c"] and result.plot("noise", "b").axes
 
 
-@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize(("names", "options"), [("ab", {"redo": True}), ("ab", {"model": "affine"}), ("cb", {})])
 def test_what_is_asked_for_otherwise_is_not_taken_over(root, names, options):
     result = coregister(root, names, **options)
     assert result.report["reused_stages"] == [] and (root / "coregister/b/uncertainty.tif").exists()
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_the_keys_of_format_2_do_not_drift(root):
     """If they did, an upgrade would compute the delivered dates again. Arrays are known by their content alone."""
     arrays = [xr.DataArray(read(root / f"inputs/{name}.tif"), dims=("band", "y", "x"), name=name) for name in "ab"]

@@ -119,7 +119,6 @@ def test_a_result_and_its_report(finished):
     assert [set(keys.split()) - set(entry) for entry, keys in released] == [set()] * 4
 
 
-@pytest.mark.usefixtures("undrawn")
 def test_progress_is_called_in_the_callers_thread_from_nothing_to_all(job):
     calls = []
     job(progress=lambda *call: calls.append((threading.current_thread(), *call)))

@@ -18,8 +18,8 @@ from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import locations, store
-from coreg_dask.io.storage.arrays import read_arrays
 from coreg_dask.io.storage.own_files import DATUM_TAG, HEIGHT_BAND
+from coreg_dask.io.storage.serialising import read_arrays
 
 ELLIPSOID, EGM96, SEA_LEVEL = "ellipsoid", "egm96", "sea level"
 _MAX_UNDULATION = 150  # metres; the geoid stays within about 107, so more is a DEM or a fill value

@@ -42,6 +42,10 @@ CAMERA_FILES = (RPC, MAP_MATCHES)
 CORRECTION_FILES = (DISPLACEMENT, UNCERTAINTY, TIE_POINTS)
 
 
+def is_camera_file(name: str) -> bool:
+    return name in CAMERA_FILES or bool(re.fullmatch(r"refined_.*_RPC\.TXT", name))
+
+
 def _is_reported(folder: str, name: str) -> bool:
     try:
         return name in json.loads(store.read_bytes(locations.join(folder, REPORT)))["files"]
@@ -56,8 +60,6 @@ def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
         return is_output_folder(folder) and _is_reported(folder, name)
     if name in OF_THE_JOB:
         return is_output_folder(folder)
-    if name in (*IMAGE_FILES, VISIBILITY, *CAMERA_FILES, *CORRECTION_FILES) or re.fullmatch(
-        r"refined_.*_RPC\.TXT", name
-    ):
+    if name in (*IMAGE_FILES, VISIBILITY, *CORRECTION_FILES) or is_camera_file(name):
         return is_output_folder(locations.parent(folder))
     return False

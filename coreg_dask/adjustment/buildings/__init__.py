@@ -1,1 +1,0 @@
-"""The heights of the map's buildings, and which dates show them."""

@@ -1,1 +1,0 @@
-"""The physical model: the pointing of each date, and a terrain that all dates share."""

@@ -1,0 +1,115 @@
+"""The map grid that all dates are delivered on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from coreg_dask.block.footprints import check_placed, footprint
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, utm_zone, wrap_longitude
+from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.io.rasters.grid_text import grid_as_text, grid_from_text, is_grid_text
+from coreg_dask.io.rasters.labelled import array_raster
+from coreg_dask.io.rasters.limits import check_lent_grid, is_too_large_a_grid
+from coreg_dask.io.rasters.opening import open_raster
+from coreg_dask.io.storage import locations
+from coreg_dask.sensors.opening import is_array
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Settings
+
+_ARRAY = "The array given as like"
+
+
+def with_lent_grid(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options in which an array given as `like` has become its grid."""
+    like: Any = options.get("like")
+    if not is_array(like):
+        return dict(options)
+    plane = like.isel(time=0) if "time" in like.dims else like
+    return {**options, "like": grid_as_text(array_raster(plane, _ARRAY).grid)}
+
+
+def _name_of_like(settings: Settings) -> str:
+    return _ARRAY if is_grid_text(settings.like or "") else str(settings.like)
+
+
+def _lent_grid(settings: Settings) -> Grid:
+    if settings.crs or settings.resolution:
+        raise InputError("--like sets the whole output grid; leave out --crs and --resolution.")
+    like, path = settings.like or "", _name_of_like(settings)
+    grid = grid_from_text(like) if is_grid_text(like) else open_raster(locations.resolve(like)).grid
+    if not grid.crs:
+        raise InputError(f"{path}: has no CRS, so it cannot lend its grid; give a georeferenced raster to --like.")
+    check_lent_grid(path, grid.shape)
+    return grid
+
+
+def crs_of_result(scene: Scene, settings: Settings) -> str | None:
+    """Return the CRS that the options or a map-projected scene give the result. Control is converted straight to it."""
+    if settings.like:
+        return _lent_grid(settings).crs
+    if settings.crs:
+        return checked_crs(settings.crs, "--crs")
+    return None if scene.rpc or settings.resolution else scene.image.grid.crs
+
+
+def _outline(scene: Scene, rpc: Rpc | None, terrain: Terrain, margin: int, crs: str | None) -> Array:
+    """(x, y) around the scene. Without a camera it goes by its grid, all of which may be needed around a pole."""
+    own = scene.image.grid
+    if rpc:
+        return convert(footprint(rpc, own.window.grown(margin), terrain), WGS84, crs)
+    return own.to_world(own.window.grown(margin).lattice(65), crs).reshape(2, -1)
+
+
+def common_grid(scene: Scene, rpc: Rpc | None, terrain: Terrain, settings: Settings, margin: int = 0) -> Grid:
+    """The user's grid, or else the scene's footprint in the local UTM zone at its own resolution.
+
+    A map-projected scene has an `rpc` only if control has moved it.
+    """
+    own, window = scene.image.grid, scene.image.grid.window
+    if settings.like:
+        grid = _lent_grid(settings)
+        if not Window.around(grid.to_pixels(_outline(scene, rpc, terrain, margin, grid.crs))).meets(grid.window):
+            raise InputError(
+                f"{_name_of_like(settings)}: does not overlap {scene.name}; give a raster of the same place to --like."
+            )
+        return grid
+    if not (scene.rpc or settings.crs or settings.resolution):
+        check_lent_grid(scene.path, window.shape)
+        return own
+    centre = rpc.locate(window.centre, rpc.middle_height) if rpc else own.to_world(window.centre, WGS84)
+    crs = checked_crs(settings.crs, "--crs") if settings.crs else utm_zone(*centre)
+    xy = _outline(scene, rpc, terrain, margin, crs)
+    if not np.isfinite(xy).any():
+        raise InputError(f"--crs {settings.crs} does not cover {scene.name}; choose one that does.")
+    if parse_crs(crs).is_geographic:
+        xy[0] = wrap_longitude(xy[0], np.nanmedian(xy[0]))
+    probe = 1e-5 if parse_crs(crs).is_geographic else 1.0
+    unit_metres = (Grid.covering(xy, crs, probe).pixel_metres() or probe) / probe
+    pixel_metres = rpc.pixel_metres(window.centre) if rpc else own.pixel_metres() or 1.0
+    grid = Grid.covering(xy, crs, settings.resolution or float(f"{pixel_metres / unit_metres:.2g}"))
+    too_fine = is_too_large_a_grid(grid.shape)
+    if too_fine or (settings.resolution and max(grid.shape) < FEWEST_PIXELS):
+        raise InputError(
+            f"{scene.name} would be {grid.shape[1]:,} × {grid.shape[0]:,} px; "
+            f"{'raise' if too_fine else 'lower'} --resolution, which is in the units of the CRS."
+        )
+    return grid
+
+
+def check_grid(scene: Scene, settings: Settings) -> None:
+    """Refuse a grid past the limits before anything is read. Heights and the bias hardly change its size."""
+    check_placed(scene)
+    level = Terrain.level(scene.rpc.middle_height if scene.rpc else 0.0)
+    grid = _lent_grid(settings) if settings.like else common_grid(scene, scene.rpc, level, settings)
+    if scene.rpc:
+        grid.check_transformation_to(WGS84, _name_of_like(settings) if settings.like else "--crs")
+    else:
+        scene.image.grid.check_transformation_to(grid.crs, scene.path)

@@ -1,0 +1,239 @@
+"""The assess command: an independent look at a finished job."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from itertools import combinations, product
+from typing import Any, Unpack
+
+import numpy as np
+
+from coreg_dask.adjustment.accuracy import checkpoint_accuracy, paired_t_test
+from coreg_dask.adjustment.adjustment import Adjustment, adjust
+from coreg_dask.adjustment.comparison import correlations
+from coreg_dask.adjustment.links import Look, choose_links
+from coreg_dask.block.placement import Placed
+from coreg_dask.commands.result import Result
+from coreg_dask.errors import InputError, RegistrationError
+from coreg_dask.geometry.arrays import Array, rms_length
+from coreg_dask.geometry.crs import WGS84, convert, utm_zone
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.transforms import Field, Regrid, Undone
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.io.rasters.labelled import open_zarr_raster
+from coreg_dask.io.rasters.raster_file import open_raster_file
+from coreg_dask.io.storage import locations, store
+from coreg_dask.io.storage.own_files import ASSESSMENT, ASSESSMENT_TABLES, ASSESSMENTS, IMAGE, PRIVATE, STACK
+from coreg_dask.io.tables.control_points import read_control_points
+from coreg_dask.io.tables.strict_json import to_json
+from coreg_dask.job.advice import advice_on, warn_of
+from coreg_dask.job.block import CORRECTION, REFERENCE_CORRECTION
+from coreg_dask.job.folder import OutputFolder
+from coreg_dask.job.session import check_named_files, checked_session
+from coreg_dask.options import AssessOptions, settings_for, with_options_described
+from coreg_dask.parallel.decoding import decoded
+from coreg_dask.parallel.scheduling import each, required, submit
+from coreg_dask.parallel.temporaries import Shelf, Temporary
+from coreg_dask.parallel.workspace import Workspace, scratch
+from coreg_dask.report.tables import to_csv
+from coreg_dask.sensors.opening import open_scene
+from coreg_dask.settings import Settings
+from coreg_dask.tiepoints.observing import observe
+from coreg_dask.tiepoints.reference import Reference, prepare_reference
+from coreg_dask.tiepoints.statistics import matched_band
+from coreg_dask.version import FORMAT_VERSION
+from coreg_dask.writers.stack import VARIABLE, check_slice
+
+_MOST_FOR_ALL_PAIRS, _NEIGHBOURS = 7, 3  # up to so many dates, a network would have nearly every pair anyway
+
+
+_IDLE_SCENES = 6  # whose decoded images and pyramids stay between their pairs
+
+
+@dataclass(frozen=True, eq=False)
+class _Scene:
+    """`image` is one band of the delivered one, and `label` that of the correction that was applied to it, if any."""
+
+    name: str
+    image: Temporary[Warped]
+    pyramid: Temporary[Reference]
+    folder: str
+    label: str | None
+    look: Look
+
+    def as_it_was(self) -> Warped:
+        if self.label is None:
+            return self.image.value
+        return self.image.value.through(Undone(OutputFolder(self.folder).load(Adjustment, self.label).field))
+
+
+@dataclass(frozen=True, eq=False)
+class _Left:
+    """The misalignment that a fresh match finds, and where it has tie points."""
+
+    field: Field
+    positions: Array
+
+
+def _delivered(folder: OutputFolder, report: dict[str, Any], scene: dict[str, Any], time: int) -> Raster:
+    if f"{scene['name']}/{IMAGE}" in scene["files"]:
+        return open_raster_file(folder / f"{scene['name']}/{IMAGE}")
+    if STACK in report["files"]:
+        check_slice(folder.path, time)
+        return open_zarr_raster(f"{folder / STACK}#{VARIABLE}", time)
+    if not locations.is_absolute(scene["path"]):
+        raise InputError(
+            f"{folder.path}: its reference was {scene['path']}, of which it has no copy; "
+            "run the job again with format='both', which puts that into the stack."
+        )
+    return open_scene(scene["path"]).all_bands  # the reference of coregister is not copied
+
+
+def _one_band(workspace: Workspace, delivered: Raster, grid: Grid, has_kept_its_grid: bool) -> Warped:
+    readable = decoded(workspace, delivered)
+    gray = matched_band(readable)
+    return Warped(gray, grid, (Regrid(grid, readable.grid),) if has_kept_its_grid else ())
+
+
+def _pyramid(workspace: Workspace, image: Temporary[Warped]) -> Reference:
+    return prepare_reference(workspace, image.value, [image.value.grid.window], Settings())
+
+
+def _temporary(shelf: Shelf, name: str, scene: str, make: Callable[..., Any], *arguments: Any) -> Temporary:
+    needs = next((own for own in arguments if isinstance(own, Temporary)), None)
+    return Temporary(shelf, lambda workspace: submit(name, scene, partial(make, workspace, *arguments)), needs)
+
+
+def _scenes(folder: OutputFolder, report: dict[str, Any]) -> tuple[list[_Scene], Grid]:
+    scenes = []
+    grid = None
+    images = Shelf(_IDLE_SCENES)
+    pyramids = Shelf(1)
+    for time, entry in enumerate(entry for entry in report["scenes"] if entry["status"] != "failed"):
+        name = entry["name"]
+        delivered = _delivered(folder, report, entry, time)
+        grid = grid or delivered.grid  # in coregister, where they may differ, the reference comes first
+        has_kept_its_grid = bool(report["settings"].get("keep_grid")) and delivered.grid != grid
+        image = _temporary(images, "image", name, _one_band, delivered, grid, has_kept_its_grid)
+        pyramid = _temporary(pyramids, "pyramid", name, _pyramid, image)
+        label = next((f"{own}/{name}" for own in (CORRECTION, REFERENCE_CORRECTION) if own in entry["stages"]), None)
+        acquired = entry["acquired"] and datetime.fromisoformat(entry["acquired"])
+        scenes.append(
+            _Scene(name, image, pyramid, folder.path, label, Look(acquired, entry["incidence"], entry["azimuth"]))
+        )
+    assert grid
+    return scenes, grid
+
+
+def _compare_pair(first: _Scene, second: _Scene) -> tuple[dict[str, Any], _Left | None]:
+    sensed = Placed(second.image.value, second.image.value.grid.window)
+    left = None
+    with scratch() as workspace:
+        matrix = correlations(workspace, (first.as_it_was(), second.as_it_was(), first.image.value, sensed.image))
+        with suppress(RegistrationError):  # two scenes can each resemble the reference and not each other
+            found = adjust(observe(workspace, first.pyramid.value, sensed, Settings()))
+            left = _Left(found.field, found.points.reference[:, found.points.kept])
+    before, after = (float(value) if np.isfinite(value) else None for value in (matrix[0, 1], matrix[2, 3]))
+    row = {
+        "tie_points": left.positions.shape[1] if left else 0,
+        "cc_before": before,
+        "cc_after": after,
+        "misalignment_left_px": rms_length(left.field.displacement(left.positions)) if left else None,
+    }
+    return row, left
+
+
+def _pairs(dates: list[_Scene], reference: str) -> list[tuple[int, int]]:
+    """All of them in a small job, as in the paper's tables. In a larger one, the links of a network."""
+    if len(dates) <= _MOST_FOR_ALL_PAIRS:
+        return list(combinations(range(len(dates)), 2))
+    order = sorted(range(len(dates)), key=lambda index: dates[index].name != reference)
+    links = choose_links([dates[index].look for index in order], [0], _NEIGHBOURS)
+    return sorted((min(order[a], order[b]), max(order[a], order[b])) for a, b in links)
+
+
+def _compare(scenes: list[_Scene], reference: str) -> tuple[list[dict[str, Any]], dict[tuple[str, str], _Left]]:
+    def compare(pair: tuple[_Scene, _Scene]) -> tuple[dict[str, Any], _Left | None]:
+        first, second = pair
+        with first.pyramid, second.image:
+            return submit("pair", second.name, partial(_compare_pair, first, second))
+
+    pairs = [(scenes[a], scenes[b]) for a, b in _pairs(scenes, reference)]
+    found = {(a.name, b.name): required(own) for (a, b), own in zip(pairs, each(compare, pairs), strict=True)}
+    rows = [{"reference": first, "sensed": second} | row for (first, second), (row, _) in found.items()]
+    return rows, {names: left for names, (_, left) in found.items() if left}
+
+
+def _loops(names: list[str], matched: dict[tuple[str, str], _Left]) -> list[dict[str, Any]]:
+    """From A to B to C should end where A to C does."""
+    rows = []
+    for (a, b), c in product(matched, names):
+        if (b, c) in matched and (a, c) in matched:
+            first, second, direct = (matched[pair].field for pair in ((a, b), (b, c), (a, c)))
+            start = matched[a, c].positions
+            closure = rms_length(second(first(start)) - direct(start))
+            rows.append({"first": a, "second": b, "third": c, "closure_rmse_px": closure})
+    return rows
+
+
+def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid) -> list[dict[str, Any]]:
+    if grid.pixel_metres() is None:
+        raise InputError(f"{path}: the delivered images have no CRS, so ground points cannot check them; leave it out.")
+    points = read_control_points(locations.resolve(path), crs, default_crs=grid.crs, via=grid.crs).among(scenes)
+    rows = []
+    for name in scenes:
+        own = points.of_scene(name).on(grid)
+        if own.scenes:
+            zone = utm_zone(*own.lonlat[:, 0])
+            rows.append(
+                {"scene": name}
+                | checkpoint_accuracy(grid.to_world(own.positions, zone) - convert(own.lonlat, WGS84, zone))
+            )
+    if not rows:
+        raise InputError(f"{path}: names none of the scenes {', '.join(scenes)}; check its scene column.")
+    warn_of(points.notes)
+    return rows
+
+
+@with_options_described
+def assess(folder: locations.Location, **options: Unpack[AssessOptions]) -> dict[str, Any]:
+    """Match the delivered dates afresh, pair by pair. Returns the tables, and writes them into the folder."""
+    settings, result = settings_for("assess", options), Result(folder)
+    if result.report["command"] not in ("run", "coregister") or not result.report["grid"]:
+        raise InputError(f"{result.folder}: holds no aligned dates; assess the output of run or coregister.")
+    if settings.checkpoints and result.report["settings"].get("keep_grid"):
+        raise InputError(
+            f"{result.folder}: its images each kept their own grid, and --checkpoints needs one; leave it out."
+        )
+    check_named_files(settings)
+    warn_of(advice_on("assess", settings))
+    with checked_session(result.folder, locations.join(result.folder, PRIVATE), settings, options):
+        files = OutputFolder(result.folder)
+        files.check_free(ASSESSMENTS)
+        dates, grid = _scenes(files, result.report)
+        names = [date.name for date in dates]
+        paths = {scene["name"]: scene["path"] for scene in result.report["scenes"] if scene["name"] in names}
+        checked = _checkpoints(settings.checkpoints, settings.gcps_crs, paths, grid) if settings.checkpoints else []
+        pairs, matched = _compare(dates, result.report["reference"])
+        known = [
+            (row["cc_before"], row["cc_after"]) for row in pairs if None not in (row["cc_before"], row["cc_after"])
+        ]
+        tables = {
+            "pairs": pairs,
+            "t_test": [paired_t_test(*zip(*known, strict=True))] if known else [],
+            "loops": _loops(names, matched),
+            "checkpoints": checked,
+        }
+        for table, rows in tables.items():
+            if rows:
+                files.draft_in_place(ASSESSMENT_TABLES[table]).write(to_csv(rows))
+            else:
+                store.remove(files / ASSESSMENT_TABLES[table])
+        assessment = {"format_version": FORMAT_VERSION, **tables}
+        files.draft_in_place(ASSESSMENT).write(to_json(assessment) + "\n")
+    return assessment

@@ -1,0 +1,201 @@
+"""The main job: raw scenes and a map in, an aligned stack out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Unpack
+
+from coreg_dask.block.footprints import camera_of, check_placed
+from coreg_dask.block.grid import check_grid, common_grid, crs_of_result, with_lent_grid
+from coreg_dask.block.placement import PlacedScene
+from coreg_dask.block.site import Site
+from coreg_dask.block.terrain import check_heights, steep_dem_notes, unused_dem_notes
+from coreg_dask.commands.result import Result
+from coreg_dask.control.control_files import Control, has_control, open_control
+from coreg_dask.errors import SCENE_FAULTS, CoregError, DamagedError, InputError, RegistrationError
+from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.io.storage import locations
+from coreg_dask.job.block import BlockScene, Placement
+from coreg_dask.job.inputs import open_inputs, opened
+from coreg_dask.job.job import Job
+from coreg_dask.job.launch import launch
+from coreg_dask.job.results import Basis, Stored
+from coreg_dask.job.step import stored
+from coreg_dask.options import RunOptions, settings_for, with_options_described
+from coreg_dask.parallel.temporaries import Temporary
+from coreg_dask.products.table import files_of
+from coreg_dask.report.verdicts import FOLLOWS_ONLY
+from coreg_dask.sensors.opening import Image
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import GRID, HEIGHTS, Settings
+from coreg_dask.steps.block_adjustment import adjust_block
+from coreg_dask.steps.cameras import ReadyControl, read_sites, ready, refine_camera, refine_cameras
+from coreg_dask.steps.delivery import deliver
+from coreg_dask.steps.free_fields import align_images, uses_the_default_model
+from coreg_dask.steps.pairs import MatchedPair, Pairing
+from coreg_dask.steps.true_ortho import check_footprints, measure_buildings
+
+_UNCHECKED = "No control was given: the scenes are aligned to each other, but their absolute position is unchecked."
+_NO_REFERENCE = "the reference scene could not be registered; choose another --reference-scene"
+
+
+def _names_scene(text: str, scene: Scene) -> bool:
+    return text == scene.name or locations.resolve(text) == scene.path
+
+
+def _with_reference_scene(settings: Settings, scenes: Sequence[Scene]) -> Settings:
+    """`--reference` may name one of the job's own raw scenes, which cannot be control."""
+    if settings.reference and any(scene.rpc and _names_scene(settings.reference, scene) for scene in scenes):
+        settings = settings.model_copy(update={"reference": None, "reference_scene": settings.reference})
+    if settings.reference_scene and not any(_names_scene(settings.reference_scene, scene) for scene in scenes):
+        names = ", ".join(scene.name for scene in scenes)
+        raise InputError(f"--reference-scene {settings.reference_scene} is not in this job; choose one of {names}.")
+    return settings
+
+
+def _candidates(job: Job, chosen: str | None) -> Iterator[BlockScene]:
+    """Yield the references to try: the user's choice; else the one that the folder follows; then the most nadir."""
+    followed = job.folder.record.reference
+    for scene in sorted(job.sound, key=lambda scene: (scene.name != followed, scene.scene.view_angles[0] or 0)):
+        if chosen in (None, scene.name) and not (scene.control_failure and has_control(job.settings)):
+            yield scene
+
+
+def _terrain(scene: Scene, site: Stored[Site], offset: float) -> Terrain:
+    """Return the heights under a scene, lifted by the `offset` that brings them onto the control points."""
+    return site.load().terrain_under(scene).lifted(offset if scene.rpc else 0.0)
+
+
+def _basis_of_grid(reference: BlockScene, _: Settings) -> Basis:
+    return Basis([reference], (*HEIGHTS, *GRID), [reference.camera] if reference.camera else [])
+
+
+@stored("grid", _basis_of_grid, label="grid")
+def _choose_grid(reference: BlockScene, settings: Settings) -> Grid:
+    """It follows the reference alone, so that adding a scene changes nothing that is delivered."""
+    assert reference.site
+    camera = reference.camera.load() if reference.camera else None
+    terrain = _terrain(reference.scene, reference.site, camera.terrain_offset if camera else 0.0)
+    return common_grid(reference.scene, camera.rpc if camera else reference.scene.rpc, terrain, settings)
+
+
+def _draped(rpc: Rpc | None, site: Stored[Site] | None, offset: float, grid: Grid, scene: Scene) -> PlacedScene:
+    return PlacedScene.by_camera(scene, rpc, _terrain(scene, site, offset) if site else Terrain.level(0), grid)
+
+
+def _orient(job: Job, reference: BlockScene, control: ReadyControl) -> None:
+    """Refine every scene's camera and place it on the grid. Raises what keeps this scene from being the reference."""
+    job.reference = reference
+    scenes = [reference, *job.others]
+    is_controlled = has_control(job.settings)
+    read_sites(job, scenes if is_controlled or not reference.scene.rpc else [reference])
+    if reference.site:
+        check_footprints(job, reference.site)
+    if is_controlled:
+        refine_cameras(job, scenes, control)
+    if reference.control_failure:
+        raise reference.control_failure
+    grid = _choose_grid(reference, job.settings)
+    job.grid = grid.load()
+    offset_of_reference = reference.camera.load().terrain_offset if reference.camera else 0.0
+    for scene in scenes:
+        camera = scene.camera.load() if scene.camera else None
+        # All scenes lie on one surface, or its differences would show as misalignment.
+        site = reference.site if reference.scene.rpc else scene.site
+        offset = offset_of_reference if reference.scene.rpc else camera.terrain_offset if camera else 0.0
+        place = partial(_draped, camera.rpc if camera else scene.scene.rpc, site, offset, job.grid)
+        basis = Basis([scene], results=[grid, refine_camera.key(scene)] if is_controlled else [grid])
+        scene.placement = Placement(job.grid, place, basis)
+        if isinstance(scene.control_failure, DamagedError) or site is None:
+            scene.failure = scene.control_failure
+
+
+def _align(job: Job, control: ReadyControl) -> list[MatchedPair]:
+    """Give every scene its correction. Raises what keeps the reference from being one."""
+    with Pairing(job) as pairing:
+        if pairing.reference.scene.rpc and uses_the_default_model(job.settings):
+            pairs = adjust_block(pairing, control if isinstance(control, Temporary) else None)
+        else:
+            pairs = align_images(pairing, by_cameras=True)
+        if failure := pairing.pyramid(pairing.reference).failure:
+            raise failure
+    return pairs
+
+
+def _note_what_is_lacking(job: Job) -> None:
+    assert job.reference and job.reference.site
+    heights = job.reference.site.load().heights
+    for scene in job.scenes:
+        if scene.control_failure and scene.control_failure is not scene.failure:
+            scene.warnings.append(FOLLOWS_ONLY + str(scene.control_failure).rstrip(".") + ".")
+        if job.settings.dem and not job.settings.true_ortho and scene.placement:
+            scene.warnings += steep_dem_notes(heights, scene.scene)
+
+
+def _recipe(given_control: Control, chosen: str | None, job: Job) -> None:
+    if not has_control(job.settings):
+        job.warn(_UNCHECKED)
+    control = ready(job, given_control)
+    scenes = job.sound
+    for scene in scenes:
+        scene.warnings += unused_dem_notes(scene.scene, job.settings)
+
+    unfit: dict[BlockScene, CoregError] = {}
+    for reference in _candidates(job, chosen):
+        for scene in scenes:
+            scene.start_again()
+        try:
+            _orient(job, reference, control)
+            pairs = _align(job, control)
+        except SCENE_FAULTS as error:
+            unfit[reference] = error
+            for scene in scenes:
+                scene.failure = None
+            continue
+        _note_what_is_lacking(job)
+        if job.settings.true_ortho:
+            measure_buildings(job)
+        deliver(job, pairs)
+        return
+
+    job.reference = job.grid = None
+    for scene in scenes:
+        scene.failure = scene.control_failure or unfit.get(scene) or RegistrationError(_NO_REFERENCE)
+    deliver(job)  # only the drawings of what did match
+
+
+@with_options_described
+def run(scenes: Image | Sequence[Image], out: locations.Location, **options: Unpack[RunOptions]) -> Result:
+    """Georegister, orthorectify and co-register the scenes, resampling their raw pixels once.
+
+    Raises RegistrationError if a scene has no trustworthy answer, or InputError if one is damaged. The other scenes
+    are finished first.
+    """
+    settings = settings_for("run", {**with_lent_grid(options), "format": options.get("format") or "both"})
+    inputs = open_inputs(scenes, settings)
+    for given in inputs:
+        if given.damage and _names_scene(settings.reference_scene or settings.reference or "", given.scene):
+            raise given.damage
+    sound = opened(inputs)
+    settings = _with_reference_scene(settings, sound)
+    chosen = next((scene for scene in sound if _names_scene(settings.reference_scene or "", scene)), None)
+    for scene in sound:
+        check_placed(scene)
+        if has_control(settings):
+            camera_of(scene)
+        check_heights(scene, settings)
+        if settings.model == "physical" and not scene.rpc:
+            raise InputError(
+                f"{scene.path}: is map-projected, so the physical model does not fit it; leave out --model."
+            )
+    likely = chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0)
+    check_grid(likely, settings)
+    for scene in (scene for scene in sound if not scene.rpc):
+        scene.image.grid.check_transformation_to(crs_of_result(likely, settings) or WGS84, scene.path)
+    control, warnings = open_control(settings, [given.scene for given in inputs], likely)
+    recipe = partial(_recipe, control, chosen.name if chosen else None)
+    return Result(launch("run", recipe, inputs, out, files_of("run", settings), settings, options, warnings))

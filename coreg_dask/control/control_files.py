@@ -1,0 +1,111 @@
+"""The control that a job's options name, opened and checked once for all its scenes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from coreg_dask.block.grid import crs_of_result
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.crs import WGS84, parse_crs
+from coreg_dask.imaging.height_units import placeholders
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.io.rasters.dem import declared_datum
+from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
+from coreg_dask.io.storage import locations
+from coreg_dask.io.tables.control_points import ControlPoints, read_control_points
+from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Settings
+
+# Points with ellipsoidal heights, an orthoimage, or None: then it is the site's map, if there is any control.
+Control = ControlPoints | Raster | None
+_CLEARLY_SMALLER = 3.0  # a vendor's bias seldom cancels the geoid so well by chance
+
+
+def has_control(settings: Settings) -> bool:
+    return bool(settings.map or settings.reference or settings.gcps)
+
+
+def _stated_datum(points: ControlPoints) -> str | None:
+    if points.datum or len(parse_crs(points.crs).axis_info) < 3:
+        return points.datum
+    datum, assumed = declared_datum(points.path, points.crs)
+    return parse_crs(points.crs).sub_crs_list[-1].name if assumed else datum
+
+
+def _datum(points: ControlPoints, settings: Settings) -> tuple[str, str | None]:
+    """Of the heights, and what had to be assumed. Beside a DEM or a height, --dem-datum is theirs."""
+    stated, option, theirs = _stated_datum(points), settings.dem_datum, f"The heights in {points.path} are"
+    has_terrain = bool(settings.dem) or settings.height is not None
+    if option and not has_terrain:
+        is_overruled = stated and (option.lower() == ELLIPSOID) != (stated == ELLIPSOID)
+        return option, f"{theirs} stated as {stated}, but --dem-datum {option} is used." if is_overruled else None
+    if stated is None:
+        remedy = "head that column 'height (egm96)'" + ("" if has_terrain else ", or add --dem-datum egm96")
+        unless = ", unless only sea level fits the DEM" if settings.dem else ""
+        return ELLIPSOID, f"{theirs} taken as above the ellipsoid{unless}; if they are above sea level, {remedy}."
+    if stated in (ELLIPSOID, EGM96):
+        return stated, None
+    if option and option.lower() != ELLIPSOID:
+        return option, None
+    return EGM96, f"{theirs} stated as {stated}, for which EGM96 is used; give its own grid with --dem-datum."
+
+
+def _suits_the_rpcs(points: ControlPoints, scenes: Sequence[Scene]) -> bool:
+    """Whether the heights as they stand leave the delivered RPCs a far smaller bias than with the geoid added."""
+    misses = [np.empty((2, 0))]
+    for scene in scenes:
+        own = points.of_scene(scene.name)
+        if scene.parts and scene.rpc and own.geoid is not None:
+            seen = (scene.rpc.project(own.lonlat, own.heights + geoid) for geoid in (0, own.geoid))
+            misses.append(np.array([np.hypot(*(places - own.positions)) for places in seen]))
+    as_given, with_geoid = np.nansum(np.hstack(misses), axis=1)
+    return bool(_CLEARLY_SMALLER * as_given < with_geoid)
+
+
+def _without_placeholders(points: ControlPoints) -> ControlPoints:
+    is_void = placeholders(points.heights) & np.isfinite(points.heights)
+    if not is_void.any():
+        return points
+    note = f"{is_void.sum()} heights in {points.path} are placeholders such as 0, so the terrain's are used instead."
+    return replace(points, heights=np.where(is_void, np.nan, points.heights), notes=(*points.notes, note))
+
+
+def _open_points(path: str, settings: Settings, scenes: Sequence[Scene], via: str | None) -> ControlPoints:
+    points = read_control_points(path, settings.gcps_crs, via=via)
+    if len(scenes) > 1 and not all(points.scenes):
+        raise InputError(f"{path}: does not say which scene each point is in; add a column named scene.")
+    points = points.among({scene.name: scene.path for scene in scenes})
+    if not any(scene.parts and scene.rpc for scene in scenes):
+        return points
+    points = _without_placeholders(points)
+    if not np.isfinite(points.heights).any():
+        return points
+    datum, assumed = _datum(points, settings)
+    added = undulation(datum, points.lonlat)
+    notes = (*points.notes, *filter(None, [assumed]))
+    points = replace(points, heights=points.heights + added, notes=notes, datum_metres=float(added.mean()))
+    if assumed and datum == ELLIPSOID and not _stated_datum(points):
+        points = replace(points, geoid=undulation(EGM96, points.lonlat))
+        points = replace(points, suits_the_rpcs=_suits_the_rpcs(points, scenes))
+    return points
+
+
+def open_control(
+    settings: Settings, scenes: Sequence[Scene], first: Scene | None = None
+) -> tuple[Control, tuple[str, ...]]:
+    """With warnings of what was assumed or left out. The `first` scene gives the result its CRS, if no option does."""
+    via = crs_of_result(first or scenes[0], settings)
+    if settings.gcps:
+        points = _open_points(locations.resolve(settings.gcps), settings, scenes, via)
+        return points, points.notes
+    if settings.reference:
+        reference = open_scene(settings.reference)
+        if reference.rpc or not reference.image.grid.crs:
+            raise InputError(f"{reference.path}: is not map-projected, so it cannot be control; give an orthoimage.")
+        reference.image.grid.check_transformation_to(via or WGS84, reference.path)
+        return reference.image, tuple(f"{reference.path}: {note}" for note in reference.notes)
+    return None, ()

@@ -1,0 +1,111 @@
+"""Fit a scene's bias to a map's windows, without taking any roof for the ground."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coreg_dask.block.buildings import USUAL_METRES
+from coreg_dask.control.camera import VENDOR_PX
+from coreg_dask.control.leaning_roofs import LeaningRoofs, has_known_height, is_roof, is_unknown_roof, lean_that_matters
+from coreg_dask.control.map_matching import match_map
+from coreg_dask.control.map_windows import MapView
+from coreg_dask.control.window_matching import MapMatches
+from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.bias import Bias, fit_bias, scatter_of
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.settings import Settings
+
+MAP_ERROR_METRES = 2.0  # usual in a map that was traced from other imagery
+_SHARED_METRES = 0.8  # of that, what all its windows have in common
+_LEAST_WINDOWS = 3  # of two that disagree, the wrong one cannot be told
+_AGREE_PX = 2.5  # twice what the windows of an exact map miss by
+# Shares of the map's edges. Fewer roofs than the first move no peak, and beside the last nothing else would fit.
+_FEW_ROOFS, _MOSTLY_ROOFS, _ONLY_ROOFS = 0.1, 0.5, 0.98
+
+
+@dataclass(frozen=True)
+class MapFit:
+    matches: MapMatches
+    bias: Bias
+    error_px: float  # the expected length of the bias's error, with the map's own
+    rests_on_roofs: bool = False  # whose heights are not known well enough
+    roofs: dict[str, float | str] | None = None  # for the report, if the map has footprints without heights
+
+
+def _disagreement(settings: Settings) -> RegistrationError:
+    return RegistrationError(
+        f"the windows of {', '.join(settings.map)} do not agree on its position; check the map and the heights"
+    )
+
+
+def _agreeing_bias(view: MapView, matches: MapMatches, settings: Settings) -> Bias:
+    model, shape = settings.bias_model, view.image.grid.shape
+    if matches.points.kept.any():
+        model = "shift" if model == "auto" and settings.map_method == "boolean" else model
+        bias = fit_bias(matches.points, matches.weights, model, shape)
+        # Agreement is judged under an affine, so that a shift asked of a drifting scene is not refused.
+        loose = bias if model == "auto" else fit_bias(matches.points, matches.weights, "auto", shape)
+        # A guessed width is a fifth off for many roads.
+        tolerance = max(_AGREE_PX, MAP_ERROR_METRES / view.pixel_metres, (matches.road_width or 0) / 5)
+        agreeing = int((loose.points.kept & (matches.known_misses(loose) < tolerance)).sum())
+        if agreeing >= max(min(_LEAST_WINDOWS, len(matches.points)), 0.3 * matches.points.kept.sum()):
+            return bias
+    raise _disagreement(settings)
+
+
+def _fitted(view: MapView, matches: MapMatches, settings: Settings) -> MapFit:
+    """A map's errors are shared by whole districts, so more windows do not average their scatter away."""
+    bias = _agreeing_bias(view, matches, settings)
+    scatter = scatter_of(bias.figures)
+    shared = _SHARED_METRES / view.pixel_metres if matches.is_soft or scatter is None else 0.0
+    return MapFit(matches, bias, float(np.hypot(scatter or 0, shared)))
+
+
+def fit_as_drawn(view: MapView, settings: Settings) -> MapFit:
+    return _fitted(view, match_map(view, settings), settings)
+
+
+def _fit_to_the_ground(view: MapView, settings: Settings) -> MapFit | None:
+    with suppress(RegistrationError):
+        return fit_as_drawn(replace(view, is_drawn=has_known_height), settings)
+    return None
+
+
+def fit_to_map(view: MapView, settings: Settings) -> MapFit:
+    if (lean := lean_that_matters(view)) is None:
+        return fit_as_drawn(view, settings)
+    unknown_share, roof_share = view.shares_of(is_unknown_roof, is_roof)
+    if unknown_share < _FEW_ROOFS:
+        fit = fit_as_drawn(view, settings)
+        # Floors give a roof's height only to a fifth, and worse where the outlines meet no thin edge.
+        return replace(fit, rests_on_roofs=roof_share > (_MOSTLY_ROOFS if fit.matches.is_soft else _ONLY_ROOFS))
+    slack = USUAL_METRES * float(np.hypot(*lean)) * view.pixel_metres
+    ground = _fit_to_the_ground(view, settings) if unknown_share < _ONLY_ROOFS else None
+    if ground and not ground.matches.is_soft:  # an exact map, to which its roofs would add nothing
+        return ground
+    try:
+        return _fit_to_roofs(view, match_map(replace(view, slack_metres=slack), settings), lean, ground, settings)
+    except RegistrationError:
+        if ground is None:
+            raise
+        return ground  # as among towers, whose roofs agree on no one shift
+
+
+def _fit_to_roofs(view: MapView, matches: MapMatches, lean: Array, ground: MapFit | None, settings: Settings) -> MapFit:
+    if not matches.points.kept.any():
+        raise _disagreement(settings)
+    roofs = LeaningRoofs(matches, lean)
+    if ground and roofs.fit_the_ground(ground.bias.model, view.pixel_metres):
+        fit = _fitted(view, roofs.raised(ground.bias.model), settings)
+        source, height, unknown = "ground", roofs.usual_height(ground.bias.model), ground.error_px
+    elif roofs.fit_the_rpc:
+        fit = _fitted(view, roofs.raised(), settings)
+        source, height, unknown = "rpc", roofs.usual_height(), VENDOR_PX / np.sqrt(2)
+    else:  # no height explains the match, so the footprints are nearer to the truth than the RPC is
+        fit = _fitted(view, matches, settings)
+        source, height, unknown = "footprints", 0.0, USUAL_METRES * float(np.hypot(*lean))
+    figures: dict[str, float | str] = {"along_the_lean": source, "usual_height_m": height}
+    return replace(fit, error_px=float(np.hypot(fit.error_px, unknown)), rests_on_roofs=True, roofs=figures)

@@ -1,1 +1,0 @@
-"""A scene against a scene."""

@@ -1,0 +1,113 @@
+"""A few windows of a few dates of each layer of a cube, and what they show."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import dask
+import numpy as np
+import xarray as xr
+
+from coreg_dask.errors import InputError
+from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.content import is_seldom_set, judged_bands
+from coreg_dask.imaging.raster import padded
+from coreg_dask.imaging.samples import is_constant, spread_windows
+from coreg_dask.io.rasters.cubes import Cube, declared_nodata, layer_names
+from coreg_dask.io.rasters.labelled import WIDER_TYPES
+from coreg_dask.job.inputs import nodata_value
+
+_DATES = 3
+_IN_A_LARGE_FRAME = 3  # windows of a date, of which all dates share the first
+_SMALL_PIXELS = 2048**2  # a usual chunk; in a larger frame, each window costs one
+_CF_FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """One layer. `bands` has what it declares and what its (date, window, row, col) `samples` show."""
+
+    bands: Bands
+    samples: Array
+
+    @property
+    def holds_classes(self) -> bool:
+        return bool(self.bands.flags)
+
+    @property
+    def windows(self) -> Array:
+        """(window, row, col) of all dates, with NaN at nodata and at any fill."""
+        pixels = self.samples.reshape(-1, *self.samples.shape[2:])
+        voids = [*(fill.values[0] for fill in self.bands.undeclared), *self.bands.voids]
+        return np.where(np.isin(pixels, voids) | (pixels == self.bands.nodata), np.nan, pixels)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether the dates agree wherever they have data, as those of a DEM that was repeated along time do."""
+        shared = self.samples[:, : 1 if self.samples.shape[1] == _IN_A_LARGE_FRAME else None]
+        is_repeated = np.isfinite(shared).sum(axis=0) > 1
+        return bool(is_repeated.any() and (np.fmax.reduce(shared) == np.fmin.reduce(shared))[is_repeated].all())
+
+
+def _declared_bands(layer: xr.DataArray, nodata: str | None) -> Bands:
+    """A `nodata` that the type cannot hold is meant for other layers."""
+    value, has_flags = declared_nodata(layer), layer.dtype.kind == "b" or bool(_CF_FLAGS & layer.attrs.keys())
+    dtype = WIDER_TYPES.get(layer.dtype.name, layer.dtype.name)
+    if nodata is not None and not has_flags:
+        with suppress(InputError):
+            value = nodata_value(nodata, dtype, "")
+    return Bands(("",), dtype, value, flags=(0,) if has_flags else ())
+
+
+def _windows(shape: Shape, turn: int) -> list[Window]:
+    """The middle comes first. Each date of a large frame has only two of the others."""
+    windows = spread_windows(shape, are_few=True)
+    middle = windows.pop(len(windows) // 2)
+    return [middle, *(windows if np.prod(shape) <= _SMALL_PIXELS else (windows[turn], windows[-1 - turn]))]
+
+
+def _read(images: Sequence[xr.DataArray], dates: Sequence[int]) -> list[Array]:
+    """In one graph, so that each chunk is computed once."""
+    whole = Window(0, 0, *images[0].shape[-2:])
+    places = [(date, window) for turn, date in enumerate(dates) for window in _windows(whole.shape, turn)]
+    cuts = [[image.data[date, ..., *(window & whole).slices] for date, window in places] for image in images]
+    found = []
+    for image, stored in zip(images, dask.compute(*cuts), strict=True):
+        bands = _declared_bands(image, None)
+        decoded = (bands.decode(np.asarray(own, bands.dtype).reshape(-1, *own.shape[-2:])) for own in stored)
+        windows = [padded(pixels, window & whole, window) for pixels, (_, window) in zip(decoded, places, strict=True)]
+        found += list(np.stack(windows, axis=1).reshape(len(windows[0]), len(dates), -1, *windows[0].shape[1:]))
+    return found
+
+
+def read_samples(images: Sequence[xr.DataArray]) -> list[Array]:
+    """Return (date, window, row, col) of each layer of the (time, ..., y, x) images. Blank dates are passed over."""
+    count = len(images[0])
+    stride = -(-count // _DATES)
+    for first in range(stride):
+        samples = _read(images, range(first, count, stride))
+        if not all(is_constant(date) for layer in samples for date in layer):
+            break
+    return samples
+
+
+def _judged(layer: xr.DataArray, samples: Array, nodata: str | None) -> Sampled:
+    declared, windows = _declared_bands(layer, nodata), samples.reshape(1, -1, *samples.shape[2:])
+    bands = judged_bands(declared, windows)
+    if is_seldom_set(windows):
+        bands = replace(bands, flags=(0,))
+    if nodata is not None:  # that is for images; in a layer of classes, it may well be one
+        bands = bands.with_nodata(_declared_bands(layer, None).nodata if bands.flags else declared.nodata)
+    return Sampled(bands, samples)
+
+
+def sample_layers(cube: Cube, nodata: str | None) -> dict[str, Sampled]:
+    """`nodata` takes the place of what the images declare."""
+    names = (layer_names(image, name, is_alone=cube.has_one_image).ravel() for name, image in cube.images.items())
+    samples = dict(zip(chain.from_iterable(names), read_samples(list(cube.images.values())), strict=True))
+    return {name: _judged(layer, samples[name], nodata) for name, layer in cube.layers.items()}

@@ -1,1 +1,0 @@
-"""Plans and the Dask tasks that carry them out, clusters, stored results and the folder's lock."""

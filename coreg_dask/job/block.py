@@ -1,0 +1,156 @@
+"""The block: the scenes that are adjusted together, with the results that each has so far."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.block.placement import Placed, PlacedScene
+from coreg_dask.block.site import Site
+from coreg_dask.control.camera import Camera
+from coreg_dask.errors import CoregError
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.job.results import Basis, Key, Ledger, Stored
+from coreg_dask.parallel.decoding import decoded_scene, needs_decoding
+from coreg_dask.parallel.scheduling import submit
+from coreg_dask.parallel.temporaries import Shelf, Temporary
+from coreg_dask.sensors.scene import Scene
+from coreg_dask.settings import Settings
+from coreg_dask.surface.roofs import Roofs, Standing
+
+# The names of a scene's results, in their keys and in the report
+CAMERA = "georegistration"
+CORRECTION = "coregistration"
+REFERENCE_CORRECTION = "correction"  # only the block adjustment corrects the reference
+ROOFS = "roofs"  # the reference holds them for all scenes
+TRUE_ORTHO = "true ortho"
+PREVIEWS = "previews"
+SLICE = "slice"  # its part of the stack
+PLAIN_ORTHO = "plain ortho"  # marks a reference that was delivered without a correction, and stays so
+
+_IDLE_COPIES = 6  # of scenes that are slow to read by window; a usual job then decodes each once
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """How a scene lies on the output `grid` before any matching, and what that depends on."""
+
+    grid: Grid
+    place: Callable[[Scene], PlacedScene]
+    basis: Basis
+
+
+@dataclass(eq=False)
+class BlockScene:
+    """One scene of the block. It travels to the steps, so it holds stored results and not their values."""
+
+    scene: Scene
+    fingerprint: str
+    pixels: Temporary[Scene]  # the scene, with any format that is slow to read by window decoded
+    failure: CoregError | None = None
+    warnings: list[str] = field(default_factory=list)
+    by_world_file: bool = False  # it was placed by a geotransform without a CRS
+    site: Stored[Site] | None = None
+    camera: Stored[Camera] | None = None
+    control_failure: CoregError | None = None  # why it has no site or no camera
+    placement: Placement | None = None
+    corrections: dict[str, Stored[Adjustment]] = field(default_factory=dict)  # by band, or by "" for all bands
+    roofs: Stored[Roofs] | None = None
+    standing: Stored[Standing] | None = None
+
+    @property
+    def name(self) -> str:
+        return self.scene.name
+
+    @property
+    def reason(self) -> str | None:
+        """Why it failed, as a clause."""
+        return str(self.failure).rstrip(".") if self.failure else None
+
+    @property
+    def correction(self) -> Stored[Adjustment] | None:
+        """The one that all its bands share."""
+        return self.corrections.get("")
+
+    @property
+    def basis(self) -> Basis:
+        """What its place on the grid depends on."""
+        assert self.placement
+        return self.placement.basis
+
+    @property
+    def reported(self) -> list[Stored]:
+        """The results that the report shows."""
+        return [result for result in (self.camera, *self.corrections.values(), self.roofs, self.standing) if result]
+
+    @property
+    def all_warnings(self) -> list[str]:
+        bands: dict[Stored, str] = {result: f"{band}: " for band, result in self.corrections.items() if band}
+        warnings = list(self.warnings)
+        for result in filter(None, (*self.reported, self.site)):
+            prefix = bands.get(result, "")
+            warnings += [prefix + warning.removeprefix(prefix) for warning in result.receipt.warnings]
+        return list(dict.fromkeys(warnings))
+
+    def start_again(self) -> None:
+        """Drop what it has under one reference, before another is tried."""
+        self.site = self.camera = self.control_failure = self.placement = None
+        self.corrections = {}
+
+    def label(self, name: str) -> str:
+        """Return the label of one of its results."""
+        return f"{name}/{self.name}"
+
+    def placed(self) -> PlacedScene:
+        """Return it on the grid, for a step that has its `pixels` among what it reads."""
+        assert self.placement
+        return self.placement.place(self.pixels.value)
+
+    def geometry(self) -> Placed:
+        """Return its matched image on the grid, for a step that reads no pixels and so waits for no decoding."""
+        assert self.placement
+        return self.placement.place(self.scene).matched[0]
+
+
+@dataclass
+class Block:
+    """The `scenes` are in the order given. The `reference` is the datum, which the others follow."""
+
+    settings: Settings
+    ledger: Ledger
+    scenes: list[BlockScene] = field(default_factory=list)
+    reference: BlockScene | None = None
+    _copies: Shelf = field(default_factory=lambda: Shelf(_IDLE_COPIES))
+
+    @property
+    def sound(self) -> list[BlockScene]:
+        """The scenes that have not failed."""
+        return [scene for scene in self.scenes if scene.failure is None]
+
+    @property
+    def others(self) -> list[BlockScene]:
+        """The sound scenes but for the reference."""
+        return [scene for scene in self.sound if scene is not self.reference]
+
+    def decoding(self, decode: Callable[..., Any], source: Any, scene: str | None) -> Temporary:
+        """Return the copy that `decode(workspace, source)` makes when a step first reads it."""
+        return Temporary(self._copies, lambda workspace: submit("decode", scene, partial(decode, workspace, source)))
+
+    def add(self, scene: Scene, mark: str, failure: CoregError | None = None) -> None:
+        """Add a scene with the fingerprint `mark`."""
+        is_slow = any(needs_decoding(part.image) for part in scene.all_parts)
+        pixels = self.decoding(decoded_scene, scene, scene.name) if is_slow else Temporary.of(scene)
+        self.scenes.append(BlockScene(scene, mark, pixels, failure, list(scene.notes)))
+
+    def key(self, label: str, revision: int, basis: Basis) -> Key:
+        return self.ledger.key(label, revision, basis, self.reference.name if self.reference else None)
+
+    def has_mark(self, label: str, basis: Basis) -> bool:
+        """Return whether the folder has delivered this mark, which is a key without a result. If so, it stays."""
+        if self.ledger.was_delivered(self.key(label, 0, basis)):
+            return True
+        del self.ledger.keys[label]
+        return False

@@ -1,0 +1,106 @@
+"""A pass over an image: a pure kernel mapped over tiles, as a Dask graph.
+
+Within a step, a pass is computed on the job's threads or cluster. Anywhere else it is computed on this machine.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from typing import Any, TypeVar
+
+from dask.task_spec import DataNode, TaskRef
+
+from coreg_dask.parallel.schedulers import Cluster, Pass, Threads, require_claim
+from coreg_dask.settings import Progress
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_FEW_TASKS = 4  # a copy for each of so few costs less than the round trip of a key that they all wait for
+
+
+@dataclass(frozen=True)
+class StepContext:
+    """What the passes of one step run on and report to.
+
+    `connect` returns the scheduler and a function of a stage's progress. On a worker it also frees the step's thread,
+    so it is called only once the step has a pass. `seconds` gathers the time of each stage.
+    """
+
+    connect: Callable[[], tuple[Threads | Cluster, Progress]]
+    claim: str | None = None
+    seconds: Counter[str] = field(default_factory=Counter)
+
+
+CURRENT_STEP: ContextVar[StepContext | None] = ContextVar("step", default=None)
+
+
+def compute_pass(work: Pass) -> list[Any]:
+    """Return the values of the tasks, in order."""
+    context = CURRENT_STEP.get()
+    if context is None:
+        with closing(Threads()) as threads:
+            return threads.compute(work, lambda: None)
+    scheduler, report = context.connect()
+    finished = count()
+    in_order = threading.Lock()
+
+    def report_next() -> None:
+        with in_order:
+            report(work.stage, next(finished), len(work.arguments))
+
+    started = time.perf_counter()
+    report_next()
+    values = scheduler.compute(work, report_next)
+    context.seconds.update({work.stage: time.perf_counter() - started})
+    require_claim(context.claim)
+    return values
+
+
+def map_tiles(
+    stage: str, kernel: Callable[[Shared, Item], Value], shared: Shared, items: Sequence[Item]
+) -> list[Value]:
+    """Return `kernel(shared, item)` for each item, from one Dask task each. Kernels read their own pixels.
+
+    Parameters
+    ----------
+    stage
+        The name of the pass in the progress and the timings.
+    shared
+        What all tasks need. It travels to each worker once.
+    items
+        Usually the windows of the tiles.
+    """
+    if not items:
+        return []
+    if len(items) <= _FEW_TASKS or isinstance(shared, int | None):
+        return compute_pass(Pass(stage, kernel, [(shared, item) for item in items]))
+    key = f"inputs-{uuid.uuid4().hex}"
+    return compute_pass(Pass(stage, kernel, [(TaskRef(key), item) for item in items], {key: DataNode(key, shared)}))
+
+
+def run_task(stage: str, function: Callable[..., Value], *arguments: Any) -> Value:
+    """Return `function(*arguments)`, from a pass of one task."""
+    return compute_pass(Pass(stage, partial(function, *arguments), [()]))[0]
+
+
+def together(*calls: Callable[[], Any]) -> list[Any]:
+    """Return the values of independent calls. Their passes reach the scheduler at once, and so fill it better."""
+    context = CURRENT_STEP.get()
+    if context is None or len(calls) < 2:
+        return [call() for call in calls]
+    context.connect()  # only the step's own thread can leave its worker's pool
+    with ThreadPoolExecutor(len(calls)) as pool:
+        futures = [pool.submit(copy_context().run, call) for call in calls]
+    return [future.result() for future in futures]

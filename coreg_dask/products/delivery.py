@@ -1,0 +1,91 @@
+"""What a product is, and what it is made from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.job.block import SLICE, BlockScene
+from coreg_dask.job.drafts import Delivered, Draft
+from coreg_dask.job.results import Basis
+from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.sensors.anchors import Anchors
+from coreg_dask.settings import Settings
+from coreg_dask.writers.cog.writing import Output, write_outputs
+from coreg_dask.writers.stack import VARIABLE, VISIBILITY_VARIABLE, slice_name
+
+VISIBILITY_SLICE = f"{SLICE} of visibility"
+
+
+@dataclass(frozen=True)
+class StackPlace:
+    """A scene is the stack's slice at `time`. `band_indexes` are the places of its bands among the stack's `bands`."""
+
+    time: int
+    bands: Bands
+    band_indexes: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Delivery:
+    """A `scene` with all its results. A product of the whole block goes with the reference, and gets all `scenes`."""
+
+    scene: BlockScene
+    reference: BlockScene | None
+    settings: Settings
+    anchors: Anchors | None = None  # of a reference on whose own pixels the scenes are delivered
+    is_only_in_stack: bool = False
+    stack_place: StackPlace | None = None
+    scenes: Sequence[BlockScene] = ()
+    finished: Mapping[str, str] = field(default_factory=dict)  # the paths of the product's files that are made
+
+    @property
+    def grid(self) -> Grid:
+        assert self.scene.placement
+        return self.scene.placement.grid
+
+    def name_of(self, file: str) -> str:
+        """Return where one of the scene's files lies within the output folder."""
+        if self.stack_place and file in (SLICE, VISIBILITY_SLICE):
+            return slice_name(self.stack_place.time, VARIABLE if file == SLICE else VISIBILITY_VARIABLE)
+        return f"{self.scene.name}/{file}"
+
+
+@dataclass(frozen=True)
+class Product:
+    """Files that one step writes.
+
+    Attributes
+    ----------
+    name
+        Of the step, in the progress.
+    revision
+        Raise it when the files change. Delivered ones stay until --redo.
+    commands
+        Those that make it.
+    files
+        All that it can write. A job checks that none of them is somebody else's.
+    plan
+        Returns the files that are wanted of a delivery, each with what it depends on. It runs in the client.
+    write
+        Writes the drafts of those that are not made yet, by file. It runs as a Dask task.
+    """
+
+    name: str
+    revision: int
+    commands: tuple[str, ...]
+    files: tuple[str, ...]
+    plan: Callable[[Delivery], Mapping[str, Basis]]
+    write: Callable[[Workspace, Delivery, Mapping[str, Draft]], list[Delivered]]
+    reads_pixels: bool = False  # of the scene
+    is_of_block: bool = False
+    needs_option: str | None = None
+
+
+def write_image(workspace: Workspace, raster: Raster, draft: Draft) -> Delivered:
+    """Write a raster as a COG."""
+    write_outputs(workspace, raster, [Output(raster.bands, draft.begin())])
+    return draft.finish()

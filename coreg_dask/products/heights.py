@@ -1,0 +1,177 @@
+"""The heights of the block: terrain.tif is its DTM, and surface.tif and buildings.gpkg are those of --true-ortho."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress
+from typing import ClassVar
+
+import numpy as np
+import pyarrow
+import shapely
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.rise import Rise
+from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.io.rasters.geoid import ELLIPSOID, bands_of_heights
+from coreg_dask.io.storage.own_files import BUILDINGS, DATUM_TAG, SURFACE, TERRAIN
+from coreg_dask.job.block import BlockScene
+from coreg_dask.job.drafts import Delivered, Draft
+from coreg_dask.job.results import Basis, Stored
+from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.products.delivery import Delivery, Product, write_image
+from coreg_dask.surface.roofs import BlockEntry, RoofBlock, Showing, Source, Standing, block_path, with_roofs
+from coreg_dask.surface.surface import Surface
+from coreg_dask.tiepoints.rays import GivenHeights
+from coreg_dask.writers.geopackage import record_batch, write_geopackage
+
+_CELLS_A_NODE = 4  # finer than the correction, since the given heights have detail of their own
+_STEPS_A_METRE = 64  # finer heights are noise, which would be most of the file
+_SOURCES = np.array([source.label for source in Source], object)
+
+
+def ground_under(reference: BlockScene) -> Surface:
+    assert reference.correction
+    drape = reference.geometry().drape
+    return Surface(drape.grid, drape.terrain, reference.correction.load().rise)
+
+
+def surface_under(reference: BlockScene, scene: BlockScene | None = None) -> Surface:
+    """Return the ground with the buildings that one `scene` shows, or else that any does."""
+    assert reference.roofs
+    standing = scene.standing.load() if scene and scene.standing else None
+    return with_roofs(ground_under(reference), reference.roofs.folder, reference.roofs.load(), standing)
+
+
+@dataclass(frozen=True)
+class AdjustedHeights:
+    given: GivenHeights
+    rise: Rise
+
+    @property
+    def grid(self) -> Grid:
+        return self.given.grid.coarser(self.rise.step // _CELLS_A_NODE)
+
+    @property
+    def bands(self) -> Bands:
+        return bands_of_heights(ELLIPSOID)
+
+    def read(self, window: Window) -> Array:
+        positions = Linear.from_level(self.rise.step // _CELLS_A_NODE)(window.positions())
+        return (self.given(positions) + self.rise.at(positions)[1])[None].astype(np.float32)
+
+
+def _plan_dtm(delivery: Delivery) -> dict[str, Basis]:
+    correction = delivery.scene.correction
+    return {TERRAIN: Basis(results=[correction])} if correction else {}
+
+
+def _write_dtm(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
+    ground = ground_under(delivery.scene)
+    assert ground.rise
+    heights = AdjustedHeights(GivenHeights(ground.terrain, ground.grid), ground.rise)
+    return [write_image(workspace, heights, drafts[TERRAIN])]
+
+
+@dataclass(frozen=True)
+class _TopHeights:
+    surface: Surface
+
+    @property
+    def grid(self) -> Grid:
+        return self.surface.grid
+
+    @property
+    def bands(self) -> Bands:
+        return bands_of_heights(ELLIPSOID)
+
+    def read(self, window: Window) -> Array:
+        heights = self.surface.top(window)[0][None]
+        heights *= _STEPS_A_METRE
+        np.rint(heights, out=heights)
+        heights /= _STEPS_A_METRE
+        return heights
+
+
+def _plan_dsm(delivery: Delivery) -> dict[str, Basis]:
+    roofs = delivery.scene.roofs
+    return {SURFACE: Basis(results=[roofs])} if roofs else {}
+
+
+def _write_dsm(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
+    return [write_image(workspace, _TopHeights(surface_under(delivery.scene)), drafts[SURFACE])]
+
+
+def _listed(names: Sequence[str], chosen: Array) -> Array:
+    """For each building, the names of its (date, building) that are `chosen`."""
+    return np.array([", ".join(compress(names, own)) for own in chosen.T.tolist()], object)
+
+
+def _status(showing: Array) -> Array:
+    is_shown, is_absent = ((showing == kind).any(axis=0) for kind in (Showing.SHOWN, Showing.ABSENT))
+    return np.array(["not seen", "standing", "in no image", "changed"], object)[is_shown + 2 * is_absent]
+
+
+@dataclass(frozen=True, eq=False)
+class _BuildingLayer:
+    name: ClassVar[str] = "buildings"
+    kind: ClassVar[str] = "Polygon"
+
+    folder: str
+    entries: Sequence[BlockEntry]
+    grid: Grid
+    dates: Sequence[str]
+    showing: Array  # (date, building)
+
+    def _batch(self, entry: BlockEntry) -> pyarrow.RecordBatch:
+        block, showing = RoofBlock.read(block_path(self.folder, entry.block)), self.showing[:, entry.own]
+        columns = {
+            "height_m": block.height.round(2),
+            "height_sd_m": block.height_sd.round(2),
+            "height_source": _SOURCES[block.source],
+            "map_height_m": block.map_height.astype(float).round(2),
+            "ground_m": block.ground.round(2),
+            "status": _status(showing),
+            "dates": _listed(self.dates, showing == Showing.SHOWN),
+            "absent_on": _listed(self.dates, showing == Showing.ABSENT),
+        }
+        outlines = block.footprints.mapped(self.grid.to_world).as_shapely()
+        return record_batch(columns, pyarrow.array(shapely.to_wkb(outlines), pyarrow.binary()))
+
+    def batches(self) -> pyarrow.RecordBatchReader:
+        schema = self._batch(self.entries[0]).schema
+        return pyarrow.RecordBatchReader.from_batches(schema, map(self._batch, self.entries))
+
+
+def _standings(delivery: Delivery) -> dict[str, Stored[Standing]]:
+    return {scene.name: scene.standing for scene in delivery.scenes if scene.standing}
+
+
+def _plan_buildings(delivery: Delivery) -> dict[str, Basis]:
+    if not (delivery.scene.roofs and delivery.scene.roofs.load().entries):
+        return {}
+    standings = _standings(delivery)
+    return {BUILDINGS: Basis(results=list(standings.values()), values=list(standings))}
+
+
+def _write_buildings(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
+    roofs = delivery.scene.roofs
+    assert roofs
+    standings = _standings(delivery)
+    showing = np.array([standing.load().showing for standing in standings.values()])
+    layer = _BuildingLayer(roofs.folder, roofs.load().entries, delivery.grid, list(standings), showing)
+    write_geopackage(drafts[BUILDINGS].begin(), [layer], delivery.grid.crs, {DATUM_TAG: ELLIPSOID})
+    return [drafts[BUILDINGS].finish()]
+
+
+_of_block = partial(Product, revision=2, commands=("run",), is_of_block=True)
+DTM = _of_block("terrain", files=(TERRAIN,), plan=_plan_dtm, write=_write_dtm)
+DSM = _of_block("surface", files=(SURFACE,), plan=_plan_dsm, write=_write_dsm, needs_option="true_ortho")
+BUILDING_HEIGHTS = _of_block(
+    "buildings", files=(BUILDINGS,), plan=_plan_buildings, write=_write_buildings, needs_option="true_ortho"
+)

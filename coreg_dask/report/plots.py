@@ -1,0 +1,391 @@
+"""The figures of the report and of `Result.plot`, drawn from stored results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.control.camera import Camera
+from coreg_dask.fitting.pointing import KNOT_ROWS
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry.window import Window
+from coreg_dask.report import pictures
+from coreg_dask.report.pictures import BLUE, GREEN, ORANGE, RED, SKY, STATUS_COLOURS, YELLOW
+from coreg_dask.report.previews import Aligned, Subject, TruePreview
+from coreg_dask.surface.roofs import Roofs
+
+_MOST_TRIANGLES = 3000  # more would print as a solid colour
+_MOST_SEGMENTS = 1500  # more need a thinner line
+_ARROWS = 22  # along a side; more would be too short to read
+_ROW_BINS = 150  # about one for every three pixels of the figure
+_LEAST_JITTER_AXIS = 0.5  # px, so that a steady platform looks steady
+_UNCERTAINTY_STEPS = (0.1, 0.25, 0.5, 1, 2)  # the same in every report, so that a colour always means the same
+
+
+class _Figure(Figure):
+    """Shows itself in a notebook without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        from io import BytesIO
+
+        self.savefig(buffer := BytesIO(), format="png")
+        return buffer.getvalue()
+
+
+def _axes(figure: Figure, box: tuple[float, float, float, float] = (0.12, 0.14, 0.85, 0.8)) -> Any:
+    """Fixed margins: automatic layout would take longer than all the drawing."""
+    axes = figure.add_axes(box)
+    axes.tick_params(labelsize=9, length=2)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(4))
+    return axes
+
+
+def _scene_axes(figure: Figure, region: Window, picture: Array | None = None) -> Any:
+    axes = _axes(figure)
+    extent = (region.left - 0.5, region.right - 0.5, region.bottom - 0.5, region.top - 0.5)
+    if picture is not None:
+        side = 480 / max(picture.shape[:2])
+        axes.imshow(
+            cv2.resize(picture, None, fx=side, fy=side, interpolation=cv2.INTER_AREA),
+            extent=extent,
+            interpolation="nearest",
+        )
+    axes.set(xlim=extent[:2], ylim=extent[2:], aspect="equal")
+    return axes
+
+
+def _legend(figure: Figure, entries: Iterable[tuple[str, str]]) -> None:
+    handles = [Line2D([], [], color=colour, marker="s", linestyle="", label=label) for label, colour in entries]
+    figure.legend(
+        handles=handles,
+        loc="lower center",
+        ncols=3,
+        fontsize=9,
+        frameon=False,
+        handletextpad=0,
+        columnspacing=0.8,
+        borderaxespad=0,
+    )
+
+
+def _colour_bar(figure: Figure, axes: Any, scale: ScalarMappable, label: str, ticks: Sequence[float]) -> None:
+    axes.set_position((0.12, 0.17, 0.85, 0.8))
+    bar = figure.colorbar(scale, figure.add_axes((0.2, 0.06, 0.68, 0.03)), orientation="horizontal", format=label)
+    bar.set_ticks(ticks)
+    bar.ax.tick_params(labelsize=9, length=2)
+
+
+def _adjustment(subject: Aligned | Adjustment) -> Adjustment:
+    return subject.adjustment if isinstance(subject, Aligned) else subject
+
+
+def _status_legend(figure: Figure, points: TiePoints) -> None:
+    counts = points.counts()
+    _legend(figure, [(f"{s.label} ({counts[s.label]:,})", STATUS_COLOURS[s]) for s in Status if s.label in counts])
+
+
+def _side_by_side(figure: Figure, panels: list[Array], titles: Sequence[str] = ("Before", "After")) -> None:
+    figure.set_size_inches(9.2, 4.8)
+    for left, title, panel in zip((0.005, 0.505), titles, panels, strict=True):
+        axes = figure.add_axes((left, 0.005, 0.49, 0.925))
+        axes.imshow(panel)
+        axes.set_title(title, fontsize=12)
+        axes.set_axis_off()
+
+
+def _map_overlay(figure: Figure, camera: Camera) -> None:
+    assert camera.overlay is not None
+    image, *maps = camera.overlay
+    _side_by_side(figure, [pictures.tinted(pictures.backdrop(image), drawn / 255, YELLOW) for drawn in maps])
+
+
+def _map_matches(figure: Figure, camera: Camera) -> None:
+    points, residuals = camera.points, camera.residuals
+    scene = Window(0, 0, *camera.shape)
+    axes = _scene_axes(figure, Window.bounding([scene, Window.around(points.sensed).grown(20)]))
+    colours = [STATUS_COLOURS[Status(status)] for status in points.status]
+    axes.scatter(*points.sensed[::-1], c=colours, s=np.clip(3000 / len(points), 2, 30), linewidths=0)
+    _arrows(
+        axes, points.sensed[:, points.kept], residuals[:, points.kept], max(scene.shape) / max(np.sqrt(len(points)), 8)
+    )
+    _status_legend(figure, points)
+
+
+def _arrows(axes: Any, positions: Array, vectors: Array, spacing: float) -> None:
+    longest = float(f"{max(np.quantile(np.hypot(*vectors), 0.97), 0.01):.1g}")
+    arrows = axes.quiver(
+        *positions[::-1],
+        *vectors[::-1],
+        angles="xy",
+        scale_units="xy",
+        scale=longest / spacing,
+        width=0.004,
+        color=BLUE,
+    )
+    axes.quiverkey(
+        arrows, 0.8, 0.97, longest, f"{longest:g} px", labelpos="E", coordinates="figure", fontproperties={"size": 9}
+    )
+
+
+def _noise(figure: Figure, pair: Aligned) -> None:
+    ground = pictures.backdrop(pair.previews.thumbnail, 0.55)
+    _side_by_side(figure, [pictures.tinted(ground, noise, RED) for noise in pair.previews.registration_noise])
+
+
+def _tie_points(figure: Figure, pair: Aligned) -> None:
+    points, region = pair.adjustment.points, pair.adjustment.region
+    ground = pictures.backdrop(pair.previews.thumbnail, 0.6)
+    axes = _scene_axes(figure, region, pictures.status_cells(ground, points, region))
+    axes.set_position((0.12, 0.19, 0.85, 0.79))  # its legend may take three lines
+    segments = points[points.status != Status.CLOUD]
+    if pair.adjustment.figures["method"] == "rncc":
+        square = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
+        outlines = segments.reference[::-1].T[:, None] + square * segments.size[:, None, None]
+        width = 0.6 if len(segments) < _MOST_SEGMENTS else 0.15
+        axes.add_collection(PolyCollection(list(outlines), facecolors="none", edgecolors="black", linewidths=width))
+    _status_legend(figure, points)
+
+
+def _mesh(figure: Figure, pair: Aligned) -> None:
+    mesh, region = pair.adjustment.mesh, pair.adjustment.region
+    assert mesh is not None
+    axes = _scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
+    triangles = mesh.triangles
+    if len(triangles) > _MOST_TRIANGLES:
+        centre = pair.previews.chip_centres[:, 0] + region.origin
+        distances = np.abs(mesh.reference.T - centre).max(axis=1)[triangles[:, 0]]
+        reach = float(np.partition(distances, _MOST_TRIANGLES)[_MOST_TRIANGLES])
+        triangles, shown = (triangles[distances <= 1.5 * reach], Window.square(centre, int(reach)) & region)
+        axes.set(xlim=(shown.left, shown.right), ylim=(shown.bottom, shown.top))
+        figure.text(0.5, 0.03, f"a part of {len(mesh.triangles):,} triangles", ha="center", fontsize=9)
+    outlines = np.full((len(triangles), 5, 2), np.nan)
+    outlines[:, :4] = mesh.reference[::-1].T[triangles[:, [0, 1, 2, 0]]]
+    axes.plot(*outlines.reshape(-1, 2).T, color=BLUE, linewidth=0.4)
+
+
+def _displacement(figure: Figure, pair: Aligned) -> None:
+    field, region = pair.adjustment.field, pair.adjustment.region
+    axes = _scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
+    spacing = max(region.shape) / _ARROWS
+    positions = np.mgrid[
+        region.top + spacing / 2 : region.bottom : spacing, region.left + spacing / 2 : region.right : spacing
+    ]
+    positions, thumbnail = positions.reshape(2, -1), pair.previews.thumbnail
+    shown = thumbnail[*((positions.T - region.origin) / region.shape * thumbnail.shape).astype(int).T] > 0
+    positions = positions[:, shown] if shown.any() else region.centre[:, None]
+    dx, dy = (pair.adjustment.figures["displacement_px"][axis] for axis in ("dx", "dy"))
+    _arrows(axes, positions, field.displacement(positions) - [[dy], [dx]], 1.3 * spacing)
+    figure.text(0.5, 0.03, f"on top of the common shift: dx {dx:+.2f}, dy {dy:+.2f} px", ha="center", fontsize=9)
+
+
+def _uncertainty(figure: Figure, pair: Aligned) -> None:
+    unsure, region = pair.adjustment.uncertainty, pair.adjustment.region
+    assert unsure is not None
+    ground = pictures.backdrop(pair.previews.thumbnail, 0.8)
+    rows, cols = (
+        start + (np.arange(count) + 0.5) * size / count
+        for start, size, count in zip(region.origin, region.shape, ground.shape[:2], strict=True)
+    )
+    scale = ScalarMappable(BoundaryNorm(_UNCERTAINTY_STEPS, 256, extend="both"), "YlOrRd")
+    colours = scale.to_rgba(unsure.at([rows[:, None], cols[None]]), bytes=True)[..., :3]
+    axes = _scene_axes(figure, region, (0.45 * ground + 0.55 * colours).astype(np.uint8))
+    _colour_bar(figure, axes, scale, "%g px", _UNCERTAINTY_STEPS)
+
+
+def _clouds(figure: Figure, pair: Aligned) -> None:
+    assert pair.previews.clouds is not None
+    ground = pictures.backdrop(pair.previews.thumbnail)
+    hidden = cv2.resize(pair.previews.clouds.kept_out, ground.shape[1::-1], interpolation=cv2.INTER_NEAREST)
+    _scene_axes(figure, pair.adjustment.region, pictures.tinted(ground, 0.7 * hidden, SKY))
+    _legend(figure, [("kept out of the matching", SKY)])
+
+
+def _disparities(figure: Figure, pair: Aligned) -> None:
+    axes, clouds = _axes(figure, (0.14, 0.2, 0.83, 0.76)), pair.previews.clouds
+    assert clouds is not None
+    (dy, dx), on_cloud = clouds.disparities, clouds.on_cloud.astype(float)
+    axes.scatter(
+        dx, dy, c=on_cloud, cmap=LinearSegmentedColormap.from_list("", [GREEN, SKY]), vmin=0, vmax=1, s=7, linewidths=0
+    )
+    axes.set(xlabel="dx from the ground (px)", ylabel="dy (px)")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.invert_yaxis()
+    _legend(figure, [("ground clusters", GREEN), ("cloud clusters", SKY)])
+
+
+def _by_row(rows: Array, values: Array, region: Window, bins: int) -> tuple[Array, Array]:
+    """Mean row and mean values of each bin, but for those with too few points to be steady."""
+    index = ((rows - region.top) * bins // region.height).astype(int).clip(0)
+    counts = np.bincount(index)
+    steady = counts > np.median(counts) / 4
+    means = np.array([np.bincount(index, column)[steady] / counts[steady] for column in (rows, *values)])
+    return means[0], means[1:]
+
+
+def _rows(figure: Figure, pair: Aligned) -> None:
+    points, held_out, region = (pair.adjustment.points, pair.adjustment.held_out, pair.adjustment.region)
+    points, axes = points[points.kept], _axes(figure, (0.16, 0.2, 0.81, 0.76))
+    local = points.displacement - np.median(points.displacement, axis=1, keepdims=True)
+    rows, (dy, dx) = _by_row(points.reference[0], local, region, _ROW_BINS)
+    axes.axhline(0, color="#cccccc", linewidth=0.8)
+    axes.plot(rows, dx, color=BLUE)
+    axes.plot(rows, dy, color=ORANGE)
+    if held_out.count:
+        rows, squares = _by_row(held_out.positions[0], np.square(held_out.misses), region, 20)
+        axes.plot(rows, np.sqrt(squares.sum(axis=0)), "o", color=GREEN, markersize=4)
+    axes.set(xlabel="row", ylabel="pixels")
+    _legend(figure, [("dx found", BLUE), ("dy found", ORANGE), ("held-out error left", GREEN)])
+
+
+def _jitter(figure: Figure, subject: Aligned | Adjustment) -> None:
+    pointing, axes = _adjustment(subject).pointing, _axes(figure, (0.16, 0.2, 0.81, 0.76))
+    assert pointing is not None
+    rows, (dy, dx) = np.arange(pointing.jitter.shape[1]) * KNOT_ROWS, pointing.jitter[..., 0]
+    axes.axhline(0, color="#cccccc", linewidth=0.8)
+    axes.plot(rows, dx, color=BLUE)
+    axes.plot(rows, dy, color=ORANGE)
+    reach = max(1.1 * np.abs(pointing.jitter).max(), _LEAST_JITTER_AXIS)
+    axes.set(xlabel="raw row", ylabel="pixels", xlim=(0, pointing.raw_shape[0]), ylim=(-reach, reach))
+    _legend(figure, [("dx", BLUE), ("dy", ORANGE)])
+
+
+def _terrain(figure: Figure, reference: Adjustment) -> None:
+    assert reference.rise is not None
+    change = reference.rise.applied
+    reach = max(float(np.quantile(np.abs(change), 0.98)), 1.0)
+    scale = ScalarMappable(Normalize(-reach, reach), "RdBu_r")
+    axes = _scene_axes(figure, reference.region, scale.to_rgba(change, bytes=True)[..., :3])
+    _colour_bar(figure, axes, scale, "%.3g m", (-reach, 0, reach))
+
+
+def _checkerboard(figure: Figure, pair: Aligned) -> None:
+    reference, *sensed = pair.previews.chips[0]
+    _side_by_side(figure, [pictures.backdrop(pictures.checkerboard(reference, chip)) for chip in sensed])
+
+
+def _heights(figure: Figure, roofs: Roofs) -> None:
+    axes, reach = _axes(figure, (0.15, 0.13, 0.82, 0.82)), 1.05 * float(roofs.compared.max())
+    axes.axline((0, 0), slope=1, color="#cccccc", linewidth=0.8, zorder=0)
+    axes.scatter(*roofs.compared, s=9, color=BLUE, alpha=0.4, linewidths=0)
+    axes.set(xlabel="by the map (m)", ylabel="measured (m)", xlim=(0, reach), ylim=(0, reach))
+
+
+def _true_ortho(figure: Figure, preview: TruePreview) -> None:
+    _side_by_side(figure, preview.pictures, ("Plain ortho", "True ortho, with hidden ground in blue"))
+
+
+@dataclass(frozen=True)
+class Plot:
+    subject: type | tuple[type, ...]
+    paint: Callable[[Figure, Any], None]
+    title: str
+    caption: str
+    has_content: Callable[[Any], bool] = lambda _: True
+
+
+def _has_clouds(pair: Aligned) -> bool:
+    return pair.previews.clouds is not None
+
+
+PLOTS = {
+    "map_overlay": Plot(
+        Camera,
+        _map_overlay,
+        "The map over the image",
+        "Through the RPC as delivered, and as refined.",
+        lambda camera: camera.overlay is not None,
+    ),
+    "uncertainty": Plot(
+        Aligned,
+        _uncertainty,
+        "Uncertainty",
+        "How far off the correction is expected to be, at each place.",
+        lambda pair: pair.adjustment.uncertainty is not None,
+    ),
+    "noise": Plot(
+        Aligned,
+        _noise,
+        "Registration noise",
+        "Orange where strong edges of the two images disagree. Real change and leaning roofs stay orange.",
+    ),
+    "map_matches": Plot(
+        Camera,
+        _map_matches,
+        "Matches to the control",
+        "Arrows are what the fitted correction leaves at each kept match.",
+    ),
+    "tie_points": Plot(
+        Aligned,
+        _tie_points,
+        "Tie points",
+        "Kept, or why not. Raised ones lie on roofs and trees, and moved ones on ground that has really moved. "
+        "With rncc, the squares are the quadtree.",
+    ),
+    "mesh": Plot(
+        Aligned,
+        _mesh,
+        "Mesh",
+        "Triangles are small where the misalignment bends.",
+        lambda pair: pair.adjustment.mesh is not None,
+    ),
+    "displacement": Plot(
+        Aligned, _displacement, "Displacement", "Where the scene showed each piece of the reference's ground."
+    ),
+    "clouds": Plot(Aligned, _clouds, "Cloud mask", "Clouds of either image, over the reference.", _has_clouds),
+    "disparities": Plot(Aligned, _disparities, "Disparity clusters", "Clouds move apart from the ground.", _has_clouds),
+    "jitter": Plot(
+        (Aligned, Adjustment),
+        _jitter,
+        "Jitter",
+        "How far the platform's shaking moved each raw row.",
+        lambda subject: _adjustment(subject).pointing is not None,
+    ),
+    "terrain": Plot(
+        Adjustment,
+        _terrain,
+        "Terrain correction",
+        "How far the ground lies above the heights that were given.",
+        lambda reference: reference.figures["terrain"]["is_adjusted"],
+    ),
+    "rows": Plot(
+        Aligned,
+        _rows,
+        "Misalignment and error by row",
+        "Regular waves are the platform's jitter.",
+        lambda pair: pair.adjustment.points.kept.any(),
+    ),
+    "heights": Plot(
+        Roofs,
+        _heights,
+        "Heights of buildings",
+        "Measured from the dates, against the map's heights or its floors at 3 m each.",
+        lambda roofs: roofs.compared.size > 0,
+    ),
+    "true_ortho": Plot(TruePreview, _true_ortho, "True ortho", "Roofs stand on their footprints."),
+    "checkerboard": Plot(
+        Aligned, _checkerboard, "Checkerboard", "Squares alternate between the reference and the scene."
+    ),
+}
+
+
+def draw(name: str, subject: Subject) -> Figure | None:
+    """None if the subject has nothing for that figure."""
+    plot = PLOTS.get(name)
+    if not (plot and isinstance(subject, plot.subject) and plot.has_content(subject)):
+        return None
+    figure = _Figure(figsize=(4.8, 4.8), dpi=110)
+    plot.paint(figure, subject)
+    return figure

@@ -1,1 +1,0 @@
-"""What all dates of a place share: the map, the terrain and the grid."""

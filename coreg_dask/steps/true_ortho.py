@@ -1,0 +1,113 @@
+"""The steps of --true-ortho: the roofs that all scenes share, and which of them each scene shows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.links import furthest_apart
+from coreg_dask.block.buildings import Buildings
+from coreg_dask.block.site import Site
+from coreg_dask.block.terrain import coarse_dem_notes
+from coreg_dask.errors import CoregError, InputError
+from coreg_dask.job.block import ROOFS, TRUE_ORTHO, Block, BlockScene
+from coreg_dask.job.job import Job
+from coreg_dask.job.results import Basis, Stored
+from coreg_dask.job.step import result_folder, stored
+from coreg_dask.parallel.passes import together
+from coreg_dask.parallel.scheduling import each
+from coreg_dask.products.heights import ground_under, surface_under
+from coreg_dask.steps.block_adjustment import by_block_adjustment
+from coreg_dask.steps.network import acquisition_of
+from coreg_dask.surface.measuring import look_for_roofs, measure_roofs, minding_towers
+from coreg_dask.surface.roofs import Roofs, Standing
+from coreg_dask.surface.witnesses import Witness
+
+_MOST_WITNESSES = 5  # all are in memory at once, and with so many every roof is in sight of several
+_PARTNERS = 2  # of a further scene: one of them may lack a building, or have it hidden
+
+
+def check_footprints(block: Block, site: Stored[Site]) -> None:
+    """Refuse --true-ortho without buildings, before any scene is matched."""
+    settings = block.settings
+    if settings.true_ortho and not settings.dem and not ((segments := site.load().map) and segments.footprints):
+        raise InputError(
+            f"{', '.join(settings.map)}: has no buildings under the scene, and --true-ortho needs them; "
+            "name their layer with --map-layers buildings=NAME, or add a --dem that holds buildings."
+        )
+
+
+def _correction(scene: BlockScene) -> Stored[Adjustment]:
+    assert scene.correction
+    return scene.correction
+
+
+def _witnesses(scenes: Sequence[BlockScene]) -> list[Witness]:
+    pointings = [_correction(scene).load().pointing for scene in scenes]
+    calls = (
+        partial(Witness.of, scene.placed().matched[0], own) for scene, own in zip(scenes, pointings, strict=True) if own
+    )
+    return together(*calls)
+
+
+# The roofs are known by the reference's correction alone, so they stay as they are when a scene is added.
+@stored(
+    ROOFS,
+    lambda reference, _: Basis(results=[reference.correction]),
+    reads=lambda _, witnesses: [scene.pixels for scene in witnesses],
+)
+def _measure_roofs(reference: BlockScene, witnesses: Sequence[BlockScene]) -> Roofs:
+    assert reference.site
+    site = reference.site.load()
+    ground = ground_under(reference)
+    buildings = Buildings(site.map.footprints if site.map else (), ground.grid)
+    marks = {scene.name: _correction(scene).fingerprint for scene in witnesses}
+    roofs = measure_roofs(result_folder(), _witnesses(witnesses), marks, buildings, ground)
+    return roofs if roofs.entries else replace(roofs, warnings=list(coarse_dem_notes(site.heights)))
+
+
+@stored(
+    TRUE_ORTHO,
+    lambda scene, reference, _: Basis(results=[reference.roofs, scene.correction]),
+    reads=lambda scene, _, compared: [other.pixels for other in compared],
+)
+def _find_buildings(scene: BlockScene, reference: BlockScene, compared: Sequence[BlockScene]) -> Standing:
+    """`compared` is the scene and its partners, or empty if the roofs were measured on this scene."""
+    assert reference.roofs
+    roofs = reference.roofs.load()
+    surface = surface_under(reference)
+    if compared:
+        showing = look_for_roofs(reference.roofs.folder, roofs, _witnesses(compared), surface)
+    else:
+        showing = roofs.showing[roofs.witnesses.index(_correction(scene).fingerprint)]
+    return Standing.of(minding_towers(reference.roofs.folder, roofs, showing, scene.geometry().sight(), surface))
+
+
+def measure_buildings(job: Job) -> None:
+    """Give the reference the `roofs`, and each scene its `standing`, or else its failure."""
+    reference = job.reference
+    if reference is None or reference.failure:
+        return
+    scenes = [reference, *job.others]
+    adjusted = by_block_adjustment(scenes)
+    for scene in (scene for scene in scenes if scene not in adjusted):
+        raise InputError(
+            f"{job.folder.path}: {scene.name} was delivered without the block adjustment, "
+            "which --true-ortho needs; add --redo."
+        )
+    witnesses = [scenes[index] for index in furthest_apart(list(map(acquisition_of, scenes)), _MOST_WITNESSES)]
+    reference.roofs = _measure_roofs(reference, witnesses)
+    measured_on = reference.roofs.load().witnesses
+
+    def find(scene: BlockScene) -> Stored[Standing]:
+        partners = [other for other in witnesses if other is not scene][:_PARTNERS]
+        is_witness = _correction(scene).fingerprint in measured_on
+        return _find_buildings(scene, reference, [] if is_witness else [scene, *partners])
+
+    for scene, standing in zip(scenes, each(find, scenes), strict=True):
+        if isinstance(standing, CoregError):
+            scene.failure = standing
+        else:
+            scene.standing = standing

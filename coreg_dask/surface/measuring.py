@@ -1,0 +1,159 @@
+"""The tiled passes over a city's buildings: measure them once, and look for them on each further date."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import shapely
+
+from coreg_dask.block.buildings import USUAL_METRES, Buildings
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.window import Window
+from coreg_dask.parallel.passes import map_tiles
+from coreg_dask.parallel.tiles import in_cache_order
+from coreg_dask.surface.block import REACH_PX, SIGHT_FACTOR, check_block, has_base, measure_block
+from coreg_dask.surface.probes import Probes
+from coreg_dask.surface.roofs import BlockEntry, RoofBlock, Roofs, Showing, Source, block_path
+from coreg_dask.surface.surface import Surface
+from coreg_dask.surface.witnesses import Witness, leans_at
+
+_BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself
+_MOST_COMPARED = 4000  # dots in the report's figure
+_SHOWCASE = 256  # pixels along its side
+_MOSTLY = 0.5  # with half of its roof in sight, a building does not seem absent
+# A roof so far above the map's height hides a further house, and one so high may lean out of a block's reach.
+_UNDERSTATED_METRES, _TOWER_METRES = 9.0, 60.0
+_NO_BASE = (
+    "The dates that were first delivered with --true-ortho look from one direction, so they cannot fix the heights "
+    "of buildings: the map's were used. Once there is a scene from another direction, --redo measures them."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Summary:
+    """What the index needs of a block."""
+
+    extent: Window
+    levels: tuple[float, float]
+    has_towers: bool
+    showing: Array
+    sources: Array  # their counts
+    bare: int
+    compared: Array
+    showcase: tuple[float, Window]  # with the volume that stands in it
+
+
+def _showcase(roofs: RoofBlock, showing: Array, block: Window) -> tuple[float, Window]:
+    """The square with the most building in it that every date shows."""
+    squares = block.tiles(_SHOWCASE)
+    volumes = shapely.area(roofs.footprints.as_shapely()) * roofs.height * ~showing.any(axis=0)
+    centres = roofs.footprints.boxes.mean(axis=0)
+    return max(
+        ((float(volumes[square.holds(centres)].sum()), square) for square in squares), key=lambda found: found[0]
+    )
+
+
+def _measure(shared: tuple[Sequence[Witness], Buildings, Surface, str], block: Window) -> _Summary | None:
+    witnesses, buildings, ground, folder = shared
+    if (found := measure_block(witnesses, buildings, ground, block)) is None:
+        return None
+    roofs, showing = found
+    roofs.write(block_path(folder, block))
+    is_compared = (roofs.source == Source.MEASURED) & np.isfinite(roofs.map_height)
+    expected = np.nan_to_num(roofs.map_height, nan=USUAL_METRES)
+    return _Summary(
+        extent=Window.around(roofs.footprints.edges.T),
+        levels=(float(roofs.top.min()), float(roofs.top.max())),
+        has_towers=bool((roofs.height > np.minimum(expected + _UNDERSTATED_METRES, _TOWER_METRES)).any()),
+        showing=showing,
+        sources=np.bincount(roofs.source, minlength=len(Source)),
+        bare=int(roofs.is_bare.sum()),
+        compared=np.stack([roofs.map_height, roofs.height])[:, is_compared].astype(np.float32),
+        showcase=_showcase(roofs, showing, block),
+    )
+
+
+def _figures(summaries: Sequence[_Summary], compared: Array, names: Sequence[str]) -> dict[str, Any]:
+    sources = sum((summary.sources for summary in summaries), np.zeros(len(Source), int))
+    return {
+        "heights": {source.label: int(sources[source]) for source in Source},
+        "in_no_image": sum(summary.bare for summary in summaries),
+        "above_the_map_m": float(np.median(compared[1] - compared[0])) if compared.size else None,
+        "measured_on": list(names),
+    }
+
+
+def measure_roofs(
+    folder: str, witnesses: Sequence[Witness], marks: Mapping[str, str], buildings: Buildings, ground: Surface
+) -> Roofs:
+    """The blocks are written into the `folder`. `marks` are what the witnesses are known by later, by their names."""
+    whole = ground.grid.window
+    blocks = in_cache_order(whole.tiles(_BLOCK)) if buildings.files else []
+    found = map_tiles("measure buildings", _measure, (witnesses, buildings, ground, folder), blocks)
+    filled = {block: summary for block, summary in zip(blocks, found, strict=True) if summary}
+    summaries, counts = list(filled.values()), [summary.showing.shape[1] for summary in filled.values()]
+    firsts = accumulate(counts, initial=0)
+    compared = np.hstack([np.empty((2, 0), np.float32), *(summary.compared for summary in summaries)])
+    middle = 0.0, Window.square(whole.centre, _SHOWCASE // 2)
+    can_measure = has_base(leans_at(witnesses, whole), ground.grid.pixel_metres() or 1.0).any()
+    return Roofs(
+        entries=[
+            BlockEntry(block, summary.extent, summary.levels, summary.has_towers, first, count)
+            for (block, summary), first, count in zip(filled.items(), firsts, counts, strict=False)
+        ],
+        witnesses=list(marks.values()),
+        showing=np.hstack([np.empty((len(witnesses), 0), np.uint8), *(summary.showing for summary in summaries)]),
+        compared=compared[:, :: compared.shape[1] // _MOST_COMPARED + 1],
+        showcase=max([middle, *(summary.showcase for summary in summaries)], key=lambda found: found[0])[1],
+        figures=_figures(summaries, compared, list(marks)),
+        warnings=[_NO_BASE] if summaries and not can_measure else [],
+    )
+
+
+def _check(shared: tuple[Sequence[Witness], Surface, str], block: Window) -> Array:
+    witnesses, surface, folder = shared
+    return check_block(witnesses, surface, block, RoofBlock.read(block_path(folder, block)))
+
+
+def look_for_roofs(folder: str, roofs: Roofs, witnesses: Sequence[Witness], surface: Surface) -> Array:
+    """The `Showing` of each building by the first of the witnesses."""
+    blocks = [entry.block for entry in roofs.entries]
+    return np.concatenate(
+        [np.empty(0, np.uint8), *map_tiles("look for buildings", _check, (witnesses, surface, folder), blocks)]
+    )
+
+
+def _out_of_sight(shared: tuple[Sight, Surface, str], task: tuple[Window, Array]) -> Array:
+    """Which of a block's buildings that seem absent would be mostly hidden anyway."""
+    (sight, surface, folder), (block, seems_absent) = shared, task
+    roofs, window = RoofBlock.read(block_path(folder, block)), block.grown(REACH_PX).coarser(SIGHT_FACTOR)
+    patch = surface.coarser(SIGHT_FACTOR).seen({window: sight.lean(block.centre) / SIGHT_FACTOR})
+    doubted, is_hidden = seems_absent & ~roofs.is_bare, np.zeros_like(seems_absent)
+    if doubted.any():
+        probes = Probes.of(roofs.footprints[doubted].mapped(Linear.from_level(SIGHT_FACTOR).inverse()), window)
+        hidden = patch.is_hidden[*(probes.pixels - window.origin[:, None])]
+        is_hidden[doubted] = probes.counts(hidden & ~probes.on_rim) > _MOSTLY * probes.counts(~probes.on_rim)
+    return is_hidden
+
+
+def minding_towers(folder: str, roofs: Roofs, showing: Array, sight: Sight, surface: Surface) -> Array:
+    """A block knows only what stands near it, and that by the map. A tower further off may hide what seemed absent."""
+    is_absent, showing = showing == Showing.ABSENT, showing.copy()
+    beside_towers = {
+        block
+        for entry in roofs.entries
+        if entry.has_towers
+        for block in entry.block.grown(_BLOCK).coarser(_BLOCK).tiles(1)
+    }
+    entries = [e for e in roofs.entries if e.block.coarser(_BLOCK) in beside_towers and is_absent[e.own].any()]
+    tasks = [(entry.block, is_absent[entry.own]) for entry in entries]
+    found = map_tiles("look for buildings", _out_of_sight, (sight, surface, folder), tasks)
+    for entry, is_hidden in zip(entries, found, strict=True):
+        showing[entry.own][is_hidden] = Showing.HIDDEN
+    return showing

@@ -1,0 +1,187 @@
+"""From how alike the views are at each height to a roof's height, and to which views show it.
+
+Likeness is counted in standard deviations of chance. Evidence is half the sum of their squares, over what is above
+chance: a logarithm of odds, to which a view that lacks the building adds nothing and from which it takes nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.surface.probes import Probes
+from coreg_dask.surface.roof_profiles import Likeness, Views, likeness
+
+LOWEST_METRES = 2.0  # of a building; below that, the views agree on the ground
+_DEEPEST_METRES = 3.0  # how far the ground may lie below the terrain, between buildings
+_STEP_PX = 0.7  # of the widest pair's parallax; a peak is about two pixels wide
+_LEAST_PARALLAX = 0.05  # pixels a metre; it only bounds the step
+# What chance gives with one probe, measured in a city on footprints without a building. Neighbouring probes are alike.
+_CHANCE_AGREEMENT, _CHANCE_OUTLINE = 1.5, 1.05
+_MOST_INDEPENDENT, _MOST_ON_RIM = 450, 120  # streets and shadows are long, so chance falls no further
+_RIVAL_STEPS = 3  # beyond the peak's own flanks
+_LEAST_EVIDENCE, _EVIDENCE_A_TERM, _LEAST_LEAD = 6.0, 0.5, 2.0  # chance gives a quarter for each term
+_MOST_PENALTY = 6.0  # against a height far from the map's. Clear evidence is several times that, so it is only a hint.
+_LEAST_SD_PX = 0.2  # what the pointings leave between two dates
+_LACKING_SHARE = 0.4  # of the best view's likeness; views that show a building are seldom below half of it
+_CHANCE_Z, _CLEAR_Z = 3.0, 4.0
+# The usual roof's outline where the views agree: 0.7 on an exact map, and 0.25 on one that is two pixels off.
+_ROUGH_OUTLINE, _EXACT_OUTLINE = 0.35, 0.6
+
+
+def map_sd(metres: Array) -> Array:
+    """Storeys are 2.7 to 4 m high, and a roof has more on it."""
+    return np.hypot(0.2 * metres, 1.5)
+
+
+def _z_scores(found: Likeness) -> tuple[Array, Array]:
+    """Of each pair's agreement, and of each view's outline."""
+    pairs = found.agreement * np.sqrt(np.minimum(found.shared, _MOST_INDEPENDENT)) / _CHANCE_AGREEMENT
+    return pairs, found.outline * np.sqrt(np.minimum(found.on_rim, _MOST_ON_RIM)) / _CHANCE_OUTLINE
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """For each footprint. `expected` and `tallest` are above the `ground`; the first is NaN if the map does not say."""
+
+    ground: Array
+    expected: Array
+    tallest: Array
+    has_base: Array  # (view, view): which pairs look from directions that differ enough to tell heights
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """For each footprint: the likeliest height of a roof above the ground."""
+
+    height: Array
+    sd: Array
+    agreement: Array  # of the best pair there
+    is_clear: Array
+    is_bare: Array  # there is no clear roof, and the views clearly agree on the ground
+
+    def __getitem__(self, chosen: Array) -> Peaks:
+        return Peaks(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def updated(self, chosen: Array, newer: Peaks) -> Peaks:
+        """`newer` has only the `chosen` ones."""
+        columns = {field.name: getattr(self, field.name).copy() for field in fields(self)}
+        for name, column in columns.items():
+            column[chosen] = getattr(newer, name)
+        return Peaks(**columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """One row for each footprint and height, one footprint after another. The heights are `step` apart."""
+
+    starts: Array  # of each footprint's rows
+    owners: Array
+    heights: Array  # above the ground
+    step: float
+    likeness: Likeness
+    agreeing: Array  # the evidence of the pairs that can tell heights
+    outlined: Array  # that of the outlines
+    penalty: Array
+    needed: float  # odds that chance does not give
+    least_sd: float
+
+    @classmethod
+    def of(cls, views: Views, probes: Probes, seen: Array, search: Search, chosen: Array) -> Profiles:
+        """Of the footprints with the `chosen` indexes, of which there must be some."""
+        parallax = max(float(np.hypot(*(views.leans[:, None] - views.leans).T).max()), _LEAST_PARALLAX)
+        step = _STEP_PX / max(parallax, float(np.hypot(*views.leans.T).max()))
+        counts = np.ceil((search.tallest[chosen] + _DEEPEST_METRES) / step).astype(int) + 1
+        starts, owners = np.cumsum(counts) - counts, np.repeat(np.arange(len(counts)), counts)
+        heights = step * (np.arange(len(owners)) - starts[owners]) - _DEEPEST_METRES
+        heights, expected = np.minimum(heights, search.tallest[chosen][owners]), search.expected[chosen][owners]
+        found = likeness(views, probes, seen, chosen[owners], search.ground[chosen][owners] + heights)
+        pairs, outlines = (np.square(np.maximum(z, 0)) / 2 for z in _z_scores(found))
+        return cls(
+            starts=starts,
+            owners=owners,
+            heights=heights,
+            step=step,
+            likeness=found,
+            agreeing=pairs[:, np.triu(search.has_base)].sum(axis=1),
+            outlined=outlines.sum(axis=1),
+            penalty=np.nan_to_num(np.minimum(np.square((heights - expected) / map_sd(expected)) / 4, _MOST_PENALTY)),
+            needed=_LEAST_EVIDENCE + _EVIDENCE_A_TERM * (search.has_base.sum() / 2 + len(views.leans)),
+            least_sd=_LEAST_SD_PX / parallax,
+        )
+
+    def _greatest(self, values: Array) -> Array:
+        return np.maximum.reduceat(values, self.starts)
+
+    def _best_rows(self, values: Array) -> Array:
+        best = np.flatnonzero(values == self._greatest(values)[self.owners])
+        return best[np.searchsorted(best, self.starts)]
+
+    def _odds(self, evidence: Array) -> Array:
+        """Of a roof, at every row."""
+        return np.where(self.heights >= LOWEST_METRES, evidence - self.penalty, -np.inf)
+
+    def trust_in_outlines(self) -> float:
+        """From none to one. On a map that is off, an outline meets some other edge at a wrong height."""
+        best = self._best_rows(odds := self._odds(self.agreeing))
+        if not len(clear := best[odds[best] >= self.needed]):
+            return 1.0
+        usual = float(np.median(self.likeness.outline[clear]))
+        return float(np.clip((usual - _ROUGH_OUTLINE) / (_EXACT_OUTLINE - _ROUGH_OUTLINE), 0, 1))
+
+    def _around(self, evidence: Array, best: Array) -> tuple[Array, Array, Array]:
+        """In standard deviations: at the row below each `best` one, at that, and above."""
+        last = np.append(self.starts[1:], len(self.owners)) - 1
+        below, peak, above = (np.sqrt(2 * evidence[np.clip(best + side, self.starts, last)]) for side in (-1, 0, 1))
+        return below, peak, above
+
+    def _vertex(self, evidence: Array, best: Array) -> Array:
+        """The height between the rows, and its standard deviation."""
+        below, peak, above = self._around(evidence, best)
+        bend = np.maximum(2 * peak - below - above, 1e-6)
+        height = self.heights[best] + self.step * np.clip((above - below) / (2 * bend), -1, 1)
+        return np.stack([height, np.hypot(self.step / np.sqrt(bend * np.maximum(peak, 1)), self.least_sd)])
+
+    def peaks(self, trust_in_outlines: float) -> Peaks:
+        """Outlines help to choose a peak. Its exact height is the views' own if they agree, for the map may be off."""
+        evidence = self.agreeing + trust_in_outlines * self.outlined
+        best = self._best_rows(odds := self._odds(evidence))
+        is_near = np.abs(np.arange(len(odds)) - best[self.owners]) <= _RIVAL_STEPS
+        rival = self._greatest(np.where(is_near, 0, odds))
+        on_ground = self._greatest(np.where(self.heights < LOWEST_METRES, self.agreeing, 0))
+        summit, agreed = (self._best_rows(np.where(is_near, own, -np.inf)) for own in (evidence, self.agreeing))
+        do_agree = _is_peak(*self._around(self.agreeing, agreed)) & (self.agreeing[agreed] >= _CLEAR_Z**2 / 2)
+        height, sd = np.where(do_agree, self._vertex(self.agreeing, agreed), self._vertex(evidence, summit))
+        stands_out = (odds[best] >= self.needed) & (odds[best] - rival >= _LEAST_LEAD)
+        is_clear = stands_out & _is_peak(*self._around(evidence, summit)) & (height >= LOWEST_METRES)
+        return Peaks(
+            height=height,
+            sd=sd,
+            agreement=self.likeness.agreement[best].max(axis=(1, 2)),
+            is_clear=is_clear,
+            is_bare=~is_clear & (on_ground >= self.needed) & (on_ground - odds[best] >= _LEAST_LEAD),
+        )
+
+
+def _is_peak(below: Array, at: Array, above: Array) -> Array:
+    return np.asarray((at > below) & (at > above))
+
+
+def has_clear_outline(found: Likeness) -> Array:
+    """(footprint, view)."""
+    return np.asarray(_z_scores(found)[1] >= _CLEAR_Z)
+
+
+def lacking(found: Likeness, trust_in_outlines: float) -> Array:
+    """(footprint, view): which views show nothing at the roof's height, where another clearly shows a roof."""
+    pairs, outlines = _z_scores(found)
+    own_z = (pairs.max(axis=2) + trust_in_outlines * outlines) / np.hypot(1, trust_in_outlines)
+    with_partner = np.take_along_axis(found.agreement, pairs.argmax(axis=2)[..., None], 2)[..., 0]
+    levels, leader = with_partner + trust_in_outlines * found.outline, own_z.argmax(axis=1)[:, None]
+    seen = np.diagonal(found.shared, axis1=1, axis2=2)
+    level, z, most_seen = (np.take_along_axis(values, leader, 1) for values in (levels, own_z, seen))
+    due = z * np.sqrt(np.minimum(seen / np.maximum(most_seen, 1), 1))  # on the part of the roof that the view sees
+    is_far_below = (levels < _LACKING_SHARE * level) & (due - own_z >= _CHANCE_Z)
+    return np.asarray(is_far_below & (own_z < _CHANCE_Z) & (z >= _CLEAR_Z))

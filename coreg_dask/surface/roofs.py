@@ -1,0 +1,165 @@
+"""The stored results of a true orthoimage: the roofs that all dates share, and how each date shows them."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property, lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.polygons import Polygons
+from coreg_dask.geometry.window import Window
+from coreg_dask.io.storage import locations, serialising, store
+from coreg_dask.surface.surface import Surface
+
+
+class Source(IntEnum):
+    """Of a building's height."""
+
+    MEASURED = 0
+    MAP = 1
+    ASSUMED = 2
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+class Showing(IntEnum):
+    """What one date shows of a building. It is raised there unless it is absent."""
+
+    SHOWN = 0
+    ABSENT = 1
+    HIDDEN = 2  # behind taller ones
+    OUTSIDE = 3  # the scene, or on its nodata
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+@dataclass(frozen=True, eq=False)
+class RoofBlock:
+    """The buildings that have their centres in one block of the job's grid. Heights are in metres."""
+
+    footprints: Polygons
+    ground: Array  # above the ellipsoid
+    height: Array  # above that
+    height_sd: Array
+    map_height: Array  # NaN where the map does not say
+    source: Array
+    is_bare: Array  # the dates that measured it agree on the ground there
+    trust_in_outlines: float
+
+    @property
+    def top(self) -> Array:
+        return self.ground + self.height
+
+    def write(self, path: str) -> None:
+        store.write_bytes(path, serialising.to_bytes(self))
+
+    @classmethod
+    def read(cls, path: str) -> RoofBlock:
+        return serialising.from_file(cls, io.BytesIO(store.read_bytes(path)))
+
+
+@dataclass(frozen=True)
+class BlockEntry:
+    """Where a block's buildings are. They are those from `first` on, among all."""
+
+    block: Window
+    extent: Window  # of their footprints
+    levels: tuple[float, float]  # of the lowest roof and the highest
+    has_towers: bool  # which hide more than the neighbouring blocks knew
+    first: int
+    count: int
+
+    @property
+    def own(self) -> slice:
+        return slice(self.first, self.first + self.count)
+
+
+def block_path(folder: str, block: Window) -> str:
+    return locations.join(folder, f"roofs-{block.top}-{block.left}.npz")
+
+
+@dataclass(frozen=True, eq=False)
+class Roofs:
+    """The index of the blocks, whose files lie beside it. A city has too many buildings to travel with every task."""
+
+    REVISION: ClassVar[int] = 2
+
+    entries: list[BlockEntry]
+    witnesses: list[str]  # the dates that measured them, by the fingerprints of their adjustments
+    showing: Array  # (witness, building)
+    compared: Array  # (2, n): the map's height and the measured one, of some buildings
+    showcase: Window  # where a true orthoimage differs most from a plain one
+    figures: dict[str, Any]
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """The `Showing` of each building on one date."""
+
+    REVISION: ClassVar[int] = 1
+
+    showing: Array
+    figures: dict[str, Any]
+
+    @classmethod
+    def of(cls, showing: Array) -> Standing:
+        counts = np.bincount(showing, minlength=len(Showing))
+        return cls(showing, {"buildings": {kind.label: int(counts[kind]) for kind in Showing}})
+
+
+@lru_cache(maxsize=96)  # four columns of a band of tiles, for two dates
+def _recent_block(path: str, witnesses: tuple[str, ...]) -> RoofBlock:
+    """A job that was killed may have left other roofs at that path, but then from other witnesses."""
+    return RoofBlock.read(path)
+
+
+@dataclass(frozen=True, eq=False)
+class RoofFiles:
+    """The stored roofs, as a surface reads them. Only those that are `raised` count."""
+
+    folder: str
+    entries: list[BlockEntry]
+    witnesses: tuple[str, ...]
+    raised: Array | None  # else those that some date which measured them shows
+
+    @cached_property
+    def _extents(self) -> Array:
+        return np.array([(e.extent.top, e.extent.left, e.extent.bottom, e.extent.right) for e in self.entries]).T
+
+    def _near(self, window: Window) -> list[BlockEntry]:
+        top, left, bottom, right = self._extents
+        meets = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
+        return [self.entries[index] for index in np.flatnonzero(meets)]
+
+    def levels_near(self, window: Window | None = None) -> list[float]:
+        return [level for entry in (self._near(window) if window else self.entries) for level in entry.levels]
+
+    def touching(self, window: Window) -> tuple[Polygons, Array]:
+        outlines, tops = [], [np.empty(0)]
+        for entry in self._near(window):
+            block = _recent_block(block_path(self.folder, entry.block), self.witnesses)
+            chosen = ~block.is_bare if self.raised is None else self.raised[entry.own]
+            chosen = chosen & block.footprints.touching(window)
+            outlines.append(block.footprints[chosen])
+            tops.append(block.top[chosen])
+        return Polygons.join(outlines), np.concatenate(tops)
+
+
+def with_roofs(ground: Surface, folder: str, roofs: Roofs, standing: Standing | None = None) -> Surface:
+    """As they stand on one date, or else on any."""
+    raised = standing.showing != Showing.ABSENT if standing else None
+    return (
+        replace(ground, roofs=RoofFiles(folder, roofs.entries, tuple(roofs.witnesses), raised))
+        if roofs.entries
+        else ground
+    )

@@ -1,0 +1,208 @@
+"""A raw image seen through a surface with walls: each roof on its footprint, and nodata where the ground was hidden."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from coreg_dask.adjustment.bundle.aim import Aim
+from coreg_dask.fitting.pointing import Pointing
+from coreg_dask.geometry.arrays import Array, Positions, Shape
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes
+from coreg_dask.imaging.raster import Raster, blank, with_blank_rim
+from coreg_dask.imaging.resample import NOWHERE
+from coreg_dask.imaging.terrain import Drape
+from coreg_dask.imaging.views import Reduced, Stacked
+from coreg_dask.imaging.warp import Warped, keeping_flags, on_level, pixels_around
+from coreg_dask.settings import Resampling
+from coreg_dask.surface.surface import Patch, Surface
+
+BLOCK = 1024  # each has one direction of view, which is a fifth of a pixel off at its rim for a tower of 300 m
+_SPACING = 32  # of the camera's lattice, as in a plain orthoimage
+_AT_ONCE = 2 * BLOCK  # a default tile. Block by block, threads would wait for the GIL four times as often.
+_STRIP_ROWS = 2 * _SPACING  # so that their positions are used while still in the cache
+_JITTER_STEP = 16  # pixels of the grid: half of what lies between the jitter's knots
+_SLACK_PX = 128  # for a peak above the heights that were sampled, and for what a correction bends within a block
+_MOST_BIAS_PX = 2000  # the largest that a job may search for
+
+
+class Visibility(IntEnum):
+    OUTSIDE = 0  # the scene, or on its nodata
+    SEEN = 1
+    HIDDEN = 2
+
+
+VISIBILITY_BANDS = Bands(("visibility",), "uint8", Visibility.OUTSIDE.value, flags=(0,))
+
+
+@compiled
+def _leave_out_hidden(
+    bands: Array, is_hidden: Array, start: tuple[int, ...], shape: Shape, pixels: Array, corner: tuple[int, ...]
+) -> None:
+    """Copy so many rows and columns from `start` to the `corner` of the `pixels`, whose last band is the visibility."""
+    nothing = pixels.dtype.type(np.nan)
+    seen, hidden = pixels.dtype.type(Visibility.SEEN.value), pixels.dtype.type(Visibility.HIDDEN.value)
+    has_data = np.empty(shape[1], np.bool_)
+    for row in range(shape[0]):
+        flags, visibility = is_hidden[start[0] + row, start[1] :], pixels[len(bands), corner[0] + row, corner[1] :]
+        has_data[:] = False
+        for band in range(len(bands)):
+            own, out = bands[band, start[0] + row, start[1] :], pixels[band, corner[0] + row, corner[1] :]
+            for col in range(shape[1]):
+                value = own[col]
+                out[col] = nothing if flags[col] else value
+                has_data[col] |= value == value
+        for col in range(shape[1]):
+            visibility[col] = (hidden if flags[col] else seen) if has_data[col] else nothing
+
+
+@dataclass(frozen=True)
+class View:
+    """One part of a scene. `plain` shows the ground. `aim` leads from where its RPC has a point to where it is."""
+
+    plain: Warped
+    aim: Transform | None = None
+
+    @property
+    def drape(self) -> Drape:
+        assert self.plain.drape
+        return self.plain.drape
+
+
+@dataclass(frozen=True, eq=False)
+class _Lift:
+    """Where a view shows the `lifted` pixels of an area. Before its `shifts`, they all lie in `raw`."""
+
+    area: Window
+    lifted: Array
+    heights: Array
+    parabola: Array
+    span: tuple[float, float]
+    raw: Window
+    shifts: Field
+
+    @property
+    def extremes(self) -> Positions:
+        moves = self.shifts.offsets.reshape(2, -1)
+        return np.stack([self.raw.origin + moves.min(axis=1), self.raw.origin + self.raw.shape + moves.max(axis=1)], 1)
+
+    def apply(self, strip: Window, fixed: Array) -> None:
+        """To the fixed-point positions of whole rows, which begin on the lattice."""
+        own, first = strip.slices_in(self.area), (strip.top - self.area.top) // _SPACING
+        parabola = self.parabola[:, first : first + strip.coarser(_SPACING).height + 1]
+        lift_positions(parabola, self.heights[own], self.span, self.lifted[own], _SPACING, self.shifts, fixed)
+
+
+@dataclass(frozen=True)
+class TrueOrtho:
+    """The views' bands in turn, and then the `Visibility`. A surface without roofs is taken to have walls anywhere."""
+
+    views: tuple[View, ...]
+    surface: Surface
+    sight: Sight
+
+    @classmethod
+    def of(cls, views: tuple[View, ...], surface: Surface, resampling: Resampling | None, factor: int = 1) -> TrueOrtho:
+        """On the surface's grid, reduced `factor` times."""
+        views = tuple(replace(view, plain=view.plain.as_delivered(resampling).coarser(factor)) for view in views)
+        return cls(views, surface.coarser(factor), views[0].drape.sight(views[0].plain.source.grid.shape))
+
+    @property
+    def grid(self) -> Grid:
+        return self.views[0].plain.grid
+
+    @property
+    def bands(self) -> Bands:
+        bands = Stacked(tuple(view.plain for view in self.views)).bands
+        return Bands((*bands.names, *VISIBILITY_BANDS.names), bands.working_dtype.name)
+
+    def _shifts(self, view: View, raw: Window, reduction: int) -> Field:
+        """The view's aim over a window of its reduced source."""
+        if view.aim is None:
+            return Field(np.zeros((2, 2, 2)), 1)
+        step, up = max(_JITTER_STEP // self.surface.factor, 1), Linear.from_level(reduction)
+        return field_over(raw, Chained((up, view.aim, up.inverse())), step)
+
+    def _lift(self, view: View, area: Window, patch: Patch) -> _Lift | None:
+        """None if nothing there is lifted into the view."""
+        lifted = patch.is_roof if self.surface.roofs else np.ones(area.shape, bool)
+        if not lifted.any():
+            return None
+        reduction = view.plain.reduction
+        parabola = on_level(view.drape.parabola(self.surface.nodes(area, _SPACING)), reduction)
+        extremes = parabola_extremes(parabola, view.drape.scaled(np.array(patch.bounds)))
+        raw = Window.around(extremes) & view.plain.source.grid.window.grown(_MOST_BIAS_PX).coarser(reduction)
+        if not raw.area:
+            return None
+        return _Lift(area, lifted, patch.heights, parabola, view.drape.span, raw, self._shifts(view, raw, reduction))
+
+    def _sampled(self, view: View, area: Window, patch: Patch) -> Array:
+        source, lift = Reduced(view.plain.source, view.plain.reduction), self._lift(view, area, patch)
+        ground = view.plain.sampling(area) if self.surface.roofs else None
+        extremes = [part.extremes.reshape(2, -1) for part in (ground, lift) if part]
+        if not (extremes and (needed := pixels_around(np.hstack(extremes), source)).area):
+            return blank(source.bands, area)
+        pixels = np.ascontiguousarray(source.read(needed))
+        out = np.empty((len(pixels), *area.shape), pixels.dtype)
+        for strip in area.tiles(_STRIP_ROWS, area.width):
+            fixed = ground.positions(strip) if ground else np.full((2, *strip.shape), NOWHERE, np.int32)
+            if lift:
+                lift.apply(strip, fixed)
+            view.plain.sample_into(out[:, *strip.slices_in(area)], pixels, fixed, needed.origin)
+        return out
+
+    def _layer(self, view: View, area: Window, patch: Patch) -> Array:
+        pixels = keeping_flags(view.plain, lambda plain: self._sampled(View(plain, view.aim), area, patch))
+        return view.plain.without_invented_ground(pixels, area)
+
+    def _may_show(self, block: Window, lean: Array) -> bool:
+        """From geometry alone. A quarter of a grid may lie beside its scene."""
+        reach = np.abs(lean).max() * (self.surface.highest - self.surface.lowest)
+        around = block.grown(int(reach) + _SLACK_PX).lattice(3)
+        extents = ((Window.around(v.plain.planned_positions(around)), v.plain.source.grid) for v in self.views)
+        return any(extent.meets(source.window) for extent, source in extents)
+
+    def _fill(self, blocks: Window, window: Window, pixels: Array) -> None:
+        """Put what the `window` has of some whole blocks into its `pixels`."""
+        factor, leans = self.surface.factor, {}
+        for block in blocks.tiles(BLOCK):
+            if self._may_show(block, lean := self.sight.lean(block.finer(factor).centre) / factor):
+                leans[block] = lean
+            else:
+                pixels[:, *(block & window).slices_in(window)] = np.nan
+        if leans:
+            area, patch = Window.bounding(list(leans)), self.surface.seen(leans)
+            layers, part = [self._layer(view, area, patch) for view in self.views], area & window
+            bands = layers[0] if len(layers) == 1 else np.concatenate(layers)
+            start, corner = tuple(part.origin - area.origin), tuple(part.origin - window.origin)
+            _leave_out_hidden(bands, patch.is_hidden, start, part.shape, pixels, corner)
+
+    def read(self, window: Window) -> Array:
+        bands, whole = self.bands, self.grid.window
+        pixels = with_blank_rim(len(bands), bands.working_dtype, window & whole, window)
+        for blocks in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(_AT_ONCE):
+            self._fill(blocks, window, pixels)
+        return pixels
+
+
+@dataclass(frozen=True)
+class TrueView:
+    """What a date's true orthoimage needs besides its plain one."""
+
+    surface: Surface
+    pointing: Pointing
+    matched: Sight
+
+    def resampled(self, views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
+        """With the visibility as a last band."""
+        aimed = tuple(View(view, Aim.of(self.pointing, self.matched, view)) for view in views)
+        return TrueOrtho.of(aimed, self.surface, resampling, factor)

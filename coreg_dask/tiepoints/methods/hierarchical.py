@@ -1,0 +1,108 @@
+"""Corners carried down a four-level pyramid (Zu 2015)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coreg_dask.fitting.polynomial import affine_consensus, fit_polynomial, fit_without_outliers
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.transforms import Chained, Linear, Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.binomial import Halved
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.thresholds import otsu
+from coreg_dask.matching import corners
+from coreg_dask.parallel.passes import map_tiles, run_task
+from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.settings import Settings
+from coreg_dask.tiepoints.coarse_search import coarse_alignment
+from coreg_dask.tiepoints.observations import Matches
+from coreg_dask.tiepoints.pair import Pair
+from coreg_dask.tiepoints.statistics import sample_scene
+
+_LEVELS = 4  # as in the paper
+_XOR_REACH = 7  # the furthest that the XOR search goes
+_MOST_CORNERS = 3000  # on a level; each is a search of its own, so they bound the time
+_LEAST_CORNERS = 12  # four times what fixes an affine
+_TOLERANCE_PX, _LOCAL_PX = 1.5, 5.0  # of a level, around its affine; a local model needs more room
+
+
+@dataclass(frozen=True)
+class _Level:
+    reference: Raster
+    sensed: Raster
+    bucket: int
+    foreground: float | None
+
+
+def band_weights(
+    workspace: Workspace, image: Raster, extent: Window, by_signal: tuple[float, ...]
+) -> tuple[float, ...]:
+    """The first principal component of the weighted bands. Of the plain ones, it would be the noisiest."""
+    used, weights = np.flatnonzero(by_signal), np.array(by_signal)
+    samples = (sample_scene(workspace, [image], extent))[used]
+    weights[used] *= corners.principal_weights(samples * weights[used, None, None])
+    return tuple((weights / np.abs(weights).sum()).tolist())
+
+
+def _views(pair: Pair, depth: int, transform: Transform) -> tuple[Raster, Raster]:
+    reference, sensed = pair.views(1, transform)
+    for _ in range(depth):
+        reference, sensed = Halved(reference), Halved(sensed)
+    return reference, sensed
+
+
+def _xor_shift(reference: Raster, sensed: Raster) -> Array:
+    window = reference.grid.window
+    return corners.xor_shift(reference.read(window)[0], sensed.read(window.grown(_XOR_REACH))[0])
+
+
+def _match_tile(level: _Level, tile: Window) -> TiePoints:
+    area = tile.grown(corners.HALF_SEARCH)
+    reference, sensed = level.reference.read(area)[0], level.sensed.read(area)[0]
+    strength = corners.f_test(reference)
+    if level.foreground is not None:
+        strength *= corners.foreground(reference, level.foreground)
+    found = corners.thinned_corners(strength[tile.slices_in(area)], level.bucket)
+    matches = [corners.correlate_corner(reference, sensed, corner + corners.HALF_SEARCH) for corner in found.T]
+    if not matches:
+        return TiePoints.join([])
+    (offsets, scores, statuses), positions = zip(*matches, strict=True), found + tile.origin[:, None]
+    points = TiePoints.of(positions, positions + np.transpose(offsets), np.array(scores), 2 * corners.HALF_WINDOW + 1)
+    return replace(points, status=np.array(statuses, np.uint8))
+
+
+def _match_level(pair: Pair, depth: int, transform: Transform, foreground: float | None) -> TiePoints:
+    views, factor = _views(pair, depth, transform), 2**depth
+    window = views[0].grid.window
+    bucket = max(int(np.sqrt(window.area / _MOST_CORNERS)), 8 if depth else 12)
+    tiles = pair.workspace.tiles(window.coarser(bucket).finer(bucket), bucket, factor)
+    found = TiePoints.join(map_tiles("match", _match_tile, _Level(*views, bucket, foreground), tiles))
+    return replace(
+        found, reference=found.reference * factor, sensed=transform(found.sensed * factor), size=found.size * factor
+    )
+
+
+def _certainty(points: TiePoints) -> Array:
+    """A correlation's signal-to-noise ratio, capped so that no one corner rules."""
+    return np.minimum(points.score, 0.97) ** 2 / (1 - np.minimum(points.score, 0.97) ** 2) + 1e-6
+
+
+def match(pair: Pair, settings: Settings) -> Matches:
+    transform: Transform = fit_polynomial(pair.landmarks, 1) if pair.landmarks else coarse_alignment(pair)
+    shift = 2 ** (_LEVELS - 1) * run_task("coarse search", _xor_shift, *_views(pair, _LEVELS - 1, transform))
+    transform = Chained((Linear.shift(*shift), transform))
+    foreground = otsu(pair.reference.samples) if settings.foreground_only else None
+    for depth in range(_LEVELS - 1, 0, -1):
+        points = affine_consensus(_match_level(pair, depth, transform, foreground), _TOLERANCE_PX * 2**depth)
+        if (count := points.kept.sum()) >= _LEAST_CORNERS:
+            kept = points[points.kept]
+            transform = fit_without_outliers(kept, 2 if count > 100 else 1, tensors.isotropic(_certainty(kept)))[0]
+    points = affine_consensus(_match_level(pair, 0, transform, foreground), _LOCAL_PX)
+    return Matches(
+        points, {"xor_shift_px": {"col": float(shift[1]), "row": float(shift[0])}}, weights=_certainty(points)
+    )

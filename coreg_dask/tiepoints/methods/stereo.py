@@ -1,0 +1,132 @@
+"""The default method on raw scenes: the cells of `auto`, each on the ground or on what stands above it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.blocks import plan_cores
+from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry.transforms import Field, Linear, Transform
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.views import Gray
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.matching.sweep import sweep
+from coreg_dask.parallel.passes import map_tiles
+from coreg_dask.tiepoints.cell_pass import CellPass, match_tiles, plan_pass
+from coreg_dask.tiepoints.cells import Cells, judged_cells
+from coreg_dask.tiepoints.coarse_search import coarse_alignment, no_agreement
+from coreg_dask.tiepoints.levels import COARSEST_ANSWER, Level, plan_stereo_levels, search_reach
+from coreg_dask.tiepoints.observations import Observations
+from coreg_dask.tiepoints.pair import Pair
+from coreg_dask.tiepoints.sparing import Blocks, Sparing, blocks_for_pointing, plan_sparing, surprising_blocks
+from coreg_dask.tiepoints.stereo_guide import guide
+from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo, StereoMatches, StereoPass, search_steps
+
+_MOST_ACROSS_PX = 200  # two RPCs that are each as far off as a map is searched for by default
+_SHIFTS_IN_A_TASK = 8  # each takes some ten milliseconds
+
+
+def _clear_share(shared: tuple[CellPass, Array, range], shifts: range) -> list[tuple[float, float]]:
+    """For each shift across the direction: how much is matched clearly, and at what median parallax."""
+    work, direction, steps = shared
+    whole, found = work.reference.grid.window, []
+    first, second = work.reference.read(whole)[0], work.sensed.read(wide := whole.grown(max(map(abs, shifts))))[0]
+    for shift in shifts:
+        moved = whole.moved(*np.rint(shift * direction[::-1] * [-1, 1]))
+        swept = sweep(first, second[moved.slices_in(wide)], work.powers, direction, steps)
+        clear = swept.is_clear
+        found.append((float(swept.likeness[clear].sum()), float(np.median(swept.parallax[clear].tolist() or 0))))
+    return found
+
+
+def _shift_across(pair: Pair, stereo: Stereo, level: Level) -> Linear | None:
+    """Where relief spreads the offsets so far that no one shift fits, they still agree across its direction."""
+    centre, reach = pair.grid.window.centre, _MOST_ACROSS_PX // level.factor + 1
+    length, direction = float(np.hypot(*stereo.parallax(centre))) / level.factor, stereo.direction(centre)
+    shifts = range(-reach, reach + 1)
+    shared = plan_pass(pair, level, Linear.shift(0, 0))[0], direction, search_steps(length, is_first=True)
+    batches = [shifts[start : start + _SHIFTS_IN_A_TASK] for start in range(0, len(shifts), _SHIFTS_IN_A_TASK)]
+    evidence, along = np.concatenate(map_tiles("coarse search", _clear_share, shared, batches)).T
+    best = int(evidence.argmax())
+    if evidence[best] <= 2 * evidence[np.abs(np.arange(len(shifts)) - best) > 3].max(initial=0):
+        return None
+    return Linear.shift(*level.factor * (shifts[best] * direction[::-1] * [-1, 1] + along[best] * direction))
+
+
+def _start(pair: Pair, stereo: Stereo, level: Level) -> Linear:
+    try:
+        return coarse_alignment(pair)
+    except RegistrationError:
+        if found := _shift_across(pair, stereo, level):
+            return found
+        raise
+
+
+def _measure(work: StereoPass, shape: Shape, blocks: list[Window], stage: str = "match") -> Cells:
+    level = work.cells.level
+    found = match_tiles(stage, StereoPass.match, work, blocks, StereoMatches.empty(level.cells(shape).shape))
+    centres = level.centres(shape) + found.centres * level.factor
+    return replace(judged_cells(found.matches, level, centres, work.guide), is_raised=found.is_raised)
+
+
+def _measure_all(pair: Pair, stereo: Stereo, level: Level, transform: Transform, *, is_first: bool) -> Cells:
+    work = StereoPass(plan_pass(pair, level, transform)[0], stereo, transform, is_first)
+    blocks = plan_cores(level.cells(pair.shape).shape, max(BLOCK // level.cell, 1))
+    return _measure(work, pair.shape, blocks, "match" if level.factor == pair.finest else "match overviews")
+
+
+def _measure_sparingly(
+    pair: Pair, stereo: Stereo, level: Level, overview: Cells, field: Field
+) -> tuple[Cells, Sparing]:
+    blocks = Blocks.of(stereo, level, pair.shape)
+    sparing = plan_sparing(pair, blocks, overview, field)
+    chosen = blocks_for_pointing(sparing.seen, stereo) | surprising_blocks(blocks, overview, field, stereo)
+    work = StereoPass(plan_pass(pair, level, field)[0], stereo, field, is_first=False)
+    return _measure(work, pair.shape, blocks.windows(chosen)), sparing.with_matched(blocks, chosen)
+
+
+def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Sparing | None]:
+    """The finest level that convinces."""
+    *coarse, last = plan_stereo_levels(pair.shape, pair.finest, is_large=pair.is_large)
+    start, field, overview = _start(pair, stereo, coarse[0]), None, None
+    for level in coarse:
+        cells = _measure_all(pair, stereo, level, field or start, is_first=field is None)
+        if cells.convince():
+            field = guide(cells, stereo, pair.shape)
+            overview = cells if level.factor <= COARSEST_ANSWER * pair.finest else None
+    sparing = None
+    if pair.is_large and pair.finest == 1 and overview and field:
+        cells, sparing = _measure_sparingly(pair, stereo, last, overview, field)
+    else:
+        cells = _measure_all(pair, stereo, last, field or start, is_first=field is None)
+    if cells.convince():
+        return cells, sparing
+    if overview is None:
+        raise no_agreement(search_reach(pair.shape))
+    return overview, None
+
+
+def match_further(observed: Observations, images: tuple[Warped, Warped], stereo: Stereo, chosen: Array) -> Observations:
+    """With the `chosen` blocks too. The images are the link's two, on the job's grid."""
+    region, level, sparing = observed.region, observed.cells.level, observed.sparing
+    assert sparing
+    stereo = replace(stereo, origin=(region.top, region.left))
+    first, second = (
+        replace(image, source=Gray(image.source, weights), resampling="lanczos").cropped(region)
+        for image, weights in zip(images, observed.overviews.weights, strict=True)
+    )
+    work = StereoPass(sparing.cell_pass(first, second, level), stereo, sparing.guide, is_first=False)
+    blocks = Blocks.of(stereo, level, region.shape)
+    fresh = _measure(work, region.shape, blocks.windows(chosen))
+    cells = observed.cells.updated(fresh, blocks.cells(chosen))
+    return replace(observed, cells=cells, sparing=sparing.with_matched(blocks, chosen))
+
+
+def match_the_rest(observed: Observations, images: tuple[Warped, Warped], stereo: Stereo) -> Observations:
+    """With every block, for a link that has no others to share the terrain with."""
+    if observed.sparing is None:
+        return observed
+    return match_further(observed, images, stereo, (observed.sparing.seen > 0) & ~observed.sparing.is_matched)

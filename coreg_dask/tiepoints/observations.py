@@ -1,0 +1,80 @@
+"""Observations: all that matching found on one link between two images. No model is fitted in them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry.window import Window
+from coreg_dask.settings import Method
+from coreg_dask.tiepoints.cells import Cells
+from coreg_dask.tiepoints.pair import Overlap
+from coreg_dask.tiepoints.sparing import Sparing
+
+
+@dataclass(frozen=True, eq=False)
+class Matches:
+    """The points of a method that has no lattice of cells."""
+
+    points: TiePoints
+    figures: dict[str, Any] = field(default_factory=dict)
+    weights: Array | None = None  # of each point in a polynomial fit
+
+
+@dataclass(frozen=True, eq=False)
+class CloudPictures:
+    kept_out: Array  # the share of each cell
+    disparities: Array  # (2, n) against the ground
+    on_cloud: Array  # which of those
+
+
+@dataclass(frozen=True, eq=False)
+class Clouds:
+    figures: dict[str, Any] = field(default_factory=lambda: {"found": False})
+    points: TiePoints | None = None  # the matches that lie on cloud
+    pictures: CloudPictures | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Overviews:
+    """Both images without any mask, reduced `factor` times, and how the bands of each were merged."""
+
+    factor: int
+    reference: Array
+    sensed: Array
+    reference_weights: tuple[float, ...] | None
+    sensed_weights: tuple[float, ...] | None
+
+    @property
+    def weights(self) -> tuple[tuple[float, ...] | None, tuple[float, ...] | None]:
+        return self.reference_weights, self.sensed_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Positions count from the corner of `region`, a window of the job's grid.
+
+    Every method has `cells`. They are the default's answer. For the others, they are the witness to their `matches`.
+    """
+
+    REVISION: ClassVar[int] = 4
+
+    method: Method
+    region: Window
+    reach: int  # the largest offset that was searched for
+    overlap: Overlap
+    cells: Cells
+    matches: Matches | None
+    clouds: Clouds
+    overviews: Overviews
+    warnings: list[str]
+    sparing: Sparing | None = None  # if only some of the cells were matched
+
+    def on_the_overlap(self, points: TiePoints) -> TiePoints:
+        """Of a lattice of cells, leaves out those that lie beside either image, or were not needed."""
+        return points[(points.status != Status.MASKED) | self.overlap(points.reference) & self.cells.tried.ravel()]
+
+    def with_cloud_points(self, points: TiePoints) -> TiePoints:
+        return TiePoints.join([points, self.clouds.points]) if self.clouds.points else points

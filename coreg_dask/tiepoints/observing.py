@@ -1,0 +1,156 @@
+"""Observe one image against the reference, in the same way for every method: prepare, mask and match."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from coreg_dask.block.placement import Placed
+from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.models import fit_model
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.parallel.passes import map_tiles, together
+from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.settings import Settings
+from coreg_dask.tiepoints.cells import Cells, measure
+from coreg_dask.tiepoints.clouds.removal import remove_clouds
+from coreg_dask.tiepoints.coarse_search import no_agreement
+from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR, Level, level_for, search_reach
+from coreg_dask.tiepoints.methods.stereo import match as match_stereo
+from coreg_dask.tiepoints.methods.table import METHODS
+from coreg_dask.tiepoints.observations import Matches, Observations, Overviews
+from coreg_dask.tiepoints.pair import Layer, Pair
+from coreg_dask.tiepoints.pyramids import Pyramid
+from coreg_dask.tiepoints.reference import Reference, one_band, region_of, searched_part
+from coreg_dask.tiepoints.statistics import sample_scene
+from coreg_dask.tiepoints.stereo_pass import Stereo
+
+_WITNESS_AREA = 400**2  # some 600 cells: enough to vouch for a field, at a small part of the cost of any method
+_THUMBNAIL_AREA = 800**2  # more than a figure of the report can show
+
+
+def _pixel_size(image: Warped, region: Window) -> float:
+    """Of the image's own pixels, in those of the grid."""
+    corner, down, across = image.planned_positions(region.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
+    return 1 / max(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
+
+
+def _finest_level(reference: Layer, sensed: Layer, pixel_size: float) -> int:
+    size = max(min(reference.repeats), min(sensed.repeats) * pixel_size)
+    return 2 ** max(int(np.log2(size * 1.2)), 0)
+
+
+def _sensed_layer(
+    workspace: Workspace, sensed: Placed, pyramid: Pyramid | None, region: Window, settings: Settings
+) -> Layer:
+    part = searched_part(sensed.footprint, sensed.image.grid.window)
+    if pyramid is None:
+        pyramid = Pyramid.of(workspace, one_band(workspace, sensed.image, part, settings), part, [part])
+    return Layer.of(workspace, pyramid, region, part)
+
+
+def _pair(
+    workspace: Workspace, first: Pyramid, sensed: Placed, second: Pyramid | None, region: Window, settings: Settings
+) -> Pair:
+    layers = together(
+        partial(Layer.of, workspace, first, region, region),
+        partial(_sensed_layer, workspace, sensed, second, region, settings),
+    )
+    for layer, name in zip(layers, ("the reference", "it"), strict=True):
+        if not np.isfinite(layer.samples).any():
+            raise RegistrationError(
+                f"{name} has only nodata where the two overlap; check their nodata values and masks"
+            )
+    return Pair(
+        workspace, layers[0], layers[1], finest=_finest_level(layers[0], layers[1], _pixel_size(sensed.image, region))
+    )
+
+
+def _masked(pair: Pair, masks: dict[str, Warped]) -> tuple[Pair, list[str]]:
+    """With a warning for each mask that does nothing."""
+    notes, levels = [], [mask.coarser(OVERVIEW_FACTOR) for mask in masks.values()]
+    samples = [sample_scene(pair.workspace, [level], level.grid.window) for level in levels]
+    for (path, mask), values in zip(masks.items(), samples, strict=True):
+        if (values > 0).all():
+            raise RegistrationError(f"{path} masks all of it; make it zero wherever matching may look")
+        if not (values > 0).any():
+            notes.append(f"{path} masks next to nothing of the overlap; check its CRS and its nodata value.")
+        pair = pair.masking(mask)
+    return pair, notes
+
+
+def _witness(pair: Pair, matches: Matches, settings: Settings) -> Cells:
+    """The default matcher's cells, searched for where another method's points lead."""
+    guide = fit_model(matches.points, matches.weights, settings.model or METHODS[settings.method].model, pair.shape)
+    factor = max(min(level_for(pair.shape, _WITNESS_AREA), OVERVIEW_FACTOR), pair.finest)
+    cells = measure(pair, Level(factor, 16, 3), guide.field)
+    if not cells.convince():
+        raise no_agreement(search_reach(pair.shape))
+    return cells
+
+
+def _read_window(window: Window, view: Raster) -> Array:
+    return view.read(window)[0]
+
+
+def _overviews(pair: Pair) -> Overviews:
+    factor = level_for(pair.shape, _THUMBNAIL_AREA)
+    factor = OVERVIEW_FACTOR if factor == 2 else factor  # level 2 is not stored
+    views = pair.views(factor)
+    reference, sensed = map_tiles("previews", _read_window, views[0].grid.window, views)
+    return Overviews(factor, reference, sensed, pair.reference.band_weights, pair.sensed.band_weights)
+
+
+def observe(
+    workspace: Workspace,
+    reference: Reference,
+    sensed: Placed,
+    settings: Settings,
+    landmarks: TiePoints | None = None,
+    stereo: Stereo | None = None,
+    pyramid: Pyramid | None = None,
+) -> Observations:
+    """`landmarks` are point pairs that the user picked, on the job's grid. With `stereo`, heights are told apart.
+
+    The `pyramid` of the sensed image is made here, unless several links share one.
+    """
+    whole = reference.pyramid.gray.grid.window
+    if not (sensed.footprint & whole).area:
+        raise RegistrationError("it does not overlap the reference; check the georeferencing of both")
+    region = region_of(sensed.footprint, whole)
+    plain = _pair(workspace, reference.pyramid, sensed, pyramid, region, settings)
+    masks = {path: mask.cropped(region) for path, mask in zip(settings.mask, reference.masks, strict=True)}
+    pair = replace(plain, landmarks=landmarks.moved(-region.origin) if landmarks else None)
+    if reference.roofs:
+        pair = pair.masking(reference.roofs.cropped(region))
+    (pair, notes), overviews = together(partial(_masked, pair, masks), partial(_overviews, plain))
+    clear = remove_clouds(pair, settings.clouds, stereo.parallax(region.centre) if stereo else None)
+    found: Matches | Cells
+    sparing = None
+    if stereo:
+        found, sparing = match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
+    else:
+        found = METHODS[settings.method].match(clear.pair, settings)
+    if isinstance(found, Cells):
+        cells, matches = found, None
+    else:
+        cells, matches = _witness(clear.pair, found, settings), found
+    return Observations(
+        method=settings.method,
+        region=region,
+        reach=search_reach(pair.shape),
+        overlap=pair.overlap,
+        cells=cells,
+        matches=matches,
+        clouds=clear.clouds,
+        overviews=overviews,
+        warnings=[*notes, *clear.warnings],
+        sparing=sparing,
+    )

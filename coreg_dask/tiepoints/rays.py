@@ -1,0 +1,115 @@
+"""Tie points as pairs of rays, which is what they say whatever the heights were that the images were placed on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from coreg_dask.fitting.kriging import Prior
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.sight import Sight
+from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry.transforms import Regrid
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.lattice import field_over
+from coreg_dask.imaging.terrain import Drape, Terrain
+from coreg_dask.tiepoints.cells import Cells
+
+# `first` is where the first image shows it, and `height` the given terrain there. `offset` leads from there to the
+# second image's ray at that same height. It is the difference of the two pointings, plus the parallax of what is
+# really there above `height`.
+TIE = np.dtype(
+    [
+        *((name, np.float32, 2) for name in ("first", "offset", "first_raw", "second_raw")),
+        ("height", np.float32),
+        ("weights", np.float32, 3),
+        ("is_raised", bool),
+    ]
+)
+_RAY_STEPS, _MET_METRES = 12, 0.01  # on a slope of 45°, each step halves the miss
+_LINEAR_METRES = 200.0  # over so much, one projection is linear in another to a millimetre
+_WORTH_A_LATTICE = 4  # points for each of its nodes; projecting one takes as long as interpolating ten
+
+
+@dataclass(frozen=True)
+class GivenHeights:
+    """The terrain that the images were placed on, by positions on the job's grid."""
+
+    terrain: Terrain
+    grid: Grid
+
+    @classmethod
+    def under(cls, drape: Drape) -> GivenHeights:
+        return cls(drape.terrain, drape.grid)
+
+    @cached_property
+    def pixel_metres(self) -> float:
+        return self.grid.pixel_metres() or 1.0
+
+    def __call__(self, positions: Positions) -> Array:
+        if self.terrain.low == self.terrain.high or not positions.size:
+            return np.full(positions.shape[1:], self.terrain.low)
+        to_cells, area = Regrid(self.grid, self.terrain.surface.grid), Window.around(positions)
+        if positions[0].size > _WORTH_A_LATTICE * area.coarser(self._lattice_step).grown(1).area > 0:
+            return self.terrain.at_cells(field_over(area, to_cells, self._lattice_step)(positions))
+        return self.terrain.at_cells(to_cells(positions))
+
+    @cached_property
+    def _lattice_step(self) -> int:
+        return max(int(_LINEAR_METRES / self.pixel_metres), 1)
+
+    def at_hand(self, window: Window) -> GivenHeights:
+        """For a window that is asked about many times. Beyond it, the heights are wrong."""
+        if self.terrain.low == self.terrain.high:
+            return self
+        return replace(self, terrain=self.terrain.around(self.grid.to_world(window.lattice(5)), self.grid.crs or ""))
+
+    def unevenness(self, positions: Positions, reach: Array) -> Array:
+        """Metres by which the heights within `reach` pixels depart from a plane."""
+        here, moves = self(positions), (np.multiply.outer(move, reach) for move in ((1, 1), (1, -1)))
+        return np.maximum(*(np.abs(self(positions + move) + self(positions - move) - 2 * here) for move in moves)) / 2
+
+    def along_rays(self, positions: Positions, heights: Array, lean: Array) -> Positions:
+        """Where the rays that pass through these positions at these heights meet it."""
+        starts, leans, levels = positions.reshape(2, -1), lean.reshape(2, -1), heights.reshape(-1)
+        drop, gain, before = np.zeros(levels.size), np.ones(levels.size), np.zeros(levels.size)
+        going = np.arange(levels.size)
+        for _ in range(_RAY_STEPS):
+            above = levels[going] - drop[going] - self(starts[:, going] + leans[:, going] * drop[going])
+            gain[going[above * before < -0.3 * before**2]] /= 2  # it swings where the ground is steep
+            drop[going] += gain[going] * above
+            is_far = np.abs(above) >= _MET_METRES
+            going, before = going[is_far], above[is_far]
+            if not going.size:
+                break
+        return positions + lean * drop.reshape(heights.shape)
+
+
+def weights_of(cells: Cells) -> Array:
+    """(3, n) inverse covariances of the cells' points, in pixels of the grid."""
+    return Prior().weights(cells.precision).reshape(3, -1) / cells.level.factor**2
+
+
+def ray_offsets(starts: Positions, ends: Positions, climb: Array, second: Sight) -> Array:
+    """From `starts` to the `second` image's rays through `ends`, at the height of the starts, `climb` metres lower."""
+    return ends - starts + second.lean(ends) * climb
+
+
+def ties_of(
+    points: TiePoints, weights: Array, is_raised: Array, sights: tuple[Sight, Sight], given: GivenHeights
+) -> Array:
+    """`points` are on the job's grid."""
+    ties, (first, second) = np.empty(len(points), TIE), (given(points.reference), given(points.sensed))
+    if given.terrain.has_walls:  # a window across one was placed on two heights, and its match fits neither
+        for ends, sight in zip((points.reference, points.sensed), sights, strict=True):
+            blur = given.unevenness(ends, points.size / 2) * np.hypot(*sight.lean(ends))
+            weights = tensors.with_scatter(weights, blur**2)
+    ties["first"], ties["height"], ties["weights"], ties["is_raised"] = points.reference.T, first, weights.T, is_raised
+    ties["offset"] = ray_offsets(points.reference, points.sensed, second - first, sights[1]).T
+    ties["first_raw"] = sights[0].raw_positions(points.reference, first).T
+    ties["second_raw"] = sights[1].raw_positions(points.sensed, second).T
+    return ties

@@ -1,1 +1,0 @@
-"""One recipe for each command, and the job that the recipes share."""
