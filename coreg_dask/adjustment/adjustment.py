@@ -9,9 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.adjustment.field_checks import Assurance, assurance_of, held_out_error
-from coreg_dask.adjustment.on_the_ground import errors_on_the_ground
-from coreg_dask.adjustment.roofs import FOLLOWS_ROOFS, follows_roofs
+from coreg_dask.adjustment.field_checks import (
+    FOLLOWS_ROOFS,
+    errors_on_the_ground,
+    follows_roofs,
+    held_out_error,
+    quality_of_field,
+)
+from coreg_dask.adjustment.quality import Quality, warnings_of
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.models import fit_model
@@ -19,7 +24,7 @@ from coreg_dask.fitting.pointing import Pointing
 from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, TiePoints
 from coreg_dask.geometry.transforms import Field, Linear
-from coreg_dask.geometry.uncertainty import LOW_SUPPORT, Uncertainty
+from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.parallel.passes import run_task, together
 from coreg_dask.settings import Model
@@ -29,8 +34,6 @@ from coreg_dask.tiepoints.methods.table import METHODS
 from coreg_dask.tiepoints.observations import Matches, Observations
 from coreg_dask.tiepoints.refinement import Refined, fit_field
 
-_HIGH_ERROR_PX = 1.0  # from here on, every edge shows in a difference of two dates
-_MANY_BEYOND_SEARCH = 0.05  # half of what a CE90 leaves out
 _FOLDED_AREA_RATIO = 0.05  # a triangle that shrinks more is as good as folded
 # The mesh may miss the field by a share of the held-out error that does not show in a sum of squares, within bounds
 # that keep the triangles few.
@@ -70,48 +73,26 @@ def meshed(field: Field, held_out: HeldOut) -> tuple[Mesh, Field]:
     raise RegistrationError("its displacement folds over itself; give a DEM, or mask what has changed")
 
 
-def _mesh_through_cells(observed: Observations, smooth: Refined) -> tuple[Fit, Assurance]:
+def _mesh_through_cells(observed: Observations, smooth: Refined) -> tuple[Fit, Quality]:
     held_out = held_out_error(smooth)
     (mesh, field), check = together(
         partial(run_task, "fit the field", meshed, smooth.field, held_out),
-        partial(assurance_of, smooth, observed.overlap),
+        partial(quality_of_field, smooth, observed.overlap),
     )
     return Fit(observed.on_the_overlap(smooth.cells.points), field, held_out, mesh), check
 
 
-def _model_through_points(observed: Observations, smooth: Refined, model: Model) -> tuple[Fit, Assurance]:
+def _model_through_points(observed: Observations, smooth: Refined, model: Model) -> tuple[Fit, Quality]:
     """It is as unsure as the smooth field through the cells, and as far as the two differ."""
     cells, shape = smooth.cells, observed.region.shape
     matches = observed.matches or Matches(observed.on_the_overlap(cells.points))
     fit = fit_model(matches.points, matches.weights, model, shape)
-    check, centres = assurance_of(smooth, observed.overlap), cells.level.centres(shape)
+    check, centres = quality_of_field(smooth, observed.overlap), cells.level.centres(shape)
     apart = np.hypot(*(smooth.field(centres) - fit.field(centres)))
     uncertainty = replace(check.uncertainty, values=np.hypot(check.uncertainty.values, apart).astype(np.float32))
     clear = cells.points[cells.clear.ravel()]
     left = float(np.median(np.hypot(*(clear.sensed - fit.field(clear.reference)))))
     return fit, replace(check, uncertainty=uncertainty, left=left)
-
-
-def warnings_of(rmse: float | None, check: Assurance) -> list[str]:
-    warnings = []
-    if rmse is None:
-        warnings.append("There were too few tie points to hold any out, so the error is unknown.")
-    elif rmse > _HIGH_ERROR_PX:
-        warnings.append(f"Held-out tie points miss by {rmse:.1f} px; the ground may differ too much for a finer fit.")
-    if check.support < LOW_SUPPORT:
-        warnings.append(
-            f"Only {check.support:.0%} of the overlap has tie points; elsewhere the correction is interpolated."
-        )
-    if check.rim_share > _MANY_BEYOND_SEARCH:
-        warnings.append(
-            f"{check.rim_share:.0%} of the clear matches lie beyond the search, as on tall buildings or relief that "
-            "the heights lack. The held-out error cannot count them; uncertainty.tif shows where they are."
-        )
-    if check.left > max(2 * (rmse or 0), _HIGH_ERROR_PX):
-        warnings.append(
-            f"A fresh match still finds offsets of about {check.left:.1f} px; try --method auto --model mesh."
-        )
-    return warnings
 
 
 def spread_of(uncertainty: Uncertainty, observed: Observations) -> dict[str, float]:
@@ -128,7 +109,7 @@ def typical_shift(points: TiePoints) -> dict[str, float]:
     return {"dy": dy, "dx": dx}
 
 
-def figures_of(observed: Observations, model: Model, fit: Fit, check: Assurance) -> dict[str, Any]:
+def figures_of(observed: Observations, model: Model, fit: Fit, check: Quality) -> dict[str, Any]:
     """`fit` and `check` are on the job's grid."""
     level = observed.cells.level
     return {
@@ -139,14 +120,14 @@ def figures_of(observed: Observations, model: Model, fit: Fit, check: Assurance)
         "held_out": {"count": fit.held_out.count, "rmse_px": fit.held_out.rmse, "ce90_px": fit.held_out.ce90},
         "support": check.support,
         "uncertainty_px": spread_of(check.uncertainty, observed),
-        "beyond_search": check.rim_share,
+        "beyond_search": check.beyond_search,
         "clouds": observed.clouds.figures,
         "band_weights": observed.overviews.sensed_weights and np.round(observed.overviews.sensed_weights, 3).tolist(),
         "matcher": observed.matches.figures if observed.matches else {"level": level.factor, "cell_px": level.side},
     }
 
 
-def _judged_on(ground: Cells, fit: Fit, check: Assurance, model: Model) -> tuple[Fit, Assurance]:
+def _judged_on(ground: Cells, fit: Fit, check: Quality, model: Model) -> tuple[Fit, Quality]:
     """A mesh has seen the pixels of that ground, so its own held-out error still stands if it is the larger."""
     held_out, around = errors_on_the_ground(fit.field, ground)
     if not held_out.count:

@@ -1,115 +1,125 @@
-"""How good a fitted field is: its error at matches that it has not seen, and its uncertainty everywhere."""
+"""Test a field in two dimensions: on matches that it has not seen, on the ground, and for following roofs."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import ndimage
 
+from coreg_dask.adjustment.quality import (
+    FOLDS,
+    LEAST_PX,
+    Quality,
+    fold_of,
+    held_out_means,
+    local_mean,
+    quality_of,
+    scatter_around,
+    supported_cells,
+    uncertainty_of,
+)
 from coreg_dask.fitting.blocks import blended, plan_blocks, spread_of_block
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import HeldOut, Status
-from coreg_dask.geometry.uncertainty import UNSEEN_SLOPE, Uncertainty
+from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.parallel.passes import map_tiles
-from coreg_dask.tiepoints.cells import Cells
+from coreg_dask.tiepoints.cells import CLEAR_SCORE, Cells
 from coreg_dask.tiepoints.pair import Overlap
+from coreg_dask.tiepoints.rays import weights_of
 from coreg_dask.tiepoints.refinement import Refined, fit_cells
 
-SUPPORT_CELLS = 2  # about the shortest wave that the fit follows
-# Windows of 2 × 2 cells are held out, one in four at a time. Wider holes would test a far sparser fit.
-_FOLDS = ((0, 0), (1, 1), (0, 1), (1, 0))
 _ENOUGH_CELLS = 10_000  # with a match, for one fold to give a steady error
 _FRESH_ROUNDS = 4  # of learning, from a prior that knows nothing of this pair
-VAGUE = 2.5  # times the typical window's variance; one on a straight road says little about the fit
-_LOCAL_CELLS = 2.0  # a mean over some fifty cells is steady, and still shows a patch
-LEAST_PX = 0.015  # what the mesh and the resampler leave even between two copies of one image
-# Of the matches' scatter, the part that neighbours share, so that no fit averages it out. On real pairs with exact
-# truth it is 0.3 (red against blue) to 0.8 (red against infrared).
-SHARED_SCATTER = 0.8
+_LEAST_TESTED = 0.75  # of a square's cells
+_JUMP_PX = 1.5  # between neighbouring cells: a house of two floors, and more than the noise of a clear match
+_LEAST_SHARE, _LEAST_JUMPS = 0.1, 20  # a few towers move no street; and fewer jumps may line up by chance
+_ONE_LINE = 0.4  # how well they line up, from 0 to 1: under 0.25 on changed ground, and from 0.5 among tall buildings
+FOLLOWS_ROOFS = (
+    "The correction seems to follow roofs or crowns, and so to drag the streets between them. "
+    "For orthoimages, give coregister a --map of the buildings; for raw scenes, use run with its default model."
+)
 
 
-@dataclass(frozen=True)
-class Assurance:
-    """How far the cells of a pair vouch for a field."""
-
-    support: float  # the share of the overlap within two cells of a clear match that is kept, or known to be a roof
-    rim_share: float  # of the clear matches, those that lie beyond the search, so that no error can count them
-    uncertainty: Uncertainty
-    left: float = 0.0  # the typical offset that the cells still show, in pixels
-
-
-def _window_sums(values: Array) -> Array:
-    """Over squares of 2 × 2 cells."""
-    rows, cols = (size // 2 for size in values.shape[-2:])
-    return values[..., : 2 * rows, : 2 * cols].reshape(*values.shape[:-2], rows, 2, cols, 2).sum(axis=(-3, -1))
+def _cell_means(cells: Cells, misses: Array, weights: Array, tested: Array) -> HeldOut:
+    """Return the mean residuals of the `tested` cells, in the whole squares of 2 × 2 that have enough of them."""
+    rows, cols = (size // 2 for size in cells.shape)
+    whole = np.s_[: 2 * rows, : 2 * cols]
+    tested_count, tried_count = (own[whole].reshape(rows, 2, cols, 2).sum(axis=(1, 3)) for own in (tested, cells.tried))
+    chosen = np.zeros(cells.shape, bool)
+    chosen[whole] = (tested_count >= _LEAST_TESTED * tried_count).repeat(2, axis=0).repeat(2, axis=1)
+    places = np.array(np.nonzero(chosen)) * cells.level.side
+    return held_out_means(cells.level.side, places, misses[:, chosen], weights[:, chosen])
 
 
 def held_out_error(state: Refined) -> HeldOut:
-    """Everything is fitted afresh without the held-out cells: the trend, the smoothness, the noise and the field.
+    """Fit everything afresh without the held-out cells: the trend, the smoothness, the noise and the field.
 
-    Clear matches count even if their neighbours outvoted them, or the fit would choose its own judges.
+    Clear matches count even if their neighbours outvoted them, or the fit would choose its own check points.
     """
-    cells, kept = state.cells, state.cells.kept
-    judged = kept | cells.clearly(Status.NEIGHBOURS)
-    parities = np.indices(cells.shape) // 2 % 2
-    folds = _FOLDS[:1] if kept.sum() > _ENOUGH_CELLS else _FOLDS
-    hidden = [(parities[0] == down) & (parities[1] == across) for down, across in folds]
+    cells = state.cells
+    kept = cells.kept
+    counted = kept | cells.clearly(Status.NEIGHBOURS)
+    folds = fold_of(np.indices(cells.shape), 1)
+    hidden = [folds == fold for fold in range(1 if kept.sum() > _ENOUGH_CELLS else FOLDS)]
     hidden = [held for held in hidden if (kept & ~held).any()]
     fits = fit_cells(cells, [state.trust * kept * ~held for held in hidden], (), _FRESH_ROUNDS)
     misses, tested = np.zeros((2, *cells.shape)), np.zeros(cells.shape, bool)
     for held, fit in zip(hidden, fits, strict=True):
         misses[:, held] = (cells.points.displacement.reshape(misses.shape) - fit.values)[:, held]
-        tested |= held & judged
-    return window_means(cells, misses, state.learnt_weights() * tested, tested)
+        tested |= held & counted
+    return _cell_means(cells, misses, state.learnt_weights() * tested, tested)
 
 
-def window_means(cells: Cells, misses: Array, weights: Array, tested: Array) -> HeldOut:
-    """Of the `tested` cells' misses, in the windows of 2 × 2 cells that have enough of them to tell."""
-    covariance = tensors.inverse(_window_sums(weights))
-    variance = tensors.trace(covariance)
-    telling = (_window_sums(tested) >= 0.75 * _window_sums(cells.tried)) & (variance > 0)
-    telling &= variance <= VAGUE * np.median(variance[telling].tolist() or 0)
-    means = tensors.times(covariance, _window_sums(tensors.times(weights, misses)))
-    return HeldOut((2 * np.array(np.nonzero(telling)) + 1) * cells.level.side - 0.5, means[:, telling])
-
-
-def local_mean(values: Array, weights: Array) -> Array:
-    """Where there are no weights, it is the mean of all."""
-    overall = np.sum(values * weights) / max(weights.sum(), 1e-12)
-    total, mass = (ndimage.gaussian_filter(v, _LOCAL_CELLS, mode="constant") for v in (values * weights, weights))
-    prior = 0.02 * weights.sum() / max(np.count_nonzero(weights), 1) + 1e-12
-    return (total + prior * overall) / (mass + prior)
-
-
-def _uncertainty(state: Refined, at_the_rim: Array) -> Uncertainty:
-    """The root sum of squares of four errors: what the fit leaves open, what the matches around share, what those
-    that it ignored would have it do, and what may happen far from any."""
-    cells, level, kept, weights = state.cells, state.cells.level, state.cells.kept, state.learnt_weights()
-    spreads = map_tiles("fit the field", spread_of_block, not cells.tried.all(), state.blocks)
-    open_variance = blended(plan_blocks(cells.shape), [spread[None] for spread in spreads])[0] * level.factor**2
-    misses = (cells.points.sensed - state.field(cells.points.reference)).reshape(2, *cells.shape)
-    # A match is only held to the direction that it knows.
-    strength = tensors.trace(weights) / 2
-    squares = tensors.quadratic(weights, misses) / (strength + 1e-12)
-    scatter = local_mean(squares, strength * kept)
-    dissenting = cells.clearly(Status.NEIGHBOURS) | at_the_rim
-    dissent = local_mean(squares * dissenting, (kept | dissenting).astype(float))
-    distance = ndimage.distance_transform_edt(cells.tried & ~cells.clear) * level.side
-    variance = open_variance + SHARED_SCATTER**2 * scatter + dissent + (UNSEEN_SLOPE * distance) ** 2
-    return Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), level.side)
-
-
-def assurance_of(state: Refined, overlap: Overlap) -> Assurance:
+def _uncertainty(state: Refined, on_rim: Array) -> Uncertainty:
+    """What the fit leaves open also counts what the matches that it ignored would have it do."""
     cells = state.cells
-    supported = ndimage.binary_dilation(cells.clear | cells.clearly(Status.RAISED), np.ones((3, 3)), SUPPORT_CELLS)
-    common = overlap(cells.points.reference).reshape(cells.shape)
+    weights = state.learnt_weights()
+    spreads = map_tiles("fit the field", spread_of_block, not cells.tried.all(), state.blocks)
+    variance = blended(plan_blocks(cells.shape), [spread[None] for spread in spreads])[0] * cells.level.factor**2
+    misses = (cells.points.sensed - state.field(cells.points.reference)).reshape(2, *cells.shape)
+    strength = tensors.trace(weights) / 2
+    chi2 = tensors.quadratic(weights, misses)
+    ignored = cells.clearly(Status.NEIGHBOURS) | on_rim
+    variance += local_mean(chi2 / (strength + 1e-12) * ignored, (cells.kept | ignored).astype(float))
+    scatter = scatter_around(chi2 * cells.kept, strength * cells.kept)
+    return uncertainty_of(variance, scatter, cells.tried & ~cells.clear, cells.level.side)
+
+
+def quality_of_field(state: Refined, overlap: Overlap) -> Quality:
+    cells = state.cells
+    supported = supported_cells(cells, cells.clearly(Status.RAISED))
     # Far from any support, a peak on the search's rim is only the slope of a smooth surface, such as the sea's.
-    at_the_rim = cells.clearly(Status.BORDER_PEAK) & supported
-    all_clear = at_the_rim | cells.clear | cells.clearly(Status.NEIGHBOURS)
-    return Assurance(
-        support=float((supported & common).sum() / max(common.sum(), 1)),
-        rim_share=float(at_the_rim.sum() / max(all_clear.sum(), 1)),
-        uncertainty=_uncertainty(state, at_the_rim),
-    )
+    on_rim = cells.clearly(Status.BORDER_PEAK) & supported
+    return quality_of(cells, overlap, supported, on_rim, _uncertainty(state, on_rim))
+
+
+def errors_on_the_ground(field: Field, cells: Cells) -> tuple[HeldOut, Uncertainty]:
+    """Return a field's residuals at the ground points of two raw views: in squares of cells, and around each cell.
+
+    Roofs lean whatever the model does, so they count neither against one that leaves them nor for one that follows them.
+    """
+    ground = cells.on_the_ground()
+    misses = np.nan_to_num(ground.points.sensed - field(ground.points.reference)).reshape(2, *cells.shape)
+    weights = weights_of(cells).reshape(3, *cells.shape) * ground.kept
+    scatter = scatter_around(tensors.quadratic(weights, misses), tensors.trace(weights) / 2)
+    around = Uncertainty(np.sqrt(scatter + LEAST_PX**2).astype(np.float32), cells.level.side)
+    return _cell_means(cells, misses, weights, ground.kept), around
+
+
+def _steps(cells: Cells) -> Array:
+    """From each clear match to those below and beside it, as complex numbers."""
+    points = cells.points
+    is_clear = np.isin(points.status, (Status.KEPT, Status.NEIGHBOURS)) & (points.score >= CLEAR_SCORE)
+    offsets = np.where(is_clear, points.displacement[0] + 1j * points.displacement[1], np.nan).reshape(cells.shape)
+    steps = [along[np.isfinite(along)] for along in (np.diff(offsets, axis=0), np.diff(offsets, axis=1))]
+    # A difference of scale or a turn adds the same to every step.
+    return np.concatenate([along - along.mean() for along in steps if along.size] or [np.zeros(0, complex)])
+
+
+def follows_roofs(cells: Cells) -> bool:
+    """Return whether the offsets jump along one line, as between streets and roofs. Jitter and a poor DEM are smooth."""
+    steps = _steps(cells) / cells.level.factor
+    jumps = steps[np.abs(steps) > _JUMP_PX]
+    if len(jumps) < max(_LEAST_SHARE * len(steps), _LEAST_JUMPS):
+        return False
+    return bool(np.abs(np.mean(np.square(jumps / np.abs(jumps)))) > _ONE_LINE)

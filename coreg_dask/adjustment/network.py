@@ -8,8 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from coreg_dask.adjustment.adjustment import Adjustment, meshed, spread_of, typical_shift
+from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field, Undone
@@ -20,11 +23,12 @@ from coreg_dask.tiepoints.observations import Observations
 _MOST_NODES = 150_000  # as many as a link has cells at most
 _FINEST_STEP, _COARSEST_FIELD_STEP = 8, 32  # those of a link's own field, on the smallest images and on a full scene
 _BLOCK_NODES = 16_384  # with a hundred links, a few megabytes
-_TURNS, _TAIL = 4, 1.0  # a link that lies out by its uncertainty, which is cautious, has half its weight
+_TURNS = 4
+_HALF_WEIGHT_CHI2 = 1.0  # a pair's uncertainty is cautious, so one that lies out by as much has half its weight
 # Unlike dates err all one way, as their shadows do, and no scatter shows that. So a link that matches half as clearly
 # has a quarter of the weight on top of that, or the many poor links to the reference would outvote a few good ones.
 _CLARITY_POWER = 2
-_MOST_STEPS, _SETTLED = 300, 1e-6  # of conjugate gradients, which need about one step for each date in a chain
+_SETTLED = 1e-5  # of the first residual; that leaves a thousandth of a pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,19 +87,17 @@ def _chained(
 
 
 def _least_squares(incidence: sparse.csr_array, weights: Array, misses: Array) -> Array:
-    """(date, node) changes that best explain the (link, node) misses. Every node is a problem of its own."""
-    diagonal, residual = abs(incidence.T) @ weights, incidence.T @ (weights * misses)
-    changes, direction = np.zeros_like(residual), residual / diagonal
-    size = (residual * direction).sum(axis=0)
-    for _ in range(_MOST_STEPS):
-        if size.max() < _SETTLED:
-            break
-        image = incidence.T @ (weights * (incidence @ direction))
-        step = size / ((direction * image).sum(axis=0) + 1e-30)
-        changes, residual = changes + step * direction, residual - step * image
-        previous, size = size, (residual * residual / diagonal).sum(axis=0)
-        direction = residual / diagonal + size / (previous + 1e-30) * direction
-    return changes
+    """Return the (scene, node) changes that best explain the (pair, node) residuals."""
+    scaling = 1 / np.sqrt(abs(incidence.T) @ weights)  # Jacobi's, which also puts all nodes on one footing
+
+    def times_normal(changes: Array) -> Array:
+        return (scaling * (incidence.T @ (weights * (incidence @ (scaling * changes.reshape(scaling.shape)))))).ravel()
+
+    normal = LinearOperator((scaling.size,) * 2, times_normal, dtype=float)
+    changes, unconverged = cg(normal, (scaling * (incidence.T @ (weights * misses))).ravel(), rtol=_SETTLED)
+    if unconverged:
+        raise RegistrationError("the network of pairs did not converge; align fewer scenes at a time")
+    return scaling * changes.reshape(scaling.shape)
 
 
 def _solve_block(shared: tuple[sparse.csr_array, Array], block: tuple[Array, Array]) -> Array:
@@ -105,8 +107,8 @@ def _solve_block(shared: tuple[sparse.csr_array, Array], block: tuple[Array, Arr
     weights = trust / variances
     for _ in range(_TURNS):
         changes = np.stack([_least_squares(incidence, weights, axis) for axis in misses])
-        left = sum(np.square(axis - incidence @ change) for axis, change in zip(misses, changes, strict=True))
-        weights = trust / (variances + left / _TAIL**2)
+        left = np.square(misses - np.stack([incidence @ change for change in changes])).sum(axis=0)
+        weights = trust * robust_weight(left, variances, _HALF_WEIGHT_CHI2)
     return changes.astype(np.float32)
 
 

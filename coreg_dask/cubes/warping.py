@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 
 import dask.array
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, List, Task, TaskRef
 
 from coreg_dask.cubes.fitting import FAILED, REFERENCE, DateFit
 from coreg_dask.geometry.arrays import Array
@@ -23,7 +21,7 @@ from coreg_dask.imaging.fill import needed_for
 from coreg_dask.imaging.raster import blank
 from coreg_dask.imaging.views import Underlaid
 from coreg_dask.imaging.warp import Warped, pixels_around
-from coreg_dask.parallel.lazy import Blocks, chunks_under
+from coreg_dask.parallel.lazy import Blocks, Chunk, lazy_array
 from coreg_dask.settings import Resampling
 
 
@@ -98,27 +96,15 @@ class Move:
         return np.where(np.isnan(pixels) | (own == layer.nodata), stored, own)  # floats round the largest integers
 
 
-@dataclass(frozen=True, eq=False)
-class _Chunk:
-    """`layers` has the Treatment of each band, along the axes between time and y."""
-
-    tile: Window
-    windows: Sequence[Window]
-    layers: Array
-    dtype: np.dtype
-
-    def moved(self, moves: Sequence[Move], blocks: Sequence[Array]) -> Array:
-        out = np.empty((len(moves), *self.layers.shape, *self.tile.shape), self.dtype)
-        for time, move in enumerate(moves):
-            for place, layer in np.ndenumerate(self.layers):
-                values = [block[time, *place, None].astype(layer.bands.dtype, copy=False) for block in blocks]
-                source = Blocks(move.grid, layer.bands, self.windows, values)
-                out[time, *place] = move.moved(self.tile, source, layer)[0]
-        return out
-
-
-def _spans(sizes: Sequence[int]) -> list[slice]:
-    return [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
+def _moved(layers: Array, dtype: np.dtype, moves: Sequence[Move], chunk: Chunk, blocks: Sequence[Array]) -> Array:
+    layers = layers[chunk.spans] if chunk.spans else layers
+    out = np.empty((len(moves), *layers.shape, *chunk.tile.shape), dtype)
+    for time, move in enumerate(moves):
+        for place, layer in np.ndenumerate(layers):
+            values = [block[time, *place, None].astype(layer.bands.dtype, copy=False) for block in blocks]
+            source = Blocks(move.grid, layer.bands, chunk.windows, values)
+            out[time, *place] = move.moved(chunk.tile, source, layer)[0]
+    return out
 
 
 def moved_lazily(array: dask.array.Array, moves: Sequence[Move], layers: Array) -> dask.array.Array:
@@ -128,16 +114,10 @@ def moved_lazily(array: dask.array.Array, moves: Sequence[Move], layers: Array) 
         (layer.bands.undeclared, layer.may_have_fill, layer.is_matched, layer.has_no_gaps): layer
         for layer in layers.ravel()
     }
-    layer: dict[Any, Any] = {move.key: DataNode(move.key, move) for move in moves}
-    times, *others, rows, cols = map(_spans, array.chunks)
-    for time, row, col in np.ndindex(len(times), len(rows), len(cols)):
-        tile, own = Window.between(rows[row].start, cols[col].start, rows[row].stop, cols[col].stop), moves[times[time]]
-        needed = [window for move in own for kind in kinds.values() for window in move.needs(tile, kind)]
-        under = chunks_under(array, Window.bounding(needed)) if needed else {}
-        for bands in np.ndindex(*map(len, others)):
-            chosen = layers[(*(spans[at] for spans, at in zip(others, bands, strict=True)), ...)]
-            chunk, key = _Chunk(tile, list(under.values()), chosen, array.dtype), (name, time, *bands, row, col)
-            blocks = List(*(TaskRef((array.name, time, *bands, *place)) for place in under))
-            layer[key] = Task(key, _Chunk.moved, chunk, List(*(TaskRef(move.key) for move in own)), blocks)
-    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
-    return dask.array.Array(graph, name, array.chunks, meta=np.empty((0,) * array.ndim, array.dtype))
+
+    def needs(own: Sequence[Move], tile: Window) -> Window | None:
+        windows = [window for move in own for kind in kinds.values() for window in move.needs(tile, kind)]
+        return Window.bounding(windows) if windows else None
+
+    in_chunks = [moves[start:stop] for start, stop in pairwise(accumulate(array.chunks[0], initial=0))]
+    return lazy_array(name, partial(_moved, layers, array.dtype), in_chunks, array.chunks, array.dtype, array, needs)

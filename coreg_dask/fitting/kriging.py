@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft, ndimage
 
+from coreg_dask.fitting.robust import robust_weight, variance_factor
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.jit import compiled
@@ -36,7 +37,6 @@ _DRAWS = 6  # of both axes, which gives a standard deviation to a fifth
 _SLOW_DRAWS, _SLOW_STEPS = 3, 100
 _CAUTION = 1.3  # robust weights hide part of the scatter, and the noise would be learnt too low
 _REJECT_CHI2 = 40.0  # over six standard deviations: another surface, not a noisy match
-_TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +186,8 @@ def _relearnt(prior: Prior, wave_energy: Array, misses: Array, weights: Array, t
 def _trust(weights: Array, misses: Array) -> Array:
     """Student-t weights, which reach zero for a miss of about six standard deviations."""
     chi2 = tensors.quadratic(weights, misses)
-    chi2 /= max(float(np.median(chi2[tensors.trace(weights) > 0])) / 1.2, 0.3)
-    return (1 - np.minimum(chi2 / _REJECT_CHI2, 1) ** 2) / (1 + chi2 / _TAIL_CHI2)
+    chi2 /= variance_factor(chi2[tensors.trace(weights) > 0], usual_median=1.2, least=0.3)
+    return (1 - np.minimum(chi2 / _REJECT_CHI2, 1) ** 2) * robust_weight(chi2)
 
 
 def krige(values: Array, precision: Array, trust: Array, prior: Prior, rounds: int) -> Kriged:

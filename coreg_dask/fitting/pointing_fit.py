@@ -14,14 +14,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
+from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.common_motion import common_motions
 from coreg_dask.fitting.lattices import in_rows
 from coreg_dask.fitting.pointing import SHARED_PX, Freedom, Linked, Patches, Pointing
+from coreg_dask.fitting.robust import robust_weight, variance_factor
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.jit import compiled
 
-_TAIL_CHI2 = 6.0  # a normal error passes it once in twenty, and has half its weight there
 _MEDIAN_CHI2, _LEAST_SCALE = 0.6, 0.5  # most patches know one direction; and no link is taken as twice as good as usual
 _MOST_STEPS, _SETTLED = 2000, 0.05  # of conjugate gradients; the weakest prior pulls harder on one pixel of jitter
 _ROUGHLY = 1e-3  # of the first pull. That settles what each patch misses, though not what no patch sees.
@@ -134,8 +135,8 @@ class _System:
                 normal += link.normal_of(date, span, own)
         return _factorised(normal)
 
-    def each_alone(self, weights: Sequence[Array]) -> LinearOperator:
-        """The answer if no date depended on another or on the heights, which is a good first guess."""
+    def block_jacobi(self, weights: Sequence[Array]) -> LinearOperator:
+        """Return the block-Jacobi preconditioner: the answer if no scene depended on another or on the heights."""
         factors = [(self._factor(date, weights), span) for date, span in self.spans.items()]
         pulls = [tensors.quadratic(own, link.patches.parallax) for link, own in zip(self.links, weights, strict=True)]
         diagonal = self.prior.diagonal()[self.heights] + self._by_height(pulls)
@@ -146,8 +147,8 @@ class _System:
 
         return LinearOperator(self.prior.shape, guess, dtype=float)
 
-    def all_together(self, motions: sparse.csr_array, weights: Sequence[Array]) -> LinearOperator:
-        """The answer if only these `motions` were free, which are what `each_alone` holds far too stiffly."""
+    def coarse_correction(self, motions: sparse.csr_array, weights: Sequence[Array]) -> LinearOperator:
+        """Return the coarse preconditioner: the answer if only the datum defect's `motions` were free."""
         normal = motions.T @ self.prior @ motions
         for link, own in zip(self.links, weights, strict=True):
             normal += link.normal_among(motions, own)
@@ -171,13 +172,16 @@ class _System:
 
         normal = LinearOperator(self.prior.shape, times_normal, dtype=float)
         share = _ROUGHLY if start is None else 0
-        return cg(normal, wanted, start, rtol=share, atol=_SETTLED, maxiter=_MOST_STEPS, M=guess)[0]
+        changes, unconverged = cg(normal, wanted, start, rtol=share, atol=_SETTLED, maxiter=_MOST_STEPS, M=guess)
+        if unconverged and start is not None:
+            raise RegistrationError("the block adjustment did not converge; check the RPCs and the heights")
+        return changes
 
 
 def _reweighted(link: _Equations, weights: Array, changes: Array) -> Array:
     """A link counts by its own scatter, and a patch that lies far out counts less."""
     chi2 = tensors.quadratic(weights, link.patches.misses - (link.design(len(changes)) @ changes).reshape(2, -1))
-    return weights / (max(np.median(chi2) / _MEDIAN_CHI2, _LEAST_SCALE) + chi2 / _TAIL_CHI2)
+    return weights * robust_weight(chi2, variance_factor(chi2, _MEDIAN_CHI2, _LEAST_SCALE))
 
 
 def fit_pointings(
@@ -189,9 +193,9 @@ def fit_pointings(
         return list(pointings)
     system = _System(links, pointings, freedoms, relief)
     plain = [tensors.with_scatter(link.patches.precision, SHARED_PX**2) for link in links]
-    guess = system.each_alone(plain)
+    guess = system.block_jacobi(plain)
     if len(freedoms) > 1:
-        guess += system.all_together(common_motions(links, pointings, freedoms, system.numbers), plain)
+        guess += system.coarse_correction(common_motions(links, pointings, freedoms, system.numbers), plain)
     changes = system.solve(plain, guess)
     # Once more, robustly. Each later turn of the adjustment goes on from there.
     robust = [_reweighted(link, weights, changes) for link, weights in zip(system.links, plain, strict=True)]

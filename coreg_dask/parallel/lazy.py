@@ -1,9 +1,9 @@
-"""A view of a raster as a Dask array: one task per tile, each reading its own overlapping window."""
+"""The one builder of lazy arrays: a task for each chunk, which depends only on the source's chunks that it needs."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array
@@ -42,47 +42,93 @@ class Blocks:
         return pixels
 
 
-def _read(view: Raster, tile: Window) -> Array:
-    return view.read(tile)
+def _spans(sizes: Sequence[int]) -> list[slice]:
+    return [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
 
 
-def _read_from_blocks(shared: tuple[View, Blocks], tile: Window, windows: list[Window], values: list[Array]) -> Array:
-    view, empty = shared
-    return view(Blocks(empty.grid, empty.bands, windows, values)).read(tile)
-
-
-def chunks_under(array: dask.array.Array, window: Window) -> dict[tuple[int, int], Window]:
-    """By their row and column among those of the last two axes."""
-    edges = [np.cumsum([0, *sizes]) for sizes in array.chunks[-2:]]
+def _chunks_under(array: dask.array.Array, window: Window) -> dict[tuple[int, int], Window]:
+    """Return them by their row and column among those of the last two axes."""
     rows, cols = (
-        np.flatnonzero((edge[1:] > start) & (edge[:-1] < stop)).tolist()
-        for edge, start, stop in zip(edges, (window.top, window.left), (window.bottom, window.right), strict=True)
+        [(at, span) for at, span in enumerate(_spans(sizes)) if span.stop > wanted.start and span.start < wanted.stop]
+        for sizes, wanted in zip(array.chunks[-2:], window.slices, strict=True)
     )
-    return {
-        (r, c): Window.between(edges[0][r], edges[1][c], edges[0][r + 1], edges[1][c + 1]) for r in rows for c in cols
-    }
+    return {(row, col): _window(down, across) for row, down in rows for col, across in cols}
+
+
+def _window(rows: slice, cols: slice) -> Window:
+    return Window.between(rows.start, cols.start, rows.stop, cols.stop)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """One of a lazy array: its `spans` along the axes between the first and y, its `tile`, and the source's chunks."""
+
+    spans: tuple[slice, ...]
+    tile: Window
+    windows: Sequence[Window]
+
+
+def lazy_array(
+    name: str,
+    kernel: Callable[[Any, Chunk, Sequence[Array]], Array],
+    shared: Sequence[Any],
+    chunks: tuple[tuple[int, ...], ...],
+    dtype: Any,
+    source: dask.array.Array | None,
+    needs: Callable[[Any, Window], Window | None],
+) -> dask.array.Array:
+    """Return a (..., y, x) Dask array whose chunks are `kernel(own, chunk, values of the source's chunks)`.
+
+    Parameters
+    ----------
+    name
+        Must differ whenever the values do.
+    shared
+        What the kernel gets as `own`, for each chunk along the first axis. Each travels to a worker once.
+    source
+        With as many chunks along the leading axes. None if the kernel reads its own pixels.
+    needs
+        Gives the part of the source that a tile is made from, or None, from `own` and that tile.
+    """
+    layer: dict[Any, Any] = {}
+    _, *others, rows, cols = map(_spans, chunks)
+    origin = "" if source is None else source.name
+    for first, own in enumerate(shared):
+        key = f"inputs-{first}-{name}"
+        layer[key] = DataNode(key, own)
+        for row, col in np.ndindex(len(rows), len(cols)):
+            tile = _window(rows[row], cols[col])
+            under = _chunks_under(source, needed) if source is not None and (needed := needs(own, tile)) else {}
+            for between in np.ndindex(*map(len, others)):
+                spans = tuple(axis[at] for axis, at in zip(others, between, strict=True))
+                values = List(*(TaskRef((origin, first, *between, *place)) for place in under))
+                index = name, first, *between, row, col
+                layer[index] = Task(index, kernel, TaskRef(key), Chunk(spans, tile, list(under.values())), values)
+    graph = HighLevelGraph.from_collections(name, layer, [] if source is None else [source])  # type: ignore[list-item]
+    return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def _read_view(view: Raster, chunk: Chunk, _: Sequence[Array]) -> Array:
+    return view.read(chunk.tile)
+
+
+def _read_from_blocks(shared: tuple[View, Blocks], chunk: Chunk, values: Sequence[Array]) -> Array:
+    view, empty = shared
+    return view(replace(empty, windows=chunk.windows, values=values)).read(chunk.tile)
 
 
 def lazy_view(
     name: str, view: View, source: Raster, array: dask.array.Array | None, needs: Callable[[Window], Window], side: int
 ) -> dask.array.Array:
-    """`view(source)` in tiles of `side`. If the source's pixels are the Dask `array`, each tile depends on
-    just the chunks under `needs(tile)`; otherwise it reads the source itself."""
+    """Return `view(source)` in tiles of `side`.
+
+    If the source's pixels are the Dask `array`, each tile depends on just the chunks under `needs(tile)`.
+    """
     array = None if array is None else array.rechunk({0: -1})
     described = Blocks(source.grid, source.bands)
     result = view(source if array is None else described)
     shared = result if array is None else (view, described)
-    token = tokenize(shared, None if array is None else array.name, side)
-    name, inputs = f"{name}-{token}", f"inputs-{token}"
-    layer: dict[Any, Any] = {inputs: DataNode(inputs, shared)}
-    for tile in result.grid.window.tiles(side):
-        key = (name, 0, tile.top // side, tile.left // side)
-        if array is None:
-            layer[key] = Task(key, _read, TaskRef(inputs), tile)
-        else:
-            chunks = chunks_under(array, needs(tile))
-            values = List(*(TaskRef((array.name, 0, *place)) for place in chunks))
-            layer[key] = Task(key, _read_from_blocks, TaskRef(inputs), tile, list(chunks.values()), values)
-    graph = HighLevelGraph.from_collections(name, layer, [] if array is None else [array])
-    chunks_shape = dask.array.core.normalize_chunks((-1, side, side), (len(result.bands), *result.grid.shape))
-    return dask.array.Array(graph, name, chunks_shape, meta=np.empty((0, 0, 0), result.bands.working_dtype))
+    name = f"{name}-{tokenize(shared, None if array is None else array.name, side)}"
+    chunks = dask.array.core.normalize_chunks((-1, side, side), (len(result.bands), *result.grid.shape))
+    kernel: Any = _read_view if array is None else _read_from_blocks
+    return lazy_array(name, kernel, [shared], chunks, result.bands.working_dtype, array, lambda _, tile: needs(tile))

@@ -19,7 +19,7 @@ from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.products.delivery import Delivery, Product, write_image
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.writers.displacement import Displacements
-from coreg_dask.writers.geopackage import PointLayer, point_columns, write_geopackage
+from coreg_dask.writers.geopackage import point_columns, point_layer, write_geopackage
 
 
 def _plan(delivery: Delivery) -> dict[str, Basis]:
@@ -36,7 +36,7 @@ def _write_map_matches(camera: Camera, draft: Draft) -> Delivered:
     points, (rows, cols) = camera.points, camera.residuals
     columns = point_columns(points, "rpc", "image") | {"residual_col": cols, "residual_row": rows}
     columns["cv4"] = np.full(len(points), np.nan) if camera.cv4 is None else camera.cv4
-    write_geopackage(draft.begin(), [PointLayer("map_matches", camera.lonlat.T, columns)], WGS84)
+    write_geopackage(draft.begin(), [point_layer("map_matches", camera.lonlat.T, columns)], WGS84)
     return draft.finish()
 
 

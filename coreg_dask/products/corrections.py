@@ -21,7 +21,7 @@ from coreg_dask.parallel.passes import together
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.products.delivery import Delivery, Product, write_image
 from coreg_dask.writers.displacement import Displacements, Uncertainties
-from coreg_dask.writers.geopackage import Layer, MeshLayer, PointLayer, point_columns, write_geopackage
+from coreg_dask.writers.geopackage import Layer, mesh_layer, point_columns, point_layer, write_geopackage
 
 
 def _lies_on(adjustment: Adjustment) -> Array:
@@ -35,11 +35,13 @@ def _lies_on(adjustment: Adjustment) -> Array:
 
 def _tie_point_layers(adjustment: Adjustment, grid: Grid, band: str) -> list[Layer]:
     points, mesh = adjustment.points, adjustment.mesh
-    vertices, triangles = (grid.to_world(mesh.reference).T, mesh.triangles) if mesh else (np.empty(0), np.empty(0))
+    vertices, triangles = (
+        (grid.to_world(mesh.reference).T, mesh.triangles) if mesh else (np.empty((0, 2)), np.empty((0, 3), int))
+    )
     columns = point_columns(points, "reference", "sensed") | {"lies_on": _lies_on(adjustment)}
     return [
-        PointLayer(f"tiepoints {band}".strip(), grid.to_world(points.reference).T, columns),
-        MeshLayer(f"mesh {band}".strip(), vertices, triangles),
+        point_layer(f"tiepoints {band}".strip(), grid.to_world(points.reference).T, columns),
+        mesh_layer(f"mesh {band}".strip(), vertices, triangles),
     ]
 
 

@@ -6,11 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import ClassVar
 
 import numpy as np
-import pyarrow
-import shapely
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
@@ -25,10 +22,10 @@ from coreg_dask.job.drafts import Delivered, Draft
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.products.delivery import Delivery, Product, write_image
-from coreg_dask.surface.roofs import BlockEntry, RoofBlock, Showing, Source, Standing, block_path, with_roofs
+from coreg_dask.surface.roofs import RoofBlock, Showing, Source, Standing, block_path, with_roofs
 from coreg_dask.surface.surface import Surface
 from coreg_dask.tiepoints.rays import GivenHeights
-from coreg_dask.writers.geopackage import record_batch, write_geopackage
+from coreg_dask.writers.geopackage import Layer, write_geopackage
 
 _CELLS_A_NODE = 4  # finer than the correction, since the given heights have detail of their own
 _STEPS_A_METRE = 64  # finer heights are noise, which would be most of the file
@@ -117,35 +114,19 @@ def _status(showing: Array) -> Array:
     return np.array(["not seen", "standing", "in no image", "changed"], object)[is_shown + 2 * is_absent]
 
 
-@dataclass(frozen=True, eq=False)
-class _BuildingLayer:
-    name: ClassVar[str] = "buildings"
-    kind: ClassVar[str] = "Polygon"
-
-    folder: str
-    entries: Sequence[BlockEntry]
-    grid: Grid
-    dates: Sequence[str]
-    showing: Array  # (date, building)
-
-    def _batch(self, entry: BlockEntry) -> pyarrow.RecordBatch:
-        block, showing = RoofBlock.read(block_path(self.folder, entry.block)), self.showing[:, entry.own]
-        columns = {
-            "height_m": block.height.round(2),
-            "height_sd_m": block.height_sd.round(2),
-            "height_source": _SOURCES[block.source],
-            "map_height_m": block.map_height.astype(float).round(2),
-            "ground_m": block.ground.round(2),
-            "status": _status(showing),
-            "dates": _listed(self.dates, showing == Showing.SHOWN),
-            "absent_on": _listed(self.dates, showing == Showing.ABSENT),
-        }
-        outlines = block.footprints.mapped(self.grid.to_world).as_shapely()
-        return record_batch(columns, pyarrow.array(shapely.to_wkb(outlines), pyarrow.binary()))
-
-    def batches(self) -> pyarrow.RecordBatchReader:
-        schema = self._batch(self.entries[0]).schema
-        return pyarrow.RecordBatchReader.from_batches(schema, map(self._batch, self.entries))
+def _buildings(block: RoofBlock, grid: Grid, scenes: Sequence[str], showing: Array) -> tuple[Array, dict[str, Array]]:
+    """Return a block's outlines and their columns. `showing` is (scene, building)."""
+    columns = {
+        "height_m": block.height.round(2),
+        "height_sd_m": block.height_sd.round(2),
+        "height_source": _SOURCES[block.source],
+        "map_height_m": block.map_height.astype(float).round(2),
+        "ground_m": block.ground.round(2),
+        "status": _status(showing),
+        "dates": _listed(scenes, showing == Showing.SHOWN),
+        "absent_on": _listed(scenes, showing == Showing.ABSENT),
+    }
+    return block.footprints.mapped(grid.to_world).as_shapely(), columns
 
 
 def _standings(delivery: Delivery) -> dict[str, Stored[Standing]]:
@@ -164,7 +145,13 @@ def _write_buildings(workspace: Workspace, delivery: Delivery, drafts: Mapping[s
     assert roofs
     standings = _standings(delivery)
     showing = np.array([standing.load().showing for standing in standings.values()])
-    layer = _BuildingLayer(roofs.folder, roofs.load().entries, delivery.grid, list(standings), showing)
+    batches = (
+        _buildings(
+            RoofBlock.read(block_path(roofs.folder, own.block)), delivery.grid, [*standings], showing[:, own.own]
+        )
+        for own in roofs.load().entries
+    )
+    layer = Layer("buildings", "Polygon", batches)
     write_geopackage(drafts[BUILDINGS].begin(), [layer], delivery.grid.crs, {DATUM_TAG: ELLIPSOID})
     return [drafts[BUILDINGS].finish()]
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from coreg_dask.fitting.blocks import KrigingBlock, blended, fit_block, plan_blocks
 from coreg_dask.fitting.kriging import Kriged, Prior
+from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.fitting.trend import fit_trend
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Shape
@@ -83,7 +84,7 @@ def fit_field(cells: Cells, shape: Shape, *, final: bool = True) -> Refined | No
         return None
     level, kept = cells.level, cells.kept
     miss = np.hypot(*(cells.points.displacement.reshape(cells.guess.shape) - cells.guess)) / level.factor
-    trust = kept / (1 + (miss / (2 * np.median(miss[kept]) + 0.3)) ** 2)
+    trust = kept * robust_weight(miss**2, half_at=(2 * np.median(miss[kept]) + 0.3) ** 2)
     rounds = _FINAL_ROUNDS if final else _GUIDING_ROUNDS
     (fit,) = fit_cells(cells, [trust], cells.priors, rounds if cells.is_rematched else rounds - _GUIDING_ROUNDS)
     judged = replace(cells, points=cells.points.rejecting(fit.outvoted.ravel(), Status.NEIGHBOURS))

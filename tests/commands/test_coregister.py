@@ -182,7 +182,7 @@ def searching_once(monkeypatch, found):
     monkeypatch.setattr(coarse_search, "find_similarities", remembered)
 
 
-@pytest.mark.usefixtures("searching_once", "undrawn")
+@pytest.mark.usefixtures("searching_once")
 @pytest.mark.parametrize("method", ["auto", "rncc", "mi", "hierarchical"])
 def test_pairs_that_cannot_be_registered_deliver_nothing_and_the_others_finish(tmp_path, monkeypatch, method):
     # Each hopeless scene is still tried with both that are placed, but not with the other hopeless ones.

@@ -14,7 +14,7 @@ from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.synthetic import town
 from coreg_dask.synthetic.town import Pushbroom
 
-pytestmark = [pytest.mark.usefixtures("undrawn"), pytest.mark.filterwarnings("ignore::coreg_dask.CoregWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::coreg_dask.CoregWarning")
 CAMERA = Pushbroom((512, 512), 22, 250)
 
 

@@ -18,7 +18,7 @@ from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.tiepoints.masks import open_mask
 
-pytestmark = [pytest.mark.usefixtures("undrawn"), pytest.mark.filterwarnings("ignore::coreg_dask.CoregWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::coreg_dask.CoregWarning")
 DTYPES = ["uint8", "int8", "uint16", "int16", "uint32", "int32", "int64", "uint64", "float32", "float64"]
 SHAPE = (256, 256)
 

@@ -29,7 +29,7 @@ from coreg_dask.geometry.crs import check_transformation
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.synthetic.town import Pushbroom
 
-pytestmark = [pytest.mark.usefixtures("undrawn"), pytest.mark.filterwarnings("ignore::coreg_dask.CoregWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::coreg_dask.CoregWarning")
 SYDNEY = Affine(0.3, 0, 334_000, 0, -0.3, 6_252_000)
 BESSEL = "+proj=tmerc +lat_0=38 +lon_0=127 +x_0=200000 +y_0=500000 +ellps=bessel"
 

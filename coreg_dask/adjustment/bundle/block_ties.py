@@ -10,13 +10,14 @@ import numpy as np
 from coreg_dask.adjustment.bundle.model import PhysicalModel
 from coreg_dask.adjustment.bundle.tie_files import TieFile
 from coreg_dask.fitting.pointing import Patches, patch_numbers
+from coreg_dask.fitting.robust import robust_weight, variance_factor
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.window import Window
 
-_TAIL_CHI2 = 8.0  # a tie has half its weight at about three standard deviations
+_HALF_WEIGHT_CHI2 = 8.0  # a tie has half its weight at about three standard deviations
 _MEDIAN_CHI2 = 0.45  # of a normal error in one direction
 _LEAST_SCALE = 0.5  # however well a link's ties agree across the parallax, the ground is rougher along it
 _RIM_PX = 8  # a tie that lies further outside a block stays outside, whatever height is given there
@@ -65,13 +66,13 @@ class LinkTies:
     def misses(self, rise: Array) -> Array:
         return self.offsets - self.parallax * rise
 
-    def heights(self) -> tuple[Array, Array, Array]:
-        """Above the given ones; the precision of each; and the inverse of the trust that it has at that height."""
-        pull = tensors.times(self.precision, self.parallax)
-        strength = (pull * self.parallax).sum(axis=0)
-        across = tensors.quadratic(tensors.across(self.precision, self.parallax), self.offsets)
-        scale = max(np.median(across.tolist() or 0) / _MEDIAN_CHI2, _LEAST_SCALE)
-        return (pull * self.offsets).sum(axis=0) / (strength + 1e-12), strength, scale + across / _TAIL_CHI2
+    def heights(self) -> tuple[Array, Array, Array, Array]:
+        """Return the ties' heights above the input DEM, their precisions, cross-epipolar χ² and variance factors."""
+        gradient = tensors.times(self.precision, self.parallax)
+        strength = (gradient * self.parallax).sum(axis=0)
+        chi2 = tensors.quadratic(tensors.across(self.precision, self.parallax), self.offsets)
+        factor = np.full(len(chi2), variance_factor(chi2, _MEDIAN_CHI2, _LEAST_SCALE))
+        return (gradient * self.offsets).sum(axis=0) / (strength + 1e-12), strength, chi2, factor
 
     def patches(
         self, reference: Sight, chosen: Array, on_ground: Array, rise: Array, added: Array, weights: Array
@@ -105,7 +106,8 @@ class BlockTies:
     pixels_per_metre: Array  # of parallax
     heights: Array
     strength: Array
-    doubt: Array
+    cross_epipolar_chi2: Array
+    variance_factor: Array  # of its pair
     on_ground: Array  # as its own link has it
     is_control: Array
 
@@ -123,6 +125,7 @@ class BlockTies:
         ]
         return cls(*(np.concatenate(column, axis=-1) for column in zip(*columns, strict=True)))
 
-    def trust(self, rise: Array, on_ground: Array) -> Array:
-        """A factor on each one's weights: by the scatter of its link, and by how far it lies out."""
-        return 1 / (self.doubt + on_ground * self.strength * np.square(self.heights - rise) / _TAIL_CHI2)
+    def robust_weights(self, heights: Array, on_ground: Array | bool) -> Array:
+        """Return a factor on each tie's weights. Only those `on_ground` are held to these heights of the DTM."""
+        chi2 = self.cross_epipolar_chi2 + on_ground * self.strength * np.square(self.heights - heights)
+        return robust_weight(chi2, self.variance_factor, _HALF_WEIGHT_CHI2)

@@ -6,19 +6,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from coreg_dask.adjustment.adjustment import Adjustment, figures_of, meshed, warnings_of
+from coreg_dask.adjustment.adjustment import Adjustment, figures_of, meshed
 from coreg_dask.adjustment.bundle.joint import Solution
 from coreg_dask.adjustment.bundle.model import REFERENCE, PhysicalModel
 from coreg_dask.adjustment.bundle.verdicts import Judged, judge
-from coreg_dask.adjustment.field_checks import LEAST_PX, SHARED_SCATTER, SUPPORT_CELLS, Assurance, local_mean
+from coreg_dask.adjustment.quality import (
+    LEAST_PX,
+    Quality,
+    quality_of,
+    scatter_around,
+    supported_cells,
+    uncertainty_of,
+    warnings_of,
+)
 from coreg_dask.fitting.pointing import KNOT_ROWS
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Positions, rms_length
 from coreg_dask.geometry.tiepoints import Fit, HeldOut, Status, TiePoints
 from coreg_dask.geometry.transforms import interpolate
-from coreg_dask.geometry.uncertainty import UNSEEN_SLOPE, Uncertainty
+from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.tiepoints.observations import Observations
 
 
@@ -60,37 +67,26 @@ def _variance_against_reference(solution: Solution, date: int) -> Array:
 
 
 def _uncertainty(solution: Solution, date: int, judged: Judged, is_vouched: Array) -> Uncertainty:
-    """The root sum of squares of what the fit leaves open, what the ties share, and what may happen far from any."""
-    shape, step, points = solution.rise_variance.shape, solution.rise.step, judged.points
+    shape = solution.rise_variance.shape
+    step = solution.rise.step
+    points = judged.points
     cells = np.ravel_multi_index(tuple((points.reference // step).astype(int)), shape, mode="clip")
 
     def summed(values: Array) -> Array:
         return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
 
-    on_ground = np.isin(points.status, (Status.KEPT, Status.OUTLIER))
-    strength = summed(tensors.trace(judged.weights) / 2 * on_ground)
-    scatter = local_mean(
-        summed(tensors.quadratic(judged.weights, judged.misses) * on_ground) / (strength + 1e-12), strength
-    )
+    weights = judged.weights * np.isin(points.status, (Status.KEPT, Status.OUTLIER))
+    scatter = scatter_around(summed(tensors.quadratic(weights, judged.misses)), summed(tensors.trace(weights) / 2))
     is_checked = points.kept | (points.status == Status.RAISED) | is_vouched.ravel()
-    distance = ndimage.distance_transform_edt(summed(is_checked) == 0) * step
-    variance = (
-        _variance_against_reference(solution, date) + SHARED_SCATTER**2 * scatter + (UNSEEN_SLOPE * distance) ** 2
-    )
-    return Uncertainty(np.sqrt(variance + LEAST_PX**2).astype(np.float32), step)
+    return uncertainty_of(_variance_against_reference(solution, date), scatter, summed(is_checked) == 0, step)
 
 
-def _assurance(observed: Observations, judged: Judged, is_vouched: Array, uncertainty: Uncertainty) -> Assurance:
+def _quality(observed: Observations, judged: Judged, is_vouched: Array, uncertainty: Uncertainty) -> Quality:
     cells = observed.cells
-    supported = ndimage.binary_dilation(cells.clear | is_vouched, np.ones((3, 3)), SUPPORT_CELLS)
-    common = observed.overlap(cells.points.reference).reshape(cells.shape)
-    at_the_rim = (
-        (judged.points.status == Status.BORDER_PEAK).reshape(cells.shape)
-        & cells.clearly(Status.BORDER_PEAK)
-        & supported
-    )
-    rim_share = at_the_rim.sum() / max((at_the_rim | cells.clear).sum(), 1)
-    return Assurance(float((supported & common).sum() / max(common.sum(), 1)), float(rim_share), uncertainty)
+    supported = supported_cells(cells, is_vouched)
+    is_unexplained = (judged.points.status == Status.BORDER_PEAK).reshape(cells.shape)
+    on_rim = is_unexplained & cells.clearly(Status.BORDER_PEAK) & supported
+    return quality_of(cells, observed.overlap, supported, on_rim, uncertainty)
 
 
 def _pointing_figures(solution: Solution, date: int) -> dict[str, Any]:
@@ -114,7 +110,7 @@ def correction_of(model: PhysicalModel, solution: Solution, date: int, link: Mai
     points = judged.points[(judged.points.status != Status.MASKED) | was_tried]
     if observed.clouds.points:
         points = TiePoints.join([points, observed.clouds.points.moved(observed.region.origin)])
-    check = _assurance(observed, judged, is_vouched, _uncertainty(solution, date, judged, is_vouched))
+    check = _quality(observed, judged, is_vouched, _uncertainty(solution, date, judged, is_vouched))
     warnings = [*observed.warnings, *warnings_of(held_out.rmse, check)]
     if judged.moved:
         warnings.append(

@@ -42,7 +42,7 @@ def _weights(ties: BlockTies, samples: Samples, firm: Array) -> Array:
     counts = samples.totals(firm)
     usual = smooth_through(samples.totals(samples.heights * firm) / (counts + 1e-9), np.minimum(counts, 1), 2.0)
     is_lower = ~ties.is_control & (samples.heights < samples.read(usual))
-    return ties.strength / ties.doubt * (firm | is_lower)
+    return ties.strength * ties.robust_weights(ties.heights, False) * (firm | is_lower)
 
 
 def on_islands(ties: BlockTies, samples: Samples, firm: Array) -> Array:

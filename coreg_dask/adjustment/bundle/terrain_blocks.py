@@ -12,11 +12,12 @@ from coreg_dask.adjustment.bundle.block_ties import BlockTies, LinkTies, TiedLin
 from coreg_dask.adjustment.bundle.firm_ground import firm_ground
 from coreg_dask.adjustment.bundle.islands import on_islands
 from coreg_dask.adjustment.bundle.model import REFERENCE, PhysicalModel
-from coreg_dask.adjustment.field_checks import VAGUE
+from coreg_dask.adjustment.quality import FOLDS, fold_of, held_out_means
 from coreg_dask.fitting.pointing import Patches
 from coreg_dask.fitting.relief import Samples, Surface, best_spread
+from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.tiepoints import HeldOut
 from coreg_dask.geometry.window import Window
@@ -30,7 +31,6 @@ _TURNS = 4  # of weighing the ties anew: one before the smoothness is chosen, an
 _GAIN_OVER_A_DEM, _GAIN_OVER_ONE_HEIGHT = 0.035, 0.012
 _CLUTTERED_CELL_METRES = 7.5  # a car or a shrub can fill a smaller cell, and feigns nothing in a larger one
 _NO_DEM_METRES = 8.0  # heights with so large a prior sigma are one height, or much filled in
-_FOLDS = 4
 
 
 @dataclass(frozen=True)
@@ -83,30 +83,6 @@ def summarise_block(setup: Setup, block: TerrainBlock) -> dict[int, Patches]:
     return found
 
 
-def _squares(places: Positions, step: int) -> Array:
-    """(2, n) indexes of the squares of 2 × 2 nodes, which are held out together in all links."""
-    return (places // (2 * step)).astype(np.int32)
-
-
-def _folds(places: Positions, step: int) -> Array:
-    down, across = _squares(places, step) % 2
-    return 2 * down + across
-
-
-def _held_out(ties: LinkTies, unseen: Array, chosen: Array, step: int) -> HeldOut:
-    """The mean miss in each square, of those that have enough ground to tell."""
-    corners, owners = np.unique(_squares(ties.places[:, chosen], step), axis=1, return_inverse=True)
-    weights = ties.precision[:, chosen]
-    precision, pulls = (
-        np.stack([np.bincount(owners, row) for row in rows])
-        for rows in (weights, tensors.times(weights, ties.misses(unseen)[:, chosen]))
-    )
-    covariance = tensors.inverse(precision)
-    variance = tensors.trace(covariance)
-    telling = (variance > 0) & (variance <= VAGUE * np.median(variance))
-    return HeldOut((2 * corners[:, telling] + 1.0) * step, tensors.times(covariance, pulls)[:, telling])
-
-
 @dataclass(frozen=True, eq=False)
 class _GroundFit:
     """The surface is above the block's base. The arrays go by tie."""
@@ -121,7 +97,7 @@ class _GroundFit:
     def unseen(self, folds: Array) -> Array:
         """The rise at each tie, from a fit without its fold."""
         rise = self.base.copy()
-        for hidden in (folds == fold for fold in range(_FOLDS)):
+        for hidden in (folds == fold for fold in range(FOLDS)):
             rise[hidden] += self.samples.surface(self.weights * ~hidden, self.spread).at_points[hidden]
         return rise
 
@@ -141,11 +117,12 @@ def _fit_ground(ties: BlockTies, block: TerrainBlock, given: GivenHeights) -> _G
     on_ground = firm = firm & ~is_apart
     rise, spread = ties.heights, block.spread
     for turn in range(_TURNS):
-        weights = ties.strength * ties.trust(rise, on_ground) * (on_ground & ~ties.is_control)
-        weights /= 1 + np.square(np.maximum(ties.heights - rise, 0) * ties.pixels_per_metre / _CLUTTER_PX)
+        weights = ties.strength * ties.robust_weights(rise, on_ground) * (on_ground & ~ties.is_control)
+        above = np.maximum(ties.heights - rise, 0) * ties.pixels_per_metre
+        weights *= robust_weight(np.square(above), half_at=_CLUTTER_PX**2)
         if turn == 1:
             gain = _least_gain(given, block.rise.step)
-            spread = best_spread(samples, weights, _folds(ties.places, block.rise.step) == 0, spread, gain)
+            spread = best_spread(samples, weights, fold_of(ties.places, block.rise.step) == 0, spread, gain)
         surface = samples.surface(weights, spread)
         rise = base + surface.at_points
         above = (ties.heights - rise) * ties.pixels_per_metre
@@ -162,11 +139,12 @@ def _spans(parts: Sequence[LinkTies]) -> list[slice]:
 
 def _check(block: TerrainBlock, parts: Sequence[LinkTies], ties: BlockTies, fit: _GroundFit) -> Checked:
     """Ties count even if the fit has discounted them, or it would choose its own judges."""
-    unseen, judges = fit.unseen(_folds(ties.places, block.rise.step)), fit.on_ground & ~ties.is_control
+    unseen, judges = fit.unseen(fold_of(ties.places, block.rise.step)), fit.on_ground & ~ties.is_control
     held_out = {}
     for link, (part, span) in enumerate(zip(parts, _spans(parts), strict=True)):
         if (chosen := judges[span] & _in_core(block, part)).any():
-            held_out[link] = _held_out(part, unseen[span], chosen, block.rise.step)
+            columns = (column[:, chosen] for column in (part.places, part.misses(unseen[span]), part.precision))
+            held_out[link] = held_out_means(block.rise.step, *columns)
     return Checked(fit.surface.variance(), held_out)
 
 
@@ -175,7 +153,7 @@ def fit_block(setup: Setup, block: TerrainBlock) -> Fitted:
     ties = BlockTies.of(setup.links, parts)
     fit = _fit_ground(ties, block, setup.model.given)
     rise = fit.base + fit.surface.at_points
-    added, trust, patches = rise - fit.samples.read(block.earlier), ties.trust(rise, fit.on_ground), {}
+    added, trust, patches = rise - fit.samples.read(block.earlier), ties.robust_weights(rise, fit.on_ground), {}
     for link, (part, span) in enumerate(zip(parts, _spans(parts), strict=True)):
         if (chosen := _in_core(block, part)).any():
             on_ground, reference = fit.on_ground[span], setup.model.sights[REFERENCE]

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from rasterio.enums import ColorInterp, Compression, MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window as GdalWindow
 
 from coreg_dask.errors import DamagedError, InputError
@@ -24,7 +24,6 @@ from coreg_dask.io.rasters.array_layout import DEGREES
 from coreg_dask.io.rasters.band_metadata import bands_of, nodata_values
 from coreg_dask.io.rasters.block_cache import BlockCache
 from coreg_dask.io.rasters.limits import check_raster_size
-from coreg_dask.io.rasters.tiff_tiles import tiles_of
 from coreg_dask.io.storage import archives, gdal, locations, parts, store
 from coreg_dask.io.storage.gdal_access import Access, UnreadableError
 
@@ -47,7 +46,6 @@ class RasterFile:
     access: Access
     alpha: int | None = None
     own_nodata: tuple[float | None, ...] = ()  # of each band, where they differ
-    is_zstandard: bool = False  # and a file of its own, with no mask; so its tiles may be read without GDAL
 
     @property
     def has_changed(self) -> bool:
@@ -96,11 +94,7 @@ class RasterFile:
         return np.concatenate([stored, mask[None] > 0])
 
     def _unpacked(self, blocks: list[Window]) -> Iterator[Array]:
-        if self.is_zstandard and (tiles := tiles_of(self.path, self.access, self.signature)):
-            with gdal.naming_faults(self.path):
-                yield from tiles.read(self.indexes, blocks)
-        else:
-            yield from gdal.read_windows(self.path, self.access, self._stored, blocks)
+        return gdal.read_windows(self.path, self.access, self._stored, blocks)
 
     def _blocks(self, window: Window) -> tuple[list[Window], Iterable[Array]]:
         """Windows that cover this one, and what is `_stored` in each."""
@@ -205,9 +199,7 @@ def _described(dataset: Any, path: str, access: Access, signature: str, band_cou
     block = max(rows, 512) if dataset.compression is not None and rows == cols <= 1024 else None
     bands = bands_of(dataset, indexes)
     raster = RasterFile(path, _grid(dataset), bands, indexes, has_mask, slow, block, signature, access)
-    raster = _with_own_nodata(raster if dataset.count == band_count else _without_alpha(raster, dataset), dataset)
-    is_plain = file == path and not (slow or raster.has_mask) and block is not None and block % rows == 0
-    return replace(raster, is_zstandard=is_plain and dataset.compression == Compression.zstd)
+    return _with_own_nodata(raster if dataset.count == band_count else _without_alpha(raster, dataset), dataset)
 
 
 def _signature(path: str, files: Sequence[str]) -> str:

@@ -2,51 +2,38 @@
 
 from __future__ import annotations
 
-import codecs
 import math
 import os
 import re
 import unicodedata
-from contextlib import suppress
+from collections.abc import Sequence
 from xml.etree.ElementTree import Element, ParseError
 
+import charset_normalizer
 from defusedxml import DefusedXmlException, ElementTree
 
 from coreg_dask.errors import InputError
 from coreg_dask.io.storage.archives import read_head
 
 MAX_TEXT_BYTES = 64 * 2**20  # a million rows of points; more is an image given by mistake
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_OF_NAMES = ("utf_8", "cp949", "cp1252")
+_OF_FILES = (*_OF_NAMES, "utf_16", "utf_16_le", "utf_16_be", "utf_32")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 _GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}(?P<mark>[ ,.'’])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
 
 
-def _decoded(data: bytes, *encodings: str) -> str | None:
-    for encoding in encodings:
-        with suppress(UnicodeDecodeError):
-            return data.decode(encoding)
-    return None
-
-
-def decode(data: bytes) -> str:
-    """By byte-order mark; else UTF-16 if half the bytes are zero; else UTF-8, CP949 or Windows-1252."""
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and data[:400].count(0) > len(data[:400]) / 4:
-        encodings = ["utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"]
-    text = _decoded(data, *encodings, "utf-8", "cp949")
-    if text is None:  # line by line, so that one stray byte does not garble the rest
-        text = "\n".join(_decoded(line, "utf-8") or line.decode("cp1252", "replace") for line in data.split(b"\n"))
+def decode(data: bytes, encodings: Sequence[str] = _OF_FILES) -> str:
+    """Return the text with plain line ends. It may be in Unicode, or as Korean or Western Windows saves it."""
+    found = charset_normalizer.from_bytes(
+        data, cp_isolation=[*encodings], threshold=1.0, preemptive_behaviour=False
+    ).best()
+    text = str(found) if found else data.decode(errors="replace")
     return re.sub(r"\r+\n?", "\n", re.sub("[\ufeff\u200b]", "", text)).rstrip("\x1a\0")
 
 
 def legible(name: str) -> str:
     """A file's name, decoded as text is if it is not in the system's encoding."""
-    return decode(os.fsencode(name)) if re.search("[\udc80-\udcff]", name) else name
+    return decode(os.fsencode(name), _OF_NAMES) if re.search("[\udc80-\udcff]", name) else name
 
 
 def read_text(path: str) -> str:

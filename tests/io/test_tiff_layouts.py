@@ -1,4 +1,4 @@
-"""Tiles that are unpacked without GDAL, against GDAL."""
+"""Windows of packed GeoTIFFs, which are put together from cached blocks, against one reading of the whole."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,6 @@ from support import GRID, pixels_of, read, write
 from coreg_dask import InputError
 from coreg_dask.geometry.window import Window
 from coreg_dask.io.rasters.raster_file import open_raster_file
-from coreg_dask.io.rasters.tiff_tiles import tiles_of
 
 PACKED = GRID | {"tiled": True, "blockxsize": 128, "blockysize": 128, "compress": "zstd"}
 
@@ -21,10 +20,6 @@ def noise(dtype, bands=1):
     return rng.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape, dtype, endpoint=True)
 
 
-def is_read_directly(raster):
-    return raster.is_zstandard and tiles_of(raster.path, raster.access, raster.signature) is not None
-
-
 @pytest.mark.parametrize("predictor", [1, 2])
 @pytest.mark.parametrize(
     ("dtype", "bands", "interleave"),
@@ -33,7 +28,6 @@ def is_read_directly(raster):
 def test_any_window_and_band_is_what_gdal_reads(tmp_path, dtype, bands, interleave, predictor):
     path = write(tmp_path / "a.tif", noise(dtype, bands), predictor=predictor, interleave=interleave, **PACKED)
     raster, window = open_raster_file(str(path)), Window(-3, 120, 530, 420)
-    assert is_read_directly(raster)
     expected = np.pad(read(path), ((0, 0), (3, 0), (0, 10)), constant_values=np.nan)[:, :530, 120:]
     np.testing.assert_array_equal(raster.read(window), expected)
     np.testing.assert_array_equal(pixels_of(open_raster_file(f"{path}#{bands}")), read(path)[-1])
@@ -53,11 +47,10 @@ def test_any_window_and_band_is_what_gdal_reads(tmp_path, dtype, bands, interlea
     ],
     ids=str,
 )
-def test_any_other_layout_is_left_to_gdal(tmp_path, dtype, options):
+def test_any_other_layout(tmp_path, dtype, options):
     pixels = (noise("uint16") // 64).astype(dtype)
     pixels[:, :256, :256] = 0
     raster = open_raster_file(str(path := write(tmp_path / "a.tif", pixels, **PACKED | options)))
-    assert not is_read_directly(raster)
     np.testing.assert_array_equal(pixels_of(raster), read(path)[0])
 
 
