@@ -24,8 +24,7 @@ if TYPE_CHECKING:
     from coreg_dask.commands.result import Result
     from coreg_dask.commands.run import run
     from coreg_dask.commands.status import status
-    from coreg_dask.cubes.align import align
-    from coreg_dask.cubes.correction import Correction
+    from coreg_dask.cubes.align import Correction, align
 
 __all__ = [
     "CoregError",

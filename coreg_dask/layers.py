@@ -25,11 +25,11 @@ from coreg_dask.errors import CoregWarning, InputError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging import registration_noise
+from coreg_dask.imaging import edges
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.content import surveyed_bands
+from coreg_dask.imaging.edges import SIGMA, EdgeMagnitude, K, NoiseThresholds, dog_halo
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.registration_noise import SIGMA, EdgeMagnitude, K, NoiseThresholds, dog_halo
 from coreg_dask.imaging.views import Cropped, Reduced
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import ArrayRaster
@@ -129,8 +129,8 @@ def edge_magnitude(image: Image, sigma: float = SIGMA, k: float = K, *, tile_siz
 
 
 def _thresholds(reference: list[Array], sensed: list[Array]) -> NoiseThresholds:
-    edges = ([registration_noise.edge_magnitude(window).ravel() for window in image] for image in (reference, sensed))
-    return NoiseThresholds.estimate(*map(np.concatenate, edges))
+    magnitudes = ([edges.edge_magnitude(window).ravel() for window in image] for image in (reference, sensed))
+    return NoiseThresholds.estimate(*map(np.concatenate, magnitudes))
 
 
 def _noise(reference: Array, sensed: Array, thresholds: NoiseThresholds) -> Array:

@@ -12,10 +12,10 @@ from support import placed, shifted, town, true_dem
 import coreg_dask
 from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.parallel.workspace import Workspace
-from coreg_dask.report import drawings
+from coreg_dask.report import page
 from coreg_dask.synthetic.town import Town, Waves
 
-PANELS = drawings._panels
+PANELS = page._panels
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -57,7 +57,7 @@ def site(shared):
 @pytest.fixture(scope="session")
 def finished(site, shared):
     """The output folder of the main job on `site`. Tests must not change it."""
-    with lock_file(shared / "finished.lock"), patch.object(drawings, "_panels", PANELS):
+    with lock_file(shared / "finished.lock"), patch.object(page, "_panels", PANELS):
         if not (shared / "finished/report.json").exists():
             coreg_dask.run(site.scenes, shared / "finished", map=site.map)
     return shared / "finished"
@@ -93,10 +93,10 @@ def job(tmp_path):
 @pytest.fixture(scope="session", autouse=True)
 def undrawn():
     """The report's figures take most of a small job's time, so a test that looks at them must ask for `drawn`."""
-    with patch.object(drawings, "_panels", lambda subject: []):
+    with patch.object(page, "_panels", lambda subject: []):
         yield
 
 
 @pytest.fixture
 def drawn(monkeypatch):
-    monkeypatch.setattr(drawings, "_panels", PANELS)
+    monkeypatch.setattr(page, "_panels", PANELS)

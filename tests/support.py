@@ -21,8 +21,7 @@ from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.settings import Settings
 from coreg_dask.synthetic import town as synthetic
 from coreg_dask.synthetic.town import Picture, Town
-from coreg_dask.tiepoints.observing import observe
-from coreg_dask.tiepoints.reference import prepare_reference
+from coreg_dask.tiepoints.observing import observe, prepare_reference
 
 GRID = {"crs": "EPSG:32652", "transform": Affine(0.7, 0, 350_000, 0, -0.7, 4_025_000)}
 

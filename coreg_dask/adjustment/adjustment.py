@@ -18,14 +18,13 @@ from coreg_dask.adjustment.field_checks import (
 )
 from coreg_dask.adjustment.quality import Quality, warnings_of
 from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.attitude import Pointing
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.models import fit_model
-from coreg_dask.fitting.pointing import Pointing
-from coreg_dask.geometry.rise import Rise
-from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, TiePoints
+from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, TiePoints, Uncertainty
 from coreg_dask.geometry.transforms import Field, Linear
-from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.terrain import Rise
 from coreg_dask.parallel.passes import run_task, together
 from coreg_dask.settings import Model
 from coreg_dask.tiepoints.cells import Cells

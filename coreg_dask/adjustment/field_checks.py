@@ -16,12 +16,11 @@ from coreg_dask.adjustment.quality import (
     supported_cells,
     uncertainty_of,
 )
-from coreg_dask.fitting.blocks import blended, plan_blocks, spread_of_block
+from coreg_dask.fitting.kriging import blended, plan_blocks, spread_of_block
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import HeldOut, Status
+from coreg_dask.geometry.tiepoints import HeldOut, Status, Uncertainty
 from coreg_dask.geometry.transforms import Field
-from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.cells import CLEAR_SCORE, Cells
 from coreg_dask.tiepoints.pair import Overlap
@@ -96,7 +95,7 @@ def quality_of_field(state: Refined, overlap: Overlap) -> Quality:
 def errors_on_the_ground(field: Field, cells: Cells) -> tuple[HeldOut, Uncertainty]:
     """Return a field's residuals at the ground points of two raw views: in squares of cells, and around each cell.
 
-    Roofs lean whatever the model does, so they count neither against one that leaves them nor for one that follows them.
+    Roofs lean whatever the model does, so they count neither for it nor against it.
     """
     ground = cells.on_the_ground()
     misses = np.nan_to_num(ground.points.sensed - field(ground.points.reference)).reshape(2, *cells.shape)
@@ -117,7 +116,7 @@ def _steps(cells: Cells) -> Array:
 
 
 def follows_roofs(cells: Cells) -> bool:
-    """Return whether the offsets jump along one line, as between streets and roofs. Jitter and a poor DEM are smooth."""
+    """Return whether the offsets jump along one line, as between streets and roofs. Jitter would be smooth."""
     steps = _steps(cells) / cells.level.factor
     jumps = steps[np.abs(steps) > _JUMP_PX]
     if len(jumps) < max(_LEAST_SHARE * len(steps), _LEAST_JUMPS):

@@ -14,9 +14,8 @@ from coreg_dask.adjustment.adjustment import Adjustment, meshed, spread_of, typi
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.tiepoints import Status
+from coreg_dask.geometry.tiepoints import Status, Uncertainty
 from coreg_dask.geometry.transforms import Field, Undone
-from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.observations import Observations
 
@@ -75,14 +74,15 @@ def _chained(
 ) -> tuple[dict[int, LatticeField], list[int]]:
     """Each date along its surest chain of links, and the last link of that."""
     placed = {date: replace(own, variance=np.zeros_like(own.variance)) for date, own in held.items()}
-    typical, total = {pair: float(np.median(link.variance)) for pair, link in links.items()}, dict.fromkeys(held, 0.0)
+    typical = {ends: float(np.median(link.variance)) for ends, link in links.items()}
+    total = dict.fromkeys(held, 0.0)
     main_links = []
-    while ways := [pair for pair in links if pair[0] in placed and pair[1] not in placed]:
-        first, second = pair = min(ways, key=lambda pair: total[pair[0]] + typical[pair])
-        start, link = placed[first].field, links[pair]
-        placed[second] = LatticeField(link.after(start), placed[first].variance + link.variance)
-        total[second] = total[first] + typical[pair]
-        main_links.append(list(links).index(pair))
+    while ways := [ends for ends in links if ends[0] in placed and ends[1] not in placed]:
+        first, second = ends = min(ways, key=lambda ends: total[ends[0]] + typical[ends])
+        link = links[ends]
+        placed[second] = LatticeField(link.after(placed[first].field), placed[first].variance + link.variance)
+        total[second] = total[first] + typical[ends]
+        main_links.append(list(links).index(ends))
     return placed, main_links
 
 

@@ -9,8 +9,7 @@ from scipy import ndimage
 
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.tiepoints import HeldOut, Status
-from coreg_dask.geometry.uncertainty import LOW_SUPPORT, UNSEEN_SLOPE, Uncertainty
+from coreg_dask.geometry.tiepoints import LOW_SUPPORT, UNSEEN_SLOPE, HeldOut, Status, Uncertainty
 from coreg_dask.tiepoints.cells import Cells
 from coreg_dask.tiepoints.pair import Overlap
 

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from coreg_dask.block.footprints import check_placed, footprint
+from coreg_dask.block.placement import PlacedScene
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, utm_zone, wrap_longitude
-from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
+from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid, grid_as_text, grid_from_text, is_grid_text
 from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform, Undone
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.terrain import Terrain
-from coreg_dask.io.rasters.grid_text import grid_as_text, grid_from_text, is_grid_text
+from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.labelled import array_raster
 from coreg_dask.io.rasters.limits import check_lent_grid, is_too_large_a_grid
 from coreg_dask.io.rasters.opening import open_raster
@@ -25,6 +28,8 @@ from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 
 _ARRAY = "The array given as like"
+_RIM_POINTS = 129  # along each side, so that the waves of a field between them stay under a pixel
+_NOTED_SHARE = 0.1  # less is a rim, over which a correction hardly changes
 
 
 def with_lent_grid(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -113,3 +118,30 @@ def check_grid(scene: Scene, settings: Settings) -> None:
         grid.check_transformation_to(WGS84, _name_of_like(settings) if settings.like else "--crs")
     else:
         scene.image.grid.check_transformation_to(grid.crs, scene.path)
+
+
+@dataclass(frozen=True)
+class OwnGrid:
+    grid: Grid
+    to_the_job: tuple[Transform, ...]
+
+    @classmethod
+    def of(cls, scene: Scene, job_grid: Grid, field: Field) -> OwnGrid:
+        own = scene.image.grid
+        corrected = Chained((*steps_between(own, job_grid), Undone(field), *steps_between(job_grid, own)))
+        places = corrected(own.window.lattice(_RIM_POINTS)).reshape(2, -1)
+        # The input's own grid stays within it, so that the two still compare pixel by pixel.
+        covered = Window.between(*np.ceil(np.nanmin(places, axis=1)), *(np.floor(np.nanmax(places, axis=1)) + 1))
+        window = Window.bounding([own.window, covered]).coarser(scene.ms_factor).finer(scene.ms_factor)
+        return cls(own.cropped(window), (Linear.shift(window.top, window.left), *steps_between(own, job_grid)))
+
+    def placed(self, corrected: PlacedScene) -> PlacedScene:
+        return corrected.on(self.grid, self.to_the_job)
+
+
+def notes_on_the_rest(own: Grid, fitted_on: Grid, subject: str = "it") -> list[str]:
+    places = Chained(steps_between(own, fitted_on))(own.window.lattice(_RIM_POINTS))
+    beyond = 1 - fitted_on.window.grown(1).holds(places).mean()
+    if beyond < _NOTED_SHARE:
+        return []
+    return [f"{beyond:.0%} of {subject} lies beyond the reference; there it has the correction of the nearest overlap."]

@@ -14,7 +14,7 @@ from coreg_dask.geometry import outlines
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import checked_crs, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind, Wall
-from coreg_dask.io.tables.units import metres_in
+from coreg_dask.io.tables.headings import metres_in
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import Features, MapQuery, Sheet, find_sheets, read_sheet
 from coreg_dask.io.vectors.segment_store import SegmentFile

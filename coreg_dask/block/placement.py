@@ -12,14 +12,13 @@ from coreg_dask.block.footprints import camera_of, footprint
 from coreg_dask.geometry.arrays import Positions
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import IDENTITY, Grid
-from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Field, Linear, Regrid, Transform
+from coreg_dask.geometry.view_geometry import Sight
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.terrain import Drape, Terrain
+from coreg_dask.imaging.terrain import Drape, Rise, Terrain
 from coreg_dask.imaging.views import Stacked
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.sensors.scene import Part, Scene

@@ -14,18 +14,17 @@ from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.height_units import Expected
-from coreg_dask.imaging.heights import Ground, Mosaic, fill_voids
-from coreg_dask.imaging.invention import expected_errors
+from coreg_dask.imaging.heights import Ground, Mosaic, expected_errors, fill_voids
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io.rasters.block_cache import Remembered
 from coreg_dask.io.rasters.dem import UNIT_REMEDY, Dem, Reading, open_dem, reopened
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
+from coreg_dask.io.rasters.raster_file import Remembered
 from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage.serialising import fingerprint
-from coreg_dask.io.tables.units import metres_in
+from coreg_dask.io.tables.headings import metres_in
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.sensors.scene import Scene

@@ -21,8 +21,7 @@ from coreg_dask.errors import CoregWarning, InputError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.crs import same_crs
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
-from coreg_dask.geometry.inversion import positions_that_lead_to
-from coreg_dask.geometry.transforms import Regrid
+from coreg_dask.geometry.transforms import Regrid, positions_that_lead_to
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.content import is_seldom_set
 from coreg_dask.imaging.raster import Raster

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import csv
+import io
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -12,10 +14,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from coreg_dask.adjustment.accuracy import checkpoint_accuracy, paired_t_test
+from coreg_dask.adjustment.accuracy import checkpoint_accuracy, correlations, paired_t_test
 from coreg_dask.adjustment.adjustment import Adjustment, adjust
-from coreg_dask.adjustment.comparison import correlations
-from coreg_dask.adjustment.links import Look, choose_links
+from coreg_dask.adjustment.pair_selection import Look, choose_links
 from coreg_dask.block.placement import Placed
 from coreg_dask.commands.result import Result
 from coreg_dask.errors import InputError, RegistrationError
@@ -40,19 +41,27 @@ from coreg_dask.parallel.decoding import decoded
 from coreg_dask.parallel.scheduling import each, required, submit
 from coreg_dask.parallel.temporaries import Shelf, Temporary
 from coreg_dask.parallel.workspace import Workspace, scratch
-from coreg_dask.report.tables import to_csv
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
-from coreg_dask.tiepoints.observing import observe
-from coreg_dask.tiepoints.reference import Reference, prepare_reference
+from coreg_dask.tiepoints.observing import Reference, observe, prepare_reference
 from coreg_dask.tiepoints.statistics import matched_band
 from coreg_dask.version import FORMAT_VERSION
 from coreg_dask.writers.stack import VARIABLE, check_slice
 
 _MOST_FOR_ALL_PAIRS, _NEIGHBOURS = 7, 3  # up to so many dates, a network would have nearly every pair anyway
-
-
 _IDLE_SCENES = 6  # whose decoded images and pyramids stay between their pairs
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run a name such as =A1 as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+
+
+def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(rows[0])
+    writer.writerows(map(_cell, row.values()) for row in rows)
+    return text.getvalue()
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from typing import Unpack
 
 import numpy as np
 
+from coreg_dask.block.grid import notes_on_the_rest
 from coreg_dask.block.map_reading import read_map
-from coreg_dask.block.own_grid import notes_on_the_rest
 from coreg_dask.block.site import Site
 from coreg_dask.block.terrain import Heights
 from coreg_dask.commands.result import Result

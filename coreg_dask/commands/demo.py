@@ -15,8 +15,8 @@ from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE
 from coreg_dask.io.storage.serialising import fingerprint
-from coreg_dask.job.drafts import Draft
 from coreg_dask.job.folder import OutputFolder
+from coreg_dask.job.record import Draft
 from coreg_dask.job.session import checked_session, output_location
 from coreg_dask.options import ComputeOptions, settings_for, with_options_described
 from coreg_dask.parallel.passes import map_tiles
@@ -24,9 +24,8 @@ from coreg_dask.parallel.scheduling import each, submit
 from coreg_dask.parallel.workspace import scratch
 from coreg_dask.products.delivery import write_image
 from coreg_dask.sensors.rpc_files import format_rpc
-from coreg_dask.synthetic.marks import mark_offsets
 from coreg_dask.synthetic.sheets import Sheet, plan_sheets, write_sheet
-from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Picture, Pushbroom, Town, height
+from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Picture, Pushbroom, Town, height, mark_offsets
 
 DEMO_SHAPE = (2200, 2400)
 _REVISION = 1  # of the generator

@@ -32,11 +32,10 @@ from coreg_dask.job.fingerprints import named_files, resolved
 from coreg_dask.job.folder import OutputFolder
 from coreg_dask.job.migration import former_heights, former_heights_mark
 from coreg_dask.parallel.workspace import Workspace
-from coreg_dask.sensors.anchors import Anchors
 from coreg_dask.sensors.cameras import part_within
 from coreg_dask.sensors.crops import step_between
 from coreg_dask.sensors.opening import open_scene
-from coreg_dask.sensors.scene import Part, Scene
+from coreg_dask.sensors.scene import Anchors, Part, Scene
 from coreg_dask.settings import HEIGHTS, Settings
 from coreg_dask.surface.roofs import Roofs, Standing, with_roofs
 from coreg_dask.surface.surface import Surface

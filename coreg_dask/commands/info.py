@@ -11,8 +11,7 @@ from coreg_dask.errors import passing_over_bad_input
 from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.io.rasters.dem import datum_of
-from coreg_dask.io.rasters.dem_files import DEM_SUFFIXES
+from coreg_dask.io.rasters.dem import DEM_SUFFIXES, datum_of
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.control_points import read_control_points
@@ -21,12 +20,11 @@ from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
 from coreg_dask.io.vectors.osm_xml import is_osm_xml
 from coreg_dask.sensors.delivery import Stated
-from coreg_dask.sensors.opening import Image, images_in, open_scene
+from coreg_dask.sensors.opening import Image, find_delivery, images_in, open_scene
 from coreg_dask.sensors.rpc_files import read_rpc
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.sensors.sentinel2 import find_product
 from coreg_dask.sensors.stac_items import find_item
-from coreg_dask.sensors.table import find_delivery
 
 _RPC_SUFFIXES = (".txt", ".rpb", ".rpc", ".geom", ".xml")
 _MOST_FOOTPRINTS = 20  # in one layer of a delivery: one for each tile or strip

@@ -15,8 +15,7 @@ from coreg_dask.commands.one_raster import not_overwritten
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
-from coreg_dask.geometry.inversion import positions_that_lead_to
-from coreg_dask.geometry.transforms import Chained, Transform
+from coreg_dask.geometry.transforms import Chained, Transform, positions_that_lead_to
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE

@@ -17,8 +17,7 @@ from coreg_dask.job.fingerprints import check_unchanged, named_files
 from coreg_dask.job.session import checked_session
 from coreg_dask.parallel.scheduling import submit
 from coreg_dask.parallel.workspace import new_workspace
-from coreg_dask.sensors.anchors import Anchors
-from coreg_dask.sensors.scene import Scene
+from coreg_dask.sensors.scene import Anchors, Scene
 from coreg_dask.settings import Settings
 from coreg_dask.surface.true_ortho import VISIBILITY_BANDS
 from coreg_dask.writers.cog.writing import Output, write_outputs

@@ -13,15 +13,14 @@ from coreg_dask.control.map_survey import Anchor, find_anchors
 from coreg_dask.control.map_windows import WINDOW_SIDE, MapView
 from coreg_dask.control.window_matching import MapMatches, match_soft_edges, match_thin_edges
 from coreg_dask.errors import RegistrationError
-from coreg_dask.fitting.bias import fit_bias
+from coreg_dask.fitting.polynomial import fit_bias
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.outlines import VISIBLE
 from coreg_dask.geometry.window import Window
-from coreg_dask.matching.boolean import two_stage_peak
 from coreg_dask.matching.correlation import correlate, standardised
+from coreg_dask.matching.edge_overlap import two_stage_peak
 from coreg_dask.matching.map_fit import Cue
-from coreg_dask.parallel.passes import map_tiles, together
-from coreg_dask.parallel.tiles import neighbourhoods
+from coreg_dask.parallel.passes import map_tiles, neighbourhoods, together
 from coreg_dask.settings import MapMethod, Settings
 
 # The median window of maps that are good to a pixel misses by up to 1.2 px. On coarser ones it misses by over 2, and

@@ -11,8 +11,7 @@ from coreg_dask.control.map_windows import MapView
 from coreg_dask.errors import RegistrationError
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
-from coreg_dask.matching.map_fit import MIRRORS, Cue, working_factor
-from coreg_dask.matching.map_peak import MapPeak, Surfaces, find_peaks
+from coreg_dask.matching.map_fit import MIRRORS, Cue, MapPeak, Surfaces, find_peaks, working_factor
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.settings import Settings
 

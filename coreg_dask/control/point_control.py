@@ -8,8 +8,7 @@ import numpy as np
 
 from coreg_dask.control.map_survey import DRIFT
 from coreg_dask.errors import InputError, RegistrationError
-from coreg_dask.fitting.bias import Bias, fit_bias, scatter_of
-from coreg_dask.fitting.polynomial import term_count
+from coreg_dask.fitting.polynomial import Bias, fit_bias, scatter_of, term_count
 from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.crs import FOOT, length_unit
 from coreg_dask.geometry.tiepoints import Status, TiePoints

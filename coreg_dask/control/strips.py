@@ -9,7 +9,7 @@ import numpy as np
 
 from coreg_dask.control.camera import Camera
 from coreg_dask.control.map_windows import MapView, MapWindow
-from coreg_dask.fitting.pointing import KNOT_ROWS
+from coreg_dask.fitting.attitude import KNOT_ROWS
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.outlines import ROOFS
@@ -17,7 +17,7 @@ from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.edges import draw_segments
 from coreg_dask.matching import peaks
-from coreg_dask.matching.recc import recc
+from coreg_dask.matching.edge_overlap import recc
 from coreg_dask.parallel.passes import map_tiles
 
 _AREA_SIDE, _STRIP_WIDTH = 512, 256  # the terrain under a wider strip would differ too much along it

@@ -11,18 +11,16 @@ import numpy as np
 
 from coreg_dask.control.map_survey import DRIFT, Anchor
 from coreg_dask.control.map_windows import MapView
-from coreg_dask.fitting.bias import Bias
+from coreg_dask.fitting.polynomial import Bias
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.matching import peaks
-from coreg_dask.matching.map_fit import Cue, trend_pixels, without_trend, working_factor
-from coreg_dask.matching.map_peak import weighted_sum
-from coreg_dask.matching.recc import cv4, recc
-from coreg_dask.parallel.passes import map_tiles
-from coreg_dask.parallel.tiles import neighbourhoods
+from coreg_dask.matching.edge_overlap import cv4, recc
+from coreg_dask.matching.map_fit import Cue, trend_pixels, weighted_sum, without_trend, working_factor
+from coreg_dask.parallel.passes import map_tiles, neighbourhoods
 
 # How far from the survey's shift a window is searched: the error of a traced map, and enough pixels to show a peak.
 _NEAR_METRES, _NEAR_THIN_PX, _NEAR_SOFT_PX = 3.0, 6, 3

@@ -37,7 +37,7 @@ from coreg_dask.parallel.decoding import stored_layers
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.parallel.scheduling import submit
 from coreg_dask.parallel.workspace import Workspace, new_workspace
-from coreg_dask.sensors.dates import find_date
+from coreg_dask.sensors.acquisition import find_date
 from coreg_dask.sensors.opening import with_unique_names
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings

@@ -13,8 +13,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from coreg_dask.cubes.fitting import Layers
-from coreg_dask.cubes.layer_roles import layer_named, layer_to_match, unmasked_part
-from coreg_dask.cubes.samples import sample_layers
+from coreg_dask.cubes.samples import layer_named, layer_to_match, sample_layers, unmasked_part
 from coreg_dask.errors import InputError
 from coreg_dask.io.rasters.array_layout import time_dim
 from coreg_dask.io.rasters.cubes import Cube

@@ -8,6 +8,7 @@ solve it in a time that grows with the number of cells.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,8 +16,9 @@ from scipy import fft, ndimage
 
 from coreg_dask.fitting.robust import robust_weight, variance_factor
 from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.arrays import Array, Shape
 from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry.window import Window
 
 # Correlation lengths in cells as (down, across), each with its starting and its least variance in px².
 _WAVES = (
@@ -37,6 +39,8 @@ _DRAWS = 6  # of both axes, which gives a standard deviation to a fifth
 _SLOW_DRAWS, _SLOW_STEPS = 3, 100
 _CAUTION = 1.3  # robust weights hide part of the scatter, and the noise would be learnt too low
 _REJECT_CHI2 = 40.0  # over six standard deviations: another surface, not a noisy match
+_BLOCK_CELLS = 124  # with its overlap and padding, a side whose cosine transform is quick
+OVERLAP_CELLS = 10  # more than the short waves reach, which are all that differ between blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,3 +228,49 @@ def error_variance(fit: Kriged, *, has_empty_rows: bool = False) -> Array:
     whitened = lattice.solve(amplitudes, weights, simulated, np.zeros_like(white[0]), steps)
     errors = _idct(amplitudes * (whitened - white[0]))
     return ndimage.gaussian_filter(np.square(errors).sum(axis=0).mean(axis=0), 1)[lattice.inner]
+
+
+@dataclass(frozen=True, eq=False)
+class KrigingBlock:
+    """Matches of one window of the cell lattice, relative to a trend that has been taken off."""
+
+    values: Array
+    precision: Array
+    trust: Array
+    prior: Prior
+
+
+def plan_cores(shape: Shape, side: int) -> list[Window]:
+    """Even tiles of at most this side."""
+    return Window(0, 0, *shape).tiles(*(int(np.ceil(size / np.ceil(size / side))) for size in shape))
+
+
+def with_overlap(cores: Sequence[Window]) -> list[Window]:
+    whole = Window.bounding(cores)
+    return [core.grown(OVERLAP_CELLS) & whole for core in cores]
+
+
+def plan_blocks(shape: Shape) -> list[Window]:
+    return with_overlap(plan_cores(shape, _BLOCK_CELLS))
+
+
+def _feather(window: Window) -> Array:
+    """Blending weights that vanish toward a block's rim."""
+    down, across = (np.minimum(np.arange(n) + 1, np.arange(n, 0, -1)) for n in window.shape)
+    return np.outer(*(np.minimum(ramp / (2 * OVERLAP_CELLS), 1) ** 3 for ramp in (down, across)))
+
+
+def blended(windows: Sequence[Window], parts: Sequence[Array]) -> Array:
+    """The (layer, row, col) results of the blocks as one array."""
+    total = np.zeros((len(parts[0]) + 1, windows[-1].bottom, windows[-1].right))
+    for window, part in zip(windows, parts, strict=True):
+        total[:, *window.slices] += _feather(window) * np.stack([*part, np.ones(window.shape)])
+    return total[:-1] / total[-1]
+
+
+def fit_block(rounds: int, block: KrigingBlock) -> Kriged:
+    return krige(block.values, block.precision, block.trust, block.prior, rounds)
+
+
+def spread_of_block(has_empty_rows: bool, fit: Kriged) -> Array:
+    return error_variance(fit, has_empty_rows=has_empty_rows)

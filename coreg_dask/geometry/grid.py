@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ IDENTITY = Affine.identity()
 _MOST_PIXELS = 500_000  # along a scene
 FEWEST_PIXELS = 4  # along an output; fewer come of metres given for degrees
 PIXEL_AND_NEIGHBOURS = np.array([[0, 1, 0], [0, 0, 1]])
+_START = '{"shape": '
 
 
 def _apply(transform: Affine, first: Array, second: Array) -> Array:
@@ -99,3 +101,16 @@ class Grid:
         if not is_on_earth(self.crs):
             return None
         return pixel_metres(self.to_world(self.window.centre[:, None] + PIXEL_AND_NEIGHBOURS, WGS84))
+
+
+def is_grid_text(text: str) -> bool:
+    return text.startswith(_START)
+
+
+def grid_as_text(grid: Grid) -> str:
+    return json.dumps({"shape": grid.shape, "transform": grid.transform[:6], "crs": grid.crs})
+
+
+def grid_from_text(text: str) -> Grid:
+    stored = json.loads(text)
+    return Grid(tuple(stored["shape"]), Affine(*stored["transform"]), stored["crs"])

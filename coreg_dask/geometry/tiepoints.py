@@ -1,4 +1,4 @@
-"""Matched positions, the reasons for rejecting them, and the mesh through them."""
+"""Tie points, the reasons for rejecting them, the mesh through them, and the errors of a fit."""
 
 from __future__ import annotations
 
@@ -9,7 +9,12 @@ from enum import IntEnum
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array, Positions, rms_length
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry.transforms import Field, interpolate
+
+# Pixels per pixel of distance from the nearest match. Less than the usual drift of an RPC, 0.001 to 0.0015,
+# would claim more of the open sea than the camera itself does.
+UNSEEN_SLOPE = 0.001
+LOW_SUPPORT = 0.5  # below it, most of the correction is a guess
 
 
 class Status(IntEnum):
@@ -139,3 +144,18 @@ class Fit:
     field: Field
     held_out: HeldOut
     mesh: Mesh | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The expected length of the error, in pixels, for square cells of `side` pixels that start at pixel `origin`."""
+
+    values: Array
+    side: int
+    origin: tuple[int, int] = (0, 0)
+
+    def at(self, positions: Positions | Sequence[Array]) -> Array:
+        """Bilinear between the cells' centres, and growing beyond them."""
+        cells = [(along - start + 0.5) / self.side - 0.5 for along, start in zip(positions, self.origin, strict=True)]
+        down, across = (axis - np.clip(axis, 0, size - 1) for axis, size in zip(cells, self.values.shape, strict=True))
+        return np.hypot(interpolate(self.values, cells), UNSEEN_SLOPE * self.side * np.hypot(down, across))

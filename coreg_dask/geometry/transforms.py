@@ -10,11 +10,13 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.jit import compiled, compiled_in_place
+from coreg_dask.geometry.window import Window
 
 Transform = Callable[[Positions], Positions]
 Lattice = tuple[float, float, float]  # the row and the column of its first node, and its step
 _SLOPE_STEPS = 4.0  # covers a tile's halo, without letting a slope run on over empty ground
 _BATCH = 256  # positions, whose cells stay in the nearest cache
+_MOST_STEPS, _SETTLED_PX = 60, 1e-3  # a gentle map takes five; one over cliffs halves its step about twenty times
 
 
 @compiled_in_place
@@ -179,3 +181,23 @@ class Undone:
         for _ in range(12):
             start = positions - self.field.displacement(start)
         return start
+
+
+def positions_that_lead_to(targets: Positions, transform: Transform, window: Window) -> tuple[Positions, Array]:
+    """For (2, n) targets of a transform that is at home on the `window`; and how far each still misses its target."""
+    known = window.lattice().reshape(2, -1)
+    ends = transform(known)
+    is_sound = np.isfinite(ends).all(axis=0)
+    design = np.vstack([ends - (middle := ends[:, is_sound].mean(axis=1, keepdims=True)), np.ones(ends.shape[1])])
+    back = np.linalg.lstsq(design.T[is_sound], known.T[is_sound])[0].T
+    found = back[:, :2] @ (targets - middle) + back[:, 2:]
+    misses, shares = targets - transform(found), np.ones(targets.shape[1])
+    for _ in range(_MOST_STEPS):
+        if not (open_ := np.flatnonzero(np.hypot(*misses) > _SETTLED_PX)).size:
+            break
+        tried = found[:, open_] + shares[open_] * (back[:, :2] @ misses[:, open_])
+        left = targets[:, open_] - transform(tried)
+        is_nearer = np.hypot(*left) < np.hypot(*misses[:, open_])
+        found[:, open_[is_nearer]], misses[:, open_[is_nearer]] = tried[:, is_nearer], left[:, is_nearer]
+        shares[open_[~is_nearer]] /= 2  # on a steep slope, a whole step overshoots
+    return found, np.hypot(*misses)

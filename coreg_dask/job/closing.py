@@ -16,16 +16,14 @@ from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import IMAGE, REPORT, REPORT_PAGE, STACK, VISIBILITY, stac_item_of
 from coreg_dask.io.tables.strict_json import to_json
 from coreg_dask.job.block import CAMERA, CORRECTION, BlockScene
-from coreg_dask.job.drafts import Delivered, read_drafts
 from coreg_dask.job.job import Job
 from coreg_dask.job.publishing import new_staging, plan_changes, publish
-from coreg_dask.job.record import Record
+from coreg_dask.job.record import Delivered, Record, read_drafts
 from coreg_dask.job.results import Stored
 from coreg_dask.job.session import Session
 from coreg_dask.parallel.schedulers import require_claim
 from coreg_dask.parallel.scheduling import submit
-from coreg_dask.report.drawings import Drawings
-from coreg_dask.report.page import write_page
+from coreg_dask.report.page import Drawings, write_page
 from coreg_dask.report.verdicts import verdict
 from coreg_dask.version import FORMAT_VERSION, __version__
 from coreg_dask.writers.stack import Description, Stack, is_slice

@@ -13,8 +13,8 @@ import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry.grid import is_grid_text
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.io.rasters.grid_text import is_grid_text
 from coreg_dask.io.rasters.labelled import ArrayRaster, is_zarr
 from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.rasters.tile_files import TileFiles

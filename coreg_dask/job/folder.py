@@ -9,9 +9,8 @@ from typing import Any
 from coreg_dask.errors import InputError, passing_over_bad_input
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import ASSESSMENTS, PRIVATE, REPORT, REPORT_PAGE, STACK, SURFACE
-from coreg_dask.job.drafts import DRAFTS, Delivered, Draft, read_drafts
 from coreg_dask.job.format_1 import Format1
-from coreg_dask.job.record import RECORD, Record, read_versioned
+from coreg_dask.job.record import DRAFTS, RECORD, Delivered, Draft, Record, read_drafts, read_versioned
 from coreg_dask.job.results import Results, Value
 from coreg_dask.writers.stack import VARIABLE, VISIBILITY_VARIABLE, is_slice, slice_name
 

@@ -14,15 +14,13 @@ from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.control.camera import Camera
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.tiepoints import HeldOut, Mesh, TiePoints
+from coreg_dask.geometry.tiepoints import HeldOut, Mesh, TiePoints, Uncertainty
 from coreg_dask.geometry.transforms import Field
-from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE, STACK
 from coreg_dask.io.storage.serialising import read_arrays
-from coreg_dask.job.drafts import Delivered
-from coreg_dask.job.record import Record, origin_of
+from coreg_dask.job.record import Delivered, Record, origin_of
 from coreg_dask.job.results import Value
 from coreg_dask.report.previews import Previews
 from coreg_dask.report.verdicts import FOLLOWS_ONLY

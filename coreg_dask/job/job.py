@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.storage.own_files import RPC
 from coreg_dask.job.block import Block, BlockScene
-from coreg_dask.job.drafts import Delivered
 from coreg_dask.job.folder import OutputFolder
 from coreg_dask.job.inputs import Input
-from coreg_dask.job.record import origin_of
+from coreg_dask.job.record import Delivered, origin_of
 from coreg_dask.job.results import Ledger, Stored
-from coreg_dask.report.drawings import Drawings
+from coreg_dask.report.page import Drawings
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
 from coreg_dask.writers.stack import Stack

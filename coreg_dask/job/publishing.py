@@ -16,10 +16,9 @@ from itertools import count
 from coreg_dask.errors import InputError
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import ASSESSMENTS, PREVIOUS, PRIVATE, REPORT, REPORT_PAGE, STACK
-from coreg_dask.job.drafts import DRAFTS, Delivered
 from coreg_dask.job.folder import OutputFolder
 from coreg_dask.job.format_1 import STAGES
-from coreg_dask.job.record import RECORD, Record
+from coreg_dask.job.record import DRAFTS, RECORD, Delivered, Record
 from coreg_dask.writers.stack import GROUP_FILES, Description, is_slice
 
 JOURNAL = f"{PRIVATE}/journal.json"

@@ -11,7 +11,7 @@ from coreg_dask.geometry.arrays import Array, Single
 from coreg_dask.geometry.jit import compiled
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.registration_noise import NoiseThresholds
+from coreg_dask.imaging.edges import NoiseThresholds
 from coreg_dask.imaging.resample import MARGIN, sample
 from coreg_dask.matching import peaks
 

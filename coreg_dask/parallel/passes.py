@@ -18,8 +18,11 @@ from functools import partial
 from itertools import count
 from typing import Any, TypeVar
 
+import numpy as np
 from dask.task_spec import DataNode, TaskRef
 
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.window import Window
 from coreg_dask.parallel.schedulers import Cluster, Pass, Threads, require_claim
 from coreg_dask.settings import Progress
 
@@ -28,6 +31,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _FEW_TASKS = 4  # a copy for each of so few costs less than the round trip of a key that they all wait for
+_BAND_TILES = 4  # rows of tiles whose shared blocks fit in the block cache
 
 
 @dataclass(frozen=True)
@@ -104,3 +108,26 @@ def together(*calls: Callable[[], Any]) -> list[Any]:
     with ThreadPoolExecutor(len(calls)) as pool:
         futures = [pool.submit(copy_context().run, call) for call in calls]
     return [future.result() for future in futures]
+
+
+def neighbourhoods(windows: list[Window], tile_size: int) -> list[list[Window]]:
+    """Row-major windows, grouped into tasks by the tile that each starts in."""
+    groups: dict[tuple[int, int], list[Window]] = {}
+    for window in windows:
+        groups.setdefault((window.top // tile_size, window.left // tile_size), []).append(window)
+    return list(groups.values())
+
+
+def in_cache_order(tiles: list[Window]) -> list[Window]:
+    """Row-major tiles, column by column within bands of a few rows, so that the blocks which neighbours
+    share are still in memory however wide the scene is."""
+    band = _BAND_TILES * max((tile.height for tile in tiles), default=1)
+    return sorted(tiles, key=lambda tile: (tile.top // band, tile.left, tile.top))
+
+
+def assemble(tiles: Sequence[Window], parts: Sequence[Array]) -> Array:
+    """Join the (..., row, col) results of row-major tiles that start at (0, 0)."""
+    whole = np.empty((*parts[0].shape[:-2], tiles[-1].bottom, tiles[-1].right), parts[0].dtype)
+    for tile, part in zip(tiles, parts, strict=True):
+        whole[..., *tile.slices] = part
+    return whole

@@ -12,8 +12,8 @@ from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.transforms import Field
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.io.storage.own_files import CAMERA_FILES, DISPLACEMENT, MAP_MATCHES
-from coreg_dask.job.drafts import Delivered, Draft
 from coreg_dask.job.job import rpc_files
+from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.products.delivery import Delivery, Product, write_image

@@ -11,11 +11,10 @@ from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.control.camera import Camera
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.tiepoints import Status
-from coreg_dask.geometry.uncertainty import Uncertainty
+from coreg_dask.geometry.tiepoints import Status, Uncertainty
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.storage.own_files import CORRECTION_FILES, DISPLACEMENT, TIE_POINTS, UNCERTAINTY
-from coreg_dask.job.drafts import Delivered, Draft
+from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis
 from coreg_dask.parallel.passes import together
 from coreg_dask.parallel.workspace import Workspace

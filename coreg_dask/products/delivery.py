@@ -9,10 +9,10 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.job.block import SLICE, BlockScene
-from coreg_dask.job.drafts import Delivered, Draft
+from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis
 from coreg_dask.parallel.workspace import Workspace
-from coreg_dask.sensors.anchors import Anchors
+from coreg_dask.sensors.scene import Anchors
 from coreg_dask.settings import Settings
 from coreg_dask.writers.cog.writing import Output, write_outputs
 from coreg_dask.writers.stack import VARIABLE, VISIBILITY_VARIABLE, slice_name

@@ -11,14 +11,14 @@ import numpy as np
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rise import Rise
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.terrain import Rise
 from coreg_dask.io.rasters.geoid import ELLIPSOID, bands_of_heights
 from coreg_dask.io.storage.own_files import BUILDINGS, DATUM_TAG, SURFACE, TERRAIN
 from coreg_dask.job.block import BlockScene
-from coreg_dask.job.drafts import Delivered, Draft
+from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.products.delivery import Delivery, Product, write_image

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from coreg_dask.block.own_grid import OwnGrid
+from coreg_dask.block.grid import OwnGrid
 from coreg_dask.block.placement import PlacedScene, delivered_bands, resampled
 from coreg_dask.geometry.transforms import Field
 from coreg_dask.imaging.raster import Raster
@@ -15,12 +15,12 @@ from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import IMAGE, MS_IMAGE, VISIBILITY, stac_item_of
 from coreg_dask.io.tables.strict_json import to_json
 from coreg_dask.job.block import SLICE, BlockScene
-from coreg_dask.job.drafts import Delivered, Draft
+from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.products.delivery import VISIBILITY_SLICE, Delivery, Product
 from coreg_dask.products.heights import surface_under
-from coreg_dask.sensors.anchors import Anchors
+from coreg_dask.sensors.scene import Anchors
 from coreg_dask.surface.true_ortho import VISIBILITY_BANDS, TrueView
 from coreg_dask.writers.cog.writing import Output, write_outputs
 from coreg_dask.writers.stac import stac_item

@@ -1,17 +1,107 @@
-"""report.html: one file that needs no network. Every name in it goes through the template's escaping."""
+"""The pictures of one camera or link, ready for the page. They are stored, so a delivered date is drawn once."""
 
 from __future__ import annotations
 
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from coreg_dask.geometry.arrays import Array
 from coreg_dask.io.storage import store
-from coreg_dask.report.drawings import Drawings, network_panel
+from coreg_dask.report.pictures import checkerboard, data_url
+from coreg_dask.report.previews import Aligned, Subject, TruePreview
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PLACES = ("A typical place", "Another typical place", "The worst held-out place")
+_MATPLOTLIB = threading.Lock()  # it does not promise to be safe among threads
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    caption: str
+    urls: list[str]
+
+
+@dataclass(frozen=True)
+class CloseUp:
+    """The images are data URLs."""
+
+    title: str
+    position: str
+    reference: str
+    before: str
+    after: str
+    checkerboard: str
+
+
+@dataclass(frozen=True)
+class Drawings:
+    REVISION: ClassVar[int] = 1
+
+    panels: list[Panel] = field(default_factory=list)
+    places: list[CloseUp] = field(default_factory=list)
+    swipes: list[Panel] = field(default_factory=list)  # each a plain orthoimage and a true one
+
+
+def _urls(figure: Figure) -> list[str]:
+    # Here, so that a client which only plans the drawing does not load Matplotlib.
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    # Before and after become two pictures, which a narrow page can put one under the other.
+    urls = [data_url(half) for half in np.array_split(pixels, round(pixels.shape[1] / pixels.shape[0]), axis=1)]
+    figure.clear()  # its parts refer to each other, and would hold their arrays until the next collection
+    return urls
+
+
+def _panels(subject: Subject) -> list[Panel]:
+    from coreg_dask.report.plots import PLOTS, draw
+
+    figures = ((plot, draw(name, subject)) for name, plot in PLOTS.items() if name != "checkerboard")  # see _places
+    return [Panel(plot.title, plot.caption, _urls(figure)) for plot, figure in figures if figure]
+
+
+def network_panel(report: Mapping[str, Any]) -> Panel | None:
+    """None unless some date was matched with more than the reference."""
+    links = {scene["name"]: scene["stages"].get("coregistration", {}).get("links", []) for scene in report["scenes"]}
+    if all(len(own) < 2 for own in links.values()):
+        return None
+    from coreg_dask.report.plots import draw_network
+
+    with _MATPLOTLIB:
+        return Panel("Links", "Which dates were matched with each other.", _urls(draw_network(report["scenes"], links)))
+
+
+def _places(pair: Aligned) -> list[CloseUp]:
+    centres, places = pair.previews.chip_centres.T + pair.adjustment.region.origin, []
+    for title, centre, (reference, before, after) in zip(_PLACES, centres, pair.previews.chips, strict=False):
+        urls = map(data_url, (reference, before, after, checkerboard(reference, after)))
+        places.append(CloseUp(title, _position(centre), *urls))
+    return places
+
+
+def _position(centre: Array) -> str:
+    return f"Column {int(centre[1]):,}, row {int(centre[0]):,}"
+
+
+def draw_all(subject: Subject) -> Drawings:
+    if isinstance(subject, TruePreview):
+        caption = f"{_position(subject.centre)}. Hidden ground is blue."
+        return Drawings(swipes=[Panel("Plain against true", caption, list(map(data_url, subject.pictures)))])
+    with _MATPLOTLIB:
+        return Drawings(_panels(subject), _places(subject) if isinstance(subject, Aligned) else [])
 
 
 @cache

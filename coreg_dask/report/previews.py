@@ -14,9 +14,9 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.transforms import Field, Linear
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.band_weights import gray_of
-from coreg_dask.imaging.chips import chip_at, to_bytes
+from coreg_dask.imaging.edges import NoiseThresholds, edge_magnitude
 from coreg_dask.imaging.raster import InMemory, Raster
-from coreg_dask.imaging.registration_noise import NoiseThresholds, edge_magnitude
+from coreg_dask.imaging.samples import chip_at, to_bytes
 from coreg_dask.imaging.views import Gray, Selected
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.report.pictures import SKY, backdrop, tinted

@@ -6,8 +6,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from coreg_dask.fitting.bias import scatter_of
-from coreg_dask.geometry.uncertainty import LOW_SUPPORT
+from coreg_dask.fitting.polynomial import scatter_of
+from coreg_dask.geometry.tiepoints import LOW_SUPPORT
 
 _FEW_CONTROL_POINTS = 5  # with fewer, a wrong one cannot be told from the rest
 _FEW_WINDOWS = 20  # with fewer, a CE90 is one or two misses

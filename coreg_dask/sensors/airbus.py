@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 from coreg_dask.errors import InputError, passing_over_bad_input
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import fold, parse_number, parse_xml, read_text
-from coreg_dask.sensors.dates import find_date
+from coreg_dask.sensors.acquisition import find_date
 from coreg_dask.sensors.delivery import Stated
 from coreg_dask.sensors.indexed import PAN, Indexed, IndexedDelivery, TileSet, bundle_of, tile_of
 

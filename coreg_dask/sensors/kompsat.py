@@ -11,9 +11,9 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import parse_number, parse_xml, read_text
+from coreg_dask.sensors.acquisition import find_date
 from coreg_dask.sensors.cameras import in_turn, with_camera
 from coreg_dask.sensors.crops import FoundRpc
-from coreg_dask.sensors.dates import find_date
 from coreg_dask.sensors.delivery import Stated
 from coreg_dask.sensors.rpc_files import find_rpc_in
 from coreg_dask.sensors.scene import Part, Scene

@@ -9,8 +9,8 @@ from coreg_dask.errors import InputError, passing_over_bad_input
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.groups import read_groups
 from coreg_dask.io.tables.text import parse_number
+from coreg_dask.sensors.acquisition import find_date
 from coreg_dask.sensors.cameras import rpc_beside
-from coreg_dask.sensors.dates import find_date
 from coreg_dask.sensors.delivery import Stated
 from coreg_dask.sensors.indexed import PAN, Indexed, IndexedDelivery, TileSet, bundle_of, tile_of
 from coreg_dask.sensors.origins import tiles_in_til

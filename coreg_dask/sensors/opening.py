@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
@@ -24,28 +24,37 @@ from coreg_dask.io.rasters.labelled import (
 from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
 from coreg_dask.io.storage import archives, gdal, locations, own_files
 from coreg_dask.io.tables.text import legible
-from coreg_dask.sensors.anchors import Gcps
+from coreg_dask.sensors import airbus, kompsat, maxar
+from coreg_dask.sensors.acquisition import date_of, find_date, with_checked_angles
 from coreg_dask.sensors.cameras import part_within, rpcs_of_file, with_camera
 from coreg_dask.sensors.crops import FoundRpc
-from coreg_dask.sensors.dates import date_of, find_date
+from coreg_dask.sensors.delivery import Delivery
 from coreg_dask.sensors.rpc_files import find_rpc_in
-from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
+from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Gcps, Part, Scene
 from coreg_dask.sensors.sentinel2 import find_product, open_product
 from coreg_dask.sensors.stac_items import find_item, is_item_object, item_of_object, open_item
-from coreg_dask.sensors.table import find_delivery
-from coreg_dask.sensors.view_angles import with_checked_angles
 from coreg_dask.settings import Resampling
+
+Readable = TypeVar("Readable", RasterFile, ArrayRaster)
+BORDER_NOTE, FILL_NOTE = "Its black border is taken as nodata", "It has fill that it does not declare"
+PALETTE_NOTE = "Its palette is ignored in matching"
+FLAGS_NOTE = "These are taken as flags or classes, and moved by nearest neighbour: "
+
+# Each is given a path, and if that is a folder or a zip, the files in it. It gives None for what is not its vendor's.
+VENDORS: tuple[Callable[[str, list[str] | None], Delivery | None], ...] = (kompsat.find, airbus.find, maxar.find)
+
+
+def find_delivery(path: str) -> Delivery | None:
+    """The delivery that a folder or zip holds, or that a file belongs to."""
+    files = archives.list_files(path) if archives.is_container(path) else None
+    return next((delivery for find in VENDORS if (delivery := find(path, files))), None)
+
 
 if TYPE_CHECKING:
     import pystac
     import xarray as xr
 
 Image: TypeAlias = "locations.Location | xr.DataArray | pystac.Item"
-Readable = TypeVar("Readable", RasterFile, ArrayRaster)
-
-BORDER_NOTE, FILL_NOTE = "Its black border is taken as nodata", "It has fill that it does not declare"
-PALETTE_NOTE = "Its palette is ignored in matching"
-FLAGS_NOTE = "These are taken as flags or classes, and moved by nearest neighbour: "
 
 
 def fill_note(fill: Fill) -> str:

@@ -4,15 +4,54 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from typing import Any
 
+import numpy as np
+
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Masked, Selected, Stacked
-from coreg_dask.sensors.anchors import Anchors, Gcps
 from coreg_dask.sensors.crops import Crop
+from coreg_dask.sensors.origins import Origin, origin_of_transform
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
+
+
+@dataclass(frozen=True, eq=False)
+class Gcps:
+    """Each row of `points` is row, column, x, y and z. Rows and columns count from the corner, as in GDAL."""
+
+    points: Array
+    crs: str | None
+
+    @classmethod
+    def of(cls, dataset: Any) -> Gcps | None:
+        """Of a rasterio dataset."""
+        points, crs = dataset.gcps
+        rows = [(point.row, point.col, point.x, point.y, point.z or 0.0) for point in points]
+        return cls(np.array(rows), crs.to_wkt() if crs else None) if rows else None
+
+    def moved(self, origin: Origin) -> Gcps:
+        """Return those of a crop."""
+        places = (self.points[:, :2] - origin.corner) / origin.step
+        return replace(self, points=np.hstack([places, self.points[:, 2:]]))
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors:
+    grid: Grid  # whose pixels they count
+    rpc: Rpc | None
+    gcps: Gcps | None
+
+    def on(self, grid: Grid) -> Anchors | None:
+        """Return them for a crop of their grid, at any pixel size."""
+        origin = origin_of_transform(~self.grid.transform @ grid.transform)
+        if origin is None or grid.crs != self.grid.crs:
+            return None
+        return Anchors(grid, self.rpc and origin.moved(self.rpc), self.gcps and self.gcps.moved(origin))
 
 
 @dataclass(frozen=True)

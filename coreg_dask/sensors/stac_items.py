@@ -11,9 +11,8 @@ from typing import Any
 from coreg_dask.errors import InputError
 from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.io.tables.text import decode, read_text
-from coreg_dask.sensors.dates import find_date
+from coreg_dask.sensors.acquisition import checked_incidence, find_date
 from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
-from coreg_dask.sensors.view_angles import checked_incidence
 
 _HEAD_BYTES = 2**20  # more than an item takes; a map's GeoJSON may be far longer
 _IMAGE_TYPES = ("image/tiff", "image/vnd.stac.geotiff", "image/jp2")

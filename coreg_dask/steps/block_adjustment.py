@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from coreg_dask.adjustment.adjustment import Adjustment
-from coreg_dask.adjustment.bundle.block_ties import TiedLink
 from coreg_dask.adjustment.bundle.control import control_ties, orthoimage_ties
 from coreg_dask.adjustment.bundle.corrections import MainLink, correction_of, correction_of_reference
-from coreg_dask.adjustment.bundle.joint import (
+from coreg_dask.adjustment.bundle.model import REFERENCE
+from coreg_dask.adjustment.bundle.sharing import Prospect, open_blocks, share_out
+from coreg_dask.adjustment.bundle.solver import (
     CONTROLLED,
     DATUM,
     LEAST_BASE,
@@ -25,11 +26,8 @@ from coreg_dask.adjustment.bundle.joint import (
     base_between,
     solve,
 )
-from coreg_dask.adjustment.bundle.model import REFERENCE
-from coreg_dask.adjustment.bundle.open_ground import open_blocks
-from coreg_dask.adjustment.bundle.sharing import Prospect, share_out
-from coreg_dask.adjustment.bundle.tie_files import TieFile, TieIndex, write_ties
-from coreg_dask.adjustment.links import first_links
+from coreg_dask.adjustment.bundle.ties import TiedLink, TieFile, TieIndex, write_ties
+from coreg_dask.adjustment.pair_selection import first_links
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.errors import SCENE_FAULTS
 from coreg_dask.geometry.arrays import Array
@@ -47,11 +45,9 @@ from coreg_dask.steps.free_fields import adjust_network
 from coreg_dask.steps.network import Edge, Matched, PairNetwork, acquisition_of, numbered
 from coreg_dask.steps.pairs import MatchedPair, Pairing, ScenePair, match_stereo_pair, split_delivered
 from coreg_dask.surface.roof_control import fit_roofs_to_map, moved_by, partners_among
-from coreg_dask.tiepoints import sparing
 from coreg_dask.tiepoints.methods.stereo import match_further
 from coreg_dask.tiepoints.observations import Observations
-from coreg_dask.tiepoints.rays import GivenHeights, ties_of, weights_of
-from coreg_dask.tiepoints.unit_check import check_height_unit
+from coreg_dask.tiepoints.rays import GivenHeights, check_height_unit, ties_of, weights_of
 
 _NEIGHBOURS = 1  # the DTM and the attitudes are shared, so one pair besides that with the reference closes every loop
 # Pairs for each block of the DTM. In a dense city, two align the streets as well as three do, and one a quarter

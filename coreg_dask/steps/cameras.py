@@ -8,8 +8,8 @@ from typing import Any
 from coreg_dask.block.footprints import camera_of
 from coreg_dask.block.site import Site, anchors_for, make_site
 from coreg_dask.control.camera import Camera
-from coreg_dask.control.control import Georegistration
 from coreg_dask.control.control_files import Control
+from coreg_dask.control.georegistration import Georegistration
 from coreg_dask.errors import CoregError
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Terrain

@@ -11,13 +11,13 @@ from typing import Any
 from coreg_dask.block.placement import delivered_bands
 from coreg_dask.errors import CoregError
 from coreg_dask.job.block import BlockScene
-from coreg_dask.job.drafts import Delivered, Draft
 from coreg_dask.job.job import Job
+from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.parallel.scheduling import each, submit
 from coreg_dask.parallel.workspace import scratch
 from coreg_dask.products.delivery import Delivery, Product, StackPlace
 from coreg_dask.products.table import products_of
-from coreg_dask.sensors.anchors import Anchors
+from coreg_dask.sensors.scene import Anchors
 from coreg_dask.steps.drawings import draw_result
 from coreg_dask.steps.pairs import MatchedPair
 from coreg_dask.writers.stack import Stack, at_time, common_bands, is_slice

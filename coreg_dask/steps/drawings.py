@@ -11,7 +11,7 @@ from coreg_dask.job.job import Job
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.job.step import stored
 from coreg_dask.products.images import true_view_of
-from coreg_dask.report.drawings import Drawings, draw_all
+from coreg_dask.report.page import Drawings, draw_all
 from coreg_dask.report.previews import Aligned, Previews, TruePreview, make_previews
 from coreg_dask.steps.pairs import MatchedPair, ScenePair
 from coreg_dask.tiepoints.observations import Observations

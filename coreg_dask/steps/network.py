@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar, cast
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.adjustment.bundle.model import REFERENCE
-from coreg_dask.adjustment.links import Look, choose_links, first_links, most_alike, unlikeness
+from coreg_dask.adjustment.pair_selection import Look, choose_links, first_links, most_alike, unlikeness
 from coreg_dask.errors import CoregError, RegistrationError
 from coreg_dask.job.block import BlockScene
 from coreg_dask.job.results import Stored

@@ -24,9 +24,8 @@ from coreg_dask.parallel.workspace import SCRATCH, Workspace, scratch
 from coreg_dask.settings import FOOTPRINTS, MATCHING, Settings
 from coreg_dask.tiepoints.methods.stereo import match_the_rest
 from coreg_dask.tiepoints.observations import Observations
-from coreg_dask.tiepoints.observing import observe
+from coreg_dask.tiepoints.observing import Reference, observe, prepare_reference
 from coreg_dask.tiepoints.rays import GivenHeights
-from coreg_dask.tiepoints.reference import Reference, prepare_reference
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
 _SHARED_PYRAMIDS = 5  # of large scenes, besides the reference's; together they are smaller than one scene

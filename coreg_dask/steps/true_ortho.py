@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from coreg_dask.adjustment.adjustment import Adjustment
-from coreg_dask.adjustment.links import furthest_apart
+from coreg_dask.adjustment.pair_selection import furthest_apart
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.block.site import Site
 from coreg_dask.block.terrain import coarse_dem_notes
@@ -22,8 +22,8 @@ from coreg_dask.products.heights import ground_under, surface_under
 from coreg_dask.steps.block_adjustment import by_block_adjustment
 from coreg_dask.steps.network import acquisition_of
 from coreg_dask.surface.measuring import look_for_roofs, measure_roofs, minding_towers
+from coreg_dask.surface.oriented_views import Witness
 from coreg_dask.surface.roofs import Roofs, Standing
-from coreg_dask.surface.witnesses import Witness
 
 _MOST_WITNESSES = 5  # all are in memory at once, and with so many every roof is in sight of several
 _PARTNERS = 2  # of a further scene: one of them may lack a building, or have it hidden

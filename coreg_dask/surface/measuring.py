@@ -12,16 +12,15 @@ import shapely
 
 from coreg_dask.block.buildings import USUAL_METRES, Buildings
 from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.view_geometry import Sight
 from coreg_dask.geometry.window import Window
-from coreg_dask.parallel.passes import map_tiles
-from coreg_dask.parallel.tiles import in_cache_order
-from coreg_dask.surface.block import REACH_PX, SIGHT_FACTOR, check_block, has_base, measure_block
+from coreg_dask.parallel.passes import in_cache_order, map_tiles
+from coreg_dask.surface.building_heights import REACH_PX, SIGHT_FACTOR, check_block, has_base, measure_block
+from coreg_dask.surface.oriented_views import Witness, leans_at
 from coreg_dask.surface.probes import Probes
 from coreg_dask.surface.roofs import BlockEntry, RoofBlock, Roofs, Showing, Source, block_path
 from coreg_dask.surface.surface import Surface
-from coreg_dask.surface.witnesses import Witness, leans_at
 
 _BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself
 _MOST_COMPARED = 4000  # dots in the report's figure

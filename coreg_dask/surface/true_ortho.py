@@ -8,13 +8,13 @@ from enum import IntEnum
 
 import numpy as np
 
-from coreg_dask.adjustment.bundle.aim import Aim
-from coreg_dask.fitting.pointing import Pointing
+from coreg_dask.adjustment.bundle.model import Aim
+from coreg_dask.fitting.attitude import Pointing
 from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform
+from coreg_dask.geometry.view_geometry import Sight
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes

@@ -27,6 +27,7 @@ _SPACING = 8
 _DRIFT = 4e-4
 _NOISE = 150.0
 _BANDS = Bands(("pan",), "uint16", 0)
+_HALF_CHIP = 6
 
 
 def _turn(degrees: float) -> Array:
@@ -202,3 +203,14 @@ class Waves:
         return np.stack(
             [rows + self.offset[0] + self.amplitude * down, cols + self.offset[1] + self.amplitude * across]
         )
+
+
+def mark_offsets(image: Raster, marks: Array) -> Array:
+    """(2, n) found minus true position in pixels; NaN for a mark that is not in the image."""
+    offsets = []
+    for true in image.grid.to_pixels(marks, CRS).T:
+        window = Window.square(true, _HALF_CHIP)
+        chip = image.read(window)[0]
+        weights = np.maximum(chip - (chip.min() + chip.max()) / 2, 0)
+        offsets.append((window.positions() * weights).sum(axis=(1, 2)) / weights.sum() - true)
+    return np.transpose(offsets)

@@ -11,7 +11,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.settings import Method
 from coreg_dask.tiepoints.cells import Cells
 from coreg_dask.tiepoints.pair import Overlap
-from coreg_dask.tiepoints.sparing import Sparing
+from coreg_dask.tiepoints.subsampling import Sparing
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
+from coreg_dask.errors import InputError
 from coreg_dask.fitting.kriging import Prior
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.arrays import Array, Positions
+from coreg_dask.geometry.crs import FOOT
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.transforms import Regrid
+from coreg_dask.geometry.view_geometry import Sight
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.lattice import field_over
 from coreg_dask.imaging.terrain import Drape, Terrain
@@ -33,6 +35,10 @@ TIE = np.dtype(
 _RAY_STEPS, _MET_METRES = 12, 0.01  # on a slope of 45°, each step halves the miss
 _LINEAR_METRES = 200.0  # over so much, one projection is linear in another to a millimetre
 _WORTH_A_LATTICE = 4  # points for each of its nodes; projecting one takes as long as interpolating ten
+_LEAST_TIES = 30
+_LEAST_RELIEF = 15.0  # standard deviation; the false bumps of a surface model are lower
+_LEAST_RELIEF_PX, _LEAST_OFFSET_PX = 3.0, 40.0  # of parallax; two RPCs often differ by less than the second
+_TOLERANCE = 0.2  # of what feet would cause
 
 
 @dataclass(frozen=True)
@@ -113,3 +119,30 @@ def ties_of(
     ties["first_raw"] = sights[0].raw_positions(points.reference, first).T
     ties["second_raw"] = sights[1].raw_positions(points.sensed, second).T
     return ties
+
+
+def _spread(values: Array) -> float:
+    """Of heights, or of (2, n) vectors."""
+    return float(np.linalg.norm(np.ptp(np.quantile(values, [0.16, 0.84], axis=-1), axis=0)) / 2)
+
+
+def check_height_unit(ties: Array, sights: tuple[Sight, Sight]) -> None:
+    """Refuse heights whose relief, or on level ground whose level, the views see 3.28 times lower."""
+    ties = ties[~ties["is_raised"]]
+    if len(ties) < _LEAST_TIES:
+        return
+    places = ties["first"].T.astype(float)
+    parallax = sights[1].lean(places) - sights[0].lean(places)
+    offsets, if_feet = ties["offset"].T, (FOOT - 1) * ties["height"] * parallax
+    if _spread(ties["height"]) >= _LEAST_RELIEF and _spread(if_feet) >= _LEAST_RELIEF_PX:
+        # The pointings only add a constant.
+        expected, left = (_spread(values) for values in (if_feet, offsets - if_feet))
+    else:
+        expected, left = (float(np.hypot(*np.median(values, axis=1))) for values in (if_feet, offsets - if_feet))
+        if expected < _LEAST_OFFSET_PX:
+            return
+    if left <= _TOLERANCE * expected:
+        raise InputError(
+            "The scenes see ground 3.3 times lower than the heights that were given, so those are feet; "
+            "add --dem-unit ft, or --dem-unit m if they are not."
+        )

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.fitting.blocks import KrigingBlock, blended, fit_block, plan_blocks
-from coreg_dask.fitting.kriging import Kriged, Prior
+from coreg_dask.fitting.kriging import Kriged, KrigingBlock, Prior, blended, fit_block, plan_blocks
 from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.fitting.trend import fit_trend
 from coreg_dask.geometry import tensors

@@ -11,8 +11,7 @@ from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.band_weights import gray_of
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Gray
-from coreg_dask.parallel.passes import map_tiles, run_task
-from coreg_dask.parallel.tiles import assemble
+from coreg_dask.parallel.passes import assemble, map_tiles, run_task
 from coreg_dask.parallel.workspace import Workspace
 
 _SAMPLES = 250_000  # gives a percentile to a few parts in a thousand, in one megabyte

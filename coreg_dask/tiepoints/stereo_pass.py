@@ -8,20 +8,19 @@ import cv2
 import numpy as np
 
 from coreg_dask.block.buildings import Buildings, leaning
-from coreg_dask.fitting.ground import part_ground
-from coreg_dask.fitting.off_terrain import Relief
+from coreg_dask.fitting.ground import Relief, part_ground
 from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.transforms import Field, Linear, Transform
+from coreg_dask.geometry.view_geometry import Sight
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.views import Masked
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.matching.dense import CellMatches
-from coreg_dask.matching.spot_likeness import SPOT
-from coreg_dask.matching.sweep import Swept, sweep
-from coreg_dask.tiepoints.cell_pass import CellPass
+from coreg_dask.matching.disparity_search import Swept, sweep
+from coreg_dask.matching.matching_scores import SPOT
+from coreg_dask.tiepoints.cells import CellPass
 from coreg_dask.tiepoints.levels import STEREO_HALO
 from coreg_dask.tiepoints.rays import GivenHeights, ray_offsets
 

@@ -9,8 +9,22 @@ import numpy as np
 from pyproj import CRS
 
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.imaging.bands import Bands
-from coreg_dask.writers.spectra import micrometres
+from coreg_dask.imaging.bands import Bands, Label
+from coreg_dask.io.tables.text import fold, parse_number
+
+_KEYS = ("central_wavelength_um", "wavelength", "center_wavelength", "central_wavelength")
+_LEAST_NANOMETRES = 100  # optical bands lie between 0.3 and 15 µm, so the number tells its unit
+_UNSTATED = {"scale_factor": 1.0, "add_offset": 0.0, "unit": "", "wavelength": np.nan, "colour": ""}
+_CHARACTERS = 64  # texts have room to spare, so that a further date seldom changes their type
+
+
+def micrometres(label: Label) -> float | None:
+    tags = {fold(key): value for key, value in label.tags}
+    for key in _KEYS:
+        if number := parse_number((tags.get(key, "").split() or [""])[0]):
+            return number / 1000 if number >= _LEAST_NANOMETRES else number
+    return None
+
 
 # Of each date's bands. As attributes, xarray would apply the first two to the stored numbers.
 BAND_COORDINATES: dict[str, dict[str, str]] = {
@@ -20,8 +34,6 @@ BAND_COORDINATES: dict[str, dict[str, str]] = {
     "wavelength": {"standard_name": "sensor_band_central_radiation_wavelength", "units": "um"},
     "colour": {"long_name": "colour interpretation"},
 }
-_UNSTATED = {"scale_factor": 1.0, "add_offset": 0.0, "unit": "", "wavelength": np.nan, "colour": ""}
-_CHARACTERS = 64  # texts have room to spare, so that a further date seldom changes their type
 
 
 def as_texts(values: Any) -> Any:

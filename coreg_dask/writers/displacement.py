@@ -11,8 +11,8 @@ import numpy as np
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Positions, Shape
 from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.tiepoints import Uncertainty
 from coreg_dask.geometry.transforms import Chained, Field, Regrid, Transform, interpolate
-from coreg_dask.geometry.uncertainty import Uncertainty
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster

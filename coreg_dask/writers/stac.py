@@ -13,7 +13,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.io.tables.strict_json import spelt_out
 from coreg_dask.sensors.scene import Scene
-from coreg_dask.writers.spectra import micrometres
+from coreg_dask.writers.coordinates import micrometres
 
 _EXTENSIONS = {"proj": "projection", "eo": "eo", "raster": "raster"}  # by their prefixes
 _COMMON_NAMES = ("pan", "blue", "green", "red", "nir")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from coreg_dask.adjustment.bundle.block_ties import BlockTies
-from coreg_dask.adjustment.bundle.firm_ground import firm_ground
+from coreg_dask.adjustment.bundle.ground_points import firm_ground
+from coreg_dask.adjustment.bundle.ties import BlockTies
 from coreg_dask.fitting.relief import Samples
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from coreg_dask.adjustment.bundle.block_ties import BlockTies
-from coreg_dask.adjustment.bundle.islands import on_islands
+from coreg_dask.adjustment.bundle.ground_points import on_islands
+from coreg_dask.adjustment.bundle.ties import BlockTies
 from coreg_dask.fitting.relief import Samples
 
 NODES = np.indices((50, 50)).reshape(2, -1).astype(float)

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coreg_dask.adjustment.links import Look, choose_links, first_links
 from coreg_dask.adjustment.network import LatticeField, solve_network
+from coreg_dask.adjustment.pair_selection import Look, choose_links, first_links
 from coreg_dask.geometry.transforms import Field
 
 LOOKS = st.builds(

@@ -13,21 +13,19 @@ from hypothesis import strategies as st
 from support import stage, write
 
 import coreg_dask
-from coreg_dask.adjustment.bundle.open_ground import open_blocks
-from coreg_dask.adjustment.bundle.sharing import Prospect, share_out
+from coreg_dask.adjustment.bundle.sharing import Prospect, open_blocks, share_out
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.block.map_reading import read_map
 from coreg_dask.commands.demo import true_errors
 from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.sight import Sight
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field, Linear
+from coreg_dask.geometry.view_geometry import Sight
 from coreg_dask.job.folder import OutputFolder
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import Settings
 from coreg_dask.synthetic.town import Town
-from coreg_dask.tiepoints import sparing
 from coreg_dask.tiepoints.observations import Observations
 from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo
 

@@ -12,7 +12,7 @@ from coreg_dask.control.control_files import open_control
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.io.rasters.dem import open_dem
 from coreg_dask.io.rasters.geoid import undulation
-from coreg_dask.io.tables.rows import rows_by_scene
+from coreg_dask.io.tables.point_tables import rows_by_scene
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.settings import Settings

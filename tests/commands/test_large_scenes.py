@@ -15,9 +15,8 @@ from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import Settings
 from coreg_dask.tiepoints import refinement
 from coreg_dask.tiepoints.levels import STEREO_HALO, plan_levels, plan_stereo_levels
-from coreg_dask.tiepoints.observing import observe
-from coreg_dask.tiepoints.reference import prepare_reference
-from coreg_dask.tiepoints.sampling import measure_sparingly
+from coreg_dask.tiepoints.observing import observe, prepare_reference
+from coreg_dask.tiepoints.subsampling import measure_sparingly
 
 SHAPE, FULL_SCENE = (768, 768), (22_376, 24_060)
 

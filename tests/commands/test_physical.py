@@ -11,7 +11,7 @@ import coreg_dask
 from coreg_dask import InputError
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.commands.demo import true_errors
-from coreg_dask.fitting.pointing import KNOT_ROWS
+from coreg_dask.fitting.attitude import KNOT_ROWS
 from coreg_dask.geometry.crs import convert
 from coreg_dask.job.folder import OutputFolder
 from coreg_dask.synthetic import ground, town

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from coreg_dask.fitting.ground import part_ground
-from coreg_dask.fitting.off_terrain import Relief
+from coreg_dask.fitting.ground import Relief, part_ground
 from coreg_dask.imaging.smoothing import false_detail
 
 SPOT_METRES = 2.8

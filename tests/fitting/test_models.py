@@ -6,13 +6,11 @@ from scipy import ndimage
 from scipy.interpolate import LinearNDInterpolator
 from support import rms
 
-from coreg_dask.fitting.bias import fit_bias
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.clusters import cloud_clusters, sequential_clusters
-from coreg_dask.fitting.delaunay import fit_unfolded_mesh
 from coreg_dask.fitting.kriging import Prior, krige
-from coreg_dask.fitting.models import fit_model, split_for_checking
-from coreg_dask.fitting.polynomial import fit_without_outliers
+from coreg_dask.fitting.models import fit_model, fit_unfolded_mesh, split_for_checking
+from coreg_dask.fitting.polynomial import fit_bias, fit_without_outliers
 from coreg_dask.fitting.surface import fit_surface
 from coreg_dask.geometry import tensors
 from coreg_dask.geometry.tiepoints import Status, TiePoints

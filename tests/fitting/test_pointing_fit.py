@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import cg
 
-from coreg_dask.fitting import pointing_fit
-from coreg_dask.fitting.pointing import Freedom, Linked, Patches, Pointing, patch_numbers, patch_places
-from coreg_dask.fitting.pointing_fit import fit_pointings
+from coreg_dask.fitting import attitude_fit
+from coreg_dask.fitting.attitude import Freedom, Linked, Patches, Pointing, patch_numbers, patch_places
+from coreg_dask.fitting.attitude_fit import fit_pointings
 
 SHAPE, RELIEF_METRES = (640, 768), 30.0
 GROUND = np.indices((20, 24)).reshape(2, -1) * 32.0 + 16
@@ -53,7 +53,7 @@ def by_elimination(normal, wanted, *_, **__):
 def test_the_answer_is_that_of_plain_elimination(monkeypatch, turn, held, unlinked):
     links, _, raws = network(4, seed=1, turn=turn)
     found = fitted(links, 4 + unlinked, held)
-    monkeypatch.setattr(pointing_fit, "cg", by_elimination)
+    monkeypatch.setattr(attitude_fit, "cg", by_elimination)
     for own, plain in zip(found, fitted(links, 4 + unlinked, held), strict=True):
         assert np.abs(own(raws[0]) - plain(raws[0])).max() < 0.01
 
@@ -69,7 +69,7 @@ def test_what_no_height_can_explain_of_an_injected_error_is_found():
 @pytest.mark.parametrize("seed", range(3))
 def test_many_dates_take_few_steps(monkeypatch, seed):
     steps = []
-    monkeypatch.setattr(pointing_fit, "cg", lambda *given, **named: cg(*given, **named, callback=steps.append))
+    monkeypatch.setattr(attitude_fit, "cg", lambda *given, **named: cg(*given, **named, callback=steps.append))
     fitted(network(15, seed)[0], 15)
     assert 0 < len(steps) < 150  # date by date, it would be over 400
 

@@ -15,7 +15,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.settings import Settings
-from coreg_dask.surface.occlusion import are_seen, hidden_pixels, lowest_seen
+from coreg_dask.surface.surface import are_seen, hidden_pixels, lowest_seen
 
 GRID = Grid((90, 120), Affine(1, 0, 350_000, 0, -1, 4_025_000), "EPSG:32652")
 

@@ -15,8 +15,8 @@ import coreg_dask
 from coreg_dask import InputError
 from coreg_dask.cli.main import main
 from coreg_dask.io.vectors.map_kinds import NGII_CODE
+from coreg_dask.sensors.acquisition import checked_incidence
 from coreg_dask.sensors.opening import open_scene
-from coreg_dask.sensors.view_angles import checked_incidence
 
 BOX, LINE = shapely.box(127, 37.5, 127.001, 37.501), shapely.LineString([(127, 37.5), (127.01, 37.5)])
 

@@ -12,7 +12,7 @@ from support import GRID, pixels_of, write
 from coreg_dask import InputError, info
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.storage import archives
-from coreg_dask.sensors.dates import find_date
+from coreg_dask.sensors.acquisition import find_date
 from coreg_dask.sensors.opening import open_scene, with_unique_names
 
 VALUES = np.random.default_rng(0).integers(1, 250, (64, 80))

@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from support import town
 
-from coreg_dask.fitting.bias import fit_bias
-from coreg_dask.fitting.delaunay import fit_mesh
+from coreg_dask.fitting.models import fit_mesh
+from coreg_dask.fitting.polynomial import fit_bias
 from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.geometry.tiepoints import Status, TiePoints
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.registration_noise import NoiseThresholds, edge_magnitude
+from coreg_dask.imaging.edges import NoiseThresholds, edge_magnitude
 from coreg_dask.imaging.thresholds import mixture_threshold
 from coreg_dask.matching import rncc
-from coreg_dask.matching.recc import cv4, recc
+from coreg_dask.matching.edge_overlap import cv4, recc
 
 seeds = st.integers(0, 999)
 

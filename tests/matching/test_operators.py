@@ -6,15 +6,15 @@ from scipy import ndimage, signal, stats
 from support import shifted, town
 
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.binomial import Halved
 from coreg_dask.imaging.edges import canny, draw_segments
 from coreg_dask.imaging.orientation import HALO, orientation_pair
+from coreg_dask.imaging.pyramid import Halved
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.matching import corners
-from coreg_dask.matching.boolean import two_stage_peak
 from coreg_dask.matching.cells import add_decoy_sums, cell_sums
 from coreg_dask.matching.correlation import correlate
+from coreg_dask.matching.edge_overlap import two_stage_peak
 from coreg_dask.matching.mutual_information import BINS, Template, equalise, mutual_information
 
 seeds = st.integers(0, 999)

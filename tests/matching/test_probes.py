@@ -7,7 +7,7 @@ from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
 from coreg_dask.matching.directions import UNIT_LENGTH
 from coreg_dask.surface.probes import Probes
-from coreg_dask.surface.roof_profiles import Views, likeness
+from coreg_dask.surface.roof_heights import Views, likeness
 
 WINDOW = Window(10, 20, 120, 140)
 

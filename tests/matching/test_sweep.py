@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from coreg_dask.matching import paths, spot_likeness
+from coreg_dask.matching import matching_scores, paths
 from coreg_dask.matching.directions import UNIT_LENGTH, directions
-from coreg_dask.matching.spot_likeness import SPOT
-from coreg_dask.matching.sweep import sweep
+from coreg_dask.matching.disparity_search import sweep
+from coreg_dask.matching.matching_scores import SPOT
 
 
 def texture(seed, shape=(240, 240)):
@@ -50,9 +50,9 @@ def test_the_likeness_is_a_plain_mean_of_products(degrees, spots, monkeypatch):
     first, second = np.moveaxis(pairs, 3, 1) / UNIT_LENGTH
     direction = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     halves = np.rint(2 * np.outer(range(-5, 7), direction)).astype(int)
-    monkeypatch.setattr(spot_likeness, "_RING_BYTES", 0)
-    monkeypatch.setattr(spot_likeness, "_LEAST_STRIP", 8)
-    for own, moves in zip(spot_likeness.spot_likeness(*pairs, halves).transpose(2, 0, 1), halves, strict=True):
+    monkeypatch.setattr(matching_scores, "_RING_BYTES", 0)
+    monkeypatch.setattr(matching_scores, "_LEAST_STRIP", 8)
+    for own, moves in zip(matching_scores.spot_likeness(*pairs, halves).transpose(2, 0, 1), halves, strict=True):
         moved = np.pad(second, ((0, 0), (12, 12), (12, 12)))
         for axis, half in enumerate(moves, 1):
             if half % 2:

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 
+from coreg_dask.block.buildings import USUAL_METRES, Buildings
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.window import Window
+from coreg_dask.parallel.passes import assemble, map_tiles
 
 # Streets are told from roofs best at this ratio of base to height. At half of it a house is hardly a pixel high, and
 # at twice it few streets are seen from both sides.
@@ -18,6 +21,11 @@ _UNSUITED_WORTH = 0.25  # such a link gets a block only where the others see lit
 _AS_GOOD = 0.7  # of the best link's worth. Links that see the same ground differ by less.
 _NEAR_BLOCKS = 2  # a link's blocks keep so far apart if they can, and so spread over its raw rows and columns
 _GROUP_BLOCKS = 4  # every date has one in such a square, which is as far as the remainder of its pointing reaches
+_LEAN = 0.5  # metres of ground that a metre of wall hides from one view or the other, as at 14° from either side
+# Detached houses cover or hide a sixth of a town's ground. In a city of alleys it is over a half, and a second link,
+# which sees into other streets, aligns them a fifth better.
+_MOST_HIDDEN = 0.3
+_TASK_BLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +77,22 @@ def share_out(links: Sequence[tuple[int, int]], prospects: Sequence[Prospect], d
     _cover_the_terrain(is_matched, worth, np.broadcast_to(depth, worth.shape[1:]))
     _cover_each_date(is_matched, worth, links)
     return list(is_matched & ~before)
+
+
+def _hidden_shares(shared: tuple[Buildings, int], blocks: Window) -> Array:
+    buildings, side = shared
+    window, totals = blocks.finer(side), np.zeros(blocks.shape)
+    footprints, metres = buildings.footprints(window)
+    if len(footprints):
+        areas, centres = shapely.area(footprints.as_shapely()), footprints.boxes.mean(axis=0)
+        behind = _LEAN * np.nan_to_num(metres, nan=USUAL_METRES) / (buildings.grid.pixel_metres() or 1.0)
+        is_own = window.holds(centres)
+        owners = (centres[:, is_own] + 0.5 - window.origin[:, None]) // side
+        np.add.at(totals, tuple(owners.astype(int)), (areas + np.sqrt(areas) * behind)[is_own])
+    return totals / side**2
+
+
+def open_blocks(buildings: Buildings, side: int) -> Array:
+    """For each block of so many pixels of the buildings' grid."""
+    tiles = buildings.grid.window.coarser(side).tiles(_TASK_BLOCKS)
+    return assemble(tiles, map_tiles("read the map", _hidden_shares, (buildings, side), tiles)) < _MOST_HIDDEN

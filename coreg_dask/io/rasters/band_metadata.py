@@ -10,8 +10,9 @@ import numpy as np
 from rasterio.enums import ColorInterp
 
 from coreg_dask.imaging.bands import Bands, Label, Tags
-from coreg_dask.io.rasters.bad_bands import bad_bands, find_flags
+from coreg_dask.io.tables.text import parse_number
 
+_KEYS = ("bbl", "good_wavelengths")  # the second is EMIT's
 _NAMING_COLOURS = ("red", "green", "blue")
 # These describe the file's own pixels, grid or encoding, and would be untrue of another's.
 _NOT_CARRIED = re.compile(
@@ -19,6 +20,24 @@ _NOT_CARRIED = re.compile(
     r"|(?!NC_GLOBAL#).*#.*|_.*|scale_factor|add_offset|missing_value|nodata.*|grid_mapping|coordinates|ns|bidx",
     re.IGNORECASE,
 )
+
+
+def find_flags(metadata: Mapping[Any, Any]) -> Any:
+    """The list, or one band's entry of it, among tags, attributes or coordinates. None if there is none."""
+    return next((metadata[key] for key in metadata if str(key).lower() in _KEYS), None)
+
+
+def bad_bands(flags: Any, count: int) -> tuple[int, ...]:
+    """Zero-based indexes. `flags` is a sequence, or text such as `{1, 0, 1}`."""
+    if flags is None or count == 1:
+        return ()
+    if isinstance(flags, str):
+        flags = re.findall(r"[^\s,;{}\[\]]+", flags)
+    values = np.array([parse_number(flag) if isinstance(flag, str) else flag for flag in np.ravel(flags)], float)
+    # Tools that cut a cube down copy its list unchanged, and it then says nothing of the bands that are left.
+    if len(values) != count:
+        return ()
+    return tuple(np.flatnonzero(values == 0).tolist())
 
 
 def carried_tags(tags: Mapping[Any, Any]) -> Tags:

@@ -16,8 +16,7 @@ from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.imaging.fill import without_fill
 from coreg_dask.imaging.raster import blank, padded
 from coreg_dask.io.rasters.array_layout import as_bands_rows_columns, grid_of, has_the_crs_of_its_rpc
-from coreg_dask.io.rasters.bad_bands import bad_bands, find_flags
-from coreg_dask.io.rasters.band_metadata import carried_tags, possible_nodata
+from coreg_dask.io.rasters.band_metadata import bad_bands, carried_tags, find_flags, possible_nodata
 from coreg_dask.io.rasters.limits import check_lengths, check_raster_size
 from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
 from coreg_dask.io.storage import archives, locations, store

@@ -11,7 +11,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.quality_layers import Hiding, hiding_of
+from coreg_dask.imaging.classes import Hiding, hiding_of
 from coreg_dask.imaging.raster import Raster, blank, padded
 from coreg_dask.imaging.samples import distinct, spread_samples, windows_of
 from coreg_dask.io.rasters.opening import open_raster

@@ -15,8 +15,7 @@ from coreg_dask.geometry.arrays import Array, Positions
 from coreg_dask.geometry.crs import FOOT, WGS84, checked_crs, convert, parse_crs, same_crs, to_lonlat
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.io.tables.headings import Heading
-from coreg_dask.io.tables.point_tables import Table, read_table, roles_in
-from coreg_dask.io.tables.rows import left_out, rows_by_scene, unowned
+from coreg_dask.io.tables.point_tables import Table, left_out, read_table, roles_in, rows_by_scene, unowned
 from coreg_dask.io.tables.text import fold, read_text
 
 _HEADINGS = {

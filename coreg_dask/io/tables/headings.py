@@ -5,9 +5,18 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+from coreg_dask.geometry.crs import FOOT
 from coreg_dask.io.tables.text import fold
-from coreg_dask.io.tables.units import metres_in
 
+_METRES = (
+    (r"m|met(er|re)s?|미터", 1.0),
+    (r"km|kilomet(er|re)s?", 1000.0),
+    (r"dm|decimet(er|re)s?", 0.1),
+    (r"cm|centimet(er|re)s?", 0.01),
+    (r"mm|millimet(er|re)s?", 0.001),
+    (r"(international|intl)?(ft|foot|feet)", FOOT),
+    (r"us(survey)?(ft|foot|feet)|(ft|foot|feet)us", 1200 / 3937),
+)
 _WORD = re.compile(
     r"epsg\W*\d+|(?:egm|navd|ngvd|wgs)\W?\d+|(?:us\W?(?:survey\W?)?)(?:ft|f[eo]+t)(?![a-z])|(?:mean.)?sea.level|[^\W_]+"
 )
@@ -17,6 +26,12 @@ _OF_A_GEOID = re.compile(
 )
 _FILLERS = re.compile(r"in|above|px|pixels|deg(rees)?|dd|wgs\W?84|epsg\W*\d+")
 _BRACKETS = re.compile(r"[(\[].*?[)\]]")
+
+
+def metres_in(unit: str) -> float | None:
+    """None for a word that is no unit of length."""
+    word = re.sub(r"[\W_]", "", fold(unit))
+    return next((metres for pattern, metres in _METRES if re.fullmatch(pattern, word)), None)
 
 
 def heading_key(heading: str) -> str:

@@ -15,8 +15,7 @@ import shapely
 
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.io.storage import archives, gdal, locations, store
-from coreg_dask.io.vectors.map_access import is_parquet, read_map_file
-from coreg_dask.io.vectors.maps import is_only_the_default, is_undefined, shapefile_encoding
+from coreg_dask.io.vectors.maps import is_only_the_default, is_parquet, is_undefined, read_map_file, shapefile_encoding
 
 _DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".fgb": "FlatGeobuf"}
 LABEL_SUFFIXES = (*_DRIVERS, ".parquet", ".geoparquet")

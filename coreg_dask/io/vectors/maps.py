@@ -3,33 +3,71 @@
 from __future__ import annotations
 
 import re
+import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyogrio
 import shapely
+from pyogrio.errors import DataLayerError, DataSourceError
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry.arrays import Array, Box
 from coreg_dask.geometry.crs import WGS84, convert, length_unit, parse_crs, to_lonlat, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.storage import archives, gdal, locations
+from coreg_dask.io.storage.gdal_access import LOCAL, Access, UnreadableError
 from coreg_dask.io.tables.text import fold
-from coreg_dask.io.vectors.map_access import is_parquet, read_map_file
-from coreg_dask.io.vectors.map_kinds import NGII_CODE, Legend
-from coreg_dask.io.vectors.map_tags import OVERTURE_TYPE, Columns
+from coreg_dask.io.vectors.map_kinds import NGII_CODE, OVERTURE_TYPE, Columns, Legend
 from coreg_dask.io.vectors.osm_xml import is_osm_xml, sorted_osm
 
+Value = TypeVar("Value")
+_SETTINGS = threading.Lock()  # pyogrio's are the whole process's, and two buckets may need different ones
 MAP_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".parquet", ".geoparquet", ".dxf", ".osm", ".pbf", ".fgb")
 MAX_FEATURES = 5_000_000  # of one layer, under the scene
 _OSM_LAYERS = ("lines", "multipolygons")
-
 Sheet = tuple[str, ...]
+
+
+def is_parquet(path: str) -> bool:
+    return locations.suffix(path).endswith("parquet")
+
+
+@contextmanager
+def _over_the_network(access: Access) -> Iterator[None]:
+    # One reading opens a zip many times over. So GDAL may keep what it fetched, until the next reading.
+    options = access.options() | {"CPL_VSIL_CURL_NON_CACHED": ""}
+    with _SETTINGS:
+        pyogrio.set_gdal_config_options(options)
+        pyogrio.vsi_curl_clear_cache()
+        try:
+            yield
+        finally:
+            pyogrio.set_gdal_config_options(dict.fromkeys(options))
+
+
+def read_map_file(path: str, read: Callable[[], Iterator[Value]]) -> list[Value]:
+    """All that `read` yields. It may be called several times."""
+    access = LOCAL if is_parquet(path) else Access.to(path)  # Arrow reads Parquet, through our own client
+
+    def once() -> list[Value]:
+        pyogrio.set_gdal_config_options({"DXF_INLINE_BLOCKS": "FALSE"})
+        try:
+            with _over_the_network(access) if access.url else nullcontext():
+                return list(read())
+        except (DataSourceError, DataLayerError, ValueError, OSError) as error:
+            raise UnreadableError(gdal.cause_of(error).partition(".; ")[0]) from error
+
+    try:
+        return access.confirmed(once)
+    except UnreadableError as error:
+        raise InputError(f"{path}: cannot be read as a map ({error}); check that it is whole.") from error
 
 
 class _Layer(NamedTuple):

@@ -9,7 +9,7 @@ from coreg_dask.tiepoints.coarse_search import coarse_alignment, no_agreement
 from coreg_dask.tiepoints.levels import COARSEST_ANSWER, plan_levels, search_reach
 from coreg_dask.tiepoints.pair import Pair
 from coreg_dask.tiepoints.refinement import Refined, fit_field, refine, settle
-from coreg_dask.tiepoints.sampling import measure_sparingly
+from coreg_dask.tiepoints.subsampling import measure_sparingly
 
 _BEYOND_DOUBT = 3  # times the least number of clear matches; no fit outvotes two thirds of a level that has settled
 

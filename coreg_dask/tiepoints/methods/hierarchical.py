@@ -12,7 +12,7 @@ from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.transforms import Chained, Linear, Transform
 from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.binomial import Halved
+from coreg_dask.imaging.pyramid import Halved
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.matching import corners

@@ -14,8 +14,7 @@ from coreg_dask.geometry.transforms import Linear, Transform
 from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.matching.mutual_information import LEVELS, REACH, WANDER, Template, equalise
-from coreg_dask.parallel.passes import map_tiles, run_task
-from coreg_dask.parallel.tiles import neighbourhoods
+from coreg_dask.parallel.passes import map_tiles, neighbourhoods, run_task
 from coreg_dask.settings import Settings
 from coreg_dask.tiepoints.coarse_search import coarse_alignment
 from coreg_dask.tiepoints.levels import level_for, search_reach

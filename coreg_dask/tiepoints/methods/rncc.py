@@ -10,8 +10,8 @@ import numpy as np
 from coreg_dask.geometry.arrays import Array
 from coreg_dask.geometry.tiepoints import TiePoints
 from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.edges import EdgeMagnitude, NoiseThresholds
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.registration_noise import EdgeMagnitude, NoiseThresholds
 from coreg_dask.matching.rncc import (
     CELL,
     FACTOR,
@@ -23,8 +23,7 @@ from coreg_dask.matching.rncc import (
     quadtree,
     varies_within,
 )
-from coreg_dask.parallel.passes import map_tiles
-from coreg_dask.parallel.tiles import assemble
+from coreg_dask.parallel.passes import assemble, map_tiles
 from coreg_dask.settings import Settings
 from coreg_dask.tiepoints.coarse_search import coarse_alignment
 from coreg_dask.tiepoints.observations import Matches

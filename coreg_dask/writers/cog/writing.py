@@ -17,13 +17,12 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.store import Piece
-from coreg_dask.parallel.passes import map_tiles, together
-from coreg_dask.parallel.tiles import in_cache_order
+from coreg_dask.parallel.passes import in_cache_order, map_tiles, together
 from coreg_dask.parallel.workspace import Workspace
-from coreg_dask.sensors.anchors import Anchors
+from coreg_dask.sensors.scene import Anchors
 from coreg_dask.writers.cog import layout
 from coreg_dask.writers.cog.assembly import join_pieces
-from coreg_dask.writers.cog.tags import image_tags
+from coreg_dask.writers.cog.layout import image_tags
 from coreg_dask.writers.stack import STACK_CHUNK, Slice
 
 _MOST_TILE_VALUES = 4 * 2048**2  # four bands of a default tile; with more bands, the tile shrinks

@@ -1,0 +1,173 @@
+"""The tie points of the adjustment: filed in buckets, read by blocks of the DTM, and weighted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from coreg_dask.adjustment.bundle.model import PhysicalModel
+from coreg_dask.adjustment.bundle.sharing import Prospect
+from coreg_dask.fitting.attitude import Patches, patch_numbers
+from coreg_dask.fitting.robust import robust_weight, variance_factor
+from coreg_dask.geometry import tensors
+from coreg_dask.geometry.arrays import Array, Positions, Shape
+from coreg_dask.geometry.view_geometry import Sight
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.terrain import Rise
+from coreg_dask.io.storage import locations, store
+from coreg_dask.tiepoints.rays import TIE
+
+_BUCKETS, _LEAST_SIDE = 32, 512  # along the grid; a block then reads a few rows of them, and little that it drops
+_FILE = "ties"
+_HALF_WEIGHT_CHI2 = 8.0  # a tie has half its weight at about three standard deviations
+_MEDIAN_CHI2 = 0.45  # of a normal error in one direction
+_LEAST_SCALE = 0.5  # however well a link's ties agree across the parallax, the ground is rougher along it
+_RIM_PX = 8  # a tie that lies further outside a block stays outside, whatever height is given there
+
+
+@dataclass(frozen=True, eq=False)
+class TieIndex:
+    """Row-major buckets of `side` pixels; bucket i holds the ties `starts[i]:starts[i + 1]`."""
+
+    REVISION: ClassVar[int] = 2
+
+    side: int
+    buckets: Shape
+    starts: Array
+    prospect: Prospect | None = None  # of a link that can match more
+
+
+def write_ties(folder: str, ties: Array, shape: Shape) -> TieIndex:
+    side = max(_LEAST_SIDE, -(-max(shape) // _BUCKETS))
+    buckets = Window(0, 0, *shape).coarser(side).shape
+    numbers = np.ravel_multi_index(tuple((ties["first"].T // side).astype(int)), buckets, mode="clip")
+    order = np.argsort(numbers, kind="stable")
+    store.write_bytes(locations.join(folder, _FILE), ties[order].tobytes())
+    return TieIndex(side, buckets, np.searchsorted(numbers[order], np.arange(buckets[0] * buckets[1] + 1)))
+
+
+@dataclass(frozen=True)
+class TieFile:
+    folder: str
+    index: TieIndex
+
+    def read(self, window: Window) -> Array:
+        """Those that the link's first image shows in a window of the grid."""
+        wanted, parts = window.coarser(self.index.side) & Window(0, 0, *self.index.buckets), []
+        for row in range(wanted.top, wanted.bottom if wanted.area else 0):
+            ends = self.index.starts[row * self.index.buckets[1] + np.array([wanted.left, wanted.right])] * TIE.itemsize
+            if ends[1] > ends[0]:
+                parts.append(store.read_bytes(locations.join(self.folder, _FILE), int(ends[0]), int(ends[1])))
+        ties = np.frombuffer(b"".join(parts), TIE)
+        return ties[window.holds(ties["first"].T)]
+
+
+@dataclass(frozen=True)
+class TiedLink:
+    """The ties between two dates, by their indexes. `first` is None for control."""
+
+    first: int | None
+    second: int
+    ties: TieFile
+    is_surveyed: bool = False  # control with heights of its own, which the terrain has no part in
+    is_view: bool = False  # control that is as dense as a date, and so can measure the terrain
+
+
+@dataclass(frozen=True, eq=False)
+class LinkTies:
+    """One link's, in one block. The last axis counts them. `places`, `parallax` and `offsets` are as in `Meetings`."""
+
+    stored: Array
+    places: Positions
+    parallax: Array
+    offsets: Array
+
+    @classmethod
+    def read(cls, model: PhysicalModel, link: TiedLink, rise: Rise) -> LinkTies:
+        ties = link.ties.read(_source(model, link, rise))
+        met = model.meetings(ties, link.first, link.second, rise)
+        if link.is_surveyed:
+            met = replace(met, parallax=np.zeros_like(met.parallax))
+        inside = rise.window.finer(rise.step).holds(met.places)
+        return cls(
+            ties[inside], *(part[:, inside].astype(np.float32) for part in (met.places, met.parallax, met.offsets))
+        )
+
+    @property
+    def precision(self) -> Array:
+        """As they were matched."""
+        return self.stored["weights"].T.astype(float)
+
+    def weights(self, on_ground: Array) -> Array:
+        """What stands on the ground may have any height, so it counts only across the parallax."""
+        return np.where(on_ground, self.precision, tensors.across(self.precision, self.parallax))
+
+    def misses(self, rise: Array) -> Array:
+        return self.offsets - self.parallax * rise
+
+    def heights(self) -> tuple[Array, Array, Array, Array]:
+        """Return the ties' heights above the input DEM, their precisions, cross-epipolar χ² and variance factors."""
+        gradient = tensors.times(self.precision, self.parallax)
+        strength = (gradient * self.parallax).sum(axis=0)
+        chi2 = tensors.quadratic(tensors.across(self.precision, self.parallax), self.offsets)
+        factor = np.full(len(chi2), variance_factor(chi2, _MEDIAN_CHI2, _LEAST_SCALE))
+        return (gradient * self.offsets).sum(axis=0) / (strength + 1e-12), strength, chi2, factor
+
+    def patches(
+        self, reference: Sight, chosen: Array, on_ground: Array, rise: Array, added: Array, weights: Array
+    ) -> Patches:
+        """Of the `chosen` ties. `added` is the part of their `rise` that is this adjustment's."""
+        numbers = patch_numbers(reference.raw_positions(self.places, self.stored["height"]), reference.raw_shape)
+        raw = self.stored["first_raw"].T, self.stored["second_raw"].T
+        columns = numbers, *raw, self.parallax * on_ground, added, self.misses(rise), weights
+        return Patches(*(column[..., chosen] for column in columns)).merged()
+
+
+def _source(model: PhysicalModel, link: TiedLink, rise: Rise) -> Window:
+    """Ties are filed by where the link's first date shows them, which is not quite where they lie."""
+    area = rise.window.finer(rise.step)
+    if link.first is None:
+        return area
+    leaning = np.abs(model.sights[link.first].lean(area.centre)).max() * np.abs(rise.applied).max()
+    return area.grown(int(leaning + np.abs(model.pointings[link.first].affine).sum(axis=1).max()))
+
+
+def read_block(model: PhysicalModel, links: Sequence[TiedLink], rise: Rise) -> list[LinkTies]:
+    near = model.given.at_hand(rise.window.finer(rise.step).grown(_RIM_PX))
+    return [LinkTies.read(replace(model, given=near), link, rise) for link in links]
+
+
+@dataclass(frozen=True, eq=False)
+class BlockTies:
+    """What the terrain needs of all links' ties, one link after another. Long series have many, so it is little."""
+
+    places: Positions
+    pixels_per_metre: Array  # of parallax
+    heights: Array
+    strength: Array
+    cross_epipolar_chi2: Array
+    variance_factor: Array  # of its pair
+    on_ground: Array  # as its own link has it
+    is_control: Array
+
+    @classmethod
+    def of(cls, links: Sequence[TiedLink], parts: Sequence[LinkTies]) -> BlockTies:
+        columns = [
+            (
+                ties.places,
+                np.hypot(*ties.parallax),
+                *ties.heights(),
+                ~ties.stored["is_raised"],
+                np.full(len(ties.stored), link.first is None and not link.is_view),
+            )
+            for link, ties in zip(links, parts, strict=True)
+        ]
+        return cls(*(np.concatenate(column, axis=-1) for column in zip(*columns, strict=True)))
+
+    def robust_weights(self, heights: Array, on_ground: Array | bool) -> Array:
+        """Return a factor on each tie's weights. Only those `on_ground` are held to these heights of the DTM."""
+        chi2 = self.cross_epipolar_chi2 + on_ground * self.strength * np.square(self.heights - heights)
+        return robust_weight(chi2, self.variance_factor, _HALF_WEIGHT_CHI2)

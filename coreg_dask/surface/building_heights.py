@@ -1,0 +1,192 @@
+"""The buildings of one block: how high they are, and which dates show them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+from scipy import ndimage
+
+from coreg_dask.adjustment.bundle.solver import LEAST_BASE
+from coreg_dask.block.buildings import USUAL_METRES, Buildings
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.polygons import Polygons
+from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.scanlines import raise_polygons
+from coreg_dask.surface.oriented_views import Witness, leans_at, read_views
+from coreg_dask.surface.probes import Probes
+from coreg_dask.surface.roof_heights import Peaks, Profiles, Search, Views, has_clear_outline, lacking, likeness, map_sd
+from coreg_dask.surface.roofs import RoofBlock, Showing, Source
+from coreg_dask.surface.surface import Surface, are_seen
+
+REACH_PX = 128  # around a block: enough of a large roof to measure it, and most of what hides its buildings
+SIGHT_FACTOR = 2  # what hides a roof is worked out on this level, since a map is seldom good to less
+_BESIDE_PX = 2  # from a wall to the street, should the given heights have the building in them
+_BELOW_METRES = 4.0  # a little more than the search goes below the ground
+_TALLEST_METRES, _SLENDEREST = 450.0, 12.0  # few towers are higher, or higher than so many times their width
+_FIRST_METRES = (20.0, 60.0)  # how high to look at first without a hint: three widths, within these
+_GOOD_AGREEMENT = 0.25  # half of what a roof has in a clear image; a tower's walls and shadow give less
+_LEAST_TOWER_SQUARE_METRES = 100.0
+_CLEARANCE_METRES = 1.0  # about the error of a neighbour's height
+_SOME_HIDDEN, _LEAST_SEEN = 0.05, 0.25  # shares of a roof: worth measuring again for, and too little to judge by
+_GROUND_SD_METRES = 0.5  # under a building, which no date sees
+_ASSUMED_SD_METRES = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Scenery:
+    """A block's own footprints, the ground under them, and the `neighbours` with their `tops`."""
+
+    window: Window
+    footprints: Polygons
+    probes: Probes
+    ground: Array  # over the window
+    neighbours: Polygons
+    tops: Array
+
+    def seen(self, views: Views, tops: Array, raised: Array) -> Array:
+        """(view, probe): which are in sight. Only the footprints that are `raised` hide anything."""
+        standing, window = Polygons.join([self.neighbours, self.footprints[raised]]), self.window.coarser(SIGHT_FACTOR)
+        heights, to_level = (
+            self.ground[::SIGHT_FACTOR, ::SIGHT_FACTOR].copy(),
+            Linear.from_level(SIGHT_FACTOR).inverse(),
+        )
+        raise_polygons(standing.mapped(to_level), np.append(self.tops, tops[raised]), heights, window)
+        pixels, levels = self.probes.pixels, tops[self.probes.owners]
+        clear = (levels + _CLEARANCE_METRES).astype(np.float32)
+        is_open = are_seen(heights, window, views.leans / SIGHT_FACTOR, pixels // SIGHT_FACTOR, clear)
+        return is_open & views.covers(pixels, levels)
+
+    def share(self, chosen: Array) -> Array:
+        """(view, footprint): of its probes."""
+        return np.array([self.probes.counts(own) for own in chosen]) / self.probes.sizes
+
+
+def _ground_under(probes: Probes, ground: Array, window: Window) -> Array:
+    """The median along each outline, on its lower side."""
+    counted = np.flatnonzero(probes.on_rim | (probes.counts(probes.on_rim) == 0)[probes.owners])
+    pixels, normals = (np.take(values, counted, axis=1) for values in (probes.pixels, probes.normals))
+    sides = (np.rint(pixels - window.origin[:, None] + side * normals) for side in (-_BESIDE_PX, _BESIDE_PX))
+    places = (np.ravel_multi_index(tuple(side.astype(int)), window.shape, mode="clip") for side in sides)
+    lower = np.minimum(*map(ground.take, places))
+    return np.asarray(ndimage.median(lower, probes.owners[counted], np.arange(len(probes.sizes))), float)
+
+
+def _showing(scenery: _Scenery, views: Views, tops: Array, is_bare: Array, trust_in_outlines: float) -> Array:
+    """(view, footprint)."""
+    everyone, probes = np.arange(len(tops)), scenery.probes
+    seen = scenery.seen(views, tops, ~is_bare)
+    found = likeness(views, probes, seen, everyone, tops)
+    is_absent = np.where(is_bare, ~has_clear_outline(found).T, lacking(found, trust_in_outlines).T)
+    is_outside = scenery.share(views.covers(probes.pixels, tops[probes.owners])) < _LEAST_SEEN
+    is_hidden = scenery.share(seen) < _LEAST_SEEN
+    kinds = [Showing.ABSENT, Showing.OUTSIDE, Showing.HIDDEN, Showing.ABSENT]
+    return np.select([is_bare & is_absent, is_outside, is_hidden, is_absent], kinds, Showing.SHOWN).astype(np.uint8)
+
+
+def _peaks(scenery: _Scenery, views: Views, search: Search, utmost: Array, fallback: Array) -> tuple[Peaks, float]:
+    """First near the map's height; then high up, for towers that it understates; then without what those hide.
+
+    Also returns the trust in the map's outlines.
+    """
+    probes, in_sight = scenery.probes, np.ones((len(views.leans), len(scenery.probes.owners)), bool)
+    first = Profiles.of(views, probes, in_sight, search, np.arange(len(utmost)))
+    peaks = first.peaks(trust := first.trust_in_outlines())
+    is_good = peaks.is_clear & (peaks.agreement >= _GOOD_AGREEMENT)
+    if len(doubtful := np.flatnonzero(~is_good & (utmost > search.tallest))):
+        high = Profiles.of(views, probes, in_sight, replace(search, tallest=utmost), doubtful).peaks(trust)
+        is_tower = high.is_clear & (high.agreement >= _GOOD_AGREEMENT) & (high.height > search.tallest[doubtful])
+        peaks = peaks.updated(doubtful[is_tower], high[is_tower])
+        search = replace(search, tallest=np.where(peaks.height > search.tallest, utmost, search.tallest))
+    seen = scenery.seen(views, search.ground + np.where(peaks.is_clear, peaks.height, fallback), ~peaks.is_bare)
+    if len(again := np.flatnonzero(scenery.share(~seen).max(axis=0) > _SOME_HIDDEN)):
+        peaks = peaks.updated(again, Profiles.of(views, probes, seen, search, again).peaks(trust))
+    return peaks, trust
+
+
+def has_base(leans: Array, pixel_metres: float) -> Array:
+    """(view, view): which pairs can tell heights."""
+    return np.asarray(np.hypot(*(leans[:, None] - leans).T) * pixel_metres >= LEAST_BASE)
+
+
+def _scenery_on_the_map(
+    buildings: Buildings, ground: Surface, block: Window, views: int
+) -> tuple[_Scenery, Array] | None:
+    """With the map's heights of the block's own buildings; None if it has none."""
+    window, last = block.grown(REACH_PX), np.array(buildings.grid.shape)[:, None] - 1
+    footprints, metres = buildings.footprints(window)
+    if not len(footprints):
+        return None
+    centres = footprints.boxes.mean(axis=0)
+    is_own = block.holds(np.clip(centres, 0, last)) & footprints.touching(buildings.grid.window)
+    probes = Probes.of(footprints[is_own], window, views)
+    if not probes.sizes.all():  # a dot, or a ring so vast that none of it is near its centre
+        is_own[is_own] = probes.sizes > 0
+        probes = Probes.of(footprints[is_own], window, views)
+    if not is_own.any():
+        return None
+    heights = ground.ground(window)
+    under = heights[*np.clip(np.rint(centres).T - window.origin, 0, np.array(window.shape) - 1).astype(int).T]
+    tops, own = under + np.nan_to_num(metres, nan=USUAL_METRES), footprints[is_own]
+    return _Scenery(window, own, probes, heights, footprints[~is_own], tops[~is_own]), metres[is_own]
+
+
+def measure_block(
+    witnesses: Sequence[Witness], buildings: Buildings, ground: Surface, block: Window
+) -> tuple[RoofBlock, Array] | None:
+    """With the (witness, building) `Showing`; None if the block has no building."""
+    if (found := _scenery_on_the_map(buildings, ground, block, len(witnesses))) is None:
+        return None
+    (scenery, on_map), metres, leans = found, buildings.grid.pixel_metres() or 1.0, leans_at(witnesses, block)
+    base, fallback = (
+        _ground_under(scenery.probes, scenery.ground, scenery.window),
+        np.nan_to_num(on_map, nan=USUAL_METRES),
+    )
+    widths = np.sqrt(shapely.area(scenery.footprints.as_shapely())) * metres
+    first = np.where(np.isnan(on_map), np.clip(3 * widths, *_FIRST_METRES), np.maximum(2 * on_map, on_map + 15))
+    search = Search(base, on_map, np.minimum(first, 2 * _TALLEST_METRES), has_base(leans, metres))
+    fallback = np.minimum(fallback, search.tallest)
+    may_tower = (widths**2 >= _LEAST_TOWER_SQUARE_METRES) & search.has_base.any()
+    utmost = np.maximum(search.tallest, may_tower * np.minimum(_SLENDEREST * widths, _TALLEST_METRES))
+    area = Window.around(scenery.probes.pixels)
+    views = read_views(
+        witnesses, leans, area, float(base.min() - _BELOW_METRES), float((base + utmost).max() + _BELOW_METRES)
+    )
+
+    peaks, trust = _peaks(scenery, views, search, utmost, fallback)
+    is_measured = peaks.is_clear & search.has_base.any()
+    is_assumed = ~is_measured & np.isnan(on_map)
+    roofs = RoofBlock(
+        footprints=scenery.footprints,
+        ground=base,
+        height=np.where(is_measured, peaks.height, fallback),
+        height_sd=np.select(
+            [is_measured, is_assumed], [np.hypot(peaks.sd, _GROUND_SD_METRES), _ASSUMED_SD_METRES], map_sd(fallback)
+        ),
+        map_height=on_map,
+        source=np.select([is_measured, is_assumed], [Source.MEASURED, Source.ASSUMED], Source.MAP).astype(np.uint8),
+        is_bare=peaks.is_bare,
+        trust_in_outlines=trust,
+    )
+    return roofs, _showing(
+        scenery, views, base + np.where(peaks.is_clear, peaks.height, fallback), peaks.is_bare, trust
+    )
+
+
+def check_block(witnesses: Sequence[Witness], surface: Surface, block: Window, roofs: RoofBlock) -> Array:
+    """The `Showing` of the first witness, of buildings whose heights are known. The `surface` has all their roofs."""
+    assert surface.roofs
+    window = block.grown(REACH_PX)
+    probes = Probes.of(roofs.footprints, window)
+    scenery = _Scenery(window, roofs.footprints, probes, surface.ground(window), *surface.roofs.touching(window))
+    area, low, high = Window.around(probes.pixels), float(roofs.top.min()), float(roofs.top.max())
+    return _showing(
+        scenery,
+        read_views(witnesses, leans_at(witnesses, block), area, low, high),
+        roofs.top,
+        roofs.is_bare,
+        roofs.trust_in_outlines,
+    )[0]

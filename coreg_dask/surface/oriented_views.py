@@ -1,0 +1,76 @@
+"""The dates as they are compared for roofs: each on one level plane, through its corrected camera."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from coreg_dask.adjustment.bundle.model import Aim
+from coreg_dask.block.placement import Placed
+from coreg_dask.fitting.attitude import Pointing
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.view_geometry import Sight
+from coreg_dask.geometry.window import Window
+from coreg_dask.imaging.lattice import field_over
+from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
+from coreg_dask.imaging.raster import Raster, padded
+from coreg_dask.imaging.terrain import Drape
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.matching.directions import put_directions
+from coreg_dask.surface.roof_heights import Views
+from coreg_dask.tiepoints.statistics import matched_band
+
+_SPACING = 16  # half of what lies between the jitter's knots
+_CAMERA_STEP = 128  # on a plane, it is linear to a hundredth of a pixel over that
+_MARGIN = 6  # the reach of the gradient and of its contrast, and one for interpolating
+_POWER_STRIDE = 64  # rows; a median needs few
+
+
+@dataclass(frozen=True)
+class Witness:
+    gray: Raster
+    drape: Drape
+    sight: Sight
+    aim: Aim
+
+    @classmethod
+    def of(cls, placed: Placed, pointing: Pointing) -> Witness:
+        source, sight = placed.image.source, placed.sight()
+        return cls(matched_band(source), placed.drape, sight, Aim.of(pointing, sight, placed.image))
+
+    def on_plane(self, height: float, window: Window) -> Array:
+        """Only within the window, over which the camera is interpolated."""
+        camera = field_over(window.grown(_SPACING), partial(self.drape.at_height, height=height), _CAMERA_STEP)
+        view = Warped(self.gray, self.drape.grid, (camera, self.aim), spacing=_SPACING)
+        return view.cropped(window).read(Window(0, 0, *window.shape))
+
+
+def leans_at(witnesses: Sequence[Witness], block: Window) -> Array:
+    return np.array([witness.sight.lean(block.centre) for witness in witnesses])
+
+
+def usual_power(pixels: Array) -> float:
+    """Of the gradient, in some of the rows."""
+    around = np.arange(-GRADIENT_HALO, GRADIENT_HALO + 1)
+    rows = np.add.outer(np.arange(GRADIENT_HALO, len(pixels) - GRADIENT_HALO, _POWER_STRIDE), around)
+    down, across = (part[GRADIENT_HALO :: len(around)] for part in gradient(pixels[rows.ravel()]))
+    return typical_power(down * down + across * across)
+
+
+def read_views(witnesses: Sequence[Witness], leans: Array, area: Window, low: float, high: float) -> Views:
+    """All that shows the `area` between two heights."""
+    parts = [
+        Window.between(area.top - rows, area.left - cols, area.bottom + rows, area.right + cols)
+        for rows, cols in np.ceil(np.abs(leans) * (high - low) / 2).astype(int) + _MARGIN
+    ]
+    window, plane, has_pixels = Window.bounding(parts), (low + high) / 2, list[Array | None]()
+    # No view is asked beyond its own part. As one array, they would be too large for the allocator to keep.
+    found = [np.empty((*window.shape, 2), np.int16) for _ in leans]
+    for witness, part, own in zip(witnesses, parts, found, strict=True):
+        pixels = witness.on_plane(plane, part)
+        put_directions(pixels[0], usual_power(pixels[0]), own, (part.top - window.top, part.left - window.left))
+        has_pixels.append(~np.isnan(padded(pixels, part, window)[0]) if np.isnan(pixels.min()) else None)
+    return Views(found, window.origin, leans, plane, has_pixels)

@@ -1,0 +1,204 @@
+"""Keep clouds out of a pair, for any method. There is one rule: cloud moves against the ground, or hides it.
+
+Brightness only nominates patches. With those hidden, the darker ground is aligned. The patches are then judged by
+what their edges do against that ground.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from coreg_dask.errors import RegistrationError
+from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.transforms import Linear, Transform, Undone
+from coreg_dask.imaging.clouds import CloudBlocks, Likeness, Split, split_by_brightness
+from coreg_dask.imaging.raster import InMemory
+from coreg_dask.imaging.views import Masked
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.matching.cloud_evidence import RADIUS
+from coreg_dask.parallel.passes import assemble, map_tiles, together
+from coreg_dask.settings import CloudMode
+from coreg_dask.tiepoints.cells import plan_pass
+from coreg_dask.tiepoints.cloud_evidence import cluster_cells, look_for_cloud, low_relief
+from coreg_dask.tiepoints.coarse_search import coarse_alignment
+from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR, Level, level_for, plan_levels
+from coreg_dask.tiepoints.masks import masked_share
+from coreg_dask.tiepoints.observations import CloudPictures, Clouds
+from coreg_dask.tiepoints.pair import Layer, Pair
+from coreg_dask.tiepoints.refinement import Refined, refine
+
+_SURVEY_AREA = 1100**2  # thousands of cells, so that even a small cloud has several
+_APART_PX = 6.0  # two coarse answers that are nearer end at the same field
+_UNTURNED = 0.02  # a coarse search still finds the shift under so much rotation and scale
+_MUCH_MASKED = 0.3  # from here on, the gaps between tie points are wide enough to matter
+# Of how much of the dark part matches at some height. Ground between trees is partly hidden; cloud matches nowhere.
+_AS_RELIEF = 0.3
+_LOW_SHARE = 0.4  # of a cell; chance gives under a hundredth
+_MOST_PLOTTED = 5000  # more dots would only hide each other
+_ONLY_BRIGHT = "Only the bright parts of the two images match. If those are clouds, the result follows the clouds."
+
+Masks = Sequence[Warped | None]  # of the reference and of the sensed image, each where that image lies
+
+
+@dataclass(frozen=True)
+class CloudFindings:
+    pair: Pair  # with the masks applied
+    clouds: Clouds = field(default_factory=Clouds)
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Ground:
+    start: Linear
+    state: Refined
+    rival: Linear | None  # where the images align with nothing masked, if that is elsewhere
+
+
+def _bright_mask(layer: Layer, split: Split) -> Warped:
+    return replace(layer.overview, source=CloudBlocks(layer.overview.source, split.threshold), resampling="nearest")
+
+
+def _masked(pair: Pair, masks: Masks) -> Pair:
+    reference, sensed = (
+        layer.masking(mask) if mask else layer for layer, mask in zip((pair.reference, pair.sensed), masks, strict=True)
+    )
+    return replace(pair, reference=reference, sensed=sensed)
+
+
+def _searched(pair: Pair, *, may_turn: bool = True) -> tuple[Pair, Linear | None]:
+    """The pair with its coarse answer or refusal, so that no method searches again; and that answer."""
+    try:
+        found = coarse_alignment(pair, may_turn=may_turn)
+    except RegistrationError as refusal:
+        return replace(pair, coarse=refusal), None
+    return replace(pair, coarse=found), found
+
+
+def _are_alike(pair: Pair, one: Linear | None, other: Linear | None) -> bool:
+    centre = pair.grid.window.centre
+    return bool(one and other and np.hypot(*(one(centre) - other(centre))) <= _APART_PX * pair.finest)
+
+
+def _align_ground(dark: Pair, start: Linear, rival: Linear | None, factor: int) -> _Ground | None:
+    """Down to the level `factor`, and on until it convinces."""
+    *levels, finest = plan_levels(dark.shape, dark.finest, is_large=dark.is_large)
+    # Narrow gaps between clouds only convince at full resolution. But so does the clouds' own thin fringe, which is
+    # why that is not tried where the dark part seems to lie with the bright one.
+    if not dark.is_large and not _are_alike(dark, start, rival):
+        levels.append(finest)
+    best: Refined | None = None
+    for level in levels:
+        if best is None or level.factor >= max(factor, 2 * dark.finest):
+            best = refine(dark, level, best.field if best else start) or best
+    return _Ground(start, best, None if _are_alike(dark, start, rival) else rival) if best else None
+
+
+def _hidden_share(pair: Pair, masks: Masks, level: Level, ground: Transform) -> Array:
+    """Of each cell, under either mask."""
+    placed = [mask.coarser(level.factor) for mask in (masks[0], masks[1] and masks[1].through(ground)) if mask]
+    tiles = plan_pass(pair, level, ground)[1]
+    return assemble(tiles, map_tiles("find clouds", masked_share, (placed, level.cell), tiles))
+
+
+def _cell_raster(cells: Array, level: Level, grid: Grid, steps: Sequence[Transform] = ()) -> Warped:
+    """A lattice of flags on `grid`, from whose positions `steps` lead to the pair's."""
+    to_cells = Linear.from_level(level.side).inverse()
+    return Warped(InMemory.of(cells.astype(np.uint8)), grid, (*steps, to_cells), resampling="nearest")
+
+
+def _sparing(mask: Warped, cells: Array, pair: Pair, side: int, level: Level, ground: _Ground) -> Warped:
+    """The mask of the reference (side 0) or of the sensed image (1), without these cells."""
+    to_pair: list[Transform] = [(pair.reference, pair.sensed)[side].to_overview.inverse()]
+    if side:
+        to_pair.append(Undone(ground.state.field))
+    return replace(mask, source=Masked(mask.source, _cell_raster(cells, level, mask.source.grid, to_pair)))
+
+
+def _proven(pair: Pair, side: int, split: Split, level: Level, ground: _Ground) -> Warped | None:
+    """The mask of one image's clouds, which spares the bright patches that lie still; None if it has no cloud."""
+    still = look_for_cloud(pair, side, split, level, ground.state, ground.rival) if split.likeness else None
+    if still is None:
+        return None
+    return _sparing(_bright_mask((pair.reference, pair.sensed)[side], split), still, pair, side, level, ground)
+
+
+def _without_relief(pair: Pair, masks: Masks, level: Level, ground: _Ground, parallax: Array) -> Masks:
+    low = low_relief(pair, level, ground.state.field, parallax)
+    hidden = _hidden_share(pair, masks, level, ground.state.field)
+    inside = pair.overlap(level.centres(pair.shape)).reshape(low.shape)
+    bright, dark = (np.average(low, weights=share * inside + 1e-9) for share in (hidden, 1 - hidden))
+    if bright > _AS_RELIEF * dark:
+        return [None, None]
+    return [mask and _sparing(mask, low > _LOW_SHARE, pair, side, level, ground) for side, mask in enumerate(masks)]
+
+
+def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudFindings:
+    hidden = _hidden_share(pair, masks, level, ground.state.field)
+    found = cluster_cells(pair, hidden, level, ground.state.field)
+    kept_out = np.maximum(hidden, found.on_cloud)
+    share = float(kept_out[found.seen].sum() / max(found.seen.sum(), 1))
+    figures = {
+        "found": True,
+        "masked_share": share,
+        "clusters": found.clusters,
+        "cloud_points": len(found.points),
+        "cloud_points_outside_mask": found.outside_mask,
+    }
+    step = max(found.disparities.shape[1] // _MOST_PLOTTED, 1)
+    pictures = CloudPictures(
+        kept_out.astype(np.float32), found.disparities[:, ::step], found.on_cloud[found.matched][::step]
+    )
+    warnings = []
+    if share > _MUCH_MASKED:
+        warnings.append(
+            f"{share:.0%} of the overlap was taken for cloud and kept out of the matching; "
+            "if the cloud mask in the report shows ground, use --clouds off."
+        )
+    thin = _cell_raster(found.on_cloud, level, pair.grid)
+    clear = replace(_masked(_masked(pair, [thin, None]), masks), coarse=ground.start)
+    return CloudFindings(clear, Clouds(figures, found.points, pictures), tuple(warnings))
+
+
+def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) -> CloudFindings:
+    """With `mode` on, the user has said that the bright patches are cloud, and no evidence is asked for.
+
+    `parallax` is that of two raw views, in pixels for each metre of height.
+    """
+    if mode == "off":
+        return CloudFindings(pair)
+    layers = (pair.reference, pair.sensed)
+    splits = [split_by_brightness(layer.samples) for layer in layers]
+    masks: Masks = [
+        _bright_mask(layer, split) if split.likeness or mode == "on" else None
+        for layer, split in zip(layers, splits, strict=True)
+    ]
+    if not any(masks):
+        return CloudFindings(pair)
+    cloudless, by_all = _searched(pair)
+    # Cloud moves without turning, and the search for a turn takes seconds.
+    may_turn = by_all is None or np.abs(by_all.matrix - np.eye(2)).max() > _UNTURNED
+    dark, by_dark = _searched(_masked(pair, masks), may_turn=may_turn)
+    # Many a cloudless scene looks like thin cloud, so that is only looked into where it could mislead.
+    is_thin = max(split.likeness for split in splits) == Likeness.THIN
+    if mode == "auto" and is_thin and _are_alike(pair, by_dark, by_all):
+        return CloudFindings(cloudless)
+    level = Level(max(min(level_for(pair.shape, _SURVEY_AREA), OVERVIEW_FACTOR), pair.finest), 16, RADIUS)
+    ground = _align_ground(dark, by_dark, by_all, level.factor) if by_dark else None
+    if ground is None:  # the bright part is all there is to go by
+        if mode == "on":
+            return CloudFindings(dark)
+        is_overcast = all(split.has_wide_patches for split in splits)
+        return CloudFindings(cloudless, warnings=(_ONLY_BRIGHT,) if is_overcast else ())
+    if by_all is None:  # the bright part spoils the search, so it is no harmless field, however faint
+        splits = [replace(split, likeness=Likeness.THICK) if split.likeness else split for split in splits]
+        cloudless = replace(pair, coarse=ground.start)
+    if mode == "auto":
+        masks = together(*(partial(_proven, pair, side, split, level, ground) for side, split in enumerate(splits)))
+        if any(masks) and parallax is not None and parallax.any():
+            masks = _without_relief(pair, masks, level, ground, parallax)
+    return _findings(pair, masks, level, ground) if any(masks) else CloudFindings(cloudless)

@@ -1,1 +1,0 @@
-"""Finding the clouds of a pair."""
