@@ -25,7 +25,8 @@ from coreg_dask.io.storage import store
 
 OWN_NETWORK = ("unshare", "-Urn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh")
 WEED = Path(sys.prefix, "deployment/bin/weed")  # of `make install-deployment`
-_ADDRESS, _METRICS_PORT = "http://127.0.0.1:8333", 9327
+_ADDRESS = "http://127.0.0.1:8333"
+_METRICS_PORT = 9327
 _ENVIRONMENT = {
     "AWS_ENDPOINT_URL": _ADDRESS,
     "AWS_ACCESS_KEY_ID": "benchmark",
@@ -79,7 +80,8 @@ def _upload(sheets: Path, scenes: list[Path]) -> None:
 
 
 def _print_traffic(counts: Counter[tuple[str, str]], scenes: list[Path]) -> None:
-    size, delivered = sum(scene.stat().st_size for scene in scenes), store.size_of("s3://out/job") or 0
+    size = sum(scene.stat().st_size for scene in scenes)
+    delivered = store.size_of("s3://out/job") or 0
     print(
         f"    for each scene, of {size / len(scenes) / 1e9:.2f} GB; it delivers {delivered / len(scenes) / 1e9:.2f} GB"
     )
@@ -98,7 +100,9 @@ def main(sheets: Path, scenes: list[Path]) -> None:
     os.environ.update(_ENVIRONMENT)
     with _seaweed(sheets.parent), cluster(workers=2, threads=1) as client:
         _upload(sheets, scenes)
-        urls, before, started = [f"s3://scenes/{scene.name}" for scene in scenes], _counts(), time.perf_counter()
+        urls = [f"s3://scenes/{scene.name}" for scene in scenes]
+        before = _counts()
+        started = time.perf_counter()
         coreg_dask.run(urls, "s3://out/job", map="s3://map/sheets", client=client)
         print(f"run, {len(scenes)} scenes from and to S3 on two workers: {time.perf_counter() - started:.0f} s")
         _print_traffic(_counts() - before, scenes)

@@ -31,8 +31,10 @@ def of_coregister(inputs: Inputs, out: Path) -> float:
 
 def of_ortho(inputs: Inputs, path: Path) -> float:
     """The shift that best explains how chips differ from the raw image at the exactly projected positions."""
-    ortho, raw = open_raster_file(str(path)), open_raster_file(str(inputs.striped_scene))
-    camera, shifts = next(iter(inputs.views.values())), []
+    ortho = open_raster_file(str(path))
+    raw = open_raster_file(str(inputs.striped_scene))
+    camera = next(iter(inputs.views.values()))
+    shifts = []
     for centre in ortho.grid.to_pixels(camera(_spots(inputs, 50)), CRS).T:
         chip = Window.square(centre, 24)
         xy = ortho.grid.to_world(chip.positions(), CRS)
@@ -46,7 +48,8 @@ def of_ortho(inputs: Inputs, path: Path) -> float:
 
 def of_georegister(inputs: Inputs, out: Path) -> float:
     camera = next(iter(inputs.views.values()))
-    xy, refined = camera(_spots(inputs, 500)), read_rpc(str(out / "striped/refined_RPC.TXT"))
+    xy = camera(_spots(inputs, 500))
+    refined = read_rpc(str(out / "striped/refined_RPC.TXT"))
     return rms_length(refined.project(convert(xy, CRS, WGS84), height(xy)) - camera.project(xy, height(xy)))
 
 
@@ -61,5 +64,5 @@ def of_buildings(out: Path) -> tuple[int, float, float]:
         out / "buildings.gpkg", columns=["height_m", "map_height_m", "height_source"], read_geometry=False
     )
     table = table[table["height_source"] == "measured"]
-    misses = np.abs(table["height_m"] - table["map_height_m"])
-    return len(table), float(misses.median()), float((misses <= 1).mean())
+    residuals = np.abs(table["height_m"] - table["map_height_m"])
+    return len(table), float(residuals.median()), float((residuals <= 1).mean())

@@ -27,13 +27,16 @@ from benchmarks.measuring import Cost, checked_out, copy_floor, measure
 from benchmarks.second_worker import second_worker_gains
 
 FULL_SCENE = (22_376, 24_060)
-_SERIES_SIDE, _LEAST_SERIES_SIDE = 3600, 500  # so that thirty dates take minutes, and a scene still shows its map
+# so that thirty dates take minutes, and a scene still shows its map
+_SERIES_SIDE = 3600
+_LEAST_SERIES_SIDE = 500
 _ON_REQUEST = ("bucket", "first_job", "workers")  # one needs SeaweedFS, and the others take minutes at any size
 _COMMAND = (sys.executable, "-m", "coreg_dask")
 
 
 def _print_growth(full: Cost, tenth: Cost) -> None:
-    time, memory = full.seconds / tenth.seconds, full.peak_gb / tenth.peak_gb
+    time = full.seconds / tenth.seconds
+    memory = full.peak_gb / tenth.peak_gb
     print(f"    ten times the pixels: time × {time:.1f}, memory × {memory:.2f}")
 
 
@@ -42,8 +45,11 @@ class Benchmark:
 
     def __init__(self, folder: Path, fraction: float, arosics: str | None, most_dates: int, former: str | None) -> None:
         self.former = former
-        self.most_dates, side = most_dates, max(round(_SERIES_SIDE * fraction), _LEAST_SERIES_SIDE)
-        self.folder, self.arosics, self.out = folder, arosics, folder / "out"
+        self.most_dates = most_dates
+        side = max(round(_SERIES_SIDE * fraction), _LEAST_SERIES_SIDE)
+        self.folder = folder
+        self.arosics = arosics
+        self.out = folder / "out"
         self.full, self.tenth = (
             self._inputs(*(round(n * f) for n in FULL_SCENE)) for f in (fraction, fraction / 10**0.5)
         )
@@ -90,12 +96,14 @@ class Benchmark:
             print(f"1,000 px pair, with nothing compiled yet: {self._job('coregister', *pair).seconds:.1f} s")
 
     def coregister(self) -> None:
-        floor, cost = self._pair_floor, self._job("coregister", *self.full.pair, "--workers", 2)
+        floor = self._pair_floor
+        cost = self._job("coregister", *self.full.pair, "--workers", 2)
         self._row("coregister", cost, floor, errors.of_coregister(self.full, self.out), stages=True)
         _print_growth(cost, self._job("coregister", *self.tenth.pair, "--workers", 2))
 
     def ortho(self) -> None:
-        floor, cost = self._scene_floor, self._ortho(self.full)
+        floor = self._scene_floor
+        cost = self._ortho(self.full)
         self._row("ortho", cost, floor, errors.of_ortho(self.full, self.out / "ortho.tif"))
         _print_growth(cost, self._ortho(self.tenth))
 
@@ -104,17 +112,16 @@ class Benchmark:
             print(f"two workers against one, {name}: × {', '.join(f'{gain:.2f}' for gain in gains)}")
 
     def georegister(self) -> None:
-        floor, cost = (
-            self._scene_floor,
-            self._job("georegister", self.full.striped_scene, "--map", self.full.scenes_and_map[1]),
-        )
+        floor = self._scene_floor
+        cost = self._job("georegister", self.full.striped_scene, "--map", self.full.scenes_and_map[1])
         self._row("georegister", cost, floor, errors.of_georegister(self.full, self.out), stages=True)
-        figures = coreg_dask.Result(self.out).report["scenes"][0]["stages"]["georegistration"]
-        print(f"    {sum(figures['features'].values()):,} features under the scene")
+        metrics = coreg_dask.Result(self.out).report["scenes"][0]["stages"]["georegistration"]
+        print(f"    {sum(metrics['features'].values()):,} features under the scene")
 
     def _run(self, name: str, *words: str) -> Cost:
         scenes, sheets = self.full.scenes_and_map
-        floor, cost = self._scene_floor, self._job("run", *scenes, "--map", sheets, *words)
+        floor = self._scene_floor
+        cost = self._job("run", *scenes, "--map", sheets, *words)
         self._row(name, cost, floor, errors.of_run(self.full, self.out), stages=True)
         print(f"    report.html: {(self.out / 'report.html').stat().st_size / 1e6:.1f} MB", flush=True)
         return cost
@@ -141,7 +148,8 @@ class Benchmark:
             _ = self._plain_run
 
     def true_ortho(self) -> None:
-        plain, cost = self._plain_run, self._run("run --true-ortho, five scenes", "--true-ortho")
+        plain = self._plain_run
+        cost = self._run("run --true-ortho, five scenes", "--true-ortho")
         count, median, share = errors.of_buildings(self.out)
         print(f"    time × {cost.seconds / plain.seconds:.2f} of the plain job")
         print(f"    {count:,} buildings: median error {median:.2f} m, {share:.1%} within 1 m")

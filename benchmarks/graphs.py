@@ -15,7 +15,8 @@ from coreg_dask.parallel.schedulers import Pass
 
 def graph_totals(job: Callable[[Path], object], out: Path) -> Mapping[str, float]:
     """Run the job here, and add up all its passes."""
-    totals, build = {"seconds": 0.0, "tasks": 0.0, "megabytes": 0.0, "largest_megabytes": 0.0}, Pass.graph
+    totals = {"seconds": 0.0, "tasks": 0.0, "megabytes": 0.0, "largest_megabytes": 0.0}
+    build = Pass.graph
 
     def counted(work: Pass, wrapper: Any) -> Any:
         started = time.perf_counter()

@@ -20,7 +20,8 @@ from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Picture, Pushbroom, Town, Waves, height
 from coreg_dask.writers.cog.writing import write_raster
 
-TOWN, WARP = Town(built_share=0.8), Waves()
+TOWN = Town(built_share=0.8)
+WARP = Waves()
 
 
 @dataclass
@@ -36,7 +37,8 @@ class Inputs:
 
     @property
     def pair(self) -> tuple[Path, Path]:
-        reference, sensed = Picture.ortho(TOWN, 0, self.shape), Picture.ortho(TOWN, 4, self.shape, WARP)
+        reference = Picture.ortho(TOWN, 0, self.shape)
+        sensed = Picture.ortho(TOWN, 4, self.shape, WARP)
         return self._written("reference.tif", reference), self._written("sensed.tif", sensed)
 
     @property
@@ -64,7 +66,8 @@ class Inputs:
     @property
     def striped_scene(self) -> Path:
         """The first scene as vendors deliver it: uncompressed strips."""
-        path, source = self.folder / "striped.tif", Path(self.scenes_and_map[0][0])
+        path = self.folder / "striped.tif"
+        source = Path(self.scenes_and_map[0][0])
         if not path.exists():
             path.with_name("striped_rpc.txt").write_bytes(source.with_name(f"{source.stem}_rpc.txt").read_bytes())
             rasterio.shutil.copy(source, path.with_suffix(".part"), driver="GTiff")

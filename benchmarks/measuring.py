@@ -41,7 +41,10 @@ def measure(words: Sequence[object], scratch: Path | None = None, folder: Path |
     It is started in the `folder`.
     """
     with tempfile.TemporaryFile("w+") as log:
-        started, peak, disk, children = time.perf_counter(), 0, 0, list[psutil.Process]()
+        started = time.perf_counter()
+        peak = 0
+        disk = 0
+        children = list[psutil.Process]()
         process = psutil.Popen([str(word) for word in words], stdout=log, stderr=log, cwd=folder)
         for look in takewhile(lambda _: process.poll() is None, count()):
             with suppress(psutil.Error):
@@ -67,7 +70,8 @@ def checked_out(commit: str) -> Iterator[Path]:
 
 def copy_floor(inputs: Sequence[Path | str], folder: Path) -> float:
     """Seconds that GDAL takes, on every core, to read the inputs and write one compressed scene."""
-    timings, target = [], folder / "floor.tif"
+    timings = []
+    target = folder / "floor.tif"
     packing = {"tiled": True, "blockxsize": 512, "blockysize": 512, "compress": "zstd", "zstd_level": 1, "predictor": 2}
     for _ in range(2):
         started = time.perf_counter()

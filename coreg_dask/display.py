@@ -21,16 +21,16 @@ _LOG_SECONDS = 30  # between lines within one long stage, so that a log shows th
 
 @dataclass(frozen=True)
 class StepProgress:
-    """`date` is None for what all dates share."""
+    """`scene` is None for what all dates share."""
 
-    date: str | None
+    scene: str | None
     stage: str
     done: int
     total: int
 
     @property
     def title(self) -> str:
-        return plain(f"{self.date}: {self.stage}" if self.date else self.stage)
+        return plain(f"{self.scene}: {self.stage}" if self.scene else self.stage)
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,10 @@ class State:
         """One for each date."""
         stages: dict[str | None, list[str]] = {}
         for step in self.steps:
-            stages.setdefault(step.date, []).append(
+            stages.setdefault(step.scene, []).append(
                 step.stage + (f" {step.done}/{step.total}" if step.total > 1 else "")
             )
-        lines = [plain(f"{date or 'all dates'}: {', '.join(own)}") for date, own in stages.items()]
+        lines = [plain(f"{scene or 'all dates'}: {', '.join(own)}") for scene, own in stages.items()]
         return lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES} more"]
 
 
@@ -99,7 +99,8 @@ class _Lines(logging.Handler):
 @contextmanager
 def showing_log() -> Iterator[None]:
     """The package's log from INFO up: what a command is waiting for, and each warning of a job as it arises."""
-    logger, handler = logging.getLogger("coreg_dask"), _Lines(logging.INFO)
+    logger = logging.getLogger("coreg_dask")
+    handler = _Lines(logging.INFO)
     level = logger.level
     if not any(isinstance(other, _Lines) for other in logger.handlers):
         logger.addHandler(handler)
@@ -119,7 +120,8 @@ def _in_a_log() -> Iterator[Show]:
 
     def show(state: State) -> None:
         nonlocal written
-        now, totals = time.monotonic(), {step.title: step.total for step in state.steps if step.total}
+        now = time.monotonic()
+        totals = {step.title: step.total for step in state.steps if step.total}
         begun = [title for title in totals if title not in last_seen or now - last_seen[title] > _SAME_STAGE_SECONDS]
         lines = [f"{title}: {totals[title]} {'task' if totals[title] == 1 else 'tasks'}" for title in begun]
         if not lines and state.steps and now - written > _LOG_SECONDS:
@@ -162,7 +164,8 @@ def _in_a_notebook() -> Iterator[Show]:
     """As plain HTML, which needs no widgets."""
     from IPython.display import HTML, display
 
-    place, drawn = display(HTML(""), display_id=True), 0.0
+    place = display(HTML(""), display_id=True)
+    drawn = 0.0
 
     def show(state: State) -> None:
         nonlocal drawn

@@ -4,8 +4,6 @@ Each takes paths, URLs or DataArrays and returns a Dask-backed (band, y, x) Data
 and NaN for nodata. Building one reads headers, and at most a DEM's outline or a displacement field.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,9 +20,7 @@ from coreg_dask.block.grid import check_grid, common_grid, with_lent_grid
 from coreg_dask.block.placement import ortho_views
 from coreg_dask.block.terrain import find_heights
 from coreg_dask.errors import CoregWarning, InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging import edges
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.content import surveyed_bands
@@ -124,7 +120,8 @@ def edge_magnitude(image: Image, sigma: float = SIGMA, k: float = K, *, tile_siz
     """The bands' mean difference of Gaussians (Han and Oh 2018, equation 4)."""
     if not (sigma > 0 and k > 0):
         raise InputError(f"sigma and k cannot be {sigma} and {k}; give positive numbers.")
-    view, halo = partial(EdgeMagnitude, sigma=sigma, k=k), dog_halo(sigma, k)
+    view = partial(EdgeMagnitude, sigma=sigma, k=k)
+    halo = dog_halo(sigma, k)
     return _layer("edge_magnitude", view, _raster(image), lambda tile: tile.grown(halo), tile_size)
 
 
@@ -143,7 +140,8 @@ def rn_map(reference: Image, sensed: Image, *, tile_size: int = 256) -> xr.DataA
     Pass pyramid levels, as the paper does. α, T1 and T2 come from nine windows of up to 256 px spread
     over the scene, so that one corner can be computed without the rest.
     """
-    grid, other = _raster(reference).grid, _raster(sensed)
+    grid = _raster(reference).grid
+    other = _raster(sensed)
     placed = sensed if other.grid == grid else _warped("placed", Warped.onto(other, grid), tile_size)
     first, second = (edge_magnitude(image, tile_size=tile_size) for image in (reference, placed))
     thirds = grid.window.tiles(*(-(-size // 3) for size in grid.shape))
@@ -164,7 +162,8 @@ def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
     heights = find_heights(None, opened, settings)
     for note in (*opened.notes, *heights.notes):
         warnings.warn(note, CoregWarning, stacklevel=2)
-    rpc, terrain = opened.rpc, heights.terrain()
+    rpc = opened.rpc
+    terrain = heights.terrain()
     views = ortho_views(opened, opened.parts, rpc, terrain, common_grid(opened, rpc, terrain, settings))
     layers = [_warped("ortho", view, settings.tile_size, settings.resampling) for view in views]
     return layers[0] if len(layers) == 1 else xr.concat(layers, "band")
@@ -179,6 +178,7 @@ def warp(
     tile_size: int = _TILE,
 ) -> xr.DataArray:
     """`sensed` on the grid of `like`, the reference, moved by a job's displacement.tif."""
-    grid, kernel = _raster(like).grid, settings_for("ortho", {"resampling": resampling}).resampling
+    grid = _raster(like).grid
+    kernel = settings_for("ortho", {"resampling": resampling}).resampling
     view = Warped.onto(_raster(sensed), grid).through(read_displacement(locations.resolve(displacement), grid))
     return _warped("warp", replace(view, spacing=8), tile_size, None if kernel == "lanczos" else kernel)

@@ -1,7 +1,5 @@
 """Which options each command takes. Their meanings and defaults are in `settings.Settings`."""
 
-from __future__ import annotations
-
 import inspect
 import os
 import reprlib
@@ -248,7 +246,7 @@ def _check_true_ortho(command: str, settings: Settings) -> None:
         raise InputError(f"--true-ortho needs to know where buildings stand; add {remedy} that holds them.")
     if settings.method != "auto" or settings.model not in (None, "physical"):
         raise InputError(
-            "--true-ortho needs the physical model, since others follow roofs; leave out --model and --method."
+            "--true-ortho needs the block adjustment, since other models follow roofs; leave out --model and --method."
         )
 
 
@@ -265,7 +263,8 @@ def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Sett
         settings = Settings(**{fields[name]: value for name, value in given.items()}, **fixed)
     except ValidationError as error:
         problem = error.errors()[0]
-        name, cause = str(problem["loc"][0]), problem["msg"].lower().removeprefix("value error, ")
+        name = str(problem["loc"][0])
+        cause = problem["msg"].lower().removeprefix("value error, ")
         raise InputError(f"{flag(names.get(name, name))} cannot be {_shown(problem['input'])}: {cause}.") from error
     for name, needed in _NEEDS.items():
         if name in settings.model_fields_set and not getattr(settings, needed):

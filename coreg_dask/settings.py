@@ -1,7 +1,5 @@
 """Every option, with its default, its limits and its help. Importing this must stay quick."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
@@ -107,7 +105,9 @@ class Settings(BaseModel):
 
     # Co-registration
     method: Method = _option("auto", None, "how tie points are found")
-    model: Model | None = _option(None, None, "what is fitted to the tie points; run defaults to physical")
+    model: Model | None = _option(
+        None, None, "what is fitted to the tie points; run defaults to physical, an RPC block adjustment"
+    )
     clouds: CloudMode = _option("auto", None, "keep clouds out of the matching")
     mask: Texts = _option((), "PATH", "rasters (non-zero) or polygons to keep out of the matching")
     reference_scene: Text = _option(None, "NAME", "the scene that the others follow; by default the most nadir")

@@ -42,7 +42,7 @@ class Box:
 
     def with_hidden_ground(self, camera):
         """The footprint, swept along the way that its roof leans."""
-        roof = shapely.transform(self.footprint, lambda xy: xy + camera.lean * self.height)
+        roof = shapely.transform(self.footprint, lambda xy: xy + camera.relief_shift * self.height)
         return shapely.convex_hull(self.footprint | roof)
 
 
@@ -86,10 +86,12 @@ def photograph(camera, date, boxes=BOXES):
         low, high = np.reshape(box.with_hidden_ground(camera).bounds, (2, 2, 1, 1))
         near = ((level >= low) & (level <= high)).all(axis=0)
         # The heights between which each ray is above the footprint.
-        crossings = (level[:, near] - np.reshape(box.footprint.bounds, (2, 2, 1))) / camera.lean[:, None]
+        crossings = (level[:, near] - np.reshape(box.footprint.bounds, (2, 2, 1))) / camera.relief_shift[:, None]
         leaves, enters = crossings.min(axis=0).max(axis=0), crossings.max(axis=0).min(axis=0)
         hit = np.minimum(enters, box.height)
-        tones = np.where(enters >= box.height, roof_tone(level[:, near] - camera.lean[:, None] * box.height), 700)
+        tones = np.where(
+            enters >= box.height, roof_tone(level[:, near] - camera.relief_shift[:, None] * box.height), 700
+        )
         is_first = (hit >= leaves) & (hit > reached[near])
         pixels[near], reached[near] = np.where(is_first, tones, pixels[near]), np.where(is_first, hit, reached[near])
     return ndimage.gaussian_filter(pixels, 0.6) + np.random.default_rng(date).normal(0, 15, camera.shape)

@@ -7,15 +7,13 @@ from unittest.mock import patch
 import pytest
 from hypothesis import settings
 from locket import lock_file
-from support import placed, shifted, town, true_dem
+from support import drawing, placed, shifted, town, true_dem
 
 import coreg_dask
 from coreg_dask.commands.demo import cameras, write_inputs
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.report import page
 from coreg_dask.synthetic.town import Town, Waves
-
-PANELS = page._panels
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -57,7 +55,7 @@ def site(shared):
 @pytest.fixture(scope="session")
 def finished(site, shared):
     """The output folder of the main job on `site`. Tests must not change it."""
-    with lock_file(shared / "finished.lock"), patch.object(page, "_panels", PANELS):
+    with lock_file(shared / "finished.lock"), drawing():
         if not (shared / "finished/report.json").exists():
             coreg_dask.run(site.scenes, shared / "finished", map=site.map)
     return shared / "finished"
@@ -98,5 +96,6 @@ def undrawn():
 
 
 @pytest.fixture
-def drawn(monkeypatch):
-    monkeypatch.setattr(page, "_panels", PANELS)
+def drawn():
+    with drawing():
+        yield

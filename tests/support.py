@@ -3,6 +3,7 @@
 import json
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import rasterio
@@ -17,6 +18,7 @@ from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.parallel.schedulers import single_threaded
+from coreg_dask.report import page
 from coreg_dask.sensors.rpc_files import format_rpc
 from coreg_dask.settings import Settings
 from coreg_dask.synthetic import town as synthetic
@@ -24,6 +26,14 @@ from coreg_dask.synthetic.town import Picture, Town
 from coreg_dask.tiepoints.observing import observe, prepare_reference
 
 GRID = {"crs": "EPSG:32652", "transform": Affine(0.7, 0, 350_000, 0, -0.7, 4_025_000)}
+
+
+PANELS = page._panels
+
+
+def drawing():
+    """Within it, reports get their figures, which conftest.py otherwise leaves out."""
+    return patch.object(page, "_panels", PANELS)
 
 
 def write(path, pixels, **profile):
@@ -147,7 +157,7 @@ def aligned_arrays(workspace, reference, sensed, truth=(0, 0), **settings):
         adjustment = adjust(observe(workspace, prepared, image, options), options.model)
     lattice = np.indices(np.shape(reference)[-2:], float)[:, ::8, ::8]
     errors = np.hypot(*(adjustment.field.displacement(lattice) - np.reshape(truth, (2, 1, 1))))
-    return adjustment.figures, errors, adjustment.uncertainty.at(lattice)
+    return adjustment.metrics, errors, adjustment.uncertainty.at(lattice)
 
 
 def coast(land, seed, shore, wavelength, tide=0.0):

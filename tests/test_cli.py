@@ -7,8 +7,9 @@ import pytest
 from support import placed, report, town
 
 import coreg_dask
+from coreg_dask.cli.arguments import COMMANDS, build_parser
 from coreg_dask.cli.main import main
-from coreg_dask.options import OPTIONS, option_fields
+from coreg_dask.options import OPTIONS, flag, option_fields
 from coreg_dask.settings import Settings
 
 
@@ -24,6 +25,17 @@ def cli(capsys):
 def modules_after(code):
     command = [sys.executable, "-c", f"import sys; {code}; print(*sys.modules)"]
     return set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_has_an_example_that_parses_and_every_option_under_a_heading(command, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args([command, "--help"])
+    shown = capsys.readouterr().out
+    example = shown.split("example:")[1].strip().splitlines()[0].split()
+    assert build_parser().parse_args(example[1:]).command == command
+    grouped = shown.split("\noptions:")[1].partition("\n\n")[2]
+    assert all(f"  {flag(name)}" in grouped for name in option_fields(command))
 
 
 def test_help_loads_no_heavy_library():

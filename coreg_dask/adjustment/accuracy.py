@@ -1,15 +1,12 @@
 """The statistics of the papers' accuracy tables: correlation, the paired t-test and check points."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
 
-from coreg_dask.geometry.arrays import Array, rms_length
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Window, rms_length
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.parallel.workspace import Workspace
@@ -29,8 +26,10 @@ def paired_t_test(before: Sequence[float], after: Sequence[float]) -> dict[str, 
 
 def checkpoint_accuracy(errors: Array) -> dict[str, Any]:
     """Of (2, n) errors east and north, in metres (Han et al. 2013, Table 3)."""
-    count, rmse = errors.shape[1], rms_length(errors)
-    bias, spread = errors.mean(axis=1).tolist(), errors.std(axis=1, ddof=1).tolist() if count > 1 else [None, None]
+    count = errors.shape[1]
+    rmse = rms_length(errors)
+    bias = errors.mean(axis=1).tolist()
+    spread = errors.std(axis=1, ddof=1).tolist() if count > 1 else [None, None]
     axes = {"bias_x_m": bias[0], "bias_y_m": bias[1], "std_x_m": spread[0], "std_y_m": spread[1]}
     return {"points": count, **axes, "rmse_m": rmse, "ce90_m": _CE90_PER_RMSE * rmse}
 

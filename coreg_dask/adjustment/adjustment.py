@@ -1,7 +1,5 @@
 """The Adjustment: a date's correction and its uncertainty, fitted to observations. It reads no pixels and no files."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -18,13 +16,11 @@ from coreg_dask.adjustment.field_checks import (
 )
 from coreg_dask.adjustment.quality import Quality, warnings_of
 from coreg_dask.errors import RegistrationError
-from coreg_dask.fitting.attitude import Pointing
+from coreg_dask.fitting.attitude import AttitudeCorrection
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.models import fit_model
-from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, TiePoints, Uncertainty
-from coreg_dask.geometry.transforms import Field, Linear
-from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.terrain import Rise
+from coreg_dask.geometry import Field, Fit, HeldOut, Linear, Mesh, TiePoints, Uncertainty, Window
+from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.parallel.passes import run_task, together
 from coreg_dask.settings import Model
 from coreg_dask.tiepoints.cells import Cells
@@ -36,7 +32,8 @@ from coreg_dask.tiepoints.refinement import Refined, fit_field
 _FOLDED_AREA_RATIO = 0.05  # a triangle that shrinks more is as good as folded
 # The mesh may miss the field by a share of the held-out error that does not show in a sum of squares, within bounds
 # that keep the triangles few.
-_MESH_SHARE, _MESH_PX = 0.3, (0.015, 0.05)
+_MESH_SHARE = 0.3
+_MESH_PX = (0.015, 0.05)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +48,10 @@ class Adjustment:
     held_out: HeldOut
     mesh: Mesh | None
     uncertainty: Uncertainty | None  # release 0.1.0 had none
-    figures: dict[str, Any]
+    metrics: dict[str, Any]
     warnings: list[str]
-    pointing: Pointing | None = None  # of the physical model
-    rise: Rise | None = None  # likewise, and only the reference's
+    attitude: AttitudeCorrection | None = None  # of the physical model
+    dtm_correction: DtmCorrection | None = None  # likewise, and only the reference's
 
 
 def meshed(field: Field, held_out: HeldOut) -> tuple[Mesh, Field]:
@@ -83,10 +80,12 @@ def _mesh_through_cells(observed: Observations, smooth: Refined) -> tuple[Fit, Q
 
 def _model_through_points(observed: Observations, smooth: Refined, model: Model) -> tuple[Fit, Quality]:
     """It is as unsure as the smooth field through the cells, and as far as the two differ."""
-    cells, shape = smooth.cells, observed.region.shape
+    cells = smooth.cells
+    shape = observed.region.shape
     matches = observed.matches or Matches(observed.on_the_overlap(cells.points))
     fit = fit_model(matches.points, matches.weights, model, shape)
-    check, centres = quality_of_field(smooth, observed.overlap), cells.level.centres(shape)
+    check = quality_of_field(smooth, observed.overlap)
+    centres = cells.level.centres(shape)
     apart = np.hypot(*(smooth.field(centres) - fit.field(centres)))
     uncertainty = replace(check.uncertainty, values=np.hypot(check.uncertainty.values, apart).astype(np.float32))
     clear = cells.points[cells.clear.ravel()]
@@ -108,7 +107,7 @@ def typical_shift(points: TiePoints) -> dict[str, float]:
     return {"dy": dy, "dx": dx}
 
 
-def figures_of(observed: Observations, model: Model, fit: Fit, check: Quality) -> dict[str, Any]:
+def metrics_of(observed: Observations, model: Model, fit: Fit, check: Quality) -> dict[str, Any]:
     """`fit` and `check` are on the job's grid."""
     level = observed.cells.level
     return {
@@ -120,9 +119,9 @@ def figures_of(observed: Observations, model: Model, fit: Fit, check: Quality) -
         "support": check.support,
         "uncertainty_px": spread_of(check.uncertainty, observed),
         "beyond_search": check.beyond_search,
-        "clouds": observed.clouds.figures,
+        "clouds": observed.clouds.metrics,
         "band_weights": observed.overviews.sensed_weights and np.round(observed.overviews.sensed_weights, 3).tolist(),
-        "matcher": observed.matches.figures if observed.matches else {"level": level.factor, "cell_px": level.side},
+        "matcher": observed.matches.metrics if observed.matches else {"level": level.factor, "cell_px": level.side},
     }
 
 
@@ -144,8 +143,9 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
 
     `ground` are observations of the same link that tell the ground from roofs. The model is then judged on that.
     """
-    model, region = model or METHODS[observed.method].model, observed.region
-    if observed.cells.is_raised is not None:
+    model = model or METHODS[observed.method].model
+    region = observed.region
+    if observed.cells.is_off_terrain is not None:
         observed = replace(observed, cells=observed.cells.on_the_ground())
     smooth = fit_field(observed.cells, region.shape)
     if smooth is None:
@@ -156,7 +156,9 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
         fit, check = _model_through_points(observed, smooth, model)
     if ground:
         fit, check = _judged_on(ground.cells, fit, check, model)
-    points, corner, origin = observed.with_cloud_points(fit.points), region.origin[:, None], (region.top, region.left)
+    points = observed.with_cloud_points(fit.points)
+    corner = region.origin[:, None]
+    origin = (region.top, region.left)
     check = replace(check, uncertainty=replace(check.uncertainty, origin=origin))
     on_roofs = [FOLLOWS_ROOFS] if model == "mesh" and follows_roofs(smooth.cells) else []
     return Adjustment(
@@ -166,6 +168,6 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
         held_out=replace(fit.held_out, positions=fit.held_out.positions + corner),
         mesh=fit.mesh and replace(fit.mesh, reference=fit.mesh.reference + corner, sensed=fit.mesh.sensed + corner),
         uncertainty=check.uncertainty,
-        figures=figures_of(observed, model, replace(fit, points=points), check),
+        metrics=metrics_of(observed, model, replace(fit, points=points), check),
         warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, check), *on_roofs],
     )

@@ -1,7 +1,5 @@
 """Test a field in two dimensions: on matches that it has not seen, on the ground, and for following roofs."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from coreg_dask.adjustment.quality import (
@@ -17,10 +15,7 @@ from coreg_dask.adjustment.quality import (
     uncertainty_of,
 )
 from coreg_dask.fitting.kriging import blended, plan_blocks, spread_of_block
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import HeldOut, Status, Uncertainty
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry import Array, Field, HeldOut, Status, Uncertainty, tensors
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.cells import CLEAR_SCORE, Cells
 from coreg_dask.tiepoints.pair import Overlap
@@ -31,7 +26,9 @@ _ENOUGH_CELLS = 10_000  # with a match, for one fold to give a steady error
 _FRESH_ROUNDS = 4  # of learning, from a prior that knows nothing of this pair
 _LEAST_TESTED = 0.75  # of a square's cells
 _JUMP_PX = 1.5  # between neighbouring cells: a house of two floors, and more than the noise of a clear match
-_LEAST_SHARE, _LEAST_JUMPS = 0.1, 20  # a few towers move no street; and fewer jumps may line up by chance
+# a few towers move no street; and fewer jumps may line up by chance
+_LEAST_SHARE = 0.1
+_LEAST_JUMPS = 20
 _ONE_LINE = 0.4  # how well they line up, from 0 to 1: under 0.25 on changed ground, and from 0.5 among tall buildings
 FOLLOWS_ROOFS = (
     "The correction seems to follow roofs or crowns, and so to drag the streets between them. "
@@ -39,7 +36,7 @@ FOLLOWS_ROOFS = (
 )
 
 
-def _cell_means(cells: Cells, misses: Array, weights: Array, tested: Array) -> HeldOut:
+def _cell_means(cells: Cells, residuals: Array, weights: Array, tested: Array) -> HeldOut:
     """Return the mean residuals of the `tested` cells, in the whole squares of 2 × 2 that have enough of them."""
     rows, cols = (size // 2 for size in cells.shape)
     whole = np.s_[: 2 * rows, : 2 * cols]
@@ -47,7 +44,7 @@ def _cell_means(cells: Cells, misses: Array, weights: Array, tested: Array) -> H
     chosen = np.zeros(cells.shape, bool)
     chosen[whole] = (tested_count >= _LEAST_TESTED * tried_count).repeat(2, axis=0).repeat(2, axis=1)
     places = np.array(np.nonzero(chosen)) * cells.level.side
-    return held_out_means(cells.level.side, places, misses[:, chosen], weights[:, chosen])
+    return held_out_means(cells.level.side, places, residuals[:, chosen], weights[:, chosen])
 
 
 def held_out_error(state: Refined) -> HeldOut:
@@ -61,12 +58,13 @@ def held_out_error(state: Refined) -> HeldOut:
     folds = fold_of(np.indices(cells.shape), 1)
     hidden = [folds == fold for fold in range(1 if kept.sum() > _ENOUGH_CELLS else FOLDS)]
     hidden = [held for held in hidden if (kept & ~held).any()]
-    fits = fit_cells(cells, [state.trust * kept * ~held for held in hidden], (), _FRESH_ROUNDS)
-    misses, tested = np.zeros((2, *cells.shape)), np.zeros(cells.shape, bool)
+    fits = fit_cells(cells, [state.robust_weights * kept * ~held for held in hidden], (), _FRESH_ROUNDS)
+    residuals = np.zeros((2, *cells.shape))
+    tested = np.zeros(cells.shape, bool)
     for held, fit in zip(hidden, fits, strict=True):
-        misses[:, held] = (cells.points.displacement.reshape(misses.shape) - fit.values)[:, held]
+        residuals[:, held] = (cells.points.displacement.reshape(residuals.shape) - fit.values)[:, held]
         tested |= held & counted
-    return _cell_means(cells, misses, state.learnt_weights() * tested, tested)
+    return _cell_means(cells, residuals, state.learnt_weights() * tested, tested)
 
 
 def _uncertainty(state: Refined, on_rim: Array) -> Uncertainty:
@@ -75,9 +73,9 @@ def _uncertainty(state: Refined, on_rim: Array) -> Uncertainty:
     weights = state.learnt_weights()
     spreads = map_tiles("fit the field", spread_of_block, not cells.tried.all(), state.blocks)
     variance = blended(plan_blocks(cells.shape), [spread[None] for spread in spreads])[0] * cells.level.factor**2
-    misses = (cells.points.sensed - state.field(cells.points.reference)).reshape(2, *cells.shape)
+    residuals = (cells.points.sensed - state.field(cells.points.reference)).reshape(2, *cells.shape)
     strength = tensors.trace(weights) / 2
-    chi2 = tensors.quadratic(weights, misses)
+    chi2 = tensors.quadratic(weights, residuals)
     ignored = cells.clearly(Status.NEIGHBOURS) | on_rim
     variance += local_mean(chi2 / (strength + 1e-12) * ignored, (cells.kept | ignored).astype(float))
     scatter = scatter_around(chi2 * cells.kept, strength * cells.kept)
@@ -98,11 +96,11 @@ def errors_on_the_ground(field: Field, cells: Cells) -> tuple[HeldOut, Uncertain
     Roofs lean whatever the model does, so they count neither for it nor against it.
     """
     ground = cells.on_the_ground()
-    misses = np.nan_to_num(ground.points.sensed - field(ground.points.reference)).reshape(2, *cells.shape)
+    residuals = np.nan_to_num(ground.points.sensed - field(ground.points.reference)).reshape(2, *cells.shape)
     weights = weights_of(cells).reshape(3, *cells.shape) * ground.kept
-    scatter = scatter_around(tensors.quadratic(weights, misses), tensors.trace(weights) / 2)
+    scatter = scatter_around(tensors.quadratic(weights, residuals), tensors.trace(weights) / 2)
     around = Uncertainty(np.sqrt(scatter + LEAST_PX**2).astype(np.float32), cells.level.side)
-    return _cell_means(cells, misses, weights, ground.kept), around
+    return _cell_means(cells, residuals, weights, ground.kept), around
 
 
 def _steps(cells: Cells) -> Array:

@@ -13,14 +13,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 from coreg_dask.adjustment.adjustment import Adjustment, meshed, spread_of, typical_shift
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.robust import robust_weight
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.tiepoints import Status, Uncertainty
-from coreg_dask.geometry.transforms import Field, Undone
+from coreg_dask.geometry import Array, Field, Shape, Status, Uncertainty, Undone
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.observations import Observations
 
 _MOST_NODES = 150_000  # as many as a link has cells at most
-_FINEST_STEP, _COARSEST_FIELD_STEP = 8, 32  # those of a link's own field, on the smallest images and on a full scene
+# those of a link's own field, on the smallest images and on a full scene
+_FINEST_STEP = 8
+_COARSEST_FIELD_STEP = 32
 _BLOCK_NODES = 16_384  # with a hundred links, a few megabytes
 _TURNS = 4
 _HALF_WEIGHT_CHI2 = 1.0  # a pair's uncertainty is cautious, so one that lies out by as much has half its weight
@@ -61,32 +61,32 @@ class LatticeField:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`main_links` has the index of the link by which each free date is best placed, in the order of placing."""
+    """`main_pairs` has the index of the link by which each free date is best placed, in the order of placing."""
 
     REVISION: ClassVar[int] = 2
 
-    dates: list[LatticeField]
-    main_links: list[int]
+    scenes: list[LatticeField]
+    main_pairs: list[int]
 
 
 def _chained(
-    links: Mapping[tuple[int, int], LatticeField], held: Mapping[int, LatticeField]
+    pairs: Mapping[tuple[int, int], LatticeField], held: Mapping[int, LatticeField]
 ) -> tuple[dict[int, LatticeField], list[int]]:
     """Each date along its surest chain of links, and the last link of that."""
-    placed = {date: replace(own, variance=np.zeros_like(own.variance)) for date, own in held.items()}
-    typical = {ends: float(np.median(link.variance)) for ends, link in links.items()}
+    placed = {scene: replace(own, variance=np.zeros_like(own.variance)) for scene, own in held.items()}
+    typical = {ends: float(np.median(pair.variance)) for ends, pair in pairs.items()}
     total = dict.fromkeys(held, 0.0)
-    main_links = []
-    while ways := [ends for ends in links if ends[0] in placed and ends[1] not in placed]:
+    main_pairs = []
+    while ways := [ends for ends in pairs if ends[0] in placed and ends[1] not in placed]:
         first, second = ends = min(ways, key=lambda ends: total[ends[0]] + typical[ends])
-        link = links[ends]
-        placed[second] = LatticeField(link.after(placed[first].field), placed[first].variance + link.variance)
+        pair = pairs[ends]
+        placed[second] = LatticeField(pair.after(placed[first].field), placed[first].variance + pair.variance)
         total[second] = total[first] + typical[ends]
-        main_links.append(list(links).index(ends))
-    return placed, main_links
+        main_pairs.append(list(pairs).index(ends))
+    return placed, main_pairs
 
 
-def _least_squares(incidence: sparse.csr_array, weights: Array, misses: Array) -> Array:
+def _least_squares(incidence: sparse.csr_array, weights: Array, residuals: Array) -> Array:
     """Return the (scene, node) changes that best explain the (pair, node) residuals."""
     scaling = 1 / np.sqrt(abs(incidence.T) @ weights)  # Jacobi's, which also puts all nodes on one footing
 
@@ -94,7 +94,7 @@ def _least_squares(incidence: sparse.csr_array, weights: Array, misses: Array) -
         return (scaling * (incidence.T @ (weights * (incidence @ (scaling * changes.reshape(scaling.shape)))))).ravel()
 
     normal = LinearOperator((scaling.size,) * 2, times_normal, dtype=float)
-    changes, unconverged = cg(normal, (scaling * (incidence.T @ (weights * misses))).ravel(), rtol=_SETTLED)
+    changes, unconverged = cg(normal, (scaling * (incidence.T @ (weights * residuals))).ravel(), rtol=_SETTLED)
     if unconverged:
         raise RegistrationError("the network of pairs did not converge; align fewer scenes at a time")
     return scaling * changes.reshape(scaling.shape)
@@ -102,41 +102,43 @@ def _least_squares(incidence: sparse.csr_array, weights: Array, misses: Array) -
 
 def _solve_block(shared: tuple[sparse.csr_array, Array], block: tuple[Array, Array]) -> Array:
     """Of (axis, link, node) misses and their (link, node) variances. All blocks share the clarity of each link."""
-    (incidence, clarity), (misses, variances) = shared, (part.astype(float) for part in block)
-    trust = (clarity[:, None] / np.median(clarity)) ** _CLARITY_POWER
-    weights = trust / variances
+    incidence, clarity = shared
+    residuals, variances = (part.astype(float) for part in block)
+    robust_weights = (clarity[:, None] / np.median(clarity)) ** _CLARITY_POWER
+    weights = robust_weights / variances
     for _ in range(_TURNS):
-        changes = np.stack([_least_squares(incidence, weights, axis) for axis in misses])
-        left = np.square(misses - np.stack([incidence @ change for change in changes])).sum(axis=0)
-        weights = trust * robust_weight(left, variances, _HALF_WEIGHT_CHI2)
+        changes = np.stack([_least_squares(incidence, weights, axis) for axis in residuals])
+        left = np.square(residuals - np.stack([incidence @ change for change in changes])).sum(axis=0)
+        weights = robust_weights * robust_weight(left, variances, _HALF_WEIGHT_CHI2)
     return changes.astype(np.float32)
 
 
-def solve_network(links: Mapping[tuple[int, int], LatticeField], held: Mapping[int, LatticeField]) -> Network:
+def solve_network(pairs: Mapping[tuple[int, int], LatticeField], held: Mapping[int, LatticeField]) -> Network:
     """The dates count from zero, and a chain of links leads to each from one that is `held`."""
-    placed, main_links = _chained(links, held)
-    free, misses = sorted(placed.keys() - held.keys()), []
-    for (first, second), link in links.items():
-        misses.append((link.after(placed[first].field).offsets - placed[second].field.offsets).reshape(2, -1))
+    placed, main_pairs = _chained(pairs, held)
+    free = sorted(placed.keys() - held.keys())
+    residuals = []
+    for (first, second), pair in pairs.items():
+        residuals.append((pair.after(placed[first].field).offsets - placed[second].field.offsets).reshape(2, -1))
     incidence = sparse.csr_array(
-        [[float(date == second) - float(date == first) for date in free] for first, second in links]
+        [[float(scene == second) - float(scene == first) for scene in free] for first, second in pairs]
     )
-    spans = [slice(start, start + _BLOCK_NODES) for start in range(0, misses[0].shape[1], _BLOCK_NODES)]
+    spans = [slice(start, start + _BLOCK_NODES) for start in range(0, residuals[0].shape[1], _BLOCK_NODES)]
     blocks = [
         (
-            np.stack([miss[:, span] for miss in misses], axis=1),
-            np.stack([link.variance.ravel()[span] for link in links.values()]),
+            np.stack([residual[:, span] for residual in residuals], axis=1),
+            np.stack([pair.variance.ravel()[span] for pair in pairs.values()]),
         )
         for span in spans
     ]
-    clarity = np.array([link.clarity for link in links.values()])
+    clarity = np.array([pair.clarity for pair in pairs.values()])
     changes = np.concatenate(map_tiles("adjust", _solve_block, (incidence, clarity), blocks), axis=2)
-    for date, change in zip(free, changes.swapaxes(0, 1), strict=True):
-        field = placed[date].field
-        placed[date] = replace(
-            placed[date], field=replace(field, offsets=field.offsets + change.reshape(field.offsets.shape))
+    for scene, change in zip(free, changes.swapaxes(0, 1), strict=True):
+        field = placed[scene].field
+        placed[scene] = replace(
+            placed[scene], field=replace(field, offsets=field.offsets + change.reshape(field.offsets.shape))
         )
-    return Network([placed[date] for date in sorted(placed)], main_links)
+    return Network([placed[scene] for scene in sorted(placed)], main_pairs)
 
 
 def _finer(field: Field) -> Field:
@@ -148,10 +150,10 @@ def _finer(field: Field) -> Field:
     return Field(np.stack(axes), field.step // 2)
 
 
-def placed_by_network(own: LatticeField, partner: LatticeField, link: Adjustment, observed: Observations) -> Adjustment:
-    """`link` is the date's main one, which leads from its `partner`. The held-out error is that link's."""
-    mesh, field = meshed(_finer(own.field), link.held_out)
-    points = replace(link.points, reference=Undone(partner.field)(link.points.reference))
+def placed_by_network(own: LatticeField, partner: LatticeField, pair: Adjustment, observed: Observations) -> Adjustment:
+    """`pair` is the date's main one, which leads from its `partner`. The held-out error is that link's."""
+    mesh, field = meshed(_finer(own.field), pair.held_out)
+    points = replace(pair.points, reference=Undone(partner.field)(pair.points.reference))
     uncertainty = Uncertainty(np.sqrt(own.variance), own.field.step, (-own.field.step // 2,) * 2)
-    figures = {"displacement_px": typical_shift(points), "uncertainty_px": spread_of(uncertainty, observed)}
-    return replace(link, field=field, points=points, mesh=mesh, uncertainty=uncertainty, figures=link.figures | figures)
+    metrics = {"displacement_px": typical_shift(points), "uncertainty_px": spread_of(uncertainty, observed)}
+    return replace(pair, field=field, points=points, mesh=mesh, uncertainty=uncertainty, metrics=pair.metrics | metrics)

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.tiepoints import LOW_SUPPORT, UNSEEN_SLOPE, HeldOut, Status, Uncertainty
+from coreg_dask.geometry import LOW_SUPPORT, UNSEEN_SLOPE, Array, HeldOut, Positions, Status, Uncertainty, tensors
 from coreg_dask.tiepoints.cells import Cells
 from coreg_dask.tiepoints.pair import Overlap
 
@@ -111,8 +109,8 @@ def warnings_of(rmse: float | None, check: Quality) -> list[str]:
         )
     if check.beyond_search > _MANY_BEYOND_SEARCH:
         warnings.append(
-            f"{check.beyond_search:.0%} of the clear matches lie beyond the search, as on tall buildings or relief that "
-            "the heights lack. The held-out error cannot count them; uncertainty.tif shows where they are."
+            f"{check.beyond_search:.0%} of the clear matches lie beyond the search, as on tall buildings or relief "
+            "that the heights lack. The held-out error cannot count them; uncertainty.tif shows where they are."
         )
     if check.left > max(2 * (rmse or 0), _HIGH_ERROR_PX):
         warnings.append(

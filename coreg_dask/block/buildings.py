@@ -1,18 +1,12 @@
 """The map's buildings on a grid."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import WGS84, Array, Grid, Polygons, Window
 from coreg_dask.geometry.outlines import Wall
-from coreg_dask.geometry.polygons import Polygons
-from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.scanlines import raise_outlines, raise_polygons
 from coreg_dask.io.vectors.segment_store import SegmentFile, read_buckets
@@ -43,13 +37,15 @@ class Buildings:
         ends = self.grid.to_pixels(walls["ends"][:, 1].T, WGS84).T
         edges = np.stack([np.roll(ends, 1, axis=0), ends], axis=1)
         edges[follows_gap, 0] = self.grid.to_pixels(walls["ends"][follows_gap, 0].T, WGS84).T
-        found, metres = Polygons(edges, np.cumsum(opens_building) - 1, opens_ring), walls["metres"][opens_building]
+        found = Polygons(edges, np.cumsum(opens_building) - 1, opens_ring)
+        metres = walls["metres"][opens_building]
         is_near = found.touching(window)
         return found[is_near], np.where(metres > 0, metres, np.nan)[is_near]
 
     def read(self, window: Window) -> Array:
         """A pixel that an outline only touches counts too, and so do courtyards, which are mostly hidden."""
-        heights, (footprints, metres) = np.zeros(window.shape, np.float32), self.footprints(window)
+        heights = np.zeros(window.shape, np.float32)
+        footprints, metres = self.footprints(window)
         rings = np.cumsum(footprints.opens_ring)
         is_outer = rings == rings[footprints.starts[footprints.owners]]
         outer = Polygons(footprints.edges[is_outer], footprints.owners[is_outer], footprints.opens_ring[is_outer])
@@ -59,11 +55,12 @@ class Buildings:
         return heights[None]
 
 
-def leaning(heights: Array, lean: Array) -> Array:
+def leaning(heights: Array, relief_shift: Array) -> Array:
     """Which pixels buildings of these `heights` cover, walls and all, if they lean so many pixels a metre."""
-    covered, length = heights > 0, float(np.hypot(*lean))
+    covered = heights > 0
+    length = float(np.hypot(*relief_shift))
     for pixels in range(1, min(int(heights.max() * length) + 1, max(heights.shape))):
-        move = np.column_stack([np.eye(2), np.rint(lean[::-1] * pixels / length)])
+        move = np.column_stack([np.eye(2), np.rint(relief_shift[::-1] * pixels / length)])
         tall = (heights * length >= pixels).view(np.uint8)
         covered |= cv2.warpAffine(tall, move, heights.shape[::-1], flags=cv2.INTER_NEAREST) > 0
     return covered

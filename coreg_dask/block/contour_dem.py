@@ -1,7 +1,5 @@
 """A DEM from a map's contours and spot heights."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -12,10 +10,19 @@ import shapely
 from coreg_dask.block.map_reading import STRAY_METRES, cut_up, map_query, unit_metres
 from coreg_dask.errors import InputError
 from coreg_dask.fitting.surface import fit_surface
-from coreg_dask.geometry import outlines
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84, check_transformation, checked_crs, convert, length_unit, parse_crs, utm_zone
-from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid
+from coreg_dask.geometry import (
+    FEWEST_PIXELS,
+    WGS84,
+    Array,
+    Grid,
+    check_transformation,
+    checked_crs,
+    convert,
+    length_unit,
+    outlines,
+    parse_crs,
+    utm_zone,
+)
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.height_units import placeholders
 from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
@@ -60,7 +67,8 @@ def _z_unit(features: Features, legend: Legend) -> float:
 def _points(features: Features, legend: Legend) -> Array:
     """(x, y, height) along contours and at spots. The height is the attribute's, or else Z."""
     vertices, owners = shapely.get_coordinates(features.geometries, include_z=True, return_index=True)
-    unit, flat = _z_unit(features, legend), not np.nan_to_num(vertices[:, 2]).any()
+    unit = _z_unit(features, legend)
+    flat = not np.nan_to_num(vertices[:, 2]).any()
     heights = features.metres * (1.0 if legend.stated_unit else unit)
     if np.isnan(heights).all() and flat:
         raise InputError(
@@ -81,7 +89,8 @@ def _points(features: Features, legend: Legend) -> Array:
 def _store_heights(query: MapQuery, task: tuple[Sheet, str]) -> list[_Samples]:
     stored = []
     for index, features in enumerate(read_sheet(task[0], query, outlines.ELEVATION)):
-        points, path = _points(features, query.legend), f"{task[1]}-{index}"
+        points = _points(features, query.legend)
+        path = f"{task[1]}-{index}"
         if len(points):
             check_transformation(points.T[:2], features.crs, query.via, features.path)
             store.write_bytes(path, points.tobytes())
@@ -92,13 +101,16 @@ def _store_heights(query: MapQuery, task: tuple[Sheet, str]) -> list[_Samples]:
 
 
 def _interpolate(samples: list[_Samples], target: ScratchRaster, minds_walls: bool) -> None:
-    positions, heights = [], []
+    positions = []
+    heights = []
     for part in samples:
         points = np.frombuffer(store.read_bytes(part.path)).reshape(-1, 3).T
         positions.append(target.grid.to_pixels(points[:2], part.crs).astype(np.float32))
         heights.append(points[2].astype(np.float32))
-    metres, levels = target.grid.pixel_metres() or 1.0, np.concatenate(heights)
-    kinds, is_true = np.repeat([part.kind for part in samples], list(map(len, heights))), np.ones(len(levels), bool)
+    metres = target.grid.pixel_metres() or 1.0
+    levels = np.concatenate(heights)
+    kinds = np.repeat([part.kind for part in samples], list(map(len, heights)))
+    is_true = np.ones(len(levels), bool)
     for kind in np.unique(kinds):  # a coastline lies one interval below the next contour, however dense the spots are
         is_true[kinds == kind] = ~placeholders(levels[kinds == kind])
     if not is_true.any():
@@ -140,7 +152,8 @@ def check_resolution(settings: Settings) -> None:
     """Refuse too fine a DEM from where the contours lie, before they are read and sampled."""
     if not settings.resolution:
         return
-    crs, seen = settings.crs and checked_crs(settings.crs, "--crs"), np.empty((2, 0))
+    crs = settings.crs and checked_crs(settings.crs, "--crs")
+    seen = np.empty((2, 0))
     for path in chain.from_iterable(find_sheets(settings.map)):
         for own, boxes in contour_boxes(path, map_query(settings, None)):
             sound = boxes[:, np.hypot(*(boxes[2:] - boxes[:2])) * unit_metres(own) < STRAY_METRES]

@@ -1,14 +1,9 @@
 """Where on the Earth a scene lies."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84, wrap_longitude
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import WGS84, Array, Rpc, Window, wrap_longitude
 from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.sensors.scene import Scene
@@ -34,7 +29,8 @@ def camera_of(scene: Scene) -> Rpc:
     if scene.rpc:
         return scene.rpc
     grid = scene.image.grid
-    rpc, positions = Rpc.of_grid(grid), grid.window.lattice(9)
+    rpc = Rpc.of_grid(grid)
+    positions = grid.window.lattice(9)
     if not np.abs(rpc.project(grid.to_world(positions, WGS84), 0.0) - positions).max() < _RESTATED_PX:
         raise InputError(
             f"{scene.path}: spans too many meridians to be fitted to control, as near a pole; "
@@ -69,5 +65,7 @@ def footprint(rpc: Rpc, window: Window, terrain: Terrain) -> Array:
 def share_within(scene: Scene, area: Array) -> float:
     """How much of the scene lies in the box around the (2, n) longitudes and latitudes."""
     lon, lat = _ground_of(scene, scene.image.grid.window.lattice(16))
-    lon, (west, south), (east, north) = wrap_longitude(lon, area[0, 0]), area.min(axis=1), area.max(axis=1)
+    lon = wrap_longitude(lon, area[0, 0])
+    west, south = area.min(axis=1)
+    east, north = area.max(axis=1)
     return float(np.mean((lon >= west) & (lon <= east) & (lat >= south) & (lat <= north)))

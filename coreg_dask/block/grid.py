@@ -11,12 +11,27 @@ import numpy as np
 from coreg_dask.block.footprints import check_placed, footprint
 from coreg_dask.block.placement import PlacedScene
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84, checked_crs, convert, parse_crs, utm_zone, wrap_longitude
-from coreg_dask.geometry.grid import FEWEST_PIXELS, Grid, grid_as_text, grid_from_text, is_grid_text
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform, Undone
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import (
+    FEWEST_PIXELS,
+    WGS84,
+    Array,
+    Chained,
+    Field,
+    Grid,
+    Linear,
+    Rpc,
+    Transform,
+    Undone,
+    Window,
+    checked_crs,
+    convert,
+    grid_as_text,
+    grid_from_text,
+    is_grid_text,
+    parse_crs,
+    utm_zone,
+    wrap_longitude,
+)
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.labelled import array_raster
@@ -48,7 +63,8 @@ def _name_of_like(settings: Settings) -> str:
 def _lent_grid(settings: Settings) -> Grid:
     if settings.crs or settings.resolution:
         raise InputError("--like sets the whole output grid; leave out --crs and --resolution.")
-    like, path = settings.like or "", _name_of_like(settings)
+    like = settings.like or ""
+    path = _name_of_like(settings)
     grid = grid_from_text(like) if is_grid_text(like) else open_raster(locations.resolve(like)).grid
     if not grid.crs:
         raise InputError(f"{path}: has no CRS, so it cannot lend its grid; give a georeferenced raster to --like.")
@@ -78,7 +94,8 @@ def common_grid(scene: Scene, rpc: Rpc | None, terrain: Terrain, settings: Setti
 
     A map-projected scene has an `rpc` only if control has moved it.
     """
-    own, window = scene.image.grid, scene.image.grid.window
+    own = scene.image.grid
+    window = scene.image.grid.window
     if settings.like:
         grid = _lent_grid(settings)
         if not Window.around(grid.to_pixels(_outline(scene, rpc, terrain, margin, grid.crs))).meets(grid.window):

@@ -1,7 +1,5 @@
 """One task per map sheet: its visible features as segments, or its heights as points."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +8,7 @@ import numpy as np
 import shapely
 
 from coreg_dask.errors import CoverageError
-from coreg_dask.geometry import outlines
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import checked_crs, parse_crs, wrap_longitude
+from coreg_dask.geometry import Array, checked_crs, outlines, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind, Wall
 from coreg_dask.io.tables.headings import metres_in
 from coreg_dask.io.vectors.map_kinds import Legend
@@ -65,7 +61,8 @@ def _frame(features: Features, sheet: Sequence[Features]) -> shapely.Geometry | 
 
 
 def _segments(features: Features, sheet: Sequence[Features]) -> Array:
-    geometries, metres = features.geometries, features.metres
+    geometries = features.geometries
+    metres = features.metres
     if features.kind in _AREAS:
         geometries = outlines.dissolved(geometries)
         metres = np.full(len(geometries), np.nan)
@@ -73,11 +70,13 @@ def _segments(features: Features, sheet: Sequence[Features]) -> Array:
     ends, owners = outlines.segments_of(lines)
     if (frame := _frame(features, sheet)) is not None:
         real = ~outlines.along(frame, lines, ends, owners, _FRAME_METRES / unit_metres(features.crs))
-        ends, owners = ends[real], owners[real]
+        ends = ends[real]
+        owners = owners[real]
     ends, pieces = cut_up(ends, features.crs, _DRAPE_METRES)
     segments = np.empty(len(ends), outlines.SEGMENT)
     segments["ends"] = features.to_lonlat(ends.T).T
-    segments["metres"], segments["kind"] = metres[line_owners[owners[pieces]]], features.kind
+    segments["metres"] = metres[line_owners[owners[pieces]]]
+    segments["kind"] = features.kind
     return segments[np.isfinite(segments["ends"]).all(axis=(1, 2))]
 
 
@@ -94,10 +93,12 @@ def _walls(features: Features) -> tuple[Array, Array]:
     """The segments of the footprints, and for each the first corner of its footprint."""
     rings, ring_owners, outer = _rings(features.geometries)
     ends, owners = outlines.segments_of(rings)
-    walls, is_first = np.empty(len(ends), outlines.SEGMENT), np.diff(owners, prepend=-1) > 0
+    walls = np.empty(len(ends), outlines.SEGMENT)
+    is_first = np.diff(owners, prepend=-1) > 0
     walls["ends"] = features.to_lonlat(ends.T).T
     opening = np.where(outer[owners] == owners, Wall.OPENS_BUILDING, Wall.OPENS_COURTYARD)
-    walls["metres"], walls["kind"] = features.metres[ring_owners[owners]], np.where(is_first, opening, features.kind)
+    walls["metres"] = features.metres[ring_owners[owners]]
+    walls["kind"] = np.where(is_first, opening, features.kind)
     is_sound = (shapely.get_num_coordinates(rings) > 3) & (
         shapely.length(rings) * unit_metres(features.crs) < STRAY_METRES
     )

@@ -9,16 +9,22 @@ from itertools import repeat
 import numpy as np
 
 from coreg_dask.block.footprints import camera_of, footprint
-from coreg_dask.geometry.arrays import Positions
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import IDENTITY, Grid
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.transforms import Field, Linear, Regrid, Transform
-from coreg_dask.geometry.view_geometry import Sight
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import (
+    IDENTITY,
+    WGS84,
+    Field,
+    Grid,
+    Linear,
+    Positions,
+    Regrid,
+    Rpc,
+    Transform,
+    ViewGeometry,
+    Window,
+)
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.terrain import Drape, Rise, Terrain
+from coreg_dask.imaging.terrain import Drape, DtmCorrection, Terrain
 from coreg_dask.imaging.views import Stacked
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.sensors.scene import Part, Scene
@@ -44,8 +50,8 @@ class Placed:
         assert self.image.drape
         return self.image.drape
 
-    def sight(self) -> Sight:
-        return self.drape.sight(self.image.source.grid.shape)
+    def view_geometry(self) -> ViewGeometry:
+        return self.drape.view_geometry(self.image.source.grid.shape)
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,8 @@ class BetweenCameras:
 
 def between_parts(start: Part, end: Part) -> Transform:
     """From PAN positions to those of another band: by RPCs, by georeferencing, or else as one extent."""
-    one, two = start.image.grid, end.image.grid
+    one = start.image.grid
+    two = end.image.grid
     if start.rpc and end.rpc:
         return BetweenCameras(start.rpc, end.rpc)
     if (one.crs and two.crs) or (IDENTITY not in (one.transform, two.transform) and not (one.crs or two.crs)):
@@ -84,7 +91,8 @@ def carried_rpc(part: Part, scene: Scene, refined: Rpc) -> Rpc:
 
     A ground point is looked up where the first band's uncorrected camera believes that pixel to be.
     """
-    original, own = camera_of(scene), part.rpc or Rpc.of_grid(part.image.grid)
+    original = camera_of(scene)
+    own = part.rpc or Rpc.of_grid(part.image.grid)
     if part is scene.parts[0]:
         return refined
 
@@ -131,12 +139,12 @@ class PlacedScene:
         views, ms = (tuple(view.seen_from(grid, steps) for view in own) for own in (self.views, self.ms_views))
         return replace(self, views=views, ms_views=ms)
 
-    def on_heights_corrected_by(self, rise: Rise | None, has_orthoimage: bool) -> PlacedScene:
+    def on_heights_corrected_by(self, dtm_correction: DtmCorrection | None, has_orthoimage: bool) -> PlacedScene:
         def corrected(view: Warped) -> Warped:
             if view.drape is None:
                 return view
             return replace(
-                view, drape=replace(view.drape, terrain=view.drape.terrain.corrected_by(rise, has_orthoimage))
+                view, drape=replace(view.drape, terrain=view.drape.terrain.corrected_by(dtm_correction, has_orthoimage))
             )
 
         return replace(self, views=tuple(map(corrected, self.views)), ms_views=tuple(map(corrected, self.ms_views)))

@@ -1,7 +1,5 @@
 """The Site: the map and the heights of a place, read once for all its dates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +9,7 @@ from coreg_dask.block.footprints import share_within, surroundings
 from coreg_dask.block.grid import crs_of_result
 from coreg_dask.block.map_reading import MapSegments, read_map
 from coreg_dask.block.terrain import Heights, find_heights
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.vectors.maps import Sheet, find_sheets
 from coreg_dask.parallel.passes import together

@@ -1,7 +1,5 @@
 """The heights under a scene: from DEM files, a constant, or the map's contours."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -9,10 +7,7 @@ import numpy as np
 
 from coreg_dask.block.footprints import camera_of, surroundings
 from coreg_dask.errors import CoverageError, InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import WGS84, Array, Grid, Window
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.heights import Ground, Mosaic, expected_errors, fill_voids
 from coreg_dask.imaging.pyramid import block_mean
@@ -33,13 +28,16 @@ from coreg_dask.settings import Settings
 _OUTLINE_SIDE = 384  # enough to fill voids from, and small enough to travel with every task
 _PIECE = 2048  # DEM cells along a task's side, as many as a default tile has pixels
 _FEW_VOIDS = 0.002  # four of the sampled places; fewer are specks that no user would mend
-_WALL_STRIDE, _WALL_QUANTILE = 8, 0.999  # of the steps along every eighth line; in a village, more than that are walls
+# of the steps along every eighth line; in a village, more than that are walls
+_WALL_STRIDE = 8
+_WALL_QUANTILE = 0.999
 _DOUBLED_METRES = 1.0  # over a pixel
 _LARGEST_ROOF_CELL_METRES = 5.0  # a house is two of them wide
 _ONE_HEIGHT_SIGMA_METRES = 20.0  # rolling country
 _CONTOUR_SIGMA_METRES = 1.5  # a third of the usual interval of a large-scale sheet
 # A metre for a laser survey, and four for the global models of 30 m, which have houses and woods averaged into them.
-_DEM_SIGMA_METRES, _DEM_SIGMA_CELLS = 1.0, 0.1
+_DEM_SIGMA_METRES = 1.0
+_DEM_SIGMA_CELLS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +86,8 @@ class Heights:
         )
         ground = Ground(dem, self.outline.heights, self.outline.factor, self.outline.geoid)
         has_walls = not self.from_contours and self.cell_metres < min(self.wall_metres, _LARGEST_ROOF_CELL_METRES)
-        surface, invention = Remembered(ground, fingerprint(ground)), None
+        surface = Remembered(ground, fingerprint(ground))
+        invention = None
         if self.outline.invention is not None:
             cells = dem.grid.coarser(self.outline.factor)
             invention = InMemory.of(self.outline.invention, cells.cropped(cells.window.grown(self.outline.rim)))
@@ -128,7 +127,8 @@ def _with_invention(filled: Outline, known: Array, grid: Grid, contours: Scratch
     """An error within that of the heights themselves counts as none. A map ends before the scene's surroundings do."""
     if not np.isnan(known).any():
         return filled
-    rim, cell_metres = _OUTLINE_SIDE // 4 if contours else 0, grid.pixel_metres() or 1.0
+    rim = _OUTLINE_SIDE // 4 if contours else 0
+    cell_metres = grid.pixel_metres() or 1.0
     errors = expected_errors(np.pad(known, rim, constant_values=np.nan), cell_metres * filled.factor)
     return replace(filled, invention=np.where(errors > _own_sigma(cell_metres, contours), errors, 0), rim=rim)
 

@@ -1,7 +1,5 @@
 """The job file: a TOML table with a command's inputs and options."""
 
-from __future__ import annotations
-
 import re
 import tomllib
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """Entry point: parse, call the one function behind the command, and print what came of it."""
 
-from __future__ import annotations
-
 import atexit
 import gc
 import io
@@ -24,7 +22,9 @@ from coreg_dask.parallel.memory import keep_freed_memory
 from coreg_dask.settings import Settings
 
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
-_FAULT, _DEBUG = 1, "COREG_DASK_DEBUG"  # with that variable set, a fault shows its traceback
+# with that variable set, a fault shows its traceback
+_FAULT = 1
+_DEBUG = "COREG_DASK_DEBUG"
 # A tile's thread wants the GIL back after every kernel. By default it would wait 5 ms each time, while another draws.
 _SWITCH_SECONDS = 0.0002
 
@@ -85,7 +85,9 @@ def _show(name: str, result: Any, as_json: bool, was_quiet: bool) -> None:
 
 
 def _execute(arguments: dict[str, Any]) -> None:
-    name, as_json, quiet = (arguments.pop("command"), arguments.pop("json", False), arguments.pop("quiet", False))
+    name = arguments.pop("command")
+    as_json = arguments.pop("json", False)
+    quiet = arguments.pop("quiet", False)
     arguments = _complete(name, arguments)
     shows_progress = not quiet and name not in ONLY_READING
     try:

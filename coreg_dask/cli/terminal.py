@@ -1,7 +1,5 @@
 """Messages on standard error, results on standard output."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -22,7 +20,7 @@ def print_warnings(report: Mapping[str, Any]) -> None:
 def print_dates(cube: Any) -> None:
     """Of one that `align` returned."""
     time = cube.alignment_status.dims[0]
-    columns: dict[str, list[Any]] = {"date": [str(date)[:19] for date in cube[time].values]}
+    columns: dict[str, list[Any]] = {"date": [str(scene)[:19] for scene in cube[time].values]}
     for name in ("alignment_status", "shift_x", "shift_y", "alignment_error", "alignment_note"):
         columns[name.removeprefix("alignment_")] = [
             None if value != value else value for value in cube[name].values.tolist()
@@ -37,25 +35,25 @@ def print_report(report: Mapping[str, Any], folder: str) -> None:
     say(plain(f"Report: {folder}/report.html"))
 
 
-def _progress_of(date: Mapping[str, Any]) -> str:
-    if date["reason"]:
-        return str(date["reason"])
+def _progress_of(scene: Mapping[str, Any]) -> str:
+    if scene["reason"]:
+        return str(scene["reason"])
     steps = [
         f"{step['step']} ({step['stage']} {step['done']}/{step['total']})" if step["total"] else step["step"]
-        for step in date["running_steps"]
+        for step in scene["running_steps"]
     ]
-    if date["finished_steps"] and date["state"] != "finished":
-        steps.append(f"has its {', '.join(date['finished_steps'])}")
+    if scene["finished_steps"] and scene["state"] != "finished":
+        steps.append(f"has its {', '.join(scene['finished_steps'])}")
     return "; ".join(steps)
 
 
 def print_status(status: Mapping[str, Any]) -> None:
     say(plain(f"{status['state']}: {status['message']}" if status["message"] else status["state"]))
-    width = max((len(plain(date["name"])) for date in status["dates"]), default=0)
-    for date in status["dates"]:
-        say(f"  {plain(date['name']):{width}}  {date['state']:8}  {plain(_progress_of(date))}".rstrip())
+    width = max((len(plain(scene["name"])) for scene in status["dates"]), default=0)
+    for scene in status["dates"]:
+        say(f"  {plain(scene['name']):{width}}  {scene['state']:8}  {plain(_progress_of(scene))}".rstrip())
     if status["has_report"]:
-        is_its_own = any(date["state"] == "finished" for date in status["dates"])
+        is_its_own = any(scene["state"] == "finished" for scene in status["dates"])
         say(plain(f"{'Report' if is_its_own else 'Latest report'}: {status['folder']}/report.html"))
 
 

@@ -1,7 +1,5 @@
 """The apply command: the correction of one finished scene, carried to its other layers."""
 
-from __future__ import annotations
-
 import os
 import tempfile
 import warnings
@@ -18,11 +16,7 @@ from coreg_dask.commands.finished_scene import FinishedScene
 from coreg_dask.commands.moving_labels import check_free_for_labels, move_labels
 from coreg_dask.commands.one_raster import Made, own_tags, write_once
 from coreg_dask.errors import CoregWarning, InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import same_crs
-from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
-from coreg_dask.geometry.transforms import Regrid, positions_that_lead_to
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, Grid, Regrid, Window, positions_that_lead_to, same_crs
 from coreg_dask.imaging.content import is_seldom_set
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.samples import spread_samples
@@ -81,7 +75,8 @@ def _sides(transform: Affine) -> Array:
 
 def _factors(finished: FinishedScene, layer: Scene, view: Warped) -> Array:
     """How many of the delivered image's pixels make one of the layer's."""
-    own, delivered = layer.image.grid, finished.delivered_grid
+    own = layer.image.grid
+    delivered = finished.delivered_grid
     if own.crs and delivered.crs and not (finished.is_by_camera and finished.scene.rpc):
         if same_crs(own.crs, delivered.crs):
             return _sides(own.transform) / _sides(delivered.transform)
@@ -101,7 +96,9 @@ def _covered(finished: FinishedScene, layer: Scene, view: Warped) -> Window:
 
 def _grid_of(finished: FinishedScene, layer: Scene, view: Warped) -> Grid:
     """The delivered image's extent. A finer layer gets only what it covers, or it could be nearly all nodata."""
-    factors, covered, grid = _factors(finished, layer, view), _covered(finished, layer, view), finished.delivered_grid
+    factors = _factors(finished, layer, view)
+    covered = _covered(finished, layer, view)
+    grid = finished.delivered_grid
     if not covered.area:
         raise InputError(f"{layer.path}: does not overlap {finished.name} as delivered; check its georeferencing.")
     grid = grid.cropped(covered) if factors.max() < 1 - _SAME_SIZE else grid
@@ -128,8 +125,10 @@ def _moved(finished: FinishedScene, workspace: Workspace, settings: Settings, la
 
     So it is kept, and only not blended.
     """
-    terrain, fills = finished.terrain(workspace), layer.image.bands.undeclared
-    raster, notes = _resampled(finished, workspace, terrain, layer, settings.resampling), layer.notes
+    terrain = finished.terrain(workspace)
+    fills = layer.image.bands.undeclared
+    raster = _resampled(finished, workspace, terrain, layer, settings.resampling)
+    notes = layer.notes
     if len(layer.parts) == len(fills) == 1 and fills[0].is_zero:
         whole = replace(layer, parts=(layer.parts[0].with_bands(replace(layer.image.bands, undeclared=())),))
         raster = Underlaid(raster, _resampled(finished, workspace, terrain, whole, "nearest"))
@@ -197,7 +196,8 @@ def apply(
     list of str
         The paths that were written, in the order of `files`.
     """
-    settings, finished = settings_for("apply", options), FinishedScene.open(folder, os.fspath(name))
+    settings = settings_for("apply", options)
+    finished = FinishedScene.open(folder, os.fspath(name))
     targets = _targets(files, output_location(out))
     labels = {path: target for path, target in targets.items() if _is_labels(path)}
     layers = {target: _open_layer(path, settings) for path, target in targets.items() if path not in labels}

@@ -16,14 +16,11 @@ import numpy as np
 
 from coreg_dask.adjustment.accuracy import checkpoint_accuracy, correlations, paired_t_test
 from coreg_dask.adjustment.adjustment import Adjustment, adjust
-from coreg_dask.adjustment.pair_selection import Look, choose_links
+from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs
 from coreg_dask.block.placement import Placed
 from coreg_dask.commands.result import Result
 from coreg_dask.errors import InputError, RegistrationError
-from coreg_dask.geometry.arrays import Array, rms_length
-from coreg_dask.geometry.crs import WGS84, convert, utm_zone
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Field, Regrid, Undone
+from coreg_dask.geometry import WGS84, Array, Field, Grid, Regrid, Undone, convert, rms_length, utm_zone
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import open_zarr_raster
@@ -48,7 +45,9 @@ from coreg_dask.tiepoints.statistics import matched_band
 from coreg_dask.version import FORMAT_VERSION
 from coreg_dask.writers.stack import VARIABLE, check_slice
 
-_MOST_FOR_ALL_PAIRS, _NEIGHBOURS = 7, 3  # up to so many dates, a network would have nearly every pair anyway
+# up to so many dates, a network would have nearly every pair anyway
+_MOST_FOR_ALL_PAIRS = 7
+_NEIGHBOURS = 3
 _IDLE_SCENES = 6  # whose decoded images and pyramids stay between their pairs
 
 
@@ -73,7 +72,7 @@ class _Scene:
     pyramid: Temporary[Reference]
     folder: str
     label: str | None
-    look: Look
+    acquisition: Acquisition
 
     def as_it_was(self) -> Warped:
         if self.label is None:
@@ -133,7 +132,9 @@ def _scenes(folder: OutputFolder, report: dict[str, Any]) -> tuple[list[_Scene],
         label = next((f"{own}/{name}" for own in (CORRECTION, REFERENCE_CORRECTION) if own in entry["stages"]), None)
         acquired = entry["acquired"] and datetime.fromisoformat(entry["acquired"])
         scenes.append(
-            _Scene(name, image, pyramid, folder.path, label, Look(acquired, entry["incidence"], entry["azimuth"]))
+            _Scene(
+                name, image, pyramid, folder.path, label, Acquisition(acquired, entry["incidence"], entry["azimuth"])
+            )
         )
     assert grid
     return scenes, grid
@@ -157,12 +158,12 @@ def _compare_pair(first: _Scene, second: _Scene) -> tuple[dict[str, Any], _Left 
     return row, left
 
 
-def _pairs(dates: list[_Scene], reference: str) -> list[tuple[int, int]]:
+def _pairs(scenes: list[_Scene], reference: str) -> list[tuple[int, int]]:
     """All of them in a small job, as in the paper's tables. In a larger one, the links of a network."""
-    if len(dates) <= _MOST_FOR_ALL_PAIRS:
-        return list(combinations(range(len(dates)), 2))
-    order = sorted(range(len(dates)), key=lambda index: dates[index].name != reference)
-    links = choose_links([dates[index].look for index in order], [0], _NEIGHBOURS)
+    if len(scenes) <= _MOST_FOR_ALL_PAIRS:
+        return list(combinations(range(len(scenes)), 2))
+    order = sorted(range(len(scenes)), key=lambda index: scenes[index].name != reference)
+    links = choose_pairs([scenes[index].acquisition for index in order], [0], _NEIGHBOURS)
     return sorted((min(order[a], order[b]), max(order[a], order[b])) for a, b in links)
 
 
@@ -212,7 +213,8 @@ def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid)
 @with_options_described
 def assess(folder: locations.Location, **options: Unpack[AssessOptions]) -> dict[str, Any]:
     """Match the delivered dates afresh, pair by pair. Returns the tables, and writes them into the folder."""
-    settings, result = settings_for("assess", options), Result(folder)
+    settings = settings_for("assess", options)
+    result = Result(folder)
     if result.report["command"] not in ("run", "coregister") or not result.report["grid"]:
         raise InputError(f"{result.folder}: holds no aligned dates; assess the output of run or coregister.")
     if settings.checkpoints and result.report["settings"].get("keep_grid"):
@@ -224,11 +226,11 @@ def assess(folder: locations.Location, **options: Unpack[AssessOptions]) -> dict
     with checked_session(result.folder, locations.join(result.folder, PRIVATE), settings, options):
         files = OutputFolder(result.folder)
         files.check_free(ASSESSMENTS)
-        dates, grid = _scenes(files, result.report)
-        names = [date.name for date in dates]
+        scenes, grid = _scenes(files, result.report)
+        names = [scene.name for scene in scenes]
         paths = {scene["name"]: scene["path"] for scene in result.report["scenes"] if scene["name"] in names}
         checked = _checkpoints(settings.checkpoints, settings.gcps_crs, paths, grid) if settings.checkpoints else []
-        pairs, matched = _compare(dates, result.report["reference"])
+        pairs, matched = _compare(scenes, result.report["reference"])
         known = [
             (row["cc_before"], row["cc_after"]) for row in pairs if None not in (row["cc_before"], row["cc_after"])
         ]

@@ -13,8 +13,7 @@ from affine import Affine
 from coreg_dask.block.placement import Placed, PlacedScene, between_parts
 from coreg_dask.commands.result import Result
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
-from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Grid, Linear
 from coreg_dask.imaging.views import Selected
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.limits import check_lent_grid

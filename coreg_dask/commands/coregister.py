@@ -14,11 +14,7 @@ from coreg_dask.block.site import Site
 from coreg_dask.block.terrain import Heights
 from coreg_dask.commands.result import Result
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.transforms import Chained
+from coreg_dask.geometry import WGS84, Array, Chained, Grid, TiePoints
 from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.limits import check_lent_grid
 from coreg_dask.io.storage import locations
@@ -49,7 +45,8 @@ def _landmarks(path: str, pairs: Array, scene: Scene, grid: Grid) -> TiePoints:
 
 
 def _placement_warnings(scene: Scene, reference: Scene) -> list[str]:
-    warnings, grids = [], (scene.image.grid, reference.image.grid)
+    warnings = []
+    grids = (scene.image.grid, reference.image.grid)
     if scene.rpc or reference.rpc:
         warnings.append("Raw scenes are matched without their RPCs; use run to orthorectify them first.")
     if not grids[0].shares_a_map_with(grids[1]) and len({(grid.crs, grid.transform) for grid in grids}) > 1:
@@ -104,7 +101,8 @@ def coregister(
         raise InputError(f"{first.scene.path}: has no CRS, so a map cannot be placed on it; leave out --map.")
     for scene in opened(others):
         scene.image.grid.check_transformation_to(grid.crs, scene.path)
-    landmarks, warnings = {}, list[str]()
+    landmarks = {}
+    warnings = list[str]()
     if table := settings.point_pairs:
         pairs, warnings = read_point_pairs(
             locations.resolve(table), {given.scene.name: given.scene.path for given in others}

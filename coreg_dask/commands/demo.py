@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from coreg_dask.commands.run import run
-from coreg_dask.geometry.arrays import Shape, rms_length
-from coreg_dask.geometry.crs import WGS84, convert
+from coreg_dask.geometry import WGS84, Shape, convert, rms_length
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE
@@ -102,7 +101,8 @@ def true_errors(folder: str, town: Town, views: Mapping[str, Pushbroom], scenes:
         name: mark_offsets(open_raster_file(locations.join(folder, name, "coregistered.tif")), marks)
         for name in map(locations.stem, scenes)
     }
-    reference, lonlat = next(iter(found.values())), convert(marks, CRS, WGS84)
+    reference = next(iter(found.values()))
+    lonlat = convert(marks, CRS, WGS84)
     return [
         {
             "scene": name,
@@ -122,7 +122,9 @@ def demo(out: locations.Location, **options: Unpack[ComputeOptions]) -> dict[str
 
     Returns `folder`, and under `errors` each scene's RMSE in pixels against the known truth.
     """
-    path, town, views = output_location(out), Town(), cameras(DEMO_SHAPE, 3)
+    path = output_location(out)
+    town = Town()
+    views = cameras(DEMO_SHAPE, 3)
     scenes, sheets = write_inputs(locations.join(path, "inputs"), town, views, options)
     run(scenes, path, map=sheets, true_ortho=True, **options)
     return {"folder": path, "errors": true_errors(path, town, views, scenes)}

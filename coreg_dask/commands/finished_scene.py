@@ -16,10 +16,7 @@ from coreg_dask.block.terrain import find_heights
 from coreg_dask.commands.result import Result
 from coreg_dask.control.camera import Camera
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.crs import same_crs
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.transforms import Field, Linear
+from coreg_dask.geometry import Field, Grid, Linear, Rpc, same_crs
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.imaging.warp import Warped, steps_between
@@ -184,13 +181,13 @@ class FinishedScene:
         reference = next(scene for scene in self.report["scenes"] if scene["name"] == self.report["reference"])
         anchor = reference if reference["rpc_source"] else self.entry
         offset = self._stored(Camera, CAMERA, anchor["name"]).terrain_offset if CAMERA in anchor["stages"] else 0.0
-        rise = (
-            self._stored(Adjustment, REFERENCE_CORRECTION, reference["name"]).rise
+        dtm_correction = (
+            self._stored(Adjustment, REFERENCE_CORRECTION, reference["name"]).dtm_correction
             if REFERENCE_CORRECTION in reference["stages"]
             else None
         )
         if site := self._stored_site(anchor["name"]):
-            return site.heights.terrain().lifted(offset).corrected_by(rise, bool(self._settings.reference))
+            return site.heights.terrain().lifted(offset).corrected_by(dtm_correction, bool(self._settings.reference))
         settings = self._settings
         for path in named_files(
             settings, ("dem", "dem_datum") if settings.dem or settings.height is not None else HEIGHTS
@@ -202,7 +199,7 @@ class FinishedScene:
                 )
         is_former = self._folder.format_1 or former_heights_mark(anchor["name"]) in self._folder.record.keys
         heights = (former_heights if is_former else find_heights)(workspace, self._opened(anchor), settings)
-        return heights.terrain().lifted(offset).corrected_by(rise, bool(self._settings.reference))
+        return heights.terrain().lifted(offset).corrected_by(dtm_correction, bool(self._settings.reference))
 
     def _step_to(self, image: Raster, path: str) -> float:
         step = step_between(self.scene.image.grid.shape, image.grid.shape)
@@ -215,7 +212,8 @@ class FinishedScene:
         return step
 
     def _camera_of(self, layer: Part, path: str) -> Rpc:
-        first, grid = self.scene.parts[0], layer.image.grid
+        first = self.scene.parts[0]
+        grid = layer.image.grid
         if layer.rpc or (grid.crs and not first.rpc):
             return carried_rpc(layer, self.scene, self._rpc)
         if grid.crs and not same_crs(grid.crs, first.image.grid.crs):
@@ -233,7 +231,8 @@ class FinishedScene:
         if self._places(image.grid):
             image.grid.check_transformation_to(self.grid.crs, path)
             return Warped.onto(image, self.grid)
-        own, to_layer = self.scene.image.grid, Linear.from_level(self._step_to(image, path)).inverse()
+        own = self.scene.image.grid
+        to_layer = Linear.from_level(self._step_to(image, path)).inverse()
         return Warped(image, self.grid, (*(steps_between(self.grid, own) if self._places(own) else ()), to_layer))
 
     def view(self, layer: Part, path: str, terrain: Terrain) -> Warped:
@@ -245,9 +244,12 @@ class FinishedScene:
         return placed.through(self.field) if self.field else placed
 
     def true_view(self, terrain: Terrain) -> TrueView:
-        reference, own = self.report["reference"], self._adjustment
-        assert own and own.pointing
-        ground = Surface(self.grid, terrain, self._stored(Adjustment, REFERENCE_CORRECTION, reference).rise)
+        reference = self.report["reference"]
+        own = self._adjustment
+        assert own and own.attitude
+        ground = Surface(self.grid, terrain, self._stored(Adjustment, REFERENCE_CORRECTION, reference).dtm_correction)
         blocks = self._folder.results.folder_of(self._folder.record.keys[f"{ROOFS}/{reference}"].fingerprint)
         surface = with_roofs(ground, blocks, self._stored(Roofs, ROOFS, reference), self._stored(Standing, TRUE_ORTHO))
-        return TrueView(surface, own.pointing, Drape(self.grid, self._rpc, terrain).sight(self.scene.image.grid.shape))
+        return TrueView(
+            surface, own.attitude, Drape(self.grid, self._rpc, terrain).view_geometry(self.scene.image.grid.shape)
+        )

@@ -16,9 +16,7 @@ from coreg_dask.commands.result import Result
 from coreg_dask.control.camera import Camera
 from coreg_dask.control.control_files import Control, has_control, open_control
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import WGS84, Grid, Window
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.rasters.limits import check_lent_grid
 from coreg_dask.io.storage import locations
@@ -49,7 +47,8 @@ def _moved_grid(scene: Scene, camera: Camera) -> Grid:
     """The pixels of a map-projected scene's own grid that it covers once it is corrected."""
     grid = scene.image.grid
     rim = grid.to_pixels(camera.rpc.locate(grid.window.lattice(33), 0.0), WGS84).reshape(2, -1)
-    first, last = np.ceil(np.nanmin(rim, axis=1)), np.floor(np.nanmax(rim, axis=1))
+    first = np.ceil(np.nanmin(rim, axis=1))
+    last = np.floor(np.nanmax(rim, axis=1))
     return grid.cropped(Window.between(*first, *(last + 1)))
 
 

@@ -1,16 +1,13 @@
 """The info command: how a file is understood."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 
 import numpy as np
 
 from coreg_dask.errors import passing_over_bad_input
-from coreg_dask.geometry.crs import WGS84, convert, parse_crs, wrap_longitude
+from coreg_dask.geometry import WGS84, Rpc, convert, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
-from coreg_dask.geometry.rpc import Rpc
 from coreg_dask.io.rasters.dem import DEM_SUFFIXES, datum_of
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.storage import archives, locations
@@ -63,7 +60,8 @@ def _camera(rpc: Rpc) -> dict[str, Any]:
 
 
 def _scene(scene: Scene) -> dict[str, Any]:
-    grid, bands = scene.image.grid, scene.all_bands.bands
+    grid = scene.image.grid
+    bands = scene.all_bands.bands
     described: dict[str, Any] = {
         "type": "raw scene" if scene.rpc else "map-projected raster" if grid.crs else "picture without georeferencing",
         "name": scene.name,
@@ -81,7 +79,8 @@ def _scene(scene: Scene) -> dict[str, Any]:
         "notes": list(scene.notes) or None,
     }
     if scene.rpc or grid.pixel_metres():
-        rpc, angles = scene.rpc, [angle and round(angle, 2) for angle in scene.view_angles]
+        rpc = scene.rpc
+        angles = [angle and round(angle, 2) for angle in scene.view_angles]
         rim = grid.window.lattice()
         lonlat = rpc.locate(rim, rpc.middle_height) if rpc else grid.to_world(rim, WGS84)
         metres = rpc.pixel_metres(grid.window.centre) if rpc else grid.pixel_metres()
@@ -119,7 +118,9 @@ def _metadata_only(stated: Stated) -> dict[str, Any]:
 def _map(path: str) -> dict[str, Any]:
     import shapely
 
-    sheets, layers, corners = find_sheets([path]), [], []
+    sheets = find_sheets([path])
+    layers = []
+    corners = []
     query = MapQuery(Legend(), default_crs=_UNKNOWN_CRS)
     for features in (features for sheet in sheets for features in read_sheet(sheet, query, set(Kind))):
         known = features.metres[np.isfinite(features.metres)]

@@ -1,7 +1,5 @@
 """Vector labels that were drawn on a scene, moved to where the job delivered those pixels."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,9 +11,7 @@ from affine import Affine
 from coreg_dask.commands.finished_scene import FinishedScene
 from coreg_dask.commands.one_raster import not_overwritten
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
-from coreg_dask.geometry.transforms import Chained, Transform, positions_that_lead_to
+from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, Chained, Grid, Transform, positions_that_lead_to
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE
@@ -91,8 +87,10 @@ class _Mover:
         self.has_moved_any = True
         geometries = shapely.segmentize(layer.geometries, _LONGEST_EDGE_PX * pixel)
         points = shapely.get_coordinates(geometries, include_z=True)
-        places, misses = positions_that_lead_to(frame.to_pixels(points[:, :2].T, crs), self.transform, job_grid.window)
-        if astray := int((~(misses <= _ASTRAY_PX)).sum()):
+        places, residuals = positions_that_lead_to(
+            frame.to_pixels(points[:, :2].T, crs), self.transform, job_grid.window
+        )
+        if astray := int((~(residuals <= _ASTRAY_PX)).sum()):
             self.notes.append(f"{astray} of its vertices lie on walls or cliffs, and may be some pixels off.")
         is_a_picture = not job_grid.crs and job_grid.transform.is_identity and frame.transform.e < 0
         delivered = replace(job_grid, transform=frame.transform) if is_a_picture else job_grid

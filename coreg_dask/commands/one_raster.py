@@ -1,7 +1,5 @@
 """Write one COG that is no part of a job's folder: only if it is not there yet, and never over somebody else's file."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -78,7 +76,8 @@ def write_once(
     """What `make(workspace, settings, *scenes)` gives, unless the file has that `mark` already. Returns its notes."""
     paths = [scene.path for scene in scenes]
     inputs = [*paths, *named_files(settings)]
-    tags, marks = own_tags(path, inputs, origin), {FINGERPRINT_TAG: mark} | ({ORIGIN_TAG: origin} if origin else {})
+    tags = own_tags(path, inputs, origin)
+    marks = {FINGERPRINT_TAG: mark} | ({ORIGIN_TAG: origin} if origin else {})
     lacks_mask = settings.true_ortho and own_tags(_visibility_beside(path), inputs).get(FINGERPRINT_TAG) != mark
     if tags.get(FINGERPRINT_TAG) != mark or lacks_mask:
         private = private_folder_beside(path)

@@ -1,7 +1,5 @@
 """The commands whose output is one raster: ortho and dem."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -26,7 +24,7 @@ from coreg_dask.sensors.opening import Image, open_scene, with_chosen_resampling
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import GRID, HEIGHTS, Settings
 from coreg_dask.surface.surface import Surface
-from coreg_dask.surface.true_ortho import TrueOrtho, View
+from coreg_dask.surface.true_ortho import RawPart, TrueOrtho
 
 _REVISION = 3
 
@@ -34,7 +32,8 @@ _REVISION = 3
 def _write_once(
     out: locations.Location, settings: Settings, options: Mapping[str, Any], make: Callable[..., Made], *scenes: Scene
 ) -> str:
-    path, settings = output_location(out), resolved(settings)
+    path = output_location(out)
+    settings = resolved(settings)
     if not path.lower().endswith((".tif", ".tiff")):
         raise InputError(f"{path}: the output is a GeoTIFF; give --out a name that ends in .tif.")
     marks = [of_option(settings, name, ignored=path) for name in (*HEIGHTS, *GRID, "resampling", "true_ortho")]
@@ -46,13 +45,16 @@ def _write_once(
 
 def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene) -> Made:
     heights = find_heights(workspace, scene, settings)
-    rpc, terrain = scene.rpc, heights.terrain()
-    grid, readable = common_grid(scene, rpc, terrain, settings), decoded_scene(workspace, replace(scene, ms=()))
+    rpc = scene.rpc
+    terrain = heights.terrain()
+    grid = common_grid(scene, rpc, terrain, settings)
+    readable = decoded_scene(workspace, replace(scene, ms=()))
     views = ortho_views(readable, readable.parts, rpc, terrain, grid)
-    bands, notes = delivered_bands(scene, scene.parts), [*scene.notes, *heights.notes]
+    bands = delivered_bands(scene, scene.parts)
+    notes = [*scene.notes, *heights.notes]
     if not settings.true_ortho:
         return Made(resampled(views, settings.resampling), bands, [*notes, *steep_dem_notes(heights, scene)])
-    raster = TrueOrtho.of(tuple(map(View, views)), Surface(grid, terrain), settings.resampling)
+    raster = TrueOrtho.of(tuple(map(RawPart, views)), Surface(grid, terrain), settings.resampling)
     return Made(raster, bands, [*notes, *coarse_dem_notes(heights)], has_visibility=True)
 
 

@@ -84,7 +84,8 @@ class Result:
         """
         from coreg_dask.report.plots import draw
 
-        scenes, folder = self.report["scenes"], OutputFolder(self.folder)
+        scenes = self.report["scenes"]
+        folder = OutputFolder(self.folder)
         for entry in scenes:
             is_wanted = scene in (None, entry["name"]) and entry["status"] != "failed"
             for kind in entry["stages"] if is_wanted else ():

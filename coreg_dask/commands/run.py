@@ -14,9 +14,7 @@ from coreg_dask.block.terrain import check_heights, steep_dem_notes, unused_dem_
 from coreg_dask.commands.result import Result
 from coreg_dask.control.control_files import Control, has_control, open_control
 from coreg_dask.errors import SCENE_FAULTS, CoregError, DamagedError, InputError, RegistrationError
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry import WGS84, Grid, Rpc
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.storage import locations
 from coreg_dask.job.block import BlockScene, Placement

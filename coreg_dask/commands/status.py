@@ -1,7 +1,5 @@
 """The status command: whether the job in a folder is running, and how far each date has come."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from coreg_dask.errors import InputError
@@ -16,7 +14,7 @@ def _from_report(folder: str) -> dict[str, Any]:
     from coreg_dask.job.record import read_versioned
 
     report = read_versioned(locations.join(folder, REPORT))
-    dates = [
+    scenes = [
         {
             "name": scene["name"],
             "state": "failed" if scene["status"] == "failed" else "finished",
@@ -26,8 +24,8 @@ def _from_report(folder: str) -> dict[str, Any]:
         }
         for scene in report["scenes"]
     ]
-    state = "failed" if any(date["state"] == "failed" for date in dates) else "finished"
-    return {"command": report["command"], "state": state, "started": None, "message": None, "dates": dates}
+    state = "failed" if any(scene["state"] == "failed" for scene in scenes) else "finished"
+    return {"command": report["command"], "state": state, "started": None, "message": None, "dates": scenes}
 
 
 def _is_alive(folder: str, job: str = "") -> bool:
@@ -44,24 +42,25 @@ def _without_status_file(folder: str) -> dict[str, Any]:
 
 
 def _abandoned(found: dict[str, Any]) -> dict[str, Any]:
-    dates = [
-        date | {"state": "waiting", "running_steps": []} if date["state"] == "running" else date
-        for date in found["dates"]
+    scenes = [
+        scene | {"state": "waiting", "running_steps": []} if scene["state"] == "running" else scene
+        for scene in found["dates"]
     ]
     message = "Its process is gone; run the same command again to go on from the last stored result."
-    return found | {"state": "abandoned", "message": message, "dates": dates}
+    return found | {"state": "abandoned", "message": message, "dates": scenes}
 
 
 def status(folder: locations.Location) -> dict[str, Any]:
     """The latest job in an output folder, local or `s3://`. Nothing is written.
 
-    Returns its `state` (running, finished, failed or abandoned), any `message`, the progress of its `dates`, and
+    Returns its `state` (running, finished, failed or abandoned), any `message`, the progress of its `scenes`, and
     `has_report`: whether the folder holds a finished job, which may be an earlier one.
     """
     path = locations.resolve(folder)
     found = read_status(path) if store.exists(path) else None
     if found and found["state"] == "running":
-        is_alive, job = _is_alive(path, found["job"]), found["job"]
+        is_alive = _is_alive(path, found["job"])
+        job = found["job"]
         found = read_status(path) or found  # it may have ended, or another begun, while the lock was watched
         if not is_alive and (found["job"], found["state"]) == (job, "running"):
             found = _abandoned(found)

@@ -1,15 +1,10 @@
 """The Camera: a scene's corrected RPC, and the matches that it rests on."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Rpc, Shape, TiePoints, Window
 
 VENDOR_PX = 10.0  # the usual error of a delivered RPC, in the pixels of any very-high-resolution satellite
 
@@ -25,7 +20,7 @@ class Camera:
     points: TiePoints
     residuals: Array
     lonlat: Array
-    figures: dict[str, Any]
+    metrics: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
     cv4: Array | None = None  # of map windows
     overlay: Array | None = None  # (image, map before, map after) around the best map window
@@ -37,7 +32,12 @@ class Camera:
     heights_sigma_metres: float = 0.0  # of the terrain, as far as the control has checked it
 
     @property
+    def meets_thin_edges(self) -> bool:
+        """Whether its map is exact to a pixel or so. Format 2 stores that only among the metrics."""
+        return self.metrics.get("edges") == "thin"
+
+    @property
     def ortho_error_px(self) -> float:
         """The expected error of its plain orthoimage."""
-        lean = self.rpc.lean(Window(0, 0, *self.shape).centre)
-        return math.hypot(self.error_px, self.heights_sigma_metres * math.hypot(*lean))
+        relief_shift = self.rpc.relief_displacement(Window(0, 0, *self.shape).centre)
+        return math.hypot(self.error_px, self.heights_sigma_metres * math.hypot(*relief_shift))

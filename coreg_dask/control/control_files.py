@@ -1,7 +1,5 @@
 """The control that a job's options name, opened and checked once for all its scenes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from coreg_dask.block.grid import crs_of_result
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.crs import WGS84, parse_crs
+from coreg_dask.geometry import WGS84, parse_crs
 from coreg_dask.imaging.height_units import placeholders
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.dem import declared_datum
@@ -38,7 +36,9 @@ def _stated_datum(points: ControlPoints) -> str | None:
 
 def _datum(points: ControlPoints, settings: Settings) -> tuple[str, str | None]:
     """Of the heights, and what had to be assumed. Beside a DEM or a height, --dem-datum is theirs."""
-    stated, option, theirs = _stated_datum(points), settings.dem_datum, f"The heights in {points.path} are"
+    stated = _stated_datum(points)
+    option = settings.dem_datum
+    theirs = f"The heights in {points.path} are"
     has_terrain = bool(settings.dem) or settings.height is not None
     if option and not has_terrain:
         is_overruled = stated and (option.lower() == ELLIPSOID) != (stated == ELLIPSOID)
@@ -56,13 +56,13 @@ def _datum(points: ControlPoints, settings: Settings) -> tuple[str, str | None]:
 
 def _suits_the_rpcs(points: ControlPoints, scenes: Sequence[Scene]) -> bool:
     """Whether the heights as they stand leave the delivered RPCs a far smaller bias than with the geoid added."""
-    misses = [np.empty((2, 0))]
+    residuals = [np.empty((2, 0))]
     for scene in scenes:
         own = points.of_scene(scene.name)
         if scene.parts and scene.rpc and own.geoid is not None:
             seen = (scene.rpc.project(own.lonlat, own.heights + geoid) for geoid in (0, own.geoid))
-            misses.append(np.array([np.hypot(*(places - own.positions)) for places in seen]))
-    as_given, with_geoid = np.nansum(np.hstack(misses), axis=1)
+            residuals.append(np.array([np.hypot(*(places - own.positions)) for places in seen]))
+    as_given, with_geoid = np.nansum(np.hstack(residuals), axis=1)
     return bool(_CLEARLY_SMALLER * as_given < with_geoid)
 
 

@@ -1,7 +1,5 @@
 """Correct one scene's RPC against a map, an orthoimage or control points."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,11 +14,7 @@ from coreg_dask.control.map_windows import MapView
 from coreg_dask.control.point_control import check_scatter, error_of, fit_to_points, in_metres, reconciled
 from coreg_dask.errors import CoverageError, RegistrationError
 from coreg_dask.fitting.polynomial import Bias, fit_bias, scatter_of
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.transforms import Regrid
+from coreg_dask.geometry import WGS84, Array, Regrid, Rpc, Status, TiePoints
 from coreg_dask.imaging.edges import draw_segments
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.raster import Raster
@@ -37,18 +31,22 @@ from coreg_dask.tiepoints.coarse_search import no_agreement
 from coreg_dask.tiepoints.methods.stereo import match_the_rest
 from coreg_dask.tiepoints.observations import Observations
 from coreg_dask.tiepoints.observing import observe, prepare_reference
-from coreg_dask.tiepoints.rays import GivenHeights
+from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.tiepoints.refinement import fit_field
 from coreg_dask.tiepoints.statistics import matched_band
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
 _LEAST_POINTS = 3  # of two that disagree, the wrong one cannot be told
-_OVERLAY_SIDE, _OVERLAY_METRES = 400, 200  # at least; less ground would show too few features to judge by
+# at least; less ground would show too few features to judge by
+_OVERLAY_SIDE = 400
+_OVERLAY_METRES = 200
 _MOST_REFERENCE_POINTS = 5000  # far more than a bias needs, and few enough for a quick robust fit
 _ORTHOIMAGE_PX = 0.3  # of its own; what matching another sensor or date leaves, however many points there are
 _ROUGH_PX = 2.0  # points are picked to a pixel
 # Control on the ground checks the terrain if there is enough of it. Between its points the terrain is worse.
-_CHECKING_POINTS, _BETWEEN_POINTS, _LEAST_SIGMA_METRES = 5, 1.5, 0.5
+_CHECKING_POINTS = 5
+_BETWEEN_POINTS = 1.5
+_LEAST_SIGMA_METRES = 0.5
 _MEDIAN_SIGMAS = 1.4826  # of a normal error, for its median size
 # Of a raw scene: a tenth in scale, or 6°. A satellite's attitude is known a thousand times better.
 _MOST_DISTORTION = 0.1
@@ -67,8 +65,8 @@ class ImageControl:
 
     @property
     def _stereo(self) -> Stereo:
-        sight = self.placed.sight()
-        return Stereo(sight.from_above(), sight, GivenHeights.under(self.placed.drape))
+        view_geometry = self.placed.view_geometry()
+        return Stereo(view_geometry.from_above(), view_geometry, InputDem.under(self.placed.drape))
 
     @property
     def _on_grid(self) -> Warped:
@@ -88,7 +86,7 @@ class ImageControl:
         """On the scene's grid. Those that are kept lie on the ground, as far as can be told."""
         observed = self.observe(workspace)
         cells = observed.cells
-        if cells.is_raised is not None:
+        if cells.is_off_terrain is not None:
             cells = cells.on_the_ground()
         elif smooth := fit_field(cells, observed.region.shape):  # to know which their neighbours outvote
             cells = smooth.cells
@@ -124,14 +122,18 @@ class Georegistration:
         return camera_of(self.scene)
 
     @property
-    def _lean(self) -> Array:
-        return self.rpc.lean(self.scene.image.grid.window.centre)
+    def _relief_shift(self) -> Array:
+        return self.rpc.relief_displacement(self.scene.image.grid.window.centre)
 
     def _height_errors(self, bias: Bias) -> Array:
         """Of the terrain, by how far control that was draped on it lies along the lean."""
         if not self.scene.rpc:
             return np.empty(0)
-        return self._lean @ bias.model.misses(bias.points[bias.points.kept]) / (self._lean @ self._lean + 1e-12)
+        return (
+            self._relief_shift
+            @ bias.model.residuals(bias.points[bias.points.kept])
+            / (self._relief_shift @ self._relief_shift + 1e-12)
+        )
 
     def _check_plausible(self, bias: Bias) -> None:
         places = bias.points.reference[:, bias.points.kept]
@@ -148,9 +150,11 @@ class Georegistration:
         self, bias: Bias, control: str, error_px: float, height_errors: Array, usual_metres: float = 0.0
     ) -> Camera:
         self._check_plausible(bias)
-        rpc, window, warnings = self.rpc, self.scene.image.grid.window, []
+        rpc = self.rpc
+        window = self.scene.image.grid.window
+        warnings = []
         metres = rpc.pixel_metres(window.centre)
-        if (scatter := scatter_of(bias.figures) or 0) > max(_ROUGH_PX, usual_metres / metres):
+        if (scatter := scatter_of(bias.metrics) or 0) > max(_ROUGH_PX, usual_metres / metres):
             warnings.append(
                 f"The control scatters by {scatter:.1f} px around the correction; check it and the heights."
             )
@@ -164,26 +168,27 @@ class Georegistration:
             rpc=rpc.refitted(lambda lonlat, heights: bias.model(rpc.project(lonlat, heights)), window),
             shape=window.shape,
             points=bias.points,
-            residuals=bias.model.misses(bias.points),
+            residuals=bias.model.residuals(bias.points),
             lonlat=self.terrain.intersect(rpc, bias.points.reference)[0],
-            figures={"control": control, "points": bias.points.counts(), "pixel_metres": metres} | bias.figures,
+            metrics={"control": control, "points": bias.points.counts(), "pixel_metres": metres} | bias.metrics,
             warnings=warnings,
             error_px=error_px,
             heights_sigma_metres=sigma,
         )
-        return replace(camera, figures=camera.figures | {"error_px": error_px, "ortho_error_px": camera.ortho_error_px})
+        return replace(camera, metrics=camera.metrics | {"error_px": error_px, "ortho_error_px": camera.ortho_error_px})
 
     def to_map(self, segments: MapSegments) -> Camera:
         image = matched_band(self.scene.as_matched(self.scene.image))
         metres = self.rpc.pixel_metres(image.grid.window.centre)
         view = MapView(image, self.rpc, self.terrain, segments, metres, self.settings.min_edge_length)
         fit = fit_to_map(view, self.settings)
-        matches, height_errors = fit.matches, np.empty(0) if fit.rests_on_roofs else self._height_errors(fit.bias)
+        matches = fit.matches
+        height_errors = np.empty(0) if fit.rests_on_roofs else self._height_errors(fit.bias)
         camera = self._camera(fit.bias, "map", fit.error_px, height_errors, MAP_ERROR_METRES)
-        figures = {"method": self.settings.map_method, "features": segments.features} | matches.figures
+        metrics = {"method": self.settings.map_method, "features": segments.features} | matches.metrics
         return replace(
             camera,
-            figures=camera.figures | figures | ({"roofs": fit.roofs} if fit.roofs else {}),
+            metrics=camera.metrics | metrics | ({"roofs": fit.roofs} if fit.roofs else {}),
             warnings=[*camera.warnings, *matches.warnings],
             cv4=matches.cv4,
             overlay=run_task("previews", _overlay, view, camera.rpc, fit.bias, matches.road_width or 0.0),
@@ -195,7 +200,8 @@ class Georegistration:
         control = control.of_scene(self.scene.name).on(self.scene.image.grid)
         if not len(control.scenes):
             raise CoverageError(f"{control.path}: has no points for {self.scene.name}; check its scene column.")
-        is_raw, is_surveyed = bool(self.scene.rpc), np.isfinite(control.heights) & bool(self.scene.rpc)
+        is_raw = bool(self.scene.rpc)
+        is_surveyed = np.isfinite(control.heights) & bool(self.scene.rpc)
         if not is_raw:
             control = replace(control, heights=np.full_like(control.heights, np.nan))
         terrain = self.terrain if has_terrain or not is_raw else None
@@ -208,15 +214,15 @@ class Georegistration:
         camera = self._camera(bias, "points", error_of(bias), height_errors if has_terrain else np.empty(0))
         check_scatter(bias, control.path)
         warnings = [*camera.warnings, *found.notes]
-        misses = zip(control.rows, np.hypot(*camera.residuals), camera.points.kept, strict=True)
-        outliers = (f"{row}, {miss:.1f} px off" for row, miss, is_kept in misses if not is_kept)
+        residuals = zip(control.rows, np.hypot(*camera.residuals), camera.points.kept, strict=True)
+        outliers = (f"{row}, {residual:.1f} px off" for row, residual, is_kept in residuals if not is_kept)
         warnings += left_out(control.path, outliers, "the other points disagree")
         if len(points) < _LEAST_POINTS:
             warnings.append(f"With only {len(points)} control points, a wrong one would go unnoticed.")
         return replace(
             camera,
             lonlat=control.lonlat,
-            figures=camera.figures | {"terrain_offset_m": found.terrain_offset},
+            metrics=camera.metrics | {"terrain_offset_m": found.terrain_offset},
             warnings=warnings,
             heights=np.where(is_surveyed, found.heights, np.nan) if is_surveyed.any() else None,
             terrain_offset=found.terrain_offset,

@@ -1,7 +1,5 @@
 """Fit a scene's bias to a map's windows, without taking any roof for the ground."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -14,15 +12,14 @@ from coreg_dask.control.map_windows import MapView
 from coreg_dask.control.window_matching import MapMatches
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.polynomial import Bias, fit_bias, scatter_of
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array, Transform, tensors
 from coreg_dask.geometry.outlines import ROOFS, Kind
-from coreg_dask.geometry.transforms import Transform
 from coreg_dask.settings import Settings
 
 # Of the usual roof in a scene. If the RPC is right, the match implies a height in this range, give or take the map's
 # own error. Beyond it the RPC is plainly wrong, and by more than twice what most roofs lean.
-_LOWEST_METRES, _HIGHEST_METRES = -1.0, 30.0
+_LOWEST_METRES = -1.0
+_HIGHEST_METRES = 30.0
 _TOWER_METRES = 100.0  # ground that fits further from the roofs has been matched by chance
 _ACROSS_METRES = 4.0  # likewise, across the lean: twice a traced map's error
 _HARMLESS_PX = 0.5  # that a usual roof leans, as when the view is straight down
@@ -31,7 +28,9 @@ _SHARED_METRES = 0.8  # of that, what all its windows have in common
 _LEAST_WINDOWS = 3  # of two that disagree, the wrong one cannot be told
 _AGREE_PX = 2.5  # twice what the windows of an exact map miss by
 # Shares of the map's edges. Fewer roofs than the first move no peak, and beside the last nothing else would fit.
-_FEW_ROOFS, _MOSTLY_ROOFS, _ONLY_ROOFS = 0.1, 0.5, 0.98
+_FEW_ROOFS = 0.1
+_MOSTLY_ROOFS = 0.5
+_ONLY_ROOFS = 0.98
 
 
 def is_unknown_roof(segments: Array) -> Array:
@@ -46,28 +45,28 @@ def is_roof(segments: Array) -> Array:
     return np.isin(segments["kind"], ROOFS)
 
 
-def lean_that_matters(view: MapView) -> Array | None:
+def significant_relief_shift(view: MapView) -> Array | None:
     """The relief displacement in pixels a metre, unless a usual roof lies on its footprint all the same."""
-    lean = view.rpc.lean(view.image.grid.window.centre)
-    return lean if USUAL_METRES * np.hypot(*lean) >= _HARMLESS_PX else None
+    relief_shift = view.rpc.relief_displacement(view.image.grid.window.centre)
+    return relief_shift if USUAL_METRES * np.hypot(*relief_shift) >= _HARMLESS_PX else None
 
 
 @dataclass(frozen=True, eq=False)
-class LeaningRoofs:
-    """A match to footprints without heights, with some window kept. `lean` is in pixels a metre.
+class DisplacedRoofs:
+    """A match to footprints without heights, with some window kept. `relief_shift` is in pixels a metre.
 
     A roof is displaced away from the camera by its height, so its outline fixes the camera only across that direction.
     Along it, the map's features on the ground decide; without any, the vendor's RPC does.
     """
 
     matches: MapMatches
-    lean: Array
+    relief_shift: Array
 
     def _implied_heights(self, ground: Transform | None) -> Array:
         """Of each window's roofs, if the ground lies where that bias or else the RPC has it."""
         points = self.matches.points
         on_ground = ground(points.reference) if ground else points.reference
-        return self.lean @ (points.sensed - on_ground) / (self.lean @ self.lean)
+        return self.relief_shift @ (points.sensed - on_ground) / (self.relief_shift @ self.relief_shift)
 
     def usual_height(self, ground: Transform | None = None) -> float:
         return float(np.median(self._implied_heights(ground)[self.matches.points.kept]))
@@ -79,18 +78,21 @@ class LeaningRoofs:
     def fit_the_ground(self, ground: Transform, pixel_metres: float) -> bool:
         points = self.matches.points[self.matches.points.kept]
         down, across = np.median(points.sensed - ground(points.reference), axis=1)
-        beside = abs(down * self.lean[1] - across * self.lean[0]) / np.hypot(*self.lean)
+        beside = abs(down * self.relief_shift[1] - across * self.relief_shift[0]) / np.hypot(*self.relief_shift)
         slack = _ACROSS_METRES / pixel_metres
-        lowest = -slack / np.hypot(*self.lean)
+        lowest = -slack / np.hypot(*self.relief_shift)
         return bool(beside <= slack and lowest <= self.usual_height(ground) <= _TOWER_METRES)
 
     def raised(self, ground: Transform | None = None) -> MapMatches:
         """The matches with each window's roofs at their implied height. What is left lies across the lean."""
         points = self.matches.points
-        by_rpc = points.reference + np.outer(self.lean, self._implied_heights(ground))
-        weights = tensors.across(self.matches.weights, self.lean[:, None])
+        by_rpc = points.reference + np.outer(self.relief_shift, self._implied_heights(ground))
+        weights = tensors.across(self.matches.weights, self.relief_shift[:, None])
         # Along the lean they now all say what was assumed, which a fit must be told too.
-        along = np.outer(self.lean[[0, 0, 1]] * self.lean[[0, 1, 1]] / (self.lean @ self.lean), tensors.trace(weights))
+        along = np.outer(
+            self.relief_shift[[0, 0, 1]] * self.relief_shift[[0, 1, 1]] / (self.relief_shift @ self.relief_shift),
+            tensors.trace(weights),
+        )
         return replace(self.matches, points=replace(points, reference=by_rpc), weights=weights + along)
 
 
@@ -110,7 +112,8 @@ def _disagreement(settings: Settings) -> RegistrationError:
 
 
 def _agreeing_bias(view: MapView, matches: MapMatches, settings: Settings) -> Bias:
-    model, shape = settings.bias_model, view.image.grid.shape
+    model = settings.bias_model
+    shape = view.image.grid.shape
     if matches.points.kept.any():
         model = "shift" if model == "auto" and settings.map_method == "boolean" else model
         bias = fit_bias(matches.points, matches.weights, model, shape)
@@ -118,7 +121,7 @@ def _agreeing_bias(view: MapView, matches: MapMatches, settings: Settings) -> Bi
         loose = bias if model == "auto" else fit_bias(matches.points, matches.weights, "auto", shape)
         # A guessed width is a fifth off for many roads.
         tolerance = max(_AGREE_PX, MAP_ERROR_METRES / view.pixel_metres, (matches.road_width or 0) / 5)
-        agreeing = int((loose.points.kept & (matches.known_misses(loose) < tolerance)).sum())
+        agreeing = int((loose.points.kept & (matches.known_residuals(loose) < tolerance)).sum())
         if agreeing >= max(min(_LEAST_WINDOWS, len(matches.points)), 0.3 * matches.points.kept.sum()):
             return bias
     raise _disagreement(settings)
@@ -127,7 +130,7 @@ def _agreeing_bias(view: MapView, matches: MapMatches, settings: Settings) -> Bi
 def _fitted(view: MapView, matches: MapMatches, settings: Settings) -> MapFit:
     """A map's errors are shared by whole districts, so more windows do not average their scatter away."""
     bias = _agreeing_bias(view, matches, settings)
-    scatter = scatter_of(bias.figures)
+    scatter = scatter_of(bias.metrics)
     shared = _SHARED_METRES / view.pixel_metres if matches.is_soft or scatter is None else 0.0
     return MapFit(matches, bias, float(np.hypot(scatter or 0, shared)))
 
@@ -143,37 +146,47 @@ def _fit_to_the_ground(view: MapView, settings: Settings) -> MapFit | None:
 
 
 def fit_to_map(view: MapView, settings: Settings) -> MapFit:
-    if (lean := lean_that_matters(view)) is None:
+    if (relief_shift := significant_relief_shift(view)) is None:
         return fit_as_drawn(view, settings)
     unknown_share, roof_share = view.shares_of(is_unknown_roof, is_roof)
     if unknown_share < _FEW_ROOFS:
         fit = fit_as_drawn(view, settings)
         # Floors give a roof's height only to a fifth, and worse where the outlines meet no thin edge.
         return replace(fit, rests_on_roofs=roof_share > (_MOSTLY_ROOFS if fit.matches.is_soft else _ONLY_ROOFS))
-    slack = USUAL_METRES * float(np.hypot(*lean)) * view.pixel_metres
+    slack = USUAL_METRES * float(np.hypot(*relief_shift)) * view.pixel_metres
     ground = _fit_to_the_ground(view, settings) if unknown_share < _ONLY_ROOFS else None
     if ground and not ground.matches.is_soft:  # an exact map, to which its roofs would add nothing
         return ground
     try:
-        return _fit_to_roofs(view, match_map(replace(view, slack_metres=slack), settings), lean, ground, settings)
+        return _fit_to_roofs(
+            view, match_map(replace(view, slack_metres=slack), settings), relief_shift, ground, settings
+        )
     except RegistrationError:
         if ground is None:
             raise
         return ground  # as among towers, whose roofs agree on no one shift
 
 
-def _fit_to_roofs(view: MapView, matches: MapMatches, lean: Array, ground: MapFit | None, settings: Settings) -> MapFit:
+def _fit_to_roofs(
+    view: MapView, matches: MapMatches, relief_shift: Array, ground: MapFit | None, settings: Settings
+) -> MapFit:
     if not matches.points.kept.any():
         raise _disagreement(settings)
-    roofs = LeaningRoofs(matches, lean)
+    roofs = DisplacedRoofs(matches, relief_shift)
     if ground and roofs.fit_the_ground(ground.bias.model, view.pixel_metres):
         fit = _fitted(view, roofs.raised(ground.bias.model), settings)
-        source, height, unknown = "ground", roofs.usual_height(ground.bias.model), ground.error_px
+        source = "ground"
+        height = roofs.usual_height(ground.bias.model)
+        unknown = ground.error_px
     elif roofs.fit_the_rpc:
         fit = _fitted(view, roofs.raised(), settings)
-        source, height, unknown = "rpc", roofs.usual_height(), VENDOR_PX / np.sqrt(2)
+        source = "rpc"
+        height = roofs.usual_height()
+        unknown = VENDOR_PX / np.sqrt(2)
     else:  # no height explains the match, so the footprints are nearer to the truth than the RPC is
         fit = _fitted(view, matches, settings)
-        source, height, unknown = "footprints", 0.0, USUAL_METRES * float(np.hypot(*lean))
-    figures: dict[str, float | str] = {"along_the_lean": source, "usual_height_m": height}
-    return replace(fit, error_px=float(np.hypot(fit.error_px, unknown)), rests_on_roofs=True, roofs=figures)
+        source = "footprints"
+        height = 0.0
+        unknown = USUAL_METRES * float(np.hypot(*relief_shift))
+    metrics: dict[str, float | str] = {"along_the_lean": source, "usual_height_m": height}
+    return replace(fit, error_px=float(np.hypot(fit.error_px, unknown)), rests_on_roofs=True, roofs=metrics)

@@ -1,7 +1,5 @@
 """The three ways to match a map. All start from the survey, which alone decides whether the map fits at all."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,9 +12,8 @@ from coreg_dask.control.map_windows import WINDOW_SIDE, MapView
 from coreg_dask.control.window_matching import MapMatches, match_soft_edges, match_thin_edges
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.polynomial import fit_bias
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array, Window
 from coreg_dask.geometry.outlines import VISIBLE
-from coreg_dask.geometry.window import Window
 from coreg_dask.matching.correlation import correlate, standardised
 from coreg_dask.matching.edge_overlap import two_stage_peak
 from coreg_dask.matching.map_fit import Cue
@@ -29,7 +26,9 @@ _EXACT_PX = 1.5
 _LEAST_EXACT_WINDOWS = 4  # fewer agree by luck
 _ROAD_METRES = (4, 5, 6, 7, 8, 9, 10.5, 12, 14)  # tried where the papers' methods need a width
 _LEAST_COUNT_RADIUS = 48  # counts have a broad trend, which needs this many shifts to show
-_SAME_PEAK_METRES, _SAME_PEAK_PX = 4.0, 4.0  # twice a traced map's error, and a peak's width in coarse pixels
+# twice a traced map's error, and a peak's width in coarse pixels
+_SAME_PEAK_METRES = 4.0
+_SAME_PEAK_PX = 4.0
 _LAYERS_AGREE_PX = 3.0  # each count's peak is a whole pixel, so less may be rounding
 _SECOND_OFFSET = "A second offset fits the map almost as well; look at the overlay before relying on this one."
 
@@ -41,7 +40,7 @@ def _is_exact(matches: MapMatches, view: MapView) -> bool:
         return False
     showing = points.score >= np.quantile(points.score, 0.75) / 2
     bias = fit_bias(points, matches.weights, "auto", view.image.grid.shape)
-    return bool(np.median(matches.known_misses(bias)[showing]) <= _EXACT_PX)
+    return bool(np.median(matches.known_residuals(bias)[showing]) <= _EXACT_PX)
 
 
 def _lines_are_edges(anchors: list[Anchor]) -> bool:
@@ -60,7 +59,8 @@ def _windows_of(anchor: Anchor) -> list[Window]:
 
 def _kerb_overlaps(shared: tuple[MapView, Array], window: Window) -> Array:
     """For each road width, how well the kerbs fit within a pixel or two of where the view draws them."""
-    (view, widths), radius = shared, 2
+    view, widths = shared
+    radius = 2
     overlaps = np.zeros((len(widths), 2 * radius + 1, 2 * radius + 1))
     for item in view.windows([window], radius):
         for overlap, width in zip(overlaps, widths, strict=True):
@@ -73,7 +73,8 @@ def _road_width(view: MapView, anchors: list[Anchor]) -> float:
     """In pixels: one width for all centrelines that have none."""
     if not view.map.has_unknown_widths or _lines_are_edges(anchors):
         return 0.0
-    widths, anchor = np.array(_ROAD_METRES) / view.pixel_metres, max(anchors, key=lambda a: a.peak.margin)
+    widths = np.array(_ROAD_METRES) / view.pixel_metres
+    anchor = max(anchors, key=lambda a: a.peak.margin)
     shared = view.shifted(anchor.shift), widths
     overlaps = np.sum(map_tiles("find the bias", _kerb_overlaps, shared, _windows_of(anchor)), axis=0)
     return float(widths[overlaps.max(axis=(1, 2)).argmax()])
@@ -125,7 +126,7 @@ def _match_boolean(view: MapView, anchors: list[Anchor], settings: Settings) -> 
         if np.hypot(*(offset - shift)) > _LAYERS_AGREE_PX
     )
     matches = match_thin_edges(view, counted, road_width)
-    return replace(matches, figures={"layer_offsets_px": offsets}, warnings=warnings)
+    return replace(matches, metrics={"layer_offsets_px": offsets}, warnings=warnings)
 
 
 _METHODS: dict[MapMethod, Callable[[MapView, list[Anchor], Settings], MapMatches]] = {
@@ -139,11 +140,11 @@ def match_map(view: MapView, settings: Settings) -> MapMatches:
     anchors = find_anchors(view, settings)
     matches = _METHODS[settings.map_method](view, anchors, settings)
     best = max(anchors, key=lambda anchor: anchor.peak.margin).peak
-    figures = {
+    metrics = {
         "edges": "soft" if matches.is_soft else "thin",
         "survey": {"peak": best.height, "chance": best.chance, "rival": best.rival},
     }
     warnings = matches.warnings
     if len(anchors) == 1 and best.is_doubtful:
         warnings = (_SECOND_OFFSET, *warnings)
-    return replace(matches, figures=figures | matches.figures, warnings=warnings)
+    return replace(matches, metrics=metrics | matches.metrics, warnings=warnings)

@@ -9,8 +9,7 @@ import numpy as np
 
 from coreg_dask.control.map_windows import MapView
 from coreg_dask.errors import RegistrationError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Window
 from coreg_dask.matching.map_fit import MIRRORS, Cue, MapPeak, Surfaces, find_peaks, working_factor
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.settings import Settings
@@ -19,7 +18,9 @@ DRIFT = 1e-3  # the most that the bias is expected to change per pixel
 # Sizes are in working pixels.
 _TILE_SIDE = 1200  # a mirrored tile must keep its long roads whole, or chance would look lower than it is
 _STEADY_SIDE = 4000  # over more than this, drift would smear the common peak
-_PATCHES, _PATCH_TILES = 8, 2  # of a larger scene: enough for a majority, should some be cloud or water
+# of a larger scene: enough for a majority, should some be cloud or water
+_PATCHES = 8
+_PATCH_TILES = 2
 _LEAST_RADIUS = 100  # a peak can only be judged against enough wrong shifts
 _ACCORD = 4.0  # the map's own error, between two patches
 
@@ -63,7 +64,8 @@ def _patches(view: MapView) -> list[list[Window]]:
         seed = centres[ranked[int(0.9 * len(ranked)) if patches else 0]]
         distances = np.where(free, np.hypot(*(centres - seed).T), np.inf)
         members = [i for i in np.argsort(distances, kind="stable")[:_PATCH_TILES] if distances[i] < _STEADY_SIDE / 2]
-        free[members], seeds = False, np.vstack([seeds, seed])
+        free[members] = False
+        seeds = np.vstack([seeds, seed])
         patches.append([tiles[i] for i in members])
     return patches
 
@@ -82,7 +84,8 @@ def _largest_accord(anchors: list[Anchor], factor: int) -> list[Anchor]:
 def _possible_shifts(working: MapView, radius: int, factor: int) -> Array | bool:
     if working.open_line is None:
         return True
-    end, shifts = working.open_line / factor, np.indices((2 * radius + 1,) * 2) - radius
+    end = working.open_line / factor
+    shifts = np.indices((2 * radius + 1,) * 2) - radius
     along = np.clip(np.tensordot(end, shifts, 1) / (end @ end), -1, 1)
     return np.asarray(np.hypot(*(shifts - np.multiply.outer(end, along))) <= _ACCORD)
 
@@ -97,7 +100,8 @@ def _best_reading(found: list[MapPeak], patches: int) -> tuple[MapPeak, bool]:
 
 
 def _refusal(best: Anchor, beats_chance: bool, view: MapView, settings: Settings, reach: int) -> RegistrationError:
-    maps, peak = ", ".join(settings.map), best.peak
+    maps = ", ".join(settings.map)
+    peak = best.peak
     if not beats_chance:
         features = ", ".join(f"{count:,} {kind}" for kind, count in view.map.features.items())
         return RegistrationError(
@@ -121,7 +125,8 @@ def _refusal(best: Anchor, beats_chance: bool, view: MapView, settings: Settings
 def find_anchors(view: MapView, settings: Settings) -> list[Anchor]:
     """Where the bias is beyond doubt. A map too weak for any patch alone may still be enough for all together."""
     factor = working_factor(view.pixel_metres)
-    working, radius = view.coarser(factor), max(settings.max_bias // factor + 4, _LEAST_RADIUS)
+    working = view.coarser(factor)
+    radius = max(settings.max_bias // factor + 4, _LEAST_RADIUS)
     patches = _patches(working)
     tiles = [tile for patch in patches for tile in patch]
     surfaces = map_tiles("find the bias", _tile_surfaces, (working, radius), tiles)

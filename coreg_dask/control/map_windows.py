@@ -9,10 +9,8 @@ from itertools import compress
 import numpy as np
 
 from coreg_dask.block.map_reading import MapSegments
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array, Rpc, Window
 from coreg_dask.geometry.outlines import SEGMENT, Kind, beside
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.edges import CANNY_HALO, canny, draw_segments
 from coreg_dask.imaging.orientation import GRADIENT_HALO
 from coreg_dask.imaging.raster import Raster
@@ -50,7 +48,8 @@ class Projected:
         """A centreline is not in the image; its two kerbs are. With no width and no default, it is left out."""
         others = self.kinds != Kind.CENTRELINES
         centre = ~others if default_width is not None else ~others & ~self.without_width
-        lines, halves = self.ends[centre], np.where(self.without_width, default_width or 0, self.widths)[centre] / 2
+        lines = self.ends[centre]
+        halves = np.where(self.without_width, default_width or 0, self.widths)[centre] / 2
         kinds = np.concatenate([self.kinds[others], self.kinds[centre], self.kinds[centre]])
         return np.concatenate([self.ends[others], beside(lines, halves), beside(lines, -halves)]), kinds
 
@@ -65,7 +64,8 @@ class MapWindow:
 
     def centre_of(self, edges: Array) -> Array:
         """Where in the image the weight of some of the map's edges lies."""
-        mass, sums = edges[0].sum(dtype=float), (edges[0].sum(axis=axis) for axis in (1, 0))
+        mass = edges[0].sum(dtype=float)
+        sums = (edges[0].sum(axis=axis) for axis in (1, 0))
         return self.window.origin + np.array([np.arange(len(own)) @ own / mass for own in sums])
 
     def map_edges(self, default_width: float | None, kind: Kind | None = None) -> Array | None:
@@ -97,7 +97,8 @@ class MapView:
         return self.rpc.locate(window.grown(_REACH_PX).lattice(2)[:, None], heights)
 
     def coarser(self, factor: int) -> MapView:
-        image, rpc = Reduced(self.image, factor), self.rpc.coarser(factor)
+        image = Reduced(self.image, factor)
+        rpc = self.rpc.coarser(factor)
         return replace(self, image=image, rpc=rpc, pixel_metres=self.pixel_metres * factor)
 
     def shifted(self, shift: Array) -> MapView:
@@ -135,7 +136,8 @@ class MapView:
         segments = self.segments_near(window)
         if not len(segments):
             return Projected(np.empty((0, 2, 2)), segments["kind"], np.empty(0))
-        lonlat, metres = np.ascontiguousarray(segments["ends"].T), np.nan_to_num(segments["metres"])
+        lonlat = np.ascontiguousarray(segments["ends"].T)
+        metres = np.nan_to_num(segments["metres"])
         roofs = np.where(segments["kind"] == Kind.BUILDINGS, np.clip(metres, 0, 1000), 0)
         ends = self.rpc.project(lonlat, self.terrain.heights(lonlat) + roofs).T
         return Projected(ends, segments["kind"], metres / self.pixel_metres)
@@ -147,24 +149,29 @@ class MapView:
         if not len(segments.ends):
             return {}
         wide = window.grown(GRADIENT_HALO)
-        pixels, core = self.image.read(wide)[0], window.slices_in(wide)
+        pixels = self.image.read(wide)[0]
+        core = window.slices_in(wide)
         drawn = draw_segments(segments.ends - window.origin, window.shape)[0]
         if drawn[np.isfinite(pixels[core])].sum() < _LEAST_MAP_PIXELS:
             return {}
-        outlines, centrelines = segments.visible_edges(None)[0], segments.ends[segments.without_width]
+        outlines = segments.visible_edges(None)[0]
+        centrelines = segments.ends[segments.without_width]
         templates = draw_templates(outlines - area.origin, centrelines - area.origin, area.shape, self.pixel_metres)
         return fit_surfaces(soft_edges(pixels)[:, *core], templates, radius, mirrors)
 
     def windows(self, windows: list[Window], radius: int) -> Iterator[MapWindow]:
         """Those of the neighbouring windows that have both map and image in them."""
         whole = Window.bounding(windows)
-        projected, area = self.project(whole), whole.grown(radius + CANNY_HALO)
+        projected = self.project(whole)
+        area = whole.grown(radius + CANNY_HALO)
         if not len(projected.ends):
             return
         pixels = self.image.read(area)[0]
         for window in windows:
-            segments, valid = projected.within(window), np.isfinite(pixels[window.slices_in(area)])
+            segments = projected.within(window)
+            valid = np.isfinite(pixels[window.slices_in(area)])
             if len(segments.ends) and valid.any():
-                wide, core = (pixels[window.grown(radius + CANNY_HALO).slices_in(area)], slice(CANNY_HALO, -CANNY_HALO))
+                wide = pixels[window.grown(radius + CANNY_HALO).slices_in(area)]
+                core = slice(CANNY_HALO, -CANNY_HALO)
                 edges = canny(wide, self.least_edge_length)
                 yield MapWindow(window, segments, valid, wide[core, core], edges[:, core, core])

@@ -9,9 +9,7 @@ import numpy as np
 from coreg_dask.control.map_survey import DRIFT
 from coreg_dask.errors import InputError, RegistrationError
 from coreg_dask.fitting.polynomial import Bias, fit_bias, scatter_of, term_count
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.crs import FOOT, length_unit
-from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry import FOOT, Array, Shape, Status, TiePoints, length_unit
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.rasters.geoid import EGM96, undulation
@@ -39,7 +37,8 @@ class PointHeights:
 
 def _expected_by(terrain: Terrain, ground: Array, control: ControlPoints) -> Expected:
     """The ground in the points' own datum. Theirs or the terrain's may be the wrong one, and points lie on roofs."""
-    level, reach = float(np.median(ground)) - control.datum_metres, _DATUM_SIGMAS * terrain.sigma_metres
+    level = float(np.median(ground)) - control.datum_metres
+    reach = _DATUM_SIGMAS * terrain.sigma_metres
     geoid = float(np.abs(undulation(EGM96, control.lonlat)).max()) if terrain.low < terrain.high else 0.0
     return Expected(level - reach - geoid, level + reach + geoid, "the terrain")
 
@@ -49,11 +48,14 @@ def in_metres(control: ControlPoints, terrain: Terrain | None, by_rpc: Expected)
     is_given = np.isfinite(control.heights)
     if not is_given.any():
         return control
-    stated, crs_unit = control.heights - control.datum_metres, length_unit(control.crs)
-    typical, expected = float(np.median(stated[is_given])), by_rpc
+    stated = control.heights - control.datum_metres
+    crs_unit = length_unit(control.crs)
+    typical = float(np.median(stated[is_given]))
+    expected = by_rpc
     if terrain:
         ground = terrain.heights(control.lonlat[:, is_given])
-        by_terrain, level = _expected_by(terrain, ground, control), float(np.median(ground))
+        by_terrain = _expected_by(terrain, ground, control)
+        level = float(np.median(ground))
         is_apart = not by_terrain.low <= typical <= by_terrain.high
         if is_apart and terrain.is_unit_assumed and abs(level * FOOT - typical) < _FEET_FIT * abs(level - typical):
             raise InputError(
@@ -80,7 +82,9 @@ def reconciled(control: ControlPoints, terrain: Terrain | None, settings: Settin
     """
     if terrain is None:
         return PointHeights(control.heights, 0.0, ())
-    ground, heights, notes = terrain.heights(control.lonlat), control.heights, []
+    ground = terrain.heights(control.lonlat)
+    heights = control.heights
+    notes = []
     if not (is_given := np.isfinite(heights)).any():
         return PointHeights(ground, 0.0, ())
 
@@ -132,11 +136,11 @@ def fit_to_points(points: TiePoints, path: str, shape: Shape, settings: Settings
     if len(points) < _FEW and is_shift:
         points = _without_blunders(points, path)
     bias = fit_bias(points, None, settings.bias_model, shape, _PICKED_PX / 2)
-    return replace(bias, figures=bias.figures | {"outliers": int((~bias.points.kept).sum())})
+    return replace(bias, metrics=bias.metrics | {"outliers": int((~bias.points.kept).sum())})
 
 
 def check_scatter(bias: Bias, path: str) -> None:
-    if (scatter := scatter_of(bias.figures) or 0) > _WILD_PX:
+    if (scatter := scatter_of(bias.metrics) or 0) > _WILD_PX:
         raise RegistrationError(
             f"the points of {path} disagree by {scatter:.0f} px; correct the wrong ones, or add more"
         )
@@ -144,6 +148,6 @@ def check_scatter(bias: Bias, path: str) -> None:
 
 def error_of(bias: Bias) -> float:
     """The expected length of its error, in pixels."""
-    scatter = scatter_of(bias.figures)
+    scatter = scatter_of(bias.metrics)
     picked = _PICKED_PX if scatter is None else max(scatter, _LEAST_PICKED_PX)
     return picked * float(np.sqrt(term_count(bias.model.degree) / bias.points.kept.sum()))

@@ -10,35 +10,37 @@ import numpy as np
 from coreg_dask.control.camera import Camera
 from coreg_dask.control.map_windows import MapView, MapWindow
 from coreg_dask.fitting.attitude import KNOT_ROWS
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array, TiePoints, Window, tensors
 from coreg_dask.geometry.outlines import ROOFS
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.edges import draw_segments
 from coreg_dask.matching import peaks
 from coreg_dask.matching.edge_overlap import recc
 from coreg_dask.parallel.passes import map_tiles
 
-_AREA_SIDE, _STRIP_WIDTH = 512, 256  # the terrain under a wider strip would differ too much along it
+# the terrain under a wider strip would differ too much along it
+_AREA_SIDE = 512
+_STRIP_WIDTH = 256
 _AREAS_IN_A_ROW = 6  # twelve strips fix a row's jitter to about a tenth of a pixel
 _RADIUS = 3  # the camera is right to a pixel by now, and the jitter adds another
 _LEAST_MAP_PIXELS = 60  # about the outline of one house
-_STRIP_PX, _POINT_PX = 0.4, 0.7  # what a usual one is off by, until the adjustment has seen their scatter
+# what a usual one is off by, until the adjustment has seen their scatter
+_STRIP_PX = 0.4
+_POINT_PX = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Sightings:
+class ControlMatches:
     """`points` lead from where the refined RPC puts the control to where the raw image shows it."""
 
     points: TiePoints
     precision: Array  # (3, n)
-    is_raised: Array  # roofs, whose height on the map is only a hint
+    is_off_terrain: Array  # roofs, whose height on the map is only a hint
 
     @classmethod
-    def of_camera(cls, camera: Camera) -> Sightings:
+    def of_camera(cls, camera: Camera) -> ControlMatches:
         kept = camera.points.kept
-        seen, count = camera.points.sensed[:, kept], int(kept.sum())
+        seen = camera.points.sensed[:, kept]
+        count = int(kept.sum())
         points = TiePoints.of(seen - camera.residuals[:, kept], seen, 1, 1)
         return cls(points, tensors.isotropic(np.full(count, _POINT_PX**-2)), np.zeros(count, bool))
 
@@ -48,18 +50,18 @@ class _Strip:
     centre: Array
     surface: Array
     evidence: float
-    is_raised: bool
+    is_off_terrain: bool
 
 
 def _match_strip(item: MapWindow) -> Iterator[_Strip]:
     """What lies on the ground, and what is raised."""
     ends, kinds = item.segments.visible_edges(None)
     of_roofs = np.isin(kinds, ROOFS)
-    for is_raised in (False, True):
-        edges = draw_segments(ends[of_roofs == is_raised] - item.window.origin, item.window.shape) * item.valid
+    for is_off_terrain in (False, True):
+        edges = draw_segments(ends[of_roofs == is_off_terrain] - item.window.origin, item.window.shape) * item.valid
         if (mass := edges[0].sum(dtype=float)) >= _LEAST_MAP_PIXELS:
             surface = recc(edges, item.image_edges, directed=True)
-            yield _Strip(item.centre_of(edges), surface, mass + item.image_edges[0].sum(), is_raised)
+            yield _Strip(item.centre_of(edges), surface, mass + item.image_edges[0].sum(), is_off_terrain)
 
 
 def _match_area(view: MapView, area: Window) -> list[_Strip]:
@@ -69,7 +71,8 @@ def _match_area(view: MapView, area: Window) -> list[_Strip]:
 
 def _areas(view: MapView) -> list[Window]:
     """In each row of them, the best mapped of each few."""
-    whole, chosen = view.image.grid.window, []
+    whole = view.image.grid.window
+    chosen = []
     for row in whole.tiles(_AREA_SIDE, whole.width):
         areas = row.tiles(_AREA_SIDE)
         counts = view.segment_counts(areas)
@@ -78,17 +81,19 @@ def _areas(view: MapView) -> list[Window]:
     return chosen
 
 
-def match_strips(view: MapView) -> Sightings | None:
+def match_strips(view: MapView) -> ControlMatches | None:
     """`view` has the refined RPC."""
     strips = [strip for area in map_tiles("match the map", _match_area, view, _areas(view)) for strip in area]
     strips = [s for s in strips if s.surface.max() > 0 and not peaks.on_border(s.surface, peaks.highest(s.surface))]
     if not strips:
         return None
-    centres, surfaces, evidence, is_raised = (
+    centres, surfaces, evidence, is_off_terrain = (
         np.stack(column, axis=-1) for column in zip(*(vars(s).values() for s in strips), strict=True)
     )
     patches = peaks.around(surfaces, peak := peaks.highest(surfaces))
-    fractions = peaks.without_pull(peaks.parabola_offset(patches), peaks.parabola_gain(surfaces, peak))[0]
+    fractions = peaks.without_pixel_locking(peaks.parabola_offset(patches), peaks.parabola_gain(surfaces, peak))[0]
     precision = tensors.positive(peaks.curvature(patches).astype(float)) * evidence
     usual = np.median(tensors.trace(precision)) / 2 * _STRIP_PX**2 + 1e-12
-    return Sightings(TiePoints.of(centres, centres + peak - _RADIUS + fractions, 1, 1), precision / usual, is_raised)
+    return ControlMatches(
+        TiePoints.of(centres, centres + peak - _RADIUS + fractions, 1, 1), precision / usual, is_off_terrain
+    )

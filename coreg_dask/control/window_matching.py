@@ -12,18 +12,16 @@ import numpy as np
 from coreg_dask.control.map_survey import DRIFT, Anchor
 from coreg_dask.control.map_windows import MapView
 from coreg_dask.fitting.polynomial import Bias
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.transforms import Linear
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Linear, Status, TiePoints, Window, tensors
 from coreg_dask.matching import peaks
 from coreg_dask.matching.edge_overlap import cv4, recc
 from coreg_dask.matching.map_fit import Cue, trend_pixels, weighted_sum, without_trend, working_factor
 from coreg_dask.parallel.passes import map_tiles, neighbourhoods
 
 # How far from the survey's shift a window is searched: the error of a traced map, and enough pixels to show a peak.
-_NEAR_METRES, _NEAR_THIN_PX, _NEAR_SOFT_PX = 3.0, 6, 3
+_NEAR_METRES = 3.0
+_NEAR_THIN_PX = 6
+_NEAR_SOFT_PX = 3
 _CV4_LIMIT = 2.0  # a lone peak has 1 to 1.2; beyond 2, the next best shifts are no longer its neighbours
 
 
@@ -35,14 +33,14 @@ class MapMatches:
     weights: Array
     cv4: Array
     road_width: float | None = None  # in pixels, as drawn for centrelines that have none; None if they were not
-    figures: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     is_soft: bool = False
 
-    def known_misses(self, bias: Bias) -> Array:
+    def known_residuals(self, bias: Bias) -> Array:
         """How far each window lies from a fitted bias. It is only held to the direction that it knows."""
         known = self.weights / (tensors.eigenvalues(self.weights)[1] + 1e-12)
-        return np.sqrt(np.abs(tensors.quadratic(known, bias.model.misses(self.points))))
+        return np.sqrt(np.abs(tensors.quadratic(known, bias.model.residuals(self.points))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +83,8 @@ def _thin_match(shared: tuple[MapView, float | None], search: _Search) -> _Match
     item = next(view.shifted(search.shift).windows([search.window], search.radius), None)
     if item is None or (edges := item.map_edges(road_width)) is None:
         return None
-    surface, mass = recc(edges, item.image_edges, directed=True), edges[0].sum(dtype=float)
+    surface = recc(edges, item.image_edges, directed=True)
+    mass = edges[0].sum(dtype=float)
     return _Match.at_peak(surface, item.centre_of(edges), search, mass + item.image_edges[0].sum())
 
 
@@ -112,7 +111,8 @@ def _searches(view: MapView, anchors: list[Anchor], least_radius: int, factor: i
 
     `view` is `factor` times coarser than the scene."""
     near = max(least_radius, round((_NEAR_METRES + view.slack_metres) / view.pixel_metres))
-    up, searches = Linear.from_level(factor), []
+    up = Linear.from_level(factor)
+    searches = []
     for window in _thinned(view.mapped_windows(), view.most_windows):
         distances = [np.hypot(*(up(window.centre) - anchor.centre)) / factor for anchor in anchors]
         anchor = anchors[np.argmin(distances)]
@@ -149,7 +149,8 @@ def match_thin_edges(view: MapView, anchors: list[Anchor], road_width: float | N
 def match_soft_edges(view: MapView, anchors: list[Anchor]) -> MapMatches:
     """By the survey's own measure. A score is the window's part of the survey's peak."""
     factor = working_factor(view.pixel_metres)
-    working, up = view.coarser(factor), Linear.from_level(factor)
+    working = view.coarser(factor)
+    up = Linear.from_level(factor)
     matches = _matched(_soft_match, working, _searches(working, anchors, _NEAR_SOFT_PX, factor))
     points = matches.points
     points = replace(points, reference=up(points.reference), sensed=up(points.sensed), size=points.size * factor)

@@ -20,9 +20,7 @@ from coreg_dask.cubes.reference import reference_for, time_labels
 from coreg_dask.cubes.samples import Sampled, layer_named, layer_to_match, sample_layers, unmasked_part
 from coreg_dask.cubes.warping import Kernels, Move, chosen_kernels, kernels_of, moved_image, with_masks_as_classes
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
-from coreg_dask.geometry.transforms import Regrid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Grid, Regrid, Window
 from coreg_dask.io.rasters.cubes import Cube, Labelled, open_cube
 from coreg_dask.io.storage import archives, locations, serialising, store
 from coreg_dask.job.advice import advice_on, warn_of
@@ -63,9 +61,11 @@ def align(
         With the cube's coordinates, attributes, types and chunks, and along time the coordinates `shift_x`, `shift_y`,
         `alignment_error`, `alignment_status`, `alignment_band` and `alignment_note`.
     """
-    target, fitting = out and output_location(out), dict[str, Any](options)
+    target = out and output_location(out)
+    fitting = dict[str, Any](options)
     path = locations.resolve(cube) if isinstance(cube, str | os.PathLike) else None
-    opened, resampling = cube_of(open_cube(path), path) if path else cube_of(cube), fitting.pop("resampling", None)
+    opened = cube_of(open_cube(path), path) if path else cube_of(cube)
+    resampling = fitting.pop("resampling", None)
     chosen_kernels(opened, resampling)  # before the long work
     settings = settings_for("align", {name: value for name, value in fitting.items() if name != "mask"})
     with reserved(target) if target else nullcontext(), connected(settings, fitting.get("client")) as client:
@@ -98,7 +98,8 @@ def cube_of(cube: Any, label: str = "The cube") -> Cube:
 
 def _split_masks(cube: Cube, mask: Any) -> tuple[list[Any], list[Any]]:
     """Layers' names and arrays, and then the files."""
-    own, files = list[Any](), list[Any]()
+    own = list[Any]()
+    files = list[Any]()
     for entry in () if mask is None else mask if isinstance(mask, list | tuple) else [mask]:
         if isinstance(entry, xr.DataArray):
             own.append(entry)
@@ -122,7 +123,8 @@ def _fit(cube: Cube, reference: Any, options: Mapping[str, Any]) -> tuple[_Fitte
     matched = layer_to_match(cube, sampled, next(reversed(settings.match_band), None), named)
     values = unmasked_part(cube, sampled, matched, masks, nodata)
     warn_of(advice_on("align", settings))
-    times, first = time_labels(cube.times), reference_for(cube, reference, matched, masks, settings)
+    times = time_labels(cube.times)
+    first = reference_for(cube, reference, matched, masks, settings)
     grid, dates = fit_cube(Layers(values, cube.grid, times, nodata is None), first, settings, options)
     return _Fitted(grid, times, dates, named, matched=matched), sampled
 
@@ -169,7 +171,8 @@ class Correction:
         return cls(_fit(cube_of(cube), reference, options)[0])
 
     def _dates_of(self, cube: Cube) -> list[DateFit]:
-        known, times = self._fitted.times, time_labels(cube.times)
+        known = self._fitted.times
+        times = time_labels(cube.times)
         if times == known:
             return self._fitted.dates
         if cube.time not in cube.data.coords:
@@ -202,12 +205,11 @@ class Correction:
         self, cube: Cube, resampling: Kernels, nodata: Any, sampled: Mapping[str, Sampled] | None = None
     ) -> Labelled:
         self._check_place(cube)
-        dates, override = self._dates_of(cube), next(reversed(settings_for("align", {"nodata": nodata}).nodata), None)
+        dates = self._dates_of(cube)
+        override = next(reversed(settings_for("align", {"nodata": nodata}).nodata), None)
         sampled = with_masks_as_classes(sampled or sample_layers(cube, override), self._fitted.masks)
-        kernels, moves = (
-            kernels_of(cube, sampled, resampling),
-            [Move(date, self._fitted.grid, cube.grid) for date in dates],
-        )
+        kernels = kernels_of(cube, sampled, resampling)
+        moves = [Move(date, self._fitted.grid, cube.grid) for date in dates]
         moved = {
             name: moved_image(
                 cube, name, moves, sampled, kernels, matched=self._fitted.matched, is_nodata_stated=override is not None

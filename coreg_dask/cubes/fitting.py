@@ -1,7 +1,5 @@
 """Fit a correction to each date of a cube. Its dates are a block of scenes, which needs only scratch files."""
 
-from __future__ import annotations
-
 import os
 import re
 import tempfile
@@ -15,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry import Field, Grid
 from coreg_dask.imaging.bands import Fill
 from coreg_dask.imaging.content import surveyed_bands
 from coreg_dask.imaging.fill import WithoutFill
@@ -44,7 +41,9 @@ from coreg_dask.settings import Settings
 from coreg_dask.steps.free_fields import align_images, place_by_georeferencing
 from coreg_dask.steps.pairs import Pairing
 
-REFERENCE, ALIGNED, FAILED = "reference", "aligned", "failed"
+REFERENCE = "reference"
+ALIGNED = "aligned"
+FAILED = "failed"
 _PASSING_NAME = re.compile(r"coreg-dask-[0-9a-f]{12}")
 _WELL_COVERED = 0.9  # of the best date's valid pixels; a reference leaves every date unmatched where it has none
 _MOST_REFERENCES = 3  # that are tried; if three dates match next to nothing, the reference is not the cause
@@ -129,8 +128,8 @@ def _outcome(scene: BlockScene) -> DateFit:
     if scene.correction is None:
         return DateFit(REFERENCE, fills=fills)
     found = scene.correction.load()
-    shift = found.figures["displacement_px"]
-    error = found.figures["uncertainty_px"]["median"]
+    shift = found.metrics["displacement_px"]
+    error = found.metrics["uncertainty_px"]["median"]
     return DateFit(ALIGNED, found.field, (shift["dy"], shift["dx"]), error, " ".join(found.warnings), fills)
 
 
@@ -164,7 +163,8 @@ def _fitted_to_the_best(shares: Sequence[float], fit_to: Callable[[int], list[Da
 
 def _grid_for(cube: Grid, reference: Grid) -> Grid:
     """The cube's, unless the reference is coarser and so has no detail for it."""
-    own, other = cube.pixel_metres(), reference.pixel_metres()
+    own = cube.pixel_metres()
+    other = reference.pixel_metres()
     return cube.coarser(max(round(other / own), 1)) if own and other else cube
 
 

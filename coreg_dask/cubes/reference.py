@@ -1,7 +1,5 @@
 """What a cube is aligned to: one of its dates, an array, or an image in a file."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from datetime import date
@@ -36,7 +34,8 @@ def _index_of(cube: Cube, wanted: Any) -> int:
         if not -count <= int(wanted) < count:
             raise InputError(f"{cube.label}: has {count} dates, so the reference cannot be {wanted}; count from zero.")
         return int(wanted) % count
-    start, labels = wanted.isoformat() if isinstance(wanted, date) else str(wanted).strip(), time_labels(cube.times)
+    start = wanted.isoformat() if isinstance(wanted, date) else str(wanted).strip()
+    labels = time_labels(cube.times)
     is_dated = cube.times.dtype.kind in "MO"
     for index, label in enumerate(labels):
         if label == start or (is_dated and start and label.replace(" ", "T").startswith(start.replace(" ", "T"))):

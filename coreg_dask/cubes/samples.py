@@ -1,7 +1,5 @@
 """A sample of each layer of a cube, and what it tells: which layer to match, and what the masks hide."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,8 +11,7 @@ import numpy as np
 import xarray as xr
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Shape, Window
 from coreg_dask.imaging.band_weights import most_detailed
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.classes import Hiding, hiding_of
@@ -60,7 +57,8 @@ class Sampled:
 
 def _declared_bands(layer: xr.DataArray, nodata: str | None) -> Bands:
     """A `nodata` that the type cannot hold is meant for other layers."""
-    value, has_flags = declared_nodata(layer), layer.dtype.kind == "b" or bool(_CF_FLAGS & layer.attrs.keys())
+    value = declared_nodata(layer)
+    has_flags = layer.dtype.kind == "b" or bool(_CF_FLAGS & layer.attrs.keys())
     dtype = WIDER_TYPES.get(layer.dtype.name, layer.dtype.name)
     if nodata is not None and not has_flags:
         with suppress(InputError):
@@ -101,7 +99,8 @@ def read_samples(images: Sequence[xr.DataArray]) -> list[Array]:
 
 
 def _judged(layer: xr.DataArray, samples: Array, nodata: str | None) -> Sampled:
-    declared, windows = _declared_bands(layer, nodata), samples.reshape(1, -1, *samples.shape[2:])
+    declared = _declared_bands(layer, nodata)
+    windows = samples.reshape(1, -1, *samples.shape[2:])
     bands = judged_bands(declared, windows)
     if is_seldom_set(windows):
         bands = replace(bands, flags=(0,))
@@ -146,7 +145,8 @@ def _on_the_layer(mask: xr.DataArray, like: xr.DataArray, label: str) -> xr.Data
 def _hidden(cube: Cube, sampled: Mapping[str, Sampled], mask: str | xr.DataArray, like: xr.DataArray) -> Any:
     if isinstance(mask, str):
         return hiding_of(mask, sampled[mask].samples)(cube.layers[mask].data)
-    placed, name = _on_the_layer(mask, like, cube.label), str(mask.name)
+    placed = _on_the_layer(mask, like, cube.label)
+    name = str(mask.name)
     hiding = Hiding() if mask.dtype.kind == "b" else hiding_of(name, read_samples([placed])[0])
     return hiding(placed.data)
 
@@ -155,7 +155,8 @@ def unmasked_part(
     cube: Cube, sampled: Mapping[str, Sampled], name: str, masks: Sequence[str | xr.DataArray], nodata: str | None
 ) -> Any:
     """Return one layer as a lazy (time, y, x) array of floats, with NaN for nodata and under the masks."""
-    layer, bands = cube.layers[name], sampled[name].bands
+    layer = cube.layers[name]
+    bands = sampled[name].bands
     values = layer.data
     value = bands.nodata if nodata is None else nodata_value(nodata, layer.dtype.name, cube.label)
     is_void = np.isin(values, [*bands.voids, np.nan if value is None else value])

@@ -15,10 +15,7 @@ from dask.base import tokenize
 from coreg_dask.cubes.fitting import FAILED, REFERENCE, DateFit
 from coreg_dask.cubes.samples import Sampled
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Regrid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Regrid, Window
 from coreg_dask.imaging.bands import Bands, Fill
 from coreg_dask.imaging.fill import needed_for
 from coreg_dask.imaging.raster import blank
@@ -101,7 +98,8 @@ class Move:
             pixels = (whole if layer.keeps_zero else source).read(tile)
         if self.fit.status != REFERENCE and not layer.has_no_gaps:
             return delivered.encode(pixels)
-        own, stored = source.values[source.windows.index(tile)], delivered.encode(pixels)
+        own = source.values[source.windows.index(tile)]
+        stored = delivered.encode(pixels)
         if layer.has_no_gaps:
             return np.where(np.isnan(pixels), own, stored) if self.fit.field else own
         return np.where(np.isnan(pixels) | (own == layer.nodata), stored, own)  # floats round the largest integers
@@ -167,7 +165,8 @@ def with_masks_as_classes(sampled: Mapping[str, Sampled], masks: Sequence[str]) 
 
 def _free_value(name: Hashable, samples: Array, dtype: np.dtype) -> float:
     """Return the end of an integer type that the data is least likely to reach."""
-    least, greatest = np.iinfo(dtype).min, np.iinfo(dtype).max
+    least = np.iinfo(dtype).min
+    greatest = np.iinfo(dtype).max
     known = samples[np.isfinite(samples)]
     if not known.size or known.min() - least > _NEAR * np.ptp(known):
         return least

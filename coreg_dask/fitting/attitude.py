@@ -13,34 +13,38 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from coreg_dask.fitting.lattices import bilinear, corners, smoothness
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.transforms import interpolate
+from coreg_dask.geometry import Array, Positions, Shape, interpolate, tensors
 
 KNOT_ROWS = 32  # six to the shortest waves that platforms are known for
-_JITTER_REACH, _REMAINDER_REACH = 2.0, 1.0  # in knots and in nodes; longer would flatten those waves
+# in knots and in nodes; longer would flatten those waves
+_JITTER_REACH = 2.0
+_RESIDUAL_GRID_REACH = 1.0
 # A landslide is smaller than two steps of the remainder, and so cannot be followed. More steps would slow the solve.
-_REMAINDER_PX, _MOST_REMAINDER_STEPS = 192, 24
+_RESIDUAL_GRID_PX = 192
+_MOST_GRID_STEPS = 24
 _PATCHES_ACROSS = 24  # gives each knot's jitter to a twentieth of a pixel
 _NUMBERS_A_STRIP = 4096  # far more than it has patches, since ties also lie beside the scene
 # What the ties of a patch share, such as the pull of shadows. With less, their errors overrule the priors wherever
 # pointing and terrain are hard to tell apart.
 SHARED_PX = 0.2
-_LEAST_JITTER_PX, _MOST_JITTER_PX, _LEAST_REMAINDER_PX = 0.03, 1.0, 0.01  # so that a later turn can still find more
+# so that a later turn can still find more
+_LEAST_JITTER_PX = 0.03
+_MOST_JITTER_PX = 1.0
+_LEAST_GRID_PX = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Pointing:
+class AttitudeCorrection:
     """An offset on the job's grid, as a function of raw positions. The first axis of each part is (row, col)."""
 
     raw_shape: Shape
     affine: Array  # (2, 3): at the centre, and from there to the last row and to the last column
     jitter: Array  # (2, knots, 1)
-    remainder: Array  # (2, rows, cols), from corner to corner
+    residual_grid: Array  # (2, rows, cols), from corner to corner
 
     @classmethod
-    def exact(cls, raw_shape: Shape) -> Pointing:
-        step = max(_REMAINDER_PX, max(raw_shape) / _MOST_REMAINDER_STEPS)
+    def exact(cls, raw_shape: Shape) -> AttitudeCorrection:
+        step = max(_RESIDUAL_GRID_PX, max(raw_shape) / _MOST_GRID_STEPS)
         rows, cols = (max(round(size / step), 1) + 1 for size in raw_shape)
         return cls(
             raw_shape, np.zeros((2, 3)), np.zeros((2, raw_shape[0] // KNOT_ROWS + 2, 1)), np.zeros((2, rows, cols))
@@ -48,46 +52,50 @@ class Pointing:
 
     @property
     def values(self) -> Array:
-        return np.hstack([part.reshape(2, -1) for part in (self.affine, self.jitter, self.remainder)])
+        return np.hstack([part.reshape(2, -1) for part in (self.affine, self.jitter, self.residual_grid)])
 
-    def with_values(self, values: Array) -> Pointing:
-        affine, jitter, remainder = np.split(values, [3, 3 + self.jitter.shape[1]], axis=1)
-        return Pointing(self.raw_shape, affine, jitter[..., None], remainder.reshape(self.remainder.shape))
+    def with_values(self, values: Array) -> AttitudeCorrection:
+        affine, jitter, residual_grid = np.split(values, [3, 3 + self.jitter.shape[1]], axis=1)
+        return AttitudeCorrection(
+            self.raw_shape, affine, jitter[..., None], residual_grid.reshape(self.residual_grid.shape)
+        )
 
     def basis(self, raw: Positions) -> tuple[Array, Array]:
         """(point, term): which of an axis's values count at (2, n) raw positions, and with what share."""
-        unit, knots, nodes = raw / np.array(self.raw_shape)[:, None], self.jitter.shape[1], self.remainder.shape[1:]
+        unit = raw / np.array(self.raw_shape)[:, None]
+        knots = self.jitter.shape[1]
+        nodes = self.residual_grid.shape[1:]
         affine = np.column_stack([np.ones(raw.shape[1]), *(2 * unit - 1)])
         on_jitter, jitter = corners(raw / KNOT_ROWS, (knots, 1))
-        on_remainder, remainder = corners(unit * (np.array(nodes)[:, None] - 1), (nodes[0], nodes[1]))
+        on_grid, residual_grid = corners(unit * (np.array(nodes)[:, None] - 1), (nodes[0], nodes[1]))
         on_affine = np.broadcast_to(np.arange(3, dtype=np.int32), affine.shape)
-        return np.hstack([on_affine, 3 + on_jitter, 3 + knots + on_remainder]), np.hstack([affine, jitter, remainder])
+        return np.hstack([on_affine, 3 + on_jitter, 3 + knots + on_grid]), np.hstack([affine, jitter, residual_grid])
 
     def __call__(self, raw: Positions) -> Array:
         rows, cols = (along / size for along, size in zip(raw, self.raw_shape, strict=True))
-        _, node_rows, node_cols = self.remainder.shape
+        _, node_rows, node_cols = self.residual_grid.shape
         return (
             np.stack([centre + down * (2 * rows - 1) + across * (2 * cols - 1) for centre, down, across in self.affine])
             + interpolate(self.jitter, (raw[0] / KNOT_ROWS, np.zeros(())))
-            + interpolate(self.remainder, (rows * (node_rows - 1), cols * (node_cols - 1)))
+            + interpolate(self.residual_grid, (rows * (node_rows - 1), cols * (node_cols - 1)))
         )
 
 
 @dataclass(frozen=True)
-class Freedom:
+class PriorSigmas:
     """The standard deviations that are expected of a date before any tie point is seen, in pixels."""
 
-    shift: float
-    drift: float  # per pixel
-    jitter: float = 0.7
-    remainder: float = 0.3
+    bias_px: float
+    drift_px_per_px: float
+    jitter_px: float = 0.7
+    residual_grid_px: float = 0.3
     is_datum: bool = False  # its shift and drift are then about those that it has, and not about zero
 
-    def precision(self, pointing: Pointing) -> sparse.csr_array:
-        affine = np.array([self.shift, *(self.drift * size / 2 for size in pointing.raw_shape)])
-        jitter = smoothness((pointing.jitter.shape[1], 1), _JITTER_REACH) / self.jitter**2
-        remainder = smoothness(pointing.remainder.shape[1:], _REMAINDER_REACH) / self.remainder**2
-        return sparse.block_diag([sparse.diags_array(affine**-2.0), jitter, remainder], format="csr")
+    def precision(self, attitude: AttitudeCorrection) -> sparse.csr_array:
+        affine = np.array([self.bias_px, *(self.drift_px_per_px * size / 2 for size in attitude.raw_shape)])
+        jitter = smoothness((attitude.jitter.shape[1], 1), _JITTER_REACH) / self.jitter_px**2
+        residual_grid = smoothness(attitude.residual_grid.shape[1:], _RESIDUAL_GRID_REACH) / self.residual_grid_px**2
+        return sparse.block_diag([sparse.diags_array(affine**-2.0), jitter, residual_grid], format="csr")
 
 
 def patch_numbers(raw: Positions, raw_shape: Shape) -> Array:
@@ -110,8 +118,8 @@ class Patches:
     first: Positions  # raw positions in the link's first date
     second: Positions
     parallax: Array  # (2, n) pixels per metre; zero where the patch says nothing of the terrain
-    rise: Array  # metres by which the terrain has been corrected there so far
-    misses: Array  # (2, n) that the pointings and the terrain so far leave
+    dtm_correction: Array  # metres by which the terrain has been corrected there so far
+    residuals: Array  # (2, n) that the pointings and the terrain so far leave
     precision: Array  # (3, n)
 
     @classmethod
@@ -125,17 +133,19 @@ class Patches:
         def total(values: Array) -> Array:
             return np.stack([np.bincount(owners, row, len(keys)) for row in np.atleast_2d(values)])
 
-        strength, precision = tensors.trace(self.precision) + 1e-12, total(self.precision)
-        first, second, parallax, rise = (
-            total(values * strength) / total(strength) for values in (self.first, self.second, self.parallax, self.rise)
+        strength = tensors.trace(self.precision) + 1e-12
+        precision = total(self.precision)
+        first, second, parallax, dtm_correction = (
+            total(values * strength) / total(strength)
+            for values in (self.first, self.second, self.parallax, self.dtm_correction)
         )
         covariance = tensors.inverse(precision + tensors.isotropic(1e-4 * tensors.trace(precision)))
-        misses = tensors.times(covariance, total(tensors.times(self.precision, self.misses)))
-        return Patches(keys // 2, first, second, parallax, rise[0], misses, precision)
+        residuals = tensors.times(covariance, total(tensors.times(self.precision, self.residuals)))
+        return Patches(keys // 2, first, second, parallax, dtm_correction[0], residuals, precision)
 
 
 @dataclass(frozen=True, eq=False)
-class Linked:
+class PairPatches:
     """The patches between two dates, by their indexes. `first` is None for control."""
 
     first: int | None
@@ -143,27 +153,31 @@ class Linked:
     patches: Patches
 
 
-def relearnt(freedoms: Mapping[int, Freedom], pointings: Sequence[Pointing]) -> dict[int, Freedom]:
+def relearnt(
+    prior_sigmas: Mapping[int, PriorSigmas], attitudes: Sequence[AttitudeCorrection]
+) -> dict[int, PriorSigmas]:
     """As much jitter and remainder as were found, with a margin for what a fit shrinks and what the dates share.
 
     The remainder goes by its typical node, so that one patch of moved ground does not set it free.
     """
-    jitter = np.sqrt(np.mean([np.mean(pointings[date].jitter ** 2) for date in freedoms] or 0))
+    jitter = np.sqrt(np.mean([np.mean(attitudes[scene].jitter ** 2) for scene in prior_sigmas] or 0))
     return {
-        date: replace(
-            freedom,
-            jitter=float(np.clip(2 * jitter, _LEAST_JITTER_PX, _MOST_JITTER_PX)),
-            remainder=max(1.5 * float(np.quantile(np.hypot(*pointings[date].remainder), 0.6)), _LEAST_REMAINDER_PX),
+        scene: replace(
+            sigmas,
+            jitter_px=float(np.clip(2 * jitter, _LEAST_JITTER_PX, _MOST_JITTER_PX)),
+            residual_grid_px=max(
+                1.5 * float(np.quantile(np.hypot(*attitudes[scene].residual_grid), 0.6)), _LEAST_GRID_PX
+            ),
         )
-        for date, freedom in freedoms.items()
+        for scene, sigmas in prior_sigmas.items()
     }
 
 
-def jitter_variance(links: Sequence[Linked], date: int, pointing: Pointing, unseen: float) -> Array:
+def jitter_variance(pairs: Sequence[PairPatches], scene: int, attitude: AttitudeCorrection, unseen: float) -> Array:
     """Roughly the mean squared error at each knot, which is `unseen` in rows without a patch of these links."""
-    precision = np.zeros(pointing.jitter.shape[1])
-    for link in (link for link in links if date in (link.first, link.second)):
-        raw = link.patches.second if date == link.second else link.patches.first
-        strength = tensors.trace(tensors.with_scatter(link.patches.precision, SHARED_PX**2)) / 2
+    precision = np.zeros(attitude.jitter.shape[1])
+    for pair in (pair for pair in pairs if scene in (pair.first, pair.second)):
+        raw = pair.patches.second if scene == pair.second else pair.patches.first
+        strength = tensors.trace(tensors.with_scatter(pair.patches.precision, SHARED_PX**2)) / 2
         precision += bilinear(raw / KNOT_ROWS, (len(precision), 1)).T @ strength
     return unseen / (1 + unseen * ndimage.gaussian_filter1d(precision, 1.0))

@@ -15,28 +15,39 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.fitting.attitude import KNOT_ROWS, SHARED_PX, Freedom, Linked, Patches, Pointing, patch_places
+from coreg_dask.fitting.attitude import (
+    KNOT_ROWS,
+    SHARED_PX,
+    AttitudeCorrection,
+    PairPatches,
+    Patches,
+    PriorSigmas,
+    patch_places,
+)
 from coreg_dask.fitting.lattices import bilinear, in_rows
 from coreg_dask.fitting.robust import robust_weight, variance_factor
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, Positions, compiled, tensors
 
 _NODES = 8  # along a side of the remainder. Finer ripples are stiff enough by their prior: twenty save few more steps.
-_MEDIAN_CHI2, _LEAST_SCALE = 0.6, 0.5  # most patches know one direction; and no link is taken as twice as good as usual
-_MOST_STEPS, _SETTLED = 2000, 0.05  # of conjugate gradients; the weakest prior pulls harder on one pixel of jitter
+# most patches know one direction; and no link is taken as twice as good as usual
+_MEDIAN_CHI2 = 0.6
+_LEAST_SCALE = 0.5
+# of conjugate gradients; the weakest prior pulls harder on one pixel of jitter
+_MOST_STEPS = 2000
+_SETTLED = 0.05
 _ROUGHLY = 1e-3  # of the first pull. That settles what each patch misses, though not what no patch sees.
 _RIDGE = 1e-8  # some common motions move nothing, or just what others do; this much is still far above rounding
 
 
-def _leans(links: Sequence[Linked], dates: int) -> Array:
+def _relief_shifts(pairs: Sequence[PairPatches], scenes: int) -> Array:
     """(date, 2) pixels per metre, but for a part that all share."""
-    ends, parallaxes = np.zeros((len(links), dates)), np.zeros((len(links), 2))
-    for row, link in enumerate(links):
-        if link.first is not None:
-            ends[row, [link.first, link.second]] = -1, 1
-            on_ground = link.patches.parallax.any(axis=0).sum()  # the others have none
-            parallaxes[row] = link.patches.parallax.sum(axis=1) / max(on_ground, 1)
+    ends = np.zeros((len(pairs), scenes))
+    parallaxes = np.zeros((len(pairs), 2))
+    for row, pair in enumerate(pairs):
+        if pair.first is not None:
+            ends[row, [pair.first, pair.second]] = -1, 1
+            on_ground = pair.patches.parallax.any(axis=0).sum()  # the others have none
+            parallaxes[row] = pair.patches.parallax.sum(axis=1) / max(on_ground, 1)
     return np.asarray(np.linalg.lstsq(ends, parallaxes, rcond=None)[0])
 
 
@@ -44,17 +55,18 @@ def _with_ones(raw: Positions) -> Array:
     return np.vstack([raw, np.ones(raw.shape[1])])
 
 
-def _to_patches(links: Sequence[Linked], date: int) -> Array:
+def _to_patches(pairs: Sequence[PairPatches], scene: int) -> Array:
     """The (2, 3) affine map from a date's raw positions to `patch_places`."""
-    raw, places = [np.empty((2, 0))], [np.empty((2, 0))]
-    for link in (link for link in links if date in (link.first, link.second)):
-        raw.append(link.patches.first if date == link.first else link.patches.second)
-        places.append(patch_places(link.patches.number))
+    raw = [np.empty((2, 0))]
+    places = [np.empty((2, 0))]
+    for pair in (pair for pair in pairs if scene in (pair.first, pair.second)):
+        raw.append(pair.patches.first if scene == pair.first else pair.patches.second)
+        places.append(patch_places(pair.patches.number))
     return np.asarray(np.linalg.lstsq(_with_ones(np.hstack(raw)).T, np.hstack(places).T, rcond=None)[0].T)
 
 
-def common_motions(
-    links: Sequence[Linked], pointings: Sequence[Pointing], free: Collection[int], numbers: Array
+def datum_defect(
+    pairs: Sequence[PairPatches], attitudes: Sequence[AttitudeCorrection], free: Collection[int], numbers: Array
 ) -> sparse.csr_array:
     """Return the (unknown, motion) basis of the datum defect, which no pair can see.
 
@@ -64,8 +76,10 @@ def common_motions(
     The unknowns are each free scene's values, both axes in turn, and the heights of `numbers`. Each strip of patches
     and each node of a coarse lattice moves down, across and up. Each affine term moves alone.
     """
-    places, leans = patch_places(numbers), _leans(links, len(pointings))
-    corner, extent = places.min(axis=1, keepdims=True), np.maximum(np.ptp(places, axis=1, keepdims=True), 1)
+    places = patch_places(numbers)
+    relief_shifts = _relief_shifts(pairs, len(attitudes))
+    corner = places.min(axis=1, keepdims=True)
+    extent = np.maximum(np.ptp(places, axis=1, keepdims=True), 1)
 
     def on_strips(at: Positions) -> sparse.csr_array:
         return bilinear(at - corner, (int(extent[0, 0]) + 1, 1))
@@ -73,38 +87,44 @@ def common_motions(
     def on_nodes(at: Positions) -> sparse.csr_array:
         return bilinear((at - corner) / extent * (_NODES - 1), (_NODES, _NODES))
 
-    shared, own = [], []
-    for date in free:
-        pointing, to_patches = pointings[date], _to_patches(links, date)
-        rows, shape = np.arange(pointing.jitter.shape[1]) * KNOT_ROWS, pointing.remainder.shape[1:]
-        knots = np.stack([rows, np.full(len(rows), pointing.raw_shape[1] / 2)])
-        nodes = np.indices(shape).reshape(2, -1) * (pointing.raw_shape / np.subtract(shape, 1))[:, None]
+    shared = []
+    own = []
+    for scene in free:
+        attitude = attitudes[scene]
+        to_patches = _to_patches(pairs, scene)
+        rows = np.arange(attitude.jitter.shape[1]) * KNOT_ROWS
+        shape = attitude.residual_grid.shape[1:]
+        knots = np.stack([rows, np.full(len(rows), attitude.raw_shape[1] / 2)])
+        nodes = np.indices(shape).reshape(2, -1) * (attitude.raw_shape / np.subtract(shape, 1))[:, None]
         parts = on_strips(to_patches @ _with_ones(knots)), on_nodes(to_patches @ _with_ones(nodes))
-        values = sparse.block_diag([sparse.csr_array((pointing.affine.shape[1], 0)), *parts])
-        shared.append(sparse.kron(values, np.column_stack([np.eye(2), -leans[date]]), format="csr"))
-        own.append(sparse.eye_array(pointing.values.size, pointing.affine.size))
+        values = sparse.block_diag([sparse.csr_array((attitude.affine.shape[1], 0)), *parts])
+        shared.append(sparse.kron(values, np.column_stack([np.eye(2), -relief_shifts[scene]]), format="csr"))
+        own.append(sparse.eye_array(attitude.values.size, attitude.affine.size))
     shared.append(sparse.kron(sparse.hstack([on_strips(places), on_nodes(places)]), [[0, 0, 1]], format="csr"))
     own.append(sparse.csr_array(_with_ones((places - corner) / extent).T))  # the heights tilt against the affine terms
     return sparse.csr_array(sparse.hstack([sparse.vstack(shared), sparse.block_diag(own)], format="csr"))
 
 
 @compiled
-def _add_pulls(
-    columns: Array, shares: Array, heights: Array, parallax: Array, weights: Array, changes: Array, pulls: Array
+def _add_gradients(
+    columns: Array, shares: Array, heights: Array, parallax: Array, weights: Array, changes: Array, gradients: Array
 ) -> None:
     """Aᵀ W A times `changes`. The arguments are those of `_Equations`."""
     for patch in range(len(heights)):
-        own, parts, height = columns[patch], shares[patch], heights[patch]
-        down, across = parallax[0, patch] * changes[height], parallax[1, patch] * changes[height]
+        own = columns[patch]
+        parts = shares[patch]
+        height = heights[patch]
+        down = parallax[0, patch] * changes[height]
+        across = parallax[1, patch] * changes[height]
         for term in range(len(own)):
             down += parts[term] * changes[own[term]]
             across += parts[term] * changes[own[term] + np.uint32(1)]
-        pull_down = weights[0, patch] * down + weights[1, patch] * across
-        pull_across = weights[1, patch] * down + weights[2, patch] * across
+        gradient_down = weights[0, patch] * down + weights[1, patch] * across
+        gradient_across = weights[1, patch] * down + weights[2, patch] * across
         for term in range(len(own)):
-            pulls[own[term]] += parts[term] * pull_down
-            pulls[own[term] + np.uint32(1)] += parts[term] * pull_across
-        pulls[height] += parallax[0, patch] * pull_down + parallax[1, patch] * pull_across
+            gradients[own[term]] += parts[term] * gradient_down
+            gradients[own[term] + np.uint32(1)] += parts[term] * gradient_across
+        gradients[height] += parallax[0, patch] * gradient_down + parallax[1, patch] * gradient_across
 
 
 def _normal(down: sparse.csr_array, across: sparse.csr_array, weights: Array) -> sparse.csr_array:
@@ -134,9 +154,9 @@ class _Equations:
         )
         return sparse.vstack([down, across], format="csr")
 
-    def normal_of(self, date: int, span: slice, weights: Array) -> sparse.csr_array:
+    def normal_of(self, scene: int, span: slice, weights: Array) -> sparse.csr_array:
         """The part of the normal matrix that lies among one date's unknowns."""
-        columns, shares = (part[:, self.terms[date]] for part in (self.columns, self.shares))
+        columns, shares = (part[:, self.terms[scene]] for part in (self.columns, self.shares))
         down, across = (in_rows(columns - span.start + axis, shares, span.stop - span.start) for axis in range(2))
         return _normal(down, across, weights)
 
@@ -149,32 +169,40 @@ class _System:
     """The unknowns are the changes to each free date's values, and to the height of each patch."""
 
     def __init__(
-        self, links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
+        self,
+        pairs: Sequence[PairPatches],
+        attitudes: Sequence[AttitudeCorrection],
+        prior_sigmas: Mapping[int, PriorSigmas],
+        relief: float,
     ) -> None:
-        self.numbers = numbers = np.unique(np.concatenate([link.patches.number for link in links]))
-        ends = np.cumsum([pointings[date].values.size for date in freedoms]).tolist()
-        self.spans = {date: slice(*span) for date, span in zip(freedoms, pairwise([0, *ends]), strict=True)}
-        self.heights, self.size = slice(ends[-1], None), ends[-1] + len(numbers)
-        self.links = [self._equations(link, pointings, numbers) for link in links]
-        priors = [sparse.kron(free.precision(pointings[date]), sparse.eye_array(2)) for date, free in freedoms.items()]
+        self.numbers = numbers = np.unique(np.concatenate([pair.patches.number for pair in pairs]))
+        ends = np.cumsum([attitudes[scene].values.size for scene in prior_sigmas]).tolist()
+        self.spans = {scene: slice(*span) for scene, span in zip(prior_sigmas, pairwise([0, *ends]), strict=True)}
+        self.heights = slice(ends[-1], None)
+        self.size = ends[-1] + len(numbers)
+        self.pairs = [self._equations(pair, attitudes, numbers) for pair in pairs]
+        priors = [
+            sparse.kron(free.precision(attitudes[scene]), sparse.eye_array(2)) for scene, free in prior_sigmas.items()
+        ]
         self.prior = sparse.block_diag([*priors, sparse.eye_array(len(numbers)) / relief**2], format="csr")
-        strengths = [tensors.quadratic(link.patches.precision, link.patches.parallax) for link in links]
-        rises = [link.patches.rise * strength for link, strength in zip(links, strengths, strict=True)]
-        rise = self._by_height(rises) / (self._by_height(strengths) + 1e-12)
-        self.present = np.concatenate([*(pointings[date].values.T.ravel() for date in freedoms), rise])
+        strengths = [tensors.quadratic(pair.patches.precision, pair.patches.parallax) for pair in pairs]
+        rises = [pair.patches.dtm_correction * strength for pair, strength in zip(pairs, strengths, strict=True)]
+        dtm_correction = self._by_height(rises) / (self._by_height(strengths) + 1e-12)
+        self.present = np.concatenate([*(attitudes[scene].values.T.ravel() for scene in prior_sigmas), dtm_correction])
         self.expected = np.zeros(self.size)
-        for date in (date for date, free in freedoms.items() if free.is_datum):
-            affine = pointings[date].affine.T.ravel()
-            self.expected[self.spans[date]][: len(affine)] = affine
+        for scene in (scene for scene, free in prior_sigmas.items() if free.is_datum):
+            affine = attitudes[scene].affine.T.ravel()
+            self.expected[self.spans[scene]][: len(affine)] = affine
 
-    def _equations(self, link: Linked, pointings: Sequence[Pointing], numbers: Array) -> _Equations:
-        patches, terms = link.patches, {}
+    def _equations(self, pair: PairPatches, attitudes: Sequence[AttitudeCorrection], numbers: Array) -> _Equations:
+        patches = pair.patches
+        terms = {}
         columns, shares = np.empty((2, len(patches.number), 0))
-        for date, raw, sign in ((link.first, patches.first, -1), (link.second, patches.second, 1)):
-            if date in self.spans:
-                values, parts = pointings[date].basis(raw)
-                terms[date] = slice(shares.shape[1], shares.shape[1] + parts.shape[1])
-                columns = np.hstack([columns, self.spans[date].start + 2 * values])
+        for scene, raw, sign in ((pair.first, patches.first, -1), (pair.second, patches.second, 1)):
+            if scene in self.spans:
+                values, parts = attitudes[scene].basis(raw)
+                terms[scene] = slice(shares.shape[1], shares.shape[1] + parts.shape[1])
+                columns = np.hstack([columns, self.spans[scene].start + 2 * values])
                 shares = np.hstack([shares, sign * parts])
         heights = self.heights.start + np.searchsorted(numbers, patches.number)
         return _Equations(patches, columns.astype(np.uint32), shares.astype(np.float32), heights, terms)
@@ -182,23 +210,25 @@ class _System:
     def _by_height(self, values: Sequence[Array]) -> Array:
         """The totals of a value of each link's patches."""
         totals = np.zeros(self.size)
-        for link, own in zip(self.links, values, strict=True):
-            np.add.at(totals, link.heights, own)
+        for pair, own in zip(self.pairs, values, strict=True):
+            np.add.at(totals, pair.heights, own)
         return totals[self.heights]
 
-    def _factor(self, date: int, weights: Sequence[Array]) -> SuperLU:
-        span = self.spans[date]
+    def _factor(self, scene: int, weights: Sequence[Array]) -> SuperLU:
+        span = self.spans[scene]
         normal = self.prior[span, span]
-        for link, own in zip(self.links, weights, strict=True):
-            if date in link.terms:
-                normal += link.normal_of(date, span, own)
+        for pair, own in zip(self.pairs, weights, strict=True):
+            if scene in pair.terms:
+                normal += pair.normal_of(scene, span, own)
         return _factorised(normal)
 
     def block_jacobi(self, weights: Sequence[Array]) -> LinearOperator:
         """Return the block-Jacobi preconditioner: the answer if no scene depended on another or on the heights."""
-        factors = [(self._factor(date, weights), span) for date, span in self.spans.items()]
-        pulls = [tensors.quadratic(own, link.patches.parallax) for link, own in zip(self.links, weights, strict=True)]
-        diagonal = self.prior.diagonal()[self.heights] + self._by_height(pulls)
+        factors = [(self._factor(scene, weights), span) for scene, span in self.spans.items()]
+        gradients = [
+            tensors.quadratic(own, pair.patches.parallax) for pair, own in zip(self.pairs, weights, strict=True)
+        ]
+        diagonal = self.prior.diagonal()[self.heights] + self._by_height(gradients)
 
         def guess(vector: Array) -> Array:
             parts = [factor.solve(vector[span]) for factor, span in factors]
@@ -209,8 +239,8 @@ class _System:
     def coarse_correction(self, motions: sparse.csr_array, weights: Sequence[Array]) -> LinearOperator:
         """Return the coarse preconditioner: the answer if only the datum defect's `motions` were free."""
         normal = motions.T @ self.prior @ motions
-        for link, own in zip(self.links, weights, strict=True):
-            normal += link.normal_among(motions, own)
+        for pair, own in zip(self.pairs, weights, strict=True):
+            normal += pair.normal_among(motions, own)
         factor = _factorised(normal + sparse.diags_array(_RIDGE * (normal.diagonal() + _RIDGE)))
         return LinearOperator(self.prior.shape, lambda vector: motions @ factor.solve(vector @ motions), dtype=float)
 
@@ -219,15 +249,16 @@ class _System:
 
         Without a `start`, the answer is only good enough to be one.
         """
-        weighted, wanted = list(zip(self.links, weights, strict=True)), self.prior @ (self.expected - self.present)
-        for link, own in weighted:
-            wanted += link.design(self.size).T @ tensors.times(own, link.patches.misses).ravel()
+        weighted = list(zip(self.pairs, weights, strict=True))
+        wanted = self.prior @ (self.expected - self.present)
+        for pair, own in weighted:
+            wanted += pair.design(self.size).T @ tensors.times(own, pair.patches.residuals).ravel()
 
         def times_normal(changes: Array) -> Array:
-            pulls = self.prior @ changes
-            for link, own in weighted:
-                _add_pulls(link.columns, link.shares, link.heights, link.patches.parallax, own, changes, pulls)
-            return pulls
+            gradients = self.prior @ changes
+            for pair, own in weighted:
+                _add_gradients(pair.columns, pair.shares, pair.heights, pair.patches.parallax, own, changes, gradients)
+            return gradients
 
         normal = LinearOperator(self.prior.shape, times_normal, dtype=float)
         share = _ROUGHLY if start is None else 0
@@ -237,29 +268,32 @@ class _System:
         return changes
 
 
-def _reweighted(link: _Equations, weights: Array, changes: Array) -> Array:
+def _reweighted(pair: _Equations, weights: Array, changes: Array) -> Array:
     """A link counts by its own scatter, and a patch that lies far out counts less."""
-    chi2 = tensors.quadratic(weights, link.patches.misses - (link.design(len(changes)) @ changes).reshape(2, -1))
+    chi2 = tensors.quadratic(weights, pair.patches.residuals - (pair.design(len(changes)) @ changes).reshape(2, -1))
     return weights * robust_weight(chi2, variance_factor(chi2, _MEDIAN_CHI2, _LEAST_SCALE))
 
 
-def fit_pointings(
-    links: Sequence[Linked], pointings: Sequence[Pointing], freedoms: Mapping[int, Freedom], relief: float
-) -> list[Pointing]:
-    """Improve those that have `freedoms`. The height of each patch is free by about `relief` metres."""
-    links = [link for link in links if len(link.patches.number)]
-    if not freedoms or not links:
-        return list(pointings)
-    system = _System(links, pointings, freedoms, relief)
-    plain = [tensors.with_scatter(link.patches.precision, SHARED_PX**2) for link in links]
+def fit_attitudes(
+    pairs: Sequence[PairPatches],
+    attitudes: Sequence[AttitudeCorrection],
+    prior_sigmas: Mapping[int, PriorSigmas],
+    relief: float,
+) -> list[AttitudeCorrection]:
+    """Improve those that have `prior_sigmas`. The height of each patch is free by about `relief` metres."""
+    pairs = [pair for pair in pairs if len(pair.patches.number)]
+    if not prior_sigmas or not pairs:
+        return list(attitudes)
+    system = _System(pairs, attitudes, prior_sigmas, relief)
+    plain = [tensors.with_scatter(pair.patches.precision, SHARED_PX**2) for pair in pairs]
     guess = system.block_jacobi(plain)
-    if len(freedoms) > 1:
-        guess += system.coarse_correction(common_motions(links, pointings, freedoms, system.numbers), plain)
+    if len(prior_sigmas) > 1:
+        guess += system.coarse_correction(datum_defect(pairs, attitudes, prior_sigmas, system.numbers), plain)
     changes = system.solve(plain, guess)
     # Once more, robustly. Each later turn of the adjustment goes on from there.
-    robust = [_reweighted(link, weights, changes) for link, weights in zip(system.links, plain, strict=True)]
+    robust = [_reweighted(pair, weights, changes) for pair, weights in zip(system.pairs, plain, strict=True)]
     values = system.present + system.solve(robust, guess, changes)
     return [
-        old.with_values(values[system.spans[date]].reshape(-1, 2).T) if date in freedoms else old
-        for date, old in enumerate(pointings)
+        old.with_values(values[system.spans[scene]].reshape(-1, 2).T) if scene in prior_sigmas else old
+        for scene, old in enumerate(attitudes)
     ]

@@ -5,15 +5,11 @@ halved together with the one across its long side, so the mesh has no cracks, an
 triangulation of its vertices. All of it is array slicing, so a full scene takes a fraction of a second.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Mesh
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry import Array, Field, Mesh
 
 _LARGEST = 32  # lattice steps along the side of an undivided square
 
@@ -23,7 +19,8 @@ Stencil = tuple[tuple[slice, slice], tuple[int, int], list[tuple[int, int]]]
 def _stencils(half: int) -> Iterator[Stencil]:
     """Nodes that halve a long side at one scale: where they are, the way to that side's ends, and to
     the nodes that depend on them. Squares come first, with their diagonals alternating, then sides."""
-    quarter, side = half // 2, 2 * half
+    quarter = half // 2
+    side = 2 * half
     sides = [(half, 0), (-half, 0), (0, half), (0, -half)]
     for row, col in ((0, 0), (0, 1), (1, 0), (1, 1)):
         nodes = slice(half + row * side, None, 2 * side), slice(half + col * side, None, 2 * side)
@@ -51,7 +48,8 @@ def _triangles(needed: Array) -> Array:
     halves = np.array([[[0, 0], [1, 1], [0, 1]], [[1, 1], [0, 0], [1, 0]]])
     mirrored = (corners.sum(axis=1) // _LARGEST % 2 == 1)[:, None, None, None]
     shapes = np.where(mirrored, halves * [1, -1] + [0, 1], halves)
-    open_triangles, done = (corners[:, None, None] + _LARGEST * shapes).reshape(-1, 3, 2).astype(np.int32), []
+    open_triangles = (corners[:, None, None] + _LARGEST * shapes).reshape(-1, 3, 2).astype(np.int32)
+    done = []
     while len(open_triangles):
         twice_middle = open_triangles[:, 0] + open_triangles[:, 1]
         middle = twice_middle // 2
@@ -70,7 +68,8 @@ def triangulate(field: Field, tolerance: float) -> tuple[Mesh, Field]:
     offsets = np.pad(field.offsets, ((0, 0), (0, (1 - rows) % _LARGEST), (0, (1 - cols) % _LARGEST)), mode="edge")
     halves = [2**level for level in range(_LARGEST.bit_length() - 1)]
     stencils = [stencil for half in reversed(halves) for stencil in _stencils(half)]
-    needed, inside = np.zeros(offsets.shape[1:], bool), np.zeros(offsets.shape[1:], bool)
+    needed = np.zeros(offsets.shape[1:], bool)
+    inside = np.zeros(offsets.shape[1:], bool)
     inside[:rows, :cols] = True
     for nodes, step, dependents in reversed(stencils):
         bends = np.hypot(*(offsets[:, *nodes] - _midpoints(offsets, nodes, step))) > tolerance

@@ -1,25 +1,28 @@
 """Which tie points lie on clouds, judged by the company that their disparities keep (Kim and Choi 2009)."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, compiled
 
-CLOUD_SHARE, GROUND_SHARE = 0.3, 0.1  # of a cluster's points under the mask; in between, it is undecided
+# of a cluster's points under the mask; in between, it is undecided
+CLOUD_SHARE = 0.3
+GROUND_SHARE = 0.1
 
 
 @compiled
 def _sequential(disparities: Array, radius: float, labels: Array, means: Array) -> int:
-    sizes, count = np.zeros(len(labels)), 0
+    sizes = np.zeros(len(labels))
+    count = 0
     for point in range(len(labels)):
-        row, col = disparities[0, point], disparities[1, point]
-        nearest, least = count, radius * radius
+        row = disparities[0, point]
+        col = disparities[1, point]
+        nearest = count
+        least = radius * radius
         for cluster in range(count):
             distance = (means[0, cluster] - row) ** 2 + (means[1, cluster] - col) ** 2
             if distance <= least:
-                nearest, least = cluster, distance
+                nearest = cluster
+                least = distance
         count = max(count, nearest + 1)
         labels[point] = nearest
         sizes[nearest] += 1
@@ -30,7 +33,8 @@ def _sequential(disparities: Array, radius: float, labels: Array, means: Array) 
 
 def sequential_clusters(disparities: Array, radius: float) -> tuple[Array, Array]:
     """Each (2, n) disparity joins the nearest cluster within `radius`, or starts one. Labels and means."""
-    labels, means = np.zeros(disparities.shape[1], np.int64), np.zeros(disparities.shape)
+    labels = np.zeros(disparities.shape[1], np.int64)
+    means = np.zeros(disparities.shape)
     count = _sequential(np.ascontiguousarray(disparities, float), radius, labels, means)
     return labels, means[:, :count]
 
@@ -43,8 +47,10 @@ def cloud_clusters(labels: Array, means: Array, in_mask: Array, radius: float) -
     of it a generous mask covers.
     """
     sizes = np.bincount(labels, minlength=means.shape[1])
-    shares, still = np.bincount(labels, in_mask, means.shape[1]) / sizes, np.hypot(*means) <= radius
-    cloud, ground = (shares > CLOUD_SHARE) & ~still, (shares < GROUND_SHARE) | still
+    shares = np.bincount(labels, in_mask, means.shape[1]) / sizes
+    still = np.hypot(*means) <= radius
+    cloud = (shares > CLOUD_SHARE) & ~still
+    ground = (shares < GROUND_SHARE) | still
     if not cloud.any() or not ground.any():
         return ~ground & cloud.any()
     distances = np.hypot(*(means[:, :, None] - means[:, None]))

@@ -14,8 +14,7 @@ from itertools import product
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, Single, compiled
 from coreg_dask.imaging.patches import patch_labels
 from coreg_dask.imaging.smoothing import false_detail, gaussian, smooth_through
 
@@ -27,34 +26,43 @@ _COUNTRY_METRES = 100.0  # over which the steepness of a place is judged
 _LEVEL = 0.04  # the noise of the heights gives such slopes on a plain
 _HIDDEN_SHARE = 0.8  # of the usual slope; few lines run straight up a hill
 _FULL_VOTE_METRES = 100.0  # a line that has seen less than this may have been on one roof all along
-_KEPT_A_SPOT = 0.8  # votes are shared over some five spots of a surface
+_KEPT_A_BLOCK = 0.8  # votes are shared over some five spots of a surface
 _SAME_SURFACE = 0.4  # of a step
 # Each spot and the next, down and across.
 NEIGHBOURS = ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:]))
-_ROUGH_PX, _ROUGH_SIDE = 0.25, 7  # open ground strays less from its plane over so many spots; roofs and crowns more
+# open ground strays less from its plane over so many spots; roofs and crowns more
+_ROUGH_PX = 0.25
+_ROUGH_SIDE = 7
 # What the ground may rise by without any sign of it: a slope, and a share of the slope around. With the strict ones,
 # low roofs stand out far from any street. With the lenient ones, the ridges of a hill do not.
-_STRICT, _LENIENT = (0.005, 0.15), (0.02, 1.0)
+_STRICT = (0.005, 0.15)
+_LENIENT = (0.02, 1.0)
 _SEED_VOTES = 0.25  # a false match far below lies on one or two lines
 _ROOF_VOTES = 0.55  # the edge of a cliff or a terrace stands above fewer
 # The votes of so wide a surface are sure, so it may have as many as the land above a cliff gets from one side.
-_WIDE_M2, _CLIFF_VOTES = 20_000, 0.45
+_WIDE_M2 = 20_000
+_CLIFF_VOTES = 0.45
 _JOINED_PX = 0.6  # between neighbouring spots of one surface, beyond its slope
 _LEAST_SEEDS = 0.3  # of a surface; on a roof, fewer are taken for ground by mistake
-_CLIMBS, _CLIMB_SHARE = 3, 0.7  # of a step; more of either, and the ground climbs onto low roofs
-_SMOOTH_SPOTS, _SEEN_SPOTS, _LEAST_SEEN = 2.0, 8.0, 0.05  # the ground is seen where a twentieth of the spots are clear
+# of a step; more of either, and the ground climbs onto low roofs
+_CLIMBS = 3
+_CLIMB_SHARE = 0.7
+# the ground is seen where a twentieth of the spots are clear
+_SMOOTH_BLOCKS = 2.0
+_SEEN_BLOCKS = 8.0
+_LEAST_SEEN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Relief:
-    """Heights are in metres above the `given` ones, and a spot is `spot_metres` wide."""
+    """Heights are in metres above the `dem` ones, and a spot is `block_metres` wide."""
 
     heights: Array
-    given: Array
+    dem: Array
     is_clear: Array  # whether its height was measured
     is_sure: Array  # beyond any chance
     is_built: Array  # by the map
-    spot_metres: float
+    block_metres: float
     pixel_metres: float  # of height, for one pixel of parallax
 
     @property
@@ -78,11 +86,11 @@ class Slopes:
     @classmethod
     def of(cls, relief: Relief, is_smooth: Array) -> Slopes:
         is_free = relief.is_free
-        steepest = max(relief.pixel_metres, relief.spot_metres)
-        rises, given, weights = np.zeros((3, 2, *is_free.shape), np.float32)
+        steepest = max(relief.pixel_metres, relief.block_metres)
+        rises, dem, weights = np.zeros((3, 2, *is_free.shape), np.float32)
         for axis, (here, there) in enumerate(NEIGHBOURS):
             rises[axis][here] = relief.heights[there] - relief.heights[here]
-            given[axis][here] = relief.given[there] - relief.given[here]
+            dem[axis][here] = relief.dem[there] - relief.dem[here]
             is_joined = is_free[here] & is_free[there] & (np.abs(rises[axis][here]) < steepest)
             weights[axis][here] = is_joined * np.where(is_smooth[here] & is_smooth[there], 1, _ROUGH_WEIGHT)
 
@@ -92,15 +100,15 @@ class Slopes:
 
         # A level roof over a sloping DEM does not show that the DEM is wrong.
         near = mean(rises, 1.0)
-        is_telling = np.hypot(*(near + given)) >= 0.5 * np.hypot(*near)
-        spots = max(_SLOPE_METRES / relief.spot_metres, 2.0)
-        wide = mean(rises * is_telling, spots)
+        is_telling = np.hypot(*(near + dem)) >= 0.5 * np.hypot(*near)
+        blocks = max(_SLOPE_METRES / relief.block_metres, 2.0)
+        wide = mean(rises * is_telling, blocks)
         tilt = np.hypot(*wide)
         # Hills that the given heights lack go on under woods and houses.
         known = weights.mean(axis=0)
-        lacking = (tilt - np.hypot(*mean(given, spots))) * known
-        country = _COUNTRY_METRES / relief.spot_metres
-        usual = gaussian(lacking, country) / (gaussian(known, country) + 0.01) - _LEVEL * relief.spot_metres
+        lacking = (tilt - np.hypot(*mean(dem, blocks))) * known
+        country = _COUNTRY_METRES / relief.block_metres
+        usual = gaussian(lacking, country) / (gaussian(known, country) + 0.01) - _LEVEL * relief.block_metres
         hidden = _HIDDEN_SHARE * np.maximum(usual, 0) * (1 - gaussian(known, 2.0))
         return cls(np.where(weights == 1, near * is_telling, wide), tilt, hidden)
 
@@ -116,14 +124,21 @@ def _vote_down(layers: Array, down: int, across: int, step: Single, gain: Single
     rows, cols = layers.shape[1:]
     ground = np.full((2, cols + 2), np.float32(np.inf))
     earned = np.zeros((2, cols + 2), np.float32)
-    one, length = np.float32(1), np.float32(np.hypot(down, across))
+    one = np.float32(1)
+    length = np.float32(np.hypot(down, across))
     for line in range(rows):
         row = line if down > 0 else rows - 1 - line
-        heights, floors = layers[0, row], layers[1, row]
-        rises_down, rises_across, unseen = layers[2, row], layers[3, row], layers[4, row]
-        ground_before, ground_here = ground[1 - line % 2, 1 - across :], ground[line % 2, 1:]
-        earned_before, earned_here = earned[1 - line % 2, 1 - across :], earned[line % 2, 1:]
-        against, voters = counts[0, row], counts[1, row]
+        heights = layers[0, row]
+        floors = layers[1, row]
+        rises_down = layers[2, row]
+        rises_across = layers[3, row]
+        unseen = layers[4, row]
+        ground_before = ground[1 - line % 2, 1 - across :]
+        ground_here = ground[line % 2, 1:]
+        earned_before = earned[1 - line % 2, 1 - across :]
+        earned_here = earned[line % 2, 1:]
+        against = counts[0, row]
+        voters = counts[1, row]
         for col in range(cols):
             rise = np.float32(down) * rises_down[col] + np.float32(across) * rises_across[col] + length * unseen[col]
             ground_here[col] = ground_before[col] + rise
@@ -141,14 +156,18 @@ def _share_down(votes: Array, heights: Array, is_clear: Array, most: Single) -> 
     """Smooth the votes along the columns, as far as the heights go on without a step of `most`."""
     rows, cols = votes.shape
     for backward in range(2):
-        means, levels, weights = np.zeros(cols, np.float32), np.zeros(cols, np.float32), np.zeros(cols, np.float32)
+        means = np.zeros(cols, np.float32)
+        levels = np.zeros(cols, np.float32)
+        weights = np.zeros(cols, np.float32)
         for line in range(rows):
             row = rows - 1 - line if backward else line
-            own, here, clear = votes[row], heights[row], is_clear[row]
+            own = votes[row]
+            here = heights[row]
+            clear = is_clear[row]
             for col in range(cols):
                 counts = np.float32(clear[col])
                 goes_on = (abs(here[col] - levels[col]) < most) | ~clear[col]
-                weight = weights[col] * np.float32(_KEPT_A_SPOT) * np.float32(goes_on) + counts
+                weight = weights[col] * np.float32(_KEPT_A_BLOCK) * np.float32(goes_on) + counts
                 means[col] += counts * (own[col] - means[col]) / max(weight, np.float32(1))
                 own[col] += counts * (means[col] - own[col])
                 levels[col] += counts * (here[col] - levels[col])
@@ -165,11 +184,13 @@ def votes_against(relief: Relief, slopes: Slopes, unseen: Array) -> Array:
     floors = np.where(relief.is_sure & ~relief.is_built, relief.heights, np.float32(np.inf))
     floors = np.maximum(floors, cv2.medianBlur(floors, 3))  # not the lowest of the noise
     layers = np.stack([relief.heights, floors, *slopes.rises, unseen], dtype=np.float32)
-    step, gain = np.float32(relief.step), np.float32(relief.spot_metres / _FULL_VOTE_METRES)
+    step = np.float32(relief.step)
+    gain = np.float32(relief.block_metres / _FULL_VOTE_METRES)
     counts = np.zeros((2, *floors.shape), np.float32)
     for down, across in product((1, -1), (-1, 0, 1)):
         _vote_down(layers, down, across, step, gain, counts)
-    turned, counts = _turned(layers[[0, 1, 3, 2, 4]]), _turned(counts)
+    turned = _turned(layers[[0, 1, 3, 2, 4]])
+    counts = _turned(counts)
     for down in (1, -1):
         _vote_down(turned, down, 0, step, gain, counts)
     votes = counts[0] / (counts[1] + 1)  # one line alone never convinces
@@ -186,11 +207,11 @@ class Parted:
 
     ground: Array  # smooth heights, carried on under what is raised
     is_ground: Array
-    is_raised: Array
+    is_off_terrain: Array
 
 
 def _is_smooth(relief: Relief) -> Array:
-    heights = cv2.medianBlur(relief.heights + relief.given, 3)
+    heights = cv2.medianBlur(relief.heights + relief.dem, 3)
     clear = relief.is_clear.astype(np.float32)
     side = (_ROUGH_SIDE, _ROUGH_SIDE)
     # In a gap, take the neighbours' plane, or one side of a slope would pass for a bump.
@@ -212,7 +233,7 @@ def _surfaces(relief: Relief, slopes: Slopes, is_usable: Array) -> Array:
 
 def _climbed(relief: Relief, is_ground: Array, may_be: Array) -> Array:
     for _ in range(_CLIMBS):
-        above = (relief.heights - smooth_through(relief.heights, is_ground, _SMOOTH_SPOTS)) / relief.step
+        above = (relief.heights - smooth_through(relief.heights, is_ground, _SMOOTH_BLOCKS)) / relief.step
         is_near = cv2.dilate(is_ground.view(np.uint8), np.ones((5, 5), np.uint8)) > 0
         is_ground = may_be & is_near & (above < _CLIMB_SHARE) & (above > -2)
     return is_ground
@@ -222,15 +243,15 @@ def _classified(relief: Relief, is_smooth: Array) -> tuple[Array, Array]:
     """Which spots are ground, and which stand above it beyond doubt."""
     slopes = Slopes.of(relief, is_smooth)
     strict, lenient = (
-        votes_against(relief, slopes, slope * relief.spot_metres + share * slopes.tilt + slopes.hidden)
+        votes_against(relief, slopes, slope * relief.block_metres + share * slopes.tilt + slopes.hidden)
         for slope, share in (_STRICT, _LENIENT)
     )
     may_be = relief.is_free & (lenient < _ROOF_VOTES)
     surfaces = _surfaces(relief, slopes, may_be)
-    spots = np.bincount(surfaces.ravel())
+    blocks = np.bincount(surfaces.ravel())
     seeds, votes = (np.bincount(surfaces.ravel(), values.ravel()) for values in (strict < _SEED_VOTES, strict))
-    is_wide = spots * relief.spot_metres**2 > _WIDE_M2
-    is_seeded = (seeds > _LEAST_SEEDS * spots) | is_wide & (votes < _CLIFF_VOTES * spots)
+    is_wide = blocks * relief.block_metres**2 > _WIDE_M2
+    is_seeded = (seeds > _LEAST_SEEDS * blocks) | is_wide & (votes < _CLIFF_VOTES * blocks)
     is_ground = _climbed(relief, may_be & is_seeded[surfaces], may_be)
     return is_ground, ~may_be
 
@@ -238,15 +259,15 @@ def _classified(relief: Relief, is_smooth: Array) -> tuple[Array, Array]:
 def part_ground(relief: Relief, guess: Array) -> Parted:
     """`guess` is the ground as it was known before, which stays where nothing is seen."""
     measured = relief.heights.astype(np.float32)
-    given = relief.given.astype(np.float32)
-    is_smooth = _is_smooth(replace(relief, heights=measured, given=given))
+    dem = relief.dem.astype(np.float32)
+    is_smooth = _is_smooth(replace(relief, heights=measured, dem=dem))
     false = np.zeros_like(measured)
     for _ in range(2):  # the second time without the bumps that the first has shown to be false
-        is_ground, stands = _classified(replace(relief, heights=measured + false, given=given - false), is_smooth)
-        false = false_detail(measured, is_ground, given, relief.spot_metres).astype(np.float32)
+        is_ground, stands = _classified(replace(relief, heights=measured + false, dem=dem - false), is_smooth)
+        false = false_detail(measured, is_ground, dem, relief.block_metres).astype(np.float32)
         if np.abs(false).max() < relief.step:  # none of them can have passed for a roof
             break
-    ground = smooth_through(measured + false, is_ground, _SMOOTH_SPOTS) - false
-    seen = np.minimum(gaussian(relief.is_clear.astype(np.float32), _SEEN_SPOTS) / _LEAST_SEEN, 1) * is_ground.any()
+    ground = smooth_through(measured + false, is_ground, _SMOOTH_BLOCKS) - false
+    seen = np.minimum(gaussian(relief.is_clear.astype(np.float32), _SEEN_BLOCKS) / _LEAST_SEEN, 1) * is_ground.any()
     ground = guess + seen * (ground - guess)
     return Parted(ground, is_ground, relief.is_clear & ~is_ground & (stands | (measured > ground + relief.step)))

@@ -15,10 +15,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from coreg_dask.fitting.robust import robust_weight, variance_factor
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Shape, Window, compiled, tensors
 
 # Correlation lengths in cells as (down, across), each with its starting and its least variance in px².
 _WAVES = (
@@ -36,7 +33,8 @@ _STEPS = 30  # of conjugate gradients at most, which bounds the time of a round
 _PROBES = 2  # random vectors for a trace; each has thousands of cells, so few are enough
 _DRAWS = 6  # of both axes, which gives a standard deviation to a fifth
 # Between rows of matches the solver takes longer, and what it has left undone would count as error.
-_SLOW_DRAWS, _SLOW_STEPS = 3, 100
+_SLOW_DRAWS = 3
+_SLOW_STEPS = 100
 _CAUTION = 1.3  # robust weights hide part of the scatter, and the noise would be learnt too low
 _REJECT_CHI2 = 40.0  # over six standard deviations: another surface, not a noisy match
 _BLOCK_CELLS = 124  # with its overlap and padding, a side whose cosine transform is quick
@@ -74,12 +72,17 @@ def _idct(values: Array) -> Array:
 @compiled
 def _weigh(weights: Array, values: Array) -> None:
     """Multiply (axis, batch, cell) values by each cell's tensor."""
-    first, both, second = weights[0], weights[1], weights[2]
+    first = weights[0]
+    both = weights[1]
+    second = weights[2]
     for batch in range(values.shape[1]):
-        down, across = values[0, batch], values[1, batch]
+        down = values[0, batch]
+        across = values[1, batch]
         for i in range(down.size):
-            y, x = down[i], across[i]
-            down[i], across[i] = first[i] * y + both[i] * x, both[i] * y + second[i] * x
+            y = down[i]
+            x = across[i]
+            down[i] = first[i] * y + both[i] * x
+            across[i] = both[i] * y + second[i] * x
 
 
 @compiled
@@ -93,22 +96,31 @@ def _advance(amplitudes: Array, scaling: Array, state: Array, work: Array, sizes
     for batch in range(len(sizes)):
         bend = size = np.float32(0)
         for axis in range(2):
-            direction, image, amplitude = state[2, axis, batch], work[axis, batch], amplitudes[axis]
+            direction = state[2, axis, batch]
+            image = work[axis, batch]
+            amplitude = amplitudes[axis]
             for i in range(image.size):
                 image[i] = direction[i] + amplitude[i] * image[i]
                 bend += direction[i] * image[i]
         step = sizes[batch] / (bend + tiny)
         for axis in range(2):
-            solution, residual, direction = state[0, axis, batch], state[1, axis, batch], state[2, axis, batch]
-            image, scale = work[axis, batch], scaling[axis]
+            solution = state[0, axis, batch]
+            residual = state[1, axis, batch]
+            direction = state[2, axis, batch]
+            image = work[axis, batch]
+            scale = scaling[axis]
             for i in range(image.size):
                 solution[i] += step * direction[i]
                 residual[i] -= step * image[i]
                 size += residual[i] * residual[i] * scale[i]
-        turn, sizes[batch] = size / (sizes[batch] + tiny), size
+        turn = size / (sizes[batch] + tiny)
+        sizes[batch] = size
         for axis in range(2):
-            residual, direction = state[1, axis, batch], state[2, axis, batch]
-            image, scale, amplitude = work[axis, batch], scaling[axis], amplitudes[axis]
+            residual = state[1, axis, batch]
+            direction = state[2, axis, batch]
+            image = work[axis, batch]
+            scale = scaling[axis]
+            amplitude = amplitudes[axis]
             for i in range(image.size):
                 direction[i] = scale[i] * residual[i] + turn * direction[i]
                 image[i] = amplitude[i] * direction[i]
@@ -146,7 +158,8 @@ class _Lattice:
         scaling = 1 / (1 + amplitudes**2 * weights[::2, None].mean(axis=(-2, -1), keepdims=True))
         residual = amplitudes * _dct(tensors.times(weights[:, None], values - _idct(amplitudes * start))) - start
         state = np.array([start, residual, scaling * residual], np.float32)
-        sizes, work = np.einsum("abyx,abyx->b", state[1], state[2]), amplitudes * state[2]
+        sizes = np.einsum("abyx,abyx->b", state[1], state[2])
+        work = amplitudes * state[2]
         of_waves = [np.ascontiguousarray(_flat(part[:, 0]), np.float32) for part in (amplitudes, scaling)]
         for _ in range(steps):
             work = _idct(work)
@@ -164,7 +177,7 @@ def _simulated(amplitudes: Array, weights: Array, white: Array) -> Array:
     return _idct(amplitudes * white[0]) + tensors.times(scatter[:, None], white[1])
 
 
-def _relearnt(prior: Prior, wave_energy: Array, misses: Array, weights: Array, trust: Array) -> Prior:
+def _relearnt(prior: Prior, wave_energy: Array, residuals: Array, weights: Array, robust_weights: Array) -> Prior:
     """Scale each variance by how much of it the real matches use, compared with simulated ones.
 
     That is the fixed point of the marginal likelihood (MacKay 1992), with its traces estimated by probes.
@@ -177,9 +190,9 @@ def _relearnt(prior: Prior, wave_energy: Array, misses: Array, weights: Array, t
     variances = np.clip(prior.variances * ratio(wave_energy), [[least] for *_, least in _WAVES], 100)
     variances[4] = np.minimum(variances[4], variances[3])  # else the shortest wave imitates the noise
     variances[-1] = np.minimum(variances[-1], _MOST_JITTER)
-    pulls = tensors.times(weights[:, None], misses)
-    nugget = (np.square(pulls).sum(axis=0) / np.maximum(trust, 1e-3)).sum(axis=(-2, -1))
-    noise = (pulls * misses).sum(axis=(0, -2, -1)) - prior.nugget * nugget
+    gradients = tensors.times(weights[:, None], residuals)
+    nugget = (np.square(gradients).sum(axis=0) / np.maximum(robust_weights, 1e-3)).sum(axis=(-2, -1))
+    noise = (gradients * residuals).sum(axis=(0, -2, -1)) - prior.nugget * nugget
     return Prior(
         variances,
         max(prior.noise * float(ratio(noise, _CAUTION)), 0.02),
@@ -187,31 +200,33 @@ def _relearnt(prior: Prior, wave_energy: Array, misses: Array, weights: Array, t
     )
 
 
-def _trust(weights: Array, misses: Array) -> Array:
+def _robust_weights(weights: Array, residuals: Array) -> Array:
     """Student-t weights, which reach zero for a miss of about six standard deviations."""
-    chi2 = tensors.quadratic(weights, misses)
+    chi2 = tensors.quadratic(weights, residuals)
     chi2 /= variance_factor(chi2[tensors.trace(weights) > 0], usual_median=1.2, least=0.3)
     return (1 - np.minimum(chi2 / _REJECT_CHI2, 1) ** 2) * robust_weight(chi2)
 
 
-def krige(values: Array, precision: Array, trust: Array, prior: Prior, rounds: int) -> Kriged:
-    """Fit (2, rows, cols) values around zero. `trust`, in 0..1, is a first guess at which are sound."""
+def krige(values: Array, precision: Array, robust_weights: Array, prior: Prior, rounds: int) -> Kriged:
+    """Fit (2, rows, cols) values around zero. `robust_weights`, in 0..1, is a first guess at which are sound."""
     if not (tensors.trace(precision) > 0).any():
         return Kriged(np.zeros_like(values), precision, prior)
     lattice = _Lattice(*values.shape[1:])
-    values, precision, trust = (lattice.padded(a) for a in (values, precision, trust))
+    values, precision, robust_weights = (lattice.padded(a) for a in (values, precision, robust_weights))
     white = np.random.default_rng(0).standard_normal((2, 2, _PROBES, *lattice.shape), np.float32)
     spectrum = np.zeros((2, 1 + _PROBES, *lattice.shape), np.float32)
     for _ in range(rounds):
-        amplitudes, plain = lattice.amplitudes(prior), prior.weights(precision)
-        batch = np.concatenate([values[:, None], _simulated(amplitudes, plain * trust, white)], axis=1)
-        whitened = lattice.solve(amplitudes, plain * trust, batch, spectrum / amplitudes)
+        amplitudes = lattice.amplitudes(prior)
+        plain = prior.weights(precision)
+        batch = np.concatenate([values[:, None], _simulated(amplitudes, plain * robust_weights, white)], axis=1)
+        whitened = lattice.solve(amplitudes, plain * robust_weights, batch, spectrum / amplitudes)
         spectrum = amplitudes * whitened
-        misses = batch - _idct(spectrum.copy())
+        residuals = batch - _idct(spectrum.copy())
         wave_energy = np.einsum("wyx,abyx->wab", lattice.spectra, np.square(whitened / amplitudes))
-        prior = _relearnt(prior, wave_energy, misses, plain * trust, trust)
-        trust = _trust(plain, misses[:, 0])
-    amplitudes, weights = lattice.amplitudes(prior), prior.weights(precision) * trust
+        prior = _relearnt(prior, wave_energy, residuals, plain * robust_weights, robust_weights)
+        robust_weights = _robust_weights(plain, residuals[:, 0])
+    amplitudes = lattice.amplitudes(prior)
+    weights = prior.weights(precision) * robust_weights
     whitened = lattice.solve(amplitudes, weights, values[:, None], spectrum[:, :1] / amplitudes)
     return Kriged(_idct(amplitudes * whitened)[:, 0][lattice.inner], weights[lattice.inner], prior)
 
@@ -221,7 +236,8 @@ def error_variance(fit: Kriged, *, has_empty_rows: bool = False) -> Array:
 
     Fields are drawn from the prior, matched as noisily and as patchily as the real one, and fitted."""
     lattice = _Lattice(*fit.values.shape[1:])
-    amplitudes, weights = lattice.amplitudes(fit.prior), lattice.padded(fit.weights)
+    amplitudes = lattice.amplitudes(fit.prior)
+    weights = lattice.padded(fit.weights)
     draws, steps = (_SLOW_DRAWS, _SLOW_STEPS) if has_empty_rows else (_DRAWS, _STEPS)
     white = np.random.default_rng(0).standard_normal((2, 2, draws, *lattice.shape), np.float32)
     simulated = _simulated(amplitudes, weights, white)
@@ -236,7 +252,7 @@ class KrigingBlock:
 
     values: Array
     precision: Array
-    trust: Array
+    robust_weights: Array
     prior: Prior
 
 
@@ -269,7 +285,7 @@ def blended(windows: Sequence[Window], parts: Sequence[Array]) -> Array:
 
 
 def fit_block(rounds: int, block: KrigingBlock) -> Kriged:
-    return krige(block.values, block.precision, block.trust, block.prior, rounds)
+    return krige(block.values, block.precision, block.robust_weights, block.prior, rounds)
 
 
 def spread_of_block(has_empty_rows: bool, fit: Kriged) -> Array:

@@ -1,18 +1,17 @@
 """Sparse matrices over a lattice of nodes: to read it at scattered places, and to say how smooth it is."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
-from coreg_dask.geometry.arrays import Array, Shape
+from coreg_dask.geometry import Array, Shape
 
 
 def corners(positions: Array, shape: Shape) -> tuple[Array, Array]:
     """(point, corner) nodes and their shares, for (2, n) positions that count nodes. Beyond the rim, the rim holds."""
-    nodes, shares = np.zeros((positions.shape[1], 1), np.int32), np.ones((positions.shape[1], 1))
+    nodes = np.zeros((positions.shape[1], 1), np.int32)
+    shares = np.ones((positions.shape[1], 1))
     for along, size in zip(positions, shape, strict=True):
         if size > 1:
             low = np.clip(np.floor(along), 0, size - 2).astype(np.int32)[:, None]

@@ -1,7 +1,5 @@
 """Fit any model to any matcher's points, and test it on points that it has not seen."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,15 +8,26 @@ import scipy  # loads its subpackages on first use
 
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.polynomial import DEGREES, fit_polynomial, fit_without_outliers, term_count
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.tiepoints import Fit, HeldOut, Mesh, Status, TiePoints
-from coreg_dask.geometry.transforms import Field, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import (
+    Array,
+    Field,
+    Fit,
+    HeldOut,
+    Mesh,
+    Positions,
+    Shape,
+    Status,
+    TiePoints,
+    Transform,
+    Window,
+    tensors,
+)
 from coreg_dask.settings import Model
 
 _NEIGHBOURS = 8  # the ring around a point of a lattice
-_NEIGHBOUR_SIGMAS, _LEAST_MISS_PX = 3.5, 1.5  # chance passes the first once in 450; less than the second may be real
+# chance passes the first once in 450; less than the second may be real
+_NEIGHBOUR_SIGMAS = 3.5
+_LEAST_RESIDUAL_PX = 1.5
 _USUAL_STRAIN = 0.01  # pixels per pixel; far neighbours may differ more
 _RIM_PX = 32  # the mesh reaches past the image, to cover the last nodes of a field
 _SUSPECT_AREA_RATIO = 0.2  # no terrain squeezes the ground so much, but a wrong point does
@@ -49,10 +58,10 @@ def reject_by_neighbours(points: TiePoints) -> TiePoints:
     kept = points[points.kept]
     if len(kept) < 5:
         return points
-    misses = fit_polynomial(kept, _trend_degree(kept)).misses(kept)
+    residuals = fit_polynomial(kept, _trend_degree(kept)).residuals(kept)
     apart, neighbours = (found[:, 1:] for found in _nearest(kept, kept.reference, _NEIGHBOURS + 1))
-    allowed = np.maximum(_LEAST_MISS_PX, _USUAL_STRAIN * np.median(apart, axis=1))
-    distances = np.hypot(*(misses - np.median(misses[:, neighbours], axis=2)))
+    allowed = np.maximum(_LEAST_RESIDUAL_PX, _USUAL_STRAIN * np.median(apart, axis=1))
+    distances = np.hypot(*(residuals - np.median(residuals[:, neighbours], axis=2)))
     strays = np.zeros(len(points), bool)
     strays[points.kept] = distances > np.maximum(_NEIGHBOUR_SIGMAS * np.median(distances) / 1.177, allowed)
     return points.rejecting(strays, Status.NEIGHBOURS)
@@ -64,10 +73,11 @@ def _rim(points: TiePoints, shape: Shape) -> tuple[Positions, Positions]:
     lattice = Window(0, 0, *shape).grown(_RIM_PX + 1).lattice(count)
     inner = np.zeros((count, count), bool)
     inner[1:-1, 1:-1] = True
-    rim, trend = lattice[:, ~inner], fit_polynomial(points, _trend_degree(points))
+    rim = lattice[:, ~inner]
+    trend = fit_polynomial(points, _trend_degree(points))
     distances, nearest = _nearest(points, rim, 4)
     weights = distances**-4.0 / (distances**-4.0).sum(axis=1, keepdims=True)
-    return rim, trend(rim) + (trend.misses(points)[:, nearest] * weights).sum(axis=2)
+    return rim, trend(rim) + (trend.residuals(points)[:, nearest] * weights).sum(axis=2)
 
 
 def fit_mesh(points: TiePoints, shape: Shape) -> PiecewiseLinear:
@@ -91,12 +101,12 @@ def fit_unfolded_mesh(points: TiePoints, shape: Shape) -> tuple[PiecewiseLinear,
             folded = model.mesh.triangles[model.mesh.area_ratios() < _SUSPECT_AREA_RATIO]
         if not len(folded) or len(kept) == 1:
             return model, points
-        misses = np.hypot(*fit_polynomial(points[kept], _trend_degree(points[kept])).misses(points[kept]))
-        blame = np.pad(misses, (0, model.mesh.reference.shape[1] - len(kept)), constant_values=-1)
+        residuals = np.hypot(*fit_polynomial(points[kept], _trend_degree(points[kept])).residuals(points[kept]))
+        blame = np.pad(residuals, (0, model.mesh.reference.shape[1] - len(kept)), constant_values=-1)
         worst = np.unique(folded[np.arange(len(folded)), blame[folded].argmax(axis=1)])
         worst = worst[worst < len(kept)][: len(kept) - 1]
         points = points.rejecting(
-            np.isin(np.arange(len(points)), kept[worst if len(worst) else misses.argmax()]), Status.FOLD
+            np.isin(np.arange(len(points)), kept[worst if len(worst) else residuals.argmax()]), Status.FOLD
         )
 
 
@@ -118,12 +128,13 @@ def split_for_checking(points: TiePoints) -> list[tuple[Array, Array]]:
 
 
 def _held_out(points: TiePoints, fit: Callable[[Array], Transform], least: int) -> HeldOut:
-    positions, misses = [np.empty((2, 0))], [np.empty((2, 0))]
+    positions = [np.empty((2, 0))]
+    residuals = [np.empty((2, 0))]
     for held, free in split_for_checking(points):
         if held.any() and free.sum() >= least:
             positions.append(points.reference[:, held])
-            misses.append(points.sensed[:, held] - fit(free)(positions[-1]))
-    return HeldOut(np.hstack(positions), np.hstack(misses))
+            residuals.append(points.sensed[:, held] - fit(free)(positions[-1]))
+    return HeldOut(np.hstack(positions), np.hstack(residuals))
 
 
 def _fit_mesh(points: TiePoints, shape: Shape) -> Fit:
@@ -138,7 +149,8 @@ def _fit_polynomial(points: TiePoints, weights: Array, degree: int, shape: Shape
     # The model may be too stiff for the truth, and its error must show that: so the points that it
     # drops are still held against it, unless their neighbours disown them too.
     points = reject_by_neighbours(points)
-    kept, weights = points[points.kept], weights[points.kept]
+    kept = points[points.kept]
+    weights = weights[points.kept]
     model, inliers = fit_without_outliers(kept, degree, tensors.isotropic(weights))
     least = term_count(degree) + int((~inliers).sum())
     held_out = _held_out(

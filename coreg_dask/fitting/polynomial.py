@@ -1,7 +1,5 @@
 """Shifts, affines and polynomials by weighted least squares with outlier removal, and an RPC's bias from them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,9 +10,7 @@ import shapely
 from scipy.special import fdtrc
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry import Array, Positions, Shape, Status, TiePoints, tensors
 
 DEGREES = {"shift": 0, "affine": 1, "poly2": 2, "poly3": 3}
 _OUTLIER_SIGMAS = 3.4  # of a two-dimensional miss; as rare as three sigmas in one dimension
@@ -49,12 +45,13 @@ class Polynomial:
     def __call__(self, positions: Positions) -> Positions:
         return positions + self.displacement(positions)
 
-    def misses(self, points: TiePoints) -> Array:
+    def residuals(self, points: TiePoints) -> Array:
         return points.sensed - self(points.reference)
 
 
 def _unfitted(points: TiePoints, degree: int) -> Polynomial:
-    centre, scale = points.reference.mean(axis=1), max(float(np.ptp(points.reference, axis=1).max()) / 2, 1.0)
+    centre = points.reference.mean(axis=1)
+    scale = max(float(np.ptp(points.reference, axis=1).max()) / 2, 1.0)
     return Polynomial(degree, centre, scale, np.empty(0))
 
 
@@ -73,23 +70,25 @@ def fit_polynomial(points: TiePoints, degree: int, weights: Array | None = None)
 
 def _costs(voters: TiePoints, samples: Array, degree: int, tolerance: float) -> Array:
     """Of the polynomial through each row of `samples`: the voters' squared misses, each capped at the tolerance."""
-    terms, moves = _unfitted(voters, degree).terms(voters.reference).T, voters.displacement.T
+    terms = _unfitted(voters, degree).terms(voters.reference).T
+    moves = voters.displacement.T
     coefficients = np.linalg.pinv(terms[samples], rcond=_RCOND**0.5) @ moves[samples]
     return np.minimum(np.square(terms @ coefficients - moves).sum(axis=2), tolerance**2).sum(axis=1)
 
 
 def ransac(points: TiePoints, degree: int, tolerance: float, seed: int = 0) -> Array:
     """Which points lie within `tolerance` pixels of the model that most of them agree with."""
-    generator, needed = np.random.default_rng(seed), term_count(degree)
+    generator = np.random.default_rng(seed)
+    needed = term_count(degree)
     if len(points) <= needed:
         return np.ones(len(points), bool)
     voters = points[generator.permutation(len(points))[:_MOST_VOTERS]]
     samples = np.array([generator.choice(len(voters), needed, replace=False) for _ in range(_SAMPLES)])
     best = fit_polynomial(voters[samples[np.argmin(_costs(voters, samples, degree, tolerance))]], degree)
-    inliers = np.hypot(*best.misses(points)) <= tolerance
+    inliers = np.hypot(*best.residuals(points)) <= tolerance
     for _ in range(3):
         if inliers.sum() >= needed:
-            inliers = np.hypot(*fit_polynomial(points[inliers], degree).misses(points)) <= tolerance
+            inliers = np.hypot(*fit_polynomial(points[inliers], degree).residuals(points)) <= tolerance
     return inliers
 
 
@@ -114,10 +113,11 @@ def fit_without_outliers(
     inliers = start if start.sum() > term_count(degree) else inliers
     for _ in range(10):
         model = fit_polynomial(points[inliers], degree, weights[:, inliers])
-        distances = np.sqrt(np.maximum(tensors.quadratic(weights, model.misses(points)), 0))
+        distances = np.sqrt(np.maximum(tensors.quadratic(weights, model.residuals(points)), 0))
         freedom = np.sqrt(inliers.sum() / max(inliers.sum() - term_count(degree), 1))
         sigma = max(np.median(distances[inliers]) / 1.177 * freedom, least_sigma)  # the median of a Rayleigh law
-        previous, inliers = inliers, distances <= _OUTLIER_SIGMAS * sigma
+        previous = inliers
+        inliers = distances <= _OUTLIER_SIGMAS * sigma
         if (previous == inliers).all():
             break
     return fit_polynomial(points[inliers], degree, weights[:, inliers]), inliers
@@ -129,7 +129,7 @@ class Bias:
 
     model: Polynomial
     points: TiePoints
-    figures: dict[str, Any]
+    metrics: dict[str, Any]
 
 
 def _supports_drift(points: TiePoints, weights: Array, shape: Shape) -> bool:
@@ -137,7 +137,7 @@ def _supports_drift(points: TiePoints, weights: Array, shape: Shape) -> bool:
     if len(points) < 7 or np.linalg.eigvalsh(np.cov((points.reference.T / shape).T))[0] < _LEAST_SPREAD**2:
         return False
     models = [fit_polynomial(points, degree, weights) for degree in (0, 1)]
-    shift, affine = (tensors.quadratic(weights, model.misses(points)).sum() for model in models)
+    shift, affine = (tensors.quadratic(weights, model.residuals(points)).sum() for model in models)
     usual = np.abs(models[1].coefficients[:, 1:]).max() / models[1].scale < _USUAL_DRIFT
     freedom = 2 * len(points) - 6
     return bool(fdtrc(4, freedom, (shift - affine) / 4 / (affine / freedom + 1e-12)) < (0.01 if usual else 1e-7))
@@ -145,7 +145,7 @@ def _supports_drift(points: TiePoints, weights: Array, shape: Shape) -> bool:
 
 def _precision(model: Polynomial, points: TiePoints) -> dict[str, float | None]:
     freedom = len(points) - term_count(model.degree)
-    rows, cols = np.sqrt(np.square(model.misses(points)).sum(axis=1) / max(freedom, 1))
+    rows, cols = np.sqrt(np.square(model.residuals(points)).sum(axis=1) / max(freedom, 1))
     return {"col": float(cols), "row": float(rows)} if freedom > 0 else {"col": None, "row": None}
 
 
@@ -170,7 +170,7 @@ def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: S
         model_name = "affine" if _supports_drift(matched[inliers], weights[:, inliers], shape) else "shift"
     model, inliers = fit_without_outliers(matched, DEGREES[model_name], weights, least_sigma=least_sigma)
     rows, cols = model.displacement((np.array(shape) - 1) / 2)
-    figures = {
+    metrics = {
         "model": model_name,
         "bias_px": {"col": float(cols), "row": float(rows)},
         "spread": _spread(matched[inliers], shape),
@@ -178,10 +178,10 @@ def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: S
         "precision_before_px": _precision(fit_polynomial(matched, model.degree, weights), matched),
         "precision_after_px": _precision(model, matched[inliers]),
     }
-    return Bias(model, points.rejecting(np.isin(np.arange(len(points)), kept[~inliers]), Status.OUTLIER), figures)
+    return Bias(model, points.rejecting(np.isin(np.arange(len(points)), kept[~inliers]), Status.OUTLIER), metrics)
 
 
-def scatter_of(figures: Mapping[str, Any]) -> float | None:
+def scatter_of(metrics: Mapping[str, Any]) -> float | None:
     """Of the kept points around a bias, in pixels; None if they are too few to tell."""
-    axes = list(figures["precision_after_px"].values())
+    axes = list(metrics["precision_after_px"].values())
     return None if None in axes else math.hypot(*axes)

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from coreg_dask.fitting.lattices import corners, smoothness
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, Positions, Shape, compiled
 
 _REACH = 8.0  # nodes; across a gap much wider than this, the surface returns to zero
 _SPREAD_STEP = 2.0  # the error is flat near its least, so finer steps gain nothing
-_LEAST_SPREAD, _MOST_SPREAD = 0.1, 200.0  # metres: from a laser survey to mountains with one height
+# metres: from a laser survey to mountains with one height
+_LEAST_SPREAD = 0.1
+_MOST_SPREAD = 200.0
 # Cars, shrubs and shadows are shared by neighbouring samples, so a looser surface always foretells those a little
 # better. Up to the spread that they can feign, it must gain more than that.
 _CLUTTER_SPREAD = 3.0
@@ -31,12 +32,13 @@ def _prior(shape: Shape) -> Array:
 
 
 @compiled
-def _add_samples(nodes: Array, shares: Array, weights: Array, heights: Array, bands: Array, pulls: Array) -> None:
+def _add_samples(nodes: Array, shares: Array, weights: Array, heights: Array, bands: Array, gradients: Array) -> None:
     """To the normal equations. `nodes` and `shares` are (sample, corner)."""
     for sample in range(len(nodes)):
         for one in range(nodes.shape[1]):
-            node, weight = nodes[sample, one], weights[sample] * shares[sample, one]
-            pulls[node] += weight * heights[sample]
+            node = nodes[sample, one]
+            weight = weights[sample] * shares[sample, one]
+            gradients[node] += weight * heights[sample]
             for other in range(nodes.shape[1]):
                 if nodes[sample, other] >= node:
                     bands[nodes[sample, other] - node, node] += weight * shares[sample, other]
@@ -93,10 +95,11 @@ class Samples:
 
     def surface(self, weights: Array, spread: float) -> Surface:
         """`spread` is the standard deviation that the surface is expected to have."""
-        normal, pulls = _prior(self.shape) / spread**2, np.zeros(self.shape[0] * self.shape[1])
-        _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, pulls)
+        normal = _prior(self.shape) / spread**2
+        gradients = np.zeros(self.shape[0] * self.shape[1])
+        _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, gradients)
         factor = linalg.cholesky_banded(normal, overwrite_ab=True, lower=True, check_finite=False)
-        values = linalg.cho_solve_banded((factor, True), pulls, check_finite=False)
+        values = linalg.cho_solve_banded((factor, True), gradients, check_finite=False)
         return Surface(values.reshape(self.shape), self.read(values), factor)
 
 
@@ -110,14 +113,16 @@ def best_spread(samples: Samples, weights: Array, hidden: Array, spread: float, 
         left = samples.heights - samples.surface(weights * ~hidden, spread).at_points
         return float(np.sqrt(1 + weights * left**2)[hidden].sum())  # a wild one counts by its length, not its square
 
-    least, first = error(spread), spread
+    least = error(spread)
+    first = spread
     for factor in (_SPREAD_STEP, 1 / _SPREAD_STEP):
         while _LEAST_SPREAD <= spread * factor <= _MOST_SPREAD:
             tried = error(spread * factor)
             margin = least_gain if max(spread, spread * factor) <= _CLUTTER_SPREAD else 0
             if tried >= least * (1 - margin * np.sign(factor - 1)):
                 break
-            spread, least = spread * factor, tried
+            spread = spread * factor
+            least = tried
         if spread != first:
             break
     return spread

@@ -1,10 +1,8 @@
 """Where a residual is weighted: every iteratively reweighted fit of the adjustment takes its weights from here."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 
 HALF_WEIGHT_CHI2 = 6.0  # a normal error in two dimensions passes it once in twenty
 

@@ -5,17 +5,16 @@ slope across each contour instead, and the tension keeps it from swinging where 
 of a wall must not be carried on, or it digs a pit at its foot. So the tension rises wherever the bend is sharp.
 """
 
-from __future__ import annotations
-
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, Positions, Shape, compiled
 
 _STIFF_METRES = 30.0  # the plate is stiff over shorter distances and a membrane over longer ones
 # Change of slope per metre. Hills bend less than half as much, and the foot of a retaining wall ten times more.
-_SHARP_BEND, _SHARPEST = 0.03, 30  # at so many times that, the plate is all membrane
+# at so many times that, the plate is all membrane
+_SHARP_BEND = 0.03
+_SHARPEST = 30
 _GHOST = 2  # cells beyond the rim, as far as the stencil reaches
 
 
@@ -23,7 +22,8 @@ _GHOST = 2  # cells beyond the rim, as far as the stencil reaches
 def _bin(positions: Array, heights: Array, factor: int, bins: Array) -> None:
     """Per cell: the count, and the sums of height and of the offsets from its centre."""
     for i in range(heights.size):
-        y, x = (positions[0, i] + 0.5) / factor, (positions[1, i] + 0.5) / factor
+        y = (positions[0, i] + 0.5) / factor
+        x = (positions[1, i] + 0.5) / factor
         if 0 <= y < bins.shape[0] and 0 <= x < bins.shape[1]:
             cell = bins[int(y), int(x)]
             cell[0] += 1
@@ -40,7 +40,12 @@ def _relax(z: Array, bins: Array, tensions: Array, sweeps: int) -> None:
             z[ghost], z[-1 - ghost] = z[2 * _GHOST - 1 - ghost], z[-2 * _GHOST + ghost]
             z[:, ghost], z[:, -1 - ghost] = z[:, 2 * _GHOST - 1 - ghost], z[:, -2 * _GHOST + ghost]
         for row in range(rows):
-            far_up, up, here, down, far_down, data = (z[row], z[row + 1], z[row + 2], z[row + 3], z[row + 4], bins[row])
+            far_up = z[row]
+            up = z[row + 1]
+            here = z[row + 2]
+            down = z[row + 3]
+            far_down = z[row + 4]
+            data = bins[row]
             for col in range(cols):
                 c = col + _GHOST
                 if data[col, 0]:  # move the points' mean along the slope to the cell's centre

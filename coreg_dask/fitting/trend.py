@@ -4,15 +4,11 @@ A slope that was measured on a strip of coast is no guide to the open sea, so th
 end. Only a rotation or a scale that is too large to be a bend of the field goes on.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import ndimage
 
 from coreg_dask.fitting.polynomial import fit_polynomial
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import TiePoints
+from coreg_dask.geometry import Array, TiePoints, tensors
 
 _BLUR_CELLS = 8.0  # wide enough to leave the short waves to the kriging
 _LEAST_DENSITY = 0.02  # of matches; below it, their local mean fades out
@@ -40,19 +36,20 @@ def _within_matches(cells: Array, used: Array, weights: Array) -> Array:
     return axes @ np.clip(along, low[:, None] - _RIM_CELLS, high[:, None] + _RIM_CELLS)
 
 
-def fit_trend(values: Array, precision: Array, trust: Array, cell_px: float) -> Array:
-    """Through (2, rows, cols) displacements in cells of `cell_px`, as far as `trust` is above zero."""
-    used = trust.ravel() > 0
+def fit_trend(values: Array, precision: Array, robust_weights: Array, cell_px: float) -> Array:
+    """Through (2, rows, cols) displacements in cells of `cell_px`, as far as `robust_weights` is above zero."""
+    used = robust_weights.ravel() > 0
     if not used.any():
         return np.zeros(values.shape)
     # By direction, since a shore says nothing along itself; but no one sharp match may rule.
     precision = precision.reshape(3, -1)[:, used]
     strength = tensors.trace(precision) + 1e-12
-    capped = precision / np.maximum(strength, np.median(strength)) * trust.ravel()[used]
+    capped = precision / np.maximum(strength, np.median(strength)) * robust_weights.ravel()[used]
     weights = tensors.trace(capped) + 1e-9
-    cells = np.indices(trust.shape, float).reshape(2, -1)
+    cells = np.indices(robust_weights.shape, float).reshape(2, -1)
     cells -= np.average(cells[:, used], axis=1, weights=weights)[:, None]
-    places, found = cells[0] + 1j * cells[1], values.reshape(2, -1)
+    places = cells[0] + 1j * cells[1]
+    found = values.reshape(2, -1)
     turned = places * _turn(places[used], (found[0] + 1j * found[1])[used], weights, cell_px)
     trend = np.stack([turned.real, turned.imag])
 
@@ -61,7 +58,7 @@ def fit_trend(values: Array, precision: Array, trust: Array, cell_px: float) -> 
     plane = fit_polynomial(left, degree, capped + tensors.isotropic(0.02 * weights))
     trend = (trend + plane.displacement(_within_matches(cells, used, weights))).reshape(values.shape)
 
-    density = np.zeros(trust.shape)
+    density = np.zeros(robust_weights.shape)
     density.ravel()[used] = weights
     *rest, density = (
         ndimage.gaussian_filter(layer, _BLUR_CELLS, mode="constant") for layer in (*(values - trend) * density, density)

@@ -1,7 +1,5 @@
 """Coordinate reference systems, held as text so that they hash, pickle and compare cheaply."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from functools import lru_cache
@@ -42,7 +40,8 @@ def same_crs(first: str | None, second: str | None) -> bool:
 
 @lru_cache(maxsize=64)
 def _transformer(source: str, target: str) -> Transformer:
-    first, second = parse_crs(source).to_2d(), parse_crs(target).to_2d()
+    first = parse_crs(source).to_2d()
+    second = parse_crs(target).to_2d()
     try:
         return Transformer.from_crs(first, second, always_xy=True)
     except ProjError as error:
@@ -80,7 +79,8 @@ def length_unit(crs: str) -> float:
 def _is_geocentric(crs: str) -> bool:
     """Whether its datum lies within two metres of WGS 84, even if PROJ knows no way between them, as for CGCS2000."""
     system = parse_crs(crs)
-    ellipsoid, datum = system.ellipsoid, system.geodetic_crs and system.geodetic_crs.datum
+    ellipsoid = system.ellipsoid
+    datum = system.geodetic_crs and system.geodetic_crs.datum
     if ellipsoid is None or datum is None:
         return False
     if abs(ellipsoid.semi_major_metre - _MODIS_RADIUS) < 0.01:

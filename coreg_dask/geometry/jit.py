@@ -1,7 +1,5 @@
 """The one way that inner loops are compiled: cached on disk, one thread, without the GIL."""
 
-from __future__ import annotations
-
 import logging
 import os
 import shutil
@@ -51,7 +49,8 @@ def _take_over(shipped: Path, own: Path) -> None:
         return
     with suppress(OSError):  # then it is compiled
         for file in sorted(shipped.glob("*.nb[ci]"), key=lambda file: file.suffix):  # each index after its code
-            target, draft = own / file.name, own / f"{file.name}.{os.getpid()}"
+            target = own / file.name
+            draft = own / f"{file.name}.{os.getpid()}"
             if not target.exists() or target.stat().st_mtime < file.stat().st_mtime:
                 os.replace(shutil.copyfile(file, draft), target)
 

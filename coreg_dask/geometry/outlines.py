@@ -1,7 +1,5 @@
 """Map features as straight segments, which is all that matching needs of them."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 import numpy as np
@@ -70,7 +68,8 @@ def subdivide(ends: Array, pieces: Array) -> tuple[Array, Array]:
     owners = np.repeat(np.arange(len(ends)), pieces)
     first = np.arange(len(owners)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
     along = (first[:, None] + [0, 1]) / pieces[owners, None]
-    start, end = ends[owners, :1], ends[owners, 1:]
+    start = ends[owners, :1]
+    end = ends[owners, 1:]
     return start + (end - start) * along[..., None], owners
 
 

@@ -54,7 +54,8 @@ class Polygons:
     @cached_property
     def boxes(self) -> Array:
         """(2, 2, n): the least position of each, and the greatest."""
-        corners, starts = self.edges[:, 0], self.starts[:-1]
+        corners = self.edges[:, 0]
+        starts = self.starts[:-1]
         return np.stack([np.minimum.reduceat(corners, starts).T, np.maximum.reduceat(corners, starts).T])
 
     def touching(self, window: Window) -> Array:

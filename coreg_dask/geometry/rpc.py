@@ -24,7 +24,10 @@ _RIDGE = 1e-6  # keeps a refit's poorly fixed terms at their old values, and mov
 
 def _terms(v: Array, u: Array, w: Array) -> Array:
     """The twenty monomials of normalised longitude v, latitude u and height w."""
-    vv, uu, ww, vu = v * v, u * u, w * w, v * u
+    vv = v * v
+    uu = u * u
+    ww = w * w
+    vu = v * u
     quadratic = [np.ones_like(v), v, u, w, vu, v * w, u * w, vv, uu, ww]
     cubic = [vu * w, vv * v, v * uu, v * ww, vv * u, uu * u, u * ww, vv * w, uu * w, ww * w]
     return np.stack(quadratic + cubic)
@@ -37,7 +40,8 @@ def _project(polynomials: Array, offsets: Array, scales: Array, ground: Array, p
     for point in range(ground.shape[1]):
         east = ground[0, point] - offsets[2]
         v = (east - 360 * np.rint(east / 360)) / scales[2]
-        u, w = (ground[1, point] - offsets[3]) / scales[3], (ground[2, point] - offsets[4]) / scales[4]
+        u = (ground[1, point] - offsets[3]) / scales[3]
+        w = (ground[2, point] - offsets[4]) / scales[4]
         for index in range(4):
             c = polynomials[index]
             with_v = c[1] + u * (c[4] + c[12] * u + c[10] * w) + w * (c[5] + c[13] * w)
@@ -80,8 +84,11 @@ class Rpc:
     def project(self, lonlat: Array, heights: Heights) -> Positions:
         """Image positions of (2, ...) ground points."""
         shape = np.broadcast_shapes(np.shape(lonlat[0]), np.shape(heights))
-        ground, positions = np.empty((3, *shape)), np.empty((2, *shape))
-        ground[0], ground[1], ground[2] = lonlat[0], lonlat[1], heights
+        ground = np.empty((3, *shape))
+        positions = np.empty((2, *shape))
+        ground[0] = lonlat[0]
+        ground[1] = lonlat[1]
+        ground[2] = heights
         _project(*self._tables, ground.reshape(3, -1), positions.reshape(2, -1))
         return positions
 
@@ -95,13 +102,15 @@ class Rpc:
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 here = self.project(lonlat, height)
-                miss = target - here
-                if not (np.abs(miss) > _CONVERGED_PX).any():
+                residual = target - here
+                if not (np.abs(residual) > _CONVERGED_PX).any():
                     break
                 (a, c), (b, d) = (self.project(lonlat + n[:, None], height) - here for n in nudges)
-                steps = np.stack([d * miss[0] - b * miss[1], a * miss[1] - c * miss[0]]) / (a * d - b * c)
+                steps = np.stack([d * residual[0] - b * residual[1], a * residual[1] - c * residual[0]]) / (
+                    a * d - b * c
+                )
                 lonlat += nudges @ steps
-        lonlat[:, ~(np.abs(miss) < 1e-3).all(axis=0)] = np.nan
+        lonlat[:, ~(np.abs(residual) < 1e-3).all(axis=0)] = np.nan
         return lonlat.reshape(2, *shape)
 
     def cropped(self, top: float, left: float) -> Rpc:
@@ -116,16 +125,16 @@ class Rpc:
     def pixel_metres(self, position: Positions) -> float:
         return pixel_metres(self.locate(position[:, None] + PIXEL_AND_NEIGHBOURS, self.middle_height))
 
-    def lean(self, position: Positions) -> Array:
+    def relief_displacement(self, position: Positions) -> Array:
         """The relief displacement there, in pixels for each metre that a point rises."""
         return self.project(self.locate(position, self.middle_height), self.middle_height + 1.0) - position
 
     def view_angles(self, position: Positions) -> tuple[float, float]:
         """Incidence, and azimuth toward the sensor, in degrees."""
-        rise = 100.0
-        low, high = (self.locate(position, self.middle_height + h) for h in (0, rise))
+        dtm_correction = 100.0
+        low, high = (self.locate(position, self.middle_height + h) for h in (0, dtm_correction))
         azimuth, distance = ground_step(low, high)
-        return float(np.degrees(np.arctan(distance / rise))), azimuth
+        return float(np.degrees(np.arctan(distance / dtm_correction))), azimuth
 
     def refitted(self, camera: Callable[[Array, Array], Positions], window: Window) -> Rpc:
         """The RPC that follows `camera(lonlat, heights)`, a camera close to this one, over `window`.
@@ -137,7 +146,8 @@ class Rpc:
         lonlat = self.locate(window.grown(128).lattice(15)[:, None], heights)
         heights = np.broadcast_to(heights, lonlat.shape[1:])
         solved = np.isfinite(lonlat[0])
-        lonlat, heights = lonlat[:, solved], heights[solved]
+        lonlat = lonlat[:, solved]
+        heights = heights[solved]
         terms = self._ground_terms(lonlat, heights)
         targets = (camera(lonlat, heights) - self.image_offset[:, None]) / self.image_scale[:, None]
         updates = []

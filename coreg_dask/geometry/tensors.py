@@ -1,7 +1,5 @@
 """Fields of symmetric 2 × 2 matrices, held as (row-row, row-col, col-col) along the first axis."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from coreg_dask.geometry.arrays import Array
@@ -26,8 +24,8 @@ def quadratic(tensor: Array, vector: Array) -> Array:
 
 def across(precision: Array, direction: Array, variance: float = 1e30) -> Array:
     """What is left of a precision if a multiple of `direction`, of this variance, may be added. By default, any."""
-    pull = times(precision, direction)
-    return precision - np.stack([pull[0] ** 2, pull[0] * pull[1], pull[1] ** 2]) / (
+    gradient = times(precision, direction)
+    return precision - np.stack([gradient[0] ** 2, gradient[0] * gradient[1], gradient[1] ** 2]) / (
         quadratic(precision, direction) + 1 / variance
     )
 
@@ -41,7 +39,8 @@ def inverse(tensor: Array) -> Array:
 
 def sandwich(outer: Array, inner: Array) -> Array:
     """outer · inner · outer."""
-    first, second = outer[:2], outer[1:]
+    first = outer[:2]
+    second = outer[1:]
     return np.stack([quadratic(inner, first), (times(inner, first) * second).sum(axis=0), quadratic(inner, second)])
 
 
@@ -55,7 +54,8 @@ def transformed(precision: Array, matrix: Array) -> Array:
 
 def eigenvalues(tensor: Array) -> tuple[Array, Array]:
     """The smaller and the larger."""
-    mean, radius = trace(tensor) / 2, np.hypot((tensor[0] - tensor[2]) / 2, tensor[1])
+    mean = trace(tensor) / 2
+    radius = np.hypot((tensor[0] - tensor[2]) / 2, tensor[1])
     return mean - radius, mean + radius
 
 

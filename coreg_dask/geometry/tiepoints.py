@@ -103,7 +103,8 @@ class Mesh:
 
         def signed_area(vertices: Positions) -> Array:
             first, second, third = (vertices[:, corner] for corner in self.triangles.T)
-            one, two = second - first, third - first
+            one = second - first
+            two = third - first
             return one[0] * two[1] - one[1] * two[0]
 
         return signed_area(self.sensed) / signed_area(self.reference)
@@ -114,26 +115,26 @@ class HeldOut:
     """Misses (2, n) of a fit that saw neither these points nor any window that overlaps theirs."""
 
     positions: Positions
-    misses: Array
+    residuals: Array
 
     @classmethod
     def join(cls, parts: Sequence[HeldOut]) -> HeldOut:
         nothing = np.empty((2, 0))
         return cls(
-            np.hstack([nothing, *(p.positions for p in parts)]), np.hstack([nothing, *(p.misses for p in parts)])
+            np.hstack([nothing, *(p.positions for p in parts)]), np.hstack([nothing, *(p.residuals for p in parts)])
         )
 
     @property
     def count(self) -> int:
-        return int(self.misses.shape[1])
+        return int(self.residuals.shape[1])
 
     @property
     def rmse(self) -> float | None:
-        return rms_length(self.misses) if self.count else None
+        return rms_length(self.residuals) if self.count else None
 
     @property
     def ce90(self) -> float | None:
-        return float(np.quantile(np.hypot(*self.misses), 0.9)) if self.count else None
+        return float(np.quantile(np.hypot(*self.residuals), 0.9)) if self.count else None
 
 
 @dataclass(frozen=True, eq=False)

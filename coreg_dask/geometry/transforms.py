@@ -16,7 +16,9 @@ Transform = Callable[[Positions], Positions]
 Lattice = tuple[float, float, float]  # the row and the column of its first node, and its step
 _SLOPE_STEPS = 4.0  # covers a tile's halo, without letting a slope run on over empty ground
 _BATCH = 256  # positions, whose cells stay in the nearest cache
-_MOST_STEPS, _SETTLED_PX = 60, 1e-3  # a gentle map takes five; one over cliffs halves its step about twenty times
+# a gentle map takes five; one over cliffs halves its step about twenty times
+_MOST_STEPS = 60
+_SETTLED_PX = 1e-3
 
 
 @compiled_in_place
@@ -29,22 +31,30 @@ def _find_cells(
         along = (positions[i] - first) / step
         low = np.floor(along if along < last else last) if along > 0 else 0.0
         share = along - low
-        lows[i], shares[i] = low, -reach if share < -reach else 1 + reach if share > 1 + reach else share
+        lows[i] = low
+        shares[i] = -reach if share < -reach else 1 + reach if share > 1 + reach else share
 
 
 @compiled
 def _bilinear(values: Array, rows: Array, cols: Array, lattice: Lattice, reach: float, out: Array) -> None:
     """The cells of a batch are found first, since only that part can use vector instructions."""
-    (_, height, width), (first_row, first_col, step) = values.shape, lattice
-    tops, lefts, downs, acrosses = np.empty(_BATCH), np.empty(_BATCH), np.empty(_BATCH), np.empty(_BATCH)
-    below, beside = np.uintp(width if height > 1 else 0), np.uintp(width > 1)
+    _, height, width = values.shape
+    first_row, first_col, step = lattice
+    tops = np.empty(_BATCH)
+    lefts = np.empty(_BATCH)
+    downs = np.empty(_BATCH)
+    acrosses = np.empty(_BATCH)
+    below = np.uintp(width if height > 1 else 0)
+    beside = np.uintp(width > 1)
     for start in range(0, rows.size, _BATCH):
         _find_cells(rows[start : start + _BATCH], first_row, step, height, reach, tops, downs)
         _find_cells(cols[start : start + _BATCH], first_col, step, width, reach, lefts, acrosses)
         for layer in range(len(values)):
-            flat, found = values[layer].ravel(), out[layer, start : start + _BATCH]
+            flat = values[layer].ravel()
+            found = out[layer, start : start + _BATCH]
             for i in range(found.size):
-                at, across = np.uintp(np.intp(tops[i] * width + lefts[i])), acrosses[i]
+                at = np.uintp(np.intp(tops[i] * width + lefts[i]))
+                across = acrosses[i]
                 upper = flat[at] * (1 - across) + flat[at + beside] * across
                 lower = flat[at + below] * (1 - across) + flat[at + below + beside] * across
                 found[i] = upper * (1 - downs[i]) + lower * downs[i]
@@ -55,7 +65,8 @@ def _sampled(values: Array, positions: Positions | Sequence[Array], lattice: Lat
     rows, cols = positions
     if np.shape(rows) != np.shape(cols):
         rows, cols = (along.copy() for along in np.broadcast_arrays(rows, cols))
-    shape, dtype = np.shape(rows), np.float32 if values.dtype == np.float32 else float
+    shape = np.shape(rows)
+    dtype = np.float32 if values.dtype == np.float32 else float
     rows, cols = (np.require(along, float, ["C", "W"]).reshape(-1) for along in (rows, cols))
     layers = np.require(values, dtype, ["C", "W"]).reshape(-1, *values.shape[-2:])
     out = np.empty((len(layers), rows.size))
@@ -191,13 +202,15 @@ def positions_that_lead_to(targets: Positions, transform: Transform, window: Win
     design = np.vstack([ends - (middle := ends[:, is_sound].mean(axis=1, keepdims=True)), np.ones(ends.shape[1])])
     back = np.linalg.lstsq(design.T[is_sound], known.T[is_sound])[0].T
     found = back[:, :2] @ (targets - middle) + back[:, 2:]
-    misses, shares = targets - transform(found), np.ones(targets.shape[1])
+    residuals = targets - transform(found)
+    shares = np.ones(targets.shape[1])
     for _ in range(_MOST_STEPS):
-        if not (open_ := np.flatnonzero(np.hypot(*misses) > _SETTLED_PX)).size:
+        if not (open_ := np.flatnonzero(np.hypot(*residuals) > _SETTLED_PX)).size:
             break
-        tried = found[:, open_] + shares[open_] * (back[:, :2] @ misses[:, open_])
+        tried = found[:, open_] + shares[open_] * (back[:, :2] @ residuals[:, open_])
         left = targets[:, open_] - transform(tried)
-        is_nearer = np.hypot(*left) < np.hypot(*misses[:, open_])
-        found[:, open_[is_nearer]], misses[:, open_[is_nearer]] = tried[:, is_nearer], left[:, is_nearer]
+        is_nearer = np.hypot(*left) < np.hypot(*residuals[:, open_])
+        found[:, open_[is_nearer]] = tried[:, is_nearer]
+        residuals[:, open_[is_nearer]] = left[:, is_nearer]
         shares[open_[~is_nearer]] /= 2  # on a steep slope, a whole step overshoots
-    return found, np.hypot(*misses)
+    return found, np.hypot(*residuals)

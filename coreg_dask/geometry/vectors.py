@@ -1,7 +1,5 @@
 """Vector instructions, for the few inner loops that Numba does not vectorise by itself."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce

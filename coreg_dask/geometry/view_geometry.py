@@ -18,16 +18,16 @@ _RISE_METRES = 50.0  # a ray is straight over far more
 
 
 @dataclass(frozen=True, eq=False)
-class Sight:
-    """`leans` is in pixels of the grid per metre. `to_raw` holds for ground at `height`."""
+class ViewGeometry:
+    """`relief_shifts` is in pixels of the grid per metre. `to_raw` holds for ground at `height`."""
 
-    leans: Field
+    relief_shifts: Field
     to_raw: Field
     height: float
     raw_shape: Shape
 
     @classmethod
-    def of(cls, rpc: Rpc, raw_shape: Shape, grid: Grid, height: float) -> Sight:
+    def of(cls, rpc: Rpc, raw_shape: Shape, grid: Grid, height: float) -> ViewGeometry:
         def to_raw(positions: Positions) -> Positions:
             return rpc.project(grid.to_world(positions, WGS84), height)
 
@@ -39,17 +39,19 @@ class Sight:
         step = max(grid.shape) // _STEPS + 1
         return cls(Field.of(raised, grid.shape, step), Field.of(to_raw, grid.shape, step), height, raw_shape)
 
-    def lean(self, positions: Positions) -> Array:
+    def relief_displacement(self, positions: Positions) -> Array:
         """How far a point seems to move for each metre that it rises."""
-        return self.leans.displacement(positions)
+        return self.relief_shifts.displacement(positions)
 
     def raw_positions(self, positions: Positions, heights: Array) -> Positions:
-        return self.to_raw(positions + self.lean(positions) * (heights - self.height))
+        return self.to_raw(positions + self.relief_displacement(positions) * (heights - self.height))
 
     def sees(self, positions: Positions) -> Array:
         """Roughly which of them lie in the scene."""
         return Window(0, 0, *self.raw_shape).holds(self.to_raw(positions))
 
-    def from_above(self) -> Sight:
+    def from_above(self) -> ViewGeometry:
         """As a map sees the same place."""
-        return replace(self, leans=replace(self.leans, offsets=np.zeros_like(self.leans.offsets)))
+        return replace(
+            self, relief_shifts=replace(self.relief_shifts, offsets=np.zeros_like(self.relief_shifts.offsets))
+        )

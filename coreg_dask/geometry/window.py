@@ -73,7 +73,8 @@ class Window:
 
     def slices_in(self, outer: Window) -> tuple[slice, slice]:
         """Where this window lies in an array that holds `outer`."""
-        top, left = self.top - outer.top, self.left - outer.left
+        top = self.top - outer.top
+        left = self.left - outer.left
         return slice(top, top + self.height), slice(left, left + self.width)
 
     def moved(self, rows: int, cols: int) -> Window:
@@ -93,7 +94,8 @@ class Window:
         )
 
     def __and__(self, other: Window) -> Window:
-        top, left = int(max(self.top, other.top)), int(max(self.left, other.left))
+        top = int(max(self.top, other.top))
+        left = int(max(self.left, other.left))
         height = min(self.top + self.height, other.top + other.height) - top
         width = min(self.left + self.width, other.left + other.width) - left
         return Window(top, left, int(height) if height > 0 else 0, int(width) if width > 0 else 0)
@@ -111,17 +113,22 @@ class Window:
     def positions(self) -> Positions:
         """Every pixel's centre, as (2, height, width)."""
         positions = np.empty((2, *self.shape))
-        positions[0], positions[1] = np.arange(self.top, self.bottom)[:, None], np.arange(self.left, self.right)
+        positions[0] = np.arange(self.top, self.bottom)[:, None]
+        positions[1] = np.arange(self.left, self.right)
         return positions
 
     def lattice(self, count: int = 9) -> Positions:
         """`count` × `count` positions from corner to corner, on the pixels' outer edges."""
-        rows, cols = np.linspace(self.top, self.bottom, count), np.linspace(self.left, self.right, count)
+        rows = np.linspace(self.top, self.bottom, count)
+        cols = np.linspace(self.left, self.right, count)
         return np.stack(np.meshgrid(rows, cols, indexing="ij")) - 0.5
 
     def tiles(self, height: int, width: int | None = None) -> list[Window]:
         """Row-major tiles that cover this window exactly, starting at its corner."""
-        height, width, bottom, right = int(height), int(width or height), int(self.bottom), int(self.right)
+        width = int(width or height)
+        height = int(height)
+        bottom = int(self.bottom)
+        right = int(self.right)
         return [
             Window(top, left, min(height, bottom - top), min(width, right - left))
             for top in range(self.top, bottom, height)

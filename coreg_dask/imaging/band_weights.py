@@ -1,12 +1,10 @@
 """How much each band counts in the one image that is matched."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.samples import is_constant, repeats_of, spread_samples
 from coreg_dask.imaging.views import Gray
@@ -69,7 +67,8 @@ def signal_weights(samples: Array, bad: tuple[int, ...] = ()) -> tuple[float, ..
     usable = np.ones(len(samples), bool)
     if len(set(bad)) < len(samples):
         usable[list(bad)] = False
-    quality, spread = np.zeros(len(samples)), np.ones(len(samples))
+    quality = np.zeros(len(samples))
+    spread = np.ones(len(samples))
     quality[usable] = _qualities_and_details(samples[usable])[0]
     for index in np.flatnonzero(quality):
         spread[index] = np.nanstd(samples[index], dtype=float)

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled_in_place
+from coreg_dask.geometry import Array, compiled_in_place
 
 _HUGE = 1e30  # such as ±3.4e38, a common fill that is not always declared
 
@@ -106,7 +105,8 @@ class Bands:
         return replace(self, flags=()) if len(self.flags) == len(self) else self
 
     def selected(self, indexes: Sequence[int]) -> Bands:
-        scalings, labels = self.scalings, self.labels
+        scalings = self.scalings
+        labels = self.labels
         return Bands(
             tuple(self.names[index] for index in indexes),
             self.dtype,
@@ -147,7 +147,8 @@ class Bands:
         rows, cols = own
         nodata = np.nan if self.nodata is None else self.nodata
         voids = np.array([nodata, *(self.voids or (np.nan, np.nan)), _HUGE], pixels.dtype)
-        source, target = np.ascontiguousarray(stored), (part[0].start, part[1].start)
+        source = np.ascontiguousarray(stored)
+        target = (part[0].start, part[1].start)
         _decode(source, (rows.start, rows.stop, cols.start, cols.stop), voids, pixels, target)
         if self.black_is_nodata:
             np.copyto(pixels[:, *part], np.nan, where=~stored[:, *own].any(axis=0))
@@ -156,7 +157,8 @@ class Bands:
         """Round and clip to the stored type. An interpolated value steps aside from a declared nodata value."""
         if not self.is_integer:
             return np.where(np.isnan(pixels), self.fill, pixels).astype(self.dtype)
-        limits, stored = np.iinfo(self.dtype), np.empty(pixels.shape, self.dtype)
+        limits = np.iinfo(self.dtype)
+        stored = np.empty(pixels.shape, self.dtype)
         flat = np.ascontiguousarray(pixels, self.working_dtype).reshape(-1)
         highest = float(limits.max) if limits.bits < 64 else np.nextafter(float(limits.max), 0)
         beside = self.fill + (1 if self.fill < limits.max else -1)
@@ -170,10 +172,14 @@ class Bands:
 def _decode(stored: Array, box: tuple[int, int, int, int], voids: Array, pixels: Array, to: tuple[int, int]) -> None:
     """Whole arrays and their bounds, since Numba does not vectorise over slices of unknown strides."""
     top, bottom, left, right = box
-    nodata, second, third, huge = voids[0], voids[1], voids[2], voids[3]
+    nodata = voids[0]
+    second = voids[1]
+    third = voids[2]
+    huge = voids[3]
     for band in range(len(stored)):
         for row in range(bottom - top):
-            line, out = stored[band, top + row, left:right], pixels[band, to[0] + row, to[1] :]
+            line = stored[band, top + row, left:right]
+            out = pixels[band, to[0] + row, to[1] :]
             for i in range(line.size):
                 value = pixels.dtype.type(line[i])
                 is_void = (value == nodata) | (value == second) | (value == third) | (abs(value) >= huge)

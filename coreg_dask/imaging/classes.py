@@ -1,14 +1,12 @@
 """Layers of classes and flags: how they are told from images, and what they hide as a mask."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.imaging.samples import distinct, equal_share, without_repeats
 
 _FEW_VALUES = 12  # no image has so few, however they are scattered

@@ -1,16 +1,12 @@
 """The cloud mask of Kim and Choi (2009): Otsu's threshold, decided and grown by blocks."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import IntEnum
 
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.thresholds import otsu
@@ -19,7 +15,9 @@ _GROWTH = 1  # blocks
 _LEAST_CONTRAST = 4.0  # in standard deviations of the darker class; a cloudless town has about 3
 _LEAST_SHARE = 0.005  # of the image; a smaller bright patch cannot outvote the ground
 # Soft cloud brightens the darker class too. Solidity is the share of a class that is not its rim.
-_SOFT_CONTRAST, _SOFT_SOLIDITY, _THIN_SOLIDITY = 2.5, 0.6, 0.4
+_SOFT_CONTRAST = 2.5
+_SOFT_SOLIDITY = 0.6
+_THIN_SOLIDITY = 0.4
 _LINE_SOLIDITY = 0.28  # a class with fewer inner pixels is lines, such as streets, and not areas
 
 
@@ -71,13 +69,15 @@ def _inner_pixels(members: Array) -> int:
 def split_by_brightness(samples: Array) -> Split:
     """Of a thumbnail. Otsu splits any image, so the bright class must also stand apart, or form patches."""
     threshold = otsu(samples)
-    bright, dark = samples > threshold, samples <= threshold
+    bright = samples > threshold
+    dark = samples <= threshold
     if not (dark.any() and bright.any()):
         return Split(threshold, 0.0, Likeness.NONE, False)
     inner = _inner_pixels(bright)
     # A dark class of mere lines is roads and shadows, and not gaps in cloud.
     solidity = inner / bright.sum() if _inner_pixels(dark) > _LINE_SOLIDITY * dark.sum() else 0.0
-    step, spread = float(samples[bright].mean() - samples[dark].mean()), samples[dark].std()
+    step = float(samples[bright].mean() - samples[dark].mean())
+    spread = samples[dark].std()
     if inner < _LEAST_SHARE * (bright | dark).sum():
         likeness = Likeness.NONE
     elif step > _LEAST_CONTRAST * spread:

@@ -1,12 +1,10 @@
 """What a raster does not declare and its pixels show. The rule is the same for files, arrays and cubes."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.classes import holds_classes, is_patchy
 from coreg_dask.imaging.fill import fills_of, with_edges
@@ -50,7 +48,8 @@ def _runs_in(corners: Array, value: float) -> bool:
 
 def _is_black_a_border(samples: Array) -> bool:
     """Whether black lies around an image, and not all through it."""
-    known, is_black = np.isfinite(samples).all(axis=0), (samples == 0).all(axis=0)
+    known = np.isfinite(samples).all(axis=0)
+    is_black = (samples == 0).all(axis=0)
     lit = np.where(is_black, np.nan, samples)
     if all(is_constant(band) or is_patchy(band) or holds_classes(band) for band in lit):
         return False
@@ -91,7 +90,9 @@ def judged_bands(bands: Bands, samples: Array, corners: Array | None = None, ima
     If the `image` is at hand, the edges of its constant areas are looked up.
     """
     if bands.nodata is None and corners is not None and (bordered := _with_border(bands, samples, corners)) != bands:
-        bands, samples, image = bordered, _decoded(bordered, samples), None
+        bands = bordered
+        samples = _decoded(bordered, samples)
+        image = None
     bands = replace(bands, flags=flag_bands(samples, bands))
     if image and corners is not None and len(bands.flags) < len(bands):
         samples = with_edges(image, samples, corners)

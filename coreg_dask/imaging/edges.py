@@ -11,10 +11,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Shape, Single
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Shape, Single, Window, compiled
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.thresholds import mixture_threshold
@@ -22,7 +19,9 @@ from coreg_dask.imaging.thresholds import mixture_threshold
 CANNY_HALO = 5  # the reach of its blur, its gradient and its thinning
 _STRONG_QUANTILE = 0.75  # thresholds follow each window's own contrast, so haze costs no edges
 _STRONG = 400  # the strong threshold after scaling to int16; leaves room for edges 80 times stronger
-SIGMA, K = 1.6, 2.0  # those of Han and Oh (2018)
+# those of Han and Oh (2018)
+SIGMA = 1.6
+K = 2.0
 
 
 def canny(pixels: Array, least_length: int = 0) -> Array:
@@ -49,7 +48,8 @@ def canny(pixels: Array, least_length: int = 0) -> Array:
 def _to_int16(across: Array, down: Array, gain: Single, steps: Array) -> None:
     limit = np.float32(23_000)  # the squares of both must fit in 32 bits
     for i in range(across.size):
-        x, y = across[i] * gain, down[i] * gain
+        x = across[i] * gain
+        y = down[i] * gain
         valid = (x == x) & (y == y)
         steps[0, i] = np.rint(min(max(x, -limit), limit)) if valid else 0
         steps[1, i] = np.rint(min(max(y, -limit), limit)) if valid else 0
@@ -58,25 +58,32 @@ def _to_int16(across: Array, down: Array, gain: Single, steps: Array) -> None:
 @compiled
 def _with_directions(found: Array, steps: Array, edges: Array) -> None:
     for i in range(found.size):
-        x, y = np.float32(steps[0, i]), np.float32(steps[1, i])
+        x = np.float32(steps[0, i])
+        y = np.float32(steps[1, i])
         on = np.float32(1 if found[i] else 0)
         scale = on / (x * x + y * y + np.float32(1e-6))
-        edges[0, i], edges[1, i], edges[2, i] = on, (x * x - y * y) * scale, np.float32(2) * x * y * scale
+        edges[0, i] = on
+        edges[1, i] = (x * x - y * y) * scale
+        edges[2, i] = np.float32(2) * x * y * scale
 
 
 @compiled
 def _draw(ends: Array, edges: Array) -> None:
     _, height, width = edges.shape
     for segment in ends:
-        row, col = segment[0, 0], segment[0, 1]
-        down, across = segment[1, 0] - row, segment[1, 1] - col
+        row = segment[0, 0]
+        col = segment[0, 1]
+        down = segment[1, 0] - row
+        across = segment[1, 1] - col
         length = max(abs(down), abs(across))
         if not 0 < length < 1e5:
             continue
-        steps, norm = int(np.ceil(length)), down * down + across * across
+        steps = int(np.ceil(length))
+        norm = down * down + across * across
         values = (1.0, (down * down - across * across) / norm, -2 * down * across / norm)
         for step in range(steps):
-            y, x = row + down * (step + 0.5) / steps, col + across * (step + 0.5) / steps
+            y = row + down * (step + 0.5) / steps
+            x = col + across * (step + 0.5) / steps
             if 0 <= y < height - 1 and 0 <= x < width - 1:
                 for r in range(int(y), int(y) + 2):
                     for c in range(int(x), int(x) + 2):
@@ -99,7 +106,8 @@ def dog_halo(sigma: float = SIGMA, k: float = K) -> int:
 
 def edge_magnitude(pixels: Array, sigma: float = SIGMA, k: float = K) -> Array:
     """The mean over (band, row, col) of G(kσ) − G(σ). Blurs use valid pixels only, so nodata makes no edge."""
-    size, total = (2 * dog_halo(sigma, k) + 1,) * 2, np.zeros(pixels.shape[1:], np.float32)
+    size = (2 * dog_halo(sigma, k) + 1,) * 2
+    total = np.zeros(pixels.shape[1:], np.float32)
     for band in pixels.astype(np.float32, copy=False):
         valid = np.isfinite(band)
         layers = np.where(valid, band, np.float32(0)), valid.astype(np.float32)
@@ -138,10 +146,12 @@ class NoiseThresholds:
     def estimate(cls, reference: Array, sensed: Array) -> NoiseThresholds:
         """From the edge magnitudes of both images at the same sample of pixels."""
         both = np.isfinite(reference + sensed)
-        reference, sensed = reference[both].astype(float), sensed[both].astype(float)
+        reference = reference[both].astype(float)
+        sensed = sensed[both].astype(float)
         with warnings.catch_warnings(action="ignore"):
             alpha = float(np.nan_to_num(reference.std() / sensed.std(), nan=1, posinf=1))
-        strength, difference = (np.minimum(abs(reference), alpha * abs(sensed)), abs(reference - alpha * sensed))
+        strength = np.minimum(abs(reference), alpha * abs(sensed))
+        difference = abs(reference - alpha * sensed)
         return cls(alpha, mixture_threshold(strength), mixture_threshold(difference))
 
     def noise(self, reference: Array, sensed: Array) -> Array:

@@ -12,21 +12,25 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.bands import Bands, Fill
-from coreg_dask.imaging.raster import Raster
+from coreg_dask.geometry import Array, Window
+from coreg_dask.imaging.bands import Fill
+from coreg_dask.imaging.raster import Raster, RasterView
 from coreg_dask.imaging.samples import REACH, RUN, corner_runs, repeats_of, windows_of
 
-_BLOCK, _HALO = 256, 32  # patches are judged in fixed blocks, so that the answer is the same in any tile
+# patches are judged in fixed blocks, so that the answer is the same in any tile
+_BLOCK = 256
+_HALO = 32
 _CANDIDATES = 3  # fill, saturation and black
 _LEAST_FLAT = 0.1  # of the pixels of a value; an image has fewer in flat squares by chance
 _SEARCHED_EDGES = 4  # one from each corner
 _LEAST_EDGE = 48  # pixels along which a value must be seen to end sharply, before it is fill anywhere
 _SPECK = 16  # pixels; an image has such patches by chance
-_SHARP, _BLURRED = 0.08, 0.16  # of the step; on real images, fill has 0.02 at most, and saturation 0.26 at least
-_LEAST_CONTRAST, _CLEAR_CONTRAST = 1.3, 5.0  # of the step to the image's own next one; clipped noise has 1.2
+# of the step; on real images, fill has 0.02 at most, and saturation 0.26 at least
+_SHARP = 0.08
+_BLURRED = 0.16
+# of the step to the image's own next one; clipped noise has 1.2
+_LEAST_CONTRAST = 1.3
+_CLEAR_CONTRAST = 5.0
 _LEAST_CUT = 0.1  # of an edge; chance gives a blurred one a third of that
 _MOST_STRAY = 0.3  # of an edge; lights are too small, and a drawing too flat, for an image to carry on there
 _LEAST_STEP = 0.25  # of the image's spread; compression flattens water into patches that differ by less
@@ -54,7 +58,8 @@ class Patches:
         reach = 1 + 2 * stride
         wide = np.pad(pixels.astype(float) - value, reach, constant_values=np.nan)
         places = np.flatnonzero(wide == 0)
-        owners, flat = labels[labels > 0], wide.ravel()
+        owners = labels[labels > 0]
+        flat = wide.ravel()
         sums = np.zeros((7, count))
         for way in (1, -1, wide.shape[1], -wide.shape[1]):
             is_edge = np.abs(flat[places + way]) > 0
@@ -186,7 +191,8 @@ def _first_fill(samples: Array, flags: Sequence[int]) -> Fill | None:
     if value is None:
         return None
     # Each band has what it mostly holds there. A colour such as magenta differs from band to band.
-    is_fill, values = samples[index] == value, [np.nan] * len(samples)
+    is_fill = samples[index] == value
+    values = [np.nan] * len(samples)
     for band in images:
         there, counts = np.unique(samples[band][is_fill], return_counts=True)
         values[band] = float(there[counts.argmax()]) if 2 * counts.max() > counts.sum() else np.nan
@@ -225,7 +231,8 @@ def _where_filled(read: Callable[[Window], Array], fill: Fill, window: Window, p
         whole = Window.bounding(blocks).grown(_HALO)
         around = read(whole)
         for block in blocks:
-            wide, part = block.grown(_HALO), block & window
+            wide = block.grown(_HALO)
+            part = block & window
             is_sharp = _in_sharp_patches(around[:, *wide.slices_in(whole)], fill)
             is_fill[:, *part.slices_in(window)] &= is_sharp[part.slices_in(wide)]
     return is_fill
@@ -240,19 +247,10 @@ def without_fill(read: Callable[[Window], Array], fills: Sequence[Fill], window:
 
 
 @dataclass(frozen=True)
-class WithoutFill:
+class WithoutFill(RasterView):
     """A raster that knows nothing of its fill, with that as nodata."""
 
-    source: Raster
     fills: tuple[Fill, ...]
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
-
-    @property
-    def bands(self) -> Bands:
-        return self.source.bands
 
     def read(self, window: Window) -> Array:
         return without_fill(self.source.read, self.fills, window)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import FOOT
-from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry import FOOT, Array, Rpc
 from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
 
 _LEAST_MARGIN = 120.0  # metres: a geoid's height, and a roof
-_LEAST_GAP, _GAPS = 10.0, 3.0  # metres, and usual steps between heights, by which a true zero may lie below the others
+# metres, and usual steps between heights, by which a true zero may lie below the others
+_LEAST_GAP = 10.0
+_GAPS = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class Expected:
     @classmethod
     def by_rpc(cls, rpc: Rpc, name: str) -> Expected:
         reach = abs(float(rpc.ground_scale[2]))
-        low, high = rpc.middle_height - reach, rpc.middle_height + reach
+        low = rpc.middle_height - reach
+        high = rpc.middle_height + reach
         return cls(low, high, f"the RPC of {name}", max(reach / 2, _LEAST_MARGIN))
 
     def _beyond(self, metres: float) -> float:
@@ -38,7 +39,8 @@ class Expected:
 
         Beside a CRS in feet, both units are usual. Beside one in metres, feet are never assumed.
         """
-        as_metres, as_feet = self._beyond(height), self._beyond(height * (FOOT if crs_unit == 1 else crs_unit))
+        as_metres = self._beyond(height)
+        as_feet = self._beyond(height * (FOOT if crs_unit == 1 else crs_unit))
         if crs_unit == 1:
             return 1.0 if as_metres <= (self.margin if as_feet else min(self.margin, _LEAST_MARGIN)) else None
         if (as_metres > self.margin) == (as_feet > self.margin):

@@ -1,25 +1,24 @@
 """Elevation rasters made whole: tiles joined, voids filled, the geoid added."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Raster, blank
+from coreg_dask.imaging.raster import Raster, RasterView, blank
 
 # Anything else is a void marker, declared or not.
-LOWEST_GROUND, HIGHEST_GROUND = -500, 9000
+LOWEST_GROUND = -500
+HIGHEST_GROUND = 9000
 _BLEND_SIGMAS = (8.0, 2.0, 0.7)  # in cells, from broad to fine, so that a filled void meets its rim without a step
 _BLEND_HALO = 48  # four times their sum, and a little more
 _LEAST_SLOPE = 0.01  # level ground ends somewhere
-_QUANTILE, _ITS_SIGMAS = 0.75, 1.15  # walls would dominate a root mean square
+# walls would dominate a root mean square
+_QUANTILE = 0.75
+_ITS_SIGMAS = 1.15
 _LEAST_PAIRS = 20
 
 
@@ -46,17 +45,12 @@ def fill_voids(heights: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class HeightTile:
+class HeightTile(RasterView):
     """A DEM file in metres, with its void markers removed."""
 
-    source: Raster
     scale: float = 1.0
     offset: float = 0.0
     fill: float | None = None  # a stored value that stands for a void
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
 
     @property
     def bands(self) -> Bands:
@@ -127,8 +121,8 @@ class Ground:
         weight = np.isfinite(known).astype(np.float32)
         surface = stretched(self.outline, 1 / self.factor, 0.5 / self.factor - 0.5, window).astype(np.float32)
         for sigma in _BLEND_SIGMAS if weight.any() else ():
-            miss, support = (cv2.GaussianBlur(a, (0, 0), sigma) for a in (np.nan_to_num(known - surface), weight))
-            surface += miss / (support + 0.02)
+            residual, support = (cv2.GaussianBlur(a, (0, 0), sigma) for a in (np.nan_to_num(known - surface), weight))
+            surface += residual / (support + 0.02)
         return surface
 
 

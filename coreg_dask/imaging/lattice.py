@@ -1,13 +1,8 @@
 """From a smooth map known on a lattice to a fixed-point source position for every pixel."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.jit import compiled, compiled_in_place
-from coreg_dask.geometry.transforms import Field, Lattice, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Field, Lattice, Positions, Transform, Window, compiled, compiled_in_place
 from coreg_dask.imaging.resample import NOWHERE, UNIT
 
 _STRAIGHT_PX = 8  # along a flat roof; jitter bends so short a line by thousandths of a pixel
@@ -36,7 +31,9 @@ def _fixed(position: float) -> int:
 def _spread(nodes: Array, spacing: int, first: int, line: Array) -> None:
     """Interpolate one row of nodes to every column from the `first` on."""
     for cell in range(first // spacing, (first + line.size - 1) // spacing + 1):
-        start, low, step = cell * spacing - first, nodes[cell], (nodes[cell + 1] - nodes[cell]) / spacing
+        start = cell * spacing - first
+        low = nodes[cell]
+        step = (nodes[cell + 1] - nodes[cell]) / spacing
         for col in range(max(start, 0), min(start + spacing, line.size)):
             line[np.uintp(col)] = low + step * np.int32(col - start)
 
@@ -54,13 +51,16 @@ def _spread_rows(nodes: Array, cell: int, spacing: int, first: int, upper: Array
 @compiled
 def _smooth(nodes: Array, spacing: int, top: int, left: int, fixed: Array) -> None:
     width = fixed.shape[2]
-    upper, slope = np.empty((2, width)), np.empty((2, width))
+    upper = np.empty((2, width))
+    slope = np.empty((2, width))
     for row in range(fixed.shape[1]):
         down = (row + top) % spacing
         if row == 0 or down == 0:
             _spread_rows(nodes, (row + top) // spacing, spacing, left, upper, slope)
         for axis in range(2):
-            line, start, step = fixed[axis, row], upper[axis], slope[axis]
+            line = fixed[axis, row]
+            start = upper[axis]
+            step = slope[axis]
             for col in range(width):
                 line[col] = _fixed(start[col] + step[col] * down)
 
@@ -70,16 +70,26 @@ def _relief_row(
     upper: Array, slope: Array, down: int, relief: Array, work: Array, cells: Array, heights: Array
 ) -> None:
     """Bilinear at the positions of the first two channels, and level beyond its edge."""
-    width, stride, flat = heights.size, relief.shape[1], relief.reshape(-1)
-    last_row, last_col = relief.shape[0] - 1.000001, stride - 1.000001
-    below, beside = work[0], work[1]
+    width = heights.size
+    stride = relief.shape[1]
+    flat = relief.reshape(-1)
+    last_row = relief.shape[0] - 1.000001
+    last_col = stride - 1.000001
+    below = work[0]
+    beside = work[1]
     for col in range(width):
-        y, x = upper[0, col] + slope[0, col] * down, upper[1, col] + slope[1, col] * down
-        y, x = (y if y > 0 else 0.0), (x if x > 0 else 0.0)  # also catches NaN
-        y, x = (y if y < last_row else last_row), (x if x < last_col else last_col)
+        y = upper[0, col] + slope[0, col] * down
+        x = upper[1, col] + slope[1, col] * down
+        # also catches NaN
+        y = y if y > 0 else 0.0
+        x = x if x > 0 else 0.0
+        y = y if y < last_row else last_row
+        x = x if x < last_col else last_col
         cells[col] = np.int32(np.floor(y) * stride + np.floor(x))
-        below[col], beside[col] = y - np.floor(y), x - np.floor(x)
-    one, line_down = np.uint32(1), np.uint32(stride)
+        below[col] = y - np.floor(y)
+        beside[col] = x - np.floor(x)
+    one = np.uint32(1)
+    line_down = np.uint32(stride)
     for col in range(width):
         at = cells[col]
         north = flat[at] + (flat[at + one] - flat[at]) * beside[col]
@@ -90,8 +100,11 @@ def _relief_row(
 @compiled
 def _draped(nodes: Array, relief: Array, spacing: int, top: int, left: int, fixed: Array) -> None:
     width = fixed.shape[2]
-    upper, slope, heights = np.empty((len(nodes), width)), np.empty((len(nodes), width)), np.empty(width)
-    cells, work = np.empty(width, np.uint32), np.empty((2, width))
+    upper = np.empty((len(nodes), width))
+    slope = np.empty((len(nodes), width))
+    heights = np.empty(width)
+    cells = np.empty(width, np.uint32)
+    work = np.empty((2, width))
     for row in range(fixed.shape[1]):
         down = (row + top) % spacing
         if row == 0 or down == 0:
@@ -108,9 +121,11 @@ def _draped(nodes: Array, relief: Array, spacing: int, top: int, left: int, fixe
 
 @compiled
 def _add_smooth(nodes: Array, spacing: int, top: int, left: int, out: Array) -> None:
-    upper, slope = np.empty((1, out.shape[1])), np.empty((1, out.shape[1]))
+    upper = np.empty((1, out.shape[1]))
+    slope = np.empty((1, out.shape[1]))
     for row in range(out.shape[0]):
-        down, line = (row + top) % spacing, out[row]
+        down = (row + top) % spacing
+        line = out[row]
         if row == 0 or down == 0:
             _spread_rows(nodes, (row + top) // spacing, spacing, left, upper, slope)
         for col in range(line.size):
@@ -120,8 +135,10 @@ def _add_smooth(nodes: Array, spacing: int, top: int, left: int, out: Array) -> 
 @compiled
 def _relief(nodes: Array, relief: Array, spacing: int, top: int, left: int, out: Array) -> None:
     width = out.shape[1]
-    upper, slope = np.empty((2, width)), np.empty((2, width))
-    cells, work = np.empty(width, np.uint32), np.empty((2, width))
+    upper = np.empty((2, width))
+    slope = np.empty((2, width))
+    cells = np.empty(width, np.uint32)
+    work = np.empty((2, width))
     for row in range(out.shape[0]):
         down = (row + top) % spacing
         if row == 0 or down == 0:
@@ -131,10 +148,15 @@ def _relief(nodes: Array, relief: Array, spacing: int, top: int, left: int, out:
 
 @compiled_in_place
 def _bilinear(values: Array, y: float, x: float) -> float:
-    last_row, last_col = values.shape[0] - 1.000001, values.shape[1] - 1.000001
-    y, x = (y if y > 0 else 0.0), (x if x > 0 else 0.0)  # also catches NaN
-    y, x = (y if y < last_row else last_row), (x if x < last_col else last_col)
-    row, col = int(y), int(x)
+    last_row = values.shape[0] - 1.000001
+    last_col = values.shape[1] - 1.000001
+    # also catches NaN
+    y = y if y > 0 else 0.0
+    x = x if x > 0 else 0.0
+    y = y if y < last_row else last_row
+    x = x if x < last_col else last_col
+    row = int(y)
+    col = int(x)
     north = values[row, col] + (values[row, col + 1] - values[row, col]) * (x - col)
     south = values[row + 1, col] + (values[row + 1, col + 1] - values[row + 1, col]) * (x - col)
     return float(north + (south - north) * (y - row))
@@ -152,8 +174,10 @@ def _on_parabola(upper: Array, slope: Array, axis: int, col: int, down: int, hei
 def _lifted_at(
     upper: Array, slope: Array, col: int, down: int, height: float, shifts: Array, lattice: Lattice
 ) -> tuple[float, float]:
-    y, x = _on_parabola(upper, slope, 0, col, down, height), _on_parabola(upper, slope, 1, col, down, height)
-    top, left = (y - lattice[0]) / lattice[2], (x - lattice[1]) / lattice[2]
+    y = _on_parabola(upper, slope, 0, col, down, height)
+    x = _on_parabola(upper, slope, 1, col, down, height)
+    top = (y - lattice[0]) / lattice[2]
+    left = (x - lattice[1]) / lattice[2]
     return y + _bilinear(shifts[0], top, left), x + _bilinear(shifts[1], top, left)
 
 
@@ -173,25 +197,35 @@ def _lifted(
 
     They end with their cell of the lattice, so that no position depends on where the window begins.
     """
-    upper, slope, width = work[0], work[1], fixed.shape[2]
+    upper = work[0]
+    slope = work[1]
+    width = fixed.shape[2]
     for row in range(fixed.shape[1]):
-        down, own, is_wanted, col = row % spacing, heights[row], wanted[row], 0
+        down = row % spacing
+        own = heights[row]
+        is_wanted = wanted[row]
+        col = 0
         if down == 0:
             _spread_rows(nodes, row // spacing, spacing, 0, upper, slope)
         while col < width:
             if is_wanted[col]:
-                first, height = col, (own[col] - span[0]) / span[1]
+                first = col
+                height = (own[col] - span[0]) / span[1]
                 most = min(col + _STRAIGHT_PX, (col // spacing + 1) * spacing - 1, width - 1)
                 while col < most and is_wanted[col + 1] and own[col + 1] == own[first]:
                     col += 1
                 y, x = _lifted_at(upper, slope, first, down, height, shifts, lattice)
-                fixed[0, row, first], fixed[1, row, first] = _fixed(y), _fixed(x)
+                fixed[0, row, first] = _fixed(y)
+                fixed[1, row, first] = _fixed(x)
                 if col > first:
                     last_y, last_x = _lifted_at(upper, slope, col, down, height, shifts, lattice)
-                    step_y, step_x = (last_y - y) / (col - first), (last_x - x) / (col - first)
+                    step_y = (last_y - y) / (col - first)
+                    step_x = (last_x - x) / (col - first)
                     for at in range(first + 1, col + 1):
-                        y, x = y + step_y, x + step_x
-                        fixed[0, row, at], fixed[1, row, at] = _fixed(y), _fixed(x)
+                        y = y + step_y
+                        x = x + step_x
+                        fixed[0, row, at] = _fixed(y)
+                        fixed[1, row, at] = _fixed(x)
             col += 1
 
 
@@ -209,7 +243,8 @@ def draped_positions(nodes: Array, relief: Array, spacing: int, part: Window) ->
     terms of the source position as a polynomial of the relief's value there.
     """
     fixed = np.empty((2, *part.shape), np.int32)
-    nodes, relief = np.ascontiguousarray(nodes, float), np.ascontiguousarray(relief, float)
+    nodes = np.ascontiguousarray(nodes, float)
+    relief = np.ascontiguousarray(relief, float)
     _draped(nodes, relief, spacing, int(part.top), int(part.left), fixed)
     return fixed
 
@@ -217,7 +252,8 @@ def draped_positions(nodes: Array, relief: Array, spacing: int, part: Window) ->
 def relief_under(cells: Positions, relief: Array, window: Window, spacing: int) -> Array:
     """The relief at every pixel. `cells` are the positions in it of the window's `lattice_nodes`."""
     heights = np.empty(window.shape, np.float32)
-    cells, relief = np.ascontiguousarray(cells, float), np.ascontiguousarray(relief, float)
+    cells = np.ascontiguousarray(cells, float)
+    relief = np.ascontiguousarray(relief, float)
     _relief(cells, relief, spacing, window.top % spacing, window.left % spacing, heights)
     return heights
 

@@ -5,20 +5,21 @@ keep an edge's polarity, and the two parts of its square, which ignore reversed 
 contrast around each pixel and in the scene, so that haze is lifted and flat ground is muted.
 """
 
-from __future__ import annotations
-
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled, compiled_in_place
+from coreg_dask.geometry import Array, Single, compiled, compiled_in_place
 
-SIGNED, SQUARED = slice(0, 2), slice(2, 4)
+SIGNED = slice(0, 2)
+SQUARED = slice(2, 4)
 GRADIENT_HALO = 2  # the reach of the gradient's filter
 _REACH = 7  # of the neighbourhood whose contrast counts
 HALO = GRADIENT_HALO + _REACH
-_THREES, _RING = 5, 16  # its 15 pixels are summed as five threes, of which a ring keeps the last few rows
-_LOCAL_GAIN, _SCENE_SHARE = np.float32(0.6 / (2 * _REACH + 1) ** 2), 0.15
+# its 15 pixels are summed as five threes, of which a ring keeps the last few rows
+_THREES = 5
+_RING = 16
+_LOCAL_GAIN = np.float32(0.6 / (2 * _REACH + 1) ** 2)
+_SCENE_SHARE = 0.15
 _SMOOTH = np.array([0.11, 0.78, 0.11], np.float32)  # a Gaussian of half a pixel
 _DERIVE = np.convolve(_SMOOTH, [-0.5, 0, 0.5]).astype(np.float32)
 _SIDE, _MIDDLE, _NEAR, _FAR = *_SMOOTH[:2], *_DERIVE[3:]
@@ -39,9 +40,14 @@ def typical_power(powers: Array) -> float:
 @compiled_in_place
 def gradient_row(pixels: Array, row: int, lines: Array, down: Array, across: Array) -> None:
     """As `gradient`, but for the first and the last two columns. The `pixels` may be a ring of the latest rows."""
-    smooth, slope, kept = lines[0], lines[1], len(pixels)
-    a, b, c = pixels[(row - 2) % kept], pixels[(row - 1) % kept], pixels[row % kept]
-    d, e = pixels[(row + 1) % kept], pixels[(row + 2) % kept]
+    smooth = lines[0]
+    slope = lines[1]
+    kept = len(pixels)
+    a = pixels[(row - 2) % kept]
+    b = pixels[(row - 1) % kept]
+    c = pixels[row % kept]
+    d = pixels[(row + 1) % kept]
+    e = pixels[(row + 2) % kept]
     for i in range(smooth.size):
         smooth[i] = _SIDE * (b[i] + d[i]) + _MIDDLE * c[i]
         slope[i] = _FAR * (e[i] - a[i]) + _NEAR * (d[i] - b[i]) + _ZERO * c[i]  # NaN at nodata itself
@@ -56,12 +62,20 @@ def _power_row(raw: Array, down: Array, across: Array, valid: Array, lines: Arra
 
     Not in place: that would become masked stores, which some processors take ten times as long for.
     """
-    raw_down, raw_across, power, threes = raw[0], raw[1], lines[0], lines[1]
+    raw_down = raw[0]
+    raw_across = raw[1]
+    power = lines[0]
+    threes = lines[1]
     for i in range(power.size):
-        y, x = raw_down[i], raw_across[i]
+        y = raw_down[i]
+        x = raw_across[i]
         known = (y == y) & (x == x)
-        y, x = (y if known else _ZERO), (x if known else _ZERO)
-        down[i], across[i], valid[i], power[i] = y, x, known, y * y + x * x
+        y = y if known else _ZERO
+        x = x if known else _ZERO
+        down[i] = y
+        across[i] = x
+        valid[i] = known
+        power[i] = y * y + x * x
     for i in range(power.size - 2):
         threes[i] = power[i] + power[i + 1] + power[i + 2]
     for i in range(power.size - 2 * _REACH):
@@ -74,34 +88,54 @@ def _power_row(raw: Array, down: Array, across: Array, valid: Array, lines: Arra
 @compiled
 def _normalise_row(threes: Array, row: int, floor: Single, scale: Array, features: Array) -> None:
     """`threes` is a ring of the power in boxes of three rows, each under its last row."""
-    down, across, cosine, sine = features[0, row], features[1, row], features[2, row], features[3, row]
-    flat, width, first = threes.ravel(), np.uintp(scale.size), row - _REACH + 2
-    a, b, c = (first % _RING) * scale.size, (first + 3) % _RING * scale.size, (first + 6) % _RING * scale.size
-    d, e = (first + 9) % _RING * scale.size, (first + 12) % _RING * scale.size
+    down = features[0, row]
+    across = features[1, row]
+    cosine = features[2, row]
+    sine = features[3, row]
+    flat = threes.ravel()
+    width = np.uintp(scale.size)
+    first = row - _REACH + 2
+    a = (first % _RING) * scale.size
+    b = (first + 3) % _RING * scale.size
+    c = (first + 6) % _RING * scale.size
+    d = (first + 9) % _RING * scale.size
+    e = (first + 12) % _RING * scale.size
     for i in range(width):
         total = flat[np.uintp(a) + i] + flat[np.uintp(b) + i] + flat[np.uintp(c) + i]
         scale[i] = floor + _LOCAL_GAIN * (total + flat[np.uintp(d) + i] + flat[np.uintp(e) + i])
     for i in range(width):
-        y, x = down[i], across[i]
+        y = down[i]
+        x = across[i]
         gain = np.float32(1) / np.sqrt(x * x + y * y + scale[i])
-        y, x = y * gain, x * gain
-        down[i], across[i], cosine[i], sine[i] = y, x, x * x - y * y, (x + x) * y
+        y = y * gain
+        x = x * gain
+        down[i] = y
+        across[i] = x
+        cosine[i] = x * x - y * y
+        sine[i] = (x + x) * y
 
 
 @compiled
 def _features(pixels: Array, scene_power: float) -> tuple[Array, Array]:
     """Row by row, so that each is finished while it is still in the cache. Only what lies `HALO` inside is right."""
-    (height, width), floor = pixels.shape, np.float32(_SCENE_SHARE * scene_power + 1e-30)
-    features, valid = np.empty((4, height, width), np.float32), np.zeros((height, width), np.bool_)
+    height, width = pixels.shape
+    floor = np.float32(_SCENE_SHARE * scene_power + 1e-30)
+    features = np.empty((4, height, width), np.float32)
+    valid = np.zeros((height, width), np.bool_)
     for channel in range(4):
         features[channel, :HALO] = 0
         features[channel, -HALO:] = 0
-    lines, raw = np.zeros((2, width), np.float32), np.zeros((2, width), np.float32)
-    boxed, threes = np.zeros((3, width), np.float32), np.zeros((_RING, width), np.float32)
+    lines = np.zeros((2, width), np.float32)
+    raw = np.zeros((2, width), np.float32)
+    boxed = np.zeros((3, width), np.float32)
+    threes = np.zeros((_RING, width), np.float32)
     for row in range(GRADIENT_HALO, height - GRADIENT_HALO):
         gradient_row(pixels, row, lines, raw[0], raw[1])
         _power_row(raw, features[0, row], features[1, row], valid[row], lines, boxed[row % 3])
-        a, b, c, total = boxed[(row + 1) % 3], boxed[(row + 2) % 3], boxed[row % 3], threes[row % _RING]
+        a = boxed[(row + 1) % 3]
+        b = boxed[(row + 2) % 3]
+        c = boxed[row % 3]
+        total = threes[row % _RING]
         for i in range(width):
             total[i] = a[i] + b[i] + c[i]
         if row - _REACH >= HALO:
@@ -121,14 +155,19 @@ def orientation(pixels: Array) -> tuple[Array, Array]:
 def _with_common_nodata(first: Array, second: Array) -> Array:
     both = np.empty((2, *first.shape), np.float32)
     for row in range(len(first)):
-        a, b, one, two = first[row], second[row], both[0, row], both[1, row]
+        a = first[row]
+        b = second[row]
+        one = both[0, row]
+        two = both[1, row]
         for i in range(a.size):
-            one[i], two[i] = a[i] + _ZERO * b[i], b[i] + _ZERO * a[i]
+            one[i] = a[i] + _ZERO * b[i]
+            two[i] = b[i] + _ZERO * a[i]
     return both
 
 
 def orientation_pair(first: Array, second: Array, powers: tuple[float, float]) -> tuple[Array, Array, Array]:
     """Features of two windows with `HALO` around them, zero where either has no data, and where both are valid."""
     first, second = _with_common_nodata(*(np.ascontiguousarray(pixels, np.float32) for pixels in (first, second)))
-    (one, valid), (two, _) = _features(first, float(powers[0])), _features(second, float(powers[1]))
+    one, valid = _features(first, float(powers[0]))
+    two, _ = _features(second, float(powers[1]))
     return one, two, valid

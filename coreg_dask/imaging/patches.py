@@ -1,11 +1,9 @@
 """Connected parts of a lattice whose neighbours need not all be joined."""
 
-from __future__ import annotations
-
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 
 
 def patch_labels(is_usable: Array, is_joined_down: Array, is_joined_across: Array) -> Array:

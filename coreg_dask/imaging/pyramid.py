@@ -1,19 +1,13 @@
 """Block means. Blocks are anchored at the array's corner, so levels share that corner exactly."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 from affine import Affine
 
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.raster import Raster, blank
+from coreg_dask.geometry import Array, Grid, Shape, Window, compiled
+from coreg_dask.imaging.raster import RasterView, blank
 
 KERNEL = np.array([1, 4, 6, 4, 1], np.float32) / 16
 _PIECE = 1024  # it reads twice that side, which is a default tile
@@ -37,8 +31,10 @@ def block_mean(pixels: Array, factor: int, *, least_share: float = 0.5) -> Array
 def _mend(rows: Array, least: float, means: Array) -> None:
     """Those of a row of block means that nodata has spoilt."""
     factor, width = rows.shape
-    totals, counts = np.zeros(width, rows.dtype), np.zeros(width, rows.dtype)
-    zero, one = rows.dtype.type(0), rows.dtype.type(1)
+    totals = np.zeros(width, rows.dtype)
+    counts = np.zeros(width, rows.dtype)
+    zero = rows.dtype.type(0)
+    one = rows.dtype.type(1)
     for line in range(factor):
         values = rows[line]
         for col in range(width):
@@ -63,8 +59,10 @@ def _add_pairs(values: Array, sums: Array, count: int) -> None:
 @compiled
 def _block_mean(pixels: Array, factor: int, least: float, means: Array) -> None:
     """As if all were valid, and then once more where they were not."""
-    width, cols = pixels.shape[1], means.shape[1]
-    totals, halves = np.empty(width, pixels.dtype), np.empty(width, pixels.dtype)
+    width = pixels.shape[1]
+    cols = means.shape[1]
+    totals = np.empty(width, pixels.dtype)
+    halves = np.empty(width, pixels.dtype)
     area = pixels.dtype.type(factor**2)
     for row in range(means.shape[0]):
         totals[:] = 0
@@ -72,7 +70,9 @@ def _block_mean(pixels: Array, factor: int, least: float, means: Array) -> None:
             values = pixels[line]
             for col in range(width):
                 totals[col] += values[col]
-        left, out, has_gaps = factor, means[row], False
+        left = factor
+        out = means[row]
+        has_gaps = False
         while left % 2 == 0:  # a fixed stride vectorises
             left //= 2
             _add_pairs(totals, halves, cols * left)
@@ -104,7 +104,8 @@ def halved(pixels: Array, window: Window, shape: Shape, cell: int) -> Array:
 
 def _overlaps(part: slice, size: int, cell: int) -> Array:
     """For each new pixel j, how much of the old pixels 2j − 1, 2j and 2j + 1 it covers."""
-    new, width = np.arange(part.start // 2, -(-part.stop // 2))[:, None], size / -(-size // 2)
+    new = np.arange(part.start // 2, -(-part.stop // 2))[:, None]
+    width = size / -(-size // 2)
     old = 2 * new + [-1, 0, 1]
     covered = np.clip(np.minimum(old + 1, (new + 1) * width) - np.maximum(old, new * width), 0, 1)
     covered[2 * new[:, 0] % cell == 0, 0] = 0
@@ -114,14 +115,28 @@ def _overlaps(part: slice, size: int, cell: int) -> Array:
 @compiled
 def _weighted_mean(pixels: Array, down: Array, across: Array, means: Array) -> None:
     """`across` is (third, col). Down each column first, with an empty one on either side."""
-    width, zero, cols = pixels.shape[1], pixels.dtype.type(0), means.shape[1]
-    padded_totals, padded_weights = np.zeros(width + 3, pixels.dtype), np.zeros(width + 3, pixels.dtype)
-    totals, weights, left, middle, right = padded_totals[1:], padded_weights[1:], across[0], across[1], across[2]
+    width = pixels.shape[1]
+    zero = pixels.dtype.type(0)
+    cols = means.shape[1]
+    padded_totals = np.zeros(width + 3, pixels.dtype)
+    padded_weights = np.zeros(width + 3, pixels.dtype)
+    totals = padded_totals[1:]
+    weights = padded_weights[1:]
+    left = across[0]
+    middle = across[1]
+    right = across[2]
     for row in range(means.shape[0]):
-        above, own, below = pixels[max(2 * row - 1, 0)], pixels[2 * row], pixels[min(2 * row + 1, len(pixels) - 1)]
-        first, second, third, out = down[row, 0], down[row, 1], down[row, 2], means[row]
+        above = pixels[max(2 * row - 1, 0)]
+        own = pixels[2 * row]
+        below = pixels[min(2 * row + 1, len(pixels) - 1)]
+        first = down[row, 0]
+        second = down[row, 1]
+        third = down[row, 2]
+        out = means[row]
         for col in range(width):
-            a, b, c = above[col], own[col], below[col]
+            a = above[col]
+            b = own[col]
+            c = below[col]
             totals[col] = first * (a if a == a else zero) + second * (b if b == b else zero)
             totals[col] += third * (c if c == c else zero)
             weights[col] = (first if a == a else zero) + (second if b == b else zero) + (third if c == c else zero)
@@ -133,19 +148,13 @@ def _weighted_mean(pixels: Array, down: Array, across: Array, means: Array) -> N
 
 
 @dataclass(frozen=True)
-class Halved:
+class Halved(RasterView):
     """Of a one-band raster; NaN wherever the kernel touches nodata."""
-
-    source: Raster
 
     @property
     def grid(self) -> Grid:
         halved = self.source.grid.coarser(2)
         return Grid(halved.shape, halved.transform @ Affine.translation(-0.25, -0.25), halved.crs)
-
-    @property
-    def bands(self) -> Bands:
-        return self.source.bands
 
     def read(self, window: Window) -> Array:
         pixels = blank(self.bands, window)

@@ -8,9 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 
 
@@ -25,6 +23,21 @@ class Raster(Protocol):
 
     def read(self, window: Window) -> Array:
         """A new (band, row, col) float array, NaN at nodata and outside the image."""
+
+
+@dataclass(frozen=True, eq=False)
+class RasterView:
+    """A raster that is computed from another. It has that one's grid and bands, unless a subclass says otherwise."""
+
+    source: Raster
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+    @property
+    def bands(self) -> Bands:
+        return self.source.bands
 
 
 def read_each(raster: Raster, windows: Sequence[Window]) -> list[Array]:
@@ -43,7 +56,8 @@ def blank(bands: Bands, window: Window) -> Array:
 
 def with_blank_rim(layers: int, dtype: np.dtype, inside: Window, window: Window) -> Array:
     """A float array for `window`, in which `inside` is still to be filled."""
-    pixels, (rows, cols) = np.empty((layers, *window.shape), dtype), inside.slices_in(window)
+    pixels = np.empty((layers, *window.shape), dtype)
+    rows, cols = inside.slices_in(window)
     if not inside.area:
         pixels[:] = np.nan
     elif inside != window:

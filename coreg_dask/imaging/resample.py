@@ -12,8 +12,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.jit import compiled, compiled_in_place
+from coreg_dask.geometry import Array, Positions, compiled, compiled_in_place
 from coreg_dask.geometry.vectors import Vectors
 from coreg_dask.settings import Resampling
 
@@ -22,7 +21,8 @@ UNIT = 1 << FRACTION_BITS
 NOWHERE = -(2**30)  # a fixed-point position outside every image
 MARGIN = 6  # pixels to supply around the positions; nearer the array's edge, sampling is bilinear
 _LANES = 8  # the taps, rounded up to a vector register
-_TAPS, _BEFORE = 6, 2
+_TAPS = 6
+_BEFORE = 2
 _AT_ONCE = 4  # pixels. One alone is a chain of additions, in which each waits for the one before.
 _AHEAD = 32  # pixels take as long as a fetch from memory
 _BATCH = 512  # pixels whose places are worked out together, and stay in the nearest cache
@@ -67,7 +67,9 @@ def _separable_sums(_: Any, pixels: Any, stride: Any, table: Any, places: Any, f
             return code.at(base, builder.zext(offset, values[4].type))
 
         def row_sums(pixel: int) -> Any:
-            line, down, terms = address(image, pixel), address(weights, _BATCH + pixel), []
+            line = address(image, pixel)
+            down = address(weights, _BATCH + pixel)
+            terms = []
             for tap in range(_TAPS):
                 weight = code.of([builder.load(code.at(down, tap))] * _LANES)
                 terms.append(code.times(code.load(code.at(line, values[1], tap), _LANES), weight))
@@ -132,11 +134,16 @@ def _valid_bilinear(pixels: Array, row: int, col: int) -> float:
 @compiled_in_place
 def _find_places(rows: Array, cols: Array, origin: Array, height: int, width: int, places: Array) -> None:
     """As `_separable_sums` takes them. Where the taps would leave the pixels, the weights are NaN."""
-    row_origin, col_origin = np.int32(origin[0] * UNIT), np.int32(origin[1] * UNIT)
-    starts, downs, acrosses = places[0], places[1], places[2]
+    row_origin = np.int32(origin[0] * UNIT)
+    col_origin = np.int32(origin[1] * UNIT)
+    starts = places[0]
+    downs = places[1]
+    acrosses = places[2]
     for i in range(rows.size):
-        row, col = np.int32(rows[i] - row_origin), np.int32(cols[i] - col_origin)
-        top, left = np.int32((row >> FRACTION_BITS) - _BEFORE), np.int32((col >> FRACTION_BITS) - _BEFORE)
+        row = np.int32(rows[i] - row_origin)
+        col = np.int32(cols[i] - col_origin)
+        top = np.int32((row >> FRACTION_BITS) - _BEFORE)
+        left = np.int32((col >> FRACTION_BITS) - _BEFORE)
         fits = (top >= 0) & (top <= np.int32(height - _TAPS)) & (left >= 0) & (left <= np.int32(width - _LANES))
         starts[i] = np.uint32(top * width + left) if fits else np.uint32(0)
         downs[i] = np.uint32((row & (UNIT - 1)) * _LANES) if fits else np.uint32(UNIT * _LANES)
@@ -148,8 +155,10 @@ def _beside_nodata(pixels: Array, rows: Array, cols: Array, origin: Array, neare
     height, width = pixels.shape
     for i in range(rows.size):
         if out[i] != out[i]:
-            row, col = rows[i] - origin[0] * UNIT, cols[i] - origin[1] * UNIT
-            near_row, near_col = (row + UNIT // 2) >> FRACTION_BITS, (col + UNIT // 2) >> FRACTION_BITS
+            row = rows[i] - origin[0] * UNIT
+            col = cols[i] - origin[1] * UNIT
+            near_row = (row + UNIT // 2) >> FRACTION_BITS
+            near_col = (col + UNIT // 2) >> FRACTION_BITS
             if 0 <= near_row < height and 0 <= near_col < width:
                 out[i] = pixels[near_row, near_col]
                 if out[i] == out[i] and not nearest:
@@ -161,9 +170,12 @@ def _sample(
     pixels: Array, rows: Array, cols: Array, origin: Array, table: Array, nearest: bool, bounded: bool, out: Array
 ) -> None:
     height, width = pixels.shape
-    places, sums = np.zeros((3, _BATCH), np.uint32), np.empty(_BATCH, out.dtype)
+    places = np.zeros((3, _BATCH), np.uint32)
+    sums = np.empty(_BATCH, out.dtype)
     for start in range(0, out.size, _BATCH):
-        own_rows, own_cols, own = rows[start : start + _BATCH], cols[start : start + _BATCH], out[start:]
+        own_rows = rows[start : start + _BATCH]
+        own_cols = cols[start : start + _BATCH]
+        own = out[start:]
         if height >= _TAPS and width >= _LANES:
             _find_places(own_rows, own_cols, origin, height, width, places)
             for first in range(0, own_rows.size, _AT_ONCE):

@@ -1,19 +1,18 @@
 """Small parts of an image: the sample that tells what it holds, and chips for people to look at."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Positions, Shape, Window
 from coreg_dask.imaging.raster import Raster, read_each
 
 REACH = 48  # around a window's centre; enough columns to tell stripes from ground
 RUN = 8  # pixels from a corner; fewer that are black may be a shadow
 MOST_BANDS = 32  # beyond that it is a spectral cube, whose samples would be large
-_WINDOWS, _FEW_WINDOWS = 5, 3  # along each side of the image
+# along each side of the image
+_WINDOWS = 5
+_FEW_WINDOWS = 3
 _MOST_REPEATS = 32  # a window holds two whole blocks of that size
 _LEAST_PARCEL = 12  # so large a block may as well be a parcel, and nearest neighbour suits both
 _LEAST_STEP = 1.4  # noise alone gives runs of one or two a mean of up to 1.33

@@ -1,17 +1,17 @@
 """Smooth surfaces through small arrays that have gaps."""
 
-from __future__ import annotations
-
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 
 _WIDER_SHARE = 0.02  # where less of the neighbourhood is known, the next wider one takes over
 _WIDE_SIGMA = 4.0  # its half still leaves nothing to alias
 _SMALLEST_SIDE = 8  # halving stops here
 # Buildings make bumps of a block or two in a surface model. Whether those are ground is judged over a few of them.
-_DETAIL_METRES, _NEAR_METRES, _DISTRICT_METRES = 80.0, 30.0, 100.0
+_DETAIL_METRES = 80.0
+_NEAR_METRES = 30.0
+_DISTRICT_METRES = 100.0
 
 
 def gaussian(values: Array, sigma: float) -> Array:

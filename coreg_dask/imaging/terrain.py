@@ -6,13 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.transforms import interpolate
-from coreg_dask.geometry.view_geometry import Sight
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import WGS84, Array, Grid, Positions, Rpc, Shape, ViewGeometry, Window, interpolate
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import InMemory, Raster
 
@@ -21,7 +15,7 @@ _BISECTIONS = 24  # a millimetre in the greatest range of heights
 
 
 @dataclass(frozen=True, eq=False)
-class Rise:
+class DtmCorrection:
     """Metres above the given heights, at every `step`-th pixel of the job's grid, from the node `origin` on.
 
     The dates agree on the terrain that was `found`. Their place on the map follows the one that is `applied`. The two
@@ -39,9 +33,9 @@ class Rise:
         """In nodes."""
         return Window(*self.origin, *self.found.shape)
 
-    def cropped(self, nodes: Window) -> Rise:
+    def cropped(self, nodes: Window) -> DtmCorrection:
         own = nodes.slices_in(self.window)
-        return Rise(self.found[own], self.applied[own], self.step, (nodes.top, nodes.left))
+        return DtmCorrection(self.found[own], self.applied[own], self.step, (nodes.top, nodes.left))
 
     def nodes_of(self, positions: Positions) -> Positions:
         return (positions.T / self.step - self.origin).T
@@ -89,9 +83,13 @@ class Terrain:
         surface = InMemory.of(np.full((2, 2), float(height)), Grid((2, 2), crs=WGS84))
         return cls(surface, height, height, sigma_metres=sigma_metres)
 
-    def corrected_by(self, rise: Rise | None, has_orthoimage: bool) -> Terrain:
+    def corrected_by(self, dtm_correction: DtmCorrection | None, has_orthoimage: bool) -> Terrain:
         """Where other views have measured the heights, none is invented. An orthoimage is such a view."""
-        is_measured = rise is not None and (has_orthoimage or not rise.is_from_control) and bool(rise.applied.any())
+        is_measured = (
+            dtm_correction is not None
+            and (has_orthoimage or not dtm_correction.is_from_control)
+            and bool(dtm_correction.applied.any())
+        )
         return replace(self, invention=None) if is_measured else self
 
     def lifted(self, metres: float) -> Terrain:
@@ -147,9 +145,11 @@ class Terrain:
 
     def intersect(self, rpc: Rpc, positions: Positions) -> tuple[Array, Array]:
         """(longitude, latitude) and height where the camera's rays meet the ground."""
-        middle, reach = (self.low + self.high) / 2, 0.75 * (self.high - self.low) + 1
+        middle = (self.low + self.high) / 2
+        reach = 0.75 * (self.high - self.low) + 1
         lonlat = rpc.locate(positions.reshape(2, 1, -1), middle + reach * np.array([[-1], [0], [1]]))
-        rays, heights = self.surface.grid.to_pixels(lonlat, WGS84), np.empty(lonlat.shape[2])
+        rays = self.surface.grid.to_pixels(lonlat, WGS84)
+        heights = np.empty(lonlat.shape[2])
         for chosen in self._neighbours(rays[:, 1]):
             relief, window = self.patch(rays[..., chosen])
             low, mid, high = rays[..., chosen].transpose(1, 0, 2) - window.origin[:, None]
@@ -179,8 +179,8 @@ class Drape:
     def at_height(self, positions: Positions, height: float) -> Positions:
         return self.rpc.project(self.grid.to_world(positions, WGS84), height)
 
-    def sight(self, raw_shape: Shape) -> Sight:
-        return Sight.of(self.rpc, raw_shape, self.grid, self.span[0])
+    def view_geometry(self, raw_shape: Shape) -> ViewGeometry:
+        return ViewGeometry.of(self.rpc, raw_shape, self.grid, self.span[0])
 
     @property
     def span(self) -> tuple[float, float]:
@@ -199,7 +199,8 @@ class Drape:
         The camera is smooth and the terrain is not, so only the camera goes on the lattice: as a
         parabola through three heights, which each pixel then evaluates at its own.
         """
-        (middle, reach), lonlat = self.span, self.grid.to_world(nodes, WGS84)
+        middle, reach = self.span
+        lonlat = self.grid.to_world(nodes, WGS84)
         low, mid, high = (self.rpc.project(lonlat, middle + side * reach) for side in (-1, 0, 1))
         return np.concatenate([mid, (high - low) / 2, (high + low) / 2 - mid])
 

@@ -1,10 +1,8 @@
 """Automatic thresholds, from a sample of a scene's values."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 
 _BINS = 256  # a threshold then moves in steps far smaller than either class's spread
 
@@ -20,7 +18,8 @@ def _histogram(values: Array) -> tuple[Array, Array]:
 def otsu(values: Array) -> float:
     """The threshold with the least variance within its two classes (Otsu 1979)."""
     shares, centres = _histogram(values)
-    below, moment = np.cumsum(shares)[:-1], np.cumsum(shares * centres)
+    below = np.cumsum(shares)[:-1]
+    moment = np.cumsum(shares * centres)
     between = (moment[-1] * below - moment[:-1]) ** 2 / np.maximum(below * (1 - below), 1e-12)
     best = np.flatnonzero(between >= between.max() * (1 - 1e-9))  # the middle of an empty valley
     return float(centres[best].mean() + (centres[1] - centres[0]) / 2)
@@ -29,7 +28,8 @@ def otsu(values: Array) -> float:
 def mixture_threshold(values: Array, steps: int = 200) -> float:
     """Fit two Gaussians by expectation maximisation; return where the upper becomes the likelier."""
     shares, centres = _histogram(values)
-    upper, floor = (centres > otsu(values)).astype(float), (centres[1] - centres[0]) ** 2 / 12
+    upper = (centres > otsu(values)).astype(float)
+    floor = (centres[1] - centres[0]) ** 2 / 12
     for _ in range(steps):
         members = np.stack([1 - upper, upper]) * shares + 1e-300
         priors = members.sum(axis=1, keepdims=True)

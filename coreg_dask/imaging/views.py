@@ -1,39 +1,29 @@
 """Rasters computed from other rasters, one window at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window, compiled
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
-from coreg_dask.imaging.raster import Raster, blank, padded, read_each
+from coreg_dask.imaging.raster import Raster, RasterView, blank, padded, read_each
 
 _READ_SIDE = 2048  # a default tile, so that a reduced view needs no more memory than any task
 _BLOCK_SIGMAS = 0.45  # of a block's side, which leaves 2% of its pattern
 
 
 @dataclass(frozen=True)
-class Gray:
+class Gray(RasterView):
     """The mean of the bands, or their sum under `weights`, as float32.
 
     If the source `repeats` its pixels down and across, their blocks are smoothed away, or matching would lock on them.
     """
 
-    source: Raster
     weights: tuple[float, ...] | None = None
     repeats: tuple[float, float] = (1.0, 1.0)
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
 
     @property
     def bands(self) -> Bands:
@@ -66,15 +56,10 @@ class Gray:
 
 
 @dataclass(frozen=True)
-class Selected:
+class Selected(RasterView):
     """Some of the bands, by zero-based index."""
 
-    source: Raster
     indexes: tuple[int, ...]
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
 
     @property
     def bands(self) -> Bands:
@@ -125,19 +110,14 @@ class Underlaid:
 
 
 @dataclass(frozen=True)
-class Cropped:
+class Cropped(RasterView):
     """A window of the source, with nodata around it."""
 
-    source: Raster
     window: Window
 
     @property
     def grid(self) -> Grid:
         return self.source.grid.cropped(self.window)
-
-    @property
-    def bands(self) -> Bands:
-        return self.source.bands
 
     def read(self, window: Window) -> Array:
         inside = window & Window(0, 0, *self.window.shape)
@@ -147,19 +127,14 @@ class Cropped:
 
 
 @dataclass(frozen=True)
-class Reduced:
+class Reduced(RasterView):
     """A pyramid level: block means, read in pieces so that memory does not grow with the factor."""
 
-    source: Raster
     factor: int
 
     @property
     def grid(self) -> Grid:
         return self.source.grid.coarser(self.factor)
-
-    @property
-    def bands(self) -> Bands:
-        return self.source.bands
 
     def read(self, window: Window) -> Array:
         if self.factor == 1:
@@ -174,23 +149,32 @@ class Reduced:
 @compiled
 def _continued_by_one(pixels: Array) -> Array:
     """Give each nodata pixel the mean of its valid neighbours. Beyond the rim, they are mirrored."""
-    (height, width), zero, one = pixels.shape, np.float32(0), np.float32(1)
+    height, width = pixels.shape
+    zero = np.float32(0)
+    one = np.float32(1)
     out = np.empty(pixels.shape, pixels.dtype)
-    totals, counts = np.empty(width + 2, np.float32), np.empty(width + 2, np.float32)
+    totals = np.empty(width + 2, np.float32)
+    counts = np.empty(width + 2, np.float32)
     for row in range(height):
-        own, line, has_gaps = pixels[row], out[row], False
+        own = pixels[row]
+        line = out[row]
+        has_gaps = False
         for col in range(width):
             line[col] = own[col]
             has_gaps |= own[col] != own[col]
         if not has_gaps:
             continue
-        above, below = pixels[min(abs(row - 1), height - 1)], pixels[row + 1 if row + 1 < height else max(row - 1, 0)]
+        above = pixels[min(abs(row - 1), height - 1)]
+        below = pixels[row + 1 if row + 1 < height else max(row - 1, 0)]
         for col in range(width):
-            a, b, c = above[col], own[col], below[col]
+            a = above[col]
+            b = own[col]
+            c = below[col]
             totals[col + 1] = (a if a == a else zero) + (b if b == b else zero) + (c if c == c else zero)
             counts[col + 1] = (one if a == a else zero) + (one if b == b else zero) + (one if c == c else zero)
         for end, inner in ((0, min(2, width)), (width + 1, max(width - 1, 1))):
-            totals[end], counts[end] = totals[inner], counts[inner]
+            totals[end] = totals[inner]
+            counts[end] = counts[inner]
         for col in range(width):
             mean = (totals[col] + totals[col + 1] + totals[col + 2]) / (counts[col] + counts[col + 1] + counts[col + 2])
             line[col] = own[col] if own[col] == own[col] else mean
@@ -198,22 +182,13 @@ def _continued_by_one(pixels: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Continued:
+class Continued(RasterView):
     """One band, continued `reach` pixels into its nodata by the mean of the nearest pixels.
 
     A filter of that reach then has a value on every pixel that has one, and narrow strips of data are not eaten up.
     """
 
-    source: Raster
     reach: int
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
-
-    @property
-    def bands(self) -> Bands:
-        return self.source.bands
 
     def _inner(self, pixels: Array) -> Array:
         """Of (row, col) pixels with `reach` around them."""
@@ -231,20 +206,11 @@ class Continued:
 
 
 @dataclass(frozen=True)
-class Masked:
+class Masked(RasterView):
     """Nodata wherever `mask` is positive. One mask pixel covers `factor` pixels of the source."""
 
-    source: Raster
     mask: Raster
     factor: int = 1
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
-
-    @property
-    def bands(self) -> Bands:
-        return self.source.bands
 
     def _hide(self, pixels: Array, window: Window) -> Array:
         blocks = window.coarser(self.factor)

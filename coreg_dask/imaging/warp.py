@@ -9,10 +9,18 @@ from functools import cached_property
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS, Grid
-from coreg_dask.geometry.transforms import Chained, Field, Linear, Regrid, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import (
+    PIXEL_AND_NEIGHBOURS,
+    Array,
+    Chained,
+    Field,
+    Grid,
+    Linear,
+    Positions,
+    Regrid,
+    Transform,
+    Window,
+)
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import draped_positions, lattice_nodes, parabola_extremes, smooth_positions
 from coreg_dask.imaging.raster import Raster, blank
@@ -21,7 +29,9 @@ from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced
 from coreg_dask.settings import Resampling
 
-_LEAST_SPACING, _MOST_SPACING = 4, 32  # closer nodes cost more than the resampling; wider ones save nothing
+# closer nodes cost more than the resampling; wider ones save nothing
+_LEAST_SPACING = 4
+_MOST_SPACING = 32
 _INVENTED_PX = 1.0  # expected, so that few delivered pixels are off by two
 _STRIP_PIXELS = 2**17  # so that their positions are used while still in the cache
 
@@ -38,7 +48,8 @@ def steps_between(start: Grid, end: Grid) -> tuple[Transform, ...]:
 
 def pixels_around(positions: Positions, source: Raster) -> Window:
     """What sampling at these positions needs; empty if they miss the source."""
-    needed, whole = Window.around(positions).grown(MARGIN), source.grid.window
+    needed = Window.around(positions).grown(MARGIN)
+    whole = source.grid.window
     return needed & whole.grown(MARGIN) if (needed & whole).area else Window(0, 0, 0, 0)
 
 
@@ -160,7 +171,8 @@ class Warped:
         return Chained((*self.steps, *onward)).merged()
 
     def sampling(self, window: Window) -> Sampling:
-        reduction, nodes = self.reduction, self._path(lattice_nodes(window, self.spacing))
+        reduction = self.reduction
+        nodes = self._path(lattice_nodes(window, self.spacing))
         source = Reduced(self.source, reduction)
         if not self.drape:
             return Sampling(source, window, self.spacing, nodes)
@@ -180,8 +192,8 @@ class Warped:
         """Return a delivered window's pixels, with NaN where heights that were filled in may misplace them."""
         if not (self.is_delivered and self.drape and (invention := self.drape.terrain.invention)):
             return pixels
-        lean = np.hypot(*self.drape.rpc.lean(self.source.grid.window.centre))
-        most = _INVENTED_PX / max(lean, 1e-9)
+        relief_shift = np.hypot(*self.drape.rpc.relief_displacement(self.source.grid.window.centre))
+        most = _INVENTED_PX / max(relief_shift, 1e-9)
         errors = Warped(invention, self.grid, (*self.steps, Regrid(self.drape.grid, invention.grid)), None, "bilinear")
         if not (invention.read(Window.around(errors.sampling(window).extremes).grown(1)) <= most).all():
             pixels[:, ~(errors.read(window)[0] <= most)] = np.nan
@@ -201,7 +213,8 @@ class Warped:
             return _cut(sampling.source.read(moved), whole, parts)
         if not (needed := pixels_around(sampling.extremes, sampling.source)).area:
             return [blank(self.bands, part) for part in parts]
-        pixels, origin = np.ascontiguousarray(sampling.source.read(needed)), needed.origin
+        pixels = np.ascontiguousarray(sampling.source.read(needed))
+        origin = needed.origin
         found = [np.empty((len(pixels), *part.shape), pixels.dtype) for part in parts]
         for part, out in zip(parts, found, strict=True):
             for strip in part.tiles(max(_STRIP_PIXELS // part.width, 1), part.width):

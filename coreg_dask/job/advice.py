@@ -1,12 +1,10 @@
 """Warnings of what was asked for and has no effect. None stops a job."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 from coreg_dask.errors import CoregWarning
-from coreg_dask.geometry.crs import checked_crs, same_crs
+from coreg_dask.geometry import checked_crs, same_crs
 from coreg_dask.io.tables.text import fold
 from coreg_dask.options import flag, option_fields
 from coreg_dask.parallel.connection import is_own_gateway_cluster, names_a_scheduler
@@ -63,7 +61,8 @@ def _repeats(scenes: Sequence[Scene]) -> Iterator[str]:
 
 
 def advice_on(command: str, settings: Settings, scenes: Sequence[Scene] = ()) -> list[str]:
-    names, notes = {field: name for name, field in option_fields(command).items()}, []
+    names = {field: name for name, field in option_fields(command).items()}
+    notes = []
     for fields, cause in _idle_options(command, settings, scenes):
         given = (field for field in fields if getattr(settings, field) != Settings.model_fields[field].default)
         notes += [f"{flag(names[field])} has no effect {cause}." for field in given]

@@ -1,7 +1,5 @@
 """The block: the scenes that are adjusted together, with the results that each has so far."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,7 +10,7 @@ from coreg_dask.block.placement import Placed, PlacedScene
 from coreg_dask.block.site import Site
 from coreg_dask.control.camera import Camera
 from coreg_dask.errors import CoregError
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import Grid
 from coreg_dask.job.results import Basis, Key, Ledger, Stored
 from coreg_dask.parallel.decoding import decoded_scene, needs_decoding
 from coreg_dask.parallel.scheduling import submit

@@ -11,7 +11,7 @@ from typing import Any
 import rasterio
 
 from coreg_dask.errors import CoregError, DamagedError, InputError, RegistrationError
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import Grid
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import IMAGE, REPORT, REPORT_PAGE, STACK, VISIBILITY, stac_item_of
 from coreg_dask.io.tables.strict_json import to_json
@@ -53,7 +53,7 @@ def _scene_entry(job: Job, member: BlockScene) -> dict[str, Any]:
         "rpc_source": scene.rpc_source,
         "origin_in_rpc": scene.origin_in_rpc,
         "by_world_file": member.by_world_file,
-        "stages": {result.name: result.receipt.figures for result in member.reported},
+        "stages": {result.name: result.receipt.metrics for result in member.reported},
         "warnings": member.all_warnings,
         "files": sorted(file.name for file in job.delivered[member] if file.name.startswith(f"{scene.name}/")),
     }

@@ -3,8 +3,6 @@
 Delivered dates are recognised by them, so what `of_scene` and `of_option` hash is part of the stored format.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -12,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import is_grid_text
+from coreg_dask.geometry import WGS84, is_grid_text
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.labelled import ArrayRaster, is_zarr
 from coreg_dask.io.rasters.raster_file import RasterFile
@@ -47,7 +44,9 @@ def _pixels(image: Raster) -> Any:
 
 def _of_part(part: Part) -> list[Any]:
     """With all that a side-car can change. A CRS counts by where it puts the image: its text varies with PROJ."""
-    grid, bands, rpc = part.image.grid, part.image.bands, part.rpc
+    grid = part.image.grid
+    bands = part.image.bands
+    rpc = part.rpc
     place = grid.to_world(grid.window.centre, WGS84).round(6).tolist() if grid.pixel_metres() else None
     camera = rpc and [
         *(rpc.numerators, rpc.denominators),

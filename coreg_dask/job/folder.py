@@ -1,7 +1,5 @@
 """The output folder as a job finds it: which files are its own, and which of those are whole."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
@@ -37,7 +35,8 @@ def _record_of_copy(folder: str, report: dict[str, Any]) -> Record:
 
 class OutputFolder:
     def __init__(self, path: str) -> None:
-        self.path, self.results = path, Results(locations.join(path, PRIVATE, "results"))
+        self.path = path
+        self.results = Results(locations.join(path, PRIVATE, "results"))
         self.format_1: Format1 | None = None
         self.record = self._read_record()
         self.drafts = read_drafts(path)

@@ -1,10 +1,8 @@
 """A folder of format 1 as it lies: its files as a record, and its results in today's types."""
 
-from __future__ import annotations
-
 import io
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 from zipfile import BadZipFile
 
@@ -12,14 +10,10 @@ from affine import Affine
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.control.camera import Camera
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.tiepoints import HeldOut, Mesh, TiePoints, Uncertainty
-from coreg_dask.geometry.transforms import Field
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Field, Grid, HeldOut, Mesh, Rpc, TiePoints, Uncertainty, Window
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE, STACK
-from coreg_dask.io.storage.serialising import read_arrays
+from coreg_dask.io.storage.serialising import read_arrays, stored_names
 from coreg_dask.job.record import Delivered, Record, origin_of
 from coreg_dask.job.results import Value
 from coreg_dask.report.previews import Previews
@@ -41,7 +35,7 @@ class _Stored:
     def get(self, name: str, kind: Any) -> Any:
         if not any(key.startswith(f"{name}.") for key in self.arrays):
             return None
-        parts = {part.name: self.arrays[f"{name}.{part.name}"] for part in fields(kind)}
+        parts = {own: self.arrays[f"{name}.{key}"] for own, key in stored_names(kind).items()}
         return kind(**{key: part.tolist() if key == "origin" or not part.ndim else part for key, part in parts.items()})
 
 
@@ -57,7 +51,7 @@ def _camera(stored: _Stored) -> Camera:
         points=stored.get("points", TiePoints),
         residuals=arrays["residuals"],
         lonlat=arrays["lonlat"],
-        figures=stored.figures,
+        metrics=stored.figures,
         warnings=stored.warnings,
         cv4=arrays.get("cv4"),
         overlay=arrays.get("overlay"),
@@ -72,13 +66,14 @@ def _adjustment(stored: _Stored) -> Adjustment:
         held_out=stored.get("held_out", HeldOut),
         mesh=stored.get("mesh", Mesh),
         uncertainty=stored.get("uncertainty", Uncertainty),
-        figures=stored.figures,
+        metrics=stored.figures,
         warnings=stored.warnings,
     )
 
 
 def _previews(stored: _Stored) -> Previews:
-    arrays, clouds = stored.arrays, None
+    arrays = stored.arrays
+    clouds = None
     if "cloud_cells" in arrays:
         clouds = CloudPictures(arrays["cloud_cells"], arrays["disparities"][:2], arrays["disparities"][2] > 0)
     return Previews(arrays["thumbnail"], arrays["registration_noise"], arrays["chips"], arrays["chip_centres"], clouds)
@@ -117,14 +112,17 @@ class Format1:
         return {name: origin_of(self.report["command"], reference, paths[name]) for name in self.delivered}
 
     def _slices(self, origins: dict[str, str]) -> list[Delivered]:
-        by_time, slices = {time: origins[name] for time, name in enumerate(self.stacked)}, []
+        by_time = {time: origins[name] for time, name in enumerate(self.stacked)}
+        slices = []
         for time, mark in (self.record["notes"].get("stack") or {"0": ""}).items():
-            name, origin = slice_name(int(time)), by_time.get(int(time), "")
+            name = slice_name(int(time))
+            origin = by_time.get(int(time), "")
             slices.append(Delivered(name, name, mark, origin, store.size_of(locations.join(self.folder, name))))
         return slices
 
     def as_record(self) -> Record:
-        origins, products = self._origins(), []
+        origins = self._origins()
+        products = []
         for name, entry in self.record["files"].items():
             if name == STACK:
                 products += self._slices(origins)

@@ -78,7 +78,8 @@ def nodata_value(text: str, dtype: str, path: str) -> float | None:
     """None if no value is to be nodata."""
     if fold(text) == "none":
         return None
-    value, kind = float("nan") if fold(text) == "nan" else parse_number(text), np.dtype(dtype)
+    value = float("nan") if fold(text) == "nan" else parse_number(text)
+    kind = np.dtype(dtype)
     if value is None:
         raise InputError(f"--nodata cannot be '{text}'; give a number, nan or none.")
     if kind.kind in "iu" and not (value.is_integer() and np.iinfo(kind).min <= value <= np.iinfo(kind).max):
@@ -136,7 +137,8 @@ def _repeated_bands(first: Scene, second: Scene) -> list[int]:
 
 def without_static_bands(inputs: Sequence[Input]) -> list[Input]:
     """A band that is the same on two dates, such as a DEM stacked with each, would match itself. So it is bad."""
-    first, bands = inputs[0].scene, inputs[0].scene.image.bands
+    first = inputs[0].scene
+    bands = inputs[0].scene.image.bands
     alike = [
         given
         for given in inputs

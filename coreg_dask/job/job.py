@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import Grid
 from coreg_dask.io.storage.own_files import RPC
 from coreg_dask.job.block import Block, BlockScene
 from coreg_dask.job.folder import OutputFolder

@@ -125,7 +125,8 @@ def launch(
     warnings: Sequence[str] = (),
 ) -> str:
     """Check the input, and run the `recipe` in the folder `out`, whose path is returned."""
-    path, absolute = output_location(out), resolved(settings)
+    path = output_location(out)
+    absolute = resolved(settings)
     if store.filesystem(path).isfile(path):
         raise InputError(f"{path}: is a file, and {command} writes a folder; choose another --out.")
     check_named_files(absolute)

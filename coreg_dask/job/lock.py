@@ -95,8 +95,10 @@ def locked(folder: str, output: str, job: str = "") -> Iterator[str]:
 
     Gives the path of the claim. Tasks go on only while that exists.
     """
-    own, done = locations.join(folder, f"{job}{uuid.uuid4().hex}.json"), threading.Event()
-    holder, beats = {"machine": _machine(), "pid": os.getpid(), "started": psutil.Process().create_time()}, count()
+    own = locations.join(folder, f"{job}{uuid.uuid4().hex}.json")
+    done = threading.Event()
+    holder = {"machine": _machine(), "pid": os.getpid(), "started": psutil.Process().create_time()}
+    beats = count()
 
     def announce() -> None:
         store.write_bytes(own, json.dumps(holder | {"beat": next(beats)}).encode())

@@ -4,8 +4,6 @@ Its fingerprints hash the package's version and the inputs' inodes, so its scene
 options. Their results and files then get keys like any others. The folder changes format when the job publishes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +16,7 @@ from coreg_dask.block.site import Site, read_map_around
 from coreg_dask.block.terrain import Heights, find_heights, heights_of_contours
 from coreg_dask.control.camera import Camera
 from coreg_dask.control.control_files import has_control
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import Grid
 from coreg_dask.io.storage.own_files import CORRECTION_FILES, IMAGE_FILES, is_camera_file
 from coreg_dask.io.storage.serialising import fingerprint
 from coreg_dask.job.block import CAMERA, CORRECTION, PLAIN_ORTHO, PREVIEWS, SLICE, BlockScene

@@ -49,7 +49,9 @@ _SPANS = {
     "assemble": (0.9, 1.0),
 }
 _EARLY_SPAN = (0.0, 0.15)
-_LEAST_SHARE, _LEAST_SECONDS = 0.03, 3.0  # before that, start-up is all that has been timed
+# before that, start-up is all that has been timed
+_LEAST_SHARE = 0.03
+_LEAST_SECONDS = 3.0
 
 
 _NETWORK_PAIRS = 6  # of each scene of a long series

@@ -85,9 +85,11 @@ def plan_changes(
     folder: OutputFolder, products: Sequence[Delivered], origins: Collection[str], superseded: Collection[str]
 ) -> Changes:
     """`superseded` are the names that must not outlast the job unless it has made them, the stack among them."""
-    taken, published = set(store.names_in(folder / PREVIOUS)), folder.record.products
+    taken = set(store.names_in(folder / PREVIOUS))
+    published = folder.record.products
     changes = Changes(next(f"{PREVIOUS}/{n}" for n in count(1) if str(n) not in taken))
-    new, former_origins = {product.name: product for product in products}, set(folder.record.origins)
+    new = {product.name: product for product in products}
+    former_origins = set(folder.record.origins)
     if former_origins != set(origins) or not new.items() <= published.items():
         superseded = {*superseded, *ASSESSMENTS}
     _changes_to_files(folder, new, superseded, changes)

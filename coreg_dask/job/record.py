@@ -64,7 +64,8 @@ class Draft:
 
 def read_drafts(folder: str) -> dict[str, Delivered]:
     """By location."""
-    products, names = [], store.names_in(locations.join(folder, DRAFTS))
+    products = []
+    names = store.names_in(locations.join(folder, DRAFTS))
     notes = [locations.join(folder, DRAFTS, name) for name in names if name.endswith(".json")]
     for text in store.for_each(folder, store.read_bytes, notes):
         with suppress(ValueError, TypeError):

@@ -6,21 +6,22 @@ import io
 import json
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 from zipfile import BadZipFile
 
 from coreg_dask.errors import InputError
 from coreg_dask.io.storage import locations, serialising, store
-from coreg_dask.io.storage.serialising import fingerprint
+from coreg_dask.io.storage.serialising import fingerprint, stored_names
 from coreg_dask.parallel.scheduling import submit
 
 logger = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 Answer = TypeVar("Answer")
-_VALUE, _RECEIPT = "value.npz", "receipt.json"
+_VALUE = "value.npz"
+_RECEIPT = "receipt.json"
 _BY_NAME = (
     "This folder was written by an earlier release. Its scenes were recognised by name, path and options, and kept; "
     "if an input has changed since, use --redo."
@@ -42,7 +43,7 @@ class Receipt:
     """All that the client holds of a result. It is written last, and lists the result's files with their sizes."""
 
     files: dict[str, int] = field(default_factory=dict)
-    figures: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     refusal: str | None = None  # that there is no trustworthy answer is a result too
 
@@ -62,20 +63,22 @@ class Results:
         if _RECEIPT not in sizes:
             return None
         try:
-            receipt = Receipt(**json.loads(store.read_bytes(locations.join(self.folder_of(fingerprint), _RECEIPT))))
-        except (ValueError, TypeError):
+            stored = json.loads(store.read_bytes(locations.join(self.folder_of(fingerprint), _RECEIPT)))
+            receipt = Receipt(*(stored[key] for key in stored_names(Receipt).values()))
+        except (ValueError, TypeError, KeyError):
             return None
         return receipt if receipt.files.items() <= sizes.items() else None
 
     def _acknowledge(self, fingerprint: str, receipt: Receipt) -> Receipt:
-        store.write_bytes(locations.join(self.folder_of(fingerprint), _RECEIPT), json.dumps(asdict(receipt)).encode())
+        text = json.dumps({key: getattr(receipt, name) for name, key in stored_names(Receipt).items()})
+        store.write_bytes(locations.join(self.folder_of(fingerprint), _RECEIPT), text.encode())
         return receipt
 
     def put(self, fingerprint: str, value: Any) -> Receipt:
         """Files that are already in the result's folder count as part of it."""
         store.write_bytes(locations.join(self.folder_of(fingerprint), _VALUE), serialising.to_bytes(value))
         files = {name: size for name, size in store.sizes(self.folder_of(fingerprint)).items() if name != _RECEIPT}
-        summary = getattr(value, "figures", {}), list(getattr(value, "warnings", ()))
+        summary = getattr(value, "metrics", {}), list(getattr(value, "warnings", ()))
         return self._acknowledge(fingerprint, Receipt(files, *summary))
 
     def refuse(self, fingerprint: str, reason: str) -> Receipt:

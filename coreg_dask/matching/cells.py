@@ -15,8 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled, compiled_in_place
+from coreg_dask.geometry import Array, Single, compiled, compiled_in_place
 from coreg_dask.geometry.vectors import Vectors
 
 # Floats in a vector register. With more than the processor has, the sums would not all stay in registers.
@@ -38,7 +37,8 @@ def _add_strip(_: Any, images: Any, starts: Any, stride: Any, rows: Any, downs: 
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code, count = Vectors(context, builder), len(downs)
+        code = Vectors(context, builder)
+        count = len(downs)
         one, two = _corners(code, images[0], *values[:2])
         pitch = builder.extract_value(cgutils.create_struct_proxy(sums)(context, builder, values[5]).shape, 1)
         targets = [code.at(code.at(code.data(sums, values[5]), values[6]), pitch, row) for row in range(count)]
@@ -61,7 +61,9 @@ def _add_strip(_: Any, images: Any, starts: Any, stride: Any, rows: Any, downs: 
 
 @compiled_in_place
 def _add_row(one: Array, two: Array, start: int, moved: int, sign: Single, sums: Array) -> None:
-    plane, a, b = np.uintp(one.size // 2), np.uintp(start), np.uintp(start + moved)
+    plane = np.uintp(one.size // 2)
+    a = np.uintp(start)
+    b = np.uintp(start + moved)
     for col in range(np.uintp(sums.size)):
         sums[col] += sign * (one[a + col] * two[b + col] + one[a + col + plane] * two[b + col + plane])
 
@@ -84,7 +86,10 @@ def shifts_of(radius: int) -> tuple[int, ...]:
 def fill_cell_sums(first: Array, second: Array, margin: int, cell: int, downs: tuple[int, ...], out: Array) -> None:
     """As `cell_sums`, for other kernels."""
     _, side, _, rows, cols = out.shape
-    one, two, stride, radius = first.ravel(), second.ravel(), first.shape[2], side // 2
+    one = first.ravel()
+    two = second.ravel()
+    stride = first.shape[2]
+    radius = side // 2
     if margin < 2 * radius or (margin - radius) * stride < _LANES:
         raise ValueError("the margin is too narrow for the shifts")
     width = cols * cell + 2 * radius
@@ -98,10 +103,13 @@ def fill_cell_sums(first: Array, second: Array, margin: int, cell: int, downs: t
                     starts = start, start - radius * stride + j - radius
                     _add_strip((one, two), starts, stride, cell, downs, sums, j * (width + _LANES) + col)  # type: ignore[call-arg]
         for i, j in np.ndindex(side, side):
-            down, across, line = i - radius, j - radius, sums[i, j * (width + _LANES) :][:width]
+            down = i - radius
+            across = j - radius
+            line = sums[i, j * (width + _LANES) :][:width]
             run_sums(line, radius, cell, out[0, i, j, row])
             # The other direction has the same products, but for the first and the last few rows.
-            moved, sign = down * stride + across, np.float32(np.sign(down))
+            moved = down * stride + across
+            sign = np.float32(np.sign(down))
             for rim in range(min(-down, 0), max(-down, 0)):
                 _add_row(one, two, top + rim * stride, moved, sign, line)
                 _add_row(one, two, top + (cell + rim) * stride, moved, -sign, line)
@@ -123,16 +131,24 @@ def cell_sums(first: Array, second: Array, margin: int, cell: int, radius: int) 
 
 @compiled
 def fill_self_sums(features: Array, margin: int, cell: int, out: Array) -> None:
-    flat, stride, width, one = features.ravel(), np.uintp(features.shape[2]), out.shape[2] * cell, np.uintp(1)
+    flat = features.ravel()
+    stride = np.uintp(features.shape[2])
+    width = out.shape[2] * cell
+    one = np.uintp(1)
     for row in range(out.shape[1]):
-        energy, down = np.zeros(width, np.float32), np.zeros(width, np.float32)
-        twist, across = np.zeros(width, np.float32), np.zeros(width, np.float32)
+        energy = np.zeros(width, np.float32)
+        down = np.zeros(width, np.float32)
+        twist = np.zeros(width, np.float32)
+        across = np.zeros(width, np.float32)
         for channel in range(2):
             for line in range(margin + row * cell, margin + (row + 1) * cell, 2):
                 start = np.uintp((channel * features.shape[1] + line) * features.shape[2] + margin)
                 for col in range(np.uintp(width)):
                     i = start + col
-                    a, b, c, d = flat[i], flat[i + one], flat[i + stride], flat[i + stride + one]
+                    a = flat[i]
+                    b = flat[i + one]
+                    c = flat[i + stride]
+                    d = flat[i + stride + one]
                     energy[col] += a * a + c * c
                     down[col] += (c - a) * (c - a) + (d - b) * (d - b)
                     twist[col] += ((d - a) * (d - a) - (c - b) * (c - b)) * np.float32(0.5)
@@ -160,7 +176,8 @@ def _turned_products(_: Any, images: Any, starts: Any, stride: Any, rows: Any, s
         one, two = _corners(code, images[0], *values[:2])
         totals = [code.variable(code.constant(0, _TURNED_LANES)) for _ in steps]
         with cgutils.for_range(builder, values[3]) as loop:
-            own, place = code.at(one, values[2], builder.neg(loop.index)), code.at(two, values[2], loop.index)
+            own = code.at(one, values[2], builder.neg(loop.index))
+            place = code.at(two, values[2], loop.index)
             turned = code.pick(range(_TURNED_LANES)[::-1], code.load(own, _TURNED_LANES))
             for total, step in zip(totals, cgutils.unpack_tuple(builder, values[4]), strict=True):
                 here, beside = (code.load(address, _TURNED_LANES) for address in (place, code.at(place, step)))
@@ -171,7 +188,7 @@ def _turned_products(_: Any, images: Any, starts: Any, stride: Any, rows: Any, s
 
 
 @compiled
-def add_decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: int, out: Array) -> None:
+def add_null_sums(first: Array, second: Array, margin: int, cell: int, radius: int, out: Array) -> None:
     """(2, row, col): how much a correlation changes by chance over `radius` pixels, down and across.
 
     The cells are those of `cell_sums`, but each of `second` is turned by 180°. That ends any true match, and keeps
@@ -179,7 +196,8 @@ def add_decoy_sums(first: Array, second: Array, margin: int, cell: int, radius: 
     """
     if cell % _TURNED_LANES:
         raise ValueError("a cell's side must be whole vectors")
-    images, (_, height, stride) = (first.ravel(), second.ravel()), first.shape
+    images = (first.ravel(), second.ravel())
+    _, height, stride = first.shape
     steps = radius * stride, radius
     for channel in range(2):
         for row in range(out.shape[1]):

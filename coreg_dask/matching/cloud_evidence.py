@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.imaging.clouds import Likeness, Split
 from coreg_dask.imaging.orientation import SQUARED, gradient, orientation_pair
 from coreg_dask.matching.cells import cell_sums, self_sums
@@ -28,7 +28,9 @@ REACH_CELLS = 2  # to each side of a cell, whose edges are judged with its own
 _BUILT_SHARE = 0.45  # of the bright part's edge is steep and straight: up to 0.35 in cloud, 0.7 on crisp roofs
 _STEEP = 0.2  # of the step between the classes, per pixel; a sharp edge has 0.4
 _PLAIN_LAYER = 0.4  # relief shifts bright ground too, but never all alike: it reaches 0.2, and moving cloud 0.45 to 0.9
-_FAINT_LAYER, _FAINT_LEAD = 0.2, 3.0  # a fainter layer must be this many times what stays at rest
+# a fainter layer must be this many times what stays at rest
+_FAINT_LAYER = 0.2
+_FAINT_LEAD = 3.0
 # What stays at rest, as a share of the darker ground's coherence.
 _MOST_RIM_IF_MOVING = 0.9  # beside that ground: 1.1 or more on relief, and 0.8 for cloud among snow
 _MOST_RIM_IF_HIDING = 0.5  # 0.65 or more without cloud
@@ -68,7 +70,8 @@ def edge_sums(own: Array, others: Sequence[Array], powers: tuple[float, float], 
     """Of windows with `margin(RADIUS)` around whole cells. `others` show the other image: aligned on the darker ground,
     and then in any way that the bright part may follow instead."""
     dark, bright = (clip(own, np.float32(split.threshold)) for clip in (np.minimum, np.maximum))
-    surfaces, energies = [], []
+    surfaces = []
+    energies = []
     for part, other in [(dark, others[0]), *((bright, other) for other in others)]:
         first, second, _ = orientation_pair(part, other, powers)
         surfaces.append(cell_sums(first[SQUARED], second[SQUARED], margin(RADIUS), cell, RADIUS)[0])
@@ -112,5 +115,6 @@ def still_cells(sums: EdgeSums) -> Array:
         for values in vars(sums).values()
     )
     coherence = EdgeSums(*pooled).coherence
-    at_rest, anywhere = coherence[1, RADIUS, RADIUS], coherence[1:].max(axis=(0, 1, 2))
+    at_rest = coherence[1, RADIUS, RADIUS]
+    anywhere = coherence[1:].max(axis=(0, 1, 2))
     return (at_rest >= anywhere) & (at_rest > np.maximum(_near_rest(coherence[0]) / 2, _LEAST_COHERENCE))

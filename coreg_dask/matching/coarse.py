@@ -1,7 +1,5 @@
 """The shift, and if need be the rotation and scale, between two small overviews."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from heapq import nlargest
 from itertools import product
@@ -9,8 +7,7 @@ from itertools import product
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.transforms import Linear
+from coreg_dask.geometry import Array, Linear
 from coreg_dask.imaging.orientation import SIGNED, SQUARED, orientation
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.matching import peaks
@@ -18,8 +15,10 @@ from coreg_dask.matching.correlation import correlate_spectra, local_maxima, spe
 
 _CLEAR_SIGMAS = 9.0  # a peak this high needs no search over rotation and scale
 _SEARCH_AREA = 200**2  # every rotation and scale is tried on it, so it must be small
-_ANGLE_STEP, _SCALE_STEP = np.radians(3), 0.05
-_ANGLES, _LOG_SCALES = _ANGLE_STEP * np.arange(-6, 7), _SCALE_STEP * np.arange(-7, 8)
+_ANGLE_STEP = np.radians(3)
+_SCALE_STEP = 0.05
+_ANGLES = _ANGLE_STEP * np.arange(-6, 7)
+_LOG_SCALES = _SCALE_STEP * np.arange(-7, 8)
 _SAFE_LEAD = 1.6  # a peak that leads by less may be luck, so finer detail decides
 _CONTENDERS = 6  # each costs a pass over an overview
 
@@ -61,11 +60,14 @@ class _Search:
     """Correlates the reference with the sensed overview turned and scaled about the reference's centre."""
 
     def __init__(self, reference: Array, sensed: Array, placement: Linear, reach: int) -> None:
-        self.sensed, self.placement, self.reach = sensed, placement, reach
+        self.sensed = sensed
+        self.placement = placement
+        self.reach = reach
         self.centre = (np.array(reference.shape) - 1) / 2
         self.area = reference.shape[0] + 2 * reach, reference.shape[1] + 2 * reach
         features, valid = _centred_features(reference)
-        self.features, self.valid = spectra(features, self.area), spectra(valid, self.area)
+        self.features = spectra(features, self.area)
+        self.valid = spectra(valid, self.area)
 
     def score(self, angle: float, log_scale: float) -> _Pose:
         matrix = np.exp(log_scale) * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -76,7 +78,8 @@ class _Search:
         features, valid = _centred_features(
             cv2.warpAffine(self.sensed, as_xy, self.area[::-1], flags=flags, borderValue=np.nan)
         )
-        shifts, theirs = (2 * self.reach + 1,) * 2, spectra(features, self.area)
+        shifts = (2 * self.reach + 1,) * 2
+        theirs = spectra(features, self.area)
         overlap = correlate_spectra(self.valid, spectra(valid, self.area), shifts)
         usable = overlap >= max(min(0.2 * overlap.max(), 0.5 * overlap[self.reach, self.reach]), 64)
         if not usable.any():
@@ -99,7 +102,8 @@ class _Search:
             if rivals[index].sigmas <= best.sigmas:
                 break
             # The step back is known to be worse.
-            best, onward = rivals[index], steps[(steps != -onward[index]).any(axis=1)]
+            best = rivals[index]
+            onward = steps[(steps != -onward[index]).any(axis=1)]
         return best
 
 
@@ -116,7 +120,8 @@ def find_similarities(
     best = unturned = fine.score(0, 0)
     if may_turn and (best.sigmas < _CLEAR_SIGMAS or len(best.contenders()) > 1):
         factor = max(int(np.ceil(np.sqrt(reference.size / _SEARCH_AREA))), 1)
-        up, small = Linear.from_level(factor), [block_mean(image[None], factor)[0] for image in (reference, sensed)]
+        up = Linear.from_level(factor)
+        small = [block_mean(image[None], factor)[0] for image in (reference, sensed)]
         rough = _Search(small[0], small[1], up.inverse() @ placement @ up, max(reach // factor, 4))
         leaders = nlargest(4, (rough.score(*pose) for pose in product(_ANGLES, _LOG_SCALES)), key=lambda c: c.sigmas)
         refined = (rough.climb(leader, 0.5) for leader in leaders)

@@ -1,19 +1,18 @@
 """The operators of Zu (2015): band merge, XOR shift, F-test corners and window correlation."""
 
-from __future__ import annotations
-
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.tiepoints import Status
+from coreg_dask.geometry import Array, Positions, Status
 from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.matching import peaks
 from coreg_dask.matching.correlation import correlate
 
 F_THRESHOLD = 2.0  # it only rules out flat ground, since each bucket gives just its strongest corner
 _MASK = 5  # side of the F-test's mask: two areas of 2 × 5 pixels, either side of the centre line
-HALF_WINDOW, HALF_SEARCH = 5, 15  # 11 × 11 in 31 × 31, the odd size nearest the paper's 30 × 30
+# 11 × 11 in 31 × 31, the odd size nearest the paper's 30 × 30
+HALF_WINDOW = 5
+HALF_SEARCH = 15
 _LEAST_CORRELATION = 0.6  # below it, the windows share less than a third of their variance
 
 
@@ -48,7 +47,8 @@ def xor_shift(reference: Array, sensed: Array) -> Array:
 
 def f_test(pixels: Array) -> Array:
     """The smaller of F = N (μ1 − μ2)² / (v1 + v2) across a horizontal and across a vertical edge."""
-    pixels, along = pixels.astype(float), np.full(_MASK, 1 / _MASK)
+    pixels = pixels.astype(float)
+    along = np.full(_MASK, 1 / _MASK)
     before = np.r_[np.full(_MASK // 2, 1 / (_MASK // 2)), np.zeros(_MASK // 2 + 1)]
     values = []
     for turned in (False, True):

@@ -13,17 +13,19 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, Shape, compiled
 from coreg_dask.geometry.vectors import Vectors
 
-_LANES, _CHAINS = 16, 4  # shifts in a vector, and sums that need not wait for each other
+# shifts in a vector, and sums that need not wait for each other
+_LANES = 16
+_CHAINS = 4
 _VECTORS_A_PIXEL = 16  # products take about as long as the Fourier transforms
 
 
 def spectra(channels: Iterable[Array], shape: Shape) -> list[Array]:
     """Of each (row, col) channel, padded with zeros to at least `shape`."""
-    padded, result = np.zeros([cv2.getOptimalDFTSize(size) for size in shape], np.float32), []
+    padded = np.zeros([cv2.getOptimalDFTSize(size) for size in shape], np.float32)
+    result = []
     for channel in channels:
         padded[: channel.shape[0], : channel.shape[1]] = channel
         result.append(cv2.dft(padded, nonzeroRows=channel.shape[0]))
@@ -61,11 +63,13 @@ def _add_listed(_: Any, area: Any, start: Any, offsets: Any, weights: Any, count
 def _add_shifted(template: Array, area: Array, width: int, surface: Array) -> None:
     """Quick where most of the (row, col) template is zero, as in a drawing of lines. The `area` is flat."""
     room = template.shape[1] + _CHAINS
-    offsets, weights = np.zeros(room, np.int64), np.empty(room, np.float32)
+    offsets = np.zeros(room, np.int64)
+    weights = np.empty(room, np.float32)
     for row in range(len(template)):
         count = 0
         for col in range(template.shape[1]):
-            offsets[count], weights[count] = col, template[row, col]
+            offsets[count] = col
+            weights[count] = template[row, col]
             count += template[row, col] != 0
         weights[count : count + _CHAINS] = 0
         for down in range(len(surface)):
@@ -81,7 +85,8 @@ def correlate(template: Array, area: Array) -> Array:
     vectors = -(-shifts[1] // _LANES)
     if shifts[0] * vectors * np.count_nonzero(template[0, ::4]) * 4 > _VECTORS_A_PIXEL * area[0].size:
         return correlate_spectra(spectra(template, shape), spectra(area, shape), shifts)
-    surface, flat = np.zeros((shifts[0], vectors, _LANES), np.float32), np.zeros(area[0].size + _LANES, np.float32)
+    surface = np.zeros((shifts[0], vectors, _LANES), np.float32)
+    flat = np.zeros(area[0].size + _LANES, np.float32)
     for own, other in zip(template, area, strict=True):
         flat[:-_LANES].reshape(shape)[:] = other  # the last vector reaches beyond it
         _add_shifted(np.ascontiguousarray(own, np.float32), flat, shape[1], surface)
@@ -90,7 +95,8 @@ def correlate(template: Array, area: Array) -> Array:
 
 def window_sums(values: Array, window: Shape) -> Array:
     """The sum under a window at every shift that keeps it inside the 2D array."""
-    table, (height, width) = cv2.integral(values, sdepth=cv2.CV_64F), window
+    table = cv2.integral(values, sdepth=cv2.CV_64F)
+    height, width = window
     return table[height:, width:] - table[:-height, width:] - table[height:, :-width] + table[:-height, :-width]
 
 

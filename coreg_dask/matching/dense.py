@@ -10,13 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.tiepoints import Status
+from coreg_dask.geometry import Array, Status, compiled, tensors
 from coreg_dask.imaging.orientation import HALO, orientation_pair
 from coreg_dask.matching import peaks
-from coreg_dask.matching.cells import add_decoy_sums, fill_cell_sums, fill_self_sums, run_sums, shifts_of
+from coreg_dask.matching.cells import add_null_sums, fill_cell_sums, fill_self_sums, run_sums, shifts_of
 
 _LEAST_VALID_SHARE = 0.15  # of a cell; low, so that the strips between gaps still count
 _BACK_MATCH_PX = 1.0  # both directions find the same peak to well within a pixel, if there is one
@@ -38,11 +35,11 @@ class CellSums:
     back: Array  # the same for sensed cells over the reference
     energy: Array  # (2, ...) the peak that a perfect match would have
     sharpness: Array  # (2, 3, ...) and its curvature
-    decoys: Array  # (2, decoy, ...) what chance gives
+    null_samples: Array  # (2, decoy, ...) what chance gives
     pixels: Array  # valid in both images
 
     def arrays(self) -> tuple[Array, ...]:
-        return self.forward, self.back, self.energy, self.sharpness, self.decoys, self.pixels
+        return self.forward, self.back, self.energy, self.sharpness, self.null_samples, self.pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +49,18 @@ class CellMatches:
     offset: Array  # (2, ...)
     precision: Array  # (3, ...) inverse covariance, up to a common factor
     score: Array  # height of the peak, in standard deviations of chance
-    luck: Array  # the variance of the decoys' scores; about one on most ground
+    null_variance: Array  # the variance of the decoys' scores; about one on most ground
     status: Array
 
     @classmethod
     def empty(cls, shape: tuple[int, int]) -> CellMatches:
-        offset, precision, score, luck = (np.zeros((*lead, *shape), np.float32) for lead in ((2,), (3,), (), ()))
-        return cls(offset, precision, score, luck, np.full(shape, Status.MASKED, np.uint8))
+        offset, precision, score, null_variance = (
+            np.zeros((*lead, *shape), np.float32) for lead in ((2,), (3,), (), ())
+        )
+        return cls(offset, precision, score, null_variance, np.full(shape, Status.MASKED, np.uint8))
 
     def arrays(self) -> tuple[Array, ...]:
-        return self.offset, self.precision, self.score, self.luck, self.status
+        return self.offset, self.precision, self.score, self.null_variance, self.status
 
 
 @compiled
@@ -79,28 +78,32 @@ def _count_valid(valid: Array, edge: int, cell: int, pixels: Array) -> None:
 @compiled
 def _sum_cells(one: Array, two: Array, edge: int, cell: int, downs: tuple[int, ...], out: tuple[Array, ...]) -> None:
     """In one call, since a thread that comes back from a kernel may have to wait for Python's lock."""
-    surfaces, decoys, selves = out
+    surfaces, null_samples, selves = out
     for kind in range(2):
-        first, second = one[2 * kind : 2 * kind + 2], two[2 * kind : 2 * kind + 2]
+        first = one[2 * kind : 2 * kind + 2]
+        second = two[2 * kind : 2 * kind + 2]
         fill_cell_sums(first, second, edge, cell, downs, surfaces[kind])
-        add_decoy_sums(first, second, edge, cell, len(downs) // 2, decoys[kind])
+        add_null_sums(first, second, edge, cell, len(downs) // 2, null_samples[kind])
         fill_self_sums(first, edge, cell, selves[0, kind])
         fill_self_sums(second, edge, cell, selves[1, kind])
 
 
 def correlate_cells(first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int) -> CellSums:
     """Of two windows that hold whole cells and `margin(radius)` around them."""
-    downs, edge = shifts_of(radius), margin(radius)
+    downs = shifts_of(radius)
+    edge = margin(radius)
     cells = [(size - 2 * edge) // cell for size in first.shape]
     leading = (2, 2, len(downs), len(downs)), (2, 2), (2, 2, 4), ()
-    surfaces, decoys, selves, pixels = (np.zeros((*axes, *cells), np.float32) for axes in leading)
+    surfaces, null_samples, selves, pixels = (np.zeros((*axes, *cells), np.float32) for axes in leading)
     one, two, valid = orientation_pair(first, second, powers)
-    _sum_cells(one, two, edge, cell, downs, (surfaces, decoys, selves))
+    _sum_cells(one, two, edge, cell, downs, (surfaces, null_samples, selves))
     _count_valid(valid, edge, cell, pixels)
-    energies, bends = selves[:, :, :1], selves[:, :, 1:]
-    energy, relative = np.sqrt(energies[0] * energies[1]), bends / (energies + _TINY)
+    energies = selves[:, :, :1]
+    bends = selves[:, :, 1:]
+    energy = np.sqrt(energies[0] * energies[1])
+    relative = bends / (energies + _TINY)
     sharpness = (relative[0] + relative[1]) / 2 * energy
-    return CellSums(surfaces[:, 0], surfaces[:, 1], energy[:, 0], sharpness, decoys, pixels)
+    return CellSums(surfaces[:, 0], surfaces[:, 1], energy[:, 0], sharpness, null_samples, pixels)
 
 
 def _with_neighbours(values: Array) -> Array:
@@ -140,21 +143,22 @@ def _own_scatter(sums: CellSums, mix: Array) -> Array:
     return _scatter(_mixed(sums.energy, mix), _mixed(sums.sharpness, mix), variance)
 
 
-def _luck(sums: CellSums, mix: Array) -> Array:
+def _null_variance(sums: CellSums, mix: Array) -> Array:
     """Halved, since a decoy is the difference of two correlations."""
-    return np.square(_mixed(sums.decoys, mix) / _own_scatter(sums, mix)).mean(axis=0) / 2
+    return np.square(_mixed(sums.null_samples, mix) / _own_scatter(sums, mix)).mean(axis=0) / 2
 
 
 def _own_measurement(own: Array, wide: Array, share: Array, sharpness: Array, noise: Array) -> tuple[Array, ...]:
     """The neighbourhood's sub-pixel peak, one Newton step from it on the cell's own patch, and its precision."""
-    start, measured = peaks.parabola_offset(wide), peaks.curvature(own)
+    start = peaks.parabola_offset(wide)
+    measured = peaks.curvature(own)
     # One cell's curvature is noisy, so average it with the cell's share of its neighbourhood's.
     bend = tensors.positive((measured + share * peaks.curvature(wide)) / 2)
     coherence = np.clip(tensors.trace(bend) / (tensors.trace(sharpness) + _TINY), 0, 1)
     noise = tensors.positive(noise) * (1.02 - coherence**2)
     precision = tensors.sandwich(bend, tensors.inverse(noise + tensors.isotropic(0.02 * tensors.trace(noise))))
-    pull = peaks.slope(own) - tensors.times(measured, start)
-    step = tensors.times(tensors.inverse(bend + tensors.isotropic(0.03 * tensors.trace(bend))), pull)
+    gradient = peaks.slope(own) - tensors.times(measured, start)
+    step = tensors.times(tensors.inverse(bend + tensors.isotropic(0.03 * tensors.trace(bend))), gradient)
     return start, step, precision
 
 
@@ -162,10 +166,14 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
     """Cells on the rim lack neighbours: give a ring of extra cells, and drop it afterwards."""
     forward, back, energy = (_with_neighbours(v) for v in (sums.forward, sums.back, sums.energy))
     mix = _feature_mix((forward + back) / 2, energy)
-    forward, back, per_pixel = _mixed(forward, mix), _mixed(back, mix), sums.energy / (sums.pixels + _TINY)
+    forward = _mixed(forward, mix)
+    back = _mixed(back, mix)
+    per_pixel = sums.energy / (sums.pixels + _TINY)
     # Both directions together are exactly symmetric, so an image against itself gives exactly zero.
-    own, wide = _mixed(sums.forward + sums.back, mix) / 2, (forward + back) / 2
-    sharpness, wide_sharpness = _mixed(sums.sharpness, mix), _mixed(_with_neighbours(sums.sharpness), mix)
+    own = _mixed(sums.forward + sums.back, mix) / 2
+    wide = (forward + back) / 2
+    sharpness = _mixed(sums.sharpness, mix)
+    wide_sharpness = _mixed(_with_neighbours(sums.sharpness), mix)
     peak = peaks.highest(wide)
     share = tensors.trace(sharpness) / (tensors.trace(wide_sharpness) + _TINY)
     noise = _SAMPLE_PIXELS * _mixed(sums.sharpness * per_pixel[:, None], mix**2)
@@ -183,17 +191,18 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
     status = np.select(list(reasons.values()), list(reasons), Status.KEPT).astype(np.uint8)
     # Undo the parabola's pull toward whole pixels, for the neighbourhood's peak and the cell's step from it.
     gain = peaks.parabola_gain(wide, peak)
-    centre, slope = peaks.without_pull(start, gain)
+    centre, slope = peaks.without_pixel_locking(start, gain)
     offset = peak - len(wide) // 2 + centre + np.clip(step / slope, -1.5, 1.5)
-    return CellMatches(offset, precision * gain**2, score, _luck(sums, mix), status)
+    return CellMatches(offset, precision * gain**2, score, _null_variance(sums, mix), status)
 
 
 def lone_cells(sums: CellSums, cell: int) -> CellMatches:
     """Each cell by its own pixels alone, for things that move unlike their neighbours."""
     both = (sums.forward + sums.back) / 2
     mix = _feature_mix(both, sums.energy)
-    surfaces, sharpness = _mixed(both, mix), _mixed(sums.sharpness, mix)
+    surfaces = _mixed(both, mix)
+    sharpness = _mixed(sums.sharpness, mix)
     score = _height(surfaces) / _own_scatter(sums, mix)
     status = np.where(peaks.on_border(surfaces, peaks.highest(surfaces)), Status.BORDER_PEAK, Status.KEPT)
     status = np.where(sums.pixels < cell**2 / 2, Status.MASKED, status).astype(np.uint8)
-    return CellMatches(peaks.subpixel_peak(surfaces), sharpness, score, _luck(sums, mix), status)
+    return CellMatches(peaks.subpixel_peak(surfaces), sharpness, score, _null_variance(sums, mix), status)

@@ -3,12 +3,9 @@
 They are pairs of short integers, (down, across), of which a vector holds twice as many as of floats.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, Single, compiled
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient_row
 
 UNIT_LENGTH = 4096  # none is over 1.4 of it, so the products of sixteen pixels add up within 32 bits
@@ -16,7 +13,8 @@ _CONTRAST_SIDE = 5  # so small that a bright roof's edge does not mute the stree
 _SCENE_SHARE = 0.05  # of the usual gradient power; below that, as on water, there is only noise
 _HALO = GRADIENT_HALO + _CONTRAST_SIDE // 2
 _RAW_ROWS = 2 * GRADIENT_HALO + 1
-_ZERO, _HALF_MEAN = np.float32(0), np.float32(0.5 / _CONTRAST_SIDE**2)
+_ZERO = np.float32(0)
+_HALF_MEAN = np.float32(0.5 / _CONTRAST_SIDE**2)
 
 
 @compiled
@@ -27,44 +25,67 @@ def _mirrored(index: int, size: int) -> int:
 
 @compiled
 def _mirror_row(pixels: Array, row: int, out: Array) -> None:
-    own, inner = pixels[_mirrored(row, len(pixels))], out[_HALO:]
+    own = pixels[_mirrored(row, len(pixels))]
+    inner = out[_HALO:]
     for i in range(own.size):
         inner[i] = own[i]
     for i in range(_HALO):
-        out[i], inner[own.size + i] = own[_mirrored(i - _HALO, own.size)], own[_mirrored(own.size + i, own.size)]
+        out[i] = own[_mirrored(i - _HALO, own.size)]
+        inner[own.size + i] = own[_mirrored(own.size + i, own.size)]
 
 
 @compiled
 def _fill(pixels: Array, floor: Single, out: Array, top: int, left: int) -> None:
     """Row by row, with only the last few rows of the mirrored image and of its gradient kept."""
-    (height, width), wide, rim = pixels.shape, pixels.shape[1] + 2 * _HALO, _HALO
-    raw, lines = np.empty((_RAW_ROWS, wide), np.float32), np.empty((2, wide), np.float32)
+    height, width = pixels.shape
+    wide = pixels.shape[1] + 2 * _HALO
+    rim = _HALO
+    raw = np.empty((_RAW_ROWS, wide), np.float32)
+    lines = np.empty((2, wide), np.float32)
     column = np.empty(wide, np.float32)
-    raw_down, raw_across, ring = np.zeros(wide, np.float32), np.zeros(wide, np.float32), (_CONTRAST_SIDE, wide)
-    downs, acrosses, powers = np.zeros(ring, np.float32), np.zeros(ring, np.float32), np.zeros(ring, np.float32)
+    raw_down = np.zeros(wide, np.float32)
+    raw_across = np.zeros(wide, np.float32)
+    ring = (_CONTRAST_SIDE, wide)
+    downs = np.zeros(ring, np.float32)
+    acrosses = np.zeros(ring, np.float32)
+    powers = np.zeros(ring, np.float32)
     for row in range(_RAW_ROWS - 1):
         _mirror_row(pixels, row - _HALO, raw[row])
     for row in range(height + _CONTRAST_SIDE - 1):
-        down, across, power = downs[row % _CONTRAST_SIDE], acrosses[row % _CONTRAST_SIDE], powers[row % _CONTRAST_SIDE]
+        down = downs[row % _CONTRAST_SIDE]
+        across = acrosses[row % _CONTRAST_SIDE]
+        power = powers[row % _CONTRAST_SIDE]
         _mirror_row(pixels, row + _RAW_ROWS - 1 - _HALO, raw[(row + _RAW_ROWS - 1) % _RAW_ROWS])
         gradient_row(raw, row + GRADIENT_HALO, lines, raw_down, raw_across)
         for i in range(wide):
-            y, x = raw_down[i], raw_across[i]
-            y, x = (y if y == y else _ZERO), (x if x == x else _ZERO)
-            down[i], across[i], power[i] = y, x, y * y + x * x
+            y = raw_down[i]
+            x = raw_across[i]
+            y = y if y == y else _ZERO
+            x = x if x == x else _ZERO
+            down[i] = y
+            across[i] = x
+            power[i] = y * y + x * x
         if row < _CONTRAST_SIDE - 1:
             continue
-        a, b, c, d, e = powers[0], powers[1], powers[2], powers[3], powers[4]
+        a = powers[0]
+        b = powers[1]
+        c = powers[2]
+        d = powers[3]
+        e = powers[4]
         for i in range(wide):
             column[i] = a[i] + b[i] + c[i] + d[i] + e[i]
-        middle, pairs = (row - _CONTRAST_SIDE // 2) % _CONTRAST_SIDE, out[top + row - _CONTRAST_SIDE + 1, 2 * left :]
-        down, across, power = downs[middle, rim:], acrosses[middle, rim:], powers[middle, rim:]
+        middle = (row - _CONTRAST_SIDE // 2) % _CONTRAST_SIDE
+        pairs = out[top + row - _CONTRAST_SIDE + 1, 2 * left :]
+        down = downs[middle, rim:]
+        across = acrosses[middle, rim:]
+        power = powers[middle, rim:]
         for i in range(width):
             total = _ZERO
             for step in range(_CONTRAST_SIDE):
                 total += column[i + GRADIENT_HALO + step]
             gain = np.float32(UNIT_LENGTH) / np.sqrt(np.float32(0.5) * power[i] + _HALF_MEAN * total + floor)
-            pairs[2 * i], pairs[2 * i + 1] = np.int32(np.rint(down[i] * gain)), np.int32(np.rint(across[i] * gain))
+            pairs[2 * i] = np.int32(np.rint(down[i] * gain))
+            pairs[2 * i + 1] = np.int32(np.rint(across[i] * gain))
 
 
 def put_directions(pixels: Array, scene_power: float, out: Array, corner: tuple[int, int]) -> None:

@@ -4,72 +4,77 @@ Two views of one place differ only along the direction in which heights displace
 and windows can be small enough to tell a street from the roofs beside it.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, compiled
 from coreg_dask.imaging.patches import patch_labels
 from coreg_dask.matching.directions import directions
-from coreg_dask.matching.matching_scores import SPOT, spot_likeness
+from coreg_dask.matching.matching_scores import MATCH_BLOCK, matching_scores
 from coreg_dask.matching.paths import LANES, NEVER, aggregated, summits
 
 _SAME_PATCH_PX = 1.0  # neighbouring spots of one surface differ by less
 # Between unrelated images of town and of hills, patches so large cover at most 0.7% and 0.3% of the spots.
-_CLEAR_SPOTS, _SURE_SPOTS = 20, 40
+_CLEAR_PATCH = 20
+_SURE_PATCH = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Swept:
+class Disparities:
     """For each spot of the first image."""
 
     parallax: Array  # in pixels along the direction
-    likeness: Array  # of the two images there, from -1 to 1
-    patch_spots: Array  # how many spots hang together with it, without a step
+    scores: Array  # of the two images there, from -1 to 1
+    patch_size: Array  # how many spots hang together with it, without a step
 
     @property
     def is_clear(self) -> Array:
-        return self.patch_spots >= _CLEAR_SPOTS
+        return self.patch_size >= _CLEAR_PATCH
 
     @property
     def is_sure(self) -> Array:
-        return self.patch_spots >= _SURE_SPOTS
+        return self.patch_size >= _SURE_PATCH
 
 
 @compiled
 def _unique(parallax: Array, gain: Array, down: float, across: float) -> Array:
     """Whether no other spot has a better claim to the same place in the second image."""
-    (rows, cols), places = parallax.shape, np.empty(parallax.shape, np.int64)
-    strongest, winners = np.full(rows * cols, -np.inf, np.float32), np.zeros(rows * cols, np.float32)
+    rows, cols = parallax.shape
+    places = np.empty(parallax.shape, np.int64)
+    strongest = np.full(rows * cols, -np.inf, np.float32)
+    winners = np.zeros(rows * cols, np.float32)
     for row in range(rows):
         for col in range(cols):
-            spots = parallax[row, col] / SPOT
-            end_row, end_col = int(np.rint(row + down * spots)), int(np.rint(col + across * spots))
+            blocks = parallax[row, col] / MATCH_BLOCK
+            end_row = int(np.rint(row + down * blocks))
+            end_col = int(np.rint(col + across * blocks))
             place = places[row, col] = min(max(end_row, 0), rows - 1) * cols + min(max(end_col, 0), cols - 1)
             if gain[row, col] >= strongest[place]:
-                strongest[place], winners[place] = gain[row, col], parallax[row, col]
+                strongest[place] = gain[row, col]
+                winners[place] = parallax[row, col]
     is_unique = np.empty(parallax.shape, np.bool_)
     for row in range(rows):
         for col in range(cols):
-            is_unique[row, col] = abs(winners[places[row, col]] - parallax[row, col]) < SPOT
+            is_unique[row, col] = abs(winners[places[row, col]] - parallax[row, col]) < MATCH_BLOCK
     return is_unique
 
 
-def _patch_spots(parallax: Array, usable: Array) -> Array:
+def _patch_sizes(parallax: Array, usable: Array) -> Array:
     patches = patch_labels(usable, *(np.abs(np.diff(parallax, axis=axis)) < _SAME_PATCH_PX for axis in (0, 1)))
     return np.bincount(patches.ravel())[patches] * usable
 
 
-def sweep(first: Array, second: Array, powers: tuple[float, float], direction: Array, steps: range) -> Swept:
+def search_disparities(
+    first: Array, second: Array, powers: tuple[float, float], direction: Array, steps: range
+) -> Disparities:
     """Where each spot of `first` lies in `second`, among whole `steps` along the unit vector `direction`."""
     filled = np.pad(steps, (0, -len(steps) % LANES), mode="edge")
     halves = np.rint(2 * np.outer(filled, direction)).astype(np.int64)
-    likeness = spot_likeness(directions(first, powers[0]), directions(second, powers[1]), halves)
-    likeness[..., len(steps) :] = NEVER
-    best, fraction, gain, own = summits(aggregated(likeness), likeness, len(steps))
-    parallax, is_inside = steps.start + best + fraction, (best > 0) & (best < len(steps) - 1)
+    scores = matching_scores(directions(first, powers[0]), directions(second, powers[1]), halves)
+    scores[..., len(steps) :] = NEVER
+    best, fraction, gain, own = summits(aggregated(scores), scores, len(steps))
+    parallax = steps.start + best + fraction
+    is_inside = (best > 0) & (best < len(steps) - 1)
     is_usable = _unique(parallax, gain, float(direction[0]), float(direction[1])) & (own > 0) & is_inside
-    return Swept(parallax, own, _patch_spots(parallax, is_usable))
+    return Disparities(parallax, own, _patch_sizes(parallax, is_usable))

@@ -1,11 +1,9 @@
 """How a map's edges overlap an image's: RECC and CV4 (Han and Oh 2018), and the count of Han and Lee."""
 
-from __future__ import annotations
-
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.matching import peaks
 from coreg_dask.matching.correlation import correlate, window_sums
 

@@ -4,8 +4,6 @@ Thin edges would miss such a map's lines at every shift. So the image keeps its 
 about `WORKING_METRES`, and each layer of the map is a template of what it leads one to expect there.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,8 +12,7 @@ from enum import Enum
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Shape, Single
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, Shape, Single, compiled
 from coreg_dask.geometry.outlines import beside
 from coreg_dask.imaging.edges import draw_segments
 from coreg_dask.imaging.orientation import gradient, typical_power
@@ -39,7 +36,8 @@ Template = dict[int, Array]
 # On 362 pairings of a real map with an image of another place, the peak was a median 1.0 times chance and at most
 # 1.43, with a tail that falls by e every 0.09. So one in a thousand would pass this, before the test of its rivals.
 # The sparsest real map that fits its image, of nine roads, reaches 1.7 to 1.9.
-_LEAST_MARGIN, _MARGIN_TAIL = 1.6, 0.09
+_LEAST_MARGIN = 1.6
+_MARGIN_TAIL = 0.09
 # A pattern that repeats has rivals within a tenth of its peak. The other kerb of a sparse map's roads reaches 0.7.
 LEAST_LEAD = 1.3
 _SAME_PEAK_METRES = 4.0  # twice a traced map's error
@@ -64,16 +62,22 @@ def working_factor(pixel_metres: float) -> int:
 @compiled
 def _soften(down: Array, across: Array, usual_power: Single, features: Array) -> None:
     """All are flat but for the channels."""
-    zero, count = np.float32(0), 0
+    zero = np.float32(0)
+    count = 0
     for i in range(down.size):
-        y, x = down[i], across[i]
+        y = down[i]
+        x = across[i]
         is_valid = (y == y) & (x == x)
         gain = np.float32(1) / np.sqrt(y * y + x * x + usual_power)
-        features[_DOWN, i], features[_ACROSS, i] = (y * gain if is_valid else zero), (x * gain if is_valid else zero)
+        features[_DOWN, i] = y * gain if is_valid else zero
+        features[_ACROSS, i] = x * gain if is_valid else zero
         count += is_valid
     for i in range(down.size):
-        y, x = features[_DOWN, i], features[_ACROSS, i]
-        features[_STRENGTH, i], features[_COSINE, i], features[_SINE, i] = y * y + x * x, x * x - y * y, (y + y) * x
+        y = features[_DOWN, i]
+        x = features[_ACROSS, i]
+        features[_STRENGTH, i] = y * y + x * x
+        features[_COSINE, i] = x * x - y * y
+        features[_SINE, i] = (y + y) * x
     for plane in features:
         total = 0.0
         for i in range(plane.size):
@@ -86,7 +90,8 @@ def _soften(down: Array, across: Array, usual_power: Single, features: Array) ->
 def soft_edges(pixels: Array) -> Array:
     """The five channels of an image. A strong edge counts little more than a typical one, and nodata as average."""
     down, across = gradient(pixels)
-    usual, features = typical_power(down[::3, ::3] ** 2 + across[::3, ::3] ** 2), np.empty((5, down.size), np.float32)
+    usual = typical_power(down[::3, ::3] ** 2 + across[::3, ::3] ** 2)
+    features = np.empty((5, down.size), np.float32)
     _soften(down.ravel(), across.ravel(), np.float32(usual), features)
     return features.reshape(-1, *pixels.shape)
 
@@ -109,7 +114,8 @@ def draw_templates(outlines: Array, centrelines: Array, shape: Shape, pixel_metr
     if len(centrelines):
         metre = 1 / min(pixel_metres, _WIDEST_PIXEL_METRES)
         near, far = (metres * metre for metres in _KERB_METRES)
-        kerbs, middle = _band(centrelines, near, far, shape), _band(centrelines, 0, _CALM_METRES * metre, shape)
+        kerbs = _band(centrelines, near, far, shape)
+        middle = _band(centrelines, 0, _CALM_METRES * metre, shape)
         # The middle is half as wide as the two kerbs together. Edges along it are markings, and cost little.
         templates[Cue.KERBS] = {_STRENGTH: -2 * middle[0]} | _along(kerbs + 1.5 * middle)
         road = cv2.GaussianBlur(_band(centrelines, 0, (near + far) / 2, shape)[0], (0, 0), max(metre, 0.5))
@@ -119,7 +125,8 @@ def draw_templates(outlines: Array, centrelines: Array, shape: Shape, pixel_metr
 
 
 def _mirrored(features: Array, channel: int, axes: tuple[int, ...]) -> Array:
-    plane, turns = np.flip(features[channel], axes), sum(channel in _NEGATED[axis] for axis in axes)
+    plane = np.flip(features[channel], axes)
+    turns = sum(channel in _NEGATED[axis] for axis in axes)
     return -plane if turns % 2 else plane
 
 
@@ -129,7 +136,8 @@ def fit_surfaces(features: Array, templates: Mapping[Cue, Template], radius: int
     The templates show `radius` pixels more on each side than the features. So every shift is judged by the same
     pixels, and the answer does not depend on how far off the search starts.
     """
-    shape, shifts = (features.shape[1] + 2 * radius, features.shape[2] + 2 * radius), (2 * radius + 1,) * 2
+    shape = (features.shape[1] + 2 * radius, features.shape[2] + 2 * radius)
+    shifts = (2 * radius + 1,) * 2
     maps = {cue: spectra(template.values(), shape) for cue, template in templates.items()}
     used = sorted({channel for template in templates.values() for channel in template})
     surfaces: dict[Cue, list[Array]] = {cue: [] for cue in templates}
@@ -230,15 +238,16 @@ def find_peaks(mirrored_surfaces: Surfaces, pixel_metres: float, is_possible: Ar
         {cue: without_trend(surface, pixel_metres) for cue, surface in zip(mirrored_surfaces, each, strict=True)}
         for each in zip(*mirrored_surfaces.values(), strict=True)
     )
-    lucky = [
+    by_chance = [
         [(weighted_sum(mirror, weights) * is_possible).max() for weights in _readings(mirror)] for mirror in mirrors
     ]
     near, far = (max(round(metres / pixel_metres), 3) for metres in (_SAME_PEAK_METRES, _SAME_STREET_METRES))
     found = []
-    for weights, chance in zip(_readings(true), np.mean(lucky, axis=0), strict=True):
+    for weights, chance in zip(_readings(true), np.mean(by_chance, axis=0), strict=True):
         scores = weighted_sum(true, weights) * is_possible
         peak = peaks.highest(scores)
-        rival, neighbour = best_rival(scores, peak, far), best_rival(scores, peak, near)
+        rival = best_rival(scores, peak, far)
+        neighbour = best_rival(scores, peak, near)
         # Mirrors that put featureless ground under the map say nothing; white noise of this size would reach 3.
         chance = max(float(chance), 3.0)
         found.append(MapPeak(peaks.subpixel_peak(scores), float(scores.max()), chance, rival, neighbour, weights))

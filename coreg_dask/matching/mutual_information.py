@@ -1,12 +1,9 @@
 """Mutual information and its two searches (Han et al. 2013)."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy  # loads its subpackages on first use
 
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, Positions, compiled
 from coreg_dask.imaging.resample import MARGIN, UNIT, sample, sample_fixed
 
 LEVELS = 256  # of the equalised image, as in eight bits
@@ -27,9 +24,13 @@ def _joint_histogram(first: Array, second: Array, joint: Array) -> None:
     scale = (BINS - 1) / (LEVELS - 1)
     for i in range(first.size):
         if first[i] == first[i] and second[i] == second[i]:
-            a, b = min(max(first[i] * scale, 0), BINS - 1.001), min(max(second[i] * scale, 0), BINS - 1.001)
-            row, col = np.uintp(a), np.uintp(b)
-            down, across, one = a - row, b - col, np.uintp(1)
+            a = min(max(first[i] * scale, 0), BINS - 1.001)
+            b = min(max(second[i] * scale, 0), BINS - 1.001)
+            row = np.uintp(a)
+            col = np.uintp(b)
+            down = a - row
+            across = b - col
+            one = np.uintp(1)
             joint[row, col] += (1 - down) * (1 - across)
             joint[row, col + one] += (1 - down) * across
             joint[row + one, col] += down * (1 - across)
@@ -66,7 +67,8 @@ class Template:
         positions = positions + np.random.default_rng(0).uniform(-0.5, 0.5, positions.shape)
         values = sample(reference, positions)
         valid = np.isfinite(values)
-        self.values, self.fixed = values[valid], np.rint(positions[:, valid] * UNIT).astype(np.int32)
+        self.values = values[valid]
+        self.fixed = np.rint(positions[:, valid] * UNIT).astype(np.int32)
         self.sensed = np.ascontiguousarray(sensed[None])
 
     def similarity(self, shift: Array) -> float:

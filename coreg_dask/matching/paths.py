@@ -10,18 +10,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, compiled
 from coreg_dask.geometry.vectors import Vectors
 
 LANES = 8  # the number of steps must be a multiple
 NEVER = -1e9  # the likeness of a step that only fills a vector
 # What a step of one pixel between neighbouring spots costs, and any larger one, where a perfect match gains one.
-SLOPE_COST, STEP_COST = 0.3, 1.3
+SLOPE_COST = 0.3
+STEP_COST = 1.3
 
 
 @intrinsic
-def _go_on(_: Any, likeness: Any, total: Any, gains: Any, places: Any, steps: Any, best: Any) -> Any:
+def _go_on(_: Any, scores: Any, total: Any, gains: Any, places: Any, steps: Any, best: Any) -> Any:
     """Take a path on to one more spot, and return its best gain there. `best` was that at the spot before.
 
     `places` are flat indexes: of the spot, and in `gains` of those at the spot before and of where to put the new ones.
@@ -31,9 +31,13 @@ def _go_on(_: Any, likeness: Any, total: Any, gains: Any, places: Any, steps: An
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         code = Vectors(context, builder)
         own, sums, kept = (code.data(kind, array) for kind, array in zip(signature.args, values[:3], strict=False))
-        spot, old, new = cgutils.unpack_tuple(builder, values[3])
-        own, sums, before, after = code.at(own, spot), code.at(sums, spot), code.at(kept, old), code.at(kept, new)
-        newest, count = code.variable(code.constant(NEVER, LANES)), values[4]
+        block, old, new = cgutils.unpack_tuple(builder, values[3])
+        own = code.at(own, block)
+        sums = code.at(sums, block)
+        before = code.at(kept, old)
+        after = code.at(kept, new)
+        newest = code.variable(code.constant(NEVER, LANES))
+        count = values[4]
         with cgutils.for_range_slice(builder, count.type(0), count, count.type(LANES)) as (step, _):
             below, level, above = (code.load(code.at(code.at(before, step), side), LANES) for side in (-1, 0, 1))
             sloping = code.plus(code.larger(below, above), code.constant(-SLOPE_COST, LANES))
@@ -46,38 +50,41 @@ def _go_on(_: Any, likeness: Any, total: Any, gains: Any, places: Any, steps: An
             builder.store(code.larger(builder.load(newest), gain), newest)
         return code.largest(builder.load(newest))
 
-    return types.float32(likeness, total, gains, places, steps, best), generate
+    return types.float32(scores, total, gains, places, steps, best), generate
 
 
 @compiled
-def _add_paths(likeness: Array, is_backward: bool, total: Array) -> None:
+def _add_paths(scores: Array, is_backward: bool, total: Array) -> None:
     """From above and from the left, or else from below and from the right."""
-    rows, cols, steps = likeness.shape
+    rows, cols, steps = scores.shape
     pitch = steps + LANES
     # Two sets for the path of each column, which take turns, and two for that of the row. None has a step beyond.
-    gains, bests = np.full((cols + 1, 2, pitch), np.float32(NEVER)), np.zeros(cols, np.float32)
+    gains = np.full((cols + 1, 2, pitch), np.float32(NEVER))
+    bests = np.zeros(cols, np.float32)
     gains[:, :, 1 : steps + 1] = 0
     for down in range(rows):
-        row, best = rows - 1 - down if is_backward else down, np.float32(0)
+        row = rows - 1 - down if is_backward else down
+        best = np.float32(0)
         gains[cols, :, 1 : steps + 1] = 0
         for across in range(cols):
             col = cols - 1 - across if is_backward else across
-            spot = (row * cols + col) * steps
+            block = (row * cols + col) * steps
             if not is_backward:
                 total[row, col] = 0
-            places = spot, (2 * col + down % 2) * pitch + 1, (2 * col + 1 - down % 2) * pitch + 1
-            bests[col] = _go_on(likeness, total, gains, places, steps, bests[col])  # type: ignore[call-arg]
-            places = spot, (2 * cols + across % 2) * pitch + 1, (2 * cols + 1 - across % 2) * pitch + 1
-            best = _go_on(likeness, total, gains, places, steps, best)
+            places = block, (2 * col + down % 2) * pitch + 1, (2 * col + 1 - down % 2) * pitch + 1
+            bests[col] = _go_on(scores, total, gains, places, steps, bests[col])  # type: ignore[call-arg]
+            places = block, (2 * cols + across % 2) * pitch + 1, (2 * cols + 1 - across % 2) * pitch + 1
+            best = _go_on(scores, total, gains, places, steps, best)
 
 
-def aggregated(likeness: Array) -> Array:
+def aggregated(scores: Array) -> Array:
     """Of (row, col, step) float32 values."""
-    if likeness.shape[2] % LANES:
-        raise ValueError(f"{likeness.shape[2]} steps are no multiple of {LANES}")
-    likeness, total = np.ascontiguousarray(likeness), np.empty(likeness.shape, np.float32)
+    if scores.shape[2] % LANES:
+        raise ValueError(f"{scores.shape[2]} steps are no multiple of {LANES}")
+    total = np.empty(scores.shape, np.float32)
+    scores = np.ascontiguousarray(scores)
     for is_backward in (False, True):
-        _add_paths(likeness, is_backward, total)
+        _add_paths(scores, is_backward, total)
     return total
 
 
@@ -86,9 +93,13 @@ def _best_step(_: Any, total: Any, start: Any, steps: Any) -> Any:
     """The first of the highest among so many values from a flat index on, as a float."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code, count = Vectors(context, builder), values[2]
-        own, lanes = code.at(code.data(total, values[0]), values[1]), code.of(list(map(ir.FloatType(), range(LANES))))
-        highest, where, here = code.variable(code.load(own, LANES)), code.variable(lanes), code.variable(lanes)
+        code = Vectors(context, builder)
+        count = values[2]
+        own = code.at(code.data(total, values[0]), values[1])
+        lanes = code.of(list(map(ir.FloatType(), range(LANES))))
+        highest = code.variable(code.load(own, LANES))
+        where = code.variable(lanes)
+        here = code.variable(lanes)
         with cgutils.for_range_slice(builder, count.type(LANES), count, count.type(LANES)) as (step, _):
             builder.store(code.plus(builder.load(here), code.constant(LANES, LANES)), here)
             gains = code.load(code.at(own, step), LANES)
@@ -103,15 +114,18 @@ def _best_step(_: Any, total: Any, start: Any, steps: Any) -> Any:
 
 
 @compiled
-def summits(total: Array, likeness: Array, steps: int) -> Array:
+def summits(total: Array, scores: Array, steps: int) -> Array:
     """(4, row, col): the best of the first so many steps, a parabola's peak from it, its total and its likeness."""
     rows, cols, filled = total.shape
     found = np.empty((4, rows, cols), np.float32)
     for row in range(rows):
         for col in range(cols):
             best = int(_best_step(total, (row * cols + col) * filled, filled))  # type: ignore[call-arg]
-            low, high = total[row, col, max(best - 1, 0)], total[row, col, min(best + 1, steps - 1)]
+            low = total[row, col, max(best - 1, 0)]
+            high = total[row, col, min(best + 1, steps - 1)]
             gain = total[row, col, best]
-            found[0, row, col], found[1, row, col] = best, (high - low) / (2 * ((gain - low) + (gain - high)) + 1e-6)
-            found[2, row, col], found[3, row, col] = gain, likeness[row, col, best]
+            found[0, row, col] = best
+            found[1, row, col] = (high - low) / (2 * ((gain - low) + (gain - high)) + 1e-6)
+            found[2, row, col] = gain
+            found[3, row, col] = scores[row, col, best]
     return found

@@ -1,10 +1,8 @@
 """Peaks of correlation surfaces. The first two axes are shifts; any others count the surfaces."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 
 
 def highest(surfaces: Array) -> Array:
@@ -53,7 +51,7 @@ def parabola_gain(surfaces: Array, peak: Array) -> Array:
     return np.clip(1.4 * far / (4 * np.maximum(near, 1e-9)), 0.45, 1)
 
 
-def without_pull(offset: Array, gain: Array) -> tuple[Array, Array]:
+def without_pixel_locking(offset: Array, gain: Array) -> tuple[Array, Array]:
     """The shift that a parabola reports as `offset`, and the slope of the report there.
 
     The report is exact at zero and at half a pixel, and taken to be cubic between.

@@ -7,17 +7,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.tiepoints import Status
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Single, Status, Window, compiled
 from coreg_dask.imaging.edges import NoiseThresholds
 from coreg_dask.imaging.resample import MARGIN, sample
 from coreg_dask.matching import peaks
 
 FACTOR = 4  # of the pyramid level
 SEARCH = 12  # full-resolution pixels
-SMALLEST, LARGEST = 256, 1024  # sides of a segment at full resolution
+# sides of a segment at full resolution
+SMALLEST = 256
+LARGEST = 1024
 CELL = SMALLEST // FACTOR
 REACH = SEARCH // FACTOR + MARGIN  # level pixels of the sensed image that are needed around the cells
 _EVEN_PX = 0.4  # parts whose shifts differ by less gain nothing from being split
@@ -29,10 +28,12 @@ _LEAST_DEPTH = 5.0  # of a minimum, in standard deviations of a count
 def _count(reference: Array, sensed: Array, top: int, left: int, t1: Single, t2: Single, counts: Array) -> None:
     for row in range(reference.shape[0]):
         for cell in range(counts.shape[2]):
-            first, second = reference[row, cell * CELL :], sensed[row + top, left + cell * CELL :]
+            first = reference[row, cell * CELL :]
+            second = sensed[row + top, left + cell * CELL :]
             noisy = strong = np.int32(0)
             for col in range(CELL):
-                a, b = first[col], second[col]
+                a = first[col]
+                b = second[col]
                 both = (abs(a) >= t1) & (abs(b) >= t1)
                 strong += np.int32(both)
                 noisy += np.int32(both & (abs(a - b) >= t2))
@@ -47,12 +48,14 @@ def noise_counts(reference: Array, sensed: Array, thresholds: NoiseThresholds) -
     The arguments are edge magnitudes: of whole cells, and of those grown by `REACH`. Each of the sixteen
     phases of the level is searched, because whole level pixels would be steps of 4 px.
     """
-    core, whole = np.s_[REACH:-REACH, REACH:-REACH], SEARCH // FACTOR
+    core = np.s_[REACH:-REACH, REACH:-REACH]
+    whole = SEARCH // FACTOR
     # The same pixels at every shift, or the count would fall wherever the overlap does.
     seen = ndimage.minimum_filter(np.isfinite(sensed), 2 * whole + 1)[core] & np.isfinite(reference)
     reference, rows, cols = (np.where(seen, reference, np.float32(0)), *(size // CELL for size in reference.shape))
     counts = np.zeros((2 * SEARCH + 1, 2 * SEARCH + 1, 2, rows, cols), np.uint16)
-    t1, t2 = np.float32(thresholds.t1), np.float32(thresholds.t2)
+    t1 = np.float32(thresholds.t1)
+    t2 = np.float32(thresholds.t2)
     for phase in np.ndindex(FACTOR, FACTOR):
         moved = sample(
             sensed * np.float32(thresholds.alpha), np.indices(sensed.shape) + np.reshape(phase, (2, 1, 1)) / FACTOR
@@ -66,7 +69,8 @@ def noise_counts(reference: Array, sensed: Array, thresholds: NoiseThresholds) -
 
 def quadtree(noise: Array, pixels: Array, also_split: Callable[[Window], bool] = lambda _: False) -> list[Window]:
     """Segments, in cells. One is split while its share of RN pixels is at least the scene's."""
-    scene, density = Window(0, 0, *noise.shape), noise.sum() / max(pixels.sum(), 1)
+    scene = Window(0, 0, *noise.shape)
+    density = noise.sum() / max(pixels.sum(), 1)
 
     def divide(square: Window) -> list[Window]:
         inside = square & scene

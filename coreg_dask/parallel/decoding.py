@@ -1,7 +1,5 @@
 """Inputs that are costly to read by windows are read once, into Zarr."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,8 +8,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.fill import WithoutFill
 from coreg_dask.imaging.raster import Raster

@@ -1,7 +1,5 @@
 """The scheduler's watch over the workers that join after a cluster was checked."""
 
-from __future__ import annotations
-
 from distributed import Scheduler, SchedulerPlugin
 
 from coreg_dask.parallel.preflight import OTHER_PYTHONS, OURS, python_of
@@ -10,7 +8,9 @@ from coreg_dask.parallel.preflight import OTHER_PYTHONS, OURS, python_of
 class PythonWatch(SchedulerPlugin):
     """Such a worker may crash on its first task, before a client can ask it anything. So this goes by its greeting."""
 
-    name, idempotent = OTHER_PYTHONS, True  # all jobs share one
+    # all jobs share one
+    name = OTHER_PYTHONS
+    idempotent = True
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:
         if (versions := scheduler.workers[worker].versions) and (python := python_of(versions)) != OURS.python:

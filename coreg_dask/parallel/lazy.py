@@ -1,7 +1,5 @@
 """The one builder of lazy arrays: a task for each chunk, which depends only on the source's chunks that it needs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,9 +10,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.fill import without_fill
 from coreg_dask.imaging.raster import Raster, blank

@@ -1,13 +1,14 @@
 """How glibc treats freed arrays. On other systems, nothing here has any effect."""
 
-from __future__ import annotations
-
 import ctypes
 from contextlib import suppress
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2
+_M_MMAP_THRESHOLD = -3
 # The largest array that glibc will keep, and about what one tile's arrays add up to.
-_KEPT_ARRAY_BYTES, _KEPT_BYTES = 32 * 2**20, 128 * 2**20
+_KEPT_ARRAY_BYTES = 32 * 2**20
+_KEPT_BYTES = 128 * 2**20
 _HEAP_BYTES = 64 * 2**20  # of which a thread has several. With less padding, each is given up as soon as it is empty.
 
 

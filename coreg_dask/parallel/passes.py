@@ -21,8 +21,7 @@ from typing import Any, TypeVar
 import numpy as np
 from dask.task_spec import DataNode, TaskRef
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Window
 from coreg_dask.parallel.schedulers import Cluster, Pass, Threads, require_claim
 from coreg_dask.settings import Progress
 

@@ -1,7 +1,5 @@
 """Scratch files: where a step keeps its intermediates, and those that several steps share."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -9,14 +7,15 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.scratch import SCRATCH_CHUNK, ScratchRaster
 from coreg_dask.io.storage import locations, store
 from coreg_dask.parallel.passes import map_tiles
 
 # A chunk may take only ten times as long as handing out its task. So a task takes several, while enough tasks remain.
-_MOST_CHUNKS_IN_A_TASK, _ENOUGH_TASKS = 4, 32
+_MOST_CHUNKS_IN_A_TASK = 4
+_ENOUGH_TASKS = 32
 
 
 def _copy(rasters: tuple[Raster, ScratchRaster], windows: Sequence[Window]) -> None:

@@ -1,15 +1,12 @@
 """A scene's refined RPCs and its matches to the control. Without pairs, a map-projected scene's displacement too."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np
 
 from coreg_dask.block.placement import carried_rpc
 from coreg_dask.control.camera import Camera
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry import WGS84, Field
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.io.storage.own_files import CAMERA_FILES, DISPLACEMENT, MAP_MATCHES
 from coreg_dask.job.job import rpc_files
@@ -33,7 +30,8 @@ def _plan(delivery: Delivery) -> dict[str, Basis]:
 
 
 def _write_map_matches(camera: Camera, draft: Draft) -> Delivered:
-    points, (rows, cols) = camera.points, camera.residuals
+    points = camera.points
+    rows, cols = camera.residuals
     columns = point_columns(points, "rpc", "image") | {"residual_col": cols, "residual_row": rows}
     columns["cv4"] = np.full(len(points), np.nan) if camera.cv4 is None else camera.cv4
     write_geopackage(draft.begin(), [point_layer("map_matches", camera.lonlat.T, columns)], WGS84)

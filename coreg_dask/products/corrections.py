@@ -1,7 +1,5 @@
 """The files that show how a scene was corrected: its displacement, its uncertainty and its tie points."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import partial
 
@@ -9,9 +7,7 @@ import numpy as np
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.control.camera import Camera
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.tiepoints import Status, Uncertainty
+from coreg_dask.geometry import Array, Grid, Status, Uncertainty
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.storage.own_files import CORRECTION_FILES, DISPLACEMENT, TIE_POINTS, UNCERTAINTY
 from coreg_dask.job.record import Delivered, Draft
@@ -27,13 +23,15 @@ def _lies_on(adjustment: Adjustment) -> Array:
     """Only the physical model can tell the ground from what stands on it."""
     kinds = np.full(len(Status), "unknown", object)
     kinds[Status.CLOUD] = "cloud"
-    if adjustment.pointing:
-        kinds[[Status.KEPT, Status.MOVED]], kinds[Status.RAISED] = "ground", "roof or tree"
+    if adjustment.attitude:
+        kinds[[Status.KEPT, Status.MOVED]] = "ground"
+        kinds[Status.RAISED] = "roof or tree"
     return kinds[adjustment.points.status]
 
 
 def _tie_point_layers(adjustment: Adjustment, grid: Grid, band: str) -> list[Layer]:
-    points, mesh = adjustment.points, adjustment.mesh
+    points = adjustment.points
+    mesh = adjustment.mesh
     vertices, triangles = (
         (grid.to_world(mesh.reference).T, mesh.triangles) if mesh else (np.empty((0, 2)), np.empty((0, 3), int))
     )
@@ -45,7 +43,7 @@ def _tie_point_layers(adjustment: Adjustment, grid: Grid, band: str) -> list[Lay
 
 
 def uncertainty_of_plain_ortho(camera: Camera, grid: Grid) -> Uncertainty:
-    error = camera.ortho_error_px * camera.figures["pixel_metres"] / (grid.pixel_metres() or 1.0)
+    error = camera.ortho_error_px * camera.metrics["pixel_metres"] / (grid.pixel_metres() or 1.0)
     side = max(grid.shape)
     # The cells' centres lie on the grid's corners, since an uncertainty grows beyond them.
     return Uncertainty(np.full((2, 2), error, np.float32), side + 2, (-side // 2 - 1,) * 2)

@@ -1,7 +1,5 @@
 """The heights of the block: terrain.tif is its DTM, and surface.tif and buildings.gpkg are those of --true-ortho."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,12 +7,9 @@ from itertools import compress
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Linear
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Linear, Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.terrain import Rise
+from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.io.rasters.geoid import ELLIPSOID, bands_of_heights
 from coreg_dask.io.storage.own_files import BUILDINGS, DATUM_TAG, SURFACE, TERRAIN
 from coreg_dask.job.block import BlockScene
@@ -24,7 +19,7 @@ from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.products.delivery import Delivery, Product, write_image
 from coreg_dask.surface.roofs import RoofBlock, Showing, Source, Standing, block_path, with_roofs
 from coreg_dask.surface.surface import Surface
-from coreg_dask.tiepoints.rays import GivenHeights
+from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.writers.geopackage import Layer, write_geopackage
 
 _CELLS_A_NODE = 4  # finer than the correction, since the given heights have detail of their own
@@ -35,7 +30,7 @@ _SOURCES = np.array([source.label for source in Source], object)
 def ground_under(reference: BlockScene) -> Surface:
     assert reference.correction
     drape = reference.geometry().drape
-    return Surface(drape.grid, drape.terrain, reference.correction.load().rise)
+    return Surface(drape.grid, drape.terrain, reference.correction.load().dtm_correction)
 
 
 def surface_under(reference: BlockScene, scene: BlockScene | None = None) -> Surface:
@@ -47,20 +42,20 @@ def surface_under(reference: BlockScene, scene: BlockScene | None = None) -> Sur
 
 @dataclass(frozen=True)
 class AdjustedHeights:
-    given: GivenHeights
-    rise: Rise
+    dem: InputDem
+    dtm_correction: DtmCorrection
 
     @property
     def grid(self) -> Grid:
-        return self.given.grid.coarser(self.rise.step // _CELLS_A_NODE)
+        return self.dem.grid.coarser(self.dtm_correction.step // _CELLS_A_NODE)
 
     @property
     def bands(self) -> Bands:
         return bands_of_heights(ELLIPSOID)
 
     def read(self, window: Window) -> Array:
-        positions = Linear.from_level(self.rise.step // _CELLS_A_NODE)(window.positions())
-        return (self.given(positions) + self.rise.at(positions)[1])[None].astype(np.float32)
+        positions = Linear.from_level(self.dtm_correction.step // _CELLS_A_NODE)(window.positions())
+        return (self.dem(positions) + self.dtm_correction.at(positions)[1])[None].astype(np.float32)
 
 
 def _plan_dtm(delivery: Delivery) -> dict[str, Basis]:
@@ -70,8 +65,8 @@ def _plan_dtm(delivery: Delivery) -> dict[str, Basis]:
 
 def _write_dtm(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
     ground = ground_under(delivery.scene)
-    assert ground.rise
-    heights = AdjustedHeights(GivenHeights(ground.terrain, ground.grid), ground.rise)
+    assert ground.dtm_correction
+    heights = AdjustedHeights(InputDem(ground.terrain, ground.grid), ground.dtm_correction)
     return [write_image(workspace, heights, drafts[TERRAIN])]
 
 

@@ -1,13 +1,11 @@
 """The delivered images of a scene: COGs with their STAC items, and its slices of the stack."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from coreg_dask.block.grid import OwnGrid
 from coreg_dask.block.placement import PlacedScene, delivered_bands, resampled
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.geometry import Field
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.raster_file import open_raster_file
@@ -30,9 +28,9 @@ _COMMANDS = ("run", "coregister", "bands", "georegister")
 
 
 def true_view_of(scene: BlockScene, reference: BlockScene) -> TrueView:
-    pointing = scene.correction.load().pointing if scene.correction else None
-    assert pointing
-    return TrueView(surface_under(reference, scene), pointing, scene.geometry().sight())
+    attitude = scene.correction.load().attitude if scene.correction else None
+    assert attitude
+    return TrueView(surface_under(reference, scene), attitude, scene.geometry().view_geometry())
 
 
 def _basis(scene: BlockScene) -> Basis:
@@ -74,8 +72,8 @@ def _corrected(delivery: Delivery) -> tuple[PlacedScene, Anchors | None]:
     placed = delivery.scene.placed().corrected(*fields)
     anchors = delivery.anchors
     if delivery.reference and delivery.reference.correction:
-        rise = delivery.reference.correction.load().rise
-        placed = placed.on_heights_corrected_by(rise, bool(delivery.settings.reference))
+        dtm_correction = delivery.reference.correction.load().dtm_correction
+        placed = placed.on_heights_corrected_by(dtm_correction, bool(delivery.settings.reference))
     if own := _own_grid(delivery, fields):
         grid = delivery.scene.scene.image.grid
         is_pixel_on_pixel = not steps_between(grid, delivery.grid)

@@ -1,7 +1,5 @@
 """Every product of a job. A new one is a file beside this and a line here."""
 
-from __future__ import annotations
-
 from coreg_dask.job.job import Files
 from coreg_dask.products import cameras, corrections, heights, images
 from coreg_dask.products.delivery import Product

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.io.storage import store
 from coreg_dask.report.pictures import checkerboard, data_url
 from coreg_dask.report.previews import Aligned, Subject, TruePreview
@@ -85,7 +85,8 @@ def network_panel(report: Mapping[str, Any]) -> Panel | None:
 
 
 def _places(pair: Aligned) -> list[CloseUp]:
-    centres, places = pair.previews.chip_centres.T + pair.adjustment.region.origin, []
+    centres = pair.previews.chip_centres.T + pair.adjustment.region.origin
+    places = []
     for title, centre, (reference, before, after) in zip(_PLACES, centres, pair.previews.chips, strict=False):
         urls = map(data_url, (reference, before, after, checkerboard(reference, after)))
         places.append(CloseUp(title, _position(centre), *urls))

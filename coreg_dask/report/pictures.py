@@ -1,20 +1,21 @@
 """Small RGB pictures made with NumPy, which stay quick with a full scene's hundred thousand points."""
 
-from __future__ import annotations
-
 import base64
 
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Status, TiePoints, Window
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, SKY, YELLOW, RED, PURPLE, GREY = (
-    "#0072b2", "#e69f00", "#009e73", "#56b4e9", "#f0e442", "#d55e00", "#cc79a7", "#999999",
-)  # fmt: skip
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+SKY = "#56b4e9"
+YELLOW = "#f0e442"
+RED = "#d55e00"
+PURPLE = "#cc79a7"
+GREY = "#999999"
 STATUS_COLOURS = {
     Status.KEPT: GREEN,
     Status.WEAK_PEAK: YELLOW,

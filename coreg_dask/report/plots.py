@@ -1,7 +1,5 @@
 """The figures of the report and of `Result.plot`, drawn from stored results."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,9 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.control.camera import Camera
 from coreg_dask.fitting.attitude import KNOT_ROWS
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Status, TiePoints, Window
 from coreg_dask.report import pictures
 from coreg_dask.report.pictures import BLUE, GREEN, GREY, ORANGE, RED, SKY, STATUS_COLOURS, YELLOW
 from coreg_dask.report.previews import Aligned, Subject, TruePreview
@@ -32,7 +28,9 @@ _ARROWS = 22  # along a side; more would be too short to read
 _ROW_BINS = 150  # about one for every three pixels of the figure
 _LEAST_JITTER_AXIS = 0.5  # px, so that a steady platform looks steady
 _UNCERTAINTY_STEPS = (0.1, 0.25, 0.5, 1, 2)  # the same in every report, so that a colour always means the same
-_MOST_NAMED, _NAME_LETTERS = 40, 24  # more would overprint, and longer would run into the arcs
+# more would overprint, and longer would run into the arcs
+_MOST_NAMED = 40
+_NAME_LETTERS = 24
 _COLOURS = {"reference": BLUE, "registered": GREEN, "failed": RED}
 
 
@@ -115,7 +113,8 @@ def _map_overlay(figure: Figure, camera: Camera) -> None:
 
 
 def _map_matches(figure: Figure, camera: Camera) -> None:
-    points, residuals = camera.points, camera.residuals
+    points = camera.points
+    residuals = camera.residuals
     scene = Window(0, 0, *camera.shape)
     axes = _scene_axes(figure, Window.bounding([scene, Window.around(points.sensed).grown(20)]))
     colours = [STATUS_COLOURS[Status(status)] for status in points.status]
@@ -148,12 +147,13 @@ def _noise(figure: Figure, pair: Aligned) -> None:
 
 
 def _tie_points(figure: Figure, pair: Aligned) -> None:
-    points, region = pair.adjustment.points, pair.adjustment.region
+    points = pair.adjustment.points
+    region = pair.adjustment.region
     ground = pictures.backdrop(pair.previews.thumbnail, 0.6)
     axes = _scene_axes(figure, region, pictures.status_cells(ground, points, region))
     axes.set_position((0.12, 0.19, 0.85, 0.79))  # its legend may take three lines
     segments = points[points.status != Status.CLOUD]
-    if pair.adjustment.figures["method"] == "rncc":
+    if pair.adjustment.metrics["method"] == "rncc":
         square = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
         outlines = segments.reference[::-1].T[:, None] + square * segments.size[:, None, None]
         width = 0.6 if len(segments) < _MOST_SEGMENTS else 0.15
@@ -162,7 +162,8 @@ def _tie_points(figure: Figure, pair: Aligned) -> None:
 
 
 def _mesh(figure: Figure, pair: Aligned) -> None:
-    mesh, region = pair.adjustment.mesh, pair.adjustment.region
+    mesh = pair.adjustment.mesh
+    region = pair.adjustment.region
     assert mesh is not None
     axes = _scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
     triangles = mesh.triangles
@@ -170,7 +171,8 @@ def _mesh(figure: Figure, pair: Aligned) -> None:
         centre = pair.previews.chip_centres[:, 0] + region.origin
         distances = np.abs(mesh.reference.T - centre).max(axis=1)[triangles[:, 0]]
         reach = float(np.partition(distances, _MOST_TRIANGLES)[_MOST_TRIANGLES])
-        triangles, shown = (triangles[distances <= 1.5 * reach], Window.square(centre, int(reach)) & region)
+        triangles = triangles[distances <= 1.5 * reach]
+        shown = Window.square(centre, int(reach)) & region
         axes.set(xlim=(shown.left, shown.right), ylim=(shown.bottom, shown.top))
         figure.text(0.5, 0.03, f"a part of {len(mesh.triangles):,} triangles", ha="center", fontsize=9)
     outlines = np.full((len(triangles), 5, 2), np.nan)
@@ -179,22 +181,25 @@ def _mesh(figure: Figure, pair: Aligned) -> None:
 
 
 def _displacement(figure: Figure, pair: Aligned) -> None:
-    field, region = pair.adjustment.field, pair.adjustment.region
+    field = pair.adjustment.field
+    region = pair.adjustment.region
     axes = _scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
     spacing = max(region.shape) / _ARROWS
     positions = np.mgrid[
         region.top + spacing / 2 : region.bottom : spacing, region.left + spacing / 2 : region.right : spacing
     ]
-    positions, thumbnail = positions.reshape(2, -1), pair.previews.thumbnail
+    positions = positions.reshape(2, -1)
+    thumbnail = pair.previews.thumbnail
     shown = thumbnail[*((positions.T - region.origin) / region.shape * thumbnail.shape).astype(int).T] > 0
     positions = positions[:, shown] if shown.any() else region.centre[:, None]
-    dx, dy = (pair.adjustment.figures["displacement_px"][axis] for axis in ("dx", "dy"))
+    dx, dy = (pair.adjustment.metrics["displacement_px"][axis] for axis in ("dx", "dy"))
     _arrows(axes, positions, field.displacement(positions) - [[dy], [dx]], 1.3 * spacing)
     figure.text(0.5, 0.03, f"on top of the common shift: dx {dx:+.2f}, dy {dy:+.2f} px", ha="center", fontsize=9)
 
 
 def _uncertainty(figure: Figure, pair: Aligned) -> None:
-    unsure, region = pair.adjustment.uncertainty, pair.adjustment.region
+    unsure = pair.adjustment.uncertainty
+    region = pair.adjustment.region
     assert unsure is not None
     ground = pictures.backdrop(pair.previews.thumbnail, 0.8)
     rows, cols = (
@@ -216,9 +221,11 @@ def _clouds(figure: Figure, pair: Aligned) -> None:
 
 
 def _disparities(figure: Figure, pair: Aligned) -> None:
-    axes, clouds = _axes(figure, (0.14, 0.2, 0.83, 0.76)), pair.previews.clouds
+    axes = _axes(figure, (0.14, 0.2, 0.83, 0.76))
+    clouds = pair.previews.clouds
     assert clouds is not None
-    (dy, dx), on_cloud = clouds.disparities, clouds.on_cloud.astype(float)
+    dy, dx = clouds.disparities
+    on_cloud = clouds.on_cloud.astype(float)
     axes.scatter(
         dx, dy, c=on_cloud, cmap=LinearSegmentedColormap.from_list("", [GREEN, SKY]), vmin=0, vmax=1, s=7, linewidths=0
     )
@@ -238,35 +245,40 @@ def _by_row(rows: Array, values: Array, region: Window, bins: int) -> tuple[Arra
 
 
 def _rows(figure: Figure, pair: Aligned) -> None:
-    points, held_out, region = (pair.adjustment.points, pair.adjustment.held_out, pair.adjustment.region)
-    points, axes = points[points.kept], _axes(figure, (0.16, 0.2, 0.81, 0.76))
+    points = pair.adjustment.points
+    held_out = pair.adjustment.held_out
+    region = pair.adjustment.region
+    points = points[points.kept]
+    axes = _axes(figure, (0.16, 0.2, 0.81, 0.76))
     local = points.displacement - np.median(points.displacement, axis=1, keepdims=True)
     rows, (dy, dx) = _by_row(points.reference[0], local, region, _ROW_BINS)
     axes.axhline(0, color="#cccccc", linewidth=0.8)
     axes.plot(rows, dx, color=BLUE)
     axes.plot(rows, dy, color=ORANGE)
     if held_out.count:
-        rows, squares = _by_row(held_out.positions[0], np.square(held_out.misses), region, 20)
+        rows, squares = _by_row(held_out.positions[0], np.square(held_out.residuals), region, 20)
         axes.plot(rows, np.sqrt(squares.sum(axis=0)), "o", color=GREEN, markersize=4)
     axes.set(xlabel="row", ylabel="pixels")
     _legend(figure, [("dx found", BLUE), ("dy found", ORANGE), ("held-out error left", GREEN)])
 
 
 def _jitter(figure: Figure, subject: Aligned | Adjustment) -> None:
-    pointing, axes = _adjustment(subject).pointing, _axes(figure, (0.16, 0.2, 0.81, 0.76))
-    assert pointing is not None
-    rows, (dy, dx) = np.arange(pointing.jitter.shape[1]) * KNOT_ROWS, pointing.jitter[..., 0]
+    attitude = _adjustment(subject).attitude
+    axes = _axes(figure, (0.16, 0.2, 0.81, 0.76))
+    assert attitude is not None
+    rows = np.arange(attitude.jitter.shape[1]) * KNOT_ROWS
+    dy, dx = attitude.jitter[..., 0]
     axes.axhline(0, color="#cccccc", linewidth=0.8)
     axes.plot(rows, dx, color=BLUE)
     axes.plot(rows, dy, color=ORANGE)
-    reach = max(1.1 * np.abs(pointing.jitter).max(), _LEAST_JITTER_AXIS)
-    axes.set(xlabel="raw row", ylabel="pixels", xlim=(0, pointing.raw_shape[0]), ylim=(-reach, reach))
+    reach = max(1.1 * np.abs(attitude.jitter).max(), _LEAST_JITTER_AXIS)
+    axes.set(xlabel="raw row", ylabel="pixels", xlim=(0, attitude.raw_shape[0]), ylim=(-reach, reach))
     _legend(figure, [("dx", BLUE), ("dy", ORANGE)])
 
 
 def _terrain(figure: Figure, reference: Adjustment) -> None:
-    assert reference.rise is not None
-    change = reference.rise.applied
+    assert reference.dtm_correction is not None
+    change = reference.dtm_correction.applied
     reach = max(float(np.quantile(np.abs(change), 0.98)), 1.0)
     scale = ScalarMappable(Normalize(-reach, reach), "RdBu_r")
     axes = _scene_axes(figure, reference.region, scale.to_rgba(change, bytes=True)[..., :3])
@@ -279,7 +291,8 @@ def _checkerboard(figure: Figure, pair: Aligned) -> None:
 
 
 def _heights(figure: Figure, roofs: Roofs) -> None:
-    axes, reach = _axes(figure, (0.15, 0.13, 0.82, 0.82)), 1.05 * float(roofs.compared.max())
+    axes = _axes(figure, (0.15, 0.13, 0.82, 0.82))
+    reach = 1.05 * float(roofs.compared.max())
     axes.axline((0, 0), slope=1, color="#cccccc", linewidth=0.8, zorder=0)
     axes.scatter(*roofs.compared, s=9, color=BLUE, alpha=0.4, linewidths=0)
     axes.set(xlabel="by the map (m)", ylabel="measured (m)", xlim=(0, reach), ylim=(0, reach))
@@ -353,14 +366,14 @@ PLOTS = {
         _jitter,
         "Jitter",
         "How far the platform's shaking moved each raw row.",
-        lambda subject: _adjustment(subject).pointing is not None,
+        lambda subject: _adjustment(subject).attitude is not None,
     ),
     "terrain": Plot(
         Adjustment,
         _terrain,
         "Terrain correction",
         "How far the ground lies above the heights that were given.",
-        lambda reference: reference.figures["terrain"]["is_adjusted"],
+        lambda reference: reference.metrics["terrain"]["is_adjusted"],
     ),
     "rows": Plot(
         Aligned,
@@ -396,12 +409,14 @@ def draw(name: str, subject: Subject) -> Figure | None:
 def draw_network(scenes: Sequence[Mapping[str, Any]], links: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
     """The scenes stand in the order of time, and each link is an arc."""
     scenes = sorted(scenes, key=lambda scene: scene["acquired"] or "")
-    places, turn = {scene["name"]: place for place, scene in enumerate(scenes)}, np.linspace(0, np.pi, 24)
+    places = {scene["name"]: place for place, scene in enumerate(scenes)}
+    turn = np.linspace(0, np.pi, 24)
     figure = Figure(figsize=(4.8, 4.8), dpi=110)
     axes = figure.add_axes((0.4, 0.08, 0.58, 0.9), frame_on=False, xticks=[], yticks=[], ylim=(len(scenes) - 0.5, -0.5))
     for name, own in links.items():
         for link in (link for link in own if link["with"] in places):
-            middle, half = (places[name] + places[link["with"]]) / 2, abs(places[name] - places[link["with"]]) / 2
+            middle = (places[name] + places[link["with"]]) / 2
+            half = abs(places[name] - places[link["with"]]) / 2
             axes.plot(
                 half * np.sin(turn), middle + half * np.cos(turn), color=GREEN if link["holds"] else GREY, linewidth=0.7
             )

@@ -9,10 +9,7 @@ import numpy as np
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.control.camera import Camera
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Field, Linear
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Field, Grid, Linear, Positions, Window
 from coreg_dask.imaging.band_weights import gray_of
 from coreg_dask.imaging.edges import NoiseThresholds, edge_magnitude
 from coreg_dask.imaging.raster import InMemory, Raster
@@ -85,12 +82,13 @@ def _places(adjustment: Adjustment) -> Positions:
     targets = np.quantile(good, [0.3, 0.7], axis=1)
     typical = [good[:, np.hypot(*(good.T - target).T).argmin()] for target in targets]
     held_out = adjustment.held_out
-    worst = [held_out.positions[:, np.hypot(*held_out.misses).argmax()]] if held_out.count else []
+    worst = [held_out.positions[:, np.hypot(*held_out.residuals).argmax()]] if held_out.count else []
     return np.transpose(typical + worst)
 
 
 def _registration_noise(observed: Observations, fields: tuple[Field | None, Field]) -> Array:
-    overviews, grid = observed.overviews, Grid(observed.overviews.sensed.shape)
+    overviews = observed.overviews
+    grid = Grid(observed.overviews.sensed.shape)
     up = Linear.shift(*observed.region.origin) @ Linear.from_level(overviews.factor)
     before = overviews.reference[None], overviews.sensed[None]
     after = (
@@ -110,12 +108,14 @@ def make_previews(
     reference_field: Field | None = None,
 ) -> Previews:
     """The images are on the job's grid, as they were matched. The first of the link may have a correction too."""
-    overviews, region = observed.overviews, adjustment.region
+    overviews = observed.overviews
+    region = adjustment.region
     reference = replace(reference, source=Gray(reference.source, overviews.reference_weights))
     reference = reference.through(reference_field) if reference_field else reference
     sensed = replace(sensed, source=Gray(sensed.source, overviews.sensed_weights))
     views = [view.cropped(region) for view in (reference, sensed, sensed.through(adjustment.field))]
-    side, whole = min(_CHIP_SIDE, max(min(region.shape), 64)), Window(0, 0, *region.shape)
+    side = min(_CHIP_SIDE, max(min(region.shape), 64))
+    whole = Window(0, 0, *region.shape)
     windows = [chip_at(place - region.origin, whole, side) for place in _places(adjustment).T]
     return Previews(
         thumbnail=to_bytes(overviews.reference),

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from coreg_dask.fitting.polynomial import scatter_of
-from coreg_dask.geometry.tiepoints import LOW_SUPPORT
+from coreg_dask.geometry import LOW_SUPPORT
 
 _FEW_CONTROL_POINTS = 5  # with fewer, a wrong one cannot be told from the rest
 _FEW_WINDOWS = 20  # with fewer, a CE90 is one or two misses
 _SMALL_SPREAD = 0.25  # the drift over the rest of the scene is then a guess
 # Folders of format 1 are searched for these words.
 FOLLOWS_ONLY = "It could not be matched to the control, so it follows the reference only: "
-_ALONG_THE_LEAN = {
+_ALONG_THE_RELIEF_SHIFT = {
     "rpc": "it was corrected only across the direction in which roofs lean",
     "footprints": "it is off by as much as its roofs lean",
 }
@@ -33,20 +33,21 @@ def distance(pixels: float, pixel_metres: float | None) -> str:
     return f"{rounded(pixels)} px" + (f" ({rounded(pixels * pixel_metres)} m)" if pixel_metres else "")
 
 
-def _on_control(figures: Mapping[str, Any]) -> str:
-    (control, points), metres = _CONTROL[figures["control"]], figures["pixel_metres"]
-    moved = f"Moved {distance(math.hypot(*figures['bias_px'].values()), metres)} onto {control}"
-    if (scatter := scatter_of(figures)) is None:
+def _on_control(metrics: Mapping[str, Any]) -> str:
+    control, points = _CONTROL[metrics["control"]]
+    metres = metrics["pixel_metres"]
+    moved = f"Moved {distance(math.hypot(*metrics['bias_px'].values()), metres)} onto {control}"
+    if (scatter := scatter_of(metrics)) is None:
         return f"{moved}, with too few {points} to check it."
-    return f"{moved}; {figures['points']['kept']:,} {points} agree to {distance(scatter, metres)}."
+    return f"{moved}; {metrics['points']['kept']:,} {points} agree to {distance(scatter, metres)}."
 
 
-def _on_the_roofs(figures: Mapping[str, Any], pixel_metres: float | None) -> str:
-    further = distance(math.hypot(*figures["bias_px"].values()), pixel_metres)
+def _on_the_roofs(metrics: Mapping[str, Any], pixel_metres: float | None) -> str:
+    further = distance(math.hypot(*metrics["bias_px"].values()), pixel_metres)
     moved = f"With the roofs' measured heights, moved a further {further}"
-    if (scatter := scatter_of(figures)) is None:
+    if (scatter := scatter_of(metrics)) is None:
         return f"{moved}."
-    return f"{moved}; {figures['points']['kept']:,} map windows then agree to {distance(scatter, pixel_metres)}."
+    return f"{moved}; {metrics['points']['kept']:,} map windows then agree to {distance(scatter, pixel_metres)}."
 
 
 def _expected_error(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, metres: float | None) -> list[str]:
@@ -67,9 +68,9 @@ def _on_reference(stages: list[Mapping[str, Any]], reference: str | None, pixel_
     aligned = f"Aligned to {reference}" + (f", {len(stages)} bands each on its own" if len(stages) > 1 else "")
     if (partner := stages[0].get("main_link", reference)) != reference:
         aligned += f" through {partner}"
-    errors = [figures["held_out"]["rmse_px"] for figures in stages]
-    covered = f"tie points support {min(figures['support'] for figures in stages):.0%} of the overlap"
-    if masked := max(figures["clouds"].get("masked_share", 0) for figures in stages):
+    errors = [metrics["held_out"]["rmse_px"] for metrics in stages]
+    covered = f"tie points support {min(metrics['support'] for metrics in stages):.0%} of the overlap"
+    if masked := max(metrics["clouds"].get("masked_share", 0) for metrics in stages):
         covered += f", and {masked:.0%} was masked as cloud"
     if None in errors:
         return f"{aligned}, with too few tie points to measure the error; {covered}."
@@ -93,13 +94,13 @@ def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str,
             found.append(f"its place on {control} rests on only {on_control['spread']:.0%} of the scene")
         if (
             not (aligned or has_roofs)
-            and (source := on_control.get("roofs", {}).get("along_the_lean")) in _ALONG_THE_LEAN
+            and (source := on_control.get("roofs", {}).get("along_the_lean")) in _ALONG_THE_RELIEF_SHIFT
         ):
-            found.append(f"the map's footprints have no heights, so {_ALONG_THE_LEAN[source]}; {_ROOFS_REMEDY}")
+            found.append(f"the map's footprints have no heights, so {_ALONG_THE_RELIEF_SHIFT[source]}; {_ROOFS_REMEDY}")
     if aligned:
-        if (support := min(figures["support"] for figures in aligned)) < LOW_SUPPORT:
+        if (support := min(metrics["support"] for metrics in aligned)) < LOW_SUPPORT:
             found.append(f"its alignment rests on only {support:.0%} of the overlap")
-        if (count := min(figures["held_out"]["count"] for figures in aligned)) < _FEW_WINDOWS:
+        if (count := min(metrics["held_out"]["count"] for metrics in aligned)) < _FEW_WINDOWS:
             found.append(f"its error rests on {'only ' + _count(count, 'windows') if count else 'no windows'}")
     return found
 
@@ -109,7 +110,7 @@ def verdict(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, pixel
     if scene["status"] == "failed":
         return f"Not registered, and no image delivered: {scene['reason']}."
     on_control = scene["stages"].get("georegistration")
-    aligned = [figures for kind, figures in scene["stages"].items() if kind.startswith("coregistration")]
+    aligned = [metrics for kind, metrics in scene["stages"].items() if kind.startswith("coregistration")]
     on_the_roofs = scene["stages"].get("correction", {}).get("map_on_the_roofs")
     sentences = []
     if weaknesses := _weaknesses(on_control, aligned, bool(on_the_roofs)):

@@ -1,7 +1,5 @@
 """When a scene was taken and from where: times from metadata and names, and checked view angles."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from datetime import datetime
@@ -14,7 +12,9 @@ from coreg_dask.sensors.scene import Scene
 _STAMP = re.compile(r"(?<!\d)((?:19|20)\d\d)([-:]?)(\d\d)\2(\d\d)(?:[T _]?(\d\d):?(\d\d):?(\d\d)\d?)?(?!\d)")
 _DATE_TAGS = ("ACQUISITIONDATETIME", "ACQUISITION_DATE", "NITF_IDATIM")
 _PLACEHOLDER = "20021216151629"  # what GDAL writes into a NITF that it is given no date for
-_ORBIT_RADIUS, _HIGHEST_ORBIT = 1.1, 1.15  # in radii of the Earth: 640 km, and 950 km
+# in radii of the Earth: 640 km, and 950 km
+_ORBIT_RADIUS = 1.1
+_HIGHEST_ORBIT = 1.15
 _ROUNDING_DEGREES = 1.5
 _ALONG_A_STRIP_DEGREES = 5.0  # metadata has the view of one place, and an agile satellite turns while it scans
 
@@ -46,10 +46,8 @@ def checked_incidence(incidence: float | None, off_nadir: float | None) -> float
     """Return an incidence that suits the off-nadir angle. Maxar's items give the elevation under its name."""
     if off_nadir is None:
         return incidence
-    least, most = (
-        abs(off_nadir) - _ROUNDING_DEGREES,
-        _incidence_from(abs(off_nadir), _HIGHEST_ORBIT) + _ROUNDING_DEGREES,
-    )
+    least = abs(off_nadir) - _ROUNDING_DEGREES
+    most = _incidence_from(abs(off_nadir), _HIGHEST_ORBIT) + _ROUNDING_DEGREES
     readings = () if incidence is None else (abs(incidence), round(90 - incidence, 6))
     return next((angle for angle in readings if least <= angle <= most), _incidence_from(abs(off_nadir), _ORBIT_RADIUS))
 

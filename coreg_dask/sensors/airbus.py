@@ -1,7 +1,5 @@
 """Airbus deliveries in DIMAP 2: Pleiades, Pleiades Neo, and SPOT 6 and 7."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence
@@ -50,7 +48,8 @@ def _azimuths(angles: Element, mission: str) -> tuple[float | None, float | None
 def _stated(root: Element, index: str) -> Stated:
     places = root.findall(".//LOCATED_GEOMETRIC_VALUES")
     centre = next((place for place in places if fold(_text(place, "LOCATION_TYPE")) == "center"), root)
-    mission, number = _text(root, "MISSION"), _text(root, "MISSION_INDEX")
+    mission = _text(root, "MISSION")
+    number = _text(root, "MISSION_INDEX")
     rows, cols = (_number(root, f"RASTER_DIMENSIONS/{tag}") for tag in ("NROWS", "NCOLS"))
     return Stated(
         "Airbus",
@@ -73,7 +72,8 @@ def _band_names(files: Element, root: Element) -> tuple[str, ...]:
 
 
 def _tile_steps(root: Element) -> tuple[int, int]:
-    size, overlap = root.find(".//NTILES_SIZE"), root.find(".//NTILES_OVERLAP")
+    size = root.find(".//NTILES_SIZE")
+    overlap = root.find(".//NTILES_OVERLAP")
     rows, cols = (
         _whole_attribute(size, name) - _whole_attribute(overlap, name, int(_number(root, older) or 0))
         for name, older in (("nrows", "OVERLAP_ROW"), ("ncols", "OVERLAP_COL"))
@@ -82,7 +82,8 @@ def _tile_steps(root: Element) -> tuple[int, int]:
 
 
 def _tile_set(files: Element, root: Element, index: str) -> TileSet:
-    (down, across), corners = _tile_steps(root), {}
+    down, across = _tile_steps(root)
+    corners = {}
     for file in files.iter("DATA_FILE"):
         row, col = (_whole_attribute(file, name, 1) - 1 for name in ("tile_r", "tile_c"))
         if (row and down <= 0) or (col and across <= 0):

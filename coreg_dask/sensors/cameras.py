@@ -1,7 +1,5 @@
 """A raster's RPC: where it is found, whether it is a sensor model, and how it is fitted to a crop."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from coreg_dask.errors import DamagedError, InputError, StoreError
-from coreg_dask.geometry.crs import same_crs
-from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry import Rpc, same_crs
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.tables.text import decode
@@ -94,7 +91,8 @@ def with_camera(
     """With the first of the `rpcs`, if any, and notes on what was assumed. A delivery may have it `in_index`."""
     if not rpcs:
         return Part(image), ()
-    (found, *others), grid = rpcs, image.grid
+    found, *others = rpcs
+    grid = image.grid
     reading = reading_of(image, found) if grid.crs else Reading.RAW
     if reading == Reading.RESTATED:
         return Part(image), (_RESTATES,)

@@ -4,16 +4,13 @@ An RPC's offsets and scales give that image's first pixel and its size, but only
 zero. Tools that cut a crop either leave it so, or move it until it starts at minus the crop's origin.
 """
 
-from __future__ import annotations
-
 import re
 import shlex
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry import Array, Rpc, Shape
 from coreg_dask.io.storage import locations
 from coreg_dask.sensors.origins import ORIGIN_TAG, Claim, Origin
 
@@ -21,7 +18,8 @@ _SLACK = 0.05  # of its size; the vendors' RPCs that we have miss their scene's 
 _EXACT_SLACK = 0.005  # one that starts at zero may end before its scene does, but not after
 SAME_SIZE_PX = 3  # vendors count the size from the outer pixels' centres or from their edges
 # Gaofen's scales are 1.2 times too wide and some NITFs' twice, so their images seem to start so much of a size earlier.
-_WIDE_STARTS, _WIDE_SLACK = (0.083, 0.25), 0.02
+_WIDE_STARTS = (0.083, 0.25)
+_WIDE_SLACK = 0.02
 _MOVED_BY = 0.1  # of an RPC's start; it is the crop's origin to within the slack of the scene's own start
 _LEFT_BY_A_MOVE = 0.35  # likewise, for an RPC that starts so near zero that it may not have been moved at all
 _USUAL_BIAS_PX = 100  # people also move an RPC to correct it, but not by more
@@ -94,7 +92,8 @@ def _may_be_a_whole_scenes(found: FoundRpc) -> bool:
 
 
 def _without_claim(found: FoundRpc, shape: Shape, path: str) -> Crop:
-    (first, size), tile = _image_of(found.rpc), _TILE_NAME.search(locations.stem(path))
+    first, size = _image_of(found.rpc)
+    tile = _TILE_NAME.search(locations.stem(path))
     name = "its RPC" if found.is_tag else found.path
     sizes = f"is {shape[1]:,} × {shape[0]:,} px, while {name} is for an image of about {size[1]:,.0f} × {size[0]:,.0f}"
     is_exact = (np.abs(first) <= SAME_SIZE_PX).all()
@@ -113,8 +112,10 @@ def _without_claim(found: FoundRpc, shape: Shape, path: str) -> Crop:
 
 
 def _by_claim(found: FoundRpc, shape: Shape, claim: Claim, path: str) -> Crop:
-    (first, size), (row, col, step) = _image_of(found.rpc), claim.origin
-    slack, corner = _SLACK * size, claim.origin.corner
+    first, size = _image_of(found.rpc)
+    row, col, step = claim.origin
+    slack = _SLACK * size
+    corner = claim.origin.corner
     start_if_moved = first + corner / step
     may_be_moved = (start_if_moved <= slack).all()
     may_be_whole = (first <= corner + slack).all() and (corner + np.multiply(shape, step) <= first + size + slack).all()
@@ -125,7 +126,8 @@ def _by_claim(found: FoundRpc, shape: Shape, claim: Claim, path: str) -> Crop:
         return Crop(claim.origin)
     if step != 1 and not may_be_whole:  # a map's geotransform that has lost its CRS
         return Crop()
-    said, otherwise = f"column {col:g} and row {row:g}, as {claim.source} says", f"If not, {origin_remedy(path)}."
+    said = f"column {col:g} and row {row:g}, as {claim.source} says"
+    otherwise = f"If not, {origin_remedy(path)}."
     if claim.favours_own_rpc:
         return Crop(
             doubt=f"Its RPC is taken as its own, and not that of a scene in which it starts at {said}. {otherwise}"
@@ -162,7 +164,8 @@ def _are_of_one_scene(first: Rpc, second: Rpc) -> bool:
 
 def _beside_its_own(found: FoundRpc, own: FoundRpc, shape: Shape, claim: Claim | None, path: str) -> Crop:
     """Two RPCs of one scene tell exactly how far one was moved."""
-    crop, shift = _alone(own, shape, claim, path), found.rpc.image_offset - own.rpc.image_offset
+    crop = _alone(own, shape, claim, path)
+    shift = found.rpc.image_offset - own.rpc.image_offset
     if np.abs(shift).max() < 1e-3:
         return crop
     corner = crop.origin.corner + shift

@@ -1,12 +1,10 @@
 """What every vendor's reader gives."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
 
-from coreg_dask.geometry.arrays import Shape
+from coreg_dask.geometry import Shape
 from coreg_dask.sensors.crops import FoundRpc
 from coreg_dask.sensors.scene import Scene
 

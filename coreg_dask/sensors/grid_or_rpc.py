@@ -1,15 +1,10 @@
 """A raster that has both a map grid and an RPC: which of the two describes its pixels."""
 
-from __future__ import annotations
-
 from enum import Enum, auto
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry import WGS84, Array, Grid, Rpc
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.samples import corner_runs
 from coreg_dask.sensors.crops import SAME_SIZE_PX, FoundRpc
@@ -27,17 +22,17 @@ class Reading(Enum):
     UNCLEAR = auto()
 
 
-def _misses(rpc: Rpc, grid: Grid, heights: Array) -> Array:
+def _residuals(rpc: Rpc, grid: Grid, heights: Array) -> Array:
     """(2, height, place), in pixels."""
     places = grid.window.lattice(3).reshape(2, 1, -1)
     return np.nan_to_num(rpc.project(grid.to_world(places, WGS84), heights[:, None]) - places, nan=1e9)
 
 
-def _misses_at_the_best_height(rpc: Rpc, grid: Grid) -> Array:
+def _residuals_at_the_best_height(rpc: Rpc, grid: Grid) -> Array:
     reach = 2 * max(abs(rpc.ground_scale[2]), 100)
-    low, high = _misses(rpc, grid, rpc.middle_height + np.array([-reach, reach])).mean(axis=2).T
+    low, high = _residuals(rpc, grid, rpc.middle_height + np.array([-reach, reach])).mean(axis=2).T
     share = np.clip(-low @ (high - low) / max((high - low) @ (high - low), 1e-12), 0, 1)
-    return _misses(rpc, grid, np.array([rpc.middle_height + (2 * share - 1) * reach]))[:, 0]
+    return _residuals(rpc, grid, np.array([rpc.middle_height + (2 * share - 1) * reach]))[:, 0]
 
 
 def _has_a_collar(image: Raster) -> bool:
@@ -46,8 +41,8 @@ def _has_a_collar(image: Raster) -> bool:
     return sum(not np.nan_to_num(pixels[..., [0, -1]]).any(axis=0).all() for pixels in corners) >= 2
 
 
-def _is_shifted(misses: Array, grid: Grid) -> bool:
-    return bool(np.ptp(misses, axis=1).max() < _FITS_PX + _DRIFT * max(grid.shape))
+def _is_shifted(residuals: Array, grid: Grid) -> bool:
+    return bool(np.ptp(residuals, axis=1).max() < _FITS_PX + _DRIFT * max(grid.shape))
 
 
 def _is_its_box(rpc: Rpc, grid: Grid) -> bool:
@@ -60,17 +55,18 @@ def _is_its_box(rpc: Rpc, grid: Grid) -> bool:
 
 
 def reading_of(image: Raster, found: FoundRpc) -> Reading:
-    grid, rpc = image.grid, found.rpc
-    if np.abs(_misses(rpc, grid, rpc.middle_height + np.array([0.0, 1000.0]))).max() < _FITS_PX:
+    grid = image.grid
+    rpc = found.rpc
+    if np.abs(_residuals(rpc, grid, rpc.middle_height + np.array([0.0, 1000.0]))).max() < _FITS_PX:
         return Reading.RESTATED
-    misses = _misses_at_the_best_height(rpc, grid)
-    if np.abs(misses).max() < _FITS_PX:
+    residuals = _residuals_at_the_best_height(rpc, grid)
+    if np.abs(residuals).max() < _FITS_PX:
         return Reading.ORTHO_READY
     if grid.transform.b or grid.transform.d:  # orthoimages are made north up
         return Reading.RAW
     if (np.abs(2 * np.abs(rpc.image_scale) - grid.shape) <= SAME_SIZE_PX).all():
-        return Reading.UNCLEAR if _has_a_collar(image) and not _is_shifted(misses, grid) else Reading.RAW
-    if _is_shifted(misses, grid):
+        return Reading.UNCLEAR if _has_a_collar(image) and not _is_shifted(residuals, grid) else Reading.RAW
+    if _is_shifted(residuals, grid):
         is_a_correction = found.is_given or found.made_for is not None
         return Reading.RAW if is_a_correction else Reading.UNCLEAR
     if _has_a_collar(image):

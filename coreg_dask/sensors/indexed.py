@@ -75,7 +75,8 @@ class _Opened:
 
 def _rpcs(product: Indexed, images: Sequence[str], given: FoundRpc | None) -> list[FoundRpc]:
     """A lone file may have one of its own, which is then that of the tile, or a refined one."""
-    only, files = images[0] if len(images) == 1 else None, list(product.files)
+    only = images[0] if len(images) == 1 else None
+    files = list(product.files)
     return in_turn(
         given,
         lambda: rpc_beside(only, files) if only else None,
@@ -85,7 +86,8 @@ def _rpcs(product: Indexed, images: Sequence[str], given: FoundRpc | None) -> li
 
 
 def _open_tiles(product: Indexed, tiles: TileSet, given: FoundRpc | None) -> _Opened:
-    present, count = product.present(tiles), len(tiles.band_names)
+    present = product.present(tiles)
+    count = len(tiles.band_names)
     if not present:
         first = locations.name(next(iter(tiles.corners), "its image"))
         raise InputError(f"{product.index}: has metadata but no images; put {first} beside it.")

@@ -1,13 +1,11 @@
 """KARI's deliveries, of Kompsat-2, 3 and 3A and of CAS500: which file is which band, and what the metadata says."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import Grid
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import parse_number, parse_xml, read_text
@@ -116,7 +114,8 @@ def find(path: str, files: list[str] | None) -> KariDelivery | None:
 
 def _read_metadata(delivery: KariDelivery) -> tuple[datetime | None, float | None, float | None]:
     """Time, incidence and azimuth. Any of them may be empty in a real delivery."""
-    time, angles = "", ["", ""]
+    time = ""
+    angles = ["", ""]
     for path in delivery.metadata[:1]:
         text = read_text(path)
         if locations.suffix(path) == ".xml":

@@ -1,7 +1,5 @@
 """Maxar deliveries, of WorldView, GeoEye, QuickBird and Legion: an .IMD describes a product, and a .TIL its tiles."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 
@@ -30,7 +28,8 @@ def _sensor(code: str) -> str | None:
 
 
 def _stated(name: str, groups: dict[str, dict[str, str]]) -> Stated:
-    product, image = groups.get("", {}), groups.get("image_1", {})
+    product = groups.get("", {})
+    image = groups.get("image_1", {})
     elevation, azimuth = (parse_number(image.get(f"mean{key}") or image.get(key, "")) for key in ("satel", "sataz"))
     rows, cols = (parse_number(product.get(key, "")) for key in ("numrows", "numcolumns"))
     return Stated(
@@ -47,7 +46,8 @@ def _stated(name: str, groups: dict[str, dict[str, str]]) -> Stated:
 
 def _product(index: str, files: Sequence[str]) -> Indexed:
     """`index` is either of its two files."""
-    stem, beside = locations.stem(index), [path for path in files if locations.parent(path) == locations.parent(index)]
+    stem = locations.stem(index)
+    beside = [path for path in files if locations.parent(path) == locations.parent(index)]
     own = {locations.suffix(path): path for path in beside if locations.stem(path).lower() == stem.lower()}
     groups = read_groups(own.get(".imd", index))
     if "bandid" not in groups[""]:

@@ -36,7 +36,8 @@ from coreg_dask.sensors.stac_items import find_item, is_item_object, item_of_obj
 from coreg_dask.settings import Resampling
 
 Readable = TypeVar("Readable", RasterFile, ArrayRaster)
-BORDER_NOTE, FILL_NOTE = "Its black border is taken as nodata", "It has fill that it does not declare"
+BORDER_NOTE = "Its black border is taken as nodata"
+FILL_NOTE = "It has fill that it does not declare"
 PALETTE_NOTE = "Its palette is ignored in matching"
 FLAGS_NOTE = "These are taken as flags or classes, and moved by nearest neighbour: "
 
@@ -66,7 +67,8 @@ def fill_note(fill: Fill) -> str:
 def _surveyed(image: Readable, *, lazily: bool) -> tuple[Readable, tuple[str, ...]]:
     if lazily:
         return image, ()
-    bands, notes = surveyed_bands(image, has_mask=image.has_mask), []
+    bands = surveyed_bands(image, has_mask=image.has_mask)
+    notes = []
     if bands.black_is_nodata or (image.bands.nodata is None and bands.nodata == 0):
         notes.append(f"{BORDER_NOTE}, and so is every other pixel that is zero in all bands.")
     elif image.bands.nodata is None and bands.nodata is not None:
@@ -125,7 +127,8 @@ def _time_of(array: xr.DataArray) -> str:
 
 def _open_array(array: xr.DataArray, given: FoundRpc | None, *, lazily: bool) -> Scene:
     name = str(array.name or "array")
-    label, rpcs = f"the array '{name}'", [given] if given else []
+    label = f"the array '{name}'"
+    rpcs = [given] if given else []
     image, notes = _surveyed(array_raster(array, f"The array '{name}'"), lazily=lazily)
     if file := source_file(array):
         whole = _open_path(file.path, given, whole_delivery=False, lazily=True)
@@ -141,7 +144,8 @@ def _open_array(array: xr.DataArray, given: FoundRpc | None, *, lazily: bool) ->
 
 
 def _open_store(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
-    array, rpcs = open_zarr_image(path), [given] if given else []
+    array = open_zarr_image(path)
+    rpcs = [given] if given else []
     image, notes = _surveyed(stored_raster(array, path), lazily=lazily)
     part, assumed = with_camera(image, rpcs, path, [])
     return _scene(name_of(path), path, part, rpcs, notes + assumed, _time_of(array), name_of(path))
@@ -179,7 +183,8 @@ def open_scene(image: Image, rpc: str | None = None, *, whole_delivery: bool = T
     if is_item_object(image):
         return open_item(item_of_object(image), partial(_open_asset, given=given, lazily=lazily))
     if hasattr(image, "grid"):  # one of our own lazy rasters, such as a generated picture
-        label, rpcs = "a generated image", [given] if given else []
+        label = "a generated image"
+        rpcs = [given] if given else []
         part, notes = with_camera(image, rpcs, label, [])  # type: ignore[arg-type]
         return _scene("generated", label, part, rpcs, notes)
     if not isinstance(image, str | os.PathLike):
@@ -201,10 +206,12 @@ def with_chosen_resampling(scene: Scene, resampling: Resampling | None) -> Scene
 
 def with_unique_names(scenes: Sequence[Scene]) -> list[Scene]:
     """Names that are safe as folders; repeats get -2, -3 and so on, in the order given."""
-    taken, named = set(own_files.OF_THE_JOB), []
+    taken = set(own_files.OF_THE_JOB)
+    named = []
     for scene in scenes:
         base = re.sub(r"[/\\\x00-\x1f]|^\.", "_", legible(scene.name)) or "scene"
-        name, count = base, 1
+        name = base
+        count = 1
         while name.casefold() in taken:  # some file systems ignore case
             count += 1
             name = f"{base}-{count}"

@@ -10,8 +10,7 @@ import numpy as np
 from affine import Affine
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry import Array, Rpc
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.groups import read_groups

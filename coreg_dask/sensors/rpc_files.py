@@ -3,8 +3,6 @@
 GDAL reads these only as side-cars with the right name and encoding, and `.geom` not at all.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from xml.etree.ElementTree import Element
@@ -12,12 +10,13 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry import Rpc
 from coreg_dask.io.tables.text import fold, parse_number, parse_xml, read_text
 from coreg_dask.sensors.crops import FoundRpc
 from coreg_dask.sensors.origins import Origin
 
-_IMAGE_AXES, _GROUND_AXES = ("LINE", "SAMP"), ("LONG", "LAT", "HEIGHT")
+_IMAGE_AXES = ("LINE", "SAMP")
+_GROUND_AXES = ("LONG", "LAT", "HEIGHT")
 _SCALARS = [f"{axis}_{kind}" for kind in ("OFF", "SCALE") for axis in ("LINE", "SAMP", "LAT", "LONG", "HEIGHT")]
 _POLYNOMIALS = [f"{axis}_{part}_COEFF" for axis in _IMAGE_AXES for part in ("NUM", "DEN")]
 _KEY = re.compile(r"(line|samp|lat|long|height)(off|scale|num|den)(?:set|coeff?)?(\d*)")
@@ -127,7 +126,8 @@ def rpc_from_tags(tags: Mapping[str, str], path: str) -> Rpc:
 
 def _scalars(rpc: Rpc) -> dict[str, str]:
     axes = (*_IMAGE_AXES, *_GROUND_AXES)
-    offsets, scales = (*rpc.image_offset, *rpc.ground_offset), (*rpc.image_scale, *rpc.ground_scale)
+    offsets = (*rpc.image_offset, *rpc.ground_offset)
+    scales = (*rpc.image_scale, *rpc.ground_scale)
     values = {f"{axis}_OFF": v for axis, v in zip(axes, offsets, strict=True)}
     values |= {f"{axis}_SCALE": v for axis, v in zip(axes, scales, strict=True)}
     return {name: repr(float(values[name])) for name in _SCALARS}

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rpc import Rpc
+from coreg_dask.geometry import Array, Grid, Rpc
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Masked, Selected, Stacked

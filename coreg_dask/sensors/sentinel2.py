@@ -1,7 +1,5 @@
 """Sentinel-2 products in the SAFE format, of level 1C or 2A. Their bands are read as the assets of an item."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """STAC items, as files or as pystac's objects: their assets are the bands of one scene."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -133,7 +131,8 @@ def _pixel_metres(part: Part) -> float:
 
 
 def _scene(item: Item, open_asset: Callable[[str], Scene]) -> Scene:
-    assets, properties = _image_assets(item), item.content.get("properties") or {}
+    assets = _image_assets(item)
+    properties = item.content.get("properties") or {}
     has_spectral = any(map(_is_spectral, assets.values()))
     scenes = {
         key: open_asset(locations.resolve(locations.seen_from(item.folder, asset["href"].removeprefix("file://"))))

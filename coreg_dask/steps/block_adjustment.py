@@ -1,7 +1,5 @@
 """The RPC block adjustment of raw scenes: tie points and control in, each scene's correction and the DTM out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,9 +11,9 @@ import numpy as np
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.adjustment.bundle.control import control_ties, orthoimage_ties
-from coreg_dask.adjustment.bundle.corrections import MainLink, correction_of, correction_of_reference
+from coreg_dask.adjustment.bundle.corrections import MainPair, correction_of, correction_of_reference
 from coreg_dask.adjustment.bundle.model import REFERENCE
-from coreg_dask.adjustment.bundle.sharing import Prospect, open_blocks, share_out
+from coreg_dask.adjustment.bundle.sharing import BlockCoverage, open_blocks, share_out
 from coreg_dask.adjustment.bundle.solver import (
     CONTROLLED,
     DATUM,
@@ -26,12 +24,11 @@ from coreg_dask.adjustment.bundle.solver import (
     base_between,
     solve,
 )
-from coreg_dask.adjustment.bundle.ties import TiedLink, TieFile, TieIndex, write_ties
-from coreg_dask.adjustment.pair_selection import first_links
+from coreg_dask.adjustment.bundle.ties import TiedPair, TieFile, TieIndex, write_ties
+from coreg_dask.adjustment.pair_selection import first_pairs
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.errors import SCENE_FAULTS
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import Array, Grid
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.vectors.segment_store import SegmentFile
 from coreg_dask.job.block import CORRECTION, PLAIN_ORTHO, REFERENCE_CORRECTION, Block, BlockScene
@@ -45,9 +42,10 @@ from coreg_dask.steps.free_fields import adjust_network
 from coreg_dask.steps.network import Edge, Matched, PairNetwork, acquisition_of, numbered
 from coreg_dask.steps.pairs import MatchedPair, Pairing, ScenePair, match_stereo_pair, split_delivered
 from coreg_dask.surface.roof_control import fit_roofs_to_map, moved_by, partners_among
+from coreg_dask.tiepoints import subsampling
 from coreg_dask.tiepoints.methods.stereo import match_further
 from coreg_dask.tiepoints.observations import Observations
-from coreg_dask.tiepoints.rays import GivenHeights, check_height_unit, ties_of, weights_of
+from coreg_dask.tiepoints.rays import InputDem, check_height_unit, ties_of, weights_of
 
 _NEIGHBOURS = 1  # the DTM and the attitudes are shared, so one pair besides that with the reference closes every loop
 # Pairs for each block of the DTM. In a dense city, two align the streets as well as three do, and one a quarter
@@ -55,7 +53,9 @@ _NEIGHBOURS = 1  # the DTM and the attitudes are shared, so one pair besides tha
 _WITH_FOOTPRINTS = 2
 _WITHOUT_FOOTPRINTS = 3
 _ON_OPEN_GROUND = 1
-_MOST_RAISED = 0.02  # of a block, which is one cell of its overview; more is a wood, or a district that the map lacks
+_MOST_OFF_TERRAIN = (
+    0.02  # of a block, which is one cell of its overview; more is a wood, or a district that the map lacks
+)
 _ONE_DIRECTION = (
     "The scenes look from nearly one direction, so they cannot fix heights: the given ones were kept. "
     "The scenes are aligned, but their place on the map is only as good as those heights."
@@ -66,8 +66,8 @@ _HEIGHTS_HELD = (
 )
 
 
-def _input_dem(scene: BlockScene) -> GivenHeights:
-    return GivenHeights.under(scene.geometry().drape)
+def _input_dem(scene: BlockScene) -> InputDem:
+    return InputDem.under(scene.geometry().drape)
 
 
 @stored("ties", lambda pair, observed: Basis(results=[observed]))
@@ -75,18 +75,21 @@ def _file_ties(pair: ScenePair, stored_observations: Stored[Observations]) -> Ti
     observed = stored_observations.load()
     cells = observed.cells
     kept = cells.points.kept
-    assert cells.is_raised is not None
-    sights = pair.first.geometry().sight(), pair.second.geometry().sight()
-    given = _input_dem(pair.first)
+    assert cells.is_off_terrain is not None
+    view_geometries = pair.first.geometry().view_geometry(), pair.second.geometry().view_geometry()
+    dem = _input_dem(pair.first)
     points = cells.points[kept].moved(observed.region.origin)
-    ties = ties_of(points, weights_of(cells)[:, kept], cells.is_raised.ravel()[kept], sights, given)
-    if given.terrain.is_unit_assumed:
-        check_height_unit(ties, sights)
-    index = write_ties(result_folder(), ties, given.grid.shape)
-    if (spared := observed.sparing) is None:
+    ties = ties_of(points, weights_of(cells)[:, kept], cells.is_off_terrain.ravel()[kept], view_geometries, dem)
+    if dem.terrain.is_unit_assumed:
+        check_height_unit(ties, view_geometries)
+    index = write_ties(result_folder(), ties, dem.grid.shape)
+    if (subsampled := observed.subsampling) is None:
         return index
     return replace(
-        index, prospect=Prospect(base_between(*sights, given), spared.seen, spared.is_matched, spared.raised)
+        index,
+        coverage=BlockCoverage(
+            base_between(*view_geometries, dem), subsampled.seen, subsampled.is_matched, subsampled.raised
+        ),
     )
 
 
@@ -111,29 +114,29 @@ def _match_share(task: tuple[Matched[TieIndex], Array]) -> Matched[TieIndex]:
 
 
 def _open_ground(footprints: tuple[SegmentFile, ...], grid: Grid) -> Array:
-    return open_blocks(Buildings(footprints, grid), sparing.BLOCK)
+    return open_blocks(Buildings(footprints, grid), subsampling.BLOCK)
 
 
-def _pairs_needed(reference: BlockScene, prospects: Iterable[Prospect]) -> Array | int:
+def _pairs_needed(reference: BlockScene, coverages: Iterable[BlockCoverage]) -> Array | int:
     """Return how many pairs each block of the DTM needs."""
     assert reference.site and reference.placement
     segments = reference.site.load().map
     if not (segments and segments.footprints):
         return _WITHOUT_FOOTPRINTS
     is_open = submit("open ground", None, partial(_open_ground, segments.footprints, reference.placement.grid))
-    for prospect in prospects:
-        if prospect.raised is not None:
-            is_open = is_open & (prospect.raised <= _MOST_RAISED)
+    for coverage in coverages:
+        if coverage.raised is not None:
+            is_open = is_open & (coverage.raised <= _MOST_OFF_TERRAIN)
     return np.where(is_open, _ON_OPEN_GROUND, _WITH_FOOTPRINTS)
 
 
 def _cover_the_dtm(reference: BlockScene, pairs: Mapping[Edge, Matched[TieIndex]]) -> dict[Edge, Matched[TieIndex]]:
     """Return the pairs, once the large ones have matched their shares of the blocks that subsampling left out."""
-    prospects = {edge: found for edge, matched in pairs.items() if (found := matched.result.load().prospect)}
-    if not prospects:
+    coverages = {edge: found for edge, matched in pairs.items() if (found := matched.result.load().coverage)}
+    if not coverages:
         return dict(pairs)
-    shares = share_out([*prospects], [*prospects.values()], _pairs_needed(reference, prospects.values()))
-    tasks = {edge: (pairs[edge], blocks) for edge, blocks in zip(prospects, shares, strict=True) if blocks.any()}
+    shares = share_out([*coverages], [*coverages.values()], _pairs_needed(reference, coverages.values()))
+    tasks = {edge: (pairs[edge], blocks) for edge, blocks in zip(coverages, shares, strict=True) if blocks.any()}
     # The pyramids have read every pixel before, so a fault here is the store's and not a scene's.
     return {**pairs, **dict(zip(tasks, map(required, each(_match_share, tasks.values())), strict=True))}
 
@@ -175,13 +178,13 @@ class _Problem:
 
     def member(self, number: int) -> Member:
         scene = self.scenes[number]
-        sight = scene.geometry().sight()
+        view_geometry = scene.geometry().view_geometry()
         if scene.correction:
-            return Member(sight, None, scene.correction.load().pointing)
+            return Member(view_geometry, None, scene.correction.load().attitude)
         if number == REFERENCE and self.is_reference_held:
-            return Member(sight, None)
+            return Member(view_geometry, None)
         is_controlled = scene.camera is not None and not scene.camera.load().rests_on_roofs
-        return Member(sight, CONTROLLED if is_controlled else DATUM if number == REFERENCE else UNCONTROLLED)
+        return Member(view_geometry, CONTROLLED if is_controlled else DATUM if number == REFERENCE else UNCONTROLLED)
 
 
 @stored("adjust", _Problem.basis, reads=_Problem.pixels, label="joint solution")
@@ -189,28 +192,28 @@ def _solve(problem: _Problem) -> Solution:
     reference = problem.scenes[REFERENCE]
     camera = reference.camera.load() if reference.camera and not problem.is_reference_held else None
     is_surveyed = camera is not None and camera.heights is not None
-    links = []
+    pairs = []
     for (first, second), ties in problem.ties.items():
         is_control = first is None
         file = TieFile(ties.folder, ties.load())
-        links.append(TiedLink(first, second, file, is_control and is_surveyed, is_control and problem.has_orthoimage))
+        pairs.append(TiedPair(first, second, file, is_control and is_surveyed, is_control and problem.has_orthoimage))
     members = [problem.member(number) for number in range(len(problem.scenes))]
-    given = _input_dem(reference)
-    earlier = reference.correction.load().rise if reference.correction else None
-    solution = solve(members, links, given, earlier, camera)
+    dem = _input_dem(reference)
+    earlier = reference.correction.load().dtm_correction if reference.correction else None
+    solution = solve(members, pairs, dem, earlier, camera)
     if not problem.roof_views:
         return solution
     segments = reference.site.load().map if reference.site else None
     assert segments
     placed = {number: problem.scenes[number].placed().matched[0] for number in problem.roof_views}
-    if (fit := fit_roofs_to_map(solution, placed, given, segments, problem.settings)) is None:
+    if (fit := fit_roofs_to_map(solution, placed, dem, segments, problem.settings)) is None:
         return solution
     moved = [
-        replace(member, pointing=moved_by(pointing, member.sight, fit.bias.model, given.grid.window))
-        for member, pointing in zip(members, solution.pointings, strict=True)
+        replace(member, attitude=moved_by(attitude, member.view_geometry, fit.bias.model, dem.grid.window))
+        for member, attitude in zip(members, solution.attitudes, strict=True)
     ]
-    figures = {"points": fit.bias.points.counts()} | fit.bias.figures
-    return replace(solve(moved, links, given, earlier, camera), on_the_roofs=figures, control_px=fit.error_px)
+    metrics = {"points": fit.bias.points.counts()} | fit.bias.metrics
+    return replace(solve(moved, pairs, dem, earlier, camera), on_the_roofs=metrics, control_px=fit.error_px)
 
 
 @stored(CORRECTION, lambda *_: Basis())
@@ -219,17 +222,19 @@ def _correct(
     matched: Matched[TieIndex],
     stored_solution: Stored[Solution],
     index: int,
-    figures: dict[str, Any],
+    metrics: dict[str, Any],
     edges: Sequence[Edge],
 ) -> Adjustment:
     solution = stored_solution.load()
-    given = _input_dem(pair.reference)
+    dem = _input_dem(pair.reference)
     first, second = edges[index]
-    found = correction_of(solution.model(given), solution, second, MainLink(matched.observations.load(), index, first))
-    could_fix_heights = base_between(solution.sights[first], solution.sights[second], given) >= LEAST_BASE
-    is_unmeasured = solution.rise.is_from_control or not solution.rise.applied.any()
+    found = correction_of(solution.model(dem), solution, second, MainPair(matched.observations.load(), index, first))
+    could_fix_heights = (
+        base_between(solution.view_geometries[first], solution.view_geometries[second], dem) >= LEAST_BASE
+    )
+    is_unmeasured = solution.dtm_correction.is_from_control or not solution.dtm_correction.applied.any()
     notes = [_HEIGHTS_HELD] if could_fix_heights and is_unmeasured else []
-    return replace(found, figures=found.figures | figures, warnings=[*found.warnings, *notes])
+    return replace(found, metrics=found.metrics | metrics, warnings=[*found.warnings, *notes])
 
 
 def _basis_of_reference(reference: BlockScene, *_: Any) -> Basis:
@@ -254,7 +259,7 @@ def _keep_reference(block: Block, reference: BlockScene) -> bool:
 
 
 def _is_by_cameras(adjustment: Adjustment) -> bool:
-    return adjustment.pointing is not None
+    return adjustment.attitude is not None
 
 
 def by_block_adjustment(scenes: Sequence[BlockScene]) -> list[BlockScene]:
@@ -305,7 +310,7 @@ def _adjust_raw_scenes(
         for scene in new if is_reference_held else [reference, *block.others]:
             scene.failure = scene.failure or error
         return kept
-    main_edges = first_links(pairs, range(network.settled)).values()
+    main_edges = first_pairs(pairs, range(network.settled)).values()
     main = {edge: (pairs[edge], list(pairs).index(edge)) for edge in main_edges}
     return kept + network.correct(_correct, solution, main, edges)
 

@@ -1,7 +1,5 @@
 """The steps before any pair is matched: the map and the heights of each site, and each scene's refined camera."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

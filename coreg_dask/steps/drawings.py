@@ -1,7 +1,5 @@
 """The report's pictures of each result. They are stored, so a delivered scene is drawn once."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

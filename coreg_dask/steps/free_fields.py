@@ -11,10 +11,7 @@ from typing import Any
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.adjustment.network import LatticeField, Network, placed_by_network, solve_network
 from coreg_dask.block.placement import Placed, PlacedScene
-from coreg_dask.geometry.arrays import Shape
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Grid, Shape, TiePoints, Window
 from coreg_dask.job.block import CORRECTION, Block, BlockScene, Placement
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.job.step import stored
@@ -71,13 +68,13 @@ def _place(
     matched: Matched[Adjustment],
     network: Stored[Network],
     index: int,
-    figures: dict[str, Any],
+    metrics: dict[str, Any],
     edges: Sequence[Edge],
 ) -> Adjustment:
-    fields = network.load().dates
+    fields = network.load().scenes
     partner, own = (fields[scene] for scene in edges[index])
     placed = placed_by_network(own, partner, matched.result.load(), matched.observations.load())
-    return replace(placed, figures=placed.figures | figures)
+    return replace(placed, metrics=placed.metrics | metrics)
 
 
 def adjust_network(pairing: Pairing, scenes: Sequence[BlockScene], *, may_keep: bool = True) -> list[MatchedPair]:
@@ -95,7 +92,7 @@ def adjust_network(pairing: Pairing, scenes: Sequence[BlockScene], *, may_keep: 
     assert reference.placement
     solution = _solve(members, fields, held, reference.placement.grid.shape)
     edges = list(pairs)
-    main = {edges[index]: (pairs[edges[index]], index) for index in solution.ask(attrgetter("main_links"))}
+    main = {edges[index]: (pairs[edges[index]], index) for index in solution.ask(attrgetter("main_pairs"))}
     return kept + network.correct(_place, solution, main, list(fields))
 
 

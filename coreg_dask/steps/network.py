@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar, cast
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.adjustment.bundle.model import REFERENCE
-from coreg_dask.adjustment.pair_selection import Look, choose_links, first_links, most_alike, unlikeness
+from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs, first_pairs, most_alike, unlikeness
 from coreg_dask.errors import CoregError, RegistrationError
 from coreg_dask.job.block import BlockScene
 from coreg_dask.job.results import Stored
@@ -24,8 +24,8 @@ _RETRIES = 2  # a scene that matches none of its nine likeliest partners is not 
 _PAIRS_IN_A_RETRY = 3
 
 
-def acquisition_of(scene: BlockScene) -> Look:
-    return Look(scene.scene.acquired, *scene.scene.view_angles)
+def acquisition_of(scene: BlockScene) -> Acquisition:
+    return Acquisition(scene.scene.acquired, *scene.scene.view_angles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class PairNetwork(Generic[Value]):
         return {edge: outcome for edge, outcome in outcomes if isinstance(outcome, Matched)}
 
     def _placed(self, sound: Collection[int]) -> set[int]:
-        return {*range(self.settled), *first_links(self._holding(sound), range(self.settled))}
+        return {*range(self.settled), *first_pairs(self._holding(sound), range(self.settled))}
 
     def connect(self, neighbours: int) -> dict[Edge, Matched[Value]]:
         """Return the pairs that hold, among the scenes that they join to the reference.
@@ -65,7 +65,7 @@ class PairNetwork(Generic[Value]):
         Any other scene fails as its pair with the reference did.
         """
         acquisitions = [acquisition_of(scene) for scene in self.scenes]
-        self._try(choose_links(acquisitions, range(self.settled), neighbours))
+        self._try(choose_pairs(acquisitions, range(self.settled), neighbours))
         for (first, second), outcome in self.tried.items():
             if first == REFERENCE and not isinstance(outcome, Matched | RegistrationError):
                 self.scenes[second].failure = outcome
@@ -82,7 +82,7 @@ class PairNetwork(Generic[Value]):
             self.scenes[lost].failure = cast(CoregError, self.tried[REFERENCE, lost])
         return self._holding(self._placed(sound))
 
-    def figures(self, main: Edge) -> dict[str, Any]:
+    def metrics(self, main: Edge) -> dict[str, Any]:
         """Return the report's entries for the scene that this pair leads to."""
         own = [(first, outcome) for (first, second), outcome in self.tried.items() if second == main[1]]
         links = [{"with": self.scenes[first].name, "holds": isinstance(outcome, Matched)} for first, outcome in own]
@@ -105,7 +105,7 @@ class PairNetwork(Generic[Value]):
         def correct_one(edge: Edge) -> Stored[Adjustment]:
             matched, index = main[edge]
             key = correction_key(self.pairing.pair(self.pairing.reference, matched.pair.second))
-            arguments = matched.pair, matched, solution, index, self.figures(edge), *shared
+            arguments = matched.pair, matched, solution, index, self.metrics(edge), *shared
             return step.stored_as(ledger.share_of(key, solution), *arguments)
 
         corrected = []

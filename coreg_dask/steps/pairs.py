@@ -12,8 +12,7 @@ from coreg_dask.adjustment.adjustment import Adjustment, adjust
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.block.site import Site
 from coreg_dask.errors import CoregError, CoverageError, InputError, RegistrationError
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import TiePoints, Window
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.job.block import CORRECTION, Block, BlockScene
 from coreg_dask.job.results import Basis, Fingerprinted, Key, Stored
@@ -25,7 +24,7 @@ from coreg_dask.settings import FOOTPRINTS, MATCHING, Settings
 from coreg_dask.tiepoints.methods.stereo import match_the_rest
 from coreg_dask.tiepoints.observations import Observations
 from coreg_dask.tiepoints.observing import Reference, observe, prepare_reference
-from coreg_dask.tiepoints.rays import GivenHeights
+from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
 _SHARED_PYRAMIDS = 5  # of large scenes, besides the reference's; together they are smaller than one scene
@@ -82,7 +81,9 @@ class ScenePair:
         segments = self.reference.site.load().map
         first = self.first.geometry()
         buildings = Buildings(segments.footprints, first.image.grid) if segments else None
-        return Stereo(first.sight(), self.second.geometry().sight(), GivenHeights.under(first.drape), buildings)
+        return Stereo(
+            first.view_geometry(), self.second.geometry().view_geometry(), InputDem.under(first.drape), buildings
+        )
 
 
 @dataclass(frozen=True, eq=False)

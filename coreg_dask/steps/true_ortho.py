@@ -22,10 +22,10 @@ from coreg_dask.products.heights import ground_under, surface_under
 from coreg_dask.steps.block_adjustment import by_block_adjustment
 from coreg_dask.steps.network import acquisition_of
 from coreg_dask.surface.measuring import look_for_roofs, measure_roofs, minding_towers
-from coreg_dask.surface.oriented_views import Witness
+from coreg_dask.surface.oriented_views import OrientedView
 from coreg_dask.surface.roofs import Roofs, Standing
 
-_MOST_WITNESSES = 5  # all are in memory at once, and with so many every roof is in sight of several
+_MOST_VIEWS = 5  # all are in memory at once, and with so many every roof is in sight of several
 _PARTNERS = 2  # of a further scene: one of them may lack a building, or have it hidden
 
 
@@ -44,10 +44,12 @@ def _correction(scene: BlockScene) -> Stored[Adjustment]:
     return scene.correction
 
 
-def _witnesses(scenes: Sequence[BlockScene]) -> list[Witness]:
-    pointings = [_correction(scene).load().pointing for scene in scenes]
+def _oriented_views(scenes: Sequence[BlockScene]) -> list[OrientedView]:
+    attitudes = [_correction(scene).load().attitude for scene in scenes]
     calls = (
-        partial(Witness.of, scene.placed().matched[0], own) for scene, own in zip(scenes, pointings, strict=True) if own
+        partial(OrientedView.of, scene.placed().matched[0], own)
+        for scene, own in zip(scenes, attitudes, strict=True)
+        if own
     )
     return together(*calls)
 
@@ -56,15 +58,15 @@ def _witnesses(scenes: Sequence[BlockScene]) -> list[Witness]:
 @stored(
     ROOFS,
     lambda reference, _: Basis(results=[reference.correction]),
-    reads=lambda _, witnesses: [scene.pixels for scene in witnesses],
+    reads=lambda _, oriented_views: [scene.pixels for scene in oriented_views],
 )
-def _measure_roofs(reference: BlockScene, witnesses: Sequence[BlockScene]) -> Roofs:
+def _measure_roofs(reference: BlockScene, oriented_views: Sequence[BlockScene]) -> Roofs:
     assert reference.site
     site = reference.site.load()
     ground = ground_under(reference)
     buildings = Buildings(site.map.footprints if site.map else (), ground.grid)
-    marks = {scene.name: _correction(scene).fingerprint for scene in witnesses}
-    roofs = measure_roofs(result_folder(), _witnesses(witnesses), marks, buildings, ground)
+    marks = {scene.name: _correction(scene).fingerprint for scene in oriented_views}
+    roofs = measure_roofs(result_folder(), _oriented_views(oriented_views), marks, buildings, ground)
     return roofs if roofs.entries else replace(roofs, warnings=list(coarse_dem_notes(site.heights)))
 
 
@@ -79,10 +81,12 @@ def _find_buildings(scene: BlockScene, reference: BlockScene, compared: Sequence
     roofs = reference.roofs.load()
     surface = surface_under(reference)
     if compared:
-        showing = look_for_roofs(reference.roofs.folder, roofs, _witnesses(compared), surface)
+        showing = look_for_roofs(reference.roofs.folder, roofs, _oriented_views(compared), surface)
     else:
-        showing = roofs.showing[roofs.witnesses.index(_correction(scene).fingerprint)]
-    return Standing.of(minding_towers(reference.roofs.folder, roofs, showing, scene.geometry().sight(), surface))
+        showing = roofs.showing[roofs.oriented_views.index(_correction(scene).fingerprint)]
+    return Standing.of(
+        minding_towers(reference.roofs.folder, roofs, showing, scene.geometry().view_geometry(), surface)
+    )
 
 
 def measure_buildings(job: Job) -> None:
@@ -97,14 +101,14 @@ def measure_buildings(job: Job) -> None:
             f"{job.folder.path}: {scene.name} was delivered without the block adjustment, "
             "which --true-ortho needs; add --redo."
         )
-    witnesses = [scenes[index] for index in furthest_apart(list(map(acquisition_of, scenes)), _MOST_WITNESSES)]
-    reference.roofs = _measure_roofs(reference, witnesses)
-    measured_on = reference.roofs.load().witnesses
+    oriented_views = [scenes[index] for index in furthest_apart(list(map(acquisition_of, scenes)), _MOST_VIEWS)]
+    reference.roofs = _measure_roofs(reference, oriented_views)
+    measured_on = reference.roofs.load().oriented_views
 
     def find(scene: BlockScene) -> Stored[Standing]:
-        partners = [other for other in witnesses if other is not scene][:_PARTNERS]
-        is_witness = _correction(scene).fingerprint in measured_on
-        return _find_buildings(scene, reference, [] if is_witness else [scene, *partners])
+        partners = [other for other in oriented_views if other is not scene][:_PARTNERS]
+        was_measured_on = _correction(scene).fingerprint in measured_on
+        return _find_buildings(scene, reference, [] if was_measured_on else [scene, *partners])
 
     for scene, standing in zip(scenes, each(find, scenes), strict=True):
         if isinstance(standing, CoregError):

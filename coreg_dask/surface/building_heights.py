@@ -1,7 +1,5 @@
 """The buildings of one block: how high they are, and which dates show them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,27 +9,37 @@ from scipy import ndimage
 
 from coreg_dask.adjustment.bundle.solver import LEAST_BASE
 from coreg_dask.block.buildings import USUAL_METRES, Buildings
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.polygons import Polygons
-from coreg_dask.geometry.transforms import Linear
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Linear, Polygons, Window
 from coreg_dask.imaging.scanlines import raise_polygons
-from coreg_dask.surface.oriented_views import Witness, leans_at, read_views
+from coreg_dask.surface.oriented_views import OrientedView, read_views, relief_shifts_at
 from coreg_dask.surface.probes import Probes
-from coreg_dask.surface.roof_heights import Peaks, Profiles, Search, Views, has_clear_outline, lacking, likeness, map_sd
+from coreg_dask.surface.roof_heights import (
+    Peaks,
+    Profiles,
+    Search,
+    Views,
+    has_clear_outline,
+    lacking,
+    map_sd,
+    roof_scores,
+)
 from coreg_dask.surface.roofs import RoofBlock, Showing, Source
 from coreg_dask.surface.surface import Surface, are_seen
 
 REACH_PX = 128  # around a block: enough of a large roof to measure it, and most of what hides its buildings
-SIGHT_FACTOR = 2  # what hides a roof is worked out on this level, since a map is seldom good to less
+VISIBILITY_FACTOR = 2  # what hides a roof is worked out on this level, since a map is seldom good to less
 _BESIDE_PX = 2  # from a wall to the street, should the given heights have the building in them
 _BELOW_METRES = 4.0  # a little more than the search goes below the ground
-_TALLEST_METRES, _SLENDEREST = 450.0, 12.0  # few towers are higher, or higher than so many times their width
+# few towers are higher, or higher than so many times their width
+_TALLEST_METRES = 450.0
+_SLENDEREST = 12.0
 _FIRST_METRES = (20.0, 60.0)  # how high to look at first without a hint: three widths, within these
 _GOOD_AGREEMENT = 0.25  # half of what a roof has in a clear image; a tower's walls and shadow give less
 _LEAST_TOWER_SQUARE_METRES = 100.0
 _CLEARANCE_METRES = 1.0  # about the error of a neighbour's height
-_SOME_HIDDEN, _LEAST_SEEN = 0.05, 0.25  # shares of a roof: worth measuring again for, and too little to judge by
+# shares of a roof: worth measuring again for, and too little to judge by
+_SOME_HIDDEN = 0.05
+_LEAST_SEEN = 0.25
 _GROUND_SD_METRES = 0.5  # under a building, which no date sees
 _ASSUMED_SD_METRES = 6.0
 
@@ -49,15 +57,15 @@ class _Scenery:
 
     def seen(self, views: Views, tops: Array, raised: Array) -> Array:
         """(view, probe): which are in sight. Only the footprints that are `raised` hide anything."""
-        standing, window = Polygons.join([self.neighbours, self.footprints[raised]]), self.window.coarser(SIGHT_FACTOR)
-        heights, to_level = (
-            self.ground[::SIGHT_FACTOR, ::SIGHT_FACTOR].copy(),
-            Linear.from_level(SIGHT_FACTOR).inverse(),
-        )
+        standing = Polygons.join([self.neighbours, self.footprints[raised]])
+        window = self.window.coarser(VISIBILITY_FACTOR)
+        heights = self.ground[::VISIBILITY_FACTOR, ::VISIBILITY_FACTOR].copy()
+        to_level = Linear.from_level(VISIBILITY_FACTOR).inverse()
         raise_polygons(standing.mapped(to_level), np.append(self.tops, tops[raised]), heights, window)
-        pixels, levels = self.probes.pixels, tops[self.probes.owners]
+        pixels = self.probes.pixels
+        levels = tops[self.probes.owners]
         clear = (levels + _CLEARANCE_METRES).astype(np.float32)
-        is_open = are_seen(heights, window, views.leans / SIGHT_FACTOR, pixels // SIGHT_FACTOR, clear)
+        is_open = are_seen(heights, window, views.relief_shifts / VISIBILITY_FACTOR, pixels // VISIBILITY_FACTOR, clear)
         return is_open & views.covers(pixels, levels)
 
     def share(self, chosen: Array) -> Array:
@@ -75,12 +83,13 @@ def _ground_under(probes: Probes, ground: Array, window: Window) -> Array:
     return np.asarray(ndimage.median(lower, probes.owners[counted], np.arange(len(probes.sizes))), float)
 
 
-def _showing(scenery: _Scenery, views: Views, tops: Array, is_bare: Array, trust_in_outlines: float) -> Array:
+def _showing(scenery: _Scenery, views: Views, tops: Array, is_bare: Array, outline_weight: float) -> Array:
     """(view, footprint)."""
-    everyone, probes = np.arange(len(tops)), scenery.probes
+    everyone = np.arange(len(tops))
+    probes = scenery.probes
     seen = scenery.seen(views, tops, ~is_bare)
-    found = likeness(views, probes, seen, everyone, tops)
-    is_absent = np.where(is_bare, ~has_clear_outline(found).T, lacking(found, trust_in_outlines).T)
+    found = roof_scores(views, probes, seen, everyone, tops)
+    is_absent = np.where(is_bare, ~has_clear_outline(found).T, lacking(found, outline_weight).T)
     is_outside = scenery.share(views.covers(probes.pixels, tops[probes.owners])) < _LEAST_SEEN
     is_hidden = scenery.share(seen) < _LEAST_SEEN
     kinds = [Showing.ABSENT, Showing.OUTSIDE, Showing.HIDDEN, Showing.ABSENT]
@@ -92,31 +101,33 @@ def _peaks(scenery: _Scenery, views: Views, search: Search, utmost: Array, fallb
 
     Also returns the trust in the map's outlines.
     """
-    probes, in_sight = scenery.probes, np.ones((len(views.leans), len(scenery.probes.owners)), bool)
+    probes = scenery.probes
+    in_sight = np.ones((len(views.relief_shifts), len(scenery.probes.owners)), bool)
     first = Profiles.of(views, probes, in_sight, search, np.arange(len(utmost)))
-    peaks = first.peaks(trust := first.trust_in_outlines())
+    peaks = first.peaks(outline_weight := first.outline_weight())
     is_good = peaks.is_clear & (peaks.agreement >= _GOOD_AGREEMENT)
     if len(doubtful := np.flatnonzero(~is_good & (utmost > search.tallest))):
-        high = Profiles.of(views, probes, in_sight, replace(search, tallest=utmost), doubtful).peaks(trust)
+        high = Profiles.of(views, probes, in_sight, replace(search, tallest=utmost), doubtful).peaks(outline_weight)
         is_tower = high.is_clear & (high.agreement >= _GOOD_AGREEMENT) & (high.height > search.tallest[doubtful])
         peaks = peaks.updated(doubtful[is_tower], high[is_tower])
         search = replace(search, tallest=np.where(peaks.height > search.tallest, utmost, search.tallest))
     seen = scenery.seen(views, search.ground + np.where(peaks.is_clear, peaks.height, fallback), ~peaks.is_bare)
     if len(again := np.flatnonzero(scenery.share(~seen).max(axis=0) > _SOME_HIDDEN)):
-        peaks = peaks.updated(again, Profiles.of(views, probes, seen, search, again).peaks(trust))
-    return peaks, trust
+        peaks = peaks.updated(again, Profiles.of(views, probes, seen, search, again).peaks(outline_weight))
+    return peaks, outline_weight
 
 
-def has_base(leans: Array, pixel_metres: float) -> Array:
+def has_base(relief_shifts: Array, pixel_metres: float) -> Array:
     """(view, view): which pairs can tell heights."""
-    return np.asarray(np.hypot(*(leans[:, None] - leans).T) * pixel_metres >= LEAST_BASE)
+    return np.asarray(np.hypot(*(relief_shifts[:, None] - relief_shifts).T) * pixel_metres >= LEAST_BASE)
 
 
 def _scenery_on_the_map(
     buildings: Buildings, ground: Surface, block: Window, views: int
 ) -> tuple[_Scenery, Array] | None:
     """With the map's heights of the block's own buildings; None if it has none."""
-    window, last = block.grown(REACH_PX), np.array(buildings.grid.shape)[:, None] - 1
+    window = block.grown(REACH_PX)
+    last = np.array(buildings.grid.shape)[:, None] - 1
     footprints, metres = buildings.footprints(window)
     if not len(footprints):
         return None
@@ -130,33 +141,38 @@ def _scenery_on_the_map(
         return None
     heights = ground.ground(window)
     under = heights[*np.clip(np.rint(centres).T - window.origin, 0, np.array(window.shape) - 1).astype(int).T]
-    tops, own = under + np.nan_to_num(metres, nan=USUAL_METRES), footprints[is_own]
+    tops = under + np.nan_to_num(metres, nan=USUAL_METRES)
+    own = footprints[is_own]
     return _Scenery(window, own, probes, heights, footprints[~is_own], tops[~is_own]), metres[is_own]
 
 
 def measure_block(
-    witnesses: Sequence[Witness], buildings: Buildings, ground: Surface, block: Window
+    oriented_views: Sequence[OrientedView], buildings: Buildings, ground: Surface, block: Window
 ) -> tuple[RoofBlock, Array] | None:
     """With the (witness, building) `Showing`; None if the block has no building."""
-    if (found := _scenery_on_the_map(buildings, ground, block, len(witnesses))) is None:
+    if (found := _scenery_on_the_map(buildings, ground, block, len(oriented_views))) is None:
         return None
-    (scenery, on_map), metres, leans = found, buildings.grid.pixel_metres() or 1.0, leans_at(witnesses, block)
-    base, fallback = (
-        _ground_under(scenery.probes, scenery.ground, scenery.window),
-        np.nan_to_num(on_map, nan=USUAL_METRES),
-    )
+    scenery, on_map = found
+    metres = buildings.grid.pixel_metres() or 1.0
+    relief_shifts = relief_shifts_at(oriented_views, block)
+    base = _ground_under(scenery.probes, scenery.ground, scenery.window)
+    fallback = np.nan_to_num(on_map, nan=USUAL_METRES)
     widths = np.sqrt(shapely.area(scenery.footprints.as_shapely())) * metres
     first = np.where(np.isnan(on_map), np.clip(3 * widths, *_FIRST_METRES), np.maximum(2 * on_map, on_map + 15))
-    search = Search(base, on_map, np.minimum(first, 2 * _TALLEST_METRES), has_base(leans, metres))
+    search = Search(base, on_map, np.minimum(first, 2 * _TALLEST_METRES), has_base(relief_shifts, metres))
     fallback = np.minimum(fallback, search.tallest)
     may_tower = (widths**2 >= _LEAST_TOWER_SQUARE_METRES) & search.has_base.any()
     utmost = np.maximum(search.tallest, may_tower * np.minimum(_SLENDEREST * widths, _TALLEST_METRES))
     area = Window.around(scenery.probes.pixels)
     views = read_views(
-        witnesses, leans, area, float(base.min() - _BELOW_METRES), float((base + utmost).max() + _BELOW_METRES)
+        oriented_views,
+        relief_shifts,
+        area,
+        float(base.min() - _BELOW_METRES),
+        float((base + utmost).max() + _BELOW_METRES),
     )
 
-    peaks, trust = _peaks(scenery, views, search, utmost, fallback)
+    peaks, outline_weight = _peaks(scenery, views, search, utmost, fallback)
     is_measured = peaks.is_clear & search.has_base.any()
     is_assumed = ~is_measured & np.isnan(on_map)
     roofs = RoofBlock(
@@ -169,24 +185,26 @@ def measure_block(
         map_height=on_map,
         source=np.select([is_measured, is_assumed], [Source.MEASURED, Source.ASSUMED], Source.MAP).astype(np.uint8),
         is_bare=peaks.is_bare,
-        trust_in_outlines=trust,
+        outline_weight=outline_weight,
     )
     return roofs, _showing(
-        scenery, views, base + np.where(peaks.is_clear, peaks.height, fallback), peaks.is_bare, trust
+        scenery, views, base + np.where(peaks.is_clear, peaks.height, fallback), peaks.is_bare, outline_weight
     )
 
 
-def check_block(witnesses: Sequence[Witness], surface: Surface, block: Window, roofs: RoofBlock) -> Array:
+def check_block(oriented_views: Sequence[OrientedView], surface: Surface, block: Window, roofs: RoofBlock) -> Array:
     """The `Showing` of the first witness, of buildings whose heights are known. The `surface` has all their roofs."""
     assert surface.roofs
     window = block.grown(REACH_PX)
     probes = Probes.of(roofs.footprints, window)
     scenery = _Scenery(window, roofs.footprints, probes, surface.ground(window), *surface.roofs.touching(window))
-    area, low, high = Window.around(probes.pixels), float(roofs.top.min()), float(roofs.top.max())
+    area = Window.around(probes.pixels)
+    low = float(roofs.top.min())
+    high = float(roofs.top.max())
     return _showing(
         scenery,
-        read_views(witnesses, leans_at(witnesses, block), area, low, high),
+        read_views(oriented_views, relief_shifts_at(oriented_views, block), area, low, high),
         roofs.top,
         roofs.is_bare,
-        roofs.trust_in_outlines,
+        roofs.outline_weight,
     )[0]

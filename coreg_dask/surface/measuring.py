@@ -1,7 +1,5 @@
 """The tiled passes over a city's buildings: measure them once, and look for them on each further date."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -11,13 +9,10 @@ import numpy as np
 import shapely
 
 from coreg_dask.block.buildings import USUAL_METRES, Buildings
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.transforms import Linear
-from coreg_dask.geometry.view_geometry import Sight
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Linear, ViewGeometry, Window
 from coreg_dask.parallel.passes import in_cache_order, map_tiles
-from coreg_dask.surface.building_heights import REACH_PX, SIGHT_FACTOR, check_block, has_base, measure_block
-from coreg_dask.surface.oriented_views import Witness, leans_at
+from coreg_dask.surface.building_heights import REACH_PX, VISIBILITY_FACTOR, check_block, has_base, measure_block
+from coreg_dask.surface.oriented_views import OrientedView, relief_shifts_at
 from coreg_dask.surface.probes import Probes
 from coreg_dask.surface.roofs import BlockEntry, RoofBlock, Roofs, Showing, Source, block_path
 from coreg_dask.surface.surface import Surface
@@ -27,7 +22,8 @@ _MOST_COMPARED = 4000  # dots in the report's figure
 _SHOWCASE = 256  # pixels along its side
 _MOSTLY = 0.5  # with half of its roof in sight, a building does not seem absent
 # A roof so far above the map's height hides a further house, and one so high may lean out of a block's reach.
-_UNDERSTATED_METRES, _TOWER_METRES = 9.0, 60.0
+_UNDERSTATED_METRES = 9.0
+_TOWER_METRES = 60.0
 _NO_BASE = (
     "The dates that were first delivered with --true-ortho look from one direction, so they cannot fix the heights "
     "of buildings: the map's were used. Once there is a scene from another direction, --redo measures them."
@@ -58,9 +54,9 @@ def _showcase(roofs: RoofBlock, showing: Array, block: Window) -> tuple[float, W
     )
 
 
-def _measure(shared: tuple[Sequence[Witness], Buildings, Surface, str], block: Window) -> _Summary | None:
-    witnesses, buildings, ground, folder = shared
-    if (found := measure_block(witnesses, buildings, ground, block)) is None:
+def _measure(shared: tuple[Sequence[OrientedView], Buildings, Surface, str], block: Window) -> _Summary | None:
+    oriented_views, buildings, ground, folder = shared
+    if (found := measure_block(oriented_views, buildings, ground, block)) is None:
         return None
     roofs, showing = found
     roofs.write(block_path(folder, block))
@@ -78,7 +74,7 @@ def _measure(shared: tuple[Sequence[Witness], Buildings, Surface, str], block: W
     )
 
 
-def _figures(summaries: Sequence[_Summary], compared: Array, names: Sequence[str]) -> dict[str, Any]:
+def _metrics(summaries: Sequence[_Summary], compared: Array, names: Sequence[str]) -> dict[str, Any]:
     sources = sum((summary.sources for summary in summaries), np.zeros(len(Source), int))
     return {
         "heights": {source.label: int(sources[source]) for source in Source},
@@ -89,61 +85,68 @@ def _figures(summaries: Sequence[_Summary], compared: Array, names: Sequence[str
 
 
 def measure_roofs(
-    folder: str, witnesses: Sequence[Witness], marks: Mapping[str, str], buildings: Buildings, ground: Surface
+    folder: str, oriented_views: Sequence[OrientedView], marks: Mapping[str, str], buildings: Buildings, ground: Surface
 ) -> Roofs:
     """The blocks are written into the `folder`. `marks` are what the witnesses are known by later, by their names."""
     whole = ground.grid.window
     blocks = in_cache_order(whole.tiles(_BLOCK)) if buildings.files else []
-    found = map_tiles("measure buildings", _measure, (witnesses, buildings, ground, folder), blocks)
+    found = map_tiles("measure buildings", _measure, (oriented_views, buildings, ground, folder), blocks)
     filled = {block: summary for block, summary in zip(blocks, found, strict=True) if summary}
-    summaries, counts = list(filled.values()), [summary.showing.shape[1] for summary in filled.values()]
+    summaries = list(filled.values())
+    counts = [summary.showing.shape[1] for summary in filled.values()]
     firsts = accumulate(counts, initial=0)
     compared = np.hstack([np.empty((2, 0), np.float32), *(summary.compared for summary in summaries)])
     middle = 0.0, Window.square(whole.centre, _SHOWCASE // 2)
-    can_measure = has_base(leans_at(witnesses, whole), ground.grid.pixel_metres() or 1.0).any()
+    can_measure = has_base(relief_shifts_at(oriented_views, whole), ground.grid.pixel_metres() or 1.0).any()
     return Roofs(
         entries=[
             BlockEntry(block, summary.extent, summary.levels, summary.has_towers, first, count)
             for (block, summary), first, count in zip(filled.items(), firsts, counts, strict=False)
         ],
-        witnesses=list(marks.values()),
-        showing=np.hstack([np.empty((len(witnesses), 0), np.uint8), *(summary.showing for summary in summaries)]),
+        oriented_views=list(marks.values()),
+        showing=np.hstack([np.empty((len(oriented_views), 0), np.uint8), *(summary.showing for summary in summaries)]),
         compared=compared[:, :: compared.shape[1] // _MOST_COMPARED + 1],
         showcase=max([middle, *(summary.showcase for summary in summaries)], key=lambda found: found[0])[1],
-        figures=_figures(summaries, compared, list(marks)),
+        metrics=_metrics(summaries, compared, list(marks)),
         warnings=[_NO_BASE] if summaries and not can_measure else [],
     )
 
 
-def _check(shared: tuple[Sequence[Witness], Surface, str], block: Window) -> Array:
-    witnesses, surface, folder = shared
-    return check_block(witnesses, surface, block, RoofBlock.read(block_path(folder, block)))
+def _check(shared: tuple[Sequence[OrientedView], Surface, str], block: Window) -> Array:
+    oriented_views, surface, folder = shared
+    return check_block(oriented_views, surface, block, RoofBlock.read(block_path(folder, block)))
 
 
-def look_for_roofs(folder: str, roofs: Roofs, witnesses: Sequence[Witness], surface: Surface) -> Array:
+def look_for_roofs(folder: str, roofs: Roofs, oriented_views: Sequence[OrientedView], surface: Surface) -> Array:
     """The `Showing` of each building by the first of the witnesses."""
     blocks = [entry.block for entry in roofs.entries]
     return np.concatenate(
-        [np.empty(0, np.uint8), *map_tiles("look for buildings", _check, (witnesses, surface, folder), blocks)]
+        [np.empty(0, np.uint8), *map_tiles("look for buildings", _check, (oriented_views, surface, folder), blocks)]
     )
 
 
-def _out_of_sight(shared: tuple[Sight, Surface, str], task: tuple[Window, Array]) -> Array:
+def _out_of_sight(shared: tuple[ViewGeometry, Surface, str], task: tuple[Window, Array]) -> Array:
     """Which of a block's buildings that seem absent would be mostly hidden anyway."""
-    (sight, surface, folder), (block, seems_absent) = shared, task
-    roofs, window = RoofBlock.read(block_path(folder, block)), block.grown(REACH_PX).coarser(SIGHT_FACTOR)
-    patch = surface.coarser(SIGHT_FACTOR).seen({window: sight.lean(block.centre) / SIGHT_FACTOR})
-    doubted, is_hidden = seems_absent & ~roofs.is_bare, np.zeros_like(seems_absent)
+    view_geometry, surface, folder = shared
+    block, seems_absent = task
+    roofs = RoofBlock.read(block_path(folder, block))
+    window = block.grown(REACH_PX).coarser(VISIBILITY_FACTOR)
+    patch = surface.coarser(VISIBILITY_FACTOR).seen(
+        {window: view_geometry.relief_displacement(block.centre) / VISIBILITY_FACTOR}
+    )
+    doubted = seems_absent & ~roofs.is_bare
+    is_hidden = np.zeros_like(seems_absent)
     if doubted.any():
-        probes = Probes.of(roofs.footprints[doubted].mapped(Linear.from_level(SIGHT_FACTOR).inverse()), window)
+        probes = Probes.of(roofs.footprints[doubted].mapped(Linear.from_level(VISIBILITY_FACTOR).inverse()), window)
         hidden = patch.is_hidden[*(probes.pixels - window.origin[:, None])]
         is_hidden[doubted] = probes.counts(hidden & ~probes.on_rim) > _MOSTLY * probes.counts(~probes.on_rim)
     return is_hidden
 
 
-def minding_towers(folder: str, roofs: Roofs, showing: Array, sight: Sight, surface: Surface) -> Array:
+def minding_towers(folder: str, roofs: Roofs, showing: Array, view_geometry: ViewGeometry, surface: Surface) -> Array:
     """A block knows only what stands near it, and that by the map. A tower further off may hide what seemed absent."""
-    is_absent, showing = showing == Showing.ABSENT, showing.copy()
+    is_absent = showing == Showing.ABSENT
+    showing = showing.copy()
     beside_towers = {
         block
         for entry in roofs.entries
@@ -152,7 +155,7 @@ def minding_towers(folder: str, roofs: Roofs, showing: Array, sight: Sight, surf
     }
     entries = [e for e in roofs.entries if e.block.coarser(_BLOCK) in beside_towers and is_absent[e.own].any()]
     tasks = [(entry.block, is_absent[entry.own]) for entry in entries]
-    found = map_tiles("look for buildings", _out_of_sight, (sight, surface, folder), tasks)
+    found = map_tiles("look for buildings", _out_of_sight, (view_geometry, surface, folder), tasks)
     for entry, is_hidden in zip(entries, found, strict=True):
         showing[entry.own][is_hidden] = Showing.HIDDEN
     return showing

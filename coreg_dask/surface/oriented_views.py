@@ -8,12 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from coreg_dask.adjustment.bundle.model import Aim
+from coreg_dask.adjustment.bundle.model import RawCorrection
 from coreg_dask.block.placement import Placed
-from coreg_dask.fitting.attitude import Pointing
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.view_geometry import Sight
-from coreg_dask.geometry.window import Window
+from coreg_dask.fitting.attitude import AttitudeCorrection
+from coreg_dask.geometry import Array, ViewGeometry, Window
 from coreg_dask.imaging.lattice import field_over
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
 from coreg_dask.imaging.raster import Raster, padded
@@ -30,26 +28,29 @@ _POWER_STRIDE = 64  # rows; a median needs few
 
 
 @dataclass(frozen=True)
-class Witness:
+class OrientedView:
     gray: Raster
     drape: Drape
-    sight: Sight
-    aim: Aim
+    view_geometry: ViewGeometry
+    raw_correction: RawCorrection
 
     @classmethod
-    def of(cls, placed: Placed, pointing: Pointing) -> Witness:
-        source, sight = placed.image.source, placed.sight()
-        return cls(matched_band(source), placed.drape, sight, Aim.of(pointing, sight, placed.image))
+    def of(cls, placed: Placed, attitude: AttitudeCorrection) -> OrientedView:
+        source = placed.image.source
+        view_geometry = placed.view_geometry()
+        return cls(
+            matched_band(source), placed.drape, view_geometry, RawCorrection.of(attitude, view_geometry, placed.image)
+        )
 
     def on_plane(self, height: float, window: Window) -> Array:
         """Only within the window, over which the camera is interpolated."""
         camera = field_over(window.grown(_SPACING), partial(self.drape.at_height, height=height), _CAMERA_STEP)
-        view = Warped(self.gray, self.drape.grid, (camera, self.aim), spacing=_SPACING)
+        view = Warped(self.gray, self.drape.grid, (camera, self.raw_correction), spacing=_SPACING)
         return view.cropped(window).read(Window(0, 0, *window.shape))
 
 
-def leans_at(witnesses: Sequence[Witness], block: Window) -> Array:
-    return np.array([witness.sight.lean(block.centre) for witness in witnesses])
+def relief_shifts_at(oriented_views: Sequence[OrientedView], block: Window) -> Array:
+    return np.array([oriented.view_geometry.relief_displacement(block.centre) for oriented in oriented_views])
 
 
 def usual_power(pixels: Array) -> float:
@@ -60,17 +61,21 @@ def usual_power(pixels: Array) -> float:
     return typical_power(down * down + across * across)
 
 
-def read_views(witnesses: Sequence[Witness], leans: Array, area: Window, low: float, high: float) -> Views:
+def read_views(
+    oriented_views: Sequence[OrientedView], relief_shifts: Array, area: Window, low: float, high: float
+) -> Views:
     """All that shows the `area` between two heights."""
     parts = [
         Window.between(area.top - rows, area.left - cols, area.bottom + rows, area.right + cols)
-        for rows, cols in np.ceil(np.abs(leans) * (high - low) / 2).astype(int) + _MARGIN
+        for rows, cols in np.ceil(np.abs(relief_shifts) * (high - low) / 2).astype(int) + _MARGIN
     ]
-    window, plane, has_pixels = Window.bounding(parts), (low + high) / 2, list[Array | None]()
+    window = Window.bounding(parts)
+    plane = (low + high) / 2
+    has_pixels = list[Array | None]()
     # No view is asked beyond its own part. As one array, they would be too large for the allocator to keep.
-    found = [np.empty((*window.shape, 2), np.int16) for _ in leans]
-    for witness, part, own in zip(witnesses, parts, found, strict=True):
-        pixels = witness.on_plane(plane, part)
+    found = [np.empty((*window.shape, 2), np.int16) for _ in relief_shifts]
+    for oriented, part, own in zip(oriented_views, parts, found, strict=True):
+        pixels = oriented.on_plane(plane, part)
         put_directions(pixels[0], usual_power(pixels[0]), own, (part.top - window.top, part.left - window.left))
         has_pixels.append(~np.isnan(padded(pixels, part, window)[0]) if np.isnan(pixels.min()) else None)
-    return Views(found, window.origin, leans, plane, has_pixels)
+    return Views(found, window.origin, relief_shifts, plane, has_pixels)

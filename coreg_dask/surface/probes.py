@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.polygons import Polygons
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Polygons, Window, compiled
 from coreg_dask.imaging.scanlines import runs
 
-_MOST_INSIDE, _MOST_ON_RIM = 300, 150  # pixels of a footprint that are compared; more add nothing to a flat roof
+# pixels of a footprint that are compared; more add nothing to a flat roof
+_MOST_INSIDE = 300
+_MOST_ON_RIM = 150
 _USUAL_VIEWS = 3  # more views share those among them, since each adds several pairs
 
 
@@ -27,14 +26,17 @@ def _is_kept(rank: int, count: int, most: int) -> bool:
 @compiled
 def _rim(edges: Array, pieces: Array, corners: Array) -> Array:
     """(3, n): the row, the column and the edge of the middle of each piece that lies between the `corners`."""
-    found, count = np.empty((3, pieces.sum()), np.int64), 0
+    found = np.empty((3, pieces.sum()), np.int64)
+    count = 0
     for edge in range(len(edges)):
         for piece in range(pieces[edge]):
             along = (piece + 0.5) / pieces[edge]
             row = np.rint(edges[edge, 0, 0] + (edges[edge, 1, 0] - edges[edge, 0, 0]) * along)
             col = np.rint(edges[edge, 0, 1] + (edges[edge, 1, 1] - edges[edge, 0, 1]) * along)
             if corners[0] <= row < corners[2] and corners[1] <= col < corners[3]:
-                found[0, count], found[1, count], found[2, count] = row, col, edge
+                found[0, count] = row
+                found[1, count] = col
+                found[2, count] = edge
                 count += 1
     return found[:, :count]
 
@@ -46,13 +48,17 @@ def _thin(stretches: Array, firsts: Array, most: Array, found: Array, starts: Ar
     The stretches are (row, first column, column after the last, edge). Part i has those from `firsts[i]` on.
     """
     for part in range(len(most)):
-        count, rank, at = 0, 0, starts[part]
+        count = 0
+        rank = 0
+        at = starts[part]
         for stretch in range(firsts[part], firsts[part + 1]):
             count += stretches[2, stretch] - stretches[1, stretch]
         for stretch in range(firsts[part], firsts[part + 1]):
             for col in range(stretches[1, stretch], stretches[2, stretch]):
                 if _is_kept(rank, count, most[part]):
-                    found[0, at], found[1, at], found[2, at] = stretches[0, stretch], col, stretches[3, stretch]
+                    found[0, at] = stretches[0, stretch]
+                    found[1, at] = col
+                    found[2, at] = stretches[3, stretch]
                     at += 1
                 rank += 1
         starts[part + 1] = at
@@ -72,7 +78,9 @@ class Probes:
     def of(cls, footprints: Polygons, window: Window, views: int = _USUAL_VIEWS) -> Probes:
         """Only within the window, and for comparing so many views."""
         along = footprints.edges[:, 1] - footprints.edges[:, 0]
-        lengths, inside = np.hypot(*along.T), len(along)  # the inside counts as one more edge, without a normal
+        # the inside counts as one more edge, without a normal
+        lengths = np.hypot(*along.T)
+        inside = len(along)
         normals = np.pad((along / np.maximum(lengths, 1e-12)[:, None]).T[::-1] * [[1], [-1]], ((0, 0), (0, 1)))
         pieces = np.ceil(np.minimum(lengths, max(window.shape))).astype(np.int64)
         corners = np.array([window.top, window.left, window.bottom, window.right], float)
@@ -82,14 +90,19 @@ class Probes:
         # Each footprint has two parts: its rim, and its inside.
         parts = np.append(2 * footprints.owners[edges], 2 * of_run + 1)
         most = [count * _USUAL_VIEWS // max(views, _USUAL_VIEWS) for count in (_MOST_ON_RIM, _MOST_INSIDE)]
-        on_rims, within = [rim_rows, rim_cols, rim_cols + 1, edges], [rows, lefts, rights, np.full(len(rows), inside)]
-        order, most_of_parts = np.argsort(parts, kind="stable"), np.tile(most, len(footprints))
+        on_rims = [rim_rows, rim_cols, rim_cols + 1, edges]
+        within = [rows, lefts, rights, np.full(len(rows), inside)]
+        order = np.argsort(parts, kind="stable")
+        most_of_parts = np.tile(most, len(footprints))
         stretches = np.take(np.hstack([on_rims, within]), order, axis=1)
         firsts = np.searchsorted(parts[order], np.arange(len(most_of_parts) + 1))
         room = len(edges) + int((rights - lefts).sum())
-        found, starts = np.empty((3, room), np.int64), np.zeros(len(firsts), np.int64)
+        found = np.empty((3, room), np.int64)
+        starts = np.zeros(len(firsts), np.int64)
         _thin(stretches, firsts, most_of_parts, found, starts)
-        pixels, edges, starts = found[:2, : starts[-1]].copy(), found[2, : starts[-1]], starts[::2]
+        pixels = found[:2, : starts[-1]].copy()
+        edges = found[2, : starts[-1]]
+        starts = starts[::2]
         owners = np.repeat(np.arange(len(footprints)), np.diff(starts))
         return cls(owners, pixels, np.take(normals.astype(np.float32), edges, axis=1), edges < inside, starts)
 

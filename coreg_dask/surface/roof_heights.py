@@ -15,8 +15,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Single
-from coreg_dask.geometry.jit import compiled_in_place
+from coreg_dask.geometry import Array, Single, compiled_in_place
 from coreg_dask.matching.directions import UNIT_LENGTH
 from coreg_dask.surface.probes import Probes
 
@@ -28,16 +27,24 @@ _DEEPEST_METRES = 3.0  # how far the ground may lie below the terrain, between b
 _STEP_PX = 0.7  # of the widest pair's parallax; a peak is about two pixels wide
 _LEAST_PARALLAX = 0.05  # pixels a metre; it only bounds the step
 # What chance gives with one probe, measured in a city on footprints without a building. Neighbouring probes are alike.
-_CHANCE_AGREEMENT, _CHANCE_OUTLINE = 1.5, 1.05
-_MOST_INDEPENDENT, _MOST_ON_RIM = 450, 120  # streets and shadows are long, so chance falls no further
+_CHANCE_AGREEMENT = 1.5
+_CHANCE_OUTLINE = 1.05
+# streets and shadows are long, so chance falls no further
+_MOST_INDEPENDENT = 450
+_MOST_ON_RIM = 120
 _RIVAL_STEPS = 3  # beyond the peak's own flanks
-_LEAST_EVIDENCE, _EVIDENCE_A_TERM, _LEAST_LEAD = 6.0, 0.5, 2.0  # chance gives a quarter for each term
+# chance gives a quarter for each term
+_LEAST_EVIDENCE = 6.0
+_EVIDENCE_A_TERM = 0.5
+_LEAST_LEAD = 2.0
 _MOST_PENALTY = 6.0  # against a height far from the map's. Clear evidence is several times that, so it is only a hint.
 _LEAST_SD_PX = 0.2  # what the pointings leave between two dates
 _LACKING_SHARE = 0.4  # of the best view's likeness; views that show a building are seldom below half of it
-_CHANCE_Z, _CLEAR_Z = 3.0, 4.0
+_CHANCE_Z = 3.0
+_CLEAR_Z = 4.0
 # The usual roof's outline where the views agree: 0.7 on an exact map, and 0.25 on one that is two pixels off.
-_ROUGH_OUTLINE, _EXACT_OUTLINE = 0.35, 0.6
+_ROUGH_OUTLINE = 0.35
+_EXACT_OUTLINE = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +53,23 @@ class Views:
 
     directions: Sequence[Array]  # of each view, as `directions` gives them
     origin: Array  # on the grid
-    leans: Array  # (view, 2) pixels a metre
+    relief_shifts: Array  # (view, 2) pixels a metre
     plane: float  # its height
     has_pixels: Sequence[Array | None]  # of each view; None if it has no nodata
 
     def covers(self, pixels: Array, heights: Array) -> Array:
         """(view, n): which of the grid's (2, n) pixels lie in each scene at these heights."""
-        covered = np.ones((len(self.leans), len(heights)), bool)
-        for own, lean, out in zip(self.has_pixels, self.leans, covered, strict=True):
+        covered = np.ones((len(self.relief_shifts), len(heights)), bool)
+        for own, relief_shift, out in zip(self.has_pixels, self.relief_shifts, covered, strict=True):
             if own is not None:
-                out[:] = own[*np.rint(pixels - self.origin[:, None] + np.outer(lean, heights - self.plane)).astype(int)]
+                out[:] = own[
+                    *np.rint(pixels - self.origin[:, None] + np.outer(relief_shift, heights - self.plane)).astype(int)
+                ]
         return covered
 
 
 @dataclass(frozen=True, eq=False)
-class Likeness:
+class RoofScores:
     """Of footprints at some heights. The first axis counts those, and the others the views.
 
     A pair's `agreement` is the mean product of their gradients. A view's `outline` is by how much its gradients on the
@@ -82,8 +91,14 @@ def _gather(pixels: Array, offsets: Array, move: int, out: Array) -> None:
 
 @compiled_in_place
 def _blend(corners: Array, weights: Array, seen: Array, count: int, out: Array) -> None:
-    a, b, c, d = corners[0], corners[1], corners[2], corners[3]
-    of_a, of_b, of_c, of_d = weights[0], weights[1], weights[2], weights[3]
+    a = corners[0]
+    b = corners[1]
+    c = corners[2]
+    d = corners[3]
+    of_a = weights[0]
+    of_b = weights[1]
+    of_c = weights[2]
+    of_d = weights[3]
     for i in range(count):
         blend = of_a * np.float32(a[i]) + of_b * np.float32(b[i]) + of_c * np.float32(c[i]) + of_d * np.float32(d[i])
         out[i] = blend * seen[i]
@@ -101,7 +116,8 @@ def _in_pairs(values: Array, gain: Single, out: Array) -> None:
 def _outline(found: Array, downs: Array, acrosses: Array) -> Single:
     total = np.float32(0)
     for i in range(downs.size):
-        y, x = found[2 * i], found[2 * i + 1]
+        y = found[2 * i]
+        x = found[2 * i + 1]
         total += (y * downs[i] + x * acrosses[i]) ** 2 - (x * downs[i] - y * acrosses[i]) ** 2
     return total
 
@@ -124,16 +140,20 @@ def _compare(
     From one height to the next, a probe mostly stays between the same four pixels, so these are kept. Each has its
     place by whether its row and its column are odd, and so two of them stay when the probe moves on by one.
     """
-    views, (found, gains, kept, corners, kept_moves, weights) = moves.shape[1], work
+    views = moves.shape[1]
+    found, gains, kept, corners, kept_moves, weights = work
     for row in range(len(moves)):
-        first, inside, end = spans[0, row], spans[1, row], spans[2, row]
+        first = spans[0, row]
+        inside = spans[1, row]
+        end = spans[2, row]
         count = -(-2 * (end - first) // _WHOLE_VECTORS) * _WHOLE_VECTORS
         if row == 0 or first != spans[0, row - 1] or end != spans[2, row - 1]:
             kept_moves[:] = _NO_MOVE
             for view in range(views):
                 _in_pairs(seen[view, first:end], np.float32(1 / UNIT_LENGTH), gains[view])
         for view in range(views):
-            down, across = moves[row, view, 0], moves[row, view, 1]
+            down = moves[row, view, 0]
+            across = moves[row, view, 1]
             for y in range(math.floor(down), math.floor(down) + 2):
                 for x in range(math.floor(across), math.floor(across) + 2):
                     place = 2 * (y & 1) + (x & 1)
@@ -145,7 +165,8 @@ def _compare(
             _blend(corners[view], weights, gains[view], count, own)
             outlines[row, view] = _outline(own, normals[0, first:inside], normals[1, first:inside])
             for earlier in range(view):
-                total, other = np.float32(0), found[earlier]
+                total = np.float32(0)
+                other = found[earlier]
                 for i in range(count):
                     total += own[i] * other[i]
                 products[row, view, earlier] = products[row, earlier, view] = total
@@ -153,17 +174,23 @@ def _compare(
 
 def _work_arrays(views: int, most_probes: int) -> tuple[Array, ...]:
     room = most_probes + _WHOLE_VECTORS
-    (found, gains), kept = np.empty((2, views, 2 * room), np.float32), np.zeros((views, 4, room), np.int32)
+    found, gains = np.empty((2, views, 2 * room), np.float32)
+    kept = np.zeros((views, 4, room), np.int32)
     return found, gains, kept, kept.view(np.int16), np.empty((views, 4), np.int64), np.empty(4, np.float32)
 
 
-def likeness(views: Views, probes: Probes, seen: Array, owners: Array, heights: Array) -> Likeness:
+def roof_scores(views: Views, probes: Probes, seen: Array, owners: Array, heights: Array) -> RoofScores:
     """Of the footprints `owners`, each at its one of `heights`. Only the (view, probe) that are `seen` count."""
-    count, width, on_rim, starts = len(views.leans), views.directions[0].shape[1], probes.on_rim, probes.starts
+    count = len(views.relief_shifts)
+    width = views.directions[0].shape[1]
+    on_rim = probes.on_rim
+    starts = probes.starts
     spans = np.ascontiguousarray(np.stack([starts[:-1], starts[:-1] + probes.counts(on_rim), starts[1:]])[:, owners])
-    moves = (heights - views.plane)[:, None, None] * views.leans - views.origin
-    products, outlines = np.zeros((len(owners), count, count), np.float32), np.zeros((len(owners), count), np.float32)
-    offsets, normals = probes.pixels[0] * width + probes.pixels[1], np.ascontiguousarray(probes.normals)
+    moves = (heights - views.plane)[:, None, None] * views.relief_shifts - views.origin
+    products = np.zeros((len(owners), count, count), np.float32)
+    outlines = np.zeros((len(owners), count), np.float32)
+    offsets = probes.pixels[0] * width + probes.pixels[1]
+    normals = np.ascontiguousarray(probes.normals)
     work = _work_arrays(count, int(probes.sizes.max(initial=0)))
     # A tuple of each length would be compiled anew.
     flat = tuple(views.directions[view % count].view(np.int32).reshape(-1) for view in range(max(count, _MOST_VIEWS)))
@@ -172,8 +199,9 @@ def likeness(views: Views, probes: Probes, seen: Array, owners: Array, heights: 
     shared = np.zeros((len(starts) - 1, count, count), np.float32)
     for one, other in combinations_with_replacement(range(count), 2):
         shared[:, one, other] = shared[:, other, one] = probes.counts(seen[one] & seen[other])
-    shared, rims = shared[owners], np.array([probes.counts(own & on_rim) for own in seen], np.float32).T[owners]
-    return Likeness(products / np.maximum(shared, 1), shared, outlines / np.maximum(rims, 1), rims)
+    shared = shared[owners]
+    rims = np.array([probes.counts(own & on_rim) for own in seen], np.float32).T[owners]
+    return RoofScores(products / np.maximum(shared, 1), shared, outlines / np.maximum(rims, 1), rims)
 
 
 def map_sd(metres: Array) -> Array:
@@ -181,7 +209,7 @@ def map_sd(metres: Array) -> Array:
     return np.hypot(0.2 * metres, 1.5)
 
 
-def _z_scores(found: Likeness) -> tuple[Array, Array]:
+def _z_scores(found: RoofScores) -> tuple[Array, Array]:
     """Of each pair's agreement, and of each view's outline."""
     pairs = found.agreement * np.sqrt(np.minimum(found.shared, _MOST_INDEPENDENT)) / _CHANCE_AGREEMENT
     return pairs, found.outline * np.sqrt(np.minimum(found.on_rim, _MOST_ON_RIM)) / _CHANCE_OUTLINE
@@ -226,7 +254,7 @@ class Profiles:
     owners: Array
     heights: Array  # above the ground
     step: float
-    likeness: Likeness
+    roof_scores: RoofScores
     agreeing: Array  # the evidence of the pairs that can tell heights
     outlined: Array  # that of the outlines
     penalty: Array
@@ -236,24 +264,26 @@ class Profiles:
     @classmethod
     def of(cls, views: Views, probes: Probes, seen: Array, search: Search, chosen: Array) -> Profiles:
         """Of the footprints with the `chosen` indexes, of which there must be some."""
-        parallax = max(float(np.hypot(*(views.leans[:, None] - views.leans).T).max()), _LEAST_PARALLAX)
-        step = _STEP_PX / max(parallax, float(np.hypot(*views.leans.T).max()))
+        parallax = max(float(np.hypot(*(views.relief_shifts[:, None] - views.relief_shifts).T).max()), _LEAST_PARALLAX)
+        step = _STEP_PX / max(parallax, float(np.hypot(*views.relief_shifts.T).max()))
         counts = np.ceil((search.tallest[chosen] + _DEEPEST_METRES) / step).astype(int) + 1
-        starts, owners = np.cumsum(counts) - counts, np.repeat(np.arange(len(counts)), counts)
+        starts = np.cumsum(counts) - counts
+        owners = np.repeat(np.arange(len(counts)), counts)
         heights = step * (np.arange(len(owners)) - starts[owners]) - _DEEPEST_METRES
-        heights, expected = np.minimum(heights, search.tallest[chosen][owners]), search.expected[chosen][owners]
-        found = likeness(views, probes, seen, chosen[owners], search.ground[chosen][owners] + heights)
+        heights = np.minimum(heights, search.tallest[chosen][owners])
+        expected = search.expected[chosen][owners]
+        found = roof_scores(views, probes, seen, chosen[owners], search.ground[chosen][owners] + heights)
         pairs, outlines = (np.square(np.maximum(z, 0)) / 2 for z in _z_scores(found))
         return cls(
             starts=starts,
             owners=owners,
             heights=heights,
             step=step,
-            likeness=found,
+            roof_scores=found,
             agreeing=pairs[:, np.triu(search.has_base)].sum(axis=1),
             outlined=outlines.sum(axis=1),
             penalty=np.nan_to_num(np.minimum(np.square((heights - expected) / map_sd(expected)) / 4, _MOST_PENALTY)),
-            needed=_LEAST_EVIDENCE + _EVIDENCE_A_TERM * (search.has_base.sum() / 2 + len(views.leans)),
+            needed=_LEAST_EVIDENCE + _EVIDENCE_A_TERM * (search.has_base.sum() / 2 + len(views.relief_shifts)),
             least_sd=_LEAST_SD_PX / parallax,
         )
 
@@ -268,12 +298,12 @@ class Profiles:
         """Of a roof, at every row."""
         return np.where(self.heights >= LOWEST_METRES, evidence - self.penalty, -np.inf)
 
-    def trust_in_outlines(self) -> float:
+    def outline_weight(self) -> float:
         """From none to one. On a map that is off, an outline meets some other edge at a wrong height."""
         best = self._best_rows(odds := self._odds(self.agreeing))
         if not len(clear := best[odds[best] >= self.needed]):
             return 1.0
-        usual = float(np.median(self.likeness.outline[clear]))
+        usual = float(np.median(self.roof_scores.outline[clear]))
         return float(np.clip((usual - _ROUGH_OUTLINE) / (_EXACT_OUTLINE - _ROUGH_OUTLINE), 0, 1))
 
     def _around(self, evidence: Array, best: Array) -> tuple[Array, Array, Array]:
@@ -289,9 +319,9 @@ class Profiles:
         height = self.heights[best] + self.step * np.clip((above - below) / (2 * bend), -1, 1)
         return np.stack([height, np.hypot(self.step / np.sqrt(bend * np.maximum(peak, 1)), self.least_sd)])
 
-    def peaks(self, trust_in_outlines: float) -> Peaks:
+    def peaks(self, outline_weight: float) -> Peaks:
         """Outlines help to choose a peak. Its exact height is the views' own if they agree, for the map may be off."""
-        evidence = self.agreeing + trust_in_outlines * self.outlined
+        evidence = self.agreeing + outline_weight * self.outlined
         best = self._best_rows(odds := self._odds(evidence))
         is_near = np.abs(np.arange(len(odds)) - best[self.owners]) <= _RIVAL_STEPS
         rival = self._greatest(np.where(is_near, 0, odds))
@@ -304,7 +334,7 @@ class Profiles:
         return Peaks(
             height=height,
             sd=sd,
-            agreement=self.likeness.agreement[best].max(axis=(1, 2)),
+            agreement=self.roof_scores.agreement[best].max(axis=(1, 2)),
             is_clear=is_clear,
             is_bare=~is_clear & (on_ground >= self.needed) & (on_ground - odds[best] >= _LEAST_LEAD),
         )
@@ -314,17 +344,18 @@ def _is_peak(below: Array, at: Array, above: Array) -> Array:
     return np.asarray((at > below) & (at > above))
 
 
-def has_clear_outline(found: Likeness) -> Array:
+def has_clear_outline(found: RoofScores) -> Array:
     """(footprint, view)."""
     return np.asarray(_z_scores(found)[1] >= _CLEAR_Z)
 
 
-def lacking(found: Likeness, trust_in_outlines: float) -> Array:
+def lacking(found: RoofScores, outline_weight: float) -> Array:
     """(footprint, view): which views show nothing at the roof's height, where another clearly shows a roof."""
     pairs, outlines = _z_scores(found)
-    own_z = (pairs.max(axis=2) + trust_in_outlines * outlines) / np.hypot(1, trust_in_outlines)
+    own_z = (pairs.max(axis=2) + outline_weight * outlines) / np.hypot(1, outline_weight)
     with_partner = np.take_along_axis(found.agreement, pairs.argmax(axis=2)[..., None], 2)[..., 0]
-    levels, leader = with_partner + trust_in_outlines * found.outline, own_z.argmax(axis=1)[:, None]
+    levels = with_partner + outline_weight * found.outline
+    leader = own_z.argmax(axis=1)[:, None]
     seen = np.diagonal(found.shared, axis1=1, axis2=2)
     level, z, most_seen = (np.take_along_axis(values, leader, 1) for values in (levels, own_z, seen))
     due = z * np.sqrt(np.minimum(seen / np.maximum(most_seen, 1), 1))  # on the part of the roof that the view sees

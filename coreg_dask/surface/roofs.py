@@ -10,9 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.polygons import Polygons
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Polygons, Window
 from coreg_dask.io.storage import locations, serialising, store
 from coreg_dask.surface.surface import Surface
 
@@ -53,7 +51,7 @@ class RoofBlock:
     map_height: Array  # NaN where the map does not say
     source: Array
     is_bare: Array  # the dates that measured it agree on the ground there
-    trust_in_outlines: float
+    outline_weight: float
 
     @property
     def top(self) -> Array:
@@ -94,11 +92,11 @@ class Roofs:
     REVISION: ClassVar[int] = 2
 
     entries: list[BlockEntry]
-    witnesses: list[str]  # the dates that measured them, by the fingerprints of their adjustments
+    oriented_views: list[str]  # the dates that measured them, by the fingerprints of their adjustments
     showing: Array  # (witness, building)
     compared: Array  # (2, n): the map's height and the measured one, of some buildings
     showcase: Window  # where a true orthoimage differs most from a plain one
-    figures: dict[str, Any]
+    metrics: dict[str, Any]
     warnings: list[str]
 
 
@@ -109,7 +107,7 @@ class Standing:
     REVISION: ClassVar[int] = 1
 
     showing: Array
-    figures: dict[str, Any]
+    metrics: dict[str, Any]
 
     @classmethod
     def of(cls, showing: Array) -> Standing:
@@ -118,7 +116,7 @@ class Standing:
 
 
 @lru_cache(maxsize=96)  # four columns of a band of tiles, for two dates
-def _recent_block(path: str, witnesses: tuple[str, ...]) -> RoofBlock:
+def _recent_block(path: str, oriented_views: tuple[str, ...]) -> RoofBlock:
     """A job that was killed may have left other roofs at that path, but then from other witnesses."""
     return RoofBlock.read(path)
 
@@ -129,7 +127,7 @@ class RoofFiles:
 
     folder: str
     entries: list[BlockEntry]
-    witnesses: tuple[str, ...]
+    oriented_views: tuple[str, ...]
     raised: Array | None  # else those that some date which measured them shows
 
     @cached_property
@@ -145,9 +143,10 @@ class RoofFiles:
         return [level for entry in (self._near(window) if window else self.entries) for level in entry.levels]
 
     def touching(self, window: Window) -> tuple[Polygons, Array]:
-        outlines, tops = [], [np.empty(0)]
+        outlines = []
+        tops = [np.empty(0)]
         for entry in self._near(window):
-            block = _recent_block(block_path(self.folder, entry.block), self.witnesses)
+            block = _recent_block(block_path(self.folder, entry.block), self.oriented_views)
             chosen = ~block.is_bare if self.raised is None else self.raised[entry.own]
             chosen = chosen & block.footprints.touching(window)
             outlines.append(block.footprints[chosen])
@@ -159,7 +158,7 @@ def with_roofs(ground: Surface, folder: str, roofs: Roofs, standing: Standing | 
     """As they stand on one date, or else on any."""
     raised = standing.showing != Showing.ABSENT if standing else None
     return (
-        replace(ground, roofs=RoofFiles(folder, roofs.entries, tuple(roofs.witnesses), raised))
+        replace(ground, roofs=RoofFiles(folder, roofs.entries, tuple(roofs.oriented_views), raised))
         if roofs.entries
         else ground
     )

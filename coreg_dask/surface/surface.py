@@ -10,15 +10,21 @@ from typing import Protocol
 import cv2
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Positions, Single
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.jit import compiled, compiled_in_place
-from coreg_dask.geometry.polygons import Polygons
-from coreg_dask.geometry.transforms import Linear, interpolate
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import (
+    Array,
+    Grid,
+    Linear,
+    Polygons,
+    Positions,
+    Single,
+    Window,
+    compiled,
+    compiled_in_place,
+    interpolate,
+)
 from coreg_dask.imaging.lattice import add_smooth, lattice_nodes, relief_under
 from coreg_dask.imaging.scanlines import raise_polygons
-from coreg_dask.imaging.terrain import Rise, Terrain
+from coreg_dask.imaging.terrain import DtmCorrection, Terrain
 
 _LINES = 5  # of sight across a pixel, so that one passes within a tenth of its centre
 _WALL = np.float32(1.5)  # times the fall of a line of sight: clearly steeper than a slope that is only just hidden
@@ -32,15 +38,16 @@ def _turned(window: Window) -> Window:
     return Window(window.left, window.top, window.width, window.height)
 
 
-def toward_camera(window: Window, lean: Array, metres: float) -> Window:
+def toward_camera(window: Window, relief_shift: Array, metres: float) -> Window:
     """The window and all from where something could hide it, if that stands up to so many metres higher."""
-    return Window.bounding([window, window.moved(*np.rint(-lean * max(metres, 0)))]).grown(1)
+    return Window.bounding([window, window.moved(*np.rint(-relief_shift * max(metres, 0)))]).grown(1)
 
 
 @compiled_in_place
 def _over_walls(own: Array, behind: Array, drop: Single, out: Array) -> None:
     """The lowest that a line of sight can be, if it comes from `behind`. A wall stands halfway between two centres."""
-    wall, half = _WALL * drop, np.float32(0.5) * drop
+    wall = _WALL * drop
+    half = np.float32(0.5) * drop
     for col in range(out.size):
         out[col] = behind[col] - half if behind[col] - own[col] > wall else own[col]
 
@@ -52,42 +59,52 @@ def _along_the_rows(heights: Array, slips: Array, nearest: Array, way: Way, drop
     At a row where a line has a slip, it moves one column sideways. Its heights stay where they are in their
     array, and the columns move along that.
     """
-    (height, width), lines, (down, side) = heights.shape, len(slips), way
-    sights, surface = np.full((lines, width + height), -np.inf, np.float32), np.full(width + 2, -np.inf, np.float32)
-    starts, floors = np.full(lines, height if side > 0 else 0), np.empty((2, width), np.float32)
+    height, width = heights.shape
+    lines = len(slips)
+    down, side = way
+    view_geometries = np.full((lines, width + height), -np.inf, np.float32)
+    surface = np.full(width + 2, -np.inf, np.float32)
+    starts = np.full(lines, height if side > 0 else 0)
+    floors = np.empty((2, width), np.float32)
     for row in range(height):
         at = row if down > 0 else height - 1 - row
-        own, out = heights[at], lowest[at]
+        own = heights[at]
+        out = lowest[at]
         _over_walls(own, surface[1:], drop, floors[0])
         _over_walls(own, surface[1 - side :], drop, floors[1])
         for col in range(width):
             surface[col + 1] = own[col]
         for line in range(lines):
             starts[line] -= side * slips[line, row]
-            sight, floor = sights[line, starts[line] :], floors[slips[line, row]]
+            view_geometry = view_geometries[line, starts[line] :]
+            floor = floors[slips[line, row]]
             for col in range(width):
-                sight[col] = max(sight[col] - drop, floor[col])
-        sight = sights[nearest[row], starts[nearest[row]] :]
+                view_geometry[col] = max(view_geometry[col] - drop, floor[col])
+        view_geometry = view_geometries[nearest[row], starts[nearest[row]] :]
         for col in range(width):
-            out[col] = sight[col]
+            out[col] = view_geometry[col]
 
 
-def lowest_seen(heights: Array, window: Window, lean: Array, lines: int = _LINES) -> Array:
-    """The lowest height above each pixel that the camera sees, if a metre of height moves a point by `lean` pixels.
+def lowest_seen(heights: Array, window: Window, relief_shift: Array, lines: int = _LINES) -> Array:
+    """The lowest visible height above each pixel. A metre of height moves a point by `relief_shift` pixels.
 
     It is the surface's own height wherever nothing else in the window hides that.
     """
-    if abs(lean[1]) > abs(lean[0]):
-        return cv2.transpose(lowest_seen(cv2.transpose(heights), _turned(window), lean[::-1], lines))
-    if not lean[0]:
+    if abs(relief_shift[1]) > abs(relief_shift[0]):
+        return cv2.transpose(lowest_seen(cv2.transpose(heights), _turned(window), relief_shift[::-1], lines))
+    if not relief_shift[0]:
         return heights
-    down, across = np.where(lean < 0, -1, 1)
+    down, across = np.where(relief_shift < 0, -1, 1)
     # By the rows' own numbers, so that the lines of sight do not depend on the window.
-    rows, slant = down * np.arange(window.top, window.bottom)[::down], abs(lean[1] / lean[0])
+    rows = down * np.arange(window.top, window.bottom)[::down]
+    slant = abs(relief_shift[1] / relief_shift[0])
     here, before = (np.rint(own * slant * lines).astype(np.int64) for own in (rows, rows - 1))
-    each, lowest = np.arange(lines)[:, None], np.empty(window.shape, np.float32)
-    slips, nearest = (here + each) // lines - (before + each) // lines, (lines // 2 - here) % lines
-    way, drop = (int(down), int(across)), np.float32(1 / abs(lean[0]))
+    each = np.arange(lines)[:, None]
+    lowest = np.empty(window.shape, np.float32)
+    slips = (here + each) // lines - (before + each) // lines
+    nearest = (lines // 2 - here) % lines
+    way = (int(down), int(across))
+    drop = np.float32(1 / abs(relief_shift[0]))
     _along_the_rows(np.ascontiguousarray(heights), slips, nearest, way, drop, lowest)
     return lowest
 
@@ -98,26 +115,30 @@ def _lie_deeper(heights: Array, lowest: Array, metres: Single, out: Array) -> No
         out[i] = lowest[i] - heights[i] > metres
 
 
-def hidden_pixels(heights: Array, window: Window, lean: Array, metres: float) -> Array:
+def hidden_pixels(heights: Array, window: Window, relief_shift: Array, metres: float) -> Array:
     """Those that lie so far below their `lowest_seen`."""
-    if abs(lean[1]) > abs(lean[0]):  # flags are quicker to turn back than heights
-        turned = hidden_pixels(cv2.transpose(heights), _turned(window), lean[::-1], metres)
+    if abs(relief_shift[1]) > abs(relief_shift[0]):  # flags are quicker to turn back than heights
+        turned = hidden_pixels(cv2.transpose(heights), _turned(window), relief_shift[::-1], metres)
         return cv2.transpose(turned.view(np.uint8)).view(bool)
-    heights, hidden = np.ascontiguousarray(heights), np.empty(window.shape, bool)
-    _lie_deeper(heights.ravel(), lowest_seen(heights, window, lean).ravel(), np.float32(metres), hidden.ravel())
+    heights = np.ascontiguousarray(heights)
+    hidden = np.empty(window.shape, bool)
+    _lie_deeper(heights.ravel(), lowest_seen(heights, window, relief_shift).ravel(), np.float32(metres), hidden.ravel())
     return hidden
 
 
-def are_seen(heights: Array, window: Window, leans: Array, pixels: Array, levels: Array) -> Array:
+def are_seen(heights: Array, window: Window, relief_shifts: Array, pixels: Array, levels: Array) -> Array:
     """(camera, n): which of the (2, n) pixels are in sight at these levels, to within half a pixel sideways."""
     rows, cols = pixels - window.origin[:, None]
     turned = _turned(window)
     ways = (heights, window, rows * window.width + cols), (cv2.transpose(heights), turned, cols * window.height + rows)
-    seen = np.empty((len(leans), len(levels)), bool)
-    for lean, own in zip(leans, seen, strict=True):
-        is_sideways = abs(lean[1]) > abs(lean[0])
+    seen = np.empty((len(relief_shifts), len(levels)), bool)
+    for relief_shift, own in zip(relief_shifts, seen, strict=True):
+        is_sideways = abs(relief_shift[1]) > abs(relief_shift[0])
         surface, area, places = ways[int(is_sideways)]
-        own[:] = lowest_seen(surface, area, lean[::-1] if is_sideways else lean, lines=1).take(places) <= levels
+        own[:] = (
+            lowest_seen(surface, area, relief_shift[::-1] if is_sideways else relief_shift, lines=1).take(places)
+            <= levels
+        )
     return seen
 
 
@@ -141,11 +162,11 @@ class Patch:
 
 @dataclass(frozen=True)
 class Surface:
-    """Windows count the pixels of `grid` reduced `factor` times. `rise` and `roofs` count its own."""
+    """Windows count the pixels of `grid` reduced `factor` times. `dtm_correction` and `roofs` count its own."""
 
     grid: Grid
     terrain: Terrain
-    rise: Rise | None = None
+    dtm_correction: DtmCorrection | None = None
     roofs: FlatRoofs | None = None
     factor: int = 1
 
@@ -158,9 +179,9 @@ class Surface:
 
     def ground(self, window: Window) -> Array:
         heights = relief_under(*self.terrain.under(self.grid, self.nodes(window)), window, _SPACING)
-        if self.rise:
-            spacing = max(self.rise.step // self.factor, 1)  # at its own nodes
-            rises = interpolate(self.rise.applied, self.rise.nodes_of(self.nodes(window, spacing)))
+        if self.dtm_correction:
+            spacing = max(self.dtm_correction.step // self.factor, 1)  # at its own nodes
+            rises = interpolate(self.dtm_correction.applied, self.dtm_correction.nodes_of(self.nodes(window, spacing)))
             add_smooth(rises, window, spacing, heights)
         return heights
 
@@ -177,44 +198,48 @@ class Surface:
         """No height in the window lies outside these."""
         nodes = self.nodes(window, 4 * _SPACING)  # only their box counts
         relief = self.terrain.under(self.grid, nodes)[1]
-        low, high = float(relief.min()), float(relief.max())
-        if self.rise:
-            whole = self.rise.window
-            near = Window.around(np.clip(self.rise.nodes_of(nodes).T, 0, np.array(whole.shape) - 1).T) & whole
-            rises = self.rise.applied[near.slices]
-            low, high = low + float(rises.min()), high + float(rises.max())
+        low = float(relief.min())
+        high = float(relief.max())
+        if self.dtm_correction:
+            whole = self.dtm_correction.window
+            near = Window.around(np.clip(self.dtm_correction.nodes_of(nodes).T, 0, np.array(whole.shape) - 1).T) & whole
+            rises = self.dtm_correction.applied[near.slices]
+            low = low + float(rises.min())
+            high = high + float(rises.max())
         if self.roofs:
             levels = [low, high, *self.roofs.levels_near(window.finer(self.factor))]
-            low, high = min(levels), max(levels)
+            low = min(levels)
+            high = max(levels)
         return low, high
 
     @cached_property
     def lowest(self) -> float:
         """Neither the given ground nor the corrected one is below it."""
-        return self.terrain.low + (float(self.rise.applied.min(initial=0)) if self.rise else 0)
+        return self.terrain.low + (float(self.dtm_correction.applied.min(initial=0)) if self.dtm_correction else 0)
 
     @cached_property
     def highest(self) -> float:
         """No height anywhere is above it."""
-        ground = self.terrain.high + (float(self.rise.applied.max()) if self.rise else 0)
+        ground = self.terrain.high + (float(self.dtm_correction.applied.max()) if self.dtm_correction else 0)
         return max(ground, *self.roofs.levels_near()) if self.roofs else ground
 
-    def seen(self, leans: Mapping[Window, Array]) -> Patch:
+    def seen(self, relief_shifts: Mapping[Window, Array]) -> Patch:
         """Over the box of some blocks, each with its lean in pixels for a metre.
 
         The halo comes from the tallest thing that could reach them.
         """
 
         def halos(metres: float) -> list[Window]:
-            return [toward_camera(block, lean, metres) for block, lean in leans.items()]
+            return [toward_camera(block, relief_shift, metres) for block, relief_shift in relief_shifts.items()]
 
-        window = Window.bounding(list(leans))
+        window = Window.bounding(list(relief_shifts))
         low = self._bounds(window)[0]
         needed = halos(self._bounds(Window.bounding(halos(self.highest - low)))[1] - low)
         heights, is_roof = self.top(wide := Window.bounding(needed))
-        is_hidden, own = np.zeros(window.shape, bool), window.slices_in(wide)
-        for (block, lean), halo in zip(leans.items(), needed, strict=True):
-            grazing = _GRAZING_PX / max(float(np.hypot(*lean)), 1e-9)
-            hidden = hidden_pixels(heights[halo.slices_in(wide)], halo, lean, grazing)
+        is_hidden = np.zeros(window.shape, bool)
+        own = window.slices_in(wide)
+        for (block, relief_shift), halo in zip(relief_shifts.items(), needed, strict=True):
+            grazing = _GRAZING_PX / max(float(np.hypot(*relief_shift)), 1e-9)
+            hidden = hidden_pixels(heights[halo.slices_in(wide)], halo, relief_shift, grazing)
             is_hidden[block.slices_in(window)] = hidden[block.slices_in(halo)]
         return Patch(heights[own], is_roof[own], is_hidden, cv2.minMaxLoc(heights[own])[:2])

@@ -8,14 +8,21 @@ from enum import IntEnum
 
 import numpy as np
 
-from coreg_dask.adjustment.bundle.model import Aim
-from coreg_dask.fitting.attitude import Pointing
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.jit import compiled
-from coreg_dask.geometry.transforms import Chained, Field, Linear, Transform
-from coreg_dask.geometry.view_geometry import Sight
-from coreg_dask.geometry.window import Window
+from coreg_dask.adjustment.bundle.model import RawCorrection
+from coreg_dask.fitting.attitude import AttitudeCorrection
+from coreg_dask.geometry import (
+    Array,
+    Chained,
+    Field,
+    Grid,
+    Linear,
+    Positions,
+    Shape,
+    Transform,
+    ViewGeometry,
+    Window,
+    compiled,
+)
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes
 from coreg_dask.imaging.raster import Raster, blank, with_blank_rim
@@ -50,13 +57,16 @@ def _leave_out_hidden(
 ) -> None:
     """Copy so many rows and columns from `start` to the `corner` of the `pixels`, whose last band is the visibility."""
     nothing = pixels.dtype.type(np.nan)
-    seen, hidden = pixels.dtype.type(Visibility.SEEN.value), pixels.dtype.type(Visibility.HIDDEN.value)
+    seen = pixels.dtype.type(Visibility.SEEN.value)
+    hidden = pixels.dtype.type(Visibility.HIDDEN.value)
     has_data = np.empty(shape[1], np.bool_)
     for row in range(shape[0]):
-        flags, visibility = is_hidden[start[0] + row, start[1] :], pixels[len(bands), corner[0] + row, corner[1] :]
+        flags = is_hidden[start[0] + row, start[1] :]
+        visibility = pixels[len(bands), corner[0] + row, corner[1] :]
         has_data[:] = False
         for band in range(len(bands)):
-            own, out = bands[band, start[0] + row, start[1] :], pixels[band, corner[0] + row, corner[1] :]
+            own = bands[band, start[0] + row, start[1] :]
+            out = pixels[band, corner[0] + row, corner[1] :]
             for col in range(shape[1]):
                 value = own[col]
                 out[col] = nothing if flags[col] else value
@@ -66,11 +76,11 @@ def _leave_out_hidden(
 
 
 @dataclass(frozen=True)
-class View:
-    """One part of a scene. `plain` shows the ground. `aim` leads from where its RPC has a point to where it is."""
+class RawPart:
+    """The true orthoimage of one part of a scene. `plain` shows the ground; `raw_correction` corrects its RPC."""
 
     plain: Warped
-    aim: Transform | None = None
+    raw_correction: Transform | None = None
 
     @property
     def drape(self) -> Drape:
@@ -97,7 +107,8 @@ class _Lift:
 
     def apply(self, strip: Window, fixed: Array) -> None:
         """To the fixed-point positions of whole rows, which begin on the lattice."""
-        own, first = strip.slices_in(self.area), (strip.top - self.area.top) // _SPACING
+        own = strip.slices_in(self.area)
+        first = (strip.top - self.area.top) // _SPACING
         parabola = self.parabola[:, first : first + strip.coarser(_SPACING).height + 1]
         lift_positions(parabola, self.heights[own], self.span, self.lifted[own], _SPACING, self.shifts, fixed)
 
@@ -106,15 +117,17 @@ class _Lift:
 class TrueOrtho:
     """The views' bands in turn, and then the `Visibility`. A surface without roofs is taken to have walls anywhere."""
 
-    views: tuple[View, ...]
+    views: tuple[RawPart, ...]
     surface: Surface
-    sight: Sight
+    view_geometry: ViewGeometry
 
     @classmethod
-    def of(cls, views: tuple[View, ...], surface: Surface, resampling: Resampling | None, factor: int = 1) -> TrueOrtho:
+    def of(
+        cls, views: tuple[RawPart, ...], surface: Surface, resampling: Resampling | None, factor: int = 1
+    ) -> TrueOrtho:
         """On the surface's grid, reduced `factor` times."""
         views = tuple(replace(view, plain=view.plain.as_delivered(resampling).coarser(factor)) for view in views)
-        return cls(views, surface.coarser(factor), views[0].drape.sight(views[0].plain.source.grid.shape))
+        return cls(views, surface.coarser(factor), views[0].drape.view_geometry(views[0].plain.source.grid.shape))
 
     @property
     def grid(self) -> Grid:
@@ -125,14 +138,15 @@ class TrueOrtho:
         bands = Stacked(tuple(view.plain for view in self.views)).bands
         return Bands((*bands.names, *VISIBILITY_BANDS.names), bands.working_dtype.name)
 
-    def _shifts(self, view: View, raw: Window, reduction: int) -> Field:
+    def _shifts(self, view: RawPart, raw: Window, reduction: int) -> Field:
         """The view's aim over a window of its reduced source."""
-        if view.aim is None:
+        if view.raw_correction is None:
             return Field(np.zeros((2, 2, 2)), 1)
-        step, up = max(_JITTER_STEP // self.surface.factor, 1), Linear.from_level(reduction)
-        return field_over(raw, Chained((up, view.aim, up.inverse())), step)
+        step = max(_JITTER_STEP // self.surface.factor, 1)
+        up = Linear.from_level(reduction)
+        return field_over(raw, Chained((up, view.raw_correction, up.inverse())), step)
 
-    def _lift(self, view: View, area: Window, patch: Patch) -> _Lift | None:
+    def _lift(self, view: RawPart, area: Window, patch: Patch) -> _Lift | None:
         """None if nothing there is lifted into the view."""
         lifted = patch.is_roof if self.surface.roofs else np.ones(area.shape, bool)
         if not lifted.any():
@@ -145,8 +159,9 @@ class TrueOrtho:
             return None
         return _Lift(area, lifted, patch.heights, parabola, view.drape.span, raw, self._shifts(view, raw, reduction))
 
-    def _sampled(self, view: View, area: Window, patch: Patch) -> Array:
-        source, lift = Reduced(view.plain.source, view.plain.reduction), self._lift(view, area, patch)
+    def _sampled(self, view: RawPart, area: Window, patch: Patch) -> Array:
+        source = Reduced(view.plain.source, view.plain.reduction)
+        lift = self._lift(view, area, patch)
         ground = view.plain.sampling(area) if self.surface.roofs else None
         extremes = [part.extremes.reshape(2, -1) for part in (ground, lift) if part]
         if not (extremes and (needed := pixels_around(np.hstack(extremes), source)).area):
@@ -160,34 +175,43 @@ class TrueOrtho:
             view.plain.sample_into(out[:, *strip.slices_in(area)], pixels, fixed, needed.origin)
         return out
 
-    def _layer(self, view: View, area: Window, patch: Patch) -> Array:
-        pixels = keeping_flags(view.plain, lambda plain: self._sampled(View(plain, view.aim), area, patch))
+    def _layer(self, view: RawPart, area: Window, patch: Patch) -> Array:
+        pixels = keeping_flags(
+            view.plain, lambda plain: self._sampled(RawPart(plain, view.raw_correction), area, patch)
+        )
         return view.plain.without_invented_ground(pixels, area)
 
-    def _may_show(self, block: Window, lean: Array) -> bool:
+    def _may_show(self, block: Window, relief_shift: Array) -> bool:
         """From geometry alone. A quarter of a grid may lie beside its scene."""
-        reach = np.abs(lean).max() * (self.surface.highest - self.surface.lowest)
+        reach = np.abs(relief_shift).max() * (self.surface.highest - self.surface.lowest)
         around = block.grown(int(reach) + _SLACK_PX).lattice(3)
         extents = ((Window.around(v.plain.planned_positions(around)), v.plain.source.grid) for v in self.views)
         return any(extent.meets(source.window) for extent, source in extents)
 
     def _fill(self, blocks: Window, window: Window, pixels: Array) -> None:
         """Put what the `window` has of some whole blocks into its `pixels`."""
-        factor, leans = self.surface.factor, {}
+        factor = self.surface.factor
+        relief_shifts = {}
         for block in blocks.tiles(BLOCK):
-            if self._may_show(block, lean := self.sight.lean(block.finer(factor).centre) / factor):
-                leans[block] = lean
+            if self._may_show(
+                block, relief_shift := self.view_geometry.relief_displacement(block.finer(factor).centre) / factor
+            ):
+                relief_shifts[block] = relief_shift
             else:
                 pixels[:, *(block & window).slices_in(window)] = np.nan
-        if leans:
-            area, patch = Window.bounding(list(leans)), self.surface.seen(leans)
-            layers, part = [self._layer(view, area, patch) for view in self.views], area & window
+        if relief_shifts:
+            area = Window.bounding(list(relief_shifts))
+            patch = self.surface.seen(relief_shifts)
+            layers = [self._layer(view, area, patch) for view in self.views]
+            part = area & window
             bands = layers[0] if len(layers) == 1 else np.concatenate(layers)
-            start, corner = tuple(part.origin - area.origin), tuple(part.origin - window.origin)
+            start = tuple(part.origin - area.origin)
+            corner = tuple(part.origin - window.origin)
             _leave_out_hidden(bands, patch.is_hidden, start, part.shape, pixels, corner)
 
     def read(self, window: Window) -> Array:
-        bands, whole = self.bands, self.grid.window
+        bands = self.bands
+        whole = self.grid.window
         pixels = with_blank_rim(len(bands), bands.working_dtype, window & whole, window)
         for blocks in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(_AT_ONCE):
             self._fill(blocks, window, pixels)
@@ -199,10 +223,10 @@ class TrueView:
     """What a date's true orthoimage needs besides its plain one."""
 
     surface: Surface
-    pointing: Pointing
-    matched: Sight
+    attitude: AttitudeCorrection
+    matched: ViewGeometry
 
     def resampled(self, views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
         """With the visibility as a last band."""
-        aimed = tuple(View(view, Aim.of(self.pointing, self.matched, view)) for view in views)
-        return TrueOrtho.of(aimed, self.surface, resampling, factor)
+        corrected = tuple(RawPart(view, RawCorrection.of(self.attitude, self.matched, view)) for view in views)
+        return TrueOrtho.of(corrected, self.surface, resampling, factor)

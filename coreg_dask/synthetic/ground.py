@@ -3,18 +3,17 @@
 Positions are (u, v) metres along its street grid.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.jit import compiled
+from coreg_dask.geometry import Array, compiled
 
 LOT = 26.0
 FLOOR_METRES = 3.0
-EMPTY, BUILDING, MARK = 0, 1, 2
+EMPTY = 0
+BUILDING = 1
+MARK = 2
 
 
 @compiled
@@ -29,9 +28,12 @@ def chance(first: int, second: int, salt: int) -> float:
 @compiled
 def noise(u: float, v: float, salt: int) -> float:
     """Smooth, in [-0.5, 0.5], with features one unit wide."""
-    i, j = math.floor(u), math.floor(v)
-    a, b = u - i, v - j
-    a, b = a * a * (3 - 2 * a), b * b * (3 - 2 * b)
+    i = math.floor(u)
+    j = math.floor(v)
+    a = u - i
+    b = v - j
+    a = a * a * (3 - 2 * a)
+    b = b * b * (3 - 2 * b)
     low = chance(i, j, salt) * (1 - a) + chance(i + 1, j, salt) * a
     high = chance(i, j + 1, salt) * (1 - a) + chance(i + 1, j + 1, salt) * a
     return low * (1 - b) + high * b - 0.5
@@ -47,12 +49,14 @@ def road_half_width(line: int, axis: int, seed: int) -> float:
 @compiled
 def lot(i: int, j: int, seed: int, built_share: float) -> tuple[int, float, float, float, float, float, float, int]:
     """What stands on a lot, its centre, half sides, the cosine and sine of its turn, and its floors."""
-    u, v = (i + 0.44 + 0.12 * chance(i, j, seed + 3)) * LOT, (j + 0.44 + 0.12 * chance(i, j, seed + 4)) * LOT
+    u = (i + 0.44 + 0.12 * chance(i, j, seed + 3)) * LOT
+    v = (j + 0.44 + 0.12 * chance(i, j, seed + 4)) * LOT
     in_town = 0.5 + 1.2 * noise(i / 19, j / 19, seed + 5) < built_share or built_share >= 1
     if not in_town or chance(i, j, seed + 6) > 0.85:
         return (MARK if chance(i, j, seed + 7) < 0.04 else EMPTY), u, v, 0.0, 0.0, 1.0, 0.0, 0
     turn = 0.5 * (chance(i, j, seed + 8) - 0.5)
-    first, second = 3 + 3 * chance(i, j, seed + 9), 3 + 3 * chance(i, j, seed + 10)
+    first = 3 + 3 * chance(i, j, seed + 9)
+    second = 3 + 3 * chance(i, j, seed + 10)
     return BUILDING, u, v, first, second, math.cos(turn), math.sin(turn), 1 + int(3 * chance(i, j, seed + 11))
 
 
@@ -84,15 +88,21 @@ def paint(nodes: Array, spacing: int, top: int, left: int, look: Array, seed: in
 
     `look` is the lean and the shadow per metre of height, each (u, v), then the blur and the built share.
     """
-    lean_u, lean_v, sun_u, sun_v, blur, built_share = look
-    season, current = seed + 100 * (date + 1), (1 << 40, 0)
+    shift_u, shift_v, sun_u, sun_v, blur, built_share = look
+    season = seed + 100 * (date + 1)
+    current = (1 << 40, 0)
     kind, centre_u, centre_v, long, short, cos, sin, floors = lot(0, 0, seed, built_share)
     crop = roof = west = east = south = north = 0.0
     for row in range(out.shape[0]):
-        r, down = (row + top) // spacing, (row + top) % spacing / spacing
+        r = (row + top) // spacing
+        down = (row + top) % spacing / spacing
         for col in range(out.shape[1]):
-            c, across = (col + left) // spacing, (col + left) % spacing / spacing
-            w00, w01, w10, w11 = (1 - down) * (1 - across), (1 - down) * across, down * (1 - across), down * across
+            c = (col + left) // spacing
+            across = (col + left) % spacing / spacing
+            w00 = (1 - down) * (1 - across)
+            w01 = (1 - down) * across
+            w10 = down * (1 - across)
+            w11 = down * across
             u = (
                 nodes[0, r, c] * w00
                 + nodes[0, r, c + 1] * w01
@@ -105,27 +115,36 @@ def paint(nodes: Array, spacing: int, top: int, left: int, look: Array, seed: in
                 + nodes[1, r + 1, c] * w10
                 + nodes[1, r + 1, c + 1] * w11
             )
-            i, j = math.floor(u / LOT), math.floor(v / LOT)
+            i = math.floor(u / LOT)
+            j = math.floor(v / LOT)
             if (i, j) != current:
                 current = i, j
                 kind, centre_u, centre_v, long, short, cos, sin, floors = lot(i, j, seed, built_share)
                 if kind == BUILDING and chance(i, j, season) < 0.05:  # the map is never quite current
                     kind = EMPTY
-                crop, roof = 60 * (chance(i // 2, j // 3, season + 1) - 0.5), 60 + 150 * chance(i, j, seed + 12)
-                west, east = road_half_width(i, 0, seed), road_half_width(i + 1, 0, seed)
-                south, north = road_half_width(j, 1, seed), road_half_width(j + 1, 1, seed)
-            du, dv = u - i * LOT, v - j * LOT
+                crop = 60 * (chance(i // 2, j // 3, season + 1) - 0.5)
+                roof = 60 + 150 * chance(i, j, seed + 12)
+                west = road_half_width(i, 0, seed)
+                east = road_half_width(i + 1, 0, seed)
+                south = road_half_width(j, 1, seed)
+                north = road_half_width(j + 1, 1, seed)
+            du = u - i * LOT
+            dv = v - j * LOT
             value = 105 + crop * _cover(1.5 - min(du, LOT - du, dv, LOT - dv), blur) * (kind != BUILDING)
             value += 22 * noise(u / 2.9, v / 2.9, seed + 13) + 25 * noise(u / 11, v / 11, seed + 14)
             value += 16 * noise(u / 4.7 + 0.3, v / 4.7 + 0.6, season + 2)
             for half_width, distance in ((west, du), (east, LOT - du), (south, dv), (north, LOT - dv)):
                 if half_width:
                     value += (55 - value) * _cover(distance - half_width, blur)
-            du, dv, height = u - centre_u, v - centre_v, FLOOR_METRES * floors
+            du = u - centre_u
+            dv = v - centre_v
+            height = FLOOR_METRES * floors
             if kind == BUILDING:
                 value *= 1 - 0.5 * _box(du - sun_u * height, dv - sun_v * height, long, short, cos, sin, blur)
                 for rise, tone in ((0.0, 70.0), (height / 2, 70.0), (height, roof)):
-                    value += (tone - value) * _box(du - lean_u * rise, dv - lean_v * rise, long, short, cos, sin, blur)
+                    value += (tone - value) * _box(
+                        du - shift_u * rise, dv - shift_v * rise, long, short, cos, sin, blur
+                    )
             elif kind == MARK and du * du + dv * dv < 64:
                 spot = 30 + 220 * math.exp(-(du * du + dv * dv) / 3.5)
                 value += (spot - value) * _cover(math.sqrt(du * du + dv * dv) - 7, blur)

@@ -1,7 +1,5 @@
 """The town's topographic map, as zips of Shapefiles laid out like NGII's."""
 
-from __future__ import annotations
-
 import io
 import tempfile
 import zipfile
@@ -14,8 +12,7 @@ import numpy as np
 import pyogrio.raw
 import shapely
 
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.crs import WGS84, convert
+from coreg_dask.geometry import WGS84, Array, Shape, convert
 from coreg_dask.io.rasters.geoid import EGM96, undulation
 from coreg_dask.io.storage import store
 from coreg_dask.synthetic import ground
@@ -39,7 +36,8 @@ def plan_sheets(shape: Shape) -> list[Sheet]:
     """Enough to cover a scene of this size from any of the cameras."""
     span = PIXEL_METRES * (np.array(shape[::-1]) + 0.16 * np.array(shape)) + 300
     counts = np.ceil(span / _SHEET_METRES).astype(int)
-    size, origin = span / counts, CENTRE - span / 2
+    size = span / counts
+    origin = CENTRE - span / 2
     return [
         Sheet(f"sheet_{i:02}{j:02}.zip", origin + size * (i, j), origin + size * (i + 1, j + 1))
         for i, j in product(*map(range, counts))
@@ -53,7 +51,8 @@ def _polygons(corners: Array) -> Array:
 
 def _buildings(table: Array) -> Layer:
     _, u, v, long, short, cos, sin, floors = table[table[:, 0] == ground.BUILDING].T[..., None]
-    along, across = _SQUARE[:, 0] * long, _SQUARE[:, 1] * short
+    along = _SQUARE[:, 0] * long
+    across = _SQUARE[:, 1] * short
     corners = np.stack([u + along * cos - across * sin, v + along * sin + across * cos], axis=2)
     return _polygons(corners), {"층수": floors[:, 0].astype(np.int32)}
 
@@ -64,8 +63,10 @@ def _roads(town: Town, indexes: Array) -> Layer:
     for axis in (0, 1):
         lines, line_of = np.unique(indexes[axis], return_inverse=True)
         half_widths = np.array([ground.road_half_width(line, axis, town.seed) for line in lines])[line_of]
-        centres, halves = (indexes + 0.5) * ground.LOT, np.full(indexes.shape, ground.LOT / 2 + 0.01)
-        centres[axis], halves[axis] = indexes[axis] * ground.LOT, half_widths
+        centres = (indexes + 0.5) * ground.LOT
+        halves = np.full(indexes.shape, ground.LOT / 2 + 0.01)
+        centres[axis] = indexes[axis] * ground.LOT
+        halves[axis] = half_widths
         pieces.append((centres.T[:, None] + _SQUARE * halves.T[:, None])[half_widths > 0])
     return _polygons(np.concatenate(pieces)), {}
 

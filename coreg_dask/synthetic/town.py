@@ -7,15 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from affine import Affine
 
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.crs import WGS84, convert
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.rpc import Rpc
-from coreg_dask.geometry.transforms import Chained, Linear, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import WGS84, Array, Chained, Grid, Linear, Positions, Rpc, Shape, Transform, Window, convert
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import lattice_nodes
-from coreg_dask.imaging.raster import Raster, blank, padded
+from coreg_dask.imaging.raster import Raster, RasterView, blank, padded
 from coreg_dask.synthetic import ground
 
 CRS = "EPSG:5186"
@@ -31,7 +26,8 @@ _HALF_CHIP = 6
 
 
 def _turn(degrees: float) -> Array:
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    cos = np.cos(np.radians(degrees))
+    sin = np.sin(np.radians(degrees))
     return np.array([[cos, sin], [-sin, cos]])
 
 
@@ -40,7 +36,8 @@ TO_STREETS = Linear(_turn(_STREET_DEGREES), -_turn(_STREET_DEGREES) @ CENTRE)
 
 def height(xy: Array) -> Array:
     """Above the ellipsoid."""
-    x, y = xy[0] - CENTRE[0], xy[1] - CENTRE[1]
+    x = xy[0] - CENTRE[0]
+    y = xy[1] - CENTRE[1]
     return MEAN_HEIGHT + 55 * np.sin(x / 410 + 0.6) * np.cos(y / 530) + 9 * np.sin(x / 130 + y / 170)
 
 
@@ -77,7 +74,7 @@ class Pushbroom:
     heading: float = 8.0
 
     @property
-    def lean(self) -> Array:
+    def relief_shift(self) -> Array:
         """Where a point seems to move, as (x, y), per metre of height."""
         azimuth = np.radians(self.azimuth)
         return -np.tan(np.radians(self.incidence)) * np.array([np.sin(azimuth), np.cos(azimuth)])
@@ -91,7 +88,7 @@ class Pushbroom:
         return self.jitter * np.stack([np.zeros_like(rows), np.sin(rows / 75 + self.azimuth)])
 
     def _steady(self, xy: Array, heights: Array) -> Positions:
-        return self._to_image(xy + np.multiply.outer(self.lean, heights - MEAN_HEIGHT))
+        return self._to_image(xy + np.multiply.outer(self.relief_shift, heights - MEAN_HEIGHT))
 
     def project(self, xy: Array, heights: Array) -> Positions:
         """Where a point truly appears."""
@@ -102,7 +99,7 @@ class Pushbroom:
         """The (x, y) of the ground that each pixel sees."""
         xy = level = self._to_image.inverse()(positions - self._wobble(positions[0]))
         for _ in range(6):
-            xy = level - np.multiply.outer(self.lean, height(xy) - MEAN_HEIGHT)
+            xy = level - np.multiply.outer(self.relief_shift, height(xy) - MEAN_HEIGHT)
         return xy
 
     def delivered_rpc(self) -> Rpc:
@@ -123,11 +120,11 @@ class Picture:
     date: int
     grid: Grid
     ground_of: Transform
-    lean: tuple[float, float] = (0.0, 0.0)
+    relief_shift: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def raw(cls, town: Town, date: int, camera: Pushbroom) -> Picture:
-        return cls(town, date, Grid(camera.shape), camera, (camera.lean[0], camera.lean[1]))
+        return cls(town, date, Grid(camera.shape), camera, (camera.relief_shift[0], camera.relief_shift[1]))
 
     @classmethod
     def ortho(cls, town: Town, date: int, shape: Shape, warp: Transform | None = None) -> Picture:
@@ -147,7 +144,12 @@ class Picture:
         nodes = np.ascontiguousarray(TO_STREETS(self.ground_of(lattice_nodes(inside, _SPACING))))
         sun = np.array([-0.45 + 0.2 * (self.date % 4), 0.55])
         look = np.array(
-            [*TO_STREETS.matrix @ self.lean, *TO_STREETS.matrix @ sun, 2.6 * PIXEL_METRES, self.town.built_share]
+            [
+                *TO_STREETS.matrix @ self.relief_shift,
+                *TO_STREETS.matrix @ sun,
+                2.6 * PIXEL_METRES,
+                self.town.built_share,
+            ]
         )
         pixels = np.empty(inside.shape, np.float32)
         ground.paint(
@@ -158,22 +160,13 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Cloudy:
+class Cloudy(RasterView):
     """The same clouds for the same `seed`, moved by `shift` (row, col) pixels."""
 
-    source: Raster
     shift: tuple[float, float] = (0.0, 0.0)
     cover: float = 0.3
     size: float = 160.0
     seed: int = 0
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
-
-    @property
-    def bands(self) -> Bands:
-        return self.source.bands
 
     def read(self, window: Window) -> Array:
         pixels = self.source.read(window)

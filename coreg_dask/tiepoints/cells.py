@@ -10,10 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.fitting.kriging import Prior
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.transforms import Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Positions, Shape, Status, TiePoints, Transform, Window
 from coreg_dask.imaging.raster import Raster, read_each
 from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, judge_cells, margin
 from coreg_dask.parallel.passes import in_cache_order, map_tiles
@@ -29,7 +26,8 @@ _LEAST_REGION_SCORE = 2.5  # a mean of 49 cells, which luck keeps near 2
 _LEAST_COMPANY = 0.1  # islands of matches in changed ground are all edge, and must still count
 # The variance of the decoys is 0.5 to 1.5 on most land, and 2 to 20 on swell. Its root would mend one cell's score; the
 # rest of the power is for the neighbours, which a long swell makes lucky together.
-_USUAL_LUCK, _LUCK_POWER = 1.2, 0.65
+_USUAL_NULL_VARIANCE = 1.2
+_NULL_POWER = 0.65
 
 
 class _OfCells(Protocol):
@@ -62,7 +60,8 @@ class CellPass:
         return cells.finer(self.level.cell).grown(margin(self.level.radius))
 
     def _correlated(self, first: Array, second: Array) -> CellSums:
-        cell, edge = self.level.cell, margin(self.level.radius)
+        cell = self.level.cell
+        edge = margin(self.level.radius)
         rows = max(_STRIP_PIXELS // cell, 1) * cell
         strips = [slice(top, top + rows + 2 * edge) for top in range(0, len(first) - 2 * edge, rows)]
         parts = [correlate_cells(first[s], second[s], self.powers, cell, self.level.radius) for s in strips]
@@ -102,7 +101,8 @@ class CellPass:
 def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass, list[Window]]:
     """The pass, and its tiles as windows of the cell lattice."""
     powers = pair.reference.gradient_power, pair.sensed.gradient_power
-    cost, cells = level.factor // OVERVIEW_FACTOR or level.factor, level.cells(pair.shape)
+    cost = level.factor // OVERVIEW_FACTOR or level.factor
+    cells = level.cells(pair.shape)
     side = max(pair.workspace.tile_size // (level.cell * cost), 4)
     # Equal tiles, and an even number of them, so that no worker is left alone with the last one.
     rows, cols = (-(-size // side) for size in cells.shape)
@@ -143,10 +143,10 @@ def match_cells(pair: Pair, work: CellPass, tiles: list[Window], stage: str) -> 
 def least_clear_matches(usable: int) -> float:
     """How many of so many cells must match clearly for a pair to be more than luck."""
     # A cell is scored together with its eight neighbours, so luck comes in nines: more than two such patches.
-    beyond_luck = min(19, 0.6 * usable)  # in a tiny image, most of its cells
+    beyond_chance = min(19, 0.6 * usable)  # in a tiny image, most of its cells
     # Patches of luck grow in number with the image, yet an island in a full scene of sea must still count.
     not_vanishing = min(0.03 * usable, 300)
-    return max(beyond_luck, not_vanishing, 4)  # three would fit any affine
+    return max(beyond_chance, not_vanishing, 4)  # three would fit any affine
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,8 +159,8 @@ class Cells:
     guess: Array  # (2, rows, cols): the displacement around which each cell was searched
     priors: tuple[Prior, ...] = ()  # of each block, if an earlier fit on this level has learnt its smoothness
     is_rematched: bool = True  # since that fit; if not, the next one only goes on from there
-    is_raised: Array | None = None  # (rows, cols): which lie on roofs or crowns, if heights were told apart
-    is_spared: Array | None = None  # (rows, cols): which count as masked only because they were not needed
+    is_off_terrain: Array | None = None  # (rows, cols): which lie on roofs or crowns, if heights were told apart
+    is_skipped: Array | None = None  # (rows, cols): which count as masked only because they were not needed
 
     @property
     def shape(self) -> Shape:
@@ -173,7 +173,7 @@ class Cells:
 
     @property
     def tried(self) -> Array:
-        return np.ones(self.shape, bool) if self.is_spared is None else ~self.is_spared
+        return np.ones(self.shape, bool) if self.is_skipped is None else ~self.is_skipped
 
     @property
     def clear(self) -> Array:
@@ -185,22 +185,22 @@ class Cells:
 
     def on_the_ground(self) -> Cells:
         """Only the clear matches there are kept. A weak one was searched so near its guess that it proves little."""
-        assert self.is_raised is not None
-        points = self.points.rejecting(self.is_raised.ravel(), Status.RAISED)
+        assert self.is_off_terrain is not None
+        points = self.points.rejecting(self.is_off_terrain.ravel(), Status.RAISED)
         return replace(self, points=points.rejecting(points.score < CLEAR_SCORE, Status.WEAK_PEAK))
 
     def updated(self, fresh: Cells, chosen: Array) -> Cells:
         """With the `chosen` cells of a later pass over the same level."""
         columns = zip(vars(fresh.points).values(), vars(self.points).values(), strict=True)
-        is_raised = self.is_raised
-        if is_raised is not None and fresh.is_raised is not None:
-            is_raised = np.where(chosen, fresh.is_raised, is_raised)
+        is_off_terrain = self.is_off_terrain
+        if is_off_terrain is not None and fresh.is_off_terrain is not None:
+            is_off_terrain = np.where(chosen, fresh.is_off_terrain, is_off_terrain)
         return replace(
             fresh,
             points=TiePoints(*(np.where(chosen.ravel(), new, old) for new, old in columns)),
             precision=np.where(chosen, fresh.precision, self.precision),
-            is_raised=is_raised,
-            is_spared=None if self.is_spared is None else self.is_spared & ~chosen,
+            is_off_terrain=is_off_terrain,
+            is_skipped=None if self.is_skipped is None else self.is_skipped & ~chosen,
         )
 
     def convince(self, times_over: float = 1) -> bool:
@@ -213,10 +213,10 @@ def _regional_mean(values: Array, seen: Array, side: int) -> Array:
     return total / np.maximum(count, 1e-6)
 
 
-def _scores_against_luck(matches: CellMatches) -> Array:
+def _scores_against_chance(matches: CellMatches) -> Array:
     """Lowered where the decoys show that chance gives more than usual, as on swell and rows of crops."""
-    luck = _regional_mean(matches.luck, matches.status != Status.MASKED, 5)
-    return matches.score / np.maximum(luck / _USUAL_LUCK, 1) ** _LUCK_POWER
+    null_variance = _regional_mean(matches.null_variance, matches.status != Status.MASKED, 5)
+    return matches.score / np.maximum(null_variance / _USUAL_NULL_VARIANCE, 1) ** _NULL_POWER
 
 
 def _after_peak_test(status: Array, scores: Array) -> Array:
@@ -239,7 +239,7 @@ def _credit(status: Array, scores: Array) -> Array:
 
 def judged_cells(matches: CellMatches, level: Level, centres: Positions, transform: Transform) -> Cells:
     """Of matches that were searched for around `transform`."""
-    scores = _scores_against_luck(matches)
+    scores = _scores_against_chance(matches)
     status = _after_peak_test(matches.status, scores)
     precision = matches.precision * _credit(status, scores)
     points = TiePoints.of(centres, transform(centres + matches.offset * level.factor), scores, level.side)

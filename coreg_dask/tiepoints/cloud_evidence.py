@@ -1,7 +1,5 @@
 """The passes that test bright patches for cloud: by their edges, their height, and their disparities."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -10,18 +8,15 @@ import numpy as np
 
 from coreg_dask.fitting.clusters import cloud_clusters, sequential_clusters
 from coreg_dask.fitting.kriging import plan_cores
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.transforms import Chained, Linear, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Chained, Linear, Status, TiePoints, Transform, Window
 from coreg_dask.imaging.clouds import Split
 from coreg_dask.imaging.orientation import GRADIENT_HALO
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.matching.cloud_evidence import RADIUS, REACH_CELLS, EdgeSums, edge_sums, is_cloud, still_cells
 from coreg_dask.matching.dense import lone_cells, margin
-from coreg_dask.matching.disparity_search import sweep
-from coreg_dask.matching.matching_scores import SPOT
+from coreg_dask.matching.disparity_search import search_disparities
+from coreg_dask.matching.matching_scores import MATCH_BLOCK
 from coreg_dask.parallel.passes import assemble, map_tiles
 from coreg_dask.tiepoints.cells import CLEAR_SCORE, CellPass, match_cells, plan_pass
 from coreg_dask.tiepoints.levels import STEREO_HALO, Level
@@ -51,7 +46,8 @@ def _look_at_tile(work: _CloudPass, cells: Window) -> tuple[EdgeSums, EdgeSums, 
     wide = cells.grown(REACH_CELLS)
     window = wide.finer(work.cell).grown(margin(RADIUS))
     own, *others = (image.read(window)[0] for image in (work.own, *work.others))
-    sums, inside = edge_sums(own, others, work.powers, work.split, work.cell), np.zeros(wide.shape, bool)
+    sums = edge_sums(own, others, work.powers, work.split, work.cell)
+    inside = np.zeros(wide.shape, bool)
     inside[cells.slices_in(wide)] = True
     on_ground = inside & (work.on_ground.read(wide)[0] > 0)
     return sums.total(inside), sums.total(on_ground), still_cells(sums)[cells.slices_in(wide)]
@@ -71,10 +67,8 @@ def look_for_cloud(
     cells = np.ravel_multi_index(
         tuple((level.centres(pair.shape) // ground.cells.level.side).astype(int)), ground.cells.shape, "clip"
     )
-    powers, on_ground = (
-        (work.powers[side], work.powers[1 - side]),
-        InMemory.of(ground.cells.clear.ravel()[cells].astype(np.uint8)),
-    )
+    powers = (work.powers[side], work.powers[1 - side])
+    on_ground = InMemory.of(ground.cells.clear.ravel()[cells].astype(np.uint8))
     shared = _CloudPass(own, tuple(others), powers, split, level.cell, on_ground)
     wholes, besides, still = zip(*map_tiles("find clouds", _look_at_tile, shared, tiles), strict=True)
     return assemble(tiles, still) if is_cloud(reduce(add, wholes), reduce(add, besides), split.likeness) else None
@@ -88,9 +82,9 @@ def _matching_shares(shared: tuple[CellPass, Array], cells: Window) -> Array:
         return np.zeros(cells.shape, np.float32)
     length = float(np.hypot(*parallax))
     reach = int(np.clip(_REACH_METRES * length, _LEAST_STEPS, STEREO_HALO))
-    swept = sweep(*pixels, work.powers, parallax / length, range(-reach, reach + 1))
-    is_sure = swept.is_sure[core.coarser(SPOT).slices_in(window.coarser(SPOT))]
-    return block_mean(is_sure.astype(np.float32)[None], work.level.cell // SPOT)[0]
+    searched = search_disparities(*pixels, work.powers, parallax / length, range(-reach, reach + 1))
+    is_sure = searched.is_sure[core.coarser(MATCH_BLOCK).slices_in(window.coarser(MATCH_BLOCK))]
+    return block_mean(is_sure.astype(np.float32)[None], work.level.cell // MATCH_BLOCK)[0]
 
 
 def low_relief(pair: Pair, level: Level, ground: Transform, parallax: Array) -> Array:
@@ -122,7 +116,8 @@ def cluster_cells(pair: Pair, hidden: Array, level: Level, ground: Transform) ->
     work, tiles = plan_pass(pair, level, ground)
     matches = match_cells(pair, replace(work, judge=lone_cells), tiles, "find clouds")
     matched = (matches.status == Status.KEPT) & (matches.score >= CLEAR_SCORE)
-    disparities, in_mask = matches.offset[:, matched], hidden > _IN_MASK_SHARE
+    disparities = matches.offset[:, matched]
+    in_mask = hidden > _IN_MASK_SHARE
     labels, means = sequential_clusters(disparities, _CLUSTER_PX)
     on_cloud = np.zeros_like(matched)
     on_cloud[matched] = cloud_clusters(labels, means, in_mask[matched], _CLUSTER_PX)[labels]

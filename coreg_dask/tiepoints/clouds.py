@@ -4,8 +4,6 @@ Brightness only nominates patches. With those hidden, the darker ground is align
 what their edges do against that ground.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,9 +11,7 @@ from functools import partial
 import numpy as np
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import Linear, Transform, Undone
+from coreg_dask.geometry import Array, Grid, Linear, Transform, Undone
 from coreg_dask.imaging.clouds import CloudBlocks, Likeness, Split, split_by_brightness
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.views import Masked
@@ -111,7 +107,7 @@ def _cell_raster(cells: Array, level: Level, grid: Grid, steps: Sequence[Transfo
     return Warped(InMemory.of(cells.astype(np.uint8)), grid, (*steps, to_cells), resampling="nearest")
 
 
-def _sparing(mask: Warped, cells: Array, pair: Pair, side: int, level: Level, ground: _Ground) -> Warped:
+def _without_cells(mask: Warped, cells: Array, pair: Pair, side: int, level: Level, ground: _Ground) -> Warped:
     """The mask of the reference (side 0) or of the sensed image (1), without these cells."""
     to_pair: list[Transform] = [(pair.reference, pair.sensed)[side].to_overview.inverse()]
     if side:
@@ -124,7 +120,7 @@ def _proven(pair: Pair, side: int, split: Split, level: Level, ground: _Ground) 
     still = look_for_cloud(pair, side, split, level, ground.state, ground.rival) if split.likeness else None
     if still is None:
         return None
-    return _sparing(_bright_mask((pair.reference, pair.sensed)[side], split), still, pair, side, level, ground)
+    return _without_cells(_bright_mask((pair.reference, pair.sensed)[side], split), still, pair, side, level, ground)
 
 
 def _without_relief(pair: Pair, masks: Masks, level: Level, ground: _Ground, parallax: Array) -> Masks:
@@ -134,7 +130,9 @@ def _without_relief(pair: Pair, masks: Masks, level: Level, ground: _Ground, par
     bright, dark = (np.average(low, weights=share * inside + 1e-9) for share in (hidden, 1 - hidden))
     if bright > _AS_RELIEF * dark:
         return [None, None]
-    return [mask and _sparing(mask, low > _LOW_SHARE, pair, side, level, ground) for side, mask in enumerate(masks)]
+    return [
+        mask and _without_cells(mask, low > _LOW_SHARE, pair, side, level, ground) for side, mask in enumerate(masks)
+    ]
 
 
 def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudFindings:
@@ -142,7 +140,7 @@ def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudF
     found = cluster_cells(pair, hidden, level, ground.state.field)
     kept_out = np.maximum(hidden, found.on_cloud)
     share = float(kept_out[found.seen].sum() / max(found.seen.sum(), 1))
-    figures = {
+    metrics = {
         "found": True,
         "masked_share": share,
         "clusters": found.clusters,
@@ -161,7 +159,7 @@ def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudF
         )
     thin = _cell_raster(found.on_cloud, level, pair.grid)
     clear = replace(_masked(_masked(pair, [thin, None]), masks), coarse=ground.start)
-    return CloudFindings(clear, Clouds(figures, found.points, pictures), tuple(warnings))
+    return CloudFindings(clear, Clouds(metrics, found.points, pictures), tuple(warnings))
 
 
 def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) -> CloudFindings:

@@ -1,15 +1,11 @@
 """The first alignment of a pair, from overviews small enough for one task."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.geometry.tiepoints import Status
-from coreg_dask.geometry.transforms import Linear
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Linear, Status, Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.matching.coarse import find_similarities
 from coreg_dask.parallel.passes import run_task, together
@@ -44,7 +40,8 @@ def _evidence(cells: Cells) -> float:
 
 def _best_of(pair: Pair, candidates: list[Linear], factor: int) -> Linear:
     """Street grids and fields match at many shifts. In finer detail only the true one stands out."""
-    level, centre = Level(max(factor // 2, pair.finest), 16, 3), pair.grid.window.centre
+    level = Level(max(factor // 2, pair.finest), 16, 3)
+    centre = pair.grid.window.centre
     ends = np.array([candidate(centre) for candidate in candidates])
     measured = together(*(partial(measure, pair, level, candidate) for candidate in candidates))
     evidence = np.array([_evidence(cells) for cells in measured])

@@ -1,20 +1,19 @@
 """Which pyramid levels a pair is matched on, and in cells of what size."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Positions, Shape
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Positions, Shape, Window
 
 OVERVIEW_FACTOR = 4  # the level that is kept in Zarr; coarser ones are made from it
 COARSEST_ANSWER = 4  # times the finest level; agreement only above that is not a registration
 STEREO_HALO = 64  # the longest step of a sweep, and most of a large roof. It must be whole cells.
 _TOP_AREA = 300**2  # below that of the coarse search, so that its error is within the first search
 _LEAST_SIDE = 24  # a cell and its search
-_COARSE_CELLS, _FINE_CELLS = 40_000, 150_000  # a full scene then has cells of 64 px, and the fits stay small
+# a full scene then has cells of 64 px, and the fits stay small
+_COARSE_CELLS = 40_000
+_FINE_CELLS = 150_000
 
 
 @dataclass(frozen=True)

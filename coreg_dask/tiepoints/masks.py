@@ -1,7 +1,5 @@
 """The user's own masks, raster or vector, and the map's buildings, on the reference's grid."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,12 +11,8 @@ from rasterio.features import rasterize
 
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84, check_transformation
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import WGS84, Array, Grid, Linear, Window, check_transformation
 from coreg_dask.geometry.outlines import Kind
-from coreg_dask.geometry.transforms import Linear
-from coreg_dask.geometry.window import Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import Raster
@@ -30,7 +24,9 @@ from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read
 from coreg_dask.sensors.crops import step_between
 from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR
 
-_USUAL_LEAN = 0.25  # metres for each metre of height, as at 14°. Allowing for more would leave no street in a city.
+_USUAL_RELIEF_SHIFT = (
+    0.25  # metres for each metre of height, as at 14°. Allowing for more would leave no street in a city.
+)
 _TALLEST_METRES = 100.0  # taller roofs lie too far from their place to be matched
 
 
@@ -59,7 +55,8 @@ def _polygons(path: str, grid: Grid) -> Warped:
     if not grid.crs:
         raise InputError(f"{path}: polygons cannot be placed on a picture without a CRS; give the mask as a raster.")
     query = MapQuery(Legend(((Kind.OUTLINES, "*"),)), None, grid.to_world(grid.window.lattice(), WGS84))
-    blocks, placed = grid.coarser(OVERVIEW_FACTOR), [np.empty(0, object)]
+    blocks = grid.coarser(OVERVIEW_FACTOR)
+    placed = [np.empty(0, object)]
     for sheet in find_sheets([path]):
         for features in read_sheet(sheet, query, {Kind.OUTLINES}):
             check_transformation(shapely.get_coordinates(features.geometries[0]).T, features.crs, grid.crs, path)
@@ -84,12 +81,12 @@ class Roofs:
         return Bands()
 
     def read(self, window: Window) -> Array:
-        lean = _USUAL_LEAN / (self.grid.pixel_metres() or 1.0)
-        wide = window.grown(int(_TALLEST_METRES * lean) + 1)
+        relief_shift = _USUAL_RELIEF_SHIFT / (self.grid.pixel_metres() or 1.0)
+        wide = window.grown(int(_TALLEST_METRES * relief_shift) + 1)
         heights = self.buildings.read(wide)[0]
         covered = heights > 0
-        for reach in range(1, int(min(heights.max(), _TALLEST_METRES) * lean) + 1):
-            covered |= cv2.distanceTransform((heights * lean < reach).view(np.uint8), cv2.DIST_L2, 3) <= reach
+        for reach in range(1, int(min(heights.max(), _TALLEST_METRES) * relief_shift) + 1):
+            covered |= cv2.distanceTransform((heights * relief_shift < reach).view(np.uint8), cv2.DIST_L2, 3) <= reach
         return covered[None, *window.slices_in(wide)].astype(np.float32)
 
 

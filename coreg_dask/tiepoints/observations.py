@@ -1,17 +1,13 @@
 """Observations: all that matching found on one link between two images. No model is fitted in them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Status, TiePoints, Window
 from coreg_dask.settings import Method
 from coreg_dask.tiepoints.cells import Cells
 from coreg_dask.tiepoints.pair import Overlap
-from coreg_dask.tiepoints.subsampling import Sparing
+from coreg_dask.tiepoints.subsampling import Subsampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +15,7 @@ class Matches:
     """The points of a method that has no lattice of cells."""
 
     points: TiePoints
-    figures: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
     weights: Array | None = None  # of each point in a polynomial fit
 
 
@@ -32,7 +28,7 @@ class CloudPictures:
 
 @dataclass(frozen=True, eq=False)
 class Clouds:
-    figures: dict[str, Any] = field(default_factory=lambda: {"found": False})
+    metrics: dict[str, Any] = field(default_factory=lambda: {"found": False})
     points: TiePoints | None = None  # the matches that lie on cloud
     pictures: CloudPictures | None = None
 
@@ -70,7 +66,7 @@ class Observations:
     clouds: Clouds
     overviews: Overviews
     warnings: list[str]
-    sparing: Sparing | None = None  # if only some of the cells were matched
+    subsampling: Subsampling | None = None  # if only some of the cells were matched
 
     def on_the_overlap(self, points: TiePoints) -> TiePoints:
         """Of a lattice of cells, leaves out those that lie beside either image, or were not needed."""

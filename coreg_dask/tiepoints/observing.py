@@ -1,7 +1,5 @@
 """Observe one image against the reference, in the same way for every method: prepare, mask and match."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,10 +10,7 @@ from coreg_dask.block.buildings import Buildings
 from coreg_dask.block.placement import Placed
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.models import fit_model
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, TiePoints, Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.parallel.passes import map_tiles, together
@@ -35,7 +30,7 @@ from coreg_dask.tiepoints.stereo_pass import Stereo
 
 _ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
 _MOST_MARGIN = 256  # around a footprint; further out, the correction could only be extrapolated
-_WITNESS_AREA = 400**2  # some 600 cells: enough to vouch for a field, at a small part of the cost of any method
+_CHECK_AREA = 400**2  # some 600 cells: enough to vouch for a field, at a small part of the cost of any method
 _THUMBNAIL_AREA = 800**2  # more than a figure of the report can show
 
 
@@ -58,7 +53,8 @@ def searched_part(footprint: Window, whole: Window) -> Window:
 
 
 def one_band(workspace: Workspace, image: Warped, extent: Window, settings: Settings) -> Warped:
-    gray, merge = matched_band(image.source), METHODS[settings.method].band_weights
+    gray = matched_band(image.source)
+    merge = METHODS[settings.method].band_weights
     if gray.weights and merge:
         gray = replace(gray, weights=merge(workspace, image, extent, gray.weights))
     return replace(image, source=gray, resampling="lanczos")
@@ -77,7 +73,8 @@ def prepare_reference(
 
     If it `is_sensed_too`, its one footprint is its own, and the pyramid covers that as far as any search can reach.
     """
-    whole, masks = image.grid.window, tuple(open_mask(path, image.grid) for path in settings.mask)
+    whole = image.grid.window
+    masks = tuple(open_mask(path, image.grid) for path in settings.mask)
     wanted = [region_of(footprint, whole) for footprint in footprints if (footprint & whole).area]
     gray = one_band(workspace, image, Window.bounding(wanted or [Window(0, 0, 1, 1)]), settings)
     extent = whole
@@ -127,7 +124,8 @@ def _pair(
 
 def _masked(pair: Pair, masks: dict[str, Warped]) -> tuple[Pair, list[str]]:
     """With a warning for each mask that does nothing."""
-    notes, levels = [], [mask.coarser(OVERVIEW_FACTOR) for mask in masks.values()]
+    notes = []
+    levels = [mask.coarser(OVERVIEW_FACTOR) for mask in masks.values()]
     samples = [sample_scene(pair.workspace, [level], level.grid.window) for level in levels]
     for (path, mask), values in zip(masks.items(), samples, strict=True):
         if (values > 0).all():
@@ -138,10 +136,10 @@ def _masked(pair: Pair, masks: dict[str, Warped]) -> tuple[Pair, list[str]]:
     return pair, notes
 
 
-def _witness(pair: Pair, matches: Matches, settings: Settings) -> Cells:
+def _check_cells(pair: Pair, matches: Matches, settings: Settings) -> Cells:
     """The default matcher's cells, searched for where another method's points lead."""
     guide = fit_model(matches.points, matches.weights, settings.model or METHODS[settings.method].model, pair.shape)
-    factor = max(min(level_for(pair.shape, _WITNESS_AREA), OVERVIEW_FACTOR), pair.finest)
+    factor = max(min(level_for(pair.shape, _CHECK_AREA), OVERVIEW_FACTOR), pair.finest)
     cells = measure(pair, Level(factor, 16, 3), guide.field)
     if not cells.convince():
         raise no_agreement(search_reach(pair.shape))
@@ -185,15 +183,17 @@ def observe(
     (pair, notes), overviews = together(partial(_masked, pair, masks), partial(_overviews, plain))
     clear = remove_clouds(pair, settings.clouds, stereo.parallax(region.centre) if stereo else None)
     found: Matches | Cells
-    sparing = None
+    subsampling = None
     if stereo:
-        found, sparing = match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
+        found, subsampling = match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
     else:
         found = METHODS[settings.method].match(clear.pair, settings)
     if isinstance(found, Cells):
-        cells, matches = found, None
+        cells = found
+        matches = None
     else:
-        cells, matches = _witness(clear.pair, found, settings), found
+        cells = _check_cells(clear.pair, found, settings)
+        matches = found
     return Observations(
         method=settings.method,
         region=region,
@@ -204,5 +204,5 @@ def observe(
         clouds=clear.clouds,
         overviews=overviews,
         warnings=[*notes, *clear.warnings],
-        sparing=sparing,
+        subsampling=subsampling,
     )

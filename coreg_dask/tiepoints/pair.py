@@ -8,11 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.transforms import Linear, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Linear, Positions, Shape, TiePoints, Transform, Window
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.views import Continued, Cropped, Gray, Masked, Reduced
@@ -104,7 +100,8 @@ class Layer:
     @classmethod
     def of(cls, workspace: Workspace, pyramid: Pyramid, region: Window, part: Window) -> Layer:
         """The pair's grid is a `region` of the pyramid's. Only a `part` of that grid has an overview."""
-        gray, stored = pyramid.gray.cropped(region), pyramid.overview_of(part)
+        gray = pyramid.gray.cropped(region)
+        stored = pyramid.overview_of(part)
         extent = part.moved(*-region.origin).coarser(OVERVIEW_FACTOR).finer(OVERVIEW_FACTOR)
         samples, powers = sample_scene(workspace, [stored], stored.grid.window, _with_power, 2 * GRADIENT_HALO)
         overview = Warped(stored, gray.grid, (to_level(extent, OVERVIEW_FACTOR),))

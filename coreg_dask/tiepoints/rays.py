@@ -9,14 +9,7 @@ import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.fitting.kriging import Prior
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.crs import FOOT
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.transforms import Regrid
-from coreg_dask.geometry.view_geometry import Sight
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import FOOT, Array, Grid, Positions, Regrid, TiePoints, ViewGeometry, Window, tensors
 from coreg_dask.imaging.lattice import field_over
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.tiepoints.cells import Cells
@@ -29,27 +22,31 @@ TIE = np.dtype(
         *((name, np.float32, 2) for name in ("first", "offset", "first_raw", "second_raw")),
         ("height", np.float32),
         ("weights", np.float32, 3),
-        ("is_raised", bool),
+        ("is_off_terrain", bool),
     ]
 )
-_RAY_STEPS, _MET_METRES = 12, 0.01  # on a slope of 45°, each step halves the miss
+# on a slope of 45°, each step halves the miss
+_RAY_STEPS = 12
+_MET_METRES = 0.01
 _LINEAR_METRES = 200.0  # over so much, one projection is linear in another to a millimetre
 _WORTH_A_LATTICE = 4  # points for each of its nodes; projecting one takes as long as interpolating ten
 _LEAST_TIES = 30
 _LEAST_RELIEF = 15.0  # standard deviation; the false bumps of a surface model are lower
-_LEAST_RELIEF_PX, _LEAST_OFFSET_PX = 3.0, 40.0  # of parallax; two RPCs often differ by less than the second
+# of parallax; two RPCs often differ by less than the second
+_LEAST_RELIEF_PX = 3.0
+_LEAST_OFFSET_PX = 40.0
 _TOLERANCE = 0.2  # of what feet would cause
 
 
 @dataclass(frozen=True)
-class GivenHeights:
+class InputDem:
     """The terrain that the images were placed on, by positions on the job's grid."""
 
     terrain: Terrain
     grid: Grid
 
     @classmethod
-    def under(cls, drape: Drape) -> GivenHeights:
+    def under(cls, drape: Drape) -> InputDem:
         return cls(drape.terrain, drape.grid)
 
     @cached_property
@@ -59,7 +56,8 @@ class GivenHeights:
     def __call__(self, positions: Positions) -> Array:
         if self.terrain.low == self.terrain.high or not positions.size:
             return np.full(positions.shape[1:], self.terrain.low)
-        to_cells, area = Regrid(self.grid, self.terrain.surface.grid), Window.around(positions)
+        to_cells = Regrid(self.grid, self.terrain.surface.grid)
+        area = Window.around(positions)
         if positions[0].size > _WORTH_A_LATTICE * area.coarser(self._lattice_step).grown(1).area > 0:
             return self.terrain.at_cells(field_over(area, to_cells, self._lattice_step)(positions))
         return self.terrain.at_cells(to_cells(positions))
@@ -68,7 +66,7 @@ class GivenHeights:
     def _lattice_step(self) -> int:
         return max(int(_LINEAR_METRES / self.pixel_metres), 1)
 
-    def at_hand(self, window: Window) -> GivenHeights:
+    def at_hand(self, window: Window) -> InputDem:
         """For a window that is asked about many times. Beyond it, the heights are wrong."""
         if self.terrain.low == self.terrain.high:
             return self
@@ -76,23 +74,29 @@ class GivenHeights:
 
     def unevenness(self, positions: Positions, reach: Array) -> Array:
         """Metres by which the heights within `reach` pixels depart from a plane."""
-        here, moves = self(positions), (np.multiply.outer(move, reach) for move in ((1, 1), (1, -1)))
+        here = self(positions)
+        moves = (np.multiply.outer(move, reach) for move in ((1, 1), (1, -1)))
         return np.maximum(*(np.abs(self(positions + move) + self(positions - move) - 2 * here) for move in moves)) / 2
 
-    def along_rays(self, positions: Positions, heights: Array, lean: Array) -> Positions:
+    def along_rays(self, positions: Positions, heights: Array, relief_shift: Array) -> Positions:
         """Where the rays that pass through these positions at these heights meet it."""
-        starts, leans, levels = positions.reshape(2, -1), lean.reshape(2, -1), heights.reshape(-1)
-        drop, gain, before = np.zeros(levels.size), np.ones(levels.size), np.zeros(levels.size)
+        starts = positions.reshape(2, -1)
+        relief_shifts = relief_shift.reshape(2, -1)
+        levels = heights.reshape(-1)
+        drop = np.zeros(levels.size)
+        gain = np.ones(levels.size)
+        before = np.zeros(levels.size)
         going = np.arange(levels.size)
         for _ in range(_RAY_STEPS):
-            above = levels[going] - drop[going] - self(starts[:, going] + leans[:, going] * drop[going])
+            above = levels[going] - drop[going] - self(starts[:, going] + relief_shifts[:, going] * drop[going])
             gain[going[above * before < -0.3 * before**2]] /= 2  # it swings where the ground is steep
             drop[going] += gain[going] * above
             is_far = np.abs(above) >= _MET_METRES
-            going, before = going[is_far], above[is_far]
+            going = going[is_far]
+            before = above[is_far]
             if not going.size:
                 break
-        return positions + lean * drop.reshape(heights.shape)
+        return positions + relief_shift * drop.reshape(heights.shape)
 
 
 def weights_of(cells: Cells) -> Array:
@@ -100,24 +104,32 @@ def weights_of(cells: Cells) -> Array:
     return Prior().weights(cells.precision).reshape(3, -1) / cells.level.factor**2
 
 
-def ray_offsets(starts: Positions, ends: Positions, climb: Array, second: Sight) -> Array:
+def ray_offsets(starts: Positions, ends: Positions, climb: Array, second: ViewGeometry) -> Array:
     """From `starts` to the `second` image's rays through `ends`, at the height of the starts, `climb` metres lower."""
-    return ends - starts + second.lean(ends) * climb
+    return ends - starts + second.relief_displacement(ends) * climb
 
 
 def ties_of(
-    points: TiePoints, weights: Array, is_raised: Array, sights: tuple[Sight, Sight], given: GivenHeights
+    points: TiePoints,
+    weights: Array,
+    is_off_terrain: Array,
+    view_geometries: tuple[ViewGeometry, ViewGeometry],
+    dem: InputDem,
 ) -> Array:
     """`points` are on the job's grid."""
-    ties, (first, second) = np.empty(len(points), TIE), (given(points.reference), given(points.sensed))
-    if given.terrain.has_walls:  # a window across one was placed on two heights, and its match fits neither
-        for ends, sight in zip((points.reference, points.sensed), sights, strict=True):
-            blur = given.unevenness(ends, points.size / 2) * np.hypot(*sight.lean(ends))
+    ties = np.empty(len(points), TIE)
+    first, second = (dem(points.reference), dem(points.sensed))
+    if dem.terrain.has_walls:  # a window across one was placed on two heights, and its match fits neither
+        for ends, view_geometry in zip((points.reference, points.sensed), view_geometries, strict=True):
+            blur = dem.unevenness(ends, points.size / 2) * np.hypot(*view_geometry.relief_displacement(ends))
             weights = tensors.with_scatter(weights, blur**2)
-    ties["first"], ties["height"], ties["weights"], ties["is_raised"] = points.reference.T, first, weights.T, is_raised
-    ties["offset"] = ray_offsets(points.reference, points.sensed, second - first, sights[1]).T
-    ties["first_raw"] = sights[0].raw_positions(points.reference, first).T
-    ties["second_raw"] = sights[1].raw_positions(points.sensed, second).T
+    ties["first"] = points.reference.T
+    ties["height"] = first
+    ties["weights"] = weights.T
+    ties["is_off_terrain"] = is_off_terrain
+    ties["offset"] = ray_offsets(points.reference, points.sensed, second - first, view_geometries[1]).T
+    ties["first_raw"] = view_geometries[0].raw_positions(points.reference, first).T
+    ties["second_raw"] = view_geometries[1].raw_positions(points.sensed, second).T
     return ties
 
 
@@ -126,14 +138,15 @@ def _spread(values: Array) -> float:
     return float(np.linalg.norm(np.ptp(np.quantile(values, [0.16, 0.84], axis=-1), axis=0)) / 2)
 
 
-def check_height_unit(ties: Array, sights: tuple[Sight, Sight]) -> None:
+def check_height_unit(ties: Array, view_geometries: tuple[ViewGeometry, ViewGeometry]) -> None:
     """Refuse heights whose relief, or on level ground whose level, the views see 3.28 times lower."""
-    ties = ties[~ties["is_raised"]]
+    ties = ties[~ties["is_off_terrain"]]
     if len(ties) < _LEAST_TIES:
         return
     places = ties["first"].T.astype(float)
-    parallax = sights[1].lean(places) - sights[0].lean(places)
-    offsets, if_feet = ties["offset"].T, (FOOT - 1) * ties["height"] * parallax
+    parallax = view_geometries[1].relief_displacement(places) - view_geometries[0].relief_displacement(places)
+    offsets = ties["offset"].T
+    if_feet = (FOOT - 1) * ties["height"] * parallax
     if _spread(ties["height"]) >= _LEAST_RELIEF and _spread(if_feet) >= _LEAST_RELIEF_PX:
         # The pointings only add a constant.
         expected, left = (_spread(values) for values in (if_feet, offsets - if_feet))

@@ -1,7 +1,5 @@
 """A smooth field through cells. It guides the matcher from level to level, and is the default model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,17 +9,16 @@ from scipy import ndimage
 from coreg_dask.fitting.kriging import Kriged, KrigingBlock, Prior, blended, fit_block, plan_blocks
 from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.fitting.trend import fit_trend
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.tiepoints import Status
-from coreg_dask.geometry.transforms import Field, Transform
+from coreg_dask.geometry import Array, Field, Shape, Status, Transform, tensors
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.cells import Cells, measure
 from coreg_dask.tiepoints.levels import Level
 from coreg_dask.tiepoints.pair import Pair
 
 _SETTLED_PX = 0.6  # within about half a pixel, a second match would find the same peak
-_GUIDING_ROUNDS, _FINAL_ROUNDS = 2, 4  # of learning the smoothness; a guide need only be within the next search
+# of learning the smoothness; a guide need only be within the next search
+_GUIDING_ROUNDS = 2
+_FINAL_ROUNDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +28,13 @@ class Refined:
     cells: Cells
     field: Field
     moved: Array  # how far the field lies from the guess at each cell, in the level's pixels
-    trust: Array  # from 0 to 1: how well each cell agreed with the guess
+    robust_weights: Array  # from 0 to 1: how well each cell agreed with the guess
     blocks: tuple[Kriged, ...]
 
     def learnt_weights(self) -> Array:
         """The cells' precision, as the fit has learnt to read it."""
-        windows, precision = plan_blocks(self.cells.shape), self.cells.precision
+        windows = plan_blocks(self.cells.shape)
+        precision = self.cells.precision
         parts = [block.prior.weights(precision[:, *w.slices]) for w, block in zip(windows, self.blocks, strict=True)]
         return blended(windows, parts)
 
@@ -50,26 +48,36 @@ class CellFit:
 
 def _as_field(values: Array, level: Level, shape: Shape) -> Field:
     """Cubic interpolation from the cells' centres to a lattice twice as fine."""
-    step, pad = level.side // 2, 3
+    step = level.side // 2
+    pad = 3
     padded = np.pad(values, ((0, 0), (pad, pad), (pad, pad)), mode="reflect", reflect_type="odd")
-    start, size = pad - (level.side - 1) / 2 / level.side, Field.nodes(shape, step).shape[1:]
+    start = pad - (level.side - 1) / 2 / level.side
+    size = Field.nodes(shape, step).shape[1:]
     axes = [ndimage.affine_transform(axis, [0.5, 0.5], start, size, np.float32, mode="nearest") for axis in padded]
     return Field(np.stack(axes), step)
 
 
-def fit_cells(cells: Cells, trusts: Sequence[Array], priors: Sequence[Prior], rounds: int) -> list[CellFit]:
-    """One fit for each of `trusts`, to the cells where it is above zero. `priors` is empty, or has one per block."""
-    level, windows = cells.level, plan_blocks(cells.shape)
+def fit_cells(cells: Cells, weightings: Sequence[Array], priors: Sequence[Prior], rounds: int) -> list[CellFit]:
+    """Fit the cells that each of `weightings` weighs above zero. `priors` is empty, or has one per block."""
+    level = cells.level
+    windows = plan_blocks(cells.shape)
     values = cells.points.displacement.reshape(2, *cells.shape)
-    trends, blocks = [fit_trend(values, cells.precision, trust, level.side) for trust in trusts], []
-    for trend, trust in zip(trends, trusts, strict=True):
-        relative, precision = (values - trend) / level.factor, cells.precision * (trust > 0)
-        relative, precision, trust = (layer.astype(np.float32) for layer in (relative, precision, trust))
+    trends = [fit_trend(values, cells.precision, robust_weights, level.side) for robust_weights in weightings]
+    blocks = []
+    for trend, robust_weights in zip(trends, weightings, strict=True):
+        relative = (values - trend) / level.factor
+        precision = cells.precision * (robust_weights > 0)
+        relative, precision, robust_weights = (
+            layer.astype(np.float32) for layer in (relative, precision, robust_weights)
+        )
         for window, prior in zip(windows, priors or [Prior()] * len(windows), strict=True):
             blocks.append(
-                KrigingBlock(relative[:, *window.slices], precision[:, *window.slices], trust[window.slices], prior)
+                KrigingBlock(
+                    relative[:, *window.slices], precision[:, *window.slices], robust_weights[window.slices], prior
+                )
             )
-    kriged, fits = iter(map_tiles("fit the field", fit_block, rounds, blocks)), []
+    kriged = iter(map_tiles("fit the field", fit_block, rounds, blocks))
+    fits = []
     for trend in trends:
         own = tuple(next(kriged) for _ in windows)
         whole = blended(windows, [np.stack([*block.values, tensors.trace(block.weights) <= 0]) for block in own])
@@ -81,16 +89,19 @@ def fit_field(cells: Cells, shape: Shape, *, final: bool = True) -> Refined | No
     """Over an image of `shape`. None if the cells, or those that the fit does not outvote, do not convince."""
     if not cells.convince():
         return None
-    level, kept = cells.level, cells.kept
-    miss = np.hypot(*(cells.points.displacement.reshape(cells.guess.shape) - cells.guess)) / level.factor
-    trust = kept * robust_weight(miss**2, half_at=(2 * np.median(miss[kept]) + 0.3) ** 2)
+    level = cells.level
+    kept = cells.kept
+    residual = np.hypot(*(cells.points.displacement.reshape(cells.guess.shape) - cells.guess)) / level.factor
+    robust_weights = kept * robust_weight(residual**2, half_at=(2 * np.median(residual[kept]) + 0.3) ** 2)
     rounds = _FINAL_ROUNDS if final else _GUIDING_ROUNDS
-    (fit,) = fit_cells(cells, [trust], cells.priors, rounds if cells.is_rematched else rounds - _GUIDING_ROUNDS)
+    (fit,) = fit_cells(
+        cells, [robust_weights], cells.priors, rounds if cells.is_rematched else rounds - _GUIDING_ROUNDS
+    )
     judged = replace(cells, points=cells.points.rejecting(fit.outvoted.ravel(), Status.NEIGHBOURS))
     if not judged.convince():
         return None
     moved = np.hypot(*(fit.values - cells.guess)) / level.factor
-    return Refined(judged, _as_field(fit.values, level, shape), moved, trust, fit.blocks)
+    return Refined(judged, _as_field(fit.values, level, shape), moved, robust_weights, fit.blocks)
 
 
 def refine(pair: Pair, level: Level, transform: Transform, *, final: bool = False) -> Refined | None:

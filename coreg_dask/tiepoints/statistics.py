@@ -1,13 +1,10 @@
 """Scene-wide statistics, from samples that are anchored to the scene and so merge across any tiling."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Window
 from coreg_dask.imaging.band_weights import gray_of
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Gray

@@ -14,11 +14,7 @@ from itertools import compress, pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Shape, rms_length
-from coreg_dask.geometry.tiepoints import Status
-from coreg_dask.geometry.transforms import Field
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Field, Shape, Status, Window, rms_length, tensors
 from coreg_dask.imaging.orientation import GRADIENT_HALO
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.imaging.views import Continued, Masked
@@ -35,10 +31,14 @@ from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo
 
 _MASK_SIDE = 16  # pixels for which one flag is kept: a quarter of a cell, and 3 MB for a full scene
 _COLUMNS = (0.25, 0.75)  # across the grid. All links try the same blocks, where they must then agree on the heights.
-_BANDS, _LEAST_NEW_BANDS = 8, 3  # of raw rows in a block; it is taken if so many of them have no block yet
+# of raw rows in a block; it is taken if so many of them have no block yet
+_BANDS = 8
+_LEAST_NEW_BANDS = 3
 _WELL_SEEN = 0.5  # of the best block in its row
 _FAINT_WORTH = 0.05  # of a cell that the overview did not match, as between clouds, where full resolution still may
-_SURPRISE_PX, _SURPRISE_CHI2 = 1.0, 16.0  # less than ground must move to be reported, and four standard deviations
+# less than ground must move to be reported, and four standard deviations
+_SURPRISE_PX = 1.0
+_SURPRISE_CHI2 = 16.0
 _EVERY = 4  # rows of cells. The gaps are then within the support of the matches on either side.
 _BLOCK = 16  # cells; each row comes round again within the length that the fit gives to jitter
 _NEARLY_ALL = 0.9  # must match clearly. Beside water, cloud or change, every cell that matches is needed.
@@ -46,7 +46,9 @@ _NEARLY_ALL = 0.9  # must match clearly. Beside water, cloud or change, every ce
 _QUIET_PX = 0.25
 _NEAR_THE_OVERVIEW_PX = 0.5  # further off, it has missed something
 _FORETOLD_PX = 0.08  # how well samples foretell others two cells away, which is as far as a spared cell lies from one
-_MISS_OF_A_CUBIC = np.array([1, 0, -4, 0, 6, 0, -4, 0, 1]) / 6  # through the second and the fourth cell on either side
+_RESIDUAL_OF_A_CUBIC = (
+    np.array([1, 0, -4, 0, 6, 0, -4, 0, 1]) / 6
+)  # through the second and the fourth cell on either side
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ class Blocks:
 
     @classmethod
     def of(cls, stereo: Stereo, level: Level, pair_shape: Shape) -> Blocks:
-        return cls(stereo.given.grid.window.coarser(BLOCK).shape, stereo.origin, level, pair_shape)
+        return cls(stereo.dem.grid.window.coarser(BLOCK).shape, stereo.origin, level, pair_shape)
 
     @property
     def owners(self) -> Array:
@@ -78,31 +80,32 @@ class Blocks:
 
     def windows(self, chosen: Array) -> list[Window]:
         """Of the cell lattice, one for each block."""
-        whole, (top, left) = self.level.cells(self.pair_shape), self.origin
+        whole = self.level.cells(self.pair_shape)
+        top, left = self.origin
         blocks = (Window(int(row), int(col), 1, 1).finer(BLOCK) for row, col in np.argwhere(chosen))
         windows = (block.moved(-top, -left).coarser(self.level.side) & whole for block in blocks)
         return [window for window in windows if window.area]
 
 
 @dataclass(frozen=True, eq=False)
-class Sparing:
+class Subsampling:
     """With all that it takes to match further blocks, when the pyramids are gone."""
 
     seen: Array  # of each block: the share in which the overview matches
     is_matched: Array  # of each block
-    is_spared: Array  # of each cell
+    is_skipped: Array  # of each cell
     is_vouched: Array  # of each cell: it is spared, and the overview matches clearly there
     guide: Field
     powers: tuple[float, float]
     hidden: Array | None  # by the masks of either image
     raised: Array | None = None  # of each block: the share in which the overview finds roofs or crowns, and no ground
 
-    def with_matched(self, blocks: Blocks, chosen: Array) -> Sparing:
+    def with_matched(self, blocks: Blocks, chosen: Array) -> Subsampling:
         left = ~blocks.cells(chosen)
         return replace(
             self,
             is_matched=self.is_matched | chosen,
-            is_spared=self.is_spared & left,
+            is_skipped=self.is_skipped & left,
             is_vouched=self.is_vouched & left,
         )
 
@@ -118,7 +121,8 @@ def _hidden(pair: Pair, guide: Field) -> Array | None:
     masks = [*pair.reference.masks, *(mask.through(guide) for mask in pair.sensed.masks)]
     if not masks:
         return None
-    levels, factor = [mask.coarser(OVERVIEW_FACTOR) for mask in masks], _MASK_SIDE // OVERVIEW_FACTOR
+    levels = [mask.coarser(OVERVIEW_FACTOR) for mask in masks]
+    factor = _MASK_SIDE // OVERVIEW_FACTOR
     tiles = pair.workspace.tiles(pair.grid.window.coarser(_MASK_SIDE), factor=factor)
     shares = map_tiles("match overviews", masked_share, (levels, factor), tiles)
     return assemble(tiles, [(share > 0).view(np.uint8) for share in shares])
@@ -129,29 +133,30 @@ def _on_finer_cells(flags: Array, coarse: Level, blocks: Blocks) -> Array:
     return flags[np.minimum(rows, len(flags) - 1), np.minimum(cols, flags.shape[1] - 1)]
 
 
-def plan_sparing(pair: Pair, blocks: Blocks, overview: Cells, guide: Field) -> Sparing:
+def plan_subsampling(pair: Pair, blocks: Blocks, overview: Cells, guide: Field) -> Subsampling:
     """With no block matched yet."""
-    assert overview.is_raised is not None
+    assert overview.is_off_terrain is not None
     is_usable = (overview.points.status != Status.MASKED).reshape(overview.shape)
     clear, usable = (_on_finer_cells(flags, overview.level, blocks) for flags in (overview.clear, is_usable))
-    return Sparing(
+    return Subsampling(
         seen=blocks.totals(np.maximum(clear, _FAINT_WORTH * usable)),
         is_matched=np.zeros(blocks.shape, bool),
-        is_spared=usable,
+        is_skipped=usable,
         is_vouched=clear,
         guide=guide,
         powers=(pair.reference.gradient_power, pair.sensed.gradient_power),
         hidden=_hidden(pair, guide),
-        raised=blocks.totals(_on_finer_cells(overview.is_raised & overview.kept, overview.level, blocks)),
+        raised=blocks.totals(_on_finer_cells(overview.is_off_terrain & overview.kept, overview.level, blocks)),
     )
 
 
 def surprising_blocks(blocks: Blocks, overview: Cells, guide: Field, stereo: Stereo) -> Array:
     """Where the overview lies beside the `guide` through it, in a direction that no height explains."""
     points = overview.points
-    misses, direction = points.sensed - guide(points.reference), stereo.direction(points.reference)
-    is_far = np.abs(misses[0] * direction[1] - misses[1] * direction[0]) > _SURPRISE_PX
-    is_sure = tensors.quadratic(tensors.across(weights_of(overview), direction), misses) > _SURPRISE_CHI2
+    residuals = points.sensed - guide(points.reference)
+    direction = stereo.direction(points.reference)
+    is_far = np.abs(residuals[0] * direction[1] - residuals[1] * direction[0]) > _SURPRISE_PX
+    is_sure = tensors.quadratic(tensors.across(weights_of(overview), direction), residuals) > _SURPRISE_CHI2
     surprises = (is_far & is_sure).reshape(overview.shape) & overview.clear
     return blocks.totals(_on_finer_cells(surprises, overview.level, blocks)) > 0
 
@@ -159,11 +164,13 @@ def surprising_blocks(blocks: Blocks, overview: Cells, guide: Field, stereo: Ste
 def _raw_bands(stereo: Stereo, row: int, col: int) -> list[set[int]]:
     """For each date, the bands of its raw rows that run through the middle of a block."""
     edges = np.add([[0, 1, 0.5, 0.5], [0.5, 0.5, 0, 1]], [[row], [col]]) * BLOCK
-    spans = (np.rint(sight.to_raw(edges)[0] / BLOCK * _BANDS).astype(int) for sight in stereo.sights)
+    spans = (
+        np.rint(view_geometry.to_raw(edges)[0] / BLOCK * _BANDS).astype(int) for view_geometry in stereo.view_geometries
+    )
     return [set(range(span.min(), span.max())) for span in spans]
 
 
-def blocks_for_pointing(seen: Array, stereo: Stereo) -> Array:
+def blocks_for_attitude(seen: Array, stereo: Stereo) -> Array:
     """One near each of the columns, along every raw row of both dates that has any which is well `seen`."""
     chosen = np.zeros(seen.shape, bool)
     candidates = np.argwhere((seen > 0) & (seen >= _WELL_SEEN * seen.max(axis=1, keepdims=True)))
@@ -180,22 +187,25 @@ def blocks_for_pointing(seen: Array, stereo: Stereo) -> Array:
 
 def _blocks(whole: Window) -> list[Window]:
     """The last of each row also takes what would be too narrow to judge."""
-    lefts = range(0, max(whole.width - len(_MISS_OF_A_CUBIC) + 1, 1), _BLOCK)
+    lefts = range(0, max(whole.width - len(_RESIDUAL_OF_A_CUBIC) + 1, 1), _BLOCK)
     columns = list(pairwise([*lefts, whole.width]))
     return [replace(row, left=a, width=b - a) for row in whole.tiles(_BLOCK, whole.width) for a, b in columns]
 
 
 def _quiet_blocks(overview: Refined, level: Level, whole: Window) -> list[Window]:
     """Those in which the overview's own cells agree with its field. Elsewhere, samples would be wasted."""
-    cells, points, quiet = overview.cells, overview.cells.points, []
-    misses, is_clear = (points.sensed - overview.field(points.reference)).reshape(2, *cells.shape), cells.clear
+    cells = overview.cells
+    points = overview.cells.points
+    quiet = []
+    residuals = (points.sensed - overview.field(points.reference)).reshape(2, *cells.shape)
+    is_clear = cells.clear
     for block in _blocks(whole):
         own = block.finer(level.side).coarser(cells.level.side).slices
-        can_tell = block.height >= _EVERY and block.width >= len(_MISS_OF_A_CUBIC)
+        can_tell = block.height >= _EVERY and block.width >= len(_RESIDUAL_OF_A_CUBIC)
         if (
             can_tell
             and is_clear[own].mean() >= _NEARLY_ALL
-            and rms_length(misses[:, *own][:, is_clear[own]]) <= _QUIET_PX
+            and rms_length(residuals[:, *own][:, is_clear[own]]) <= _QUIET_PX
         ):
             quiet.append(block)
     return quiet
@@ -203,18 +213,19 @@ def _quiet_blocks(overview: Refined, level: Level, whole: Window) -> list[Window
 
 def _is_told(found: Array, guess: Array, is_clear: Array) -> bool:
     """Whether a block's sampled rows leave nothing open. The first two are (2, row, col) displacements."""
-    stretches = sliding_window_view(found, len(_MISS_OF_A_CUBIC), axis=2)
-    is_whole = sliding_window_view(is_clear, len(_MISS_OF_A_CUBIC), axis=1).all(axis=2)
+    stretches = sliding_window_view(found, len(_RESIDUAL_OF_A_CUBIC), axis=2)
+    is_whole = sliding_window_view(is_clear, len(_RESIDUAL_OF_A_CUBIC), axis=1).all(axis=2)
     if is_clear.mean() < _NEARLY_ALL or not is_whole.any():
         return False
     is_near = rms_length((found - guess)[:, is_clear]) <= _NEAR_THE_OVERVIEW_PX
-    return is_near and rms_length((stretches @ _MISS_OF_A_CUBIC)[:, is_whole]) <= _FORETOLD_PX
+    return is_near and rms_length((stretches @ _RESIDUAL_OF_A_CUBIC)[:, is_whole]) <= _FORETOLD_PX
 
 
 def _sampled_rows(block: Window, quiet: Collection[Window]) -> list[Window]:
     """With its first or last row where no other samples lie beyond, so that the field is never extrapolated."""
     # Twice the step from block to block, and then one more, puts each one's rows midway between its neighbour's.
-    turn, rows = block.left // _BLOCK % _EVERY, block.tiles(1, block.width)
+    turn = block.left // _BLOCK % _EVERY
+    rows = block.tiles(1, block.width)
     chosen = set(range((2 * turn + turn // 2) % _EVERY, len(rows), _EVERY))
     tops = {other.top for other in quiet if other.left == block.left}
     if block.top - _BLOCK not in tops:
@@ -226,7 +237,8 @@ def _sampled_rows(block: Window, quiet: Collection[Window]) -> list[Window]:
 
 def _match_samples(work: CellPass, rows: list[Window], tiles: list[Window], matches: CellMatches) -> None:
     """Each row is matched with the tile that it starts in."""
-    corners, tasks = np.transpose([row.origin for row in rows]), []
+    corners = np.transpose([row.origin for row in rows])
+    tasks = []
     for tile in in_cache_order(tiles if rows else []):
         own = list(compress(rows, tile.holds(corners)))
         tasks += [[row for row in own if row.width == width] for width in sorted({row.width for row in own})]
@@ -234,17 +246,21 @@ def _match_samples(work: CellPass, rows: list[Window], tiles: list[Window], matc
         fill_in(matches, task, found)
 
 
-def measure_sparingly(pair: Pair, level: Level, overview: Refined) -> Cells:
+def measure_subsampled(pair: Pair, level: Level, overview: Refined) -> Cells:
     """Around the field of the `overview`."""
-    (work, tiles), whole = plan_pass(pair, level, overview.field), level.cells(pair.shape)
-    matches, centres = CellMatches.empty(whole.shape), level.centres(pair.shape)
+    work, tiles = plan_pass(pair, level, overview.field)
+    whole = level.cells(pair.shape)
+    matches = CellMatches.empty(whole.shape)
+    centres = level.centres(pair.shape)
     quiet = _quiet_blocks(overview, level, whole)
     sampled = {block: _sampled_rows(block, quiet) for block in quiet}
     _match_samples(work, [row for rows in sampled.values() for row in rows], tiles, matches)
 
     samples = judged_cells(matches, level, centres, overview.field)
-    found, is_clear = samples.points.displacement.reshape(samples.guess.shape), samples.clear
-    is_sampled, is_wanted = np.zeros(whole.shape, bool), np.ones(whole.shape, bool)
+    found = samples.points.displacement.reshape(samples.guess.shape)
+    is_clear = samples.clear
+    is_sampled = np.zeros(whole.shape, bool)
+    is_wanted = np.ones(whole.shape, bool)
     for block, rows in sampled.items():
         own = [row.top for row in rows], block.slices[1]
         is_sampled[own] = True
@@ -253,4 +269,4 @@ def measure_sparingly(pair: Pair, level: Level, overview: Refined) -> Cells:
     further = match_cells(pair, work, within(tiles, is_wanted), "match")
     for values, fresh in zip(matches.arrays(), further.arrays(), strict=True):
         values[..., is_wanted] = fresh[..., is_wanted]
-    return replace(judged_cells(matches, level, centres, overview.field), is_spared=~is_wanted & ~is_sampled)
+    return replace(judged_cells(matches, level, centres, overview.field), is_skipped=~is_wanted & ~is_sampled)

@@ -1,14 +1,12 @@
 """The coordinates of the stack and of the lazy layers, as the CF conventions and rioxarray expect them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pyproj import CRS
 
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import Grid
 from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.io.tables.text import fold, parse_number
 
@@ -85,7 +83,8 @@ def band_coordinates(dates: Sequence[Bands], places: Sequence[Sequence[int]], co
             row[place] = _stated(bands, index)
     coordinates = {}
     for name, attributes in BAND_COORDINATES.items():
-        values, is_text = np.array([[band[name] for band in row] for row in table]), _UNSTATED[name] == ""
+        values = np.array([[band[name] for band in row] for row in table])
+        is_text = _UNSTATED[name] == ""
         if not np.array_equal(values, np.full(values.shape, _UNSTATED[name]), equal_nan=not is_text):
             coordinates[name] = (("time", "band"), as_texts(values) if is_text else values, attributes)
     return coordinates

@@ -1,7 +1,5 @@
 """displacement.tif and uncertainty.tif: over the reference's extent, at a pixel size of its own."""
 
-from __future__ import annotations
-
 import json
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,11 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.tiepoints import Uncertainty
-from coreg_dask.geometry.transforms import Chained, Field, Regrid, Transform, interpolate
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import (
+    Array,
+    Chained,
+    Field,
+    Grid,
+    Positions,
+    Regrid,
+    Shape,
+    Transform,
+    Uncertainty,
+    Window,
+    interpolate,
+)
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
@@ -40,7 +46,8 @@ class Displacements:
 
     @property
     def grid(self) -> Grid:
-        finest, longest = min(field.step for field in self.fields), max(self.reference.shape)
+        finest = min(field.step for field in self.fields)
+        longest = max(self.reference.shape)
         pixel = max(np.clip(longest / _MOST_SAMPLES, finest / 4, finest), longest / 4 / _MOST_SAMPLES)
         rows, cols = (int(np.ceil(size / pixel)) for size in self.reference.shape)
         return self.reference.resized((rows, cols))
@@ -82,7 +89,8 @@ class StoredDisplacement:
     reference: Grid
 
     def __call__(self, positions: Positions) -> Positions:
-        cells, last = Regrid(self.reference, self.file.grid)(positions), np.array(self.file.grid.shape) - 2
+        cells = Regrid(self.reference, self.file.grid)(positions)
+        last = np.array(self.file.grid.shape) - 2
         cells = np.stack([np.clip(axis, -1, end + 2) for axis, end in zip(cells, last, strict=True)])
         window = Window.around(cells).grown(2) & self.file.grid.window
         return positions + interpolate(self.file.read(window)[::-1], (cells.T - window.origin).T, extend=True)

@@ -1,7 +1,5 @@
 """GeoPackage layers, written in batches so that a full scene's take little memory."""
 
-from __future__ import annotations
-
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,8 +12,7 @@ import pyarrow
 import pyogrio
 import shapely
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Status, TiePoints
+from coreg_dask.geometry import Array, Status, TiePoints
 from coreg_dask.io.storage import store
 
 _BATCH_ROWS = 50_000  # a few megabytes, where a full scene's mesh would take over a hundred

@@ -1,15 +1,12 @@
 """A STAC item for a delivered image."""
 
-from __future__ import annotations
-
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 import shapely
 
-from coreg_dask.geometry.crs import WGS84, parse_crs, wrap_longitude
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import WGS84, Grid, parse_crs, wrap_longitude
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.io.tables.strict_json import spelt_out
 from coreg_dask.sensors.scene import Scene
@@ -45,7 +42,8 @@ def _times(acquired: datetime | None) -> dict[str, str | None]:
 
 
 def _band(bands: Bands, index: int) -> dict[str, Any]:
-    label, (scale, offset) = bands.labels[index], bands.scalings[index]
+    label = bands.labels[index]
+    scale, offset = bands.scalings[index]
     described = {
         "name": bands.titles[index],
         "unit": label.unit,

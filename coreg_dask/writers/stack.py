@@ -16,9 +16,7 @@ import numpy as np
 from numcodecs import Zstd, zstd
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Shape, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import STACK
@@ -30,7 +28,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 STACK_CHUNK = 1024  # 2 MB of a band: few objects for a scene, and little to fetch for a corner
-VARIABLE, VISIBILITY_VARIABLE = "image", "visibility"
+VARIABLE = "image"
+VISIBILITY_VARIABLE = "visibility"
 GROUP_FILES = (".zgroup", ".zmetadata")
 _COORDINATES = ("time", "scene", "band", "y", "x", "spatial_ref", "tags", *BAND_COORDINATES)
 # Labels have room to spare, so that adding a date leaves their files readable under the former description.
@@ -59,10 +58,8 @@ def check_slice(folder: str, time: int) -> None:
 
 def _storage(all_bands: Sequence[Bands]) -> tuple[str, float]:
     """A type, and a nodata value that is valid in none of them."""
-    dtype, fills = (
-        np.result_type(*(bands.dtype for bands in all_bands)),
-        {repr(float(bands.fill)) for bands in all_bands},
-    )
+    dtype = np.result_type(*(bands.dtype for bands in all_bands))
+    fills = {repr(float(bands.fill)) for bands in all_bands}
     are_alike = len(fills) == 1 and (fills == {"0.0"} or len({bands.dtype for bands in all_bands}) == 1)
     if are_alike and not any(bands.may_hold_fill for bands in all_bands):
         return dtype.name, all_bands[0].fill
@@ -101,7 +98,8 @@ def _layout(array: dict[str, Any]) -> dict[str, Any]:
 def _without_changing_arrays(former: bytes | None, present: bytes) -> bytes | None:
     """The former consolidated metadata, without the arrays that it would misread; None if there are none."""
     try:
-        old, new = json.loads(former or b"")["metadata"], json.loads(present)["metadata"]
+        old = json.loads(former or b"")["metadata"]
+        new = json.loads(present)["metadata"]
     except (ValueError, KeyError):
         return None
     arrays = [name for name in old if name.endswith("/.zarray")]
@@ -199,7 +197,8 @@ class Stack:
 
     def describe(self, folder: str, staging: str) -> Description:
         """Write what is new of the metadata under `staging`, within the output folder."""
-        files, steps = self._metadata(), Description()
+        files = self._metadata()
+        steps = Description()
 
         def staged(name: str, data: bytes) -> str:
             store.write_bytes(locations.join(folder, staging, STACK, name), data)
@@ -236,7 +235,8 @@ class Slice:
 
     def write(self, window: Window, stored: Array) -> None:
         """The window must start on multiples of STACK_CHUNK, and end on them or at the image's edge."""
-        folders, shape = [f"{index}/" for index in self.band_indexes] or [""], np.minimum(self.shape, STACK_CHUNK)
+        folders = [f"{index}/" for index in self.band_indexes] or [""]
+        shape = np.minimum(self.shape, STACK_CHUNK)
         for chunk in window.tiles(STACK_CHUNK):
             for folder, band in zip(folders, stored[:, *chunk.slices_in(window)], strict=True):
                 if not (self._is_blank(band[0]) and self._is_blank(band)):  # the first row mostly tells

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coreg_dask.adjustment.bundle.ground_points import firm_ground
+from coreg_dask.adjustment.bundle.ground_points import ground_points
 from coreg_dask.adjustment.bundle.ties import BlockTies
 from coreg_dask.fitting.relief import Samples
 
@@ -14,5 +14,5 @@ def test_roofs_that_one_link_takes_for_ground_are_outvoted_and_the_streets_betwe
     is_mistaken = (link == 2) & (np.abs(nodes - 20).max(axis=0) < 8)
     ones = np.ones(len(link))
     ties = BlockTies(16 * nodes, 0.5 * ones, heights, ones, ones, is_street | is_mistaken, ones < 0)
-    firm = firm_ground(ties, Samples.at(nodes, heights, (40, 40)), 0.7)
-    assert not firm[~is_street].any() and firm[is_street & is_mistaken].all()
+    is_ground = ground_points(ties, Samples.at(nodes, heights, (40, 40)), 0.7)
+    assert not is_ground[~is_street].any() and is_ground[is_street & is_mistaken].all()

@@ -4,32 +4,45 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import dem
 from hypothesis import strategies as st
 
 from coreg_dask.adjustment.network import LatticeField, solve_network
-from coreg_dask.adjustment.pair_selection import Look, choose_links, first_links
+from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs, first_pairs
 from coreg_dask.geometry.transforms import Field
 
 LOOKS = st.builds(
-    Look, st.none() | st.datetimes(datetime(2012, 1, 1), datetime(2026, 1, 1)), st.floats(0, 35), st.floats(0, 360)
+    Acquisition,
+    st.none() | st.datetimes(datetime(2012, 1, 1), datetime(2026, 1, 1)),
+    st.floats(0, 35),
+    st.floats(0, 360),
 )
 
 
-@given(st.lists(LOOKS, min_size=1, max_size=40), st.integers(1, 5), st.integers(1, 5))
-def test_links_reach_every_new_date_and_grow_in_proportion(looks, neighbours, delivered):
-    settled = range(min(delivered, len(looks)))
-    links, new = choose_links(looks, settled, neighbours), range(len(settled), len(looks))
-    assert sorted(first_links(links, settled)) == list(new) and {second for _, second in links} == set(new)
+@dem(st.lists(LOOKS, min_size=1, max_size=40), st.integers(1, 5), st.integers(1, 5))
+def test_links_reach_every_new_date_and_grow_in_proportion(acquisitions, neighbours, delivered):
+    settled = range(min(delivered, len(acquisitions)))
+    links, new = choose_pairs(acquisitions, settled, neighbours), range(len(settled), len(acquisitions))
+    assert sorted(first_pairs(links, settled)) == list(new) and {second for _, second in links} == set(new)
     assert len(set(map(frozenset, links))) == len(links) <= (neighbours + 2) * len(new) + len(settled)
 
 
 def test_a_date_is_linked_to_its_own_season_and_its_own_view():
     july, week = datetime(2020, 7, 1), timedelta(7)
-    looks = [Look(july), Look(july + week), Look(july + 26 * week), Look(july + 79 * week)]
-    assert (2, 3) in (links := choose_links(looks, [0], 1)) or (3, 2) in links
-    looks = [Look(july, 5, 0), Look(july, 25, 90), Look(july, 25, 270), Look(july, 26, 95)]
-    assert (1, 3) in choose_links(looks, [0], 1)
+    acquisitions = [
+        Acquisition(july),
+        Acquisition(july + week),
+        Acquisition(july + 26 * week),
+        Acquisition(july + 79 * week),
+    ]
+    assert (2, 3) in (links := choose_pairs(acquisitions, [0], 1)) or (3, 2) in links
+    acquisitions = [
+        Acquisition(july, 5, 0),
+        Acquisition(july, 25, 90),
+        Acquisition(july, 25, 270),
+        Acquisition(july, 26, 95),
+    ]
+    assert (1, 3) in choose_pairs(acquisitions, [0], 1)
 
 
 NODES = Field.nodes((200, 200), 8)
@@ -50,7 +63,7 @@ def link(first, second, error=0.0, unsure=0.1, clarity=25):
 
 def largest_error(links, held):
     network = solve_network(links, {date: link(0, date) for date in held})
-    return max(np.abs(own.field.offsets - true_field(date).offsets).max() for date, own in enumerate(network.dates))
+    return max(np.abs(own.field.offsets - true_field(date).offsets).max() for date, own in enumerate(network.scenes))
 
 
 def test_a_date_that_does_not_match_the_reference_is_placed_through_its_neighbours():
@@ -70,5 +83,5 @@ def test_many_poor_links_that_err_alike_do_not_outvote_a_good_one():
 
 def test_a_held_date_stays_and_places_the_new_one():
     network = solve_network({(1, 2): link(1, 2)}, {0: link(0, 0), 1: link(0, 1, error=0.5)})
-    assert network.dates[1].field.offsets == pytest.approx(true_field(1).offsets + 0.5, abs=1e-5)
-    assert network.dates[2].field.offsets == pytest.approx(true_field(2).offsets + 0.5, abs=0.01)
+    assert network.scenes[1].field.offsets == pytest.approx(true_field(1).offsets + 0.5, abs=1e-5)
+    assert network.scenes[2].field.offsets == pytest.approx(true_field(2).offsets + 0.5, abs=0.01)

@@ -8,12 +8,12 @@ import pytest
 import rasterio
 import shapely
 from affine import Affine
-from hypothesis import given
+from hypothesis import dem
 from hypothesis import strategies as st
 from support import stage, write
 
 import coreg_dask
-from coreg_dask.adjustment.bundle.sharing import Prospect, open_blocks, share_out
+from coreg_dask.adjustment.bundle.sharing import BlockCoverage, open_blocks, share_out
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.block.map_reading import read_map
 from coreg_dask.commands.demo import true_errors
@@ -21,11 +21,12 @@ from coreg_dask.geometry.crs import WGS84
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.geometry.tiepoints import Status
 from coreg_dask.geometry.transforms import Field, Linear
-from coreg_dask.geometry.view_geometry import Sight
+from coreg_dask.geometry.view_geometry import ViewGeometry
 from coreg_dask.job.folder import OutputFolder
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import Settings
 from coreg_dask.synthetic.town import Town
+from coreg_dask.tiepoints import subsampling
 from coreg_dask.tiepoints.observations import Observations
 from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo
 
@@ -33,8 +34,8 @@ LINKS, BLOCKS = [(0, 1), (0, 2), (1, 2)], (12, 16)
 
 
 def shares(seen, bases=(0.35, 0.35, 0.35), depth=1):
-    prospects = [Prospect(base, own, np.zeros(BLOCKS, bool)) for base, own in zip(bases, seen, strict=True)]
-    return np.array(share_out(LINKS, prospects, depth))
+    coverages = [BlockCoverage(base, own, np.zeros(BLOCKS, bool)) for base, own in zip(bases, seen, strict=True)]
+    return np.array(share_out(LINKS, coverages, depth))
 
 
 @pytest.mark.parametrize("depth", [1, 2, 5])
@@ -61,7 +62,7 @@ def test_ground_is_open_between_houses_but_not_between_terraces_or_towers(worksp
     assert open_blocks(Buildings(stored.footprints, grid), 100).tolist() == [[True, False, False, True]]
 
 
-@given(st.integers(0, 999))
+@dem(st.integers(0, 999))
 def test_a_block_goes_to_a_link_that_sees_it_and_to_none_if_none_does(seed):
     seen = np.random.default_rng(seed).random((3, *BLOCKS)) < 0.5
     found = shares(seen.astype(float))
@@ -81,16 +82,16 @@ def test_a_poor_base_serves_only_under_the_others_cloud_and_for_its_own_date():
 def test_the_blocks_for_the_pointing_are_few_and_lie_along_every_raw_row_that_has_land(degrees):
     cos, sin, shape = np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), (24 * BLOCK, 24 * BLOCK)
     to_raw = Field.of(Linear(np.array([[cos, sin], [-sin, cos]]), np.zeros(2)), shape, 4 * BLOCK)
-    sight, seen = Sight(to_raw, to_raw, 0, shape), np.ones((24, 24))
+    view_geometry, seen = ViewGeometry(to_raw, to_raw, 0, shape), np.ones((24, 24))
     seen[5:15, :12] = 0  # a lake, where the blocks would otherwise lie
-    chosen = sparing.blocks_for_pointing(seen, Stereo(sight, sight, None))
+    chosen = subsampling.blocks_for_attitude(seen, Stereo(view_geometry, view_geometry, None))
     rows = np.sort(to_raw((np.array(np.nonzero(chosen)) + 0.5) * BLOCK)[0]) / BLOCK
     assert chosen.mean() < 0.15 and seen[chosen].all() and np.diff(rows).max() <= 1 + 1e-3 and np.ptp(rows) >= 22
 
 
 def test_links_that_share_the_terrain_align_the_dates_and_heed_a_mask(site, finished, tmp_path, monkeypatch):
     monkeypatch.setattr("coreg_dask.job.session.Workspace", partial(Workspace, large_pixels=1e5))
-    monkeypatch.setattr(sparing, "BLOCK", 128)
+    monkeypatch.setattr(subsampling, "BLOCK", 128)
     monkeypatch.setattr(
         "coreg_dask.steps.block_adjustment._WITH_FOOTPRINTS", 1
     )  # or three links would spare next to nothing
@@ -105,11 +106,11 @@ def test_links_that_share_the_terrain_align_the_dates_and_heed_a_mask(site, fini
     for error in true_errors(str(out), Town(), views, site.scenes)[1:]:
         assert error["on_the_map"] < 0.4 and error["against_the_reference"] < 0.3
     observed = OutputFolder(str(out)).load(Observations, f"observations of terrain/{site.names[1]}")
-    points, spared = observed.cells.points.moved(observed.region.origin), observed.sparing.is_spared
+    points, subsampled = observed.cells.points.moved(observed.region.origin), observed.subsampling.is_skipped
     under_the_mask = flags[*np.minimum(points.reference.T.astype(int), np.array(flags.shape) - 1).T] > 0
-    assert (points.status[under_the_mask | spared.ravel()] == Status.MASKED).all() and spared.mean() > 0.2
-    figures = stage(out, scene=1)
-    assert figures["support"] > 0.9 and figures["tie_points"]["masked"] < 0.5 * spared.sum()
+    assert (points.status[under_the_mask | subsampled.ravel()] == Status.MASKED).all() and subsampled.mean() > 0.2
+    metrics = stage(out, scene=1)
+    assert metrics["support"] > 0.9 and metrics["tie_points"]["masked"] < 0.5 * subsampled.sum()
 
     coreg_dask.run(site.scenes, out, map=site.map, mask=mask, progress=lambda name, *_: stages.add(name))
     assert "match" not in stages

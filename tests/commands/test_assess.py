@@ -25,8 +25,8 @@ def test_the_papers_coefficients_reject_the_null_hypothesis():
 
 def test_checkpoint_figures_follow_han_2013():
     unit = stats.zscore(np.random.default_rng(0).normal(size=(2, 20)), axis=1)
-    figures = checkpoint_accuracy(unit * [[1.98], [1.28]] + [[0.40], [0.16]])
-    assert (figures["rmse_m"], figures["ce90_m"]) == pytest.approx((2.39, 3.61), abs=0.03)
+    metrics = checkpoint_accuracy(unit * [[1.98], [1.28]] + [[0.40], [0.16]])
+    assert (metrics["rmse_m"], metrics["ce90_m"]) == pytest.approx((2.39, 3.61), abs=0.03)
 
 
 def test_a_finished_job_is_assessed(site, finished, tmp_path):

@@ -42,17 +42,17 @@ def align(tmp_path, reference, sensed, out="out", **options):
 
 def test_moving_clouds_mislead_unless_they_are_kept_out(tmp_path):
     images = clouded(town(SHAPE), cover=0.5), clouded(town(SHAPE, 4, WARP), (8, -1), cover=0.5)
-    error, figures = align(tmp_path, *images)
-    assert error < 0.12 and figures["clouds"]["found"] and figures["tie_points"]["cloud"] > 50
-    scene, share = report(tmp_path / "out")["scenes"][1], f"{figures['clouds']['masked_share']:.0%}"
+    error, metrics = align(tmp_path, *images)
+    assert error < 0.12 and metrics["clouds"]["found"] and metrics["tie_points"]["cloud"] > 50
+    scene, share = report(tmp_path / "out")["scenes"][1], f"{metrics['clouds']['masked_share']:.0%}"
     assert f"{share} was masked as cloud" in scene["verdict"] and scene["warnings"][0].startswith(share)
     assert align(tmp_path, *images, "off", clouds="off")[0] > 1
 
 
 def test_the_cloud_filter_serves_the_other_methods(tmp_path):
     images = clouded(town(SHAPE), cover=0.5), clouded(town(SHAPE, 4, WARP), (8, -1), cover=0.5)
-    error, figures = align(tmp_path, *images, method="hierarchical", model="poly3", clouds="on")
-    assert error < 0.4 and figures["clouds"]["found"]
+    error, metrics = align(tmp_path, *images, method="hierarchical", model="poly3", clouds="on")
+    assert error < 0.4 and metrics["clouds"]["found"]
 
 
 def test_thin_clouds_that_the_mask_misses_are_removed_by_their_disparity(tmp_path):
@@ -65,8 +65,8 @@ def test_thin_clouds_that_the_mask_misses_are_removed_by_their_disparity(tmp_pat
         opacity = 0.93 * np.roll(veil, shift, (0, 1))
         thick = np.where(np.indices(SHAPE)[0] > 330, clouded(ground, shift, cover=0.55), ground)
         images.append(thick + opacity * (np.roll(texture, shift, (0, 1)) - thick))
-    error, figures = align(tmp_path, *images)
-    assert figures["clouds"]["cloud_points_outside_mask"] > 80
+    error, metrics = align(tmp_path, *images)
+    assert metrics["clouds"]["cloud_points_outside_mask"] > 80
     points, offsets = displacement(tmp_path / "out", "b", SHAPE)
     assert error < 0.2 and np.hypot(*(WARP(points + offsets) - points))[(points < 260).all(axis=0)].max() < 1
 
@@ -80,18 +80,18 @@ def test_bright_ground_is_left_alone(tmp_path, surface):
     bright = np.where(patches, 12_000 if surface == "sand" else 10_000 + 0.4 * reference, reference)
     bright = ndimage.gaussian_filter(bright, 0.6) if surface == "sand" else bright  # with a sharp edge it is fill
     sensed = ndimage.map_coordinates(bright, WARP(np.indices(SHAPE, float)), mode="reflect")
-    error, figures = align(tmp_path, reference if surface == "fresh snow" else bright, sensed)
-    assert error < 0.12 and not figures["clouds"]["found"]
+    error, metrics = align(tmp_path, reference if surface == "fresh snow" else bright, sensed)
+    assert error < 0.12 and not metrics["clouds"]["found"]
 
 
 def test_bright_ground_around_a_dark_hill_is_not_cloud(workspace):
     """The dark part aligns elsewhere than the bright one, but the two are joined."""
     ground, (rows, cols) = town((512, 512)), np.indices((512, 512), float)
-    rise = np.clip(1.6 - np.hypot(rows - 250, cols - 260) / 140, 0, 1)
-    desert = np.where(rise > 0.7, 0.3 * ground, 9000 + 0.5 * ground)
-    leaning = ndimage.map_coordinates(desert, [rows - 9 * rise, cols], mode="reflect")
-    figures, errors, _ = aligned_arrays(workspace, desert, leaning)
-    assert not figures["clouds"]["found"] and np.median(errors[rise[::8, ::8] == 0]) < 0.1
+    dtm_correction = np.clip(1.6 - np.hypot(rows - 250, cols - 260) / 140, 0, 1)
+    desert = np.where(dtm_correction > 0.7, 0.3 * ground, 9000 + 0.5 * ground)
+    leaning = ndimage.map_coordinates(desert, [rows - 9 * dtm_correction, cols], mode="reflect")
+    metrics, errors, _ = aligned_arrays(workspace, desert, leaning)
+    assert not metrics["clouds"]["found"] and np.median(errors[dtm_correction[::8, ::8] == 0]) < 0.1
 
 
 def test_bright_roofs_that_lean_are_not_cloud(workspace):
@@ -103,9 +103,9 @@ def test_bright_roofs_that_lean_are_not_cloud(workspace):
 
 def test_cloud_on_one_date_is_masked_because_it_hides_the_ground(workspace):
     cloudy = clouded(town((512, 512), 4), cover=0.4)
-    figures, errors, _ = aligned_arrays(workspace, town((512, 512)), cloudy)
+    metrics, errors, _ = aligned_arrays(workspace, town((512, 512)), cloudy)
     assert errors.max() < 0.2
-    assert figures["clouds"]["masked_share"] == pytest.approx((cloudy > town((512, 512), 4) + 500).mean(), abs=0.1)
+    assert metrics["clouds"]["masked_share"] == pytest.approx((cloudy > town((512, 512), 4) + 500).mean(), abs=0.1)
 
 
 def test_snow_beside_a_moving_cloud_is_spared(workspace):
@@ -113,9 +113,9 @@ def test_snow_beside_a_moving_cloud_is_spared(workspace):
     snow = (clouded(np.zeros(ground.shape)) > 5000) & (cols < 330)
     ground = np.where(snow, 10_000 + 0.4 * ground, ground)
     images = [np.where(cols > 400 + shift[1], clouded(ground, shift, cover=0.6), ground) for shift in ((0, 0), (4, 3))]
-    figures, errors, _ = aligned_arrays(workspace, *images)
+    metrics, errors, _ = aligned_arrays(workspace, *images)
     assert errors.max() < 0.3 and snow.mean() > 0.1
-    assert figures["clouds"]["masked_share"] == pytest.approx((images[0] > ground + 500).mean(), abs=0.1)
+    assert metrics["clouds"]["masked_share"] == pytest.approx((images[0] > ground + 500).mean(), abs=0.1)
 
 
 def test_a_scene_that_is_all_cloud_is_refused(tmp_path):
@@ -159,8 +159,8 @@ def under_soft_cloud(cover, opacity, motion):
 
 @pytest.mark.parametrize(("cover", "opacity", "motion"), [(0.8, 1, 23), (0.8, 1, 43), (0.8, 1, -6), (0.7, 0.6, 23)])
 def test_soft_cloud_over_most_of_the_ground_is_not_followed(tmp_path, cover, opacity, motion):
-    error, figures = align(tmp_path, *under_soft_cloud(cover, opacity, motion))
-    assert error < 0.6 and figures["clouds"]["found"]
+    error, metrics = align(tmp_path, *under_soft_cloud(cover, opacity, motion))
+    assert error < 0.6 and metrics["clouds"]["found"]
 
 
 def test_a_veil_that_matches_as_well_as_the_ground_does_not_get_the_pair_refused(tmp_path):
@@ -175,5 +175,5 @@ def test_cloud_that_leaves_no_ground_to_match_is_warned_of(tmp_path):
 def test_moving_cloud_is_masked_in_a_scene_that_counts_as_large(workspace):
     ground = town((768, 768))
     images = clouded(ground), clouded(shifted(ground, 2.5, -1.5), (30, 18))
-    figures, errors, _ = aligned_arrays(replace(workspace, large_pixels=1e5), *images, (2.5, -1.5))
-    assert figures["clouds"]["found"] and np.median(errors) < 0.1
+    metrics, errors, _ = aligned_arrays(replace(workspace, large_pixels=1e5), *images, (2.5, -1.5))
+    assert metrics["clouds"]["found"] and np.median(errors) < 0.1

@@ -30,9 +30,9 @@ def align(tmp_path, reference, sensed, **options):
 
 
 def test_a_known_warp_is_recovered_and_the_error_is_honest(pair, aligned):
-    error, figures = warp_error(aligned, "sensed", pair.shape, pair.warp), stage(aligned)
+    error, metrics = warp_error(aligned, "sensed", pair.shape, pair.warp), stage(aligned)
     assert error < 0.06
-    assert figures["held_out"]["rmse_px"] < 0.1 and figures["support"] > 0.95
+    assert metrics["held_out"]["rmse_px"] < 0.1 and metrics["support"] > 0.95
 
 
 def test_the_image_is_the_ground_on_the_reference_grid(pair, aligned):

@@ -59,9 +59,9 @@ def test_boolean_matching_gives_the_papers_offset_for_each_layer(site, tmp_path)
         error_of(tmp_path, Pushbroom(SHAPE, bias=(13.0, -40.0)), map=site.map, method="boolean", min_edge_length=20)
         < 0.4
     )
-    figures = stage(tmp_path / "out", "georegistration")
-    assert figures["model"] == "shift"
-    assert figures["layer_offsets_px"] == {
+    metrics = stage(tmp_path / "out", "georegistration")
+    assert metrics["model"] == "shift"
+    assert metrics["layer_offsets_px"] == {
         name: pytest.approx({"col": 40, "row": -13}, abs=1) for name in ("roads", "buildings", "all")
     }
     assert not any("disagree" in warning for warning in report(tmp_path / "out")["scenes"][0]["warnings"])

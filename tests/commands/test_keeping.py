@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from coreg_dask import InputError, RegistrationError
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.io.storage import store
 from coreg_dask.job import publishing
-from coreg_dask.products import images
+from coreg_dask.products import table
 from coreg_dask.tiepoints.observations import Observations
 
 
@@ -91,8 +92,9 @@ def test_another_job_sets_the_earlier_one_aside(job, tmp_path):
 def test_an_upgrade_keeps_the_delivered_dates_until_redo(job, tmp_path, monkeypatch):
     job()
     before = stamps(tmp_path / "out/b") | stamps(tmp_path / "out/stack.zarr/image/1")
-    for revised in (Observations, Adjustment, images):
+    for revised in (Observations, Adjustment):
         monkeypatch.setattr(revised, "REVISION", 99)
+    monkeypatch.setattr(table, "_PRODUCTS", [replace(product, revision=99) for product in table._PRODUCTS])
     job("bc")
     assert before.items() <= stamps(tmp_path / "out").items()
     assert any("--redo" in warning for warning in report(tmp_path / "out")["warnings"])

@@ -102,7 +102,7 @@ def test_two_views_and_their_layers_land_on_points_above_their_dem(tmp_path, mod
 def test_one_height_is_bent_through_the_points(tmp_path):
     views = {"a": VIEWS["a"]}
     (error,) = delivered(tmp_path, views, height=100, gcps=points_file(tmp_path / "points.csv", views))
-    assert np.std(check_points(views["a"])[1]) * np.hypot(*views["a"].lean) / town.PIXEL_METRES > 4
+    assert np.std(check_points(views["a"])[1]) * np.hypot(*views["a"].relief_shift) / town.PIXEL_METRES > 4
     assert error < 1 and error / 2 < stated(tmp_path) < 3
 
 
@@ -139,7 +139,7 @@ def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, mon
 
 
 def test_a_plain_orthos_error_is_the_same_all_over_a_full_scene():
-    camera, grid = SimpleNamespace(ortho_error_px=1.5, figures={"pixel_metres": 1.0}), Grid((22_000, 24_001))
+    camera, grid = SimpleNamespace(ortho_error_px=1.5, metrics={"pixel_metres": 1.0}), Grid((22_000, 24_001))
     assert uncertainty_of_plain_ortho(camera, grid).at(grid.window.lattice()) == pytest.approx(1.5, abs=1e-3)
 
 

@@ -16,7 +16,7 @@ from coreg_dask.settings import Settings
 from coreg_dask.tiepoints import refinement
 from coreg_dask.tiepoints.levels import STEREO_HALO, plan_levels, plan_stereo_levels
 from coreg_dask.tiepoints.observing import observe, prepare_reference
-from coreg_dask.tiepoints.subsampling import measure_sparingly
+from coreg_dask.tiepoints.subsampling import measure_subsampled
 
 SHAPE, FULL_SCENE = (768, 768), (22_376, 24_060)
 
@@ -34,7 +34,7 @@ def test_a_large_scene_is_matched_again_only_where_the_field_moved(workspace, mo
 
     def watched_last(pair, level, overview):
         passes.append((level.factor, 1))
-        return measure_sparingly(pair, level, overview)
+        return measure_subsampled(pair, level, overview)
 
     monkeypatch.setattr(refinement, "measure", watched)
     monkeypatch.setattr("coreg_dask.tiepoints.methods.auto.measure", watched)
@@ -68,17 +68,17 @@ def fitted(folder, ground, sensed, **options):
 def test_a_large_pair_is_sampled_where_its_field_is_smooth_and_is_as_exact_for_that(tmp_path):
     ground, sensed, warp = warped_pair()
     cells, sampled = fitted(tmp_path, ground, sensed, large_pixels=1e5)
-    assert not cells.is_spared[16:, :32].any() and cells.is_spared[:, 32:].mean() > 0.6
+    assert not cells.is_skipped[16:, :32].any() and cells.is_skipped[:, 32:].mean() > 0.6
     assert cells.kept.any(axis=1).all() and cells.tried[[0, -1]].all()
-    assert len(sampled.points) == cells.tried.sum() and sampled.figures["support"] > 0.99
+    assert len(sampled.points) == cells.tried.sum() and sampled.metrics["support"] > 0.99
 
     lattice = np.indices(ground.shape, float)[:, 16:-16:8, 16:-16:8]
     errors = []
     for adjustment in (sampled, fitted(tmp_path, ground, sensed)[1]):
         ends = adjustment.field(lattice)
         errors.append(np.hypot(*(ends - lattice - [ndimage.map_coordinates(axis, ends, order=1) for axis in warp])))
-    spared, whole = (np.sqrt(np.mean(error**2)) for error in errors)
-    assert spared < whole + 0.015 and np.mean(errors[0] < 2 * sampled.uncertainty.at(lattice)) > 0.8
+    subsampled, whole = (np.sqrt(np.mean(error**2)) for error in errors)
+    assert subsampled < whole + 0.015 and np.mean(errors[0] < 2 * sampled.uncertainty.at(lattice)) > 0.8
 
     in_small_tiles, _ = fitted(tmp_path, ground, sensed, large_pixels=1e5, tile_size=700)
     np.testing.assert_array_equal(in_small_tiles.points.status, cells.points.status)

@@ -36,9 +36,9 @@ def errors(folder, views, scenes):
 
 def test_each_dates_jitter_comes_back_the_references_too(site, finished):
     for name, camera, kind in zip(site.names, site.cameras, ["correction", *["coregistration"] * 2], strict=True):
-        pointing = OutputFolder(str(finished)).load(Adjustment, f"{kind}/{name}").pointing
+        attitude = OutputFolder(str(finished)).load(Adjustment, f"{kind}/{name}").attitude
         rows = np.arange(2 * KNOT_ROWS, camera.shape[0] - 2 * KNOT_ROWS, 8.0)
-        dy, dx = pointing(np.stack([rows, np.full_like(rows, camera.shape[1] / 2)]))
+        dy, dx = attitude(np.stack([rows, np.full_like(rows, camera.shape[1] / 2)]))
         truth = camera.jitter * np.sin(rows / 75 + camera.azimuth)  # along the raw rows, which lie nearly east
         assert np.std(dx - truth) < 0.1 and np.std(dy) < 0.15 * camera.jitter + 0.07
 

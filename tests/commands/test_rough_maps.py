@@ -51,8 +51,8 @@ def register(tmp_path, pixels, shapes, **options):
     scene = write(tmp_path / "scene.tif", pixels.astype("uint8"), crs=CRS, transform=grid)
     geopandas.GeoSeries(shapes, crs=CRS).affine_transform([1, 0, 0, -1, WEST, NORTH]).to_file(tmp_path / "map.gpkg")
     coreg_dask.georegister(scene, tmp_path / "out", map=tmp_path / "map.gpkg", **options)
-    figures = stage(tmp_path / "out", "georegistration")
-    return figures, np.hypot(*(metres * np.array([figures["bias_px"]["col"], figures["bias_px"]["row"]]) - ERROR))
+    metrics = stage(tmp_path / "out", "georegistration")
+    return metrics, np.hypot(*(metres * np.array([metrics["bias_px"]["col"], metrics["bias_px"]["row"]]) - ERROR))
 
 
 @pytest.mark.parametrize(
@@ -61,15 +61,15 @@ def register(tmp_path, pixels, shapes, **options):
 def test_a_traced_map_is_matched_at_its_own_accuracy(tmp_path, metres, layers):
     houses, roads = village(1)
     shapes = {"houses": houses, "roads": roads, "both": houses + roads}[layers]
-    figures, error = register(tmp_path, picture(houses, roads, metres), traced(shapes, 1.0, 2))
-    assert error < 1.0 and figures["survey"]["peak"] > 1.6 * figures["survey"]["chance"]
-    assert figures["edges"] == "soft" or metres > 1
+    metrics, error = register(tmp_path, picture(houses, roads, metres), traced(shapes, 1.0, 2))
+    assert error < 1.0 and metrics["survey"]["peak"] > 1.6 * metrics["survey"]["chance"]
+    assert metrics["edges"] == "soft" or metres > 1
 
 
 def test_an_exact_map_is_refined_on_thin_edges(tmp_path):
     houses, roads = village(1)
-    figures, error = register(tmp_path, picture(houses, roads, 0.28), houses + roads)
-    assert error < 0.04 and figures["edges"] == "thin"
+    metrics, error = register(tmp_path, picture(houses, roads, 0.28), houses + roads)
+    assert error < 0.04 and metrics["edges"] == "thin"
 
 
 def test_one_layer_is_enough_if_the_other_is_of_another_place(tmp_path):

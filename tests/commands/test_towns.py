@@ -124,8 +124,8 @@ def camera_error(path, camera):
 
 
 def lean_in_image(camera):
-    lean = np.subtract(*(camera.project(CENTRE, np.array(MEAN_HEIGHT + up)) for up in (1.0, 0.0)))
-    return lean / np.hypot(*lean)
+    relief_shift = np.subtract(*(camera.project(CENTRE, np.array(MEAN_HEIGHT + up)) for up in (1.0, 0.0)))
+    return relief_shift / np.hypot(*relief_shift)
 
 
 @pytest.mark.parametrize("azimuth", [20, 130, 250])

@@ -12,7 +12,7 @@ import rasterio
 import shapely
 from boxes import BOXES, GONE, NEW, RAZED, TOWER, within
 from locket import lock_file
-from support import placed, read, report, stamps, town, true_dem, write
+from support import drawing, placed, read, report, stamps, town, true_dem, write
 
 import coreg_dask
 from coreg_dask import CoregWarning, InputError
@@ -57,7 +57,8 @@ def city(shared):
             assert [write_date(folder, date) for date in range(3)] == scenes
             boxes.write_map(options["map"])
             write_grid(folder)
-            coreg_dask.run(scenes, folder / "out", **options)
+            with drawing():
+                coreg_dask.run(scenes, folder / "out", **options)
     return SimpleNamespace(scenes=scenes, options=options, out=folder / "out")
 
 
@@ -106,12 +107,12 @@ def test_the_table_of_buildings_states_the_datum_of_its_ground(city):
 
 def test_heights_come_back_to_a_metre_whatever_the_map_says(city):
     table, is_there = buildings(city.out), np.array([box is not GONE for box in BOXES])
-    misses = (table["height_m"] - [box.height for box in BOXES]).abs()
-    assert (table["height_source"] == "measured")[is_there].all() and misses[
+    residuals = (table["height_m"] - [box.height for box in BOXES]).abs()
+    assert (table["height_source"] == "measured")[is_there].all() and residuals[
         [not box.absent_on for box in BOXES]
     ].max() < 1
-    assert misses[BOXES.index(NEW)] < 1.5  # by its outline on one date alone
-    assert (misses < 2 * table["height_sd_m"])[is_there].all() and table["height_sd_m"][is_there].max() < 1
+    assert residuals[BOXES.index(NEW)] < 1.5  # by its outline on one date alone
+    assert (residuals < 2 * table["height_sd_m"])[is_there].all() and table["height_sd_m"][is_there].max() < 1
     surface = read(city.out / "surface.tif")[0] - MEAN_HEIGHT
     assert np.abs(surface[within([TOWER.footprint], -0.1)] - TOWER.height).max() < 1
     assert np.abs(surface[INNER & ~within([box.footprint for box in BOXES if box is not GONE], 0.1)]).max() < 1.5

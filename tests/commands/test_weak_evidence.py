@@ -19,8 +19,8 @@ def test_the_field_over_swell_stays_with_the_land(workspace, shore, wavelength, 
         coast(town((512, 700)), 1, shore, wavelength),
         coast(town((512, 700), 4), 2, shore, wavelength, tide),
     )
-    figures, errors, stated = aligned_arrays(workspace, first, shifted(second, *SHIFT), SHIFT)
-    assert np.sqrt(np.mean(errors**2)) < 0.3 and figures["support"] < 0.4
+    metrics, errors, stated = aligned_arrays(workspace, first, shifted(second, *SHIFT), SHIFT)
+    assert np.sqrt(np.mean(errors**2)) < 0.3 and metrics["support"] < 0.4
     assert (errors < 2 * stated).mean() > 0.9 and stated[:, -1].min() > 1.5 * np.median(stated[:, :3])
 
 
@@ -90,9 +90,9 @@ def with_moved_patches(shape, patches):
 def test_the_held_out_error_counts_matches_that_were_outvoted(workspace):
     """One cell in eleven is off by 1.5 px, and the fit rightly ignores those."""
     patches = np.kron(np.random.default_rng(0).random((20, 20)) < 0.09, np.ones((32, 32), bool))
-    figures, errors, _ = aligned_arrays(workspace, town((640, 640)), with_moved_patches((640, 640), patches))
-    assert figures["tie_points"]["neighbours"] > 15 and np.median(errors) < 0.05
-    assert figures["held_out"]["rmse_px"] > 3 * np.median(errors)
+    metrics, errors, _ = aligned_arrays(workspace, town((640, 640)), with_moved_patches((640, 640), patches))
+    assert metrics["tie_points"]["neighbours"] > 15 and np.median(errors) < 0.05
+    assert metrics["held_out"]["rmse_px"] > 3 * np.median(errors)
 
 
 def test_the_uncertainty_grows_where_matches_were_outvoted_or_lay_beyond_the_search(workspace):
@@ -102,8 +102,8 @@ def test_the_uncertainty_grows_where_matches_were_outvoted_or_lay_beyond_the_sea
         shifted(ground, 1.2, 0)[130:200, 130:200],
         shifted(ground, 0, 9)[400:500, 400:500],
     )
-    figures, _, stated = aligned_arrays(workspace, ground, slid)
-    assert min(stated[20, 20], stated[56, 56]) > 5 * stated[60, 15] and figures["uncertainty_px"]["median"] < 0.1
+    metrics, _, stated = aligned_arrays(workspace, ground, slid)
+    assert min(stated[20, 20], stated[56, 56]) > 5 * stated[60, 15] and metrics["uncertainty_px"]["median"] < 0.1
 
 
 @pytest.mark.parametrize("model", ["mesh", "shift"])

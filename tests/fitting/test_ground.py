@@ -52,7 +52,7 @@ def test_a_roof_of_any_size_is_told_by_its_walls_even_if_they_are_hidden(seed):
     is_hidden = ndimage.binary_dilation(is_hall, iterations=seed % 4 + 1) & ~is_hall & (seed > 1)
     ground = slope * (EAST - 280)
     found = parted(np.where(is_hall, height, ground), seed=seed, is_hidden=is_hidden)
-    assert found.is_raised[is_hall].all() and found.is_ground[~is_hall & ~is_hidden].mean() > 0.97
+    assert found.is_off_terrain[is_hall].all() and found.is_ground[~is_hall & ~is_hidden].mean() > 0.97
     assert abs(found.ground - ground)[~is_hall].max() < 1
 
 
@@ -74,7 +74,7 @@ def test_a_roof_with_a_ramp_all_round_is_known_only_from_the_map():
     mound = np.clip(0.2 * inward, 0, 8)
     assert parted(mound).is_ground[100, 100]
     with_map = parted(mound, inward > 0)
-    assert with_map.is_raised[inward > 0].all() and abs(with_map.ground).max() < 0.5
+    assert with_map.is_off_terrain[inward > 0].all() and abs(with_map.ground).max() < 0.5
 
 
 @pytest.mark.parametrize(("undone", "share"), [(1, 1), (0, 0)])

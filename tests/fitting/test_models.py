@@ -56,7 +56,7 @@ def test_a_third_of_blunders_is_survived(seed):
 def test_drift_is_fitted_only_where_the_matches_support_it():
     spread = scattered(0, 40, 0.1, lambda p: p * 1.001)
     corner = spread[(spread.reference < 300).all(axis=0)]
-    models = [fit_bias(p, None, "auto", (1000, 1000)).figures["model"] for p in (spread, corner, scattered(0, 40, 0.5))]
+    models = [fit_bias(p, None, "auto", (1000, 1000)).metrics["model"] for p in (spread, corner, scattered(0, 40, 0.5))]
     assert models == ["affine", "shift", "shift"]
 
 

@@ -6,8 +6,15 @@ import pytest
 from scipy.sparse.linalg import cg
 
 from coreg_dask.fitting import attitude_fit
-from coreg_dask.fitting.attitude import Freedom, Linked, Patches, Pointing, patch_numbers, patch_places
-from coreg_dask.fitting.attitude_fit import fit_pointings
+from coreg_dask.fitting.attitude import (
+    AttitudeCorrection,
+    PairPatches,
+    Patches,
+    PriorSigmas,
+    patch_numbers,
+    patch_places,
+)
+from coreg_dask.fitting.attitude_fit import fit_attitudes
 
 SHAPE, RELIEF_METRES = (640, 768), 30.0
 GROUND = np.indices((20, 24)).reshape(2, -1) * 32.0 + 16
@@ -15,32 +22,36 @@ GROUND = np.indices((20, 24)).reshape(2, -1) * 32.0 + 16
 
 def network(dates, seed, turn=0.0):
     """Each is linked to the first and to the one before. They scan `turn` radians apart, and the first has control."""
-    rng, exact, count = np.random.default_rng(seed), Pointing.exact(SHAPE), GROUND.shape[1]
+    rng, exact, count = np.random.default_rng(seed), AttitudeCorrection.exact(SHAPE), GROUND.shape[1]
     truths = [
         replace(exact, affine=rng.normal(0, 1, (2, 3)), jitter=0.4 * np.sin(rng.uniform(0, 7) + 0.8 * knots))
         for knots in [np.indices(exact.jitter.shape)[1]] * dates
     ]
-    centre, leans, heights = np.array(SHAPE)[:, None] / 2, rng.normal(0, 0.4, (dates, 2, 1)), rng.normal(0, 3, count)
+    centre, relief_shifts, heights = (
+        np.array(SHAPE)[:, None] / 2,
+        rng.normal(0, 0.4, (dates, 2, 1)),
+        rng.normal(0, 3, count),
+    )
     raws = [
         np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) @ (GROUND - centre) + centre + shift
         for a, shift in zip(turn * np.arange(dates), rng.uniform(-15, 15, (dates, 2, 1)), strict=True)
     ]
 
     def linked(first, second):
-        parallax = (leans[second] - leans[first or 0]) * np.ones(count)
-        misses = truths[second](raws[second]) + parallax * heights + rng.normal(0, 0.02, (2, count))
-        misses -= 0 if first is None else truths[first](raws[first])
+        parallax = (relief_shifts[second] - relief_shifts[first or 0]) * np.ones(count)
+        residuals = truths[second](raws[second]) + parallax * heights + rng.normal(0, 0.02, (2, count))
+        residuals -= 0 if first is None else truths[first](raws[first])
         precision = np.outer([1, 0, 1], np.full(count, 0.5 if first is None else 400.0))
-        columns = raws[first or 0], raws[second], parallax, np.zeros(count), misses, precision
-        return Linked(first, second, Patches(patch_numbers(GROUND, SHAPE), *columns))
+        columns = raws[first or 0], raws[second], parallax, np.zeros(count), residuals, precision
+        return PairPatches(first, second, Patches(patch_numbers(GROUND, SHAPE), *columns))
 
     pairs = [(None, 0), *((0, date) for date in range(1, dates)), *pairwise(range(1, dates))]
     return [linked(*pair) for pair in pairs], truths, raws
 
 
 def fitted(links, dates, held=()):
-    freedoms = {date: Freedom(shift=1.5, drift=3e-3) for date in range(dates) if date not in held}
-    return fit_pointings(links, [Pointing.exact(SHAPE)] * dates, freedoms, RELIEF_METRES)
+    prior_sigmas = {date: PriorSigmas(bias_px=1.5, drift_px_per_px=3e-3) for date in range(dates) if date not in held}
+    return fit_attitudes(links, [AttitudeCorrection.exact(SHAPE)] * dates, prior_sigmas, RELIEF_METRES)
 
 
 def by_elimination(normal, wanted, *_, **__):
@@ -62,8 +73,8 @@ def test_what_no_height_can_explain_of_an_injected_error_is_found():
     links, truths, raws = network(5, seed=2)
     errors = [own(raw) - truth(raw) for own, truth, raw in zip(fitted(links, 5), truths, raws, strict=True)]
     for link in links[1:]:
-        (down, across), miss = link.patches.parallax, errors[link.second] - errors[link.first]
-        assert np.sqrt(np.mean(((miss[0] * across - miss[1] * down) / np.hypot(down, across)) ** 2)) < 0.05
+        (down, across), residual = link.patches.parallax, errors[link.second] - errors[link.first]
+        assert np.sqrt(np.mean(((residual[0] * across - residual[1] * down) / np.hypot(down, across)) ** 2)) < 0.05
 
 
 @pytest.mark.parametrize("seed", range(3))

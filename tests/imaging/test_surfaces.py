@@ -56,19 +56,19 @@ def test_what_is_hidden_is_what_a_ray_finds_hidden_in_any_window(degrees):
     heights = (
         (rng.uniform(0, 25, (14, 15)) * (rng.random((14, 15)) < 0.25)).repeat(10, 0).repeat(10, 1).astype("float32")
     )
-    lean = 0.9 * np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]).round(12)
+    relief_shift = 0.9 * np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]).round(12)
     by_rays = np.zeros(whole.shape, bool)
-    for rise in np.arange(0.1, 25, 0.2):
-        by_rays |= ndimage.shift(heights, lean * rise, order=0) > heights + rise
-    found = lowest_seen(heights, whole, lean)
+    for dtm_correction in np.arange(0.1, 25, 0.2):
+        by_rays |= ndimage.shift(heights, relief_shift * dtm_correction, order=0) > heights + dtm_correction
+    found = lowest_seen(heights, whole, relief_shift)
     rim = ndimage.maximum_filter(by_rays, 3) != ndimage.minimum_filter(by_rays, 3)
     differs = (found > heights) != by_rays
     # Away from the rim, only the slivers beside a corner that a ray grazes.
     assert by_rays.mean() > 0.1 and differs.mean() < 0.03 and differs[~rim].mean() < 0.002
-    np.testing.assert_array_equal(hidden_pixels(heights, whole, lean, 2.0), found - heights > 2)
+    np.testing.assert_array_equal(hidden_pixels(heights, whole, relief_shift, 2.0), found - heights > 2)
 
     part = Window(-17, -3, 100, 110)
-    own = lowest_seen(np.ascontiguousarray(heights[part.slices_in(whole)]), part, lean)
+    own = lowest_seen(np.ascontiguousarray(heights[part.slices_in(whole)]), part, relief_shift)
     np.testing.assert_array_equal(own[part.grown(-25).slices_in(part)], found[part.grown(-25).slices_in(whole)])
 
 
@@ -80,8 +80,10 @@ def test_a_hillside_is_hidden_only_if_it_falls_faster_than_the_line_of_sight(slo
 
 
 @pytest.mark.parametrize("lean", [(0.8, 0.3), (-0.2, 0.7), (0.3, -0.9), (-0.6, -0.5)])
-def test_points_are_seen_unless_a_tower_stands_between_them_and_the_camera(lean):
+def test_points_are_seen_unless_a_tower_stands_between_them_and_the_camera(relief_shift):
     window, heights = Window(100, 50, 60, 80), np.zeros((60, 80), "float32")
     heights[27:34, 37:44] = 30
-    pixels = np.rint(np.array([[130], [90]]) + np.outer(lean, [15, 15, -15])).astype(int)
-    assert are_seen(heights, window, np.array([lean]), pixels, np.array([0, 25, 0])).tolist() == [[False, True, True]]
+    pixels = np.rint(np.array([[130], [90]]) + np.outer(relief_shift, [15, 15, -15])).astype(int)
+    assert are_seen(heights, window, np.array([relief_shift]), pixels, np.array([0, 25, 0])).tolist() == [
+        [False, True, True]
+    ]

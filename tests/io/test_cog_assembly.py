@@ -32,11 +32,11 @@ def test_pieces_in_any_order_arrive_whole_even_if_every_task_runs_twice(folder, 
     parts = random_parts(folder, rng.integers(1, 60), rng)
     pieces = [Piece(path, *sorted(rng.integers(0, PART_BYTES, 2).tolist())) for path in parts for _ in range(3)]
     pieces = [pieces[index] for index in rng.permutation(len(pieces))]
-    mapped = assembly.mapped
+    mapped = assembly.map_tiles
 
-    async def twice(*arguments):
-        await mapped(*arguments)
-        return await mapped(*arguments)
+    def twice(*arguments):
+        mapped(*arguments)
+        return mapped(*arguments)
 
     monkeypatch.setattr(assembly, "map_tiles", twice)
     assembly.join_pieces(pieces, f"{folder}/whole", f"{folder}/draft")

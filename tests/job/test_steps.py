@@ -132,13 +132,12 @@ def test_a_temporary_is_made_once_for_all_who_wait_and_keeps_what_it_needs(new_j
 
 
 def test_no_task_outlasts_the_error_of_its_pass(new_job):
-    is_failing, ended = threading.Event(), []
+    both_run, ended = threading.Barrier(2, timeout=60), []
 
     def kernel(_, item):
+        both_run.wait()
         if item:
-            is_failing.set()
             raise InputError("disk")
-        is_failing.wait(60)
         time.sleep(0.05)
         ended.append(item)
 
@@ -159,7 +158,7 @@ def test_calls_together_get_their_own_results(passes):
 class Older:
     grids: tuple[Grid, ...]
     values: np.ndarray
-    figures: dict
+    metrics: dict
     best: Sum | None
 
 
@@ -173,5 +172,5 @@ def test_a_stored_value_comes_back_exactly_also_in_a_type_that_has_grown(count, 
     grids = (Grid((3, count), Affine(number, 0, 0.1, 0, -0.7, 1e7), text or None),) * count
     value = Older(grids, np.ones((count, 2), dtype), {"key": [number, text, None]}, Sum(count) if count else None)
     back = serialising.from_file(Newer, io.BytesIO(serialising.to_bytes(value)))
-    assert (back.grids, back.figures, back.best, back.added) == (value.grids, value.figures, value.best, [])
+    assert (back.grids, back.metrics, back.best, back.added) == (value.grids, value.metrics, value.best, [])
     np.testing.assert_array_equal(back.values, value.values, strict=True)

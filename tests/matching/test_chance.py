@@ -14,7 +14,7 @@ from coreg_dask.imaging.band_weights import signal_weights
 from coreg_dask.imaging.orientation import gradient
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.views import Continued
-from coreg_dask.matching.cells import add_decoy_sums
+from coreg_dask.matching.cells import add_null_sums
 from coreg_dask.matching.map_fit import MIRRORS, draw_templates, fit_surfaces, soft_edges
 
 seeds = st.integers(0, 10_000)
@@ -53,8 +53,8 @@ def test_decoys_are_turned_cells(seed, cell, radius):
     box = np.s_[:, 10 + cell : 10 + 2 * cell, 10 + 2 * cell : 10 + 3 * cell]
     steps = [(second - np.roll(second, -radius, axis))[box][:, ::-1, ::-1] for axis in (1, 2)]
     expected = [(first[box] * step).sum() for step in steps]
-    add_decoy_sums(first, second, 10, cell, radius, decoys := np.zeros((2, 2, 3), "float32"))
-    assert decoys[:, 1, 2] == pytest.approx(expected, abs=0.01)
+    add_null_sums(first, second, 10, cell, radius, null_samples := np.zeros((2, 2, 3), "float32"))
+    assert null_samples[:, 1, 2] == pytest.approx(expected, abs=0.01)
 
 
 @given(seeds)

@@ -78,9 +78,9 @@ def test_equation_3_affine_bias_and_table_2():
     noisy[:, :17] += rng.choice([-1, 1], (2, 17)) * rng.uniform(6, 15, (2, 17))
     bias = fit_bias(TiePoints.of(from_rpc, noisy, 1, 500), None, "auto", (20_000, 20_000))
     assert bias.model(from_rpc) == pytest.approx(observed, abs=0.25)
-    assert (bias.points.status[:17] == Status.OUTLIER).all() and bias.figures["outliers"] <= 21
-    assert bias.figures["precision_after_px"] == pytest.approx({"row": 0.6, "col": 0.4}, abs=0.06)
-    assert min(bias.figures["precision_before_px"].values()) > 2
+    assert (bias.points.status[:17] == Status.OUTLIER).all() and bias.metrics["outliers"] <= 21
+    assert bias.metrics["precision_after_px"] == pytest.approx({"row": 0.6, "col": 0.4}, abs=0.06)
+    assert min(bias.metrics["precision_before_px"].values()) > 2
 
 
 def test_equation_4_edge_magnitude():

@@ -12,7 +12,7 @@ from coreg_dask.imaging.pyramid import Halved
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.thresholds import otsu
 from coreg_dask.matching import corners
-from coreg_dask.matching.cells import add_decoy_sums, cell_sums
+from coreg_dask.matching.cells import add_null_sums, cell_sums
 from coreg_dask.matching.correlation import correlate
 from coreg_dask.matching.edge_overlap import two_stage_peak
 from coreg_dask.matching.mutual_information import BINS, Template, equalise, mutual_information
@@ -44,8 +44,8 @@ def test_decoys_agree_with_numpy(seed, cell, radius):
     def cells(image):
         return image[:, 6:-6, 6:-6].reshape(2, 2, cell, 3, cell)
 
-    add_decoy_sums(first, second, 6, cell, radius, decoys := np.zeros((2, 2, 3), "float32"))
-    for axis, found in enumerate(decoys, 1):
+    add_null_sums(first, second, 6, cell, radius, null_samples := np.zeros((2, 2, 3), "float32"))
+    for axis, found in enumerate(null_samples, 1):
         turned = cells(second - np.roll(second, -radius, axis))[:, :, ::-1, :, ::-1]
         assert found == pytest.approx((cells(first) * turned).sum(axis=(0, 2, 4)), abs=2e-3)
 

@@ -7,7 +7,7 @@ from coreg_dask.geometry.polygons import Polygons
 from coreg_dask.geometry.window import Window
 from coreg_dask.matching.directions import UNIT_LENGTH
 from coreg_dask.surface.probes import Probes
-from coreg_dask.surface.roof_heights import Views, likeness
+from coreg_dask.surface.roof_heights import Views, roof_scores
 
 WINDOW = Window(10, 20, 120, 140)
 
@@ -34,12 +34,14 @@ def test_a_small_footprint_is_probed_whole_a_large_one_evenly_and_one_outside_no
 def test_the_likeness_of_two_views_is_a_plain_mean_at_every_height():
     rng, probes = np.random.default_rng(0), Probes.of(FOOTPRINTS, WINDOW)
     directions = rng.integers(-UNIT_LENGTH, UNIT_LENGTH, (2, *WINDOW.shape, 2), "int16")
-    seen, leans = rng.random((2, len(probes.owners))) < 0.8, np.array([[0.3, -0.2], [-0.4, 0.1]])
+    seen, relief_shifts = rng.random((2, len(probes.owners))) < 0.8, np.array([[0.3, -0.2], [-0.4, 0.1]])
     owners, heights = np.repeat([1, 0], 12), np.tile([*np.arange(3.4, 14), 12.3], 2)
-    found = likeness(Views(directions, WINDOW.origin, leans, 5.0, [None, None]), probes, seen, owners, heights)
+    found = roof_scores(
+        Views(directions, WINDOW.origin, relief_shifts, 5.0, [None, None]), probes, seen, owners, heights
+    )
 
     def gradients(view, chosen, height):
-        places = probes.pixels[:, chosen] - WINDOW.origin[:, None] + (height - 5) * leans[view][:, None]
+        places = probes.pixels[:, chosen] - WINDOW.origin[:, None] + (height - 5) * relief_shifts[view][:, None]
         planes = np.moveaxis(directions[view], 2, 0) / UNIT_LENGTH
         return np.array([ndimage.map_coordinates(plane, places, order=1) for plane in planes])
 

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from coreg_dask.matching import matching_scores, paths
 from coreg_dask.matching.directions import UNIT_LENGTH, directions
-from coreg_dask.matching.disparity_search import sweep
-from coreg_dask.matching.matching_scores import SPOT
+from coreg_dask.matching.disparity_search import search_disparities
+from coreg_dask.matching.matching_scores import MATCH_BLOCK
 
 
 def texture(seed, shape=(240, 240)):
@@ -22,16 +22,18 @@ def test_a_roof_and_the_ground_each_get_their_own_parallax(degrees):
     on_ground, on_roof, moved_roof = (
         ndimage.shift(a, direction * px) for a, px in ((ground, -3.4), (roof, 11.3), (is_roof, 11.3))
     )
-    swept = sweep(first, np.where(moved_roof > 0.5, on_roof, on_ground), (0.01, 0.01), direction, range(-8, 20))
+    searched = search_disparities(
+        first, np.where(moved_roof > 0.5, on_roof, on_ground), (0.01, 0.01), direction, range(-8, 20)
+    )
     for place, truth in ((np.s_[25:35, 25:35], 11.3), (np.s_[5:15, 5:55], -3.4)):
-        assert swept.is_clear[place].mean() > 0.9
-        assert np.median(swept.parallax[place]) == pytest.approx(truth, abs=0.35)
+        assert searched.is_clear[place].mean() > 0.9
+        assert np.median(searched.parallax[place]) == pytest.approx(truth, abs=0.35)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_next_to_nothing_is_clear_between_unrelated_images(seed):
-    swept = sweep(texture(seed), texture(seed + 10), (0.01, 0.01), np.array([0.6, 0.8]), range(-20, 20))
-    assert swept.is_clear.mean() < 0.02
+    searched = search_disparities(texture(seed), texture(seed + 10), (0.01, 0.01), np.array([0.6, 0.8]), range(-20, 20))
+    assert searched.is_clear.mean() < 0.02
 
 
 @pytest.mark.parametrize("shape", [(40, 50), (3, 70), (9, 2)])
@@ -46,20 +48,20 @@ def test_directions_agree_with_scipy(shape):
 @pytest.mark.parametrize("degrees", [0, 37, 135, 262])
 @pytest.mark.parametrize("spots", [3, 17])
 def test_the_likeness_is_a_plain_mean_of_products(degrees, spots, monkeypatch):
-    pairs = np.random.default_rng(degrees).integers(-UNIT_LENGTH, UNIT_LENGTH, (2, 24, spots * SPOT, 2), "int16")
+    pairs = np.random.default_rng(degrees).integers(-UNIT_LENGTH, UNIT_LENGTH, (2, 24, spots * MATCH_BLOCK, 2), "int16")
     first, second = np.moveaxis(pairs, 3, 1) / UNIT_LENGTH
     direction = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     halves = np.rint(2 * np.outer(range(-5, 7), direction)).astype(int)
     monkeypatch.setattr(matching_scores, "_RING_BYTES", 0)
     monkeypatch.setattr(matching_scores, "_LEAST_STRIP", 8)
-    for own, moves in zip(matching_scores.spot_likeness(*pairs, halves).transpose(2, 0, 1), halves, strict=True):
+    for own, moves in zip(matching_scores.matching_scores(*pairs, halves).transpose(2, 0, 1), halves, strict=True):
         moved = np.pad(second, ((0, 0), (12, 12), (12, 12)))
         for axis, half in enumerate(moves, 1):
             if half % 2:
                 moved = ndimage.correlate1d(moved, np.array([0, -1, 9, 9, -1]) / 16, axis)
             moved = np.roll(moved, -(half // 2), axis)
         products = (first * moved[:, 12:-12, 12:-12]).sum(axis=0)
-        assert own == pytest.approx(products.reshape(6, SPOT, spots, SPOT).mean(axis=(1, 3)), abs=2e-4)
+        assert own == pytest.approx(products.reshape(6, MATCH_BLOCK, spots, MATCH_BLOCK).mean(axis=(1, 3)), abs=2e-4)
 
 
 def plain_path(gains):
@@ -72,23 +74,23 @@ def plain_path(gains):
 
 
 def test_the_aggregation_is_the_sum_of_four_plain_paths():
-    likeness = np.random.default_rng(0).uniform(-1, 1, (7, 16, 5)).astype("float32")
-    expected = np.zeros(likeness.shape)
-    for turned, total in ((likeness, expected), (likeness.T, expected.T)):
+    scores = np.random.default_rng(0).uniform(-1, 1, (7, 16, 5)).astype("float32")
+    expected = np.zeros(scores.shape)
+    for turned, total in ((scores, expected), (scores.T, expected.T)):
         for line in range(turned.shape[2]):
             total[..., line] += plain_path(turned[..., line]) + plain_path(turned[::-1, :, line])[::-1]
-    assert paths.aggregated(likeness.swapaxes(1, 2)) == pytest.approx(expected.swapaxes(1, 2), abs=1e-4)
+    assert paths.aggregated(scores.swapaxes(1, 2)) == pytest.approx(expected.swapaxes(1, 2), abs=1e-4)
 
 
 @pytest.mark.parametrize(("steps", "filled"), [(5, 8), (24, 24), (41, 48)])
 def test_summits_are_those_of_numpy(steps, filled):
-    total, likeness = np.random.default_rng(steps).integers(0, 12, (2, 9, 11, filled)).astype("float32")  # with ties
+    total, scores = np.random.default_rng(steps).integers(0, 12, (2, 9, 11, filled)).astype("float32")  # with ties
     total[..., steps:] = paths.NEVER
-    best, fraction, gain, own = paths.summits(total, likeness, steps)
+    best, fraction, gain, own = paths.summits(total, scores, steps)
     assert (best == total.argmax(axis=2)).all() and (gain == total.max(axis=2)).all()
     for place in np.ndindex(best.shape):
         step = int(best[place])
-        assert own[place] == likeness[place][step]
+        assert own[place] == scores[place][step]
         if 0 < step < steps - 1:
             bend, slope, _ = np.polyfit([-1, 0, 1], total[place][step - 1 : step + 2], 2)
             assert fraction[place] == pytest.approx(-slope / (2 * bend), abs=1e-5)
@@ -97,5 +99,8 @@ def test_summits_are_those_of_numpy(steps, filled):
 def test_nodata_is_never_clear():
     first = texture(0)
     second = np.where(np.arange(240) < 120, first, np.nan).astype("float32")
-    swept = sweep(first, second, (0.01, 0.01), np.array([1.0, 0.0]), range(-4, 5))
-    assert swept.is_clear[:, : 110 // SPOT].mean() > 0.95 and not swept.is_clear[:, 124 // SPOT :].any()
+    searched = search_disparities(first, second, (0.01, 0.01), np.array([1.0, 0.0]), range(-4, 5))
+    assert (
+        searched.is_clear[:, : 110 // MATCH_BLOCK].mean() > 0.95
+        and not searched.is_clear[:, 124 // MATCH_BLOCK :].any()
+    )

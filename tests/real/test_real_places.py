@@ -56,8 +56,8 @@ def test_the_desert_at_giza_is_not_cloud(data, tmp_path, workspace, order):
     folder, options = data / "pleiades-giza", {"dem": data / "pleiades-giza/N29E031_KHEOPS.tif", "dem_datum": "egm96"}
     first = coreg_dask.ortho(folder / "img1.tif", tmp_path / "1.tif", **options)
     second = coreg_dask.ortho(folder / "img2.tif", tmp_path / "2.tif", like=first, **options)
-    figures, _, stated = aligned_arrays(workspace, *[read(first)[0], read(second)[0]][::order])
-    assert not figures["clouds"]["found"]
+    metrics, _, stated = aligned_arrays(workspace, *[read(first)[0], read(second)[0]][::order])
+    assert not metrics["clouds"]["found"]
     assert stated[47, 42] > 4 * stated[92, 70]  # the pyramid, which the DEM lacks, against the flat ground
 
 

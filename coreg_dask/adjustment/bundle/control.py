@@ -11,72 +11,78 @@ from coreg_dask.block.map_reading import MapSegments
 from coreg_dask.block.placement import Placed
 from coreg_dask.control.camera import Camera
 from coreg_dask.control.georegistration import ImageControl
-from coreg_dask.control.map_control import has_known_height, lean_that_matters
+from coreg_dask.control.map_control import has_known_height, significant_relief_shift
 from coreg_dask.control.map_windows import MapView
-from coreg_dask.control.strips import Sightings, match_strips
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import PIXEL_AND_NEIGHBOURS
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.transforms import Linear
+from coreg_dask.control.strips import ControlMatches, match_strips
+from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, WGS84, Array, Linear, Positions, TiePoints, tensors
 from coreg_dask.imaging.raster import Raster
-from coreg_dask.imaging.terrain import Rise
+from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import CloudMode
-from coreg_dask.tiepoints.rays import TIE, GivenHeights, ties_of, weights_of
+from coreg_dask.tiepoints.rays import TIE, InputDem, ties_of, weights_of
 from coreg_dask.tiepoints.statistics import matched_band
 
 _ROOF_WEIGHT = 1e-4  # an orthoimage's own roofs lean, nobody knows how; so they only show where the ground is not
 _ON_A_ROOF_SIGMAS = 3.0  # a point so far above the terrain says nothing of the ground
-_LEAST_REACH_METRES, _DEM_REACH_METRES = 50.0, 300.0  # a DEM's errors are unrelated beyond the second
-_REACH_FACTORS, _LEAST_TO_LEARN = (1, 0.5, 2, 4, 8), 8  # so many points show for themselves how smooth the ground is
+# a DEM's errors are unrelated beyond the second
+_LEAST_REACH_METRES = 50.0
+_DEM_REACH_METRES = 300.0
+# so many points show for themselves how smooth the ground is
+_REACH_FACTORS = (1, 0.5, 2, 4, 8)
+_LEAST_TO_LEARN = 8
 _SURVEY_METRES = 0.2  # the error of a point's height
-_MOST_POINTS, _NODES_AT_ONCE = 400, 20_000  # their covariances then take 64 MB
+# their covariances then take 64 MB
+_MOST_POINTS = 400
+_NODES_AT_ONCE = 20_000
 
 
-def _sightings(placed: Placed, camera: Camera, segments: MapSegments | None) -> Sightings | None:
+def _control_matches(placed: Placed, camera: Camera, segments: MapSegments | None) -> ControlMatches | None:
     if segments is None:
-        return Sightings.of_camera(camera)
+        return ControlMatches.of_camera(camera)
     # A map that is a metre or two out knows nothing of jitter, and roofs of unknown height lie beside their outlines.
-    if camera.figures.get("edges") != "thin" or camera.is_beside_roofs:
+    if not camera.meets_thin_edges or camera.is_beside_roofs:
         return None
     image = matched_band(placed.image.source)
-    view = MapView(image, camera.rpc, placed.drape.terrain, segments, camera.figures["pixel_metres"])
-    return match_strips(view if lean_that_matters(view) is None else replace(view, is_drawn=has_known_height))
+    view = MapView(image, camera.rpc, placed.drape.terrain, segments, camera.metrics["pixel_metres"])
+    return match_strips(view if significant_relief_shift(view) is None else replace(view, is_drawn=has_known_height))
 
 
 def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, clouds: CloudMode) -> Array:
     """One in every cell. They are matched in the coarser pixels of the two."""
-    drape, sight = placed.drape, placed.sight()
-    given = GivenHeights.under(drape)
-    factor = max(round((orthoimage.grid.pixel_metres() or 0) / given.pixel_metres), 1)
+    drape = placed.drape
+    view_geometry = placed.view_geometry()
+    dem = InputDem.under(drape)
+    factor = max(round((orthoimage.grid.pixel_metres() or 0) / dem.pixel_metres), 1)
     grid = drape.grid.coarser(factor)
     image = replace(placed.image, grid=grid, drape=replace(drape, grid=grid))
     control = ImageControl(orthoimage, Placed(image, placed.footprint.coarser(factor)), True, clouds)
     observed = control.observe_all(workspace)
-    cells, kept, up = observed.cells, observed.cells.points.kept, Linear.from_level(factor)
-    assert cells.is_raised is not None
+    cells = observed.cells
+    kept = observed.cells.points.kept
+    up = Linear.from_level(factor)
+    assert cells.is_off_terrain is not None
     points = cells.points[kept].moved(observed.region.origin)
     points = replace(points, reference=up(points.reference), sensed=up(points.sensed), size=points.size * factor)
-    is_raised = cells.is_raised.ravel()[kept]
-    weights = weights_of(cells)[:, kept] / factor**2 * np.where(is_raised, _ROOF_WEIGHT, 1)
-    return ties_of(points, weights, is_raised, (sight.from_above(), sight), given)
+    is_off_terrain = cells.is_off_terrain.ravel()[kept]
+    weights = weights_of(cells)[:, kept] / factor**2 * np.where(is_off_terrain, _ROOF_WEIGHT, 1)
+    return ties_of(points, weights, is_off_terrain, (view_geometry.from_above(), view_geometry), dem)
 
 
 def control_ties(placed: Placed, camera: Camera, segments: MapSegments | None) -> Array:
-    if (seen := _sightings(placed, camera, segments)) is None:
+    if (seen := _control_matches(placed, camera, segments)) is None:
         return np.empty(0, TIE)
-    drape, sight = placed.drape, placed.sight()
+    drape = placed.drape
+    view_geometry = placed.view_geometry()
     on_map, in_image = (
         drape.grid.to_pixels(drape.terrain.intersect(drape.rpc, raw)[0], WGS84)
         for raw in (seen.points.reference, seen.points.sensed)
     )
-    corner, *neighbours = sight.to_raw(drape.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
+    corner, *neighbours = view_geometry.to_raw(drape.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
     weights = tensors.transformed(seen.precision, np.transpose(np.subtract(neighbours, corner)))
     known = np.isfinite(on_map + in_image).all(axis=0)
-    points, sights = TiePoints.of(on_map, in_image, 1, 1)[known], (sight.from_above(), sight)
-    return ties_of(points, weights[:, known], seen.is_raised[known], sights, GivenHeights.under(drape))
+    points = TiePoints.of(on_map, in_image, 1, 1)[known]
+    view_geometries = (view_geometry.from_above(), view_geometry)
+    return ties_of(points, weights[:, known], seen.is_off_terrain[known], view_geometries, InputDem.under(drape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,21 +95,21 @@ class SurveyedHeights:
     reach: float  # in pixels
 
     @classmethod
-    def of(cls, camera: Camera, given: GivenHeights) -> SurveyedHeights | None:
+    def of(cls, camera: Camera, dem: InputDem) -> SurveyedHeights | None:
         if camera.heights is None:
             return None
-        places = given.grid.to_pixels(camera.lonlat, WGS84)
-        above = camera.heights - given(places)
-        sigma = max(given.terrain.sigma_metres, camera.heights_sigma_metres)
+        places = dem.grid.to_pixels(camera.lonlat, WGS84)
+        above = camera.heights - dem(places)
+        sigma = max(dem.terrain.sigma_metres, camera.heights_sigma_metres)
         chosen = np.flatnonzero(camera.points.kept & (above < _ON_A_ROOF_SIGMAS * sigma))
         if not len(chosen := chosen[:: len(chosen) // _MOST_POINTS + 1]):
             return None
-        apart = np.sort(cdist(places.T[chosen], places.T[chosen]), axis=1)[:, 1:2].ravel() * given.pixel_metres
+        apart = np.sort(cdist(places.T[chosen], places.T[chosen]), axis=1)[:, 1:2].ravel() * dem.pixel_metres
         reach = max(float(np.median((2 * apart).tolist() or _DEM_REACH_METRES)), _LEAST_REACH_METRES)
-        if given.terrain.low < given.terrain.high:
+        if dem.terrain.low < dem.terrain.high:
             reach = min(reach, _DEM_REACH_METRES)
         tried = [
-            cls(places[:, chosen], above[chosen], camera.heights_sigma_metres, factor * reach / given.pixel_metres)
+            cls(places[:, chosen], above[chosen], camera.heights_sigma_metres, factor * reach / dem.pixel_metres)
             for factor in _REACH_FACTORS
         ]
         return max(tried[: 1 if len(chosen) < _LEAST_TO_LEARN else None], key=cls._likelihood)
@@ -122,13 +128,14 @@ class SurveyedHeights:
         apart = np.sqrt(3) * cdist(places.T, self.places.T) / self.reach
         return self.sigma_metres**2 * (1 + apart) * np.exp(-apart)
 
-    def kriged(self, flat: Rise) -> tuple[Rise, Array]:
+    def kriged(self, flat: DtmCorrection) -> tuple[DtmCorrection, Array]:
         """On the nodes of `flat`, with the variance of each."""
         inverse = np.linalg.inv(self._among_points)
-        nodes, parts = flat.window.positions().reshape(2, -1) * flat.step, []
+        nodes = flat.window.positions().reshape(2, -1) * flat.step
+        parts = []
         for start in range(0, nodes.shape[1], _NODES_AT_ONCE):
             shared = self._covariance(nodes[:, start : start + _NODES_AT_ONCE])
             weights = shared @ inverse
             parts.append([weights @ self.above, self.sigma_metres**2 - (weights * shared).sum(axis=1)])
-        rise, variance = np.hstack(parts).reshape(2, *flat.found.shape).astype(np.float32)
-        return Rise(rise, rise, flat.step), variance
+        dtm_correction, variance = np.hstack(parts).reshape(2, *flat.found.shape).astype(np.float32)
+        return DtmCorrection(dtm_correction, dtm_correction, flat.step), variance

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from coreg_dask.adjustment.adjustment import Adjustment, figures_of, meshed
-from coreg_dask.adjustment.bundle.model import REFERENCE, PhysicalModel
+from coreg_dask.adjustment.adjustment import Adjustment, meshed, metrics_of
+from coreg_dask.adjustment.bundle.model import REFERENCE, BundleModel
 from coreg_dask.adjustment.bundle.solver import Solution
 from coreg_dask.adjustment.quality import (
     LEAST_PX,
@@ -21,11 +21,19 @@ from coreg_dask.adjustment.quality import (
     warnings_of,
 )
 from coreg_dask.fitting.attitude import KNOT_ROWS
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions, rms_length
-from coreg_dask.geometry.tiepoints import Fit, HeldOut, Status, TiePoints, Uncertainty
-from coreg_dask.geometry.transforms import interpolate
-from coreg_dask.imaging.terrain import Rise
+from coreg_dask.geometry import (
+    Array,
+    Fit,
+    HeldOut,
+    Positions,
+    Status,
+    TiePoints,
+    Uncertainty,
+    interpolate,
+    rms_length,
+    tensors,
+)
+from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.tiepoints.cells import CLEAR_SCORE
 from coreg_dask.tiepoints.observations import Observations
 from coreg_dask.tiepoints.rays import ties_of, weights_of
@@ -33,56 +41,67 @@ from coreg_dask.tiepoints.rays import ties_of, weights_of
 _ON_GROUND_PX = 1.0  # less than any roof stands above it
 _WRONG_CHI2 = 40.0  # over six standard deviations, as for the free field
 # No height explains a miss across the parallax. Shadows give one of a pixel, but not over so many cells alike.
-_MOVED_PX, _LEAST_MOVED_CELLS, _MOVED_AGREEMENT = 1.5, 12, 0.85
+_MOVED_PX = 1.5
+_LEAST_MOVED_CELLS = 12
+_MOVED_AGREEMENT = 0.85
 _MOST_MOVED = 20  # the largest; more would no longer be a list to go through
 
 
 @dataclass(frozen=True, eq=False)
-class Judged:
+class Classified:
     """Every cell of a link, row by row. The points lead from the delivered ground to the link's second image."""
 
     points: TiePoints
-    misses: Array  # (2, n)
+    residuals: Array  # (2, n)
     weights: Array  # (3, n)
     moved: list[dict[str, Any]]
 
 
-def _moved_areas(points: TiePoints, misses: Array, is_off: Array, side: int) -> tuple[Array, list[dict[str, Any]]]:
+def _moved_areas(points: TiePoints, residuals: Array, is_off: Array, side: int) -> tuple[Array, list[dict[str, Any]]]:
     """Which cells lie in an area that is off as a whole, and a line for the report on each such area."""
     areas = ndimage.label(is_off, np.ones((3, 3)))[0].ravel()
-    counts, is_moved = np.bincount(areas), np.zeros(len(areas), bool)
+    counts = np.bincount(areas)
+    is_moved = np.zeros(len(areas), bool)
     found: list[dict[str, Any]] = []
     for area in sorted(np.flatnonzero(counts[1:] >= _LEAST_MOVED_CELLS) + 1, key=lambda area: -counts[area]):
         own = areas == area
-        dy, dx = np.median(misses[:, own], axis=1).tolist()
-        if np.hypot(dy, dx) > _MOVED_AGREEMENT * np.median(np.hypot(*misses[:, own])):
+        dy, dx = np.median(residuals[:, own], axis=1).tolist()
+        if np.hypot(dy, dx) > _MOVED_AGREEMENT * np.median(np.hypot(*residuals[:, own])):
             row, col = points.reference[:, own].mean(axis=1).tolist()
             found.append({"col": col, "row": row, "width_px": float(side * np.sqrt(counts[area])), "dx": dx, "dy": dy})
             is_moved |= own
     return is_moved, found[:_MOST_MOVED]
 
 
-def judge(observed: Observations, model: PhysicalModel, first: int, second: int, rise: Rise) -> Judged:
-    cells, sights = observed.cells, (model.sights[first], model.sights[second])
-    assert cells.is_raised is not None
-    points, weights, is_raised = cells.points.moved(observed.region.origin), weights_of(cells), cells.is_raised.ravel()
-    met = model.meetings(ties_of(points, weights, is_raised, sights, model.given), first, second, rise)
-    misses, direction = met.misses(rise.at(met.places)[0]), met.parallax / (np.hypot(*met.parallax) + 1e-12)
-    above = (misses * direction).sum(axis=0)
-    is_raised = np.where(is_raised, above > -_ON_GROUND_PX, above > 2 * _ON_GROUND_PX)
+def classify_ties(
+    observed: Observations, model: BundleModel, first: int, second: int, dtm_correction: DtmCorrection
+) -> Classified:
+    cells = observed.cells
+    view_geometries = (model.view_geometries[first], model.view_geometries[second])
+    assert cells.is_off_terrain is not None
+    points = cells.points.moved(observed.region.origin)
+    weights = weights_of(cells)
+    is_off_terrain = cells.is_off_terrain.ravel()
+    met = model.intersections(
+        ties_of(points, weights, is_off_terrain, view_geometries, model.dem), first, second, dtm_correction
+    )
+    residuals = met.residuals(dtm_correction.at(met.places)[0])
+    direction = met.parallax / (np.hypot(*met.parallax) + 1e-12)
+    above = (residuals * direction).sum(axis=0)
+    is_off_terrain = np.where(is_off_terrain, above > -_ON_GROUND_PX, above > 2 * _ON_GROUND_PX)
     is_clear = np.isin(points.status, (Status.KEPT, Status.BORDER_PEAK)) & (points.score >= CLEAR_SCORE)
-    is_off = is_clear & ~is_raised & (np.hypot(*(misses - above * direction)) > _MOVED_PX)
+    is_off = is_clear & ~is_off_terrain & (np.hypot(*(residuals - above * direction)) > _MOVED_PX)
     points = replace(points, reference=met.places)
-    is_moved, moved = _moved_areas(points, misses, is_off.reshape(cells.shape), cells.level.side)
+    is_moved, moved = _moved_areas(points, residuals, is_off.reshape(cells.shape), cells.level.side)
     points = replace(points, status=np.where(is_moved, Status.MOVED, points.status).astype(np.uint8))
-    points = points.rejecting(is_raised, Status.RAISED)
-    return Judged(
-        points.rejecting(tensors.quadratic(weights, misses) > _WRONG_CHI2, Status.OUTLIER), misses, weights, moved
+    points = points.rejecting(is_off_terrain, Status.RAISED)
+    return Classified(
+        points.rejecting(tensors.quadratic(weights, residuals) > _WRONG_CHI2, Status.OUTLIER), residuals, weights, moved
     )
 
 
 @dataclass(frozen=True)
-class MainLink:
+class MainPair:
     """The link that a date's figures are of. `index` is its place in the solution, and `first` its other date."""
 
     observed: Observations
@@ -92,84 +111,94 @@ class MainLink:
 
 def _centres(solution: Solution) -> Positions:
     """Of the cells between the terrain's nodes."""
-    return (solution.rise.window.positions() + 0.5) * solution.rise.step - 0.5
+    return (solution.dtm_correction.window.positions() + 0.5) * solution.dtm_correction.step - 0.5
 
 
-def _along_rows(solution: Solution, date: int, of_knots: Array) -> Array:
-    sight = solution.sights[date]
-    knots = sight.raw_positions(_centres(solution), np.array(sight.height))[0] / KNOT_ROWS
+def _along_rows(solution: Solution, scene: int, of_knots: Array) -> Array:
+    view_geometry = solution.view_geometries[scene]
+    knots = view_geometry.raw_positions(_centres(solution), np.array(view_geometry.height))[0] / KNOT_ROWS
     return np.interp(knots, np.arange(len(of_knots)), of_knots)
 
 
-def _from_terrain(solution: Solution, lean: Array, variance: Array) -> Array:
-    return np.square(lean).sum(axis=0) * interpolate(variance, solution.rise.nodes_of(_centres(solution)))
+def _from_terrain(solution: Solution, relief_shift: Array, variance: Array) -> Array:
+    return np.square(relief_shift).sum(axis=0) * interpolate(
+        variance, solution.dtm_correction.nodes_of(_centres(solution))
+    )
 
 
 def _variance_on_the_map(solution: Solution) -> Array:
     """Of the reference: by its control, its jitter, and the heights that it is delivered on."""
-    heights = solution.rise_variance if solution.applied_variance is None else solution.applied_variance
-    of_heights = _from_terrain(solution, solution.sights[REFERENCE].lean(_centres(solution)), heights)
+    heights = solution.dtm_variance if solution.applied_variance is None else solution.applied_variance
+    of_heights = _from_terrain(
+        solution, solution.view_geometries[REFERENCE].relief_displacement(_centres(solution)), heights
+    )
     return solution.control_px**2 + _along_rows(solution, REFERENCE, solution.common_variance) + of_heights
 
 
-def _variance_against_reference(solution: Solution, date: int) -> Array:
-    own, other = (solution.sights[index].lean(_centres(solution)) for index in (date, REFERENCE))
-    of_jitter = sum(_along_rows(solution, index, solution.jitter_variances[index]) for index in (date, REFERENCE))
-    return _from_terrain(solution, own - other, solution.rise_variance) + of_jitter
+def _variance_against_reference(solution: Solution, scene: int) -> Array:
+    own, other = (
+        solution.view_geometries[index].relief_displacement(_centres(solution)) for index in (scene, REFERENCE)
+    )
+    of_jitter = sum(_along_rows(solution, index, solution.jitter_variances[index]) for index in (scene, REFERENCE))
+    return _from_terrain(solution, own - other, solution.dtm_variance) + of_jitter
 
 
-def _uncertainty(solution: Solution, date: int, judged: Judged, is_vouched: Array) -> Uncertainty:
-    shape = solution.rise_variance.shape
-    step = solution.rise.step
-    points = judged.points
+def _uncertainty(solution: Solution, scene: int, classified: Classified, is_vouched: Array) -> Uncertainty:
+    shape = solution.dtm_variance.shape
+    step = solution.dtm_correction.step
+    points = classified.points
     cells = np.ravel_multi_index(tuple((points.reference // step).astype(int)), shape, mode="clip")
 
     def summed(values: Array) -> Array:
         return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
 
-    weights = judged.weights * np.isin(points.status, (Status.KEPT, Status.OUTLIER))
-    scatter = scatter_around(summed(tensors.quadratic(weights, judged.misses)), summed(tensors.trace(weights) / 2))
+    weights = classified.weights * np.isin(points.status, (Status.KEPT, Status.OUTLIER))
+    scatter = scatter_around(
+        summed(tensors.quadratic(weights, classified.residuals)), summed(tensors.trace(weights) / 2)
+    )
     is_checked = points.kept | (points.status == Status.RAISED) | is_vouched.ravel()
-    return uncertainty_of(_variance_against_reference(solution, date), scatter, summed(is_checked) == 0, step)
+    return uncertainty_of(_variance_against_reference(solution, scene), scatter, summed(is_checked) == 0, step)
 
 
-def _quality(observed: Observations, judged: Judged, is_vouched: Array, uncertainty: Uncertainty) -> Quality:
+def _quality(observed: Observations, classified: Classified, is_vouched: Array, uncertainty: Uncertainty) -> Quality:
     cells = observed.cells
     supported = supported_cells(cells, is_vouched)
-    is_unexplained = (judged.points.status == Status.BORDER_PEAK).reshape(cells.shape)
+    is_unexplained = (classified.points.status == Status.BORDER_PEAK).reshape(cells.shape)
     on_rim = is_unexplained & cells.clearly(Status.BORDER_PEAK) & supported
     return quality_of(cells, observed.overlap, supported, on_rim, uncertainty)
 
 
-def _pointing_figures(solution: Solution, date: int) -> dict[str, Any]:
-    pointing = solution.pointings[date]
-    return {"jitter_px": rms_length(pointing.jitter), "remainder_px": rms_length(pointing.remainder)}
+def _attitude_metrics(solution: Solution, scene: int) -> dict[str, Any]:
+    attitude = solution.attitudes[scene]
+    return {"jitter_px": rms_length(attitude.jitter), "remainder_px": rms_length(attitude.residual_grid)}
 
 
 def _field_step(solution: Solution) -> int:
-    return solution.rise.step // 2  # the given heights bend between the terrain's nodes
+    return solution.dtm_correction.step // 2  # the given heights bend between the terrain's nodes
 
 
-def correction_of(model: PhysicalModel, solution: Solution, date: int, link: MainLink) -> Adjustment:
+def correction_of(model: BundleModel, solution: Solution, scene: int, pair: MainPair) -> Adjustment:
     """`model` has the solution's pointings."""
-    observed, held_out = link.observed, solution.held_out[link.index]
-    judged = judge(observed, model, link.first, date, solution.rise)
-    mesh, field = meshed(model.field(date, solution.rise, _field_step(solution)), held_out)
-    is_spared = is_vouched = np.zeros(observed.cells.shape, bool)
-    if observed.sparing:
-        is_spared, is_vouched = observed.sparing.is_spared, observed.sparing.is_vouched
-    was_tried = observed.overlap(observed.cells.points.reference) & ~is_spared.ravel()
-    points = judged.points[(judged.points.status != Status.MASKED) | was_tried]
+    observed = pair.observed
+    held_out = solution.held_out[pair.index]
+    classified = classify_ties(observed, model, pair.first, scene, solution.dtm_correction)
+    mesh, field = meshed(model.field(scene, solution.dtm_correction, _field_step(solution)), held_out)
+    is_skipped = is_vouched = np.zeros(observed.cells.shape, bool)
+    if observed.subsampling:
+        is_skipped = observed.subsampling.is_skipped
+        is_vouched = observed.subsampling.is_vouched
+    was_tried = observed.overlap(observed.cells.points.reference) & ~is_skipped.ravel()
+    points = classified.points[(classified.points.status != Status.MASKED) | was_tried]
     if observed.clouds.points:
         points = TiePoints.join([points, observed.clouds.points.moved(observed.region.origin)])
-    check = _quality(observed, judged, is_vouched, _uncertainty(solution, date, judged, is_vouched))
+    check = _quality(observed, classified, is_vouched, _uncertainty(solution, scene, classified, is_vouched))
     warnings = [*observed.warnings, *warnings_of(held_out.rmse, check)]
-    if judged.moved:
+    if classified.moved:
         warnings.append(
-            f"The ground seems really to have moved in {len(judged.moved)} of its areas, which were left as they lie; "
-            "the report lists them."
+            f"The ground seems really to have moved in {len(classified.moved)} of its areas, "
+            "which were left as they lie; the report lists them."
         )
-    figures = figures_of(observed, "physical", Fit(points, field, held_out, mesh), check)
+    metrics = metrics_of(observed, "physical", Fit(points, field, held_out, mesh), check)
     return Adjustment(
         region=observed.region,
         field=field,
@@ -177,33 +206,34 @@ def correction_of(model: PhysicalModel, solution: Solution, date: int, link: Mai
         held_out=held_out,
         mesh=mesh,
         uncertainty=check.uncertainty,
-        figures=figures | _pointing_figures(solution, date) | {"moved_ground": judged.moved},
+        metrics=metrics | _attitude_metrics(solution, scene) | {"moved_ground": classified.moved},
         warnings=warnings,
-        pointing=solution.pointings[date],
+        attitude=solution.attitudes[scene],
     )
 
 
-def correction_of_reference(model: PhysicalModel, solution: Solution) -> Adjustment:
+def correction_of_reference(model: BundleModel, solution: Solution) -> Adjustment:
     """It has no tie points of its own, and keeps the terrain for the dates that are added later."""
-    rise, nothing = solution.rise, HeldOut.join([])
-    mesh, field = meshed(model.field(REFERENCE, rise, _field_step(solution)), nothing)
+    dtm_correction = solution.dtm_correction
+    nothing = HeldOut.join([])
+    mesh, field = meshed(model.field(REFERENCE, dtm_correction, _field_step(solution)), nothing)
     errors = np.sqrt(_variance_on_the_map(solution) + LEAST_PX**2).astype(np.float32)
-    in_scene = model.sights[REFERENCE].sees(rise.window.positions() * rise.step)
-    change, shown = (layer[in_scene] if in_scene.any() else layer for layer in (rise.applied, errors))
+    in_scene = model.view_geometries[REFERENCE].sees(dtm_correction.window.positions() * dtm_correction.step)
+    change, shown = (layer[in_scene] if in_scene.any() else layer for layer in (dtm_correction.applied, errors))
     terrain = {"is_adjusted": solution.fixes_heights, "rms_change_m": float(np.sqrt(np.mean(np.square(change))))}
     median, p90 = np.quantile(shown, [0.5, 0.9]).tolist()
-    figures = {"model": "physical", "terrain": terrain, "uncertainty_px": {"median": median, "p90": p90}}
+    metrics = {"model": "physical", "terrain": terrain, "uncertainty_px": {"median": median, "p90": p90}}
     if solution.on_the_roofs:
-        figures["map_on_the_roofs"] = solution.on_the_roofs
+        metrics["map_on_the_roofs"] = solution.on_the_roofs
     return Adjustment(
-        region=model.given.grid.window,
+        region=model.dem.grid.window,
         field=field,
         points=TiePoints.join([]),
         held_out=nothing,
         mesh=mesh,
-        uncertainty=Uncertainty(errors, rise.step),
-        figures=figures | _pointing_figures(solution, REFERENCE),
+        uncertainty=Uncertainty(errors, dtm_correction.step),
+        metrics=metrics | _attitude_metrics(solution, REFERENCE),
         warnings=[],
-        pointing=solution.pointings[REFERENCE],
-        rise=rise,
+        attitude=solution.attitudes[REFERENCE],
+        dtm_correction=dtm_correction,
     )

@@ -9,14 +9,20 @@ from coreg_dask.adjustment.bundle.sharing import suits_best
 from coreg_dask.adjustment.bundle.ties import BlockTies
 from coreg_dask.fitting.ground import NEIGHBOURS
 from coreg_dask.fitting.relief import Samples
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.imaging.smoothing import smooth_through
 
-_LEAST_COMPANY, _COMPANY_NODES = 0.25, 1.5  # of the ties around; a roof that is mistaken for ground stands more alone
+# of the ties around; a roof that is mistaken for ground stands more alone
+_LEAST_COMPANY = 0.25
+_COMPANY_NODES = 1.5
 # A link that sees no street in a quarter takes its low roofs for ground, but seldom is ground taken for a roof. So a
 # few votes against outweigh many in favour.
-_LEAST_CONSENT, _VOTING_NODES, _TREND_NODES = 0.85, 4.0, 5.0
-_STOREY_PX, _STOREYS = 2.0, 64  # heights count as level within one such bin; a tower beyond the last is no question
+_LEAST_CONSENT = 0.85
+_VOTING_NODES = 4.0
+_TREND_NODES = 5.0
+# heights count as level within one such bin; a tower beyond the last is no question
+_STOREY_PX = 2.0
+_STOREYS = 64
 _LAG_NODES = 3.0  # on a slope, the trend lags by as much beside a gap
 _TURNS = 3
 _SIGMAS = 2.5  # of the ground's own scatter around that trend
@@ -53,10 +59,11 @@ def _has_consent(samples: Samples, ground: Array, raised: Array, pixel_metres: f
     return in_favour > _LEAST_CONSENT * (in_favour + against)
 
 
-def firm_ground(ties: BlockTies, samples: Samples, pixel_metres: float) -> Array:
+def ground_points(ties: BlockTies, samples: Samples, pixel_metres: float) -> Array:
     """`samples` are the heights of the ties. Other ties only count once they are seen to lie with the firm ones."""
     voters = _telling(ties, pixel_metres)
-    ground, raised = voters & ties.on_ground, voters & ~ties.on_ground
+    ground = voters & ties.on_ground
+    raised = voters & ~ties.on_ground
     has_company = _around(samples, ground, _COMPANY_NODES) > _LEAST_COMPANY * _around(samples, voters, _COMPANY_NODES)
     return ground & has_company & _has_consent(samples, ground, raised, pixel_metres)
 
@@ -73,24 +80,24 @@ def _departures(heights: Array, known: Array, least: float) -> tuple[Array, Arra
     return left, limit + _LAG_NODES * np.hypot(*np.gradient(trend))
 
 
-def _weights(ties: BlockTies, samples: Samples, firm: Array) -> Array:
+def _weights(ties: BlockTies, samples: Samples, is_ground: Array) -> Array:
     """Of the ties that could move the terrain: the firm ones, and any that lie below those."""
-    counts = samples.totals(firm)
-    usual = smooth_through(samples.totals(samples.heights * firm) / (counts + 1e-9), np.minimum(counts, 1), 2.0)
+    counts = samples.totals(is_ground)
+    usual = smooth_through(samples.totals(samples.heights * is_ground) / (counts + 1e-9), np.minimum(counts, 1), 2.0)
     is_lower = ~ties.is_control & (samples.heights < samples.read(usual))
-    return ties.strength * ties.robust_weights(ties.heights, False) * (firm | is_lower)
+    return ties.strength * ties.robust_weights(ties.heights, False) * (is_ground | is_lower)
 
 
-def on_islands(ties: BlockTies, samples: Samples, firm: Array) -> Array:
+def on_islands(ties: BlockTies, samples: Samples, is_ground: Array) -> Array:
     """Return which ties lie on an island: a roof or a false match that one pair takes for ground.
 
     Its ties agree with each other, so no robust weight removes them, but a step or a gap parts them from the ground
-    around. `samples` are their heights above the input DEM, and the `firm` ones pass for ground.
+    around. `samples` are their heights above the input DEM, and the `is_ground` ones pass for ground.
     """
-    weights = _weights(ties, samples, firm)
-    if not (firm.any() and weights.any()):
-        return np.zeros_like(firm)
-    least = _LEAST_PX / max(float(np.median(ties.pixels_per_metre[firm])), 1e-3)
+    weights = _weights(ties, samples, is_ground)
+    if not (is_ground.any() and weights.any()):
+        return np.zeros_like(is_ground)
+    least = _LEAST_PX / max(float(np.median(ties.pixels_per_metre[is_ground])), 1e-3)
     nodes = samples.nearest_nodes()
     totals, sums = (
         np.bincount(nodes, values, np.prod(samples.shape)).reshape(samples.shape)

@@ -1,7 +1,5 @@
 """Share out the terrain among large links: each block goes to those that see it well, from a suitable base."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,19 +7,21 @@ import numpy as np
 import shapely
 
 from coreg_dask.block.buildings import USUAL_METRES, Buildings
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Window
 from coreg_dask.parallel.passes import assemble, map_tiles
 
 # Streets are told from roofs best at this ratio of base to height. At half of it a house is hardly a pixel high, and
 # at twice it few streets are seen from both sides.
-_BEST_BASE, _BASE_FACTOR = 0.35, 2.0
+_BEST_BASE = 0.35
+_BASE_FACTOR = 2.0
 _MOST_UNFITNESS = 0.7  # beyond that of the best link; it admits 0.2 to 0.6 beside a link of the best base
 _UNSUITED_WORTH = 0.25  # such a link gets a block only where the others see little of it
 _AS_GOOD = 0.7  # of the best link's worth. Links that see the same ground differ by less.
 _NEAR_BLOCKS = 2  # a link's blocks keep so far apart if they can, and so spread over its raw rows and columns
 _GROUP_BLOCKS = 4  # every date has one in such a square, which is as far as the remainder of its pointing reaches
-_LEAN = 0.5  # metres of ground that a metre of wall hides from one view or the other, as at 14° from either side
+_HIDDEN_PER_METRE = (
+    0.5  # metres of ground that a metre of wall hides from one view or the other, as at 14° from either side
+)
 # Detached houses cover or hide a sixth of a town's ground. In a city of alleys it is over a half, and a second link,
 # which sees into other streets, aligns them a fifth better.
 _MOST_HIDDEN = 0.3
@@ -29,7 +29,7 @@ _TASK_BLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Prospect:
+class BlockCoverage:
     """What a link has found in the blocks of the job's grid. `base` is its ratio of base to height."""
 
     base: float
@@ -53,39 +53,43 @@ def _cover_the_terrain(is_matched: Array, worth: Array, depths: Array) -> None:
     is_good = (worth > 0) & (worth >= _AS_GOOD * worth.max(axis=0))
     whole = Window(0, 0, *worth.shape[1:])
     for block in whole.tiles(1):
-        own, good = is_matched[:, block.top, block.left], is_good[:, block.top, block.left]
+        own = is_matched[:, block.top, block.left]
+        good = is_good[:, block.top, block.left]
         near = is_matched[:, *(block.grown(_NEAR_BLOCKS) & whole).slices].sum(axis=(1, 2))
-        free = sorted(np.flatnonzero(good & ~own), key=lambda link: (near[link], is_matched[link].sum()))
+        free = sorted(np.flatnonzero(good & ~own), key=lambda pair: (near[pair], is_matched[pair].sum()))
         own[free[: max(depths[block.top, block.left] - (good & own).sum(), 0)]] = True
 
 
-def _cover_each_date(is_matched: Array, worth: Array, links: Sequence[tuple[int, int]]) -> None:
-    for date in sorted({date for link in links for date in link}):
-        is_own = np.array([date in link for link in links])[:, None, None]
+def _cover_each_scene(is_matched: Array, worth: Array, pairs: Sequence[tuple[int, int]]) -> None:
+    for scene in sorted({scene for pair in pairs for scene in pair}):
+        is_own = np.array([scene in pair for pair in pairs])[:, None, None]
         for group in Window(0, 0, *worth.shape[1:]).tiles(_GROUP_BLOCKS):
-            matched, offered = is_matched[:, *group.slices], worth[:, *group.slices] * is_own
+            matched = is_matched[:, *group.slices]
+            offered = worth[:, *group.slices] * is_own
             if (offered * matched).max() < _UNSUITED_WORTH * _AS_GOOD * offered.max():
                 matched[np.unravel_index(offered.argmax(), offered.shape)] = True
 
 
-def share_out(links: Sequence[tuple[int, int]], prospects: Sequence[Prospect], depth: Array | int) -> list[Array]:
+def share_out(pairs: Sequence[tuple[int, int]], coverages: Sequence[BlockCoverage], depth: Array | int) -> list[Array]:
     """For each link, which blocks it is to match besides. Every block is seen by `depth` links, if so many can."""
-    suits = suits_best(np.array([prospect.base for prospect in prospects]))
-    worth = np.array([prospect.seen for prospect in prospects]) * np.where(suits, 1, _UNSUITED_WORTH)[:, None, None]
-    before = np.array([prospect.is_matched for prospect in prospects])
+    suits = suits_best(np.array([coverage.base for coverage in coverages]))
+    worth = np.array([coverage.seen for coverage in coverages]) * np.where(suits, 1, _UNSUITED_WORTH)[:, None, None]
+    before = np.array([coverage.is_matched for coverage in coverages])
     is_matched = before.copy()
     _cover_the_terrain(is_matched, worth, np.broadcast_to(depth, worth.shape[1:]))
-    _cover_each_date(is_matched, worth, links)
+    _cover_each_scene(is_matched, worth, pairs)
     return list(is_matched & ~before)
 
 
 def _hidden_shares(shared: tuple[Buildings, int], blocks: Window) -> Array:
     buildings, side = shared
-    window, totals = blocks.finer(side), np.zeros(blocks.shape)
+    window = blocks.finer(side)
+    totals = np.zeros(blocks.shape)
     footprints, metres = buildings.footprints(window)
     if len(footprints):
-        areas, centres = shapely.area(footprints.as_shapely()), footprints.boxes.mean(axis=0)
-        behind = _LEAN * np.nan_to_num(metres, nan=USUAL_METRES) / (buildings.grid.pixel_metres() or 1.0)
+        areas = shapely.area(footprints.as_shapely())
+        centres = footprints.boxes.mean(axis=0)
+        behind = _HIDDEN_PER_METRE * np.nan_to_num(metres, nan=USUAL_METRES) / (buildings.grid.pixel_metres() or 1.0)
         is_own = window.holds(centres)
         owners = (centres[:, is_own] + 0.5 - window.origin[:, None]) // side
         np.add.at(totals, tuple(owners.astype(int)), (areas + np.sqrt(areas) * behind)[is_own])

@@ -8,19 +8,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from coreg_dask.adjustment.bundle.model import PhysicalModel
-from coreg_dask.adjustment.bundle.sharing import Prospect
+from coreg_dask.adjustment.bundle.model import BundleModel
+from coreg_dask.adjustment.bundle.sharing import BlockCoverage
 from coreg_dask.fitting.attitude import Patches, patch_numbers
 from coreg_dask.fitting.robust import robust_weight, variance_factor
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Positions, Shape
-from coreg_dask.geometry.view_geometry import Sight
-from coreg_dask.geometry.window import Window
-from coreg_dask.imaging.terrain import Rise
+from coreg_dask.geometry import Array, Positions, Shape, ViewGeometry, Window, tensors
+from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.io.storage import locations, store
 from coreg_dask.tiepoints.rays import TIE
 
-_BUCKETS, _LEAST_SIDE = 32, 512  # along the grid; a block then reads a few rows of them, and little that it drops
+# along the grid; a block then reads a few rows of them, and little that it drops
+_BUCKETS = 32
+_LEAST_SIDE = 512
 _FILE = "ties"
 _HALF_WEIGHT_CHI2 = 8.0  # a tie has half its weight at about three standard deviations
 _MEDIAN_CHI2 = 0.45  # of a normal error in one direction
@@ -37,7 +36,7 @@ class TieIndex:
     side: int
     buckets: Shape
     starts: Array
-    prospect: Prospect | None = None  # of a link that can match more
+    coverage: BlockCoverage | None = None  # of a link that can match more
 
 
 def write_ties(folder: str, ties: Array, shape: Shape) -> TieIndex:
@@ -56,7 +55,8 @@ class TieFile:
 
     def read(self, window: Window) -> Array:
         """Those that the link's first image shows in a window of the grid."""
-        wanted, parts = window.coarser(self.index.side) & Window(0, 0, *self.index.buckets), []
+        wanted = window.coarser(self.index.side) & Window(0, 0, *self.index.buckets)
+        parts = []
         for row in range(wanted.top, wanted.bottom if wanted.area else 0):
             ends = self.index.starts[row * self.index.buckets[1] + np.array([wanted.left, wanted.right])] * TIE.itemsize
             if ends[1] > ends[0]:
@@ -66,7 +66,7 @@ class TieFile:
 
 
 @dataclass(frozen=True)
-class TiedLink:
+class TiedPair:
     """The ties between two dates, by their indexes. `first` is None for control."""
 
     first: int | None
@@ -77,8 +77,8 @@ class TiedLink:
 
 
 @dataclass(frozen=True, eq=False)
-class LinkTies:
-    """One link's, in one block. The last axis counts them. `places`, `parallax` and `offsets` are as in `Meetings`."""
+class PairTies:
+    """The tie points of one pair in one block, along the last axis. See `RayIntersections` for the fields."""
 
     stored: Array
     places: Positions
@@ -86,12 +86,12 @@ class LinkTies:
     offsets: Array
 
     @classmethod
-    def read(cls, model: PhysicalModel, link: TiedLink, rise: Rise) -> LinkTies:
-        ties = link.ties.read(_source(model, link, rise))
-        met = model.meetings(ties, link.first, link.second, rise)
-        if link.is_surveyed:
+    def read(cls, model: BundleModel, pair: TiedPair, dtm_correction: DtmCorrection) -> PairTies:
+        ties = pair.ties.read(_source(model, pair, dtm_correction))
+        met = model.intersections(ties, pair.first, pair.second, dtm_correction)
+        if pair.is_surveyed:
             met = replace(met, parallax=np.zeros_like(met.parallax))
-        inside = rise.window.finer(rise.step).holds(met.places)
+        inside = dtm_correction.window.finer(dtm_correction.step).holds(met.places)
         return cls(
             ties[inside], *(part[:, inside].astype(np.float32) for part in (met.places, met.parallax, met.offsets))
         )
@@ -105,8 +105,8 @@ class LinkTies:
         """What stands on the ground may have any height, so it counts only across the parallax."""
         return np.where(on_ground, self.precision, tensors.across(self.precision, self.parallax))
 
-    def misses(self, rise: Array) -> Array:
-        return self.offsets - self.parallax * rise
+    def residuals(self, dtm_correction: Array) -> Array:
+        return self.offsets - self.parallax * dtm_correction
 
     def heights(self) -> tuple[Array, Array, Array, Array]:
         """Return the ties' heights above the input DEM, their precisions, cross-epipolar χ² and variance factors."""
@@ -117,27 +117,36 @@ class LinkTies:
         return (gradient * self.offsets).sum(axis=0) / (strength + 1e-12), strength, chi2, factor
 
     def patches(
-        self, reference: Sight, chosen: Array, on_ground: Array, rise: Array, added: Array, weights: Array
+        self,
+        reference: ViewGeometry,
+        chosen: Array,
+        on_ground: Array,
+        dtm_correction: Array,
+        added: Array,
+        weights: Array,
     ) -> Patches:
-        """Of the `chosen` ties. `added` is the part of their `rise` that is this adjustment's."""
+        """Of the `chosen` ties. `added` is the part of their `dtm_correction` that is this adjustment's."""
         numbers = patch_numbers(reference.raw_positions(self.places, self.stored["height"]), reference.raw_shape)
         raw = self.stored["first_raw"].T, self.stored["second_raw"].T
-        columns = numbers, *raw, self.parallax * on_ground, added, self.misses(rise), weights
+        columns = numbers, *raw, self.parallax * on_ground, added, self.residuals(dtm_correction), weights
         return Patches(*(column[..., chosen] for column in columns)).merged()
 
 
-def _source(model: PhysicalModel, link: TiedLink, rise: Rise) -> Window:
+def _source(model: BundleModel, pair: TiedPair, dtm_correction: DtmCorrection) -> Window:
     """Ties are filed by where the link's first date shows them, which is not quite where they lie."""
-    area = rise.window.finer(rise.step)
-    if link.first is None:
+    area = dtm_correction.window.finer(dtm_correction.step)
+    if pair.first is None:
         return area
-    leaning = np.abs(model.sights[link.first].lean(area.centre)).max() * np.abs(rise.applied).max()
-    return area.grown(int(leaning + np.abs(model.pointings[link.first].affine).sum(axis=1).max()))
+    leaning = (
+        np.abs(model.view_geometries[pair.first].relief_displacement(area.centre)).max()
+        * np.abs(dtm_correction.applied).max()
+    )
+    return area.grown(int(leaning + np.abs(model.attitudes[pair.first].affine).sum(axis=1).max()))
 
 
-def read_block(model: PhysicalModel, links: Sequence[TiedLink], rise: Rise) -> list[LinkTies]:
-    near = model.given.at_hand(rise.window.finer(rise.step).grown(_RIM_PX))
-    return [LinkTies.read(replace(model, given=near), link, rise) for link in links]
+def read_block(model: BundleModel, pairs: Sequence[TiedPair], dtm_correction: DtmCorrection) -> list[PairTies]:
+    near = model.dem.at_hand(dtm_correction.window.finer(dtm_correction.step).grown(_RIM_PX))
+    return [PairTies.read(replace(model, dem=near), pair, dtm_correction) for pair in pairs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,16 +163,16 @@ class BlockTies:
     is_control: Array
 
     @classmethod
-    def of(cls, links: Sequence[TiedLink], parts: Sequence[LinkTies]) -> BlockTies:
+    def of(cls, pairs: Sequence[TiedPair], parts: Sequence[PairTies]) -> BlockTies:
         columns = [
             (
                 ties.places,
                 np.hypot(*ties.parallax),
                 *ties.heights(),
-                ~ties.stored["is_raised"],
-                np.full(len(ties.stored), link.first is None and not link.is_view),
+                ~ties.stored["is_off_terrain"],
+                np.full(len(ties.stored), pair.first is None and not pair.is_view),
             )
-            for link, ties in zip(links, parts, strict=True)
+            for pair, ties in zip(pairs, parts, strict=True)
         ]
         return cls(*(np.concatenate(column, axis=-1) for column in zip(*columns, strict=True)))
 

@@ -10,8 +10,7 @@ import numpy as np
 from affine import Affine
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.crs import WGS84, checked_crs, same_crs
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import WGS84, Grid, checked_crs, same_crs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -172,7 +171,9 @@ def grid_of(array: xr.DataArray, label: str) -> Grid:
     """Of a (band, y, x) array. Slicing changes the coordinates and not a stored transform, so they count first."""
     import rioxarray  # noqa: F401  (registers .rio)
 
-    shape, crs, stored = (array.shape[1], array.shape[2]), _crs(array, label), _stored_transform(array)
+    shape = (array.shape[1], array.shape[2])
+    crs = _crs(array, label)
+    stored = _stored_transform(array)
     if stored is not None and (stored.b or stored.d):
         return Grid(shape, stored, crs)
     y, x = (_start_and_step(array, axis, label) for axis in (1, 2))

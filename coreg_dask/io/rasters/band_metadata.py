@@ -1,7 +1,5 @@
 """What files and arrays say of their bands, by the same rules."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -75,13 +73,17 @@ def _good_band_list(dataset: Any, indexes: Sequence[int]) -> Any:
 
 
 def nodata_values(dataset: Any, indexes: Sequence[int]) -> tuple[float | None, ...]:
-    values, dtypes = dataset.nodatavals, dataset.dtypes
+    values = dataset.nodatavals
+    dtypes = dataset.dtypes
     return tuple(possible_nodata(values[index - 1], np.dtype(dtypes[index - 1])) for index in indexes)
 
 
 def bands_of(dataset: Any, indexes: Sequence[int]) -> Bands:
     """Of a rasterio dataset, in a type that holds them all. It has the nodata value of the first."""
-    colours, described, scales, offsets = dataset.colorinterp, dataset.descriptions, dataset.scales, dataset.offsets
+    colours = dataset.colorinterp
+    described = dataset.descriptions
+    scales = dataset.scales
+    offsets = dataset.offsets
     labels = tuple(_label(dataset, index, colours[index - 1]) for index in indexes)
     names = (
         described[index - 1] or (label.colour if label.colour in _NAMING_COLOURS else "")

@@ -12,7 +12,7 @@ import rioxarray  # noqa: F401  (registers .rio)
 import xarray as xr
 
 from coreg_dask.errors import DamagedError, InputError
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import Grid
 from coreg_dask.io.rasters.array_layout import grid_of, spatial_dims, time_dim
 from coreg_dask.io.rasters.band_metadata import possible_nodata
 from coreg_dask.io.rasters.labelled import check_store_size, is_zarr
@@ -43,7 +43,8 @@ class Cube:
         first = next((array for array in own.values() if array.ndim >= 3 and time_dim(array) is not None), None)
         if first is None or not first.size:
             raise InputError(f"{label}: has no dates of an image; give one with the dimensions time, y and x.")
-        time, (y, x) = time_dim(first), spatial_dims(first, label)
+        time = time_dim(first)
+        y, x = spatial_dims(first, label)
         shape = first.sizes[y], first.sizes[x]
         counts = (
             array.size // np.prod([array.sizes[dim] for dim in (time, y, x)])
@@ -71,7 +72,8 @@ class Cube:
 
     def with_images(self, images: Mapping[Hashable, xr.Variable]) -> Labelled:
         """In place of its own, and with their axes in the order that those had."""
-        data, coordinates = self.data, self.data.coords
+        data = self.data
+        coordinates = self.data.coords
         data = data.assign_coords(
             {name: images[name].transpose(*data[name].dims) for name in images if name in coordinates}
         )

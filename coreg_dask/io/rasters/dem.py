@@ -1,7 +1,5 @@
 """Elevation files: which of them lie under the scene, and the unit, the datum and the voids of their heights."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,10 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coreg_dask.errors import CoverageError, InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84, length_unit, parse_crs
-from coreg_dask.geometry.transforms import Regrid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import WGS84, Array, Regrid, Window, length_unit, parse_crs
 from coreg_dask.imaging.fill import fill_value, with_edges
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.heights import LOWEST_GROUND, HeightTile, Mosaic
@@ -40,7 +35,9 @@ UNIT_REMEDY = "give the right heights, or state their unit with --dem-unit ft or
 _ASSUMED = "declares no vertical datum, so its heights are taken as above the EGM96 geoid; set --dem-datum if not."
 _WITH_SEA_LEVEL = (".hgt", ".dt1", ".dt2")  # these formats are above EGM96, and mark their voids
 _LEAST_CLIFF = 5.0  # metres; a quay is lower, and so little fill does little harm
-_TALLEST_ROOF, _LARGEST_ROOF = 100.0, 0.05  # metres above all else, and its share of the samples
+# metres above all else, and its share of the samples
+_TALLEST_ROOF = 100.0
+_LARGEST_ROOF = 0.05
 _LEAST_SIDE = 128  # cells in which a tile is judged, however little of it lies under the scene
 
 
@@ -63,7 +60,8 @@ def candidate_files(paths: Sequence[str]) -> list[str]:
 
     A file that the user names is left out only beside another of its package, as a shell's `*` gives them.
     """
-    found, named = [], set()
+    found = []
+    named = set()
     for path in map(locations.resolve, paths):
         if is_zarr(path) or not archives.is_container(path):
             found.append(path)
@@ -220,7 +218,8 @@ def _fill_and_samples(path: str, raster: Raster, under: Window) -> tuple[float |
 
 def _reading(path: str, raster: Raster, under: Window, unit: float | None, expected: Expected) -> Reading:
     fill, stored = _fill_and_samples(path, raster, under)
-    crs_unit, (scale, offset) = length_unit(raster.grid.crs or WGS84), raster.bands.scalings[0]
+    crs_unit = length_unit(raster.grid.crs or WGS84)
+    scale, offset = raster.bands.scalings[0]
     heights = stored * scale + offset
     heights = heights[heights > LOWEST_GROUND]
     if unit or _declared_unit(raster) or crs_unit == 1 or not heights.size:
@@ -247,7 +246,8 @@ def _notes(tiles: Mapping[str, HeightTile], readings: Sequence[Reading], unit: f
 
 def _datum(tiles: Mapping[str, HeightTile], option: str | None) -> tuple[str, tuple[str, ...]]:
     declared = [datum_of(path, tile.source) for path, tile in tiles.items()]
-    (own, assumed), path = declared[0], next(iter(tiles))
+    own, assumed = declared[0]
+    path = next(iter(tiles))
     if not option:
         if len({name for name, _ in declared}) > 1:
             raise InputError(f"{', '.join(tiles)}: these DEMs have different vertical datums; convert them to one.")
@@ -262,7 +262,8 @@ def _datum(tiles: Mapping[str, HeightTile], option: str | None) -> tuple[str, tu
 
 def open_dem(paths: Sequence[str], datum: str | None, unit: float | None, lonlat: Array, expected: Expected) -> Dem:
     """The tiles under the (2, ...) points, on the first one's grid cut to those points. `unit` is the user's."""
-    tiles, parts = {}, {}
+    tiles = {}
+    parts = {}
     for path in candidate_files(paths):
         raster = _open(path)
         parts[path] = Window.around(raster.grid.to_pixels(lonlat, WGS84)) & raster.grid.window

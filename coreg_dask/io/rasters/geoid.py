@@ -1,7 +1,5 @@
 """Height of a vertical datum above the WGS 84 ellipsoid."""
 
-from __future__ import annotations
-
 from functools import cache
 from importlib.resources import files
 
@@ -9,11 +7,7 @@ import numpy as np
 from affine import Affine
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.transforms import interpolate
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import WGS84, Array, Grid, Window, interpolate
 from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.io.rasters.raster_file import open_raster_file
@@ -21,7 +15,9 @@ from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import DATUM_TAG, HEIGHT_BAND
 from coreg_dask.io.storage.serialising import read_arrays
 
-ELLIPSOID, EGM96, SEA_LEVEL = "ellipsoid", "egm96", "sea level"
+ELLIPSOID = "ellipsoid"
+EGM96 = "egm96"
+SEA_LEVEL = "sea level"
 _MAX_UNDULATION = 150  # metres; the geoid stays within about 107, so more is a DEM or a fill value
 
 
@@ -29,7 +25,8 @@ _MAX_UNDULATION = 150  # metres; the geoid stays within about 107, so more is a 
 def _egm96() -> Raster:
     with (files("coreg_dask") / "data" / "egm96_15.npz").open("rb") as file:
         stored = read_arrays(file)
-    heights, transform = np.cumsum(stored["centimetre_steps"], axis=1) / 100, Affine(*stored["transform"])
+    heights = np.cumsum(stored["centimetre_steps"], axis=1) / 100
+    transform = Affine(*stored["transform"])
     closed = np.hstack([heights, heights[:, :1]])  # the first meridian again, to interpolate across 180°
     return InMemory.of(closed, Grid(closed.shape, transform, WGS84))
 

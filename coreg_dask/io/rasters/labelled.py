@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coreg_dask.errors import DamagedError, InputError, passing_over_bad_input
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.imaging.fill import without_fill
 from coreg_dask.imaging.raster import blank, padded
@@ -98,7 +96,8 @@ def _labels(array: xr.DataArray) -> tuple[Label, ...]:
 
 
 def _bands(array: xr.DataArray) -> Bands:
-    scales, offsets = _per_band(array, "scales", "scale_factor"), _per_band(array, "offsets", "add_offset")
+    scales = _per_band(array, "scales", "scale_factor")
+    offsets = _per_band(array, "offsets", "add_offset")
     return Bands(
         names=_band_names(array),
         dtype=array.dtype.name,
@@ -125,7 +124,8 @@ def _as_in_file(raster: ArrayRaster, array: xr.DataArray, file: RasterFile) -> A
     if not set(numbers) <= {*file.indexes, file.alpha or 1} or numbers == [file.alpha]:
         return raster
     kept = [place for place, number in enumerate(numbers) if number != file.alpha]
-    own, stated = raster.bands.selected(kept), file.bands.selected([file.indexes.index(numbers[i]) for i in kept])
+    own = raster.bands.selected(kept)
+    stated = file.bands.selected([file.indexes.index(numbers[i]) for i in kept])
     of_a_band = {key for label in file.bands.labels for key, _ in label.tags}  # rioxarray adds the first band's
     tags = dict(stated.tags) | {key: value for key, value in own.tags if key not in of_a_band}
     is_scaled = {"scale_factor", "scales"} & array.encoding.keys()
@@ -147,7 +147,8 @@ def _with_grid_mapping(array: xr.DataArray) -> xr.DataArray:
     """xarray opens a netCDF file's CRS as a variable of its own, which stays behind when another is picked."""
     import xarray as xr
 
-    name, source = array.attrs.get("grid_mapping"), array.encoding.get("source")
+    name = array.attrs.get("grid_mapping")
+    source = array.encoding.get("source")
     if not (isinstance(name, str) and isinstance(source, str)) or name in array.coords:
         return array
     try:
@@ -162,7 +163,8 @@ def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
     check_lengths(label, array.shape)
     image = as_bands_rows_columns(_with_grid_mapping(array), label)
     check_raster_size(label, (image.shape[1], image.shape[2]), len(image))
-    grid, file = grid_of(image, label), source_file(array)
+    grid = grid_of(image, label)
+    file = source_file(array)
     if has_the_crs_of_its_rpc(image, grid):
         grid = replace(grid, crs=file.grid.crs if file else None)
     usable = np.dtype(WIDER_TYPES.get(image.dtype.name, image.dtype.name))  # and in this machine's byte order

@@ -1,11 +1,9 @@
 """The largest rasters that are read and written. Beyond them, the cause is a mistake and the job would take days."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Shape
+from coreg_dask.geometry import Shape
 
 MAX_SIDE = 500_000  # twenty full scenes
 MAX_BANDS = 512  # more than the hyperspectral satellites have

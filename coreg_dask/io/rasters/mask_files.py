@@ -1,35 +1,28 @@
 """Raster masks: of one layer, such as Sentinel-2's SCL; of several that agree; or Planet's UDM2."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.classes import Hiding, hiding_of
-from coreg_dask.imaging.raster import Raster, blank, padded
+from coreg_dask.imaging.raster import Raster, RasterView, blank, padded
 from coreg_dask.imaging.samples import distinct, spread_samples, windows_of
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import locations
 
-_UDM2_LAYERS, _UDM2_CLASSES = 8, 6  # clear, snow, shadow, two of haze and cloud; then confidence and the older mask
+# clear, snow, shadow, two of haze and cloud; then confidence and the older mask
+_UDM2_LAYERS = 8
+_UDM2_CLASSES = 6
 
 
 @dataclass(frozen=True)
-class Hidden:
+class Hidden(RasterView):
     """1 wherever the first layer hides the ground."""
 
-    source: Raster
     hiding: Hiding
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
 
     @property
     def bands(self) -> Bands:

@@ -1,7 +1,5 @@
 """One raster file or store as it is, without looking for a delivery around it."""
 
-from __future__ import annotations
-
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.rasters.labelled import is_zarr, open_zarr_raster
 from coreg_dask.io.rasters.raster_file import open_raster_file

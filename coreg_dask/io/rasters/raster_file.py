@@ -1,7 +1,5 @@
 """Anything that GDAL opens, as a Raster."""
 
-from __future__ import annotations
-
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -15,14 +13,11 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window as GdalWindow
 
 from coreg_dask.errors import DamagedError, InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import WGS84
-from coreg_dask.geometry.grid import IDENTITY, Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import IDENTITY, WGS84, Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.content import varies_like_an_image
 from coreg_dask.imaging.fill import without_fill
-from coreg_dask.imaging.raster import Raster, blank, with_blank_rim
+from coreg_dask.imaging.raster import RasterView, blank, with_blank_rim
 from coreg_dask.io.rasters.array_layout import DEGREES
 from coreg_dask.io.rasters.band_metadata import bands_of, nodata_values
 from coreg_dask.io.rasters.limits import check_raster_size
@@ -42,17 +37,20 @@ class BlockCache:
     """
 
     def __init__(self, most_bytes: int) -> None:
-        self._most_bytes, self._bytes = most_bytes, 0
+        self._most_bytes = most_bytes
+        self._bytes = 0
         self._blocks: OrderedDict[Hashable, tuple[Future[Array], int]] = OrderedDict()
         self._lock = threading.Lock()
 
     def _claim(self, keys: Sequence[Key], size: int) -> tuple[list[Future[Array]], dict[Key, Future[Array]]]:
-        futures, claimed = [], {}
+        futures = []
+        claimed = {}
         with self._lock:
             for key in keys:
                 if key not in self._blocks:
                     claimed[key] = Future[Array]()
-                    self._blocks[key], self._bytes = (claimed[key], size), self._bytes + size
+                    self._blocks[key] = (claimed[key], size)
+                    self._bytes = self._bytes + size
                 self._blocks.move_to_end(key)
                 futures.append(self._blocks[key][0])
             while self._bytes > self._most_bytes:
@@ -79,19 +77,10 @@ _COMPUTED = BlockCache(96 * 2**20)  # the heights under a full scene, at 5 m
 
 
 @dataclass(frozen=True)
-class Remembered:
+class Remembered(RasterView):
     """A raster of floats that is costly to compute and is read again and again. `mark` stands for its content."""
 
-    source: Raster
     mark: str
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
-
-    @property
-    def bands(self) -> Bands:
-        return self.source.bands
 
     def read(self, window: Window) -> Array:
         inside = window & self.grid.window
@@ -270,7 +259,8 @@ def _with_own_nodata(raster: RasterFile, dataset: Any) -> RasterFile:
 def _described(dataset: Any, path: str, access: Access, signature: str, band_count: int | None) -> RasterFile:
     file, layer = archives.split_layer(path)
     _check(dataset, path, file)
-    indexes, has_mask = _named_bands(dataset, path, layer), dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+    indexes = _named_bands(dataset, path, layer)
+    has_mask = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
     # Strips that are packed, or in a bucket, can only be had whole.
     packed_strips = (dataset.compression is not None or locations.is_url(path)) and dataset.block_shapes[0][1] > 4096
     slow = dataset.driver in _SLOW_DRIVERS or packed_strips or bool(archives.split_member(file))
@@ -290,6 +280,7 @@ def open_raster_file(path: str, *, band_count: int | None = None) -> RasterFile:
     if not archives.exists(path):
         raise InputError(f"{path}: no such file; check the path.")
     files = parts.files_of(path)
-    access, signature = Access.to_files(files), _signature(path, files)
+    access = Access.to_files(files)
+    signature = _signature(path, files)
     describe = partial(_described, path=path, access=access, signature=signature, band_count=band_count)
     return gdal.read_header(path, describe, access)

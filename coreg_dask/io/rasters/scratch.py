@@ -3,17 +3,13 @@
 Their chunks are bare floats, for which the Zarr library would take several times as long as the disk.
 """
 
-from __future__ import annotations
-
 import json
 import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import padded, with_blank_rim
 from coreg_dask.io.storage import locations, store
@@ -65,7 +61,9 @@ class ScratchRaster:
         inside = window & self.grid.window
         pixels = with_blank_rim(len(self.bands), self.bands.working_dtype, inside, window)
         chunks = self._chunks(inside) if inside.area else {}
-        row_bytes, pieces, held = self.chunk * len(pixels) * pixels.itemsize, [], []
+        row_bytes = self.chunk * len(pixels) * pixels.itemsize
+        pieces = []
+        held = []
         for path, chunk in chunks.items():
             # A halo needs only a few of a chunk's rows, and those of a lone band lie together.
             rows = chunk & replace(inside, left=chunk.left, width=chunk.width) if len(pixels) == 1 else chunk

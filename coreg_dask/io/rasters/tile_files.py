@@ -1,14 +1,10 @@
 """An image that its vendor has cut into several files, as one Raster."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import blank
 from coreg_dask.io.rasters.limits import check_raster_size

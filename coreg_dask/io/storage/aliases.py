@@ -4,8 +4,6 @@ They pass paths to GDAL as UTF-8, and pyogrio reads them as URLs in which `!` en
 a backslash for a separator, and braces for the quotes around an archive.
 """
 
-from __future__ import annotations
-
 import atexit
 import os
 import re

@@ -105,7 +105,8 @@ def list_files(path: str) -> list[str]:
 
 
 def _guessed_side_cars(path: str) -> list[str]:
-    start, system = locations.join(locations.parent(path), locations.stem(path)), store.filesystem(path)
+    start = locations.join(locations.parent(path), locations.stem(path))
+    system = store.filesystem(path)
     endings = SHAPEFILE_PARTS if locations.suffix(path) == ".shp" else _OF_RASTERS
     names = [f"{path}.aux.xml", f"{path}.msk", *(start + end for ending in endings for end in (ending, ending.upper()))]
     return [name for name in names if name != path and system.isfile(name)]
@@ -113,7 +114,8 @@ def _guessed_side_cars(path: str) -> list[str]:
 
 def siblings(path: str) -> list[str]:
     """The files beside `path`, in its folder or its zip."""
-    folder, member = locations.parent(path), split_member(path)
+    folder = locations.parent(path)
+    member = split_member(path)
     if member:
         return [name for name in _members(member[0]) if locations.parent(name) == folder]
     try:
@@ -125,7 +127,8 @@ def siblings(path: str) -> list[str]:
 
 def files_beside_and_below(path: str) -> list[str]:
     """Of the folder that holds `path`, which may be one in a zip."""
-    folder, member = locations.parent(path), split_member(path)
+    folder = locations.parent(path)
+    member = split_member(path)
     return [name for name in list_files(member[0] if member else folder) if name.startswith(f"{folder.rstrip('/')}/")]
 
 

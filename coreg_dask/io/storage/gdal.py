@@ -12,7 +12,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.session import DummySession
 
 from coreg_dask.errors import DamagedError
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Window
 from coreg_dask.io.storage import archives, locations, web
 from coreg_dask.io.storage.aliases import alias
 from coreg_dask.io.storage.gdal_access import LOCAL, Access, UnreadableError

@@ -4,8 +4,6 @@ So `/data/a.tif`, `C:/data/a.tif`, `//server/share/a.tif`, `s3://bucket/a.tif` a
 Only the functions here take paths apart or put them together.
 """
 
-from __future__ import annotations
-
 import os
 import posixpath
 import re

@@ -1,15 +1,16 @@
 """The names in an output folder. They are here so that a reader of folders can pass over them."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Callable
 
 from coreg_dask.io.storage import locations, store
 
-PRIVATE, PREVIOUS, STACK = ".coreg-dask", "previous", "stack.zarr"
-REPORT, REPORT_PAGE = "report.json", "report.html"
+PRIVATE = ".coreg-dask"
+PREVIOUS = "previous"
+STACK = "stack.zarr"
+REPORT = "report.json"
+REPORT_PAGE = "report.html"
 ASSESSMENT = "assessment.json"
 ASSESSMENT_TABLES = {table: f"assessment_{table}.csv" for table in ("pairs", "t_test", "loops", "checkpoints")}
 ASSESSMENTS = (ASSESSMENT, *ASSESSMENT_TABLES.values())
@@ -18,12 +19,19 @@ TRUE_ORTHO_FILES = SURFACE, BUILDINGS = "surface.tif", "buildings.gpkg"
 OF_THE_JOB = (PRIVATE, PREVIOUS, STACK, TERRAIN, *TRUE_ORTHO_FILES, REPORT, REPORT_PAGE, *ASSESSMENTS)
 
 # In each date's folder
-IMAGE, MS_IMAGE, VISIBILITY = "coregistered.tif", "coregistered_ms.tif", "visibility.tif"
-RPC, MAP_MATCHES = "refined_RPC.TXT", "map_matches.gpkg"
-DISPLACEMENT, UNCERTAINTY, TIE_POINTS = "displacement.tif", "uncertainty.tif", "tiepoints.gpkg"
+IMAGE = "coregistered.tif"
+MS_IMAGE = "coregistered_ms.tif"
+VISIBILITY = "visibility.tif"
+RPC = "refined_RPC.TXT"
+MAP_MATCHES = "map_matches.gpkg"
+DISPLACEMENT = "displacement.tif"
+UNCERTAINTY = "uncertainty.tif"
+TIE_POINTS = "tiepoints.gpkg"
 
 # In the one file of `ortho` or `dem`
-FINGERPRINT_TAG, NOTES_TAG, HEIGHT_BAND = "COREG_DASK_FINGERPRINT", "COREG_DASK_NOTES", "height"
+FINGERPRINT_TAG = "COREG_DASK_FINGERPRINT"
+NOTES_TAG = "COREG_DASK_NOTES"
+HEIGHT_BAND = "height"
 DATUM_TAG = "VERTICAL_DATUM"  # in every file of heights
 ORIGIN_TAG = "COREG_DASK_ORIGIN"  # of `apply`, whose files have names that the user did not choose
 
@@ -55,7 +63,8 @@ def _is_reported(folder: str, name: str) -> bool:
 
 def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
     """Whether a job wrote this file or folder."""
-    folder, name = locations.parent(path), locations.name(path)
+    folder = locations.parent(path)
+    name = locations.name(path)
     if name in TRUE_ORTHO_FILES:  # users give their own maps and DEMs these very names
         return is_output_folder(folder) and _is_reported(folder, name)
     if name in OF_THE_JOB:

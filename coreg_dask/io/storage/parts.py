@@ -1,7 +1,5 @@
 """The files that are read together with one: its side-cars, and a VRT's sources."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 

@@ -1,7 +1,5 @@
 """How patient every reader and writer is with a store that throttles, stalls or drops connections."""
 
-from __future__ import annotations
-
 import math
 import os
 import random
@@ -60,7 +58,8 @@ def stalled() -> str:
     return f"stalls for over {stall_seconds()} s"
 
 
-DROPS, SILENT = "drops the connection", "does not answer"
+DROPS = "drops the connection"
+SILENT = "does not answer"
 
 
 def untrusted(path: str, host: str, fault: ssl.SSLCertVerificationError, variable: str) -> StoreError:

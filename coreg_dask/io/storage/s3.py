@@ -1,7 +1,5 @@
 """Who we are to a bucket, for s3fs, Zarr and GDAL alike; and the requests that fsspec has no words for."""
 
-from __future__ import annotations
-
 import os
 import re
 from functools import cache

@@ -1,7 +1,5 @@
 """s3fs with our patience, and with failures that cannot pass for a missing file. It needs the s3 extra."""
 
-from __future__ import annotations
-
 import asyncio
 import errno
 import ssl
@@ -64,14 +62,17 @@ def _explain(error: Exception, path: str) -> None:
         cause = " ".join(str(error).split())
         raise NoKeysError(f"{path}: there are no usable S3 credentials ({cause}); {KEYS_REMEDY}.") from error
     if isinstance(error, PermissionError) and error.errno is None:  # s3fs names no file
-        error.errno, error.strerror, error.filename = errno.EACCES, str(error), path
+        error.errno = errno.EACCES
+        error.strerror = str(error)
+        error.filename = path
 
 
 class PatientS3(S3FileSystem):
     retries = 1  # s3fs and botocore each have loops of their own, which would multiply with ours
 
     async def _patiently(self, path: str, request: Callable[[], Awaitable[Value]]) -> Value:
-        path, waits = f"s3://{self._strip_protocol(path)}", retries.waits()
+        path = f"s3://{self._strip_protocol(path)}"
+        waits = retries.waits()
         while True:
             try:
                 return await request()

@@ -4,8 +4,6 @@ The file names no class: it is read by the annotations of the type that is asked
 takes its default.
 """
 
-from __future__ import annotations
-
 import hashlib
 import io
 import json
@@ -19,13 +17,39 @@ from typing import IO, Any, BinaryIO, TypeVar, get_args, get_origin, get_type_hi
 import numpy as np
 from affine import Affine
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 
 Value = TypeVar("Value")
 _ARRAY = "@array"
+# Format 2 stores these fields under other names than the code has for them.
+_STORED_NAMES = {
+    "attitude": "pointing",
+    "attitudes": "pointings",
+    "coverage": "prospect",
+    "dtm_correction": "rise",
+    "dtm_variance": "rise_variance",
+    "is_off_terrain": "is_raised",
+    "is_skipped": "is_spared",
+    "main_pairs": "main_links",
+    "metrics": "figures",
+    "oriented_views": "witnesses",
+    "outline_weight": "trust_in_outlines",
+    "relief_shifts": "leans",
+    "residual_grid": "remainder",
+    "subsampling": "sparing",
+    "view_geometries": "sights",
+    "HeldOut.residuals": "misses",
+    "Network.scenes": "dates",
+}
 _hints_of = cache(get_type_hints)  # it evaluates each annotation's text
 # NumPy parses each header with `ast`, which in Python 3.11.7 fails now and then on two threads (CPython gh-106905).
 _ONE_AT_A_TIME = threading.Lock()
+
+
+def stored_names(kind: type) -> dict[str, str]:
+    """Return the name under which each field of a dataclass is stored."""
+    names = (part.name for part in fields(kind))
+    return {name: _STORED_NAMES.get(f"{kind.__name__}.{name}") or _STORED_NAMES.get(name, name) for name in names}
 
 
 def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
@@ -35,7 +59,7 @@ def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, Affine):
         return list(value[:6])
     if is_dataclass(value):
-        return {part.name: _flatten(getattr(value, part.name), arrays) for part in fields(value)}
+        return {key: _flatten(getattr(value, name), arrays) for name, key in stored_names(type(value)).items()}
     if isinstance(value, dict):
         return {key: _flatten(item, arrays) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -54,7 +78,13 @@ def _build(kind: Any, stored: Any, arrays: Any) -> Any:
         return Affine(*stored)
     if is_dataclass(kind) and isinstance(kind, type):
         hints = _hints_of(kind)
-        return kind(**{name: _build(hints[name], item, arrays) for name, item in stored.items() if name in hints})
+        return kind(
+            **{
+                name: _build(hints[name], stored[key], arrays)
+                for name, key in stored_names(kind).items()
+                if key in stored
+            }
+        )
     if get_origin(kind) in (tuple, list):
         return get_origin(kind)(_build(get_args(kind)[0], item, arrays) for item in stored)
     return stored
@@ -62,7 +92,8 @@ def _build(kind: Any, stored: Any, arrays: Any) -> Any:
 
 def to_bytes(value: Any) -> memoryview:
     arrays: dict[str, Any] = {}
-    text, buffer = json.dumps(_flatten(value, arrays)), io.BytesIO()
+    text = json.dumps(_flatten(value, arrays))
+    buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, json=np.frombuffer(text.encode(), np.uint8), **arrays)
     return buffer.getbuffer()
 

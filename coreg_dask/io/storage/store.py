@@ -255,7 +255,8 @@ def signature(path: str) -> list[tuple[str, int, str]]:
     if system.isdir(path):
         return [(name, e["size"], _change_mark(e)) for name, e in sorted(system.find(path, detail=True).items())]
     entry = system.info(path)
-    size, mark = entry["size"], _change_mark(entry)
+    size = entry["size"]
+    mark = _change_mark(entry)
     if not is_url(path):  # scenes that were unpacked together can have one size and one time
         mark += f" {zlib.crc32(read_bytes(path, size // 2, size // 2 + _PROBE_BYTES))}"
     return [(path, size, mark)]

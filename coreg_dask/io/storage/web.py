@@ -1,7 +1,5 @@
 """Files on a web server. fsspec's own class takes every failure for a missing file, and every page for a folder."""
 
-from __future__ import annotations
-
 import os
 import ssl
 import time

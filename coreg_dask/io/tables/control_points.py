@@ -11,9 +11,18 @@ from typing import Any
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array, Positions
-from coreg_dask.geometry.crs import FOOT, WGS84, checked_crs, convert, parse_crs, same_crs, to_lonlat
-from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry import (
+    FOOT,
+    WGS84,
+    Array,
+    Grid,
+    Positions,
+    checked_crs,
+    convert,
+    parse_crs,
+    same_crs,
+    to_lonlat,
+)
 from coreg_dask.io.tables.headings import Heading
 from coreg_dask.io.tables.point_tables import Table, left_out, read_table, roles_in, rows_by_scene, unowned
 from coreg_dask.io.tables.text import fold, read_text
@@ -64,7 +73,9 @@ class ControlPoints:
 
     def __getitem__(self, chosen: Array) -> ControlPoints:
         scenes, rows = (np.array(texts, object)[chosen].tolist() for texts in (self.scenes, self.rows))
-        positions, lonlat, heights = self.positions[:, chosen], self.lonlat[:, chosen], self.heights[chosen]
+        positions = self.positions[:, chosen]
+        lonlat = self.lonlat[:, chosen]
+        heights = self.heights[chosen]
         geoid = None if self.geoid is None else self.geoid[chosen]
         return replace(
             self, positions=positions, lonlat=lonlat, heights=heights, scenes=scenes, rows=rows, owned={}, geoid=geoid
@@ -133,12 +144,14 @@ def _stated_crs(table: Table, axes: tuple[str, str]) -> str | None:
 
 def _ground_axes(table: Table, crs: str | None) -> tuple[str, str]:
     """A table may have both pairs. Then a projected CRS is that of x and y."""
-    has_degrees, has_xy = ("lon" in table and "lat" in table), ("x" in table and "y" in table)
+    has_degrees = "lon" in table and "lat" in table
+    has_xy = "x" in table and "y" in table
     return ("lon", "lat") if has_degrees and not (has_xy and crs and parse_crs(crs).is_projected) else ("x", "y")
 
 
 def _in_units_of(crs: str, table: Table, axis: str) -> Array:
-    stated, system = table.heading(axis).metres, parse_crs(crs)
+    stated = table.heading(axis).metres
+    system = parse_crs(crs)
     own = system.axis_info[0].unit_conversion_factor
     # Headings call both kinds of foot by one name.
     is_other = stated and system.is_projected and not np.allclose([stated, own], FOOT, rtol=1e-5)
@@ -147,7 +160,8 @@ def _in_units_of(crs: str, table: Table, axis: str) -> Array:
 
 def _ground(table: Table, given: str | None, default_crs: str | None, via: str | None) -> tuple[Array, str, list[str]]:
     """Longitudes and latitudes in WGS 84, the CRS that the table has, and notes."""
-    axes, notes = _ground_axes(table, given or _stated_crs(table, ("x", "y"))), []
+    axes = _ground_axes(table, given or _stated_crs(table, ("x", "y")))
+    notes = []
     stated = _stated_crs(table, axes)
     if given and stated and not same_crs(given, stated):
         notes.append(f"{table.path} states the CRS {parse_crs(stated).name}, but --gcps-crs is used instead.")

@@ -1,7 +1,5 @@
 """Maxar's text files: `key = value;` lines, between BEGIN_GROUP and END_GROUP."""
 
-from __future__ import annotations
-
 import re
 
 from coreg_dask.io.tables.text import fold, read_text

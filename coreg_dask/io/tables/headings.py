@@ -1,11 +1,9 @@
 """A column's heading: its name, and any unit, datum or CRS that it states beside that."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 
-from coreg_dask.geometry.crs import FOOT
+from coreg_dask.geometry import FOOT
 from coreg_dask.io.tables.text import fold
 
 _METRES = (

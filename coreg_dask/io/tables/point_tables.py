@@ -1,7 +1,5 @@
 """Tables of points that users type or export: control points, check points and point pairs."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
@@ -13,13 +11,16 @@ from operator import eq
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.headings import Heading, heading_key
 from coreg_dask.io.tables.text import fold, parse_number, read_text
 
 _MOST_NAMED = 30  # more numbers would hide the cause
-_BY_NAME, _BY_FILE, _IN_ANOTHER_FOLDER = 1.5, 1, 0.5  # how well a label fits; each folder that agrees adds one
+# how well a label fits; each folder that agrees adds one
+_BY_NAME = 1.5
+_BY_FILE = 1
+_IN_ANOTHER_FOLDER = 0.5
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _EMPTY = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
 _LEAST_NUMBERS = 4  # of a point: its place in an image, and on the ground or in another
@@ -42,7 +43,8 @@ def _fit(label: str, name: str, path: str) -> float:
     """0 if the label does not name the scene. It may have folders and an extension."""
     if fold(label) == fold(name):
         return _BY_NAME
-    (*folders, file), (*own_folders, own_file) = _parts(label) or [""], _parts(path) or [""]
+    *folders, file = _parts(label) or [""]
+    *own_folders, own_file = _parts(path) or [""]
     if not {file, locations.stem(file)} & {fold(name), locations.stem(own_file)}:
         return 0
     agreeing = len(list(takewhile(bool, map(eq, reversed(folders), reversed(own_folders)))))
@@ -75,7 +77,8 @@ def rows_by_scene(labels: Sequence[str], scenes: Mapping[str, str], table: str) 
 
 def unowned(table: str, rows: Sequence[str], labels: Sequence[str], owned: Mapping[str, Array]) -> list[str]:
     """Warnings of the `rows` that are for none of the scenes."""
-    is_owned, notes = np.any(list(owned.values()), axis=0), []
+    is_owned = np.any(list(owned.values()), axis=0)
+    notes = []
     for label in dict.fromkeys(label for label, has_scene in zip(labels, is_owned, strict=True) if not has_scene):
         named = (row for row, own in zip(rows, labels, strict=True) if own == label)
         notes += left_out(table, named, f"'{label}' is not a scene of this job")
@@ -105,7 +108,8 @@ class Table:
 
     def numbers(self, role: str, *, optional: bool = False) -> Array:
         """NaN for an empty optional cell."""
-        cells, values = self.texts(role), []
+        cells = self.texts(role)
+        values = []
         for line, cell in zip(self.lines, cells, strict=True):
             value = parse_number(re.sub(r"\s*(°|m|px)$", "", cell))
             if value is None and not (optional and fold(cell) in _EMPTY):
@@ -135,7 +139,8 @@ def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def roles_in(header: list[str], headings: Mapping[str, Sequence[str]], path: str) -> dict[str, int]:
-    keys, roles = [heading_key(cell) for cell in header], {}
+    keys = [heading_key(cell) for cell in header]
+    roles = {}
     for role, names in headings.items():
         name = next((name for name in names if name in keys), None)
         if name and keys.count(name) > 1:
@@ -170,7 +175,8 @@ def _looks_like_a_point(row: list[str]) -> bool:
 def _table(
     path: str, roles: dict[str, int], header: list[str], rows: list[tuple[int, list[str]]], preamble: str
 ) -> Table:
-    body, width = [(line, row) for line, row in rows if not row[0].startswith("#")], len(header)
+    body = [(line, row) for line, row in rows if not row[0].startswith("#")]
+    width = len(header)
     commented = tuple(line for line, row in rows if row[0].startswith("#") and _looks_like_a_point(row))
     if not body:
         remedy = "take the # off the start of its rows" if commented else "add one row per point"

@@ -1,7 +1,5 @@
 """JSON that every parser takes."""
 
-from __future__ import annotations
-
 import json
 import math
 from typing import Any

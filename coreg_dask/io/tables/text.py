@@ -1,7 +1,5 @@
 """Text as people and their programs save it: the one place that decodes it and reads its numbers."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

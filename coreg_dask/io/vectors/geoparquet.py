@@ -12,8 +12,7 @@ import numpy as np
 import pyarrow.dataset
 import shapely
 
-from coreg_dask.geometry.arrays import Array, Box
-from coreg_dask.geometry.crs import WGS84
+from coreg_dask.geometry import WGS84, Array, Box
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.aliases import alias
 
@@ -83,7 +82,8 @@ class GeoParquet:
         return any(count > limit for count in accumulate(len(found) for found, _ in self._batches((), box)))
 
     def read(self, fields: Sequence[str], box: Box | None) -> tuple[Array, dict[str, Array]]:
-        geometries, batches = [np.empty(0, object)], []
+        geometries = [np.empty(0, object)]
+        batches = []
         for found, batch in self._batches(fields, box):
             geometries.append(found)
             batches.append(batch.select(fields))

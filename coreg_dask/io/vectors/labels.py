@@ -1,7 +1,5 @@
 """Vector files that are read whole and written back with other coordinates, every layer and field as it was."""
 
-from __future__ import annotations
-
 import io
 import os
 import tempfile
@@ -13,7 +11,7 @@ from typing import Any
 import pyogrio
 import shapely
 
-from coreg_dask.geometry.arrays import Array
+from coreg_dask.geometry import Array
 from coreg_dask.io.storage import archives, gdal, locations, store
 from coreg_dask.io.vectors.maps import is_only_the_default, is_parquet, is_undefined, read_map_file, shapefile_encoding
 
@@ -38,7 +36,8 @@ class LabelLayer:
 
 def _with_ids(path: str, meta: dict[str, Any], table: Any) -> tuple[Any, dict[str, str]]:
     """The table, with the features' ids where the format has them, and the options that write them back."""
-    driver, ids = _DRIVERS[locations.suffix(path)], table.column_names[0]
+    driver = _DRIVERS[locations.suffix(path)]
+    ids = table.column_names[0]
     if driver == "GPKG":
         return table, {"FID": ids} | ({"GEOMETRY_NAME": meta["geometry_name"]} if meta["geometry_name"] else {})
     if driver == "GeoJSON" and "id" not in table.column_names and table[ids].to_pylist() != list(range(len(table))):
@@ -51,11 +50,13 @@ def _ogr_layers(path: str) -> Iterator[LabelLayer]:
     source = gdal.gdal_path(path)
     for number, (name, kind) in enumerate(pyogrio.list_layers(source)):
         meta, table = pyogrio.read_arrow(source, number, shapefile_encoding(path), return_fids=True)
-        column, crs = meta["geometry_name"] or "wkb_geometry", None if is_undefined(meta["crs"]) else meta["crs"]
+        column = meta["geometry_name"] or "wkb_geometry"
+        crs = None if is_undefined(meta["crs"]) else meta["crs"]
         # Read so, curves become lines; and GDAL's Arrow stream is malformed where FlatGeobuf has no geometry.
         wkb = pyogrio.raw.read(source, number, shapefile_encoding(path), columns=[])[2] if kind else None
         geometries = None if wkb is None else shapely.from_wkb(wkb, on_invalid="fix")
-        (table, options), is_stated = _with_ids(path, meta, table), bool(crs) and not is_only_the_default(path, crs)
+        table, options = _with_ids(path, meta, table)
+        is_stated = bool(crs) and not is_only_the_default(path, crs)
         yield LabelLayer(name, table, column, kind, geometries, crs, is_stated, options)
 
 
@@ -63,7 +64,8 @@ def _parquet_layer(path: str) -> Iterator[LabelLayer]:
     import geopandas  # slow to import
 
     frame = geopandas.read_parquet(io.BytesIO(archives.read_head(path, _MOST_PARQUET_BYTES)))
-    crs, geometries = frame.crs and frame.crs.to_wkt(), frame.geometry.to_numpy()
+    crs = frame.crs and frame.crs.to_wkt()
+    geometries = frame.geometry.to_numpy()
     yield LabelLayer(locations.stem(path), frame, frame.geometry.name, "Unknown", geometries, crs, bool(crs))
 
 
@@ -81,7 +83,8 @@ def _write_layer(path: str, layer: LabelLayer) -> None:
     import geopandas
     import pyarrow
 
-    table, driver = layer.table, _DRIVERS.get(locations.suffix(path))
+    table = layer.table
+    driver = _DRIVERS.get(locations.suffix(path))
     if driver is None:
         moved = geopandas.GeoSeries(layer.geometries, table.index, layer.crs, name=layer.column)
         table.assign(**{layer.column: moved}).set_crs(layer.crs, allow_override=True).to_parquet(path)
@@ -97,7 +100,8 @@ def _write_layer(path: str, layer: LabelLayer) -> None:
 
 def write_labels(path: str, layers: Sequence[LabelLayer]) -> None:
     """In the format that its name says."""
-    start, ending = path.rpartition(".")[0], locations.suffix(path)
+    start = path.rpartition(".")[0]
+    ending = locations.suffix(path)
     with tempfile.TemporaryDirectory() as folder:
         for layer in layers:
             _write_layer(os.path.join(folder, f"labels{ending}"), layer)

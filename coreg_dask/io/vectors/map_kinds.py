@@ -11,8 +11,7 @@ from itertools import chain
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import FOOT
+from coreg_dask.geometry import FOOT, Array
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.tables.headings import Heading, metres_in
 from coreg_dask.io.tables.text import fold, parse_number
@@ -96,7 +95,8 @@ def osm_kinds(columns: Columns, dimensions: Array) -> Array:
     def is_any(name: str, *values: str) -> Array:
         return np.isin(_texts(columns, name, len(dimensions)), values)
 
-    is_area, is_line = dimensions == 2, dimensions == 1
+    is_area = dimensions == 2
+    is_line = dimensions == 1
     is_water = is_any("natural", "water") | is_any("waterway", "riverbank") | is_any("landuse", "reservoir")
     rules = {
         Kind.BUILDINGS: is_area & ~is_any("building", "", *_NO_BUILDINGS),
@@ -119,7 +119,8 @@ def overture_type(layer: str, columns: Columns) -> str | None:
 def overture_kinds(type_name: str, columns: Columns, dimensions: Array) -> Array:
     """Return a Kind for each feature, or -1. Parts of buildings, borders and coarse land cover have none."""
     subtypes, classes = (_texts(columns, name, len(dimensions)) for name in ("subtype", "class"))
-    is_area, is_line = dimensions == 2, dimensions == 1
+    is_area = dimensions == 2
+    is_line = dimensions == 1
     kind, chosen = {
         "building": (Kind.BUILDINGS, is_area),
         "segment": (Kind.CENTRELINES, is_line & np.isin(subtypes, ("road", "")) & ~np.isin(classes, _PATHS)),
@@ -227,7 +228,8 @@ class Legend:
         fields = _MEASURES.get(kind, {})
         bare_unit = 1.0 if crs_unit == 1 or has_osm_tags(columns) or overture_type("", columns) else np.nan
         if fields is _ELEVATION_FIELDS:
-            own, bare_unit = fold(self.height_field or ""), self.stated_unit or 1.0
+            own = fold(self.height_field or "")
+            bare_unit = self.stated_unit or 1.0
             fields = {own: 1.0} | ({} if own in columns else fields)
         values = np.full(count, np.nan)
         for name, unit in fields.items():
@@ -254,5 +256,6 @@ def _length(text: str, bare_unit: float) -> float | None:
     if imperial := re.fullmatch(r"""\s*(\d+)'\s*(?:(\d+)\\?")?\s*""", text):
         return (int(imperial[1]) + int(imperial[2] or 0) / 12) * FOOT
     number, unit = re.fullmatch(r"(.*?)([^\W\d]*)\s*", text, re.DOTALL).groups()  # type: ignore[union-attr]
-    value, metres = parse_number(number), metres_in(unit) if unit else bare_unit
+    value = parse_number(number)
+    metres = metres_in(unit) if unit else bare_unit
     return None if value is None or metres is None else value * metres

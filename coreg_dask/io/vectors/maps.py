@@ -18,8 +18,7 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry.arrays import Array, Box
-from coreg_dask.geometry.crs import WGS84, convert, length_unit, parse_crs, to_lonlat, wrap_longitude
+from coreg_dask.geometry import WGS84, Array, Box, convert, length_unit, parse_crs, to_lonlat, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.storage.gdal_access import LOCAL, Access, UnreadableError
@@ -186,7 +185,8 @@ def _read_parquet(path: str, query: MapQuery) -> Iterator[_Layer]:
     from coreg_dask.io.vectors.geoparquet import GeoParquet  # Arrow is slow to import
 
     file = GeoParquet.open(path)
-    crs, fields = query.crs_of(path, file.crs), list(filter(query.legend.wants, file.fields))
+    crs = query.crs_of(path, file.crs)
+    fields = list(filter(query.legend.wants, file.fields))
     for box in query.boxes(crs):
         surely_within = _lies_within(file.bounds, box)
         if file.count > MAX_FEATURES and (surely_within or file.holds_more_than(MAX_FEATURES, box)):
@@ -224,7 +224,9 @@ def _check_count(source: _Source, info: dict[str, Any], box: Box | None, options
 
 def _ogr_layers(source: _Source, legend: Legend) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name that each layer is known by, and the options that read it."""
-    path, encoding, extension = source.path, shapefile_encoding(source.path), locations.suffix(source.path)
+    path = source.path
+    encoding = shapefile_encoding(source.path)
+    extension = locations.suffix(source.path)
     if extension == ".shp":
         layers = [locations.stem(path)]
     else:
@@ -241,7 +243,8 @@ def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[
         if NGII_CODE.search(name) and not set(query.legend.kinds(name, {}, np.arange(3))) & set(wanted):
             continue
         info = pyogrio.read_info(source.content, **options)
-        crs, fields = query.crs_of(path, info["crs"]), list(filter(query.legend.wants, info["fields"]))
+        crs = query.crs_of(path, info["crs"])
+        fields = list(filter(query.legend.wants, info["fields"]))
         for box in query.boxes(crs):
             _check_count(source, info, box, options)
             meta, _, wkb, values = pyogrio.raw.read(source.content, columns=fields, bbox=box, **options)
@@ -298,7 +301,8 @@ def read_sheet(sheet: Sheet, query: MapQuery, wanted: Collection[Kind]) -> list[
             layers = read_map_file(path, partial(_read_ogr, path, query, wanted))
         for layer, crs, geometries, columns in layers:
             drawn = ~(shapely.is_missing(geometries) | shapely.is_empty(geometries))
-            geometries, columns = geometries[drawn], {name: column[drawn] for name, column in columns.items()}
+            geometries = geometries[drawn]
+            columns = {name: column[drawn] for name, column in columns.items()}
             kinds = query.legend.kinds(layer, columns, shapely.get_dimensions(geometries))
             for kind in sorted(set(wanted) & set(kinds.tolist())):
                 chosen = kinds == kind

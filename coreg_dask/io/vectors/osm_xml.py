@@ -1,7 +1,5 @@
 """OpenStreetMap XML in any order. GDAL wants nodes, then ways, then relations, each by rising and positive id."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Iterator
@@ -25,7 +23,8 @@ def is_osm_xml(path: str) -> bool:
 
 
 def _is_in_order(data: bytes) -> bool:
-    ranks, last = {kind.encode(): rank for rank, kind in enumerate(_KINDS)}, (0, 0)
+    ranks = {kind.encode(): rank for rank, kind in enumerate(_KINDS)}
+    last = (0, 0)
     for match in _START.finditer(data):
         place = ranks[match[1]], int(match[2])
         if place <= last or place[1] <= 0:
@@ -71,7 +70,8 @@ class _Sorter:
                 self._add_inline("way", member.get("ref"), member)
                 del member[:]
             self._renumber(member, "ref", member.get("type", ""), member.get("ref"))
-        number, texts = self._renumber(element, "id", element.tag, element.get("id")), self._texts[element.tag]
+        number = self._renumber(element, "id", element.tag, element.get("id"))
+        texts = self._texts[element.tag]
         if number not in texts or element.find("tag") is not None:  # Overpass repeats objects without their tags
             texts[number] = tostring(element)
 

@@ -8,8 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.crs import wrap_longitude
+from coreg_dask.geometry import Array, wrap_longitude
 from coreg_dask.geometry.outlines import SEGMENT
 from coreg_dask.io.storage import store
 
@@ -31,10 +30,12 @@ class SegmentFile:
         cells = np.floor((segments["ends"][:, 0] if anchors is None else anchors) / _BUCKET_DEGREES).astype(np.int64)
         keys = cells[:, 1] * 1_000_000 + cells[:, 0]
         order = np.argsort(keys, kind="stable")
-        segments, keys = np.take(segments, order), keys[order]
+        segments = np.take(segments, order)
+        keys = keys[order]
         starts = np.flatnonzero(np.diff(keys, prepend=keys[0] - 1))
         store.write_bytes(path, segments.view(np.uint8).data)
-        first, second = segments["ends"][:, 0], segments["ends"][:, 1]
+        first = segments["ends"][:, 0]
+        second = segments["ends"][:, 1]
         low = np.minimum.reduceat(np.minimum(first, second), starts)
         high = np.maximum.reduceat(np.maximum(first, second), starts)
         return cls(path, np.append(starts, len(segments)), low, high)
@@ -51,13 +52,15 @@ class SegmentFile:
     def touching(self, lonlat: Array) -> Array:
         """(..., bucket): which buckets meet the box around each set of the (2, ..., n) points."""
         points = np.stack([wrap_longitude(lonlat[0], self.low[0, 0]), lonlat[1]], axis=-1)
-        low, high = points.min(axis=-2, keepdims=True), points.max(axis=-2, keepdims=True)
+        low = points.min(axis=-2, keepdims=True)
+        high = points.max(axis=-2, keepdims=True)
         return np.all((self.high >= low) & (self.low <= high), axis=-1)
 
 
 def read_buckets(files: Sequence[SegmentFile], lonlat: Array) -> Array:
     """All segments of the buckets that meet the box around the (2, ...) points."""
-    lonlat, parts = lonlat.reshape(2, -1), []
+    lonlat = lonlat.reshape(2, -1)
+    parts = []
     for file in (file for file in files if file.may_touch(lonlat)):
         runs = np.flatnonzero(np.diff(file.touching(lonlat), prepend=False, append=False)).reshape(-1, 2)
         parts += [store.read_bytes(file.path, int(a), int(b)) for a, b in file.starts[runs] * SEGMENT.itemsize]
@@ -66,10 +69,9 @@ def read_buckets(files: Sequence[SegmentFile], lonlat: Array) -> Array:
 
 def read_segments(files: Sequence[SegmentFile], lonlat: Array) -> Array:
     """The segments that start in the box around the (2, ...) points."""
-    segments, (lon, lat) = read_buckets(files, lonlat), lonlat.reshape(2, -1)
-    x, y, lon = (
-        wrap_longitude(segments["ends"][:, 0, 0], lon[0]),
-        segments["ends"][:, 0, 1],
-        wrap_longitude(lon, lon[0]),
-    )
+    segments = read_buckets(files, lonlat)
+    lon, lat = lonlat.reshape(2, -1)
+    x = wrap_longitude(segments["ends"][:, 0, 0], lon[0])
+    y = segments["ends"][:, 0, 1]
+    lon = wrap_longitude(lon, lon[0])
     return segments[(x >= lon.min()) & (x <= lon.max()) & (y >= lat.min()) & (y <= lat.max())]

@@ -1,15 +1,13 @@
 """The default method: gradient directions in a lattice of cells, coarse to fine."""
 
-from __future__ import annotations
-
-from coreg_dask.geometry.transforms import Transform
+from coreg_dask.geometry import Transform
 from coreg_dask.settings import Settings
 from coreg_dask.tiepoints.cells import Cells, measure
 from coreg_dask.tiepoints.coarse_search import coarse_alignment, no_agreement
 from coreg_dask.tiepoints.levels import COARSEST_ANSWER, plan_levels, search_reach
 from coreg_dask.tiepoints.pair import Pair
 from coreg_dask.tiepoints.refinement import Refined, fit_field, refine, settle
-from coreg_dask.tiepoints.subsampling import measure_sparingly
+from coreg_dask.tiepoints.subsampling import measure_subsampled
 
 _BEYOND_DOUBT = 3  # times the least number of clear matches; no fit outvotes two thirds of a level that has settled
 
@@ -22,10 +20,11 @@ def _settled(pair: Pair, state: Refined) -> Cells | None:
 def match(pair: Pair, settings: Settings) -> Cells:
     """The finest level that still convinces once it has settled."""
     transform: Transform = coarse_alignment(pair)
-    levels, answers = plan_levels(pair.shape, pair.finest, is_large=pair.is_large), list[Refined]()
+    levels = plan_levels(pair.shape, pair.finest, is_large=pair.is_large)
+    answers = list[Refined]()
     for level in levels:
         if level is levels[-1] and pair.is_large and answers:
-            cells = measure_sparingly(pair, level, answers[-1])
+            cells = measure_subsampled(pair, level, answers[-1])
         else:
             cells = measure(pair, level, transform)
         # In a large scene, the last guide only says where to match again, and a final fit would take seconds.

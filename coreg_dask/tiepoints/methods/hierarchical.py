@@ -1,17 +1,11 @@
 """Corners carried down a four-level pyramid (Zu 2015)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coreg_dask.fitting.polynomial import affine_consensus, fit_polynomial, fit_without_outliers
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.transforms import Chained, Linear, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Chained, Linear, TiePoints, Transform, Window, tensors
 from coreg_dask.imaging.pyramid import Halved
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.thresholds import otsu
@@ -28,7 +22,9 @@ _LEVELS = 4  # as in the paper
 _XOR_REACH = 7  # the furthest that the XOR search goes
 _MOST_CORNERS = 3000  # on a level; each is a search of its own, so they bound the time
 _LEAST_CORNERS = 12  # four times what fixes an affine
-_TOLERANCE_PX, _LOCAL_PX = 1.5, 5.0  # of a level, around its affine; a local model needs more room
+# of a level, around its affine; a local model needs more room
+_TOLERANCE_PX = 1.5
+_LOCAL_PX = 5.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,8 @@ def band_weights(
     workspace: Workspace, image: Raster, extent: Window, by_signal: tuple[float, ...]
 ) -> tuple[float, ...]:
     """The first principal component of the weighted bands. Of the plain ones, it would be the noisiest."""
-    used, weights = np.flatnonzero(by_signal), np.array(by_signal)
+    used = np.flatnonzero(by_signal)
+    weights = np.array(by_signal)
     samples = (sample_scene(workspace, [image], extent))[used]
     weights[used] *= corners.principal_weights(samples * weights[used, None, None])
     return tuple((weights / np.abs(weights).sum()).tolist())
@@ -52,7 +49,8 @@ def band_weights(
 def _views(pair: Pair, depth: int, transform: Transform) -> tuple[Raster, Raster]:
     reference, sensed = pair.views(1, transform)
     for _ in range(depth):
-        reference, sensed = Halved(reference), Halved(sensed)
+        reference = Halved(reference)
+        sensed = Halved(sensed)
     return reference, sensed
 
 
@@ -63,7 +61,8 @@ def _xor_shift(reference: Raster, sensed: Raster) -> Array:
 
 def _match_tile(level: _Level, tile: Window) -> TiePoints:
     area = tile.grown(corners.HALF_SEARCH)
-    reference, sensed = level.reference.read(area)[0], level.sensed.read(area)[0]
+    reference = level.reference.read(area)[0]
+    sensed = level.sensed.read(area)[0]
     strength = corners.f_test(reference)
     if level.foreground is not None:
         strength *= corners.foreground(reference, level.foreground)
@@ -71,13 +70,15 @@ def _match_tile(level: _Level, tile: Window) -> TiePoints:
     matches = [corners.correlate_corner(reference, sensed, corner + corners.HALF_SEARCH) for corner in found.T]
     if not matches:
         return TiePoints.join([])
-    (offsets, scores, statuses), positions = zip(*matches, strict=True), found + tile.origin[:, None]
+    offsets, scores, statuses = zip(*matches, strict=True)
+    positions = found + tile.origin[:, None]
     points = TiePoints.of(positions, positions + np.transpose(offsets), np.array(scores), 2 * corners.HALF_WINDOW + 1)
     return replace(points, status=np.array(statuses, np.uint8))
 
 
 def _match_level(pair: Pair, depth: int, transform: Transform, foreground: float | None) -> TiePoints:
-    views, factor = _views(pair, depth, transform), 2**depth
+    views = _views(pair, depth, transform)
+    factor = 2**depth
     window = views[0].grid.window
     bucket = max(int(np.sqrt(window.area / _MOST_CORNERS)), 8 if depth else 12)
     tiles = pair.workspace.tiles(window.coarser(bucket).finer(bucket), bucket, factor)

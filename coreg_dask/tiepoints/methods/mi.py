@@ -1,17 +1,12 @@
 """Mutual information for farmland (Han et al. 2013)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.polynomial import affine_consensus, fit_polynomial
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import Status, TiePoints
-from coreg_dask.geometry.transforms import Linear, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Linear, Status, TiePoints, Transform, Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.matching.mutual_information import LEVELS, REACH, WANDER, Template, equalise
 from coreg_dask.parallel.passes import map_tiles, neighbourhoods, run_task
@@ -21,12 +16,18 @@ from coreg_dask.tiepoints.levels import level_for, search_reach
 from coreg_dask.tiepoints.observations import Matches
 from coreg_dask.tiepoints.pair import Layer, Pair
 
-TEMPLATE, GRID_STEP = 128, 25  # as in the paper
-_MOST_TEMPLATES, _MOST_GUIDES = 4000, 120  # each is a search of its own, so they bound the time
+# as in the paper
+TEMPLATE = 128
+GRID_STEP = 25
+# each is a search of its own, so they bound the time
+_MOST_TEMPLATES = 4000
+_MOST_GUIDES = 120
 _TOP_AREA = 150**2  # annealing evaluates the whole level hundreds of times
 _LEAST_VALID = 0.3  # of a template; fewer pixels leave the joint histogram mostly empty
 _LEAST_GAIN = 0.015  # nats over the MI some way off; MI itself is high wherever both images are bimodal
-_AFFINE_PX, _LOCAL_PX = 2.0, 8.0  # RANSAC's tolerance; a local model needs the points that are not affine
+# RANSAC's tolerance; a local model needs the points that are not affine
+_AFFINE_PX = 2.0
+_LOCAL_PX = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ def _global_shift(images: _Equalised, reach: int, start: Array) -> Array:
 def _match_templates(images: _Equalised, templates: list[Window]) -> TiePoints:
     """In the level's pixels. A score is the gain in mutual information."""
     area = Window.bounding(templates).grown(REACH)
-    (reference, sensed), points = images.read(area), []
+    reference, sensed = images.read(area)
+    points = []
     for window in templates:
         near = window.grown(REACH).slices_in(area)
         template = Template(reference[near], sensed[near], Window(REACH, REACH, *window.shape).positions())
@@ -72,7 +74,8 @@ def _plan_templates(level: Window, most: int) -> list[Window]:
 def _local_matches(
     pair: Pair, quantiles: tuple[Array, Array], factor: int, transform: Transform, most: int
 ) -> TiePoints:
-    images, up = _Equalised(pair.views(factor, transform), quantiles), Linear.from_level(factor)
+    images = _Equalised(pair.views(factor, transform), quantiles)
+    up = Linear.from_level(factor)
     tasks = neighbourhoods(_plan_templates(images.views[0].grid.window, most), pair.workspace.tile_size // 8)
     found = TiePoints.join(map_tiles("match", _match_templates, images, tasks))
     points = TiePoints.of(up(found.reference), transform(up(found.sensed)), found.score, found.size * factor)
@@ -81,10 +84,12 @@ def _local_matches(
 
 
 def match(pair: Pair, settings: Settings) -> Matches:
-    quantiles, top = (_quantiles(pair.reference), _quantiles(pair.sensed)), level_for(pair.shape, _TOP_AREA)
+    quantiles = (_quantiles(pair.reference), _quantiles(pair.sensed))
+    top = level_for(pair.shape, _TOP_AREA)
     reach = max(min(search_reach(pair.shape), min(pair.shape) // 2) // top, 4)
     centre = pair.grid.window.centre
-    by_edges, images = (coarse_alignment(pair))(centre), _Equalised(pair.views(top), quantiles)
+    by_edges = (coarse_alignment(pair))(centre)
+    images = _Equalised(pair.views(top), quantiles)
     shift = top * run_task("coarse search", _global_shift, images, reach, (by_edges - centre) / top)
     transform: Transform = Linear.shift(*shift)
     # A few templates on each level carry an affine down, since the simplex only finds a peak that is near.

@@ -1,15 +1,11 @@
 """Registration-noise cross-correlation (Han and Oh 2018, section 2.2)."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array
-from coreg_dask.geometry.tiepoints import TiePoints
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, TiePoints, Window
 from coreg_dask.imaging.edges import EdgeMagnitude, NoiseThresholds
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.matching.rncc import (
@@ -38,7 +34,8 @@ def _count_tile(shared: tuple[Raster, Raster, NoiseThresholds], cells: Window) -
 
 
 def match(pair: Pair, settings: Settings) -> Matches:
-    workspace, coarse = pair.workspace, coarse_alignment(pair)
+    workspace = pair.workspace
+    coarse = coarse_alignment(pair)
     # The filter is linear, so that of the bands' mean is the mean of the bands' filters.
     views = [EdgeMagnitude(view) for view in pair.views(FACTOR, coarse)]
     level = views[0].grid.window

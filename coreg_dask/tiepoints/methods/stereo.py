@@ -1,24 +1,19 @@
 """The default method on raw scenes: the cells of `auto`, each on the ground or on what stands above it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.fitting.attitude import Freedom, Linked, Patches, Pointing, patch_numbers, relearnt
-from coreg_dask.fitting.attitude_fit import fit_pointings
+from coreg_dask.fitting.attitude import AttitudeCorrection, PairPatches, Patches, PriorSigmas, patch_numbers, relearnt
+from coreg_dask.fitting.attitude_fit import fit_attitudes
 from coreg_dask.fitting.kriging import plan_cores
-from coreg_dask.geometry import tensors
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.transforms import Field, Linear, Transform
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Field, Linear, Shape, Transform, Window, tensors
 from coreg_dask.imaging.smoothing import smooth_through
 from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.matching.disparity_search import sweep
+from coreg_dask.matching.disparity_search import search_disparities
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.cells import CellPass, Cells, judged_cells, match_tiles, plan_pass
 from coreg_dask.tiepoints.coarse_search import coarse_alignment, no_agreement
@@ -27,9 +22,17 @@ from coreg_dask.tiepoints.observations import Observations
 from coreg_dask.tiepoints.pair import Pair
 from coreg_dask.tiepoints.rays import ties_of, weights_of
 from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo, StereoMatches, StereoPass, search_steps
-from coreg_dask.tiepoints.subsampling import Blocks, Sparing, blocks_for_pointing, plan_sparing, surprising_blocks
+from coreg_dask.tiepoints.subsampling import (
+    Blocks,
+    Subsampling,
+    blocks_for_attitude,
+    plan_subsampling,
+    surprising_blocks,
+)
 
-_UNKNOWN = Freedom(shift=1000.0, drift=0.1, jitter=1.0)  # of the two together, and as far as a coarse search can lead
+_UNKNOWN = PriorSigmas(
+    bias_px=1000.0, drift_px_per_px=0.1, jitter_px=1.0
+)  # of the two together, and as far as a coarse search can lead
 _MOST_NODES = 250_000  # 2 MB, which travel with every block
 _SMOOTH_CELLS = 0.8  # the next sweep reaches far, so the guide need not follow single cells
 # Cells so large have averaged the jitter away, and a guide as fine as the last would take most of their level's time.
@@ -39,17 +42,20 @@ _MOST_ACROSS_PX = 200  # two RPCs that are each as far off as a map is searched 
 _SHIFTS_IN_A_TASK = 8  # each takes some ten milliseconds
 
 
-def _pointing_across(ties: Array, direction: Array, stereo: Stereo, shrink: int) -> Pointing:
+def _cross_epipolar_attitude(ties: Array, direction: Array, stereo: Stereo, shrink: int) -> AttitudeCorrection:
     """Of the second image against the first, by raw positions that are divided by `shrink`."""
-    first, second = ties["first_raw"].T / shrink, ties["second_raw"].T / shrink
+    first = ties["first_raw"].T / shrink
+    second = ties["second_raw"].T / shrink
     raw_shape = Window(0, 0, *stereo.second.raw_shape).coarser(shrink).shape
     precision = tensors.across(ties["weights"].T.astype(float), direction)
     numbers = patch_numbers(second, raw_shape)
     patches = Patches(numbers, first, second, 0 * direction, np.zeros(len(ties)), ties["offset"].T, precision).merged()
-    links, freedoms, start = [Linked(None, 0, patches)], {0: _UNKNOWN}, [Pointing.exact(raw_shape)]
+    links = [PairPatches(None, 0, patches)]
+    prior_sigmas = {0: _UNKNOWN}
+    start = [AttitudeCorrection.exact(raw_shape)]
     for _ in range(2):
-        found = fit_pointings(links, start, freedoms, 1.0)
-        freedoms = relearnt(freedoms, found)
+        found = fit_attitudes(links, start, prior_sigmas, 1.0)
+        prior_sigmas = relearnt(prior_sigmas, found)
     return found[0]
 
 
@@ -59,18 +65,22 @@ def guide(cells: Cells, stereo: Stereo, shape: Shape) -> Field:
     Cross-epipolar, the two differ only by their pointing, which every roof helps to fix. Along the epipolar direction
     they also differ by the relief, which only the ground can tell.
     """
-    assert cells.is_raised is not None
-    kept, side, to_grid = cells.points.kept, cells.level.side, Linear.shift(*stereo.origin)
+    assert cells.is_off_terrain is not None
+    kept = cells.points.kept
+    side = cells.level.side
+    to_grid = Linear.shift(*stereo.origin)
     points = cells.points[kept].moved(np.array(stereo.origin))
-    ties = ties_of(points, weights_of(cells)[:, kept], cells.is_raised.ravel()[kept], stereo.sights, stereo.given)
+    ties = ties_of(
+        points, weights_of(cells)[:, kept], cells.is_off_terrain.ravel()[kept], stereo.view_geometries, stereo.dem
+    )
     direction = stereo.direction(cells.points.reference[:, kept])
     shrink = side // _KNOTTED_CELL_PX if side >= _COARSE_CELL_PX else 1
-    pointing = _pointing_across(ties, direction, stereo, shrink)
+    attitude = _cross_epipolar_attitude(ties, direction, stereo, shrink)
 
     along, known = np.zeros((2, kept.size))
-    along[kept] = ((ties["offset"].T - pointing(ties["second_raw"].T / shrink)) * direction).sum(axis=0)
+    along[kept] = ((ties["offset"].T - attitude(ties["second_raw"].T / shrink)) * direction).sum(axis=0)
     strength = tensors.quadratic(ties["weights"].T, direction)
-    known[kept] = np.minimum(strength / np.median(strength), 1) * np.where(ties["is_raised"], 0, 1)
+    known[kept] = np.minimum(strength / np.median(strength), 1) * np.where(ties["is_off_terrain"], 0, 1)
     usual = float(np.median(along[known > 0].tolist() or 0))
     along = usual + smooth_through(along.reshape(cells.shape) - usual, known.reshape(cells.shape), _SMOOTH_CELLS)
 
@@ -79,31 +89,36 @@ def guide(cells: Cells, stereo: Stereo, shape: Shape) -> Field:
     nodes = Field.nodes(shape, step)
     along = ndimage.map_coordinates(along, (nodes + 0.5) / side - 0.5, order=3, mode="nearest")
     placed = to_grid(nodes)
-    heights, rays = stereo.given(placed), placed + stereo.direction(nodes) * along
+    heights = stereo.dem(placed)
+    rays = placed + stereo.direction(nodes) * along
     offset = np.zeros_like(rays)
     for _ in range(2):  # the raw row depends on the pointing too
-        offset = pointing(stereo.second.raw_positions(rays + offset, heights) / shrink)
-    ends = stereo.given.along_rays(rays + offset, heights, stereo.second.lean(placed))
+        offset = attitude(stereo.second.raw_positions(rays + offset, heights) / shrink)
+    ends = stereo.dem.along_rays(rays + offset, heights, stereo.second.relief_displacement(placed))
     return Field((ends - placed).astype(np.float32), step)
 
 
 def _clear_share(shared: tuple[CellPass, Array, range], shifts: range) -> list[tuple[float, float]]:
     """For each shift across the direction: how much is matched clearly, and at what median parallax."""
     work, direction, steps = shared
-    whole, found = work.reference.grid.window, []
-    first, second = work.reference.read(whole)[0], work.sensed.read(wide := whole.grown(max(map(abs, shifts))))[0]
+    whole = work.reference.grid.window
+    found = []
+    first = work.reference.read(whole)[0]
+    second = work.sensed.read(wide := whole.grown(max(map(abs, shifts))))[0]
     for shift in shifts:
         moved = whole.moved(*np.rint(shift * direction[::-1] * [-1, 1]))
-        swept = sweep(first, second[moved.slices_in(wide)], work.powers, direction, steps)
-        clear = swept.is_clear
-        found.append((float(swept.likeness[clear].sum()), float(np.median(swept.parallax[clear].tolist() or 0))))
+        searched = search_disparities(first, second[moved.slices_in(wide)], work.powers, direction, steps)
+        clear = searched.is_clear
+        found.append((float(searched.scores[clear].sum()), float(np.median(searched.parallax[clear].tolist() or 0))))
     return found
 
 
 def _shift_across(pair: Pair, stereo: Stereo, level: Level) -> Linear | None:
     """Where relief spreads the offsets so far that no one shift fits, they still agree across its direction."""
-    centre, reach = pair.grid.window.centre, _MOST_ACROSS_PX // level.factor + 1
-    length, direction = float(np.hypot(*stereo.parallax(centre))) / level.factor, stereo.direction(centre)
+    centre = pair.grid.window.centre
+    reach = _MOST_ACROSS_PX // level.factor + 1
+    length = float(np.hypot(*stereo.parallax(centre))) / level.factor
+    direction = stereo.direction(centre)
     shifts = range(-reach, reach + 1)
     shared = plan_pass(pair, level, Linear.shift(0, 0))[0], direction, search_steps(length, is_first=True)
     batches = [shifts[start : start + _SHIFTS_IN_A_TASK] for start in range(0, len(shifts), _SHIFTS_IN_A_TASK)]
@@ -127,7 +142,7 @@ def _measure(work: StereoPass, shape: Shape, blocks: list[Window], stage: str = 
     level = work.cells.level
     found = match_tiles(stage, StereoPass.match, work, blocks, StereoMatches.empty(level.cells(shape).shape))
     centres = level.centres(shape) + found.centres * level.factor
-    return replace(judged_cells(found.matches, level, centres, work.guide), is_raised=found.is_raised)
+    return replace(judged_cells(found.matches, level, centres, work.guide), is_off_terrain=found.is_off_terrain)
 
 
 def _measure_all(pair: Pair, stereo: Stereo, level: Level, transform: Transform, *, is_first: bool) -> Cells:
@@ -136,32 +151,34 @@ def _measure_all(pair: Pair, stereo: Stereo, level: Level, transform: Transform,
     return _measure(work, pair.shape, blocks, "match" if level.factor == pair.finest else "match overviews")
 
 
-def _measure_sparingly(
+def _measure_subsampled(
     pair: Pair, stereo: Stereo, level: Level, overview: Cells, field: Field
-) -> tuple[Cells, Sparing]:
+) -> tuple[Cells, Subsampling]:
     blocks = Blocks.of(stereo, level, pair.shape)
-    sparing = plan_sparing(pair, blocks, overview, field)
-    chosen = blocks_for_pointing(sparing.seen, stereo) | surprising_blocks(blocks, overview, field, stereo)
+    subsampling = plan_subsampling(pair, blocks, overview, field)
+    chosen = blocks_for_attitude(subsampling.seen, stereo) | surprising_blocks(blocks, overview, field, stereo)
     work = StereoPass(plan_pass(pair, level, field)[0], stereo, field, is_first=False)
-    return _measure(work, pair.shape, blocks.windows(chosen)), sparing.with_matched(blocks, chosen)
+    return _measure(work, pair.shape, blocks.windows(chosen)), subsampling.with_matched(blocks, chosen)
 
 
-def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Sparing | None]:
+def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Subsampling | None]:
     """The finest level that convinces."""
     *coarse, last = plan_stereo_levels(pair.shape, pair.finest, is_large=pair.is_large)
-    start, field, overview = _start(pair, stereo, coarse[0]), None, None
+    start = _start(pair, stereo, coarse[0])
+    field = None
+    overview = None
     for level in coarse:
         cells = _measure_all(pair, stereo, level, field or start, is_first=field is None)
         if cells.convince():
             field = guide(cells, stereo, pair.shape)
             overview = cells if level.factor <= COARSEST_ANSWER * pair.finest else None
-    sparing = None
+    subsampling = None
     if pair.is_large and pair.finest == 1 and overview and field:
-        cells, sparing = _measure_sparingly(pair, stereo, last, overview, field)
+        cells, subsampling = _measure_subsampled(pair, stereo, last, overview, field)
     else:
         cells = _measure_all(pair, stereo, last, field or start, is_first=field is None)
     if cells.convince():
-        return cells, sparing
+        return cells, subsampling
     if overview is None:
         raise no_agreement(search_reach(pair.shape))
     return overview, None
@@ -169,22 +186,24 @@ def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Sparing | None]:
 
 def match_further(observed: Observations, images: tuple[Warped, Warped], stereo: Stereo, chosen: Array) -> Observations:
     """With the `chosen` blocks too. The images are the link's two, on the job's grid."""
-    region, level, sparing = observed.region, observed.cells.level, observed.sparing
-    assert sparing
+    region = observed.region
+    level = observed.cells.level
+    subsampling = observed.subsampling
+    assert subsampling
     stereo = replace(stereo, origin=(region.top, region.left))
     first, second = (
         replace(image, source=Gray(image.source, weights), resampling="lanczos").cropped(region)
         for image, weights in zip(images, observed.overviews.weights, strict=True)
     )
-    work = StereoPass(sparing.cell_pass(first, second, level), stereo, sparing.guide, is_first=False)
+    work = StereoPass(subsampling.cell_pass(first, second, level), stereo, subsampling.guide, is_first=False)
     blocks = Blocks.of(stereo, level, region.shape)
     fresh = _measure(work, region.shape, blocks.windows(chosen))
     cells = observed.cells.updated(fresh, blocks.cells(chosen))
-    return replace(observed, cells=cells, sparing=sparing.with_matched(blocks, chosen))
+    return replace(observed, cells=cells, subsampling=subsampling.with_matched(blocks, chosen))
 
 
 def match_the_rest(observed: Observations, images: tuple[Warped, Warped], stereo: Stereo) -> Observations:
     """With every block, for a link that has no others to share the terrain with."""
-    if observed.sparing is None:
+    if observed.subsampling is None:
         return observed
-    return match_further(observed, images, stereo, (observed.sparing.seen > 0) & ~observed.sparing.is_matched)
+    return match_further(observed, images, stereo, (observed.subsampling.seen > 0) & ~observed.subsampling.is_matched)

@@ -1,11 +1,9 @@
 """Every co-registration method. A new one is a file beside this and a line here."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Window
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import Method, Model, Settings

@@ -1,7 +1,5 @@
 """One large file put together by many tasks, and invisible until it is whole."""
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -34,7 +32,9 @@ def plan_segments(pieces: Sequence[Piece]) -> list[Segment]:
         size += stop - start
         if size >= least or index == len(pieces):
             segments.append(Segment(len(segments) + 1, offset, tuple(pieces[first:index])))
-            first, offset, size = index, offset + size, 0
+            first = index
+            offset = offset + size
+            size = 0
     return segments
 
 
@@ -117,7 +117,8 @@ def join_pieces(pieces: Sequence[Piece], path: str, local_draft: str) -> None:
     segments = plan_segments(pieces)
     at_once = len(segments)
     if not locations.is_url(path):
-        segments, at_once = _file_by_file(segments), max(-(-len(segments) // _MOST_ROUNDS), _LEAST_IN_A_ROUND)
+        at_once = max(-(-len(segments) // _MOST_ROUNDS), _LEAST_IN_A_ROUND)
+        segments = _file_by_file(segments)
     last_round = {piece.path: index // at_once for index, segment in enumerate(segments) for piece in segment.pieces}
     receipts = []
     with assembling(path, local_draft) as assembly:

@@ -17,9 +17,7 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
 from rasterio.io import MemoryFile
 
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.crs import parse_crs, same_crs
-from coreg_dask.geometry.grid import IDENTITY, Grid
+from coreg_dask.geometry import IDENTITY, Array, Grid, Shape, parse_crs, same_crs
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.io.storage import gdal
 from coreg_dask.sensors.origins import ORIGIN_TAG, ORIGIN_TAGS
@@ -27,10 +25,15 @@ from coreg_dask.sensors.rpc_files import rpc_tags
 from coreg_dask.sensors.scene import Anchors
 
 BLOCK = 512  # as GDAL's COG driver has it
-ASCII, SHORT, LONG, LONG8 = 2, 3, 4, 16
+ASCII = 2
+SHORT = 3
+LONG = 4
+LONG8 = 16
 TYPE_BYTES = {1: 1, ASCII: 1, SHORT: 2, LONG: 4, 5: 8, 7: 1, 11: 4, 12: 8, LONG8: 8}
 NODATA = 42113
-_GEO_KEYS, _GEO_NUMBERS, _GEO_TEXT = 34735, 34736, 34737
+_GEO_KEYS = 34735
+_GEO_NUMBERS = 34736
+_GEO_TEXT = 34737
 _RGB = ("red", "green", "blue")
 # GDAL's standard keys, which it looks for in a domain of their own.
 _IMAGERY_KEYS = ("ACQUISITIONDATETIME", "SATELLITEID", "CLOUDCOVER", "CENTRAL_WAVELENGTH_UM", "FWHM_UM")
@@ -42,8 +45,13 @@ _STRUCTURE = (
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
 _WITH_MASK = b"MASK_INTERLEAVED_WITH_IMAGERY=YES\n"
-_SUBFILE, _WIDTH, _HEIGHT, _OFFSETS, _BYTE_COUNTS = 254, 256, 257, 324, 325
-_IS_OVERVIEW, _IS_MASK = 1, 4
+_SUBFILE = 254
+_WIDTH = 256
+_HEIGHT = 257
+_OFFSETS = 324
+_BYTE_COUNTS = 325
+_IS_OVERVIEW = 1
+_IS_MASK = 4
 _FIRST_GEO_TAG = 32768
 # Bits per sample, compression, interpretation, samples per pixel, planes, and a block's sides
 _OF_A_MASK = {258: 1, 259: 50000, 262: 4, 277: 1, 284: 1, 322: BLOCK, 323: BLOCK}
@@ -114,7 +122,8 @@ def _keeps_crs(data: bytes, crs: str | None) -> bool:
 
 
 def _parsed(data: bytes) -> TiffTags:
-    (start,), tags = struct.unpack_from("<Q", data, 8), {}
+    (start,) = struct.unpack_from("<Q", data, 8)
+    tags = {}
     for entry in range(start + 8, start + 8 + 20 * struct.unpack_from("<Q", data, start)[0], 20):
         tag, kind, count, pointer = struct.unpack_from("<HHQQ", data, entry)
         size = count * TYPE_BYTES[kind]
@@ -126,7 +135,9 @@ def _parsed(data: bytes) -> TiffTags:
 def _crs_as_citation(crs: str) -> TiffTags:
     """GDAL reads any WKT from the citation in which ESRI keeps its own."""
     text = f"ESRI PE String = {parse_crs(crs).to_wkt()}|".encode()
-    model_type, raster_type, citation = (1024, 0, 1, 32767), (1025, 0, 1, 1), (3073, _GEO_TEXT, len(text), 0)
+    model_type = (1024, 0, 1, 32767)
+    raster_type = (1025, 0, 1, 1)
+    citation = (3073, _GEO_TEXT, len(text), 0)
     keys = (1, 1, 0, 3, *model_type, *raster_type, *citation)
     return {_GEO_KEYS: (SHORT, struct.pack(f"<{len(keys)}H", *keys)), _GEO_TEXT: (ASCII, text + b"\0")}
 
@@ -188,7 +199,9 @@ def full_mask(shape: Shape) -> bytes:
 
 def _directory(tags: TiffTags, start: int, is_last: bool) -> bytes:
     """A BigTIFF directory at `start`, followed by its long values."""
-    entries, values, first_value = [], b"", start + 16 + 20 * len(tags)
+    entries = []
+    values = b""
+    first_value = start + 16 + 20 * len(tags)
     for tag, (kind, value) in sorted(tags.items()):
         field = value.ljust(8, b"\0") if len(value) <= 8 else struct.pack("<Q", first_value + len(values))
         entries.append(struct.pack("<HHQ", tag, kind, len(value) // TYPE_BYTES[kind]) + field)
@@ -219,9 +232,11 @@ def header(grid: Grid, sizes: Sequence[Array], common: TiffTags, has_mask: bool)
     ghost += b"\0" * (len(ghost) % 2)
 
     def build(first_block: int) -> bytes:
-        images, masks = [], []
+        images = []
+        masks = []
         for level, shape in enumerate(shapes):
-            framed, kind = sizes[level].ravel(), _IS_OVERVIEW if level else 0
+            framed = sizes[level].ravel()
+            kind = _IS_OVERVIEW if level else 0
             starts = (
                 first_block + sum(int(smaller.sum()) for smaller in sizes[level + 1 :]) + np.cumsum(framed) - framed
             )

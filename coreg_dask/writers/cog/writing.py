@@ -8,9 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from coreg_dask.geometry.arrays import Array, Shape
-from coreg_dask.geometry.grid import Grid
-from coreg_dask.geometry.window import Window
+from coreg_dask.geometry import Array, Grid, Shape, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import halved
 from coreg_dask.imaging.raster import Raster
@@ -52,7 +50,8 @@ class _Sweep:
 
     @classmethod
     def plan(cls, output: Output, folder: str, side: int, shapes: list[Shape]) -> _Sweep:
-        count, rest = min((side // layout.BLOCK).bit_length(), len(shapes)), None
+        count = min((side // layout.BLOCK).bit_length(), len(shapes))
+        rest = None
         if count < len(shapes):
             path = locations.join(folder, "rest.zarr")
             rest = ScratchRaster(path, Grid(shapes[count]), output.bands.as_floats(), side >> count)
@@ -93,7 +92,11 @@ def _encode_level(pixels: Array, stored: Array, bands: Bands) -> tuple[list[tupl
 
 def _encode(work: _Sweep, tile: Window, pixels: Array) -> _Encoded:
     """Store the tile's compressed blocks in a part file."""
-    bands, stack_slice, blocks, sizes, holds_fill = work.output.bands, work.output.stack_slice, [], [], False
+    bands = work.output.bands
+    stack_slice = work.output.stack_slice
+    blocks = []
+    sizes = []
+    holds_fill = False
     pixels = pixels[work.output.first :][: len(bands)]
     stored = bands.encode(pixels)
     if stack_slice and (stack_slice.bands.dtype, stack_slice.bands.nodata) == (bands.dtype, bands.nodata):
@@ -131,9 +134,11 @@ def _tile_side(workspace: Workspace, bands: Bands) -> int:
 
 def _index(work: _Sweep, tiles: list[Window], results: list[_Encoded]) -> list[tuple[Array, list[Piece]]]:
     """Per level: the size of every block, and the pieces of part files that hold them in row order."""
-    levels, used = [], np.zeros(len(tiles), int)
+    levels = []
+    used = np.zeros(len(tiles), int)
     for level, shape in enumerate(work.shapes[: work.levels]):
-        sizes, rows = np.zeros((*Window(0, 0, *shape).coarser(layout.BLOCK).shape, 2), int), []
+        sizes = np.zeros((*Window(0, 0, *shape).coarser(layout.BLOCK).shape, 2), int)
+        rows = []
         for number, (tile, result) in enumerate(zip(tiles, results, strict=True)):
             blocks = tile.coarser(layout.BLOCK * 2**level)
             sizes[blocks.slices] = result.sizes[level]
@@ -148,10 +153,14 @@ def _index(work: _Sweep, tiles: list[Window], results: list[_Encoded]) -> list[t
 
 def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], results: list[_Encoded]) -> None:
     """After the first sweep: the remaining overviews, and the file."""
-    output, folder, shapes, levels = work.output, work.folder, work.shapes, _index(work, tiles, results)
+    output = work.output
+    folder = work.folder
+    shapes = work.shapes
+    levels = _index(work, tiles, results)
     has_mask = any(result.holds_fill for result in results)
     while rest := work.rest:
-        remaining, tiles = shapes[len(levels) :], in_cache_order(rest.grid.window.tiles(side))
+        remaining = shapes[len(levels) :]
+        tiles = in_cache_order(rest.grid.window.tiles(side))
         overviews = replace(output, stack_slice=None, first=0)
         work = _Sweep.plan(overviews, locations.join(folder, str(len(levels))), side, remaining)
         found = map_tiles("write overviews", _encode_tile, (rest, [work]), tiles)
@@ -172,8 +181,10 @@ def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], results: l
 
 def write_outputs(workspace: Workspace, raster: Raster, outputs: Sequence[Output]) -> None:
     """From one reading of the raster."""
-    grid, side = raster.grid, _tile_side(workspace, raster.bands)
-    shapes, tiles = layout.level_shapes(grid.shape), in_cache_order(grid.window.tiles(side))
+    grid = raster.grid
+    side = _tile_side(workspace, raster.bands)
+    shapes = layout.level_shapes(grid.shape)
+    tiles = in_cache_order(grid.window.tiles(side))
     sweeps = [_Sweep.plan(own, workspace.new_path("blocks"), side, shapes if own.path else []) for own in outputs]
     found = zip(*map_tiles("write", _encode_tile, (raster, sweeps), tiles), strict=True)
     together(*(partial(_finish, work, grid, side, tiles, list(own)) for work, own in zip(sweeps, found, strict=True)))
