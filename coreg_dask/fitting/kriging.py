@@ -8,11 +8,12 @@ solve it in a time that grows with the number of cells.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import fft, ndimage
+from scipy.sparse.linalg import LinearOperator, cg
 
 from coreg_dask.fitting.robust import robust_weight, variance_factor
 from coreg_dask.geometry import Array, Shape, Window, compiled, tensors
@@ -30,6 +31,7 @@ _WAVES = (
 _MOST_JITTER = 1.0
 _PAD = 6  # empty cells around the data, which free the field's slope at its border
 _STEPS = 30  # of conjugate gradients at most, which bounds the time of a round
+_SETTLED = 0.03  # the length of the whitened residual
 _PROBES = 2  # random vectors for a trace; each has thousands of cells, so few are enough
 _DRAWS = 6  # of both axes, which gives a standard deviation to a fifth
 # Between rows of matches the solver takes longer, and what it has left undone would count as error.
@@ -85,47 +87,6 @@ def _weigh(weights: Array, values: Array) -> None:
             across[i] = both[i] * y + second[i] * x
 
 
-@compiled
-def _advance(amplitudes: Array, scaling: Array, state: Array, work: Array, sizes: Array) -> None:
-    """One step of conjugate gradients for each of a batch, in one go rather than in a dozen passes over the arrays.
-
-    `state` is the solution, the residual and the direction, each (axis, batch, wave). `work` comes as the transform of
-    the weighted field of the direction, and leaves as the spectrum of the next direction.
-    """
-    tiny = np.float32(1e-20)
-    for batch in range(len(sizes)):
-        bend = size = np.float32(0)
-        for axis in range(2):
-            direction = state[2, axis, batch]
-            image = work[axis, batch]
-            amplitude = amplitudes[axis]
-            for i in range(image.size):
-                image[i] = direction[i] + amplitude[i] * image[i]
-                bend += direction[i] * image[i]
-        step = sizes[batch] / (bend + tiny)
-        for axis in range(2):
-            solution = state[0, axis, batch]
-            residual = state[1, axis, batch]
-            direction = state[2, axis, batch]
-            image = work[axis, batch]
-            scale = scaling[axis]
-            for i in range(image.size):
-                solution[i] += step * direction[i]
-                residual[i] -= step * image[i]
-                size += residual[i] * residual[i] * scale[i]
-        turn = size / (sizes[batch] + tiny)
-        sizes[batch] = size
-        for axis in range(2):
-            residual = state[1, axis, batch]
-            direction = state[2, axis, batch]
-            image = work[axis, batch]
-            scale = scaling[axis]
-            amplitude = amplitudes[axis]
-            for i in range(image.size):
-                direction[i] = scale[i] * residual[i] + turn * direction[i]
-                image[i] = amplitude[i] * direction[i]
-
-
 def _flat(values: Array) -> Array:
     """With the lattice's two axes as one."""
     return values.reshape(*values.shape[:-2], -1)
@@ -153,22 +114,23 @@ class _Lattice:
 
     @staticmethod
     def solve(amplitudes: Array, weights: Array, values: Array, start: Array, steps: int = _STEPS) -> Array:
-        """The whitened coefficients of the most probable field."""
-        weights = np.ascontiguousarray(weights, np.float32)
-        scaling = 1 / (1 + amplitudes**2 * weights[::2, None].mean(axis=(-2, -1), keepdims=True))
-        residual = amplitudes * _dct(tensors.times(weights[:, None], values - _idct(amplitudes * start))) - start
-        state = np.array([start, residual, scaling * residual], np.float32)
-        sizes = np.einsum("abyx,abyx->b", state[1], state[2])
-        work = amplitudes * state[2]
-        of_waves = [np.ascontiguousarray(_flat(part[:, 0]), np.float32) for part in (amplitudes, scaling)]
-        for _ in range(steps):
-            work = _idct(work)
-            _weigh(_flat(weights), _flat(work))
-            work = _dct(work)
-            _advance(of_waves[0], of_waves[1], _flat(state), _flat(work), sizes)
-            if sizes.max() < 1e-3:
-                break
-        return state[0]
+        """Return the whitened coefficients of the most probable field, for all of a batch as one system."""
+        weights = _flat(np.ascontiguousarray(weights, np.float32))
+        jacobi = 1 / (1 + amplitudes**2 * weights[::2].mean(axis=-1).reshape(2, 1, 1, 1))
+
+        def gradient(field: Array) -> Array:
+            _weigh(weights, _flat(field))
+            return (amplitudes * _dct(field)).ravel()
+
+        def operator(product: Callable[[Array], Array]) -> LinearOperator:
+            return LinearOperator((start.size,) * 2, lambda flat: product(flat.reshape(start.shape)), dtype=np.float32)
+
+        normal = operator(lambda waves: waves.ravel() + gradient(_idct(amplitudes * waves)))
+        preconditioner = operator(lambda waves: jacobi * waves)
+        wanted = gradient(np.array(values, np.float32, order="C"))
+        # Using up its steps is no fault: each round goes on from the last, and what is left counts in the uncertainty.
+        solution, _ = cg(normal, wanted, start.ravel(), rtol=0, atol=_SETTLED, maxiter=steps, M=preconditioner)
+        return solution.reshape(start.shape)
 
 
 def _simulated(amplitudes: Array, weights: Array, white: Array) -> Array:
