@@ -1,1 +1,1 @@
-"""From observations to each date's correction, and how good that is."""
+"""Adjustment: from observations to each scene's correction and its quality."""

@@ -15,7 +15,7 @@ _CE90_PER_RMSE = 1.5175  # for a circular normal error
 
 
 def paired_t_test(before: Sequence[float], after: Sequence[float]) -> dict[str, Any]:
-    """Two-sided, of the hypothesis that nothing changed (Han and Oh 2018, Table 3)."""
+    """Return a two-sided paired t-test of the hypothesis that nothing changed (Han and Oh 2018, Table 3)."""
     gains = np.subtract(after, before)
     result: dict[str, Any] = {"pairs": len(gains), "mean_gain": float(gains.mean()), "t": None, "p": None}
     if len(gains) > 1 and gains.std() > 0:
@@ -25,7 +25,7 @@ def paired_t_test(before: Sequence[float], after: Sequence[float]) -> dict[str, 
 
 
 def checkpoint_accuracy(errors: Array) -> dict[str, Any]:
-    """Of (2, n) errors east and north, in metres (Han et al. 2013, Table 3)."""
+    """Return the bias, RMSE and CE90 of (2, n) errors east and north, in metres (Han et al. 2013, Table 3)."""
     count = errors.shape[1]
     rmse = rms_length(errors)
     bias = errors.mean(axis=1).tolist()
@@ -41,7 +41,7 @@ class _Moments(NamedTuple):
 
 
 def _moments(images: tuple[Raster, ...], tile: Window) -> _Moments:
-    """Of the pixels that are valid in all the images."""
+    """Return the moments of a tile's pixels that are valid in all the images."""
     pixels = np.concatenate([image.read(tile) for image in images]).reshape(len(images), -1)
     pixels = pixels[:, np.isfinite(pixels).all(axis=0)].astype(float)
     means = pixels.sum(axis=1) / max(pixels.shape[1], 1)
@@ -50,7 +50,7 @@ def _moments(images: tuple[Raster, ...], tile: Window) -> _Moments:
 
 
 def correlations(workspace: Workspace, images: tuple[Raster, ...]) -> Array:
-    """The correlation coefficients of one-band images, over the pixels that all of them have."""
+    """Return the correlation matrix of one-band images, over the pixels that are valid in all of them."""
     parts = map_tiles("correlate", _moments, images, workspace.tiles(images[0].grid.window, factor=2))
     counts, means, products = (np.array(column) for column in zip(*parts, strict=True))
     with np.errstate(invalid="ignore", divide="ignore"):

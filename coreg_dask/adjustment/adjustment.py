@@ -1,4 +1,4 @@
-"""The Adjustment: a date's correction and its uncertainty, fitted to observations. It reads no pixels and no files."""
+"""A scene's correction and its uncertainty, fitted to observations. No pixels or files are read here."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,15 +30,15 @@ from coreg_dask.tiepoints.observations import Matches, Observations
 from coreg_dask.tiepoints.refinement import Refined, fit_field
 
 _FOLDED_AREA_RATIO = 0.05  # a triangle that shrinks more is as good as folded
-# The mesh may miss the field by a share of the held-out error that does not show in a sum of squares, within bounds
-# that keep the triangles few.
+# The mesh may depart from the field by a share of the held-out error too small to show in a sum of squares, within
+# bounds that keep the triangles few.
 _MESH_SHARE = 0.3
 _MESH_PX = (0.015, 0.05)
 
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """Positions are those of the job's grid. `region` is the part of it that was matched."""
+    """A scene's correction with its tie points and errors, on the job's grid. `region` is the matched part of that."""
 
     REVISION: ClassVar[int] = 2
 
@@ -50,20 +50,20 @@ class Adjustment:
     uncertainty: Uncertainty | None  # release 0.1.0 had none
     metrics: dict[str, Any]
     warnings: list[str]
-    attitude: AttitudeCorrection | None = None  # of the physical model
+    attitude: AttitudeCorrection | None = None  # only from the RPC block adjustment
     dtm_correction: DtmCorrection | None = None  # likewise, and only the reference's
 
 
 def meshed(field: Field, held_out: HeldOut) -> tuple[Mesh, Field]:
-    """The mesh through a field, and the field that it describes. Around a fold, that is smoothed until it is gone."""
+    """Return a mesh through the field, and the field that it describes. Folds are smoothed until they are gone."""
     tolerance = float(np.clip(_MESH_SHARE * (held_out.rmse or 0), *_MESH_PX))
-    for turn in range(20):
+    for iteration in range(20):
         mesh, described = triangulate(field, tolerance)
         if not (is_folded := mesh.area_ratios() <= _FOLDED_AREA_RATIO).any():
             return mesh, described
         near = np.zeros(field.offsets.shape[1:], bool)
         near[*(mesh.reference[:, mesh.triangles[is_folded]] // field.step).astype(int)] = True
-        near = ndimage.maximum_filter(near, 3 + 2 * turn)
+        near = ndimage.maximum_filter(near, 3 + 2 * iteration)
         smooth = ndimage.gaussian_filter(field.offsets, (0, 1, 1), mode="nearest")
         field = Field(np.where(near, smooth, field.offsets), field.step)
     raise RegistrationError("its displacement folds over itself; give a DEM, or mask what has changed")
@@ -71,30 +71,31 @@ def meshed(field: Field, held_out: HeldOut) -> tuple[Mesh, Field]:
 
 def _mesh_through_cells(observed: Observations, smooth: Refined) -> tuple[Fit, Quality]:
     held_out = held_out_error(smooth)
-    (mesh, field), check = together(
+    (mesh, field), quality = together(
         partial(run_task, "fit the field", meshed, smooth.field, held_out),
         partial(quality_of_field, smooth, observed.overlap),
     )
-    return Fit(observed.on_the_overlap(smooth.cells.points), field, held_out, mesh), check
+    return Fit(observed.on_the_overlap(smooth.cells.points), field, held_out, mesh), quality
 
 
 def _model_through_points(observed: Observations, smooth: Refined, model: Model) -> tuple[Fit, Quality]:
-    """It is as unsure as the smooth field through the cells, and as far as the two differ."""
+    """Fit `model` to the tie points. Its uncertainty is the `smooth` field's, plus the difference between the two."""
     cells = smooth.cells
     shape = observed.region.shape
     matches = observed.matches or Matches(observed.on_the_overlap(cells.points))
     fit = fit_model(matches.points, matches.weights, model, shape)
-    check = quality_of_field(smooth, observed.overlap)
+    quality = quality_of_field(smooth, observed.overlap)
     centres = cells.level.centres(shape)
-    apart = np.hypot(*(smooth.field(centres) - fit.field(centres)))
-    uncertainty = replace(check.uncertainty, values=np.hypot(check.uncertainty.values, apart).astype(np.float32))
+    difference = np.hypot(*(smooth.field(centres) - fit.field(centres)))
+    values = np.hypot(quality.uncertainty.values, difference).astype(np.float32)
+    uncertainty = replace(quality.uncertainty, values=values)
     clear = cells.points[cells.clear.ravel()]
-    left = float(np.median(np.hypot(*(clear.sensed - fit.field(clear.reference)))))
-    return fit, replace(check, uncertainty=uncertainty, left=left)
+    median_residual = float(np.median(np.hypot(*(clear.sensed - fit.field(clear.reference)))))
+    return fit, replace(quality, uncertainty=uncertainty, left=median_residual)
 
 
 def spread_of(uncertainty: Uncertainty, observed: Observations) -> dict[str, float]:
-    """Over the overlap, of an uncertainty on the job's grid."""
+    """Return the median and 90th percentile, over the overlap, of an uncertainty on the job's grid."""
     to_region = Linear.shift(*(uncertainty.origin - observed.region.origin))
     inside = observed.overlap(to_region((np.indices(uncertainty.values.shape) + 0.5) * uncertainty.side))
     median, p90 = np.quantile(uncertainty.values.ravel()[inside] if inside.any() else uncertainty.values, [0.5, 0.9])
@@ -108,7 +109,7 @@ def typical_shift(points: TiePoints) -> dict[str, float]:
 
 
 def metrics_of(observed: Observations, model: Model, fit: Fit, check: Quality) -> dict[str, Any]:
-    """`fit` and `check` are on the job's grid."""
+    """Return a pair's metrics for the report. `fit` and `check` are on the job's grid."""
     level = observed.cells.level
     return {
         "method": observed.method,
@@ -125,23 +126,26 @@ def metrics_of(observed: Observations, model: Model, fit: Fit, check: Quality) -
     }
 
 
-def _judged_on(ground: Cells, fit: Fit, check: Quality, model: Model) -> tuple[Fit, Quality]:
-    """A mesh has seen the pixels of that ground, so its own held-out error still stands if it is the larger."""
-    held_out, around = errors_on_the_ground(fit.field, ground)
+def _judged_on(ground: Cells, fit: Fit, quality: Quality, model: Model) -> tuple[Fit, Quality]:
+    """Return the fit and its quality, with the errors that are measured at ground points.
+
+    A mesh has seen those pixels, so its own held-out error stands if it is the larger.
+    """
+    held_out, on_ground = errors_on_the_ground(fit.field, ground)
     if not held_out.count:
-        return fit, check
+        return fit, quality
     if model != "mesh":
-        return replace(fit, held_out=held_out), replace(check, uncertainty=around, left=0.0)
-    own = check.uncertainty
-    values = np.maximum(own.values, around.at((np.indices(own.values.shape) + 0.5) * own.side - 0.5))
+        return replace(fit, held_out=held_out), replace(quality, uncertainty=on_ground, left=0.0)
+    own = quality.uncertainty
+    values = np.maximum(own.values, on_ground.at((np.indices(own.values.shape) + 0.5) * own.side - 0.5))
     larger = max(fit.held_out, held_out, key=lambda errors: errors.rmse or 0)
-    return replace(fit, held_out=larger), replace(check, uncertainty=replace(own, values=values.astype(np.float32)))
+    return replace(fit, held_out=larger), replace(quality, uncertainty=replace(own, values=values.astype(np.float32)))
 
 
 def adjust(observed: Observations, model: Model | None = None, ground: Observations | None = None) -> Adjustment:
     """Fit `model`, by default the method's own, and test it on points that it has not seen.
 
-    `ground` are observations of the same link that tell the ground from roofs. The model is then judged on that.
+    `ground` are observations of the same pair that tell the ground from roofs. The model is then judged on the ground.
     """
     model = model or METHODS[observed.method].model
     region = observed.region
@@ -151,23 +155,23 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
     if smooth is None:
         raise no_agreement(observed.reach)
     if model == "mesh" and observed.matches is None:
-        fit, check = _mesh_through_cells(observed, smooth)
+        fit, quality = _mesh_through_cells(observed, smooth)
     else:
-        fit, check = _model_through_points(observed, smooth, model)
+        fit, quality = _model_through_points(observed, smooth, model)
     if ground:
-        fit, check = _judged_on(ground.cells, fit, check, model)
+        fit, quality = _judged_on(ground.cells, fit, quality, model)
     points = observed.with_cloud_points(fit.points)
     corner = region.origin[:, None]
     origin = (region.top, region.left)
-    check = replace(check, uncertainty=replace(check.uncertainty, origin=origin))
-    on_roofs = [FOLLOWS_ROOFS] if model == "mesh" and follows_roofs(smooth.cells) else []
+    quality = replace(quality, uncertainty=replace(quality.uncertainty, origin=origin))
+    roof_warnings = [FOLLOWS_ROOFS] if model == "mesh" and follows_roofs(smooth.cells) else []
     return Adjustment(
         region=region,
         field=replace(fit.field, origin=origin),
         points=points.moved(region.origin),
         held_out=replace(fit.held_out, positions=fit.held_out.positions + corner),
         mesh=fit.mesh and replace(fit.mesh, reference=fit.mesh.reference + corner, sensed=fit.mesh.sensed + corner),
-        uncertainty=check.uncertainty,
-        metrics=metrics_of(observed, model, replace(fit, points=points), check),
-        warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, check), *on_roofs],
+        uncertainty=quality.uncertainty,
+        metrics=metrics_of(observed, model, replace(fit, points=points), quality),
+        warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, quality), *roof_warnings],
     )

@@ -1,4 +1,4 @@
-"""Test a field in two dimensions: on matches that it has not seen, on the ground, and for following roofs."""
+"""Check a displacement field: on held-out matches, on ground points, and for following roofs."""
 
 import numpy as np
 
@@ -22,14 +22,13 @@ from coreg_dask.tiepoints.pair import Overlap
 from coreg_dask.tiepoints.rays import weights_of
 from coreg_dask.tiepoints.refinement import Refined, fit_cells
 
-_ENOUGH_CELLS = 10_000  # with a match, for one fold to give a steady error
-_FRESH_ROUNDS = 4  # of learning, from a prior that knows nothing of this pair
+_ENOUGH_CELLS = 10_000  # with so many matched cells, one fold gives a steady error
+_FRESH_ITERATIONS = 4  # of learning the kriging's prior, from one that knows nothing of this pair
 _LEAST_TESTED = 0.75  # of a square's cells
 _JUMP_PX = 1.5  # between neighbouring cells: a house of two floors, and more than the noise of a clear match
-# a few towers move no street; and fewer jumps may line up by chance
-_LEAST_SHARE = 0.1
-_LEAST_JUMPS = 20
-_ONE_LINE = 0.4  # how well they line up, from 0 to 1: under 0.25 on changed ground, and from 0.5 among tall buildings
+_LEAST_SHARE = 0.1  # of neighbouring cells that jump; a few towers move no street
+_LEAST_JUMPS = 20  # fewer may line up by chance
+_LEAST_COLLINEARITY = 0.4  # of the jumps, 0 to 1: under 0.25 on changed ground, and from 0.5 among tall buildings
 FOLLOWS_ROOFS = (
     "The correction seems to follow roofs or crowns, and so to drag the streets between them. "
     "For orthoimages, give coregister a --map of the buildings; for raw scenes, use run with its default model."
@@ -48,7 +47,7 @@ def _cell_means(cells: Cells, residuals: Array, weights: Array, tested: Array) -
 
 
 def held_out_error(state: Refined) -> HeldOut:
-    """Fit everything afresh without the held-out cells: the trend, the smoothness, the noise and the field.
+    """Return the residuals of held-out cells, with the trend, smoothness, noise and field all refitted without them.
 
     Clear matches count even if their neighbours outvoted them, or the fit would choose its own check points.
     """
@@ -58,7 +57,7 @@ def held_out_error(state: Refined) -> HeldOut:
     folds = fold_of(np.indices(cells.shape), 1)
     hidden = [folds == fold for fold in range(1 if kept.sum() > _ENOUGH_CELLS else FOLDS)]
     hidden = [held for held in hidden if (kept & ~held).any()]
-    fits = fit_cells(cells, [state.robust_weights * kept * ~held for held in hidden], (), _FRESH_ROUNDS)
+    fits = fit_cells(cells, [state.robust_weights * kept * ~held for held in hidden], (), _FRESH_ITERATIONS)
     residuals = np.zeros((2, *cells.shape))
     tested = np.zeros(cells.shape, bool)
     for held, fit in zip(hidden, fits, strict=True):
@@ -68,7 +67,7 @@ def held_out_error(state: Refined) -> HeldOut:
 
 
 def _uncertainty(state: Refined, on_rim: Array) -> Uncertainty:
-    """What the fit leaves open also counts what the matches that it ignored would have it do."""
+    """Return the field's uncertainty: the kriging variance, plus the residuals of clear matches that it ignored."""
     cells = state.cells
     weights = state.learnt_weights()
     spreads = map_tiles("fit the field", spread_of_block, not cells.tried.all(), state.blocks)
@@ -93,7 +92,7 @@ def quality_of_field(state: Refined, overlap: Overlap) -> Quality:
 def errors_on_the_ground(field: Field, cells: Cells) -> tuple[HeldOut, Uncertainty]:
     """Return a field's residuals at the ground points of two raw views: in squares of cells, and around each cell.
 
-    Roofs lean whatever the model does, so they count neither for it nor against it.
+    Roofs keep their relief displacement under any model, so they count neither for it nor against it.
     """
     ground = cells.on_the_ground()
     residuals = np.nan_to_num(ground.points.sensed - field(ground.points.reference)).reshape(2, *cells.shape)
@@ -103,20 +102,20 @@ def errors_on_the_ground(field: Field, cells: Cells) -> tuple[HeldOut, Uncertain
     return _cell_means(cells, residuals, weights, ground.kept), around
 
 
-def _steps(cells: Cells) -> Array:
-    """From each clear match to those below and beside it, as complex numbers."""
+def _neighbour_differences(cells: Cells) -> Array:
+    """Return the differences in offset from each clear match to those below and beside it, as complex numbers."""
     points = cells.points
     is_clear = np.isin(points.status, (Status.KEPT, Status.NEIGHBOURS)) & (points.score >= CLEAR_SCORE)
     offsets = np.where(is_clear, points.displacement[0] + 1j * points.displacement[1], np.nan).reshape(cells.shape)
-    steps = [along[np.isfinite(along)] for along in (np.diff(offsets, axis=0), np.diff(offsets, axis=1))]
-    # A difference of scale or a turn adds the same to every step.
-    return np.concatenate([along - along.mean() for along in steps if along.size] or [np.zeros(0, complex)])
+    differences = [along[np.isfinite(along)] for along in (np.diff(offsets, axis=0), np.diff(offsets, axis=1))]
+    # A scale or a rotation adds the same to every difference.
+    return np.concatenate([along - along.mean() for along in differences if along.size] or [np.zeros(0, complex)])
 
 
 def follows_roofs(cells: Cells) -> bool:
     """Return whether the offsets jump along one line, as between streets and roofs. Jitter would be smooth."""
-    steps = _steps(cells) / cells.level.factor
-    jumps = steps[np.abs(steps) > _JUMP_PX]
-    if len(jumps) < max(_LEAST_SHARE * len(steps), _LEAST_JUMPS):
+    differences = _neighbour_differences(cells) / cells.level.factor
+    jumps = differences[np.abs(differences) > _JUMP_PX]
+    if len(jumps) < max(_LEAST_SHARE * len(differences), _LEAST_JUMPS):
         return False
-    return bool(np.abs(np.mean(np.square(jumps / np.abs(jumps)))) > _ONE_LINE)
+    return bool(np.abs(np.mean(np.square(jumps / np.abs(jumps)))) > _LEAST_COLLINEARITY)

@@ -1,4 +1,4 @@
-"""Free fields for a network of dates: at each node, the displacements that agree best with the fields of all links."""
+"""Free fields for a network of scenes: at each node, the displacements that agree best with the fields of all pairs."""
 
 from __future__ import annotations
 
@@ -17,17 +17,16 @@ from coreg_dask.geometry import Array, Field, Shape, Status, Uncertainty, Undone
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.observations import Observations
 
-_MOST_NODES = 150_000  # as many as a link has cells at most
-# those of a link's own field, on the smallest images and on a full scene
-_FINEST_STEP = 8
-_COARSEST_FIELD_STEP = 32
-_BLOCK_NODES = 16_384  # with a hundred links, a few megabytes
-_TURNS = 4
+_MOST_NODES = 150_000  # as many as a pair has cells at most
+_FINEST_STEP = 8  # of a pair's own field on the smallest images
+_COARSEST_FIELD_STEP = 32  # of a pair's own field on a full scene
+_BLOCK_NODES = 16_384  # with a hundred pairs, a few megabytes
+_ITERATIONS = 4
 _HALF_WEIGHT_CHI2 = 1.0  # a pair's uncertainty is cautious, so one that lies out by as much has half its weight
-# Unlike dates err all one way, as their shadows do, and no scatter shows that. So a link that matches half as clearly
-# has a quarter of the weight on top of that, or the many poor links to the reference would outvote a few good ones.
+# Dissimilar scenes have a systematic error, from their shadows, that no scatter shows. So a pair with half the matching
+# score also gets a quarter of the weight, or the many poor pairs with the reference would outvote a few good ones.
 _CLARITY_POWER = 2
-_SETTLED = 1e-5  # of the first residual; that leaves a thousandth of a pixel
+_TOLERANCE = 1e-5  # of the first residual; that leaves a thousandth of a pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,28 +39,27 @@ class LatticeField:
 
     @classmethod
     def of(cls, adjustment: Adjustment | None, shape: Shape) -> LatticeField:
-        """Without an adjustment, it moves nothing."""
+        """Sample an adjustment on the lattice. Without one, the field is zero."""
         step = _FINEST_STEP
         while shape[0] * shape[1] > _MOST_NODES * step**2:
             step *= 2
         nodes = Field.nodes(shape, step)
         offsets = adjustment.field.displacement(nodes) if adjustment else np.zeros(nodes.shape)
-        unsure = (
-            adjustment.uncertainty.at(nodes) if adjustment and adjustment.uncertainty else np.zeros(nodes.shape[1:])
-        )
+        uncertainty = adjustment.uncertainty if adjustment else None
+        sigma = uncertainty.at(nodes) if uncertainty else np.zeros(nodes.shape[1:])
         scores = adjustment.points.score[adjustment.points.status != Status.MASKED].tolist() if adjustment else []
         clarity = max(float(np.median(scores or 0)), 1)
-        return cls(Field(offsets.astype(np.float32), step), np.square(unsure, dtype=np.float32), clarity)
+        return cls(Field(offsets.astype(np.float32), step), np.square(sigma, dtype=np.float32), clarity)
 
     def after(self, start: Field) -> Field:
-        """Where this link leads from the end of another field on the same lattice."""
+        """Return the composition of `start`, which is on the same lattice, and then this field."""
         onward = self.field.displacement(np.indices(self.variance.shape) * start.step + start.offsets)
         return replace(start, offsets=start.offsets + onward.astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`main_pairs` has the index of the link by which each free date is best placed, in the order of placing."""
+    """Each scene's adjusted field. `main_pairs` indexes the pair that best places each free one, in placing order."""
 
     REVISION: ClassVar[int] = 2
 
@@ -72,16 +70,16 @@ class Network:
 def _chained(
     pairs: Mapping[tuple[int, int], LatticeField], held: Mapping[int, LatticeField]
 ) -> tuple[dict[int, LatticeField], list[int]]:
-    """Each date along its surest chain of links, and the last link of that."""
+    """Return each scene's field along its chain of pairs with the least variance, and the last pair of each chain."""
     placed = {scene: replace(own, variance=np.zeros_like(own.variance)) for scene, own in held.items()}
-    typical = {ends: float(np.median(pair.variance)) for ends, pair in pairs.items()}
-    total = dict.fromkeys(held, 0.0)
+    median_variance = {ends: float(np.median(pair.variance)) for ends, pair in pairs.items()}
+    chain_variance = dict.fromkeys(held, 0.0)
     main_pairs = []
-    while ways := [ends for ends in pairs if ends[0] in placed and ends[1] not in placed]:
-        first, second = ends = min(ways, key=lambda ends: total[ends[0]] + typical[ends])
+    while candidates := [ends for ends in pairs if ends[0] in placed and ends[1] not in placed]:
+        first, second = ends = min(candidates, key=lambda ends: chain_variance[ends[0]] + median_variance[ends])
         pair = pairs[ends]
         placed[second] = LatticeField(pair.after(placed[first].field), placed[first].variance + pair.variance)
-        total[second] = total[first] + typical[ends]
+        chain_variance[second] = chain_variance[first] + median_variance[ends]
         main_pairs.append(list(pairs).index(ends))
     return placed, main_pairs
 
@@ -94,27 +92,27 @@ def _least_squares(incidence: sparse.csr_array, weights: Array, residuals: Array
         return (scaling * (incidence.T @ (weights * (incidence @ (scaling * changes.reshape(scaling.shape)))))).ravel()
 
     normal = LinearOperator((scaling.size,) * 2, times_normal, dtype=float)
-    changes, unconverged = cg(normal, (scaling * (incidence.T @ (weights * residuals))).ravel(), rtol=_SETTLED)
+    changes, unconverged = cg(normal, (scaling * (incidence.T @ (weights * residuals))).ravel(), rtol=_TOLERANCE)
     if unconverged:
         raise RegistrationError("the network of pairs did not converge; align fewer scenes at a time")
     return scaling * changes.reshape(scaling.shape)
 
 
 def _solve_block(shared: tuple[sparse.csr_array, Array], block: tuple[Array, Array]) -> Array:
-    """Of (axis, link, node) misses and their (link, node) variances. All blocks share the clarity of each link."""
+    """Return (axis, scene, node) changes, from (axis, pair, node) residuals and their (pair, node) variances."""
     incidence, clarity = shared
     residuals, variances = (part.astype(float) for part in block)
-    robust_weights = (clarity[:, None] / np.median(clarity)) ** _CLARITY_POWER
-    weights = robust_weights / variances
-    for _ in range(_TURNS):
+    clarity_weights = (clarity[:, None] / np.median(clarity)) ** _CLARITY_POWER
+    weights = clarity_weights / variances
+    for _ in range(_ITERATIONS):
         changes = np.stack([_least_squares(incidence, weights, axis) for axis in residuals])
-        left = np.square(residuals - np.stack([incidence @ change for change in changes])).sum(axis=0)
-        weights = robust_weights * robust_weight(left, variances, _HALF_WEIGHT_CHI2)
+        squared_residuals = np.square(residuals - np.stack([incidence @ change for change in changes])).sum(axis=0)
+        weights = clarity_weights * robust_weight(squared_residuals, variances, _HALF_WEIGHT_CHI2)
     return changes.astype(np.float32)
 
 
 def solve_network(pairs: Mapping[tuple[int, int], LatticeField], held: Mapping[int, LatticeField]) -> Network:
-    """The dates count from zero, and a chain of links leads to each from one that is `held`."""
+    """Adjust all scenes' fields. The scenes count from zero, and a chain of pairs leads to each from a `held` one."""
     placed, main_pairs = _chained(pairs, held)
     free = sorted(placed.keys() - held.keys())
     residuals = []
@@ -135,14 +133,13 @@ def solve_network(pairs: Mapping[tuple[int, int], LatticeField], held: Mapping[i
     changes = np.concatenate(map_tiles("adjust", _solve_block, (incidence, clarity), blocks), axis=2)
     for scene, change in zip(free, changes.swapaxes(0, 1), strict=True):
         field = placed[scene].field
-        placed[scene] = replace(
-            placed[scene], field=replace(field, offsets=field.offsets + change.reshape(field.offsets.shape))
-        )
+        offsets = field.offsets + change.reshape(field.offsets.shape)
+        placed[scene] = replace(placed[scene], field=replace(field, offsets=offsets))
     return Network([placed[scene] for scene in sorted(placed)], main_pairs)
 
 
 def _finer(field: Field) -> Field:
-    """Cubic, as a link's own field is between its cells."""
+    """Return a coarse field at half its step, by cubic interpolation as a pair's own field has between its cells."""
     if field.step <= _COARSEST_FIELD_STEP:
         return field
     shape = [2 * size - 1 for size in field.offsets.shape[1:]]
@@ -151,7 +148,7 @@ def _finer(field: Field) -> Field:
 
 
 def placed_by_network(own: LatticeField, partner: LatticeField, pair: Adjustment, observed: Observations) -> Adjustment:
-    """`pair` is the date's main one, which leads from its `partner`. The held-out error is that link's."""
+    """Return a scene's adjustment from its `own` field, with the held-out error of its main `pair` with `partner`."""
     mesh, field = meshed(_finer(own.field), pair.held_out)
     points = replace(pair.points, reference=Undone(partner.field)(pair.points.reference))
     uncertainty = Uncertainty(np.sqrt(own.variance), own.field.step, (-own.field.step // 2,) * 2)

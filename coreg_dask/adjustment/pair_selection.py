@@ -1,4 +1,4 @@
-"""Which dates are matched with each other: each with the few that it resembles most, by season and by view."""
+"""Pair selection: each scene is matched with the few that it resembles most in season and acquisition geometry."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 from coreg_dask.geometry import Array
 
 _DAYS_A_YEAR = 365.25
-# Against half a year between the seasons: five years of change, and a ratio of base to height of one.
+# Half a year between the seasons counts as 1. These weigh five years of change, and a base-to-height ratio of one.
 _YEARS_WEIGHT = 0.25
 _MOST_YEARS = 5
 _BASE_WEIGHT = 0.7
@@ -19,7 +19,7 @@ _ORDER_WEIGHT = 1e-3  # without dates, scenes are taken to be given in the order
 
 @dataclass(frozen=True)
 class Acquisition:
-    """What is known of a date before its pixels are read. The angles are in degrees."""
+    """A scene's time and acquisition geometry, known before its pixels are read. The angles are in degrees."""
 
     acquired: datetime | None = None
     incidence: float | None = None
@@ -35,7 +35,7 @@ class Acquisition:
 
 
 def unlikeness(acquisitions: Sequence[Acquisition]) -> Array:
-    """Of every two. It is about one for summer against winter."""
+    """Return the (scene, scene) matrix of dissimilarity, which is about one for summer against winter."""
     days = np.array([acquisition.day for acquisition in acquisitions])
     relief_shifts = np.array([acquisition.relief_shift for acquisition in acquisitions])
     order = np.arange(len(acquisitions))
@@ -47,56 +47,51 @@ def unlikeness(acquisitions: Sequence[Acquisition]) -> Array:
 
 
 def most_alike(apart: Array, scene: int, among: Collection[int], count: int) -> list[int]:
-    """`apart` is their `unlikeness`."""
+    """Return the `count` scenes `among` these that most resemble `scene`. `apart` is the matrix of `unlikeness`."""
     return sorted(among, key=lambda other: (apart[scene, other], other))[:count]
 
 
 def _round_the_year(acquisitions: Sequence[Acquisition]) -> list[tuple[int, int]]:
-    """Each dated one with the next in the calendar. Spring may resemble the winter before it more than May."""
-    dated = sorted(
-        (acquisition.day % _DAYS_A_YEAR, scene)
-        for scene, acquisition in enumerate(acquisitions)
-        if acquisition.acquired
-    )
+    """Pair each dated scene with the next in the calendar. Spring may resemble the winter before it more than May."""
+    dated = sorted((own.day % _DAYS_A_YEAR, scene) for scene, own in enumerate(acquisitions) if own.acquired)
     return list(pairwise(scene for _, scene in [*dated, *dated[:1]]))
 
 
 def choose_pairs(
     acquisitions: Sequence[Acquisition], settled: Collection[int], neighbours: int
 ) -> list[tuple[int, int]]:
-    """Each date but the `settled` ones is linked to the first, and to so many `neighbours` that came before it.
+    """Pair each scene but the `settled` ones with the first, and with so many `neighbours` that were placed before it.
 
-    The next to come is always the one most like any before, so that a chain leads through the seasons. With more
+    The next to be placed is always the one most like any before, so that a chain leads through the seasons. With more
     than one neighbour, that chain is also closed round the year.
     """
-    apart = unlikeness(acquisitions)
+    dissimilarity = unlikeness(acquisitions)
     placed = [0, *(scene for scene in settled if scene)]
     pairs = []
-    nearest = apart[placed].min(axis=0)
+    nearest = dissimilarity[placed].min(axis=0)
     ring = _round_the_year(acquisitions) if neighbours > 1 else []
     while len(placed) < len(acquisitions):
         nearest[placed] = np.inf
         scene = int(nearest.argmin())
         beside = (other for pair in ring if scene in pair for other in pair if other in placed)
-        pairs += [
-            (first, scene) for first in dict.fromkeys([0, *most_alike(apart, scene, placed[1:], neighbours), *beside])
-        ]
+        partners = dict.fromkeys([0, *most_alike(dissimilarity, scene, placed[1:], neighbours), *beside])
+        pairs += [(first, scene) for first in partners]
         placed.append(scene)
-        nearest = np.minimum(nearest, apart[scene])
+        nearest = np.minimum(nearest, dissimilarity[scene])
     return pairs
 
 
 def first_pairs(pairs: Collection[tuple[int, int]], settled: Collection[int]) -> dict[int, tuple[int, int]]:
-    """For each date that a chain of links leads to from a settled one, the last link of the shortest such chain."""
+    """Return the last pair of the shortest chain to each scene that a chain of pairs joins to a settled one."""
     found: dict[int, tuple[int, int]] = {}
-    while ways := [pair for pair in pairs if pair[0] in {*settled, *found} and pair[1] not in {*settled, *found}]:
-        for pair in sorted(ways):
+    while candidates := [pair for pair in pairs if pair[0] in {*settled, *found} and pair[1] not in {*settled, *found}]:
+        for pair in sorted(candidates):
             found.setdefault(pair[1], pair)
     return found
 
 
 def furthest_apart(acquisitions: Sequence[Acquisition], count: int) -> list[int]:
-    """The first, and then in turn the one whose view differs most from all before it."""
+    """Return up to `count` scenes: the first, and then each time the one whose view differs most from those chosen."""
     relief_shifts = np.array([acquisition.relief_shift for acquisition in acquisitions])
     chosen = [0]
     while len(chosen) < min(count, len(acquisitions)):

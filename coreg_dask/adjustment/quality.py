@@ -19,7 +19,7 @@ _LOCAL_CELLS = 2.0  # a mean over some fifty cells is steady, and still shows a 
 # Of the matches' scatter, the part that neighbours share, so that no fit averages it out. On real pairs with exact
 # truth it is 0.3 (red against blue) to 0.8 (red against infrared).
 _SHARED_SCATTER = 0.8
-_HIGH_ERROR_PX = 1.0  # from here on, every edge shows in a difference of two dates
+_HIGH_ERROR_PX = 1.0  # from here on, every edge shows in a difference of two scenes
 _MANY_BEYOND_SEARCH = 0.05  # half of what a CE90 leaves out
 
 
@@ -30,7 +30,7 @@ class Quality:
     support: float  # the share of the overlap within two cells of a clear match that is kept, or known to be a roof
     beyond_search: float  # the share of the clear matches that lie on the rim of the search, which no error can count
     uncertainty: Uncertainty
-    left: float = 0.0  # the typical offset that the cells still show, in pixels
+    left: float = 0.0  # the median residual that the cells still show, in pixels
 
 
 def _squares(places: Positions, side: int) -> Array:
@@ -75,7 +75,7 @@ def scatter_around(chi2: Array, strength: Array) -> Array:
 
 
 def uncertainty_of(variance: Array, scatter: Array, is_unchecked: Array, side: int) -> Uncertainty:
-    """Add up the `variance` that a fit leaves open, what the matches share, and what may happen far from any."""
+    """Return the uncertainty from a fit's `variance`, the matches' correlated error, and the distance to a match."""
     distance = ndimage.distance_transform_edt(is_unchecked) * side
     total = variance + _SHARED_SCATTER**2 * scatter + (UNSEEN_SLOPE * distance) ** 2 + LEAST_PX**2
     return Uncertainty(np.sqrt(total).astype(np.float32), side)
@@ -87,7 +87,7 @@ def supported_cells(cells: Cells, is_vouched: Array) -> Array:
 
 
 def quality_of(cells: Cells, overlap: Overlap, supported: Array, on_rim: Array, uncertainty: Uncertainty) -> Quality:
-    """`on_rim` are the supported cells whose clear peak lies on the rim of the search."""
+    """Return a pair's quality. `on_rim` are the supported cells whose clear peak lies on the rim of the search."""
     common = overlap(cells.points.reference).reshape(cells.shape)
     clear = on_rim | cells.clear | cells.clearly(Status.NEIGHBOURS)
     return Quality(

@@ -1,1 +1,1 @@
-"""Tie points to a model."""
+"""Fit models to tie points and heights: polynomials, meshes, kriged fields, attitude corrections and surfaces."""

@@ -1,4 +1,4 @@
-"""What is wrong with where each camera looks: an affine bias, jitter along its raw rows, and a smooth remainder.
+"""The attitude correction of a scene: an affine bias, jitter along its raw rows, and a smooth residual grid.
 
 It is observed in patches, each the mean of many tie points, so their number grows with the rows of a scene and not
 with its area.
@@ -15,19 +15,18 @@ from scipy import ndimage, sparse
 from coreg_dask.fitting.lattices import bilinear, corners, smoothness
 from coreg_dask.geometry import Array, Positions, Shape, interpolate, tensors
 
-KNOT_ROWS = 32  # six to the shortest waves that platforms are known for
-# in knots and in nodes; longer would flatten those waves
-_JITTER_REACH = 2.0
-_RESIDUAL_GRID_REACH = 1.0
-# A landslide is smaller than two steps of the remainder, and so cannot be followed. More steps would slow the solve.
+KNOT_ROWS = 32  # six knots to the shortest jitter wave that platforms are known for
+_JITTER_REACH = 2.0  # the correlation length in knots; a longer one would flatten those waves
+_RESIDUAL_GRID_REACH = 1.0  # the same in nodes
+# The residual grid cannot follow a landslide, which is smaller than two of its steps. More steps would slow the solve.
 _RESIDUAL_GRID_PX = 192
 _MOST_GRID_STEPS = 24
 _PATCHES_ACROSS = 24  # gives each knot's jitter to a twentieth of a pixel
-_NUMBERS_A_STRIP = 4096  # far more than it has patches, since ties also lie beside the scene
-# What the ties of a patch share, such as the pull of shadows. With less, their errors overrule the priors wherever
-# pointing and terrain are hard to tell apart.
+_NUMBERS_PER_STRIP = 4096  # far more than it has patches, since ties also lie beside the scene
+# The error that the ties of a patch share, as from shadows. With less, their errors overrule the priors wherever
+# attitude and terrain are hard to tell apart.
 SHARED_PX = 0.2
-# so that a later turn can still find more
+# Bounds on the relearnt prior sigmas. The lower ones let a later iteration still find more.
 _LEAST_JITTER_PX = 0.03
 _MOST_JITTER_PX = 1.0
 _LEAST_GRID_PX = 0.01
@@ -46,22 +45,19 @@ class AttitudeCorrection:
     def exact(cls, raw_shape: Shape) -> AttitudeCorrection:
         step = max(_RESIDUAL_GRID_PX, max(raw_shape) / _MOST_GRID_STEPS)
         rows, cols = (max(round(size / step), 1) + 1 for size in raw_shape)
-        return cls(
-            raw_shape, np.zeros((2, 3)), np.zeros((2, raw_shape[0] // KNOT_ROWS + 2, 1)), np.zeros((2, rows, cols))
-        )
+        knots = raw_shape[0] // KNOT_ROWS + 2
+        return cls(raw_shape, np.zeros((2, 3)), np.zeros((2, knots, 1)), np.zeros((2, rows, cols)))
 
     @property
     def values(self) -> Array:
         return np.hstack([part.reshape(2, -1) for part in (self.affine, self.jitter, self.residual_grid)])
 
     def with_values(self, values: Array) -> AttitudeCorrection:
-        affine, jitter, residual_grid = np.split(values, [3, 3 + self.jitter.shape[1]], axis=1)
-        return AttitudeCorrection(
-            self.raw_shape, affine, jitter[..., None], residual_grid.reshape(self.residual_grid.shape)
-        )
+        affine, jitter, grid = np.split(values, [3, 3 + self.jitter.shape[1]], axis=1)
+        return AttitudeCorrection(self.raw_shape, affine, jitter[..., None], grid.reshape(self.residual_grid.shape))
 
     def basis(self, raw: Positions) -> tuple[Array, Array]:
-        """(point, term): which of an axis's values count at (2, n) raw positions, and with what share."""
+        """Return one axis's Jacobian at (2, n) raw positions, as (point, term) indexes into `values` and entries."""
         unit = raw / np.array(self.raw_shape)[:, None]
         knots = self.jitter.shape[1]
         nodes = self.residual_grid.shape[1:]
@@ -83,13 +79,13 @@ class AttitudeCorrection:
 
 @dataclass(frozen=True)
 class PriorSigmas:
-    """The standard deviations that are expected of a date before any tie point is seen, in pixels."""
+    """The a priori standard deviations of a scene's attitude correction, in pixels."""
 
     bias_px: float
     drift_px_per_px: float
     jitter_px: float = 0.7
     residual_grid_px: float = 0.3
-    is_datum: bool = False  # its shift and drift are then about those that it has, and not about zero
+    is_datum: bool = False  # the prior of its bias and drift is then centred on their present values, not on zero
 
     def precision(self, attitude: AttitudeCorrection) -> sparse.csr_array:
         affine = np.array([self.bias_px, *(self.drift_px_per_px * size / 2 for size in attitude.raw_shape)])
@@ -99,27 +95,27 @@ class PriorSigmas:
 
 
 def patch_numbers(raw: Positions, raw_shape: Shape) -> Array:
-    """Patches are strips along the rows of one scene, which other dates scan in much the same direction."""
+    """Return the patch of each raw position. Patches lie in strips along one scene's rows; others scan much alike."""
     width = max(KNOT_ROWS, raw_shape[1] / _PATCHES_ACROSS)
-    return (np.floor(raw[0] / KNOT_ROWS) * _NUMBERS_A_STRIP + np.floor(raw[1] / width)).astype(np.int64)
+    return (np.floor(raw[0] / KNOT_ROWS) * _NUMBERS_PER_STRIP + np.floor(raw[1] / width)).astype(np.int64)
 
 
 def patch_places(numbers: Array) -> Positions:
-    """The strip of each of the `patch_numbers`, and its place in that strip. Either may be negative."""
-    strips = np.rint(numbers / _NUMBERS_A_STRIP)
-    return np.stack([strips, numbers - strips * _NUMBERS_A_STRIP])
+    """Return the strip of each of the `patch_numbers`, and its place in that strip. Either may be negative."""
+    strips = np.rint(numbers / _NUMBERS_PER_STRIP)
+    return np.stack([strips, numbers - strips * _NUMBERS_PER_STRIP])
 
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """What one link finds in each of n patches. The last axis counts them."""
+    """The observations of one pair in n patches, along the last axis."""
 
-    number: Array  # the same for the same ground in every link
-    first: Positions  # raw positions in the link's first date
+    number: Array  # the same for the same ground in every pair
+    first: Positions  # raw positions in the pair's first scene
     second: Positions
     parallax: Array  # (2, n) pixels per metre; zero where the patch says nothing of the terrain
     dtm_correction: Array  # metres by which the terrain has been corrected there so far
-    residuals: Array  # (2, n) that the pointings and the terrain so far leave
+    residuals: Array  # (2, n) under the current attitude corrections and DTM
     precision: Array  # (3, n)
 
     @classmethod
@@ -127,7 +123,7 @@ class Patches:
         return cls(*(np.concatenate([getattr(part, f.name) for part in parts], axis=-1) for f in fields(cls)))
 
     def merged(self) -> Patches:
-        """One for each number, or two if it has both ground and roofs."""
+        """Return one weighted mean for each patch number, or two if the patch has both ground and roofs."""
         keys, owners = np.unique(2 * self.number + self.parallax.any(axis=0), return_inverse=True)
 
         def total(values: Array) -> Array:
@@ -146,7 +142,7 @@ class Patches:
 
 @dataclass(frozen=True, eq=False)
 class PairPatches:
-    """The patches between two dates, by their indexes. `first` is None for control."""
+    """The patches between two scenes, by their indexes. `first` is None for control."""
 
     first: int | None
     second: int
@@ -156,25 +152,21 @@ class PairPatches:
 def relearnt(
     prior_sigmas: Mapping[int, PriorSigmas], attitudes: Sequence[AttitudeCorrection]
 ) -> dict[int, PriorSigmas]:
-    """As much jitter and remainder as were found, with a margin for what a fit shrinks and what the dates share.
+    """Return prior sigmas that suit the fitted attitudes, with a margin for what a fit shrinks and the scenes share.
 
-    The remainder goes by its typical node, so that one patch of moved ground does not set it free.
+    The residual grid's sigma follows its typical node, so that one patch of moved ground does not set it free.
     """
     jitter = np.sqrt(np.mean([np.mean(attitudes[scene].jitter ** 2) for scene in prior_sigmas] or 0))
-    return {
-        scene: replace(
-            sigmas,
-            jitter_px=float(np.clip(2 * jitter, _LEAST_JITTER_PX, _MOST_JITTER_PX)),
-            residual_grid_px=max(
-                1.5 * float(np.quantile(np.hypot(*attitudes[scene].residual_grid), 0.6)), _LEAST_GRID_PX
-            ),
-        )
-        for scene, sigmas in prior_sigmas.items()
-    }
+    jitter_px = float(np.clip(2 * jitter, _LEAST_JITTER_PX, _MOST_JITTER_PX))
+    learnt = {}
+    for scene, sigmas in prior_sigmas.items():
+        typical = float(np.quantile(np.hypot(*attitudes[scene].residual_grid), 0.6))
+        learnt[scene] = replace(sigmas, jitter_px=jitter_px, residual_grid_px=max(1.5 * typical, _LEAST_GRID_PX))
+    return learnt
 
 
 def jitter_variance(pairs: Sequence[PairPatches], scene: int, attitude: AttitudeCorrection, unseen: float) -> Array:
-    """Roughly the mean squared error at each knot, which is `unseen` in rows without a patch of these links."""
+    """Return roughly the jitter's variance at each knot. It is `unseen` in rows where these pairs have no patch."""
     precision = np.zeros(attitude.jitter.shape[1])
     for pair in (pair for pair in pairs if scene in (pair.first, pair.second)):
         raw = pair.patches.second if scene == pair.second else pair.patches.first

@@ -1,6 +1,6 @@
-"""Fit the pointings of all dates in one sparse least squares.
+"""Fit the attitude corrections of all scenes in one sparse least-squares adjustment.
 
-It is solved by conjugate gradients, since dates that scan in different directions would fill a factorisation. The
+It is solved by conjugate gradients, since scenes that scan in different directions would fill a factorisation. The
 normal matrix is never formed: it would be several times larger than the equations themselves.
 """
 
@@ -28,27 +28,25 @@ from coreg_dask.fitting.lattices import bilinear, in_rows
 from coreg_dask.fitting.robust import robust_weight, variance_factor
 from coreg_dask.geometry import Array, Positions, compiled, tensors
 
-_NODES = 8  # along a side of the remainder. Finer ripples are stiff enough by their prior: twenty save few more steps.
-# most patches know one direction; and no link is taken as twice as good as usual
-_MEDIAN_CHI2 = 0.6
-_LEAST_SCALE = 0.5
-# of conjugate gradients; the weakest prior pulls harder on one pixel of jitter
-_MOST_STEPS = 2000
-_SETTLED = 0.05
-_ROUGHLY = 1e-3  # of the first pull. That settles what each patch misses, though not what no patch sees.
-_RIDGE = 1e-8  # some common motions move nothing, or just what others do; this much is still far above rounding
+_NODES = 8  # along a side of the coarse space. The prior holds finer ripples: twenty save few more iterations.
+_MEDIAN_CHI2 = 0.6  # most patches know only one direction
+_LEAST_SCALE = 0.5  # no pair is taken as more than twice as good as usual
+_MOST_ITERATIONS = 2000  # of conjugate gradients
+_TOLERANCE = 0.05  # on the gradient; one pixel of jitter gives a larger one even under the weakest prior
+_ROUGH_TOLERANCE = 1e-3  # of the first gradient. That settles each patch's residual, though not what no patch sees.
+_RIDGE = 1e-8  # some motions of the datum defect are null or linearly dependent; this is still far above rounding
 
 
 def _relief_shifts(pairs: Sequence[PairPatches], scenes: int) -> Array:
-    """(date, 2) pixels per metre, but for a part that all share."""
-    ends = np.zeros((len(pairs), scenes))
+    """Return each scene's (scene, 2) relief displacement in pixels per metre, up to a part that all share."""
+    incidence = np.zeros((len(pairs), scenes))
     parallaxes = np.zeros((len(pairs), 2))
     for row, pair in enumerate(pairs):
         if pair.first is not None:
-            ends[row, [pair.first, pair.second]] = -1, 1
+            incidence[row, [pair.first, pair.second]] = -1, 1
             on_ground = pair.patches.parallax.any(axis=0).sum()  # the others have none
             parallaxes[row] = pair.patches.parallax.sum(axis=1) / max(on_ground, 1)
-    return np.asarray(np.linalg.lstsq(ends, parallaxes, rcond=None)[0])
+    return np.asarray(np.linalg.lstsq(incidence, parallaxes, rcond=None)[0])
 
 
 def _with_ones(raw: Positions) -> Array:
@@ -56,7 +54,7 @@ def _with_ones(raw: Positions) -> Array:
 
 
 def _to_patches(pairs: Sequence[PairPatches], scene: int) -> Array:
-    """The (2, 3) affine map from a date's raw positions to `patch_places`."""
+    """Return the (2, 3) affine map from a scene's raw positions to `patch_places`."""
     raw = [np.empty((2, 0))]
     places = [np.empty((2, 0))]
     for pair in (pair for pair in pairs if scene in (pair.first, pair.second)):
@@ -109,7 +107,7 @@ def datum_defect(
 def _add_gradients(
     columns: Array, shares: Array, heights: Array, parallax: Array, weights: Array, changes: Array, gradients: Array
 ) -> None:
-    """Aᵀ W A times `changes`. The arguments are those of `_Equations`."""
+    """Add Aᵀ W A times `changes` to the `gradients`. The other arguments are those of `_Equations`."""
     for patch in range(len(heights)):
         own = columns[patch]
         parts = shares[patch]
@@ -138,16 +136,16 @@ def _factorised(normal: sparse.csr_array) -> SuperLU:
 
 @dataclass(frozen=True, eq=False)
 class _Equations:
-    """Two for each patch of a link."""
+    """The observation equations of one pair, two for each patch."""
 
     patches: Patches
     columns: Array  # (patch, term): the unknowns along the rows; each has its twin along the columns right after it
-    shares: Array
+    shares: Array  # the Jacobian's entries at those columns
     heights: Array  # the unknown that is each patch's height
-    terms: dict[int, slice]  # of each free date
+    terms: dict[int, slice]  # of each free scene
 
     def design(self, width: int) -> sparse.csr_array:
-        """(axis and patch, unknown)."""
+        """Return the Jacobian, with a row for each axis and patch, and `width` unknowns."""
         down, across = (
             in_rows(np.column_stack([self.columns + axis, self.heights]), np.column_stack([self.shares, slope]), width)
             for axis, slope in enumerate(self.patches.parallax)
@@ -155,7 +153,7 @@ class _Equations:
         return sparse.vstack([down, across], format="csr")
 
     def normal_of(self, scene: int, span: slice, weights: Array) -> sparse.csr_array:
-        """The part of the normal matrix that lies among one date's unknowns."""
+        """Return the diagonal block of the normal matrix for one scene's unknowns."""
         columns, shares = (part[:, self.terms[scene]] for part in (self.columns, self.shares))
         down, across = (in_rows(columns - span.start + axis, shares, span.stop - span.start) for axis in range(2))
         return _normal(down, across, weights)
@@ -166,7 +164,7 @@ class _Equations:
 
 
 class _System:
-    """The unknowns are the changes to each free date's values, and to the height of each patch."""
+    """The normal equations. The unknowns are the changes to each free scene's values and to each patch's height."""
 
     def __init__(
         self,
@@ -182,15 +180,16 @@ class _System:
         self.size = ends[-1] + len(numbers)
         self.pairs = [self._equations(pair, attitudes, numbers) for pair in pairs]
         priors = [
-            sparse.kron(free.precision(attitudes[scene]), sparse.eye_array(2)) for scene, free in prior_sigmas.items()
+            sparse.kron(sigmas.precision(attitudes[scene]), sparse.eye_array(2))
+            for scene, sigmas in prior_sigmas.items()
         ]
         self.prior = sparse.block_diag([*priors, sparse.eye_array(len(numbers)) / relief**2], format="csr")
         strengths = [tensors.quadratic(pair.patches.precision, pair.patches.parallax) for pair in pairs]
-        rises = [pair.patches.dtm_correction * strength for pair, strength in zip(pairs, strengths, strict=True)]
-        dtm_correction = self._by_height(rises) / (self._by_height(strengths) + 1e-12)
+        weighted = [pair.patches.dtm_correction * strength for pair, strength in zip(pairs, strengths, strict=True)]
+        dtm_correction = self._by_height(weighted) / (self._by_height(strengths) + 1e-12)
         self.present = np.concatenate([*(attitudes[scene].values.T.ravel() for scene in prior_sigmas), dtm_correction])
         self.expected = np.zeros(self.size)
-        for scene in (scene for scene, free in prior_sigmas.items() if free.is_datum):
+        for scene in (scene for scene, sigmas in prior_sigmas.items() if sigmas.is_datum):
             affine = attitudes[scene].affine.T.ravel()
             self.expected[self.spans[scene]][: len(affine)] = affine
 
@@ -208,7 +207,7 @@ class _System:
         return _Equations(patches, columns.astype(np.uint32), shares.astype(np.float32), heights, terms)
 
     def _by_height(self, values: Sequence[Array]) -> Array:
-        """The totals of a value of each link's patches."""
+        """Sum a value of each pair's patches for each unknown height."""
         totals = np.zeros(self.size)
         for pair, own in zip(self.pairs, values, strict=True):
             np.add.at(totals, pair.heights, own)
@@ -225,16 +224,16 @@ class _System:
     def block_jacobi(self, weights: Sequence[Array]) -> LinearOperator:
         """Return the block-Jacobi preconditioner: the answer if no scene depended on another or on the heights."""
         factors = [(self._factor(scene, weights), span) for scene, span in self.spans.items()]
-        gradients = [
+        strengths = [
             tensors.quadratic(own, pair.patches.parallax) for pair, own in zip(self.pairs, weights, strict=True)
         ]
-        diagonal = self.prior.diagonal()[self.heights] + self._by_height(gradients)
+        diagonal = self.prior.diagonal()[self.heights] + self._by_height(strengths)
 
-        def guess(vector: Array) -> Array:
+        def precondition(vector: Array) -> Array:
             parts = [factor.solve(vector[span]) for factor, span in factors]
             return np.concatenate([*parts, vector[self.heights] / diagonal])
 
-        return LinearOperator(self.prior.shape, guess, dtype=float)
+        return LinearOperator(self.prior.shape, precondition, dtype=float)
 
     def coarse_correction(self, motions: sparse.csr_array, weights: Sequence[Array]) -> LinearOperator:
         """Return the coarse preconditioner: the answer if only the datum defect's `motions` were free."""
@@ -244,15 +243,15 @@ class _System:
         factor = _factorised(normal + sparse.diags_array(_RIDGE * (normal.diagonal() + _RIDGE)))
         return LinearOperator(self.prior.shape, lambda vector: motions @ factor.solve(vector @ motions), dtype=float)
 
-    def solve(self, weights: Sequence[Array], guess: LinearOperator, start: Array | None = None) -> Array:
-        """`weights` are those of each link's patches. The `guess` may be for other weights that are much like them.
+    def solve(self, weights: Sequence[Array], preconditioner: LinearOperator, start: Array | None = None) -> Array:
+        """Return the changes under these `weights` of each pair's patches. The `preconditioner` may be for like ones.
 
-        Without a `start`, the answer is only good enough to be one.
+        Without a `start`, the answer is only good enough to serve as one.
         """
         weighted = list(zip(self.pairs, weights, strict=True))
-        wanted = self.prior @ (self.expected - self.present)
+        right_side = self.prior @ (self.expected - self.present)
         for pair, own in weighted:
-            wanted += pair.design(self.size).T @ tensors.times(own, pair.patches.residuals).ravel()
+            right_side += pair.design(self.size).T @ tensors.times(own, pair.patches.residuals).ravel()
 
         def times_normal(changes: Array) -> Array:
             gradients = self.prior @ changes
@@ -261,15 +260,17 @@ class _System:
             return gradients
 
         normal = LinearOperator(self.prior.shape, times_normal, dtype=float)
-        share = _ROUGHLY if start is None else 0
-        changes, unconverged = cg(normal, wanted, start, rtol=share, atol=_SETTLED, maxiter=_MOST_STEPS, M=guess)
+        rtol = _ROUGH_TOLERANCE if start is None else 0
+        changes, unconverged = cg(
+            normal, right_side, start, rtol=rtol, atol=_TOLERANCE, maxiter=_MOST_ITERATIONS, M=preconditioner
+        )
         if unconverged and start is not None:
             raise RegistrationError("the block adjustment did not converge; check the RPCs and the heights")
         return changes
 
 
 def _reweighted(pair: _Equations, weights: Array, changes: Array) -> Array:
-    """A link counts by its own scatter, and a patch that lies far out counts less."""
+    """Return robust weights: a pair counts by its own variance factor, and a patch with a large residual less."""
     chi2 = tensors.quadratic(weights, pair.patches.residuals - (pair.design(len(changes)) @ changes).reshape(2, -1))
     return weights * robust_weight(chi2, variance_factor(chi2, _MEDIAN_CHI2, _LEAST_SCALE))
 
@@ -280,19 +281,19 @@ def fit_attitudes(
     prior_sigmas: Mapping[int, PriorSigmas],
     relief: float,
 ) -> list[AttitudeCorrection]:
-    """Improve those that have `prior_sigmas`. The height of each patch is free by about `relief` metres."""
+    """Return the attitudes, those with `prior_sigmas` refitted. A patch's height has a sigma of `relief` metres."""
     pairs = [pair for pair in pairs if len(pair.patches.number)]
     if not prior_sigmas or not pairs:
         return list(attitudes)
     system = _System(pairs, attitudes, prior_sigmas, relief)
     plain = [tensors.with_scatter(pair.patches.precision, SHARED_PX**2) for pair in pairs]
-    guess = system.block_jacobi(plain)
+    preconditioner = system.block_jacobi(plain)
     if len(prior_sigmas) > 1:
-        guess += system.coarse_correction(datum_defect(pairs, attitudes, prior_sigmas, system.numbers), plain)
-    changes = system.solve(plain, guess)
-    # Once more, robustly. Each later turn of the adjustment goes on from there.
+        preconditioner += system.coarse_correction(datum_defect(pairs, attitudes, prior_sigmas, system.numbers), plain)
+    changes = system.solve(plain, preconditioner)
+    # Once more, robustly. Each later iteration of the adjustment goes on from there.
     robust = [_reweighted(pair, weights, changes) for pair, weights in zip(system.pairs, plain, strict=True)]
-    values = system.present + system.solve(robust, guess, changes)
+    values = system.present + system.solve(robust, preconditioner, changes)
     return [
         old.with_values(values[system.spans[scene]].reshape(-1, 2).T) if scene in prior_sigmas else old
         for scene, old in enumerate(attitudes)

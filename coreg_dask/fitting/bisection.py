@@ -17,8 +17,10 @@ Stencil = tuple[tuple[slice, slice], tuple[int, int], list[tuple[int, int]]]
 
 
 def _stencils(half: int) -> Iterator[Stencil]:
-    """Nodes that halve a long side at one scale: where they are, the way to that side's ends, and to
-    the nodes that depend on them. Squares come first, with their diagonals alternating, then sides."""
+    """Yield the nodes that halve a long side at one scale, the step to that side's ends, and those to dependent nodes.
+
+    Squares come first, with their diagonals alternating, then sides.
+    """
     quarter = half // 2
     side = 2 * half
     sides = [(half, 0), (-half, 0), (0, half), (0, -half)]
@@ -31,7 +33,7 @@ def _stencils(half: int) -> Iterator[Stencil]:
 
 
 def _at(values: Array, nodes: tuple[slice, slice], step: tuple[int, int]) -> Array:
-    """The values one `step` from each of the nodes; the rim repeats."""
+    """Return the values one `step` from each of the nodes; the rim repeats."""
     rows, cols = (
         np.clip(np.arange(n)[s] + d, 0, n - 1) for n, s, d in zip(values.shape[-2:], nodes, step, strict=True)
     )
@@ -43,7 +45,7 @@ def _midpoints(values: Array, nodes: tuple[slice, slice], step: tuple[int, int])
 
 
 def _triangles(needed: Array) -> Array:
-    """(t, 3, 2) lattice indexes: the two ends of the long side, then the right angle."""
+    """Return the triangles as (t, 3, 2) lattice indexes: the two ends of the long side, then the right angle."""
     corners = np.mgrid[: needed.shape[0] - 1 : _LARGEST, : needed.shape[1] - 1 : _LARGEST].reshape(2, -1).T
     halves = np.array([[[0, 0], [1, 1], [0, 1]], [[1, 1], [0, 0], [1, 0]]])
     mirrored = (corners.sum(axis=1) // _LARGEST % 2 == 1)[:, None, None, None]
@@ -56,14 +58,13 @@ def _triangles(needed: Array) -> Array:
         split = needed[middle[:, 0], middle[:, 1]] & ((twice_middle[:, 0] | twice_middle[:, 1]) % 2 == 0)
         done.append(open_triangles[~split])
         start, end, apex = open_triangles[split].transpose(1, 0, 2)
-        open_triangles = np.concatenate(
-            [np.stack(t, axis=1) for t in ((apex, start, middle[split]), (end, apex, middle[split]))]
-        )
+        children = (apex, start, middle[split]), (end, apex, middle[split])
+        open_triangles = np.concatenate([np.stack(child, axis=1) for child in children])
     return np.concatenate(done)
 
 
 def triangulate(field: Field, tolerance: float) -> tuple[Mesh, Field]:
-    """The mesh, and the field that it describes."""
+    """Return a mesh that follows the field within `tolerance` pixels, and the field that this mesh describes."""
     rows, cols = field.offsets.shape[1:]
     offsets = np.pad(field.offsets, ((0, 0), (0, (1 - rows) % _LARGEST), (0, (1 - cols) % _LARGEST)), mode="edge")
     halves = [2**level for level in range(_LARGEST.bit_length() - 1)]
@@ -75,9 +76,8 @@ def triangulate(field: Field, tolerance: float) -> tuple[Mesh, Field]:
         bends = np.hypot(*(offsets[:, *nodes] - _midpoints(offsets, nodes, step))) > tolerance
         # No triangle may straddle the field's own rim, beyond which the values are only padding.
         straddles = _at(inside, nodes, step) != _at(inside, nodes, (-step[0], -step[1]))
-        needed[nodes] = np.logical_or.reduce(
-            [bends & inside[nodes], straddles, *(_at(needed, nodes, d) for d in dependents)]
-        )
+        for_dependents = (_at(needed, nodes, dependent) for dependent in dependents)
+        needed[nodes] = np.logical_or.reduce([bends & inside[nodes], straddles, *for_dependents])
     for nodes, step, _ in stencils:
         offsets[:, *nodes] = np.where(needed[nodes], offsets[:, *nodes], _midpoints(offsets, nodes, step))
     corners = _triangles(needed)

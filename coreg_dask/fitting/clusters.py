@@ -1,10 +1,10 @@
-"""Which tie points lie on clouds, judged by the company that their disparities keep (Kim and Choi 2009)."""
+"""Find the tie points that lie on clouds, by clustering their disparities (Kim and Choi 2009)."""
 
 import numpy as np
 
 from coreg_dask.geometry import Array, compiled
 
-# of a cluster's points under the mask; in between, it is undecided
+# Shares of a cluster's points under the cloud mask. Between the two, it is undecided.
 CLOUD_SHARE = 0.3
 GROUND_SHARE = 0.1
 
@@ -32,7 +32,7 @@ def _sequential(disparities: Array, radius: float, labels: Array, means: Array) 
 
 
 def sequential_clusters(disparities: Array, radius: float) -> tuple[Array, Array]:
-    """Each (2, n) disparity joins the nearest cluster within `radius`, or starts one. Labels and means."""
+    """Return cluster labels and means. Each (2, n) disparity joins the nearest within `radius`, or starts a new one."""
     labels = np.zeros(disparities.shape[1], np.int64)
     means = np.zeros(disparities.shape)
     count = _sequential(np.ascontiguousarray(disparities, float), radius, labels, means)
@@ -40,11 +40,9 @@ def sequential_clusters(disparities: Array, radius: float) -> tuple[Array, Array
 
 
 def cloud_clusters(labels: Array, means: Array, in_mask: Array, radius: float) -> Array:
-    """Which clusters are cloud: over 30% of their points in the mask; or over 10%, and nearer on average
-    to the cloud clusters than to the ground clusters.
+    """Return which clusters are cloud: over 30% in the mask, or over 10% and on average nearer to cloud than ground.
 
-    Disparities are relative to the ground, so a cluster within `radius` of zero is ground however much
-    of it a generous mask covers.
+    Disparities are relative to the ground, so a cluster within `radius` of zero is ground, however much is masked.
     """
     sizes = np.bincount(labels, minlength=means.shape[1])
     shares = np.bincount(labels, in_mask, means.shape[1]) / sizes

@@ -2,7 +2,7 @@
 
 A hill rises by its own slopes, and a roof or a crown by walls and hidden strips on every side. So the ground is
 followed along lines in eight directions. It may rise as the measured surface does, but not at a step or across a gap.
-Each line that passes a step below a spot votes against it. Ground is what hardly any line votes against, and what goes
+Each line that passes a step below a block votes against it. Ground is what hardly any line votes against, and what goes
 on from there without a step.
 """
 
@@ -26,13 +26,12 @@ _COUNTRY_METRES = 100.0  # over which the steepness of a place is judged
 _LEVEL = 0.04  # the noise of the heights gives such slopes on a plain
 _HIDDEN_SHARE = 0.8  # of the usual slope; few lines run straight up a hill
 _FULL_VOTE_METRES = 100.0  # a line that has seen less than this may have been on one roof all along
-_KEPT_A_BLOCK = 0.8  # votes are shared over some five spots of a surface
+_DECAY_PER_BLOCK = 0.8  # votes are shared over some five blocks of a surface
 _SAME_SURFACE = 0.4  # of a step
-# Each spot and the next, down and across.
+# Each block and the next, down and across.
 NEIGHBOURS = ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:]))
-# open ground strays less from its plane over so many spots; roofs and crowns more
-_ROUGH_PX = 0.25
-_ROUGH_SIDE = 7
+_ROUGH_PX = 0.25  # open ground strays less from its plane; roofs and crowns more
+_ROUGH_SIDE = 7  # blocks along the side of that plane
 # What the ground may rise by without any sign of it: a slope, and a share of the slope around. With the strict ones,
 # low roofs stand out far from any street. With the lenient ones, the ridges of a hill do not.
 _STRICT = (0.005, 0.15)
@@ -42,20 +41,18 @@ _ROOF_VOTES = 0.55  # the edge of a cliff or a terrace stands above fewer
 # The votes of so wide a surface are sure, so it may have as many as the land above a cliff gets from one side.
 _WIDE_M2 = 20_000
 _CLIFF_VOTES = 0.45
-_JOINED_PX = 0.6  # between neighbouring spots of one surface, beyond its slope
+_JOINED_PX = 0.6  # between neighbouring blocks of one surface, beyond its slope
 _LEAST_SEEDS = 0.3  # of a surface; on a roof, fewer are taken for ground by mistake
-# of a step; more of either, and the ground climbs onto low roofs
-_CLIMBS = 3
-_CLIMB_SHARE = 0.7
-# the ground is seen where a twentieth of the spots are clear
+_CLIMBS = 3  # passes that grow the ground; with more, it climbs onto low roofs
+_CLIMB_SHARE = 0.7  # of a step, that one pass may climb; likewise
 _SMOOTH_BLOCKS = 2.0
 _SEEN_BLOCKS = 8.0
-_LEAST_SEEN = 0.05
+_LEAST_SEEN = 0.05  # the ground counts as seen where this share of the blocks around is clear
 
 
 @dataclass(frozen=True, eq=False)
 class Relief:
-    """Heights are in metres above the `dem` ones, and a spot is `block_metres` wide."""
+    """Measured heights in metres above the input `dem`, on a lattice of matching blocks `block_metres` wide."""
 
     heights: Array
     dem: Array
@@ -71,13 +68,13 @@ class Relief:
 
     @property
     def is_free(self) -> Array:
-        """The spots that could be ground."""
+        """The blocks that could be ground."""
         return self.is_clear & ~self.is_built
 
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Metres by which the ground rises from each spot to the next, as far as the measured surface shows."""
+    """Metres by which the ground rises from each block to the next, as far as the measured surface shows."""
 
     rises: Array  # (2, rows, cols): down and across
     tilt: Array  # the length of their mean around
@@ -104,7 +101,7 @@ class Slopes:
         blocks = max(_SLOPE_METRES / relief.block_metres, 2.0)
         wide = mean(rises * is_telling, blocks)
         tilt = np.hypot(*wide)
-        # Hills that the given heights lack go on under woods and houses.
+        # Hills that the input DEM lacks go on under woods and houses.
         known = weights.mean(axis=0)
         lacking = (tilt - np.hypot(*mean(dem, blocks))) * known
         country = _COUNTRY_METRES / relief.block_metres
@@ -118,7 +115,7 @@ def _vote_down(layers: Array, down: int, across: int, step: Single, gain: Single
     """Follow the ground from row to row, along every line of one direction.
 
     `layers` are the heights, the floors that the ground never lies above, its rises down and across, and what more it
-    may rise by. `counts` are of the lines that pass a `step` below each spot, and of all. Each floor that a line meets
+    may rise by. `counts` are of the lines that pass a `step` below each block, and of all. Each floor that a line meets
     earns it `gain` of a vote.
     """
     rows, cols = layers.shape[1:]
@@ -167,20 +164,20 @@ def _share_down(votes: Array, heights: Array, is_clear: Array, most: Single) -> 
             for col in range(cols):
                 counts = np.float32(clear[col])
                 goes_on = (abs(here[col] - levels[col]) < most) | ~clear[col]
-                weight = weights[col] * np.float32(_KEPT_A_BLOCK) * np.float32(goes_on) + counts
+                weight = weights[col] * np.float32(_DECAY_PER_BLOCK) * np.float32(goes_on) + counts
                 means[col] += counts * (own[col] - means[col]) / max(weight, np.float32(1))
                 own[col] += counts * (means[col] - own[col])
                 levels[col] += counts * (here[col] - levels[col])
                 weights[col] = weight
 
 
-def _turned(layers: Array) -> Array:
-    """Lines along the rows are followed down the columns of this, so that neighbouring ones share a vector."""
+def _transposed(layers: Array) -> Array:
+    """Return a contiguous transpose: lines along the rows then run down columns, and neighbours share a SIMD vector."""
     return np.ascontiguousarray(np.swapaxes(layers, -1, -2))
 
 
 def votes_against(relief: Relief, slopes: Slopes, unseen: Array) -> Array:
-    """The share of the lines that pass a step below each spot, if the ground may rise `unseen` metres more a spot."""
+    """Return the share of lines that pass a step below each block. The ground may rise `unseen` metres more a block."""
     floors = np.where(relief.is_sure & ~relief.is_built, relief.heights, np.float32(np.inf))
     floors = np.maximum(floors, cv2.medianBlur(floors, 3))  # not the lowest of the noise
     layers = np.stack([relief.heights, floors, *slopes.rises, unseen], dtype=np.float32)
@@ -189,23 +186,23 @@ def votes_against(relief: Relief, slopes: Slopes, unseen: Array) -> Array:
     counts = np.zeros((2, *floors.shape), np.float32)
     for down, across in product((1, -1), (-1, 0, 1)):
         _vote_down(layers, down, across, step, gain, counts)
-    turned = _turned(layers[[0, 1, 3, 2, 4]])
-    counts = _turned(counts)
+    transposed = _transposed(layers[[0, 1, 3, 2, 4]])
+    counts = _transposed(counts)
     for down in (1, -1):
-        _vote_down(turned, down, 0, step, gain, counts)
+        _vote_down(transposed, down, 0, step, gain, counts)
     votes = counts[0] / (counts[1] + 1)  # one line alone never convinces
     most = np.float32(_SAME_SURFACE * relief.step)
-    _share_down(votes, turned[0], _turned(relief.is_clear), most)
-    votes = _turned(votes)
+    _share_down(votes, transposed[0], _transposed(relief.is_clear), most)
+    votes = _transposed(votes)
     _share_down(votes, layers[0], relief.is_clear, most)
     return votes
 
 
 @dataclass(frozen=True, eq=False)
 class Parted:
-    """For each spot. One that is neither ground nor raised has no clear height of its own."""
+    """The ground filter's result for each block. One that is neither ground nor off-terrain has no clear height."""
 
-    ground: Array  # smooth heights, carried on under what is raised
+    ground: Array  # smooth heights, carried on under off-terrain objects
     is_ground: Array
     is_off_terrain: Array
 
@@ -222,7 +219,7 @@ def _is_smooth(relief: Relief) -> Array:
 
 
 def _surfaces(relief: Relief, slopes: Slopes, is_usable: Array) -> Array:
-    """A number for each set of usable spots that hang together without a step."""
+    """Label each set of usable blocks that are connected without a step."""
     most = min(_JOINED_PX * relief.pixel_metres, relief.step) + slopes.tilt
     joints = [
         np.abs(relief.heights[there] - relief.heights[here] - slopes.rises[axis][here]) < most[here]
@@ -240,7 +237,7 @@ def _climbed(relief: Relief, is_ground: Array, may_be: Array) -> Array:
 
 
 def _classified(relief: Relief, is_smooth: Array) -> tuple[Array, Array]:
-    """Which spots are ground, and which stand above it beyond doubt."""
+    """Return which blocks are ground, and which are off-terrain beyond doubt."""
     slopes = Slopes.of(relief, is_smooth)
     strict, lenient = (
         votes_against(relief, slopes, slope * relief.block_metres + share * slopes.tilt + slopes.hidden)
@@ -257,17 +254,18 @@ def _classified(relief: Relief, is_smooth: Array) -> tuple[Array, Array]:
 
 
 def part_ground(relief: Relief, guess: Array) -> Parted:
-    """`guess` is the ground as it was known before, which stays where nothing is seen."""
+    """Classify the blocks and interpolate the ground. The prior ground, `guess`, stays where nothing is seen."""
     measured = relief.heights.astype(np.float32)
     dem = relief.dem.astype(np.float32)
     is_smooth = _is_smooth(replace(relief, heights=measured, dem=dem))
-    false = np.zeros_like(measured)
+    dem_artefacts = np.zeros_like(measured)
     for _ in range(2):  # the second time without the bumps that the first has shown to be false
-        is_ground, stands = _classified(replace(relief, heights=measured + false, dem=dem - false), is_smooth)
-        false = false_detail(measured, is_ground, dem, relief.block_metres).astype(np.float32)
-        if np.abs(false).max() < relief.step:  # none of them can have passed for a roof
+        cleaned = replace(relief, heights=measured + dem_artefacts, dem=dem - dem_artefacts)
+        is_ground, stands = _classified(cleaned, is_smooth)
+        dem_artefacts = false_detail(measured, is_ground, dem, relief.block_metres).astype(np.float32)
+        if np.abs(dem_artefacts).max() < relief.step:  # none of them can have passed for a roof
             break
-    ground = smooth_through(measured + false, is_ground, _SMOOTH_BLOCKS) - false
+    ground = smooth_through(measured + dem_artefacts, is_ground, _SMOOTH_BLOCKS) - dem_artefacts
     seen = np.minimum(gaussian(relief.is_clear.astype(np.float32), _SEEN_BLOCKS) / _LEAST_SEEN, 1) * is_ground.any()
     ground = guess + seen * (ground - guess)
     return Parted(ground, is_ground, relief.is_clear & ~is_ground & (stands | (measured > ground + relief.step)))

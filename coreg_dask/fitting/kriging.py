@@ -31,7 +31,7 @@ _WAVES = (
 _MOST_JITTER = 1.0
 _PAD = 6  # empty cells around the data, which free the field's slope at its border
 _STEPS = 30  # of conjugate gradients at most, which bounds the time of a round
-_SETTLED = 0.03  # the length of the whitened residual
+_TOLERANCE = 0.03  # the length of the whitened residual
 _PROBES = 2  # random vectors for a trace; each has thousands of cells, so few are enough
 _DRAWS = 6  # of both axes, which gives a standard deviation to a fifth
 # Between rows of matches the solver takes longer, and what it has left undone would count as error.
@@ -45,7 +45,7 @@ OVERLAP_CELLS = 10  # more than the short waves reach, which are all that differ
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """A match's covariance is `noise` over its precision, plus `nugget` for what no field can follow."""
+    """The kriging's hyperparameters. A match's covariance is `noise` over its precision, plus a `nugget` variance."""
 
     variances: Array = field(default_factory=lambda: np.array([[start] * 2 for _, start, _ in _WAVES]))
     noise: float = 0.5
@@ -88,12 +88,12 @@ def _weigh(weights: Array, values: Array) -> None:
 
 
 def _flat(values: Array) -> Array:
-    """With the lattice's two axes as one."""
+    """Return the values with the lattice's two axes as one."""
     return values.reshape(*values.shape[:-2], -1)
 
 
 class _Lattice:
-    """Padded arrays of (axis, batch, row, col), and the solver on them."""
+    """A padded lattice, with the solver for its (axis, batch, row, col) arrays."""
 
     def __init__(self, rows: int, cols: int) -> None:
         self.shape = tuple(fft.next_fast_len(size + 2 * _PAD, real=True) for size in (rows, cols))
@@ -127,14 +127,14 @@ class _Lattice:
 
         normal = operator(lambda waves: waves.ravel() + gradient(_idct(amplitudes * waves)))
         preconditioner = operator(lambda waves: jacobi * waves)
-        wanted = gradient(np.array(values, np.float32, order="C"))
+        right_side = gradient(np.array(values, np.float32, order="C"))
         # Using up its steps is no fault: each round goes on from the last, and what is left counts in the uncertainty.
-        solution, _ = cg(normal, wanted, start.ravel(), rtol=0, atol=_SETTLED, maxiter=steps, M=preconditioner)
+        solution, _ = cg(normal, right_side, start.ravel(), rtol=0, atol=_TOLERANCE, maxiter=steps, M=preconditioner)
         return solution.reshape(start.shape)
 
 
 def _simulated(amplitudes: Array, weights: Array, white: Array) -> Array:
-    """Matches as the prior expects them."""
+    """Return matches drawn from the prior, given `white` noise for the field and for the matches' errors."""
     scatter = tensors.with_eigenvalues(weights, *(np.maximum(v, 1e-4) ** -0.5 for v in tensors.eigenvalues(weights)))
     return _idct(amplitudes * white[0]) + tensors.times(scatter[:, None], white[1])
 
@@ -163,7 +163,7 @@ def _relearnt(prior: Prior, wave_energy: Array, residuals: Array, weights: Array
 
 
 def _robust_weights(weights: Array, residuals: Array) -> Array:
-    """Student-t weights, which reach zero for a miss of about six standard deviations."""
+    """Return Student-t weights, tapered to zero at a residual of about six standard deviations."""
     chi2 = tensors.quadratic(weights, residuals)
     chi2 /= variance_factor(chi2[tensors.trace(weights) > 0], usual_median=1.2, least=0.3)
     return (1 - np.minimum(chi2 / _REJECT_CHI2, 1) ** 2) * robust_weight(chi2)
@@ -194,9 +194,10 @@ def krige(values: Array, precision: Array, robust_weights: Array, prior: Prior, 
 
 
 def error_variance(fit: Kriged, *, has_empty_rows: bool = False) -> Array:
-    """The mean squared length of the fit's error in each cell, if the prior is right.
+    """Return the mean squared length of the fit's error in each cell, if the prior is right.
 
-    Fields are drawn from the prior, matched as noisily and as patchily as the real one, and fitted."""
+    Fields are drawn from the prior, matched as noisily and as patchily as the real one, and fitted.
+    """
     lattice = _Lattice(*fit.values.shape[1:])
     amplitudes = lattice.amplitudes(fit.prior)
     weights = lattice.padded(fit.weights)
@@ -219,7 +220,7 @@ class KrigingBlock:
 
 
 def plan_cores(shape: Shape, side: int) -> list[Window]:
-    """Even tiles of at most this side."""
+    """Return tiles of even size, at most `side` long, that cover the shape."""
     return Window(0, 0, *shape).tiles(*(int(np.ceil(size / np.ceil(size / side))) for size in shape))
 
 
@@ -233,13 +234,13 @@ def plan_blocks(shape: Shape) -> list[Window]:
 
 
 def _feather(window: Window) -> Array:
-    """Blending weights that vanish toward a block's rim."""
+    """Return blending weights that vanish toward a block's rim."""
     down, across = (np.minimum(np.arange(n) + 1, np.arange(n, 0, -1)) for n in window.shape)
     return np.outer(*(np.minimum(ramp / (2 * OVERLAP_CELLS), 1) ** 3 for ramp in (down, across)))
 
 
 def blended(windows: Sequence[Window], parts: Sequence[Array]) -> Array:
-    """The (layer, row, col) results of the blocks as one array."""
+    """Feather the (layer, row, col) results of overlapping blocks into one array."""
     total = np.zeros((len(parts[0]) + 1, windows[-1].bottom, windows[-1].right))
     for window, part in zip(windows, parts, strict=True):
         total[:, *window.slices] += _feather(window) * np.stack([*part, np.ones(window.shape)])

@@ -1,4 +1,4 @@
-"""Sparse matrices over a lattice of nodes: to read it at scattered places, and to say how smooth it is."""
+"""Sparse matrices over a lattice of nodes: bilinear interpolation at scattered places, and a smoothness prior."""
 
 from functools import lru_cache
 
@@ -9,7 +9,7 @@ from coreg_dask.geometry import Array, Shape
 
 
 def corners(positions: Array, shape: Shape) -> tuple[Array, Array]:
-    """(point, corner) nodes and their shares, for (2, n) positions that count nodes. Beyond the rim, the rim holds."""
+    """Return the (point, corner) nodes and bilinear weights of (2, n) positions in nodes, clamped to the lattice."""
     nodes = np.zeros((positions.shape[1], 1), np.int32)
     shares = np.ones((positions.shape[1], 1))
     for along, size in zip(positions, shape, strict=True):
@@ -22,13 +22,13 @@ def corners(positions: Array, shape: Shape) -> tuple[Array, Array]:
 
 
 def in_rows(columns: Array, values: Array, width: int) -> sparse.csr_array:
-    """The matrix that has equally many `values` in each row, at these `columns`."""
+    """Return the sparse matrix that has equally many `values` in each row, at these `columns`."""
     starts = np.arange(len(columns) + 1, dtype=np.int32) * columns.shape[1]
     return sparse.csr_array((values.ravel(), columns.ravel().astype(np.int32), starts), (len(columns), width))
 
 
 def bilinear(positions: Array, shape: Shape) -> sparse.csr_array:
-    """The shares of the `corners` as a (point, node) matrix."""
+    """Return the (point, node) matrix of bilinear interpolation."""
     return in_rows(*corners(positions, shape), shape[0] * shape[1])
 
 
@@ -53,5 +53,5 @@ def _smoothness(shape: Shape, reach: float) -> sparse.csr_array:
 
 
 def smoothness(shape: Shape, reach: float) -> sparse.csr_array:
-    """The precision of a smooth field with a variance of about one, whose nodes are alike over `reach` of them."""
+    """Return the precision matrix of a smooth field, with a variance of about one and correlated over `reach` nodes."""
     return _smoothness(shape, reach).copy()  # SciPy sorts a matrix in place, so threads cannot share one

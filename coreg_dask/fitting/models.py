@@ -25,9 +25,8 @@ from coreg_dask.geometry import (
 from coreg_dask.settings import Model
 
 _NEIGHBOURS = 8  # the ring around a point of a lattice
-# chance passes the first once in 450; less than the second may be real
-_NEIGHBOUR_SIGMAS = 3.5
-_LEAST_RESIDUAL_PX = 1.5
+_NEIGHBOUR_SIGMAS = 3.5  # a normal error exceeds it once in 450
+_LEAST_RESIDUAL_PX = 1.5  # a smaller difference from the neighbours may be real
 _USUAL_STRAIN = 0.01  # pixels per pixel; far neighbours may differ more
 _RIM_PX = 32  # the mesh reaches past the image, to cover the last nodes of a field
 _SUSPECT_AREA_RATIO = 0.2  # no terrain squeezes the ground so much, but a wrong point does
@@ -59,8 +58,8 @@ def reject_by_neighbours(points: TiePoints) -> TiePoints:
     if len(kept) < 5:
         return points
     residuals = fit_polynomial(kept, _trend_degree(kept)).residuals(kept)
-    apart, neighbours = (found[:, 1:] for found in _nearest(kept, kept.reference, _NEIGHBOURS + 1))
-    allowed = np.maximum(_LEAST_RESIDUAL_PX, _USUAL_STRAIN * np.median(apart, axis=1))
+    spacing, neighbours = (found[:, 1:] for found in _nearest(kept, kept.reference, _NEIGHBOURS + 1))
+    allowed = np.maximum(_LEAST_RESIDUAL_PX, _USUAL_STRAIN * np.median(spacing, axis=1))
     distances = np.hypot(*(residuals - np.median(residuals[:, neighbours], axis=2)))
     strays = np.zeros(len(points), bool)
     strays[points.kept] = distances > np.maximum(_NEIGHBOUR_SIGMAS * np.median(distances) / 1.177, allowed)
@@ -68,7 +67,7 @@ def reject_by_neighbours(points: TiePoints) -> TiePoints:
 
 
 def _rim(points: TiePoints, shape: Shape) -> tuple[Positions, Positions]:
-    """Vertices around the image that continue the nearest points, so that the mesh has no edge in it."""
+    """Return vertices around the image that extrapolate the nearest points, so that the mesh has no edge inside it."""
     count = int(np.clip(np.sqrt(len(points)) + 2, 3, 200))
     lattice = Window(0, 0, *shape).grown(_RIM_PX + 1).lattice(count)
     inner = np.zeros((count, count), bool)
@@ -81,19 +80,17 @@ def _rim(points: TiePoints, shape: Shape) -> tuple[Positions, Positions]:
 
 
 def fit_mesh(points: TiePoints, shape: Shape) -> PiecewiseLinear:
-    """Through all the given points, which are its first vertices."""
-    reference, sensed = (
-        np.hstack(both) for both in zip((points.reference, points.sensed), _rim(points, shape), strict=True)
-    )
+    """Return the Delaunay mesh through all the points, which are its first vertices."""
+    rim_reference, rim_sensed = _rim(points, shape)
+    reference = np.hstack([points.reference, rim_reference])
+    sensed = np.hstack([points.sensed, rim_sensed])
     triangulation = scipy.spatial.Delaunay(reference.T)
-    return PiecewiseLinear(
-        Mesh(reference, sensed, triangulation.simplices),
-        scipy.interpolate.LinearNDInterpolator(triangulation, sensed.T),
-    )
+    mesh = Mesh(reference, sensed, triangulation.simplices)
+    return PiecewiseLinear(mesh, scipy.interpolate.LinearNDInterpolator(triangulation, sensed.T))
 
 
 def fit_unfolded_mesh(points: TiePoints, shape: Shape) -> tuple[PiecewiseLinear, TiePoints]:
-    """Through the kept points, dropping the worst corner of any triangle that folds until none does."""
+    """Fit a mesh through the kept points, rejecting the worst corner of each folded triangle until none is left."""
     while True:
         kept = np.flatnonzero(points.kept)
         model = fit_mesh(points[kept], shape)
@@ -105,13 +102,12 @@ def fit_unfolded_mesh(points: TiePoints, shape: Shape) -> tuple[PiecewiseLinear,
         blame = np.pad(residuals, (0, model.mesh.reference.shape[1] - len(kept)), constant_values=-1)
         worst = np.unique(folded[np.arange(len(folded)), blame[folded].argmax(axis=1)])
         worst = worst[worst < len(kept)][: len(kept) - 1]
-        points = points.rejecting(
-            np.isin(np.arange(len(points)), kept[worst if len(worst) else residuals.argmax()]), Status.FOLD
-        )
+        rejected = kept[worst if len(worst) else residuals.argmax()]
+        points = points.rejecting(np.isin(np.arange(len(points)), rejected), Status.FOLD)
 
 
 def split_for_checking(points: TiePoints) -> list[tuple[Array, Array]]:
-    """Per fold: the points that are held out, and those whose windows overlap none of theirs."""
+    """Return for each fold the points that are held out, and those whose windows overlap none of theirs."""
     buckets = (points.reference // np.median(points.size)).astype(int)
     first_in_bucket = np.isin(np.arange(len(points)), np.unique(buckets, axis=1, return_index=True)[1])
     folds = []
@@ -119,9 +115,8 @@ def split_for_checking(points: TiePoints) -> list[tuple[Array, Array]]:
         held = first_in_bucket & (phase == buckets.T % _FOLD_PERIOD).all(axis=1)
         free = np.ones(len(points), bool)
         for size in np.unique(points.size[held]):
-            distances = scipy.spatial.KDTree(points.reference.T[held & (points.size == size)]).query(
-                points.reference.T, p=np.inf
-            )[0]
+            tree = scipy.spatial.KDTree(points.reference.T[held & (points.size == size)])
+            distances = tree.query(points.reference.T, p=np.inf)[0]
             free &= distances >= (size + points.size) / 2 - 1e-6
         folds.append((held, free))
     return folds

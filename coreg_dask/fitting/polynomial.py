@@ -13,11 +13,11 @@ from coreg_dask.errors import RegistrationError
 from coreg_dask.geometry import Array, Positions, Shape, Status, TiePoints, tensors
 
 DEGREES = {"shift": 0, "affine": 1, "poly2": 2, "poly3": 3}
-_OUTLIER_SIGMAS = 3.4  # of a two-dimensional miss; as rare as three sigmas in one dimension
+_OUTLIER_SIGMAS = 3.4  # of a two-dimensional residual; as rare as three sigmas in one dimension
 _SAMPLES = 200  # finds three good points all but surely, even where a third are good
 _RCOND = 1e-9  # of normal equations; a direction that is weaker than this holds only rounding
 _MOST_VOTERS = 2000  # they give a sample's share of inliers to a hundredth
-# Pixels per pixel. More than this is rarely the camera, and usually leaning roofs or the map's own errors.
+# Pixels per pixel. More is rarely the camera, and usually the roofs' relief displacement or the map's own errors.
 _USUAL_DRIFT = 1.5e-3
 _LEAST_SPREAD = 0.08  # of the scene's side; drift from a tighter cluster would be extrapolated
 
@@ -56,7 +56,7 @@ def _unfitted(points: TiePoints, degree: int) -> Polynomial:
 
 
 def fit_polynomial(points: TiePoints, degree: int, weights: Array | None = None) -> Polynomial:
-    """Through all the given points. `weights` is one number or one 2 × 2 precision tensor per point."""
+    """Fit a polynomial to all the points. `weights` is one number or one 2 × 2 precision tensor per point."""
     weights = np.ones(len(points)) if weights is None else weights
     weights = tensors.isotropic(weights) if weights.ndim == 1 else weights
     frame = _unfitted(points, degree)
@@ -69,7 +69,7 @@ def fit_polynomial(points: TiePoints, degree: int, weights: Array | None = None)
 
 
 def _costs(voters: TiePoints, samples: Array, degree: int, tolerance: float) -> Array:
-    """Of the polynomial through each row of `samples`: the voters' squared misses, each capped at the tolerance."""
+    """Return the MSAC cost of the polynomial through each row of `samples`: the voters' capped squared residuals."""
     terms = _unfitted(voters, degree).terms(voters.reference).T
     moves = voters.displacement.T
     coefficients = np.linalg.pinv(terms[samples], rcond=_RCOND**0.5) @ moves[samples]
@@ -77,7 +77,7 @@ def _costs(voters: TiePoints, samples: Array, degree: int, tolerance: float) -> 
 
 
 def ransac(points: TiePoints, degree: int, tolerance: float, seed: int = 0) -> Array:
-    """Which points lie within `tolerance` pixels of the model that most of them agree with."""
+    """Return which points lie within `tolerance` pixels of the model that most of them agree with."""
     generator = np.random.default_rng(seed)
     needed = term_count(degree)
     if len(points) <= needed:
@@ -102,7 +102,7 @@ def affine_consensus(points: TiePoints, tolerance: float) -> TiePoints:
 def fit_without_outliers(
     points: TiePoints, degree: int, weights: Array | None = None, *, least_sigma: float = 0.1
 ) -> tuple[Polynomial, Array]:
-    """The model and its inliers. The scatter is estimated robustly, so no fixed share is removed."""
+    """Return the fitted model and its inliers. The scatter is estimated robustly, so no fixed share is removed."""
     weights = tensors.isotropic(np.ones(len(points))) if weights is None else weights
     weights = weights / np.median(tensors.trace(weights) / 2)
     inliers = np.ones(len(points), bool)
@@ -114,8 +114,8 @@ def fit_without_outliers(
     for _ in range(10):
         model = fit_polynomial(points[inliers], degree, weights[:, inliers])
         distances = np.sqrt(np.maximum(tensors.quadratic(weights, model.residuals(points)), 0))
-        freedom = np.sqrt(inliers.sum() / max(inliers.sum() - term_count(degree), 1))
-        sigma = max(np.median(distances[inliers]) / 1.177 * freedom, least_sigma)  # the median of a Rayleigh law
+        inflation = np.sqrt(inliers.sum() / max(inliers.sum() - term_count(degree), 1))
+        sigma = max(np.median(distances[inliers]) / 1.177 * inflation, least_sigma)  # the median of a Rayleigh law
         previous = inliers
         inliers = distances <= _OUTLIER_SIGMAS * sigma
         if (previous == inliers).all():
@@ -125,7 +125,7 @@ def fit_without_outliers(
 
 @dataclass(frozen=True)
 class Bias:
-    """`points.reference` are the RPC's positions, and `points.sensed` the observed ones."""
+    """An RPC's fitted bias. `points.reference` are the RPC's positions, and `points.sensed` the observed ones."""
 
     model: Polynomial
     points: TiePoints
@@ -133,31 +133,31 @@ class Bias:
 
 
 def _supports_drift(points: TiePoints, weights: Array, shape: Shape) -> bool:
-    """An F-test of the affine against the shift, on points that span the scene."""
+    """Return whether the points span the scene, and an F-test prefers the affine to the shift."""
     if len(points) < 7 or np.linalg.eigvalsh(np.cov((points.reference.T / shape).T))[0] < _LEAST_SPREAD**2:
         return False
     models = [fit_polynomial(points, degree, weights) for degree in (0, 1)]
     shift, affine = (tensors.quadratic(weights, model.residuals(points)).sum() for model in models)
     usual = np.abs(models[1].coefficients[:, 1:]).max() / models[1].scale < _USUAL_DRIFT
-    freedom = 2 * len(points) - 6
-    return bool(fdtrc(4, freedom, (shift - affine) / 4 / (affine / freedom + 1e-12)) < (0.01 if usual else 1e-7))
+    redundancy = 2 * len(points) - 6
+    return bool(fdtrc(4, redundancy, (shift - affine) / 4 / (affine / redundancy + 1e-12)) < (0.01 if usual else 1e-7))
 
 
 def _precision(model: Polynomial, points: TiePoints) -> dict[str, float | None]:
-    freedom = len(points) - term_count(model.degree)
-    rows, cols = np.sqrt(np.square(model.residuals(points)).sum(axis=1) / max(freedom, 1))
-    return {"col": float(cols), "row": float(rows)} if freedom > 0 else {"col": None, "row": None}
+    redundancy = len(points) - term_count(model.degree)
+    rows, cols = np.sqrt(np.square(model.residuals(points)).sum(axis=1) / max(redundancy, 1))
+    return {"col": float(cols), "row": float(rows)} if redundancy > 0 else {"col": None, "row": None}
 
 
 def _spread(points: TiePoints, shape: Shape) -> float:
-    """The share of the scene that lies among the points' windows."""
+    """Return the share of the scene that lies in the convex hull of the points' windows."""
     corners = points.sensed.T[:, None] + points.size[:, None, None] * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 2
     among = shapely.multipoints(corners.reshape(-1, 2)).convex_hull & shapely.box(0, 0, *shape)
     return float(among.area / (shape[0] * shape[1]))
 
 
 def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: Shape, least_sigma: float = 0.1) -> Bias:
-    """Fit the kept points, which scatter by at least `least_sigma`. The figures are those of the paper's Table 2."""
+    """Fit the bias to the kept points, which scatter by at least `least_sigma`. The metrics are the paper's Table 2."""
     kept = np.flatnonzero(points.kept)
     if len(kept) < term_count(DEGREES.get(model_name, 0)):
         raise RegistrationError(
@@ -182,6 +182,6 @@ def fit_bias(points: TiePoints, weights: Array | None, model_name: str, shape: S
 
 
 def scatter_of(metrics: Mapping[str, Any]) -> float | None:
-    """Of the kept points around a bias, in pixels; None if they are too few to tell."""
+    """Return the scatter of the kept points around a bias, in pixels; None if they are too few to tell."""
     axes = list(metrics["precision_after_px"].values())
     return None if None in axes else math.hypot(*axes)

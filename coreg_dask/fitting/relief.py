@@ -1,4 +1,4 @@
-"""A smooth surface through scattered heights, on a small lattice. Heights that it has not seen choose how smooth."""
+"""A smooth surface through scattered heights, on a small lattice. Cross-validation chooses how smooth it is."""
 
 from __future__ import annotations
 
@@ -13,10 +13,9 @@ from coreg_dask.geometry import Array, Positions, Shape, compiled
 
 _REACH = 8.0  # nodes; across a gap much wider than this, the surface returns to zero
 _SPREAD_STEP = 2.0  # the error is flat near its least, so finer steps gain nothing
-# metres: from a laser survey to mountains with one height
-_LEAST_SPREAD = 0.1
-_MOST_SPREAD = 200.0
-# Cars, shrubs and shadows are shared by neighbouring samples, so a looser surface always foretells those a little
+_LEAST_SPREAD = 0.1  # metres, as for a laser survey
+_MOST_SPREAD = 200.0  # as for mountains that were given one height
+# Cars, shrubs and shadows are shared by neighbouring samples, so a looser surface always predicts those a little
 # better. Up to the spread that they can feign, it must gain more than that.
 _CLUTTER_SPREAD = 3.0
 _DRAWS = 12  # gives a standard deviation to a fifth
@@ -24,7 +23,7 @@ _DRAWS = 12  # gives a standard deviation to a fifth
 
 @lru_cache(maxsize=4)
 def _prior(shape: Shape) -> Array:
-    """The lower bands of its precision, as LAPACK wants them."""
+    """Return the lower bands of the prior's precision matrix, as LAPACK wants them."""
     entries = sparse.tril(smoothness(shape, _REACH), format="coo")
     bands = np.zeros((2 * shape[1] + 1, shape[0] * shape[1]), order="F")
     bands[entries.row - entries.col, entries.col] = entries.data
@@ -32,13 +31,13 @@ def _prior(shape: Shape) -> Array:
 
 
 @compiled
-def _add_samples(nodes: Array, shares: Array, weights: Array, heights: Array, bands: Array, gradients: Array) -> None:
-    """To the normal equations. `nodes` and `shares` are (sample, corner)."""
+def _add_samples(nodes: Array, shares: Array, weights: Array, heights: Array, bands: Array, right_side: Array) -> None:
+    """Add the samples to the banded normal equations. `nodes` and `shares` are (sample, corner)."""
     for sample in range(len(nodes)):
         for one in range(nodes.shape[1]):
             node = nodes[sample, one]
             weight = weights[sample] * shares[sample, one]
-            gradients[node] += weight * heights[sample]
+            right_side[node] += weight * heights[sample]
             for other in range(nodes.shape[1]):
                 if nodes[sample, other] >= node:
                     bands[nodes[sample, other] - node, node] += weight * shares[sample, other]
@@ -59,10 +58,10 @@ def _read_samples(nodes: Array, shares: Array, values: Array) -> Array:
 class Surface:
     values: Array  # (rows, cols)
     at_points: Array
-    factor: Array  # of its precision
+    factor: Array  # the banded Cholesky factor of its normal matrix
 
     def variance(self) -> Array:
-        """Of each node, from surfaces that are drawn at random among those that fit as well."""
+        """Return the variance of each node, from random draws of the posterior."""
         white = np.random.default_rng(0).standard_normal((self.values.size, _DRAWS))
         draws = linalg.lapack.dtbtrs(self.factor, white, uplo="L", trans="T")[0]
         return np.square(draws).mean(axis=1).reshape(self.values.shape)
@@ -82,36 +81,36 @@ class Samples:
         return cls(shape, *corners(positions, shape), heights)
 
     def read(self, values: Array) -> Array:
-        """A lattice of values, at the samples. Unlike `interpolate`, it finds the corners only once."""
+        """Interpolate a lattice of values at the samples. Unlike `interpolate`, it finds the corners only once."""
         return _read_samples(self.nodes, self.shares, np.ascontiguousarray(values, float).ravel())
 
     def nearest_nodes(self) -> Array:
         return np.take_along_axis(self.nodes, self.shares.argmax(axis=1)[:, None], axis=1)[:, 0]
 
     def totals(self, values: Array) -> Array:
-        """Values of the samples, shared out among the nodes."""
+        """Return the sum at each node of the samples' values, shared out by their bilinear weights."""
         shared = (self.shares * values[:, None]).ravel()
         return np.bincount(self.nodes.ravel(), shared, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def surface(self, weights: Array, spread: float) -> Surface:
-        """`spread` is the standard deviation that the surface is expected to have."""
+        """Fit a surface to the weighted heights. `spread` is its prior sigma."""
         normal = _prior(self.shape) / spread**2
-        gradients = np.zeros(self.shape[0] * self.shape[1])
-        _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, gradients)
+        right_side = np.zeros(self.shape[0] * self.shape[1])
+        _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, right_side)
         factor = linalg.cholesky_banded(normal, overwrite_ab=True, lower=True, check_finite=False)
-        values = linalg.cho_solve_banded((factor, True), gradients, check_finite=False)
+        values = linalg.cho_solve_banded((factor, True), right_side, check_finite=False)
         return Surface(values.reshape(self.shape), self.read(values), factor)
 
 
 def best_spread(samples: Samples, weights: Array, hidden: Array, spread: float, least_gain: float) -> float:
-    """From a first guess, the spread under which the other samples foretell the `hidden` ones best.
+    """Return the prior sigma under which the other samples best predict the `hidden` ones, starting from `spread`.
 
     A small one is doubled only if that takes the share `least_gain` off their error.
     """
 
     def error(spread: float) -> float:
-        left = samples.heights - samples.surface(weights * ~hidden, spread).at_points
-        return float(np.sqrt(1 + weights * left**2)[hidden].sum())  # a wild one counts by its length, not its square
+        residuals = samples.heights - samples.surface(weights * ~hidden, spread).at_points
+        return float(np.sqrt(1 + weights * residuals**2)[hidden].sum())  # an outlier counts linearly, not squared
 
     least = error(spread)
     first = spread

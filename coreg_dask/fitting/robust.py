@@ -1,4 +1,4 @@
-"""Where a residual is weighted: every iteratively reweighted fit of the adjustment takes its weights from here."""
+"""Robust weights for every iteratively reweighted fit of the adjustment."""
 
 import numpy as np
 

@@ -11,16 +11,14 @@ import numpy as np
 from coreg_dask.geometry import Array, Positions, Shape, compiled
 
 _STIFF_METRES = 30.0  # the plate is stiff over shorter distances and a membrane over longer ones
-# Change of slope per metre. Hills bend less than half as much, and the foot of a retaining wall ten times more.
-# at so many times that, the plate is all membrane
-_SHARP_BEND = 0.03
-_SHARPEST = 30
+_SHARP_BEND = 0.03  # change of slope per metre; hills have under half of it, a retaining wall's foot ten times more
+_SHARPEST = 30  # at so many times that, the plate is all membrane
 _GHOST = 2  # cells beyond the rim, as far as the stencil reaches
 
 
 @compiled
 def _bin(positions: Array, heights: Array, factor: int, bins: Array) -> None:
-    """Per cell: the count, and the sums of height and of the offsets from its centre."""
+    """Add up in each cell's bin: the count of points, their heights, and their offsets from its centre."""
     for i in range(heights.size):
         y = (positions[0, i] + 0.5) / factor
         x = (positions[1, i] + 0.5) / factor
@@ -61,7 +59,7 @@ def _relax(z: Array, bins: Array, tensions: Array, sweeps: int) -> None:
 
 
 def _tensions(surface: Array, cell_metres: float, sharp_bend: float) -> Array:
-    """From the surface as the level before has it."""
+    """Return each cell's tension, from the curvature of the coarser level's `surface`."""
     bend = cv2.dilate(np.abs(cv2.Laplacian(surface, -1)), np.ones((3, 3), np.uint8)) / cell_metres**2
     return np.float32((cell_metres / _STIFF_METRES) ** 2) * (1 + np.minimum(bend / sharp_bend, _SHARPEST) ** 4)
 
@@ -69,7 +67,7 @@ def _tensions(surface: Array, cell_metres: float, sharp_bend: float) -> Array:
 def fit_surface(
     positions: Positions, heights: Array, shape: Shape, cell_metres: float, *, minds_walls: bool = True
 ) -> Array:
-    """Heights on a grid of `shape`, from scattered points at array positions. Release 0.1.0 minded no walls."""
+    """Return a grid of heights through points at array positions. Release 0.1.0's grids are without `minds_walls`."""
     base = float(np.mean(heights))  # float32 keeps millimetres only near zero
     surface: Array = np.zeros((1, 1), np.float32)
     for level in range(int(np.ceil(np.log2(max(shape)))), -1, -1):
@@ -79,11 +77,7 @@ def fit_surface(
         _bin(positions, heights - base, factor, bins)
         surface = cv2.resize(surface, None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)[:rows, :cols]
         padded = np.pad(surface, _GHOST, mode="edge")
-        _relax(
-            padded,
-            bins,
-            _tensions(surface, cell_metres * factor, _SHARP_BEND if minds_walls else np.inf),
-            min(10 * factor, 80),
-        )
+        tensions = _tensions(surface, cell_metres * factor, _SHARP_BEND if minds_walls else np.inf)
+        _relax(padded, bins, tensions, min(10 * factor, 80))
         surface = np.ascontiguousarray(padded[_GHOST:-_GHOST, _GHOST:-_GHOST])
     return surface + np.float32(base)

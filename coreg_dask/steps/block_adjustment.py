@@ -53,16 +53,14 @@ _NEIGHBOURS = 1  # the DTM and the attitudes are shared, so one pair besides tha
 _WITH_FOOTPRINTS = 2
 _WITHOUT_FOOTPRINTS = 3
 _ON_OPEN_GROUND = 1
-_MOST_OFF_TERRAIN = (
-    0.02  # of a block, which is one cell of its overview; more is a wood, or a district that the map lacks
-)
+_MOST_OFF_TERRAIN = 0.02  # of a block: one cell of its overview. More is a wood, or a district that the map lacks.
 _ONE_DIRECTION = (
-    "The scenes look from nearly one direction, so they cannot fix heights: the given ones were kept. "
-    "The scenes are aligned, but their place on the map is only as good as those heights."
+    "The scenes look from nearly one direction, so they cannot fix heights: the input DEM was kept. "
+    "The scenes are aligned, but their place on the map is only as good as its heights."
 )
 _HEIGHTS_HELD = (
-    "The reference was delivered on the given heights and stays as it is, so this scene follows it there. "
-    "With --redo, the scenes together would correct those heights."
+    "The reference was delivered on the input DEM and stays as it is, so this scene follows it there. "
+    "With --redo, the scenes together would correct its heights."
 )
 
 
@@ -85,12 +83,8 @@ def _file_ties(pair: ScenePair, stored_observations: Stored[Observations]) -> Ti
     index = write_ties(result_folder(), ties, dem.grid.shape)
     if (subsampled := observed.subsampling) is None:
         return index
-    return replace(
-        index,
-        coverage=BlockCoverage(
-            base_between(*view_geometries, dem), subsampled.seen, subsampled.is_matched, subsampled.raised
-        ),
-    )
+    base = base_between(*view_geometries, dem)
+    return replace(index, coverage=BlockCoverage(base, subsampled.seen, subsampled.is_matched, subsampled.raised))
 
 
 def _match(pair: ScenePair) -> Matched[TieIndex]:
@@ -229,11 +223,9 @@ def _correct(
     dem = _input_dem(pair.reference)
     first, second = edges[index]
     found = correction_of(solution.model(dem), solution, second, MainPair(matched.observations.load(), index, first))
-    could_fix_heights = (
-        base_between(solution.view_geometries[first], solution.view_geometries[second], dem) >= LEAST_BASE
-    )
+    base = base_between(solution.view_geometries[first], solution.view_geometries[second], dem)
     is_unmeasured = solution.dtm_correction.is_from_control or not solution.dtm_correction.applied.any()
-    notes = [_HEIGHTS_HELD] if could_fix_heights and is_unmeasured else []
+    notes = [_HEIGHTS_HELD] if base >= LEAST_BASE and is_unmeasured else []
     return replace(found, metrics=found.metrics | metrics, warnings=[*found.warnings, *notes])
 
 
@@ -258,13 +250,13 @@ def _keep_reference(block: Block, reference: BlockScene) -> bool:
     return reference.correction is not None
 
 
-def _is_by_cameras(adjustment: Adjustment) -> bool:
+def _has_attitude(adjustment: Adjustment) -> bool:
     return adjustment.attitude is not None
 
 
 def by_block_adjustment(scenes: Sequence[BlockScene]) -> list[BlockScene]:
-    """Return those that were corrected by a block adjustment, and not by a field or a polynomial."""
-    answers = each(lambda scene: bool(scene.correction and scene.correction.ask(_is_by_cameras)), scenes)
+    """Return the scenes that were corrected by a block adjustment, and not by a field or a polynomial."""
+    answers = each(lambda scene: bool(scene.correction and scene.correction.ask(_has_attitude)), scenes)
     return list(compress(scenes, map(required, answers)))
 
 
@@ -291,18 +283,17 @@ def _adjust_raw_scenes(
     edges = [(numbers[first], numbers[second]) for first, second in pairs]
     ties: dict[tuple[int | None, int], Stored[TieIndex]] = {}
     ties.update(zip(edges, (matched.result for matched in pairs.values()), strict=True))
-    linked = [members[number] for number in numbers]
+    joined = [members[number] for number in numbers]
     roof_views = []
     if reference.camera and not is_reference_held:
         with suppress(*SCENE_FAULTS):  # the scenes are then aligned to the reference's camera alone
             ties[None, REFERENCE] = _tie_to_control(reference, orthoimage, block.settings.clouds)
-        if reference.camera.load().rests_on_roofs and (partners := partners_among(list(map(acquisition_of, linked)))):
+        if reference.camera.load().rests_on_roofs and (partners := partners_among(list(map(acquisition_of, joined)))):
             roof_views = [REFERENCE, *partners]
 
+    problem = _Problem(members, joined, ties, is_reference_held, bool(orthoimage), roof_views, block.settings)
     try:
-        solution = _solve(
-            _Problem(members, linked, ties, is_reference_held, bool(orthoimage), roof_views, block.settings)
-        )
+        solution = _solve(problem)
         if not is_reference_held:
             key = block.ledger.share_of(_correct_reference.key(reference), solution)
             reference.corrections[""] = _correct_reference.stored_as(key, reference, solution, bool(pairs))

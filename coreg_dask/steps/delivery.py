@@ -52,7 +52,7 @@ def _plan_product(job: Job, product: Product, delivery: Delivery) -> Callable[[]
 
 
 def _write_all(job: Job, deliveries: Mapping[BlockScene, Delivery], pairs: Sequence[MatchedPair]) -> None:
-    """A scene fails if a file of it does. A drawing that fails is only left out of the report."""
+    """Write all products and drawings. A scene fails if one of its files does; a failed drawing is only left out."""
     calls: list[tuple[BlockScene | None, Callable[[], Any]]] = []
     for scene in job.scenes:
         for product in products_of(job.order.command) if scene in deliveries else ():
@@ -74,7 +74,7 @@ def _write_all(job: Job, deliveries: Mapping[BlockScene, Delivery], pairs: Seque
 
 
 def _close_the_stack(job: Job, deliveries: Mapping[BlockScene, Delivery]) -> None:
-    """Each slice was written where it belongs if no scene fails. Publishing moves those behind one that did."""
+    """Describe the finished stack, and renumber its slices. Publishing moves those that follow a failed scene."""
     places = {scene: own.stack_place for scene, own in deliveries.items() if own.stack_place and not scene.failure}
     for time, scene in enumerate(places):
         files = job.delivered[scene]

@@ -115,9 +115,8 @@ def place_by_georeferencing(block: Block, grid: Grid) -> list[Window]:
     assert block.reference
     for scene in block.sound:
         own = scene.scene.image.grid
-        scene.by_world_file = (
-            not (own.crs and grid.crs) and own.shares_a_map_with(grid) and own.transform != grid.transform
-        )
+        lacks_crs = not (own.crs and grid.crs)
+        scene.by_world_file = lacks_crs and own.shares_a_map_with(grid) and own.transform != grid.transform
         basis = Basis([block.reference, scene], values=["by its world file"] if scene.by_world_file else [])
         scene.placement = Placement(grid, partial(PlacedScene.by_georeferencing, grid=grid), basis)
     return [Placed.on(scene.scene.all_bands, grid).footprint for scene in block.others]

@@ -30,7 +30,7 @@ def acquisition_of(scene: BlockScene) -> Acquisition:
 
 @dataclass(frozen=True, eq=False)
 class Matched(Generic[Value]):
-    """A pair that holds: its observations, and what the adjustment takes from them."""
+    """A pair that was matched successfully: its observations, and what the adjustment takes from them."""
 
     pair: ScenePair
     observations: Stored[Observations]
@@ -39,7 +39,7 @@ class Matched(Generic[Value]):
 
 @dataclass
 class PairNetwork(Generic[Value]):
-    """The `scenes` begin with the reference. The first `settled` of them have their place already."""
+    """The pairs among `scenes`, which begin with the reference. The first `settled` scenes are placed already."""
 
     pairing: Pairing
     scenes: Sequence[BlockScene]
@@ -70,13 +70,13 @@ class PairNetwork(Generic[Value]):
             if first == REFERENCE and not isinstance(outcome, Matched | RegistrationError):
                 self.scenes[second].failure = outcome
         sound = {number for number, scene in enumerate(self.scenes) if not scene.failure}
-        apart = unlikeness(acquisitions)
+        dissimilarity = unlikeness(acquisitions)
         for _ in range(_RETRIES):
             placed = sorted(self._placed(sound))
             edges = []
             for lost in sorted(sound - set(placed)):
                 untried = [other for other in placed if (other, lost) not in self.tried]
-                edges += [(first, lost) for first in most_alike(apart, lost, untried, _PAIRS_IN_A_RETRY)]
+                edges += [(first, lost) for first in most_alike(dissimilarity, lost, untried, _PAIRS_IN_A_RETRY)]
             self._try(edges)
         for lost in sound - self._placed(sound):
             self.scenes[lost].failure = cast(CoregError, self.tried[REFERENCE, lost])
@@ -85,8 +85,8 @@ class PairNetwork(Generic[Value]):
     def metrics(self, main: Edge) -> dict[str, Any]:
         """Return the report's entries for the scene that this pair leads to."""
         own = [(first, outcome) for (first, second), outcome in self.tried.items() if second == main[1]]
-        links = [{"with": self.scenes[first].name, "holds": isinstance(outcome, Matched)} for first, outcome in own]
-        return {"links": links, "main_link": self.scenes[main[0]].name}
+        pairs = [{"with": self.scenes[first].name, "holds": isinstance(outcome, Matched)} for first, outcome in own]
+        return {"links": pairs, "main_link": self.scenes[main[0]].name}
 
     def correct(
         self,
@@ -98,7 +98,7 @@ class PairNetwork(Generic[Value]):
         """Give each new scene its share of the `solution`.
 
         `main` has the pair by which each is placed, and that pair's index in the solution. The step is called with
-        that pair, the solution, the index, the report's figures and what is `shared`.
+        that pair, the solution, the index, the report's metrics and what is `shared`.
         """
         ledger = self.pairing.block.ledger
 

@@ -28,7 +28,7 @@ from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
 _SHARED_PYRAMIDS = 5  # of large scenes, besides the reference's; together they are smaller than one scene
-_IDLE_PYRAMIDS = 7  # so that none of those goes between two of its pairs
+_IDLE_PYRAMIDS = 7  # so that none of those is deleted between two of its pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class ScenePair:
 
     @property
     def basis(self) -> Basis:
-        """What its tie points depend on."""
+        """The inputs and options on which the pair's tie points depend."""
         # The papers' methods keep other points for a local model, and are checked where their model leads.
         options: Sequence[str] = MATCHING if self.settings.method == "auto" else (*MATCHING, "model")
         options = (*options, *FOOTPRINTS) if self.avoids_roofs else options
@@ -72,7 +72,7 @@ class ScenePair:
         return [*self.pixels(), self.first_pyramid, *filter(None, [self.second_pyramid])]
 
     def images(self) -> tuple[Warped, Warped]:
-        """Return both as they are matched, on the grid."""
+        """Return both images as they are matched, on the grid."""
         return self.first.placed().matched[0].image, self.second.placed().matched[self.band_index].image
 
     def stereo(self) -> Stereo:
@@ -81,9 +81,8 @@ class ScenePair:
         segments = self.reference.site.load().map
         first = self.first.geometry()
         buildings = Buildings(segments.footprints, first.image.grid) if segments else None
-        return Stereo(
-            first.view_geometry(), self.second.geometry().view_geometry(), InputDem.under(first.drape), buildings
-        )
+        second = self.second.geometry()
+        return Stereo(first.view_geometry(), second.view_geometry(), InputDem.under(first.drape), buildings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +109,7 @@ def _build_pyramid(
 
 
 class Pairing:
-    """Makes the pairs of a block. Their pyramids are built when first needed, and go when the `with` block ends.
+    """A factory of a block's pairs. Their pyramids are built when first needed, and deleted when `with` ends.
 
     The reference's pyramid covers the `footprints`, or else its own. The buildings of the site `roofs` are masked.
     """
@@ -147,7 +146,7 @@ class Pairing:
         return self._pyramids.setdefault(scene, Temporary(self._shelf, build, needs=scene.pixels))
 
     def pair(self, first: BlockScene, second: BlockScene, **details: Any) -> ScenePair:
-        """`details` are further fields of the pair."""
+        """Return the pair of two scenes. `details` are further fields of `ScenePair`."""
         pyramids = self.pyramid(first), self.pyramid(second) if second in self._shared else None
         settings = self.block.settings
         return ScenePair(first, second, self.reference, settings, *pyramids, avoids_roofs=bool(self._roofs), **details)
@@ -169,7 +168,7 @@ def _match_in_stereo(pair: ScenePair) -> Observations:
 
 @stored("observations of heights", lambda pair: pair.basis, reads=ScenePair.pyramids)
 def match_stereo_pair(pair: ScenePair) -> Observations:
-    """Tell the ground from roofs. A large pair is subsampled."""
+    """Match two raw scenes and tell ground points from off-terrain ones. A large pair is subsampled."""
     return _match_in_stereo(pair)
 
 

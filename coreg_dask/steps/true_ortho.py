@@ -58,15 +58,15 @@ def _oriented_views(scenes: Sequence[BlockScene]) -> list[OrientedView]:
 @stored(
     ROOFS,
     lambda reference, _: Basis(results=[reference.correction]),
-    reads=lambda _, oriented_views: [scene.pixels for scene in oriented_views],
+    reads=lambda _, scenes: [scene.pixels for scene in scenes],
 )
-def _measure_roofs(reference: BlockScene, oriented_views: Sequence[BlockScene]) -> Roofs:
+def _measure_roofs(reference: BlockScene, scenes: Sequence[BlockScene]) -> Roofs:
     assert reference.site
     site = reference.site.load()
     ground = ground_under(reference)
     buildings = Buildings(site.map.footprints if site.map else (), ground.grid)
-    marks = {scene.name: _correction(scene).fingerprint for scene in oriented_views}
-    roofs = measure_roofs(result_folder(), _oriented_views(oriented_views), marks, buildings, ground)
+    fingerprints = {scene.name: _correction(scene).fingerprint for scene in scenes}
+    roofs = measure_roofs(result_folder(), _oriented_views(scenes), fingerprints, buildings, ground)
     return roofs if roofs.entries else replace(roofs, warnings=list(coarse_dem_notes(site.heights)))
 
 
@@ -76,7 +76,7 @@ def _measure_roofs(reference: BlockScene, oriented_views: Sequence[BlockScene]) 
     reads=lambda scene, _, compared: [other.pixels for other in compared],
 )
 def _find_buildings(scene: BlockScene, reference: BlockScene, compared: Sequence[BlockScene]) -> Standing:
-    """`compared` is the scene and its partners, or empty if the roofs were measured on this scene."""
+    """Return which buildings a scene shows. `compared` is it and its partners, or empty if it measured the roofs."""
     assert reference.roofs
     roofs = reference.roofs.load()
     surface = surface_under(reference)
@@ -84,9 +84,8 @@ def _find_buildings(scene: BlockScene, reference: BlockScene, compared: Sequence
         showing = look_for_roofs(reference.roofs.folder, roofs, _oriented_views(compared), surface)
     else:
         showing = roofs.showing[roofs.oriented_views.index(_correction(scene).fingerprint)]
-    return Standing.of(
-        minding_towers(reference.roofs.folder, roofs, showing, scene.geometry().view_geometry(), surface)
-    )
+    view_geometry = scene.geometry().view_geometry()
+    return Standing.of(minding_towers(reference.roofs.folder, roofs, showing, view_geometry, surface))
 
 
 def measure_buildings(job: Job) -> None:
@@ -101,12 +100,12 @@ def measure_buildings(job: Job) -> None:
             f"{job.folder.path}: {scene.name} was delivered without the block adjustment, "
             "which --true-ortho needs; add --redo."
         )
-    oriented_views = [scenes[index] for index in furthest_apart(list(map(acquisition_of, scenes)), _MOST_VIEWS)]
-    reference.roofs = _measure_roofs(reference, oriented_views)
+    measuring = [scenes[index] for index in furthest_apart(list(map(acquisition_of, scenes)), _MOST_VIEWS)]
+    reference.roofs = _measure_roofs(reference, measuring)
     measured_on = reference.roofs.load().oriented_views
 
     def find(scene: BlockScene) -> Stored[Standing]:
-        partners = [other for other in oriented_views if other is not scene][:_PARTNERS]
+        partners = [other for other in measuring if other is not scene][:_PARTNERS]
         was_measured_on = _correction(scene).fingerprint in measured_on
         return _find_buildings(scene, reference, [] if was_measured_on else [scene, *partners])
 

@@ -1,4 +1,4 @@
-"""The buildings of one block: how high they are, and which dates show them."""
+"""The buildings of one block: how high they are, and which scenes show them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,19 +28,17 @@ from coreg_dask.surface.surface import Surface, are_seen
 
 REACH_PX = 128  # around a block: enough of a large roof to measure it, and most of what hides its buildings
 VISIBILITY_FACTOR = 2  # what hides a roof is worked out on this level, since a map is seldom good to less
-_BESIDE_PX = 2  # from a wall to the street, should the given heights have the building in them
+_BESIDE_PX = 2  # from a wall to the street, should the input DEM have the building in them
 _BELOW_METRES = 4.0  # a little more than the search goes below the ground
-# few towers are higher, or higher than so many times their width
-_TALLEST_METRES = 450.0
-_SLENDEREST = 12.0
+_TALLEST_METRES = 450.0  # few towers are higher
+_SLENDEREST = 12.0  # or higher than so many times their width
 _FIRST_METRES = (20.0, 60.0)  # how high to look at first without a hint: three widths, within these
 _GOOD_AGREEMENT = 0.25  # half of what a roof has in a clear image; a tower's walls and shadow give less
 _LEAST_TOWER_SQUARE_METRES = 100.0
 _CLEARANCE_METRES = 1.0  # about the error of a neighbour's height
-# shares of a roof: worth measuring again for, and too little to judge by
-_SOME_HIDDEN = 0.05
-_LEAST_SEEN = 0.25
-_GROUND_SD_METRES = 0.5  # under a building, which no date sees
+_SOME_HIDDEN = 0.05  # a roof with more than this share occluded is measured again
+_LEAST_SEEN = 0.25  # of a roof; less is too little to judge by
+_GROUND_SD_METRES = 0.5  # under a building, which no scene sees
 _ASSUMED_SD_METRES = 6.0
 
 
@@ -55,13 +53,13 @@ class _Scenery:
     neighbours: Polygons
     tops: Array
 
-    def seen(self, views: Views, tops: Array, raised: Array) -> Array:
-        """(view, probe): which are in sight. Only the footprints that are `raised` hide anything."""
-        standing = Polygons.join([self.neighbours, self.footprints[raised]])
+    def seen(self, views: Views, tops: Array, is_standing: Array) -> Array:
+        """Return which (view, probe) are not occluded. Of the block's own footprints, only standing ones occlude."""
+        standing = Polygons.join([self.neighbours, self.footprints[is_standing]])
         window = self.window.coarser(VISIBILITY_FACTOR)
         heights = self.ground[::VISIBILITY_FACTOR, ::VISIBILITY_FACTOR].copy()
         to_level = Linear.from_level(VISIBILITY_FACTOR).inverse()
-        raise_polygons(standing.mapped(to_level), np.append(self.tops, tops[raised]), heights, window)
+        raise_polygons(standing.mapped(to_level), np.append(self.tops, tops[is_standing]), heights, window)
         pixels = self.probes.pixels
         levels = tops[self.probes.owners]
         clear = (levels + _CLEARANCE_METRES).astype(np.float32)
@@ -69,12 +67,12 @@ class _Scenery:
         return is_open & views.covers(pixels, levels)
 
     def share(self, chosen: Array) -> Array:
-        """(view, footprint): of its probes."""
+        """Return the (view, footprint) share of the probes that are `chosen`."""
         return np.array([self.probes.counts(own) for own in chosen]) / self.probes.sizes
 
 
 def _ground_under(probes: Probes, ground: Array, window: Window) -> Array:
-    """The median along each outline, on its lower side."""
+    """Return each footprint's ground height: the median along its outline, on the lower side."""
     counted = np.flatnonzero(probes.on_rim | (probes.counts(probes.on_rim) == 0)[probes.owners])
     pixels, normals = (np.take(values, counted, axis=1) for values in (probes.pixels, probes.normals))
     sides = (np.rint(pixels - window.origin[:, None] + side * normals) for side in (-_BESIDE_PX, _BESIDE_PX))
@@ -84,7 +82,7 @@ def _ground_under(probes: Probes, ground: Array, window: Window) -> Array:
 
 
 def _showing(scenery: _Scenery, views: Views, tops: Array, is_bare: Array, outline_weight: float) -> Array:
-    """(view, footprint)."""
+    """Return the (view, footprint) `Showing` of roofs at the heights `tops`."""
     everyone = np.arange(len(tops))
     probes = scenery.probes
     seen = scenery.seen(views, tops, ~is_bare)
@@ -97,12 +95,12 @@ def _showing(scenery: _Scenery, views: Views, tops: Array, is_bare: Array, outli
 
 
 def _peaks(scenery: _Scenery, views: Views, search: Search, utmost: Array, fallback: Array) -> tuple[Peaks, float]:
-    """First near the map's height; then high up, for towers that it understates; then without what those hide.
+    """Return each roof's best height, and the weight of the map's outlines.
 
-    Also returns the trust in the map's outlines.
+    The search is first near the map's height; then higher, for understated towers; then without occluded probes.
     """
     probes = scenery.probes
-    in_sight = np.ones((len(views.relief_shifts), len(scenery.probes.owners)), bool)
+    in_sight = np.ones((len(views.relief_shifts), len(probes.owners)), bool)
     first = Profiles.of(views, probes, in_sight, search, np.arange(len(utmost)))
     peaks = first.peaks(outline_weight := first.outline_weight())
     is_good = peaks.is_clear & (peaks.agreement >= _GOOD_AGREEMENT)
@@ -118,14 +116,14 @@ def _peaks(scenery: _Scenery, views: Views, search: Search, utmost: Array, fallb
 
 
 def has_base(relief_shifts: Array, pixel_metres: float) -> Array:
-    """(view, view): which pairs can tell heights."""
+    """Return which (view, view) pairs have enough base to measure heights."""
     return np.asarray(np.hypot(*(relief_shifts[:, None] - relief_shifts).T) * pixel_metres >= LEAST_BASE)
 
 
 def _scenery_on_the_map(
     buildings: Buildings, ground: Surface, block: Window, views: int
 ) -> tuple[_Scenery, Array] | None:
-    """With the map's heights of the block's own buildings; None if it has none."""
+    """Return a block's scenery, and the map's heights of its own buildings; None if it has none."""
     window = block.grown(REACH_PX)
     last = np.array(buildings.grid.shape)[:, None] - 1
     footprints, metres = buildings.footprints(window)
@@ -149,28 +147,24 @@ def _scenery_on_the_map(
 def measure_block(
     oriented_views: Sequence[OrientedView], buildings: Buildings, ground: Surface, block: Window
 ) -> tuple[RoofBlock, Array] | None:
-    """With the (witness, building) `Showing`; None if the block has no building."""
+    """Return a block's measured buildings and their (view, building) `Showing`; None if it has no building."""
     if (found := _scenery_on_the_map(buildings, ground, block, len(oriented_views))) is None:
         return None
     scenery, on_map = found
-    metres = buildings.grid.pixel_metres() or 1.0
+    gsd = buildings.grid.pixel_metres() or 1.0
     relief_shifts = relief_shifts_at(oriented_views, block)
     base = _ground_under(scenery.probes, scenery.ground, scenery.window)
     fallback = np.nan_to_num(on_map, nan=USUAL_METRES)
-    widths = np.sqrt(shapely.area(scenery.footprints.as_shapely())) * metres
+    widths = np.sqrt(shapely.area(scenery.footprints.as_shapely())) * gsd
     first = np.where(np.isnan(on_map), np.clip(3 * widths, *_FIRST_METRES), np.maximum(2 * on_map, on_map + 15))
-    search = Search(base, on_map, np.minimum(first, 2 * _TALLEST_METRES), has_base(relief_shifts, metres))
+    search = Search(base, on_map, np.minimum(first, 2 * _TALLEST_METRES), has_base(relief_shifts, gsd))
     fallback = np.minimum(fallback, search.tallest)
     may_tower = (widths**2 >= _LEAST_TOWER_SQUARE_METRES) & search.has_base.any()
     utmost = np.maximum(search.tallest, may_tower * np.minimum(_SLENDEREST * widths, _TALLEST_METRES))
     area = Window.around(scenery.probes.pixels)
-    views = read_views(
-        oriented_views,
-        relief_shifts,
-        area,
-        float(base.min() - _BELOW_METRES),
-        float((base + utmost).max() + _BELOW_METRES),
-    )
+    low = float(base.min() - _BELOW_METRES)
+    high = float((base + utmost).max() + _BELOW_METRES)
+    views = read_views(oriented_views, relief_shifts, area, low, high)
 
     peaks, outline_weight = _peaks(scenery, views, search, utmost, fallback)
     is_measured = peaks.is_clear & search.has_base.any()
@@ -187,13 +181,12 @@ def measure_block(
         is_bare=peaks.is_bare,
         outline_weight=outline_weight,
     )
-    return roofs, _showing(
-        scenery, views, base + np.where(peaks.is_clear, peaks.height, fallback), peaks.is_bare, outline_weight
-    )
+    tops = base + np.where(peaks.is_clear, peaks.height, fallback)
+    return roofs, _showing(scenery, views, tops, peaks.is_bare, outline_weight)
 
 
 def check_block(oriented_views: Sequence[OrientedView], surface: Surface, block: Window, roofs: RoofBlock) -> Array:
-    """The `Showing` of the first witness, of buildings whose heights are known. The `surface` has all their roofs."""
+    """Return the first view's `Showing` of buildings whose heights are known. The `surface` has all their roofs."""
     assert surface.roofs
     window = block.grown(REACH_PX)
     probes = Probes.of(roofs.footprints, window)
@@ -201,10 +194,5 @@ def check_block(oriented_views: Sequence[OrientedView], surface: Surface, block:
     area = Window.around(probes.pixels)
     low = float(roofs.top.min())
     high = float(roofs.top.max())
-    return _showing(
-        scenery,
-        read_views(oriented_views, relief_shifts_at(oriented_views, block), area, low, high),
-        roofs.top,
-        roofs.is_bare,
-        roofs.outline_weight,
-    )[0]
+    views = read_views(oriented_views, relief_shifts_at(oriented_views, block), area, low, high)
+    return _showing(scenery, views, roofs.top, roofs.is_bare, roofs.outline_weight)[0]

@@ -1,4 +1,4 @@
-"""The tiled passes over a city's buildings: measure them once, and look for them on each further date."""
+"""The tiled passes over a city's buildings: measure them once, and look for them on each further scene."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,11 +21,11 @@ _BLOCK = 1024  # fixed, since each block judges the map's outlines and the image
 _MOST_COMPARED = 4000  # dots in the report's figure
 _SHOWCASE = 256  # pixels along its side
 _MOSTLY = 0.5  # with half of its roof in sight, a building does not seem absent
-# A roof so far above the map's height hides a further house, and one so high may lean out of a block's reach.
+# A roof so far above the map's height hides a further house, and one so high may be displaced out of a block's reach.
 _UNDERSTATED_METRES = 9.0
 _TOWER_METRES = 60.0
 _NO_BASE = (
-    "The dates that were first delivered with --true-ortho look from one direction, so they cannot fix the heights "
+    "The scenes that were first delivered with --true-ortho look from one direction, so they cannot fix the heights "
     "of buildings: the map's were used. Once there is a scene from another direction, --redo measures them."
 )
 
@@ -45,13 +45,12 @@ class _Summary:
 
 
 def _showcase(roofs: RoofBlock, showing: Array, block: Window) -> tuple[float, Window]:
-    """The square with the most building in it that every date shows."""
+    """Return the largest volume of buildings that every scene shows in one square of the block, and that square."""
     squares = block.tiles(_SHOWCASE)
     volumes = shapely.area(roofs.footprints.as_shapely()) * roofs.height * ~showing.any(axis=0)
     centres = roofs.footprints.boxes.mean(axis=0)
-    return max(
-        ((float(volumes[square.holds(centres)].sum()), square) for square in squares), key=lambda found: found[0]
-    )
+    totals = ((float(volumes[square.holds(centres)].sum()), square) for square in squares)
+    return max(totals, key=lambda total: total[0])
 
 
 def _measure(shared: tuple[Sequence[OrientedView], Buildings, Surface, str], block: Window) -> _Summary | None:
@@ -87,13 +86,13 @@ def _metrics(summaries: Sequence[_Summary], compared: Array, names: Sequence[str
 def measure_roofs(
     folder: str, oriented_views: Sequence[OrientedView], marks: Mapping[str, str], buildings: Buildings, ground: Surface
 ) -> Roofs:
-    """The blocks are written into the `folder`. `marks` are what the witnesses are known by later, by their names."""
+    """Measure all buildings, and write their blocks into `folder`. `marks` has each view's fingerprint by its name."""
     whole = ground.grid.window
     blocks = in_cache_order(whole.tiles(_BLOCK)) if buildings.files else []
     found = map_tiles("measure buildings", _measure, (oriented_views, buildings, ground, folder), blocks)
     filled = {block: summary for block, summary in zip(blocks, found, strict=True) if summary}
     summaries = list(filled.values())
-    counts = [summary.showing.shape[1] for summary in filled.values()]
+    counts = [summary.showing.shape[1] for summary in summaries]
     firsts = accumulate(counts, initial=0)
     compared = np.hstack([np.empty((2, 0), np.float32), *(summary.compared for summary in summaries)])
     middle = 0.0, Window.square(whole.centre, _SHOWCASE // 2)
@@ -118,22 +117,20 @@ def _check(shared: tuple[Sequence[OrientedView], Surface, str], block: Window) -
 
 
 def look_for_roofs(folder: str, roofs: Roofs, oriented_views: Sequence[OrientedView], surface: Surface) -> Array:
-    """The `Showing` of each building by the first of the witnesses."""
+    """Return the `Showing` of each building in the first of the views."""
     blocks = [entry.block for entry in roofs.entries]
-    return np.concatenate(
-        [np.empty(0, np.uint8), *map_tiles("look for buildings", _check, (oriented_views, surface, folder), blocks)]
-    )
+    found = map_tiles("look for buildings", _check, (oriented_views, surface, folder), blocks)
+    return np.concatenate([np.empty(0, np.uint8), *found])
 
 
 def _out_of_sight(shared: tuple[ViewGeometry, Surface, str], task: tuple[Window, Array]) -> Array:
-    """Which of a block's buildings that seem absent would be mostly hidden anyway."""
+    """Return which of a block's buildings that seem absent would be mostly occluded anyway."""
     view_geometry, surface, folder = shared
     block, seems_absent = task
     roofs = RoofBlock.read(block_path(folder, block))
     window = block.grown(REACH_PX).coarser(VISIBILITY_FACTOR)
-    patch = surface.coarser(VISIBILITY_FACTOR).seen(
-        {window: view_geometry.relief_displacement(block.centre) / VISIBILITY_FACTOR}
-    )
+    relief_shift = view_geometry.relief_displacement(block.centre) / VISIBILITY_FACTOR
+    patch = surface.coarser(VISIBILITY_FACTOR).seen({window: relief_shift})
     doubted = seems_absent & ~roofs.is_bare
     is_hidden = np.zeros_like(seems_absent)
     if doubted.any():
@@ -144,15 +141,14 @@ def _out_of_sight(shared: tuple[ViewGeometry, Surface, str], task: tuple[Window,
 
 
 def minding_towers(folder: str, roofs: Roofs, showing: Array, view_geometry: ViewGeometry, surface: Surface) -> Array:
-    """A block knows only what stands near it, and that by the map. A tower further off may hide what seemed absent."""
+    """Return `showing`, with the buildings that seemed absent but are occluded by a tower marked as hidden.
+
+    A block knows only the neighbours near it, and those by the map's heights.
+    """
     is_absent = showing == Showing.ABSENT
     showing = showing.copy()
-    beside_towers = {
-        block
-        for entry in roofs.entries
-        if entry.has_towers
-        for block in entry.block.grown(_BLOCK).coarser(_BLOCK).tiles(1)
-    }
+    with_towers = (entry.block for entry in roofs.entries if entry.has_towers)
+    beside_towers = {near for block in with_towers for near in block.grown(_BLOCK).coarser(_BLOCK).tiles(1)}
     entries = [e for e in roofs.entries if e.block.coarser(_BLOCK) in beside_towers and is_absent[e.own].any()]
     tasks = [(entry.block, is_absent[entry.own]) for entry in entries]
     found = map_tiles("look for buildings", _out_of_sight, (view_geometry, surface, folder), tasks)

@@ -1,4 +1,4 @@
-"""The dates as they are compared for roofs: each on one level plane, through its corrected camera."""
+"""The scenes as they are compared for roofs: each projected onto one level plane through its corrected camera."""
 
 from __future__ import annotations
 
@@ -36,14 +36,12 @@ class OrientedView:
 
     @classmethod
     def of(cls, placed: Placed, attitude: AttitudeCorrection) -> OrientedView:
-        source = placed.image.source
         view_geometry = placed.view_geometry()
-        return cls(
-            matched_band(source), placed.drape, view_geometry, RawCorrection.of(attitude, view_geometry, placed.image)
-        )
+        raw_correction = RawCorrection.of(attitude, view_geometry, placed.image)
+        return cls(matched_band(placed.image.source), placed.drape, view_geometry, raw_correction)
 
     def on_plane(self, height: float, window: Window) -> Array:
-        """Only within the window, over which the camera is interpolated."""
+        """Return a window of the scene, projected onto the plane at `height`. The camera is interpolated over it."""
         camera = field_over(window.grown(_SPACING), partial(self.drape.at_height, height=height), _CAMERA_STEP)
         view = Warped(self.gray, self.drape.grid, (camera, self.raw_correction), spacing=_SPACING)
         return view.cropped(window).read(Window(0, 0, *window.shape))
@@ -54,7 +52,7 @@ def relief_shifts_at(oriented_views: Sequence[OrientedView], block: Window) -> A
 
 
 def usual_power(pixels: Array) -> float:
-    """Of the gradient, in some of the rows."""
+    """Return the typical squared gradient of the pixels, from a subsample of the rows."""
     around = np.arange(-GRADIENT_HALO, GRADIENT_HALO + 1)
     rows = np.add.outer(np.arange(GRADIENT_HALO, len(pixels) - GRADIENT_HALO, _POWER_STRIDE), around)
     down, across = (part[GRADIENT_HALO :: len(around)] for part in gradient(pixels[rows.ravel()]))
@@ -64,7 +62,7 @@ def usual_power(pixels: Array) -> float:
 def read_views(
     oriented_views: Sequence[OrientedView], relief_shifts: Array, area: Window, low: float, high: float
 ) -> Views:
-    """All that shows the `area` between two heights."""
+    """Read the part of each view that shows the `area` at any height from `low` to `high`."""
     parts = [
         Window.between(area.top - rows, area.left - cols, area.bottom + rows, area.right + cols)
         for rows, cols in np.ceil(np.abs(relief_shifts) * (high - low) / 2).astype(int) + _MARGIN

@@ -10,7 +10,7 @@ import numpy as np
 from coreg_dask.geometry import Array, Polygons, Window, compiled
 from coreg_dask.imaging.scanlines import runs
 
-# pixels of a footprint that are compared; more add nothing to a flat roof
+# Probes of one footprint at most; more add nothing to a flat roof.
 _MOST_INSIDE = 300
 _MOST_ON_RIM = 150
 _USUAL_VIEWS = 3  # more views share those among them, since each adds several pairs
@@ -18,14 +18,14 @@ _USUAL_VIEWS = 3  # more views share those among them, since each adds several p
 
 @compiled
 def _is_kept(rank: int, count: int, most: int) -> bool:
-    """For about the `most` of so many. The golden ratio spreads them without a pattern."""
+    """Return whether to keep this one of `count`, so that about `most` stay. The golden ratio avoids a pattern."""
     turns = rank * 0.6180339887
     return (turns - math.floor(turns)) * count < most
 
 
 @compiled
 def _rim(edges: Array, pieces: Array, corners: Array) -> Array:
-    """(3, n): the row, the column and the edge of the middle of each piece that lies between the `corners`."""
+    """Return the (3, n) row, column and edge of the middle of each piece of an edge that lies between the `corners`."""
     found = np.empty((3, pieces.sum()), np.int64)
     count = 0
     for edge in range(len(edges)):
@@ -76,11 +76,10 @@ class Probes:
 
     @classmethod
     def of(cls, footprints: Polygons, window: Window, views: int = _USUAL_VIEWS) -> Probes:
-        """Only within the window, and for comparing so many views."""
+        """Return the footprints' probes within the window, thinned for comparing so many `views`."""
         along = footprints.edges[:, 1] - footprints.edges[:, 0]
-        # the inside counts as one more edge, without a normal
         lengths = np.hypot(*along.T)
-        inside = len(along)
+        inside = len(along)  # the inside counts as one more edge, without a normal
         normals = np.pad((along / np.maximum(lengths, 1e-12)[:, None]).T[::-1] * [[1], [-1]], ((0, 0), (0, 1)))
         pieces = np.ceil(np.minimum(lengths, max(window.shape))).astype(np.int64)
         corners = np.array([window.top, window.left, window.bottom, window.right], float)
@@ -111,7 +110,7 @@ class Probes:
         return np.diff(self.starts)
 
     def counts(self, chosen: Array) -> Array:
-        """Of each footprint's probes."""
+        """Return how many of each footprint's probes are `chosen`."""
         counts = np.empty(len(self.starts) - 1, np.int32)
         _count(np.ascontiguousarray(chosen), np.ascontiguousarray(self.starts), counts)
         return counts

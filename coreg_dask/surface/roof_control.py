@@ -1,4 +1,4 @@
-"""Fit an adjusted block to footprints that have no heights, with the roofs' heights that its dates measure."""
+"""Fit an adjusted block to footprints that have no heights, with the roofs' heights that its scenes measure."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -29,14 +29,13 @@ from coreg_dask.surface.surface import Surface
 from coreg_dask.tiepoints.rays import InputDem
 
 _BLOCK = 640  # along a side at most: a map's window and its search
-# around the ground. Taller roofs are few, and are left without data.
-_DEEPEST_METRES = 5.0
-_TALLEST_METRES = 50.0
+_DEEPEST_METRES = 5.0  # of the disparity search, below the ground
+_TALLEST_METRES = 50.0  # above it; taller roofs are few, and are left without data
 _MOST_STEPS = 80  # either way; on a mountainside the highest and lowest parts are then left out
 _LEAST_PATCH = 6  # a small house; a false patch of that size only adds an edge that fits nowhere
-_GROWTH = 5  # spots along a side: a roof takes its rim along, or its outline would lie on the edge of the data
-_OPEN_METRES = 50.0  # the footprints have fixed the reference across its lean, and along it to a tall roof's height
-# All roofs are measured amiss by about this, since small ones blend with the ground and eaves with ridges.
+_GROWTH = 5  # matching blocks along a side: a roof takes its rim along, or its outline would lie on the data's edge
+_OPEN_METRES = 50.0  # footprints fix the reference across its relief displacement, and along it to a tall roof's height
+# The systematic error of all roofs' heights, since small ones blend with the ground and eaves with ridges.
 _HEIGHT_METRES = 1.0
 _SMALLEST_SIDE = 400  # of a window; in a smaller one, the gaps leave the walls of one direction alone
 _MOST_PARTNERS = 3  # a further one is tried only if those before it have failed
@@ -44,7 +43,7 @@ _MOST_WINDOWS = 50  # each takes a disparity search, and so many fix six paramet
 
 
 def _on_the_map(heights: Array, relief_shift: Array) -> Array:
-    """The heights of spots, moved back by their relief displacement. Where two meet, the higher one counts."""
+    """Return the matching blocks' heights, moved back by their relief displacement. Where two meet, the higher wins."""
     places = np.array(np.nonzero(np.isfinite(heights)))
     values = heights[*places]
     places = np.rint(places - np.outer(relief_shift, values) / MATCH_BLOCK).astype(int)
@@ -56,7 +55,7 @@ def _on_the_map(heights: Array, relief_shift: Array) -> Array:
 
 @dataclass(frozen=True)
 class StereoOrtho:
-    """A raster of the `first` date, with no data where the two do not agree on a height."""
+    """A true orthoimage of the `first` view from stereo heights, with no data where the two do not agree on one."""
 
     first: OrientedView
     second: OrientedView
@@ -78,16 +77,12 @@ class StereoOrtho:
         low = float(ground.min()) - _DEEPEST_METRES
         high = float(ground.max()) + _TALLEST_METRES
         steps = min(int((high - low) / 2 * length) + 2, _MOST_STEPS)
-        window = (
-            block.grown(steps + int(steps / length * np.hypot(*relief_shift)) + MATCH_BLOCK)
-            .coarser(MATCH_BLOCK)
-            .finer(MATCH_BLOCK)
-        )
+        margin = steps + int(steps / length * np.hypot(*relief_shift)) + MATCH_BLOCK
+        window = block.grown(margin).coarser(MATCH_BLOCK).finer(MATCH_BLOCK)
         first, second = (oriented.on_plane((low + high) / 2, window)[0] for oriented in (self.first, self.second))
-        searched = search_disparities(
-            first, second, (usual_power(first), usual_power(second)), parallax / length, range(-steps, steps)
-        )
-        heights = np.where(searched.patch_size >= _LEAST_PATCH, searched.parallax / length, -np.inf).astype(np.float32)
+        powers = usual_power(first), usual_power(second)
+        found = search_disparities(first, second, powers, parallax / length, range(-steps, steps))
+        heights = np.where(found.patch_size >= _LEAST_PATCH, found.parallax / length, -np.inf).astype(np.float32)
         heights = _on_the_map(cv2.dilate(heights, np.ones((_GROWTH, _GROWTH), np.uint8)), relief_shift)
         heights = heights.repeat(MATCH_BLOCK, axis=0).repeat(MATCH_BLOCK, axis=1)
         is_known = np.isfinite(heights)
@@ -106,17 +101,15 @@ class StereoOrtho:
 
 
 def partners_among(acquisitions: Sequence[Acquisition]) -> list[int]:
-    """The dates that measure heights best with the first, the best first."""
-    bases = np.array(
-        [abs(acquisition.relief_shift - acquisitions[REFERENCE].relief_shift) for acquisition in acquisitions]
-    )
+    """Return the scenes that measure heights best in stereo with the reference, the best first."""
+    bases = np.array([abs(own.relief_shift - acquisitions[REFERENCE].relief_shift) for own in acquisitions])
     return [int(scene) for scene in np.argsort(unfitness(bases)) if bases[scene] >= LEAST_BASE][:_MOST_PARTNERS]
 
 
 def fit_roofs_to_map(
     solution: Solution, placed: Mapping[int, Placed], dem: InputDem, segments: MapSegments, settings: Settings
 ) -> MapFit | None:
-    """From the map to where the `solution` has it, on the job's grid. `placed` has the reference, then its partners."""
+    """Fit the map to the `solution`'s roofs on the job's grid, or return None. `placed` has the reference first."""
     grid = dem.grid
     _, *partners = placed
     reference = OrientedView.of(placed[REFERENCE], solution.attitudes[REFERENCE])
@@ -126,10 +119,9 @@ def fit_roofs_to_map(
         partner = OrientedView.of(placed[scene], solution.attitudes[scene])
         image = StereoOrtho(reference, partner, Surface(grid, dem.terrain, solution.dtm_correction))
         view = MapView(image, Rpc.of_grid(grid), Terrain.level(0), segments, dem.pixel_metres)
+        view = replace(view, most_windows=_MOST_WINDOWS, smallest_side=_SMALLEST_SIDE, open_line=open_line)
         try:
-            fit = fit_as_drawn(
-                replace(view, most_windows=_MOST_WINDOWS, smallest_side=_SMALLEST_SIDE, open_line=open_line), settings
-            )
+            fit = fit_as_drawn(view, settings)
         except RegistrationError:
             continue
         return replace(fit, error_px=float(np.hypot(fit.error_px, _HEIGHT_METRES * np.hypot(*relief_shift))))
@@ -139,7 +131,7 @@ def fit_roofs_to_map(
 def moved_by(
     attitude: AttitudeCorrection, view_geometry: ViewGeometry, bias: Polynomial, area: Window
 ) -> AttitudeCorrection:
-    """With the affine part of a `bias` over an `area` of the job's grid added."""
+    """Return the attitude correction plus the affine part of a `bias` over an `area` of the job's grid."""
     places = area.lattice(5).reshape(2, -1)
     terms = attitude.basis(view_geometry.to_raw(places))[1][:, : attitude.affine.shape[1]]
     return replace(attitude, affine=attitude.affine + np.linalg.lstsq(terms, bias.displacement(places).T)[0].T)

@@ -2,7 +2,7 @@
 
 The views are images of one level plane. A roof above that lies moved in each by its relief displacement.
 
-Scores count standard deviations of chance. Evidence is half the sum of their squares, over what is above chance: a
+Scores are z-scores under the null distribution. Evidence is half the sum of the squares of the positive ones: a
 logarithm of odds, to which a view that lacks the building adds nothing and from which it takes nothing.
 """
 
@@ -20,26 +20,25 @@ from coreg_dask.matching.directions import UNIT_LENGTH
 from coreg_dask.surface.probes import Probes
 
 _MOST_VIEWS = 5  # that a job compares at once
-_WHOLE_VECTORS = 64  # values; a loop over a multiple of so many has no slow remainder
+_WHOLE_VECTORS = 64  # values; a loop over a multiple of so many has no slow scalar tail
 _NO_MOVE = 2**62
 LOWEST_METRES = 2.0  # of a building; below that, the views agree on the ground
 _DEEPEST_METRES = 3.0  # how far the ground may lie below the terrain, between buildings
 _STEP_PX = 0.7  # of the widest pair's parallax; a peak is about two pixels wide
 _LEAST_PARALLAX = 0.05  # pixels a metre; it only bounds the step
-# What chance gives with one probe, measured in a city on footprints without a building. Neighbouring probes are alike.
+# Sigmas of the null distribution for one probe, measured in a city on empty footprints. Nearby probes are correlated.
 _CHANCE_AGREEMENT = 1.5
 _CHANCE_OUTLINE = 1.05
-# streets and shadows are long, so chance falls no further
+# Streets and shadows are long, so more probes than these do not narrow the null distribution.
 _MOST_INDEPENDENT = 450
 _MOST_ON_RIM = 120
 _RIVAL_STEPS = 3  # beyond the peak's own flanks
-# chance gives a quarter for each term
 _LEAST_EVIDENCE = 6.0
-_EVIDENCE_A_TERM = 0.5
+_EVIDENCE_A_TERM = 0.5  # the null distribution gives a quarter for each term
 _LEAST_LEAD = 2.0
 _MOST_PENALTY = 6.0  # against a height far from the map's. Clear evidence is several times that, so it is only a hint.
-_LEAST_SD_PX = 0.2  # what the pointings leave between two dates
-_LACKING_SHARE = 0.4  # of the best view's likeness; views that show a building are seldom below half of it
+_LEAST_SD_PX = 0.2  # what the attitude corrections leave between two scenes
+_LACKING_SHARE = 0.4  # of the best view's matching score; views that show a building are seldom below half of it
 _CHANCE_Z = 3.0
 _CLEAR_Z = 4.0
 # The usual roof's outline where the views agree: 0.7 on an exact map, and 0.25 on one that is two pixels off.
@@ -49,7 +48,7 @@ _EXACT_OUTLINE = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Views:
-    """Each view covers the probes at all heights that are asked for, with a pixel to spare."""
+    """The scenes' gradient directions on one plane. Each covers the probes at all heights, with a pixel to spare."""
 
     directions: Sequence[Array]  # of each view, as `directions` gives them
     origin: Array  # on the grid
@@ -58,19 +57,18 @@ class Views:
     has_pixels: Sequence[Array | None]  # of each view; None if it has no nodata
 
     def covers(self, pixels: Array, heights: Array) -> Array:
-        """(view, n): which of the grid's (2, n) pixels lie in each scene at these heights."""
+        """Return (view, n) flags: which of the grid's (2, n) pixels lie in each scene at these heights."""
         covered = np.ones((len(self.relief_shifts), len(heights)), bool)
         for own, relief_shift, out in zip(self.has_pixels, self.relief_shifts, covered, strict=True):
             if own is not None:
-                out[:] = own[
-                    *np.rint(pixels - self.origin[:, None] + np.outer(relief_shift, heights - self.plane)).astype(int)
-                ]
+                places = pixels - self.origin[:, None] + np.outer(relief_shift, heights - self.plane)
+                out[:] = own[*np.rint(places).astype(int)]
         return covered
 
 
 @dataclass(frozen=True, eq=False)
 class RoofScores:
-    """Of footprints at some heights. The first axis counts those, and the others the views.
+    """The matching scores of footprints at some heights. The first axis counts those, and the others the views.
 
     A pair's `agreement` is the mean product of their gradients. A view's `outline` is by how much its gradients on the
     rim run across that rather than along. Both are near zero by chance, and near one at best.
@@ -84,7 +82,7 @@ class RoofScores:
 
 @compiled_in_place
 def _gather(pixels: Array, offsets: Array, move: int, out: Array) -> None:
-    """Each pixel's two channels are taken as one 32-bit value."""
+    """Copy the pixels at `offsets + move` to `out`. Each pixel's two channels are taken as one 32-bit value."""
     for i in range(offsets.size):
         out[i] = pixels[np.uintp(offsets[i] + move)]
 
@@ -106,7 +104,7 @@ def _blend(corners: Array, weights: Array, seen: Array, count: int, out: Array) 
 
 @compiled_in_place
 def _in_pairs(values: Array, gain: Single, out: Array) -> None:
-    """Each for both channels, and zero beyond them."""
+    """Write each value times `gain` to both channels of `out`, and zero the rest."""
     out[2 * values.size :] = 0
     for i in range(values.size):
         out[2 * i] = out[2 * i + 1] = gain * np.float32(values[i])
@@ -135,8 +133,9 @@ def _compare(
     products: Array,
     outlines: Array,
 ) -> None:
-    """Sums. `moves` is (row, view, 2). `spans` has each row's first probe, its first inside the rim, and its end.
+    """Sum each pair's gradient `products` and each view's `outlines`, in a row for each footprint and height.
 
+    `moves` is (row, view, 2). `spans` has each row's first probe, its first inside the rim, and its end.
     From one height to the next, a probe mostly stays between the same four pixels, so these are kept. Each has its
     place by whether its row and its column are odd, and so two of them stay when the probe moves on by one.
     """
@@ -180,7 +179,7 @@ def _work_arrays(views: int, most_probes: int) -> tuple[Array, ...]:
 
 
 def roof_scores(views: Views, probes: Probes, seen: Array, owners: Array, heights: Array) -> RoofScores:
-    """Of the footprints `owners`, each at its one of `heights`. Only the (view, probe) that are `seen` count."""
+    """Score the footprints `owners`, each at its one of `heights`. Only the (view, probe) that are `seen` count."""
     count = len(views.relief_shifts)
     width = views.directions[0].shape[1]
     on_rim = probes.on_rim
@@ -205,19 +204,19 @@ def roof_scores(views: Views, probes: Probes, seen: Array, owners: Array, height
 
 
 def map_sd(metres: Array) -> Array:
-    """Storeys are 2.7 to 4 m high, and a roof has more on it."""
+    """Return the sigma of a height from the map. Storeys are 2.7 to 4 m high, and a roof has more on it."""
     return np.hypot(0.2 * metres, 1.5)
 
 
 def _z_scores(found: RoofScores) -> tuple[Array, Array]:
-    """Of each pair's agreement, and of each view's outline."""
+    """Return the z-scores of each pair's agreement, and of each view's outline."""
     pairs = found.agreement * np.sqrt(np.minimum(found.shared, _MOST_INDEPENDENT)) / _CHANCE_AGREEMENT
     return pairs, found.outline * np.sqrt(np.minimum(found.on_rim, _MOST_ON_RIM)) / _CHANCE_OUTLINE
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """For each footprint. `expected` and `tallest` are above the `ground`; the first is NaN if the map does not say."""
+    """Each footprint's search range. `expected`, NaN if the map does not say, and `tallest` are above the `ground`."""
 
     ground: Array
     expected: Array
@@ -227,7 +226,7 @@ class Search:
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """For each footprint: the likeliest height of a roof above the ground."""
+    """The likeliest height of each footprint's roof above the ground."""
 
     height: Array
     sd: Array
@@ -239,7 +238,7 @@ class Peaks:
         return Peaks(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def updated(self, chosen: Array, newer: Peaks) -> Peaks:
-        """`newer` has only the `chosen` ones."""
+        """Return a copy in which the `chosen` peaks are replaced by `newer`, which has only those."""
         columns = {field.name: getattr(self, field.name).copy() for field in fields(self)}
         for name, column in columns.items():
             column[chosen] = getattr(newer, name)
@@ -248,7 +247,7 @@ class Peaks:
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """One row for each footprint and height, one footprint after another. The heights are `step` apart."""
+    """Evidence against height: a row for each footprint and height, `step` apart, one footprint after another."""
 
     starts: Array  # of each footprint's rows
     owners: Array
@@ -258,12 +257,12 @@ class Profiles:
     agreeing: Array  # the evidence of the pairs that can tell heights
     outlined: Array  # that of the outlines
     penalty: Array
-    needed: float  # odds that chance does not give
+    needed: float  # log-odds beyond the null distribution
     least_sd: float
 
     @classmethod
     def of(cls, views: Views, probes: Probes, seen: Array, search: Search, chosen: Array) -> Profiles:
-        """Of the footprints with the `chosen` indexes, of which there must be some."""
+        """Sweep the footprints with the `chosen` indexes, of which there must be some, through their heights."""
         parallax = max(float(np.hypot(*(views.relief_shifts[:, None] - views.relief_shifts).T).max()), _LEAST_PARALLAX)
         step = _STEP_PX / max(parallax, float(np.hypot(*views.relief_shifts.T).max()))
         counts = np.ceil((search.tallest[chosen] + _DEEPEST_METRES) / step).astype(int) + 1
@@ -295,11 +294,11 @@ class Profiles:
         return best[np.searchsorted(best, self.starts)]
 
     def _odds(self, evidence: Array) -> Array:
-        """Of a roof, at every row."""
+        """Return the log-odds of a roof at every row."""
         return np.where(self.heights >= LOWEST_METRES, evidence - self.penalty, -np.inf)
 
     def outline_weight(self) -> float:
-        """From none to one. On a map that is off, an outline meets some other edge at a wrong height."""
+        """Return the weight of the map's outlines, 0 to 1. Misplaced ones meet some other edge at a wrong height."""
         best = self._best_rows(odds := self._odds(self.agreeing))
         if not len(clear := best[odds[best] >= self.needed]):
             return 1.0
@@ -307,20 +306,20 @@ class Profiles:
         return float(np.clip((usual - _ROUGH_OUTLINE) / (_EXACT_OUTLINE - _ROUGH_OUTLINE), 0, 1))
 
     def _around(self, evidence: Array, best: Array) -> tuple[Array, Array, Array]:
-        """In standard deviations: at the row below each `best` one, at that, and above."""
+        """Return the evidence in standard deviations at the row below each `best` one, at that row, and above it."""
         last = np.append(self.starts[1:], len(self.owners)) - 1
         below, peak, above = (np.sqrt(2 * evidence[np.clip(best + side, self.starts, last)]) for side in (-1, 0, 1))
         return below, peak, above
 
     def _vertex(self, evidence: Array, best: Array) -> Array:
-        """The height between the rows, and its standard deviation."""
+        """Return the height of each peak, by a parabola through three rows, and its standard deviation."""
         below, peak, above = self._around(evidence, best)
         bend = np.maximum(2 * peak - below - above, 1e-6)
         height = self.heights[best] + self.step * np.clip((above - below) / (2 * bend), -1, 1)
         return np.stack([height, np.hypot(self.step / np.sqrt(bend * np.maximum(peak, 1)), self.least_sd)])
 
     def peaks(self, outline_weight: float) -> Peaks:
-        """Outlines help to choose a peak. Its exact height is the views' own if they agree, for the map may be off."""
+        """Return each footprint's peak. Outlines help to choose it; views that agree fix it, as the map may be off."""
         evidence = self.agreeing + outline_weight * self.outlined
         best = self._best_rows(odds := self._odds(evidence))
         is_near = np.abs(np.arange(len(odds)) - best[self.owners]) <= _RIVAL_STEPS
@@ -345,12 +344,12 @@ def _is_peak(below: Array, at: Array, above: Array) -> Array:
 
 
 def has_clear_outline(found: RoofScores) -> Array:
-    """(footprint, view)."""
+    """Return (footprint, view) flags: whether the view clearly shows the footprint's outline."""
     return np.asarray(_z_scores(found)[1] >= _CLEAR_Z)
 
 
 def lacking(found: RoofScores, outline_weight: float) -> Array:
-    """(footprint, view): which views show nothing at the roof's height, where another clearly shows a roof."""
+    """Return (footprint, view) flags: which views show nothing at a height where another clearly shows a roof."""
     pairs, outlines = _z_scores(found)
     own_z = (pairs.max(axis=2) + outline_weight * outlines) / np.hypot(1, outline_weight)
     with_partner = np.take_along_axis(found.agreement, pairs.argmax(axis=2)[..., None], 2)[..., 0]

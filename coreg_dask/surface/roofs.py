@@ -1,4 +1,4 @@
-"""The stored results of a true orthoimage: the roofs that all dates share, and how each date shows them."""
+"""The stored results of a true orthoimage: the roofs that all scenes share, and how each scene shows them."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from coreg_dask.surface.surface import Surface
 
 
 class Source(IntEnum):
-    """Of a building's height."""
+    """Where a building's height comes from."""
 
     MEASURED = 0
     MAP = 1
@@ -28,7 +28,7 @@ class Source(IntEnum):
 
 
 class Showing(IntEnum):
-    """What one date shows of a building. It is raised there unless it is absent."""
+    """What one scene shows of a building. The building is part of that scene's surface unless it is absent."""
 
     SHOWN = 0
     ABSENT = 1
@@ -50,7 +50,7 @@ class RoofBlock:
     height_sd: Array
     map_height: Array  # NaN where the map does not say
     source: Array
-    is_bare: Array  # the dates that measured it agree on the ground there
+    is_bare: Array  # the scenes that measured it agree on the ground there
     outline_weight: float
 
     @property
@@ -92,8 +92,8 @@ class Roofs:
     REVISION: ClassVar[int] = 2
 
     entries: list[BlockEntry]
-    oriented_views: list[str]  # the dates that measured them, by the fingerprints of their adjustments
-    showing: Array  # (witness, building)
+    oriented_views: list[str]  # the scenes that measured them, by the fingerprints of their adjustments
+    showing: Array  # (view, building)
     compared: Array  # (2, n): the map's height and the measured one, of some buildings
     showcase: Window  # where a true orthoimage differs most from a plain one
     metrics: dict[str, Any]
@@ -102,7 +102,7 @@ class Roofs:
 
 @dataclass(frozen=True, eq=False)
 class Standing:
-    """The `Showing` of each building on one date."""
+    """The `Showing` of each building in one scene."""
 
     REVISION: ClassVar[int] = 1
 
@@ -115,20 +115,20 @@ class Standing:
         return cls(showing, {"buildings": {kind.label: int(counts[kind]) for kind in Showing}})
 
 
-@lru_cache(maxsize=96)  # four columns of a band of tiles, for two dates
+@lru_cache(maxsize=96)  # four columns of a band of tiles, for two scenes
 def _recent_block(path: str, oriented_views: tuple[str, ...]) -> RoofBlock:
-    """A job that was killed may have left other roofs at that path, but then from other witnesses."""
+    """Read a block through a cache. The views are in the key, as a killed job may have left others' roofs at `path`."""
     return RoofBlock.read(path)
 
 
 @dataclass(frozen=True, eq=False)
 class RoofFiles:
-    """The stored roofs, as a surface reads them. Only those that are `raised` count."""
+    """The stored roofs, as a surface reads them. Only the buildings flagged in `raised` count."""
 
     folder: str
     entries: list[BlockEntry]
     oriented_views: tuple[str, ...]
-    raised: Array | None  # else those that some date which measured them shows
+    raised: Array | None  # else those that some scene which measured them shows
 
     @cached_property
     def _extents(self) -> Array:
@@ -155,10 +155,8 @@ class RoofFiles:
 
 
 def with_roofs(ground: Surface, folder: str, roofs: Roofs, standing: Standing | None = None) -> Surface:
-    """As they stand on one date, or else on any."""
-    raised = standing.showing != Showing.ABSENT if standing else None
-    return (
-        replace(ground, roofs=RoofFiles(folder, roofs.entries, tuple(roofs.oriented_views), raised))
-        if roofs.entries
-        else ground
-    )
+    """Return the ground with the roofs that are `standing` in one scene, or else in any."""
+    if not roofs.entries:
+        return ground
+    is_standing = standing.showing != Showing.ABSENT if standing else None
+    return replace(ground, roofs=RoofFiles(folder, roofs.entries, tuple(roofs.oriented_views), is_standing))

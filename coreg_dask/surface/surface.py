@@ -1,4 +1,4 @@
-"""The top of everything on a grid: the ground, and flat roofs above it."""
+"""The DSM on a grid, as the ground and flat roofs above it, and its occlusions."""
 
 from __future__ import annotations
 
@@ -29,23 +29,23 @@ from coreg_dask.imaging.terrain import DtmCorrection, Terrain
 _LINES = 5  # of sight across a pixel, so that one passes within a tenth of its centre
 _WALL = np.float32(1.5)  # times the fall of a line of sight: clearly steeper than a slope that is only just hidden
 
-Way = tuple[int, int]  # the signs of a lean
+Way = tuple[int, int]  # the signs of a relief displacement
 _SPACING = 64  # one projection is linear in another over far more
 _GRAZING_PX = 0.1  # what lies less deep below a line of sight is a surface model's noise
 
 
-def _turned(window: Window) -> Window:
+def _transposed(window: Window) -> Window:
     return Window(window.left, window.top, window.width, window.height)
 
 
 def toward_camera(window: Window, relief_shift: Array, metres: float) -> Window:
-    """The window and all from where something could hide it, if that stands up to so many metres higher."""
+    """Return the window, grown toward the camera to hold all that could occlude it from up to `metres` higher."""
     return Window.bounding([window, window.moved(*np.rint(-relief_shift * max(metres, 0)))]).grown(1)
 
 
 @compiled_in_place
 def _over_walls(own: Array, behind: Array, drop: Single, out: Array) -> None:
-    """The lowest that a line of sight can be, if it comes from `behind`. A wall stands halfway between two centres."""
+    """Write the lowest that a line of sight from `behind` can be. A wall stands halfway between two centres."""
     wall = _WALL * drop
     half = np.float32(0.5) * drop
     for col in range(out.size):
@@ -62,7 +62,7 @@ def _along_the_rows(heights: Array, slips: Array, nearest: Array, way: Way, drop
     height, width = heights.shape
     lines = len(slips)
     down, side = way
-    view_geometries = np.full((lines, width + height), -np.inf, np.float32)
+    rays = np.full((lines, width + height), -np.inf, np.float32)
     surface = np.full(width + 2, -np.inf, np.float32)
     starts = np.full(lines, height if side > 0 else 0)
     floors = np.empty((2, width), np.float32)
@@ -76,22 +76,22 @@ def _along_the_rows(heights: Array, slips: Array, nearest: Array, way: Way, drop
             surface[col + 1] = own[col]
         for line in range(lines):
             starts[line] -= side * slips[line, row]
-            view_geometry = view_geometries[line, starts[line] :]
+            ray = rays[line, starts[line] :]
             floor = floors[slips[line, row]]
             for col in range(width):
-                view_geometry[col] = max(view_geometry[col] - drop, floor[col])
-        view_geometry = view_geometries[nearest[row], starts[nearest[row]] :]
+                ray[col] = max(ray[col] - drop, floor[col])
+        ray = rays[nearest[row], starts[nearest[row]] :]
         for col in range(width):
-            out[col] = view_geometry[col]
+            out[col] = ray[col]
 
 
 def lowest_seen(heights: Array, window: Window, relief_shift: Array, lines: int = _LINES) -> Array:
-    """The lowest visible height above each pixel. A metre of height moves a point by `relief_shift` pixels.
+    """Return the lowest visible height above each pixel. A metre of height moves a point by `relief_shift` pixels.
 
     It is the surface's own height wherever nothing else in the window hides that.
     """
     if abs(relief_shift[1]) > abs(relief_shift[0]):
-        return cv2.transpose(lowest_seen(cv2.transpose(heights), _turned(window), relief_shift[::-1], lines))
+        return cv2.transpose(lowest_seen(cv2.transpose(heights), _transposed(window), relief_shift[::-1], lines))
     if not relief_shift[0]:
         return heights
     down, across = np.where(relief_shift < 0, -1, 1)
@@ -116,10 +116,10 @@ def _lie_deeper(heights: Array, lowest: Array, metres: Single, out: Array) -> No
 
 
 def hidden_pixels(heights: Array, window: Window, relief_shift: Array, metres: float) -> Array:
-    """Those that lie so far below their `lowest_seen`."""
-    if abs(relief_shift[1]) > abs(relief_shift[0]):  # flags are quicker to turn back than heights
-        turned = hidden_pixels(cv2.transpose(heights), _turned(window), relief_shift[::-1], metres)
-        return cv2.transpose(turned.view(np.uint8)).view(bool)
+    """Return which pixels are occluded: those more than `metres` below their `lowest_seen`."""
+    if abs(relief_shift[1]) > abs(relief_shift[0]):  # flags are quicker to transpose back than heights
+        transposed = hidden_pixels(cv2.transpose(heights), _transposed(window), relief_shift[::-1], metres)
+        return cv2.transpose(transposed.view(np.uint8)).view(bool)
     heights = np.ascontiguousarray(heights)
     hidden = np.empty(window.shape, bool)
     _lie_deeper(heights.ravel(), lowest_seen(heights, window, relief_shift).ravel(), np.float32(metres), hidden.ravel())
@@ -127,27 +127,25 @@ def hidden_pixels(heights: Array, window: Window, relief_shift: Array, metres: f
 
 
 def are_seen(heights: Array, window: Window, relief_shifts: Array, pixels: Array, levels: Array) -> Array:
-    """(camera, n): which of the (2, n) pixels are in sight at these levels, to within half a pixel sideways."""
+    """Return (camera, n) flags: which (2, n) pixels are in sight at these levels, to within half a pixel sideways."""
     rows, cols = pixels - window.origin[:, None]
-    turned = _turned(window)
-    ways = (heights, window, rows * window.width + cols), (cv2.transpose(heights), turned, cols * window.height + rows)
+    upright = heights, window, rows * window.width + cols
+    sideways = cv2.transpose(heights), _transposed(window), cols * window.height + rows
     seen = np.empty((len(relief_shifts), len(levels)), bool)
     for relief_shift, own in zip(relief_shifts, seen, strict=True):
         is_sideways = abs(relief_shift[1]) > abs(relief_shift[0])
-        surface, area, places = ways[int(is_sideways)]
-        own[:] = (
-            lowest_seen(surface, area, relief_shift[::-1] if is_sideways else relief_shift, lines=1).take(places)
-            <= levels
-        )
+        surface, area, places = sideways if is_sideways else upright
+        shift = relief_shift[::-1] if is_sideways else relief_shift
+        own[:] = lowest_seen(surface, area, shift, lines=1).take(places) <= levels
     return seen
 
 
 class FlatRoofs(Protocol):
     def levels_near(self, window: Window | None = None) -> list[float]:
-        """The lowest and the highest of each group of roofs there, or anywhere."""
+        """Return the lowest and the highest level of each group of roofs in the window, or anywhere."""
 
     def touching(self, window: Window) -> tuple[Polygons, Array]:
-        """Their outlines on the grid, and their heights above the ellipsoid."""
+        """Return the outlines on the grid of the roofs that touch the window, and their heights above the ellipsoid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +160,7 @@ class Patch:
 
 @dataclass(frozen=True)
 class Surface:
-    """Windows count the pixels of `grid` reduced `factor` times. `dtm_correction` and `roofs` count its own."""
+    """A DSM. Windows count the pixels of `grid` reduced `factor` times; `dtm_correction` and `roofs` count its own."""
 
     grid: Grid
     terrain: Terrain
@@ -174,19 +172,19 @@ class Surface:
         return replace(self, factor=self.factor * factor)
 
     def nodes(self, window: Window, spacing: int = _SPACING) -> Positions:
-        """The window's `lattice_nodes`, on `grid`."""
+        """Return the window's `lattice_nodes` as positions on `grid`."""
         return Linear.from_level(self.factor)(lattice_nodes(window, spacing))
 
     def ground(self, window: Window) -> Array:
         heights = relief_under(*self.terrain.under(self.grid, self.nodes(window)), window, _SPACING)
         if self.dtm_correction:
             spacing = max(self.dtm_correction.step // self.factor, 1)  # at its own nodes
-            rises = interpolate(self.dtm_correction.applied, self.dtm_correction.nodes_of(self.nodes(window, spacing)))
-            add_smooth(rises, window, spacing, heights)
+            nodes = self.dtm_correction.nodes_of(self.nodes(window, spacing))
+            add_smooth(interpolate(self.dtm_correction.applied, nodes), window, spacing, heights)
         return heights
 
     def top(self, window: Window) -> tuple[Array, Array]:
-        """The heights, and which of them are roofs."""
+        """Return the heights in the window, and which of them are roofs."""
         heights = self.ground(window)
         if not self.roofs:
             return heights, np.zeros(window.shape, bool)
@@ -195,7 +193,7 @@ class Surface:
         return heights, raise_polygons(on_level, levels, heights, window)
 
     def _bounds(self, window: Window) -> tuple[float, float]:
-        """No height in the window lies outside these."""
+        """Return a lower and an upper bound of the heights in the window."""
         nodes = self.nodes(window, 4 * _SPACING)  # only their box counts
         relief = self.terrain.under(self.grid, nodes)[1]
         low = float(relief.min())
@@ -203,9 +201,9 @@ class Surface:
         if self.dtm_correction:
             whole = self.dtm_correction.window
             near = Window.around(np.clip(self.dtm_correction.nodes_of(nodes).T, 0, np.array(whole.shape) - 1).T) & whole
-            rises = self.dtm_correction.applied[near.slices]
-            low = low + float(rises.min())
-            high = high + float(rises.max())
+            correction = self.dtm_correction.applied[near.slices]
+            low = low + float(correction.min())
+            high = high + float(correction.max())
         if self.roofs:
             levels = [low, high, *self.roofs.levels_near(window.finer(self.factor))]
             low = min(levels)
@@ -214,17 +212,17 @@ class Surface:
 
     @cached_property
     def lowest(self) -> float:
-        """Neither the given ground nor the corrected one is below it."""
+        """A lower bound of the heights, both of the input DEM and of the corrected ground."""
         return self.terrain.low + (float(self.dtm_correction.applied.min(initial=0)) if self.dtm_correction else 0)
 
     @cached_property
     def highest(self) -> float:
-        """No height anywhere is above it."""
+        """An upper bound of all the surface's heights."""
         ground = self.terrain.high + (float(self.dtm_correction.applied.max()) if self.dtm_correction else 0)
         return max(ground, *self.roofs.levels_near()) if self.roofs else ground
 
     def seen(self, relief_shifts: Mapping[Window, Array]) -> Patch:
-        """Over the box of some blocks, each with its lean in pixels for a metre.
+        """Return heights and occlusions over the box of some blocks, given each one's relief displacement per metre.
 
         The halo comes from the tallest thing that could reach them.
         """

@@ -90,7 +90,7 @@ class RawPart:
 
 @dataclass(frozen=True, eq=False)
 class _Lift:
-    """Where a view shows the `lifted` pixels of an area. Before its `shifts`, they all lie in `raw`."""
+    """Where a view shows the `lifted` pixels of an area, at the DSM's heights. Before `shifts`, all lie in `raw`."""
 
     area: Window
     lifted: Array
@@ -106,7 +106,7 @@ class _Lift:
         return np.stack([self.raw.origin + moves.min(axis=1), self.raw.origin + self.raw.shape + moves.max(axis=1)], 1)
 
     def apply(self, strip: Window, fixed: Array) -> None:
-        """To the fixed-point positions of whole rows, which begin on the lattice."""
+        """Write the lifted pixels' `fixed`-point positions, for a strip of whole rows that begins on the lattice."""
         own = strip.slices_in(self.area)
         first = (strip.top - self.area.top) // _SPACING
         parabola = self.parabola[:, first : first + strip.coarser(_SPACING).height + 1]
@@ -115,7 +115,7 @@ class _Lift:
 
 @dataclass(frozen=True)
 class TrueOrtho:
-    """The views' bands in turn, and then the `Visibility`. A surface without roofs is taken to have walls anywhere."""
+    """A raster of the views' bands, and then the `Visibility`. A surface without roofs may have walls anywhere."""
 
     views: tuple[RawPart, ...]
     surface: Surface
@@ -125,7 +125,7 @@ class TrueOrtho:
     def of(
         cls, views: tuple[RawPart, ...], surface: Surface, resampling: Resampling | None, factor: int = 1
     ) -> TrueOrtho:
-        """On the surface's grid, reduced `factor` times."""
+        """Return the true orthoimage on the surface's grid, reduced `factor` times."""
         views = tuple(replace(view, plain=view.plain.as_delivered(resampling).coarser(factor)) for view in views)
         return cls(views, surface.coarser(factor), views[0].drape.view_geometry(views[0].plain.source.grid.shape))
 
@@ -139,7 +139,7 @@ class TrueOrtho:
         return Bands((*bands.names, *VISIBILITY_BANDS.names), bands.working_dtype.name)
 
     def _shifts(self, view: RawPart, raw: Window, reduction: int) -> Field:
-        """The view's aim over a window of its reduced source."""
+        """Return the view's attitude correction as a field over a window of its reduced source."""
         if view.raw_correction is None:
             return Field(np.zeros((2, 2, 2)), 1)
         step = max(_JITTER_STEP // self.surface.factor, 1)
@@ -147,7 +147,7 @@ class TrueOrtho:
         return field_over(raw, Chained((up, view.raw_correction, up.inverse())), step)
 
     def _lift(self, view: RawPart, area: Window, patch: Patch) -> _Lift | None:
-        """None if nothing there is lifted into the view."""
+        """Return where the view shows the area's roofs, or all of a surface without any; None if it shows none."""
         lifted = patch.is_roof if self.surface.roofs else np.ones(area.shape, bool)
         if not lifted.any():
             return None
@@ -176,13 +176,11 @@ class TrueOrtho:
         return out
 
     def _layer(self, view: RawPart, area: Window, patch: Patch) -> Array:
-        pixels = keeping_flags(
-            view.plain, lambda plain: self._sampled(RawPart(plain, view.raw_correction), area, patch)
-        )
+        pixels = keeping_flags(view.plain, lambda plain: self._sampled(replace(view, plain=plain), area, patch))
         return view.plain.without_invented_ground(pixels, area)
 
     def _may_show(self, block: Window, relief_shift: Array) -> bool:
-        """From geometry alone. A quarter of a grid may lie beside its scene."""
+        """Return whether a view may cover the block, from geometry alone. A quarter of a grid may lie off its scene."""
         reach = np.abs(relief_shift).max() * (self.surface.highest - self.surface.lowest)
         around = block.grown(int(reach) + _SLACK_PX).lattice(3)
         extents = ((Window.around(v.plain.planned_positions(around)), v.plain.source.grid) for v in self.views)
@@ -193,9 +191,8 @@ class TrueOrtho:
         factor = self.surface.factor
         relief_shifts = {}
         for block in blocks.tiles(BLOCK):
-            if self._may_show(
-                block, relief_shift := self.view_geometry.relief_displacement(block.finer(factor).centre) / factor
-            ):
+            relief_shift = self.view_geometry.relief_displacement(block.finer(factor).centre) / factor
+            if self._may_show(block, relief_shift):
                 relief_shifts[block] = relief_shift
             else:
                 pixels[:, *(block & window).slices_in(window)] = np.nan
@@ -220,13 +217,13 @@ class TrueOrtho:
 
 @dataclass(frozen=True)
 class TrueView:
-    """What a date's true orthoimage needs besides its plain one."""
+    """What a scene's true orthoimage needs besides its plain one."""
 
     surface: Surface
     attitude: AttitudeCorrection
     matched: ViewGeometry
 
     def resampled(self, views: Sequence[Warped], resampling: Resampling | None, factor: int = 1) -> Raster:
-        """With the visibility as a last band."""
+        """Return the true orthoimage of the plain `views`, with the visibility as a last band."""
         corrected = tuple(RawPart(view, RawCorrection.of(self.attitude, self.matched, view)) for view in views)
         return TrueOrtho.of(corrected, self.surface, resampling, factor)

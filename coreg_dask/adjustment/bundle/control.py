@@ -1,4 +1,4 @@
-"""The reference's ties to the control. They fix what the dates have in common, which no link can see."""
+"""The reference's ties to the control. They fix the datum defect, which no pair can see."""
 
 from __future__ import annotations
 
@@ -22,18 +22,15 @@ from coreg_dask.settings import CloudMode
 from coreg_dask.tiepoints.rays import TIE, InputDem, ties_of, weights_of
 from coreg_dask.tiepoints.statistics import matched_band
 
-_ROOF_WEIGHT = 1e-4  # an orthoimage's own roofs lean, nobody knows how; so they only show where the ground is not
+_ROOF_WEIGHT = 1e-4  # an orthoimage's roofs have unknown relief displacement, so they only show what is not ground
 _ON_A_ROOF_SIGMAS = 3.0  # a point so far above the terrain says nothing of the ground
-# a DEM's errors are unrelated beyond the second
-_LEAST_REACH_METRES = 50.0
-_DEM_REACH_METRES = 300.0
-# so many points show for themselves how smooth the ground is
+_LEAST_REACH_METRES = 50.0  # the reach is the correlation length of the input DEM's errors
+_DEM_REACH_METRES = 300.0  # a DEM's errors are unrelated beyond this
 _REACH_FACTORS = (1, 0.5, 2, 4, 8)
-_LEAST_TO_LEARN = 8
+_LEAST_TO_LEARN = 8  # so many points can choose among those factors by their likelihood
 _SURVEY_METRES = 0.2  # the error of a point's height
-# their covariances then take 64 MB
 _MOST_POINTS = 400
-_NODES_AT_ONCE = 20_000
+_NODES_AT_ONCE = 20_000  # their covariances with the points then take 64 MB
 
 
 def _control_matches(placed: Placed, camera: Camera, segments: MapSegments | None) -> ControlMatches | None:
@@ -48,7 +45,7 @@ def _control_matches(placed: Placed, camera: Camera, segments: MapSegments | Non
 
 
 def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, clouds: CloudMode) -> Array:
-    """One in every cell. They are matched in the coarser pixels of the two."""
+    """Return a tie to the control orthoimage in each cell that matches, at the coarser GSD of the two images."""
     drape = placed.drape
     view_geometry = placed.view_geometry()
     dem = InputDem.under(drape)
@@ -58,7 +55,7 @@ def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, cl
     control = ImageControl(orthoimage, Placed(image, placed.footprint.coarser(factor)), True, clouds)
     observed = control.observe_all(workspace)
     cells = observed.cells
-    kept = observed.cells.points.kept
+    kept = cells.points.kept
     up = Linear.from_level(factor)
     assert cells.is_off_terrain is not None
     points = cells.points[kept].moved(observed.region.origin)
@@ -69,30 +66,30 @@ def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, cl
 
 
 def control_ties(placed: Placed, camera: Camera, segments: MapSegments | None) -> Array:
-    if (seen := _control_matches(placed, camera, segments)) is None:
+    if (matches := _control_matches(placed, camera, segments)) is None:
         return np.empty(0, TIE)
     drape = placed.drape
     view_geometry = placed.view_geometry()
     on_map, in_image = (
         drape.grid.to_pixels(drape.terrain.intersect(drape.rpc, raw)[0], WGS84)
-        for raw in (seen.points.reference, seen.points.sensed)
+        for raw in (matches.points.reference, matches.points.sensed)
     )
     corner, *neighbours = view_geometry.to_raw(drape.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
-    weights = tensors.transformed(seen.precision, np.transpose(np.subtract(neighbours, corner)))
+    weights = tensors.transformed(matches.precision, np.transpose(np.subtract(neighbours, corner)))
     known = np.isfinite(on_map + in_image).all(axis=0)
     points = TiePoints.of(on_map, in_image, 1, 1)[known]
     view_geometries = (view_geometry.from_above(), view_geometry)
-    return ties_of(points, weights[:, known], seen.is_off_terrain[known], view_geometries, InputDem.under(drape))
+    return ties_of(points, weights[:, known], matches.is_off_terrain[known], view_geometries, InputDem.under(drape))
 
 
 @dataclass(frozen=True, eq=False)
 class SurveyedHeights:
-    """`above` the given heights, at `places` of the job's grid."""
+    """The heights of control points `above` the input DEM, at `places` of the job's grid."""
 
     places: Positions
     above: Array
     sigma_metres: float
-    reach: float  # in pixels
+    reach: float  # the correlation length, in pixels
 
     @classmethod
     def of(cls, camera: Camera, dem: InputDem) -> SurveyedHeights | None:
@@ -104,38 +101,38 @@ class SurveyedHeights:
         chosen = np.flatnonzero(camera.points.kept & (above < _ON_A_ROOF_SIGMAS * sigma))
         if not len(chosen := chosen[:: len(chosen) // _MOST_POINTS + 1]):
             return None
-        apart = np.sort(cdist(places.T[chosen], places.T[chosen]), axis=1)[:, 1:2].ravel() * dem.pixel_metres
-        reach = max(float(np.median((2 * apart).tolist() or _DEM_REACH_METRES)), _LEAST_REACH_METRES)
+        spacing = np.sort(cdist(places.T[chosen], places.T[chosen]), axis=1)[:, 1:2].ravel() * dem.pixel_metres
+        reach = max(float(np.median((2 * spacing).tolist() or _DEM_REACH_METRES)), _LEAST_REACH_METRES)
         if dem.terrain.low < dem.terrain.high:
             reach = min(reach, _DEM_REACH_METRES)
-        tried = [
+        models = [
             cls(places[:, chosen], above[chosen], camera.heights_sigma_metres, factor * reach / dem.pixel_metres)
             for factor in _REACH_FACTORS
         ]
-        return max(tried[: 1 if len(chosen) < _LEAST_TO_LEARN else None], key=cls._likelihood)
+        return max(models[: 1 if len(chosen) < _LEAST_TO_LEARN else None], key=cls._likelihood)
 
     @property
     def _among_points(self) -> Array:
         return self._covariance(self.places) + _SURVEY_METRES**2 * np.eye(len(self.above))
 
     def _likelihood(self) -> float:
-        """Twice its logarithm, but for a constant."""
+        """Return twice the log-likelihood of the heights, up to a constant."""
         covariance = self._among_points
         return float(-self.above @ np.linalg.solve(covariance, self.above) - np.linalg.slogdet(covariance)[1])
 
     def _covariance(self, places: Positions) -> Array:
-        """Matérn's, of order 3/2."""
-        apart = np.sqrt(3) * cdist(places.T, self.places.T) / self.reach
-        return self.sigma_metres**2 * (1 + apart) * np.exp(-apart)
+        """Return the (place, point) Matérn covariance of order 3/2."""
+        distance = np.sqrt(3) * cdist(places.T, self.places.T) / self.reach
+        return self.sigma_metres**2 * (1 + distance) * np.exp(-distance)
 
     def kriged(self, flat: DtmCorrection) -> tuple[DtmCorrection, Array]:
-        """On the nodes of `flat`, with the variance of each."""
+        """Return the DTM correction kriged onto the nodes of `flat`, and the variance of each node."""
         inverse = np.linalg.inv(self._among_points)
         nodes = flat.window.positions().reshape(2, -1) * flat.step
         parts = []
         for start in range(0, nodes.shape[1], _NODES_AT_ONCE):
-            shared = self._covariance(nodes[:, start : start + _NODES_AT_ONCE])
-            weights = shared @ inverse
-            parts.append([weights @ self.above, self.sigma_metres**2 - (weights * shared).sum(axis=1)])
+            covariance = self._covariance(nodes[:, start : start + _NODES_AT_ONCE])
+            weights = covariance @ inverse
+            parts.append([weights @ self.above, self.sigma_metres**2 - (weights * covariance).sum(axis=1)])
         dtm_correction, variance = np.hstack(parts).reshape(2, *flat.found.shape).astype(np.float32)
         return DtmCorrection(dtm_correction, dtm_correction, flat.step), variance

@@ -40,7 +40,7 @@ from coreg_dask.tiepoints.rays import ties_of, weights_of
 
 _ON_GROUND_PX = 1.0  # less than any roof stands above it
 _WRONG_CHI2 = 40.0  # over six standard deviations, as for the free field
-# No height explains a miss across the parallax. Shadows give one of a pixel, but not over so many cells alike.
+# No height explains a cross-epipolar residual. Shadows give one of a pixel, but not over so many cells alike.
 _MOVED_PX = 1.5
 _LEAST_MOVED_CELLS = 12
 _MOVED_AGREEMENT = 0.85
@@ -49,7 +49,7 @@ _MOST_MOVED = 20  # the largest; more would no longer be a list to go through
 
 @dataclass(frozen=True, eq=False)
 class Classified:
-    """Every cell of a link, row by row. The points lead from the delivered ground to the link's second image."""
+    """The classified cells of a pair, row by row. The points lead from the delivered ground to its second image."""
 
     points: TiePoints
     residuals: Array  # (2, n)
@@ -58,7 +58,7 @@ class Classified:
 
 
 def _moved_areas(points: TiePoints, residuals: Array, is_off: Array, side: int) -> tuple[Array, list[dict[str, Any]]]:
-    """Which cells lie in an area that is off as a whole, and a line for the report on each such area."""
+    """Return which cells lie in an area that is displaced as a whole, and the report's entry for each such area."""
     areas = ndimage.label(is_off, np.ones((3, 3)))[0].ravel()
     counts = np.bincount(areas)
     is_moved = np.zeros(len(areas), bool)
@@ -82,27 +82,25 @@ def classify_ties(
     points = cells.points.moved(observed.region.origin)
     weights = weights_of(cells)
     is_off_terrain = cells.is_off_terrain.ravel()
-    met = model.intersections(
-        ties_of(points, weights, is_off_terrain, view_geometries, model.dem), first, second, dtm_correction
-    )
-    residuals = met.residuals(dtm_correction.at(met.places)[0])
-    direction = met.parallax / (np.hypot(*met.parallax) + 1e-12)
-    above = (residuals * direction).sum(axis=0)
+    ties = ties_of(points, weights, is_off_terrain, view_geometries, model.dem)
+    rays = model.intersections(ties, first, second, dtm_correction)
+    residuals = rays.residuals(dtm_correction.at(rays.places)[0])
+    epipolar = rays.parallax / (np.hypot(*rays.parallax) + 1e-12)
+    above = (residuals * epipolar).sum(axis=0)
     is_off_terrain = np.where(is_off_terrain, above > -_ON_GROUND_PX, above > 2 * _ON_GROUND_PX)
     is_clear = np.isin(points.status, (Status.KEPT, Status.BORDER_PEAK)) & (points.score >= CLEAR_SCORE)
-    is_off = is_clear & ~is_off_terrain & (np.hypot(*(residuals - above * direction)) > _MOVED_PX)
-    points = replace(points, reference=met.places)
+    is_off = is_clear & ~is_off_terrain & (np.hypot(*(residuals - above * epipolar)) > _MOVED_PX)
+    points = replace(points, reference=rays.places)
     is_moved, moved = _moved_areas(points, residuals, is_off.reshape(cells.shape), cells.level.side)
     points = replace(points, status=np.where(is_moved, Status.MOVED, points.status).astype(np.uint8))
     points = points.rejecting(is_off_terrain, Status.RAISED)
-    return Classified(
-        points.rejecting(tensors.quadratic(weights, residuals) > _WRONG_CHI2, Status.OUTLIER), residuals, weights, moved
-    )
+    points = points.rejecting(tensors.quadratic(weights, residuals) > _WRONG_CHI2, Status.OUTLIER)
+    return Classified(points, residuals, weights, moved)
 
 
 @dataclass(frozen=True)
 class MainPair:
-    """The link that a date's figures are of. `index` is its place in the solution, and `first` its other date."""
+    """The pair that gives a scene's metrics. `index` is its place in the solution, and `first` its other scene."""
 
     observed: Observations
     index: int
@@ -110,7 +108,7 @@ class MainPair:
 
 
 def _centres(solution: Solution) -> Positions:
-    """Of the cells between the terrain's nodes."""
+    """Return the centres of the cells between the DTM's nodes."""
     return (solution.dtm_correction.window.positions() + 0.5) * solution.dtm_correction.step - 0.5
 
 
@@ -120,27 +118,24 @@ def _along_rows(solution: Solution, scene: int, of_knots: Array) -> Array:
     return np.interp(knots, np.arange(len(of_knots)), of_knots)
 
 
-def _from_terrain(solution: Solution, relief_shift: Array, variance: Array) -> Array:
-    return np.square(relief_shift).sum(axis=0) * interpolate(
-        variance, solution.dtm_correction.nodes_of(_centres(solution))
-    )
+def _variance_from_dtm(solution: Solution, relief_shift: Array, variance: Array) -> Array:
+    nodes = solution.dtm_correction.nodes_of(_centres(solution))
+    return np.square(relief_shift).sum(axis=0) * interpolate(variance, nodes)
 
 
 def _variance_on_the_map(solution: Solution) -> Array:
-    """Of the reference: by its control, its jitter, and the heights that it is delivered on."""
-    heights = solution.dtm_variance if solution.applied_variance is None else solution.applied_variance
-    of_heights = _from_terrain(
-        solution, solution.view_geometries[REFERENCE].relief_displacement(_centres(solution)), heights
-    )
+    """Return the variance of the reference's position, from its control, its jitter and the heights it is draped on."""
+    height_variance = solution.dtm_variance if solution.applied_variance is None else solution.applied_variance
+    relief_shift = solution.view_geometries[REFERENCE].relief_displacement(_centres(solution))
+    of_heights = _variance_from_dtm(solution, relief_shift, height_variance)
     return solution.control_px**2 + _along_rows(solution, REFERENCE, solution.common_variance) + of_heights
 
 
 def _variance_against_reference(solution: Solution, scene: int) -> Array:
-    own, other = (
-        solution.view_geometries[index].relief_displacement(_centres(solution)) for index in (scene, REFERENCE)
-    )
+    centres = _centres(solution)
+    own, other = (solution.view_geometries[index].relief_displacement(centres) for index in (scene, REFERENCE))
     of_jitter = sum(_along_rows(solution, index, solution.jitter_variances[index]) for index in (scene, REFERENCE))
-    return _from_terrain(solution, own - other, solution.dtm_variance) + of_jitter
+    return _variance_from_dtm(solution, own - other, solution.dtm_variance) + of_jitter
 
 
 def _uncertainty(solution: Solution, scene: int, classified: Classified, is_vouched: Array) -> Uncertainty:
@@ -153,9 +148,8 @@ def _uncertainty(solution: Solution, scene: int, classified: Classified, is_vouc
         return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape)
 
     weights = classified.weights * np.isin(points.status, (Status.KEPT, Status.OUTLIER))
-    scatter = scatter_around(
-        summed(tensors.quadratic(weights, classified.residuals)), summed(tensors.trace(weights) / 2)
-    )
+    chi2 = tensors.quadratic(weights, classified.residuals)
+    scatter = scatter_around(summed(chi2), summed(tensors.trace(weights) / 2))
     is_checked = points.kept | (points.status == Status.RAISED) | is_vouched.ravel()
     return uncertainty_of(_variance_against_reference(solution, scene), scatter, summed(is_checked) == 0, step)
 
@@ -174,11 +168,11 @@ def _attitude_metrics(solution: Solution, scene: int) -> dict[str, Any]:
 
 
 def _field_step(solution: Solution) -> int:
-    return solution.dtm_correction.step // 2  # the given heights bend between the terrain's nodes
+    return solution.dtm_correction.step // 2  # the input DEM bends between the nodes of the DTM correction
 
 
 def correction_of(model: BundleModel, solution: Solution, scene: int, pair: MainPair) -> Adjustment:
-    """`model` has the solution's pointings."""
+    """Return a scene's adjustment, with the metrics of its main `pair`. `model` has the solution's attitudes."""
     observed = pair.observed
     held_out = solution.held_out[pair.index]
     classified = classify_ties(observed, model, pair.first, scene, solution.dtm_correction)
@@ -191,21 +185,21 @@ def correction_of(model: BundleModel, solution: Solution, scene: int, pair: Main
     points = classified.points[(classified.points.status != Status.MASKED) | was_tried]
     if observed.clouds.points:
         points = TiePoints.join([points, observed.clouds.points.moved(observed.region.origin)])
-    check = _quality(observed, classified, is_vouched, _uncertainty(solution, scene, classified, is_vouched))
-    warnings = [*observed.warnings, *warnings_of(held_out.rmse, check)]
+    quality = _quality(observed, classified, is_vouched, _uncertainty(solution, scene, classified, is_vouched))
+    warnings = [*observed.warnings, *warnings_of(held_out.rmse, quality)]
     if classified.moved:
         warnings.append(
             f"The ground seems really to have moved in {len(classified.moved)} of its areas, "
             "which were left as they lie; the report lists them."
         )
-    metrics = metrics_of(observed, "physical", Fit(points, field, held_out, mesh), check)
+    metrics = metrics_of(observed, "physical", Fit(points, field, held_out, mesh), quality)
     return Adjustment(
         region=observed.region,
         field=field,
         points=points,
         held_out=held_out,
         mesh=mesh,
-        uncertainty=check.uncertainty,
+        uncertainty=quality.uncertainty,
         metrics=metrics | _attitude_metrics(solution, scene) | {"moved_ground": classified.moved},
         warnings=warnings,
         attitude=solution.attitudes[scene],
@@ -213,7 +207,7 @@ def correction_of(model: BundleModel, solution: Solution, scene: int, pair: Main
 
 
 def correction_of_reference(model: BundleModel, solution: Solution) -> Adjustment:
-    """It has no tie points of its own, and keeps the terrain for the dates that are added later."""
+    """Return the reference's adjustment. It has no tie points, and keeps the DTM correction for scenes added later."""
     dtm_correction = solution.dtm_correction
     nothing = HeldOut.join([])
     mesh, field = meshed(model.field(REFERENCE, dtm_correction, _field_step(solution)), nothing)

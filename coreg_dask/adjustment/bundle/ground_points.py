@@ -1,4 +1,4 @@
-"""Which ties may show where the ground is. Each link has told ground from roofs alone; here they vote."""
+"""Select the ground points among the ties. Each pair has told ground from roofs on its own; here the pairs vote."""
 
 from __future__ import annotations
 
@@ -12,39 +12,37 @@ from coreg_dask.fitting.relief import Samples
 from coreg_dask.geometry import Array
 from coreg_dask.imaging.smoothing import smooth_through
 
-# of the ties around; a roof that is mistaken for ground stands more alone
-_LEAST_COMPANY = 0.25
+_LEAST_COMPANY = 0.25  # the share of ground among the ties around; a roof that is mistaken for it stands more alone
 _COMPANY_NODES = 1.5
-# A link that sees no street in a quarter takes its low roofs for ground, but seldom is ground taken for a roof. So a
+# A pair that sees no street in a district takes its low roofs for ground, but seldom is ground taken for a roof. So a
 # few votes against outweigh many in favour.
 _LEAST_CONSENT = 0.85
 _VOTING_NODES = 4.0
 _TREND_NODES = 5.0
-# heights count as level within one such bin; a tower beyond the last is no question
-_STOREY_PX = 2.0
-_STOREYS = 64
+_STOREY_PX = 2.0  # heights count as level within one such bin
+_STOREYS = 64  # a tower beyond the last bin leaves no doubt
 _LAG_NODES = 3.0  # on a slope, the trend lags by as much beside a gap
-_TURNS = 3
+_ITERATIONS = 3
 _SIGMAS = 2.5  # of the ground's own scatter around that trend
 _LEAST_PX = 0.8  # of parallax; less does no harm, and may be noise
 _STEP_LIMITS = 2.0  # a bank rises by less from one node to the next
 _GAP_WEIGHT = 0.25  # beside a step; a street on a hill has houses along it
-_LEAST_CONTACT = 0.5  # of its rim
+_LEAST_CONTACT = 0.5  # of a region's rim; with less of it joined to the ground around, the region is an island
 
 
 def _around(samples: Samples, values: Array, nodes: float) -> Array:
     return samples.read(ndimage.gaussian_filter(samples.totals(values), nodes))
 
 
-def _telling(ties: BlockTies, pixel_metres: float) -> Array:
-    telling = ~ties.is_control
-    telling[telling] = suits_best(ties.pixels_per_metre[telling] * pixel_metres)
-    return telling
+def _voters(ties: BlockTies, pixel_metres: float) -> Array:
+    is_voter = ~ties.is_control
+    is_voter[is_voter] = suits_best(ties.pixels_per_metre[is_voter] * pixel_metres)
+    return is_voter
 
 
-def _has_consent(samples: Samples, ground: Array, raised: Array, pixel_metres: float) -> Array:
-    """Ground nearby that lies as high as a tie, or higher, speaks for it. Roofs as low, or lower, speak against it."""
-    voters = ground | raised
+def _has_consent(samples: Samples, ground: Array, off_terrain: Array, pixel_metres: float) -> Array:
+    """Return which ties win the vote: ground nearby at least as high is in favour, roofs at most as high against."""
+    voters = ground | off_terrain
     trend = _around(samples, samples.heights * voters, _TREND_NODES) / (_around(samples, voters, _TREND_NODES) + 1e-9)
     storeys = np.rint((samples.heights - trend) / (_STOREY_PX * pixel_metres)) + _STOREYS // 2
     storeys = np.clip(storeys, 1, _STOREYS - 2).astype(int)
@@ -55,33 +53,33 @@ def _has_consent(samples: Samples, ground: Array, raised: Array, pixel_metres: f
         return ndimage.gaussian_filter(counts.reshape(*samples.shape, _STOREYS), (_VOTING_NODES, _VOTING_NODES, 0))
 
     in_favour = votes(ground)[..., ::-1].cumsum(axis=2)[..., ::-1].ravel()[places - 1]
-    against = votes(raised).cumsum(axis=2).ravel()[places + 1]
+    against = votes(off_terrain).cumsum(axis=2).ravel()[places + 1]
     return in_favour > _LEAST_CONSENT * (in_favour + against)
 
 
 def ground_points(ties: BlockTies, samples: Samples, pixel_metres: float) -> Array:
-    """`samples` are the heights of the ties. Other ties only count once they are seen to lie with the firm ones."""
-    voters = _telling(ties, pixel_metres)
+    """Return which ties are ground points, given their heights as `samples`. Others count once they lie with these."""
+    voters = _voters(ties, pixel_metres)
     ground = voters & ties.on_ground
-    raised = voters & ~ties.on_ground
+    off_terrain = voters & ~ties.on_ground
     has_company = _around(samples, ground, _COMPANY_NODES) > _LEAST_COMPANY * _around(samples, voters, _COMPANY_NODES)
-    return ground & has_company & _has_consent(samples, ground, raised, pixel_metres)
+    return ground & has_company & _has_consent(samples, ground, off_terrain, pixel_metres)
 
 
 def _departures(heights: Array, known: Array, least: float) -> tuple[Array, Array]:
-    """Of each node from a robust trend, and how large one must be to stand out."""
-    usual = np.median(heights[known > 0])
-    left = heights - usual
-    for _ in range(_TURNS):
-        limit = _SIGMAS * 1.4826 * float(np.median(np.abs(left[known > 0]))) + least
-        weights = known / (1 + (2 * left / limit) ** 4)
-        trend = smooth_through(heights - usual, weights, _TREND_NODES)
-        left = heights - usual - trend
-    return left, limit + _LAG_NODES * np.hypot(*np.gradient(trend))
+    """Return each node's residual from a robust trend, and how large one must be to stand out."""
+    median = np.median(heights[known > 0])
+    residuals = heights - median
+    for _ in range(_ITERATIONS):
+        limit = _SIGMAS * 1.4826 * float(np.median(np.abs(residuals[known > 0]))) + least
+        weights = known / (1 + (2 * residuals / limit) ** 4)
+        trend = smooth_through(heights - median, weights, _TREND_NODES)
+        residuals = heights - median - trend
+    return residuals, limit + _LAG_NODES * np.hypot(*np.gradient(trend))
 
 
 def _weights(ties: BlockTies, samples: Samples, is_ground: Array) -> Array:
-    """Of the ties that could move the terrain: the firm ones, and any that lie below those."""
+    """Return the weights of the ties that could move the DTM: the ground points, and any that lie below those."""
     counts = samples.totals(is_ground)
     usual = smooth_through(samples.totals(samples.heights * is_ground) / (counts + 1e-9), np.minimum(counts, 1), 2.0)
     is_lower = ~ties.is_control & (samples.heights < samples.read(usual))
@@ -104,15 +102,15 @@ def on_islands(ties: BlockTies, samples: Samples, is_ground: Array) -> Array:
         for values in (weights, weights * samples.heights)
     )
     known = np.minimum(totals / np.median(totals[totals > 0]), 1)
-    left, limit = _departures(sums / (totals + 1e-12), known, least)
+    residuals, limit = _departures(sums / (totals + 1e-12), known, least)
     found = np.zeros(samples.shape, bool)
     for sign in (1, -1):
-        parts, count = ndimage.label((sign * left > limit) & (known > 0), np.ones((3, 3)))
+        parts, count = ndimage.label((sign * residuals > limit) & (known > 0), np.ones((3, 3)))
         contact, rim = np.zeros((2, count + 1))
         for pair in NEIGHBOURS:
             for inner, outer in (pair, pair[::-1]):
                 is_rim = (parts[inner] > 0) & (parts[outer] == 0)
-                is_joined = np.abs(left[inner] - left[outer]) < _STEP_LIMITS * limit[inner]
+                is_joined = np.abs(residuals[inner] - residuals[outer]) < _STEP_LIMITS * limit[inner]
                 both = np.minimum(known[inner], known[outer])
                 contact += np.bincount(parts[inner][is_rim], (both * is_joined)[is_rim], count + 1)
                 rim += np.bincount(parts[inner][is_rim], (both + _GAP_WEIGHT * (1 - both))[is_rim], count + 1)

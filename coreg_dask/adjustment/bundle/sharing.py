@@ -1,4 +1,4 @@
-"""Share out the terrain among large links: each block goes to those that see it well, from a suitable base."""
+"""Share out the DTM among large pairs: each block goes to those that see it well, from a suitable base."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,19 +10,17 @@ from coreg_dask.block.buildings import USUAL_METRES, Buildings
 from coreg_dask.geometry import Array, Window
 from coreg_dask.parallel.passes import assemble, map_tiles
 
-# Streets are told from roofs best at this ratio of base to height. At half of it a house is hardly a pixel high, and
+# Streets are told from roofs best at this base-to-height ratio. At half of it a house is hardly a pixel high, and
 # at twice it few streets are seen from both sides.
 _BEST_BASE = 0.35
 _BASE_FACTOR = 2.0
-_MOST_UNFITNESS = 0.7  # beyond that of the best link; it admits 0.2 to 0.6 beside a link of the best base
-_UNSUITED_WORTH = 0.25  # such a link gets a block only where the others see little of it
-_AS_GOOD = 0.7  # of the best link's worth. Links that see the same ground differ by less.
-_NEAR_BLOCKS = 2  # a link's blocks keep so far apart if they can, and so spread over its raw rows and columns
-_GROUP_BLOCKS = 4  # every date has one in such a square, which is as far as the remainder of its pointing reaches
-_HIDDEN_PER_METRE = (
-    0.5  # metres of ground that a metre of wall hides from one view or the other, as at 14° from either side
-)
-# Detached houses cover or hide a sixth of a town's ground. In a city of alleys it is over a half, and a second link,
+_MOST_UNFITNESS = 0.7  # beyond that of the best pair; it admits 0.2 to 0.6 beside a pair of the best base
+_UNSUITED_WORTH = 0.25  # such a pair gets a block only where the others see little of it
+_AS_GOOD = 0.7  # of the best pair's worth. Pairs that see the same ground differ by less.
+_NEAR_BLOCKS = 2  # a pair's blocks keep so far apart if they can, and so spread over its raw rows and columns
+_GROUP_BLOCKS = 4  # every scene has one in such a square, which is as far as its residual grid reaches
+_HIDDEN_PER_METRE = 0.5  # metres of ground that a metre of wall occludes in either view, as at 14° from both sides
+# Detached houses cover or hide a sixth of a town's ground. In a city of alleys it is over a half, and a second pair,
 # which sees into other streets, aligns them a fifth better.
 _MOST_HIDDEN = 0.3
 _TASK_BLOCKS = 4
@@ -30,7 +28,7 @@ _TASK_BLOCKS = 4
 
 @dataclass(frozen=True, eq=False)
 class BlockCoverage:
-    """What a link has found in the blocks of the job's grid. `base` is its ratio of base to height."""
+    """What a pair has found in the blocks of the job's grid. `base` is its base-to-height ratio."""
 
     base: float
     seen: Array  # the share in which its overview matches
@@ -39,12 +37,12 @@ class BlockCoverage:
 
 
 def unfitness(bases: Array) -> Array:
-    """Of ratios of base to height, for telling the ground from roofs: zero at the best, and one at twice that."""
+    """Return how badly base-to-height ratios suit telling ground from roofs: zero at the best, one at twice that."""
     return np.square(np.log(bases / _BEST_BASE + 1e-9) / np.log(_BASE_FACTOR))
 
 
 def suits_best(bases: Array) -> Array:
-    """Which of these ratios tell the ground about as well as any."""
+    """Return which of these base-to-height ratios tell the ground about as well as the best of them."""
     own = unfitness(bases)
     return np.asarray(own < own.min(initial=np.inf) + _MOST_UNFITNESS)
 
@@ -71,7 +69,7 @@ def _cover_each_scene(is_matched: Array, worth: Array, pairs: Sequence[tuple[int
 
 
 def share_out(pairs: Sequence[tuple[int, int]], coverages: Sequence[BlockCoverage], depth: Array | int) -> list[Array]:
-    """For each link, which blocks it is to match besides. Every block is seen by `depth` links, if so many can."""
+    """Return the further blocks that each pair is to match, so that `depth` pairs see each block if so many can."""
     suits = suits_best(np.array([coverage.base for coverage in coverages]))
     worth = np.array([coverage.seen for coverage in coverages]) * np.where(suits, 1, _UNSUITED_WORTH)[:, None, None]
     before = np.array([coverage.is_matched for coverage in coverages])
@@ -97,6 +95,6 @@ def _hidden_shares(shared: tuple[Buildings, int], blocks: Window) -> Array:
 
 
 def open_blocks(buildings: Buildings, side: int) -> Array:
-    """For each block of so many pixels of the buildings' grid."""
+    """Return which blocks of `side` pixels are open ground, of which buildings cover or occlude little."""
     tiles = buildings.grid.window.coarser(side).tiles(_TASK_BLOCKS)
     return assemble(tiles, map_tiles("read the map", _hidden_shares, (buildings, side), tiles)) < _MOST_HIDDEN

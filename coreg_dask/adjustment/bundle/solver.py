@@ -1,4 +1,4 @@
-"""The joint adjustment: the pointings of all dates and the terrain that they share, each fitted in turn."""
+"""The solver of the block adjustment: it alternates between the attitudes of all scenes and the DTM that they share."""
 
 from __future__ import annotations
 
@@ -27,16 +27,14 @@ from coreg_dask.tiepoints.rays import InputDem
 # A camera that was matched to control is good to a pixel or two. Another may be off by as much as a vendor's.
 CONTROLLED = PriorSigmas(bias_px=1.5, drift_px_per_px=1e-3)
 UNCONTROLLED = PriorSigmas(bias_px=100.0, drift_px_per_px=2e-3)
-DATUM = PriorSigmas(
-    bias_px=1e-3, drift_px_per_px=1e-6, is_datum=True
-)  # the reference stays where it is, and the others follow
-# Views 3° apart. A tie is good to a fifth of a pixel, so below this its height is worse than a poor DEM's.
-LEAST_BASE = 0.05
+DATUM = PriorSigmas(bias_px=1e-3, drift_px_per_px=1e-6, is_datum=True)  # the reference stays, and the others follow
+# A tie is good to a fifth of a pixel, so below this base-to-height ratio its height is worse than a poor DEM's.
+LEAST_BASE = 0.05  # views 3° apart
 # A block's factorisation grows with the fourth power of its side, and a small one is mostly overlap.
 _LEAST_BLOCK_NODES = 16
 _MOST_BLOCK_NODES = 64
-_BLOCK_TIES = 350_000  # each link has one at a node, and each takes some 300 bytes while its block is fitted
-_TURNS = 3  # the second already has the terrain's shape; the third settles what its detail means
+_BLOCK_TIES = 350_000  # each pair has one at a node, and each takes some 300 bytes while its block is fitted
+_ITERATIONS = 3  # the second already has the terrain's shape; the third settles what its detail means
 _FIRST_SPREAD_METRES = 3.0  # around a block's own trend; held-out ties choose from there
 # Neighbouring patches share their error of height, so some twenty-five count as one.
 _RELIEF_FACTOR = 5.0
@@ -49,7 +47,7 @@ _TREND_NODES = 8.0  # as far as the fit of a block carries
 
 @dataclass(frozen=True)
 class Member:
-    """A date of the adjustment, with any `attitude` to start from. One that was delivered has no `sigmas`."""
+    """A scene of the adjustment, with any `attitude` to start from. One that was delivered has no `sigmas`."""
 
     view_geometry: ViewGeometry
     sigmas: PriorSigmas | None
@@ -58,20 +56,20 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The lists go by date, but for `held_out`, which goes by link."""
+    """The result of the block adjustment. Its lists go by scene, but `held_out` goes by pair."""
 
     REVISION: ClassVar[int] = 4
 
     view_geometries: list[ViewGeometry]
     attitudes: list[AttitudeCorrection]
-    jitter_variances: list[Array]  # at each knot, against the other dates
-    common_variance: Array  # at the reference's knots: of the jitter that all dates have in common
+    jitter_variances: list[Array]  # at each knot, against the other scenes
+    common_variance: Array  # at the reference's knots: of the jitter that all scenes have in common
     dtm_correction: DtmCorrection
     dtm_variance: Array
     fixes_heights: bool
     held_out: list[HeldOut]
     applied_variance: Array | None = None  # of the heights that are delivered on, where the views cannot fix them
-    on_the_roofs: dict[str, Any] | None = None  # the figures of the map's fit to the roofs that they have measured
+    on_the_roofs: dict[str, Any] | None = None  # the metrics of the map's fit to the roofs that the views have measured
     control_px: float = 0.0  # the expected error of the reference's bias
 
     def model(self, dem: InputDem) -> BundleModel:
@@ -79,7 +77,7 @@ class Solution:
 
 
 def base_between(first: ViewGeometry, second: ViewGeometry, dem: InputDem) -> float:
-    """The ratio of base to height."""
+    """Return the base-to-height ratio of two views, at the centre of the grid."""
     centre = dem.grid.window.centre
     return float(np.hypot(*(second.relief_displacement(centre) - first.relief_displacement(centre)))) * dem.pixel_metres
 
@@ -110,47 +108,38 @@ def _flat(dem: InputDem) -> DtmCorrection:
 
 @dataclass(frozen=True, eq=False)
 class _Terrain:
-    """The state of its fit between two turns."""
+    """The state of the DTM's fit between two iterations."""
 
     earlier: DtmCorrection
     dtm_correction: DtmCorrection
     base: Array
     spreads: Sequence[float]  # of each block
-    relief: float  # how free the height of a patch is
+    relief: float  # the prior sigma of a patch's height, in metres
     unseen_metres: Array | float = 0.0  # from each node to the nearest that the ties fix
 
     def blocks(self, cores: Sequence[Window], windows: Sequence[Window]) -> list[TerrainBlock]:
+        earlier = self.earlier.found
         return [
-            TerrainBlock(
-                core,
-                self.dtm_correction.cropped(window),
-                self.earlier.found[window.slices],
-                self.base[window.slices],
-                spread,
-            )
-            for core, window, spread in zip(cores, windows, self.spreads, strict=True)
+            TerrainBlock(core, self.dtm_correction.cropped(area), earlier[area.slices], self.base[area.slices], spread)
+            for core, area, spread in zip(cores, windows, self.spreads, strict=True)
         ]
 
     def after(self, fits: Sequence[Fitted], windows: Sequence[Window], model: BundleModel, heights: Array) -> _Terrain:
-        """`heights` are the given ones at the nodes."""
-        found, support = blended(windows, [np.stack([fit.dtm_correction, fit.support]) for fit in fits]).astype(
-            np.float32
-        )
+        """Return the state after these fits of the blocks. `heights` are the input DEM's at the nodes."""
+        step = self.dtm_correction.step
+        layers = [np.stack([fit.dtm_correction, fit.support]) for fit in fits]
+        found, support = blended(windows, layers).astype(np.float32)
         added = found - self.earlier.found
         known = np.minimum(support * _KNOWN_METRES**2, 1)
-        false = false_detail(added, known, heights, self.dtm_correction.step * model.dem.pixel_metres)
+        dem_artefacts = false_detail(added, known, heights, step * model.dem.pixel_metres)
+        rms_change = float(np.sqrt(np.average(added**2, weights=known + 1e-9)))
         return _Terrain(
             earlier=self.earlier,
-            dtm_correction=DtmCorrection(
-                found, found if model.fixes_heights else self.earlier.applied, self.dtm_correction.step
-            ),
-            base=self.earlier.found + smooth_through(added + false, known, _TREND_NODES) - false,
-            unseen_metres=ndimage.distance_transform_edt(known < 0.5)
-            * self.dtm_correction.step
-            * model.dem.pixel_metres,
+            dtm_correction=DtmCorrection(found, found if model.fixes_heights else self.earlier.applied, step),
+            base=self.earlier.found + smooth_through(added + dem_artefacts, known, _TREND_NODES) - dem_artefacts,
+            unseen_metres=ndimage.distance_transform_edt(known < 0.5) * step * model.dem.pixel_metres,
             spreads=[fit.spread for fit in fits],
-            relief=_RELIEF_FACTOR
-            * max(float(np.sqrt(np.average(added**2, weights=known + 1e-9))), _LEAST_RELIEF_METRES),
+            relief=_RELIEF_FACTOR * max(rms_change, _LEAST_RELIEF_METRES),
         )
 
 
@@ -169,27 +158,17 @@ def _solution(
     ]
     control = [pair for pair in patches if pair.first is None]
     common = jitter_variance(control, REFERENCE, model.attitudes[REFERENCE], unseen.get(REFERENCE, 0) / len(own))
-    return Solution(
-        list(model.view_geometries),
-        list(model.attitudes),
-        own,
-        common,
-        dtm_correction,
-        variance,
-        model.fixes_heights,
-        held_out,
-    )
+    views = list(model.view_geometries)
+    attitudes = list(model.attitudes)
+    return Solution(views, attitudes, own, common, dtm_correction, variance, model.fixes_heights, held_out)
 
 
 def _has_base(view_geometries: Sequence[ViewGeometry], pairs: Sequence[TiedPair], dem: InputDem) -> bool:
-    views = [
-        (
-            view_geometries[REFERENCE].from_above() if k.first is None else view_geometries[k.first],
-            view_geometries[k.second],
-        )
-        for k in pairs
-    ]
-    return any(base_between(first, second, dem) >= LEAST_BASE for first, second in views)
+    for pair in pairs:
+        first = view_geometries[REFERENCE].from_above() if pair.first is None else view_geometries[pair.first]
+        if base_between(first, view_geometries[pair.second], dem) >= LEAST_BASE:
+            return True
+    return False
 
 
 def solve(
@@ -199,11 +178,11 @@ def solve(
     earlier: DtmCorrection | None,
     camera: Camera | None = None,
 ) -> Solution:
-    """The reference comes first. `earlier` is the terrain that it was delivered on, and `camera` its own, if any."""
+    """Adjust the block. The reference is first, with any `camera` and `earlier` DTM correction it was delivered on."""
     view_geometries = [member.view_geometry for member in members]
     earlier = earlier or _flat(dem)
     has_stereo = _has_base(view_geometries, [pair for pair in pairs if pair.first is not None], dem)
-    if has_stereo:  # an orthoimage has the errors of its own DEM, which must not part the dates
+    if has_stereo:  # an orthoimage has the errors of its own DEM, which must not misalign the scenes
         pairs = [replace(pair, is_view=False) for pair in pairs]
     has_base = has_stereo or _has_base(view_geometries, [pair for pair in pairs if pair.is_view], dem)
     attitudes = [member.attitude or AttitudeCorrection.exact(member.view_geometry.raw_shape) for member in members]
@@ -239,10 +218,11 @@ def _adjust(
     patches = _pair_patches(
         pairs, map_tiles("adjust", summarise_block, Setup(model, pairs), terrain.blocks(cores, windows))
     )
-    for turn in range(_TURNS):
+    for iteration in range(_ITERATIONS):
         model = replace(model, attitudes=fit_attitudes(patches, model.attitudes, prior_sigmas, terrain.relief))
         prior_sigmas = relearnt(prior_sigmas, model.attitudes)
-        fits = map_tiles("adjust", fit_block, Setup(model, pairs, turn == _TURNS - 1), terrain.blocks(cores, windows))
+        setup = Setup(model, pairs, is_checked=iteration == _ITERATIONS - 1)
+        fits = map_tiles("adjust", fit_block, setup, terrain.blocks(cores, windows))
         terrain = terrain.after(fits, windows, model, heights)
         patches = _pair_patches(pairs, [fit.patches for fit in fits])
         checks = [fit.checked for fit in fits if fit.checked]

@@ -17,13 +17,12 @@ from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.io.storage import locations, store
 from coreg_dask.tiepoints.rays import TIE
 
-# along the grid; a block then reads a few rows of them, and little that it drops
-_BUCKETS = 32
+_BUCKETS = 32  # along a side of the grid; a block then reads a few rows of them, and little that it drops
 _LEAST_SIDE = 512
 _FILE = "ties"
 _HALF_WEIGHT_CHI2 = 8.0  # a tie has half its weight at about three standard deviations
 _MEDIAN_CHI2 = 0.45  # of a normal error in one direction
-_LEAST_SCALE = 0.5  # however well a link's ties agree across the parallax, the ground is rougher along it
+_LEAST_SCALE = 0.5  # however small a pair's cross-epipolar residuals are, rough ground makes the epipolar ones larger
 _RIM_PX = 8  # a tie that lies further outside a block stays outside, whatever height is given there
 
 
@@ -36,7 +35,7 @@ class TieIndex:
     side: int
     buckets: Shape
     starts: Array
-    coverage: BlockCoverage | None = None  # of a link that can match more
+    coverage: BlockCoverage | None = None  # of a pair that can match more
 
 
 def write_ties(folder: str, ties: Array, shape: Shape) -> TieIndex:
@@ -54,7 +53,7 @@ class TieFile:
     index: TieIndex
 
     def read(self, window: Window) -> Array:
-        """Those that the link's first image shows in a window of the grid."""
+        """Return the ties that the pair's first image shows in a window of the grid."""
         wanted = window.coarser(self.index.side) & Window(0, 0, *self.index.buckets)
         parts = []
         for row in range(wanted.top, wanted.bottom if wanted.area else 0):
@@ -67,13 +66,13 @@ class TieFile:
 
 @dataclass(frozen=True)
 class TiedPair:
-    """The ties between two dates, by their indexes. `first` is None for control."""
+    """The ties between two scenes, by their indexes. `first` is None for control."""
 
     first: int | None
     second: int
     ties: TieFile
     is_surveyed: bool = False  # control with heights of its own, which the terrain has no part in
-    is_view: bool = False  # control that is as dense as a date, and so can measure the terrain
+    is_view: bool = False  # control that is as dense as a scene, and so can measure the terrain
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,22 +86,21 @@ class PairTies:
 
     @classmethod
     def read(cls, model: BundleModel, pair: TiedPair, dtm_correction: DtmCorrection) -> PairTies:
-        ties = pair.ties.read(_source(model, pair, dtm_correction))
-        met = model.intersections(ties, pair.first, pair.second, dtm_correction)
+        ties = pair.ties.read(_filed_window(model, pair, dtm_correction))
+        rays = model.intersections(ties, pair.first, pair.second, dtm_correction)
         if pair.is_surveyed:
-            met = replace(met, parallax=np.zeros_like(met.parallax))
-        inside = dtm_correction.window.finer(dtm_correction.step).holds(met.places)
-        return cls(
-            ties[inside], *(part[:, inside].astype(np.float32) for part in (met.places, met.parallax, met.offsets))
-        )
+            rays = replace(rays, parallax=np.zeros_like(rays.parallax))
+        inside = dtm_correction.window.finer(dtm_correction.step).holds(rays.places)
+        columns = (part[:, inside].astype(np.float32) for part in (rays.places, rays.parallax, rays.offsets))
+        return cls(ties[inside], *columns)
 
     @property
     def precision(self) -> Array:
-        """As they were matched."""
+        """The (3, n) precision tensors that matching gave the ties."""
         return self.stored["weights"].T.astype(float)
 
     def weights(self, on_ground: Array) -> Array:
-        """What stands on the ground may have any height, so it counts only across the parallax."""
+        """Return the ties' weight tensors. An off-terrain tie may have any height, so it counts only cross-epipolar."""
         return np.where(on_ground, self.precision, tensors.across(self.precision, self.parallax))
 
     def residuals(self, dtm_correction: Array) -> Array:
@@ -125,23 +123,21 @@ class PairTies:
         added: Array,
         weights: Array,
     ) -> Patches:
-        """Of the `chosen` ties. `added` is the part of their `dtm_correction` that is this adjustment's."""
+        """Merge the `chosen` ties into patches. `added` is this adjustment's part of their `dtm_correction`."""
         numbers = patch_numbers(reference.raw_positions(self.places, self.stored["height"]), reference.raw_shape)
         raw = self.stored["first_raw"].T, self.stored["second_raw"].T
         columns = numbers, *raw, self.parallax * on_ground, added, self.residuals(dtm_correction), weights
         return Patches(*(column[..., chosen] for column in columns)).merged()
 
 
-def _source(model: BundleModel, pair: TiedPair, dtm_correction: DtmCorrection) -> Window:
-    """Ties are filed by where the link's first date shows them, which is not quite where they lie."""
+def _filed_window(model: BundleModel, pair: TiedPair, dtm_correction: DtmCorrection) -> Window:
+    """Return the window to read for a block. Ties are filed by where the first scene shows them, not where they lie."""
     area = dtm_correction.window.finer(dtm_correction.step)
     if pair.first is None:
         return area
-    leaning = (
-        np.abs(model.view_geometries[pair.first].relief_displacement(area.centre)).max()
-        * np.abs(dtm_correction.applied).max()
-    )
-    return area.grown(int(leaning + np.abs(model.attitudes[pair.first].affine).sum(axis=1).max()))
+    relief_shift = model.view_geometries[pair.first].relief_displacement(area.centre)
+    displacement = np.abs(relief_shift).max() * np.abs(dtm_correction.applied).max()
+    return area.grown(int(displacement + np.abs(model.attitudes[pair.first].affine).sum(axis=1).max()))
 
 
 def read_block(model: BundleModel, pairs: Sequence[TiedPair], dtm_correction: DtmCorrection) -> list[PairTies]:
@@ -151,15 +147,15 @@ def read_block(model: BundleModel, pairs: Sequence[TiedPair], dtm_correction: Dt
 
 @dataclass(frozen=True, eq=False)
 class BlockTies:
-    """What the terrain needs of all links' ties, one link after another. Long series have many, so it is little."""
+    """All pairs' ties in one block, pair after pair. A long series has many, so only what the DTM needs is kept."""
 
     places: Positions
     pixels_per_metre: Array  # of parallax
     heights: Array
-    strength: Array
+    strength: Array  # the precision of each height
     cross_epipolar_chi2: Array
     variance_factor: Array  # of its pair
-    on_ground: Array  # as its own link has it
+    on_ground: Array  # as its own pair classified it
     is_control: Array
 
     @classmethod
