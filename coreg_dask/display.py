@@ -13,15 +13,15 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import TextIO
 
-_MOST_LINES = 12  # a large cluster has more dates in hand than a window has room for
+_MOST_LINES = 12  # a large cluster has more scenes in progress than a window has room for
 _REDRAW_SECONDS = 0.25
-_SAME_STAGE_SECONDS = 10  # stages that share a round take turns, task by task
+_SAME_STAGE_SECONDS = 10  # stages that run side by side alternate, and must not be logged at every turn
 _LOG_SECONDS = 30  # between lines within one long stage, so that a log shows that the job lives
 
 
 @dataclass(frozen=True)
 class StepProgress:
-    """`scene` is None for what all dates share."""
+    """The progress of one running step. `scene` is None for a step that all scenes share."""
 
     scene: str | None
     stage: str
@@ -46,13 +46,12 @@ class State:
 
     @property
     def lines(self) -> list[str]:
-        """One for each date."""
+        """One line of progress for each scene."""
         stages: dict[str | None, list[str]] = {}
         for step in self.steps:
-            stages.setdefault(step.scene, []).append(
-                step.stage + (f" {step.done}/{step.total}" if step.total > 1 else "")
-            )
-        lines = [plain(f"{scene or 'all dates'}: {', '.join(own)}") for scene, own in stages.items()]
+            tasks = f" {step.done}/{step.total}" if step.total > 1 else ""
+            stages.setdefault(step.scene, []).append(step.stage + tasks)
+        lines = [plain(f"{scene or 'all scenes'}: {', '.join(own)}") for scene, own in stages.items()]
         return lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES} more"]
 
 
@@ -67,12 +66,12 @@ def _roughly(seconds: float) -> str:
 
 
 def plain(text: object) -> str:
-    """File and layer names must not carry control sequences to the terminal."""
+    """Escape unprintable characters, so that file and layer names carry no control sequences to the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def say(line: str, stream: TextIO | None = None) -> None:
-    """A reader that has gone must neither stop the job nor change its exit status."""
+    """Print a line. A closed pipe neither stops the job nor changes its exit status."""
     stream = stream or sys.stdout
     try:
         print(line, file=stream, flush=True)
@@ -85,7 +84,7 @@ def _is_a_notebook() -> bool:
 
 
 def tell(line: str) -> None:
-    """On standard error, with the time if that is a log."""
+    """Print a line on standard error, with the time if that stream is a log."""
     is_watched = sys.stderr.isatty() or _is_a_notebook()
     stamp = "" if is_watched else f"{datetime.now().astimezone().isoformat(timespec='seconds')} "
     say(stamp + plain(line), sys.stderr)
@@ -98,7 +97,7 @@ class _Lines(logging.Handler):
 
 @contextmanager
 def showing_log() -> Iterator[None]:
-    """The package's log from INFO up: what a command is waiting for, and each warning of a job as it arises."""
+    """Print the package's log from INFO up: what a command is waiting for, and each warning as it arises."""
     logger = logging.getLogger("coreg_dask")
     handler = _Lines(logging.INFO)
     level = logger.level
@@ -114,7 +113,7 @@ def showing_log() -> Iterator[None]:
 
 @contextmanager
 def _in_a_log() -> Iterator[Show]:
-    """A line whenever a date begins another stage."""
+    """Log a line whenever a scene begins another stage."""
     last_seen: dict[str, float] = {}
     written = time.monotonic()
 
@@ -153,15 +152,14 @@ def _in_a_terminal() -> Iterator[Show]:
         nonlocal latest
         latest = state
 
-    with Live(
-        console=Console(stderr=True), transient=True, refresh_per_second=1 / _REDRAW_SECONDS, get_renderable=drawn
-    ):
+    console = Console(stderr=True)
+    with Live(console=console, transient=True, refresh_per_second=1 / _REDRAW_SECONDS, get_renderable=drawn):
         yield show
 
 
 @contextmanager
 def _in_a_notebook() -> Iterator[Show]:
-    """As plain HTML, which needs no widgets."""
+    """Show the progress as plain HTML, which needs no widgets."""
     from IPython.display import HTML, display
 
     place = display(HTML(""), display_id=True)

@@ -43,7 +43,7 @@ SCENE_FAULTS = (RegistrationError, CoverageError, DamagedError)
 
 @contextmanager
 def passing_over_bad_input() -> Iterator[None]:
-    """For a file that need not be there or be of the kind tried. A failing store tells neither, so that is raised."""
+    """Suppress the InputError of a file that may be missing or of another kind. A failing store is still raised."""
     try:
         yield
     except StoreError:

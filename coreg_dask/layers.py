@@ -104,7 +104,7 @@ def _warped(name: str, view: Warped, side: int, resampling: Resampling | None = 
 
 
 def pyramid(image: Image, factor: int = 4, *, tile_size: int = _TILE) -> xr.DataArray:
-    """Means of `factor` × `factor` blocks. `tile_size` counts the pixels of `image`."""
+    """Return the means of `factor` × `factor` blocks. `tile_size` counts the pixels of `image`."""
     if factor < 1:
         raise InputError(f"factor cannot be {factor}; give a whole number from 1 up.")
     view = partial(Reduced, factor=factor)
@@ -112,12 +112,12 @@ def pyramid(image: Image, factor: int = 4, *, tile_size: int = _TILE) -> xr.Data
 
 
 def open_image(image: Image, *, tile_size: int = _TILE) -> xr.DataArray:
-    """The image itself."""
+    """Return the image at its full resolution."""
     return pyramid(image, 1, tile_size=tile_size).rename("image")
 
 
 def edge_magnitude(image: Image, sigma: float = SIGMA, k: float = K, *, tile_size: int = 256) -> xr.DataArray:
-    """The bands' mean difference of Gaussians (Han and Oh 2018, equation 4)."""
+    """Return the bands' mean difference of Gaussians (Han and Oh 2018, equation 4)."""
     if not (sigma > 0 and k > 0):
         raise InputError(f"sigma and k cannot be {sigma} and {k}; give positive numbers.")
     view = partial(EdgeMagnitude, sigma=sigma, k=k)
@@ -135,7 +135,7 @@ def _noise(reference: Array, sensed: Array, thresholds: NoiseThresholds) -> Arra
 
 
 def rn_map(reference: Image, sensed: Image, *, tile_size: int = 256) -> xr.DataArray:
-    """1 where there is registration noise (Han and Oh 2018, equations 5 and 6), on the reference's grid.
+    """Return 1 where there is registration noise (Han and Oh 2018, equations 5 and 6), on the reference's grid.
 
     Pass pyramid levels, as the paper does. α, T1 and T2 come from nine windows of up to 256 px spread
     over the scene, so that one corner can be computed without the rest.
@@ -155,7 +155,7 @@ def rn_map(reference: Image, sensed: Image, *, tile_size: int = 256) -> xr.DataA
 
 
 def ortho(scene: Image, **options: Unpack[OrthoLayerOptions]) -> xr.DataArray:
-    """What `coreg_dask.ortho` writes. For a DataArray, give its `rpc` file."""
+    """Return the orthoimage that `coreg_dask.ortho` writes. For a DataArray, give its `rpc` file."""
     settings = settings_for("ortho", {"tile_size": _TILE, **with_lent_grid(options)})
     opened = open_scene(scene, settings.rpc, whole_delivery=False, lazily=True)
     check_grid(opened, settings)
@@ -177,7 +177,7 @@ def warp(
     resampling: Resampling = "lanczos",
     tile_size: int = _TILE,
 ) -> xr.DataArray:
-    """`sensed` on the grid of `like`, the reference, moved by a job's displacement.tif."""
+    """Return `sensed` on the grid of `like`, the reference, moved by a job's displacement.tif."""
     grid = _raster(like).grid
     kernel = settings_for("ortho", {"resampling": resampling}).resampling
     view = Warped.onto(_raster(sensed), grid).through(read_displacement(locations.resolve(displacement), grid))

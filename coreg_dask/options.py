@@ -200,7 +200,7 @@ _NEEDS = {"map_crs": "map", "map_layers": "map", "height_field": "map", "min_edg
 
 
 def option_fields(command: str) -> dict[str, str]:
-    """The field of Settings behind each of a command's options."""
+    """Return the field of Settings behind each of a command's options."""
     names = OPTIONS[command].__annotations__ if command in OPTIONS else ()
     return {name: _RENAMED.get(command, {}).get(name, name) for name in names if name not in PYTHON_ONLY}
 
@@ -251,7 +251,7 @@ def _check_true_ortho(command: str, settings: Settings) -> None:
 
 
 def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Settings:
-    """Validate, and refuse options that contradict each other."""
+    """Return a command's options as validated Settings. Options that contradict each other are refused."""
     fields = option_fields(command)
     given = {name: value for name, value in options.items() if name not in PYTHON_ONLY and value is not None}
     for name in given.keys() - fields.keys():
@@ -277,9 +277,10 @@ def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Sett
         raise InputError(
             "--model physical needs raw scenes and the default method; use it with run, and without --method."
         )
+    has_reference = command in _WITH_A_REFERENCE
     for name in ("match_band", "nodata"):
-        if len(getattr(settings, name)) > (2 if command in _WITH_A_REFERENCE else 1):
-            takes = "one value, or the reference's and the others'" if command in _WITH_A_REFERENCE else "one value"
+        if len(getattr(settings, name)) > (2 if has_reference else 1):
+            takes = "one value, or the reference's and the others'" if has_reference else "one value"
             raise InputError(f"{flag(name)} takes {takes}; leave out the rest, and put the images before it.")
     if settings.keep_grid and settings.format in ("zarr", "both"):
         raise InputError("--keep-grid leaves each image on its own grid, and a stack needs one; leave out --format.")

@@ -31,7 +31,7 @@ Progress = Callable[[str, int, int], None]
 
 
 def _as_text(value: Any) -> str:
-    """Pydantic's own check would refuse a path that is not UTF-8."""
+    """Return a text or a path as a string. Pydantic's own check would refuse a path that is not UTF-8."""
     text = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not (isinstance(text, str) and text):
         raise ValueError("give a text or a path that is not empty")
@@ -43,20 +43,20 @@ def _as_texts(value: Any) -> tuple[str, ...]:
 
 
 def _as_words(value: Any) -> tuple[str, ...]:
-    """Numbers or names."""
+    """Return one or several numbers or names as strings."""
     values = value if isinstance(value, list | tuple) else [value]
     return _as_texts([str(item) if isinstance(item, Real) and not isinstance(item, bool) else item for item in values])
 
 
 def _as_assignments(value: Any) -> tuple[str, ...]:
-    """Texts of the form NAME=PATH, or a mapping from names to one path or several."""
+    """Return texts of the form NAME=PATH, from such texts or from a mapping of names to one path or several."""
     if not isinstance(value, Mapping):
         return _as_texts(value)
     return tuple(f"{_as_text(name)}={path}" for name, paths in value.items() for path in _as_texts(paths))
 
 
 def _as_crs(value: Any) -> str:
-    """From an EPSG code, or an object of rasterio, pyproj or odc-geo."""
+    """Return a CRS as text, from a text, an EPSG code, or an object of rasterio, pyproj or odc-geo."""
     if isinstance(value, Integral) and not isinstance(value, bool):
         return f"EPSG:{value}"
     return str(value.to_wkt()) if hasattr(value, "to_wkt") else _as_text(value)
@@ -74,7 +74,7 @@ def _option(default: Any, placeholder: str | None, description: str, **limits: A
 
 
 class Settings(BaseModel):
-    """A field `a_b` is the flag `--a-b`, the keyword `a_b` and the job file's key `a_b`."""
+    """All options. A field `a_b` is the flag `--a-b`, the keyword `a_b` and the job file's key `a_b`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
@@ -122,7 +122,7 @@ class Settings(BaseModel):
     true_ortho: bool = _option(False, None, "put roofs on their footprints, and leave hidden ground without data")
     resampling: Resampling | None = _option(None, None, "the kernel; lanczos by default, cubic for bands")
     format: Format | None = _option(None, None, "COGs, the Zarr stack or both; both for run, otherwise tif")
-    redo: bool = _option(False, None, "compute the delivered dates again too")
+    redo: bool = _option(False, None, "compute the delivered scenes again too")
 
     # Assessment
     checkpoints: Text = _option(None, "FILE", "points with their true ground positions, seen in the delivered images")

@@ -25,7 +25,7 @@ class Positional(NamedTuple):
 
 @dataclass(frozen=True)
 class Command:
-    """`out` is the placeholder of --out, and `example` is what follows the command's name."""
+    """A command's grammar. `out` is the placeholder of --out, and `example` is what follows the command's name."""
 
     summary: str
     inputs: tuple[Positional, ...]
@@ -155,8 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name in ("assess", *ONLY_READING):
             sub.add_argument("--json", action="store_true", help="print JSON instead of text")
         if name not in ONLY_READING:
-            sub.add_argument(
-                "--config", metavar="FILE", help="a TOML job file with any of these; the command line wins"
-            )
+            config_help = "a TOML job file with any of these; the command line wins"
+            sub.add_argument("--config", metavar="FILE", help=config_help)
             sub.add_argument("--quiet", action="store_true", help="show no progress")
     return parser

@@ -20,31 +20,31 @@ _IN_A_CUBE = ("reference", "mask")  # they may name one of its dates or layers i
 _NUMBER_KEYS = ("height", "resolution")
 
 
-def _from_here(value: Any, folder: str) -> Any:
-    """Relative paths start at the job file, so that it runs the same from any directory."""
+def _resolve_paths(value: Any, folder: str) -> Any:
+    """Resolve relative paths from the job file's `folder`, so that it runs the same from any directory."""
     if isinstance(value, list):
-        return [_from_here(item, folder) for item in value]
+        return [_resolve_paths(item, folder) for item in value]
     if not isinstance(value, str) or not value or locations.is_url(value) or fold(value) in DATUM_NAMES:
         return value
     path = locations.without_driver(value)
     return path if path.startswith("~") else locations.seen_from(folder, path)
 
 
-def _is_there(value: Any, job_file: str) -> bool:
-    paths = _from_here(value if isinstance(value, list) else [value], locations.parent(job_file))
+def _all_exist(value: Any, job_file: str) -> bool:
+    paths = _resolve_paths(value if isinstance(value, list) else [value], locations.parent(job_file))
     return all(isinstance(path, str) and archives.exists(path) for path in paths)
 
 
-def _masks_from_here(value: Any, folder: str) -> Any:
-    """A table of paths by scene, or texts of the form NAME=PATH."""
+def _resolve_mask_paths(value: Any, folder: str) -> Any:
+    """Resolve the paths of `scene_mask`, which is a table of paths by scene or texts of the form NAME=PATH."""
     if isinstance(value, dict):
-        return {name: _from_here(paths, folder) for name, paths in value.items()}
+        return {name: _resolve_paths(paths, folder) for name, paths in value.items()}
     if isinstance(value, list):
-        return [_masks_from_here(item, folder) for item in value]
+        return [_resolve_mask_paths(item, folder) for item in value]
     if not isinstance(value, str) or "=" not in value:
         return value
     name, _, path = value.partition("=")
-    return f"{name}={_from_here(path.strip(), folder)}"
+    return f"{name}={_resolve_paths(path.strip(), folder)}"
 
 
 def _parse(path: str) -> dict[str, Any]:
@@ -52,11 +52,9 @@ def _parse(path: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = (
-            "write backslashes inside 'single quotes'"
-            if re.search(r'"[^"\n]*\\', text)
-            else 'write each line as key = "text" or key = 1.5'
-        )
+        hint = 'write each line as key = "text" or key = 1.5'
+        if re.search(r'"[^"\n]*\\', text):
+            hint = "write backslashes inside 'single quotes'"
         raise InputError(f"{path}: is not valid TOML ({error}); {hint}.") from error
 
 
@@ -79,8 +77,8 @@ def _values(path: str, known: Collection[str]) -> dict[str, Any]:
             value = fold(value) if key in _WORD_KEYS else value.strip()
             value = parse_number(value) or value if key in _NUMBER_KEYS else value
         if key == "scene_mask":
-            value = _masks_from_here(value, locations.parent(path))
-        elif key in _PATH_KEYS and not ("cube" in known and key in _IN_A_CUBE and not _is_there(value, path)):
-            value = _from_here(value, locations.parent(path))
+            value = _resolve_mask_paths(value, locations.parent(path))
+        elif key in _PATH_KEYS and not ("cube" in known and key in _IN_A_CUBE and not _all_exist(value, path)):
+            value = _resolve_paths(value, locations.parent(path))
         values[key] = value
     return values

@@ -22,15 +22,14 @@ from coreg_dask.parallel.memory import keep_freed_memory
 from coreg_dask.settings import Settings
 
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
-# with that variable set, a fault shows its traceback
-_FAULT = 1
-_DEBUG = "COREG_DASK_DEBUG"
+_FAULT = 1  # the exit status of an unexpected exception
+_DEBUG = "COREG_DASK_DEBUG"  # with this variable set, such an exception shows its traceback
 # A tile's thread wants the GIL back after every kernel. By default it would wait 5 ms each time, while another draws.
 _SWITCH_SECONDS = 0.0002
 
 
 def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
-    """The function's arguments: the command line over the job file."""
+    """Return the arguments of a command's function. The command line overrides the job file."""
     command = COMMANDS[name]
     required = {parameter: placeholder for parameter, placeholder, _ in command.inputs}
     required |= {"map": "--map"} if name == "dem" else {}
@@ -45,11 +44,10 @@ def _complete(name: str, given: dict[str, Any]) -> dict[str, Any]:
     if missing := [placeholder for parameter, placeholder in required.items() if parameter not in given]:
         raise InputError(f"{name} needs {' and '.join(missing)}; see coreg-dask {name} --help.")
     for parameter in required:
-        values = given[parameter] if isinstance(given[parameter], list) else [given[parameter]]
+        is_list = isinstance(given[parameter], list)
+        values = given[parameter] if is_list else [given[parameter]]
         several = parameter == "map" or any(p == parameter and many for p, _, many in command.inputs)
-        if not all(v is None or (isinstance(v, str) and v) for v in values) or (
-            values is given[parameter] and not several
-        ):
+        if not all(v is None or (isinstance(v, str) and v) for v in values) or (is_list and not several):
             raise InputError(f"{required[parameter]} must be {'paths' if several else 'one path'}; correct it.")
     return given
 
@@ -102,9 +100,8 @@ def _execute(arguments: dict[str, Any]) -> None:
     else:
         _show(name, result, as_json, quiet)
     if name == "align" and (failed := int((result.alignment_status == "failed").sum())):
-        raise RegistrationError(
-            f"{arguments['cube']}: {failed} of its dates could not be aligned, and were left empty."
-        )
+        cube = arguments["cube"]
+        raise RegistrationError(f"{cube}: {failed} of its dates could not be aligned, and were left empty.")
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -140,8 +137,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get(_DEBUG):
             raise
-        terminal.complain(
-            "error", f"{type(error).__name__}: {error}. This is a fault of coreg-dask; {_DEBUG}=1 shows where it lies."
-        )
+        cause = f"{type(error).__name__}: {error}"
+        terminal.complain("error", f"{cause}. This is a fault of coreg-dask; {_DEBUG}=1 shows where it lies.")
         return _FAULT
     return 0

@@ -18,13 +18,12 @@ def print_warnings(report: Mapping[str, Any]) -> None:
 
 
 def print_dates(cube: Any) -> None:
-    """Of one that `align` returned."""
+    """Print the status, shift and error of each date of a cube that `align` returned."""
     time = cube.alignment_status.dims[0]
-    columns: dict[str, list[Any]] = {"date": [str(scene)[:19] for scene in cube[time].values]}
+    columns: dict[str, list[Any]] = {"date": [str(date)[:19] for date in cube[time].values]}
     for name in ("alignment_status", "shift_x", "shift_y", "alignment_error", "alignment_note"):
-        columns[name.removeprefix("alignment_")] = [
-            None if value != value else value for value in cube[name].values.tolist()
-        ]
+        values = cube[name].values.tolist()
+        columns[name.removeprefix("alignment_")] = [None if value != value else value for value in values]
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     print_table(f"Dates, in pixels, as matched in {cube.alignment_band.values[0]}", rows)
 
@@ -74,9 +73,8 @@ def print_table(title: str, rows: list[dict[str, Any]]) -> None:
     if not rows:
         return
     cells = [[key.replace("_", " ") for key in rows[0]]]
-    cells += [
-        ["-" if v is None else f"{v:.3f}" if isinstance(v, float) else plain(v) for v in row.values()] for row in rows
-    ]
+    for row in rows:
+        cells.append(["-" if v is None else f"{v:.3f}" if isinstance(v, float) else plain(v) for v in row.values()])
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     say(f"\n{title}")
     for line in cells:

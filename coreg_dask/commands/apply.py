@@ -45,7 +45,7 @@ _SAME_SIZE = 0.01  # two map projections differ by less in their scale
 
 
 def _open_layer(path: str, settings: Settings) -> Scene:
-    """A kernel that the user names holds for every band."""
+    """Open a layer and mark its bands of classes. A kernel that the user names holds for every band."""
     layer = with_nodata(open_scene(path, whole_delivery=False), next(iter(settings.nodata), None))
     notes = [note for note in layer.notes if not note.startswith((FLAGS_NOTE, PALETTE_NOTE))]
     parts = []
@@ -64,7 +64,7 @@ def _open_layer(path: str, settings: Settings) -> Scene:
 
 
 def _pixel_size(view: Warped) -> Array:
-    """Of the source's pixels, in those of the view, down and across."""
+    """Return the size of the source's pixels in those of the view, down and across."""
     corner, *beside = view.planned_positions(view.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
     return 1 / np.hypot(*(np.array(beside) - corner).T)
 
@@ -74,7 +74,7 @@ def _sides(transform: Affine) -> Array:
 
 
 def _factors(finished: FinishedScene, layer: Scene, view: Warped) -> Array:
-    """How many of the delivered image's pixels make one of the layer's."""
+    """Return how many of the delivered image's pixels make one of the layer's, down and across."""
     own = layer.image.grid
     delivered = finished.delivered_grid
     if own.crs and delivered.crs and not (finished.is_by_camera and finished.scene.rpc):
@@ -82,20 +82,20 @@ def _factors(finished: FinishedScene, layer: Scene, view: Warped) -> Array:
             return _sides(own.transform) / _sides(delivered.transform)
         factor = float(np.sqrt(_pixel_size(Warped(layer.image, delivered, (Regrid(delivered, own),))).prod()))
         return np.full(2, nearest_whole(factor) if abs(nearest_whole(factor) / factor - 1) < _SAME_SIZE else factor)
-    # A raw scene's pixels have no one size on the ground, so a layer keeps its ratio to them, as the MS bands do.
+    # A raw scene's pixels have no single GSD, so a layer keeps its ratio to them, as the MS bands do.
     scene = finished.view(finished.scene.parts[0], layer.path, view.drape.terrain if view.drape else Terrain.level(0))
     return np.full(2, nearest_whole(float(np.sqrt((_pixel_size(view) / _pixel_size(scene)).prod()))))
 
 
 def _covered(finished: FinishedScene, layer: Scene, view: Warped) -> Window:
-    """Of the delivered grid."""
-    rim = layer.image.grid.window.lattice(33).reshape(2, -1)
-    places, _ = positions_that_lead_to(rim, view.source_positions, view.grid.window)
+    """Return the window of the delivered grid that the layer covers."""
+    lattice = layer.image.grid.window.lattice(33).reshape(2, -1)
+    places, _ = positions_that_lead_to(lattice, view.source_positions, view.grid.window)
     return Window.around(Regrid(finished.frame, finished.delivered_grid)(places)) & finished.delivered_grid.window
 
 
 def _grid_of(finished: FinishedScene, layer: Scene, view: Warped) -> Grid:
-    """The delivered image's extent. A finer layer gets only what it covers, or it could be nearly all nodata."""
+    """Return a layer's output grid: the delivered extent, or for a finer layer just what it covers, to save nodata."""
     factors = _factors(finished, layer, view)
     covered = _covered(finished, layer, view)
     grid = finished.delivered_grid
@@ -121,10 +121,7 @@ def _resampled(
 
 
 def _moved(finished: FinishedScene, workspace: Workspace, settings: Settings, layer: Scene) -> Made:
-    """Zero with a sharp edge is often a true value of a layer, such as bare ground among heights of buildings.
-
-    So it is kept, and only not blended.
-    """
+    """Return the corrected layer. Patches of zero are kept but not blended: they are often data, as bare ground is."""
     terrain = finished.terrain(workspace)
     fills = layer.image.bands.undeclared
     raster = _resampled(finished, workspace, terrain, layer, settings.resampling)
@@ -141,7 +138,7 @@ def _is_labels(path: str) -> bool:
 
 
 def _targets(files: Paths, out: str) -> dict[str, str]:
-    """By the path of each file."""
+    """Return the output path of each file, by its input path."""
     paths = [locations.resolve(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
     if not paths:
         raise InputError("No layers were given; name at least one file.")
@@ -167,9 +164,8 @@ def _apply_to_rasters(
     notes = []
     for target, layer in layers.items():
         mark = fingerprint(_REVISION, finished.fingerprint, of_scene(layer), settings.resampling, settings.nodata)
-        found = write_once(
-            target, mark, settings, options, partial(_moved, finished), layer, origin=finished.origin_of(layer.path)
-        )
+        origin = finished.origin_of(layer.path)
+        found = write_once(target, mark, settings, options, partial(_moved, finished), layer, origin=origin)
         notes += [f"{locations.name(target)}: {note}" for note in found]
     return notes
 

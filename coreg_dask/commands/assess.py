@@ -45,14 +45,13 @@ from coreg_dask.tiepoints.statistics import matched_band
 from coreg_dask.version import FORMAT_VERSION
 from coreg_dask.writers.stack import VARIABLE, check_slice
 
-# up to so many dates, a network would have nearly every pair anyway
-_MOST_FOR_ALL_PAIRS = 7
+_MOST_FOR_ALL_PAIRS = 7  # up to so many scenes, a network would have nearly every pair anyway
 _NEIGHBOURS = 3
 _IDLE_SCENES = 6  # whose decoded images and pyramids stay between their pairs
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run a name such as =A1 as a formula."""
+    """Escape a name such as =A1, which a spreadsheet would run as a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
 
 
@@ -65,7 +64,7 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _Scene:
-    """`image` is one band of the delivered one, and `label` that of the correction that was applied to it, if any."""
+    """A delivered scene. `image` is its matched band, and `label` names its stored correction, if it has one."""
 
     name: str
     image: Temporary[Warped]
@@ -74,14 +73,14 @@ class _Scene:
     label: str | None
     acquisition: Acquisition
 
-    def as_it_was(self) -> Warped:
+    def uncorrected(self) -> Warped:
         if self.label is None:
             return self.image.value
         return self.image.value.through(Undone(OutputFolder(self.folder).load(Adjustment, self.label).field))
 
 
 @dataclass(frozen=True, eq=False)
-class _Left:
+class _Misalignment:
     """The misalignment that a fresh match finds, and where it has tie points."""
 
     field: Field
@@ -131,44 +130,41 @@ def _scenes(folder: OutputFolder, report: dict[str, Any]) -> tuple[list[_Scene],
         pyramid = _temporary(pyramids, "pyramid", name, _pyramid, image)
         label = next((f"{own}/{name}" for own in (CORRECTION, REFERENCE_CORRECTION) if own in entry["stages"]), None)
         acquired = entry["acquired"] and datetime.fromisoformat(entry["acquired"])
-        scenes.append(
-            _Scene(
-                name, image, pyramid, folder.path, label, Acquisition(acquired, entry["incidence"], entry["azimuth"])
-            )
-        )
+        acquisition = Acquisition(acquired, entry["incidence"], entry["azimuth"])
+        scenes.append(_Scene(name, image, pyramid, folder.path, label, acquisition))
     assert grid
     return scenes, grid
 
 
-def _compare_pair(first: _Scene, second: _Scene) -> tuple[dict[str, Any], _Left | None]:
+def _compare_pair(first: _Scene, second: _Scene) -> tuple[dict[str, Any], _Misalignment | None]:
     sensed = Placed(second.image.value, second.image.value.grid.window)
-    left = None
+    residual = None
     with scratch() as workspace:
-        matrix = correlations(workspace, (first.as_it_was(), second.as_it_was(), first.image.value, sensed.image))
+        matrix = correlations(workspace, (first.uncorrected(), second.uncorrected(), first.image.value, sensed.image))
         with suppress(RegistrationError):  # two scenes can each resemble the reference and not each other
             found = adjust(observe(workspace, first.pyramid.value, sensed, Settings()))
-            left = _Left(found.field, found.points.reference[:, found.points.kept])
+            residual = _Misalignment(found.field, found.points.reference[:, found.points.kept])
     before, after = (float(value) if np.isfinite(value) else None for value in (matrix[0, 1], matrix[2, 3]))
     row = {
-        "tie_points": left.positions.shape[1] if left else 0,
+        "tie_points": residual.positions.shape[1] if residual else 0,
         "cc_before": before,
         "cc_after": after,
-        "misalignment_left_px": rms_length(left.field.displacement(left.positions)) if left else None,
+        "misalignment_left_px": rms_length(residual.field.displacement(residual.positions)) if residual else None,
     }
-    return row, left
+    return row, residual
 
 
 def _pairs(scenes: list[_Scene], reference: str) -> list[tuple[int, int]]:
-    """All of them in a small job, as in the paper's tables. In a larger one, the links of a network."""
+    """Return the pairs to match: all in a small job, as in the paper's tables, and otherwise those of a network."""
     if len(scenes) <= _MOST_FOR_ALL_PAIRS:
         return list(combinations(range(len(scenes)), 2))
     order = sorted(range(len(scenes)), key=lambda index: scenes[index].name != reference)
-    links = choose_pairs([scenes[index].acquisition for index in order], [0], _NEIGHBOURS)
-    return sorted((min(order[a], order[b]), max(order[a], order[b])) for a, b in links)
+    pairs = choose_pairs([scenes[index].acquisition for index in order], [0], _NEIGHBOURS)
+    return sorted((min(order[a], order[b]), max(order[a], order[b])) for a, b in pairs)
 
 
-def _compare(scenes: list[_Scene], reference: str) -> tuple[list[dict[str, Any]], dict[tuple[str, str], _Left]]:
-    def compare(pair: tuple[_Scene, _Scene]) -> tuple[dict[str, Any], _Left | None]:
+def _compare(scenes: list[_Scene], reference: str) -> tuple[list[dict[str, Any]], dict[tuple[str, str], _Misalignment]]:
+    def compare(pair: tuple[_Scene, _Scene]) -> tuple[dict[str, Any], _Misalignment | None]:
         first, second = pair
         with first.pyramid, second.image:
             return submit("pair", second.name, partial(_compare_pair, first, second))
@@ -176,11 +172,11 @@ def _compare(scenes: list[_Scene], reference: str) -> tuple[list[dict[str, Any]]
     pairs = [(scenes[a], scenes[b]) for a, b in _pairs(scenes, reference)]
     found = {(a.name, b.name): required(own) for (a, b), own in zip(pairs, each(compare, pairs), strict=True)}
     rows = [{"reference": first, "sensed": second} | row for (first, second), (row, _) in found.items()]
-    return rows, {names: left for names, (_, left) in found.items() if left}
+    return rows, {names: residual for names, (_, residual) in found.items() if residual}
 
 
-def _loops(names: list[str], matched: dict[tuple[str, str], _Left]) -> list[dict[str, Any]]:
-    """From A to B to C should end where A to C does."""
+def _loops(names: list[str], matched: dict[tuple[str, str], _Misalignment]) -> list[dict[str, Any]]:
+    """Return the closure error of each triplet: from A to B to C should end where A to C does."""
     rows = []
     for (a, b), c in product(matched, names):
         if (b, c) in matched and (a, c) in matched:
@@ -200,10 +196,8 @@ def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid)
         own = points.of_scene(name).on(grid)
         if own.scenes:
             zone = utm_zone(*own.lonlat[:, 0])
-            rows.append(
-                {"scene": name}
-                | checkpoint_accuracy(grid.to_world(own.positions, zone) - convert(own.lonlat, WGS84, zone))
-            )
+            residuals = grid.to_world(own.positions, zone) - convert(own.lonlat, WGS84, zone)
+            rows.append({"scene": name} | checkpoint_accuracy(residuals))
     if not rows:
         raise InputError(f"{path}: names none of the scenes {', '.join(scenes)}; check its scene column.")
     warn_of(points.notes)
@@ -212,11 +206,11 @@ def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid)
 
 @with_options_described
 def assess(folder: locations.Location, **options: Unpack[AssessOptions]) -> dict[str, Any]:
-    """Match the delivered dates afresh, pair by pair. Returns the tables, and writes them into the folder."""
+    """Match the delivered scenes afresh, pair by pair. Returns the tables, and writes them into the folder."""
     settings = settings_for("assess", options)
     result = Result(folder)
     if result.report["command"] not in ("run", "coregister") or not result.report["grid"]:
-        raise InputError(f"{result.folder}: holds no aligned dates; assess the output of run or coregister.")
+        raise InputError(f"{result.folder}: holds no aligned scenes; assess the output of run or coregister.")
     if settings.checkpoints and result.report["settings"].get("keep_grid"):
         raise InputError(
             f"{result.folder}: its images each kept their own grid, and --checkpoints needs one; leave it out."
@@ -231,9 +225,8 @@ def assess(folder: locations.Location, **options: Unpack[AssessOptions]) -> dict
         paths = {scene["name"]: scene["path"] for scene in result.report["scenes"] if scene["name"] in names}
         checked = _checkpoints(settings.checkpoints, settings.gcps_crs, paths, grid) if settings.checkpoints else []
         pairs, matched = _compare(scenes, result.report["reference"])
-        known = [
-            (row["cc_before"], row["cc_after"]) for row in pairs if None not in (row["cc_before"], row["cc_after"])
-        ]
+        before_and_after = [(row["cc_before"], row["cc_after"]) for row in pairs]
+        known = [both for both in before_and_after if None not in both]
         tables = {
             "pairs": pairs,
             "t_test": [paired_t_test(*zip(*known, strict=True))] if known else [],

@@ -33,7 +33,7 @@ from coreg_dask.steps.pairs import Pairing, correct_each_alone
 
 
 def _open(pan: Image, ms: Image | Sequence[Image] | None, settings: Settings) -> list[Input]:
-    """PAN, then the MS scenes. A bundle stands for its PAN or its MS, by where it is named."""
+    """Return the PAN input, then the MS inputs. A bundle stands for its PAN or its MS, by where it is named."""
     (bundle,) = opened(open_inputs(pan, settings))
     if ms is None and bundle.ms:
         others = [Input(bundle)]
@@ -48,11 +48,10 @@ def _open(pan: Image, ms: Image | Sequence[Image] | None, settings: Settings) ->
 
 
 def _ms_grid(pan: Scene, ms: Scene) -> tuple[Grid, Linear]:
-    """The PAN's extent at the MS pixel size, and the way from it to PAN positions."""
+    """Return the grid of the PAN's extent at the MS pixel size, and the transform from it to PAN positions."""
     grid = pan.image.grid
-    corner, down, across = between_parts(pan.parts[0], ms.parts[0])(
-        grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS
-    ).T
+    pan_to_ms = between_parts(pan.parts[0], ms.parts[0])
+    corner, down, across = pan_to_ms(grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
     scale = 1 / np.array([np.hypot(*(down - corner)), np.hypot(*(across - corner))])
     if not (scale > 0.99).all():
         raise InputError(f"{ms.path}: has finer pixels than {pan.path}; give the PAN image first.")

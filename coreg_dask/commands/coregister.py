@@ -104,9 +104,8 @@ def coregister(
     landmarks = {}
     warnings = list[str]()
     if table := settings.point_pairs:
-        pairs, warnings = read_point_pairs(
-            locations.resolve(table), {given.scene.name: given.scene.path for given in others}
-        )
+        paths = {given.scene.name: given.scene.path for given in others}
+        pairs, warnings = read_point_pairs(locations.resolve(table), paths)
         landmarks = {scene.name: _landmarks(table, pairs[scene.name], scene, grid) for scene in opened(others)}
     recipe = partial(_recipe, landmarks)
     files = files_of("coregister", settings)

@@ -48,7 +48,7 @@ _VIEWS = (
 
 
 def cameras(shape: Shape, count: int) -> dict[str, Pushbroom]:
-    """By scene name, the most nadir first."""
+    """Return the first `count` cameras by scene name, the most nadir first."""
     return {
         f"scene_{view.date}": Pushbroom(shape, view.incidence, view.azimuth, view.rpc_error, view.jitter)
         for view in _VIEWS[:count]
@@ -93,7 +93,7 @@ def write_inputs(
 
 
 def true_errors(folder: str, town: Town, views: Mapping[str, Pushbroom], scenes: Sequence[str]) -> list[dict[str, Any]]:
-    """From the targets on the ground, as the delivered images show them."""
+    """Return each scene's RMSE in pixels, measured on the ground targets that the delivered images show."""
     reach = 0.38 * PIXEL_METRES * np.array(next(iter(views.values())).shape[::-1])
     marks = town.marks(CENTRE - reach, CENTRE + reach)
     marks = marks[:, np.random.default_rng(0).permutation(marks.shape[1])[:100]]

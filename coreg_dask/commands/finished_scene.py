@@ -1,4 +1,4 @@
-"""The correction of one scene of a finished job, put together again from what that stored."""
+"""The correction of one scene of a finished job, rebuilt from the job's stored results."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def _entry_of(report: dict[str, Any], name: str, folder: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class FinishedScene:
-    """Small and picklable. Its scene's own files are opened only if a camera or a size is needed."""
+    """One scene of a finished job. It is small and picklable, and opens the scene's files only for a camera or size."""
 
     path: str
     report: dict[str, Any]
@@ -86,7 +86,7 @@ class FinishedScene:
 
     @cached_property
     def delivered_grid(self) -> Grid:
-        """That of its image, which is the job's unless it kept its own."""
+        """The grid of the delivered image: the job's, unless the scene kept its own."""
         if self.report["grid"] and not self.report["settings"].get("keep_grid"):
             return self.grid
         image = f"{self.name}/{IMAGE}"
@@ -94,13 +94,13 @@ class FinishedScene:
 
     @property
     def grid(self) -> Grid:
-        """That which its correction counts in."""
+        """The grid in whose pixels the correction is expressed."""
         if not (stated := self.report["grid"]):
             return self.delivered_grid
         return Grid((stated["height"], stated["width"]), Affine(*stated["transform"]), stated["crs"])
 
     def _places(self, grid: Grid) -> bool:
-        """Whether georeferencing places this on the job's grid, as it placed the scene."""
+        """Return whether georeferencing places this grid on the job's, as it placed the scene."""
         return bool(grid.crs and self.grid.crs) or (self.entry.get("by_world_file", False) and grid.is_on_a_map)
 
     @property
@@ -118,11 +118,11 @@ class FinishedScene:
 
     @property
     def fingerprint(self) -> str:
-        """Changes with its correction."""
+        """A hash that changes whenever the correction does."""
         return fingerprint(self.path, self.report["grid"], self.report["settings"], self.entry["stages"])
 
     def origin_of(self, layer: str) -> str:
-        """Stands for what a moved layer was made of. Each date may have a layer of the same name."""
+        """Return a hash of what a moved layer was made from, since each scene may have a layer of the same name."""
         return fingerprint(self.name, layer)
 
     @cached_property
@@ -166,7 +166,7 @@ class FinishedScene:
         return self._stored(Camera, CAMERA).rpc if CAMERA in self.entry["stages"] else camera_of(self.scene)
 
     def _stored_site(self, anchor: str) -> Site | None:
-        """It names the files of its heights, which may have been moved."""
+        """Return the stored site of a scene, or None if it has none or the files of its heights have been moved."""
         if f"site of {anchor}" not in self._folder.record.keys:
             return None
         site = self._folder.load(Site, f"site of {anchor}")
@@ -175,23 +175,20 @@ class FinishedScene:
         return site if all(archives.exists(path) for path in files) else None
 
     def terrain(self, workspace: Workspace) -> Terrain:
-        """The heights that it was delivered on. Format 1 did not store them, so they are made again."""
+        """Return the terrain that the scene was orthorectified on. Format 1 did not store it, so it is made again."""
         if not (self.is_by_camera and self.scene.rpc):
             return Terrain.level(0)
         reference = next(scene for scene in self.report["scenes"] if scene["name"] == self.report["reference"])
         anchor = reference if reference["rpc_source"] else self.entry
         offset = self._stored(Camera, CAMERA, anchor["name"]).terrain_offset if CAMERA in anchor["stages"] else 0.0
-        dtm_correction = (
-            self._stored(Adjustment, REFERENCE_CORRECTION, reference["name"]).dtm_correction
-            if REFERENCE_CORRECTION in reference["stages"]
-            else None
-        )
-        if site := self._stored_site(anchor["name"]):
-            return site.heights.terrain().lifted(offset).corrected_by(dtm_correction, bool(self._settings.reference))
+        dtm_correction = None
+        if REFERENCE_CORRECTION in reference["stages"]:
+            dtm_correction = self._stored(Adjustment, REFERENCE_CORRECTION, reference["name"]).dtm_correction
         settings = self._settings
-        for path in named_files(
-            settings, ("dem", "dem_datum") if settings.dem or settings.height is not None else HEIGHTS
-        ):
+        if site := self._stored_site(anchor["name"]):
+            return site.heights.terrain().lifted(offset).corrected_by(dtm_correction, bool(settings.reference))
+        height_options = ("dem", "dem_datum") if settings.dem or settings.height is not None else HEIGHTS
+        for path in named_files(settings, height_options):
             if not archives.exists(path):
                 raise InputError(
                     f"{path}: is not there, and {self.path} was made on its heights; put it back, "
@@ -199,7 +196,7 @@ class FinishedScene:
                 )
         is_former = self._folder.format_1 or former_heights_mark(anchor["name"]) in self._folder.record.keys
         heights = (former_heights if is_former else find_heights)(workspace, self._opened(anchor), settings)
-        return heights.terrain().lifted(offset).corrected_by(dtm_correction, bool(self._settings.reference))
+        return heights.terrain().lifted(offset).corrected_by(dtm_correction, bool(settings.reference))
 
     def _step_to(self, image: Raster, path: str) -> float:
         step = step_between(self.scene.image.grid.shape, image.grid.shape)
@@ -236,7 +233,7 @@ class FinishedScene:
         return Warped(image, self.grid, (*(steps_between(self.grid, own) if self._places(own) else ()), to_layer))
 
     def view(self, layer: Part, path: str, terrain: Terrain) -> Warped:
-        """A layer of the scene, corrected, on `grid`."""
+        """Return a layer of the scene, corrected and on `grid`."""
         if self.is_by_camera and (self.scene.rpc or layer.rpc or CAMERA in self.entry["stages"]):
             placed = Warped(layer.image, self.grid, drape=Drape(self.grid, self._camera_of(layer, path), terrain))
         else:
@@ -245,11 +242,10 @@ class FinishedScene:
 
     def true_view(self, terrain: Terrain) -> TrueView:
         reference = self.report["reference"]
-        own = self._adjustment
-        assert own and own.attitude
+        adjustment = self._adjustment
+        assert adjustment and adjustment.attitude
         ground = Surface(self.grid, terrain, self._stored(Adjustment, REFERENCE_CORRECTION, reference).dtm_correction)
         blocks = self._folder.results.folder_of(self._folder.record.keys[f"{ROOFS}/{reference}"].fingerprint)
         surface = with_roofs(ground, blocks, self._stored(Roofs, ROOFS, reference), self._stored(Standing, TRUE_ORTHO))
-        return TrueView(
-            surface, own.attitude, Drape(self.grid, self._rpc, terrain).view_geometry(self.scene.image.grid.shape)
-        )
+        view_geometry = Drape(self.grid, self._rpc, terrain).view_geometry(self.scene.image.grid.shape)
+        return TrueView(surface, adjustment.attitude, view_geometry)

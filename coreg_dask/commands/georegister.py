@@ -37,18 +37,18 @@ from coreg_dask.steps.delivery import deliver
 
 
 def _needs_a_site(scene: Scene, control: Control, settings: Settings) -> bool:
-    """Points that all have heights need no terrain."""
+    """Return whether the scene needs a terrain: always, unless no heights are given and its GCPs all have their own."""
     if settings.dem or settings.height is not None or not isinstance(control, ControlPoints):
         return True
     return bool(np.isnan(control.of_scene(scene.name).heights).any())
 
 
 def _moved_grid(scene: Scene, camera: Camera) -> Grid:
-    """The pixels of a map-projected scene's own grid that it covers once it is corrected."""
+    """Return the part of a map-projected scene's own grid, extended if need be, that it covers once corrected."""
     grid = scene.image.grid
-    rim = grid.to_pixels(camera.rpc.locate(grid.window.lattice(33), 0.0), WGS84).reshape(2, -1)
-    first = np.ceil(np.nanmin(rim, axis=1))
-    last = np.floor(np.nanmax(rim, axis=1))
+    lattice = grid.to_pixels(camera.rpc.locate(grid.window.lattice(33), 0.0), WGS84).reshape(2, -1)
+    first = np.ceil(np.nanmin(lattice, axis=1))
+    last = np.floor(np.nanmax(lattice, axis=1))
     return grid.cropped(Window.between(*first, *(last + 1)))
 
 

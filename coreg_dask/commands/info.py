@@ -81,8 +81,8 @@ def _scene(scene: Scene) -> dict[str, Any]:
     if scene.rpc or grid.pixel_metres():
         rpc = scene.rpc
         angles = [angle and round(angle, 2) for angle in scene.view_angles]
-        rim = grid.window.lattice()
-        lonlat = rpc.locate(rim, rpc.middle_height) if rpc else grid.to_world(rim, WGS84)
+        lattice = grid.window.lattice()
+        lonlat = rpc.locate(lattice, rpc.middle_height) if rpc else grid.to_world(lattice, WGS84)
         metres = rpc.pixel_metres(grid.window.centre) if rpc else grid.pixel_metres()
         described |= {
             "pixel_metres": round(metres or 0, 3),
@@ -155,7 +155,7 @@ def _points(path: str) -> dict[str, Any]:
 
 
 def _holds_a_map(folder: str, suffixes: set[str]) -> bool:
-    """Deliveries come with footprints, cloud outlines and JSON, none of which is a layer of a map."""
+    """Return whether a folder holds a map. A delivery's footprints, cloud outlines and JSON do not count as one."""
     with passing_over_bad_input():
         layers = _map(folder)["layers"] if suffixes & set(MAP_SUFFIXES) else []
         return any(layer["features"] > _MOST_FOOTPRINTS for layer in layers)
@@ -190,6 +190,6 @@ def _describe(path: str) -> dict[str, Any]:
 
 
 def info(path: Image) -> dict[str, Any]:
-    """What a scene, array, delivery, DEM, map, RPC file or point table is taken to be. Unknowns are left out."""
+    """Describe how a scene, array, delivery, DEM, map, RPC file or point table is read. Unknowns are left out."""
     described = _describe(locations.resolve(path)) if isinstance(path, str | os.PathLike) else _scene(open_scene(path))
     return {key: value for key, value in described.items() if value is not None}

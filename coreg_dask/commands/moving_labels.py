@@ -18,7 +18,7 @@ from coreg_dask.io.storage.own_files import PRIVATE
 from coreg_dask.io.vectors.labels import LabelLayer, files_of_labels, read_labels, write_labels
 
 _LONGEST_EDGE_PX = 32  # a correction is nearly straight over this; a house's outline gets no new vertex
-_ASTRAY_PX = 0.5
+_MOST_RESIDUAL_PX = 0.5  # of inverting the correction; a vertex beyond it is reported
 _ON_THE_GROUND = "Its labels were put on the ground, so those on roofs lean as in a plain orthoimage."
 
 
@@ -32,7 +32,7 @@ def _marks(target: str, origin: str) -> bytes:
 
 
 def check_free_for_labels(target: str, origin: str) -> None:
-    """A vector file has no place for a tag, so a hidden note tells ours. One that was edited since is not ours."""
+    """Refuse a `target` that is not ours or was edited. A vector file has no tags, so a hidden note marks ours."""
     is_ours = store.exists(_note_path(target)) and store.read_bytes(_note_path(target)) == _marks(target, origin)
     if not is_ours and any(map(store.exists, files_of_labels(target))):
         raise not_overwritten(target)
@@ -40,7 +40,7 @@ def check_free_for_labels(target: str, origin: str) -> None:
 
 @dataclass
 class _Mover:
-    """`transform` leads from the job's grid to the grid that the labels were `drawn_on`."""
+    """Moves the labels of one file. `transform` leads from the job's grid to the grid that they were `drawn_on`."""
 
     finished: FinishedScene
     path: str
@@ -51,14 +51,12 @@ class _Mover:
     has_moved_any: bool = False
 
     def _is_on_the_ground(self, xy: Array) -> bool:
-        """Of a raw scene, as GeoJSON has it by default."""
+        """Return whether these are longitudes and latitudes near a raw scene, as GeoJSON has by default."""
         rpc = self.finished.scene.rpc
-        return rpc is not None and bool(
-            (np.abs(xy.T - rpc.ground_offset[:2]) <= 2 * np.abs(rpc.ground_scale[:2])).all()
-        )
+        return bool(rpc and (np.abs(xy.T - rpc.ground_offset[:2]) <= 2 * np.abs(rpc.ground_scale[:2])).all())
 
     def _frame(self, layer: LabelLayer, xy: Array) -> tuple[Grid, str | None]:
-        """The grid whose geotransform the coordinates go by, and their CRS."""
+        """Return the grid whose geotransform the coordinates go by, and their CRS."""
         grid = self.drawn_on
         if grid.crs:
             if layer.is_crs_stated or (layer.crs and np.abs(xy).max() <= 360):
@@ -87,10 +85,9 @@ class _Mover:
         self.has_moved_any = True
         geometries = shapely.segmentize(layer.geometries, _LONGEST_EDGE_PX * pixel)
         points = shapely.get_coordinates(geometries, include_z=True)
-        places, residuals = positions_that_lead_to(
-            frame.to_pixels(points[:, :2].T, crs), self.transform, job_grid.window
-        )
-        if astray := int((~(residuals <= _ASTRAY_PX)).sum()):
+        drawn = frame.to_pixels(points[:, :2].T, crs)
+        places, residuals = positions_that_lead_to(drawn, self.transform, job_grid.window)
+        if astray := int((~(residuals <= _MOST_RESIDUAL_PX)).sum()):
             self.notes.append(f"{astray} of its vertices lie on walls or cliffs, and may be some pixels off.")
         is_a_picture = not job_grid.crs and job_grid.transform.is_identity and frame.transform.e < 0
         delivered = replace(job_grid, transform=frame.transform) if is_a_picture else job_grid
@@ -103,7 +100,7 @@ class _Mover:
 
 
 def move_labels(finished: FinishedScene, path: str, target: str, terrain: Terrain) -> Sequence[str]:
-    """Returns notes on what was assumed."""
+    """Write the labels of `path`, corrected, to `target`. Returns notes on what was assumed."""
     if finished.is_by_camera or not finished.grid.crs:
         view = finished.view(finished.scene.parts[0], path, terrain)
         mover = _Mover(finished, path, finished.scene.image.grid, view.source_positions)

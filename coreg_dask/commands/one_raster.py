@@ -41,7 +41,7 @@ def not_overwritten(path: str) -> InputError:
 
 
 def own_tags(path: str, inputs: Sequence[str], origin: str | None = None) -> dict[str, str]:
-    """Of a file that an earlier run wrote, from the same `origin`. Any other file at `path` is refused."""
+    """Return the tags of the file that an earlier run wrote from the same `origin`. Any other at `path` is refused."""
     if not store.exists(path):
         return {}
     with suppress(DamagedError):
@@ -73,7 +73,7 @@ def write_once(
     *scenes: Scene,
     origin: str | None = None,
 ) -> list[str]:
-    """What `make(workspace, settings, *scenes)` gives, unless the file has that `mark` already. Returns its notes."""
+    """Write `make(workspace, settings, *scenes)`, unless the file has the fingerprint `mark`. Returns its notes."""
     paths = [scene.path for scene in scenes]
     inputs = [*paths, *named_files(settings)]
     tags = own_tags(path, inputs, origin)

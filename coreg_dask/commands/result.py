@@ -60,9 +60,9 @@ class Result:
         return read_versioned(locations.join(self.folder, REPORT))
 
     def stack(self) -> xr.DataArray:
-        """The aligned dates as a lazy (time, band, y, x) array, NaN where there is no data.
+        """Return the aligned scenes as a lazy (time, band, y, x) array, NaN where there is no data.
 
-        With `true_ortho`, its coordinate `visibility` is 1 where the date saw the place and 2 where that was hidden.
+        With `true_ortho`, its coordinate `visibility` is 1 where the scene saw the place and 2 where that was occluded.
         """
         import rioxarray  # noqa: F401  (registers .rio)
         import xarray as xr
@@ -77,7 +77,7 @@ class Result:
         return image
 
     def plot(self, figure: str = "displacement", scene: str | None = None) -> Figure:
-        """One of the report's figures, of the named scene or else the first that has it.
+        """Draw one of the report's figures, of the named scene or else of the first that has it.
 
         The figures are map_overlay, map_matches, uncertainty, noise, tie_points, mesh, displacement, clouds,
         disparities, jitter, terrain, rows, checkerboard, heights and true_ortho.

@@ -46,7 +46,7 @@ def _names_scene(text: str, scene: Scene) -> bool:
 
 
 def _with_reference_scene(settings: Settings, scenes: Sequence[Scene]) -> Settings:
-    """`--reference` may name one of the job's own raw scenes, which cannot be control."""
+    """Read a `--reference` that names one of the job's raw scenes as `--reference-scene`: it cannot be control."""
     if settings.reference and any(scene.rpc and _names_scene(settings.reference, scene) for scene in scenes):
         settings = settings.model_copy(update={"reference": None, "reference_scene": settings.reference})
     if settings.reference_scene and not any(_names_scene(settings.reference_scene, scene) for scene in scenes):
@@ -74,7 +74,7 @@ def _basis_of_grid(reference: BlockScene, _: Settings) -> Basis:
 
 @stored("grid", _basis_of_grid, label="grid")
 def _choose_grid(reference: BlockScene, settings: Settings) -> Grid:
-    """It follows the reference alone, so that adding a scene changes nothing that is delivered."""
+    """Return the output grid. It depends on the reference alone, so adding a scene changes nothing delivered."""
     assert reference.site
     camera = reference.camera.load() if reference.camera else None
     terrain = _terrain(reference.scene, reference.site, camera.terrain_offset if camera else 0.0)
@@ -188,7 +188,7 @@ def run(scenes: Image | Sequence[Image], out: locations.Location, **options: Unp
         check_heights(scene, settings)
         if settings.model == "physical" and not scene.rpc:
             raise InputError(
-                f"{scene.path}: is map-projected, so the physical model does not fit it; leave out --model."
+                f"{scene.path}: is map-projected, so the block adjustment cannot fit it; leave out --model."
             )
     likely = chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0)
     check_grid(likely, settings)

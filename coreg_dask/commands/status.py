@@ -1,4 +1,4 @@
-"""The status command: whether the job in a folder is running, and how far each date has come."""
+"""The status command: whether the job in a folder is running, and how far each scene has come."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from coreg_dask.job.status import read_status
 
 
 def _from_report(folder: str) -> dict[str, Any]:
-    """For a folder of format 1, or a copy without the hidden part."""
+    """Return the status from report.json, for a folder of format 1 or a copy without the hidden part."""
     from coreg_dask.job.record import read_versioned
 
     report = read_versioned(locations.join(folder, REPORT))
@@ -51,10 +51,10 @@ def _abandoned(found: dict[str, Any]) -> dict[str, Any]:
 
 
 def status(folder: locations.Location) -> dict[str, Any]:
-    """The latest job in an output folder, local or `s3://`. Nothing is written.
+    """Describe the latest job in an output folder, local or `s3://`. Nothing is written.
 
-    Returns its `state` (running, finished, failed or abandoned), any `message`, the progress of its `scenes`, and
-    `has_report`: whether the folder holds a finished job, which may be an earlier one.
+    Returns its `state` (running, finished, failed or abandoned), any `message`, each scene's progress under `dates`,
+    and `has_report`: whether the folder holds a finished job, which may be an earlier one.
     """
     path = locations.resolve(folder)
     found = read_status(path) if store.exists(path) else None

@@ -7,6 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar, Unpack
 from zipfile import BadZipFile
 
@@ -71,7 +72,8 @@ def align(
     with reserved(target) if target else nullcontext(), connected(settings, fitting.get("client")) as client:
         if client:  # one connection serves the fit and the writing
             fitting = {name: value for name, value in fitting.items() if name not in _OF_A_CLUSTER} | {"client": client}
-        aligned = aligned_cube(opened, reference, resampling, fitting)
+        fitted, sampled = _fit(opened, reference, fitting)
+        aligned = Correction(fitted)._applied(opened, resampling, fitting.get("nodata"), sampled)
         if not target:
             return aligned
         write_cube(aligned, target, scheduler=client or "threads", num_workers=None if client else settings.workers)
@@ -80,12 +82,12 @@ def align(
 
 @dataclass(frozen=True, eq=False)
 class _Fitted:
-    """What a file holds, so every later release must read it."""
+    """The content of a saved correction, which every later release must be able to read."""
 
     grid: Grid
     times: list[str]
     dates: list[DateFit]
-    masks: list[str]  # the layers that served as such
+    masks: list[str]  # the names of the layers that served as masks
     format_version: int = FORMAT_VERSION
     matched: str = ""
 
@@ -97,7 +99,7 @@ def cube_of(cube: Any, label: str = "The cube") -> Cube:
 
 
 def _split_masks(cube: Cube, mask: Any) -> tuple[list[Any], list[Any]]:
-    """Layers' names and arrays, and then the files."""
+    """Return the masks that are layer names or arrays, and those that are files."""
     own = list[Any]()
     files = list[Any]()
     for entry in () if mask is None else mask if isinstance(mask, list | tuple) else [mask]:
@@ -130,7 +132,7 @@ def _fit(cube: Cube, reference: Any, options: Mapping[str, Any]) -> tuple[_Fitte
 
 
 def _coordinates(cube: Cube, fitted: _Fitted, dates: Sequence[DateFit]) -> dict[str, Any]:
-    """In the cube's own pixels."""
+    """Return the result's coordinates along time. Shifts and errors count the cube's own pixels."""
     fitted_on = fitted.grid
     corner, *beside = Regrid(fitted_on, cube.grid)(fitted_on.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
     scales = (np.array(beside) - corner).round(9)
@@ -206,21 +208,17 @@ class Correction:
     ) -> Labelled:
         self._check_place(cube)
         dates = self._dates_of(cube)
-        override = next(reversed(settings_for("align", {"nodata": nodata}).nodata), None)
-        sampled = with_masks_as_classes(sampled or sample_layers(cube, override), self._fitted.masks)
+        stated = next(reversed(settings_for("align", {"nodata": nodata}).nodata), None)
+        sampled = with_masks_as_classes(sampled or sample_layers(cube, stated), self._fitted.masks)
         kernels = kernels_of(cube, sampled, resampling)
         moves = [Move(date, self._fitted.grid, cube.grid) for date in dates]
-        moved = {
-            name: moved_image(
-                cube, name, moves, sampled, kernels, matched=self._fitted.matched, is_nodata_stated=override is not None
-            )
-            for name in cube.images
-        }
+        move = partial(moved_image, matched=self._fitted.matched, is_nodata_stated=stated is not None)
+        moved = {name: move(cube, name, moves, sampled, kernels) for name in cube.images}
         _warn_of_failures(cube, dates)
         return cube.with_images(moved).assign_coords(_coordinates(cube, self._fitted, dates))
 
     def save(self, path: locations.Location) -> None:
-        """Write it to one file, local or at `s3://`, such as correction.npz. Only a correction is overwritten."""
+        """Write the correction to one file, local or `s3://`, such as correction.npz. It overwrites no other kind."""
         target = locations.resolve(path)
         if store.exists(target):
             try:
@@ -242,9 +240,3 @@ class Correction:
         if fitted.format_version > FORMAT_VERSION:
             raise InputError(f"{source}: was written by a later coreg-dask; upgrade.")
         return cls(fitted)
-
-
-def aligned_cube(cube: Cube, reference: Any, resampling: Kernels, options: Mapping[str, Any]) -> Labelled:
-    """Fit and apply, from one sample of the layers."""
-    fitted, sampled = _fit(cube, reference, options)
-    return Correction(fitted)._applied(cube, resampling, options.get("nodata"), sampled)

@@ -61,7 +61,7 @@ def reserved(path: str) -> Iterator[None]:
 
 
 def _storable_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    """Any that is neither text nor numbers becomes text, as stackstac's `spec` does."""
+    """Return attributes that a file can hold. Any but text and numbers, such as stackstac's `spec`, becomes text."""
     stored = {}
     for key, value in attributes.items():
         value = list(value[:6]) if isinstance(value, Affine) else value
@@ -73,12 +73,10 @@ def _storable_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _storable(cube: Labelled, *, is_zarr: bool) -> xr.Dataset:
     dataset = (cube.to_dataset(name=cube.name or "image") if isinstance(cube, xr.DataArray) else cube).copy()
-    objects = {
-        name: own for name, own in dataset.coords.items() if own.dtype.kind == "O" and name not in dataset.indexes
-    }
-    dataset = dataset.assign_coords(
-        {name: own.copy(data=np.vectorize(str, [object])(own.values)) for name, own in objects.items()}
-    )
+    as_text = np.vectorize(str, [object])
+    objects = [name for name, own in dataset.coords.items() if own.dtype.kind == "O" and name not in dataset.indexes]
+    texts = {name: dataset[name].copy(data=as_text(dataset[name].values)) for name in objects}
+    dataset = dataset.assign_coords(texts)
     dataset.attrs = _storable_attributes(dataset.attrs)
     for variable in dataset.variables.values():
         variable.attrs = _storable_attributes(variable.attrs)
@@ -86,12 +84,12 @@ def _storable(cube: Labelled, *, is_zarr: bool) -> xr.Dataset:
         if variable.ndim >= 3 and not is_zarr:
             variable.encoding |= {"zlib": True, "complevel": 1}
     for variable in (variable for variable in dataset.variables.values() if variable.chunks):
-        variable.data = variable.data.rechunk(variable.data.chunksize)  # Zarr's are all of one size
+        variable.data = variable.data.rechunk(variable.data.chunksize)  # Zarr needs chunks of one size
     return dataset
 
 
 class _FileForHdf5(io.FileIO):
-    """HDF5 crashes after a write that failed. So the error is kept from it, and raised when the file is closed."""
+    """A file that hides write errors from HDF5, which would crash, and raises them when it is closed."""
 
     error: OSError | None = None
 

@@ -44,14 +44,14 @@ from coreg_dask.steps.pairs import Pairing
 REFERENCE = "reference"
 ALIGNED = "aligned"
 FAILED = "failed"
-_PASSING_NAME = re.compile(r"coreg-dask-[0-9a-f]{12}")
+_TEMPORARY_NAME = re.compile(r"coreg-dask-[0-9a-f]{12}")
 _WELL_COVERED = 0.9  # of the best date's valid pixels; a reference leaves every date unmatched where it has none
 _MOST_REFERENCES = 3  # that are tried; if three dates match next to nothing, the reference is not the cause
 
 
 @dataclass(frozen=True, eq=False)
 class DateFit:
-    """`shift` is down and across. It and the `error` count the pixels of the fit's grid."""
+    """The correction of one date. `shift` is down and across; it and `error` count the pixels of the fit's grid."""
 
     status: str
     field: Field | None = None
@@ -73,7 +73,7 @@ class Layers:
 
 def _remove_abandoned(parent: str) -> None:
     """Remove the folders of fits that were killed on this machine. Those of other accounts cannot be read."""
-    for name in filter(_PASSING_NAME.fullmatch, store.names_in(parent)):
+    for name in filter(_TEMPORARY_NAME.fullmatch, store.names_in(parent)):
         folder = locations.join(parent, name)
         with suppress(OSError, InputError):
             if is_abandoned(lock_folder(locations.join(folder, PRIVATE))):
@@ -81,7 +81,7 @@ def _remove_abandoned(parent: str) -> None:
 
 
 @contextmanager
-def _passing_folder(scratch: str | None) -> Iterator[str]:
+def _temporary_folder(scratch: str | None) -> Iterator[str]:
     parent = output_location(scratch or tempfile.gettempdir())
     _remove_abandoned(parent)
     folder = locations.join(parent, f"coreg-dask-{uuid.uuid4().hex[:12]}")
@@ -148,7 +148,7 @@ def _aligned_count(fits: Sequence[DateFit]) -> int:
 
 
 def _fitted_to_the_best(shares: Sequence[float], fit_to: Callable[[int], list[DateFit]]) -> list[DateFit]:
-    """Take the first date that is well covered, unless most dates fail against it, as they do if it is under cloud."""
+    """Fit to the first well-covered date. If most dates fail against it, as under cloud, try another."""
     best: list[DateFit] = []
     candidates = sorted(range(len(shares)), key=lambda date: shares[date] < _WELL_COVERED * max(shares))
     for _ in range(min(_MOST_REFERENCES, len(shares) - 1) or 1):
@@ -162,7 +162,7 @@ def _fitted_to_the_best(shares: Sequence[float], fit_to: Callable[[int], list[Da
 
 
 def _grid_for(cube: Grid, reference: Grid) -> Grid:
-    """The cube's, unless the reference is coarser and so has no detail for it."""
+    """Return the grid to fit on: the cube's, coarsened if the reference is coarser and so has no detail for it."""
     own = cube.pixel_metres()
     other = reference.pixel_metres()
     return cube.coarser(max(round(other / own), 1)) if own and other else cube
@@ -171,11 +171,11 @@ def _grid_for(cube: Grid, reference: Grid) -> Grid:
 def fit_cube(
     cube: Layers, reference: Layers | Scene | int | None, settings: Settings, options: Mapping[str, Any]
 ) -> tuple[Grid, list[DateFit]]:
-    """The reference is an image, the index of a date, or None for the best of those."""
+    """Return the fit's grid and each date's fit. `reference` is an image, a date's index, or None for the best date."""
     settings = resolved(settings)
     check_named_files(settings)
     with (
-        _passing_folder(settings.scratch) as folder,
+        _temporary_folder(settings.scratch) as folder,
         connected(settings, options.get("client")) as client,
         session(folder, locations.join(folder, PRIVATE), settings, client) as own,
     ):

@@ -24,7 +24,7 @@ from coreg_dask.settings import Settings
 
 
 def time_labels(times: np.ndarray) -> list[str]:
-    """The same text for the same time, whatever its unit."""
+    """Return the times as texts that do not depend on their unit."""
     return [str(time) for time in (times.astype("datetime64[ns]") if times.dtype.kind == "M" else times)]
 
 
@@ -45,7 +45,7 @@ def _index_of(cube: Cube, wanted: Any) -> int:
 
 
 def _own_date(cube: Cube, image: xr.DataArray | xr.Dataset) -> int | None:
-    """If the image is `cube.isel(time=...)`, it need not be read twice."""
+    """Return the index of the date if the image is `cube.isel(time=...)`, which then need not be read twice."""
     if cube.time not in image.coords or type(image) is not type(cube.data):
         return None
     dates = np.flatnonzero(cube.times == image[cube.time].values.ravel()[0]).tolist()
@@ -53,7 +53,7 @@ def _own_date(cube: Cube, image: xr.DataArray | xr.Dataset) -> int | None:
 
 
 def _placed_like(image: xr.DataArray | xr.Dataset, cube: Cube) -> xr.DataArray | xr.Dataset:
-    """A median of the cube may have lost the attributes that give its CRS, and tell corners from centres."""
+    """Give an image on the cube's pixels, such as its median, the `crs` and `transform` that it may have lost."""
     first = next(iter(cube.images.values()))
     axes = first.dims[-2:]
     if not all(dim in image.coords and dim in first.coords and image[dim].isin(first[dim]).all() for dim in axes):
@@ -63,7 +63,7 @@ def _placed_like(image: xr.DataArray | xr.Dataset, cube: Cube) -> xr.DataArray |
 
 
 def _layers_of(image: xr.DataArray | xr.Dataset, matched: str, masks: Sequence[Any], settings: Settings) -> Layers:
-    """It gives the cube's layers of the same names, if it has them."""
+    """Return the reference's layer to match. It and the masks go by the cube's names, if the reference has them."""
     arrays = [image] if isinstance(image, xr.DataArray) else list(image.data_vars.values())
     has_time = any(time_dim(array) is not None for array in arrays)
     one = Cube.of(image if has_time else image.drop_vars("time", errors="ignore").expand_dims("time"), "The reference")
@@ -80,7 +80,7 @@ def _layers_of(image: xr.DataArray | xr.Dataset, matched: str, masks: Sequence[A
 def reference_for(
     cube: Cube, reference: Any, matched: str, masks: Sequence[Any], settings: Settings
 ) -> Layers | Scene | int | None:
-    """As `fit_cube` takes it."""
+    """Return the user's reference in the form that `fit_cube` takes."""
     if reference is None:
         return None
     if isinstance(reference, xr.DataArray) and not reference.ndim:  # as cube.time[3]
@@ -88,11 +88,8 @@ def reference_for(
     if isinstance(reference, xr.DataArray | xr.Dataset):
         own = _own_date(cube, reference)
         return _layers_of(_placed_like(reference, cube), matched, masks, settings) if own is None else own
-    if (
-        is_item_object(reference)
-        or isinstance(reference, os.PathLike)
-        or (isinstance(reference, str) and archives.exists(locations.resolve(reference)))
-    ):
+    names_a_file = isinstance(reference, str) and archives.exists(locations.resolve(reference))
+    if is_item_object(reference) or isinstance(reference, os.PathLike) or names_a_file:
         own_band = settings.model_copy(update={"match_band": settings.match_band[:-1] * 2})
         return with_choices([Input(open_scene(reference))], own_band)[0].scene
     return _index_of(cube, reference)

@@ -42,7 +42,7 @@ class Sampled:
 
     @property
     def windows(self) -> Array:
-        """(window, row, col) of all dates, with NaN at nodata and at any fill."""
+        """The samples of all dates as (window, row, col), with NaN at nodata and at any fill."""
         pixels = self.samples.reshape(-1, *self.samples.shape[2:])
         voids = [*(fill.values[0] for fill in self.bands.undeclared), *self.bands.voids]
         return np.where(np.isin(pixels, voids) | (pixels == self.bands.nodata), np.nan, pixels)
@@ -56,7 +56,7 @@ class Sampled:
 
 
 def _declared_bands(layer: xr.DataArray, nodata: str | None) -> Bands:
-    """A `nodata` that the type cannot hold is meant for other layers."""
+    """Return what a layer declares, with `nodata` if its type can hold that; if not, it is meant for other layers."""
     value = declared_nodata(layer)
     has_flags = layer.dtype.kind == "b" or bool(_CF_FLAGS & layer.attrs.keys())
     dtype = WIDER_TYPES.get(layer.dtype.name, layer.dtype.name)
@@ -67,14 +67,14 @@ def _declared_bands(layer: xr.DataArray, nodata: str | None) -> Bands:
 
 
 def _windows(shape: Shape, turn: int) -> list[Window]:
-    """The middle comes first. Each date of a large frame has only two of the others."""
+    """Return the windows to sample, the middle one first. Each date of a large frame has only two of the others."""
     windows = spread_windows(shape, are_few=True)
     middle = windows.pop(len(windows) // 2)
     return [middle, *(windows if np.prod(shape) <= _SMALL_PIXELS else (windows[turn], windows[-1 - turn]))]
 
 
 def _read(images: Sequence[xr.DataArray], dates: Sequence[int]) -> list[Array]:
-    """In one graph, so that each chunk is computed once."""
+    """Return the samples of each layer on these dates, from one Dask graph so that each chunk is computed once."""
     whole = Window(0, 0, *images[0].shape[-2:])
     places = [(date, window) for turn, date in enumerate(dates) for window in _windows(whole.shape, turn)]
     cuts = [[image.data[date, ..., *(window & whole).slices] for date, window in places] for image in images]
@@ -110,7 +110,7 @@ def _judged(layer: xr.DataArray, samples: Array, nodata: str | None) -> Sampled:
 
 
 def sample_layers(cube: Cube, nodata: str | None) -> dict[str, Sampled]:
-    """`nodata` takes the place of what the images declare."""
+    """Return a sample of each layer, by name. `nodata` takes the place of what the images declare."""
     names = (layer_names(image, name, is_alone=cube.has_one_image).ravel() for name, image in cube.images.items())
     samples = dict(zip(chain.from_iterable(names), read_samples(list(cube.images.values())), strict=True))
     return {name: _judged(layer, samples[name], nodata) for name, layer in cube.layers.items()}

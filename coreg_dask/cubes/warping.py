@@ -46,13 +46,13 @@ class Treatment:
 
     @property
     def has_no_gaps(self) -> bool:
-        """Classes without a nodata value keep what they had where nothing moves in, since any value means something."""
+        """Whether old values stay where nothing moves in: in classes without nodata, every value means something."""
         return bool(self.bands.flags) and self.bands.is_integer and self.nodata is None
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """Of one date, whose `fit` counts the pixels of `fitted_on`, on a cube's `grid`."""
+    """The warp of one date on a cube's `grid`. Its `fit` counts the pixels of `fitted_on`."""
 
     fit: DateFit
     fitted_on: Grid
@@ -70,7 +70,7 @@ class Move:
         return corrected.seen_from(self.grid, [Regrid(self.grid, self.fitted_on)])
 
     def _fills_of(self, layer: Treatment) -> tuple[Fill, ...]:
-        """Its sample may have missed what the fit found on this date. In other layers, the patches must show it too."""
+        """Return a layer's fills and those that the fit found on this date, which in other layers may also be data."""
         found = self.fit.fills if layer.may_have_fill else ()
         hinted = (fill if layer.is_matched else replace(fill, is_also_data=True) for fill in found)
         return tuple(dict.fromkeys((*layer.bands.undeclared, *hinted)))
@@ -89,9 +89,8 @@ class Move:
         delivered = layer.bands.with_nodata(layer.nodata)
         if self.fit.field:
             view = self._view(source).as_delivered(layer.kernel)
-            pixels = (Underlaid(view, self._view(whole).as_delivered("nearest")) if layer.keeps_zero else view).read(
-                tile
-            )
+            raster = Underlaid(view, self._view(whole).as_delivered("nearest")) if layer.keeps_zero else view
+            pixels = raster.read(tile)
         elif self.fit.status == FAILED:
             pixels = blank(delivered, tile)
         else:
@@ -176,10 +175,8 @@ def _free_value(name: Hashable, samples: Array, dtype: np.dtype) -> float:
     return value
 
 
-def _nodata_of_result(
-    image: xr.DataArray, layers: Sequence[Sampled], is_stated: bool, keeps_zero: bool
-) -> float | None:
-    """Gaps must never pass for a value, so an image of integers that declares no nodata value gets one."""
+def _output_nodata(image: xr.DataArray, layers: Sequence[Sampled], is_stated: bool, keeps_zero: bool) -> float | None:
+    """Return the result's nodata value. Integer images that declare none get one, or gaps would pass for data."""
     images = [layer for layer in layers if not layer.holds_classes]
     if not images or image.dtype.kind == "f":
         return declared_nodata(image)
@@ -214,7 +211,7 @@ def moved_image(
     is_unfilled = not any(move.fit.fills for move in moves)
     fills = {own: sampled[own].bands.undeclared for own in names.ravel()}
     keeping = {own for own, found in fills.items() if is_unfilled and len(found) == 1 and found[0].is_zero}
-    nodata = _nodata_of_result(image, [sampled[own] for own in fills], is_nodata_stated, bool(keeping))
+    nodata = _output_nodata(image, [sampled[own] for own in fills], is_nodata_stated, bool(keeping))
     treatments = np.empty(names.shape, object)
     for place, own in np.ndenumerate(names):
         bands = sampled[own].bands
@@ -223,6 +220,5 @@ def moved_image(
         treatments[place] = Treatment(bands, kernels[own], nodata, may_have_fill, own == matched, own in keeping)
     notes = (fill_note(fill) for own, found in fills.items() if own not in keeping for fill in found)
     warn_of(f"{name or 'The cube'}: {note}" for note in dict.fromkeys(notes))
-    return xr.Variable(
-        image.dims, moved_lazily(image.data, moves, treatments), _attributes(image, nodata), image.encoding
-    )
+    values = moved_lazily(image.data, moves, treatments)
+    return xr.Variable(image.dims, values, _attributes(image, nodata), image.encoding)

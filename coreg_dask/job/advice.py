@@ -15,7 +15,7 @@ _OF_MATCHING = ("method", "clouds", "mask", "foreground_only")
 
 
 def _idle_options(command: str, settings: Settings, scenes: Sequence[Scene]) -> Iterator[tuple[Sequence[str], str]]:
-    """Fields that would have none, and why."""
+    """Yield the fields of Settings that would have no effect, each group with the reason."""
     has_heights = settings.dem or settings.height is not None
     if not (settings.map or settings.reference or settings.gcps):
         yield ("bias_model", "max_bias"), "without --map, --reference or --gcps"
@@ -72,6 +72,6 @@ def advice_on(command: str, settings: Settings, scenes: Sequence[Scene] = ()) ->
 
 
 def warn_of(notes: Iterable[str]) -> None:
-    """For a command that writes no report."""
+    """Issue each note as a CoregWarning, for a command that writes no report."""
     for note in notes:
         warnings.warn(note, CoregWarning, stacklevel=3)

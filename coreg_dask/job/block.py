@@ -26,7 +26,7 @@ REFERENCE_CORRECTION = "correction"  # only the block adjustment corrects the re
 ROOFS = "roofs"  # the reference holds them for all scenes
 TRUE_ORTHO = "true ortho"
 PREVIEWS = "previews"
-SLICE = "slice"  # its part of the stack
+SLICE = "slice"  # a scene's part of the stack
 PLAIN_ORTHO = "plain ortho"  # marks a reference that was delivered without a correction, and stays so
 
 _IDLE_COPIES = 6  # of scenes that are slow to read by window; a usual job then decodes each once
@@ -70,7 +70,7 @@ class BlockScene:
 
     @property
     def correction(self) -> Stored[Adjustment] | None:
-        """The one that all its bands share."""
+        """The correction that all its bands share."""
         return self.corrections.get("")
 
     @property
@@ -94,7 +94,7 @@ class BlockScene:
         return list(dict.fromkeys(warnings))
 
     def start_again(self) -> None:
-        """Drop what it has under one reference, before another is tried."""
+        """Drop the results that depend on the reference, before another reference is tried."""
         self.site = self.camera = self.control_failure = self.placement = None
         self.corrections = {}
 
@@ -103,7 +103,7 @@ class BlockScene:
         return f"{name}/{self.name}"
 
     def placed(self) -> PlacedScene:
-        """Return it on the grid, for a step that has its `pixels` among what it reads."""
+        """Return the scene on the grid, for a step that has its `pixels` among what it reads."""
         assert self.placement
         return self.placement.place(self.pixels.value)
 
@@ -115,7 +115,7 @@ class BlockScene:
 
 @dataclass
 class Block:
-    """The `scenes` are in the order given. The `reference` is the datum, which the others follow."""
+    """The scenes that are adjusted together, in the order given. The `reference` is the datum for the others."""
 
     settings: Settings
     ledger: Ledger

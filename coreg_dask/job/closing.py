@@ -116,14 +116,11 @@ def _superseded(job: Job) -> set[str]:
 
 
 def _record(job: Job) -> Record:
-    """A failed scene's keys go, so that the next job tries it afresh. Those of absent scenes stay with their files."""
+    """Return the new record. Failed scenes lose their keys, to be tried afresh; absent scenes keep theirs."""
     present = {scene.name for scene in job.scenes}
     failed = present - {scene.name for scene in job.sound}
-    absent = {
-        label: key
-        for label, key in job.folder.record.keys.items()
-        if "/" in label and label.rpartition("/")[2] not in present
-    }
+    earlier = job.folder.record.keys
+    absent = {label: key for label, key in earlier.items() if "/" in label and label.rpartition("/")[2] not in present}
     keys = {label: key for label, key in job.ledger.keys.items() if label.rpartition("/")[2] not in failed}
     origins = [job.origin(scene) for scene in job.sound] if any(job.delivered.values()) else []
     reference = job.reference.name if job.reference else None
@@ -131,26 +128,26 @@ def _record(job: Job) -> Record:
 
 
 def _error(failed: list[BlockScene], sequel: str = "") -> CoregError:
-    """Damage is bad input, and its message names the file already."""
+    """Return one error for all failed scenes. Damage makes it an InputError, whose message names the file already."""
     damaged = [scene for scene in failed if isinstance(scene.failure, DamagedError)]
     refused = [f"{scene.scene.path} was not registered: {scene.reason}." for scene in failed if scene not in damaged]
     message = " ".join(dict.fromkeys([*(str(scene.failure) for scene in damaged), *refused])) + sequel
     return InputError(message) if damaged else RegistrationError(message)
 
 
-def close_job(job: Job, own: Session) -> None:
+def close_job(job: Job, session: Session) -> None:
     failed = [scene for scene in job.scenes if scene.failure]
     record = _record(job)
     if not record.origins and job.folder.is_finished:
         raise _error(failed, f" The finished job in {job.folder.path} was left as it was.")
-    job.folder.drafts = read_drafts(job.folder.path)  # now with those of this job
+    job.folder.drafts = read_drafts(job.folder.path)  # with those that this job has added
     files = [file for scene in job.scenes for file in job.delivered[scene]]
     changes = plan_changes(job.folder, files, record.origins, _superseded(job))
     job.warnings += changes.warnings({scene.name for scene in job.scenes})
     staging = new_staging()
-    report = _report(job, files, own.monitor.seconds)
+    report = _report(job, files, session.monitor.seconds)
     stack = submit("report", None, partial(_write_reports, job.folder.path, staging, report, job.drawings, job.stack))
-    require_claim(own.claim)
+    require_claim(session.claim)
     publish(job.folder, record, files, changes, staging, stack)
     if failed:
         error = _error(failed)

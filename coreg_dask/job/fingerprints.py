@@ -1,6 +1,6 @@
 """Fingerprints of inputs and options: the same in every process and every release, and new if anything changes.
 
-Delivered dates are recognised by them, so what `of_scene` and `of_option` hash is part of the stored format.
+Delivered scenes are recognised by them, so what `of_scene` and `of_option` hash is part of the stored format.
 """
 
 import os
@@ -21,11 +21,11 @@ from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import DATUM_NAMES, FILE_OPTIONS, Settings
 
 # Viewers leave these beside what they have shown.
-_TRACES_OF_LOOKING = (".aux.xml", ".ovr", ".qix", ".gpkg-wal", ".gpkg-shm")
+_VIEWER_SIDE_CARS = (".aux.xml", ".ovr", ".qix", ".gpkg-wal", ".gpkg-shm")
 
 
 def _of_lazy_values(image: ArrayRaster) -> Any:
-    """Dask's name follows the time of a file, but not that of a store's chunks or of whatever else a graph reads."""
+    """Return what identifies a Dask array. Its name follows a file's time, but not a store's chunks or other inputs."""
     import dask
 
     source = image.source.removeprefix("file://")
@@ -43,10 +43,11 @@ def _pixels(image: Raster) -> Any:
 
 
 def _of_part(part: Part) -> list[Any]:
-    """With all that a side-car can change. A CRS counts by where it puts the image: its text varies with PROJ."""
+    """Return what identifies a part, with all that a side-car can change."""
     grid = part.image.grid
     bands = part.image.bands
     rpc = part.rpc
+    # A CRS counts by where it puts the image, since its text varies with PROJ.
     place = grid.to_world(grid.window.centre, WGS84).round(6).tolist() if grid.pixel_metres() else None
     camera = rpc and [
         *(rpc.numerators, rpc.denominators),
@@ -75,7 +76,7 @@ def _is_path(name: str, value: str) -> bool:
 
 
 def resolved(settings: Settings) -> Settings:
-    """With absolute paths, which mean the same on every worker."""
+    """Return the settings with absolute paths, which mean the same on every worker."""
     changes: dict[str, Any] = {}
     for name in FILE_OPTIONS:
         value = getattr(settings, name)
@@ -87,7 +88,7 @@ def resolved(settings: Settings) -> Settings:
 
 
 def named_files(settings: Settings, names: Sequence[str] = FILE_OPTIONS) -> list[str]:
-    """The files and folders that these options name."""
+    """Return the files and folders that these options name."""
     paths = []
     for name in (name for name in names if name in FILE_OPTIONS):
         value = getattr(settings, name) or ()
@@ -96,7 +97,7 @@ def named_files(settings: Settings, names: Sequence[str] = FILE_OPTIONS) -> list
 
 
 def _signatures(path: str, ignored: str | None) -> list[Any]:
-    """Of the file and of all that is read with it: a Shapefile's parts, side-cars, a VRT's sources."""
+    """Return the signatures of a file and of all that is read with it: a Shapefile's parts, side-cars, VRT sources."""
     path = archives.container_of(path)
     if path.lower().endswith(".zarr"):
         return store.signature(path)
@@ -108,7 +109,7 @@ def _signatures(path: str, ignored: str | None) -> list[Any]:
         related = [path, *(name for name in beside if name != path and system.isfile(name))]
     for name in [name for name in related if locations.suffix(name) == ".vrt"]:
         related += parts.sources_of(name)
-    counted = [name for name in related if name != ignored and not name.endswith(_TRACES_OF_LOOKING)]
+    counted = [name for name in related if name != ignored and not name.endswith(_VIEWER_SIDE_CARS)]
     return list(store.for_each(path, store.signature, counted))
 
 
@@ -117,7 +118,7 @@ def of_files(paths: Sequence[str]) -> str:
 
 
 def of_option(settings: Settings, name: str, ignored: str | None = None) -> str | None:
-    """None at its default, so that a new option leaves the fingerprints of stored results as they are.
+    """Return an option's fingerprint, or None at its default so that a new option leaves stored results valid.
 
     `ignored` is the command's own output, should it lie in a folder that the option names.
     """

@@ -22,7 +22,7 @@ def _finished_report(folder: str) -> dict[str, Any] | None:
 
 
 def _record_of_copy(folder: str, report: dict[str, Any]) -> Record:
-    """For a folder that has lost its hidden part. Its files have no origin, so they are set aside when replaced."""
+    """Rebuild the record of a folder that lost its hidden part. Files without an origin are set aside when replaced."""
     names = [REPORT, REPORT_PAGE, *ASSESSMENTS, *(name for scene in report["scenes"] for name in scene["files"])]
     names += [name for name in report["files"] if name != STACK]
     if STACK in report["files"]:
@@ -64,7 +64,7 @@ class OutputFolder:
 
     @property
     def own(self) -> dict[str, Delivered]:
-        """What jobs have put in its place, published or not, by name."""
+        """The files that jobs have written at their final location, published or not, by name."""
         return self.record.products | {name: p for name, p in self.drafts.items() if not name.startswith(DRAFTS)}
 
     def is_whole(self, product: Delivered) -> bool:
@@ -90,7 +90,7 @@ class OutputFolder:
                 raise InputError(f"{self / name}: {cause}, so it is not overwritten; move it, or choose another --out.")
 
     def find(self, name: str, fingerprint: str, origin: str = "") -> Delivered | None:
-        """A whole product that was made from the same things, wherever it lies. A slice may have another place."""
+        """Return a whole product with this fingerprint, wherever it lies. A slice may have moved within the stack."""
         for product in (self.record.products | self.drafts).values():
             is_the_file = product.name == name or (is_slice(name) and is_slice(product.name))
             if is_the_file and product.fingerprint == fingerprint and self.is_whole(product):
@@ -98,7 +98,7 @@ class OutputFolder:
         return None
 
     def draft(self, name: str, fingerprint: str, origin: str = "") -> Draft:
-        """In its own place, unless something that is finished lies there."""
+        """Return a draft at the file's final location, or among the drafts if something finished lies there."""
         there = self.drafts.get(name) or self.record.products.get(name)
         is_unfinished = there is not None and there.size is None
         is_taken = not is_unfinished and store.size_of(self / name) is not None
@@ -106,12 +106,12 @@ class OutputFolder:
         return Draft(self.path, Delivered(name, location, fingerprint, origin))
 
     def draft_in_place(self, name: str, fingerprint: str = "") -> Draft:
-        """For a file that is no part of a job's delivery, and so needs no publishing."""
+        """Return a draft of a file that is no part of a job's delivery, and so needs no publishing."""
         self.check_free([name])
         return Draft(self.path, Delivered(name, name, fingerprint))
 
     def load(self, kind: type[Value], label: str) -> Value:
-        """A result of the finished job."""
+        """Return a stored result of the finished job."""
         if self.format_1 and (value := self.format_1.load(kind, label)):
             return value
         if label not in self.record.keys:

@@ -1,4 +1,4 @@
-"""A folder of format 1 as it lies: its files as a record, and its results in today's types."""
+"""Read a folder of format 1 in place: its files as a record, and its results in the current types."""
 
 import io
 import json
@@ -84,7 +84,7 @@ _CONVERSIONS: dict[type, Any] = {Grid: _grid, Camera: _camera, Adjustment: _adju
 
 @dataclass(frozen=True)
 class Format1:
-    """`report` is None if the job did not finish."""
+    """A folder of format 1. `report` is None if its job did not finish."""
 
     folder: str
     record: dict[str, Any]
@@ -92,7 +92,7 @@ class Format1:
 
     @property
     def delivered(self) -> dict[str, dict[str, Any]]:
-        """The report's entries by name."""
+        """The report's entries of the scenes that did not fail, by name."""
         scenes = self.report["scenes"] if self.report else ()
         return {scene["name"]: scene for scene in scenes if scene["status"] != "failed"}
 
@@ -133,12 +133,12 @@ class Format1:
         return Record(reference, origins=list(origins.values()), products={p.name: p for p in products})
 
     def refusal_of_camera(self, name: str) -> str | None:
-        """Why a date that was delivered all the same had not matched the control."""
+        """Return why a scene that was delivered all the same had not matched the control."""
         warnings = (text for text in self.delivered[name]["warnings"] if text.startswith(FOLLOWS_ONLY))
         return next((text.removeprefix(FOLLOWS_ONLY) for text in warnings), None)
 
     def load(self, kind: type[Value], label: str) -> Value | None:
-        """None if it is missing or damaged. It kept a link's previews with the adjustment."""
+        """Return a stored result, or None if it is missing or damaged. A pair's previews lie with its adjustment."""
         if kind is Previews:
             label = label.replace("previews", "coregistration", 1)
         try:

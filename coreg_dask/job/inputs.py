@@ -17,15 +17,8 @@ from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import fold, parse_number
 from coreg_dask.job.fingerprints import of_files
-from coreg_dask.sensors.opening import (
-    BORDER_NOTE,
-    FILL_NOTE,
-    Image,
-    name_of,
-    open_scene,
-    with_chosen_resampling,
-    with_unique_names,
-)
+from coreg_dask.sensors import opening
+from coreg_dask.sensors.opening import Image, name_of, open_scene, with_chosen_resampling, with_unique_names
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
 
@@ -43,7 +36,7 @@ class Input:
 
 
 def open_inputs(images: Image | Sequence[Image], settings: Settings, *, whole_delivery: bool = True) -> list[Input]:
-    """A damaged scene is kept as a date that has failed, unless there is no other. Any other fault is raised."""
+    """Open the scenes. A damaged one is kept as a failed scene, unless all are damaged. Any other fault is raised."""
     is_several = isinstance(images, list | tuple) or isinstance(getattr(images, "items", None), list)  # as in pystac
     listed: list[Any] = list(images) if is_several else [images]  # type: ignore[arg-type]
     if not listed:
@@ -75,7 +68,7 @@ def opened(inputs: Sequence[Input]) -> list[Scene]:
 
 
 def nodata_value(text: str, dtype: str, path: str) -> float | None:
-    """None if no value is to be nodata."""
+    """Parse a value of --nodata for pixels of `dtype`. Returns None if no value is to be nodata."""
     if fold(text) == "none":
         return None
     value = float("nan") if fold(text) == "nan" else parse_number(text)
@@ -95,16 +88,16 @@ def _with_nodata(part: Part, text: str, path: str) -> Part:
 
 
 def with_nodata(scene: Scene, text: str | None) -> Scene:
-    """In place of what its files declare, and of what was guessed."""
+    """Return the scene with this nodata value, in place of what its files declare and of what was guessed."""
     if text is None:
         return scene
     parts, ms = (tuple(_with_nodata(part, text, scene.path) for part in own) for own in (scene.parts, scene.ms))
-    notes = tuple(note for note in scene.notes if not note.startswith((BORDER_NOTE, FILL_NOTE)))
+    notes = tuple(note for note in scene.notes if not note.startswith((opening.BORDER_NOTE, opening.FILL_NOTE)))
     return replace(scene, parts=parts, ms=ms, notes=notes)
 
 
 def band_index(names: Sequence[Sequence[str]], wanted: str, path: str) -> int:
-    """From zero. Each band has a few `names`, the first of which is shown. A name comes before a number."""
+    """Return the `wanted` band's index from zero, by name or else number. Messages show the first of its `names`."""
     for index, own in enumerate(names):
         if fold(wanted) in map(fold, own):
             return index
@@ -136,9 +129,9 @@ def _repeated_bands(first: Scene, second: Scene) -> list[int]:
 
 
 def without_static_bands(inputs: Sequence[Input]) -> list[Input]:
-    """A band that is the same on two dates, such as a DEM stacked with each, would match itself. So it is bad."""
+    """Mark as bad any band that is the same in two scenes, such as a DEM stacked with each: it would match itself."""
     first = inputs[0].scene
-    bands = inputs[0].scene.image.bands
+    bands = first.image.bands
     alike = [
         given
         for given in inputs
@@ -153,13 +146,12 @@ def without_static_bands(inputs: Sequence[Input]) -> list[Input]:
         own = replace(scene.image.bands, bad=tuple(sorted({*scene.image.bands.bad, *static})))
         return replace(scene, parts=(scene.parts[0].with_bands(own),))
 
-    return [
-        replace(given, scene=marked(given.scene)) if any(given is own for own in alike) else given for given in inputs
-    ]
+    alike_ids = set(map(id, alike))
+    return [replace(given, scene=marked(given.scene)) if id(given) in alike_ids else given for given in inputs]
 
 
 def _masks_by_scene(entries: Sequence[str], scenes: Sequence[Scene]) -> dict[str, list[str]]:
-    """The name and the path may both hold a `=`, so each is tried."""
+    """Return each scene's masks from NAME=PATH entries. Both sides may hold a `=`, so each one is tried as the cut."""
     known = {name: scene.name for scene in scenes for name in (scene.path, scene.name)}
     masks: dict[str, list[str]] = {}
     for entry in entries:
@@ -193,7 +185,7 @@ def _chosen(given: Input, settings: Settings, masks: Sequence[str], *, is_first:
 
 
 def with_choices(inputs: Sequence[Input], settings: Settings) -> list[Input]:
-    """Of two values of an option, the first is for the first input, which is the reference."""
+    """Apply --nodata, --match-band and --scene-mask. Of two values, the first is for the first input, the reference."""
     masks = _masks_by_scene(settings.scene_mask, [given.scene for given in inputs])
     return [
         given if given.damage else _chosen(given, settings, masks.get(given.scene.name, []), is_first=not number)

@@ -52,9 +52,8 @@ class Job(Block):
         record = folder.record
         redo = order.settings.redo
         delivered = {} if redo else dict(record.keys)
-        super().__init__(
-            order.settings, Ledger(folder.results, order.options, delivered, record.generation + redo, self.warn)
-        )
+        ledger = Ledger(folder.results, order.options, delivered, record.generation + redo, self.warn)
+        super().__init__(order.settings, ledger)
         self.order = order
         self.folder = folder
         self.started = time.perf_counter()
@@ -65,7 +64,7 @@ class Job(Block):
         self.drawings: dict[tuple[str, str], Stored[Drawings]] = {}  # by the names of the scene and of the result
 
     def origin(self, scene: BlockScene) -> str:
-        """Return what stands for this job and scene. Only a file of the same origin replaces another."""
+        """Return a hash of this command, reference and scene. Only a file of the same origin replaces another."""
         return origin_of(self.order.command, self.reference.scene.path if self.reference else None, scene.scene.path)
 
     def warn(self, warning: str) -> None:

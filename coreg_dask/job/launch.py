@@ -40,7 +40,7 @@ _POLL_SECONDS = 0.2  # while the cluster takes the job over; each look is one re
 
 
 def _take_folder(order: Order) -> OutputFolder:
-    """Under the lock."""
+    """Open the output folder, and refuse to overwrite inputs or foreign files. The caller holds the lock."""
     complete_publishing(order.out)
     folder = OutputFolder(order.out)
     names = [*REPORTS, *order.files.of_the_block]
@@ -54,7 +54,7 @@ def _take_folder(order: Order) -> OutputFolder:
     return folder
 
 
-def _conduct(
+def _run_job(
     order: Order, client: Client | None, progress: Progress | bool | None, *, is_checked: bool = False
 ) -> None:
     """Run the job from this process: its recipe, and then the publishing."""
@@ -72,9 +72,9 @@ def _conduct(
             close_job(job, own)
 
 
-def _conduct_on_worker(order: Order, address: str) -> None:
+def _run_job_on_worker(order: Order, address: str) -> None:
     with client_of_worker(address) as client:
-        _conduct(order, client, None, is_checked=True)
+        _run_job(order, client, None, is_checked=True)
 
 
 def _hand_over(order: Order, client: Client) -> None:
@@ -85,7 +85,7 @@ def _hand_over(order: Order, client: Client) -> None:
         _take_folder(order)
         own.check_workers([given.scene.path for given in order.inputs])
     cluster = Cluster(client)
-    future = cluster.submit("job", partial(_conduct_on_worker, order, client.scheduler.address), priority=2)
+    future = cluster.submit("job", partial(_run_job_on_worker, order, client.scheduler.address), priority=2)
     fire_and_forget(future)
     logger.info("waiting for a worker to take the job")
     while True:
@@ -132,11 +132,11 @@ def launch(
     check_named_files(absolute)
     known = tuple(given if given.damage else _fingerprinted(given) for given in with_choices(inputs, settings))
     marks = {name: of_option(absolute, name) for name in Settings.model_fields}
-    said = (*advice_on(command, settings, opened(known)), *warnings)
-    order = Order(uuid.uuid4().hex, command, recipe, known, path, absolute, settings, marks, files, said)
+    notes = (*advice_on(command, settings, opened(known)), *warnings)
+    order = Order(uuid.uuid4().hex, command, recipe, known, path, absolute, settings, marks, files, notes)
     with connected(settings, options.get("client")) as client:
         if settings.detach:
             _hand_over(order, _check_detachable(order, client))
         else:
-            _conduct(order, client, options.get("progress"))
+            _run_job(order, client, options.get("progress"))
     return path

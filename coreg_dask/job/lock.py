@@ -22,11 +22,11 @@ from coreg_dask.io.storage import locations, store
 logger = logging.getLogger(__name__)
 
 BEAT_SECONDS = 2.0  # the longest that a second job, or `status`, waits to learn that a distant one lives
-LAPSE_SECONDS = 45.0  # three beats of format 1's releases, and longer than a throttled store takes for one
+LAPSE_SECONDS = 45.0  # three heartbeats of format 1's releases, and longer than a throttled store takes for one
 
 
 def _machine() -> str:
-    """Containers can share a host name without sharing their process numbers."""
+    """Return the host's name and PID namespace, since containers can share a name without their process numbers."""
     with suppress(OSError):
         return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
     return socket.gethostname()
@@ -48,7 +48,7 @@ def _process_lives(holder: dict[str, Any]) -> bool:
 
 
 def live_holder(claim: str) -> dict[str, Any] | None:
-    """On this machine its process is looked up. Elsewhere the claim is watched until it changes or lapses."""
+    """Return the claim's holder if it lives. A local process is looked up; a remote claim is watched for a renewal."""
     holder = _read(claim)
     if holder is None or holder["machine"] == _machine():
         return holder if holder and _process_lives(holder) else None
@@ -66,13 +66,13 @@ def lock_folder(private: str) -> str:
 
 
 def claims_in(folder: str, job: str = "") -> list[str]:
-    """All, or those of one job."""
+    """Return the paths of all claims, or of those of one job."""
     names = store.names_in(folder)
     return [locations.join(folder, name) for name in names if name.startswith(job) and name.endswith(".json")]
 
 
 def is_abandoned(folder: str) -> bool:
-    """Whether it has claims, and all are of processes that have ended on this machine."""
+    """Return whether a lock folder has claims, all of them by processes that have ended on this machine."""
     holders = [_read(claim) for claim in claims_in(folder)]
     return bool(holders) and all(own and own["machine"] == _machine() and not _process_lives(own) for own in holders)
 
@@ -91,7 +91,7 @@ def _refuse_rivals(folder: str, own: str, output: str) -> None:
 
 @contextmanager
 def locked(folder: str, output: str, job: str = "") -> Iterator[str]:
-    """Announce first and look second, so two jobs that start together can never both go on.
+    """Lock an output. It claims first and looks second, so two jobs that start together can never both go on.
 
     Gives the path of the claim. Tasks go on only while that exists.
     """

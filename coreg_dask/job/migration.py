@@ -56,7 +56,7 @@ class _Migration:
         self.job.ledger.delivered[label] = Key(label, unchecked_inputs(self.report["reference"]), mark)
 
     def _keep_result(self, label: str, kind: type, refusal: str | None = None) -> bool:
-        """Store it as today's. Returns False if it is lost."""
+        """Store a result of format 1 in the current format. Returns False if it is lost."""
         mark = fingerprint("format 1", label, self.old.record["stages"].get(label))
         value = None if refusal else self.old.load(kind, label)
         if refusal:
@@ -126,7 +126,7 @@ def former_heights_mark(scene: str) -> str:
 
 
 def former_heights(workspace: Workspace, scene: Scene, settings: Settings) -> Heights:
-    """Return the heights as format 1 made them. It did not store them, and its contours minded no walls."""
+    """Return the heights as format 1 made them. It did not store them, and its contours ignored walls."""
     if settings.dem or settings.height is not None or not scene.rpc:
         return find_heights(workspace, scene, settings)
     contours = contour_dem(workspace, settings, surroundings(scene, settings.max_bias), minds_walls=False)
@@ -135,7 +135,7 @@ def former_heights(workspace: Workspace, scene: Scene, settings: Settings) -> He
 
 @stored("site", lambda scene, settings, out: Basis([scene], HEIGHTS, values=[out]), label="site of {scene.name}")
 def _restore_site(scene: BlockScene, settings: Settings, out: str) -> Site:
-    """It has the key of today's site, so that a scene which is added meets the heights of the delivered ones."""
+    """Store format 1's site under the usual key, so that an added scene gets the heights of the delivered ones."""
     workspace = Workspace(result_folder(), settings.tile_size)
     return Site(former_heights(workspace, scene.scene, settings), read_map_around(workspace, scene.scene, settings))
 

@@ -1,7 +1,7 @@
 """How much of a job is done, and how long the rest will take.
 
-A job is planned as it goes, so its size is never known. Each step has its usual cost, and the steps that a command
-will come to are counted from the start.
+A recipe decides its steps as it goes, so their number is never known. Each step has its usual cost, and the
+steps that a command will come to are counted from the start.
 """
 
 from __future__ import annotations
@@ -49,11 +49,9 @@ _SPANS = {
     "assemble": (0.9, 1.0),
 }
 _EARLY_SPAN = (0.0, 0.15)
-# before that, start-up is all that has been timed
+# No time left is shown before this share and these seconds, since only the start-up has been timed.
 _LEAST_SHARE = 0.03
 _LEAST_SECONDS = 3.0
-
-
 _NETWORK_PAIRS = 6  # of each scene of a long series
 
 

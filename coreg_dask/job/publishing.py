@@ -37,10 +37,10 @@ class Changes:
     removed: list[str] = field(default_factory=list)
     left: list[Delivered] = field(default_factory=list)
 
-    def warnings(self, dates: Collection[str]) -> list[str]:
+    def warnings(self, scenes: Collection[str]) -> list[str]:
         def listed(names: Iterable[str]) -> str:
             tops = {name: name.partition("/")[0] for name in names}
-            return ", ".join(sorted({name if top in dates else top for name, top in tops.items()}))
+            return ", ".join(sorted({name if top in scenes else top for name, top in tops.items()}))
 
         warnings = []
         if self.set_aside:
@@ -84,7 +84,7 @@ def _changes_to_files(
 def plan_changes(
     folder: OutputFolder, products: Sequence[Delivered], origins: Collection[str], superseded: Collection[str]
 ) -> Changes:
-    """`superseded` are the names that must not outlast the job unless it has made them, the stack among them."""
+    """Decide what becomes of earlier files. The `superseded` names, the stack too, go unless this job made them."""
     taken = set(store.names_in(folder / PREVIOUS))
     published = folder.record.products
     changes = Changes(next(f"{PREVIOUS}/{n}" for n in count(1) if str(n) not in taken))
@@ -105,18 +105,17 @@ def plan_changes(
 
 
 def _copy(folder: OutputFolder, source: str, target: str) -> None:
-    """A file, or a folder of them."""
+    """Copy a file, or a folder of them, within the output folder."""
     parts = [f"/{name}" for name in store.sizes(folder / source)] or [""]
-    list(
-        store.for_each(folder.path, lambda part: store.copy(folder / (source + part), folder / (target + part)), parts)
-    )
+    paths = [(folder / (source + part), folder / (target + part)) for part in parts]
+    list(store.for_each(folder.path, lambda pair: store.copy(*pair), paths))
 
 
 def _moves(folder: OutputFolder, product: Delivered, staging: str) -> Moves:
     if not is_slice(product.name):
         return {product.name: product.location}
     source = product.location
-    if is_slice(source):  # its date has another place in the stack now, and the one that it had may be overwritten
+    if is_slice(source):  # its scene has moved within the stack, and its old place may be overwritten
         _copy(folder, source, source := locations.join(staging, product.fingerprint))
     stale: Moves = {f"{product.name}/{chunk}": None for chunk in store.sizes(folder / product.name)}
     return stale | {f"{product.name}/{chunk}": f"{source}/{chunk}" for chunk in store.sizes(folder / source)}
@@ -140,7 +139,7 @@ def complete_publishing(folder: str) -> None:
 
 
 def new_staging() -> str:
-    """A folder for the reports and the stack's description, until they are published."""
+    """Return a folder that holds the reports and the stack's description until they are published."""
     return locations.join(DRAFTS, uuid.uuid4().hex)
 
 
@@ -152,7 +151,7 @@ def publish(
     staging: str,
     stack: Description | None,
 ) -> None:
-    """`record` still lacks its products. The reports wait in `staging`."""
+    """Move the products and the reports in `staging` into place through the journal, and list them in `record`."""
     for name in changes.set_aside:
         _copy(folder, name, locations.join(changes.previous, name))
     reports = [Delivered(name, name, "", "", store.size_of(folder / f"{staging}/{name}")) for name in REPORTS]

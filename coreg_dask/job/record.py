@@ -47,7 +47,7 @@ class Draft:
         return locations.join(self.folder, DRAFTS, f"{fingerprint(self.product.location)}.json")
 
     def begin(self) -> str:
-        """Returns the path to write to."""
+        """Note the file as the job's own, and return the path to write to."""
         store.write_bytes(self._note, json.dumps(asdict(self.product)).encode())
         store.remove_partials(self.path)
         return self.path
@@ -63,7 +63,7 @@ class Draft:
 
 
 def read_drafts(folder: str) -> dict[str, Delivered]:
-    """By location."""
+    """Return the files that jobs have begun and not published, by location."""
     products = []
     names = store.names_in(locations.join(folder, DRAFTS))
     notes = [locations.join(folder, DRAFTS, name) for name in names if name.endswith(".json")]
@@ -90,11 +90,11 @@ def origin_of(command: str, reference_path: str | None, scene_path: str) -> str:
 
 @dataclass(frozen=True)
 class Record:
-    """A key of one date has the label `what/DATE`, and its product the name `DATE/file`."""
+    """The content of record.json. A scene's key has the label `what/SCENE`, and its product the name `SCENE/file`."""
 
     reference: str | None = None
     generation: int = 0  # counts the uses of --redo, and is part of every new fingerprint
-    origins: list[str] = field(default_factory=list)  # of the dates in the report
+    origins: list[str] = field(default_factory=list)  # of the scenes in the report
     keys: dict[str, Key] = field(default_factory=dict)  # by label
     products: dict[str, Delivered] = field(default_factory=dict)  # by name
 

@@ -31,7 +31,7 @@ _REVISED = "An earlier version computed the delivered scenes, and they were kept
 
 @dataclass(frozen=True)
 class Key:
-    """`inputs` stands for all that a result is made from; `fingerprint` for that and the revision of its code."""
+    """A result's identity. `inputs` hashes all that it is made from; `fingerprint` adds the revision of its code."""
 
     label: str
     inputs: str
@@ -58,7 +58,7 @@ class Results:
         return locations.join(self.path, fingerprint)
 
     def receipt(self, fingerprint: str) -> Receipt | None:
-        """None unless the result is there and whole."""
+        """Return a result's receipt, or None unless the result is there and whole."""
         sizes = store.sizes(self.folder_of(fingerprint))
         if _RECEIPT not in sizes:
             return None
@@ -69,21 +69,21 @@ class Results:
             return None
         return receipt if receipt.files.items() <= sizes.items() else None
 
-    def _acknowledge(self, fingerprint: str, receipt: Receipt) -> Receipt:
+    def _write_receipt(self, fingerprint: str, receipt: Receipt) -> Receipt:
         text = json.dumps({key: getattr(receipt, name) for name, key in stored_names(Receipt).items()})
         store.write_bytes(locations.join(self.folder_of(fingerprint), _RECEIPT), text.encode())
         return receipt
 
     def put(self, fingerprint: str, value: Any) -> Receipt:
-        """Files that are already in the result's folder count as part of it."""
+        """Store a value and its receipt. Files that are already in the result's folder count as part of it."""
         store.write_bytes(locations.join(self.folder_of(fingerprint), _VALUE), serialising.to_bytes(value))
         files = {name: size for name, size in store.sizes(self.folder_of(fingerprint)).items() if name != _RECEIPT}
-        summary = getattr(value, "metrics", {}), list(getattr(value, "warnings", ()))
-        return self._acknowledge(fingerprint, Receipt(files, *summary))
+        receipt = Receipt(files, getattr(value, "metrics", {}), list(getattr(value, "warnings", ())))
+        return self._write_receipt(fingerprint, receipt)
 
     def refuse(self, fingerprint: str, reason: str) -> Receipt:
         """Store that there is no trustworthy answer, so that a resumed job does not search again."""
-        return self._acknowledge(fingerprint, Receipt(refusal=reason))
+        return self._write_receipt(fingerprint, Receipt(refusal=reason))
 
     def load(self, kind: type[Value], fingerprint: str) -> Value:
         path = locations.join(self.folder_of(fingerprint), _VALUE)
@@ -203,7 +203,7 @@ class Ledger:
         return key.label in self.delivered and self.delivered[key.label].fingerprint == key.fingerprint
 
     def receipt(self, key: Key) -> Receipt | None:
-        """Return None unless the result is stored."""
+        """Return a result's receipt, or None unless the result is stored."""
         if key.fingerprint not in self.receipts and (receipt := self.results.receipt(key.fingerprint)):
             logger.debug("%s is stored already", key.label)
             self.receipts[key.fingerprint] = receipt

@@ -53,7 +53,7 @@ def _check_maps_and_masks(settings: Settings) -> None:
 
 
 def check_named_files(settings: Settings) -> None:
-    """That they are there and within the limits, from listings and headers."""
+    """Check from listings and headers that the files which options name are there and within the limits."""
     for path in named_files(settings):
         if not archives.exists(path):
             raise InputError(f"{path}: no such file or folder; check the path.")
@@ -103,7 +103,7 @@ class Session:
 
 @contextmanager
 def session(output: str, private: str, settings: Settings, client: Client | None, job: str = "") -> Iterator[Session]:
-    """Lock the `output`, and run steps within the block. `private` is its hidden folder, which takes the scratch."""
+    """Lock the `output`, and run steps while it is held. `private` is its hidden folder, which takes the scratch."""
     folder = locations.join(private, "scratch")
     with locked(lock_folder(private), output, job) as claim:
         store.remove(folder)  # what a killed job left

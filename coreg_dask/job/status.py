@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
-from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
 from coreg_dask.errors import CoregError, InputError
@@ -57,25 +56,24 @@ def announcing_warnings(job: Job, monitor: Monitor) -> Iterator[None]:
 
 
 class StatusFile:
-    """An interrupted job leaves it at `running`, as a killed one does. Only the lock tells those from a live one."""
+    """Keeps status.json current. An interrupted or killed job leaves `running`; only the lock shows that it ended."""
 
-    def __init__(self, job: Job, own: Session) -> None:
+    def __init__(self, job: Job, session: Session) -> None:
         self._job = job
-        self._session = own
+        self._session = session
         self._started = datetime.now(UTC).isoformat(timespec="seconds")
         self._written = ""
         self._looked = time.monotonic()
 
     def _of_scene(self, scene: BlockScene, is_published: bool) -> dict[str, Any]:
         steps = [step for step in self._session.monitor.running if step.scene == scene.name]
+        running = [{"step": step.name, "stage": step.stage, "done": step.done, "total": step.total} for step in steps]
         state = "failed" if scene.failure else "finished" if is_published else "running" if steps else "waiting"
         return {
             "name": scene.name,
             "state": state,
             "finished_steps": [result.name for result in scene.reported],
-            "running_steps": [
-                {"step": step.name, "stage": step.stage, "done": step.done, "total": step.total} for step in steps
-            ],
+            "running_steps": running,
             "reason": scene.reason,
         }
 
@@ -97,7 +95,7 @@ class StatusFile:
         self._write("running")
         self._session.monitor.watchers.append(self._update)
 
-    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
         with suppress(InputError, OSError):
             if error is None:
                 self._write("finished", is_published=True)

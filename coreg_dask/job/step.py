@@ -53,7 +53,7 @@ def _compute(step: Step, results: Results, mark: str, arguments: tuple[Any, ...]
 
 @dataclass(eq=False)
 class Step(Generic[Arguments, Value]):
-    """What `stored` makes of a function."""
+    """A function whose result is stored under its fingerprint. The decorator `stored` makes one."""
 
     function: Callable[Arguments, Value]
     name: str
@@ -88,10 +88,9 @@ class Step(Generic[Arguments, Value]):
             with ExitStack() as stack:
                 for temporary in self.reads(*arguments) if self.reads else ():
                     stack.enter_context(temporary)
+                compute = partial(_compute, self, ledger.results, key.fingerprint, arguments)
                 try:
-                    receipt = submit(
-                        self.name, scene, partial(_compute, self, ledger.results, key.fingerprint, arguments)
-                    )
+                    receipt = submit(self.name, scene, compute)
                 except RegistrationError as refusal:  # other faults may be mended, so they are never stored
                     receipt = ledger.results.refuse(key.fingerprint, str(refusal))
             ledger.receipts[key.fingerprint] = receipt
@@ -117,11 +116,11 @@ def stored(
     Parameters
     ----------
     name
-        Of the step, in the progress and in its key.
+        The step's name in the progress display and in its key.
     known_by
         A function of the step's arguments. It gives all that the result depends on, and so its fingerprint.
     reads
-        A function of the same. It gives the scratch files to make, should the step have to run.
+        A function of the same arguments. It gives the scratch files to make, should the step have to run.
     label
         For a result of the whole block. Any other is labelled by its first argument, a scene or a pair.
     """

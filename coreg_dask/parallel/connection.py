@@ -23,7 +23,7 @@ _CONNECT_SECONDS = 5  # a scheduler that is there answers in milliseconds
 
 
 def _current(getter: str) -> Any:
-    """What that function of `distributed` finds, if anything. It is slow to import, and has nothing until it is."""
+    """Return what that function of `distributed` finds, or None. The slow import is skipped: it would find nothing."""
     if "distributed" not in sys.modules:
         return None
     try:
@@ -33,13 +33,11 @@ def _current(getter: str) -> Any:
 
 
 def _address(settings: Settings) -> str | None:
-    if settings.scheduler_file:
+    if path := settings.scheduler_file:
         try:
-            return str(json.loads(read_text(locations.resolve(settings.scheduler_file)))["address"])
+            return str(json.loads(read_text(locations.resolve(path)))["address"])
         except (ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f"{settings.scheduler_file}: is not a scheduler file; give the one that Dask wrote."
-            ) from error
+            raise InputError(f"{path}: is not a scheduler file; give the one that Dask wrote.") from error
     return settings.scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
 
 
@@ -57,8 +55,8 @@ def _security(settings: Settings) -> Any:
     return Security(require_encryption=True, **files) if any(files.values()) else Security()
 
 
-async def _knock(address: str, security: Any) -> None:
-    """A Client would wait for ever on a port that accepts and stays silent, and 30 s on a closed one."""
+async def _check_reachable(address: str, security: Any) -> None:
+    """Check that a scheduler answers. A Client would wait for ever on a silent port, and 30 s on a closed one."""
     from distributed.comm import connect
 
     try:
@@ -86,7 +84,7 @@ def names_a_scheduler(settings: Settings) -> bool:
 
 
 def is_own_gateway_cluster(settings: Settings) -> bool:
-    """Whether the cluster is started for the job, and ends with its client."""
+    """Return whether the cluster is started for the job, and ends with its client."""
     return not settings.scheduler_file and (_address(settings) or "").rstrip(":") == "gateway"
 
 
@@ -94,9 +92,8 @@ def _connect(stack: ExitStack, address: str, settings: Settings) -> Client:
     from distributed import Client
 
     if "@" in address:
-        raise InputError(
-            f"{address.rpartition('@')[2]}: a scheduler's address takes no user or password; use the --tls options."
-        )
+        host = address.rpartition("@")[2]
+        raise InputError(f"{host}: a scheduler's address takes no user or password; use the --tls options.")
     kind, _, name = address.partition(":")
     on_gateway = kind == "gateway" and not name.isdigit()  # gateway:8786 is a host of that name
     try:
@@ -104,7 +101,7 @@ def _connect(stack: ExitStack, address: str, settings: Settings) -> Client:
             return _gateway_client(stack, name, settings.workers)
         security = _security(settings)
         with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already runs an event loop
-            thread.submit(asyncio.run, _knock(address, security)).result()
+            thread.submit(asyncio.run, _check_reachable(address, security)).result()
         return stack.enter_context(Client(address, security=security, set_as_default=False))
     except InputError:
         raise
@@ -122,7 +119,7 @@ def _connect(stack: ExitStack, address: str, settings: Settings) -> Client:
 
 @contextmanager
 def connected(settings: Settings, client: Client | None) -> Iterator[Client | None]:
-    """The caller's client; else the scheduler that is named; else an active client; else none.
+    """Give the caller's client; else one for the scheduler that is named; else an active client; else None.
 
     A command that is itself a task works where it is, since it would wait for threads that such tasks may all hold.
     """

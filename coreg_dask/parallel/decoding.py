@@ -25,14 +25,14 @@ _TASK_VALUES = 16_000_000  # 64 MB of floats in a task
 
 
 def _store_block(bands: Bands, target: ScratchRaster, window: Window, block: Any) -> int:
-    """Returns how many of its values are valid."""
+    """Write one chunk to the scratch raster, and return how many of its values are valid."""
     pixels = bands.decode(np.asarray(block))
     target.write(window, pixels)
     return int(np.isfinite(pixels).sum())
 
 
 def _store_blocks(values: Any, bands: Bands, targets: Sequence[ScratchRaster]) -> list[int]:
-    """Each target takes the next bands of a Dask array. All are one graph, so that no chunk is computed twice."""
+    """Write successive bands to the targets from one graph, so each chunk is computed once. Returns valid counts."""
     import dask
 
     side = 2 * SCRATCH_CHUNK
@@ -48,7 +48,7 @@ def _store_blocks(values: Any, bands: Bands, targets: Sequence[ScratchRaster]) -
 
 
 def _store_array(workspace: Workspace, raster: ArrayRaster) -> Raster:
-    """Every pass would otherwise compute the caller's graph again, or carry the whole array."""
+    """Copy an array to scratch, or every pass would compute the caller's graph again or carry the whole array."""
     import dask.array
 
     target = workspace.new_raster("input", raster)
@@ -58,7 +58,7 @@ def _store_array(workspace: Workspace, raster: ArrayRaster) -> Raster:
 
 
 def stored_layers(workspace: Workspace, values: Any, grid: Grid) -> list[tuple[ScratchRaster, float]]:
-    """Each layer of a (layer, y, x) Dask array of floats, and the share of it that is valid."""
+    """Store each layer of a (layer, y, x) Dask array of floats, and return it with the share of it that is valid."""
     like = ArrayRaster(None, grid, Bands())
     targets = [workspace.new_raster("input", like) for _ in range(len(values))]
     counts = _store_blocks(values, like.bands, targets)
@@ -66,7 +66,7 @@ def stored_layers(workspace: Workspace, values: Any, grid: Grid) -> list[tuple[S
 
 
 def is_callers_array(raster: Raster) -> bool:
-    """Whether the pixels, or the graph that makes them, live in the caller's process."""
+    """Return whether the pixels, or the graph that makes them, live in the caller's process."""
     return isinstance(raster, ArrayRaster) and not raster.signature
 
 
@@ -81,7 +81,7 @@ def needs_decoding(raster: Raster, *, on_cluster: bool = False) -> bool:
 
 
 def decoded(workspace: Workspace, raster: Raster, on_cluster: bool = False) -> Raster:
-    """The same pixels, cheap to read in any order on any worker."""
+    """Return the same pixels in a form that is cheap to read in any order on any worker."""
     if not needs_decoding(raster, on_cluster=on_cluster):
         return raster
     if isinstance(raster, ArrayRaster):

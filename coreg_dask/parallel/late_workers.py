@@ -6,10 +6,9 @@ from coreg_dask.parallel.preflight import OTHER_PYTHONS, OURS, python_of
 
 
 class PythonWatch(SchedulerPlugin):
-    """Such a worker may crash on its first task, before a client can ask it anything. So this goes by its greeting."""
+    """Reports a joining worker with another Python. It may crash before a client can ask, so its greeting is read."""
 
-    # all jobs share one
-    name = OTHER_PYTHONS
+    name = OTHER_PYTHONS  # all jobs share one plugin
     idempotent = True
 
     def add_worker(self, scheduler: Scheduler, worker: str) -> None:

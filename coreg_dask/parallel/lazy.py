@@ -43,7 +43,7 @@ def _spans(sizes: Sequence[int]) -> list[slice]:
 
 
 def _chunks_under(array: dask.array.Array, window: Window) -> dict[tuple[int, int], Window]:
-    """Return them by their row and column among those of the last two axes."""
+    """Return the windows of the chunks that meet `window`, by their row and column along the last two axes."""
     rows, cols = (
         [(at, span) for at, span in enumerate(_spans(sizes)) if span.stop > wanted.start and span.start < wanted.stop]
         for sizes, wanted in zip(array.chunks[-2:], window.slices, strict=True)
@@ -57,7 +57,7 @@ def _window(rows: slice, cols: slice) -> Window:
 
 @dataclass(frozen=True)
 class Chunk:
-    """One of a lazy array: its `spans` along the axes between the first and y, its `tile`, and the source's chunks."""
+    """A lazy array's chunk: its `spans` on the axes between the first and y, its `tile`, and its source `windows`."""
 
     spans: tuple[slice, ...]
     tile: Window

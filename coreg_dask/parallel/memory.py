@@ -13,7 +13,7 @@ _HEAP_BYTES = 64 * 2**20  # of which a thread has several. With less padding, ea
 
 
 def keep_freed_memory() -> None:
-    """Else each tile asks the kernel for every page again, which takes longer than most filters.
+    """Make glibc keep freed arrays, or each tile faults in every page again, which takes longer than most filters.
 
     It cannot be undone, so it is only for a process that is ours.
     """
@@ -25,6 +25,6 @@ def keep_freed_memory() -> None:
 
 
 def give_back_freed_memory() -> None:
-    """glibc keeps what one node's tiles have freed, and the next node's arrays, of other sizes, would come on top."""
+    """Return freed memory to the system, or the next pass's arrays, of other sizes, would come on top of it."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

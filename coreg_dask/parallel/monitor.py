@@ -16,7 +16,7 @@ from coreg_dask.settings import Progress
 
 @dataclass(eq=False)
 class RunningStep:
-    """A step has `done` of the `total` tasks of its present `stage`. Its `scene` is None if all scenes share it."""
+    """A step that has `done` of the `total` tasks of its present `stage`. `scene` is None if all scenes share it."""
 
     name: str
     scene: str | None
@@ -27,7 +27,7 @@ class RunningStep:
 
 
 class Monitor:
-    """`callback` is the user's function of progress. The `watchers` are called whenever something has changed."""
+    """Gathers the steps' progress. `callback` is the user's function; the `watchers` are called on every change."""
 
     def __init__(self, callback: Progress | None = None) -> None:
         self.callback = callback
@@ -87,7 +87,7 @@ class Monitor:
         return is_seen
 
     def advance_and_wait(self, step: RunningStep, stage: str, done: int, total: int) -> None:
-        """Wait for any callback too, so that one which raises stops the work where it is."""
+        """Report a step's progress and wait for any callback, so that one which raises stops the work where it is."""
         is_seen = self.advance(step, stage, done, total)
         while self.callback and not self.stopped.is_set() and not is_seen.wait(0.1):
             pass

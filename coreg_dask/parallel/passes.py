@@ -110,7 +110,7 @@ def together(*calls: Callable[[], Any]) -> list[Any]:
 
 
 def neighbourhoods(windows: list[Window], tile_size: int) -> list[list[Window]]:
-    """Row-major windows, grouped into tasks by the tile that each starts in."""
+    """Group row-major windows into tasks, by the tile that each starts in."""
     groups: dict[tuple[int, int], list[Window]] = {}
     for window in windows:
         groups.setdefault((window.top // tile_size, window.left // tile_size), []).append(window)
@@ -118,8 +118,7 @@ def neighbourhoods(windows: list[Window], tile_size: int) -> list[list[Window]]:
 
 
 def in_cache_order(tiles: list[Window]) -> list[Window]:
-    """Row-major tiles, column by column within bands of a few rows, so that the blocks which neighbours
-    share are still in memory however wide the scene is."""
+    """Sort tiles by column within bands of a few rows, so that neighbours' shared blocks stay cached at any width."""
     band = _BAND_TILES * max((tile.height for tile in tiles), default=1)
     return sorted(tiles, key=lambda tile: (tile.top // band, tile.left, tile.top))
 

@@ -15,6 +15,9 @@ from coreg_dask.errors import InputError
 from coreg_dask.io.storage import store
 from coreg_dask.version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 REMEDY = "install the same versions there"
 OTHER_PYTHONS = "coreg-dask-other-pythons"  # a topic of the scheduler's events
 _DISTRIBUTION = "coreg-dask"
@@ -35,22 +38,18 @@ OURS = Release(f"{sys.version_info.major}.{sys.version_info.minor}", __version__
 
 
 def python_of(versions: dict[str, Any]) -> str:
-    """From Dask's description of a process."""
+    """Return Python's major and minor version from Dask's description of a process."""
     return ".".join(versions["host"]["python"].split(".")[:2])
 
 
 def require_release(sender: Release) -> None:
-    """For a worker that joined after the cluster was checked."""
+    """Refuse a task from another release, on a worker that may have joined after the cluster was checked."""
     if sender != OURS:
         raise InputError(f"This is {sender}, but a worker on {socket.gethostname()} has {OURS}; {REMEDY}.")
 
 
-if TYPE_CHECKING:
-    from distributed import Client
-
-
 def _cause(error: Exception) -> str:
-    """Without the remedy, which is another one on a worker."""
+    """Return an error's message without its remedy, which is another one on a worker."""
     return str(error).partition("; ")[0]
 
 
@@ -83,7 +82,7 @@ def _release(answer: dict[str, Any]) -> Release:
 
 
 def check_releases(client: Client) -> None:
-    """Asking so sends no code. A worker that is leaving gives no answer, and will get no work either."""
+    """Refuse a scheduler or worker of another release, without sending code. A leaving worker is passed over."""
     answers: Any = client.get_versions(packages=[_DISTRIBUTION])
     members = {"the scheduler": answers["scheduler"]}  # it unpacks the task graph
     members |= {f"worker {address}": answer for address, answer in answers["workers"].items()}
@@ -100,7 +99,7 @@ def _wait_for_a_worker(client: Client) -> None:
 
 
 def check_cluster(client: Client, inputs: Sequence[str], output: str, marker: str) -> None:
-    """All must have the same release, and every worker must see the inputs, and see and write beside `marker`."""
+    """Check that all have the same release, and that every worker sees the inputs and `marker`, and can write there."""
     from coreg_dask.parallel.late_workers import PythonWatch
 
     check_releases(client)
@@ -110,6 +109,5 @@ def check_cluster(client: Client, inputs: Sequence[str], output: str, marker: st
         check_releases(client)
     answers = client.run(_ask_storage, inputs, output, marker, on_error="ignore")
     if problems := [f"worker {name} {problem}" for name, problem in answers.items() if problem]:
-        raise InputError(
-            f"{_listed(problems)}; use storage that all workers reach, such as s3://, and give them its keys."
-        )
+        remedy = "use storage that all workers reach, such as s3://, and give them its keys"
+        raise InputError(f"{_listed(problems)}; {remedy}.")

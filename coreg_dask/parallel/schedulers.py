@@ -85,7 +85,7 @@ class Threads:
         return self._workers
 
     def _trim_now_and_then(self) -> None:
-        """Each thread's heap would otherwise keep the memory of the largest thing that it has computed."""
+        """Give back freed memory, or each thread's heap would keep that of the largest thing that it has computed."""
         if time.monotonic() - self._trimmed > _TRIM_SECONDS:
             self._trimmed = time.monotonic()
             give_back_freed_memory()
@@ -160,7 +160,7 @@ class Cluster:
 
     @contextmanager
     def explaining_faults(self, stage: str) -> Iterator[None]:
-        """Word the faults that Dask gives up on. The tasks of a lost worker it runs again by itself."""
+        """Turn the faults that Dask gives up on into messages. It reruns a lost worker's tasks by itself."""
         from distributed import KilledWorker
 
         try:

@@ -41,7 +41,7 @@ _LEAVE_SECONDS = 10  # for a cluster's tasks to notice that the job has ended, s
 
 
 def steps_at_once(threads: int) -> int:
-    """Return two, so that one step's reducers run beside the other's tiles, and one more for every eight threads.
+    """Return how many steps run at once: two, so that one reduces beside the other's tiles, and one per eight threads.
 
     A full scene keeps about that many busy, and each step in hand costs a few hundred megabytes.
     """
@@ -103,11 +103,11 @@ class _Steps:
         return self.run_here(step, function)
 
     def stop(self) -> None:
-        """Each step stops by itself at its next task."""
+        """Do nothing, since each step stops by itself at its next task."""
 
 
 class _ClusterSteps(_Steps):
-    """Runs them on the workers, which send their progress as events."""
+    """Runs the steps of one job on a cluster's workers, which send their progress as events."""
 
     def __init__(self, cluster: Cluster, root: Workspace, monitor: Monitor) -> None:
         super().__init__(cluster, root, cluster.claim, monitor)
@@ -129,7 +129,7 @@ class _ClusterSteps(_Steps):
             self._steps.append(step)
         address = self._cluster.client.scheduler.address
         task = partial(_step_on_worker, address, self._topic, number, self.claim, step.name, function, self.root)
-        future = self._cluster.submit(step.name, task, priority=1)  # before other scenes' tiles: it only plans more
+        future = self._cluster.submit(step.name, task, priority=1)  # before tiles: it only launches more tasks
         has_ended = threading.Event()
         future.add_done_callback(lambda _: has_ended.set())
         self._futures.add(future)
@@ -141,7 +141,7 @@ class _ClusterSteps(_Steps):
             return future.result()
 
     def stop(self) -> None:
-        """Dask cannot interrupt a task. These end by themselves once the claim is gone."""
+        """Delete the claim and wait for the tasks to notice, since Dask cannot interrupt them."""
         deadline = time.monotonic() + _LEAVE_SECONDS
         if self._futures and self.claim:
             with suppress(OSError, InputError):
@@ -165,9 +165,9 @@ def computing(
     workers: int | None = None,
     claim: str | None = None,
 ) -> Iterator[None]:
-    """Within the block, steps run on the `client`'s cluster, or else on so many `workers` of this machine.
+    """Within the `with` statement, run steps on the `client`'s cluster, or else on so many `workers` of this machine.
 
-    Their scratch files go under `root`. They stop if the file `claim` is deleted, and none outlasts the block.
+    Their scratch files go under `root`. They stop if the file `claim` is deleted, and none outlasts the statement.
     """
     with ExitStack() as stack:
         if client:

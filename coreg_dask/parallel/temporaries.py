@@ -31,7 +31,7 @@ class Temporary(Generic[Value]):
 
     @classmethod
     def of(cls, value: Any) -> Temporary:
-        """Return one that has no files, and so is always there."""
+        """Return a temporary that has no files, and so is always there."""
         ready = cls(None, lambda _: value)
         ready._made = value, ""
         return ready

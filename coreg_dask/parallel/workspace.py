@@ -26,7 +26,7 @@ def _copy(rasters: tuple[Raster, ScratchRaster], windows: Sequence[Window]) -> N
 
 @dataclass(frozen=True)
 class Workspace:
-    """`scratch` is a folder or URL that all workers reach; its owner deletes it afterwards."""
+    """A place for scratch files. `scratch` is a folder or URL that all workers reach; its owner deletes it."""
 
     scratch: str
     tile_size: int = 2048
@@ -37,11 +37,11 @@ class Workspace:
         return locations.join(self.scratch, f"{label}-{uuid.uuid4().hex[:8]}")
 
     def tiles(self, window: Window, multiple: int = 1, factor: int = 1) -> list[Window]:
-        """Tiles whose sides are a `multiple`, on a level where each pixel costs `factor`² to read."""
+        """Return tiles whose sides are a `multiple`, on a level where each pixel costs `factor`² to read."""
         return window.tiles(max(self.tile_size // factor // multiple, 1) * multiple)
 
     def new_raster(self, label: str, like: Raster) -> ScratchRaster:
-        """An empty Zarr array of floats."""
+        """Create an empty Zarr array of floats with the grid and bands of `like`."""
         target = ScratchRaster(self.new_path(label) + ".zarr", like.grid, like.bands.as_floats())
         target.create()
         return target

@@ -20,7 +20,7 @@ from coreg_dask.writers.geopackage import Layer, mesh_layer, point_columns, poin
 
 
 def _lies_on(adjustment: Adjustment) -> Array:
-    """Only the physical model can tell the ground from what stands on it."""
+    """Return what each tie point lies on. Only the RPC block adjustment tells ground points from off-terrain ones."""
     kinds = np.full(len(Status), "unknown", object)
     kinds[Status.CLOUD] = "cloud"
     if adjustment.attitude:
@@ -32,9 +32,8 @@ def _lies_on(adjustment: Adjustment) -> Array:
 def _tie_point_layers(adjustment: Adjustment, grid: Grid, band: str) -> list[Layer]:
     points = adjustment.points
     mesh = adjustment.mesh
-    vertices, triangles = (
-        (grid.to_world(mesh.reference).T, mesh.triangles) if mesh else (np.empty((0, 2)), np.empty((0, 3), int))
-    )
+    vertices = grid.to_world(mesh.reference).T if mesh else np.empty((0, 2))
+    triangles = mesh.triangles if mesh else np.empty((0, 3), int)
     columns = point_columns(points, "reference", "sensed") | {"lies_on": _lies_on(adjustment)}
     return [
         point_layer(f"tiepoints {band}".strip(), grid.to_world(points.reference).T, columns),
@@ -50,7 +49,7 @@ def uncertainty_of_plain_ortho(camera: Camera, grid: Grid) -> Uncertainty:
 
 
 def _inherited_uncertainty(delivery: Delivery) -> Uncertainty | None:
-    """Return the reference's, on its control. Without control, the other scenes are judged against it alone."""
+    """Return the reference's uncertainty against its control. Without control, a scene's is only relative to it."""
     reference = delivery.reference
     if reference is None or delivery.scene is reference or reference.camera is None:
         return None
@@ -71,9 +70,8 @@ def _write(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]
     rasters: dict[str, Raster] = {DISPLACEMENT: displacements}
     if known := tuple(own.uncertainty for own in adjustments.values() if own.uncertainty):
         rasters[UNCERTAINTY] = Uncertainties(known, grid, displacements.grid, _inherited_uncertainty(delivery))
-    written = together(
-        *(partial(write_image, workspace, rasters[name], drafts[name]) for name in rasters if name in drafts)
-    )
+    writes = [partial(write_image, workspace, rasters[name], drafts[name]) for name in rasters if name in drafts]
+    written = together(*writes)
     if draft := drafts.get(TIE_POINTS):
         layers = [layer for band, own in adjustments.items() for layer in _tie_point_layers(own, grid, band)]
         write_geopackage(draft.begin(), layers, grid.crs)

@@ -20,7 +20,7 @@ VISIBILITY_SLICE = f"{SLICE} of visibility"
 
 @dataclass(frozen=True)
 class StackPlace:
-    """A scene is the stack's slice at `time`. `band_indexes` are the places of its bands among the stack's `bands`."""
+    """A scene's place in the stack: its slice at `time`, and the indexes of its bands among the stack's `bands`."""
 
     time: int
     bands: Bands
@@ -59,13 +59,13 @@ class Product:
     Attributes
     ----------
     name
-        Of the step, in the progress.
+        The step's name in the progress display.
     revision
         Raise it when the files change. Delivered ones stay until --redo.
     commands
-        Those that make it.
+        The commands that make the product.
     files
-        All that it can write. A job checks that none of them is somebody else's.
+        Every file that it can write. A job checks that none of them is somebody else's.
     plan
         Returns the files that are wanted of a delivery, each with what it depends on. It runs in the client.
     write
@@ -78,7 +78,7 @@ class Product:
     files: tuple[str, ...]
     plan: Callable[[Delivery], Mapping[str, Basis]]
     write: Callable[[Workspace, Delivery, Mapping[str, Draft]], list[Delivered]]
-    reads_pixels: bool = False  # of the scene
+    reads_pixels: bool = False  # whether `write` needs the scene's pixels, and so their decoding
     is_of_block: bool = False
     needs_option: str | None = None
 

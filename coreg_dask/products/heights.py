@@ -22,7 +22,7 @@ from coreg_dask.surface.surface import Surface
 from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.writers.geopackage import Layer, write_geopackage
 
-_CELLS_A_NODE = 4  # finer than the correction, since the given heights have detail of their own
+_CELLS_A_NODE = 4  # finer than the correction, since the input DEM has detail of its own
 _STEPS_A_METRE = 64  # finer heights are noise, which would be most of the file
 _SOURCES = np.array([source.label for source in Source], object)
 
@@ -41,7 +41,7 @@ def surface_under(reference: BlockScene, scene: BlockScene | None = None) -> Sur
 
 
 @dataclass(frozen=True)
-class AdjustedHeights:
+class _DtmRaster:
     dem: InputDem
     dtm_correction: DtmCorrection
 
@@ -66,12 +66,12 @@ def _plan_dtm(delivery: Delivery) -> dict[str, Basis]:
 def _write_dtm(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
     ground = ground_under(delivery.scene)
     assert ground.dtm_correction
-    heights = AdjustedHeights(InputDem(ground.terrain, ground.grid), ground.dtm_correction)
+    heights = _DtmRaster(InputDem(ground.terrain, ground.grid), ground.dtm_correction)
     return [write_image(workspace, heights, drafts[TERRAIN])]
 
 
 @dataclass(frozen=True)
-class _TopHeights:
+class _DsmRaster:
     surface: Surface
 
     @property
@@ -96,11 +96,11 @@ def _plan_dsm(delivery: Delivery) -> dict[str, Basis]:
 
 
 def _write_dsm(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
-    return [write_image(workspace, _TopHeights(surface_under(delivery.scene)), drafts[SURFACE])]
+    return [write_image(workspace, _DsmRaster(surface_under(delivery.scene)), drafts[SURFACE])]
 
 
 def _listed(names: Sequence[str], chosen: Array) -> Array:
-    """For each building, the names of its (date, building) that are `chosen`."""
+    """Return, for each building, the names of the scenes in which it is `chosen`, a (scene, building) mask."""
     return np.array([", ".join(compress(names, own)) for own in chosen.T.tolist()], object)
 
 
@@ -140,12 +140,8 @@ def _write_buildings(workspace: Workspace, delivery: Delivery, drafts: Mapping[s
     assert roofs
     standings = _standings(delivery)
     showing = np.array([standing.load().showing for standing in standings.values()])
-    batches = (
-        _buildings(
-            RoofBlock.read(block_path(roofs.folder, own.block)), delivery.grid, [*standings], showing[:, own.own]
-        )
-        for own in roofs.load().entries
-    )
+    blocks = ((RoofBlock.read(block_path(roofs.folder, entry.block)), entry.own) for entry in roofs.load().entries)
+    batches = (_buildings(block, delivery.grid, [*standings], showing[:, own]) for block, own in blocks)
     layer = Layer("buildings", "Polygon", batches)
     write_geopackage(drafts[BUILDINGS].begin(), [layer], delivery.grid.crs, {DATUM_TAG: ELLIPSOID})
     return [drafts[BUILDINGS].finish()]

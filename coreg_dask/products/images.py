@@ -110,9 +110,8 @@ def _write_images(workspace: Workspace, delivery: Delivery, drafts: Mapping[str,
             copied = open_raster_file(delivery.finished[cog])
             write_outputs(workspace, copied, [Output(copied.bands, None, stack_slice)])
         elif stack_slice or cog in drafts:
-            outputs.append(
-                replace(output, path=drafts[cog].begin() if cog in drafts else None, stack_slice=stack_slice)
-            )
+            path = drafts[cog].begin() if cog in drafts else None
+            outputs.append(replace(output, path=path, stack_slice=stack_slice))
     if outputs:
         write_outputs(workspace, view(placed.views, delivery.settings.resampling), outputs)
     if MS_IMAGE in drafts:
@@ -137,6 +136,5 @@ def _write_items(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, 
 
 
 IMAGES = Product("images", 2, _COMMANDS, (IMAGE, MS_IMAGE, VISIBILITY), _plan_images, _write_images, reads_pixels=True)
-STAC_ITEMS = Product(
-    "STAC items", 2, _COMMANDS, (stac_item_of(IMAGE), stac_item_of(MS_IMAGE)), _plan_items, _write_items
-)
+_ITEM_FILES = (stac_item_of(IMAGE), stac_item_of(MS_IMAGE))
+STAC_ITEMS = Product("STAC items", 2, _COMMANDS, _ITEM_FILES, _plan_items, _write_items)
