@@ -26,7 +26,7 @@ class Buildings:
         return Bands()
 
     def footprints(self, window: Window) -> tuple[Polygons, Array]:
-        """Those that touch the window, on the grid; and the height that the map gives each, or NaN."""
+        """Return the footprints that touch the window, on the grid; and the height that the map gives each, or NaN."""
         walls = read_buckets(self.files, self.grid.to_world(window.lattice(3), WGS84))
         if not len(walls):
             return Polygons.join([]), np.empty(0)
@@ -43,7 +43,7 @@ class Buildings:
         return found[is_near], np.where(metres > 0, metres, np.nan)[is_near]
 
     def read(self, window: Window) -> Array:
-        """A pixel that an outline only touches counts too, and so do courtyards, which are mostly hidden."""
+        """Rasterise the heights. A pixel that an outline only touches counts, as do courtyards, mostly occluded."""
         heights = np.zeros(window.shape, np.float32)
         footprints, metres = self.footprints(window)
         rings = np.cumsum(footprints.opens_ring)
@@ -56,7 +56,7 @@ class Buildings:
 
 
 def leaning(heights: Array, relief_shift: Array) -> Array:
-    """Which pixels buildings of these `heights` cover, walls and all, if they lean so many pixels a metre."""
+    """Return which pixels buildings cover, walls and all, under a relief displacement of so many pixels a metre."""
     covered = heights > 0
     length = float(np.hypot(*relief_shift))
     for pixels in range(1, min(int(heights.max() * length) + 1, max(heights.shape))):

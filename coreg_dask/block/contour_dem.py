@@ -52,7 +52,7 @@ class _Samples:
 
 
 def _z_unit(features: Features, legend: Legend) -> float:
-    """Beside a CRS in feet, heights are as often metres as feet."""
+    """Return the metres in a unit of Z. Refuse to guess beside a CRS in feet, where heights are as often metres."""
     axes = parse_crs(features.crs).axis_info
     if legend.stated_unit or len(axes) == 3:
         return legend.stated_unit or float(axes[2].unit_conversion_factor)
@@ -65,7 +65,7 @@ def _z_unit(features: Features, legend: Legend) -> float:
 
 
 def _points(features: Features, legend: Legend) -> Array:
-    """(x, y, height) along contours and at spots. The height is the attribute's, or else Z."""
+    """Return (x, y, height) along contours and at spot heights. The height is the attribute's, or else Z."""
     vertices, owners = shapely.get_coordinates(features.geometries, include_z=True, return_index=True)
     unit = _z_unit(features, legend)
     flat = not np.nan_to_num(vertices[:, 2]).any()
@@ -110,16 +110,16 @@ def _interpolate(samples: list[_Samples], target: ScratchRaster, minds_walls: bo
     metres = target.grid.pixel_metres() or 1.0
     levels = np.concatenate(heights)
     kinds = np.repeat([part.kind for part in samples], list(map(len, heights)))
-    is_true = np.ones(len(levels), bool)
-    for kind in np.unique(kinds):  # a coastline lies one interval below the next contour, however dense the spots are
-        is_true[kinds == kind] = ~placeholders(levels[kinds == kind])
-    if not is_true.any():
+    is_real = np.ones(len(levels), bool)
+    # Kind by kind, since a coastline lies one interval below the next contour, however dense the spot heights are.
+    for kind in np.unique(kinds):
+        is_real[kinds == kind] = ~placeholders(levels[kinds == kind])
+    if not is_real.any():
         raise InputError(
             f"{samples[0].source}: all its heights are 0; name their field with --height-field, or give --dem."
         )
-    surface = fit_surface(
-        np.hstack(positions)[:, is_true], levels[is_true], target.grid.shape, metres, minds_walls=minds_walls
-    )
+    known = np.hstack(positions)[:, is_real]
+    surface = fit_surface(known, levels[is_real], target.grid.shape, metres, minds_walls=minds_walls)
     target.write(target.grid.window, surface[None])
 
 
@@ -172,7 +172,7 @@ def contour_dem(
     *,
     minds_walls: bool = True,
 ) -> ScratchRaster | None:
-    """Heights as the map gives them, around the points or over the whole map; None if it has none."""
+    """Interpolate the map's heights to a DEM, around `lonlat` or over the whole map; None if it has none."""
     via = WGS84 if lonlat is not None else settings.crs and checked_crs(settings.crs, "--crs")
     tasks = [(sheet, workspace.new_path("heights")) for sheet in listed or find_sheets(settings.map)]
     sheets = map_tiles("read contours", _store_heights, map_query(settings, lonlat, via), tasks)

@@ -8,7 +8,7 @@ from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.sensors.scene import Scene
 
-_RESTATED_PX = 0.1
+_RESTATED_PX = 0.1  # how closely an RPC must restate a map grid
 
 
 def check_placed(scene: Scene) -> None:
@@ -24,7 +24,7 @@ def check_placed(scene: Scene) -> None:
 
 
 def camera_of(scene: Scene) -> Rpc:
-    """The scene's sensor model, or for a map-projected scene one that restates its grid."""
+    """Return the scene's RPC, or for a map-projected scene one that restates its grid."""
     check_placed(scene)
     if scene.rpc:
         return scene.rpc
@@ -39,31 +39,31 @@ def camera_of(scene: Scene) -> Rpc:
     return rpc
 
 
-def _ground_of(scene: Scene, positions: Array, rises: Array | float = 0.0) -> Array:
-    """(longitude, latitude) of positions, so far above its RPC's middle height."""
+def _ground_of(scene: Scene, positions: Array, above: Array | float = 0.0) -> Array:
+    """Return the (longitude, latitude) of positions, so many metres `above` the RPC's middle height."""
     if not scene.rpc:
         return scene.image.grid.to_world(positions, WGS84)
-    return camera_of(scene).locate(positions, np.clip(scene.rpc.middle_height + rises, LOWEST_GROUND, HIGHEST_GROUND))
+    return camera_of(scene).locate(positions, np.clip(scene.rpc.middle_height + above, LOWEST_GROUND, HIGHEST_GROUND))
 
 
 def surroundings(scene: Scene, margin: int) -> Array:
-    """(longitude, latitude) around all that the scene can show, at any height that its RPC allows."""
+    """Return (longitude, latitude) around all that the scene can show, at any height that its RPC allows."""
     reach = np.clip(abs(scene.rpc.ground_scale[2]), 300, 2000) if scene.rpc else 0.0
-    rises = reach * np.array([-1, 1])[:, None, None]
-    lonlat = _ground_of(scene, scene.image.grid.window.grown(margin).lattice()[:, None], rises).reshape(2, -1)
+    above = reach * np.array([-1, 1])[:, None, None]
+    lonlat = _ground_of(scene, scene.image.grid.window.grown(margin).lattice()[:, None], above).reshape(2, -1)
     lonlat = lonlat[:, np.isfinite(lonlat[0])]
     return np.stack([wrap_longitude(lonlat[0], lonlat[0, 0]), lonlat[1]])
 
 
 def footprint(rpc: Rpc, window: Window, terrain: Terrain) -> Array:
-    """(longitude, latitude) along the edge of a window of a scene, on the ground."""
+    """Return (longitude, latitude) along the edge of a window of a scene, on the ground."""
     lattice = window.lattice(65)
     rim = np.hstack([lattice[:, 0], lattice[:, :, -1], lattice[:, -1, ::-1], lattice[:, ::-1, 0]])
     return terrain.intersect(rpc, rim)[0]
 
 
 def share_within(scene: Scene, area: Array) -> float:
-    """How much of the scene lies in the box around the (2, n) longitudes and latitudes."""
+    """Return the share of the scene that lies in the box around the (2, n) longitudes and latitudes."""
     lon, lat = _ground_of(scene, scene.image.grid.window.lattice(16))
     lon = wrap_longitude(lon, area[0, 0])
     west, south = area.min(axis=1)

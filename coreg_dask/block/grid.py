@@ -1,4 +1,4 @@
-"""The map grid that all dates are delivered on."""
+"""The map grid that all scenes are delivered on."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ _NOTED_SHARE = 0.1  # less is a rim, over which a correction hardly changes
 
 
 def with_lent_grid(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Options in which an array given as `like` has become its grid."""
+    """Return the options with an array given as `like` replaced by its grid."""
     like: Any = options.get("like")
     if not is_array(like):
         return dict(options)
@@ -82,7 +82,7 @@ def crs_of_result(scene: Scene, settings: Settings) -> str | None:
 
 
 def _outline(scene: Scene, rpc: Rpc | None, terrain: Terrain, margin: int, crs: str | None) -> Array:
-    """(x, y) around the scene. Without a camera it goes by its grid, all of which may be needed around a pole."""
+    """Return (x, y) around the scene. Without an RPC, its whole grid is sampled, as is needed around a pole."""
     own = scene.image.grid
     if rpc:
         return convert(footprint(rpc, own.window.grown(margin), terrain), WGS84, crs)
@@ -90,12 +90,12 @@ def _outline(scene: Scene, rpc: Rpc | None, terrain: Terrain, margin: int, crs: 
 
 
 def common_grid(scene: Scene, rpc: Rpc | None, terrain: Terrain, settings: Settings, margin: int = 0) -> Grid:
-    """The user's grid, or else the scene's footprint in the local UTM zone at its own resolution.
+    """Return the user's grid, or else the scene's footprint in the local UTM zone at its own GSD.
 
     A map-projected scene has an `rpc` only if control has moved it.
     """
     own = scene.image.grid
-    window = scene.image.grid.window
+    window = own.window
     if settings.like:
         grid = _lent_grid(settings)
         if not Window.around(grid.to_pixels(_outline(scene, rpc, terrain, margin, grid.crs))).meets(grid.window):

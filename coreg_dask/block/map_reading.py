@@ -18,7 +18,7 @@ from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import Settings
 
-_DRAPE_METRES = 12.0  # no longer a segment, so that it follows the terrain
+_DRAPE_METRES = 12.0  # the longest segment, so that it follows the terrain
 _FRAME_METRES = 0.3  # sheets round their coordinates, so a cut edge lies near the frame, not on it
 STRAY_METRES = 100_000  # a segment so long leads to a stray vertex, and is no edge on the ground
 _METRES_PER_DEGREE = 111_000
@@ -45,13 +45,13 @@ def unit_metres(crs: str) -> float:
 
 
 def cut_up(ends: Array, crs: str, longest_metres: float) -> tuple[Array, Array]:
-    """Short pieces of the (n, 2, 2) segments that have a length, and the segment of each."""
+    """Cut (n, 2, 2) segments into short pieces; return those and the segment of each. Empty or stray ones give none."""
     metres = np.hypot(*(ends[:, 1] - ends[:, 0]).T) * unit_metres(crs)
     return outlines.subdivide(ends, np.ceil(np.where(metres < STRAY_METRES, metres, 0) / longest_metres).astype(int))
 
 
 def _frame(features: Features, sheet: Sequence[Features]) -> shapely.Geometry | None:
-    """Where the layer was cut off: the sheet's frame, or else the rim of its areas."""
+    """Return where the layer was cut off: the sheet's frame, or else the box around its areas."""
     frames = [f.geometries for f in sheet if f.kind == Kind.FRAME and f.crs == features.crs]
     if frames:
         return shapely.GeometryCollection(list(outlines.lines_of(np.concatenate(frames))[0]))
@@ -81,7 +81,7 @@ def _segments(features: Features, sheet: Sequence[Features]) -> Array:
 
 
 def _rings(geometries: Array) -> tuple[Array, Array, Array]:
-    """Of polygons and closed lines: each ring, its geometry, and its outer ring, which comes before its holes."""
+    """Return the rings of polygons and closed lines, with each one's geometry and outer ring, which precedes holes."""
     parts, owners = outlines.parts_of(geometries)
     rings, of_part = shapely.get_rings(parts, return_index=True)
     loops = np.flatnonzero(shapely.is_closed(parts))
@@ -90,7 +90,7 @@ def _rings(geometries: Array) -> tuple[Array, Array, Array]:
 
 
 def _walls(features: Features) -> tuple[Array, Array]:
-    """The segments of the footprints, and for each the first corner of its footprint."""
+    """Return the segments of the footprints, and for each the first corner of its footprint."""
     rings, ring_owners, outer = _rings(features.geometries)
     ends, owners = outlines.segments_of(rings)
     walls = np.empty(len(ends), outlines.SEGMENT)
@@ -99,9 +99,8 @@ def _walls(features: Features) -> tuple[Array, Array]:
     opening = np.where(outer[owners] == owners, Wall.OPENS_BUILDING, Wall.OPENS_COURTYARD)
     walls["metres"] = features.metres[ring_owners[owners]]
     walls["kind"] = np.where(is_first, opening, features.kind)
-    is_sound = (shapely.get_num_coordinates(rings) > 3) & (
-        shapely.length(rings) * unit_metres(features.crs) < STRAY_METRES
-    )
+    perimeters = shapely.length(rings) * unit_metres(features.crs)
+    is_sound = (shapely.get_num_coordinates(rings) > 3) & (perimeters < STRAY_METRES)
     is_sound[owners[~np.isfinite(walls["ends"]).all(axis=(1, 2))]] = False
     kept = (is_sound & is_sound[outer])[owners]
     return walls[kept], walls["ends"][np.searchsorted(owners, outer[owners]), 0][kept]
@@ -133,9 +132,9 @@ def _store_sheet(query: MapQuery, task: tuple[Sheet, str]) -> MapSegments:
 def read_map(
     workspace: Workspace, settings: Settings, lonlat: Array, listed: Sequence[Sheet] = (), via: str | None = None
 ) -> MapSegments:
-    """The roads, buildings, water and land use around the points. The map's sheets may have been `listed` already.
+    """Read the roads, buildings, water and land use around `lonlat`.
 
-    `via` is the CRS that the result will have.
+    The map's sheets may have been `listed` already. `via` is the CRS that the result will have.
     """
     tasks = [(sheet, workspace.new_path("map")) for sheet in listed or find_sheets(settings.map)]
     sheets = map_tiles("read the map", _store_sheet, map_query(settings, lonlat, via), tasks)

@@ -46,7 +46,7 @@ class Placed:
 
     @property
     def drape(self) -> Drape:
-        """Of a scene that was placed by its camera."""
+        """The camera and terrain of a scene that was placed by its RPC."""
         assert self.image.drape
         return self.image.drape
 
@@ -56,7 +56,7 @@ class Placed:
 
 @dataclass(frozen=True)
 class BetweenCameras:
-    """From one raw image to another of the same pass, over level ground."""
+    """The transform from one raw image to another of the same pass, over level ground."""
 
     start: Rpc
     end: Rpc
@@ -67,7 +67,7 @@ class BetweenCameras:
 
 
 def between_parts(start: Part, end: Part) -> Transform:
-    """From PAN positions to those of another band: by RPCs, by georeferencing, or else as one extent."""
+    """Return the transform from PAN positions to another band's: by RPCs, by georeferencing, or else as one extent."""
     one = start.image.grid
     two = end.image.grid
     if start.rpc and end.rpc:
@@ -79,7 +79,7 @@ def between_parts(start: Part, end: Part) -> Transform:
 
 
 def _place_part(part: Part, scene: Scene, grid: Grid) -> Warped:
-    """Any part of a scene on `grid`, where `Placed.on` puts the scene's first."""
+    """Place any part of a scene on `grid`, where `Placed.on` puts the scene's first."""
     placed = Warped.onto(scene.image, grid)
     if part.image.grid == scene.image.grid:
         return replace(placed, source=part.image)
@@ -87,7 +87,7 @@ def _place_part(part: Part, scene: Scene, grid: Grid) -> Warped:
 
 
 def carried_rpc(part: Part, scene: Scene, refined: Rpc) -> Rpc:
-    """Another band's camera under the correction that was found on the scene's first.
+    """Return another band's RPC under the correction that was found on the scene's first.
 
     A ground point is looked up where the first band's uncorrected camera believes that pixel to be.
     """
@@ -103,7 +103,7 @@ def carried_rpc(part: Part, scene: Scene, refined: Rpc) -> Rpc:
 
 
 def ortho_views(scene: Scene, parts: Sequence[Part], rpc: Rpc | None, terrain: Terrain, grid: Grid) -> list[Warped]:
-    """Each part over the terrain on `grid`. `rpc` is the camera of the scene's first part, unless its CRS places it."""
+    """Return each part orthorectified on `grid`. `rpc` is that of the scene's first part; None if a CRS places it."""
     if rpc is None:
         return [_place_part(part, scene, grid) for part in parts]
     return [Warped(part.image, grid, drape=Drape(grid, carried_rpc(part, scene, rpc), terrain)) for part in parts]
@@ -111,7 +111,7 @@ def ortho_views(scene: Scene, parts: Sequence[Part], rpc: Rpc | None, terrain: T
 
 @dataclass(frozen=True)
 class PlacedScene:
-    """A date on the job's grid: the images that are matched, and the views that are delivered.
+    """A scene on the job's grid: the images that are matched, and the views that are delivered.
 
     One image is matched, and all views follow it; or else each view is matched on its own.
     """
@@ -135,7 +135,7 @@ class PlacedScene:
         return cls((Placed(matched, Window.around(rim)),), views, ms)
 
     def on(self, grid: Grid, steps: Sequence[Transform]) -> PlacedScene:
-        """Delivered on another grid, from which the `steps` lead to the job's."""
+        """Return the scene as delivered on another grid, from which the `steps` lead to the job's."""
         views, ms = (tuple(view.seen_from(grid, steps) for view in own) for own in (self.views, self.ms_views))
         return replace(self, views=views, ms_views=ms)
 
@@ -143,14 +143,13 @@ class PlacedScene:
         def corrected(view: Warped) -> Warped:
             if view.drape is None:
                 return view
-            return replace(
-                view, drape=replace(view.drape, terrain=view.drape.terrain.corrected_by(dtm_correction, has_orthoimage))
-            )
+            terrain = view.drape.terrain.corrected_by(dtm_correction, has_orthoimage)
+            return replace(view, drape=replace(view.drape, terrain=terrain))
 
         return replace(self, views=tuple(map(corrected, self.views)), ms_views=tuple(map(corrected, self.ms_views)))
 
     def corrected(self, *fields: Field) -> PlacedScene:
-        """With one field for each matched image, or with none."""
+        """Return the scene with its views corrected by one field for each matched image, or unchanged by none."""
         if not fields:
             return self
         own = repeat(fields[0], len(self.views)) if len(fields) == 1 else fields
@@ -159,7 +158,7 @@ class PlacedScene:
 
 
 def delivered_bands(scene: Scene, parts: Sequence[Part]) -> Bands:
-    """With the date and the sensor among the tags, wherever they came from."""
+    """Return the parts' bands, with the acquisition time and the sensor among the tags, wherever they came from."""
     bands = Bands.joined([part.image.bands for part in parts])
     known = {"ACQUISITIONDATETIME": scene.acquired and scene.acquired.isoformat(" "), "SATELLITEID": scene.sensor}
     tags = {key: value for key, value in known.items() if value} | dict(bands.tags)

@@ -1,4 +1,4 @@
-"""The Site: the map and the heights of a place, read once for all its dates."""
+"""The map and the heights of a place, read once for all its scenes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """Around one scene, its anchor, so that it does not depend on which other dates a job has."""
+    """The map and heights around one scene, its anchor, so that they do not depend on a job's other scenes."""
 
     REVISION: ClassVar[int] = 6
 
@@ -35,7 +35,7 @@ class Site:
         return self.heights.notes
 
     def terrain_under(self, scene: Scene) -> Terrain:
-        """A map-projected scene has been over a terrain already."""
+        """Return the terrain under a scene; a level one if it is map-projected, and so orthorectified already."""
         return self.heights.terrain() if scene.rpc else Terrain.level(0)
 
 
@@ -59,7 +59,7 @@ def read_map_around(
 
 
 def anchors_for(scenes: Sequence[Scene], settings: Settings) -> list[int]:
-    """For each scene, the first one whose site serves it too. A scene of another place is its own anchor."""
+    """Return, for each scene, the first one whose site serves it too. A scene of another place is its own anchor."""
     areas: dict[int, Array] = {}
     chosen = []
     for index, scene in enumerate(scenes):

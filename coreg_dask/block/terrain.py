@@ -28,7 +28,7 @@ from coreg_dask.settings import Settings
 _OUTLINE_SIDE = 384  # enough to fill voids from, and small enough to travel with every task
 _PIECE = 2048  # DEM cells along a task's side, as many as a default tile has pixels
 _FEW_VOIDS = 0.002  # four of the sampled places; fewer are specks that no user would mend
-# of the steps along every eighth line; in a village, more than that are walls
+# A wall's height is this quantile of the steps along every eighth line; in a village, more of them than that are walls.
 _WALL_STRIDE = 8
 _WALL_QUANTILE = 0.999
 _DOUBLED_METRES = 1.0  # over a pixel
@@ -62,8 +62,8 @@ class Heights:
     dem_files: tuple[str, ...] = ()
     from_contours: ScratchRaster | None = None
     outline: Outline | None = None
-    cell_metres: float = 0.0  # of a DEM that was given
-    wall_metres: float = 0.0  # what its steepest cells rise by
+    cell_metres: float = 0.0  # of an input DEM
+    wall_metres: float = 0.0  # the height step between its steepest cells
     void_share: float = 0.0  # of the scene, where they were filled in
     dem_readings: tuple[Reading, ...] = ()
     is_unit_assumed: bool = False
@@ -79,19 +79,18 @@ class Heights:
     def terrain(self) -> Terrain:
         if self.outline is None or self.area is None:
             return Terrain.level(self.low, self.sigma_metres)
-        dem = (
-            _mosaic(self.from_contours)
-            if self.from_contours
-            else reopened(self.dem_files, self.dem_readings, self.area)
-        )
+        if self.from_contours:
+            dem = _mosaic(self.from_contours)
+        else:
+            dem = reopened(self.dem_files, self.dem_readings, self.area)
         ground = Ground(dem, self.outline.heights, self.outline.factor, self.outline.geoid)
         has_walls = not self.from_contours and self.cell_metres < min(self.wall_metres, _LARGEST_ROOF_CELL_METRES)
         surface = Remembered(ground, fingerprint(ground))
-        invention = None
+        fill_errors = None
         if self.outline.invention is not None:
             cells = dem.grid.coarser(self.outline.factor)
-            invention = InMemory.of(self.outline.invention, cells.cropped(cells.window.grown(self.outline.rim)))
-        return Terrain(surface, self.low, self.high, has_walls, self.sigma_metres, invention, self.is_unit_assumed)
+            fill_errors = InMemory.of(self.outline.invention, cells.cropped(cells.window.grown(self.outline.rim)))
+        return Terrain(surface, self.low, self.high, has_walls, self.sigma_metres, fill_errors, self.is_unit_assumed)
 
 
 def _own_sigma(cell_metres: float, contours: ScratchRaster | None) -> float:
@@ -123,18 +122,18 @@ def _mosaic(heights: Raster) -> Mosaic:
     return Mosaic(grid, (Warped.onto(heights, grid, "bilinear"),), (grid.window,))
 
 
-def _with_invention(filled: Outline, known: Array, grid: Grid, contours: ScratchRaster | None) -> Outline:
-    """An error within that of the heights themselves counts as none. A map ends before the scene's surroundings do."""
+def _with_fill_errors(filled: Outline, known: Array, grid: Grid, contours: ScratchRaster | None) -> Outline:
+    """Return the outline with the expected errors of its filled voids; those within the DEM's own count as none."""
     if not np.isnan(known).any():
         return filled
-    rim = _OUTLINE_SIDE // 4 if contours else 0
+    rim = _OUTLINE_SIDE // 4 if contours else 0  # a map ends before the scene's surroundings do
     cell_metres = grid.pixel_metres() or 1.0
     errors = expected_errors(np.pad(known, rim, constant_values=np.nan), cell_metres * filled.factor)
     return replace(filled, invention=np.where(errors > _own_sigma(cell_metres, contours), errors, 0), rim=rim)
 
 
 def _check_range(height: float, scene: Scene, settings: Settings, name: str) -> None:
-    """A unit that the user states vouches for the heights, since an RPC's range may be the wrong one."""
+    """Refuse a height outside the RPC's range, unless the user states its unit, since that range may be wrong."""
     expected = Expected.by_rpc(camera_of(scene), scene.name)
     if not settings.dem_unit and expected.unit_of(height, 1.0) is None:
         raise InputError(f"{name}: {expected.doubt(height, 1.0)}; {UNIT_REMEDY}.")
@@ -177,7 +176,7 @@ def _surveyed(
         area=area,
         dem_files=dem.files,
         from_contours=contours,
-        outline=_with_invention(Outline(fill_voids(outline), factor, geoid), outline, grid, contours),
+        outline=_with_fill_errors(Outline(fill_voids(outline), factor, geoid), outline, grid, contours),
         cell_metres=grid.pixel_metres() or 0.0,
         wall_metres=max(summary.wall_metres for summary in summaries),
         void_share=float(missing),
@@ -199,7 +198,7 @@ def _no_heights(scene: Scene, cause: str) -> InputError:
 
 
 def check_heights(scene: Scene, settings: Settings) -> None:
-    """What can be told without reading anything."""
+    """Refuse options that give no heights or conflict, as far as can be told without reading anything."""
     if settings.dem and settings.height is not None:
         raise InputError("--dem and --height both give the terrain; use one of them.")
     if settings.true_ortho and not scene.rpc:
@@ -217,9 +216,9 @@ def unused_dem_notes(scene: Scene, settings: Settings) -> tuple[str, ...]:
 
 
 def steep_dem_notes(heights: Heights, scene: Scene) -> tuple[str, ...]:
-    """For a plain orthoimage over a DEM that was given."""
-    leaning = heights.wall_metres * np.tan(np.radians(scene.view_angles[0] or 0))
-    if leaning - heights.cell_metres < _DOUBLED_METRES:
+    """Return a warning if the input DEM has occlusions, which a plain orthoimage shows twice."""
+    displacement = heights.wall_metres * np.tan(np.radians(scene.view_angles[0] or 0))
+    if displacement - heights.cell_metres < _DOUBLED_METRES:
         return ()
     return (
         f"The DEM has walls or cliffs that hide ground from {scene.name}, so roofs and ridges show twice there; "
@@ -228,7 +227,7 @@ def steep_dem_notes(heights: Heights, scene: Scene) -> tuple[str, ...]:
 
 
 def coarse_dem_notes(heights: Heights) -> tuple[str, ...]:
-    """For a true orthoimage that has no footprints."""
+    """Return a warning if the DEM is too coarse for a true orthoimage without footprints."""
     if 0 < heights.cell_metres <= _LARGEST_ROOF_CELL_METRES:
         return ()
     return (
@@ -240,9 +239,9 @@ def coarse_dem_notes(heights: Heights) -> tuple[str, ...]:
 def find_heights(
     workspace: Workspace | None, scene: Scene, settings: Settings, listed: Sequence[tuple[str, ...]] = ()
 ) -> Heights:
-    """A DEM from the map's contours is made in the workspace, and needed for as long as the heights are.
+    """Return the heights under a scene: from --height, --dem, or else the contours of the map's (`listed`) sheets.
 
-    The map's sheets may have been `listed` already.
+    A DEM from contours is made in the workspace, which is then needed for as long as the heights are.
     """
     check_heights(scene, settings)
     if not scene.rpc:

@@ -1,4 +1,4 @@
-"""The Camera: a scene's corrected RPC, and the matches that it rests on."""
+"""A scene's bias-corrected RPC, and the control that it rests on."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ VENDOR_PX = 10.0  # the usual error of a delivered RPC, in the pixels of any ver
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """`points` lead from where the delivered RPC puts the control to where the image shows it."""
+    """A refined RPC. Its `points` lead from where the delivered RPC puts the control to where the image shows it."""
 
     REVISION: ClassVar[int] = 2
 

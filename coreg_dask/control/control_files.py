@@ -35,7 +35,7 @@ def _stated_datum(points: ControlPoints) -> str | None:
 
 
 def _datum(points: ControlPoints, settings: Settings) -> tuple[str, str | None]:
-    """Of the heights, and what had to be assumed. Beside a DEM or a height, --dem-datum is theirs."""
+    """Return the points' vertical datum, and a note of any assumption. --dem-datum is for a DEM or --height first."""
     stated = _stated_datum(points)
     option = settings.dem_datum
     theirs = f"The heights in {points.path} are"
@@ -55,7 +55,7 @@ def _datum(points: ControlPoints, settings: Settings) -> tuple[str, str | None]:
 
 
 def _suits_the_rpcs(points: ControlPoints, scenes: Sequence[Scene]) -> bool:
-    """Whether the heights as they stand leave the delivered RPCs a far smaller bias than with the geoid added."""
+    """Return whether the heights as they stand leave the delivered RPCs a far smaller bias than with the geoid."""
     residuals = [np.empty((2, 0))]
     for scene in scenes:
         own = points.of_scene(scene.name)
@@ -97,7 +97,7 @@ def _open_points(path: str, settings: Settings, scenes: Sequence[Scene], via: st
 def open_control(
     settings: Settings, scenes: Sequence[Scene], first: Scene | None = None
 ) -> tuple[Control, tuple[str, ...]]:
-    """With warnings of what was assumed or left out. The `first` scene gives the result its CRS, if no option does."""
+    """Open the control, with warnings of what was assumed or left out. `first` sets the CRS, if no option does."""
     via = crs_of_result(first or scenes[0], settings)
     if settings.gcps:
         points = _open_points(locations.resolve(settings.gcps), settings, scenes, via)

@@ -37,17 +37,17 @@ from coreg_dask.tiepoints.statistics import matched_band
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
 _LEAST_POINTS = 3  # of two that disagree, the wrong one cannot be told
-# at least; less ground would show too few features to judge by
+# The overlay's least size; less ground would show too few features to judge by
 _OVERLAY_SIDE = 400
 _OVERLAY_METRES = 200
 _MOST_REFERENCE_POINTS = 5000  # far more than a bias needs, and few enough for a quick robust fit
-_ORTHOIMAGE_PX = 0.3  # of its own; what matching another sensor or date leaves, however many points there are
+_ORTHOIMAGE_PX = 0.3  # of its own; what matching another sensor or day leaves, however many points there are
 _ROUGH_PX = 2.0  # points are picked to a pixel
 # Control on the ground checks the terrain if there is enough of it. Between its points the terrain is worse.
 _CHECKING_POINTS = 5
 _BETWEEN_POINTS = 1.5
 _LEAST_SIGMA_METRES = 0.5
-_MEDIAN_SIGMAS = 1.4826  # of a normal error, for its median size
+_MAD_TO_SIGMA = 1.4826  # for normal errors
 # Of a raw scene: a tenth in scale, or 6°. A satellite's attitude is known a thousand times better.
 _MOST_DISTORTION = 0.1
 _MOST_PROJECTED_DISTORTION = 0.5  # a map-projected one may have been placed by hand
@@ -55,7 +55,7 @@ _MOST_PROJECTED_DISTORTION = 0.5  # a map-projected one may have been placed by 
 
 @dataclass(frozen=True)
 class ImageControl:
-    """The scene is `placed` by its camera. In a raw one, ground and roofs are told apart as between two dates."""
+    """An orthoimage as control for a scene `placed` by its camera. A raw scene is matched to it as a stereo pair."""
 
     orthoimage: Raster
     placed: Placed
@@ -79,11 +79,11 @@ class ImageControl:
         return observe(workspace, reference, self.placed, Settings(clouds=self.clouds), stereo=stereo)
 
     def observe_all(self, workspace: Workspace) -> Observations:
-        """Of a raw scene, with the blocks that a large one's bias does not need."""
+        """Match a raw scene in every block, even in those that a large one's bias does not need."""
         return match_the_rest(self.observe(workspace), (self._on_grid, self.placed.image), self._stereo)
 
     def points(self, workspace: Workspace) -> TiePoints:
-        """On the scene's grid. Those that are kept lie on the ground, as far as can be told."""
+        """Return the matches on the scene's grid. Those that are kept are ground points, as far as can be told."""
         observed = self.observe(workspace)
         cells = observed.cells
         if cells.is_off_terrain is not None:
@@ -97,7 +97,7 @@ class ImageControl:
 
 
 def _overlay(view: MapView, refined: Rpc, bias: Bias, road_width: float) -> Array:
-    """(image, map before, map after) around the best window."""
+    """Draw (image, map before, map after) around the best window."""
     kept = bias.points[bias.points.kept]
     factor = max(round(_OVERLAY_METRES / view.pixel_metres / _OVERLAY_SIDE), 1)
     before, after = (replace(view, rpc=rpc).coarser(factor) for rpc in (view.rpc, refined))
@@ -126,23 +126,20 @@ class Georegistration:
         return self.rpc.relief_displacement(self.scene.image.grid.window.centre)
 
     def _height_errors(self, bias: Bias) -> Array:
-        """Of the terrain, by how far control that was draped on it lies along the lean."""
+        """Return the DEM's errors, from the residuals of draped control along the relief displacement."""
         if not self.scene.rpc:
             return np.empty(0)
-        return (
-            self._relief_shift
-            @ bias.model.residuals(bias.points[bias.points.kept])
-            / (self._relief_shift @ self._relief_shift + 1e-12)
-        )
+        residuals = bias.model.residuals(bias.points[bias.points.kept])
+        return self._relief_shift @ residuals / (self._relief_shift @ self._relief_shift + 1e-12)
 
     def _check_plausible(self, bias: Bias) -> None:
         places = bias.points.reference[:, bias.points.kept]
-        steps = np.stack([bias.model(places + step[:, None]) - bias.model(places) for step in np.eye(2)]).T
+        jacobians = np.stack([bias.model(places + step[:, None]) - bias.model(places) for step in np.eye(2)]).T
         most = _MOST_DISTORTION if self.scene.rpc else _MOST_PROJECTED_DISTORTION
-        if np.linalg.norm(steps - np.eye(2), 2, axis=(1, 2)).max() > most:
-            effect = "mirror" if (np.linalg.det(steps) < 0).any() else "turn or stretch"
+        if np.linalg.norm(jacobians - np.eye(2), 2, axis=(1, 2)).max() > most:
+            effect = "mirror" if (np.linalg.det(jacobians) < 0).any() else "turn or stretch"
             raise RegistrationError(
-                f"the control would {effect} it, which no pointing error can; "
+                f"the control would {effect} it, which no attitude error can; "
                 "check that columns and rows, or x and y, are not swapped, and that it is this image's"
             )
 
@@ -162,7 +159,7 @@ class Georegistration:
         if len(height_errors) >= _CHECKING_POINTS:
             seen = _BETWEEN_POINTS * float(np.sqrt(np.mean(np.square(height_errors))))
             # A few wild ones are on roofs, but most of them show a terrain that is worse than its kind.
-            most = max(sigma, _MEDIAN_SIGMAS * float(np.median(np.abs(height_errors))))
+            most = max(sigma, _MAD_TO_SIGMA * float(np.median(np.abs(height_errors))))
             sigma = min(most, max(seen, _LEAST_SIGMA_METRES))
         camera = Camera(
             rpc=rpc.refitted(lambda lonlat, heights: bias.model(rpc.project(lonlat, heights)), window),
@@ -201,7 +198,7 @@ class Georegistration:
         if not len(control.scenes):
             raise CoverageError(f"{control.path}: has no points for {self.scene.name}; check its scene column.")
         is_raw = bool(self.scene.rpc)
-        is_surveyed = np.isfinite(control.heights) & bool(self.scene.rpc)
+        is_surveyed = np.isfinite(control.heights) & is_raw
         if not is_raw:
             control = replace(control, heights=np.full_like(control.heights, np.nan))
         terrain = self.terrain if has_terrain or not is_raw else None
@@ -230,17 +227,17 @@ class Georegistration:
 
     def to_image(self, workspace: Workspace, orthoimage: Raster) -> Camera:
         """Orthorectify with the given RPC, match to the orthoimage, and use the matches as control."""
-        own = self.rpc.pixel_metres(self.scene.image.grid.window.centre)
-        resolution = max(own, orthoimage.grid.pixel_metres() or own)
+        gsd = self.rpc.pixel_metres(self.scene.image.grid.window.centre)
+        resolution = max(gsd, orthoimage.grid.pixel_metres() or gsd)
         grid = common_grid(self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.max_bias)
         (placed,) = PlacedScene.by_camera(self.scene, self.rpc, self.terrain, grid).matched
         via = crs_of_result(self.scene, self.settings)
         ties = ImageControl(orthoimage, placed, bool(self.scene.rpc), self.settings.clouds, via).points(workspace)
         ties = ties[np.sort(np.random.default_rng(0).permutation(len(ties))[:_MOST_REFERENCE_POINTS])]
         predicted, seen = (self._in_image(grid.to_world(p, WGS84)) for p in (ties.reference, ties.sensed))
-        points = replace(ties, reference=predicted, sensed=seen, size=ties.size * resolution / own)
+        points = replace(ties, reference=predicted, sensed=seen, size=ties.size * resolution / gsd)
         bias = fit_bias(points, None, self.settings.bias_model, self.scene.image.grid.shape)
-        error = float(np.hypot(error_of(bias), _ORTHOIMAGE_PX * resolution / own))
+        error = float(np.hypot(error_of(bias), _ORTHOIMAGE_PX * resolution / gsd))
         return self._camera(bias, "image", error, self._height_errors(bias))
 
     def _in_image(self, lonlat: Array) -> Array:

@@ -17,16 +17,16 @@ from coreg_dask.geometry.outlines import ROOFS, Kind
 from coreg_dask.settings import Settings
 
 # Of the usual roof in a scene. If the RPC is right, the match implies a height in this range, give or take the map's
-# own error. Beyond it the RPC is plainly wrong, and by more than twice what most roofs lean.
+# own error. Beyond it the RPC is plainly wrong, and by more than twice the relief displacement of most roofs.
 _LOWEST_METRES = -1.0
 _HIGHEST_METRES = 30.0
 _TOWER_METRES = 100.0  # ground that fits further from the roofs has been matched by chance
-_ACROSS_METRES = 4.0  # likewise, across the lean: twice a traced map's error
-_HARMLESS_PX = 0.5  # that a usual roof leans, as when the view is straight down
+_ACROSS_METRES = 4.0  # likewise, across the relief displacement: twice a traced map's error
+_HARMLESS_PX = 0.5  # of a usual roof's relief displacement, as in a nadir view
 MAP_ERROR_METRES = 2.0  # usual in a map that was traced from other imagery
 _SHARED_METRES = 0.8  # of that, what all its windows have in common
 _LEAST_WINDOWS = 3  # of two that disagree, the wrong one cannot be told
-_AGREE_PX = 2.5  # twice what the windows of an exact map miss by
+_AGREE_PX = 2.5  # twice the residual of an exact map's windows
 # Shares of the map's edges. Fewer roofs than the first move no peak, and beside the last nothing else would fit.
 _FEW_ROOFS = 0.1
 _MOSTLY_ROOFS = 0.5
@@ -46,7 +46,7 @@ def is_roof(segments: Array) -> Array:
 
 
 def significant_relief_shift(view: MapView) -> Array | None:
-    """The relief displacement in pixels a metre, unless a usual roof lies on its footprint all the same."""
+    """Return the relief displacement in pixels a metre; None if a usual roof lies on its footprint all the same."""
     relief_shift = view.rpc.relief_displacement(view.image.grid.window.centre)
     return relief_shift if USUAL_METRES * np.hypot(*relief_shift) >= _HARMLESS_PX else None
 
@@ -63,7 +63,7 @@ class DisplacedRoofs:
     relief_shift: Array
 
     def _implied_heights(self, ground: Transform | None) -> Array:
-        """Of each window's roofs, if the ground lies where that bias or else the RPC has it."""
+        """Return the height of each window's roofs, if the ground lies where that bias or else the RPC has it."""
         points = self.matches.points
         on_ground = ground(points.reference) if ground else points.reference
         return self.relief_shift @ (points.sensed - on_ground) / (self.relief_shift @ self.relief_shift)
@@ -84,15 +84,13 @@ class DisplacedRoofs:
         return bool(beside <= slack and lowest <= self.usual_height(ground) <= _TOWER_METRES)
 
     def raised(self, ground: Transform | None = None) -> MapMatches:
-        """The matches with each window's roofs at their implied height. What is left lies across the lean."""
+        """Return the matches with the roofs at their implied heights, which leaves offsets across the displacement."""
         points = self.matches.points
         by_rpc = points.reference + np.outer(self.relief_shift, self._implied_heights(ground))
         weights = tensors.across(self.matches.weights, self.relief_shift[:, None])
-        # Along the lean they now all say what was assumed, which a fit must be told too.
-        along = np.outer(
-            self.relief_shift[[0, 0, 1]] * self.relief_shift[[0, 1, 1]] / (self.relief_shift @ self.relief_shift),
-            tensors.trace(weights),
-        )
+        # Along the relief displacement they all say what was assumed, which a fit must be told too.
+        shift = self.relief_shift
+        along = np.outer(shift[[0, 0, 1]] * shift[[0, 1, 1]] / (shift @ shift), tensors.trace(weights))
         return replace(self.matches, points=replace(points, reference=by_rpc), weights=weights + along)
 
 
@@ -128,7 +126,7 @@ def _agreeing_bias(view: MapView, matches: MapMatches, settings: Settings) -> Bi
 
 
 def _fitted(view: MapView, matches: MapMatches, settings: Settings) -> MapFit:
-    """A map's errors are shared by whole districts, so more windows do not average their scatter away."""
+    """Fit the bias and estimate its error. Whole districts share a map's errors, so more windows do not lessen it."""
     bias = _agreeing_bias(view, matches, settings)
     scatter = scatter_of(bias.metrics)
     shared = _SHARED_METRES / view.pixel_metres if matches.is_soft or scatter is None else 0.0
@@ -158,9 +156,8 @@ def fit_to_map(view: MapView, settings: Settings) -> MapFit:
     if ground and not ground.matches.is_soft:  # an exact map, to which its roofs would add nothing
         return ground
     try:
-        return _fit_to_roofs(
-            view, match_map(replace(view, slack_metres=slack), settings), relief_shift, ground, settings
-        )
+        matches = match_map(replace(view, slack_metres=slack), settings)
+        return _fit_to_roofs(view, matches, relief_shift, ground, settings)
     except RegistrationError:
         if ground is None:
             raise
@@ -177,16 +174,16 @@ def _fit_to_roofs(
         fit = _fitted(view, roofs.raised(ground.bias.model), settings)
         source = "ground"
         height = roofs.usual_height(ground.bias.model)
-        unknown = ground.error_px
+        along_error_px = ground.error_px
     elif roofs.fit_the_rpc:
         fit = _fitted(view, roofs.raised(), settings)
         source = "rpc"
         height = roofs.usual_height()
-        unknown = VENDOR_PX / np.sqrt(2)
+        along_error_px = VENDOR_PX / np.sqrt(2)
     else:  # no height explains the match, so the footprints are nearer to the truth than the RPC is
         fit = _fitted(view, matches, settings)
         source = "footprints"
         height = 0.0
-        unknown = USUAL_METRES * float(np.hypot(*relief_shift))
+        along_error_px = USUAL_METRES * float(np.hypot(*relief_shift))
     metrics: dict[str, float | str] = {"along_the_lean": source, "usual_height_m": height}
-    return replace(fit, error_px=float(np.hypot(fit.error_px, unknown)), rests_on_roofs=True, roofs=metrics)
+    return replace(fit, error_px=float(np.hypot(fit.error_px, along_error_px)), rests_on_roofs=True, roofs=metrics)

@@ -20,21 +20,20 @@ from coreg_dask.matching.map_fit import Cue
 from coreg_dask.parallel.passes import map_tiles, neighbourhoods, together
 from coreg_dask.settings import MapMethod, Settings
 
-# The median window of maps that are good to a pixel misses by up to 1.2 px. On coarser ones it misses by over 2, and
+# The median residual of the windows is up to 1.2 px on maps that are good to a pixel. On coarser ones it is over 2, and
 # the answer then depends on which thin edges happen to lie near.
 _EXACT_PX = 1.5
-_LEAST_EXACT_WINDOWS = 4  # fewer agree by luck
+_LEAST_EXACT_WINDOWS = 4  # fewer agree by chance
 _ROAD_METRES = (4, 5, 6, 7, 8, 9, 10.5, 12, 14)  # tried where the papers' methods need a width
 _LEAST_COUNT_RADIUS = 48  # counts have a broad trend, which needs this many shifts to show
-# twice a traced map's error, and a peak's width in coarse pixels
-_SAME_PEAK_METRES = 4.0
-_SAME_PEAK_PX = 4.0
+_SAME_PEAK_METRES = 4.0  # twice a traced map's error
+_SAME_PEAK_PX = 4.0  # a peak's width in coarse pixels
 _LAYERS_AGREE_PX = 3.0  # each count's peak is a whole pixel, so less may be rounding
 _SECOND_OFFSET = "A second offset fits the map almost as well; look at the overlay before relying on this one."
 
 
 def _is_exact(matches: MapMatches, view: MapView) -> bool:
-    """Whether the map meets thin edges in most of the windows that show it at all."""
+    """Return whether the map meets thin edges in most of the windows that show it at all."""
     points = matches.points
     if points.kept.sum() < _LEAST_EXACT_WINDOWS:
         return False
@@ -48,7 +47,7 @@ def _lines_are_edges(anchors: list[Anchor]) -> bool:
 
 
 def _match_auto(view: MapView, anchors: list[Anchor], settings: Settings) -> MapMatches:
-    """As finely as the map allows."""
+    """Match by thin edges if the map is exact enough, or else by soft ones."""
     thin = match_thin_edges(view, anchors, 0.0 if _lines_are_edges(anchors) else None)
     return thin if _is_exact(thin, view) else match_soft_edges(view, anchors)
 
@@ -58,7 +57,7 @@ def _windows_of(anchor: Anchor) -> list[Window]:
 
 
 def _kerb_overlaps(shared: tuple[MapView, Array], window: Window) -> Array:
-    """For each road width, how well the kerbs fit within a pixel or two of where the view draws them."""
+    """Return, for each road width, how well the kerbs fit within a pixel or two of where the view draws them."""
     view, widths = shared
     radius = 2
     overlaps = np.zeros((len(widths), 2 * radius + 1, 2 * radius + 1))
@@ -70,7 +69,7 @@ def _kerb_overlaps(shared: tuple[MapView, Array], window: Window) -> Array:
 
 
 def _road_width(view: MapView, anchors: list[Anchor]) -> float:
-    """In pixels: one width for all centrelines that have none."""
+    """Estimate one width in pixels for all centrelines that have none."""
     if not view.map.has_unknown_widths or _lines_are_edges(anchors):
         return 0.0
     widths = np.array(_ROAD_METRES) / view.pixel_metres
@@ -81,12 +80,12 @@ def _road_width(view: MapView, anchors: list[Anchor]) -> float:
 
 
 def _match_recc(view: MapView, anchors: list[Anchor], settings: Settings) -> MapMatches:
-    """Han and Oh (2018)."""
+    """Match by the RECC of Han and Oh (2018)."""
     return match_thin_edges(view, anchors, _road_width(view, anchors))
 
 
 def _count_overlaps(shared: tuple[MapView, int, float], windows: list[Window]) -> Array:
-    """Map pixels that fall on image edges, for each kind of layer and each shift."""
+    """Count the map pixels that fall on image edges, for each kind of layer and each shift."""
     view, radius, road_width = shared
     total = np.zeros((len(VISIBLE), 2 * radius + 1, 2 * radius + 1), np.float32)
     for item in view.windows(windows, radius):
@@ -97,7 +96,7 @@ def _count_overlaps(shared: tuple[MapView, int, float], windows: list[Window]) -
 
 
 def _match_boolean(view: MapView, anchors: list[Anchor], settings: Settings) -> MapMatches:
-    """Han and Lee: count overlaps, for all layers together and for each alone."""
+    """Match by counting overlaps (Han and Lee), for all layers together and for each alone."""
     road_width = _road_width(view, anchors)
     shared = view, max(settings.max_bias + 4, _LEAST_COUNT_RADIUS), road_width
     groups = (neighbourhoods(_windows_of(anchor), 2048) for anchor in anchors)

@@ -18,11 +18,10 @@ DRIFT = 1e-3  # the most that the bias is expected to change per pixel
 # Sizes are in working pixels.
 _TILE_SIDE = 1200  # a mirrored tile must keep its long roads whole, or chance would look lower than it is
 _STEADY_SIDE = 4000  # over more than this, drift would smear the common peak
-# of a larger scene: enough for a majority, should some be cloud or water
-_PATCHES = 8
+_PATCHES = 8  # in a larger scene: enough for a majority, should some be cloud or water
 _PATCH_TILES = 2
 _LEAST_RADIUS = 100  # a peak can only be judged against enough wrong shifts
-_ACCORD = 4.0  # the map's own error, between two patches
+_AGREE_PX = 4.0  # the map's own error, between two patches
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ def _added(parts: Sequence[Surfaces]) -> Surfaces:
 
 
 def _patches(view: MapView) -> list[list[Window]]:
-    """Groups of neighbouring tiles where the map is rich, each as far from the others as its inner part allows."""
+    """Return groups of neighbouring tiles where the map is rich, spread as far as the scene's inner part allows."""
     tiles = view.mapped_windows(_TILE_SIDE)
     centres = np.array([tile.centre for tile in tiles]).reshape(-1, 2)
     if not tiles or np.ptp(centres, axis=0).max() + _TILE_SIDE < _STEADY_SIDE:
@@ -70,15 +69,15 @@ def _patches(view: MapView) -> list[list[Window]]:
     return patches
 
 
-def _largest_accord(anchors: list[Anchor], factor: int) -> list[Anchor]:
-    """The most anchors whose shifts differ from one of theirs by no more than drift; none if they are no majority."""
+def _consensus(anchors: list[Anchor], factor: int) -> list[Anchor]:
+    """Return the most anchors whose shifts differ from one of theirs only by drift; none if they are no majority."""
 
     def agree(one: Anchor, other: Anchor) -> bool:
         apart = np.hypot(*(one.centre - other.centre))
-        return bool(np.hypot(*(one.shift - other.shift)) <= _ACCORD * factor + 2 * DRIFT * apart)
+        return bool(np.hypot(*(one.shift - other.shift)) <= _AGREE_PX * factor + 2 * DRIFT * apart)
 
-    accord = max(([other for other in anchors if agree(one, other)] for one in anchors), key=len, default=[])
-    return accord if 2 * len(accord) > len(anchors) else []
+    agreeing = max(([other for other in anchors if agree(one, other)] for one in anchors), key=len, default=[])
+    return agreeing if 2 * len(agreeing) > len(anchors) else []
 
 
 def _possible_shifts(working: MapView, radius: int, factor: int) -> Array | bool:
@@ -87,11 +86,11 @@ def _possible_shifts(working: MapView, radius: int, factor: int) -> Array | bool
     end = working.open_line / factor
     shifts = np.indices((2 * radius + 1,) * 2) - radius
     along = np.clip(np.tensordot(end, shifts, 1) / (end @ end), -1, 1)
-    return np.asarray(np.hypot(*(shifts - np.multiply.outer(end, along))) <= _ACCORD)
+    return np.asarray(np.hypot(*(shifts - np.multiply.outer(end, along))) <= _AGREE_PX)
 
 
 def _best_reading(found: list[MapPeak], patches: int) -> tuple[MapPeak, bool]:
-    """The first peak that stands out, or else the nearest miss; and whether it beats chance."""
+    """Return the first peak that stands out, or else the best fallback; and whether it beats chance."""
     tries = [patches * (len(found) if index else 1) for index in range(len(found))]
     strong = [peak for peak, count in zip(found, tries, strict=True) if peak.beats_chance(count)]
     if not strong:
@@ -123,7 +122,7 @@ def _refusal(best: Anchor, beats_chance: bool, view: MapView, settings: Settings
 
 
 def find_anchors(view: MapView, settings: Settings) -> list[Anchor]:
-    """Where the bias is beyond doubt. A map too weak for any patch alone may still be enough for all together."""
+    """Return the places whose bias is beyond doubt. A map too weak for any one patch may suffice for all together."""
     factor = working_factor(view.pixel_metres)
     working = view.coarser(factor)
     radius = max(settings.max_bias // factor + 4, _LEAST_RADIUS)
@@ -146,7 +145,7 @@ def find_anchors(view: MapView, settings: Settings) -> list[Anchor]:
         return beats_chance and anchor.peak.is_alone and np.abs(anchor.shift).max() <= settings.max_bias + 2
 
     verdicts = [judged(group) for group in groups]
-    if anchors := _largest_accord([verdict[0] for verdict in verdicts if stands_out(*verdict)], factor):
+    if anchors := _consensus([verdict[0] for verdict in verdicts if stands_out(*verdict)], factor):
         return anchors
     together = judged(list(filled)) if len(groups) > 1 else verdicts[0]
     if stands_out(*together):

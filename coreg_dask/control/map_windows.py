@@ -21,7 +21,7 @@ from coreg_dask.matching.map_fit import Cue, draw_templates, fit_surfaces, soft_
 
 WINDOW_SIDE = 500  # several blocks of a town, over which the bias does not change
 _LEAST_MAP_PIXELS = 60  # about the outline of one house
-_TALLEST_METRES = 300  # roofs up to this height are found when they lean into a window
+_TALLEST_METRES = 300  # roofs up to this height are found when relief displacement moves them into a window
 _SAMPLED_WINDOWS = 24  # give the make-up of a map to a tenth
 _REACH_PX = 96  # a segment that starts further from a window does not enter it
 
@@ -45,7 +45,7 @@ class Projected:
         return (self.kinds == Kind.CENTRELINES) & ~(self.widths > 0)
 
     def visible_edges(self, default_width: float | None) -> tuple[Array, Array]:
-        """A centreline is not in the image; its two kerbs are. With no width and no default, it is left out."""
+        """Return the edges and their kinds. A centreline shows as two kerbs, or not at all without width or default."""
         others = self.kinds != Kind.CENTRELINES
         centre = ~others if default_width is not None else ~others & ~self.without_width
         lines = self.ends[centre]
@@ -63,13 +63,13 @@ class MapWindow:
     image_edges: Array  # likewise
 
     def centre_of(self, edges: Array) -> Array:
-        """Where in the image the weight of some of the map's edges lies."""
+        """Return the centroid of some of the map's edges, in the image."""
         mass = edges[0].sum(dtype=float)
         sums = (edges[0].sum(axis=axis) for axis in (1, 0))
         return self.window.origin + np.array([np.arange(len(own)) @ own / mass for own in sums])
 
     def map_edges(self, default_width: float | None, kind: Kind | None = None) -> Array | None:
-        """None if too little of the map lies on valid pixels."""
+        """Draw the map's edges in the window; None if too little of the map lies on valid pixels."""
         ends, kinds = self.segments.visible_edges(default_width)
         edges = draw_segments((ends if kind is None else ends[kinds == kind]) - self.window.origin, self.window.shape)
         edges *= self.valid
@@ -102,18 +102,18 @@ class MapView:
         return replace(self, image=image, rpc=rpc, pixel_metres=self.pixel_metres * factor)
 
     def shifted(self, shift: Array) -> MapView:
-        """With the map drawn so much further down and across."""
+        """Return the view with the map drawn `shift` pixels further down and across."""
         return replace(self, rpc=self.rpc.cropped(*-shift))
 
     def segment_counts(self, windows: list[Window]) -> Array:
-        """Roughly how much of the map lies in and around each window, from geometry alone."""
+        """Return roughly how many of the map's segments lie in and around each window, from geometry alone."""
         corners = np.stack([window.lattice(2) for window in windows], axis=1)
         lonlat = self.rpc.locate(corners[:, :, None], np.array([self.terrain.low, self.terrain.high])[:, None, None])
         lonlat = lonlat.reshape(2, len(windows), -1)
         return np.sum([file.touching(lonlat) @ np.diff(file.starts) for file in self.map.files], axis=0)
 
     def mapped_windows(self, side: float | None = None) -> list[Window]:
-        """Even windows that the map may reach. By default they shrink in a small scene, to have several."""
+        """Return even windows that the map may reach. By default they shrink in a small scene, to have several."""
         whole = self.image.grid.window
         side = side or np.clip(np.sqrt(whole.area) / 4, self.smallest_side, WINDOW_SIDE)
         windows = whole.tiles(*(int(np.ceil(size / np.ceil(size / side))) for size in whole.shape))
@@ -124,7 +124,7 @@ class MapView:
         return segments[self.is_drawn(segments)] if self.is_drawn else segments
 
     def shares_of(self, *kinds: Callable[[Array], Array]) -> list[float]:
-        """Roughly, of the length of the map's edges in the scene. Each function says which segments are of its kind."""
+        """Estimate each kind's share of the length of the map's edges in the scene. A kind is a test of segments."""
         windows = self.mapped_windows()
         parts = (self.segments_near(window) for window in windows[:: len(windows) // _SAMPLED_WINDOWS + 1])
         segments = np.concatenate([np.empty(0, SEGMENT), *parts])
@@ -143,7 +143,7 @@ class MapView:
         return Projected(ends, segments["kind"], metres / self.pixel_metres)
 
     def fit_surfaces(self, window: Window, radius: int, mirrors: int = 1) -> dict[Cue, Array]:
-        """How well the map in a window fits at each shift. Empty if too little of it lies on valid pixels."""
+        """Return how well a window's map fits at each shift; nothing if too little of it lies on valid pixels."""
         area = window.grown(radius)
         segments = self.project(area).within(area)
         if not len(segments.ends):
@@ -160,7 +160,7 @@ class MapView:
         return fit_surfaces(soft_edges(pixels)[:, *core], templates, radius, mirrors)
 
     def windows(self, windows: list[Window], radius: int) -> Iterator[MapWindow]:
-        """Those of the neighbouring windows that have both map and image in them."""
+        """Yield those of the neighbouring windows that have both map and image in them."""
         whole = Window.bounding(windows)
         projected = self.project(whole)
         area = whole.grown(radius + CANNY_HALO)

@@ -17,7 +17,7 @@ from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.settings import Settings
 
 _PICKED_PX = 1.0  # what a point is off by, where too few are given to tell
-_LEAST_PICKED_PX = 0.3  # a few may agree better by luck
+_LEAST_PICKED_PX = 0.3  # a few may agree better by chance
 _BLUNDER_PX = 3.5  # two points that are each picked to a pixel seldom differ by more
 _WILD_PX = 10.0  # of scatter; so much is blunders
 _FEW = 7  # from here on, the points' own scatter tells the outliers
@@ -28,7 +28,7 @@ _TALLEST = 100.0  # metres; most points do not lie on higher roofs
 
 @dataclass(frozen=True, eq=False)
 class PointHeights:
-    """Of the points, above the ellipsoid. `terrain_offset` lifts the terrain onto them."""
+    """The points' heights above the ellipsoid. `terrain_offset` lifts the terrain onto them."""
 
     heights: Array
     terrain_offset: float
@@ -36,7 +36,7 @@ class PointHeights:
 
 
 def _expected_by(terrain: Terrain, ground: Array, control: ControlPoints) -> Expected:
-    """The ground in the points' own datum. Theirs or the terrain's may be the wrong one, and points lie on roofs."""
+    """Return plausible heights in the points' datum. Either datum may be the wrong one, and points lie on roofs."""
     level = float(np.median(ground)) - control.datum_metres
     reach = _DATUM_SIGMAS * terrain.sigma_metres
     geoid = float(np.abs(undulation(EGM96, control.lonlat)).max()) if terrain.low < terrain.high else 0.0
@@ -76,9 +76,9 @@ def in_metres(control: ControlPoints, terrain: Terrain | None, by_rpc: Expected)
 
 
 def reconciled(control: ControlPoints, terrain: Terrain | None, settings: Settings) -> PointHeights:
-    """A camera that fits the points at their heights puts them elsewhere on a terrain of other heights.
+    """Reconcile the points' heights with the terrain, over which a camera that fits them would else misplace them.
 
-    So unstated heights get the datum that fits the terrain, and the terrain is lifted by what is left.
+    Heights without a stated datum get the one that fits the terrain, and the terrain is lifted by what is left.
     """
     if terrain is None:
         return PointHeights(control.heights, 0.0, ())
@@ -89,7 +89,7 @@ def reconciled(control: ControlPoints, terrain: Terrain | None, settings: Settin
         return PointHeights(ground, 0.0, ())
 
     def above(values: Array) -> float:
-        """Points also lie on roofs, but seldom under the ground, so of two in the middle the lower counts."""
+        """Return the lower median height above the ground, since points lie on roofs but seldom underground."""
         return float(np.quantile((values - ground)[is_given], 0.5, method="lower"))
 
     # One height says too little of the ground to choose by.
@@ -111,20 +111,20 @@ def reconciled(control: ControlPoints, terrain: Terrain | None, settings: Settin
 
 
 def _without_blunders(points: TiePoints, path: str) -> TiePoints:
-    """Of a few points, those that agree with most of the others. A bias is nearly a shift, so any two must."""
+    """Reject those of a few points that disagree with most others. A bias is nearly a shift, so any two must agree."""
     apart, away = (np.hypot(*(values[:, None] - values[..., None])) for values in (points.displacement, points.sensed))
     agree = apart <= _BLUNDER_PX + DRIFT * away
-    company = agree.sum(axis=1)
-    if 2 * company.max() <= len(points):
+    support = agree.sum(axis=1)
+    if 2 * support.max() <= len(points):
         raise RegistrationError(
             f"the points of {path} disagree by up to {apart.max():.0f} px, and too few agree to tell the wrong ones; "
             "correct them, or add more"
         )
-    return points.rejecting(~agree[np.lexsort([apart.sum(axis=1), -company])[0]], Status.OUTLIER)
+    return points.rejecting(~agree[np.lexsort([apart.sum(axis=1), -support])[0]], Status.OUTLIER)
 
 
 def fit_to_points(points: TiePoints, path: str, shape: Shape, settings: Settings, *, is_raw: bool) -> Bias:
-    """`points` lead from where the RPC puts them to where they are seen."""
+    """Fit the bias to `points`, which lead from where the RPC puts them to where they are seen."""
     apart = np.median(np.abs(points.displacement).max(axis=0))
     if apart > settings.max_bias:
         raise RegistrationError(
@@ -147,7 +147,7 @@ def check_scatter(bias: Bias, path: str) -> None:
 
 
 def error_of(bias: Bias) -> float:
-    """The expected length of its error, in pixels."""
+    """Return the expected length of the bias's error, in pixels."""
     scatter = scatter_of(bias.metrics)
     picked = _PICKED_PX if scatter is None else max(scatter, _LEAST_PICKED_PX)
     return picked * float(np.sqrt(term_count(bias.model.degree) / bias.points.kept.sum()))

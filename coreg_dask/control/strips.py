@@ -17,20 +17,19 @@ from coreg_dask.matching import peaks
 from coreg_dask.matching.edge_overlap import recc
 from coreg_dask.parallel.passes import map_tiles
 
-# the terrain under a wider strip would differ too much along it
 _AREA_SIDE = 512
-_STRIP_WIDTH = 256
+_STRIP_WIDTH = 256  # the terrain under a wider strip would differ too much along it
 _AREAS_IN_A_ROW = 6  # twelve strips fix a row's jitter to about a tenth of a pixel
-_RADIUS = 3  # the camera is right to a pixel by now, and the jitter adds another
+_RADIUS = 3  # the camera is already right to a pixel, and the jitter adds another
 _LEAST_MAP_PIXELS = 60  # about the outline of one house
-# what a usual one is off by, until the adjustment has seen their scatter
+# The prior sigmas of a strip and of a point, until the adjustment has seen their scatter
 _STRIP_PX = 0.4
 _POINT_PX = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class ControlMatches:
-    """`points` lead from where the refined RPC puts the control to where the raw image shows it."""
+    """Control for jitter. `points` lead from where the refined RPC puts it to where the raw image shows it."""
 
     points: TiePoints
     precision: Array  # (3, n)
@@ -54,7 +53,7 @@ class _Strip:
 
 
 def _match_strip(item: MapWindow) -> Iterator[_Strip]:
-    """What lies on the ground, and what is raised."""
+    """Yield one match for the strip's ground features and one for its off-terrain ones, where it has enough."""
     ends, kinds = item.segments.visible_edges(None)
     of_roofs = np.isin(kinds, ROOFS)
     for is_off_terrain in (False, True):
@@ -70,7 +69,7 @@ def _match_area(view: MapView, area: Window) -> list[_Strip]:
 
 
 def _areas(view: MapView) -> list[Window]:
-    """In each row of them, the best mapped of each few."""
+    """Choose the areas to match: in each row, the best mapped of each of `_AREAS_IN_A_ROW` groups."""
     whole = view.image.grid.window
     chosen = []
     for row in whole.tiles(_AREA_SIDE, whole.width):
@@ -82,18 +81,16 @@ def _areas(view: MapView) -> list[Window]:
 
 
 def match_strips(view: MapView) -> ControlMatches | None:
-    """`view` has the refined RPC."""
+    """Match the map in strips; None if none matches. `view` has the refined RPC."""
     strips = [strip for area in map_tiles("match the map", _match_area, view, _areas(view)) for strip in area]
     strips = [s for s in strips if s.surface.max() > 0 and not peaks.on_border(s.surface, peaks.highest(s.surface))]
     if not strips:
         return None
-    centres, surfaces, evidence, is_off_terrain = (
-        np.stack(column, axis=-1) for column in zip(*(vars(s).values() for s in strips), strict=True)
-    )
+    columns = zip(*(vars(strip).values() for strip in strips), strict=True)
+    centres, surfaces, evidence, is_off_terrain = (np.stack(column, axis=-1) for column in columns)
     patches = peaks.around(surfaces, peak := peaks.highest(surfaces))
     fractions = peaks.without_pixel_locking(peaks.parabola_offset(patches), peaks.parabola_gain(surfaces, peak))[0]
     precision = tensors.positive(peaks.curvature(patches).astype(float)) * evidence
     usual = np.median(tensors.trace(precision)) / 2 * _STRIP_PX**2 + 1e-12
-    return ControlMatches(
-        TiePoints.of(centres, centres + peak - _RADIUS + fractions, 1, 1), precision / usual, is_off_terrain
-    )
+    points = TiePoints.of(centres, centres + peak - _RADIUS + fractions, 1, 1)
+    return ControlMatches(points, precision / usual, is_off_terrain)

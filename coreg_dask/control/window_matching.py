@@ -27,7 +27,7 @@ _CV4_LIMIT = 2.0  # a lone peak has 1 to 1.2; beyond 2, the next best shifts are
 
 @dataclass(frozen=True, eq=False)
 class MapMatches:
-    """`points` lead from where the RPC puts each window of the map to where the image shows it."""
+    """The matches of a map's windows. `points` lead from where the RPC puts each to where the image shows it."""
 
     points: TiePoints
     weights: Array
@@ -38,7 +38,7 @@ class MapMatches:
     is_soft: bool = False
 
     def known_residuals(self, bias: Bias) -> Array:
-        """How far each window lies from a fitted bias. It is only held to the direction that it knows."""
+        """Return each window's residual from a fitted bias, only in the directions that the window constrains."""
         known = self.weights / (tensors.eigenvalues(self.weights)[1] + 1e-12)
         return np.sqrt(np.abs(tensors.quadratic(known, bias.model.residuals(self.points))))
 
@@ -63,10 +63,10 @@ class _Match:
 
     @classmethod
     def at_peak(cls, surface: Array, centre: Array, search: _Search, evidence: float = 1.0) -> _Match:
-        """`centre` is where the map's weight lies in the image, at the start of the search."""
+        """Return the match at a surface's peak. `centre` is the map's centroid in the image where the search starts."""
         peak = peaks.highest(surface)
         # A sharp peak of many overlapping pixels is precise, and a straight road only across itself.
-        bend = tensors.positive(peaks.curvature(peaks.around(surface, peak)).astype(float))
+        curvature = tensors.positive(peaks.curvature(peaks.around(surface, peak)).astype(float))
         return cls(
             by_rpc=centre - search.shift,
             in_image=centre + peaks.subpixel_peak(surface),
@@ -74,7 +74,7 @@ class _Match:
             side=max(search.window.shape),
             cv4=cv4(surface),
             on_border=bool(peaks.on_border(surface, peak)),
-            precision=(bend + tensors.isotropic(0.02 * tensors.trace(bend))) * evidence,
+            precision=(curvature + tensors.isotropic(0.02 * tensors.trace(curvature))) * evidence,
         )
 
 
@@ -89,16 +89,16 @@ def _thin_match(shared: tuple[MapView, float | None], search: _Search) -> _Match
 
 
 def _soft_match(view: MapView, search: _Search) -> _Match | None:
-    rim = round(3 * trend_pixels(view.pixel_metres))  # the trend needs shifts beyond those that are searched
-    surfaces = view.shifted(search.shift).fit_surfaces(search.window, search.radius + rim)
+    margin = round(3 * trend_pixels(view.pixel_metres))  # the trend needs shifts beyond those that are searched
+    surfaces = view.shifted(search.shift).fit_surfaces(search.window, search.radius + margin)
     if not surfaces.keys() & search.cue_weights.keys():
         return None
     surface = without_trend(weighted_sum(surfaces, search.cue_weights)[0], view.pixel_metres)
-    return _Match.at_peak(surface[rim:-rim, rim:-rim], search.window.centre, search)
+    return _Match.at_peak(surface[margin:-margin, margin:-margin], search.window.centre, search)
 
 
 def _thinned(windows: list[Window], most: int) -> list[Window]:
-    """One in each square of the finest lattice that leaves few enough."""
+    """Keep one window in each square of the finest lattice that leaves at most `most`."""
     for step in count(1):
         kept = [group[0] for group in neighbourhoods(windows, step * max(windows[0].shape))] if step > 1 else windows
         if len(kept) <= most:
@@ -107,18 +107,18 @@ def _thinned(windows: list[Window], most: int) -> list[Window]:
 
 
 def _searches(view: MapView, anchors: list[Anchor], least_radius: int, factor: int = 1) -> list[_Search]:
-    """Each window starts from its nearest anchor, and is searched as far as the bias can have drifted.
+    """Plan each window's search: from its nearest anchor, and as far as the bias can have drifted.
 
-    `view` is `factor` times coarser than the scene."""
+    `view` is `factor` times coarser than the scene.
+    """
     near = max(least_radius, round((_NEAR_METRES + view.slack_metres) / view.pixel_metres))
     up = Linear.from_level(factor)
     searches = []
     for window in _thinned(view.mapped_windows(), view.most_windows):
         distances = [np.hypot(*(up(window.centre) - anchor.centre)) / factor for anchor in anchors]
         anchor = anchors[np.argmin(distances)]
-        searches.append(
-            _Search(window, anchor.shift / factor, near + round(DRIFT * min(distances)), anchor.peak.weights)
-        )
+        radius = near + round(DRIFT * min(distances))
+        searches.append(_Search(window, anchor.shift / factor, radius, anchor.peak.weights))
     return searches
 
 
@@ -135,8 +135,8 @@ def _matched(kernel: Callable[[Any, _Search], _Match | None], shared: Any, searc
 
 
 def match_thin_edges(view: MapView, anchors: list[Anchor], road_width: float | None) -> MapMatches:
-    """RECC and CV4 (Han and Oh 2018)."""
-    # From whole pixels, since a thin peak is pulled toward its start, and the survey's fraction is a soft one.
+    """Match each window by RECC, and test its peak by CV4 (Han and Oh 2018)."""
+    # From whole pixels, since a thin peak is biased toward its start, and the survey's fraction is a soft one.
     searches = [replace(search, shift=np.rint(search.shift)) for search in _searches(view, anchors, _NEAR_THIN_PX)]
     matches = _matched(_thin_match, (view, road_width), searches)
     points = matches.points
@@ -147,7 +147,7 @@ def match_thin_edges(view: MapView, anchors: list[Anchor], road_width: float | N
 
 
 def match_soft_edges(view: MapView, anchors: list[Anchor]) -> MapMatches:
-    """By the survey's own measure. A score is the window's part of the survey's peak."""
+    """Match each window by the survey's own measure. A score is the window's part of the survey's peak."""
     factor = working_factor(view.pixel_metres)
     working = view.coarser(factor)
     up = Linear.from_level(factor)

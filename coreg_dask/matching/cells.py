@@ -78,13 +78,13 @@ def run_sums(sums: Array, start: int, cell: int, out: Array) -> None:
 
 
 def shifts_of(radius: int) -> tuple[int, ...]:
-    """As a tuple, whose length is known when a loop is compiled."""
+    """Return the shifts within `radius` as a tuple, whose length is known when a loop is compiled."""
     return tuple(range(-radius, radius + 1))
 
 
 @compiled
 def fill_cell_sums(first: Array, second: Array, margin: int, cell: int, downs: tuple[int, ...], out: Array) -> None:
-    """As `cell_sums`, for other kernels."""
+    """Write `cell_sums` into `out`; other kernels can call this form."""
     _, side, _, rows, cols = out.shape
     one = first.ravel()
     two = second.ravel()
@@ -117,7 +117,7 @@ def fill_cell_sums(first: Array, second: Array, margin: int, cell: int, downs: t
 
 
 def cell_sums(first: Array, second: Array, margin: int, cell: int, radius: int) -> Array:
-    """Correlations (2, shift, shift, row, col) of two-channel images, in cells that start `margin` pixels in.
+    """Return the (2, shift, shift, row, col) correlations of two-channel images, in cells from `margin` pixels in.
 
     The first half moves each cell of `first` over `second`; the other moves each cell of `second` back
     over `first`.
@@ -158,7 +158,7 @@ def fill_self_sums(features: Array, margin: int, cell: int, out: Array) -> None:
 
 
 def self_sums(features: Array, margin: int, cell: int) -> tuple[Array, Array]:
-    """Each cell's energy, and the curvature (3, row, col) of its autocorrelation at zero."""
+    """Return each cell's energy, and the curvature (3, row, col) of its autocorrelation at zero."""
     out = np.empty((4, *((size - 2 * margin) // cell for size in features.shape[1:])), np.float32)
     fill_self_sums(features, margin, cell, out)
     return out[0], out[1:]
@@ -166,7 +166,7 @@ def self_sums(features: Array, margin: int, cell: int) -> tuple[Array, Array]:
 
 @intrinsic
 def _turned_products(_: Any, images: Any, starts: Any, stride: Any, rows: Any, steps: Any) -> Any:
-    """For each step, the sum of one(turned x) · (two(x) − two(x + step)) over `rows` of a strip of columns.
+    """For each step, sum one(turned x) · (two(x) − two(x + step)) over `rows` of a strip of columns.
 
     `one` is read upward from its start, and from right to left, which Numba would not vectorise.
     """
@@ -189,10 +189,10 @@ def _turned_products(_: Any, images: Any, starts: Any, stride: Any, rows: Any, s
 
 @compiled
 def add_null_sums(first: Array, second: Array, margin: int, cell: int, radius: int, out: Array) -> None:
-    """(2, row, col): how much a correlation changes by chance over `radius` pixels, down and across.
+    """Add to (2, row, col) `out` how much a correlation changes by chance over `radius` pixels, down and across.
 
     The cells are those of `cell_sums`, but each of `second` is turned by 180°. That ends any true match, and keeps
-    the directions and wavelengths of its texture, which decide how high chance can get.
+    the directions and wavelengths of its texture, which decide the width of the null distribution.
     """
     if cell % _TURNED_LANES:
         raise ValueError("a cell's side must be whole vectors")

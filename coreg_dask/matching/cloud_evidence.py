@@ -1,8 +1,8 @@
 """Whether the bright part of an image is cloud, by what its edges do once the darker ground is aligned.
 
 Sand, snow and salt share their edges with the dark ground beside them, so those edges stay. A cloud's edges are its
-own: they move with it as one layer, or are absent from the other image. Roofs move too, as they lean, but their edges
-are steep and straight.
+own: they move with it as one layer, or are absent from the other image. Relief displacement moves roofs too, but
+their edges are steep and straight.
 
 The measure is coherence: the share of a part's edges that the other image has too, at some shift.
 """
@@ -24,7 +24,7 @@ from coreg_dask.matching.dense import margin
 RADIUS = 6  # of the search; what moves further counts as absent, unless a rival alignment finds it
 REACH_CELLS = 2  # to each side of a cell, whose edges are judged with its own
 
-# The figures beside these limits are from some 50 pairs with bright patches, half of them with real or painted cloud.
+# The values beside these limits are from some 50 pairs with bright patches, half of them with real or painted cloud.
 _BUILT_SHARE = 0.45  # of the bright part's edge is steep and straight: up to 0.35 in cloud, 0.7 on crisp roofs
 _STEEP = 0.2  # of the step between the classes, per pixel; a sharp edge has 0.4
 _PLAIN_LAYER = 0.4  # relief shifts bright ground too, but never all alike: it reaches 0.2, and moving cloud 0.45 to 0.9
@@ -40,10 +40,9 @@ _LEAST_COHERENCE = 0.15  # of a few cells; the best shift of unrelated images re
 
 @dataclass(frozen=True, eq=False)
 class EdgeSums:
-    """The last axes are cells, if there are any. The parts are the dark one, the bright one,
-    and the bright one again under any rival alignment."""
+    """Edge correlations of an image's parts: the dark, the bright, and the bright under any rival alignment."""
 
-    surfaces: Array  # (part, shift, shift, ...)
+    surfaces: Array  # (part, shift, shift, ...); here and below, any last axes are the cells
     energy: Array  # (part, ...)
     rim: Array  # the length of the bright part's edge
     built: Array  # and of that which is steep, and parallel or square to the rest of its cell
@@ -56,7 +55,7 @@ class EdgeSums:
 
     @property
     def coherence(self) -> Array:
-        """(part, shift, shift, ...), above what any shift has."""
+        """The (part, shift, shift, ...) coherence, above its median over the shifts."""
         usual = np.median(self.surfaces, axis=(1, 2), keepdims=True)
         return (self.surfaces - usual) / np.maximum(self.energy, 1)[:, None, None]
 
@@ -67,8 +66,10 @@ def _per_cell(pixels: Array, cell: int) -> Array:
 
 
 def edge_sums(own: Array, others: Sequence[Array], powers: tuple[float, float], split: Split, cell: int) -> EdgeSums:
-    """Of windows with `margin(RADIUS)` around whole cells. `others` show the other image: aligned on the darker ground,
-    and then in any way that the bright part may follow instead."""
+    """Correlate the edges of the dark and bright parts of `own`, in windows with `margin(RADIUS)` around whole cells.
+
+    `others` show the other image: aligned on the darker ground, and then in any way that the bright part may follow.
+    """
     dark, bright = (clip(own, np.float32(split.threshold)) for clip in (np.minimum, np.maximum))
     surfaces = []
     energies = []
@@ -85,12 +86,12 @@ def edge_sums(own: Array, others: Sequence[Array], powers: tuple[float, float], 
 
 
 def _near_rest(coherence: Array) -> Array:
-    """Within a pixel, since the ground's own alignment may be vague."""
+    """Return the best coherence within a pixel of no shift, since the ground's own alignment may be vague."""
     return coherence[RADIUS - 1 : RADIUS + 2, RADIUS - 1 : RADIUS + 2].max(axis=(0, 1))
 
 
 def is_cloud(whole: EdgeSums, beside_ground: EdgeSums, likeness: Likeness) -> bool:
-    """From the totals of all cells, and of those which also hold dark ground that matches."""
+    """Return whether the bright part is cloud, from the totals of all cells and of those with matching dark ground."""
     if whole.built > _BUILT_SHARE * whole.rim:
         return False
     dark, bright, *rivals = whole.coherence
@@ -108,7 +109,7 @@ def is_cloud(whole: EdgeSums, beside_ground: EdgeSums, likeness: Likeness) -> bo
 
 
 def still_cells(sums: EdgeSums) -> Array:
-    """Where the bright part plainly lies with the ground, as snow or roofs do beside a cloud."""
+    """Return the cells whose bright part plainly lies with the ground, as snow or roofs do beside a cloud."""
     side = 2 * REACH_CELLS + 1
     pooled = (
         ndimage.uniform_filter(values.astype(np.float32), side, mode="constant", axes=(-2, -1)) * side**2

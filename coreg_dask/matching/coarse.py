@@ -19,7 +19,7 @@ _ANGLE_STEP = np.radians(3)
 _SCALE_STEP = 0.05
 _ANGLES = _ANGLE_STEP * np.arange(-6, 7)
 _LOG_SCALES = _SCALE_STEP * np.arange(-7, 8)
-_SAFE_LEAD = 1.6  # a peak that leads by less may be luck, so finer detail decides
+_SAFE_LEAD = 1.6  # a peak that leads by less may be chance, so finer detail decides
 _CONTENDERS = 6  # each costs a pass over an overview
 
 
@@ -37,27 +37,26 @@ class _Pose:
         return float(self.scores.max())
 
     def contenders(self) -> list[Linear]:
-        """The best shift; and if others come near it, the highest of those, anywhere and close by."""
+        """Return the best shift; and if others come near it, the highest of those, anywhere and close by."""
         found = local_maxima(self.scores, 3)
         heights = self.scores[*found]
         found = found[:, heights >= heights[0] / _SAFE_LEAD]
         close = np.flatnonzero(np.abs(found.T - found[:, 0]).max(axis=1) < len(self.scores) / 5)
         chosen = found[:, np.union1d(np.arange(found.shape[1])[:_CONTENDERS], close[: _CONTENDERS // 2])]
-        shifts = (
-            peak - len(self.scores) // 2 + peaks.parabola_offset(peaks.around(self.scores, peak)) for peak in chosen.T
-        )
+        centre = len(self.scores) // 2
+        shifts = (peak - centre + peaks.parabola_offset(peaks.around(self.scores, peak)) for peak in chosen.T)
         return [self.turn @ Linear.shift(*shift) for shift in shifts]
 
 
 def _centred_features(pixels: Array) -> tuple[Array, Array]:
-    """Without their means, or two street grids would match at every shift."""
+    """Return zero-mean orientation features and their validity. With a mean, street grids match at every shift."""
     features, valid = orientation(pixels)
     means = features.sum(axis=(1, 2), keepdims=True) / max(int(valid.sum()), 1)
     return (features - means.astype(np.float32)) * valid, valid.astype(np.float32)[None]
 
 
 class _Search:
-    """Correlates the reference with the sensed overview turned and scaled about the reference's centre."""
+    """A correlation of the reference with the sensed overview, rotated and scaled about the reference's centre."""
 
     def __init__(self, reference: Array, sensed: Array, placement: Linear, reach: int) -> None:
         self.sensed = sensed
@@ -75,9 +74,8 @@ class _Search:
         to_sensed = self.placement @ turn @ Linear.shift(-self.reach, -self.reach)
         as_xy = np.column_stack([to_sensed.matrix[::-1, ::-1], to_sensed.offset[::-1]])
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        features, valid = _centred_features(
-            cv2.warpAffine(self.sensed, as_xy, self.area[::-1], flags=flags, borderValue=np.nan)
-        )
+        warped = cv2.warpAffine(self.sensed, as_xy, self.area[::-1], flags=flags, borderValue=np.nan)
+        features, valid = _centred_features(warped)
         shifts = (2 * self.reach + 1,) * 2
         theirs = spectra(features, self.area)
         overlap = correlate_spectra(self.valid, spectra(valid, self.area), shifts)
@@ -110,7 +108,7 @@ class _Search:
 def find_similarities(
     reference: Array, sensed: Array, origin: Array, reach: int, *, may_turn: bool = True
 ) -> list[Linear]:
-    """Transforms from reference to sensed positions: one if it is clearly the best, else its rivals too.
+    """Return similarities from reference to sensed positions: one if it is clearly the best, else its rivals too.
 
     `sensed` starts at `origin`, and shifts go up to `reach` pixels. Rotations to 18° and scales from 0.7
     to 1.4 are searched if `may_turn`, unless a shift alone is clear.
@@ -129,7 +127,7 @@ def find_similarities(
     if best.sigmas <= 0:
         return [best.turn]
     found = fine.climb(best, 0.25).contenders()
-    # Among two hundred turns, one is always lucky on a regular texture such as swell.
+    # Among two hundred poses, one always scores high by chance on a regular texture such as swell.
     if best is not unturned and unturned.sigmas > 0 and (len(found) > 1 or best.sigmas < _SAFE_LEAD * unturned.sigmas):
         found += unturned.contenders()
     return found

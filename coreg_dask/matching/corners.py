@@ -17,7 +17,7 @@ _LEAST_CORRELATION = 0.6  # below it, the windows share less than a third of the
 
 
 def principal_weights(samples: Array) -> tuple[float, ...]:
-    """Band weights of the first principal component of (band, ...) samples, signed to keep bright bright."""
+    """Return the band weights of the first principal component of (band, ...) samples, signed to keep bright bright."""
     pixels = samples.reshape(len(samples), -1)
     pixels = pixels[:, np.isfinite(pixels).all(axis=0)]
     if len(pixels) == 1 or pixels.shape[1] < 2:
@@ -31,14 +31,13 @@ def foreground(pixels: Array, threshold: float) -> Array:
 
 
 def xor_shift(reference: Array, sensed: Array) -> Array:
-    """The shift at which the dilated Otsu masks differ least; `sensed` is larger by the reach all round.
+    """Return the shift at which the dilated Otsu masks differ least; `sensed` is larger by the reach all round.
 
-    Zero if that is on the rim of the search, as it is when the masks have nothing in common.
+    Zero if that is on the border of the search, as it is when the masks have nothing in common.
     """
     valid = [np.isfinite(image).astype(np.float32)[None] for image in (reference, sensed)]
-    signs = [
-        (2 * foreground(image, otsu(image)) - 1) * seen for image, seen in zip((reference, sensed), valid, strict=True)
-    ]
+    images = zip((reference, sensed), valid, strict=True)
+    signs = [(2 * foreground(image, otsu(image)) - 1) * seen for image, seen in images]
     # With the masks as ±1, their mean product is 1 − 2 × the share of pixels where XOR is set.
     agreement = correlate(*signs) / np.maximum(correlate(*valid), 1)
     best = peaks.highest(agreement)
@@ -46,7 +45,7 @@ def xor_shift(reference: Array, sensed: Array) -> Array:
 
 
 def f_test(pixels: Array) -> Array:
-    """The smaller of F = N (μ1 − μ2)² / (v1 + v2) across a horizontal and across a vertical edge."""
+    """Return the smaller of F = N (μ1 − μ2)² / (v1 + v2) across a horizontal and across a vertical edge."""
     pixels = pixels.astype(float)
     along = np.full(_MASK, 1 / _MASK)
     before = np.r_[np.full(_MASK // 2, 1 / (_MASK // 2)), np.zeros(_MASK // 2 + 1)]
@@ -61,14 +60,14 @@ def f_test(pixels: Array) -> Array:
 
 
 def thinned_corners(strength: Array, bucket: int) -> Positions:
-    """The strongest corner in each bucket that has one, so that they spread evenly."""
+    """Return the strongest corner in each bucket that has one, so that they spread evenly."""
     rows, cols = (size // bucket for size in strength.shape)
     buckets = strength.reshape(rows, bucket, cols, bucket).transpose(1, 3, 0, 2)
     return (peaks.highest(buckets) + bucket * np.indices((rows, cols)))[:, buckets.max(axis=(0, 1)) > F_THRESHOLD]
 
 
 def correlate_corner(reference: Array, sensed: Array, corner: Positions) -> tuple[Array, float, Status]:
-    """Offset and correlation coefficient of the best window around the same position in `sensed`."""
+    """Return the offset, correlation coefficient and status of a corner's best match near its position in `sensed`."""
     window, area = (
         image[corner[0] - half : corner[0] + half + 1, corner[1] - half : corner[1] + half + 1]
         for image, half in ((reference, HALF_WINDOW), (sensed, HALF_SEARCH))

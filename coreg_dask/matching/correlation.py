@@ -16,14 +16,13 @@ from numba.extending import intrinsic
 from coreg_dask.geometry import Array, Shape, compiled
 from coreg_dask.geometry.vectors import Vectors
 
-# shifts in a vector, and sums that need not wait for each other
-_LANES = 16
-_CHAINS = 4
+_LANES = 16  # shifts in a vector
+_CHAINS = 4  # sums that need not wait for each other
 _VECTORS_A_PIXEL = 16  # products take about as long as the Fourier transforms
 
 
 def spectra(channels: Iterable[Array], shape: Shape) -> list[Array]:
-    """Of each (row, col) channel, padded with zeros to at least `shape`."""
+    """Return the Fourier transform of each (row, col) channel, padded with zeros to at least `shape`."""
     padded = np.zeros([cv2.getOptimalDFTSize(size) for size in shape], np.float32)
     result = []
     for channel in channels:
@@ -33,7 +32,7 @@ def spectra(channels: Iterable[Array], shape: Shape) -> list[Array]:
 
 
 def correlate_spectra(template: list[Array], area: list[Array], shifts: Shape) -> Array:
-    """Σ template(x) · area(x + shift) over channels, for shifts from zero up to `shifts`."""
+    """Return Σ template(x) · area(x + shift) over channels, for shifts from zero up to `shifts`."""
     product = reduce(iadd, (cv2.mulSpectrums(a, t, 0, conjB=True) for t, a in zip(template, area, strict=True)))
     surface = cv2.idft(product, flags=cv2.DFT_REAL_OUTPUT | cv2.DFT_SCALE, nonzeroRows=shifts[0])
     return surface[: shifts[0], : shifts[1]].copy()
@@ -61,7 +60,7 @@ def _add_listed(_: Any, area: Any, start: Any, offsets: Any, weights: Any, count
 
 @compiled
 def _add_shifted(template: Array, area: Array, width: int, surface: Array) -> None:
-    """Quick where most of the (row, col) template is zero, as in a drawing of lines. The `area` is flat."""
+    """Add the correlation of a sparse (row, col) template, such as a line drawing, with the flattened `area`."""
     room = template.shape[1] + _CHAINS
     offsets = np.zeros(room, np.int64)
     weights = np.empty(room, np.float32)
@@ -79,7 +78,7 @@ def _add_shifted(template: Array, area: Array, width: int, surface: Array) -> No
 
 
 def correlate(template: Array, area: Array) -> Array:
-    """For every shift that keeps the (channel, row, col) template inside the area."""
+    """Return the cross-correlation at every shift that keeps the (channel, row, col) template inside the area."""
     shape = area.shape[1], area.shape[2]
     shifts = shape[0] - template.shape[1] + 1, shape[1] - template.shape[2] + 1
     vectors = -(-shifts[1] // _LANES)
@@ -94,26 +93,26 @@ def correlate(template: Array, area: Array) -> Array:
 
 
 def window_sums(values: Array, window: Shape) -> Array:
-    """The sum under a window at every shift that keeps it inside the 2D array."""
+    """Return the sum under a window at every shift that keeps it inside the 2D array."""
     table = cv2.integral(values, sdepth=cv2.CV_64F)
     height, width = window
     return table[height:, width:] - table[:-height, width:] - table[height:, :-width] + table[:-height, :-width]
 
 
 def standardised(surface: Array, sigma: float = 6.0) -> Array:
-    """Without its broad trend, and in units of its own robust scatter."""
+    """Return a surface without its broad trend, in units of its own robust standard deviation."""
     surface = surface.astype(np.float32)
     detail = surface - cv2.GaussianBlur(surface, (0, 0), sigma)
     return detail / (1.4826 * np.median(np.abs(detail)) + 0.1 * detail.std() + 1e-12)
 
 
 def local_maxima(surface: Array, distance: int) -> Array:
-    """(2, n) indexes of the points with none higher within `distance`, the highest first."""
+    """Return the (2, n) indexes of the points with none higher within `distance`, the highest first."""
     found = np.array(np.nonzero(surface >= cv2.dilate(surface, np.ones((2 * distance + 1,) * 2, np.uint8))))
     return found[:, np.argsort(-surface[*found], kind="stable")]
 
 
 def best_rival(surface: Array, peak: Array, distance: int) -> float:
-    """The highest local maximum further than `distance` from the peak."""
+    """Return the highest local maximum further than `distance` from the peak."""
     found = local_maxima(surface, 1)
     return float(surface[*found[:, np.abs(found.T - peak).max(axis=1) > distance]].max(initial=0))

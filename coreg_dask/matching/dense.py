@@ -1,6 +1,6 @@
 """One tie point per cell, from the correlation of gradient directions.
 
-A cell's 3 × 3 neighbourhood finds the peak and vouches for it. The cell's own pixels then give the
+A cell's 3 × 3 neighbourhood finds the peak and tests it. The cell's own pixels then give the
 sub-pixel position and its precision, so that neighbouring points have independent errors.
 """
 
@@ -23,19 +23,19 @@ _TINY = 1e-9  # only keeps a blank cell from dividing by zero
 
 
 def margin(radius: int) -> int:
-    """Pixels needed around the cells."""
+    """Return the pixels needed around the cells for a search of this radius."""
     return HALO + 2 * radius
 
 
 @dataclass(frozen=True, eq=False)
 class CellSums:
-    """The last two axes are the cells. The first, where it has two entries, is signed then squared features."""
+    """Correlation sums of cells (the last two axes). A first axis of two is for signed, then squared features."""
 
     forward: Array  # (2, shift, shift, ...) reference cells over the sensed image
     back: Array  # the same for sensed cells over the reference
     energy: Array  # (2, ...) the peak that a perfect match would have
     sharpness: Array  # (2, 3, ...) and its curvature
-    null_samples: Array  # (2, decoy, ...) what chance gives
+    null_samples: Array  # (2, sample, ...) draws from the null distribution
     pixels: Array  # valid in both images
 
     def arrays(self) -> tuple[Array, ...]:
@@ -44,19 +44,18 @@ class CellSums:
 
 @dataclass(frozen=True, eq=False)
 class CellMatches:
-    """The last two axes are the cells. Offsets are in the pixels of the matched level."""
+    """The match of each cell (the last two axes). Offsets are in the pixels of the matched level."""
 
     offset: Array  # (2, ...)
     precision: Array  # (3, ...) inverse covariance, up to a common factor
-    score: Array  # height of the peak, in standard deviations of chance
-    null_variance: Array  # the variance of the decoys' scores; about one on most ground
+    score: Array  # height of the peak, in standard deviations of the null distribution
+    null_variance: Array  # the variance of the null samples' scores; about one on most ground
     status: Array
 
     @classmethod
     def empty(cls, shape: tuple[int, int]) -> CellMatches:
-        offset, precision, score, null_variance = (
-            np.zeros((*lead, *shape), np.float32) for lead in ((2,), (3,), (), ())
-        )
+        zeros = [np.zeros((*lead, *shape), np.float32) for lead in ((2,), (3,), (), ())]
+        offset, precision, score, null_variance = zeros
         return cls(offset, precision, score, null_variance, np.full(shape, Status.MASKED, np.uint8))
 
     def arrays(self) -> tuple[Array, ...]:
@@ -77,7 +76,7 @@ def _count_valid(valid: Array, edge: int, cell: int, pixels: Array) -> None:
 
 @compiled
 def _sum_cells(one: Array, two: Array, edge: int, cell: int, downs: tuple[int, ...], out: tuple[Array, ...]) -> None:
-    """In one call, since a thread that comes back from a kernel may have to wait for Python's lock."""
+    """Fill all the sums in one call, since a thread that returns from a kernel may have to wait for the GIL."""
     surfaces, null_samples, selves = out
     for kind in range(2):
         first = one[2 * kind : 2 * kind + 2]
@@ -89,7 +88,7 @@ def _sum_cells(one: Array, two: Array, edge: int, cell: int, downs: tuple[int, .
 
 
 def correlate_cells(first: Array, second: Array, powers: tuple[float, float], cell: int, radius: int) -> CellSums:
-    """Of two windows that hold whole cells and `margin(radius)` around them."""
+    """Return the correlation sums of two windows that hold whole cells and `margin(radius)` around them."""
     downs = shifts_of(radius)
     edge = margin(radius)
     cells = [(size - 2 * edge) // cell for size in first.shape]
@@ -99,9 +98,9 @@ def correlate_cells(first: Array, second: Array, powers: tuple[float, float], ce
     _sum_cells(one, two, edge, cell, downs, (surfaces, null_samples, selves))
     _count_valid(valid, edge, cell, pixels)
     energies = selves[:, :, :1]
-    bends = selves[:, :, 1:]
+    curvatures = selves[:, :, 1:]
     energy = np.sqrt(energies[0] * energies[1])
-    relative = bends / (energies + _TINY)
+    relative = curvatures / (energies + _TINY)
     sharpness = (relative[0] + relative[1]) / 2 * energy
     return CellSums(surfaces[:, 0], surfaces[:, 1], energy[:, 0], sharpness, null_samples, pixels)
 
@@ -114,8 +113,10 @@ def _with_neighbours(values: Array) -> Array:
 
 
 def _feature_mix(surfaces: Array, energy: Array) -> Array:
-    """Weights of the two kinds. Signed features count only by how much better they match: where edges
-    keep their polarity they are less noisy, and where some reverse they pull the peak aside."""
+    """Return the weights of the signed and the squared features. Signed ones count by how much better they match.
+
+    Where edges keep their polarity they are less noisy, and where some reverse they bias the peak.
+    """
     signed = surfaces[0].max(axis=(0, 1)) / (energy[0] + _TINY)
     squared = np.maximum(surfaces[1].max(axis=(0, 1)) - surfaces[1].mean(axis=(0, 1)), 0) / (energy[1] + _TINY)
     mix = np.stack([_SIGNED_GAIN * np.maximum(signed - squared, 0), squared + 1e-6])
@@ -126,14 +127,14 @@ def _mixed(values: Array, mix: Array) -> Array:
     return values[0] * mix[0] + values[1] * mix[1]
 
 
-def _height(surfaces: Array) -> Array:
-    """Of the peak above the surface's rim."""
-    rim = np.concatenate([surfaces[0], surfaces[-1], surfaces[1:-1, 0], surfaces[1:-1, -1]]).mean(axis=0)
-    return surfaces.max(axis=(0, 1)) - rim
+def _peak_height(surfaces: Array) -> Array:
+    """Return the height of each peak above the mean of its surface's border."""
+    border = np.concatenate([surfaces[0], surfaces[-1], surfaces[1:-1, 0], surfaces[1:-1, -1]]).mean(axis=0)
+    return surfaces.max(axis=(0, 1)) - border
 
 
 def _scatter(energy: Array, sharpness: Array, variance: Array) -> Array:
-    """Of that height between unrelated windows, if their texture has no long order."""
+    """Return the standard deviation of the peak height between unrelated windows without long-range order."""
     blur = _SAMPLE_PIXELS * energy / (tensors.trace(sharpness) + _TINY)
     return np.sqrt(variance * blur + _TINY)
 
@@ -144,26 +145,26 @@ def _own_scatter(sums: CellSums, mix: Array) -> Array:
 
 
 def _null_variance(sums: CellSums, mix: Array) -> Array:
-    """Halved, since a decoy is the difference of two correlations."""
+    """Return the variance of the null samples' scores, halved since each is the difference of two correlations."""
     return np.square(_mixed(sums.null_samples, mix) / _own_scatter(sums, mix)).mean(axis=0) / 2
 
 
 def _own_measurement(own: Array, wide: Array, share: Array, sharpness: Array, noise: Array) -> tuple[Array, ...]:
-    """The neighbourhood's sub-pixel peak, one Newton step from it on the cell's own patch, and its precision."""
+    """Return the neighbourhood's sub-pixel peak, one Newton step from it on the cell's own patch, and its precision."""
     start = peaks.parabola_offset(wide)
     measured = peaks.curvature(own)
     # One cell's curvature is noisy, so average it with the cell's share of its neighbourhood's.
-    bend = tensors.positive((measured + share * peaks.curvature(wide)) / 2)
-    coherence = np.clip(tensors.trace(bend) / (tensors.trace(sharpness) + _TINY), 0, 1)
+    hessian = tensors.positive((measured + share * peaks.curvature(wide)) / 2)
+    coherence = np.clip(tensors.trace(hessian) / (tensors.trace(sharpness) + _TINY), 0, 1)
     noise = tensors.positive(noise) * (1.02 - coherence**2)
-    precision = tensors.sandwich(bend, tensors.inverse(noise + tensors.isotropic(0.02 * tensors.trace(noise))))
+    precision = tensors.sandwich(hessian, tensors.inverse(noise + tensors.isotropic(0.02 * tensors.trace(noise))))
     gradient = peaks.slope(own) - tensors.times(measured, start)
-    step = tensors.times(tensors.inverse(bend + tensors.isotropic(0.03 * tensors.trace(bend))), gradient)
+    step = tensors.times(tensors.inverse(hessian + tensors.isotropic(0.03 * tensors.trace(hessian))), gradient)
     return start, step, precision
 
 
 def judge_cells(sums: CellSums, cell: int) -> CellMatches:
-    """Cells on the rim lack neighbours: give a ring of extra cells, and drop it afterwards."""
+    """Find and test each cell's peak. Border cells lack neighbours: give a ring of extra ones, and drop it after."""
     forward, back, energy = (_with_neighbours(v) for v in (sums.forward, sums.back, sums.energy))
     mix = _feature_mix((forward + back) / 2, energy)
     forward = _mixed(forward, mix)
@@ -177,11 +178,10 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
     peak = peaks.highest(wide)
     share = tensors.trace(sharpness) / (tensors.trace(wide_sharpness) + _TINY)
     noise = _SAMPLE_PIXELS * _mixed(sums.sharpness * per_pixel[:, None], mix**2)
-    start, step, precision = _own_measurement(
-        peaks.around(own, peak), peaks.around(wide, peak), share, sharpness, noise
-    )
+    own_patch = peaks.around(own, peak)
+    start, step, precision = _own_measurement(own_patch, peaks.around(wide, peak), share, sharpness, noise)
     variance = _mixed(_with_neighbours(sums.energy * per_pixel), mix**2)
-    score = _height(wide) / _scatter(_mixed(energy, mix), wide_sharpness, variance)
+    score = _peak_height(wide) / _scatter(_mixed(energy, mix), wide_sharpness, variance)
     reasons = {
         Status.MASKED: sums.pixels < _LEAST_VALID_SHARE * cell**2,
         Status.WEAK_PEAK: ~(tensors.trace(precision) > 0),
@@ -189,7 +189,7 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
         Status.BACK_MATCH: np.hypot(*(peaks.subpixel_peak(forward) - peaks.subpixel_peak(back))) > _BACK_MATCH_PX,
     }
     status = np.select(list(reasons.values()), list(reasons), Status.KEPT).astype(np.uint8)
-    # Undo the parabola's pull toward whole pixels, for the neighbourhood's peak and the cell's step from it.
+    # Undo the parabola's pixel locking, for the neighbourhood's peak and the cell's step from it.
     gain = peaks.parabola_gain(wide, peak)
     centre, slope = peaks.without_pixel_locking(start, gain)
     offset = peak - len(wide) // 2 + centre + np.clip(step / slope, -1.5, 1.5)
@@ -197,12 +197,12 @@ def judge_cells(sums: CellSums, cell: int) -> CellMatches:
 
 
 def lone_cells(sums: CellSums, cell: int) -> CellMatches:
-    """Each cell by its own pixels alone, for things that move unlike their neighbours."""
+    """Match each cell by its own pixels alone, for things that move unlike their neighbours."""
     both = (sums.forward + sums.back) / 2
     mix = _feature_mix(both, sums.energy)
     surfaces = _mixed(both, mix)
     sharpness = _mixed(sums.sharpness, mix)
-    score = _height(surfaces) / _own_scatter(sums, mix)
+    score = _peak_height(surfaces) / _own_scatter(sums, mix)
     status = np.where(peaks.on_border(surfaces, peaks.highest(surfaces)), Status.BORDER_PEAK, Status.KEPT)
     status = np.where(sums.pixels < cell**2 / 2, Status.MASKED, status).astype(np.uint8)
     return CellMatches(peaks.subpixel_peak(surfaces), sharpness, score, _null_variance(sums, mix), status)

@@ -1,4 +1,4 @@
-"""Gradients of about unit length wherever there is texture, for comparing two views in small spots.
+"""Gradients of about unit length wherever there is texture, for comparing two views in small blocks.
 
 They are pairs of short integers, (down, across), of which a vector holds twice as many as of floats.
 """
@@ -36,10 +36,9 @@ def _mirror_row(pixels: Array, row: int, out: Array) -> None:
 
 @compiled
 def _fill(pixels: Array, floor: Single, out: Array, top: int, left: int) -> None:
-    """Row by row, with only the last few rows of the mirrored image and of its gradient kept."""
+    """Fill `out` row by row, keeping only the last few rows of the mirrored image and of its gradient."""
     height, width = pixels.shape
-    wide = pixels.shape[1] + 2 * _HALO
-    rim = _HALO
+    wide = width + 2 * _HALO
     raw = np.empty((_RAW_ROWS, wide), np.float32)
     lines = np.empty((2, wide), np.float32)
     column = np.empty(wide, np.float32)
@@ -76,9 +75,9 @@ def _fill(pixels: Array, floor: Single, out: Array, top: int, left: int) -> None
             column[i] = a[i] + b[i] + c[i] + d[i] + e[i]
         middle = (row - _CONTRAST_SIDE // 2) % _CONTRAST_SIDE
         pairs = out[top + row - _CONTRAST_SIDE + 1, 2 * left :]
-        down = downs[middle, rim:]
-        across = acrosses[middle, rim:]
-        power = powers[middle, rim:]
+        down = downs[middle, _HALO:]
+        across = acrosses[middle, _HALO:]
+        power = powers[middle, _HALO:]
         for i in range(width):
             total = _ZERO
             for step in range(_CONTRAST_SIDE):
@@ -89,13 +88,13 @@ def _fill(pixels: Array, floor: Single, out: Array, top: int, left: int) -> None
 
 
 def put_directions(pixels: Array, scene_power: float, out: Array, corner: tuple[int, int]) -> None:
-    """As `directions`, into a larger array from that corner on."""
+    """Write `directions` into a larger array, from `corner` on."""
     floor = np.float32(_SCENE_SHARE * scene_power + 1e-30)
     _fill(np.ascontiguousarray(pixels, np.float32), floor, out.reshape(len(out), -1), *corner)
 
 
 def directions(pixels: Array, scene_power: float) -> Array:
-    """(row, col, 2), and zero at nodata."""
+    """Return the (row, col, 2) normalised gradients; zero at nodata."""
     out = np.empty((*pixels.shape, 2), np.int16)
     put_directions(pixels, scene_power, out, (0, 0))
     return out

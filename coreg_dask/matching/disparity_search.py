@@ -1,6 +1,6 @@
-"""A dense search along one known direction, by semi-global matching.
+"""A dense disparity search along the epipolar direction, by semi-global matching.
 
-Two views of one place differ only along the direction in which heights displace things. So a wide search is cheap,
+Two views of one place differ only along that direction. So a wide search is cheap,
 and windows can be small enough to tell a street from the roofs beside it.
 """
 
@@ -14,19 +14,19 @@ from coreg_dask.matching.directions import directions
 from coreg_dask.matching.matching_scores import MATCH_BLOCK, matching_scores
 from coreg_dask.matching.paths import LANES, NEVER, aggregated, summits
 
-_SAME_PATCH_PX = 1.0  # neighbouring spots of one surface differ by less
-# Between unrelated images of town and of hills, patches so large cover at most 0.7% and 0.3% of the spots.
+_SAME_PATCH_PX = 1.0  # neighbouring blocks of one surface differ by less
+# Between unrelated images of town and of hills, patches so large cover at most 0.7% and 0.3% of the blocks.
 _CLEAR_PATCH = 20
 _SURE_PATCH = 40
 
 
 @dataclass(frozen=True, eq=False)
 class Disparities:
-    """For each spot of the first image."""
+    """The disparity of each match block of the first image."""
 
-    parallax: Array  # in pixels along the direction
-    scores: Array  # of the two images there, from -1 to 1
-    patch_size: Array  # how many spots hang together with it, without a step
+    parallax: Array  # in pixels along the epipolar direction
+    scores: Array  # the matching score there, from -1 to 1
+    patch_size: Array  # how many blocks are connected to it without a discontinuity
 
     @property
     def is_clear(self) -> Array:
@@ -39,7 +39,7 @@ class Disparities:
 
 @compiled
 def _unique(parallax: Array, gain: Array, down: float, across: float) -> Array:
-    """Whether no other spot has a better claim to the same place in the second image."""
+    """Apply the uniqueness constraint: whether no other block matches the same place in the second image better."""
     rows, cols = parallax.shape
     places = np.empty(parallax.shape, np.int64)
     strongest = np.full(rows * cols, -np.inf, np.float32)
@@ -68,7 +68,7 @@ def _patch_sizes(parallax: Array, usable: Array) -> Array:
 def search_disparities(
     first: Array, second: Array, powers: tuple[float, float], direction: Array, steps: range
 ) -> Disparities:
-    """Where each spot of `first` lies in `second`, among whole `steps` along the unit vector `direction`."""
+    """Find each block of `first` in `second`, among whole `steps` along the unit vector `direction`."""
     filled = np.pad(steps, (0, -len(steps) % LANES), mode="edge")
     halves = np.rint(2 * np.outer(filled, direction)).astype(np.int64)
     scores = matching_scores(directions(first, powers[0]), directions(second, powers[1]), halves)

@@ -12,7 +12,7 @@ _CANDIDATES = 5  # the coarse stage blurs, so its best need not hold the best sh
 
 
 def recc(map_edges: Array, image_edges: Array, *, directed: bool = False) -> Array:
-    """RECC of a map window at every shift inside a larger edge image. It is at most 0.5.
+    """Return the RECC of a map window at every shift inside a larger edge image. It is at most 0.5.
 
     If `directed`, an overlap counts by the cosine of twice the angle between the two edges: in full
     when they are parallel, and against the match when they cross.
@@ -23,13 +23,13 @@ def recc(map_edges: Array, image_edges: Array, *, directed: bool = False) -> Arr
 
 
 def cv4(surface: Array) -> float:
-    """Mean distance from the best shift to the four next best; 1 for a sharp, lone peak."""
+    """Return the mean distance from the best shift to the four next best; 1 for a sharp, lone peak."""
     best = np.array(np.unravel_index(np.argsort(-surface, axis=None, kind="stable")[:5], surface.shape))
     return float(np.hypot(*(best[:, 1:] - best[:, :1])).mean())
 
 
 def two_stage_peak(counts: Array) -> Array:
-    """The (row, col) shift from the centre of a surface of overlap counts: every 5 px, then every pixel.
+    """Return the peak's (row, col) shift from the centre of a surface of counts, searched every 5 px and then 1 px.
 
     Edges are one pixel wide, so a search that only sampled every fifth shift would step over the peak.
     Each coarse step therefore takes the counts of its 5 × 5 shifts, and the best few are all refined.
@@ -39,9 +39,8 @@ def two_stage_peak(counts: Array) -> Array:
     coarse = cv2.blur(np.maximum(counts, 0) ** 2, (COARSE_STEP, COARSE_STEP))[np.ix_(steps, steps)]
     searched = np.full_like(counts, -np.inf)
     for index in np.argsort(-coarse, axis=None)[:_CANDIDATES]:
-        rows, cols = (
-            slice(max(steps[i] - COARSE_STEP, 0), steps[i] + COARSE_STEP + 1) for i in divmod(index, len(steps))
-        )
+        centre = (steps[i] for i in divmod(index, len(steps)))
+        rows, cols = (slice(max(middle - COARSE_STEP, 0), middle + COARSE_STEP + 1) for middle in centre)
         searched[rows, cols] = counts[rows, cols]
     peak = peaks.highest(searched)
     return peak - radius + peaks.parabola_offset(peaks.around(counts, peak))

@@ -61,7 +61,7 @@ def working_factor(pixel_metres: float) -> int:
 
 @compiled
 def _soften(down: Array, across: Array, usual_power: Single, features: Array) -> None:
-    """All are flat but for the channels."""
+    """Fill the five channels of `features` from a gradient. The pixels of all arrays are flattened."""
     zero = np.float32(0)
     count = 0
     for i in range(down.size):
@@ -88,7 +88,7 @@ def _soften(down: Array, across: Array, usual_power: Single, features: Array) ->
 
 
 def soft_edges(pixels: Array) -> Array:
-    """The five channels of an image. A strong edge counts little more than a typical one, and nodata as average."""
+    """Return an image's five channels. A strong edge counts little more than a typical one, and nodata as average."""
     down, across = gradient(pixels)
     usual = typical_power(down[::3, ::3] ** 2 + across[::3, ::3] ** 2)
     features = np.empty((5, down.size), np.float32)
@@ -97,7 +97,7 @@ def soft_edges(pixels: Array) -> Array:
 
 
 def _band(lines: Array, near: float, far: float, shape: Shape) -> Array:
-    """An edge image of the ground from `near` to `far` pixels to either side of the lines."""
+    """Draw an edge image of the ground from `near` to `far` pixels to either side of the lines."""
     distances = np.linspace(near, far, int(2 * (far - near)) + 2)
     return draw_segments(np.concatenate([beside(lines, side * d) for d in distances for side in (1, -1)]), shape)
 
@@ -107,7 +107,7 @@ def _along(edges: Array) -> Template:
 
 
 def draw_templates(outlines: Array, centrelines: Array, shape: Shape, pixel_metres: float) -> dict[Cue, Template]:
-    """Of (n, 2, 2) segments. The centrelines are those without a width."""
+    """Draw each cue's template from (n, 2, 2) segments. The centrelines are those without a width."""
     templates = {}
     if len(outlines):
         templates[Cue.OUTLINES] = _along(draw_segments(outlines, shape))
@@ -131,7 +131,7 @@ def _mirrored(features: Array, channel: int, axes: tuple[int, ...]) -> Array:
 
 
 def fit_surfaces(features: Array, templates: Mapping[Cue, Template], radius: int, mirrors: int) -> dict[Cue, Array]:
-    """(mirror, shift of the map, shift of the map) for each cue, and for the first few of `MIRRORS`.
+    """Return each cue's (mirror, shift, shift) scores over shifts of the map, for the first few of `MIRRORS`.
 
     The templates show `radius` pixels more on each side than the features. So every shift is judged by the same
     pixels, and the answer does not depend on how far off the search starts.
@@ -153,7 +153,7 @@ def trend_pixels(pixel_metres: float) -> float:
 
 
 def without_trend(surface: Array, pixel_metres: float) -> Array:
-    """A surface as the map's accuracy allows it to be read."""
+    """Return a surface smoothed to the map's accuracy, and without its broad trend."""
     blurred = cv2.GaussianBlur(surface, (0, 0), max(_BLUR_METRES / pixel_metres, 0.6))
     return blurred - cv2.GaussianBlur(blurred, (0, 0), trend_pixels(pixel_metres))
 
@@ -163,9 +163,9 @@ Surfaces = Mapping[Cue, Array]
 
 @dataclass(frozen=True, eq=False)
 class MapPeak:
-    """The shift at which a map fits best, and what chance gives.
+    """The shift at which a map fits best, and how high a peak gets by chance.
 
-    Chance is measured: the same pixels are mirrored and matched to the same map. A few long roads give
+    The null distribution is measured: the same pixels are mirrored and matched to the same map. A few long roads give
     peaks of 7 standard deviations that way, and a thousand houses hardly 4.
     """
 
@@ -181,7 +181,7 @@ class MapPeak:
         return self.height / self.chance
 
     def beats_chance(self, tries: int) -> bool:
-        """The more surfaces are looked at, the higher the luckiest one gets."""
+        """Return whether the peak is significant among so many `tries`, each of which may give a false one."""
         return self.margin >= _LEAST_MARGIN + _MARGIN_TAIL * math.log(tries)
 
     @property
@@ -198,19 +198,19 @@ def weighted_sum(surfaces: Surfaces, weights: Mapping[Cue, float]) -> Array:
 
 
 def _scatter(surface: Array) -> float:
-    """Robust, but never zero where a tiny map leaves most of the surface empty."""
+    """Return a robust standard deviation, which is never zero where a tiny map leaves most of the surface empty."""
     return float(1.4826 * np.median(np.abs(surface[::2, ::2])) + 0.02 * surface.std() + 1e-12)
 
 
 def _standardised(surfaces: Surfaces, *parts: Mapping[Cue, float]) -> dict[Cue, float]:
-    """The weights that add the parts, and give their sum a scatter of one."""
+    """Return the weights that add the parts, and give their sum a standard deviation of one."""
     weights = {cue: weight for part in parts for cue, weight in part.items()}
     scatter = _scatter(weighted_sum(surfaces, weights))
     return {cue: weight / scatter for cue, weight in weights.items()}
 
 
 def _centreline_weights(surfaces: Surfaces) -> dict[Cue, float]:
-    """As bright roads, as dark roads or as edges, whichever fits best."""
+    """Return the cue weights that read centrelines as bright roads, as dark roads or as edges, whichever fits best."""
     kerbs, tone, lines = (1 / _scatter(surfaces[cue]) for cue in (Cue.KERBS, Cue.TONE, Cue.LINES))
     roads = [_standardised(surfaces, {Cue.KERBS: kerbs, Cue.TONE: sign * _TONE_SHARE * tone}) for sign in (1, -1)]
     heights = [weighted_sum(surfaces, weights).max() for weights in roads]
@@ -220,7 +220,7 @@ def _centreline_weights(surfaces: Surfaces) -> dict[Cue, float]:
 
 
 def _readings(surfaces: Surfaces) -> list[dict[Cue, float]]:
-    """The layers together, so that they support each other; then each alone, in case the other is of no use."""
+    """Return cue weights for the layers together, which support each other; then for each, in case one is useless."""
     layers = []
     if Cue.OUTLINES in surfaces:
         layers.append(_standardised(surfaces, {Cue.OUTLINES: 1.0}))
@@ -230,20 +230,18 @@ def _readings(surfaces: Surfaces) -> list[dict[Cue, float]]:
 
 
 def find_peaks(mirrored_surfaces: Surfaces, pixel_metres: float, is_possible: Array | bool = True) -> list[MapPeak]:
-    """The peak of each way to read the map, the fullest first. The surfaces are those of `fit_surfaces`.
+    """Return the peak of each way to read the map, the fullest first. The surfaces are those of `fit_surfaces`.
 
-    Only the shifts that are possible count, for chance too.
+    Only the shifts that are possible count, in the null distribution too.
     """
     true, *mirrors = (
         {cue: without_trend(surface, pixel_metres) for cue, surface in zip(mirrored_surfaces, each, strict=True)}
         for each in zip(*mirrored_surfaces.values(), strict=True)
     )
-    by_chance = [
-        [(weighted_sum(mirror, weights) * is_possible).max() for weights in _readings(mirror)] for mirror in mirrors
-    ]
+    null = [[(weighted_sum(each, weights) * is_possible).max() for weights in _readings(each)] for each in mirrors]
     near, far = (max(round(metres / pixel_metres), 3) for metres in (_SAME_PEAK_METRES, _SAME_STREET_METRES))
     found = []
-    for weights, chance in zip(_readings(true), np.mean(by_chance, axis=0), strict=True):
+    for weights, chance in zip(_readings(true), np.mean(null, axis=0), strict=True):
         scores = weighted_sum(true, weights) * is_possible
         peak = peaks.highest(scores)
         rival = best_rival(scores, peak, far)

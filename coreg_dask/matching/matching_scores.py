@@ -1,4 +1,4 @@
-"""How alike two images are in each small spot, at each of many shifts."""
+"""The matching score of two images in each small block, at each of many shifts."""
 
 from __future__ import annotations
 
@@ -14,24 +14,23 @@ from coreg_dask.geometry import Array, compiled, compiled_in_place
 from coreg_dask.geometry.vectors import Vectors
 from coreg_dask.matching.directions import UNIT_LENGTH
 
-MATCH_BLOCK = 4  # pixels along the side of what gets one answer: an alley is two of them wide
-# at once; their sums fill one vector
+MATCH_BLOCK = 4  # side in pixels of what gets one disparity: an alley is two blocks wide
 _BLOCKS_AT_ONCE = 4
-_SHIFTS = 4
+_SHIFTS = 4  # at once; their sums for those blocks fill one vector
 _LANES = _BLOCKS_AT_ONCE * MATCH_BLOCK
-_RING_BYTES = 2**18  # half of a usual second cache
-_LEAST_STRIP = 32  # spots; a narrower strip would be mostly margin
+_RING_BYTES = 2**18  # half of a usual L2 cache
+_LEAST_STRIP = 32  # blocks; a narrower strip would be mostly margin
 
 
 @compiled
 def _halfway(a: int, b: int, c: int, d: int) -> int:
-    """Cubic, between the middle two."""
+    """Interpolate cubically, halfway between `b` and `c`."""
     return (9 * (b + c) - a - d + 8) >> 4
 
 
 @compiled_in_place
 def _take_row(features: Array, row: int, left: int, line: Array) -> None:
-    """From the column `left` on. Beyond the image, the features are zero."""
+    """Copy a row of features into `line`, from the column `left` on. Beyond the image, they are zero."""
     line[:] = 0
     if 0 <= row < len(features):
         own = features[row, 2 * max(left, 0) :]
@@ -42,7 +41,7 @@ def _take_row(features: Array, row: int, left: int, line: Array) -> None:
 
 @compiled_in_place
 def _fill_phases(latest: Array, row: int, phases: Array) -> None:
-    """From a ring of four rows. Those that are moved across lack a pixel at the start, and two at the end."""
+    """Fill a row's half-pixel phases from a ring of four rows. Those moved across lack 1 px before and 2 after."""
     a = latest[(row - 1) % 4]
     b = latest[row % 4]
     c = latest[(row + 1) % 4]
@@ -61,39 +60,33 @@ def _fill_phases(latest: Array, row: int, phases: Array) -> None:
 
 @intrinsic
 def _some_blocks(_: Any, first: Any, ring: Any, starts: Any, out: Any, places: Any, strides: Any) -> Any:
-    """The mean products of `_BLOCKS_AT_ONCE` adjacent blocks, for all shifts. Their pixels stay in registers.
+    """Store the mean products of `_BLOCKS_AT_ONCE` adjacent blocks, for all shifts. Their pixels stay in registers.
 
-    `starts` has where each (shift, row of a spot) begins in the `ring`. `places` are the flat indexes of the spots in
-    `first`, beyond those starts and in `out`. `strides` are of a row of `first`, and of a spot in `out`, which is also
+    `starts` has where each (shift, row of a block) begins in the `ring`. `places` are the flat indexes of the blocks in
+    `first`, beyond those starts and in `out`. `strides` are of a row of `first`, and of a block in `out`, which is also
     the number of shifts.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         code = Vectors(context, builder)
-        one, two, listed, target = (
-            code.data(kind, array) for kind, array in zip(signature.args, values[:4], strict=False)
-        )
+        one, two, listed, target = map(code.data, signature.args[:4], values[:4])
         one, two, target = map(code.at, (one, two, target), cgutils.unpack_tuple(builder, values[4]))
         per_row, shifts = cgutils.unpack_tuple(builder, values[5])
         own = [code.load(code.at(one, per_row, row), 2 * _LANES) for row in range(MATCH_BLOCK)]
 
         def column_sums(shift: Any) -> Any:
-            others = (
-                code.load(code.at(two, builder.load(code.at(shift, row))), 2 * _LANES) for row in range(MATCH_BLOCK)
-            )
+            rows = (code.at(two, builder.load(code.at(shift, row))) for row in range(MATCH_BLOCK))
+            others = (code.load(row, 2 * _LANES) for row in rows)
             return reduce(builder.add, map(code.pair_products, own, others))
 
         def pair_sums(a: Any, b: Any) -> Any:
-            """In the lanes of each spot: two sums of `a`, and two of `b`."""
-            evens = [
-                MATCH_BLOCK * block + lane for block in range(_BLOCKS_AT_ONCE) for lane in (0, 2, _LANES, _LANES + 2)
-            ]
+            """Return, in the lanes of each block, two sums of `a` and two of `b`."""
+            evens = [start + lane for start in range(0, _LANES, MATCH_BLOCK) for lane in (0, 2, _LANES, _LANES + 2)]
             return builder.add(code.pick(evens, a, b), code.pick([lane + 1 for lane in evens], a, b))
 
         with cgutils.for_range_slice(builder, shifts.type(0), shifts, shifts.type(_SHIFTS)) as (shift, _):
-            a, b, c, d = (
-                column_sums(code.at(code.at(listed, shift, MATCH_BLOCK), n, MATCH_BLOCK)) for n in range(_SHIFTS)
-            )
+            shifted = (code.at(code.at(listed, shift, MATCH_BLOCK), n, MATCH_BLOCK) for n in range(_SHIFTS))
+            a, b, c, d = map(column_sums, shifted)
             sums = code.as_floats(pair_sums(pair_sums(a, b), pair_sums(c, d)))
             means = code.times(sums, code.constant(1 / (MATCH_BLOCK * UNIT_LENGTH) ** 2, _LANES))
             for block in range(_BLOCKS_AT_ONCE):
@@ -108,9 +101,9 @@ def _some_blocks(_: Any, first: Any, ring: Any, starts: Any, out: Any, places: A
 def _strip(
     first: Array, second: Array, halves: Array, reach: tuple[int, int, int], blocks: tuple[int, int], out: Array
 ) -> None:
-    """The columns of `blocks` from one to before the other. The shifts `reach` so far up, down and sideways.
+    """Score the block columns in the half-open range `blocks`. The shifts `reach` so far up, down and sideways.
 
-    Only the rows of `second` that a row of spots can reach are kept, in a ring that stays in the cache. Each is there
+    Only the rows of `second` that a row of blocks can reach are kept, in a ring that stays in the cache. Each is there
     in four phases: moved by none or half a pixel, down and across.
     """
     rows, cols, shifts = out.shape
@@ -139,16 +132,14 @@ def _strip(
                 starts[shift, line] = (slot + line - (kept if slot + line >= kept else 0)) * 4 * wide + phase
         for group in range(left, right, _BLOCKS_AT_ONCE):
             col = min(group, right - _BLOCKS_AT_ONCE)
-            places = (
-                (row * first.shape[1] + 2 * col) * MATCH_BLOCK,
-                2 * (col - left) * MATCH_BLOCK,
-                (row * cols + col) * shifts,
-            )
+            in_first = (row * first.shape[1] + 2 * col) * MATCH_BLOCK
+            in_ring = 2 * (col - left) * MATCH_BLOCK
+            places = in_first, in_ring, (row * cols + col) * shifts
             _some_blocks(first, ring, starts, out, places, (first.shape[1], shifts))  # type: ignore[call-arg]
 
 
 def matching_scores(first: Array, second: Array, halves: Array) -> Array:
-    """(row, col, shift) mean products of two images of `directions`. `halves` are (shift, 2), in half pixels."""
+    """Return (row, col, shift) mean products of two images of `directions`. `halves` are (shift, 2) half pixels."""
     rows = first.shape[0] // MATCH_BLOCK
     cols = first.shape[1] // MATCH_BLOCK
     if len(halves) % _SHIFTS:

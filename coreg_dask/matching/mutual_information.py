@@ -14,13 +14,13 @@ _ELSEWHERE = 0.6 * WANDER * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
 
 def equalise(pixels: Array, quantiles: Array) -> Array:
-    """Histogram equalisation to the 8-bit range, given the scene's evenly spaced quantiles."""
+    """Equalise the histogram to the 8-bit range, given the scene's evenly spaced quantiles."""
     return np.interp(pixels, quantiles, np.linspace(0, LEVELS - 1, len(quantiles))).astype(np.float32)
 
 
 @compiled
 def _joint_histogram(first: Array, second: Array, joint: Array) -> None:
-    """Each pair is shared among its four nearest bins, so that the measure is smooth in the shift."""
+    """Add each pair of values to its four nearest bins, bilinearly, so that the measure is smooth in the shift."""
     scale = (BINS - 1) / (LEVELS - 1)
     for i in range(first.size):
         if first[i] == first[i] and second[i] == second[i]:
@@ -46,7 +46,7 @@ def _entropy(shares: Array) -> float:
 
 
 def mutual_information(first: Array, second: Array, least_pairs: float = 1) -> float:
-    """H(A) + H(B) − H(A, B) in nats, of equalised values where both are valid; 0 if there are too few."""
+    """Return H(A) + H(B) − H(A, B) in nats, of equalised values where both are valid; 0 if there are too few."""
     joint = np.zeros((BINS, BINS))
     _joint_histogram(first.ravel(), second.ravel(), joint)
     pairs = joint.sum()
@@ -76,26 +76,19 @@ class Template:
         seen = sample_fixed(self.sensed, moved, np.zeros(2), "lanczos")
         return mutual_information(self.values, seen, 0.3 * self.values.size)
 
+    def _cost(self, shift: Array) -> float:
+        return -self.similarity(shift)
+
     def anneal(self, reach: float, start: Array, seed: int = 0) -> Array:
-        """The best shift within `reach`, by simulated annealing."""
-        found = scipy.optimize.dual_annealing(
-            lambda shift: -self.similarity(shift),
-            [(-reach, reach)] * 2,
-            x0=np.clip(start, -reach, reach),
-            seed=seed,
-            no_local_search=True,
-        )
+        """Return the best shift within `reach`, by simulated annealing."""
+        bounds = [(-reach, reach)] * 2
+        start = np.clip(start, -reach, reach)
+        found = scipy.optimize.dual_annealing(self._cost, bounds, x0=start, seed=seed, no_local_search=True)
         return np.asarray(found.x)
 
     def simplex(self, start: Array) -> tuple[Array, float]:
-        """The nearest peak by Nelder and Mead's method, and its height over shifts some way off."""
-        options = {
-            "initial_simplex": start + np.array([[-1, -0.7], [1, -0.7], [0, 1.2]]),
-            "xatol": 0.03,
-            "fatol": 1,
-            "maxfev": 120,
-        }
-        found = scipy.optimize.minimize(
-            lambda shift: -self.similarity(shift), start, method="Nelder-Mead", options=options
-        )
+        """Return the nearest peak by Nelder and Mead's method, and its height over shifts some way off."""
+        vertices = start + np.array([[-1, -0.7], [1, -0.7], [0, 1.2]])
+        options = {"initial_simplex": vertices, "xatol": 0.03, "fatol": 1, "maxfev": 120}
+        found = scipy.optimize.minimize(self._cost, start, method="Nelder-Mead", options=options)
         return found.x, float(-found.fun - np.mean([self.similarity(found.x + step) for step in _ELSEWHERE]))

@@ -1,4 +1,4 @@
-"""Semi-global matching: the gain of the best way to each step of each spot, added up over four directions."""
+"""Semi-global matching: each block's matching score at each disparity step, aggregated along four paths."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from coreg_dask.geometry import Array, compiled
 from coreg_dask.geometry.vectors import Vectors
 
 LANES = 8  # the number of steps must be a multiple
-NEVER = -1e9  # the likeness of a step that only fills a vector
-# What a step of one pixel between neighbouring spots costs, and any larger one, where a perfect match gains one.
+NEVER = -1e9  # the matching score of a step that only fills a vector
+# The penalties P1 and P2: for a change of one pixel between neighbouring blocks, and a larger. A perfect match gains 1.
 SLOPE_COST = 0.3
 STEP_COST = 1.3
 
 
 @intrinsic
-def _go_on(_: Any, scores: Any, total: Any, gains: Any, places: Any, steps: Any, best: Any) -> Any:
-    """Take a path on to one more spot, and return its best gain there. `best` was that at the spot before.
+def _extend_path(_: Any, scores: Any, total: Any, gains: Any, places: Any, steps: Any, best: Any) -> Any:
+    """Extend a path by one block, and return its best gain there. `best` was that at the block before.
 
-    `places` are flat indexes: of the spot, and in `gains` of those at the spot before and of where to put the new ones.
-    Numba would not vectorise the maximum, since NaN must keep its meaning.
+    `places` are flat indexes: of the block, and in `gains` of those at the block before and of where to put the new
+    ones. Numba would not vectorise the maximum, since NaN must keep its meaning.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -42,9 +42,8 @@ def _go_on(_: Any, scores: Any, total: Any, gains: Any, places: Any, steps: Any,
             below, level, above = (code.load(code.at(code.at(before, step), side), LANES) for side in (-1, 0, 1))
             sloping = code.plus(code.larger(below, above), code.constant(-SLOPE_COST, LANES))
             behind = builder.fsub(code.larger(level, sloping), code.of([values[5]] * LANES))
-            gain = code.plus(
-                code.load(code.at(own, step), LANES), code.larger(behind, code.constant(-STEP_COST, LANES))
-            )
+            score = code.load(code.at(own, step), LANES)
+            gain = code.plus(score, code.larger(behind, code.constant(-STEP_COST, LANES)))
             code.store(gain, code.at(after, step))
             code.store(code.plus(code.load(code.at(sums, step), LANES), gain), code.at(sums, step))
             builder.store(code.larger(builder.load(newest), gain), newest)
@@ -55,7 +54,7 @@ def _go_on(_: Any, scores: Any, total: Any, gains: Any, places: Any, steps: Any,
 
 @compiled
 def _add_paths(scores: Array, is_backward: bool, total: Array) -> None:
-    """From above and from the left, or else from below and from the right."""
+    """Add to `total` the paths from above and from the left, or else those from below and from the right."""
     rows, cols, steps = scores.shape
     pitch = steps + LANES
     # Two sets for the path of each column, which take turns, and two for that of the row. None has a step beyond.
@@ -72,13 +71,13 @@ def _add_paths(scores: Array, is_backward: bool, total: Array) -> None:
             if not is_backward:
                 total[row, col] = 0
             places = block, (2 * col + down % 2) * pitch + 1, (2 * col + 1 - down % 2) * pitch + 1
-            bests[col] = _go_on(scores, total, gains, places, steps, bests[col])  # type: ignore[call-arg]
+            bests[col] = _extend_path(scores, total, gains, places, steps, bests[col])  # type: ignore[call-arg]
             places = block, (2 * cols + across % 2) * pitch + 1, (2 * cols + 1 - across % 2) * pitch + 1
-            best = _go_on(scores, total, gains, places, steps, best)
+            best = _extend_path(scores, total, gains, places, steps, best)
 
 
 def aggregated(scores: Array) -> Array:
-    """Of (row, col, step) float32 values."""
+    """Return (row, col, step) float32 matching scores, aggregated along the four paths."""
     if scores.shape[2] % LANES:
         raise ValueError(f"{scores.shape[2]} steps are no multiple of {LANES}")
     total = np.empty(scores.shape, np.float32)
@@ -90,7 +89,7 @@ def aggregated(scores: Array) -> Array:
 
 @intrinsic
 def _best_step(_: Any, total: Any, start: Any, steps: Any) -> Any:
-    """The first of the highest among so many values from a flat index on, as a float."""
+    """Return, as a float, the index of the first maximum among `steps` values from the flat index `start` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         code = Vectors(context, builder)
@@ -115,7 +114,7 @@ def _best_step(_: Any, total: Any, start: Any, steps: Any) -> Any:
 
 @compiled
 def summits(total: Array, scores: Array, steps: int) -> Array:
-    """(4, row, col): the best of the first so many steps, a parabola's peak from it, its total and its likeness."""
+    """Return (4, row, col): the best of the first `steps`, its sub-pixel offset, its total and its matching score."""
     rows, cols, filled = total.shape
     found = np.empty((4, rows, cols), np.float32)
     for row in range(rows):

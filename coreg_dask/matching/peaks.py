@@ -6,7 +6,7 @@ from coreg_dask.geometry import Array
 
 
 def highest(surfaces: Array) -> Array:
-    """(2, ...) indexes of each surface's maximum."""
+    """Return the (2, ...) indexes of each surface's maximum."""
     flat = surfaces.reshape(-1, *surfaces.shape[2:]).argmax(axis=0)
     return np.stack(np.divmod(flat, surfaces.shape[1]))
 
@@ -17,7 +17,7 @@ def on_border(surfaces: Array, peak: Array) -> Array:
 
 
 def around(surfaces: Array, peak: Array, step: int = 1) -> Array:
-    """The 3 × 3 values, `step` apart, around each peak, with the edge repeated."""
+    """Return the 3 × 3 values, `step` apart, around each peak, with the edge repeated."""
     rows, cols = (
         np.clip(np.add.outer(np.arange(-1, 2) * step, index), 0, size - 1)
         for index, size in zip(peak, surfaces.shape, strict=False)
@@ -30,19 +30,19 @@ def slope(patch: Array) -> Array:
 
 
 def curvature(patch: Array) -> Array:
-    """Minus the Hessian of 3 × 3 patches, as (row-row, row-col, col-col): positive at a peak."""
+    """Return minus the Hessian of 3 × 3 patches, as (row-row, row-col, col-col): positive at a peak."""
     twist = (patch[0, 2] + patch[2, 0] - patch[0, 0] - patch[2, 2]) / 4
     return np.stack([2 * patch[1, 1] - patch[0, 1] - patch[2, 1], twist, 2 * patch[1, 1] - patch[1, 0] - patch[1, 2]])
 
 
 def parabola_offset(patch: Array) -> Array:
-    """The sub-pixel peak from a parabola along each axis, within half a pixel of the centre."""
+    """Return the sub-pixel peak from a parabola along each axis, within half a pixel of the centre."""
     bend = curvature(patch)[::2]
     return np.clip(np.divide(slope(patch), bend, out=np.zeros(bend.shape), where=bend > 0), -0.5, 0.5)
 
 
 def parabola_gain(surfaces: Array, peak: Array) -> Array:
-    """The share of a small shift that `parabola_offset` reports: 1 for a broad peak, half for a sharp one.
+    """Return the share of a small shift that `parabola_offset` reports: 1 for a broad peak, half for a sharp one.
 
     A parabola falls four times as far at two pixels as at one. On real scenes of all kinds, the gain was
     within 0.05 of 1.4 times the share of that fall which the peak has.
@@ -52,7 +52,7 @@ def parabola_gain(surfaces: Array, peak: Array) -> Array:
 
 
 def without_pixel_locking(offset: Array, gain: Array) -> tuple[Array, Array]:
-    """The shift that a parabola reports as `offset`, and the slope of the report there.
+    """Return the true shift that a parabola reports as `offset`, and the slope of the report there.
 
     The report is exact at zero and at half a pixel, and taken to be cubic between.
     """
@@ -65,7 +65,7 @@ def without_pixel_locking(offset: Array, gain: Array) -> tuple[Array, Array]:
 
 
 def subpixel_peak(surfaces: Array) -> Array:
-    """(2, ...) shift of the maximum from the centre of each surface."""
+    """Return the (2, ...) shift of the maximum from the centre of each surface."""
     peak = highest(surfaces)
     centre = (np.array(surfaces.shape[:2]) - 1) / 2
     return (peak.T - centre).T + parabola_offset(around(surfaces, peak))

@@ -42,24 +42,24 @@ def _count(reference: Array, sensed: Array, top: int, left: int, t1: Single, t2:
 
 
 def noise_counts(reference: Array, sensed: Array, thresholds: NoiseThresholds) -> tuple[Array, Array]:
-    """(shift, shift, 2, row, col) counts per cell of RN pixels and of pixels that are edges in both
-    images, at every full-resolution shift; and the number of pixels looked at.
+    """Count each cell's registration-noise (RN) pixels, and its edges in both images, at every full-resolution shift.
 
-    The arguments are edge magnitudes: of whole cells, and of those grown by `REACH`. Each of the sixteen
-    phases of the level is searched, because whole level pixels would be steps of 4 px.
+    Return those (shift, shift, 2, row, col) counts, and the number of pixels looked at. The arguments are edge
+    magnitudes: of whole cells, and of those grown by `REACH`. Each of the sixteen phases of the level is searched,
+    because whole level pixels would be steps of 4 px.
     """
     core = np.s_[REACH:-REACH, REACH:-REACH]
     whole = SEARCH // FACTOR
     # The same pixels at every shift, or the count would fall wherever the overlap does.
     seen = ndimage.minimum_filter(np.isfinite(sensed), 2 * whole + 1)[core] & np.isfinite(reference)
-    reference, rows, cols = (np.where(seen, reference, np.float32(0)), *(size // CELL for size in reference.shape))
+    reference = np.where(seen, reference, np.float32(0))
+    rows, cols = (size // CELL for size in reference.shape)
     counts = np.zeros((2 * SEARCH + 1, 2 * SEARCH + 1, 2, rows, cols), np.uint16)
     t1 = np.float32(thresholds.t1)
     t2 = np.float32(thresholds.t2)
     for phase in np.ndindex(FACTOR, FACTOR):
-        moved = sample(
-            sensed * np.float32(thresholds.alpha), np.indices(sensed.shape) + np.reshape(phase, (2, 1, 1)) / FACTOR
-        )
+        positions = np.indices(sensed.shape) + np.reshape(phase, (2, 1, 1)) / FACTOR
+        moved = sample(sensed * np.float32(thresholds.alpha), positions)
         for down in range(phase[0], 2 * SEARCH + 1, FACTOR):
             for across in range(phase[1], 2 * SEARCH + 1, FACTOR):
                 top, left = (REACH - whole + shift // FACTOR for shift in (down, across))
@@ -68,7 +68,7 @@ def noise_counts(reference: Array, sensed: Array, thresholds: NoiseThresholds) -
 
 
 def quadtree(noise: Array, pixels: Array, also_split: Callable[[Window], bool] = lambda _: False) -> list[Window]:
-    """Segments, in cells. One is split while its share of RN pixels is at least the scene's."""
+    """Return the segments, as windows of cells. One is split while its share of RN pixels is at least the scene's."""
     scene = Window(0, 0, *noise.shape)
     density = noise.sum() / max(pixels.sum(), 1)
 
@@ -86,22 +86,23 @@ def quadtree(noise: Array, pixels: Array, also_split: Callable[[Window], bool] =
 
 
 def varies_within(counts: Array, segment: Window) -> bool:
-    """Whether the shifts of a segment's cells differ. Equation 7 alone leaves half of any scene undivided,
-    because it compares with the scene's mean, however badly that half is aligned."""
+    """Return whether the shifts of a segment's cells differ.
+
+    Equation 7 compares with the scene's mean, so alone it leaves half of any scene undivided, however badly aligned.
+    """
     cells = [least_noise(counts[..., cell.top, cell.left]) for cell in segment.tiles(1)]
     shifts = np.array([shift for shift, _, status in cells if status == Status.KEPT])
     return len(shifts) > 1 and bool(np.hypot(*shifts.std(axis=0)) > _EVEN_PX)
 
 
 def least_noise(counts: Array) -> tuple[Array, float, Status]:
-    """The sub-pixel shift at a segment's minimum, its depth, and whether it is a match at all.
+    """Return the sub-pixel shift at a segment's minimum, its depth, and whether it is a match at all.
 
     The count also falls where edges stop overlapping at all, which makes false minima. So it is taken
     as a share of the pixels that are edges in both, and a flat minimum, as over water, is no match.
     """
-    noisy, strong = (
-        ndimage.gaussian_filter(counts[..., i].astype(float), _SMOOTHING_PX, mode="nearest") for i in (0, 1)
-    )
+    noisy = ndimage.gaussian_filter(counts[..., 0].astype(float), _SMOOTHING_PX, mode="nearest")
+    strong = ndimage.gaussian_filter(counts[..., 1].astype(float), _SMOOTHING_PX, mode="nearest")
     usual = noisy.sum() / max(strong.sum(), 1)
     surface = (usual * strong - noisy) / np.sqrt(strong * usual * (1 - usual) + 1)  # standard deviations below it
     status = Status.BORDER_PEAK if peaks.on_border(surface, peaks.highest(surface)) else Status.KEPT

@@ -1,4 +1,4 @@
-"""What the default matcher observes: one match in every cell of a lattice, each with its 2 × 2 precision."""
+"""The default matcher's observations: one match in every cell of a lattice, each with its 2 × 2 precision."""
 
 from __future__ import annotations
 
@@ -19,23 +19,23 @@ from coreg_dask.tiepoints.pair import Pair
 
 _STRIP_PIXELS = 128  # rows per call, so that the eight feature planes stay in the cache
 Pass = TypeVar("Pass")
-# Scores are in standard deviations of chance. The best of a few dozen shifts is about 2 by luck alone.
+# Scores are in standard deviations of the null distribution. The best of a few dozen shifts is about 2 by chance.
 CLEAR_SCORE = 5.0
-_LEAST_SCORE = 2.2  # just above that luck
-_LEAST_REGION_SCORE = 2.5  # a mean of 49 cells, which luck keeps near 2
-_LEAST_COMPANY = 0.1  # islands of matches in changed ground are all edge, and must still count
-# The variance of the decoys is 0.5 to 1.5 on most land, and 2 to 20 on swell. Its root would mend one cell's score; the
-# rest of the power is for the neighbours, which a long swell makes lucky together.
+_LEAST_SCORE = 2.2  # just above that
+_LEAST_REGION_SCORE = 2.5  # a mean of 49 cells, which chance keeps near 2
+_LEAST_SUPPORT = 0.1  # islands of matches in changed ground are all edge, and must still count
+# The null variance is 0.5 to 1.5 on most land, and 2 to 20 on swell. Its root would correct one cell's score; the
+# rest of the power is for the neighbours, whose false peaks a long swell correlates.
 _USUAL_NULL_VARIANCE = 1.2
 _NULL_POWER = 0.65
 
 
-class _OfCells(Protocol):
+class _CellArrays(Protocol):
     def arrays(self) -> tuple[Array, ...]:
-        """The last two axes of each are the cells."""
+        """Return the arrays, whose last two axes are the cells."""
 
 
-Found = TypeVar("Found", bound=_OfCells)
+Found = TypeVar("Found", bound=_CellArrays)
 
 
 def _is_empty(pixels: Array) -> bool:
@@ -51,7 +51,7 @@ class CellPass:
     judge: Callable[[CellSums, int], CellMatches] = judge_cells
 
     def read(self, window: Window) -> tuple[Array, Array] | None:
-        """None where either image is empty."""
+        """Read a window of both images; None if either is empty there."""
         if _is_empty(first := self.reference.read(window)[0]) or _is_empty(second := self.sensed.read(window)[0]):
             return None
         return first, second
@@ -79,8 +79,7 @@ class CellPass:
         return CellMatches(*(values[..., 1:-1, 1:-1] for values in self.judge(sums, self.level.cell).arrays()))
 
     def match_apart(self, windows: Sequence[Window]) -> list[CellMatches | None]:
-        """Each without the cells around it. They must be of one shape and in one tile, since they are read and judged
-        at once."""
+        """Match each window without the cells around it. All are read at once, so must share a shape and a tile."""
         wide = [self._pixels_of(window) for window in windows]
         images = zip(windows, read_each(self.reference, wide), read_each(self.sensed, wide), strict=True)
         found = {
@@ -90,16 +89,15 @@ class CellPass:
         }
         if not found:
             return [None] * len(windows)
-        stacked = CellSums(
-            *(np.stack(arrays, axis=-3) for arrays in zip(*(s.arrays() for s in found.values()), strict=True))
-        )
+        columns = zip(*(sums.arrays() for sums in found.values()), strict=True)
+        stacked = CellSums(*(np.stack(arrays, axis=-3) for arrays in columns))
         judged = self.judge(stacked, self.level.cell).arrays()
         matches = {window: CellMatches(*(values[..., n, :, :] for values in judged)) for n, window in enumerate(found)}
         return [matches.get(window) for window in windows]
 
 
 def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass, list[Window]]:
-    """The pass, and its tiles as windows of the cell lattice."""
+    """Return the matching pass of one level, and its tiles as windows of the cell lattice."""
     powers = pair.reference.gradient_power, pair.sensed.gradient_power
     cost = level.factor // OVERVIEW_FACTOR or level.factor
     cells = level.cells(pair.shape)
@@ -111,7 +109,7 @@ def plan_pass(pair: Pair, level: Level, transform: Transform) -> tuple[CellPass,
 
 
 def within(tiles: list[Window], wanted: Array) -> list[Window]:
-    """Of each tile, the part that holds its `wanted` cells."""
+    """Shrink each tile to the box around its `wanted` cells, and drop the tiles that have none."""
     parts = []
     for tile in tiles:
         rows, cols = np.nonzero(wanted[tile.slices])
@@ -129,29 +127,29 @@ def fill_in(whole: Found, windows: Sequence[Window], parts: Sequence[Found | Non
 def match_tiles(
     stage: str, match: Callable[[Pass, Window], Found | None], work: Pass, tiles: list[Window], whole: Found
 ) -> Found:
-    """Fill in what each tile finds."""
+    """Run `match` on every tile, and write the results into `whole`."""
     tiles = in_cache_order(tiles)
     fill_in(whole, tiles, map_tiles(stage, match, work, tiles))
     return whole
 
 
 def match_cells(pair: Pair, work: CellPass, tiles: list[Window], stage: str) -> CellMatches:
-    """Cells in no tile count as masked."""
+    """Match the cells of these tiles; all others count as masked."""
     return match_tiles(stage, CellPass.match, work, tiles, CellMatches.empty(work.level.cells(pair.shape).shape))
 
 
 def least_clear_matches(usable: int) -> float:
-    """How many of so many cells must match clearly for a pair to be more than luck."""
-    # A cell is scored together with its eight neighbours, so luck comes in nines: more than two such patches.
+    """Return how many of the `usable` cells must match clearly for a pair to be more than chance."""
+    # A cell is scored together with its eight neighbours, so false matches come in nines: more than two such patches.
     beyond_chance = min(19, 0.6 * usable)  # in a tiny image, most of its cells
-    # Patches of luck grow in number with the image, yet an island in a full scene of sea must still count.
+    # False patches grow in number with the image, yet an island in a full scene of sea must still count.
     not_vanishing = min(0.03 * usable, 300)
     return max(beyond_chance, not_vanishing, 4)  # three would fit any affine
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`points` has every cell of the level, row by row, masked ones too."""
+    """The matches of one level. `points` has every cell, row by row, masked ones too."""
 
     level: Level
     points: TiePoints
@@ -164,7 +162,6 @@ class Cells:
 
     @property
     def shape(self) -> Shape:
-        """Of the lattice."""
         return self.guess.shape[1], self.guess.shape[2]
 
     @property
@@ -180,17 +177,17 @@ class Cells:
         return self.clearly(Status.KEPT)
 
     def clearly(self, status: Status) -> Array:
-        """The cells that match clearly, and have this status."""
+        """Return which cells match clearly and have this status."""
         return ((self.points.status == status) & (self.points.score >= CLEAR_SCORE)).reshape(self.shape)
 
     def on_the_ground(self) -> Cells:
-        """Only the clear matches there are kept. A weak one was searched so near its guess that it proves little."""
+        """Keep only clear ground points. A weak match was searched so near its guess that it proves little."""
         assert self.is_off_terrain is not None
         points = self.points.rejecting(self.is_off_terrain.ravel(), Status.RAISED)
         return replace(self, points=points.rejecting(points.score < CLEAR_SCORE, Status.WEAK_PEAK))
 
     def updated(self, fresh: Cells, chosen: Array) -> Cells:
-        """With the `chosen` cells of a later pass over the same level."""
+        """Return these cells with the `chosen` ones taken from a later pass over the same level."""
         columns = zip(vars(fresh.points).values(), vars(self.points).values(), strict=True)
         is_off_terrain = self.is_off_terrain
         if is_off_terrain is not None and fresh.is_off_terrain is not None:
@@ -214,34 +211,36 @@ def _regional_mean(values: Array, seen: Array, side: int) -> Array:
 
 
 def _scores_against_chance(matches: CellMatches) -> Array:
-    """Lowered where the decoys show that chance gives more than usual, as on swell and rows of crops."""
+    """Return the scores, lowered where the null distribution is unusually wide, as on swell and rows of crops."""
     null_variance = _regional_mean(matches.null_variance, matches.status != Status.MASKED, 5)
     return matches.score / np.maximum(null_variance / _USUAL_NULL_VARIANCE, 1) ** _NULL_POWER
 
 
 def _after_peak_test(status: Array, scores: Array) -> Array:
-    """A weak peak counts only where the cells around it also beat chance, so that water stays empty and changed
-    ground does not."""
+    """Reject weak peaks unless their region beats chance, so that water stays empty and changed ground does not."""
     seen = status != Status.MASKED
     is_barren = _regional_mean(np.minimum(scores, 6), seen, 7) < _LEAST_REGION_SCORE
     weak = (scores < _LEAST_SCORE) | is_barren & (scores < CLEAR_SCORE)
     return np.where(weak & seen, Status.WEAK_PEAK, status).astype(np.uint8)
 
 
-def _credit(status: Array, scores: Array) -> Array:
-    """The share of its precision that a cell keeps. A weak peak counts a little. So does one at the edge of what
-    matches: its neighbours vouch for it, while its own pixels may be surf, a tide line or a cloud's fringe."""
+def _precision_share(status: Array, scores: Array) -> Array:
+    """Return the share of its precision that each cell keeps.
+
+    A weak peak counts a little. So does one at the edge of what matches: its neighbours support it, while its own
+    pixels may be surf, a tide line or a cloud's fringe.
+    """
     own = np.clip((scores - _LEAST_SCORE) / 3, 0.02, 1)
-    company = _regional_mean(own * (status != Status.WEAK_PEAK), status != Status.MASKED, 3)
-    # Along a straight shore two thirds of a cell's company match, which leaves it a fifth.
-    return own * np.maximum(company**4, _LEAST_COMPANY)
+    support = _regional_mean(own * (status != Status.WEAK_PEAK), status != Status.MASKED, 3)
+    # Along a straight shore two thirds of a cell's neighbourhood matches, which leaves it a fifth.
+    return own * np.maximum(support**4, _LEAST_SUPPORT)
 
 
 def judged_cells(matches: CellMatches, level: Level, centres: Positions, transform: Transform) -> Cells:
-    """Of matches that were searched for around `transform`."""
+    """Test and weigh matches that were searched for around `transform`, and return them as tie points."""
     scores = _scores_against_chance(matches)
     status = _after_peak_test(matches.status, scores)
-    precision = matches.precision * _credit(status, scores)
+    precision = matches.precision * _precision_share(status, scores)
     points = TiePoints.of(centres, transform(centres + matches.offset * level.factor), scores, level.side)
     return Cells(level, replace(points, status=status.ravel()), precision, transform(centres) - centres)
 

@@ -25,14 +25,14 @@ from coreg_dask.tiepoints.refinement import Refined
 
 _REACH_METRES = 40.0  # up or down: above most crowns and roofs, and far below any cloud
 _LEAST_STEPS = 3  # either way, to show a peak
-_BLOCK = 1024  # fixed, since a patch ends at its rim
+_BLOCK = 1024  # fixed, since a patch ends at its border
 _CLUSTER_PX = 1.0  # of the level; the disparities of lone cells scatter by about half of it
 _IN_MASK_SHARE = 0.25  # of a cell, from which on the cloud's edges outweigh the ground's
 
 
 @dataclass(frozen=True)
 class _CloudPass:
-    """The images are on the reference's grid, at the level that is looked at."""
+    """What the tiles of a cloud test share. The images are on the reference's grid, at the tested level."""
 
     own: Raster
     others: tuple[Raster, ...]
@@ -56,17 +56,18 @@ def _look_at_tile(work: _CloudPass, cells: Window) -> tuple[EdgeSums, EdgeSums, 
 def look_for_cloud(
     pair: Pair, side: int, split: Split, level: Level, ground: Refined, rival: Linear | None
 ) -> Array | None:
-    """None if the bright part of the reference (side 0) or of the sensed image (1) is no cloud; else the cells of
-    `level` in which it lies still all the same."""
+    """Return the cells of `level` in which an image's bright part is static; None if that part is no cloud at all.
+
+    `side` is 0 for the reference and 1 for the sensed image.
+    """
     work, tiles = plan_pass(pair, level, ground.field)
     own, others = (work.sensed, [work.reference]) if side else (work.reference, [work.sensed])
     if rival and side:
         others.append(pair.reference.view(level.factor, Chained((ground.field, rival.inverse())), GRADIENT_HALO))
     elif rival:
         others.append(pair.sensed.view(level.factor, rival, GRADIENT_HALO))
-    cells = np.ravel_multi_index(
-        tuple((level.centres(pair.shape) // ground.cells.level.side).astype(int)), ground.cells.shape, "clip"
-    )
+    indexes = (level.centres(pair.shape) // ground.cells.level.side).astype(int)
+    cells = np.ravel_multi_index(tuple(indexes), ground.cells.shape, "clip")
     powers = (work.powers[side], work.powers[1 - side])
     on_ground = InMemory.of(ground.cells.clear.ravel()[cells].astype(np.uint8))
     shared = _CloudPass(own, tuple(others), powers, split, level.cell, on_ground)
@@ -100,7 +101,7 @@ def low_relief(pair: Pair, level: Level, ground: Transform, parallax: Array) -> 
 
 @dataclass(frozen=True, eq=False)
 class Clustered:
-    """`seen`, `matched` and `on_cloud` are lattices of cells."""
+    """Cells clustered by disparity into ground and cloud. `seen`, `matched` and `on_cloud` are lattices of cells."""
 
     seen: Array
     matched: Array
@@ -112,7 +113,7 @@ class Clustered:
 
 
 def cluster_cells(pair: Pair, hidden: Array, level: Level, ground: Transform) -> Clustered:
-    """Match every cell without the cloud masks, of which `hidden` is each cell's share."""
+    """Match every cell without the cloud masks, and cluster the disparities. `hidden` is each cell's masked share."""
     work, tiles = plan_pass(pair, level, ground)
     matches = match_cells(pair, replace(work, judge=lone_cells), tiles, "find clouds")
     matched = (matches.status == Status.KEPT) & (matches.score >= CLEAR_SCORE)

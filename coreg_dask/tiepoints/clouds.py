@@ -30,9 +30,10 @@ from coreg_dask.tiepoints.refinement import Refined, refine
 
 _SURVEY_AREA = 1100**2  # thousands of cells, so that even a small cloud has several
 _APART_PX = 6.0  # two coarse answers that are nearer end at the same field
-_UNTURNED = 0.02  # a coarse search still finds the shift under so much rotation and scale
+_SLIGHT_ROTATION = 0.02  # a coarse search still finds the shift under so much rotation and scale
 _MUCH_MASKED = 0.3  # from here on, the gaps between tie points are wide enough to matter
-# Of how much of the dark part matches at some height. Ground between trees is partly hidden; cloud matches nowhere.
+# The bright part is relief if it matches at some height this share as often as the dark part. Ground between trees is
+# partly occluded; cloud matches nowhere.
 _AS_RELIEF = 0.3
 _LOW_SHARE = 0.4  # of a cell; chance gives under a hundredth
 _MOST_PLOTTED = 5000  # more dots would only hide each other
@@ -60,14 +61,13 @@ def _bright_mask(layer: Layer, split: Split) -> Warped:
 
 
 def _masked(pair: Pair, masks: Masks) -> Pair:
-    reference, sensed = (
-        layer.masking(mask) if mask else layer for layer, mask in zip((pair.reference, pair.sensed), masks, strict=True)
-    )
+    layers = zip((pair.reference, pair.sensed), masks, strict=True)
+    reference, sensed = (layer.masking(mask) if mask else layer for layer, mask in layers)
     return replace(pair, reference=reference, sensed=sensed)
 
 
 def _searched(pair: Pair, *, may_turn: bool = True) -> tuple[Pair, Linear | None]:
-    """The pair with its coarse answer or refusal, so that no method searches again; and that answer."""
+    """Return the pair with its coarse alignment or refusal cached, so no method searches again; and that alignment."""
     try:
         found = coarse_alignment(pair, may_turn=may_turn)
     except RegistrationError as refusal:
@@ -81,9 +81,9 @@ def _are_alike(pair: Pair, one: Linear | None, other: Linear | None) -> bool:
 
 
 def _align_ground(dark: Pair, start: Linear, rival: Linear | None, factor: int) -> _Ground | None:
-    """Down to the level `factor`, and on until it convinces."""
+    """Align the dark part down to the level `factor`, and further until it has enough clear matches."""
     *levels, finest = plan_levels(dark.shape, dark.finest, is_large=dark.is_large)
-    # Narrow gaps between clouds only convince at full resolution. But so does the clouds' own thin fringe, which is
+    # Narrow gaps between clouds only match at full resolution. But so does the clouds' own thin fringe, which is
     # why that is not tried where the dark part seems to lie with the bright one.
     if not dark.is_large and not _are_alike(dark, start, rival):
         levels.append(finest)
@@ -95,28 +95,28 @@ def _align_ground(dark: Pair, start: Linear, rival: Linear | None, factor: int) 
 
 
 def _hidden_share(pair: Pair, masks: Masks, level: Level, ground: Transform) -> Array:
-    """Of each cell, under either mask."""
+    """Return the share of each cell that lies under either mask."""
     placed = [mask.coarser(level.factor) for mask in (masks[0], masks[1] and masks[1].through(ground)) if mask]
     tiles = plan_pass(pair, level, ground)[1]
     return assemble(tiles, map_tiles("find clouds", masked_share, (placed, level.cell), tiles))
 
 
 def _cell_raster(cells: Array, level: Level, grid: Grid, steps: Sequence[Transform] = ()) -> Warped:
-    """A lattice of flags on `grid`, from whose positions `steps` lead to the pair's."""
+    """Return a lattice of flags as a raster on `grid`, from whose positions `steps` lead to the pair's."""
     to_cells = Linear.from_level(level.side).inverse()
     return Warped(InMemory.of(cells.astype(np.uint8)), grid, (*steps, to_cells), resampling="nearest")
 
 
 def _without_cells(mask: Warped, cells: Array, pair: Pair, side: int, level: Level, ground: _Ground) -> Warped:
-    """The mask of the reference (side 0) or of the sensed image (1), without these cells."""
+    """Clear these cells from the mask of the reference (side 0) or of the sensed image (1)."""
     to_pair: list[Transform] = [(pair.reference, pair.sensed)[side].to_overview.inverse()]
     if side:
         to_pair.append(Undone(ground.state.field))
     return replace(mask, source=Masked(mask.source, _cell_raster(cells, level, mask.source.grid, to_pair)))
 
 
-def _proven(pair: Pair, side: int, split: Split, level: Level, ground: _Ground) -> Warped | None:
-    """The mask of one image's clouds, which spares the bright patches that lie still; None if it has no cloud."""
+def _confirmed_mask(pair: Pair, side: int, split: Split, level: Level, ground: _Ground) -> Warped | None:
+    """Return the mask of one image's clouds, without the bright patches that are static; None if it has no cloud."""
     still = look_for_cloud(pair, side, split, level, ground.state, ground.rival) if split.likeness else None
     if still is None:
         return None
@@ -130,9 +130,8 @@ def _without_relief(pair: Pair, masks: Masks, level: Level, ground: _Ground, par
     bright, dark = (np.average(low, weights=share * inside + 1e-9) for share in (hidden, 1 - hidden))
     if bright > _AS_RELIEF * dark:
         return [None, None]
-    return [
-        mask and _without_cells(mask, low > _LOW_SHARE, pair, side, level, ground) for side, mask in enumerate(masks)
-    ]
+    is_low = low > _LOW_SHARE
+    return [mask and _without_cells(mask, is_low, pair, side, level, ground) for side, mask in enumerate(masks)]
 
 
 def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudFindings:
@@ -148,9 +147,8 @@ def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudF
         "cloud_points_outside_mask": found.outside_mask,
     }
     step = max(found.disparities.shape[1] // _MOST_PLOTTED, 1)
-    pictures = CloudPictures(
-        kept_out.astype(np.float32), found.disparities[:, ::step], found.on_cloud[found.matched][::step]
-    )
+    on_cloud = found.on_cloud[found.matched]
+    pictures = CloudPictures(kept_out.astype(np.float32), found.disparities[:, ::step], on_cloud[::step])
     warnings = []
     if share > _MUCH_MASKED:
         warnings.append(
@@ -163,7 +161,7 @@ def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudF
 
 
 def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) -> CloudFindings:
-    """With `mode` on, the user has said that the bright patches are cloud, and no evidence is asked for.
+    """Mask the clouds of a pair. With `mode` on, all bright patches count as cloud without any evidence.
 
     `parallax` is that of two raw views, in pixels for each metre of height.
     """
@@ -178,8 +176,8 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
     if not any(masks):
         return CloudFindings(pair)
     cloudless, by_all = _searched(pair)
-    # Cloud moves without turning, and the search for a turn takes seconds.
-    may_turn = by_all is None or np.abs(by_all.matrix - np.eye(2)).max() > _UNTURNED
+    # Cloud moves without rotating, and the search for a rotation takes seconds.
+    may_turn = by_all is None or np.abs(by_all.matrix - np.eye(2)).max() > _SLIGHT_ROTATION
     dark, by_dark = _searched(_masked(pair, masks), may_turn=may_turn)
     # Many a cloudless scene looks like thin cloud, so that is only looked into where it could mislead.
     is_thin = max(split.likeness for split in splits) == Likeness.THIN
@@ -196,7 +194,9 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
         splits = [replace(split, likeness=Likeness.THICK) if split.likeness else split for split in splits]
         cloudless = replace(pair, coarse=ground.start)
     if mode == "auto":
-        masks = together(*(partial(_proven, pair, side, split, level, ground) for side, split in enumerate(splits)))
+        masks = together(
+            *(partial(_confirmed_mask, pair, side, split, level, ground) for side, split in enumerate(splits))
+        )
         if any(masks) and parallax is not None and parallax.any():
             masks = _without_relief(pair, masks, level, ground, parallax)
     return _findings(pair, masks, level, ground) if any(masks) else CloudFindings(cloudless)

@@ -32,14 +32,14 @@ def _search(reference: Raster, sensed: Raster, extent: Window, reach: int, may_t
 
 
 def _evidence(cells: Cells) -> float:
-    """By how much the cells' peaks beat chance, in a measure that does not favour a large overlap much."""
+    """Return by how much the cells' peaks beat chance, in a measure that hardly favours a large overlap."""
     points = cells.points
     excess = np.maximum(points.score[points.kept] - (CLEAR_SCORE - 1), 0).sum()
     return float(excess / (np.count_nonzero(points.status != Status.MASKED) + 20))
 
 
 def _best_of(pair: Pair, candidates: list[Linear], factor: int) -> Linear:
-    """Street grids and fields match at many shifts. In finer detail only the true one stands out."""
+    """Choose among candidates on a finer level, since street grids and fields match at many shifts on a coarse one."""
     level = Level(max(factor // 2, pair.finest), 16, 3)
     centre = pair.grid.window.centre
     ends = np.array([candidate(centre) for candidate in candidates])

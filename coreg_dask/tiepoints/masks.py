@@ -24,15 +24,13 @@ from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read
 from coreg_dask.sensors.crops import step_between
 from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR
 
-_USUAL_RELIEF_SHIFT = (
-    0.25  # metres for each metre of height, as at 14°. Allowing for more would leave no street in a city.
-)
+_USUAL_RELIEF_SHIFT = 0.25  # metres a metre of height, as at 14° off nadir; more would leave no street in a city
 _TALLEST_METRES = 100.0  # taller roofs lie too far from their place to be matched
 
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
-    """1 on every pixel that the polygons touch. Their coordinates are (col, row) array positions."""
+    """A raster of 1 on every pixel that the polygons touch. Their coordinates are (col, row) array positions."""
 
     grid: Grid
     geometries: Array
@@ -68,7 +66,7 @@ def _polygons(path: str, grid: Grid) -> Warped:
 
 @dataclass(frozen=True)
 class Roofs:
-    """1 wherever one of the buildings may show, whichever way it leans."""
+    """A raster of 1 wherever a building may show, whatever the direction of its relief displacement."""
 
     buildings: Buildings
 
@@ -96,7 +94,7 @@ def roof_mask(buildings: Buildings) -> Warped:
 
 
 def masked_share(shared: tuple[Sequence[Raster], int], cells: Window) -> Array:
-    """Of each cell of so many pixels, under any of the masks."""
+    """Return the share of each cell that lies under any mask. `shared` is the masks and a cell's side in pixels."""
     masks, cell = shared
     hidden = np.logical_or.reduce([mask.read(cells.finer(cell)) > 0 for mask in masks])
     return block_mean(hidden.astype(np.float32), cell)[0]
@@ -112,7 +110,7 @@ def _on_the_map(mask: Raster, grid: Grid, path: str) -> Warped:
 
 
 def open_own_mask(path: str, grid: Grid, scene: str) -> Warped:
-    """On the `grid` of one scene, which may be raw."""
+    """Open one scene's mask on that scene's `grid`, which may be raw."""
     if is_polygons(path):
         return _polygons(path, grid)
     mask = open_mask_raster(path)
@@ -128,7 +126,7 @@ def open_own_mask(path: str, grid: Grid, scene: str) -> Warped:
 
 
 def open_mask(path: str, grid: Grid) -> Warped:
-    """Positive where matching must not look."""
+    """Open a mask on the reference's `grid`. It is positive where matching must not look."""
     path = locations.resolve(path)
     if is_polygons(path):
         return _polygons(path, grid)

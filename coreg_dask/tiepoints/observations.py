@@ -1,4 +1,4 @@
-"""Observations: all that matching found on one link between two images. No model is fitted in them."""
+"""All that matching found in one pair of images, before any model is fitted."""
 
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -50,9 +50,9 @@ class Overviews:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Positions count from the corner of `region`, a window of the job's grid.
+    """The matches of one pair. Positions count from the corner of `region`, a window of the job's grid.
 
-    Every method has `cells`. They are the default's answer. For the others, they are the witness to their `matches`.
+    Every method has `cells`. They are the default method's result, and a check on the `matches` of the others.
     """
 
     REVISION: ClassVar[int] = 4
@@ -69,7 +69,7 @@ class Observations:
     subsampling: Subsampling | None = None  # if only some of the cells were matched
 
     def on_the_overlap(self, points: TiePoints) -> TiePoints:
-        """Of a lattice of cells, leaves out those that lie beside either image, or were not needed."""
+        """Return a lattice of cells' points without the masked ones that lie outside the overlap or were skipped."""
         return points[(points.status != Status.MASKED) | self.overlap(points.reference) & self.cells.tried.ravel()]
 
     def with_cloud_points(self, points: TiePoints) -> TiePoints:

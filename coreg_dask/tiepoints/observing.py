@@ -30,7 +30,7 @@ from coreg_dask.tiepoints.stereo_pass import Stereo
 
 _ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
 _MOST_MARGIN = 256  # around a footprint; further out, the correction could only be extrapolated
-_CHECK_AREA = 400**2  # some 600 cells: enough to vouch for a field, at a small part of the cost of any method
+_CHECK_AREA = 400**2  # some 600 cells: enough to check a field, at a small part of the cost of any method
 _THUMBNAIL_AREA = 800**2  # more than a figure of the report can show
 
 
@@ -42,13 +42,13 @@ class Reference:
 
 
 def region_of(footprint: Window, whole: Window) -> Window:
-    """The part of the reference's grid on which an image is matched."""
+    """Return the part of the reference's grid on which an image is matched."""
     margin = min(search_reach((footprint & whole).shape), _MOST_MARGIN)
     return (footprint.grown(margin) & whole).coarser(_ANCHOR).finer(_ANCHOR) & whole
 
 
 def searched_part(footprint: Window, whole: Window) -> Window:
-    """Of an image's footprint: what a search from its region can reach."""
+    """Return the part of an image's footprint that a search from its region can reach."""
     return footprint & region_of(footprint, whole).grown(search_reach((footprint & whole).shape))
 
 
@@ -69,7 +69,7 @@ def prepare_reference(
     *,
     is_sensed_too: bool = False,
 ) -> Reference:
-    """For the images that have these `footprints` on its grid. Any `buildings` are kept out of the matching.
+    """Build the reference's pyramid under these `footprints`, and open its masks. Any `buildings` are masked too.
 
     If it `is_sensed_too`, its one footprint is its own, and the pyramid covers that as far as any search can reach.
     """
@@ -86,7 +86,7 @@ def prepare_reference(
 
 
 def _pixel_size(image: Warped, region: Window) -> float:
-    """Of the image's own pixels, in those of the grid."""
+    """Return the image's GSD, in pixels of the grid."""
     corner, down, across = image.planned_positions(region.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
     return 1 / max(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
 
@@ -117,13 +117,12 @@ def _pair(
             raise RegistrationError(
                 f"{name} has only nodata where the two overlap; check their nodata values and masks"
             )
-    return Pair(
-        workspace, layers[0], layers[1], finest=_finest_level(layers[0], layers[1], _pixel_size(sensed.image, region))
-    )
+    finest = _finest_level(layers[0], layers[1], _pixel_size(sensed.image, region))
+    return Pair(workspace, layers[0], layers[1], finest=finest)
 
 
 def _masked(pair: Pair, masks: dict[str, Warped]) -> tuple[Pair, list[str]]:
-    """With a warning for each mask that does nothing."""
+    """Apply the masks to the pair, and return a warning for each that masks nothing."""
     notes = []
     levels = [mask.coarser(OVERVIEW_FACTOR) for mask in masks.values()]
     samples = [sample_scene(pair.workspace, [level], level.grid.window) for level in levels]
@@ -137,7 +136,7 @@ def _masked(pair: Pair, masks: dict[str, Warped]) -> tuple[Pair, list[str]]:
 
 
 def _check_cells(pair: Pair, matches: Matches, settings: Settings) -> Cells:
-    """The default matcher's cells, searched for where another method's points lead."""
+    """Check another method's points by matching the default cells around them; refuse if too few match clearly."""
     guide = fit_model(matches.points, matches.weights, settings.model or METHODS[settings.method].model, pair.shape)
     factor = max(min(level_for(pair.shape, _CHECK_AREA), OVERVIEW_FACTOR), pair.finest)
     cells = measure(pair, Level(factor, 16, 3), guide.field)
@@ -167,9 +166,10 @@ def observe(
     stereo: Stereo | None = None,
     pyramid: Pyramid | None = None,
 ) -> Observations:
-    """`landmarks` are point pairs that the user picked, on the job's grid. With `stereo`, heights are told apart.
+    """Match one image to the reference. With `stereo`, ground points are told from off-terrain ones.
 
-    The `pyramid` of the sensed image is made here, unless several links share one.
+    `landmarks` are point pairs that the user picked, on the job's grid. The `pyramid` of the sensed image is made here,
+    unless several pairs share one.
     """
     whole = reference.pyramid.gray.grid.window
     if not (sensed.footprint & whole).area:
@@ -188,19 +188,14 @@ def observe(
         found, subsampling = match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
     else:
         found = METHODS[settings.method].match(clear.pair, settings)
-    if isinstance(found, Cells):
-        cells = found
-        matches = None
-    else:
-        cells = _check_cells(clear.pair, found, settings)
-        matches = found
+    cells = found if isinstance(found, Cells) else _check_cells(clear.pair, found, settings)
     return Observations(
         method=settings.method,
         region=region,
         reach=search_reach(pair.shape),
         overlap=pair.overlap,
         cells=cells,
-        matches=matches,
+        matches=None if isinstance(found, Cells) else found,
         clouds=clear.clouds,
         overviews=overviews,
         warnings=[*notes, *clear.warnings],

@@ -22,7 +22,7 @@ COARSE_FACTOR = 16  # a large image has this level too, or each of some six coar
 
 
 def to_level(extent: Window, factor: int) -> Linear:
-    """From positions on a grid to those of a level that starts at the corner of `extent`."""
+    """Return the transform from positions on a grid to those of a level that starts at the corner of `extent`."""
     return Linear.from_level(factor).inverse() @ Linear.shift(-extent.top, -extent.left)
 
 
@@ -33,7 +33,7 @@ def _chunks(level: Raster, extent: Window, factor: int, wanted: Sequence[Window]
 
 @dataclass(frozen=True)
 class Pyramid:
-    """Of one band. Windows count the pixels of its grid."""
+    """One band and its stored overviews. Windows count the pixels of its grid."""
 
     gray: Warped
     extent: Window
@@ -99,7 +99,7 @@ class Layer:
 
     @classmethod
     def of(cls, workspace: Workspace, pyramid: Pyramid, region: Window, part: Window) -> Layer:
-        """The pair's grid is a `region` of the pyramid's. Only a `part` of that grid has an overview."""
+        """Return the layer on a `region` of the pyramid's grid. Only a `part` of that grid has an overview."""
         gray = pyramid.gray.cropped(region)
         stored = pyramid.overview_of(part)
         extent = part.moved(*-region.origin).coarser(OVERVIEW_FACTOR).finer(OVERVIEW_FACTOR)
@@ -118,14 +118,14 @@ class Layer:
 
     @property
     def to_overview(self) -> Linear:
-        """From the pair's positions to those of the stored overview."""
+        """The transform from the pair's positions to those of the stored overview."""
         return to_level(self.extent, OVERVIEW_FACTOR)
 
     def masking(self, mask: Warped) -> Layer:
         return replace(self, masks=(*self.masks, mask))
 
     def view(self, factor: int, transform: Transform | None = None, continued: int = 0) -> Raster:
-        """The level reduced `factor` times, moved by a full-resolution transform; NaN where masked.
+        """Return the level reduced `factor` times, moved by a full-resolution transform; NaN where masked.
 
         It is `continued` so many pixels into its nodata, but never into a mask.
         """
@@ -172,7 +172,7 @@ class Pair:
         return Overlap(*(Coverage(layer.extent, np.isfinite(layer.samples)) for layer in (self.reference, self.sensed)))
 
     def views(self, factor: int, transform: Transform | None = None) -> tuple[Raster, Raster]:
-        """Both images on one level. If `transform` is right, the two views line up.
+        """Return both images on one level. If `transform` is right, the two views line up.
 
         A match at level position p with offset d is, at full resolution, the reference position
         `up(p)` and the sensed position `transform(up(p + d))`, where `up = Linear.from_level(factor)`.
@@ -180,5 +180,5 @@ class Pair:
         return self.reference.view(factor), self.sensed.view(factor, transform)
 
     def gradient_views(self, factor: int, transform: Transform | None = None) -> tuple[Raster, Raster]:
-        """As `views`, but with a gradient on every pixel that has a value, however narrow the strips between gaps."""
+        """Return `views` continued into nodata, so that every valid pixel has a gradient, even between close gaps."""
         return self.reference.view(factor, None, GRADIENT_HALO), self.sensed.view(factor, transform, GRADIENT_HALO)

@@ -1,4 +1,4 @@
-"""Tie points as pairs of rays, which is what they say whatever the heights were that the images were placed on."""
+"""Tie points as pairs of rays, which do not depend on the DEM that the images were placed on."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from coreg_dask.imaging.lattice import field_over
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.tiepoints.cells import Cells
 
-# `first` is where the first image shows it, and `height` the given terrain there. `offset` leads from there to the
-# second image's ray at that same height. It is the difference of the two pointings, plus the parallax of what is
-# really there above `height`.
+# `first` is where the first image shows the point, and `height` the input DEM there. `offset` leads from there to the
+# second image's ray at that same height. It is the difference of the two attitude corrections, plus the parallax of the
+# point's true height above `height`.
 TIE = np.dtype(
     [
         *((name, np.float32, 2) for name in ("first", "offset", "first_raw", "second_raw")),
@@ -25,22 +25,20 @@ TIE = np.dtype(
         ("is_off_terrain", bool),
     ]
 )
-# on a slope of 45°, each step halves the miss
-_RAY_STEPS = 12
-_MET_METRES = 0.01
+_RAY_STEPS = 12  # on a slope of 45°, each step halves the residual
+_CONVERGED_METRES = 0.01  # the residual at which a ray has met the DEM
 _LINEAR_METRES = 200.0  # over so much, one projection is linear in another to a millimetre
 _WORTH_A_LATTICE = 4  # points for each of its nodes; projecting one takes as long as interpolating ten
 _LEAST_TIES = 30
 _LEAST_RELIEF = 15.0  # standard deviation; the false bumps of a surface model are lower
-# of parallax; two RPCs often differ by less than the second
-_LEAST_RELIEF_PX = 3.0
-_LEAST_OFFSET_PX = 40.0
+_LEAST_RELIEF_PX = 3.0  # of parallax
+_LEAST_OFFSET_PX = 40.0  # two RPCs often differ by less
 _TOLERANCE = 0.2  # of what feet would cause
 
 
 @dataclass(frozen=True)
 class InputDem:
-    """The terrain that the images were placed on, by positions on the job's grid."""
+    """The DEM that the images were placed on, looked up by positions on the job's grid."""
 
     terrain: Terrain
     grid: Grid
@@ -67,45 +65,45 @@ class InputDem:
         return max(int(_LINEAR_METRES / self.pixel_metres), 1)
 
     def at_hand(self, window: Window) -> InputDem:
-        """For a window that is asked about many times. Beyond it, the heights are wrong."""
+        """Return the DEM with one window loaded, for many look-ups. Beyond that window, its heights are wrong."""
         if self.terrain.low == self.terrain.high:
             return self
         return replace(self, terrain=self.terrain.around(self.grid.to_world(window.lattice(5)), self.grid.crs or ""))
 
     def unevenness(self, positions: Positions, reach: Array) -> Array:
-        """Metres by which the heights within `reach` pixels depart from a plane."""
+        """Return the metres by which the heights within `reach` pixels depart from a plane."""
         here = self(positions)
         moves = (np.multiply.outer(move, reach) for move in ((1, 1), (1, -1)))
         return np.maximum(*(np.abs(self(positions + move) + self(positions - move) - 2 * here) for move in moves)) / 2
 
     def along_rays(self, positions: Positions, heights: Array, relief_shift: Array) -> Positions:
-        """Where the rays that pass through these positions at these heights meet it."""
+        """Intersect the DEM with the rays that pass through these positions at these heights."""
         starts = positions.reshape(2, -1)
         relief_shifts = relief_shift.reshape(2, -1)
         levels = heights.reshape(-1)
         drop = np.zeros(levels.size)
         gain = np.ones(levels.size)
         before = np.zeros(levels.size)
-        going = np.arange(levels.size)
+        active = np.arange(levels.size)
         for _ in range(_RAY_STEPS):
-            above = levels[going] - drop[going] - self(starts[:, going] + relief_shifts[:, going] * drop[going])
-            gain[going[above * before < -0.3 * before**2]] /= 2  # it swings where the ground is steep
-            drop[going] += gain[going] * above
-            is_far = np.abs(above) >= _MET_METRES
-            going = going[is_far]
+            above = levels[active] - drop[active] - self(starts[:, active] + relief_shifts[:, active] * drop[active])
+            gain[active[above * before < -0.3 * before**2]] /= 2  # damp the oscillation where the ground is steep
+            drop[active] += gain[active] * above
+            is_far = np.abs(above) >= _CONVERGED_METRES
+            active = active[is_far]
             before = above[is_far]
-            if not going.size:
+            if not active.size:
                 break
         return positions + relief_shift * drop.reshape(heights.shape)
 
 
 def weights_of(cells: Cells) -> Array:
-    """(3, n) inverse covariances of the cells' points, in pixels of the grid."""
+    """Return the (3, n) inverse covariances of the cells' points, in pixels of the grid."""
     return Prior().weights(cells.precision).reshape(3, -1) / cells.level.factor**2
 
 
 def ray_offsets(starts: Positions, ends: Positions, climb: Array, second: ViewGeometry) -> Array:
-    """From `starts` to the `second` image's rays through `ends`, at the height of the starts, `climb` metres lower."""
+    """Return the offsets from `starts` to the `second` image's rays through `ends`, `climb` metres below the ends."""
     return ends - starts + second.relief_displacement(ends) * climb
 
 
@@ -116,25 +114,26 @@ def ties_of(
     view_geometries: tuple[ViewGeometry, ViewGeometry],
     dem: InputDem,
 ) -> Array:
-    """`points` are on the job's grid."""
+    """Return points on the job's grid as an array of `TIE`."""
     ties = np.empty(len(points), TIE)
-    first, second = (dem(points.reference), dem(points.sensed))
+    first_heights = dem(points.reference)
+    second_heights = dem(points.sensed)
     if dem.terrain.has_walls:  # a window across one was placed on two heights, and its match fits neither
         for ends, view_geometry in zip((points.reference, points.sensed), view_geometries, strict=True):
             blur = dem.unevenness(ends, points.size / 2) * np.hypot(*view_geometry.relief_displacement(ends))
             weights = tensors.with_scatter(weights, blur**2)
     ties["first"] = points.reference.T
-    ties["height"] = first
+    ties["height"] = first_heights
     ties["weights"] = weights.T
     ties["is_off_terrain"] = is_off_terrain
-    ties["offset"] = ray_offsets(points.reference, points.sensed, second - first, view_geometries[1]).T
-    ties["first_raw"] = view_geometries[0].raw_positions(points.reference, first).T
-    ties["second_raw"] = view_geometries[1].raw_positions(points.sensed, second).T
+    ties["offset"] = ray_offsets(points.reference, points.sensed, second_heights - first_heights, view_geometries[1]).T
+    ties["first_raw"] = view_geometries[0].raw_positions(points.reference, first_heights).T
+    ties["second_raw"] = view_geometries[1].raw_positions(points.sensed, second_heights).T
     return ties
 
 
 def _spread(values: Array) -> float:
-    """Of heights, or of (2, n) vectors."""
+    """Return a robust standard deviation of heights, or of (2, n) vectors."""
     return float(np.linalg.norm(np.ptp(np.quantile(values, [0.16, 0.84], axis=-1), axis=0)) / 2)
 
 
@@ -148,13 +147,13 @@ def check_height_unit(ties: Array, view_geometries: tuple[ViewGeometry, ViewGeom
     offsets = ties["offset"].T
     if_feet = (FOOT - 1) * ties["height"] * parallax
     if _spread(ties["height"]) >= _LEAST_RELIEF and _spread(if_feet) >= _LEAST_RELIEF_PX:
-        # The pointings only add a constant.
-        expected, left = (_spread(values) for values in (if_feet, offsets - if_feet))
+        # The attitude errors only add a constant.
+        expected, residual = (_spread(values) for values in (if_feet, offsets - if_feet))
     else:
-        expected, left = (float(np.hypot(*np.median(values, axis=1))) for values in (if_feet, offsets - if_feet))
+        expected, residual = (float(np.hypot(*np.median(values, axis=1))) for values in (if_feet, offsets - if_feet))
         if expected < _LEAST_OFFSET_PX:
             return
-    if left <= _TOLERANCE * expected:
+    if residual <= _TOLERANCE * expected:
         raise InputError(
             "The scenes see ground 3.3 times lower than the heights that were given, so those are feet; "
             "add --dem-unit ft, or --dem-unit m if they are not."

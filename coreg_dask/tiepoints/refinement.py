@@ -16,7 +16,7 @@ from coreg_dask.tiepoints.levels import Level
 from coreg_dask.tiepoints.pair import Pair
 
 _SETTLED_PX = 0.6  # within about half a pixel, a second match would find the same peak
-# of learning the smoothness; a guide need only be within the next search
+# Rounds of estimating the smoothness; a guide need only be within the next search
 _GUIDING_ROUNDS = 2
 _FINAL_ROUNDS = 4
 
@@ -32,7 +32,7 @@ class Refined:
     blocks: tuple[Kriged, ...]
 
     def learnt_weights(self) -> Array:
-        """The cells' precision, as the fit has learnt to read it."""
+        """Return the cells' weights: their precision, calibrated by the prior that the fit has estimated."""
         windows = plan_blocks(self.cells.shape)
         precision = self.cells.precision
         parts = [block.prior.weights(precision[:, *w.slices]) for w, block in zip(windows, self.blocks, strict=True)]
@@ -47,7 +47,7 @@ class CellFit:
 
 
 def _as_field(values: Array, level: Level, shape: Shape) -> Field:
-    """Cubic interpolation from the cells' centres to a lattice twice as fine."""
+    """Interpolate cubically from the cells' centres to a lattice twice as fine."""
     step = level.side // 2
     pad = 3
     padded = np.pad(values, ((0, 0), (pad, pad), (pad, pad)), mode="reflect", reflect_type="odd")
@@ -65,17 +65,12 @@ def fit_cells(cells: Cells, weightings: Sequence[Array], priors: Sequence[Prior]
     trends = [fit_trend(values, cells.precision, robust_weights, level.side) for robust_weights in weightings]
     blocks = []
     for trend, robust_weights in zip(trends, weightings, strict=True):
-        relative = (values - trend) / level.factor
-        precision = cells.precision * (robust_weights > 0)
-        relative, precision, robust_weights = (
-            layer.astype(np.float32) for layer in (relative, precision, robust_weights)
-        )
+        relative = ((values - trend) / level.factor).astype(np.float32)
+        precision = (cells.precision * (robust_weights > 0)).astype(np.float32)
+        weights = robust_weights.astype(np.float32)
         for window, prior in zip(windows, priors or [Prior()] * len(windows), strict=True):
-            blocks.append(
-                KrigingBlock(
-                    relative[:, *window.slices], precision[:, *window.slices], robust_weights[window.slices], prior
-                )
-            )
+            part = window.slices
+            blocks.append(KrigingBlock(relative[:, *part], precision[:, *part], weights[part], prior))
     kriged = iter(map_tiles("fit the field", fit_block, rounds, blocks))
     fits = []
     for trend in trends:
@@ -86,7 +81,7 @@ def fit_cells(cells: Cells, weightings: Sequence[Array], priors: Sequence[Prior]
 
 
 def fit_field(cells: Cells, shape: Shape, *, final: bool = True) -> Refined | None:
-    """Over an image of `shape`. None if the cells, or those that the fit does not outvote, do not convince."""
+    """Fit a field over an image of `shape`; None if too few cells match clearly, before or after outlier rejection."""
     if not cells.convince():
         return None
     level = cells.level
@@ -94,9 +89,9 @@ def fit_field(cells: Cells, shape: Shape, *, final: bool = True) -> Refined | No
     residual = np.hypot(*(cells.points.displacement.reshape(cells.guess.shape) - cells.guess)) / level.factor
     robust_weights = kept * robust_weight(residual**2, half_at=(2 * np.median(residual[kept]) + 0.3) ** 2)
     rounds = _FINAL_ROUNDS if final else _GUIDING_ROUNDS
-    (fit,) = fit_cells(
-        cells, [robust_weights], cells.priors, rounds if cells.is_rematched else rounds - _GUIDING_ROUNDS
-    )
+    if not cells.is_rematched:
+        rounds -= _GUIDING_ROUNDS
+    (fit,) = fit_cells(cells, [robust_weights], cells.priors, rounds)
     judged = replace(cells, points=cells.points.rejecting(fit.outvoted.ravel(), Status.NEIGHBOURS))
     if not judged.convince():
         return None
@@ -110,7 +105,7 @@ def refine(pair: Pair, level: Level, transform: Transform, *, final: bool = Fals
 
 
 def settle(pair: Pair, state: Refined) -> Cells:
-    """Match the last level again, now near a zero offset, where a peak has no pull toward whole pixels.
+    """Match the last level again, now near a zero offset, where peaks are free of pixel locking.
 
     In a large scene that is only done where the field still moved.
     """

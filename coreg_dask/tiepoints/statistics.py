@@ -30,7 +30,7 @@ def matched_band(image: Raster) -> Gray:
 def sample_scene(
     workspace: Workspace, rasters: Sequence[Raster], window: Window, measure: Measure = np.asarray, halo: int = 0
 ) -> Array:
-    """(channel, row, col) of `measure`, applied to the rasters' stacked bands, at every n-th pixel."""
+    """Apply `measure` to the rasters' stacked bands, and return every n-th pixel of it as (channel, row, col)."""
     stride = max(int(np.sqrt(window.area / _SAMPLES)), 1)
     tiles = workspace.tiles(window, stride, factor=2)
     parts = map_tiles("statistics", _sample_tile, (rasters, measure, halo, stride), tiles)

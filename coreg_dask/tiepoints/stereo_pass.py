@@ -1,4 +1,4 @@
-"""One pass over two views of a place: sweep, tell ground from roofs, and match each cell on one of the two."""
+"""One pass over a stereo pair: search disparities, tell ground from roofs, and match each cell on one of the two."""
 
 from __future__ import annotations
 
@@ -22,24 +22,23 @@ from coreg_dask.tiepoints.levels import STEREO_HALO
 from coreg_dask.tiepoints.rays import InputDem, ray_offsets
 
 BLOCK = 1024  # pixels of a level. It is fixed, since what counts as ground depends on what is in sight.
-# around the ground as the level before has found it
+# The heights that are searched, around the ground that the level before has found.
 _DEEPEST_METRES = 20.0
 _TALLEST_METRES = 50.0
-# at least enough to show a peak, and at most what a block can afford
+# The same in steps: at least enough to show a peak, and at most what a block can afford
 _STEPS_DOWN = (4, 28)
 _STEPS_UP = (4, 44)
-# either way, on the first level
-_RELIEF_METRES = 2000.0
+_RELIEF_METRES = 2000.0  # searched either way on the first level
 _MOST_RELIEF_STEPS = 60
-_LEAST_GROUND_SHARE = 0.18  # of a cell: three spots of sixteen, which is just enough to match
-_SHADED_BLOCKS = 3  # an unclear spot so near a roof is wall or hidden ground; further off, it is faint ground
-_LARGEST_MAPPED_METRES = 8.0  # under larger spots, a city is one footprint
+_LEAST_GROUND_SHARE = 0.18  # of a cell: three match blocks of sixteen, which is just enough to match
+_OCCLUDED_BLOCKS = 3  # an unclear match block so near a roof is wall or occlusion; further off, it is faint ground
+_LARGEST_MAPPED_METRES = 8.0  # under larger match blocks, a city is one footprint
 _LEAST_PARALLAX = 1e-3  # pixels a metre; it only keeps two views from one direction from dividing by zero
 
 
 @dataclass(frozen=True)
 class Stereo:
-    """What the cameras and the map say of a link. Its pair's positions count from `origin` on the job's grid."""
+    """The view geometries, DEM and buildings of a pair, whose positions count from `origin` on the job's grid."""
 
     first: ViewGeometry
     second: ViewGeometry
@@ -56,12 +55,12 @@ class Stereo:
         return self.first.relief_displacement(on_grid), self.second.relief_displacement(on_grid)
 
     def parallax(self, position: Positions) -> Array:
-        """Pixels by which a point moves between the two, for each metre that it rises."""
+        """Return the pixels by which a point moves between the two views, for each metre of height."""
         first, second = self.relief_shifts(position)
         return second - first
 
     def direction(self, position: Positions) -> Array:
-        """Of the parallax, as a unit vector. Any will do where there is none."""
+        """Return the epipolar direction as a unit vector; an arbitrary one where there is no parallax."""
         down, across = self.parallax(position)
         angle = np.arctan2(across, down)
         return np.stack([np.cos(angle), np.sin(angle)])
@@ -69,7 +68,7 @@ class Stereo:
 
 @dataclass(frozen=True, eq=False)
 class StereoMatches:
-    """The last two axes are the cells."""
+    """The cell matches of a stereo pass, on the ground or off-terrain. The last two axes are the cells."""
 
     matches: CellMatches
     centres: Array  # (2, ...) of the pixels that were matched, from the cell's own centre
@@ -103,7 +102,7 @@ class StereoPass:
     is_first: bool
 
     def _built(self, window: Window) -> Array:
-        """The spots in which the first image shows one of the map's buildings."""
+        """Return the match blocks in which the first image shows one of the map's buildings."""
         buildings = self.stereo.buildings
         side = MATCH_BLOCK * self.cells.level.factor
         blocks = window.coarser(MATCH_BLOCK)
@@ -114,39 +113,32 @@ class StereoPass:
         return leaning(replace(buildings, grid=grid).read(blocks)[0], relief_shift / side)
 
     def _guided(self, window: Window, direction: Array) -> tuple[Array, Array]:
-        """At each spot: the given height, and the level's pixels of parallax that the guide has above it."""
+        """Return each match block's input DEM height, and the guide's parallax above it in the level's pixels."""
         factor = self.cells.level.factor
         rows, cols = window.coarser(MATCH_BLOCK).shape
         places = Linear.from_level(4 * MATCH_BLOCK * factor)(window.coarser(4 * MATCH_BLOCK).positions())
         starts, ends = (Linear.shift(*self.stereo.origin)(p) for p in (places, self.guide(places)))
         dem, at_ends = self.stereo.dem(np.stack([starts, ends], axis=1))
         offsets = ray_offsets(starts, ends, at_ends - dem, self.stereo.second)
-        along = np.tensordot(direction, offsets, 1) / factor
-        dem, along = (
-            cv2.resize(layer.astype(np.float32), (cols, rows), interpolation=cv2.INTER_CUBIC) for layer in (dem, along)
-        )
-        return dem, along - np.median(along)
+        parallax = np.tensordot(direction, offsets, 1) / factor
+        dem = cv2.resize(dem.astype(np.float32), (cols, rows), interpolation=cv2.INTER_CUBIC)
+        parallax = cv2.resize(parallax.astype(np.float32), (cols, rows), interpolation=cv2.INTER_CUBIC)
+        return dem, parallax - np.median(parallax)
 
     def _surface(
         self, window: Window, searched: Disparities, direction: Array, length: float
     ) -> tuple[Array, Array, Array]:
-        """The parallax at which each spot is matched, which spots are, and which cells are matched on roofs."""
+        """Return the parallax at which each match block is matched, which are used, and the off-terrain cells."""
         level = self.cells.level
         is_built = self._built(window)
         dem, guess = self._guided(window, direction)
         blocks = level.cell // MATCH_BLOCK
         metres = 1 / max(length, _LEAST_PARALLAX)
-        relief = Relief(
-            (guess + searched.parallax) * metres,
-            dem,
-            searched.is_clear,
-            searched.is_sure,
-            is_built,
-            MATCH_BLOCK * level.factor * self.stereo.dem.pixel_metres,
-            metres,
-        )
+        heights = (guess + searched.parallax) * metres
+        block_metres = MATCH_BLOCK * level.factor * self.stereo.dem.pixel_metres
+        relief = Relief(heights, dem, searched.is_clear, searched.is_sure, is_built, block_metres, metres)
         parted = part_ground(relief, guess * metres)
-        around = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * _SHADED_BLOCKS + 1,) * 2)
+        around = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * _OCCLUDED_BLOCKS + 1,) * 2)
         beside_roofs = cv2.dilate(parted.is_off_terrain.view(np.uint8), around) > 0
         on_ground = parted.is_ground | ~(beside_roofs | is_built)
         ground_share, off_terrain_share = _cell_means(np.stack([on_ground, parted.is_off_terrain]), blocks)
@@ -156,7 +148,7 @@ class StereoPass:
         return np.where(in_off_terrain_cell, searched.parallax, parted.ground / metres - guess), used, off_terrain_cells
 
     def match(self, cells: Window) -> StereoMatches | None:
-        """None where either image is empty."""
+        """Match a window of cells; None where either image is empty."""
         level = self.cells.level
         powers = self.cells.powers
         window = cells.finer(level.cell).grown(STEREO_HALO)
@@ -171,9 +163,8 @@ class StereoPass:
 
         one = InMemory.of(first)
         two = InMemory.of(second)
-        moved = Warped(two, two.grid).through(
-            Field(np.multiply.outer(direction, surface), MATCH_BLOCK, (MATCH_BLOCK // 2,) * 2)
-        )
+        disparities = Field(np.multiply.outer(direction, surface), MATCH_BLOCK, (MATCH_BLOCK // 2,) * 2)
+        moved = Warped(two, two.grid).through(disparities)
         hidden: Raster = InMemory.of((~used).view(np.uint8))
         work = replace(self.cells, reference=Masked(one, hidden, MATCH_BLOCK), sensed=moved)
         own = Window(STEREO_HALO // level.cell, STEREO_HALO // level.cell, *cells.shape)
@@ -182,7 +173,7 @@ class StereoPass:
 
         blocks = level.cell // MATCH_BLOCK
         places = (np.indices(used.shape) % blocks - (blocks - 1) / 2) * MATCH_BLOCK
-        share, along, *centres = _cell_means(np.stack([used, surface, *places]) * used, blocks)[:, *own.slices]
-        along, *centres = np.stack([along, *centres]) / np.maximum(share, 1e-6)
-        found = replace(found, offset=found.offset + np.multiply.outer(direction, along))
+        share, parallax, *centres = _cell_means(np.stack([used, surface, *places]) * used, blocks)[:, *own.slices]
+        parallax, *centres = np.stack([parallax, *centres]) / np.maximum(share, 1e-6)
+        found = replace(found, offset=found.offset + np.multiply.outer(direction, parallax))
         return StereoMatches(found, np.stack(centres), is_off_terrain[own.slices])

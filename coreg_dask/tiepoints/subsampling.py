@@ -1,4 +1,4 @@
-"""Subsampling: what a large pair need not match at full resolution, because its overview vouches for it.
+"""Subsampling: what a large pair need not match at full resolution, because its overview suffices.
 
 Whatever is left out, every raw row keeps some tie points, which measure its jitter. Two raw scenes are matched in whole
 blocks, which their disparity search needs; `adjustment/bundle/sharing.py` then shares the other blocks among the pairs.
@@ -30,30 +30,27 @@ from coreg_dask.tiepoints.refinement import Refined
 from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo
 
 _MASK_SIDE = 16  # pixels for which one flag is kept: a quarter of a cell, and 3 MB for a full scene
-_COLUMNS = (0.25, 0.75)  # across the grid. All links try the same blocks, where they must then agree on the heights.
-# of raw rows in a block; it is taken if so many of them have no block yet
-_BANDS = 8
-_LEAST_NEW_BANDS = 3
+_COLUMNS = (0.25, 0.75)  # across the grid. All pairs try the same blocks, where they must then agree on the heights.
+_BANDS = 8  # of raw rows in a block
+_LEAST_NEW_BANDS = 3  # a block is taken if so many of its bands have none yet
 _WELL_SEEN = 0.5  # of the best block in its row
 _FAINT_WORTH = 0.05  # of a cell that the overview did not match, as between clouds, where full resolution still may
-# less than ground must move to be reported, and four standard deviations
-_SURPRISE_PX = 1.0
-_SURPRISE_CHI2 = 16.0
+_SURPRISE_PX = 1.0  # less than ground must move to be reported
+_SURPRISE_CHI2 = 16.0  # four standard deviations
 _EVERY = 4  # rows of cells. The gaps are then within the support of the matches on either side.
 _BLOCK = 16  # cells; each row comes round again within the length that the fit gives to jitter
 _NEARLY_ALL = 0.9  # must match clearly. Beside water, cloud or change, every cell that matches is needed.
-# Each is the root of a mean square, in pixels. The overview's cells scatter by 0.1 where two images are alike.
+# Each is an RMS, in pixels. The overview's cells scatter by 0.1 where two images are alike.
 _QUIET_PX = 0.25
 _NEAR_THE_OVERVIEW_PX = 0.5  # further off, it has missed something
-_FORETOLD_PX = 0.08  # how well samples foretell others two cells away, which is as far as a spared cell lies from one
-_RESIDUAL_OF_A_CUBIC = (
-    np.array([1, 0, -4, 0, 6, 0, -4, 0, 1]) / 6
-)  # through the second and the fourth cell on either side
+_PREDICTED_PX = 0.08  # how well samples predict others two cells away, the furthest that a skipped cell lies from one
+# A cell's residual from the cubic through the second and the fourth cell on either side.
+_RESIDUAL_OF_A_CUBIC = np.array([1, 0, -4, 0, 6, 0, -4, 0, 1]) / 6
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Those of the job's grid, against the cells of a pair that lies at `origin` on it."""
+    """The stereo blocks of the job's grid, related to the cells of a pair that lies at `origin` on it."""
 
     shape: Shape
     origin: tuple[int, int]
@@ -71,7 +68,7 @@ class Blocks:
         return np.ravel_multi_index(tuple((corners // BLOCK).astype(int)), self.shape, mode="clip")
 
     def totals(self, of_cells: Array) -> Array:
-        """As a share of a whole block's cells."""
+        """Sum a value of the cells over each block, and divide by the number of cells in a whole block."""
         totals = np.bincount(self.owners.ravel(), of_cells.ravel(), self.shape[0] * self.shape[1])
         return totals.reshape(self.shape) * (self.level.side / BLOCK) ** 2
 
@@ -79,7 +76,7 @@ class Blocks:
         return chosen.ravel()[self.owners]
 
     def windows(self, chosen: Array) -> list[Window]:
-        """Of the cell lattice, one for each block."""
+        """Return a window of the cell lattice for each `chosen` block."""
         whole = self.level.cells(self.pair_shape)
         top, left = self.origin
         blocks = (Window(int(row), int(col), 1, 1).finer(BLOCK) for row, col in np.argwhere(chosen))
@@ -89,12 +86,12 @@ class Blocks:
 
 @dataclass(frozen=True, eq=False)
 class Subsampling:
-    """With all that it takes to match further blocks, when the pyramids are gone."""
+    """Which blocks of a pair are matched, and all that it takes to match others once the pyramids are gone."""
 
     seen: Array  # of each block: the share in which the overview matches
     is_matched: Array  # of each block
     is_skipped: Array  # of each cell
-    is_vouched: Array  # of each cell: it is spared, and the overview matches clearly there
+    is_vouched: Array  # of each cell: it is skipped, and the overview matches clearly there
     guide: Field
     powers: tuple[float, float]
     hidden: Array | None  # by the masks of either image
@@ -110,7 +107,7 @@ class Subsampling:
         )
 
     def cell_pass(self, first: Warped, second: Warped, level: Level) -> CellPass:
-        """The two are of one band, and on the pair's grid."""
+        """Return the matching pass over two images of one band each, on the pair's grid."""
         views: list[Raster] = [Continued(view, GRADIENT_HALO) for view in (first, second.through(self.guide))]
         if self.hidden is not None:
             views = [Masked(view, InMemory.of(self.hidden), _MASK_SIDE) for view in views]
@@ -134,7 +131,7 @@ def _on_finer_cells(flags: Array, coarse: Level, blocks: Blocks) -> Array:
 
 
 def plan_subsampling(pair: Pair, blocks: Blocks, overview: Cells, guide: Field) -> Subsampling:
-    """With no block matched yet."""
+    """Return the subsampling of a pair with no block matched yet."""
     assert overview.is_off_terrain is not None
     is_usable = (overview.points.status != Status.MASKED).reshape(overview.shape)
     clear, usable = (_on_finer_cells(flags, overview.level, blocks) for flags in (overview.clear, is_usable))
@@ -151,7 +148,7 @@ def plan_subsampling(pair: Pair, blocks: Blocks, overview: Cells, guide: Field) 
 
 
 def surprising_blocks(blocks: Blocks, overview: Cells, guide: Field, stereo: Stereo) -> Array:
-    """Where the overview lies beside the `guide` through it, in a direction that no height explains."""
+    """Return the blocks in which the overview has cross-epipolar residuals from `guide`, which no height explains."""
     points = overview.points
     residuals = points.sensed - guide(points.reference)
     direction = stereo.direction(points.reference)
@@ -162,16 +159,14 @@ def surprising_blocks(blocks: Blocks, overview: Cells, guide: Field, stereo: Ste
 
 
 def _raw_bands(stereo: Stereo, row: int, col: int) -> list[set[int]]:
-    """For each date, the bands of its raw rows that run through the middle of a block."""
+    """Return, for each scene, the bands of its raw rows that run through the middle of a block."""
     edges = np.add([[0, 1, 0.5, 0.5], [0.5, 0.5, 0, 1]], [[row], [col]]) * BLOCK
-    spans = (
-        np.rint(view_geometry.to_raw(edges)[0] / BLOCK * _BANDS).astype(int) for view_geometry in stereo.view_geometries
-    )
+    spans = (np.rint(view.to_raw(edges)[0] / BLOCK * _BANDS).astype(int) for view in stereo.view_geometries)
     return [set(range(span.min(), span.max())) for span in spans]
 
 
 def blocks_for_attitude(seen: Array, stereo: Stereo) -> Array:
-    """One near each of the columns, along every raw row of both dates that has any which is well `seen`."""
+    """Choose a block near each of `_COLUMNS` for every raw row of both scenes that crosses any well `seen` block."""
     chosen = np.zeros(seen.shape, bool)
     candidates = np.argwhere((seen > 0) & (seen >= _WELL_SEEN * seen.max(axis=1, keepdims=True)))
     bands = {(row, col): _raw_bands(stereo, row, col) for row, col in candidates.tolist()}
@@ -186,43 +181,40 @@ def blocks_for_attitude(seen: Array, stereo: Stereo) -> Array:
 
 
 def _blocks(whole: Window) -> list[Window]:
-    """The last of each row also takes what would be too narrow to judge."""
+    """Divide the cells into blocks. The last of each row also takes what would be too narrow to judge."""
     lefts = range(0, max(whole.width - len(_RESIDUAL_OF_A_CUBIC) + 1, 1), _BLOCK)
     columns = list(pairwise([*lefts, whole.width]))
     return [replace(row, left=a, width=b - a) for row in whole.tiles(_BLOCK, whole.width) for a, b in columns]
 
 
 def _quiet_blocks(overview: Refined, level: Level, whole: Window) -> list[Window]:
-    """Those in which the overview's own cells agree with its field. Elsewhere, samples would be wasted."""
+    """Return the blocks in which the overview's cells agree with its field. Elsewhere, samples would be wasted."""
     cells = overview.cells
-    points = overview.cells.points
+    points = cells.points
     quiet = []
     residuals = (points.sensed - overview.field(points.reference)).reshape(2, *cells.shape)
     is_clear = cells.clear
     for block in _blocks(whole):
         own = block.finer(level.side).coarser(cells.level.side).slices
         can_tell = block.height >= _EVERY and block.width >= len(_RESIDUAL_OF_A_CUBIC)
-        if (
-            can_tell
-            and is_clear[own].mean() >= _NEARLY_ALL
-            and rms_length(residuals[:, *own][:, is_clear[own]]) <= _QUIET_PX
-        ):
+        clear = is_clear[own]
+        if can_tell and clear.mean() >= _NEARLY_ALL and rms_length(residuals[:, *own][:, clear]) <= _QUIET_PX:
             quiet.append(block)
     return quiet
 
 
-def _is_told(found: Array, guess: Array, is_clear: Array) -> bool:
-    """Whether a block's sampled rows leave nothing open. The first two are (2, row, col) displacements."""
+def _samples_suffice(found: Array, guess: Array, is_clear: Array) -> bool:
+    """Return whether a block's sampled rows predict the rest. `found` and `guess` are (2, row, col) displacements."""
     stretches = sliding_window_view(found, len(_RESIDUAL_OF_A_CUBIC), axis=2)
     is_whole = sliding_window_view(is_clear, len(_RESIDUAL_OF_A_CUBIC), axis=1).all(axis=2)
     if is_clear.mean() < _NEARLY_ALL or not is_whole.any():
         return False
     is_near = rms_length((found - guess)[:, is_clear]) <= _NEAR_THE_OVERVIEW_PX
-    return is_near and rms_length((stretches @ _RESIDUAL_OF_A_CUBIC)[:, is_whole]) <= _FORETOLD_PX
+    return is_near and rms_length((stretches @ _RESIDUAL_OF_A_CUBIC)[:, is_whole]) <= _PREDICTED_PX
 
 
 def _sampled_rows(block: Window, quiet: Collection[Window]) -> list[Window]:
-    """With its first or last row where no other samples lie beyond, so that the field is never extrapolated."""
+    """Return a block's sampled rows, with its first or last where none lie beyond, so that nothing is extrapolated."""
     # Twice the step from block to block, and then one more, puts each one's rows midway between its neighbour's.
     turn = block.left // _BLOCK % _EVERY
     rows = block.tiles(1, block.width)
@@ -236,7 +228,7 @@ def _sampled_rows(block: Window, quiet: Collection[Window]) -> list[Window]:
 
 
 def _match_samples(work: CellPass, rows: list[Window], tiles: list[Window], matches: CellMatches) -> None:
-    """Each row is matched with the tile that it starts in."""
+    """Match the sampled rows into `matches`, each with the tile that it starts in."""
     corners = np.transpose([row.origin for row in rows])
     tasks = []
     for tile in in_cache_order(tiles if rows else []):
@@ -247,7 +239,7 @@ def _match_samples(work: CellPass, rows: list[Window], tiles: list[Window], matc
 
 
 def measure_subsampled(pair: Pair, level: Level, overview: Refined) -> Cells:
-    """Around the field of the `overview`."""
+    """Match around the field of the `overview`: in sampled rows where those suffice, and in every cell elsewhere."""
     work, tiles = plan_pass(pair, level, overview.field)
     whole = level.cells(pair.shape)
     matches = CellMatches.empty(whole.shape)
@@ -264,7 +256,7 @@ def measure_subsampled(pair: Pair, level: Level, overview: Refined) -> Cells:
     for block, rows in sampled.items():
         own = [row.top for row in rows], block.slices[1]
         is_sampled[own] = True
-        is_wanted[block.slices] = not _is_told(found[:, *own], samples.guess[:, *own], is_clear[own])
+        is_wanted[block.slices] = not _samples_suffice(found[:, *own], samples.guess[:, *own], is_clear[own])
 
     further = match_cells(pair, work, within(tiles, is_wanted), "match")
     for values, fresh in zip(matches.arrays(), further.arrays(), strict=True):

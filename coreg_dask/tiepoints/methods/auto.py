@@ -18,7 +18,7 @@ def _settled(pair: Pair, state: Refined) -> Cells | None:
 
 
 def match(pair: Pair, settings: Settings) -> Cells:
-    """The finest level that still convinces once it has settled."""
+    """Match coarse to fine, and return the finest level that has enough clear matches once it has settled."""
     transform: Transform = coarse_alignment(pair)
     levels = plan_levels(pair.shape, pair.finest, is_large=pair.is_large)
     answers = list[Refined]()

@@ -22,7 +22,7 @@ _LEVELS = 4  # as in the paper
 _XOR_REACH = 7  # the furthest that the XOR search goes
 _MOST_CORNERS = 3000  # on a level; each is a search of its own, so they bound the time
 _LEAST_CORNERS = 12  # four times what fixes an affine
-# of a level, around its affine; a local model needs more room
+# RANSAC's tolerance around a level's affine, in its pixels; a local model needs more room.
 _TOLERANCE_PX = 1.5
 _LOCAL_PX = 5.0
 
@@ -35,13 +35,11 @@ class _Level:
     foreground: float | None
 
 
-def band_weights(
-    workspace: Workspace, image: Raster, extent: Window, by_signal: tuple[float, ...]
-) -> tuple[float, ...]:
-    """The first principal component of the weighted bands. Of the plain ones, it would be the noisiest."""
-    used = np.flatnonzero(by_signal)
-    weights = np.array(by_signal)
-    samples = (sample_scene(workspace, [image], extent))[used]
+def band_weights(workspace: Workspace, image: Raster, extent: Window, signal: tuple[float, ...]) -> tuple[float, ...]:
+    """Return the first principal component of the bands weighted by `signal`; unweighted, the noisiest would lead."""
+    used = np.flatnonzero(signal)
+    weights = np.array(signal)
+    samples = sample_scene(workspace, [image], extent)[used]
     weights[used] *= corners.principal_weights(samples * weights[used, None, None])
     return tuple((weights / np.abs(weights).sum()).tolist())
 
@@ -83,13 +81,12 @@ def _match_level(pair: Pair, depth: int, transform: Transform, foreground: float
     bucket = max(int(np.sqrt(window.area / _MOST_CORNERS)), 8 if depth else 12)
     tiles = pair.workspace.tiles(window.coarser(bucket).finer(bucket), bucket, factor)
     found = TiePoints.join(map_tiles("match", _match_tile, _Level(*views, bucket, foreground), tiles))
-    return replace(
-        found, reference=found.reference * factor, sensed=transform(found.sensed * factor), size=found.size * factor
-    )
+    sensed = transform(found.sensed * factor)
+    return replace(found, reference=found.reference * factor, sensed=sensed, size=found.size * factor)
 
 
 def _certainty(points: TiePoints) -> Array:
-    """A correlation's signal-to-noise ratio, capped so that no one corner rules."""
+    """Return each correlation's signal-to-noise ratio, capped so that no one corner dominates."""
     return np.minimum(points.score, 0.97) ** 2 / (1 - np.minimum(points.score, 0.97) ** 2) + 1e-6
 
 
@@ -104,6 +101,5 @@ def match(pair: Pair, settings: Settings) -> Matches:
             kept = points[points.kept]
             transform = fit_without_outliers(kept, 2 if count > 100 else 1, tensors.isotropic(_certainty(kept)))[0]
     points = affine_consensus(_match_level(pair, 0, transform, foreground), _LOCAL_PX)
-    return Matches(
-        points, {"xor_shift_px": {"col": float(shift[1]), "row": float(shift[0])}}, weights=_certainty(points)
-    )
+    metrics = {"xor_shift_px": {"col": float(shift[1]), "row": float(shift[0])}}
+    return Matches(points, metrics, weights=_certainty(points))

@@ -16,10 +16,9 @@ from coreg_dask.tiepoints.levels import level_for, search_reach
 from coreg_dask.tiepoints.observations import Matches
 from coreg_dask.tiepoints.pair import Layer, Pair
 
-# as in the paper
-TEMPLATE = 128
-GRID_STEP = 25
-# each is a search of its own, so they bound the time
+TEMPLATE = 128  # side in pixels, as in the paper
+GRID_STEP = 25  # pixels between templates, likewise
+# Each template is a search of its own, so these bound the time.
 _MOST_TEMPLATES = 4000
 _MOST_GUIDES = 120
 _TOP_AREA = 150**2  # annealing evaluates the whole level hundreds of times
@@ -51,7 +50,7 @@ def _global_shift(images: _Equalised, reach: int, start: Array) -> Array:
 
 
 def _match_templates(images: _Equalised, templates: list[Window]) -> TiePoints:
-    """In the level's pixels. A score is the gain in mutual information."""
+    """Match each template, in the level's pixels. A score is the gain in mutual information."""
     area = Window.bounding(templates).grown(REACH)
     reference, sensed = images.read(area)
     points = []
@@ -88,15 +87,14 @@ def match(pair: Pair, settings: Settings) -> Matches:
     top = level_for(pair.shape, _TOP_AREA)
     reach = max(min(search_reach(pair.shape), min(pair.shape) // 2) // top, 4)
     centre = pair.grid.window.centre
-    by_edges = (coarse_alignment(pair))(centre)
+    by_edges = coarse_alignment(pair)(centre)
     images = _Equalised(pair.views(top), quantiles)
     shift = top * run_task("coarse search", _global_shift, images, reach, (by_edges - centre) / top)
     transform: Transform = Linear.shift(*shift)
     # A few templates on each level carry an affine down, since the simplex only finds a peak that is near.
     for factor in (2**n for n in range(max(top.bit_length() - 2, 0), -1, -1)):
-        guides = affine_consensus(
-            _local_matches(pair, quantiles, factor, transform, _MOST_GUIDES), _AFFINE_PX * max(factor, 2)
-        )
+        guides = _local_matches(pair, quantiles, factor, transform, _MOST_GUIDES)
+        guides = affine_consensus(guides, _AFFINE_PX * max(factor, 2))
         if guides.kept.sum() >= 6:
             transform = fit_polynomial(guides[guides.kept], 1)
     # Annealing settles on some peak even where many are as good, so a search that sees them all must concur.

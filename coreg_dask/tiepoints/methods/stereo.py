@@ -1,4 +1,4 @@
-"""The default method on raw scenes: the cells of `auto`, each on the ground or on what stands above it."""
+"""The default method on raw scenes: the cells of `auto`, each matched on the ground or on off-terrain objects."""
 
 from dataclasses import replace
 
@@ -30,31 +30,30 @@ from coreg_dask.tiepoints.subsampling import (
     surprising_blocks,
 )
 
-_UNKNOWN = PriorSigmas(
-    bias_px=1000.0, drift_px_per_px=0.1, jitter_px=1.0
-)  # of the two together, and as far as a coarse search can lead
+# Of the relative attitude correction: as wide as a coarse search can lead.
+_WIDE_PRIOR = PriorSigmas(bias_px=1000.0, drift_px_per_px=0.1, jitter_px=1.0)
 _MOST_NODES = 250_000  # 2 MB, which travel with every block
-_SMOOTH_CELLS = 0.8  # the next sweep reaches far, so the guide need not follow single cells
+_SMOOTH_CELLS = 0.8  # the next disparity search reaches far, so the guide need not follow single cells
 # Cells so large have averaged the jitter away, and a guide as fine as the last would take most of their level's time.
 _COARSE_CELL_PX = 256
 _KNOTTED_CELL_PX = 64  # they are shrunk to this, which leaves each two knots of the jitter
-_MOST_ACROSS_PX = 200  # two RPCs that are each as far off as a map is searched for by default
+_MOST_CROSS_EPIPOLAR_PX = 200  # two RPCs that are each as far off as a map is searched for by default
 _SHIFTS_IN_A_TASK = 8  # each takes some ten milliseconds
 
 
 def _cross_epipolar_attitude(ties: Array, direction: Array, stereo: Stereo, shrink: int) -> AttitudeCorrection:
-    """Of the second image against the first, by raw positions that are divided by `shrink`."""
+    """Fit the second image's attitude correction against the first, on raw positions divided by `shrink`."""
     first = ties["first_raw"].T / shrink
     second = ties["second_raw"].T / shrink
     raw_shape = Window(0, 0, *stereo.second.raw_shape).coarser(shrink).shape
     precision = tensors.across(ties["weights"].T.astype(float), direction)
     numbers = patch_numbers(second, raw_shape)
     patches = Patches(numbers, first, second, 0 * direction, np.zeros(len(ties)), ties["offset"].T, precision).merged()
-    links = [PairPatches(None, 0, patches)]
-    prior_sigmas = {0: _UNKNOWN}
+    pairs = [PairPatches(None, 0, patches)]
+    prior_sigmas = {0: _WIDE_PRIOR}
     start = [AttitudeCorrection.exact(raw_shape)]
     for _ in range(2):
-        found = fit_attitudes(links, start, prior_sigmas, 1.0)
+        found = fit_attitudes(pairs, start, prior_sigmas, 1.0)
         prior_sigmas = relearnt(prior_sigmas, found)
     return found[0]
 
@@ -62,7 +61,7 @@ def _cross_epipolar_attitude(ties: Array, direction: Array, stereo: Stereo, shri
 def guide(cells: Cells, stereo: Stereo, shape: Shape) -> Field:
     """Return where to look for the ground on the next level, from the first image of a pair of this `shape`.
 
-    Cross-epipolar, the two differ only by their pointing, which every roof helps to fix. Along the epipolar direction
+    Cross-epipolar, the two differ only by their attitude, which every roof helps to fix. Along the epipolar direction
     they also differ by the relief, which only the ground can tell.
     """
     assert cells.is_off_terrain is not None
@@ -70,9 +69,8 @@ def guide(cells: Cells, stereo: Stereo, shape: Shape) -> Field:
     side = cells.level.side
     to_grid = Linear.shift(*stereo.origin)
     points = cells.points[kept].moved(np.array(stereo.origin))
-    ties = ties_of(
-        points, weights_of(cells)[:, kept], cells.is_off_terrain.ravel()[kept], stereo.view_geometries, stereo.dem
-    )
+    is_off_terrain = cells.is_off_terrain.ravel()[kept]
+    ties = ties_of(points, weights_of(cells)[:, kept], is_off_terrain, stereo.view_geometries, stereo.dem)
     direction = stereo.direction(cells.points.reference[:, kept])
     shrink = side // _KNOTTED_CELL_PX if side >= _COARSE_CELL_PX else 1
     attitude = _cross_epipolar_attitude(ties, direction, stereo, shrink)
@@ -92,14 +90,14 @@ def guide(cells: Cells, stereo: Stereo, shape: Shape) -> Field:
     heights = stereo.dem(placed)
     rays = placed + stereo.direction(nodes) * along
     offset = np.zeros_like(rays)
-    for _ in range(2):  # the raw row depends on the pointing too
+    for _ in range(2):  # the raw row depends on the attitude correction too
         offset = attitude(stereo.second.raw_positions(rays + offset, heights) / shrink)
     ends = stereo.dem.along_rays(rays + offset, heights, stereo.second.relief_displacement(placed))
     return Field((ends - placed).astype(np.float32), step)
 
 
-def _clear_share(shared: tuple[CellPass, Array, range], shifts: range) -> list[tuple[float, float]]:
-    """For each shift across the direction: how much is matched clearly, and at what median parallax."""
+def _score_shifts(shared: tuple[CellPass, Array, range], shifts: range) -> list[tuple[float, float]]:
+    """Return, for each cross-epipolar shift, the total matching score of the clear blocks and their median parallax."""
     work, direction, steps = shared
     whole = work.reference.grid.window
     found = []
@@ -113,16 +111,16 @@ def _clear_share(shared: tuple[CellPass, Array, range], shifts: range) -> list[t
     return found
 
 
-def _shift_across(pair: Pair, stereo: Stereo, level: Level) -> Linear | None:
-    """Where relief spreads the offsets so far that no one shift fits, they still agree across its direction."""
+def _cross_epipolar_search(pair: Pair, stereo: Stereo, level: Level) -> Linear | None:
+    """Search for the cross-epipolar shift, on which the offsets agree even where relief lets no one 2D shift fit."""
     centre = pair.grid.window.centre
-    reach = _MOST_ACROSS_PX // level.factor + 1
+    reach = _MOST_CROSS_EPIPOLAR_PX // level.factor + 1
     length = float(np.hypot(*stereo.parallax(centre))) / level.factor
     direction = stereo.direction(centre)
     shifts = range(-reach, reach + 1)
     shared = plan_pass(pair, level, Linear.shift(0, 0))[0], direction, search_steps(length, is_first=True)
     batches = [shifts[start : start + _SHIFTS_IN_A_TASK] for start in range(0, len(shifts), _SHIFTS_IN_A_TASK)]
-    evidence, along = np.concatenate(map_tiles("coarse search", _clear_share, shared, batches)).T
+    evidence, along = np.concatenate(map_tiles("coarse search", _score_shifts, shared, batches)).T
     best = int(evidence.argmax())
     if evidence[best] <= 2 * evidence[np.abs(np.arange(len(shifts)) - best) > 3].max(initial=0):
         return None
@@ -133,7 +131,7 @@ def _start(pair: Pair, stereo: Stereo, level: Level) -> Linear:
     try:
         return coarse_alignment(pair)
     except RegistrationError:
-        if found := _shift_across(pair, stereo, level):
+        if found := _cross_epipolar_search(pair, stereo, level):
             return found
         raise
 
@@ -162,7 +160,7 @@ def _measure_subsampled(
 
 
 def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Subsampling | None]:
-    """The finest level that convinces."""
+    """Match coarse to fine, and return the finest level with enough clear matches, and its subsampling if any."""
     *coarse, last = plan_stereo_levels(pair.shape, pair.finest, is_large=pair.is_large)
     start = _start(pair, stereo, coarse[0])
     field = None
@@ -185,7 +183,7 @@ def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Subsampling | None]:
 
 
 def match_further(observed: Observations, images: tuple[Warped, Warped], stereo: Stereo, chosen: Array) -> Observations:
-    """With the `chosen` blocks too. The images are the link's two, on the job's grid."""
+    """Match the `chosen` blocks too. The `images` are the pair's two, on the job's grid."""
     region = observed.region
     level = observed.cells.level
     subsampling = observed.subsampling
@@ -203,7 +201,7 @@ def match_further(observed: Observations, images: tuple[Warped, Warped], stereo:
 
 
 def match_the_rest(observed: Observations, images: tuple[Warped, Warped], stereo: Stereo) -> Observations:
-    """With every block, for a link that has no others to share the terrain with."""
+    """Match every remaining block, for a pair that has no others to share the terrain with."""
     if observed.subsampling is None:
         return observed
     return match_further(observed, images, stereo, (observed.subsampling.seen > 0) & ~observed.subsampling.is_matched)
