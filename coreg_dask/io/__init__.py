@@ -1,1 +1,1 @@
-"""Scenes, RPC files, maps, heights, Zarr and COG."""
+"""Rasters, vector maps and point tables, and the storage that holds them."""

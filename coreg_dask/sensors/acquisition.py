@@ -1,4 +1,4 @@
-"""When a scene was taken and from where: times from metadata and names, and checked view angles."""
+"""Acquisition time and geometry: times from metadata and names, and view angles checked for consistency."""
 
 import re
 from dataclasses import replace
@@ -12,21 +12,20 @@ from coreg_dask.sensors.scene import Scene
 _STAMP = re.compile(r"(?<!\d)((?:19|20)\d\d)([-:]?)(\d\d)\2(\d\d)(?:[T _]?(\d\d):?(\d\d):?(\d\d)\d?)?(?!\d)")
 _DATE_TAGS = ("ACQUISITIONDATETIME", "ACQUISITION_DATE", "NITF_IDATIM")
 _PLACEHOLDER = "20021216151629"  # what GDAL writes into a NITF that it is given no date for
-# in radii of the Earth: 640 km, and 950 km
-_ORBIT_RADIUS = 1.1
-_HIGHEST_ORBIT = 1.15
+_ORBIT_RADIUS = 1.1  # in Earth radii: an altitude of 640 km
+_HIGHEST_ORBIT = 1.15  # 950 km
 _ROUNDING_DEGREES = 1.5
 _ALONG_A_STRIP_DEGREES = 5.0  # metadata has the view of one place, and an agile satellite turns while it scans
 
 
 def date_of(tags: Tags, *names: str) -> datetime | None:
-    """From a raster's tags, or else from the first name that has one."""
+    """Return the acquisition time from a raster's tags, or else from the first name that has one."""
     stated = dict(tags)
     return find_date(*(stated.get(key) for key in _DATE_TAGS if stated.get(key) != _PLACEHOLDER), *names)
 
 
 def find_date(*texts: str | None) -> datetime | None:
-    """The first valid year-month-day, with its time if it has one, in the first text that has any."""
+    """Return the first valid year-month-day in the texts, with its time if it has one."""
     for text in texts:
         for match in _STAMP.finditer(text or ""):
             year, _, *rest = match.groups()
@@ -46,10 +45,10 @@ def checked_incidence(incidence: float | None, off_nadir: float | None) -> float
     """Return an incidence that suits the off-nadir angle. Maxar's items give the elevation under its name."""
     if off_nadir is None:
         return incidence
-    least = abs(off_nadir) - _ROUNDING_DEGREES
-    most = _incidence_from(abs(off_nadir), _HIGHEST_ORBIT) + _ROUNDING_DEGREES
-    readings = () if incidence is None else (abs(incidence), round(90 - incidence, 6))
-    return next((angle for angle in readings if least <= angle <= most), _incidence_from(abs(off_nadir), _ORBIT_RADIUS))
+    low = abs(off_nadir) - _ROUNDING_DEGREES
+    high = _incidence_from(abs(off_nadir), _HIGHEST_ORBIT) + _ROUNDING_DEGREES
+    candidates = () if incidence is None else (abs(incidence), round(90 - incidence, 6))
+    return next((angle for angle in candidates if low <= angle <= high), _incidence_from(abs(off_nadir), _ORBIT_RADIUS))
 
 
 def _direction(incidence: float, azimuth: float) -> complex:
@@ -57,7 +56,7 @@ def _direction(incidence: float, azimuth: float) -> complex:
 
 
 def with_checked_angles(scene: Scene) -> Scene:
-    """Return the scene without stated angles that its RPC contradicts."""
+    """Return the scene without its stated view angles if its RPC contradicts them."""
     if scene.incidence is None or not scene.rpc or scene.parts[0].crop.is_unknown:
         return scene
     incidence, azimuth = scene.rpc.view_angles(scene.image.grid.window.centre)

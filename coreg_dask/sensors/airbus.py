@@ -27,14 +27,14 @@ def _number(parent: Element, path: str) -> float | None:
     return parse_number(_text(parent, path))
 
 
-def _whole_attribute(element: Element | None, name: str, default: int = 0) -> int:
+def _int_attribute(element: Element | None, name: str, default: int = 0) -> int:
     stated = {key.lower(): value for key, value in element.items()} if element is not None else {}
     number = parse_number(stated.get(name, ""))
     return default if number is None else int(number)
 
 
 def _azimuths(angles: Element, mission: str) -> tuple[float | None, float | None]:
-    """Toward the sensor, and of the scan. AZIMUTH_ANGLE is the first for Neo and SPOT, and the second for Pleiades."""
+    """Return the view and scan azimuths. AZIMUTH_ANGLE is the first for Neo and SPOT, the second for Pleiades."""
     stated = _number(angles, "AZIMUTH_ANGLE")
     if mission.upper() != "PHR":
         return stated, _number(angles, "IMAGE_ORIENTATION")
@@ -46,8 +46,8 @@ def _azimuths(angles: Element, mission: str) -> tuple[float | None, float | None
 
 
 def _stated(root: Element, index: str) -> Stated:
-    places = root.findall(".//LOCATED_GEOMETRIC_VALUES")
-    centre = next((place for place in places if fold(_text(place, "LOCATION_TYPE")) == "center"), root)
+    located = root.findall(".//LOCATED_GEOMETRIC_VALUES")
+    centre = next((place for place in located if fold(_text(place, "LOCATION_TYPE")) == "center"), root)
     mission = _text(root, "MISSION")
     number = _text(root, "MISSION_INDEX")
     rows, cols = (_number(root, f"RASTER_DIMENSIONS/{tag}") for tag in ("NROWS", "NCOLS"))
@@ -64,7 +64,7 @@ def _stated(root: Element, index: str) -> Stated:
 
 
 def _band_names(files: Element, root: Element) -> tuple[str, ...]:
-    """In the order of the file, which for colour is that of the display: red comes first."""
+    """Return the band names in file order, which for colour is the display order: red comes first."""
     indexed = sorted((_number(band, "BAND_INDEX") or 0, _text(band, "BAND_ID")) for band in files.iter("RASTER_INDEX"))
     shown = [(channel.text or "").strip() for channel in root.findall(".//RASTER_DATA//BAND_DISPLAY_ORDER/*")]
     codes = [code for _, code in indexed] or dict.fromkeys(shown)
@@ -75,7 +75,7 @@ def _tile_steps(root: Element) -> tuple[int, int]:
     size = root.find(".//NTILES_SIZE")
     overlap = root.find(".//NTILES_OVERLAP")
     rows, cols = (
-        _whole_attribute(size, name) - _whole_attribute(overlap, name, int(_number(root, older) or 0))
+        _int_attribute(size, name) - _int_attribute(overlap, name, int(_number(root, older) or 0))
         for name, older in (("nrows", "OVERLAP_ROW"), ("ncols", "OVERLAP_COL"))
     )
     return rows, cols
@@ -85,7 +85,7 @@ def _tile_set(files: Element, root: Element, index: str) -> TileSet:
     down, across = _tile_steps(root)
     corners = {}
     for file in files.iter("DATA_FILE"):
-        row, col = (_whole_attribute(file, name, 1) - 1 for name in ("tile_r", "tile_c"))
+        row, col = (_int_attribute(file, name, 1) - 1 for name in ("tile_r", "tile_c"))
         if (row and down <= 0) or (col and across <= 0):
             raise InputError(f"{index}: lists several tiles, and not their size; copy it from the delivery again.")
         for path in file.iter("DATA_FILE_PATH"):

@@ -24,7 +24,7 @@ _HAS_BOTH = "It has both an RPC and a geotransform; the RPC is used as its senso
 
 
 def rpc_beside(path: str, siblings: list[str]) -> FoundRpc | None:
-    """The first that holds an RPC. Files of these names also hold map projections and other metadata."""
+    """Return the RPC of the first side-car that has one. Files of these names may hold other metadata instead."""
     beside = {locations.name(name).lower(): name for name in siblings}
     stem = locations.stem(path).lower()
     dimap = re.sub(r"^img_(.*?)(_r1c1)?$", r"rpc_\1.xml", stem)
@@ -51,13 +51,13 @@ def rpc_tag_of(path: str) -> FoundRpc | None:
 
 
 def in_turn(given: FoundRpc | None, *finders: Callable[[], FoundRpc | None]) -> list[FoundRpc]:
-    """The different RPCs that there are, with the one to use first."""
+    """Return the distinct RPCs among `given` and those found, the preferred one first."""
     found = [given] if given else []
     for find in finders:
         try:
             rpc = find()
         except InputError as error:
-            if not found or isinstance(error, StoreError):  # else this bad one may be why there is another
+            if not found or isinstance(error, StoreError):  # else the one found may be its replacement
                 raise
             continue
         if rpc and not any(_is_copy(rpc.rpc, other.rpc) for other in found):  # GDAL shows a side-car as a tag too
@@ -66,17 +66,16 @@ def in_turn(given: FoundRpc | None, *finders: Callable[[], FoundRpc | None]) -> 
 
 
 def rpcs_of_file(path: str, siblings: list[str], given: FoundRpc | None) -> list[FoundRpc]:
-    """A side-car comes before the tag, as in GDAL, so that a refined RPC can be put beside the scene."""
+    """Return a file's RPCs. A side-car precedes the tag, as in GDAL, so a refined RPC can be put beside the scene."""
     return in_turn(given, lambda: rpc_beside(archives.split_layer(path)[0], siblings), lambda: rpc_tag_of(path))
 
 
 def _is_copy(first: Rpc, second: Rpc) -> bool:
-    return np.allclose(first.image_offset, second.image_offset, rtol=0) and np.allclose(
-        first.numerators, second.numerators
-    )
+    has_same_offset = np.allclose(first.image_offset, second.image_offset, rtol=0)
+    return has_same_offset and np.allclose(first.numerators, second.numerators)
 
 
-def _unclear(found: FoundRpc, path: str) -> Crop:
+def _ambiguous_crop(found: FoundRpc, path: str) -> Crop:
     removal = "leave out --rpc" if found.is_given else "run gdal_edit -unsetrpc" if found.is_tag else "remove that file"
     return Crop(
         doubt=f"{path}: its map grid and {'its RPC' if found.is_tag else found.path} agree at no height. If it is an "
@@ -88,7 +87,7 @@ def _unclear(found: FoundRpc, path: str) -> Crop:
 def with_camera(
     image: Raster, rpcs: list[FoundRpc], path: str, siblings: list[str], in_index: Claim | None = None
 ) -> tuple[Part, tuple[str, ...]]:
-    """With the first of the `rpcs`, if any, and notes on what was assumed. A delivery may have it `in_index`."""
+    """Return the image with the first of any `rpcs`, and notes. `in_index` is its origin in a delivery's index."""
     if not rpcs:
         return Part(image), ()
     found, *others = rpcs
@@ -100,7 +99,7 @@ def with_camera(
     if reading == Reading.LEFT_OVER and not claim:
         return Part(image), (_LEFT_OVER,)
     if reading == Reading.UNCLEAR and not claim:
-        crop = _unclear(found, path)
+        crop = _ambiguous_crop(found, path)
     elif reading == Reading.ORTHO_READY and not claim:
         crop = Crop()
     else:
@@ -112,7 +111,7 @@ def with_camera(
 
 
 def part_within(file: Part, image: Raster, label: str) -> Part:
-    """An array that was cut from a file, with that file's camera."""
+    """Return an array that was cut from a file, with that file's RPC and GCPs moved to the crop."""
     if not same_crs(file.image.grid.crs, image.grid.crs):
         return Part(image)
     cut = origin_of_transform(~file.image.grid.transform @ image.grid.transform)

@@ -1,4 +1,4 @@
-"""What every vendor's reader gives."""
+"""The interface of a vendor's reader."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,7 +11,7 @@ from coreg_dask.sensors.scene import Scene
 
 @dataclass(frozen=True)
 class Stated:
-    """What a delivery's metadata says, with or without its images. The azimuth is that toward the sensor."""
+    """A delivery's metadata, which can be read without its images. `azimuth` points toward the sensor."""
 
     vendor: str
     name: str
@@ -35,7 +35,7 @@ class Delivery(Protocol):
     def stated(self) -> Stated: ...
 
     def open(self, path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene:
-        """Without `whole_delivery`, one band's file means that band.
+        """Open the scene. Without `whole_delivery`, a band's file means only that band.
 
-        A `given` RPC takes the place of that of the bands which are matched.
+        A `given` RPC replaces that of the bands which are matched.
         """

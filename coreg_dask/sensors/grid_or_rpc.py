@@ -9,23 +9,23 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.samples import corner_runs
 from coreg_dask.sensors.crops import SAME_SIZE_PX, FoundRpc
 
-_FITS_PX = 2.0  # a vendor's RPC fits its own grid to under one
+_FITS_PX = 2.0  # a vendor's RPC fits its own grid to under a pixel
 _BOX = 0.05  # of the size; another height moves a whole scene by less
-_DRIFT = 0.002  # of the size; no correction of a bias bends an RPC further
+_DRIFT = 0.002  # of the size; no bias correction distorts an RPC more
 
 
 class Reading(Enum):
     RESTATED = auto()  # the RPC ignores height, as that of an orthoimage does
     ORTHO_READY = auto()  # it fits the grid at one height
     RAW = auto()  # the grid is only rough
-    LEFT_OVER = auto()  # it is that of the scene which this orthoimage was made from
+    LEFT_OVER = auto()  # the RPC is of the raw scene that this orthoimage was made from
     UNCLEAR = auto()
 
 
 def _residuals(rpc: Rpc, grid: Grid, heights: Array) -> Array:
-    """(2, height, place), in pixels."""
-    places = grid.window.lattice(3).reshape(2, 1, -1)
-    return np.nan_to_num(rpc.project(grid.to_world(places, WGS84), heights[:, None]) - places, nan=1e9)
+    """Return the RPC's pixel positions less the grid's, on a 3 × 3 lattice, as (2, height, point)."""
+    points = grid.window.lattice(3).reshape(2, 1, -1)
+    return np.nan_to_num(rpc.project(grid.to_world(points, WGS84), heights[:, None]) - points, nan=1e9)
 
 
 def _residuals_at_the_best_height(rpc: Rpc, grid: Grid) -> Array:
@@ -36,7 +36,7 @@ def _residuals_at_the_best_height(rpc: Rpc, grid: Grid) -> Array:
 
 
 def _has_a_collar(image: Raster) -> bool:
-    """An orthoimage has one, since its scene lies askew in it."""
+    """Return whether two or more corners are empty, as in an orthoimage, whose scene lies askew in it."""
     corners = (image.read(corner) for corner in corner_runs(image.grid.shape))
     return sum(not np.nan_to_num(pixels[..., [0, -1]]).any(axis=0).all() for pixels in corners) >= 2
 
@@ -45,13 +45,12 @@ def _is_shifted(residuals: Array, grid: Grid) -> bool:
     return bool(np.ptp(residuals, axis=1).max() < _FITS_PX + _DRIFT * max(grid.shape))
 
 
-def _is_its_box(rpc: Rpc, grid: Grid) -> bool:
-    """Whether the grid is only the box around the footprint of these pixels, which leaves them oblong."""
+def _is_footprint_box(rpc: Rpc, grid: Grid) -> bool:
+    """Return whether the grid is only the bounding box of the RPC's footprint, with pixels that are not square."""
     corners = grid.to_pixels(rpc.locate(grid.window.lattice(2), rpc.middle_height), WGS84).reshape(2, -1)
-    box = np.column_stack([corners.min(axis=1), grid.shape - corners.max(axis=1)])
-    return bool(
-        np.abs(box).max() < _BOX * max(grid.shape) and not np.isclose(grid.transform.a, -grid.transform.e, 1e-3, 0)
-    )
+    margins = np.column_stack([corners.min(axis=1), grid.shape - corners.max(axis=1)])
+    has_square_pixels = np.isclose(grid.transform.a, -grid.transform.e, 1e-3, 0)
+    return bool(np.abs(margins).max() < _BOX * max(grid.shape) and not has_square_pixels)
 
 
 def reading_of(image: Raster, found: FoundRpc) -> Reading:
@@ -71,4 +70,4 @@ def reading_of(image: Raster, found: FoundRpc) -> Reading:
         return Reading.RAW if is_a_correction else Reading.UNCLEAR
     if _has_a_collar(image):
         return Reading.UNCLEAR if found.is_given else Reading.LEFT_OVER
-    return Reading.RAW if _is_its_box(rpc, grid) else Reading.UNCLEAR
+    return Reading.RAW if _is_footprint_box(rpc, grid) else Reading.UNCLEAR

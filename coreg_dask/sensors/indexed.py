@@ -19,7 +19,7 @@ from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
 
 PAN = "pan"
 _ONE_PASS = timedelta(seconds=5)  # PAN and MS are taken within a second, and the views of a stereo pair tens apart
-_MOST_NAMED = 3
+_MAX_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class TileSet:
 
 @dataclass(frozen=True)
 class Indexed:
-    """One product. `files` are those beside its `index`."""
+    """One product of a delivery. `files` are those beside its `index`."""
 
     index: str
     files: Sequence[str]
@@ -45,7 +45,7 @@ class Indexed:
         return tuple(name for tiles in self.tile_sets for name in tiles.band_names)
 
     def present(self, tiles: TileSet) -> dict[str, Corner]:
-        """By path. A tile may have been converted to another format since, but the one in the index comes first."""
+        """Return each existing tile's corner by path. A converted copy counts if the listed file is missing."""
         images = [path for path in self.files if locations.suffix(path) in IMAGE_SUFFIXES]
         by_name = {key(path).lower(): path for key in (locations.stem, locations.name) for path in images}
         found = {
@@ -59,7 +59,7 @@ class Indexed:
         return [path for tiles in self.tile_sets for path in self.present(tiles)]
 
     def only(self, image: str) -> Indexed | None:
-        """With that one tile, if it is the product's."""
+        """Return the product reduced to one tile; None if the image is not among its tiles."""
         for tiles in self.tile_sets:
             if (corner := self.present(tiles).get(image)) is not None:
                 return replace(self, tile_sets=(TileSet(tiles.band_names, {image: corner}),))
@@ -74,7 +74,7 @@ class _Opened:
 
 
 def _rpcs(product: Indexed, images: Sequence[str], given: FoundRpc | None) -> list[FoundRpc]:
-    """A lone file may have one of its own, which is then that of the tile, or a refined one."""
+    """Return a product's RPCs, best first. A lone file may have its own: the tile's, or a refined one."""
     only = images[0] if len(images) == 1 else None
     files = list(product.files)
     return in_turn(
@@ -99,8 +99,8 @@ def _open_tiles(product: Indexed, tiles: TileSet, given: FoundRpc | None) -> _Op
     rpcs = _rpcs(product, list(present), given)
     if not (rpcs or image.grid.crs):
         raise InputError(f"{product.index}: has no RPC file beside it, and no map grid; copy the whole delivery.")
-    is_the_products = bool(rpcs) and rpcs[0].path == product.rpc
-    claim = Claim(Origin(row, col), locations.name(product.index), is_certain=is_the_products or not (row or col))
+    is_product_rpc = bool(rpcs) and rpcs[0].path == product.rpc
+    claim = Claim(Origin(row, col), locations.name(product.index), is_certain=is_product_rpc or not (row or col))
     part, notes = with_camera(image, rpcs, next(iter(present)), [], claim)
     if missing := len(tiles.corners) - len(present):
         notes += (f"{missing} of the {len(tiles.corners)} tiles in {locations.name(product.index)} are missing.",)
@@ -148,7 +148,7 @@ def _are_of_one_pass(first: Stated, second: Stated) -> bool:
 
 
 def bundle_of(path: str, products: Sequence[Indexed], files: Sequence[str] = ()) -> IndexedDelivery | None:
-    """Of a folder or zip with these `files`. Products whose images were left out do not count beside others."""
+    """Return the delivery in a folder or zip of `files`. Products without images count only if none has any."""
     if any(product.images for product in products):
         products = [product for product in products if product.images]
     elif any(locations.suffix(file) in IMAGE_SUFFIXES for file in files):
@@ -158,7 +158,7 @@ def bundle_of(path: str, products: Sequence[Indexed], files: Sequence[str] = ())
     main, *others = sorted(products, key=lambda product: product.band_names != (PAN,))
     is_bundle = len(others) == 1 and main.band_names == (PAN,) != others[0].band_names
     if others and not (is_bundle and _are_of_one_pass(main.stated, others[0].stated)):
-        names = ", ".join(locations.name(product.index) for product in products[:_MOST_NAMED])
+        names = ", ".join(locations.name(product.index) for product in products[:_MAX_NAMED])
         raise InputError(
             f"{path}: holds {len(products)} {main.stated.vendor} products that are not one PAN and its MS; "
             f"give each as a scene of its own, by its folder or its index file: {names}."

@@ -29,7 +29,7 @@ _FAMILIES = {"K": "Kompsat-", "C": "CAS500-"}
 
 @dataclass
 class KariDelivery:
-    """Files by band code: P, the letters of _COLOURS, those after a P when pan-sharpened, and PS."""
+    """One product's files by band code: P, the letters of _COLOURS, those after a P when pan-sharpened, and PS."""
 
     product: str
     sensor: str
@@ -41,7 +41,7 @@ class KariDelivery:
 
     @property
     def may_be_raw(self) -> bool:
-        """The RPC of 1G describes the map grid and ignores height. Those of other levels are judged as any file's."""
+        """False for 1G, whose RPC only restates the map grid. Other levels are judged as any file is."""
         return self.level != "1G"
 
     @property
@@ -67,7 +67,7 @@ class KariDelivery:
 
 
 def _identify(path: str) -> tuple[str, str, str, str] | None:
-    """Product id, sensor, level and band code."""
+    """Return the product id, sensor, level and band code in a file's name."""
     name = locations.name(path)
     if match := _K3.match(name):
         sensor = _FAMILIES[match["satellite"][0].upper()] + match["satellite"][1:].upper()
@@ -79,7 +79,7 @@ def _identify(path: str) -> tuple[str, str, str, str] | None:
 
 
 def _is_band_image(path: str, band: str) -> bool:
-    """Only under its delivered name: `..._P_crop.tif` is the user's own file."""
+    """Return whether a band's image has its delivered name; `..._P_crop.tif` is the user's own file."""
     own_name = re.search(rf"_({band}|1[A-Z])\.tiff?$", path, re.IGNORECASE)
     return bool(own_name) and re.fullmatch(r"P?[BGRN]?", band or "-") is not None
 
@@ -113,7 +113,7 @@ def find(path: str, files: list[str] | None) -> KariDelivery | None:
 
 
 def _read_metadata(delivery: KariDelivery) -> tuple[datetime | None, float | None, float | None]:
-    """Time, incidence and azimuth. Any of them may be empty in a real delivery."""
+    """Return the time, incidence and azimuth. Any of them may be empty in a real delivery."""
     time = ""
     angles = ["", ""]
     for path in delivery.metadata[:1]:
@@ -138,7 +138,7 @@ def _part(delivery: KariDelivery, band: str, given: FoundRpc | None = None) -> t
     image = replace(image, bands=replace(image.bands, names=names, nodata=nodata))
     source = _rpc_path(delivery, band) if delivery.may_be_raw else None
     rpcs = in_turn(given, lambda: find_rpc_in(source) if source else None)
-    if delivery.level == "1R" and image.grid.crs:  # whatever that says, the pixels are the sensor's
+    if delivery.level == "1R" and image.grid.crs:  # 1R is in sensor geometry, whatever its CRS says
         image = replace(image, grid=Grid(image.grid.shape))
     return with_camera(image, rpcs, path, [])
 
@@ -148,7 +148,7 @@ def _rpc_path(delivery: KariDelivery, band: str) -> str | None:
 
 
 def _open_delivery(delivery: KariDelivery, path: str, given: FoundRpc | None) -> Scene:
-    """PAN with MS following it; or the pan-sharpened bands; or MS alone. Colours are B, G, R, NIR."""
+    """Open the pan-sharpened bands, or else PAN with any MS, or else MS alone. Colours are B, G, R, NIR."""
     colours, sharpened = ([p + c for c in _COLOURS if p + c in delivery.images] for p in ("", "P"))
     main = sharpened or (["P"] if "P" in delivery.images else colours)
     if not main:

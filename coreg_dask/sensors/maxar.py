@@ -45,7 +45,7 @@ def _stated(name: str, groups: dict[str, dict[str, str]]) -> Stated:
 
 
 def _product(index: str, files: Sequence[str]) -> Indexed:
-    """`index` is either of its two files."""
+    """Read a product from `index`, which is its .IMD or its .TIL."""
     stem = locations.stem(index)
     beside = [path for path in files if locations.parent(path) == locations.parent(index)]
     own = {locations.suffix(path): path for path in beside if locations.stem(path).lower() == stem.lower()}

@@ -1,4 +1,4 @@
-"""From what the user names to a Scene: find its pixels, its RPC and its date."""
+"""Open what the user names as a Scene: find its pixels, its RPC and its acquisition time."""
 
 from __future__ import annotations
 
@@ -12,15 +12,9 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 from coreg_dask.errors import InputError
 from coreg_dask.imaging.bands import Fill
 from coreg_dask.imaging.content import surveyed_bands
+from coreg_dask.io.rasters import labelled
 from coreg_dask.io.rasters.array_layout import check_place_is_known
-from coreg_dask.io.rasters.labelled import (
-    ArrayRaster,
-    array_raster,
-    is_zarr,
-    open_zarr_image,
-    source_file,
-    stored_raster,
-)
+from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
 from coreg_dask.io.storage import archives, gdal, locations, own_files
 from coreg_dask.io.tables.text import legible
@@ -35,27 +29,25 @@ from coreg_dask.sensors.sentinel2 import find_product, open_product
 from coreg_dask.sensors.stac_items import find_item, is_item_object, item_of_object, open_item
 from coreg_dask.settings import Resampling
 
+if TYPE_CHECKING:
+    import pystac
+    import xarray as xr
+
+Image: TypeAlias = "locations.Location | xr.DataArray | pystac.Item"
 Readable = TypeVar("Readable", RasterFile, ArrayRaster)
 BORDER_NOTE = "Its black border is taken as nodata"
 FILL_NOTE = "It has fill that it does not declare"
 PALETTE_NOTE = "Its palette is ignored in matching"
 FLAGS_NOTE = "These are taken as flags or classes, and moved by nearest neighbour: "
 
-# Each is given a path, and if that is a folder or a zip, the files in it. It gives None for what is not its vendor's.
+# Each takes a path and, for a folder or a zip, the files in it. It returns None for what is not its vendor's.
 VENDORS: tuple[Callable[[str, list[str] | None], Delivery | None], ...] = (kompsat.find, airbus.find, maxar.find)
 
 
 def find_delivery(path: str) -> Delivery | None:
-    """The delivery that a folder or zip holds, or that a file belongs to."""
+    """Return the delivery that a folder or zip holds, or that a file belongs to."""
     files = archives.list_files(path) if archives.is_container(path) else None
     return next((delivery for find in VENDORS if (delivery := find(path, files))), None)
-
-
-if TYPE_CHECKING:
-    import pystac
-    import xarray as xr
-
-Image: TypeAlias = "locations.Location | xr.DataArray | pystac.Item"
 
 
 def fill_note(fill: Fill) -> str:
@@ -106,7 +98,8 @@ def _open_file(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
     if gcps:
         notes += ("Its GCPs are not used; to place it by them, run gdalwarp first.",)
     siblings = archives.siblings(archives.split_layer(path)[0])
-    part, assumed = with_camera(image, rpcs := rpcs_of_file(path, siblings, given), path, siblings)
+    rpcs = rpcs_of_file(path, siblings, given)
+    part, assumed = with_camera(image, rpcs, path, siblings)
     return _scene(name_of(path), path, replace(part, gcps=gcps), rpcs, notes + assumed, name_of(path))
 
 
@@ -129,8 +122,8 @@ def _open_array(array: xr.DataArray, given: FoundRpc | None, *, lazily: bool) ->
     name = str(array.name or "array")
     label = f"the array '{name}'"
     rpcs = [given] if given else []
-    image, notes = _surveyed(array_raster(array, f"The array '{name}'"), lazily=lazily)
-    if file := source_file(array):
+    image, notes = _surveyed(labelled.array_raster(array, f"The array '{name}'"), lazily=lazily)
+    if file := labelled.source_file(array):
         whole = _open_path(file.path, given, whole_delivery=False, lazily=True)
         if whole.rpc or file.grid.crs:
             check_place_is_known(array, image.grid, file.grid, f"The array '{name}'")
@@ -144,9 +137,9 @@ def _open_array(array: xr.DataArray, given: FoundRpc | None, *, lazily: bool) ->
 
 
 def _open_store(path: str, given: FoundRpc | None, *, lazily: bool) -> Scene:
-    array = open_zarr_image(path)
+    array = labelled.open_zarr_image(path)
     rpcs = [given] if given else []
-    image, notes = _surveyed(stored_raster(array, path), lazily=lazily)
+    image, notes = _surveyed(labelled.stored_raster(array, path), lazily=lazily)
     part, assumed = with_camera(image, rpcs, path, [])
     return _scene(name_of(path), path, part, rpcs, notes + assumed, _time_of(array), name_of(path))
 
@@ -157,7 +150,7 @@ def _open_asset(path: str, given: FoundRpc | None, lazily: bool) -> Scene:
 
 
 def _open_path(path: str, given: FoundRpc | None, *, whole_delivery: bool, lazily: bool) -> Scene:
-    if is_zarr(path):
+    if labelled.is_zarr(path):
         return _open_store(path, given, lazily=lazily)
     if item := find_item(path):
         return open_item(item, partial(_open_asset, given=given, lazily=lazily))
@@ -205,7 +198,7 @@ def with_chosen_resampling(scene: Scene, resampling: Resampling | None) -> Scene
 
 
 def with_unique_names(scenes: Sequence[Scene]) -> list[Scene]:
-    """Names that are safe as folders; repeats get -2, -3 and so on, in the order given."""
+    """Give the scenes names that are safe as folders; repeats get -2, -3 and so on, in the order given."""
     taken = set(own_files.OF_THE_JOB)
     named = []
     for scene in scenes:

@@ -1,4 +1,4 @@
-"""Where a crop, a chip or a tile says that it lies in its scene."""
+"""The origin of a crop, a chip or a tile in its scene, as its metadata states it."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _CHIP_PX = 0.1  # ICHIPB has three decimals
 
 
 class Origin(NamedTuple):
-    """A raster's outer corner in a larger image, and how many of that one's pixels make one of its own."""
+    """A raster's outer corner in a larger image, and how many of that image's pixels span one of its own."""
 
     row: float = 0.0
     col: float = 0.0
@@ -33,11 +33,11 @@ class Origin(NamedTuple):
         return np.array(self[:2])
 
     def within(self, other: Origin) -> Origin:
-        """In the pixels of another crop of the same image."""
+        """Return this origin in the pixels of another crop of the same image."""
         return Origin((self.row - other.row) / other.step, (self.col - other.col) / other.step, self.step / other.step)
 
     def then(self, inner: Origin) -> Origin:
-        """Of a crop of this crop."""
+        """Return the origin in the larger image of `inner`, a crop of this crop."""
         return Origin(self.row + self.step * inner.row, self.col + self.step * inner.col, self.step * inner.step)
 
     def moved(self, rpc: Rpc) -> Rpc:
@@ -47,17 +47,17 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Claim:
-    """Where a raster says that it lies in its scene."""
+    """The origin that a raster's metadata states, and the `source` of that statement."""
 
     origin: Origin
     source: str
-    is_certain: bool = False  # to be counted in the RPC as it is
+    is_certain: bool = False  # it applies to the RPC as that stands
     favours_own_rpc: bool = False  # as written by tools that move the RPC too
     is_turned: bool = False  # so that no origin describes it
 
 
 def origin_of_transform(transform: Affine) -> Origin | None:
-    """Of a geotransform that counts another image's pixels."""
+    """Return the origin of a geotransform in another image's pixels; None if it turns, flips or stretches."""
     a, b, c, d, e, f = transform[:6]
     return Origin(f, c, round(a, 9)) if np.allclose([b, d, a - e], 0) and a > 0 else None
 
@@ -73,13 +73,10 @@ def _tagged_claim(image: Raster, path: str) -> Claim | None:
 
 
 def _chip_claim(image: Raster) -> Claim | None:
-    """From NITF's extension ICHIPB, which gives four corners in the chip and in the full image. GDAL has it as tags."""
+    """Read NITF's ICHIPB, which gives four corners in the chip and in the full image. GDAL has it as tags."""
     tags = dict(image.bands.tags)
-    names = [
-        [[f"ICHIP_{side}_{axis}_{corner}" for corner in (11, 12, 21, 22)] for axis in ("ROW", "COL")]
-        for side in ("OP", "FI")
-    ]
-    chip, full = np.array([parse_number(tags.get(name, "")) for name in np.ravel(names)], float).reshape(2, 2, 4)
+    names = [f"ICHIP_{axis}_{at}" for axis in ("OP_ROW", "OP_COL", "FI_ROW", "FI_COL") for at in (11, 12, 21, 22)]
+    chip, full = np.array([parse_number(tags.get(name, "")) for name in names], float).reshape(2, 2, 4)
     if not np.ptp(chip) > 0 or np.isnan(full).any():
         return None
     step = float(np.ptp(full, axis=1).sum() / np.ptp(chip, axis=1).sum())
@@ -90,7 +87,7 @@ def _chip_claim(image: Raster) -> Claim | None:
 
 
 def _envi_claim(image: Raster) -> Claim | None:
-    """ENVI's header counts from one."""
+    """Read the origin in an ENVI header, which counts from one."""
     tags = dict(image.bands.tags)
     row, col = (parse_number(tags.get(key, "")) or 1.0 for key in ("y_start", "x_start"))
     return None if row == col == 1 else Claim(Origin(row - 1, col - 1), "its header")
@@ -106,7 +103,7 @@ def _geotransform_claim(image: Raster) -> Claim | None:
 
 
 def tiles_in_til(index: str) -> dict[str, tuple[int, int]]:
-    """The first row and column of each file that a Maxar .TIL names."""
+    """Return the first row and column of each file that a Maxar .TIL names."""
     corners = {}
     for tile in read_groups(index).values():
         row, col = (parse_number(tile.get(key, "")) for key in ("ulrowoffset", "ulcoloffset"))
@@ -124,6 +121,6 @@ def _tile_index_claim(path: str, siblings: list[str]) -> Claim | None:
 
 
 def claim_of(image: Raster, path: str, siblings: list[str], in_index: Claim | None = None) -> Claim | None:
-    """A product's index comes before a tile's own geotransform, which vendors write only roughly."""
+    """Return the most reliable stated origin. An index precedes a tile's geotransform, which is only rough."""
     stated = _tagged_claim(image, path) or _chip_claim(image) or in_index or _tile_index_claim(path, siblings)
     return stated or _envi_claim(image) or _geotransform_claim(image)

@@ -24,13 +24,13 @@ _UNIT = re.compile(r"\s*(pixels?|degrees?|met(er|re)s?)\s*$", re.IGNORECASE)
 # Where each RPC00B term stands in the older RPC00A order.
 _B_FROM_A = [0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 7, 11, 14, 17, 12, 15, 18, 13, 16, 19]
 
-_ORIGIN_KEYS = ("CROP_FIRST_ROW", "CROP_FIRST_COL", "CROP_STEP")  # other programs pass over them
+_ORIGIN_KEYS = ("CROP_FIRST_ROW", "CROP_FIRST_COL", "CROP_STEP")  # other programs ignore them
 
 Entries = list[tuple[str, str]]
 
 
 class NoRpcError(InputError):
-    """The file has not even a part of one."""
+    """The file holds no RPC entry at all."""
 
 
 def _numbers(key: str, value: str, path: str, *, many: bool) -> list[float]:
@@ -44,7 +44,7 @@ def _numbers(key: str, value: str, path: str, *, many: bool) -> list[float]:
 
 
 def _collect(entries: Entries, path: str) -> dict[str, list[float]]:
-    """The entries under GDAL's names, whatever the vendor's spelling."""
+    """Return the entries' numbers under GDAL's names, whatever the vendor's spelling."""
     found: dict[str, dict[int, float]] = {}
     for key, value in entries:
         match = _KEY.fullmatch(re.sub(r"[\s_\"-]", "", fold(key)))
@@ -120,7 +120,7 @@ def read_rpc(path: str) -> Rpc:
 
 
 def rpc_from_tags(tags: Mapping[str, str], path: str) -> Rpc:
-    """From GDAL's RPC metadata domain."""
+    """Build an RPC from GDAL's RPC metadata domain."""
     return _build(list(tags.items()), path)
 
 
@@ -142,12 +142,12 @@ def _coefficients(rpc: Rpc) -> dict[str, list[str]]:
 
 
 def rpc_tags(rpc: Rpc) -> dict[str, str]:
-    """For GDAL's RPC metadata domain."""
+    """Return an RPC as the tags of GDAL's RPC metadata domain."""
     return _scalars(rpc) | {name: " ".join(values) for name, values in _coefficients(rpc).items()}
 
 
 def format_rpc(rpc: Rpc, made_for: Origin | None = None) -> str:
-    """`KEY: value` lines, which GDAL reads as `<image>_RPC.TXT`."""
+    """Return an RPC as `KEY: value` lines, which GDAL reads as `<image>_RPC.TXT`."""
     lines = [f"{name}: {value}" for name, value in _scalars(rpc).items()]
     for name, values in _coefficients(rpc).items():
         lines += [f"{name}_{number}: {value}" for number, value in enumerate(values, 1)]

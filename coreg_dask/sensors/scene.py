@@ -20,32 +20,34 @@ IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".ntf", ".nitf", ".img", ".vrt")
 
 @dataclass(frozen=True, eq=False)
 class Gcps:
-    """Each row of `points` is row, column, x, y and z. Rows and columns count from the corner, as in GDAL."""
+    """A file's GCPs. Each of the `points` is row, column, x, y and z; pixels count from the corner, as in GDAL."""
 
     points: Array
     crs: str | None
 
     @classmethod
     def of(cls, dataset: Any) -> Gcps | None:
-        """Of a rasterio dataset."""
+        """Return the GCPs of a rasterio dataset, if it has any."""
         points, crs = dataset.gcps
         rows = [(point.row, point.col, point.x, point.y, point.z or 0.0) for point in points]
         return cls(np.array(rows), crs.to_wkt() if crs else None) if rows else None
 
     def moved(self, origin: Origin) -> Gcps:
-        """Return those of a crop."""
-        places = (self.points[:, :2] - origin.corner) / origin.step
-        return replace(self, points=np.hstack([places, self.points[:, 2:]]))
+        """Return the GCPs in the pixels of a crop."""
+        pixels = (self.points[:, :2] - origin.corner) / origin.step
+        return replace(self, points=np.hstack([pixels, self.points[:, 2:]]))
 
 
 @dataclass(frozen=True, eq=False)
 class Anchors:
-    grid: Grid  # whose pixels they count
+    """The RPC and the GCPs that georeference the pixels of `grid`."""
+
+    grid: Grid
     rpc: Rpc | None
     gcps: Gcps | None
 
     def on(self, grid: Grid) -> Anchors | None:
-        """Return them for a crop of their grid, at any pixel size."""
+        """Return the anchors of a crop of their grid, at any pixel size; None for any other grid."""
         origin = origin_of_transform(~self.grid.transform @ grid.transform)
         if origin is None or grid.crs != self.grid.crs:
             return None
@@ -54,7 +56,7 @@ class Anchors:
 
 @dataclass(frozen=True)
 class Part:
-    """Bands that share one geometry: a sensor model if they are raw, else their grid's own."""
+    """Bands that share one geometry: an RPC if they are raw, else their map grid."""
 
     image: Raster
     rpc: Rpc | None = None  # of this very raster
@@ -67,13 +69,13 @@ class Part:
         return Anchors(self.image.grid, rpc, self.gcps) if rpc or self.gcps else None
 
     def with_bands(self, bands: Bands) -> Part:
-        """Of an image as it was opened, and not of a view."""
+        """Return the part with other band metadata. Its image must be as it was opened, and not a view."""
         return replace(self, image=replace(self.image, bands=bands))  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)
 class Scene:
-    """`parts` are delivered as one image, and the first is matched. `ms` follows its correction."""
+    """One acquisition. Its `parts` are delivered as one image, and the first is matched; `ms` follows that."""
 
     name: str
     path: str
@@ -108,11 +110,11 @@ class Scene:
 
     @property
     def ms_factor(self) -> int:
-        """MS keeps about its own resolution, on whole blocks of the grid that it is delivered on."""
+        """The whole number of main pixels that span an MS pixel, so that MS keeps about its own GSD on output."""
         return max(round(self.image.grid.shape[1] / self.ms[0].image.grid.shape[1]), 1) if self.ms else 1
 
     def as_matched(self, image: Raster) -> Raster:
-        """Its `image` or `all_bands`, with only what matching may look at."""
+        """Return `image`, which is its `image` or `all_bands`, reduced to the matching band and masked."""
         if self.match_band is not None:
             image = Selected(image, (self.match_band,))
         for mask in self.masks:
@@ -121,7 +123,7 @@ class Scene:
 
     @property
     def origin_in_rpc(self) -> dict[str, float] | None:
-        """For `info` and the report."""
+        """The crop's origin in the image of its RPC, for `info` and the report."""
         crop = self.parts[0].crop if self.parts and self.rpc else None
         if crop is None or crop.is_unknown:
             return None

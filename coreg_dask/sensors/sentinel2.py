@@ -31,8 +31,9 @@ def _metadata_of(file: str) -> str | None:
 
 
 def _assets(metadata: str, root: Any) -> dict[str, Any]:
-    """Each band at its finest. The scale and the offset lead to reflectance."""
-    steps = parse_number(root.findtext(".//BOA_QUANTIFICATION_VALUE") or root.findtext(".//QUANTIFICATION_VALUE") or "")
+    """Return each band at its finest GSD as a STAC asset, whose scale and offset give reflectance."""
+    stated = root.findtext(".//BOA_QUANTIFICATION_VALUE") or root.findtext(".//QUANTIFICATION_VALUE")
+    quantification = parse_number(stated or "") or 1
     listed = (*root.iter("BOA_ADD_OFFSET"), *root.iter("RADIO_ADD_OFFSET"))
     offsets = {{key.lower(): value for key, value in own.items()}.get("band_id"): own.text or "" for own in listed}
     assets: dict[str, Any] = {}
@@ -41,13 +42,13 @@ def _assets(metadata: str, root: Any) -> dict[str, Any]:
             assets.setdefault(found[1], {"href": path, "nodata": 0})
     for number, band in enumerate(_BANDS):
         if band in assets:
-            offset = (parse_number(offsets.get(str(number), "")) or 0) / (steps or 1)
-            assets[band] |= {"eo:common_name": band, "scale": 1 / (steps or 1), "offset": offset}
+            offset = (parse_number(offsets.get(str(number), "")) or 0) / quantification
+            assets[band] |= {"eo:common_name": band, "scale": 1 / quantification, "offset": offset}
     return {band: assets[band] for band in (*_BANDS, "SCL") if band in assets}
 
 
 def find_product(path: str) -> Item | None:
-    """By its folder, its zip or its metadata file. After a `#`, the path may name one band."""
+    """Find a product by its folder, its zip or its metadata file. After a `#`, the path may name one band."""
     file, band = archives.split_layer(path)
     if not (archives.exists(file) and (metadata := _metadata_of(file))):
         return None
@@ -60,7 +61,7 @@ def find_product(path: str) -> Item | None:
 
 
 def _open_band(path: str) -> Scene:
-    """The format says what a sample would, and JPEG 2000 is slow to sample."""
+    """Open a band without sampling it: the format fixes its fill and flags, and JPEG 2000 is slow to sample."""
     image = open_raster_file(path)
     flags = (0,) if "_SCL_" in locations.name(path) else ()
     return Scene(locations.stem(path), path, (Part(replace(image, bands=replace(image.bands, flags=flags))),))

@@ -14,14 +14,14 @@ from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
 
 _HEAD_BYTES = 2**20  # more than an item takes; a map's GeoJSON may be far longer
 _IMAGE_TYPES = ("image/tiff", "image/vnd.stac.geotiff", "image/jp2")
-_FOR_LOOKING = {"thumbnail", "overview", "visual"}
+_PREVIEW_ROLES = {"thumbnail", "overview", "visual"}
 
 Entry = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Item:
-    """Relative addresses start at `folder`. With an `asset`, only that one is meant."""
+    """A STAC item, whose relative addresses start at `folder`. With an `asset`, only that one is meant."""
 
     content: Entry
     path: str
@@ -43,7 +43,7 @@ def item_of_object(image: Any) -> Item:
 
 
 def find_item(path: str) -> Item | None:
-    """None for any other file, such as a map in GeoJSON."""
+    """Return the STAC item at a path; None for any other file, such as a map in GeoJSON."""
     if not any(locations.suffix(name) in (".json", ".geojson") for name in (path, path.rpartition("#")[0])):
         return None
     file, asset = archives.split_layer(path)
@@ -74,30 +74,29 @@ def _is_spectral(asset: Entry) -> bool:
 
 
 def _image_assets(item: Item) -> dict[str, Entry]:
-    """Spectral bands first. Some catalogues list each band once more, as NAME-jp2."""
+    """Return the image assets, spectral bands first. Some catalogues repeat each band as NAME-jp2."""
     images = {key: asset for key, asset in item.content["assets"].items() if _is_image(asset)}
     if item.asset:
         if item.asset not in images:
             raise InputError(f"{item.path}: the item has no such image; name one of {', '.join(images)}.")
         return {item.asset: images[item.asset]}
     images = {key: asset for key, asset in images.items() if not (key.endswith("-jp2") and key[:-4] in images)}
-    data = {key: asset for key, asset in images.items() if not _FOR_LOOKING & (_roles(asset) | {key})} or images
+    data = {key: asset for key, asset in images.items() if not _PREVIEW_ROLES & (_roles(asset) | {key})} or images
     if not data:
         raise InputError(f"{item.path}: the item has no GeoTIFF or JPEG 2000 asset; give one that has.")
     return dict(sorted(data.items(), key=lambda entry: not _is_spectral(entry[1])))
 
 
 def _band_entries(asset: Entry, count: int) -> list[dict[str, Any]]:
-    """STAC 1.0 has two lists and 1.1 has one, whose keys have prefixes and may stand on the asset."""
+    """Return each band's metadata. STAC 1.0 has two lists; 1.1 has one, with prefixed keys, also on the asset."""
     lists = [listed for key in ("eo:bands", "raster:bands", "bands") if len(listed := asset.get(key, ())) == count]
-    merged = [
-        {key: value for entry in (asset, *own) for key, value in entry.items()} for own in zip(*lists, strict=True)
-    ]
+    per_band = zip(*lists, strict=True)
+    merged = [{key: value for entry in (asset, *entries) for key, value in entry.items()} for entries in per_band]
     return [{key.rpartition(":")[2]: value for key, value in band.items()} for band in merged or [dict(asset)] * count]
 
 
 def _described(part: Part, key: str, asset: Entry, *, is_matched: bool) -> Part:
-    """With what the item says and the file does not."""
+    """Return the part with the asset's band names, and its nodata and scaling where the file has none."""
     bands: Any = part.image.bands
     entries = _band_entries(asset, len(bands))
     names = tuple(
@@ -114,7 +113,7 @@ def _described(part: Part, key: str, asset: Entry, *, is_matched: bool) -> Part:
 
 
 def _acquired(properties: Entry) -> datetime | None:
-    """In UTC, as all our times are."""
+    """Return the acquisition time in UTC, without a time zone."""
     text = properties.get("datetime")
     if text is None and not str(properties.get("start_datetime")).startswith("1900"):  # ours for an unknown date
         text = properties.get("start_datetime")
@@ -125,7 +124,7 @@ def _acquired(properties: Entry) -> datetime | None:
     return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
 
 
-def _pixel_metres(part: Part) -> float:
+def _gsd(part: Part) -> float:
     grid = part.image.grid
     return part.rpc.pixel_metres(grid.window.centre) if part.rpc else grid.pixel_metres() or 1 / grid.shape[1]
 
@@ -138,20 +137,17 @@ def _scene(item: Item, open_asset: Callable[[str], Scene]) -> Scene:
         key: open_asset(locations.resolve(locations.seen_from(item.folder, asset["href"].removeprefix("file://"))))
         for key, asset in assets.items()
     }
-    parts = {
-        key: _described(scenes[key].parts[0], key, asset, is_matched=_is_spectral(asset) or not has_spectral)
-        for key, asset in assets.items()
-    }
     matched = [key for key, asset in assets.items() if _is_spectral(asset) or not has_spectral]
-    finest = min(matched, key=lambda key: _pixel_metres(parts[key]))
+    parts = {key: _described(scenes[key].parts[0], key, assets[key], is_matched=key in matched) for key in assets}
+    finest = min(matched, key=lambda key: _gsd(parts[key]))
     main = [part for part in parts.values() if part.image.grid == parts[finest].image.grid]
-    others = sorted((part for part in parts.values() if part.image.grid != main[0].image.grid), key=_pixel_metres)
+    others = sorted((part for part in parts.values() if part.image.grid != main[0].image.grid), key=_gsd)
     first = scenes[finest]
     stated = (properties.get(f"view:{name}") for name in ("incidence_angle", "off_nadir", "azimuth"))
-    incidence, off_nadir, from_below = (None if angle is None else float(angle) for angle in stated)
+    incidence, off_nadir, stac_azimuth = (None if angle is None else float(angle) for angle in stated)
     incidence = checked_incidence(incidence, off_nadir)
     # STAC's azimuth leads from the satellite to the scene, and ours back.
-    azimuth = None if from_below is None else (from_below + 180) % 360
+    azimuth = None if stac_azimuth is None else (stac_azimuth + 180) % 360
     is_stated = incidence is not None and not first.rpc  # an RPC tells both, and catalogues differ on the direction
     return replace(
         first,
@@ -168,7 +164,7 @@ def _scene(item: Item, open_asset: Callable[[str], Scene]) -> Scene:
 
 
 def open_item(item: Item, open_asset: Callable[[str], Scene]) -> Scene:
-    """The assets on the finest grid are matched, and the others follow as a delivery's MS bands do."""
+    """Open an item as a scene. Assets on the finest grid are matched; the others follow as MS bands do."""
     try:
         return _scene(item, open_asset)
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:

@@ -23,9 +23,9 @@ _NAMES = {
 }
 _STANDARD_NAMES = {"Y": ("projection_y_coordinate", "latitude"), "X": ("projection_x_coordinate", "longitude")}
 DEGREES = re.compile(r"degrees?_?(?:(?P<north>north|N)|east|E)")  # the units of CF's latitude and longitude
-_MOST_CHANNELS = 16  # an unnamed axis so short is not the side of an image
-_MOST_DEGREES = 0.01  # a pixel of a kilometre, which no scene with an RPC has
-_EVEN = 0.25  # of a pixel; coordinates in float32 are rounded by nearly that
+_MAX_CHANNELS = 16  # an unnamed axis this short is not the side of an image
+_MAX_PIXEL_DEGREES = 0.01  # a pixel of a kilometre, which no scene with an RPC has
+_SPACING_TOLERANCE = 0.25  # of a pixel; coordinates in float32 are rounded by nearly that
 
 
 def _is_axis(array: xr.DataArray, dim: Hashable, axis: str) -> bool:
@@ -44,7 +44,7 @@ def _is_time(array: xr.DataArray, dim: Hashable) -> bool:
 
 
 def time_dim(array: xr.DataArray) -> Hashable | None:
-    """An axis that is named so comes before one that merely has dates along it."""
+    """Return the time dimension, if any. One that is named so precedes one that merely has dates along it."""
     dims = sorted(array.dims, key=lambda dim: not _is_axis(array, dim, "T"))
     return next((dim for dim in dims if _is_time(array, dim)), None)
 
@@ -60,7 +60,7 @@ def spatial_dims(array: xr.DataArray, label: str) -> tuple[Hashable, Hashable]:
         first, middle, last = (array.sizes[dim] for dim in dims)
         if first <= min(middle, last):
             dims = dims[1:]
-        elif last <= _MOST_CHANNELS:
+        elif last <= _MAX_CHANNELS:
             dims = dims[:2]
     if len(dims) != 2:
         raise InputError(f"{label}: has the dimensions {dict(array.sizes)}; name its rows y, and its columns x.")
@@ -68,7 +68,7 @@ def spatial_dims(array: xr.DataArray, label: str) -> tuple[Hashable, Hashable]:
 
 
 def as_bands_rows_columns(array: xr.DataArray, label: str) -> xr.DataArray:
-    """With the dimensions (any, y, x)."""
+    """Return the array with the dimensions (band, y, x); the first may have any name."""
     if array.ndim < 2 or array.dtype.kind not in "iufb" or not array.size:
         raise InputError(f"{label}: is not a numeric image with y and x dimensions; give one that is.")
     y, x = spatial_dims(array, label)
@@ -87,14 +87,14 @@ def as_bands_rows_columns(array: xr.DataArray, label: str) -> xr.DataArray:
     return (array if array.ndim == 3 else array.expand_dims("band")).transpose(..., y, x)
 
 
-def _is_in_degrees(array: xr.DataArray, axis: int, name: str, most: float) -> bool:
-    """CF takes latitudes and longitudes without a grid mapping for WGS 84."""
+def _is_in_degrees(array: xr.DataArray, axis: int, name: str, limit: float) -> bool:
+    """Return whether an axis is latitude or longitude, which CF takes for WGS 84 if there is no grid mapping."""
     coordinate = array.coords.get(array.dims[axis])
     if coordinate is None or coordinate.dtype.kind != "f":
         return False
     names = str(coordinate.name).lower(), str(coordinate.attrs.get("standard_name"))
     is_named = any(own.startswith(name) for own in names) or DEGREES.fullmatch(str(coordinate.attrs.get("units")))
-    return bool(is_named and np.abs(coordinate.values).max() <= most)
+    return bool(is_named and np.abs(coordinate.values).max() <= limit)
 
 
 def _crs(array: xr.DataArray, label: str) -> str | None:
@@ -132,33 +132,37 @@ def _start_and_step(array: xr.DataArray, axis: int, label: str) -> tuple[float, 
     values = array[dim].values.astype(float)
     step = (values[-1] - values[0]) / (len(values) - 1)
     rounding = 2 * float(np.spacing(np.abs(array[dim].values).max()))
-    if not step or not np.abs(values - values[0] - step * np.arange(len(values))).max() <= _EVEN * abs(step) + rounding:
+    if (
+        not step
+        or not np.abs(values - values[0] - step * np.arange(len(values))).max()
+        <= _SPACING_TOLERANCE * abs(step) + rounding
+    ):
         raise InputError(f"{label}: its coordinate {dim} is not evenly spaced; resample it to a regular grid.")
     return values[0], step
 
 
 def _to_centres(array: xr.DataArray, x: tuple[float, float], y: tuple[float, float]) -> tuple[float, float]:
-    """What leads from the coordinates to the pixels' centres. stackstac labels each pixel by its corner."""
+    """Return the (x, y) shift from the coordinates to the pixel centres. stackstac labels pixels by their corner."""
     stated = _attribute_transform(array)
     if stated is None or not stated.determinant:
         return 0, 0
-    place = np.array(~stated @ (x[0], y[0]))
+    pixel = np.array(~stated @ (x[0], y[0]))
     # The centres of a coarsened array lie on the former corners too.
     has_its_size = "spec" in array.attrs or np.allclose(np.abs([x[1], y[1]]), np.abs([stated.a, stated.e]))
-    return (stated.a / 2, stated.e / 2) if has_its_size and np.abs(place - place.round()).max() < 1e-3 else (0, 0)
+    return (stated.a / 2, stated.e / 2) if has_its_size and np.abs(pixel - pixel.round()).max() < 1e-3 else (0, 0)
 
 
 def has_the_crs_of_its_rpc(array: xr.DataArray, grid: Grid) -> bool:
-    """Newer rioxarray writes WGS 84 over the CRS of a file with an RPC or GCPs, whatever its transform counts in."""
+    """Detect the WGS 84 that newer rioxarray gives any file with an RPC or GCPs, whatever its transform's units."""
     mapping = array.coords.get(array.rio.grid_mapping)
     if mapping is not None and "gcps" in mapping.attrs:
         return True
     has_rpc = mapping is not None and "rpcs" in mapping.attrs
-    return has_rpc and same_crs(grid.crs, WGS84) and abs(grid.transform.determinant) > _MOST_DEGREES**2
+    return has_rpc and same_crs(grid.crs, WGS84) and abs(grid.transform.determinant) > _MAX_PIXEL_DEGREES**2
 
 
 def check_place_is_known(array: xr.DataArray, grid: Grid, of_its_file: Grid, label: str) -> None:
-    """Without coordinates, a slice keeps the transform of the whole. rioxarray gives none to a file with an RPC."""
+    """Refuse a slice without coordinates: it keeps its file's transform. rioxarray gives none with an RPC."""
     has_coordinates = all(dim in array.coords for dim in spatial_dims(array, label))
     if not has_coordinates and grid.shape != of_its_file.shape and grid.transform.almost_equals(of_its_file.transform):
         raise InputError(
@@ -168,7 +172,7 @@ def check_place_is_known(array: xr.DataArray, grid: Grid, of_its_file: Grid, lab
 
 
 def grid_of(array: xr.DataArray, label: str) -> Grid:
-    """Of a (band, y, x) array. Slicing changes the coordinates and not a stored transform, so they count first."""
+    """Return the grid of a (band, y, x) array. Coordinates precede a stored transform, which slicing leaves stale."""
     import rioxarray  # noqa: F401  (registers .rio)
 
     shape = (array.shape[1], array.shape[2])

@@ -1,4 +1,4 @@
-"""What files and arrays say of their bands, by the same rules."""
+"""Band metadata, read from files and from arrays by the same rules."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from rasterio.enums import ColorInterp
 from coreg_dask.imaging.bands import Bands, Label, Tags
 from coreg_dask.io.tables.text import parse_number
 
-_KEYS = ("bbl", "good_wavelengths")  # the second is EMIT's
+_BAD_BAND_KEYS = ("bbl", "good_wavelengths")  # the second is EMIT's
 _NAMING_COLOURS = ("red", "green", "blue")
 # These describe the file's own pixels, grid or encoding, and would be untrue of another's.
 _NOT_CARRIED = re.compile(
@@ -21,12 +21,12 @@ _NOT_CARRIED = re.compile(
 
 
 def find_flags(metadata: Mapping[Any, Any]) -> Any:
-    """The list, or one band's entry of it, among tags, attributes or coordinates. None if there is none."""
-    return next((metadata[key] for key in metadata if str(key).lower() in _KEYS), None)
+    """Return the bad band list, or one band's entry of it, among tags, attributes or coordinates; else None."""
+    return next((metadata[key] for key in metadata if str(key).lower() in _BAD_BAND_KEYS), None)
 
 
 def bad_bands(flags: Any, count: int) -> tuple[int, ...]:
-    """Zero-based indexes. `flags` is a sequence, or text such as `{1, 0, 1}`."""
+    """Return the zero-based indexes of bad bands. `flags` is a sequence, or text such as `{1, 0, 1}`."""
     if flags is None or count == 1:
         return ()
     if isinstance(flags, str):
@@ -39,13 +39,13 @@ def bad_bands(flags: Any, count: int) -> tuple[int, ...]:
 
 
 def carried_tags(tags: Mapping[Any, Any]) -> Tags:
-    """Those that are plain text or numbers."""
+    """Return the tags that an output inherits: plain text or numbers that stay true after resampling."""
     plain = ((str(key), value) for key, value in tags.items() if isinstance(value, str | int | float | np.number))
     return tuple((key, str(value)) for key, value in plain if not _NOT_CARRIED.fullmatch(key))
 
 
 def possible_nodata(nodata: float | None, dtype: np.dtype) -> float | None:
-    """None for a value that no pixel of this type can have."""
+    """Return the nodata value as a float; None if no pixel of this type can have it."""
     if nodata is None or dtype.kind == "f":
         return None if nodata is None else float(nodata)
     limits = np.iinfo(dtype)
@@ -57,15 +57,15 @@ def _label(dataset: Any, index: int, colour: ColorInterp) -> Label:
     if colour == ColorInterp.palette:
         try:
             palette = tuple(entry for _, entry in sorted(dataset.colormap(index).items()))
-        except ValueError:  # it says so, and has none
+        except ValueError:  # it declares a palette, and has none
             colour = ColorInterp.gray
     tags = carried_tags(dataset.tags(index, "IMAGERY") | dataset.tags(index))
-    # An alpha band that is among the data is none.
+    # A band that is read as data is not alpha, whatever it declares.
     return Label("" if colour == ColorInterp.alpha else colour.name, dataset.units[index - 1] or "", tags, palette)
 
 
-def _good_band_list(dataset: Any, indexes: Sequence[int]) -> Any:
-    """An ENVI header has it as one list, and a converted file may have a tag on each band."""
+def _bad_band_list(dataset: Any, indexes: Sequence[int]) -> Any:
+    """Return the bad band list: one tag on each band in a converted file, or one list in an ENVI header."""
     own = [find_flags(dataset.tags(index)) for index in indexes]
     if any(own):
         return [flag or "1" for flag in own]
@@ -79,14 +79,14 @@ def nodata_values(dataset: Any, indexes: Sequence[int]) -> tuple[float | None, .
 
 
 def bands_of(dataset: Any, indexes: Sequence[int]) -> Bands:
-    """Of a rasterio dataset, in a type that holds them all. It has the nodata value of the first."""
+    """Describe bands of a rasterio dataset, in a type that holds them all and with the first one's nodata."""
     colours = dataset.colorinterp
-    described = dataset.descriptions
+    descriptions = dataset.descriptions
     scales = dataset.scales
     offsets = dataset.offsets
     labels = tuple(_label(dataset, index, colours[index - 1]) for index in indexes)
     names = (
-        described[index - 1] or (label.colour if label.colour in _NAMING_COLOURS else "")
+        descriptions[index - 1] or (label.colour if label.colour in _NAMING_COLOURS else "")
         for index, label in zip(indexes, labels, strict=True)
     )
     starts = {key: value for key, value in dataset.tags(ns="ENVI").items() if key in ("x_start", "y_start")}
@@ -95,7 +95,7 @@ def bands_of(dataset: Any, indexes: Sequence[int]) -> Bands:
         dtype=np.result_type(*{dataset.dtypes[index - 1] for index in indexes}).name,
         nodata=nodata_values(dataset, indexes)[0],
         scaling=tuple((scales[index - 1], offsets[index - 1]) for index in indexes),
-        bad=bad_bands(_good_band_list(dataset, indexes), len(indexes)),
+        bad=bad_bands(_bad_band_list(dataset, indexes), len(indexes)),
         flags=tuple(place for place, label in enumerate(labels) if label.palette),
         labelling=labels,
         tags=carried_tags(dataset.tags() | dataset.tags(ns="IMAGERY") | starts),

@@ -26,7 +26,7 @@ _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 
 @dataclass(frozen=True, eq=False)
 class Cube:
-    """`images` are its variables and coordinates that have all three axes, each with time first and y and x last."""
+    """A time series of images. `images` are its variables and coordinates on all three axes, as (time, ..., y, x)."""
 
     data: Labelled
     label: str
@@ -36,27 +36,24 @@ class Cube:
 
     @classmethod
     def of(cls, data: Labelled, label: str) -> Cube:
-        own = {data.name: data} if isinstance(data, xr.DataArray) else {name: data[name] for name in data.data_vars}
-        own |= {name: data[name] for name in data.coords if name not in own}
-        for array in own.values():
+        arrays = {data.name: data} if isinstance(data, xr.DataArray) else {name: data[name] for name in data.data_vars}
+        arrays |= {name: data[name] for name in data.coords if name not in arrays}
+        for array in arrays.values():
             check_lengths(label, array.shape if array.ndim >= 3 else ())
-        first = next((array for array in own.values() if array.ndim >= 3 and time_dim(array) is not None), None)
+        first = next((array for array in arrays.values() if array.ndim >= 3 and time_dim(array) is not None), None)
         if first is None or not first.size:
             raise InputError(f"{label}: has no dates of an image; give one with the dimensions time, y and x.")
         time = time_dim(first)
         y, x = spatial_dims(first, label)
         shape = first.sizes[y], first.sizes[x]
-        counts = (
-            array.size // np.prod([array.sizes[dim] for dim in (time, y, x)])
-            for array in own.values()
-            if {time, y, x} <= set(array.dims)
-        )
-        check_raster_size(label, shape, int(max(counts)))
+        series = {name: array for name, array in arrays.items() if {time, y, x} <= set(array.dims)}
+        band_counts = (array.size // np.prod([array.sizes[dim] for dim in (time, y, x)]) for array in series.values())
+        check_raster_size(label, shape, int(max(band_counts)))
         check_lent_grid(label, shape)
         images = {
             name: (array if array.chunks else array.chunk({time: 1, y: _CHUNK, x: _CHUNK})).transpose(time, ..., y, x)
-            for name, array in own.items()
-            if {time, y, x} <= set(array.dims) and array.dtype.kind in "iufb"
+            for name, array in series.items()
+            if array.dtype.kind in "iufb"
         }
         if not images:
             raise InputError(f"{label}: holds no real numbers; convert it to amplitude first.")
@@ -71,16 +68,12 @@ class Cube:
         return len(self.images.keys() - set(self.data.coords)) == 1
 
     def with_images(self, images: Mapping[Hashable, xr.Variable]) -> Labelled:
-        """In place of its own, and with their axes in the order that those had."""
-        data = self.data
-        coordinates = self.data.coords
-        data = data.assign_coords(
-            {name: images[name].transpose(*data[name].dims) for name in images if name in coordinates}
-        )
+        """Return the data with `images` in place of its own, each in the axis order of the one it replaces."""
+        coords = {name: images[name].transpose(*self.data[name].dims) for name in images if name in self.data.coords}
+        data = self.data.assign_coords(coords)
         if isinstance(data, xr.Dataset):
-            return data.assign(
-                {name: images[name].transpose(*data[name].dims) for name in images if name not in coordinates}
-            )
+            variables = {name: images[name].transpose(*data[name].dims) for name in images if name not in coords}
+            return data.assign(variables)
         own = images[data.name].transpose(*data.dims)
         return data.copy(data=own.data).drop_attrs(deep=False).assign_attrs(own.attrs)
 
@@ -90,21 +83,21 @@ class Cube:
         layers = {}
         for name, image in self.images.items():
             names = layer_names(image, name, is_alone=self.has_one_image)
-            for place in np.ndindex(names.shape):
-                layers[str(names[place])] = image[(slice(None), *place)]
+            for index in np.ndindex(names.shape):
+                layers[str(names[index])] = image[(slice(None), *index)]
         return layers
 
 
 def layer_names(image: xr.DataArray, name: Hashable, *, is_alone: bool) -> np.ndarray:
-    """Along the axes between time and y."""
+    """Return the name of each band of an image, as an array over the axes between time and y."""
     others = image.dims[1:-2]
     names = np.empty(image.shape[1:-2], object)
-    for place in np.ndindex(names.shape):
+    for index in np.ndindex(names.shape):
         labels = [
             str(image[dim].values[at]) if dim in image.coords else str(at + 1)
-            for dim, at in zip(others, place, strict=True)
+            for dim, at in zip(others, index, strict=True)
         ]
-        names[place] = " ".join(labels if labels and is_alone else [str(name or "image"), *labels])
+        names[index] = " ".join(labels if labels and is_alone else [str(name or "image"), *labels])
     return names
 
 
@@ -113,7 +106,7 @@ def declared_nodata(image: xr.DataArray) -> float | None:
 
 
 def _grid(data: Labelled, image: xr.DataArray, label: str) -> Grid:
-    """A Dataset may hold the CRS in an attribute or a variable of its own."""
+    """Return the grid of a cube's image. A Dataset may hold the CRS in an attribute or a variable of its own."""
     plane = image[(0,) * (image.ndim - 2)].assign_attrs({**data.attrs, **image.attrs})
     mapping = image.encoding.get("grid_mapping") or image.attrs.get("grid_mapping") or "spatial_ref"
     if isinstance(data, xr.Dataset) and mapping in data.data_vars:
@@ -126,7 +119,7 @@ def is_cube_file(path: str) -> bool:
 
 
 def open_cube(path: str) -> xr.Dataset:
-    """With the numbers as they are stored. After a `#`, the path may name one variable."""
+    """Open a cube without masking or scaling its values. After a `#`, the path may name one variable."""
     file, variable = archives.split_layer(path)
     if not store.exists(file):
         raise InputError(f"{path}: no such file or folder; check the path.")
@@ -136,9 +129,8 @@ def open_cube(path: str) -> xr.Dataset:
             check_store_size(file)
             cube = xr.open_zarr(store.for_zarr(file), consolidated=False, **options)
         else:
-            cube = xr.open_dataset(
-                store.filesystem(file).open(file, "rb") if locations.is_url(file) else file, **options
-            )
+            source = store.filesystem(file).open(file, "rb") if locations.is_url(file) else file
+            cube = xr.open_dataset(source, **options)
     except (OSError, ValueError, KeyError) as error:
         cause = str(error).partition("\n")[0][:200]
         raise DamagedError(f"{path}: cannot be read as a cube in Zarr or netCDF ({cause}); check the path.") from error

@@ -1,4 +1,4 @@
-"""Elevation files: which of them lie under the scene, and the unit, the datum and the voids of their heights."""
+"""DEM files: which of them lie under the scene, and the unit, the datum and the voids of their heights."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -22,27 +22,26 @@ from coreg_dask.io.storage import archives, gdal, locations, own_files, store
 from coreg_dask.io.tables.headings import Heading, metres_in
 
 DEM_SUFFIXES = (".tif", ".tiff", ".hgt", ".img", ".asc", ".dt1", ".dt2", ".bil", ".vrt")
-_OF_HEIGHTS = re.compile(r"d[etsg]m|dom|mn[ts]|elv|elev(ation)?|heights?|hgt|terrain|surface")
+_HEIGHT_WORD = re.compile(r"d[etsg]m|dom|mn[ts]|elv|elev(ation)?|heights?|hgt|terrain|surface")
 # The last word in the names of what Copernicus, TanDEM-X, ALOS, ASTER, ArcticDEM and gdaldem put beside a DEM.
-_OF_OTHERS = re.compile(
+_AUXILIARY_WORD = re.compile(
     r"edm|flm|wbm|hem|wam|lsm|cov|com|amp|am2|ql|msk|stk|num|swb|count|mad|matchtag|browse|m(in|ax)date"
     r"|(bit|data)?mask|err(or)?|std(ev)?|(hill)?shade|hs|slope|aspect"
 )
 _NO_HEIGHTS = re.compile(r"(?<![a-z])(chm|nd[so]m|intensity|hillshade)(?![a-z])")  # anywhere in a name
-_MOST_APART = 30.0  # metres between two models of one place, of which one has the forest
-_LEAST_OVERLAP = 16  # cells; neighbouring tiles share a few
+_MAX_DISAGREEMENT = 30.0  # metres; a DSM and a DTM of one forest may differ by so much
+_MIN_OVERLAP = 16  # cells; neighbouring tiles share a few
 UNIT_REMEDY = "give the right heights, or state their unit with --dem-unit ft or --dem-unit m"
 _ASSUMED = "declares no vertical datum, so its heights are taken as above the EGM96 geoid; set --dem-datum if not."
-_WITH_SEA_LEVEL = (".hgt", ".dt1", ".dt2")  # these formats are above EGM96, and mark their voids
-_LEAST_CLIFF = 5.0  # metres; a quay is lower, and so little fill does little harm
-# metres above all else, and its share of the samples
-_TALLEST_ROOF = 100.0
-_LARGEST_ROOF = 0.05
-_LEAST_SIDE = 128  # cells in which a tile is judged, however little of it lies under the scene
+_EGM96_FORMATS = (".hgt", ".dt1", ".dt2")  # these formats are above EGM96, and mark their voids
+_MIN_FILL_STEP = 5.0  # metres; a quay is lower, and so little fill does little harm
+_TALLEST_ROOF = 100.0  # metres above all other samples
+_LARGEST_ROOF = 0.05  # share of the samples
+_MIN_SAMPLE_SIDE = 128  # cells in which a tile is judged, however little of it lies under the scene
 
 
 def _is_our_orthoimage(path: str) -> bool:
-    """`ortho` may have been told to write into the folder of DEM tiles."""
+    """Return whether we wrote the file as an image; `ortho` may have written into the folder of DEM tiles."""
     tags, bands = gdal.read_header(path, lambda dataset: (dataset.tags(), dataset.descriptions))
     return own_files.FINGERPRINT_TAG in tags and bands != (own_files.HEIGHT_BAND,)
 
@@ -51,12 +50,12 @@ def _last_word(path: str) -> str:
     return str(re.split(r"[\W_]+", locations.stem(path).lower())[-1])
 
 
-def _is_named_otherwise(path: str) -> bool:
-    return bool(_OF_OTHERS.fullmatch(_last_word(path)) or _NO_HEIGHTS.search(locations.stem(path).lower()))
+def _is_auxiliary(path: str) -> bool:
+    return bool(_AUXILIARY_WORD.fullmatch(_last_word(path)) or _NO_HEIGHTS.search(locations.stem(path).lower()))
 
 
 def candidate_files(paths: Sequence[str]) -> list[str]:
-    """Return the rasters at or under the paths, but for those that a package names as something else.
+    """Return the rasters at or under the paths, except those named as a DEM package's auxiliary layers.
 
     A file that the user names is left out only beside another of its package, as a shell's `*` gives them.
     """
@@ -70,11 +69,9 @@ def candidate_files(paths: Sequence[str]) -> list[str]:
             names = (name for name in archives.list_files(path) if locations.suffix(name) in DEM_SUFFIXES)
             found += [name for name in names if not _is_our_orthoimage(name)]
     package_of = {name: locations.stem(name).lower().removesuffix(_last_word(name)) for name in found}
-    packages = {package_of[name] for name in found if not _is_named_otherwise(name)}
-    kept = (
-        name for name in found if not _is_named_otherwise(name) or (name in named and package_of[name] not in packages)
-    )
-    return list(kept) or found
+    packages = {package_of[name] for name in found if not _is_auxiliary(name)}
+    kept = [name for name in found if not _is_auxiliary(name) or (name in named and package_of[name] not in packages)]
+    return kept or found
 
 
 def _is_a_picture(tile: HeightTile) -> bool:
@@ -83,12 +80,11 @@ def _is_a_picture(tile: HeightTile) -> bool:
 
 
 def layers_of_heights(tiles: Mapping[str, HeightTile]) -> dict[str, HeightTile]:
-    """Return the tiles that hold heights. Of several layers on one grid, those named so do."""
+    """Return the tiles that hold heights. Of several layers on one grid, those named as heights are kept."""
     tiles = {path: tile for path, tile in tiles.items() if not _is_a_picture(tile)} or tiles
-    named = {tile.grid for path, tile in tiles.items() if _OF_HEIGHTS.fullmatch(_last_word(path))}
-    return {
-        path: tile for path, tile in tiles.items() if tile.grid not in named or _OF_HEIGHTS.fullmatch(_last_word(path))
-    }
+    named = {path for path in tiles if _HEIGHT_WORD.fullmatch(_last_word(path))}
+    named_grids = {tiles[path].grid for path in named}
+    return {path: tile for path, tile in tiles.items() if path in named or tile.grid not in named_grids}
 
 
 def check_agreement(paths: Sequence[str], mosaic: Mosaic) -> None:
@@ -96,11 +92,11 @@ def check_agreement(paths: Sequence[str], mosaic: Mosaic) -> None:
     for later, extent in enumerate(mosaic.extents[1:], 1):
         overlaps = [extent & other & mosaic.grid.window for other in mosaic.extents[:later]]
         earlier = int(np.argmax([overlap.area for overlap in overlaps]))
-        if min(overlaps[earlier].shape) < _LEAST_OVERLAP:
+        if min(overlaps[earlier].shape) < _MIN_OVERLAP:
             continue
         one, other = (spread_samples(Cropped(mosaic.tiles[index], overlaps[earlier])) for index in (earlier, later))
         differences = np.abs(one - other)[np.isfinite(one + other)]
-        if differences.size and (apart := float(np.median(differences))) > _MOST_APART:
+        if differences.size and (apart := float(np.median(differences))) > _MAX_DISAGREEMENT:
             raise InputError(
                 f"{paths[earlier]} and {paths[later]} cover the same ground and differ by {apart:,.0f} m, so one has "
                 "another unit or datum, or holds no heights; convert it, or leave it out."
@@ -109,7 +105,7 @@ def check_agreement(paths: Sequence[str], mosaic: Mosaic) -> None:
 
 @dataclass(frozen=True)
 class Reading:
-    """What was found out about a file. `metres` takes the place of the unit that it declares."""
+    """How to read a DEM file: `metres` per unit, in place of the unit that it declares, and undeclared `fill`."""
 
     metres: float | None = None
     fill: float | None = None
@@ -126,7 +122,7 @@ class Dem:
 
 
 def _tagged_datum(path: str, raster: Raster) -> str | None:
-    """Our files have a tag. Those of earlier releases are known by where they lie."""
+    """Return the datum in our own tag. Files of earlier releases lack it, and are known by name and folder."""
     if tag := dict(raster.bands.tags).get(own_files.DATUM_TAG):
         return Heading(tag).datum
     is_named_so = locations.name(path) in (own_files.TERRAIN, own_files.SURFACE)
@@ -136,7 +132,7 @@ def _tagged_datum(path: str, raster: Raster) -> str | None:
 
 
 def declared_datum(path: str, crs: str, tagged: str | None = None) -> tuple[str, str | None]:
-    """The datum to use for a file, and what had to be assumed about it."""
+    """Return the vertical datum to use for a file, and a note if it had to be assumed."""
     if tagged:
         return ELLIPSOID if tagged == ELLIPSOID else EGM96, None
     system = parse_crs(crs)
@@ -144,16 +140,14 @@ def declared_datum(path: str, crs: str, tagged: str | None = None) -> tuple[str,
     if vertical is None:
         if len(system.axis_info) == 3:
             return ELLIPSOID, None
-        return EGM96, None if locations.suffix(path) in _WITH_SEA_LEVEL else f"{path} {_ASSUMED}"
+        return EGM96, None if locations.suffix(path) in _EGM96_FORMATS else f"{path} {_ASSUMED}"
     name = f"{vertical.name} {vertical.datum.name if vertical.datum else ''}".lower()
     if "ellipsoid" in name:
         return ELLIPSOID, None
     if "egm96" in name:
         return EGM96, None
-    return (
-        EGM96,
-        f"{path} declares {vertical.name}, whose grid is not at hand, so EGM96 is used; give it with --dem-datum.",
-    )
+    note = f"{path} declares {vertical.name}, whose grid is not at hand, so EGM96 is used; give it with --dem-datum."
+    return EGM96, note
 
 
 def datum_of(path: str, raster: Raster) -> tuple[str, str | None]:
@@ -193,8 +187,8 @@ def reopened(files: Sequence[str], readings: Sequence[Reading], lonlat: Array) -
 
 
 def _void_among(samples: Array, scale: float) -> float | None:
-    """The sea is constant too, but the land slopes down to it. A flat roof is small, and seldom far above all else."""
-    value = fill_value(samples, least_step=_LEAST_CLIFF / scale)
+    """Return any fill value. Unlike the sea, fill ends in a cliff; unlike a roof, it is large and very high."""
+    value = fill_value(samples, least_step=_MIN_FILL_STEP / scale)
     if value is None or value <= 0:
         return value
     known = samples[np.isfinite(samples)]
@@ -202,13 +196,13 @@ def _void_among(samples: Array, scale: float) -> float | None:
     return value if is_far and np.mean(known == value) > _LARGEST_ROOF else None
 
 
-def _fill_and_samples(path: str, raster: Raster, under: Window) -> tuple[float | None, Array]:
-    """Any undeclared fill, and a sample of the other stored values under the scene."""
+def _fill_and_samples(path: str, raster: Raster, window: Window) -> tuple[float | None, Array]:
+    """Return any undeclared fill, and a sample of the other stored values in the window."""
     heights = Selected(raster, (0,))
-    part = Cropped(heights, under.grown(max(_LEAST_SIDE - min(under.shape), 0) // 2) & raster.grid.window)
+    part = Cropped(heights, window.grown(max(_MIN_SAMPLE_SIDE - min(window.shape), 0) // 2) & raster.grid.window)
     samples, corners = samples_and_corners(part)
     fill = None
-    if locations.suffix(path) not in _WITH_SEA_LEVEL and min(part.grid.shape) >= RUN:
+    if locations.suffix(path) not in _EGM96_FORMATS and min(part.grid.shape) >= RUN:
         searched = with_edges(part, samples, corners)[0]
         if (searched == 0).all(where=np.isfinite(searched)):  # the scene may lie wholly on the fill
             searched = with_edges(heights, *samples_and_corners(heights))[0]
@@ -216,8 +210,8 @@ def _fill_and_samples(path: str, raster: Raster, under: Window) -> tuple[float |
     return fill, samples[np.isfinite(samples) & (samples != fill)]
 
 
-def _reading(path: str, raster: Raster, under: Window, unit: float | None, expected: Expected) -> Reading:
-    fill, stored = _fill_and_samples(path, raster, under)
+def _reading(path: str, raster: Raster, window: Window, unit: float | None, expected: Expected) -> Reading:
+    fill, stored = _fill_and_samples(path, raster, window)
     crs_unit = length_unit(raster.grid.crs or WGS84)
     scale, offset = raster.bands.scalings[0]
     heights = stored * scale + offset
@@ -231,7 +225,7 @@ def _reading(path: str, raster: Raster, under: Window, unit: float | None, expec
 
 
 def _notes(tiles: Mapping[str, HeightTile], readings: Sequence[Reading], unit: float | None) -> tuple[str, ...]:
-    """Each kind once, for the first file that it holds of."""
+    """Return each kind of note once, for the first file that it applies to."""
     notes: dict[str, str] = {}
     for (path, tile), reading in zip(tiles.items(), readings, strict=True):
         if not unit and (stated := tile.source.bands.labels[0].unit) and not metres_in(stated):
@@ -261,13 +255,13 @@ def _datum(tiles: Mapping[str, HeightTile], option: str | None) -> tuple[str, tu
 
 
 def open_dem(paths: Sequence[str], datum: str | None, unit: float | None, lonlat: Array, expected: Expected) -> Dem:
-    """The tiles under the (2, ...) points, on the first one's grid cut to those points. `unit` is the user's."""
+    """Mosaic the tiles under the (2, ...) points, on the first one's grid cut to them. `unit` is the user's."""
     tiles = {}
-    parts = {}
+    windows = {}
     for path in candidate_files(paths):
         raster = _open(path)
-        parts[path] = Window.around(raster.grid.to_pixels(lonlat, WGS84)) & raster.grid.window
-        if parts[path].area:
+        windows[path] = Window.around(raster.grid.to_pixels(lonlat, WGS84)) & raster.grid.window
+        if windows[path].area:
             raster.grid.check_transformation_to(WGS84, path)
             tiles[path] = _tile(raster, Reading(unit))
     if not tiles:
@@ -276,11 +270,9 @@ def open_dem(paths: Sequence[str], datum: str | None, unit: float | None, lonlat
         )
     tiles = layers_of_heights(tiles)
     # Among several files, the user's unit is for those that state none.
-    stating = {
-        path for path, tile in tiles.items() if _declared_unit(tile.source) or locations.suffix(path) in _WITH_SEA_LEVEL
-    }
+    stating = {path for path in tiles if _declared_unit(tiles[path].source) or locations.suffix(path) in _EGM96_FORMATS}
     units = {path: None if path in stating and len(stating) < len(tiles) else unit for path in tiles}
-    readings = tuple(_reading(path, tile.source, parts[path], units[path], expected) for path, tile in tiles.items())
+    readings = tuple(_reading(path, tile.source, windows[path], units[path], expected) for path, tile in tiles.items())
     mosaic = _mosaic([_tile(tile.source, own) for tile, own in zip(tiles.values(), readings, strict=True)], lonlat)
     datum, notes = _datum(tiles, datum)
     check_agreement(list(tiles), mosaic)

@@ -1,4 +1,4 @@
-"""Height of a vertical datum above the WGS 84 ellipsoid."""
+"""Geoid undulation: the height of a vertical datum above the WGS 84 ellipsoid."""
 
 from functools import cache
 from importlib.resources import files
@@ -38,20 +38,19 @@ def _grid_file(path: str) -> Raster:
 
 
 def bands_of_heights(datum: str) -> Bands:
-    """Return the band of a file that we write, which states its unit and its datum."""
+    """Return the band of a height file that we write, which states its unit and its datum."""
     return Bands((HEIGHT_BAND,), "float32", None, labelling=(Label(unit="m"),), tags=((DATUM_TAG, datum),))
 
 
 def undulation(datum: str, lonlat: Array) -> Array:
-    """What to add to heights above `datum` (ellipsoid, egm96 or a grid file) to make them ellipsoidal."""
+    """Return the metres that make heights above `datum` (ellipsoid, egm96 or a grid file) ellipsoidal."""
     if datum.lower() == ELLIPSOID:
         return np.zeros(lonlat.shape[1:])
     geoid = _egm96() if datum.lower() == EGM96 else _grid_file(locations.resolve(datum))
     cells = geoid.grid.to_pixels(lonlat, WGS84)
     window = Window.around(cells) & geoid.grid.window
-    covered = all(
-        axis.min() >= -0.5 and axis.max() <= size - 0.5 for axis, size in zip(cells, geoid.grid.shape, strict=True)
-    )
+    axes = zip(cells, geoid.grid.shape, strict=True)
+    covered = all(axis.min() >= -0.5 and axis.max() <= size - 0.5 for axis, size in axes)
     values = interpolate(geoid.read(window)[0], (cells.T - window.origin).T) if covered and geoid.grid.crs else None
     if values is None or not (np.abs(values) < _MAX_UNDULATION).all():
         raise InputError(f"{datum}: has no geoid heights for the whole scene; give a grid that does, or egm96.")

@@ -29,7 +29,7 @@ _CHUNK = 2048  # a default tile
 
 @dataclass(frozen=True, eq=False)
 class ArrayRaster:
-    """A (band, y, x) NumPy, Dask or lazily indexed array."""
+    """A Raster over a (band, y, x) NumPy, Dask or lazily indexed array."""
 
     values: Any
     grid: Grid
@@ -47,7 +47,7 @@ class ArrayRaster:
         return without_fill(self._read, self.bands.undeclared, window)
 
     def read_each(self, windows: Sequence[Window]) -> list[Array]:
-        """In one graph, so that a chunk under several of them is computed once."""
+        """Read the windows in one Dask graph, so that a chunk under several of them is computed once."""
         if not self.is_lazy or self.bands.undeclared:
             return list(map(self.read, windows))
         import dask
@@ -70,7 +70,7 @@ class ArrayRaster:
 
 
 def _per_band(array: xr.DataArray, *keys: str) -> list[Any]:
-    """From a coordinate or an attribute, which has one value for all bands or one for each. Else None for each."""
+    """Return each band's value, or None, from a coordinate or attribute with one value for all or one for each."""
     for key in keys:
         stated = array.coords[key].values if key in array.coords else array.attrs.get(key)
         if stated is not None and np.size(stated) in (1, len(array)):
@@ -110,7 +110,7 @@ def _bands(array: xr.DataArray) -> Bands:
 
 
 def source_file(array: xr.DataArray) -> RasterFile | None:
-    """The file that rioxarray opened it from. It knows what an array has no place for."""
+    """Return the file that rioxarray opened the array from, which has metadata that an array cannot hold."""
     if "rasterio_dtype" not in array.encoding or not isinstance(source := array.encoding.get("source"), str):
         return None
     with passing_over_bad_input():
@@ -119,23 +119,18 @@ def source_file(array: xr.DataArray) -> RasterFile | None:
 
 
 def _as_in_file(raster: ArrayRaster, array: xr.DataArray, file: RasterFile) -> ArrayRaster:
-    """With the file's colours and band tags, and its alpha band as nodata."""
+    """Return the raster with its file's colours and band tags, and with the alpha band as nodata."""
     numbers = _per_band(array, "band")
     if not set(numbers) <= {*file.indexes, file.alpha or 1} or numbers == [file.alpha]:
         return raster
-    kept = [place for place, number in enumerate(numbers) if number != file.alpha]
+    kept = [index for index, number in enumerate(numbers) if number != file.alpha]
     own = raster.bands.selected(kept)
     stated = file.bands.selected([file.indexes.index(numbers[i]) for i in kept])
-    of_a_band = {key for label in file.bands.labels for key, _ in label.tags}  # rioxarray adds the first band's
-    tags = dict(stated.tags) | {key: value for key, value in own.tags if key not in of_a_band}
+    band_tags = {key for label in file.bands.labels for key, _ in label.tags}  # rioxarray adds the first band's
+    tags = dict(stated.tags) | {key: value for key, value in own.tags if key not in band_tags}
     is_scaled = {"scale_factor", "scales"} & array.encoding.keys()
-    bands = replace(
-        stated,
-        dtype=own.dtype,
-        nodata=own.nodata,
-        scaling=() if is_scaled else stated.scaling,
-        tags=tuple(tags.items()),
-    )
+    scaling = () if is_scaled else stated.scaling
+    bands = replace(stated, dtype=own.dtype, nodata=own.nodata, scaling=scaling, tags=tuple(tags.items()))
     if len(kept) == len(numbers):
         return replace(raster, bands=replace(bands, bad=own.bad or stated.bad))
     lazy = array if array.chunks else array.chunk(_CHUNK)
@@ -144,7 +139,7 @@ def _as_in_file(raster: ArrayRaster, array: xr.DataArray, file: RasterFile) -> A
 
 
 def _with_grid_mapping(array: xr.DataArray) -> xr.DataArray:
-    """xarray opens a netCDF file's CRS as a variable of its own, which stays behind when another is picked."""
+    """Reattach a netCDF file's CRS, which xarray opens as a variable and leaves behind when another is picked."""
     import xarray as xr
 
     name = array.attrs.get("grid_mapping")
@@ -159,7 +154,7 @@ def _with_grid_mapping(array: xr.DataArray) -> xr.DataArray:
 
 
 def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
-    """Accepts (y, x) with at most one other dimension longer than one, in any order."""
+    """Wrap an array of y, x and at most one other dimension longer than one, in any order, as a Raster."""
     check_lengths(label, array.shape)
     image = as_bands_rows_columns(_with_grid_mapping(array), label)
     check_raster_size(label, (image.shape[1], image.shape[2]), len(image))
@@ -170,10 +165,9 @@ def array_raster(array: xr.DataArray, label: str) -> ArrayRaster:
     usable = np.dtype(WIDER_TYPES.get(image.dtype.name, image.dtype.name))  # and in this machine's byte order
     image = image if image.dtype == usable else image.astype(usable)
     raster = ArrayRaster(image.data if image.chunks else image.variable, grid, _bands(image))
+    raster = _as_in_file(raster, image, file) if file else raster
     source = array.encoding.get("source")
-    return replace(
-        _as_in_file(raster, image, file) if file else raster, source=source if isinstance(source, str) else ""
-    )
+    return replace(raster, source=source if isinstance(source, str) else "")
 
 
 def is_zarr(path: str) -> bool:
@@ -184,7 +178,7 @@ def is_zarr(path: str) -> bool:
 
 
 def check_store_size(path: str) -> None:
-    """From its metadata alone. Opening it with xarray already reads every coordinate."""
+    """Refuse an oversized store by its metadata alone, since opening it with xarray reads every coordinate."""
     import zarr
 
     for name, array in zarr.open_group(store.for_zarr(path), mode="r", use_consolidated=False).arrays():
@@ -199,9 +193,8 @@ def open_zarr_image(path: str) -> xr.DataArray:
         raise InputError(f"{path}: no such file or folder; check the path.")
     try:
         check_store_size(file)
-        dataset = xr.open_zarr(
-            store.for_zarr(file), chunks=None, mask_and_scale=False, decode_coords="all", consolidated=False
-        )
+        source = store.for_zarr(file)
+        dataset = xr.open_zarr(source, chunks=None, mask_and_scale=False, decode_coords="all", consolidated=False)
     except (OSError, ValueError, KeyError) as error:
         raise DamagedError(f"{path}: cannot be read as an xarray Zarr store ({error}); check the path.") from error
     names = sorted(str(name) for name, variable in dataset.data_vars.items() if variable.ndim >= 2)
@@ -214,7 +207,7 @@ def open_zarr_image(path: str) -> xr.DataArray:
 
 
 def stored_raster(image: xr.DataArray, path: str, time: int | None = None) -> ArrayRaster:
-    """Of an image in the Zarr store at `path`."""
+    """Wrap an image of the Zarr store at `path`, or one time step of it, as a Raster."""
     # First, since the store of an oversized one takes long to list.
     raster = array_raster(image if time is None else image.isel(time=time), path)
     file, layer = archives.split_layer(path)

@@ -19,7 +19,7 @@ def check_raster_size(name: str, shape: Shape, bands: int) -> None:
 
 
 def check_lengths(name: str, lengths: Sequence[int]) -> None:
-    """For an array whose axes are not told apart yet. That takes coordinates, which may not fit in memory."""
+    """Refuse an oversized array before its axes are identified, which reads coordinates that may not fit in memory."""
     if max(lengths, default=0) > MAX_SIDE:
         sizes = " × ".join(f"{length:,}" for length in lengths)
         raise InputError(f"{name}: has the size {sizes}, past the limit of {MAX_SIDE:,} px a side; crop it.")
@@ -30,7 +30,7 @@ def is_too_large_a_grid(shape: Shape) -> bool:
 
 
 def check_lent_grid(name: str, shape: Shape) -> None:
-    """For a raster whose grid becomes that of the output."""
+    """Refuse a raster whose grid is too large to become that of the output."""
     if is_too_large_a_grid(shape):
         raise InputError(
             f"{name}: its grid of {shape[1]:,} × {shape[0]:,} px is past the limit of {MAX_GRID_PIXELS / 1e9:.0f} "

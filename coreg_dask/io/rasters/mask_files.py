@@ -13,14 +13,13 @@ from coreg_dask.imaging.samples import distinct, spread_samples, windows_of
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import locations
 
-# clear, snow, shadow, two of haze and cloud; then confidence and the older mask
-_UDM2_LAYERS = 8
-_UDM2_CLASSES = 6
+_UDM2_CLASSES = 6  # clear, snow, shadow, light haze, heavy haze and cloud
+_UDM2_LAYERS = 8  # the classes, then confidence and the older mask
 
 
 @dataclass(frozen=True)
 class Hidden(RasterView):
-    """1 wherever the first layer hides the ground."""
+    """A mask that is 1 wherever the source's first layer says that the ground is hidden."""
 
     hiding: Hiding
 
@@ -35,13 +34,13 @@ class Hidden(RasterView):
 
 
 def _is_udm2(samples: Array) -> bool:
-    """Each pixel is in one class at most."""
+    """Return whether the samples are of a UDM2: eight layers, with each pixel in one class at most."""
     classes = samples[:_UDM2_CLASSES]
     return len(samples) == _UDM2_LAYERS and np.isin(classes, (0, 1)).all().item() and classes.sum(axis=0).max() == 1
 
 
-def _understood(mask: Raster, samples: Array, path: str) -> Raster:
-    """Of one layer. Where it has no data, it hides nothing, as at zero."""
+def _single_layer_mask(mask: Raster, samples: Array, path: str) -> Raster:
+    """Interpret a mask of one layer. Nodata hides nothing, as zero does."""
     is_full = np.isfinite(samples).sum() == sum((window & mask.grid.window).area for window in windows_of(mask))
     values = np.append(distinct(samples), [] if is_full else [0])
     hiding = hiding_of(f"{locations.name(path)} {mask.bands.names[0]}", values)
@@ -56,11 +55,11 @@ def _understood(mask: Raster, samples: Array, path: str) -> Raster:
 
 
 def open_mask_raster(path: str) -> Raster:
-    """Its first band is positive where matching must not look."""
+    """Open a mask as a raster whose first band is positive where matching must not look."""
     mask = open_raster(path)
     samples = spread_samples(mask)
     if len(samples) == 1:
-        return _understood(mask, samples, path)
+        return _single_layer_mask(mask, samples, path)
     samples = np.nan_to_num(samples)
     if _is_udm2(samples):
         return Hidden(mask, Hiding(classes=(0,)))  # its first layer is set where it is clear

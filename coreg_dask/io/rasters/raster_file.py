@@ -25,7 +25,7 @@ from coreg_dask.io.storage import archives, gdal, locations, parts, store
 from coreg_dask.io.storage.gdal_access import Access, UnreadableError
 
 Key = TypeVar("Key", bound=Hashable)
-_SIDE = 512
+_BLOCK_SIDE = 512
 _SLOW_DRIVERS = ("JP2OpenJPEG", "PNG", "JPEG", "netCDF", "HDF5Image")
 
 
@@ -50,7 +50,7 @@ class BlockCache:
                 if key not in self._blocks:
                     claimed[key] = Future[Array]()
                     self._blocks[key] = (claimed[key], size)
-                    self._bytes = self._bytes + size
+                    self._bytes += size
                 self._blocks.move_to_end(key)
                 futures.append(self._blocks[key][0])
             while self._bytes > self._most_bytes:
@@ -58,7 +58,7 @@ class BlockCache:
         return futures, claimed
 
     def fetch(self, keys: Sequence[Key], size: int, decode: Callable[[list[Key]], Iterator[Array]]) -> list[Array]:
-        """The blocks, of about `size` bytes each. `decode` is given the missing ones and yields them in turn."""
+        """Return the blocks, of about `size` bytes each. `decode` is given the missing keys and yields in turn."""
         futures, claimed = self._claim(keys, size)
         try:
             for future, block in zip(claimed.values(), decode(list(claimed)) if claimed else (), strict=True):
@@ -78,17 +78,21 @@ _COMPUTED = BlockCache(96 * 2**20)  # the heights under a full scene, at 5 m
 
 @dataclass(frozen=True)
 class Remembered(RasterView):
-    """A raster of floats that is costly to compute and is read again and again. `mark` stands for its content."""
+    """A cached view of a float raster that is costly to compute and often read. `mark` identifies its content."""
 
     mark: str
 
     def read(self, window: Window) -> Array:
         inside = window & self.grid.window
         pixels = with_blank_rim(len(self.bands), self.bands.working_dtype, inside, window)
-        blocks = (inside.coarser(_SIDE).finer(_SIDE) & self.grid.window).tiles(_SIDE) if inside.area else []
+        blocks = (
+            (inside.coarser(_BLOCK_SIDE).finer(_BLOCK_SIDE) & self.grid.window).tiles(_BLOCK_SIDE)
+            if inside.area
+            else []
+        )
         found = _COMPUTED.fetch(
             [(self.mark, block) for block in blocks],
-            _SIDE**2 * len(pixels) * pixels.itemsize,
+            _BLOCK_SIDE**2 * len(pixels) * pixels.itemsize,
             lambda keys: (self.source.read(block) for _, block in keys),
         )
         for block, values in zip(blocks, found, strict=True):
@@ -101,7 +105,7 @@ _BLOCKS = BlockCache(128 * 2**20)  # the halos of a few rows of tiles
 
 @dataclass(frozen=True)
 class RasterFile:
-    """Opens the file for each read, so it pickles, and threads share nothing."""
+    """A raster that GDAL reads. The file is opened for each read, so this pickles, and threads share nothing."""
 
     path: str
     grid: Grid
@@ -117,18 +121,18 @@ class RasterFile:
 
     @property
     def has_changed(self) -> bool:
-        """Since it was opened."""
+        """Whether the file has changed or vanished since it was opened."""
         return not archives.exists(self.path) or _signature(self.path, parts.files_of(self.path)) != self.signature
 
     def read(self, window: Window) -> Array:
         return without_fill(self._read, self.bands.undeclared, window)
 
     def read_each(self, windows: Sequence[Window]) -> list[Array]:
-        """From one opening, since a picture is decoded from its first row each time."""
+        """Read the windows from one opening, since a PNG or JPEG is decoded from its first row each time."""
         insides = [window & self.grid.window for window in windows]
         if self.block or self.bands.undeclared or not all(inside.area for inside in insides):
             return list(map(self.read, windows))
-        found = zip(windows, insides, self._unpacked(insides), strict=True)
+        found = zip(windows, insides, self._read_blocks(insides), strict=True)
         return [self._decoded(window, [inside], [stored]) for window, inside, stored in found]
 
     def _read(self, window: Window) -> Array:
@@ -147,8 +151,8 @@ class RasterFile:
             band[band == nodata] = np.nan
         return pixels
 
-    def _stored(self, dataset: Any, window: Window) -> Array:
-        """The bands, and after them the mask if there is one."""
+    def _read_stored(self, dataset: Any, window: Window) -> Array:
+        """Read the stored values of the bands, followed by the mask if there is one."""
         wanted = GdalWindow(window.left, window.top, window.width, window.height)
         if len(set(dataset.dtypes)) == 1:
             stored = dataset.read(self.indexes, window=wanted)
@@ -161,24 +165,24 @@ class RasterFile:
         mask = dataset.read(self.alpha, window=wanted) if self.alpha else dataset.read_masks(1, window=wanted)
         return np.concatenate([stored, mask[None] > 0])
 
-    def _unpacked(self, blocks: list[Window]) -> Iterator[Array]:
-        return gdal.read_windows(self.path, self.access, self._stored, blocks)
+    def _read_blocks(self, blocks: list[Window]) -> Iterator[Array]:
+        return gdal.read_windows(self.path, self.access, self._read_stored, blocks)
 
     def _blocks(self, window: Window) -> tuple[list[Window], Iterable[Array]]:
-        """Windows that cover this one, and what is `_stored` in each."""
+        """Return blocks that cover the window, and the stored values of each."""
         if (side := self.block) is None:
-            return [window], self._unpacked([window])
+            return [window], self._read_blocks([window])
         blocks = (window.coarser(side).finer(side) & self.grid.window).tiles(side)
         found = _BLOCKS.fetch(
             [((self.signature, self.indexes, self.has_mask), block) for block in blocks],
             side**2 * (len(self.indexes) + self.has_mask) * np.dtype(self.bands.dtype).itemsize,
-            lambda keys: self._unpacked([block for _, block in keys]),
+            lambda keys: self._read_blocks([block for _, block in keys]),
         )
         return blocks, found
 
 
 def _is_in_degrees(dataset: Any) -> bool:
-    """CF takes latitudes and longitudes without a grid mapping for WGS 84."""
+    """Return whether the axes are latitude and longitude, which CF takes for WGS 84 if there is no grid mapping."""
     units = (DEGREES.fullmatch(value) for key, value in dataset.tags().items() if key.endswith("#units"))
     has_both = {bool(unit["north"]) for unit in units if unit} == {False, True}
     return has_both and bool((np.abs(dataset.bounds) <= [361, 91, 361, 91]).all())
@@ -191,12 +195,10 @@ def _grid(dataset: Any) -> Grid:
 
 
 def _last_byte(dataset: Any) -> int:
-    """Of a TIFF's last block. GDAL's direct reading of strips does not notice when a file ends early."""
+    """Return where a TIFF's last block ends. GDAL's direct reading of strips does not notice a truncated file."""
     row, col = ((size - 1) // block for size, block in zip(dataset.shape, dataset.block_shapes[-1], strict=True))
-    return sum(
-        int(dataset.get_tag_item(f"BLOCK_{item}_{col}_{row}", "TIFF", dataset.count) or 0)
-        for item in ("OFFSET", "SIZE")
-    )
+    tags = (f"BLOCK_{item}_{col}_{row}" for item in ("OFFSET", "SIZE"))
+    return sum(int(dataset.get_tag_item(tag, "TIFF", dataset.count) or 0) for tag in tags)
 
 
 def _check(dataset: Any, path: str, file: str) -> None:
@@ -206,23 +208,17 @@ def _check(dataset: Any, path: str, file: str) -> None:
             raise InputError(f"{path}: holds no image; check the path.")
         raise InputError(f"{path}: holds the images {', '.join(names[:20])}; name one, as in {file}#{names[0]}.")
     check_raster_size(path, dataset.shape, dataset.count)
-    if (
-        dataset.driver == "GTiff"
-        and not archives.split_member(file)
-        and _last_byte(dataset) > store.filesystem(file).size(file)
-    ):
+    is_plain_tiff = dataset.driver == "GTiff" and not archives.split_member(file)
+    if is_plain_tiff and _last_byte(dataset) > store.filesystem(file).size(file):
         raise DamagedError(f"{path}: is cut off before its last pixels; copy or download it again.")
     if any("complex" in dtype for dtype in dataset.dtypes):
         raise InputError(f"{path}: holds complex numbers; convert it to amplitude first.")
 
 
 def _named_bands(dataset: Any, path: str, layer: str | None) -> tuple[int, ...]:
-    """All of them, unless the path names one."""
-    if (
-        layer is None
-        or layer == dataset.tags(1).get("NETCDF_VARNAME")
-        or dataset.name.endswith((f":{layer}", f"/{layer}"))
-    ):
+    """Return the index of the band that the path names, or else those of all bands."""
+    is_subdataset = dataset.name.endswith((f":{layer}", f"/{layer}"))
+    if layer is None or layer == dataset.tags(1).get("NETCDF_VARNAME") or is_subdataset:
         if dataset.count > 1 and "time" in dataset.tags().get("NETCDF_DIM_EXTRA", "").lower():
             raise InputError(
                 f"{path}: holds {dataset.count} dates, which are no bands of one image; "
@@ -238,7 +234,7 @@ def _named_bands(dataset: Any, path: str, layer: str | None) -> tuple[int, ...]:
 
 
 def _without_alpha(raster: RasterFile, dataset: Any) -> RasterFile:
-    """GDAL calls the fourth of four 8-bit bands alpha unless it is told otherwise, and that is often infrared."""
+    """Turn a true alpha band into the mask. By default GDAL calls a fourth 8-bit band alpha, though often NIR."""
     alpha = next((index for index in raster.indexes if dataset.colorinterp[index - 1] == ColorInterp.alpha), None)
     if alpha is None or len(raster.indexes) == 1:
         return raster
@@ -249,7 +245,7 @@ def _without_alpha(raster: RasterFile, dataset: Any) -> RasterFile:
 
 
 def _with_own_nodata(raster: RasterFile, dataset: Any) -> RasterFile:
-    """One band's nodata value may be valid in another, so only floats can hold them together."""
+    """Read as floats if the bands' nodata values differ, since one band's may be valid data in another."""
     values = nodata_values(dataset, raster.indexes)
     if len(set(map(repr, values))) == 1:
         return raster
@@ -261,9 +257,9 @@ def _described(dataset: Any, path: str, access: Access, signature: str, band_cou
     _check(dataset, path, file)
     indexes = _named_bands(dataset, path, layer)
     has_mask = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
-    # Strips that are packed, or in a bucket, can only be had whole.
-    packed_strips = (dataset.compression is not None or locations.is_url(path)) and dataset.block_shapes[0][1] > 4096
-    slow = dataset.driver in _SLOW_DRIVERS or packed_strips or bool(archives.split_member(file))
+    # Strips that are compressed, or in a bucket, can only be read whole.
+    whole_strips = (dataset.compression is not None or locations.is_url(path)) and dataset.block_shapes[0][1] > 4096
+    slow = dataset.driver in _SLOW_DRIVERS or whole_strips or bool(archives.split_member(file))
     rows, cols = dataset.block_shapes[0]
     block = max(rows, 512) if dataset.compression is not None and rows == cols <= 1024 else None
     bands = bands_of(dataset, indexes)
@@ -276,7 +272,7 @@ def _signature(path: str, files: Sequence[str]) -> str:
 
 
 def open_raster_file(path: str, *, band_count: int | None = None) -> RasterFile:
-    """Read the header, and a sample of any alpha band. With the `band_count` that its vendor states, it has none."""
+    """Read the header, and a sample of any alpha band. A file with its vendor's `band_count` has no alpha."""
     if not archives.exists(path):
         raise InputError(f"{path}: no such file; check the path.")
     files = parts.files_of(path)

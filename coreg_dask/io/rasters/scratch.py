@@ -15,12 +15,12 @@ from coreg_dask.imaging.raster import padded, with_blank_rim
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.store import Piece
 
-SCRATCH_CHUNK = 512  # 1 MB of floats: few requests for a tile, and little to spare around its halo
+SCRATCH_CHUNK = 512  # 1 MB of floats: few requests for a tile, and little excess around its halo
 
 
 @dataclass(frozen=True)
 class ScratchRaster:
-    """Of floats. Writers must each cover whole chunks, because nothing locks them."""
+    """A temporary raster of floats. Writers must each cover whole chunks, because nothing locks them."""
 
     path: str
     grid: Grid
@@ -28,7 +28,7 @@ class ScratchRaster:
     chunk: int = SCRATCH_CHUNK
 
     def create(self) -> None:
-        """Only the description; a chunk that is never written is nodata."""
+        """Write the array's metadata only; a chunk that is never written is nodata."""
         description = {
             "zarr_format": 3,
             "node_type": "array",

@@ -15,7 +15,7 @@ Corner = tuple[int, int]
 
 @dataclass(frozen=True)
 class TileFiles:
-    """Where no tile lies is nodata. Tiles that overlap hold the same pixels there."""
+    """A mosaic of tile files, with nodata where no tile lies. Overlapping tiles hold the same pixels."""
 
     tiles: tuple[RasterFile, ...]
     windows: tuple[Window, ...]
@@ -40,18 +40,18 @@ class TileFiles:
 
 
 def joined(corners: Mapping[RasterFile, Corner], index: str) -> tuple[RasterFile | TileFiles, Corner]:
-    """The tiles as one image, and its first pixel in the whole. `corners` are theirs, as the file `index` has them."""
+    """Return the tiles as one image, and its first pixel in the scene. `corners` are as the file `index` has them."""
     first, *others = tiles = tuple(corners)
     if not others:
         return first, corners[first]
     for tile in others:
         if (len(tile.bands), tile.bands.dtype) != (len(first.bands), first.bands.dtype):
             raise InputError(f"{tile.path}: has other bands than {first.path}; copy the delivery again.")
-    places = [Window(*corners[tile], *tile.grid.shape) for tile in tiles]
-    whole = Window.bounding(places)
+    in_scene = [Window(*corners[tile], *tile.grid.shape) for tile in tiles]
+    whole = Window.bounding(in_scene)
     check_raster_size(index, whole.shape, len(first.bands))
     # The index places the tiles, since the georeferencing of raw ones is only rough.
-    on_the_first = whole.moved(-places[0].top, -places[0].left)
+    on_the_first = whole.moved(-in_scene[0].top, -in_scene[0].left)
     grid = first.grid.cropped(on_the_first) if all(tile.grid.crs for tile in tiles) else Grid(whole.shape)
-    windows = tuple(place.moved(-whole.top, -whole.left) for place in places)
+    windows = tuple(place.moved(-whole.top, -whole.left) for place in in_scene)
     return TileFiles(tiles, windows, grid, first.bands), (whole.top, whole.left)

@@ -1,7 +1,7 @@
-"""Other names for local files whose own the libraries cannot take.
+"""Aliases for local files whose names rasterio, pyogrio or GDAL cannot take.
 
-They pass paths to GDAL as UTF-8, and pyogrio reads them as URLs in which `!` ends an archive's name. GDAL itself takes
-a backslash for a separator, and braces for the quotes around an archive.
+The first two pass paths to GDAL as UTF-8, and pyogrio reads them as URLs in which `!` ends an archive's name. GDAL
+takes a backslash for a separator, and braces for the quotes around an archive.
 """
 
 import atexit
@@ -32,7 +32,7 @@ def _link(target: str, link: str) -> None:
 
 
 def alias(path: str) -> str:
-    """A link to a local file, with its side-cars beside it; or the path itself if that will do."""
+    """Return a symbolic link to a local file, with its side-cars beside it; or the path itself if that will do."""
     if not _AWKWARD.search(path):
         return path
     folder, name = os.path.split(path)

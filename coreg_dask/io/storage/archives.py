@@ -1,7 +1,5 @@
 """Zips and folders, listed alike. Nothing is ever extracted: members are read where they are."""
 
-from __future__ import annotations
-
 import os
 import re
 import zipfile
@@ -18,12 +16,12 @@ MAX_MEMBERS = 100_000  # a full scene's map has hundreds, so more is a home fold
 MAX_UNPACKED_BYTES = 200 * 2**30  # a hundred full scenes
 MAX_RATIO = 2000  # deflate cannot pass about 1030, so more means overlapping or forged members
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
-_OF_RASTERS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml", ".tfw", ".prj", ".hdr")
+_RASTER_SIDE_CARS = ("_rpc.txt", ".rpb", ".rpc", "_rpc.xml", ".geom", ".xml", ".tfw", ".prj", ".hdr")
 _MEMBER = re.compile(r"(.*?\.zip)/(.+)", re.IGNORECASE)
 
 
 def split_member(path: str) -> tuple[str, str] | None:
-    """(archive, member) for a path such as `sheets.zip/roads.shp`."""
+    """Return (archive, member) for a path such as `sheets.zip/roads.shp`; None for any other."""
     match = _MEMBER.fullmatch(path)
     return (match[1], match[2]) if match and store.filesystem(path).isfile(match[1]) else None
 
@@ -61,7 +59,7 @@ def _is_litter(name: str) -> bool:
 
 
 def _entries(folder: str) -> Iterator[tuple[str, bool]]:
-    """Each name in a folder, and whether it is a folder. A disk gives them one by one, so a huge one is not listed."""
+    """Yield each name in a folder, and whether it is a folder. On a disk this is lazy, as a folder may be huge."""
     if locations.is_url(folder):
         for entry in store.filesystem(folder).ls(folder, detail=True):
             if (name := locations.name(entry["name"].rstrip("/"))) and not entry["name"].endswith("/"):
@@ -72,7 +70,7 @@ def _entries(folder: str) -> Iterator[tuple[str, bool]]:
 
 
 def files_under(top: str) -> list[str]:
-    """The files of a folder that is given as input. What jobs wrote into it is not input."""
+    """Return the files under an input folder, without those that jobs wrote into it."""
 
     @cache
     def is_output_folder(folder: str) -> bool:
@@ -91,29 +89,27 @@ def files_under(top: str) -> list[str]:
 
 
 def list_files(path: str) -> list[str]:
-    """Every file at or under `path`, looking inside zips."""
+    """Return every file at or under `path`, looking inside zips."""
     if split_member(path):
         return [path]
     system = store.filesystem(path)
     if not system.exists(path):
         raise InputError(f"{path}: no such file or folder; check the path.")
     files = files_under(path) if system.isdir(path) else [path]
-    found = chain(
-        *store.for_each(path, lambda file: _members(file) if file.lower().endswith(".zip") else [file], files)
-    )
-    return sorted(name for name in found if not _is_litter(name[len(path) :]))
+    listings = store.for_each(path, lambda file: _members(file) if file.lower().endswith(".zip") else [file], files)
+    return sorted(name for name in chain(*listings) if not _is_litter(name[len(path) :]))
 
 
 def _guessed_side_cars(path: str) -> list[str]:
     start = locations.join(locations.parent(path), locations.stem(path))
     system = store.filesystem(path)
-    endings = SHAPEFILE_PARTS if locations.suffix(path) == ".shp" else _OF_RASTERS
+    endings = SHAPEFILE_PARTS if locations.suffix(path) == ".shp" else _RASTER_SIDE_CARS
     names = [f"{path}.aux.xml", f"{path}.msk", *(start + end for ending in endings for end in (ending, ending.upper()))]
     return [name for name in names if name != path and system.isfile(name)]
 
 
 def siblings(path: str) -> list[str]:
-    """The files beside `path`, in its folder or its zip."""
+    """Return the files beside `path`, in its folder or its zip."""
     folder = locations.parent(path)
     member = split_member(path)
     if member:
@@ -126,14 +122,14 @@ def siblings(path: str) -> list[str]:
 
 
 def files_beside_and_below(path: str) -> list[str]:
-    """Of the folder that holds `path`, which may be one in a zip."""
+    """Return the files under the folder that holds `path`, which may be a folder in a zip."""
     folder = locations.parent(path)
     member = split_member(path)
     return [name for name in list_files(member[0] if member else folder) if name.startswith(f"{folder.rstrip('/')}/")]
 
 
 def read_head(path: str, limit: int) -> bytes:
-    """Up to `limit` bytes of a file or a member."""
+    """Read up to `limit` bytes of a file or of a zip's member."""
     member = split_member(path)
     if not member:
         return store.read_bytes(path, 0, limit)
@@ -145,7 +141,7 @@ def read_head(path: str, limit: int) -> bytes:
 
 
 def split_layer(path: str) -> tuple[str, str | None]:
-    """(file, layer) for a path such as `scene.nc#red` or `mask.tif#6`. A file may have such a name itself."""
+    """Return (file, layer) for a path such as `scene.nc#red` or `mask.tif#6`, unless a file has that very name."""
     file, mark, layer = path.rpartition("#")
     if mark and layer and not _is_there(path) and _is_there(file):
         return file, layer
@@ -158,11 +154,11 @@ def _is_there(path: str) -> bool:
 
 
 def container_of(path: str) -> str:
-    """The real file that holds `path`."""
+    """Return the real file that holds `path`, which may name a layer or a zip's member."""
     file, _ = split_layer(path)
     return (split_member(file) or (file,))[0]
 
 
 def exists(path: str) -> bool:
-    """Whether the real file that holds `path` does."""
+    """Return whether the real file that holds `path` exists."""
     return store.exists(container_of(path))

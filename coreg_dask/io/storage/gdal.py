@@ -1,7 +1,5 @@
 """Paths and settings as GDAL wants them, from this process's own environment."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -41,7 +39,7 @@ def gdal_path(path: str) -> str:
 
 
 class _Session(DummySession):
-    """rasterio takes keys only from a session."""
+    """Our GDAL options as a session, since rasterio takes credentials in no other way."""
 
     def __init__(self, access: Access) -> None:
         self.credentials = access.options()
@@ -51,7 +49,7 @@ class _Session(DummySession):
 
 
 def cause_of(error: BaseException) -> str:
-    """GDAL's own first complaint, on one line."""
+    """Return GDAL's first error message, on one line."""
     while error.__cause__:
         error = error.__cause__
     return " ".join(str(error).split()).rstrip(".")
@@ -65,7 +63,7 @@ def environment(access: Access = LOCAL) -> Iterator[None]:
 
 
 def variables_of(dataset: Any) -> dict[str, str]:
-    """GDAL's name for each image of a file that has several, by the last part of that name."""
+    """Return GDAL's name for each subdataset, keyed by the last part of that name."""
     names = (name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME"))
     return {name.rpartition(":")[2].lstrip("/"): name for name in names}
 
@@ -85,8 +83,8 @@ def _opened(path: str, access: Access) -> Iterator[Any]:
 
 
 @contextmanager
-def naming_faults(path: str) -> Iterator[None]:
-    """Whatever goes wrong in GDAL becomes one message that names the file."""
+def _naming_errors(path: str) -> Iterator[None]:
+    """Turn any failure of GDAL into one message that names the file."""
     try:
         yield
     except UnreadableError as error:
@@ -96,25 +94,25 @@ def naming_faults(path: str) -> Iterator[None]:
 
 
 def read_header(path: str, read: Callable[[Any], Value], access: Access | None = None) -> Value:
-    """`read(dataset)`, which may be called several times."""
-    way = access or Access.to(path)
+    """Return `read(dataset)`. Over the network, `read` is called several times."""
+    access = access or Access.to(path)
 
     def once() -> Value:
-        with _opened(path, way) as dataset:
+        with _opened(path, access) as dataset:
             return read(dataset)
 
-    with naming_faults(path):
-        return way.confirmed(once)
+    with _naming_errors(path):
+        return access.confirmed(once)
 
 
 def read_windows(
     path: str, access: Access, read: Callable[[Any, Window], Value], windows: Sequence[Window]
 ) -> Iterator[Value]:
-    """`read(dataset, window)` for each. From a disk they come one by one, as other threads may be waiting for them."""
+    """Yield `read(dataset, window)` for each window; from a disk one by one, as other threads may be waiting."""
 
     def in_turn() -> Iterator[Value]:
         with _opened(path, access) as dataset:
             yield from (read(dataset, window) for window in windows)
 
-    with naming_faults(path):
+    with _naming_errors(path):
         yield from access.retried(lambda: list(in_turn())) if access.url else in_turn()

@@ -19,16 +19,16 @@ from coreg_dask.io.storage import locations, parts, retries, s3, store, web
 
 Value = TypeVar("Value")
 _PROBE_BYTES = 2**16
-_OF_THE_NETWORK = re.compile(r"CURL error|HTTP (error|response) code|response_code=")
+_NETWORK_ERROR = re.compile(r"CURL error|HTTP (error|response) code|response_code=")
 
 
 class UnreadableError(Exception):
-    """GDAL's complaint, which may be about the file or about the way to it."""
+    """An error of GDAL, which may be about the file or about the connection to it."""
 
 
 @dataclass(frozen=True)
 class Access:
-    """It holds no keys, so it can travel in a task."""
+    """How GDAL reaches a file and its side-cars. It holds no credentials, so it can travel in a task."""
 
     url: str = ""  # of a file that is read over the network; none if all are local
     stores: tuple[str, ...] = ()  # one file for each kind of URL
@@ -53,7 +53,7 @@ class Access:
         return cls(remote[0], tuple(by_scheme.values()), tuple(sorted(endings)))
 
     def options(self) -> dict[str, str]:
-        """They may hold keys, so they must stay in this process."""
+        """Return GDAL's configuration options. They may hold credentials, so they must stay in this process."""
         if not self.url:
             return {}
         options = web.gdal_options() | {
@@ -74,7 +74,7 @@ class Access:
         return options
 
     def retried(self, read: Callable[[], Value]) -> Value:
-        """For a reading that raises UnreadableError on any fault."""
+        """Return `read()`, retried over the network. It must raise UnreadableError on any fault."""
         waits = retries.waits()
         deadline = time.monotonic() + retries.attempts() * retries.stall_seconds()  # GDAL's attempts count too
         while True:
@@ -85,20 +85,20 @@ class Access:
                     raise
                 self._ask_the_store()
                 if (wait := next(waits, None)) is None or time.monotonic() > deadline:
-                    if _OF_THE_NETWORK.search(str(error)):
+                    if _NETWORK_ERROR.search(str(error)):
                         raise retries.gave_up(self.url, "the store", f"fails ({error})") from error
                     raise
             time.sleep(wait)
 
     def _ask_the_store(self) -> None:
-        """Our own client waits out a fault, or else names it."""
+        """Probe the file with our own client, which waits out a fault or else names it."""
         try:
             store.read_bytes(self.url, 0, _PROBE_BYTES)
         except FileNotFoundError as error:
             raise InputError(f"{self.url}: no such file; check the path.") from error
 
     def confirmed(self, read: Callable[[], Value]) -> Value:
-        """For a reading that a fault may spoil silently: over the network, it counts once two in a row agree."""
+        """Return `read()`, which a fault may spoil silently: over the network, two results in a row must agree."""
         if not self.url:
             return read()
         before = _digest(self.retried(read))

@@ -18,7 +18,7 @@ _DRIVE = re.compile(r"[A-Za-z]:")
 
 
 def is_url(path: str) -> bool:
-    """A scheme has two letters or more, or it would be a drive."""
+    """Return whether a path starts with a scheme, which has two letters or more, unlike a drive."""
     return bool(re.match(r"[A-Za-z][A-Za-z0-9+.:-]+://", path))
 
 
@@ -27,13 +27,13 @@ def is_absolute(path: str) -> bool:
 
 
 def without_driver(name: str) -> str:
-    """GDAL's `NETCDF:"scene.nc":red` as our `scene.nc#red`."""
+    """Turn GDAL's `NETCDF:"scene.nc":red` into our `scene.nc#red`."""
     match = _SUBDATASET.fullmatch(name)
     return f"{match[1]}#{match[2]}" if match else name
 
 
 def from_system(local: str) -> str:
-    """A local path that the system or a library gave."""
+    """Return a local path from the system or a library in the package's form, with forward slashes."""
     if _system.sep == "/":
         return local
     # The prefix for long paths allows no forward slashes.
@@ -48,7 +48,7 @@ def _without_file_scheme(text: str) -> str:
 
 
 def resolve(path: Location) -> str:
-    """What a user gave, so that it means the same on every worker."""
+    """Return a user's path in the package's form, so that it means the same on every worker."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"A path cannot be of the type {type(path).__name__}; give a text or a Path.")
     text = _without_file_scheme(without_driver(os.fspath(path)))
@@ -73,7 +73,7 @@ def join(folder: str, *names: str) -> str:
 
 
 def seen_from(folder: str, written: str) -> str:
-    """A path as a file in `folder` has it, which may be relative to that."""
+    """Resolve a path that is written in a file in `folder`, and may be relative to that folder."""
     if is_url(written) or (_system.isabs(written) and is_url(folder)):
         return written
     if not is_url(folder):

@@ -1,4 +1,4 @@
-"""The names in an output folder. They are here so that a reader of folders can pass over them."""
+"""The names in an output folder. They are here so that a listing of input folders can skip them."""
 
 import json
 import re
@@ -18,7 +18,7 @@ TERRAIN = "terrain.tif"
 TRUE_ORTHO_FILES = SURFACE, BUILDINGS = "surface.tif", "buildings.gpkg"
 OF_THE_JOB = (PRIVATE, PREVIOUS, STACK, TERRAIN, *TRUE_ORTHO_FILES, REPORT, REPORT_PAGE, *ASSESSMENTS)
 
-# In each date's folder
+# In each scene's folder
 IMAGE = "coregistered.tif"
 MS_IMAGE = "coregistered_ms.tif"
 VISIBILITY = "visibility.tif"
@@ -37,7 +37,7 @@ ORIGIN_TAG = "COREG_DASK_ORIGIN"  # of `apply`, whose files have names that the 
 
 
 def private_folder_beside(output: str) -> str:
-    """Return where the lock and the drafts of an output go that is not a job's folder."""
+    """Return the folder for the lock and the drafts of an output that is not a job's folder."""
     return locations.join(locations.parent(output), f"{PRIVATE}-{locations.name(output)}")
 
 
@@ -62,7 +62,7 @@ def _is_reported(folder: str, name: str) -> bool:
 
 
 def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
-    """Whether a job wrote this file or folder."""
+    """Return whether a job wrote this file or folder."""
     folder = locations.parent(path)
     name = locations.name(path)
     if name in TRUE_ORTHO_FILES:  # users give their own maps and DEMs these very names

@@ -7,12 +7,12 @@ from defusedxml import ElementTree
 
 from coreg_dask.io.storage import archives, locations, s3, store
 
-_MOST_VRT_BYTES = 2**26  # a mosaic of 100,000 tiles
+_MAX_VRT_BYTES = 2**26  # a mosaic of 100,000 tiles
 _REMOTE = {"/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://", "/vsicurl/": ""}
 
 
 def with_side_cars(file: str) -> list[str]:
-    """The file, then those beside it whose names start with its stem."""
+    """Return the file, then those beside it whose names start with its stem."""
     start = locations.join(locations.parent(file), locations.stem(file))
     beside = None
     if s3.is_s3(file):
@@ -31,9 +31,9 @@ def _from_gdal(name: str) -> str:
 
 
 def _named_in_vrt(path: str) -> list[str]:
-    """Not from GDAL, which asks the store about each one, and leaves out any that it gets no answer for."""
+    """Parse a VRT for its sources. GDAL would ask the store about each, and omit any that gets no answer."""
     try:
-        root = ElementTree.fromstring(archives.read_head(path, _MOST_VRT_BYTES).decode("utf-8-sig", "replace"))
+        root = ElementTree.fromstring(archives.read_head(path, _MAX_VRT_BYTES).decode("utf-8-sig", "replace"))
     except (ElementTree.ParseError, ValueError, FileNotFoundError):  # GDAL says what is wrong when it opens the file
         return []
     names = []
@@ -45,7 +45,7 @@ def _named_in_vrt(path: str) -> list[str]:
 
 
 def sources_of(path: str) -> list[str]:
-    """The real files that a VRT is made of and that are there, through any VRTs within. None for other files."""
+    """Return the existing real files that a VRT is made of, through any nested VRTs; empty for other files."""
     found = dict.fromkeys([path])
     unread = [path]
     while unread:
@@ -58,5 +58,5 @@ def sources_of(path: str) -> list[str]:
 
 
 def files_of(path: str) -> list[str]:
-    """The real file that holds `path`, then its sources."""
+    """Return the real file that holds `path`, then its VRT sources."""
     return [archives.container_of(path), *sources_of(path)]

@@ -1,4 +1,4 @@
-"""How patient every reader and writer is with a store that throttles, stalls or drops connections."""
+"""The retry policy of every reader and writer, for a store that throttles, stalls or drops connections."""
 
 import math
 import os
@@ -28,12 +28,12 @@ def attempts() -> int:
 
 
 def stall_seconds() -> int:
-    """A connection that carries nothing for this long is given up."""
+    """Return the seconds after which a connection that carries nothing is given up."""
     return _count("COREG_DASK_STALL_SECONDS", _STALL_SECONDS)
 
 
 def waits() -> Iterator[float]:
-    """Between attempts. They are spread, so that workers which were throttled together do not come back together."""
+    """Yield the seconds between attempts, randomised so that workers throttled together do not return together."""
     for failures in range(attempts() - 1):
         yield min(math.ldexp(FIRST_WAIT_SECONDS, failures), _LONGEST_WAIT_SECONDS) * random.uniform(0.8, 1.2)
 

@@ -1,4 +1,4 @@
-"""Who we are to a bucket, for s3fs, Zarr and GDAL alike; and the requests that fsspec has no words for."""
+"""S3 credentials for s3fs, Zarr and GDAL alike, and the requests that fsspec does not offer."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from coreg_dask.errors import InputError
 from coreg_dask.io.storage import retries
 
 _BAD_KEYS = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken")
-_MOST_KEYS = 1000  # in one request to delete
+_MAX_KEYS = 1000  # in one request to delete
 
 
 def is_s3(path: str) -> bool:
@@ -24,7 +24,7 @@ def _bucket(path: str) -> str:
 
 
 def _is_on(variable: str) -> bool:
-    """As GDAL reads a switch."""
+    """Return whether an environment variable is on, as GDAL reads a switch."""
     return os.environ.get(variable, "").strip().upper() not in ("", "NO", "FALSE", "OFF", "0")
 
 
@@ -48,7 +48,7 @@ def _client(*, signed: bool, asynchronous: bool = False) -> Any:
 
 
 def _refusal(bucket: str, *, signed: bool) -> str | None:
-    """The store's word for why the bucket cannot be listed."""
+    """Return the store's error code if the bucket cannot be listed."""
     from coreg_dask.io.storage.s3_client import code_of
 
     try:
@@ -64,7 +64,7 @@ def _refusal(bucket: str, *, signed: bool) -> str | None:
 
 @cache
 def _check_keys(bucket: str) -> None:
-    """Once per process, because fsspec would report a wrong key or a wrong bucket as a missing file."""
+    """Refuse a wrong key or bucket, once per process; fsspec would report either as a missing file."""
     from coreg_dask.io.storage.s3_client import KEYS_REMEDY
 
     # Any other refusal may be a policy that allows only some prefixes.
@@ -74,7 +74,7 @@ def _check_keys(bucket: str) -> None:
 
 @cache
 def _is_open_to_all(bucket: str) -> bool:
-    """Some open buckets let nobody list them. Those are the ones that our keys, if any, cannot list either."""
+    """Return whether to read unsigned: anyone may list the bucket, or our keys, if any, cannot list it either."""
     from coreg_dask.io.storage.s3_client import NoKeysError
 
     try:
@@ -84,7 +84,7 @@ def _is_open_to_all(bucket: str) -> bool:
 
 
 def filesystem(path: str, *, to_write: bool = False, asynchronous: bool = False) -> Any:
-    """With AWS_NO_SIGN_REQUEST, open buckets are read without keys. Private ones, and all writing, still use them."""
+    """Return an S3 client. With AWS_NO_SIGN_REQUEST, only private buckets and writing use credentials."""
     signed = to_write or not (_is_on("AWS_NO_SIGN_REQUEST") and _is_open_to_all(_bucket(path)))
     if signed:
         _check_keys(_bucket(path))
@@ -92,13 +92,13 @@ def filesystem(path: str, *, to_write: bool = False, asynchronous: bool = False)
 
 
 def call(path: str, operation: str, **arguments: Any) -> Any:
-    """A request about the object at `path`, which we write."""
+    """Send a request about the object at `path`, with the credentials for writing."""
     system = filesystem(path, to_write=True)
     return system.call_s3(operation, Bucket=_bucket(path), Key=system.split_path(path)[1], **arguments)
 
 
 def starting_with(start: str) -> list[str]:
-    """The files of one folder whose paths start so, without a listing of all the others."""
+    """Return the files of one folder whose paths have this prefix, without listing all the others."""
     system = filesystem(start)
     request = {"Prefix": system.split_path(start)[1], "Delimiter": "/"}
     found: list[str] = []
@@ -111,11 +111,11 @@ def starting_with(start: str) -> list[str]:
 
 
 def remove(path: str) -> None:
-    """Not s3fs's `rm`, which takes `run[1]` for a pattern and would delete `run1`."""
+    """Delete an object or a prefix. s3fs's `rm` takes `run[1]` for a pattern, and would delete `run1`."""
     system = filesystem(path, to_write=True)
     keys = [{"Key": name.partition("/")[2]} for name in system.find(path)]
-    for first in range(0, len(keys), _MOST_KEYS):
-        batch = {"Objects": keys[first : first + _MOST_KEYS], "Quiet": True}
+    for first in range(0, len(keys), _MAX_KEYS):
+        batch = {"Objects": keys[first : first + _MAX_KEYS], "Quiet": True}
         for refusal in system.call_s3("delete_objects", Bucket=_bucket(path), Delete=batch).get("Errors", ()):
             raise InputError(
                 f"s3://{_bucket(path)}/{refusal['Key']}: cannot be deleted ({refusal['Code']}); "
@@ -131,7 +131,7 @@ def unfinished_uploads(path: str) -> list[str]:
 
 
 async def _keys(system: Any) -> tuple[str | None, ...]:
-    """Asked for each time: botocore renews a role's keys before they expire."""
+    """Return the current key, secret and token. botocore renews a role's before they expire, so none is cached."""
     if system.anon or system.key:
         return system.key, system.secret, system.token
     credentials = await system.session.get_credentials()
@@ -147,7 +147,7 @@ def _gdal_endpoint(url: str) -> dict[str, str]:
 
 
 def gdal_options(path: str) -> dict[str, str]:
-    """What s3fs found. GDAL's own search knows fewer kinds of profile and role."""
+    """Return s3fs's endpoint and credentials as GDAL options. GDAL itself knows fewer kinds of profile and role."""
     system = filesystem(path)
     client = system.s3.meta
     key, secret, token = sync(system.loop, _keys, system)

@@ -1,4 +1,4 @@
-"""s3fs with our patience, and with failures that cannot pass for a missing file. It needs the s3 extra."""
+"""s3fs with our retry policy, and with failures that cannot pass for a missing file. It needs the s3 extra."""
 
 import asyncio
 import errno
@@ -27,7 +27,7 @@ _READ_AHEAD = 2**20  # files are opened for zip directories and Parquet footers,
 
 
 class NoKeysError(InputError):
-    pass
+    """No usable S3 credentials were found."""
 
 
 def _chain(error: BaseException | None) -> Iterator[BaseException]:
@@ -37,12 +37,12 @@ def _chain(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def code_of(error: Exception) -> str | None:
-    """The store's own word for what s3fs turned into an OSError."""
+    """Return the store's error code behind an OSError of s3fs."""
     return getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
 
 
-def _passing_fault(error: Exception) -> str | None:
-    """In words, if another attempt may succeed."""
+def _transient_fault(error: Exception) -> str | None:
+    """Describe a fault that another attempt may overcome; None for any other."""
     if isinstance(answer := error.__cause__, exceptions.ClientError):
         status = answer.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
         is_busy = status in retries.BUSY_STATUSES or code_of(error) == "RequestTimeout"
@@ -70,7 +70,7 @@ def _explain(error: Exception, path: str) -> None:
 class PatientS3(S3FileSystem):
     retries = 1  # s3fs and botocore each have loops of their own, which would multiply with ours
 
-    async def _patiently(self, path: str, request: Callable[[], Awaitable[Value]]) -> Value:
+    async def _retried(self, path: str, request: Callable[[], Awaitable[Value]]) -> Value:
         path = f"s3://{self._strip_protocol(path)}"
         waits = retries.waits()
         while True:
@@ -83,7 +83,7 @@ class PatientS3(S3FileSystem):
                 for cause in _chain(error):
                     if isinstance(cause, ssl.SSLCertVerificationError) and hasattr(cause, "verify_message"):
                         raise retries.untrusted(path, host, cause, "AWS_CA_BUNDLE") from error
-                if not (fault := _passing_fault(error)):
+                if not (fault := _transient_fault(error)):
                     _explain(error, path)
                     raise
                 if (wait := next(waits, None)) is None:
@@ -92,20 +92,20 @@ class PatientS3(S3FileSystem):
 
     async def _call_s3(self, method: str, *more: Any, **arguments: Any) -> Any:
         path = f"{arguments.get('Bucket', '')}/{arguments.get('Key') or arguments.get('Prefix') or ''}"
-        return await self._patiently(path, partial(super()._call_s3, method, *more, **arguments))
+        return await self._retried(path, partial(super()._call_s3, method, *more, **arguments))
 
     call_s3 = sync_wrapper(_call_s3)
 
     async def _cat_file(self, path: str, *more: Any, **options: Any) -> bytes:
-        """The body comes after the request has succeeded, and can fail by itself."""
-        return await self._patiently(path, partial(super()._cat_file, path, *more, **options))
+        """Retry the whole read, since the body can fail after the request has succeeded."""
+        return await self._retried(path, partial(super()._cat_file, path, *more, **options))
 
     async def _lsdir(self, path: str, *more: Any, **options: Any) -> Any:
-        """Listings go through botocore's paginator, not through `_call_s3`."""
-        return await self._patiently(path, partial(super()._lsdir, path, *more, **options))
+        """Retry listings too, which go through botocore's paginator and not through `_call_s3`."""
+        return await self._retried(path, partial(super()._lsdir, path, *more, **options))
 
     async def _isfile(self, path: str) -> bool:
-        """fsspec's own says no on any error."""
+        """Let our own errors through; fsspec's version returns False on any error."""
         try:
             return bool((await self._info(path))["type"] == "file")
         except OSError:

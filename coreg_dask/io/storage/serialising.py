@@ -78,13 +78,8 @@ def _build(kind: Any, stored: Any, arrays: Any) -> Any:
         return Affine(*stored)
     if is_dataclass(kind) and isinstance(kind, type):
         hints = _hints_of(kind)
-        return kind(
-            **{
-                name: _build(hints[name], stored[key], arrays)
-                for name, key in stored_names(kind).items()
-                if key in stored
-            }
-        )
+        present = {name: stored[key] for name, key in stored_names(kind).items() if key in stored}
+        return kind(**{name: _build(hints[name], value, arrays) for name, value in present.items()})
     if get_origin(kind) in (tuple, list):
         return get_origin(kind)(_build(get_args(kind)[0], item, arrays) for item in stored)
     return stored

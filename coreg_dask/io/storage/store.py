@@ -3,8 +3,6 @@
 Credentials come from each process's own environment, so they never travel in a task.
 """
 
-from __future__ import annotations
-
 import errno
 import glob
 import os
@@ -34,7 +32,7 @@ _WAITS_FOR_READERS = (0.01, 0.05, 0.2, 0.5, 1, 2)  # seconds; longer than that, 
 
 
 class Piece(NamedTuple):
-    """The bytes to take from a file."""
+    """A byte range of a file."""
 
     path: str
     start: int
@@ -42,7 +40,7 @@ class Piece(NamedTuple):
 
 
 def canonical(path: str) -> str:
-    """The same for every way to one local file."""
+    """Return the real path of a local file, with links resolved; a URL stays as it is."""
     return path if is_url(path) else locations.from_system(os.path.realpath(path))
 
 
@@ -81,7 +79,7 @@ def read_bytes(path: str, start: int | None = None, stop: int | None = None) -> 
 
 
 def for_each(where: str, ask: Callable[[Item], Value], items: Collection[Item]) -> Iterator[Value]:
-    """The answers in order. If `where` is a URL, several are asked at once, since each mostly waits."""
+    """Return `ask(item)` for each item, in order. If `where` is a URL, several run at once, as each mostly waits."""
     if len(items) < 2 or not is_url(where):
         return map(ask, items)
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
@@ -89,7 +87,7 @@ def for_each(where: str, ask: Callable[[Item], Value], items: Collection[Item]) 
 
 
 def read_each(pieces: Sequence[Piece]) -> Iterator[bytes | None]:
-    """None for a file that is not there."""
+    """Return the bytes of each piece; None where its file is missing."""
 
     def read(piece: Piece) -> bytes | None:
         try:
@@ -101,12 +99,12 @@ def read_each(pieces: Sequence[Piece]) -> Iterator[bytes | None]:
 
 
 def _may_be_open_elsewhere(error: OSError) -> bool:
-    """Windows neither replaces nor deletes a file that any process has open."""
+    """Return whether this may be Windows refusing to replace or delete a file that some process has open."""
     return getattr(error, "winerror", None) in _WINDOWS_REFUSALS
 
 
 def _when_closed(change: Callable[[], object]) -> None:
-    """Waits for `status`, another task or a virus scanner, which each hold a file for a moment."""
+    """Make a change, waiting for `status`, another task or a virus scanner, which each hold a file briefly."""
     for wait in (*_WAITS_FOR_READERS, None):
         try:
             change()
@@ -118,7 +116,7 @@ def _when_closed(change: Callable[[], object]) -> None:
 
 
 def replace(source: str, target: str) -> None:
-    """On a disk. A reader of `target` sees the old file or the new one."""
+    """Rename a local file atomically: a reader of `target` sees the old file or the new one."""
     os.makedirs(locations.parent(target), exist_ok=True)
     _when_closed(lambda: os.replace(source, target))
 
@@ -139,7 +137,7 @@ def writing(path: str) -> Iterator[None]:
 
 
 def _write_whole(path: str, write: Callable[[str], object]) -> None:
-    """All or nothing: a reader never sees half of a local file."""
+    """Write a local file atomically, so that a reader never sees half of it."""
     os.makedirs(locations.parent(path), exist_ok=True)
     partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
     try:
@@ -160,7 +158,7 @@ def write_bytes(path: str, data: bytes | memoryview) -> None:
 
 
 def move_in(local: str, path: str) -> None:
-    """As `write_bytes`, from a file that is no longer needed."""
+    """Move a local file to `path`, all or nothing, as `write_bytes` writes."""
     system = filesystem(path, to_write=True)
     with writing(path):
         if is_url(path):
@@ -185,7 +183,7 @@ def remove_partials(path: str) -> None:
 
 
 def sizes(folder: str) -> dict[str, int]:
-    """Of every file under a folder, by its name within that. Empty folders, which some stores keep, do not show."""
+    """Return the size of each file under a folder, by relative name, without the empty folders of some stores."""
     system = filesystem(folder)
     entries = system.find(folder, detail=True)
     start = len(system._strip_protocol(folder).rstrip("/")) + 1
@@ -193,7 +191,7 @@ def sizes(folder: str) -> dict[str, int]:
 
 
 def size_of(path: str) -> int | None:
-    """Of a file, or of all the files under a folder; None if there are none."""
+    """Return the size of a file, or the total of the files under a folder; None if there are none."""
     system = filesystem(path)
     if system.isfile(path):
         return int(system.size(path))
@@ -215,7 +213,7 @@ def _link_or_copy(source: str, target: str) -> None:
 
 
 def copy(source: str, target: str) -> None:
-    """One file within one store. On a disk the two share their bytes, which is safe as no file is changed in place."""
+    """Copy a file within one store. On a disk this is a hard link, which is safe as no file is changed in place."""
     with writing(target):
         if is_url(target):
             filesystem(target, to_write=True).cp_file(source, target)
@@ -224,7 +222,7 @@ def copy(source: str, target: str) -> None:
 
 
 def move(source: str, target: str) -> None:
-    """One file within one store. A reader of `target` sees the old file or the new one."""
+    """Move a file within one store. A reader of `target` sees the old file or the new one."""
     if is_url(target):
         copy(source, target)
     else:
@@ -234,7 +232,7 @@ def move(source: str, target: str) -> None:
 
 
 def remove_if_without_files(folder: str) -> None:
-    """With its empty folders. A file in it may be another job's lock."""
+    """Delete a tree that holds only empty folders. A file in it may be another job's lock."""
     if not sizes(folder):
         remove(folder)
 
@@ -250,7 +248,7 @@ def _change_mark(entry: dict[str, Any]) -> str:
 
 
 def signature(path: str) -> list[tuple[str, int, str]]:
-    """Name, size and change mark of a file, or of every file in a folder. Stored fingerprints hash it."""
+    """Return the name, size and change mark of a file, or of each in a folder. Stored fingerprints hash this."""
     system = filesystem(path)
     if system.isdir(path):
         return [(name, e["size"], _change_mark(e)) for name, e in sorted(system.find(path, detail=True).items())]

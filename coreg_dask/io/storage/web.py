@@ -25,17 +25,17 @@ def is_web(path: str) -> bool:
 
 
 def quoted(url: str) -> str:
-    """What is quoted already stays as it is."""
+    """Percent-encode a URL, leaving what is already encoded as it is."""
     return quote(url, safe="%/:=&~+!$,;'@()*[]")
 
 
 def gdal_options() -> dict[str, str]:
-    """Python trusts this file by itself, while rasterio's wheel names its own to GDAL."""
+    """Pass SSL_CERT_FILE on to GDAL. Python trusts it by itself, while rasterio's wheel names its own bundle."""
     return {"GDAL_CURL_CA_BUNDLE": bundle} if (bundle := os.environ.get("SSL_CERT_FILE")) else {}
 
 
-def _passing_fault(url: str, error: Exception) -> str:
-    """In words. Raises if no other attempt can succeed."""
+def _transient_fault(url: str, error: Exception) -> str:
+    """Describe a fault that another attempt may overcome, and raise for any other."""
     if isinstance(error, HTTPError):
         if error.code in retries.BUSY_STATUSES:
             return retries.busy(error.code)
@@ -62,7 +62,7 @@ def _get(url: str, first: int, last: int | None) -> tuple[Message, bytes]:
         except (OSError, HTTPException) as error:
             if isinstance(error, HTTPError) and error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
                 return error.headers, b""
-            fault = _passing_fault(url, error)
+            fault = _transient_fault(url, error)
             if (wait := next(waits, None)) is None:
                 raise retries.gave_up(url, retries.host_of(url), fault) from error
         time.sleep(wait)
@@ -74,7 +74,7 @@ class WebFiles(AbstractFileSystem):
         return path
 
     def info(self, path: str, **_: Any) -> dict[str, Any]:
-        """Not by HEAD, which says nothing of ranges."""
+        """Return a file's size and change marks from a range request, since HEAD says nothing of ranges."""
         headers, _body = _get(path, 0, 0)
         size = int(headers.get("Content-Range", "/0").rpartition("/")[2])
         return {"name": path, "size": size, "type": "file", "ETag": headers["ETag"], "mtime": headers["Last-Modified"]}

@@ -1,4 +1,4 @@
-"""Ground points with the place where each is seen: control points, check points and point pairs."""
+"""Tables of measured image points: ground control points, check points and point pairs."""
 
 from __future__ import annotations
 
@@ -53,23 +53,25 @@ _PAIR_HEADINGS = {
 
 @dataclass(frozen=True, eq=False)
 class ControlPoints:
-    """Heights are in metres, and NaN where the terrain's should be used. A scene name may be empty."""
+    """Ground points and their image positions. Heights are in metres, or NaN to use the DEM's; a scene may be ""."""
 
     path: str
     positions: Positions
     lonlat: Array
     heights: Array
     scenes: list[str]
-    rows: list[str]  # how a message names each
-    crs: str = WGS84  # that the table had them in
+    rows: list[str]  # each point's name in messages
+    crs: str = WGS84  # of the table's own coordinates
     datum: str | None = None  # as the heights' heading states it
     notes: tuple[str, ...] = ()
     owned: dict[str, Array] = field(default_factory=dict)  # which points each scene of the job has
-    geoid: Array | None = None  # its height at each, if theirs were only assumed to be above the ellipsoid
+    geoid: Array | None = (
+        None  # the undulation at each point, if the heights were only assumed to be above the ellipsoid
+    )
     suits_the_rpcs: bool = False  # whether that assumption leaves the delivered RPCs a far smaller bias
     is_unit_stated: bool = True  # of the heights
     datum_metres: float = 0.0  # what was added to make them ellipsoidal
-    may_be_map_units: bool = False  # the positions, as QGIS saves them for a raster that is georeferenced
+    may_be_map_units: bool = False  # true of the positions that QGIS saves for a georeferenced raster
 
     def __getitem__(self, chosen: Array) -> ControlPoints:
         scenes, rows = (np.array(texts, object)[chosen].tolist() for texts in (self.scenes, self.rows))
@@ -82,12 +84,12 @@ class ControlPoints:
         )
 
     def among(self, scenes: Mapping[str, str]) -> ControlPoints:
-        """Shared out among a job's scenes, given as paths by name."""
+        """Assign the points to a job's scenes, which are given as paths by name."""
         owned = rows_by_scene(self.scenes, scenes, self.path)
         return replace(self, owned=owned, notes=(*self.notes, *unowned(self.path, self.rows, self.scenes, owned)))
 
     def on(self, grid: Grid) -> ControlPoints:
-        """With positions in the pixels of this grid."""
+        """Return the points with any positions that are in map units converted to the pixels of this grid."""
         if not self.may_be_map_units or grid.transform.is_identity:
             return self
         rows, cols = self.positions + 0.5
@@ -99,20 +101,20 @@ class ControlPoints:
 
 
 def _geojson_table(path: str, text: str) -> Table:
-    """Its properties are read as the columns of a table are. A Z that is not zero comes before a height among them."""
+    """Read GeoJSON points as a table of their properties. A non-zero Z overrides a height among those."""
     try:
         document = json.loads(text)
         features = document["features"]
         names = list(dict.fromkeys(name for feature in features for name in feature["properties"]))
         named = {role: names[index] for role, index in roles_in(names, _HEADINGS, path).items()}
-        places = [feature["geometry"]["coordinates"] for feature in features]
-        has_z = any(any(place[2:3]) for place in places)
+        coordinates = [feature["geometry"]["coordinates"] for feature in features]
+        has_z = any(any(xyz[2:3]) for xyz in coordinates)
         rows: list[dict[str, Any]] = []
-        for feature, place in zip(features, places, strict=True):
+        for feature, xyz in zip(features, coordinates, strict=True):
             properties = feature["properties"]
             row = {role: properties[name] for role, name in named.items() if name in properties}
             row |= dict(zip(("col", "row"), properties.get("ji", ()), strict=False))
-            row |= {"x": place[0], "y": place[1]} | ({"height": next(iter(place[2:]), None)} if has_z else {})
+            row |= {"x": xyz[0], "y": xyz[1]} | ({"height": next(iter(xyz[2:]), None)} if has_z else {})
             rows.append(row | {"col": row["col"], "row": row["row"]})
         crs = (document.get("crs") or {}).get("properties", {}).get("name")
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -143,7 +145,7 @@ def _stated_crs(table: Table, axes: tuple[str, str]) -> str | None:
 
 
 def _ground_axes(table: Table, crs: str | None) -> tuple[str, str]:
-    """A table may have both pairs. Then a projected CRS is that of x and y."""
+    """Return the roles of the ground coordinates. If a table has both pairs, a projected CRS means x and y."""
     has_degrees = "lon" in table and "lat" in table
     has_xy = "x" in table and "y" in table
     return ("lon", "lat") if has_degrees and not (has_xy and crs and parse_crs(crs).is_projected) else ("x", "y")
@@ -159,7 +161,7 @@ def _in_units_of(crs: str, table: Table, axis: str) -> Array:
 
 
 def _ground(table: Table, given: str | None, default_crs: str | None, via: str | None) -> tuple[Array, str, list[str]]:
-    """Longitudes and latitudes in WGS 84, the CRS that the table has, and notes."""
+    """Return longitudes and latitudes in WGS 84, the CRS that the table has, and notes."""
     axes = _ground_axes(table, given or _stated_crs(table, ("x", "y")))
     notes = []
     stated = _stated_crs(table, axes)
@@ -200,7 +202,7 @@ def _unread_heights(table: Table) -> list[str]:
 def read_control_points(
     path: str, crs: str | None = None, *, default_crs: str | None = None, via: str | None = None
 ) -> ControlPoints:
-    """CSV, GeoJSON or QGIS `.points`. Columns and rows count from the first pixel's centre.
+    """Read CSV, GeoJSON or QGIS `.points`. Columns and rows count from the first pixel's centre.
 
     `via` is the CRS that the result will have.
     """
@@ -235,11 +237,9 @@ def read_control_points(
 
 
 def read_point_pairs(path: str, scenes: Mapping[str, str]) -> tuple[dict[str, Array], list[str]]:
-    """For each of the scenes, the (2, 2, n) positions of the same points in the reference and in it; and notes."""
+    """Return each scene's (2, 2, n) positions of the same points in the reference and in it, and notes."""
     table = read_table(path, _PAIR_HEADINGS, [tuple(_PAIR_HEADINGS)[:4]])
-    pairs = np.array(
-        [[table.numbers(f"{image}_{axis}") for axis in ("row", "col")] for image in ("reference", "sensed")]
-    )
+    pairs = np.array([[table.numbers(f"{side}_row"), table.numbers(f"{side}_col")] for side in ("reference", "sensed")])
     owned = rows_by_scene(table.texts("scene"), scenes, path)
     notes = _commented(table) + unowned(path, _row_names(table), table.texts("scene"), owned)
     return {name: pairs[..., rows] for name, rows in owned.items()}, notes

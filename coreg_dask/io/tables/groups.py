@@ -8,7 +8,7 @@ _ENTRY = re.compile(r'(\w+)[ \t\xa0]*=[ \t\xa0]*"?([^";\n]*)')
 
 
 def read_groups(path: str) -> dict[str, dict[str, str]]:
-    """The entries of each group in order, with names and keys in lower case. Those of no group are under ""."""
+    """Return each group's entries in order, with names and keys in lower case. Ungrouped ones are under ""."""
     groups: dict[str, dict[str, str]] = {"": {}}
     current = groups[""]
     for written, value in _ENTRY.findall(read_text(path)):

@@ -19,7 +19,7 @@ _WORD = re.compile(
     r"epsg\W*\d+|(?:egm|navd|ngvd|wgs)\W?\d+|(?:us\W?(?:survey\W?)?)(?:ft|f[eo]+t)(?![a-z])|(?:mean.)?sea.level|[^\W_]+"
 )
 _ELLIPSOIDAL = re.compile(r"ellipsoid(al)?|ellip|ell|hae|타원체고?")
-_OF_A_GEOID = re.compile(
+_ORTHOMETRIC = re.compile(
     r"a?msl|m?asl|(mean.)?sea.level|geoid|ortho(metric)?|(egm|navd|ngvd)\W?\d*|해발(고도)?|표고|정표고"
 )
 _FILLERS = re.compile(r"in|above|px|pixels|deg(rees)?|dd|wgs\W?84|epsg\W*\d+")
@@ -27,18 +27,18 @@ _BRACKETS = re.compile(r"[(\[].*?[)\]]")
 
 
 def metres_in(unit: str) -> float | None:
-    """None for a word that is no unit of length."""
+    """Return the metres in a unit of length; None for a word that is no such unit."""
     word = re.sub(r"[\W_]", "", fold(unit))
     return next((metres for pattern, metres in _METRES if re.fullmatch(pattern, word)), None)
 
 
 def heading_key(heading: str) -> str:
-    """`Height (m)` and `height` are one heading."""
+    """Return a heading without case, brackets or punctuation, so that `Height (m)` and `height` are one."""
     return re.sub(r"[\W_]+", "", _BRACKETS.sub("", fold(heading)))
 
 
-def _is_remark(word: str) -> bool:
-    return bool(metres_in(word) or any(kind.fullmatch(word) for kind in (_ELLIPSOIDAL, _OF_A_GEOID, _FILLERS)))
+def _is_qualifier(word: str) -> bool:
+    return bool(metres_in(word) or any(kind.fullmatch(word) for kind in (_ELLIPSOIDAL, _ORTHOMETRIC, _FILLERS)))
 
 
 @dataclass(frozen=True)
@@ -51,21 +51,21 @@ class Heading:
 
     @property
     def bare_key(self) -> str:
-        """Without the words that only qualify it, as in `elev_ft`. A datum alone names a height."""
+        """The key without words that only qualify it, as `ft` does in `elev_ft`. A datum alone names a height."""
         words = _WORD.findall(_BRACKETS.sub(" ", fold(self.text)))
-        return "".join(word for word in words if not _is_remark(word)) or ("height" if self.datum else "")
+        return "".join(word for word in words if not _is_qualifier(word)) or ("height" if self.datum else "")
 
     @property
     def metres(self) -> float | None:
-        """In one of its units."""
+        """The metres in the unit that it states, if any."""
         return next(filter(None, map(metres_in, self._words)), None)
 
     @property
     def datum(self) -> str | None:
-        """`ellipsoid`, or the word by which it names a geoid."""
+        """The vertical datum that it states: `ellipsoid`, or its word for a geoid."""
         if any(map(_ELLIPSOIDAL.fullmatch, self._words)):
             return "ellipsoid"
-        geoids = sorted(filter(_OF_A_GEOID.fullmatch, self._words), key=lambda word: not word.startswith("egm"))
+        geoids = sorted(filter(_ORTHOMETRIC.fullmatch, self._words), key=lambda word: not word.startswith("egm"))
         return re.sub(r"\W(?=\d)", "", geoids[0]) if geoids else None
 
     @property

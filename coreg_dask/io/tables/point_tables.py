@@ -16,31 +16,31 @@ from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.headings import Heading, heading_key
 from coreg_dask.io.tables.text import fold, parse_number, read_text
 
-_MOST_NAMED = 30  # more numbers would hide the cause
-# how well a label fits; each folder that agrees adds one
+_MAX_NAMED = 30  # more numbers would hide the cause
+# Scores of a label against a scene; each folder that agrees adds one
 _BY_NAME = 1.5
 _BY_FILE = 1
 _IN_ANOTHER_FOLDER = 0.5
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _EMPTY = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
-_LEAST_NUMBERS = 4  # of a point: its place in an image, and on the ground or in another
+_MIN_NUMBERS = 4  # of a point: its position in an image, and on the ground or in another
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 
 
 def left_out(path: str, rows: Iterable[object], cause: str) -> list[str]:
-    """A warning, if there are any."""
+    """Return a warning that names the rows left out, in a list that is empty if there are none."""
     if not (names := list(map(str, rows))):
         return []
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return [f"{path}: left out {', '.join(names[:_MOST_NAMED])}{more}: {cause}."]
+    more = f" and {len(names) - _MAX_NAMED:,} more" if len(names) > _MAX_NAMED else ""
+    return [f"{path}: left out {', '.join(names[:_MAX_NAMED])}{more}: {cause}."]
 
 
 def _parts(text: str) -> list[str]:
     return [part for part in re.split(r"[/\\]", fold(text)) if part not in ("", ".", "..")]
 
 
-def _fit(label: str, name: str, path: str) -> float:
-    """0 if the label does not name the scene. It may have folders and an extension."""
+def _label_score(label: str, name: str, path: str) -> float:
+    """Score how well a label, which may have folders and an extension, names a scene; 0 if it does not."""
     if fold(label) == fold(name):
         return _BY_NAME
     *folders, file = _parts(label) or [""]
@@ -52,31 +52,31 @@ def _fit(label: str, name: str, path: str) -> float:
 
 
 def rows_by_scene(labels: Sequence[str], scenes: Mapping[str, str], table: str) -> dict[str, Array]:
-    """For each name of the `scenes`, which gives its path, whether each row is its own. One without a label is."""
+    """Return a mask of each scene's rows. `scenes` are paths by name; a row without a label belongs to all."""
     owned: dict[str, dict[str, float]] = {name: {} for name in scenes}
     for label in filter(None, dict.fromkeys(labels)):
-        fits = {name: _fit(label, name, path) for name, path in scenes.items()}
-        paths = {scenes[name] for name, fit in fits.items() if fit and fit == max(fits.values())}
-        if len(paths) > 1 and max(fits.values()) > _IN_ANOTHER_FOLDER:
+        scores = {name: _label_score(label, name, path) for name, path in scenes.items()}
+        paths = {scenes[name] for name, score in scores.items() if score and score == max(scores.values())}
+        if len(paths) > 1 and max(scores.values()) > _IN_ANOTHER_FOLDER:
             raise InputError(f"{table}: '{label}' names each of {', '.join(sorted(paths))}; write it with its folder.")
         for name in (name for name, path in scenes.items() if {path} == paths):
-            owned[name][label] = fits[name]
+            owned[name][label] = scores[name]
     rows = {}
-    for name, fits in owned.items():
+    for name, scores in owned.items():
         # Files are moved after their points are picked. But of several folders, some hold other scenes.
-        folders = {tuple(_parts(label)[:-1]) for label in fits} - {()}
-        best = max(fits.values(), default=0)
+        folders = {tuple(_parts(label)[:-1]) for label in scores} - {()}
+        best = max(scores.values(), default=0)
         own = {
             label
-            for label, fit in fits.items()
-            if len(folders) < 2 or len(_parts(label)) == 1 or _IN_ANOTHER_FOLDER < fit == best
+            for label, score in scores.items()
+            if len(folders) < 2 or len(_parts(label)) == 1 or _IN_ANOTHER_FOLDER < score == best
         }
         rows[name] = np.array([not label or label in own for label in labels], bool)
     return rows
 
 
 def unowned(table: str, rows: Sequence[str], labels: Sequence[str], owned: Mapping[str, Array]) -> list[str]:
-    """Warnings of the `rows` that are for none of the scenes."""
+    """Return warnings about the `rows` that belong to none of the scenes."""
     is_owned = np.any(list(owned.values()), axis=0)
     notes = []
     for label in dict.fromkeys(label for label, has_scene in zip(labels, is_owned, strict=True) if not has_scene):
@@ -107,7 +107,7 @@ class Table:
         return self.columns.get(role, [""] * len(self.lines))
 
     def numbers(self, role: str, *, optional: bool = False) -> Array:
-        """NaN for an empty optional cell."""
+        """Return a column as numbers, with NaN for an empty cell if it is `optional`."""
         cells = self.texts(role)
         values = []
         for line, cell in zip(self.lines, cells, strict=True):
@@ -123,7 +123,7 @@ class Table:
         return np.array(values)
 
     def _is_ambiguous(self, cell: str) -> bool:
-        """1,200 is clear only among other decimal commas, and 1.200 only without them."""
+        """Return whether a mark may group thousands: 1,200 is clear only among decimal commas, 1.200 only without."""
         if not _COULD_BE_THOUSANDS.fullmatch(cell):
             return False
         others = (c for column in self.columns.values() for c in column if not _COULD_BE_THOUSANDS.fullmatch(c))
@@ -155,7 +155,7 @@ def roles_in(header: list[str], headings: Mapping[str, Sequence[str]], path: str
 
 
 def read_table(path: str, headings: Mapping[str, Sequence[str]], required: Sequence[Sequence[str]]) -> Table:
-    """The rows under the first line that names all the roles of one `required` set."""
+    """Read the rows under the first line that names all the roles of one `required` set."""
     text = read_text(path)
     for delimiter in _DELIMITERS:
         rows = _rows(text, delimiter)
@@ -169,7 +169,7 @@ def read_table(path: str, headings: Mapping[str, Sequence[str]], required: Seque
 
 
 def _looks_like_a_point(row: list[str]) -> bool:
-    return sum(parse_number(cell.lstrip("#")) is not None for cell in row) >= _LEAST_NUMBERS
+    return sum(parse_number(cell.lstrip("#")) is not None for cell in row) >= _MIN_NUMBERS
 
 
 def _table(
@@ -188,10 +188,7 @@ def _table(
             )
     columns = {role: [(row + [""] * width)[index] for _, row in body] for role, index in roles.items()}
     headings = {role: Heading(header[index]) for role, index in roles.items()}
-    others = (
-        (name, cell)
-        for index, (name, cell) in enumerate(zip(header, body[0][1], strict=False))
-        if index not in roles.values()
-    )
+    first_row = zip(header, body[0][1], strict=False)
+    others = (named_cell for index, named_cell in enumerate(first_row) if index not in roles.values())
     unread = tuple(name for name, cell in others if name and parse_number(cell) is not None)
     return Table(path, columns, [line for line, _ in body], preamble, headings, commented, unread)

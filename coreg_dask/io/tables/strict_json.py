@@ -6,7 +6,7 @@ from typing import Any
 
 
 def spelt_out(number: float) -> float | str:
-    """For a value whose NaN or infinity means something, as that of nodata does."""
+    """Return NaN or infinity as text, for a value such as nodata where it has a meaning; else the number."""
     return number if math.isfinite(number) else str(float(number))
 
 
@@ -19,5 +19,5 @@ def _finite(value: Any) -> Any:
 
 
 def to_json(value: Any) -> str:
-    """NaN and infinities are null. The bytes of a path that is not UTF-8 are escaped, so Python gets them back."""
+    """Return JSON with NaN and infinities as null. Non-UTF-8 bytes of a path are escaped, so Python gets them back."""
     return json.dumps(_finite(value), indent=1, ensure_ascii=False).encode(errors="backslashreplace").decode()

@@ -14,13 +14,13 @@ from coreg_dask.errors import InputError
 from coreg_dask.io.storage.archives import read_head
 
 MAX_TEXT_BYTES = 64 * 2**20  # a million rows of points; more is an image given by mistake
-_OF_NAMES = ("utf_8", "cp949", "cp1252")
-_OF_FILES = (*_OF_NAMES, "utf_16", "utf_16_le", "utf_16_be", "utf_32")
+_NAME_ENCODINGS = ("utf_8", "cp949", "cp1252")
+_FILE_ENCODINGS = (*_NAME_ENCODINGS, "utf_16", "utf_16_le", "utf_16_be", "utf_32")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 _GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}(?P<mark>[ ,.'’])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
 
 
-def decode(data: bytes, encodings: Sequence[str] = _OF_FILES) -> str:
+def decode(data: bytes, encodings: Sequence[str] = _FILE_ENCODINGS) -> str:
     """Return the text with plain line ends. It may be in Unicode, or as Korean or Western Windows saves it."""
     found = charset_normalizer.from_bytes(
         data, cp_isolation=[*encodings], threshold=1.0, preemptive_behaviour=False
@@ -30,8 +30,8 @@ def decode(data: bytes, encodings: Sequence[str] = _OF_FILES) -> str:
 
 
 def legible(name: str) -> str:
-    """A file's name, decoded as text is if it is not in the system's encoding."""
-    return decode(os.fsencode(name), _OF_NAMES) if re.search("[\udc80-\udcff]", name) else name
+    """Return a file's name, decoded as a text is if it is not in the system's encoding."""
+    return decode(os.fsencode(name), _NAME_ENCODINGS) if re.search("[\udc80-\udcff]", name) else name
 
 
 def read_text(path: str) -> str:
@@ -45,7 +45,7 @@ def read_text(path: str) -> str:
 
 
 def parse_xml(text: str, path: str) -> Element:
-    """The root, with tags in upper case and without namespaces. Entities are refused."""
+    """Return the root element, with tags in upper case and without namespaces. Entities are refused."""
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", text))
     except DefusedXmlException as error:
@@ -58,12 +58,12 @@ def parse_xml(text: str, path: str) -> Element:
 
 
 def fold(name: str) -> str:
-    """A key or heading without its case, width, accents' composition and outer space."""
+    """Normalise a key or heading for comparison: case, character width, composed accents and outer space."""
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def parse_number(text: str) -> float | None:
-    """A finite number, or None. A single comma or point is the decimal mark; others group thousands."""
+    """Return a finite number, or None. A single comma or point is the decimal mark; others group thousands."""
     word = unicodedata.normalize("NFKC", text).strip().lstrip("'").replace("−", "-").replace("–", "-")
     if not _PLAIN_NUMBER.fullmatch(word):
         grouped = _GROUPED_NUMBER.fullmatch(word)

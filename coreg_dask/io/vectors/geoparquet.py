@@ -19,7 +19,7 @@ from coreg_dask.io.storage.aliases import alias
 
 @dataclass(frozen=True)
 class GeoParquet:
-    """Opening reads only the footer."""
+    """A GeoParquet file. Opening it reads only the footer."""
 
     dataset: Any
     column: str
@@ -28,9 +28,8 @@ class GeoParquet:
     @classmethod
     def open(cls, path: str) -> GeoParquet:
         system = store.filesystem(path)
-        dataset = pyarrow.dataset.dataset(
-            system._strip_protocol(path if locations.is_url(path) else alias(path)), format="parquet", filesystem=system
-        )
+        source = system._strip_protocol(path if locations.is_url(path) else alias(path))
+        dataset = pyarrow.dataset.dataset(source, format="parquet", filesystem=system)
         if b"geo" not in (dataset.schema.metadata or {}):
             raise ValueError("it is Parquet but not GeoParquet")
         geo = json.loads(dataset.schema.metadata[b"geo"])
@@ -54,7 +53,7 @@ class GeoParquet:
         return self.described.get("bbox")
 
     def _filter(self, box: Box | None) -> Any:
-        """On the columns of bounding boxes, if it has them, which lets Arrow skip whole groups of rows."""
+        """Return a filter on any columns of bounding boxes, which lets Arrow skip whole row groups."""
         if box is None or "covering" not in self.described:
             return None
         edge = {name: pyarrow.dataset.field(*path) for name, path in self.described["covering"]["bbox"].items()}

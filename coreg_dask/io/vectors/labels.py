@@ -17,12 +17,12 @@ from coreg_dask.io.vectors.maps import is_only_the_default, is_parquet, is_undef
 
 _DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON", ".fgb": "FlatGeobuf"}
 LABEL_SUFFIXES = (*_DRIVERS, ".parquet", ".geoparquet")
-_MOST_PARQUET_BYTES = 2**32
+_MAX_PARQUET_BYTES = 2**32
 
 
 @dataclass(frozen=True, eq=False)
 class LabelLayer:
-    """`table` has all its columns. A layer of attributes alone has no `geometries`."""
+    """One layer of a vector file, with all its columns in `table`. One of attributes alone has no `geometries`."""
 
     name: str
     table: Any
@@ -35,7 +35,7 @@ class LabelLayer:
 
 
 def _with_ids(path: str, meta: dict[str, Any], table: Any) -> tuple[Any, dict[str, str]]:
-    """The table, with the features' ids where the format has them, and the options that write them back."""
+    """Return the table, with the features' ids where the format has them, and the options that write them back."""
     driver = _DRIVERS[locations.suffix(path)]
     ids = table.column_names[0]
     if driver == "GPKG":
@@ -63,7 +63,7 @@ def _ogr_layers(path: str) -> Iterator[LabelLayer]:
 def _parquet_layer(path: str) -> Iterator[LabelLayer]:
     import geopandas  # slow to import
 
-    frame = geopandas.read_parquet(io.BytesIO(archives.read_head(path, _MOST_PARQUET_BYTES)))
+    frame = geopandas.read_parquet(io.BytesIO(archives.read_head(path, _MAX_PARQUET_BYTES)))
     crs = frame.crs and frame.crs.to_wkt()
     geometries = frame.geometry.to_numpy()
     yield LabelLayer(locations.stem(path), frame, frame.geometry.name, "Unknown", geometries, crs, bool(crs))
@@ -74,7 +74,7 @@ def read_labels(path: str) -> list[LabelLayer]:
 
 
 def files_of_labels(path: str) -> list[str]:
-    """All that writing to `path` may make."""
+    """Return every file that writing labels to `path` may make."""
     start = path.rpartition(".")[0]
     return [path, *(start + end for end in archives.SHAPEFILE_PARTS if locations.suffix(path) == ".shp")]
 
@@ -99,15 +99,14 @@ def _write_layer(path: str, layer: LabelLayer) -> None:
 
 
 def write_labels(path: str, layers: Sequence[LabelLayer]) -> None:
-    """In the format that its name says."""
+    """Write the layers in the format of the path's suffix."""
     start = path.rpartition(".")[0]
     ending = locations.suffix(path)
     with tempfile.TemporaryDirectory() as folder:
         for layer in layers:
             _write_layer(os.path.join(folder, f"labels{ending}"), layer)
-        written = {
-            path if name.endswith(ending) else start + locations.suffix(name): name for name in os.listdir(folder)
-        }
+        names = os.listdir(folder)
+        written = {path if name.endswith(ending) else start + locations.suffix(name): name for name in names}
         for target, name in written.items():
             store.move_in(os.path.join(folder, name), target)
     for stale in set(files_of_labels(path)) - written.keys():

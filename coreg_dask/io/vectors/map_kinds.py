@@ -1,4 +1,4 @@
-"""What a map's layers and fields mean: by the user's word, NGII codes, OpenStreetMap tags or names."""
+"""What a map's layers and fields mean: by the user's options, NGII codes, OpenStreetMap tags or names."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _NO_BUILDINGS = ("no", "proposed", "razed", "demolished", "destroyed")
 _FIELDS_AND_WOODS = ("farmland", "meadow", "orchard", "vineyard", "forest")
 _SET = ("yes", "true", "t", "y", "1", "building_passage", "culvert", "flooded", "avalanche_protector", "arcade")
 FLOOR_METRES = 3.0  # a usual storey
-# What follows it rules out the first and the last part of a UUID.
+# The lookahead rules out the first and the last part of a UUID.
 NGII_CODE = re.compile(r"(?:N\d[ALP]_)?(?<![A-Z\d])([A-H]0\d{6})(?!\d|[A-F\d]{4}|(?:-[A-F\d]{4}){3})", re.IGNORECASE)
 _NGII_KINDS = (
     (r"A001|A0033320", Kind.ROADS),
@@ -57,7 +57,7 @@ _ELEVATION_FIELDS = dict.fromkeys(("등고수치", "수치", "cont", "nume", "el
 
 
 def tag_values(columns: Columns, name: str) -> Array | None:
-    """Return a column, or a tag from the one in which GDAL keeps those that have no column."""
+    """Return a column, or else the tag of that name in `other_tags`, where GDAL keeps those with no column."""
     if name in columns or "other_tags" not in columns:
         return columns.get(name)
     pattern = re.compile(rf'"{re.escape(name)}"=>"((?:[^"\\]|\\.)*)"')
@@ -68,9 +68,8 @@ def _texts(columns: Columns, name: str, count: int) -> Array:
     values = tag_values(columns, name)
     if values is None:
         return np.full(count, "", object)
-    return np.array(
-        [str(value).lower() if isinstance(value, str | bool | np.bool_) else "" for value in values], object
-    )
+    texts = [str(value).lower() if isinstance(value, str | bool | np.bool_) else "" for value in values]
+    return np.array(texts, object)
 
 
 def are_unseen(columns: Columns, count: int) -> Array:
@@ -141,7 +140,7 @@ _MEASURES: dict[Kind, dict[str, float]] = {
 
 @dataclass(frozen=True)
 class Legend:
-    """`named` pairs kinds with layer-name patterns; a role that the user names is not also guessed."""
+    """How to read a map's layers. `named` pairs kinds with name patterns; a role named so is not also guessed."""
 
     named: tuple[tuple[Kind, str], ...] = ()
     height_field: str | None = None
@@ -163,7 +162,7 @@ class Legend:
         return fold(field) in ("layer", *TAG_FIELDS, *measures, fold(self.height_field or ""))
 
     def name_among(self, names: Sequence[str]) -> str:
-        """Return the name that tells most of a layer which has several. Of those that tell nothing, it is the last."""
+        """Return the most informative of a layer's several names, or the last if none tells its kind."""
         chosen = (name for name in names if self.chosen_kind(name) is not None)
         coded = (name for name in names if NGII_CODE.search(name) or OVERTURE_TYPE.fullmatch(name))
         words = "|".join(pattern for pattern, _ in _NAMED_KINDS)
@@ -175,11 +174,11 @@ class Legend:
         return next((kind for kind, pattern in self.named if fnmatchcase(fold(layer), pattern)), None)
 
     def ignores(self, layer: str) -> bool:
-        """An NGII layer that plays no part, known from its name alone."""
+        """Return whether the name alone shows an NGII layer that plays no part."""
         return bool(NGII_CODE.search(layer)) and self.chosen_kind(layer) is None and _ngii_kind(layer) is None
 
     def kinds(self, layer: str, columns: Columns, dimensions: Array) -> Array:
-        """A Kind for each feature, or -1. `dimensions` is 0 for points, 1 for lines and 2 for areas."""
+        """Return a Kind for each feature, or -1. `dimensions` is 0 for points, 1 for lines and 2 for areas."""
         if "layer" in columns and layer == "entities":  # DXF has one table, with the layer as a field
             kinds = np.full(len(dimensions), -1)
             for name in set(columns["layer"]):
@@ -221,7 +220,7 @@ class Legend:
         return self.height_unit or Heading(self.height_field or "").metres
 
     def metres(self, kind: Kind, columns: Columns, count: int, crs_unit: float = 1.0) -> Array:
-        """Each feature's height, width or elevation; NaN where the map does not say.
+        """Return each feature's height, width or elevation in metres; NaN where the map does not say.
 
         Beside a `crs_unit` of feet, a bare height or width may be either, and so is unknown. Tags are always metres.
         """
@@ -252,7 +251,7 @@ def _as_numbers(column: Array, bare_unit: float) -> Array:
 
 
 def _length(text: str, bare_unit: float) -> float | None:
-    """In metres if it has a unit, as OpenStreetMap's `40 ft` and `12'6"` do."""
+    """Parse a length into metres. It may state a unit, as OpenStreetMap's `40 ft` and `12'6"` do."""
     if imperial := re.fullmatch(r"""\s*(\d+)'\s*(?:(\d+)\\?")?\s*""", text):
         return (int(imperial[1]) + int(imperial[2] or 0) / 12) * FOOT
     number, unit = re.fullmatch(r"(.*?)([^\W\d]*)\s*", text, re.DOTALL).groups()  # type: ignore[union-attr]

@@ -52,7 +52,7 @@ def _over_the_network(access: Access) -> Iterator[None]:
 
 
 def read_map_file(path: str, read: Callable[[], Iterator[Value]]) -> list[Value]:
-    """All that `read` yields. It may be called several times."""
+    """Return all that `read` yields. Over the network, `read` is called several times."""
     access = LOCAL if is_parquet(path) else Access.to(path)  # Arrow reads Parquet, through our own client
 
     def once() -> list[Value]:
@@ -97,7 +97,7 @@ def is_undefined(crs: str | None) -> bool:
 
 
 def is_only_the_default(path: str, crs: str | None) -> bool:
-    """GeoJSON is WGS 84 unless it says otherwise, whatever its numbers are."""
+    """Return whether a CRS is just GeoJSON's default, WGS 84, which it has whatever its coordinates are."""
     return locations.suffix(path) in (".geojson", ".json") and crs == WGS84
 
 
@@ -122,7 +122,7 @@ class MapQuery:
         return crs
 
     def boxes(self, crs: str) -> list[Box | None]:
-        """The wanted area in a layer's CRS: two boxes where it crosses 180°, none if it cannot be there."""
+        """Return the wanted area in a layer's CRS: two boxes where it crosses 180°, none if it cannot be there."""
         if self.lonlat is None:
             return [None]
         x, y = convert(self.lonlat, WGS84, crs).reshape(2, -1)
@@ -139,7 +139,7 @@ class MapQuery:
 
 
 def find_sheets(paths: Sequence[str]) -> list[Sheet]:
-    """Files grouped so that the layers of one NGII sheet, and so its frame, stay together."""
+    """Return the map files in groups, so that the layers of one NGII sheet, and so its frame, stay together."""
     sheets = defaultdict(list)
     for path in map(locations.resolve, paths):
         files = archives.list_files(path)
@@ -153,7 +153,7 @@ def find_sheets(paths: Sequence[str]) -> list[Sheet]:
 
 
 def shapefile_encoding(path: str) -> str | None:
-    """Shapefiles are often CP949 without saying so. Only the field names matter, so judge by those."""
+    """Guess a shapefile's encoding, often an undeclared CP949, from its field names, since only those matter."""
     if locations.suffix(path) != ".shp":
         return None
     try:
@@ -212,7 +212,7 @@ class _Source:
 
 
 def _check_count(source: _Source, info: dict[str, Any], box: Box | None, options: dict[str, Any]) -> None:
-    """Before any geometry is kept. OpenStreetMap files do not know their count."""
+    """Refuse too many features before any geometry is kept. OpenStreetMap files do not know their count."""
     if 0 <= info["features"] <= MAX_FEATURES:
         return
     if info["features"] > 0 and _lies_within(info["total_bounds"], box):
@@ -223,7 +223,7 @@ def _check_count(source: _Source, info: dict[str, Any], box: Box | None, options
 
 
 def _ogr_layers(source: _Source, legend: Legend) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The name that each layer is known by, and the options that read it."""
+    """Yield the name that each layer is known by, and the options that read it."""
     path = source.path
     encoding = shapefile_encoding(source.path)
     extension = locations.suffix(source.path)
@@ -260,14 +260,14 @@ def _contour_boxes(path: str, query: MapQuery) -> Iterator[tuple[str, Array]]:
 
 
 def contour_boxes(path: str, query: MapQuery) -> list[tuple[str, Array]]:
-    """The CRS and the features' (4, n) boxes, of each layer that its name says is contours. No geometry is kept."""
+    """Return the CRS and the features' (4, n) boxes of each layer named as contours. No geometry is kept."""
     return [] if is_parquet(path) else read_map_file(path, partial(_contour_boxes, path, query))
 
 
 class Header(NamedTuple):
     layer: str
     fields: list[str]
-    own_crs: str | None  # that --map-crs does not take the place of
+    own_crs: str | None  # a stated one, which --map-crs does not override
 
 
 def _headers(path: str, legend: Legend) -> Iterator[Header]:

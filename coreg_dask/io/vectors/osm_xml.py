@@ -18,7 +18,7 @@ _NEEDS_REWRITING = re.compile(rb"action=[\"']delete|<nd\s[^>]*lat=")
 
 
 def is_osm_xml(path: str) -> bool:
-    """By content, since Overpass names its files `interpreter` or `map`."""
+    """Recognise OpenStreetMap XML by its content, since Overpass names its files `interpreter` or `map`."""
     return bool(re.search(rb"<osm[\s>]", archives.read_head(path, 1024)))
 
 
@@ -26,10 +26,10 @@ def _is_in_order(data: bytes) -> bool:
     ranks = {kind.encode(): rank for rank, kind in enumerate(_KINDS)}
     last = (0, 0)
     for match in _START.finditer(data):
-        place = ranks[match[1]], int(match[2])
-        if place <= last or place[1] <= 0:
+        key = ranks[match[1]], int(match[2])
+        if key <= last or key[1] <= 0:
             return False
-        last = place
+        last = key
     return not _NEEDS_REWRITING.search(data)
 
 
@@ -42,7 +42,7 @@ def _objects(data: bytes) -> Iterator[Element]:
 
 
 class _Sorter:
-    """Numbers the objects afresh, in the order in which they are first mentioned."""
+    """A collector of OSM objects that renumbers them in the order in which they are first mentioned."""
 
     def __init__(self) -> None:
         self._numbers: dict[tuple[str, str | None], int] = {}
@@ -81,7 +81,7 @@ class _Sorter:
 
 
 def sorted_osm(path: str) -> bytes | None:
-    """The file's content in GDAL's order; None if it has that already."""
+    """Return the file's content in GDAL's order; None if it has that already."""
     data = archives.read_head(path, MAX_UNSORTED_BYTES + 1)
     if _is_in_order(data):
         return None

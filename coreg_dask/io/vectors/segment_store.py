@@ -17,7 +17,7 @@ _BUCKET_DEGREES = 0.005  # about 500 m, or one window of the matching
 
 @dataclass(frozen=True, eq=False)
 class SegmentFile:
-    """Bucket i holds the segments `starts[i]:starts[i + 1]`, within `low[i]` and `high[i]`."""
+    """A file of segments. Bucket i holds `starts[i]:starts[i + 1]`, in the box from `low[i]` to `high[i]`."""
 
     path: str
     starts: Array
@@ -26,7 +26,7 @@ class SegmentFile:
 
     @classmethod
     def write(cls, path: str, segments: Array, anchors: Array | None = None) -> SegmentFile:
-        """Segments with the same (longitude, latitude) in `anchors` stay together, and in their order."""
+        """Write segments by bucket. Those with the same (longitude, latitude) `anchors` stay together, in order."""
         cells = np.floor((segments["ends"][:, 0] if anchors is None else anchors) / _BUCKET_DEGREES).astype(np.int64)
         keys = cells[:, 1] * 1_000_000 + cells[:, 0]
         order = np.argsort(keys, kind="stable")
@@ -45,12 +45,12 @@ class SegmentFile:
         return float(self.low[:, 1].min()), float(self.high[:, 1].max())
 
     def may_touch(self, lonlat: Array) -> bool:
-        """A quick look at (2, n) points, which spares most of a map's sheets the exact one."""
+        """Test (2, n) points by latitude alone, which rules out most of a map's sheets before `touching`."""
         south, north = self._latitudes
         return bool(lonlat[1].min() <= north and lonlat[1].max() >= south)
 
     def touching(self, lonlat: Array) -> Array:
-        """(..., bucket): which buckets meet the box around each set of the (2, ..., n) points."""
+        """Return which buckets meet the box around each set of the (2, ..., n) points, as (..., bucket)."""
         points = np.stack([wrap_longitude(lonlat[0], self.low[0, 0]), lonlat[1]], axis=-1)
         low = points.min(axis=-2, keepdims=True)
         high = points.max(axis=-2, keepdims=True)
@@ -58,7 +58,7 @@ class SegmentFile:
 
 
 def read_buckets(files: Sequence[SegmentFile], lonlat: Array) -> Array:
-    """All segments of the buckets that meet the box around the (2, ...) points."""
+    """Return all segments of the buckets that meet the box around the (2, ...) points."""
     lonlat = lonlat.reshape(2, -1)
     parts = []
     for file in (file for file in files if file.may_touch(lonlat)):
@@ -68,7 +68,7 @@ def read_buckets(files: Sequence[SegmentFile], lonlat: Array) -> Array:
 
 
 def read_segments(files: Sequence[SegmentFile], lonlat: Array) -> Array:
-    """The segments that start in the box around the (2, ...) points."""
+    """Return the segments that start in the box around the (2, ...) points."""
     segments = read_buckets(files, lonlat)
     lon, lat = lonlat.reshape(2, -1)
     x = wrap_longitude(segments["ends"][:, 0, 0], lon[0])
