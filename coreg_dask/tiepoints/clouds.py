@@ -194,9 +194,8 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
         splits = [replace(split, likeness=Likeness.THICK) if split.likeness else split for split in splits]
         cloudless = replace(pair, coarse=ground.start)
     if mode == "auto":
-        masks = together(
-            *(partial(_confirmed_mask, pair, side, split, level, ground) for side, split in enumerate(splits))
-        )
+        tests = (partial(_confirmed_mask, pair, side, split, level, ground) for side, split in enumerate(splits))
+        masks = together(*tests)
         if any(masks) and parallax is not None and parallax.any():
             masks = _without_relief(pair, masks, level, ground, parallax)
     return _findings(pair, masks, level, ground) if any(masks) else CloudFindings(cloudless)
