@@ -20,5 +20,5 @@ Box = tuple[float, float, float, float]
 
 
 def rms_length(vectors: Array) -> float:
-    """Root mean square of (2, ...) vectors, leaving out any that is NaN."""
+    """Return the root mean square length of (2, ...) vectors, leaving out any that is NaN."""
     return float(np.sqrt(np.nanmean(np.square(vectors).sum(axis=0))))

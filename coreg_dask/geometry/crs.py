@@ -52,7 +52,7 @@ def _transformer(source: str, target: str) -> Transformer:
 
 @lru_cache(maxsize=64)
 def is_on_earth(crs: str | None) -> bool:
-    """A building site's own grid is not, nor is a map of Mars."""
+    """Whether a CRS can be related to WGS 84. A building site's own grid cannot, nor can a map of Mars."""
     if crs is None or parse_crs(crs).is_engineering:
         return False
     try:
@@ -118,24 +118,24 @@ def to_lonlat(xy: Array, source: str, via: str | None, origin: str) -> Array:
 
 
 def wrap_longitude(longitude: Array, centre: float) -> Array:
-    """The same meridians, within 180° of `centre`, so that nothing jumps at the date line."""
+    """Return the same meridians, within 180° of `centre`, so that nothing jumps at the date line."""
     return longitude - 360 * np.round((longitude - centre) / 360)
 
 
 def utm_zone(longitude: float, latitude: float) -> str:
-    """The local UTM zone, or the polar stereographic CRS beyond UTM's latitudes."""
+    """Return the local UTM zone, or the polar stereographic CRS beyond UTM's latitudes."""
     if latitude > 84 or latitude < -80:
         return "EPSG:5041" if latitude > 0 else "EPSG:5042"
     return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
 
 
 def ground_step(start: Array, end: Array) -> tuple[float, float]:
-    """Azimuth in degrees and distance in metres between two (longitude, latitude) points."""
+    """Return the azimuth in degrees and the distance in metres between two (longitude, latitude) points."""
     azimuth, _, distance = Geod(ellps="WGS84").inv(start[0], start[1], end[0], end[1])
     return float(azimuth % 360), float(distance)
 
 
 def pixel_metres(corners: Array) -> float:
-    """Side of the square with a pixel's area, from (lon, lat) of it and its two next neighbours."""
+    """Return the GSD, as the side of a square of a pixel's area, from (lon, lat) of it and its two next neighbours."""
     (first, down), (second, across) = (ground_step(corners[:, 0], corners[:, i]) for i in (1, 2))
     return float(np.sqrt(down * across * abs(np.sin(np.radians(first - second)))))

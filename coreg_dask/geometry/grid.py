@@ -42,7 +42,7 @@ class Grid:
 
     @classmethod
     def covering(cls, xy: Array, crs: str, resolution: float) -> Grid:
-        """A north-up grid over the (2, ...) points, with its edges on multiples of the resolution."""
+        """Return a north-up grid over the (2, ...) points, with its edges on multiples of the resolution."""
         points = xy.reshape(2, -1) / resolution
         west, south = np.floor(np.nanmin(points, axis=1))
         east, north = np.floor(np.nanmax(points, axis=1)) + 1
@@ -54,11 +54,11 @@ class Grid:
         return Window(0, 0, *self.shape)
 
     def to_world(self, positions: Positions, crs: str | None = None) -> Array:
-        """(x, y) of array positions, in `crs` or else the grid's own."""
+        """Return the (x, y) of array positions, in `crs` or else the grid's own."""
         return convert(_apply(self.transform, positions[1] + 0.5, positions[0] + 0.5), self.crs, crs)
 
     def to_pixels(self, xy: Array, crs: str | None = None) -> Positions:
-        """Array positions of (x, y), given in `crs` or else the grid's own."""
+        """Return the array positions of (x, y), given in `crs` or else the grid's own."""
         x, y = convert(xy, crs, self.crs)
         if self.crs and parse_crs(self.crs).is_geographic:
             x = wrap_longitude(x, float(self.to_world(self.window.centre)[0]))
@@ -66,7 +66,7 @@ class Grid:
 
     @property
     def is_on_a_map(self) -> bool:
-        """By a CRS, or by a world file alone. The geotransform of a raw crop counts its scene's pixels instead."""
+        """Whether a CRS or a world file places it. A raw crop's geotransform counts its scene's pixels instead."""
         a, b, c, d, e, f = self.transform[:6]
         if self.crs or b or d:
             return True
@@ -88,16 +88,16 @@ class Grid:
         return Grid(window.shape, self.transform @ Affine.translation(window.left, window.top), self.crs)
 
     def coarser(self, factor: int) -> Grid:
-        """The pyramid level whose pixels are blocks of `factor`, anchored at the same corner."""
+        """Return the pyramid level whose pixels are blocks of `factor`, anchored at the same corner."""
         return Grid(self.window.coarser(factor).shape, self.transform @ Affine.scale(factor), self.crs)
 
     def resized(self, shape: Shape) -> Grid:
-        """The same extent in another number of pixels."""
+        """Return the same extent in another number of pixels."""
         scale = Affine.scale(self.shape[1] / shape[1], self.shape[0] / shape[0])
         return Grid(shape, self.transform @ scale, self.crs)
 
     def pixel_metres(self) -> float | None:
-        """Ground size of the middle pixel; None without a CRS on the Earth."""
+        """Return the GSD of the middle pixel; None without a CRS on the Earth."""
         if not is_on_earth(self.crs):
             return None
         return pixel_metres(self.to_world(self.window.centre[:, None] + PIXEL_AND_NEIGHBOURS, WGS84))

@@ -26,7 +26,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class _Notice(event.Listener):
-    """Numba tells of what it compiles, and not of what it finds in its cache."""
+    """Logs once that kernels are being compiled. Numba sends no event for those that it finds in its cache."""
 
     is_given = False
 
@@ -44,7 +44,7 @@ event.register("numba:compile", _Notice())
 
 @cache
 def _take_over(shipped: Path, own: Path) -> None:
-    """Numba ignores a cache that it cannot write to, such as the one in our container image."""
+    """Copy a read-only cache, such as the one in our container image, since Numba ignores one it cannot write to."""
     if not shipped.is_dir() or os.access(shipped, os.W_OK):
         return
     with suppress(OSError):  # then it is compiled
@@ -70,6 +70,5 @@ def compiled(function: Function) -> Function:
 
 
 def compiled_in_place(function: Function) -> Function:
-    """For a kernel that makes no array and returns none. Its slices then cost no reference count, which takes as long
-    as a short loop."""
+    """Compile a kernel that makes and returns no array. Its slices skip reference counts, as slow as short loops."""
     return _kernel(function, _OPTIONS | {"_nrt": False})

@@ -40,7 +40,7 @@ class Wall(IntEnum):
 
 
 def parts_of(geometries: Array) -> tuple[Array, Array]:
-    """Every single point, line and polygon, with the index of the geometry that it came from."""
+    """Return every single point, line and polygon, with the index of the geometry that it came from."""
     owners = np.arange(len(geometries))
     while (shapely.get_type_id(geometries) > shapely.GeometryType.POLYGON).any():
         geometries, index = shapely.get_parts(geometries, return_index=True)
@@ -49,7 +49,7 @@ def parts_of(geometries: Array) -> tuple[Array, Array]:
 
 
 def lines_of(geometries: Array) -> tuple[Array, Array]:
-    """Every ring and line string, with the index of the geometry that it came from."""
+    """Return every ring and line string, with the index of the geometry that it came from."""
     geometries, owners = parts_of(geometries)
     rings, index = shapely.get_rings(geometries, return_index=True)
     is_line = shapely.get_dimensions(geometries) == 1
@@ -57,7 +57,7 @@ def lines_of(geometries: Array) -> tuple[Array, Array]:
 
 
 def segments_of(lines: Array) -> tuple[Array, Array]:
-    """(n, 2, 2) start and end points, with the index of each one's line."""
+    """Return the (n, 2, 2) start and end points of the lines' segments, with the index of each one's line."""
     vertices, owners = shapely.get_coordinates(lines, return_index=True)
     starts = np.flatnonzero(owners[1:] == owners[:-1])
     return np.stack([vertices[starts], vertices[starts + 1]], axis=1), owners[starts]
@@ -74,7 +74,7 @@ def subdivide(ends: Array, pieces: Array) -> tuple[Array, Array]:
 
 
 def dissolved(geometries: Array) -> Array:
-    """Polygons merged, since the cuts between neighbouring pieces are not on the ground."""
+    """Return the geometries with their polygons merged, since the cuts between pieces are not on the ground."""
     is_area = shapely.get_dimensions(geometries) == 2
     areas = geometries[is_area]
     invalid = ~shapely.is_valid(areas)
@@ -83,7 +83,7 @@ def dissolved(geometries: Array) -> Array:
 
 
 def along(frame: shapely.Geometry, lines: Array, ends: Array, owners: Array, tolerance: float) -> Array:
-    """Which segments run along the frame of a map sheet."""
+    """Return which segments run along the frame of a map sheet."""
     band = frame.buffer(tolerance)
     shapely.prepare(band)
     candidates = np.flatnonzero(shapely.intersects(band, lines)[owners])
@@ -94,6 +94,6 @@ def along(frame: shapely.Geometry, lines: Array, ends: Array, owners: Array, tol
 
 
 def beside(ends: Array, distances: Array | float) -> Array:
-    """The (n, 2, 2) segments moved sideways, each by its distance."""
+    """Return the (n, 2, 2) segments moved sideways, each by its distance."""
     normals = (ends[:, 1] - ends[:, 0])[:, ::-1] * [1, -1]
     return ends + (normals * (distances / (np.hypot(*normals.T) + 1e-9))[:, None])[:, None]

@@ -16,7 +16,7 @@ from coreg_dask.geometry.window import Window
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
-    """Each has its outer ring first, and then any holes."""
+    """Polygons as arrays of edges. Each has its outer ring first, and then any holes."""
 
     edges: Array  # (n, 2, 2): start and end, each a position
     owners: Array  # of each edge, rising from zero without a gap
@@ -25,11 +25,10 @@ class Polygons:
     @classmethod
     def join(cls, parts: Sequence[Polygons]) -> Polygons:
         before = np.cumsum([0, *map(len, parts)])
+        owners = (part.owners + count for part, count in zip(parts, before, strict=False))
         return cls(
             np.concatenate([np.empty((0, 2, 2)), *(part.edges for part in parts)]),
-            np.concatenate(
-                [np.empty(0, int), *(part.owners + count for part, count in zip(parts, before, strict=False))]
-            ),
+            np.concatenate([np.empty(0, int), *owners]),
             np.concatenate([np.empty(0, bool), *(part.opens_ring for part in parts)]),
         )
 
@@ -37,23 +36,22 @@ class Polygons:
         return int(self.owners[-1]) + 1 if len(self.owners) else 0
 
     def __getitem__(self, chosen: Array) -> Polygons:
-        """By a mask."""
+        """Return the polygons that a boolean mask chooses."""
         kept = np.flatnonzero(chosen[self.owners])
-        return Polygons(
-            self.edges.take(kept, axis=0), (np.cumsum(chosen) - 1)[self.owners[kept]], self.opens_ring[kept]
-        )
+        renumbered = np.cumsum(chosen) - 1
+        return Polygons(self.edges.take(kept, axis=0), renumbered[self.owners[kept]], self.opens_ring[kept])
 
     def mapped(self, transform: Transform) -> Polygons:
         return replace(self, edges=np.ascontiguousarray(transform(self.edges.T).T))
 
     @property
     def starts(self) -> Array:
-        """Polygon i has the edges `starts[i]:starts[i + 1]`."""
+        """The index of each polygon's first edge: polygon i has the edges `starts[i]:starts[i + 1]`."""
         return np.searchsorted(self.owners, np.arange(len(self) + 1))
 
     @cached_property
     def boxes(self) -> Array:
-        """(2, 2, n): the least position of each, and the greatest."""
+        """The bounding boxes as (2, 2, n): the least position of each polygon, and the greatest."""
         corners = self.edges[:, 0]
         starts = self.starts[:-1]
         return np.stack([np.minimum.reduceat(corners, starts).T, np.maximum.reduceat(corners, starts).T])

@@ -23,7 +23,7 @@ _RIDGE = 1e-6  # keeps a refit's poorly fixed terms at their old values, and mov
 
 
 def _terms(v: Array, u: Array, w: Array) -> Array:
-    """The twenty monomials of normalised longitude v, latitude u and height w."""
+    """Return the twenty monomials of normalised longitude v, latitude u and height w."""
     vv = v * v
     uu = u * u
     ww = w * w
@@ -35,7 +35,7 @@ def _terms(v: Array, u: Array, w: Array) -> Array:
 
 @compiled
 def _project(polynomials: Array, offsets: Array, scales: Array, ground: Array, positions: Array) -> None:
-    """The polynomials are the two numerators, then the denominators. The image's axes come before the ground's."""
+    """Evaluate an RPC: two numerators, then two denominators. Offsets and scales have the image's axes first."""
     values = np.empty(4)
     for point in range(ground.shape[1]):
         east = ground[0, point] - offsets[2]
@@ -54,7 +54,7 @@ def _project(polynomials: Array, offsets: Array, scales: Array, ground: Array, p
 
 @dataclass(frozen=True, eq=False)
 class Rpc:
-    """Image arrays are (line, sample); ground arrays are (longitude, latitude, height)."""
+    """A rational polynomial camera. Image arrays are (line, sample), ground arrays (longitude, latitude, height)."""
 
     numerators: Array  # (2, 20)
     denominators: Array  # (2, 20)
@@ -69,7 +69,7 @@ class Rpc:
 
     @property
     def _tables(self) -> tuple[Array, Array, Array]:
-        """As `_project` takes them."""
+        """The polynomials, offsets and scales, as `_project` takes them."""
         return (
             np.concatenate([self.numerators, self.denominators], dtype=float).copy(),
             np.concatenate([self.image_offset, self.ground_offset], dtype=float),
@@ -82,7 +82,7 @@ class Rpc:
         return _terms(*((ground - self.ground_offset[:, None]) / self.ground_scale[:, None]))
 
     def project(self, lonlat: Array, heights: Heights) -> Positions:
-        """Image positions of (2, ...) ground points."""
+        """Return the image positions of (2, ...) ground points."""
         shape = np.broadcast_shapes(np.shape(lonlat[0]), np.shape(heights))
         ground = np.empty((3, *shape))
         positions = np.empty((2, *shape))
@@ -93,7 +93,7 @@ class Rpc:
         return positions
 
     def locate(self, positions: Positions, heights: Heights) -> Array:
-        """(longitude, latitude) seen at image positions and heights; NaN where there is no solution."""
+        """Return the (longitude, latitude) seen at image positions and heights; NaN where there is no solution."""
         shape = np.broadcast_shapes(np.shape(positions[0]), np.shape(heights))
         rows, cols, height = (a.ravel() for a in np.broadcast_arrays(positions[0], positions[1], heights))
         target = np.stack([rows, cols])
@@ -106,19 +106,18 @@ class Rpc:
                 if not (np.abs(residual) > _CONVERGED_PX).any():
                     break
                 (a, c), (b, d) = (self.project(lonlat + n[:, None], height) - here for n in nudges)
-                steps = np.stack([d * residual[0] - b * residual[1], a * residual[1] - c * residual[0]]) / (
-                    a * d - b * c
-                )
+                determinant = a * d - b * c  # of the Jacobian
+                steps = np.stack([d * residual[0] - b * residual[1], a * residual[1] - c * residual[0]]) / determinant
                 lonlat += nudges @ steps
         lonlat[:, ~(np.abs(residual) < 1e-3).all(axis=0)] = np.nan
         return lonlat.reshape(2, *shape)
 
     def cropped(self, top: float, left: float) -> Rpc:
-        """The camera of a crop whose first pixel is (top, left) of this image."""
+        """Return the camera of a crop whose first pixel is (top, left) of this image."""
         return replace(self, image_offset=self.image_offset - [top, left])
 
     def coarser(self, factor: float) -> Rpc:
-        """The camera of the image reduced `factor` times, with the same outer corner."""
+        """Return the camera of the image reduced `factor` times, with the same outer corner."""
         offset = (self.image_offset + 0.5) / factor - 0.5
         return replace(self, image_offset=offset, image_scale=self.image_scale / factor)
 
@@ -126,18 +125,18 @@ class Rpc:
         return pixel_metres(self.locate(position[:, None] + PIXEL_AND_NEIGHBOURS, self.middle_height))
 
     def relief_displacement(self, position: Positions) -> Array:
-        """The relief displacement there, in pixels for each metre that a point rises."""
+        """Return the relief displacement at an image position, in pixels per metre of height."""
         return self.project(self.locate(position, self.middle_height), self.middle_height + 1.0) - position
 
     def view_angles(self, position: Positions) -> tuple[float, float]:
-        """Incidence, and azimuth toward the sensor, in degrees."""
-        dtm_correction = 100.0
-        low, high = (self.locate(position, self.middle_height + h) for h in (0, dtm_correction))
+        """Return the incidence angle and the azimuth toward the sensor, in degrees."""
+        height_step = 100.0
+        low, high = (self.locate(position, self.middle_height + h) for h in (0, height_step))
         azimuth, distance = ground_step(low, high)
-        return float(np.degrees(np.arctan(distance / dtm_correction))), azimuth
+        return float(np.degrees(np.arctan(distance / height_step))), azimuth
 
     def refitted(self, camera: Callable[[Array, Array], Positions], window: Window) -> Rpc:
-        """The RPC that follows `camera(lonlat, heights)`, a camera close to this one, over `window`.
+        """Return the RPC that follows `camera(lonlat, heights)`, a camera close to this one, over `window`.
 
         An affine bias mixes line and sample, whose denominators differ, so it cannot be folded into
         the offsets. The change is damped, which keeps the model sound outside a crop.
@@ -153,32 +152,31 @@ class Rpc:
         updates = []
         for numerator, denominator, target in zip(self.numerators, self.denominators, targets, strict=True):
             # numerator = target × denominator is linear in the changes to both.
-            slopes = np.vstack([terms, -terms[1:] * target])
-            wanted = target * (denominator @ terms) - numerator @ terms
-            ridge = _RIDGE * np.linalg.norm(slopes) * np.eye(len(slopes))
-            updates.append(np.linalg.lstsq(np.vstack([slopes.T, ridge]), np.pad(wanted, (0, len(ridge))))[0])
-        above, below = np.split(np.array(updates), [len(terms)], axis=1)
-        return replace(
-            self, numerators=self.numerators + above, denominators=self.denominators + np.pad(below, ((0, 0), (1, 0)))
-        )
+            jacobian = np.vstack([terms, -terms[1:] * target])
+            misclosure = target * (denominator @ terms) - numerator @ terms
+            ridge = _RIDGE * np.linalg.norm(jacobian) * np.eye(len(jacobian))
+            updates.append(np.linalg.lstsq(np.vstack([jacobian.T, ridge]), np.pad(misclosure, (0, len(ridge))))[0])
+        of_numerators, of_denominators = np.split(np.array(updates), [len(terms)], axis=1)
+        denominators = self.denominators + np.pad(of_denominators, ((0, 0), (1, 0)))
+        return replace(self, numerators=self.numerators + of_numerators, denominators=denominators)
 
     @classmethod
     def fit(cls, lonlat: Array, heights: Array, positions: Positions) -> Rpc:
-        """A cubic camera through ground points that fill its volume evenly."""
+        """Fit a cubic camera to ground points that fill its volume evenly."""
         lon = lonlat[0].ravel()
         ground = np.stack([wrap_longitude(lon, lon[0]), lonlat[1].ravel(), heights.ravel()])
         image = positions.reshape(2, -1)
         ground_offset, image_offset = ((v.max(axis=1) + v.min(axis=1)) / 2 for v in (ground, image))
         ground_scale, image_scale = (np.ptp(v, axis=1) / 2 for v in (ground, image))
         terms = _terms(*((ground - ground_offset[:, None]) / ground_scale[:, None]))
-        unit = (image - image_offset[:, None]) / image_scale[:, None]
-        numerators = np.linalg.lstsq(terms.T, unit.T, rcond=None)[0].T
+        normalised = (image - image_offset[:, None]) / image_scale[:, None]
+        numerators = np.linalg.lstsq(terms.T, normalised.T, rcond=None)[0].T
         ground_offset[0] = wrap_longitude(ground_offset[0], 0)
         return cls(numerators, np.eye(1, 20).repeat(2, 0), image_offset, image_scale, ground_offset, ground_scale)
 
     @classmethod
     def of_grid(cls, grid: Grid) -> Rpc:
-        """A camera that ignores height, so that map-projected scenes take the same path as raw ones."""
+        """Return a camera that ignores height, so that map-projected scenes take the same path as raw ones."""
         positions = np.repeat(grid.window.grown(128).lattice(15)[:, None], 5, axis=1)
         heights = np.broadcast_to(np.linspace(-5000, 5000, 5)[:, None, None], positions.shape[1:])
         return cls.fit(grid.to_world(positions, WGS84), heights, positions)

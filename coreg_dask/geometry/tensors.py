@@ -18,49 +18,47 @@ def times(tensor: Array, vector: Array) -> Array:
 
 
 def quadratic(tensor: Array, vector: Array) -> Array:
-    """vᵀ T v."""
+    """Return the quadratic form vᵀ T v."""
     return (times(tensor, vector) * vector).sum(axis=0)
 
 
 def across(precision: Array, direction: Array, variance: float = 1e30) -> Array:
-    """What is left of a precision if a multiple of `direction`, of this variance, may be added. By default, any."""
+    """Marginalise out a shift along `direction` with this prior variance, by default unbounded (Schur complement)."""
     gradient = times(precision, direction)
-    return precision - np.stack([gradient[0] ** 2, gradient[0] * gradient[1], gradient[1] ** 2]) / (
-        quadratic(precision, direction) + 1 / variance
-    )
+    outer = np.stack([gradient[0] ** 2, gradient[0] * gradient[1], gradient[1] ** 2])
+    return precision - outer / (quadratic(precision, direction) + 1 / variance)
 
 
 def inverse(tensor: Array) -> Array:
-    """Zero where the matrix is singular."""
+    """Return the inverse, or zero where the matrix is singular."""
     determinant = tensor[0] * tensor[2] - tensor[1] ** 2
     adjugate = np.stack([tensor[2], -tensor[1], tensor[0]])
     return np.divide(adjugate, determinant, out=np.zeros_like(adjugate), where=determinant > 0)
 
 
 def sandwich(outer: Array, inner: Array) -> Array:
-    """outer · inner · outer."""
+    """Return outer · inner · outer."""
     first = outer[:2]
     second = outer[1:]
     return np.stack([quadratic(inner, first), (times(inner, first) * second).sum(axis=0), quadratic(inner, second)])
 
 
 def transformed(precision: Array, matrix: Array) -> Array:
-    """Mᵀ T M: the precision of x, given that of `matrix` times x."""
+    """Return Mᵀ T M: the precision of x, given that of `matrix` times x."""
     first, second = (column.reshape(2, *[1] * (precision.ndim - 1)) for column in matrix.T)
-    return np.stack(
-        [quadratic(precision, first), (times(precision, first) * second).sum(axis=0), quadratic(precision, second)]
-    )
+    mixed = (times(precision, first) * second).sum(axis=0)
+    return np.stack([quadratic(precision, first), mixed, quadratic(precision, second)])
 
 
 def eigenvalues(tensor: Array) -> tuple[Array, Array]:
-    """The smaller and the larger."""
+    """Return the smaller and the larger eigenvalue."""
     mean = trace(tensor) / 2
     radius = np.hypot((tensor[0] - tensor[2]) / 2, tensor[1])
     return mean - radius, mean + radius
 
 
 def with_eigenvalues(tensor: Array, small: Array, large: Array) -> Array:
-    """The same principal directions with other eigenvalues."""
+    """Return the tensor with the same principal directions and other eigenvalues."""
     half = (tensor[0] - tensor[2]) / 2
     radius = np.hypot(half, tensor[1])
     gain = np.divide(large - small, 2 * radius, out=np.zeros_like(radius), where=radius > 0)
@@ -69,11 +67,11 @@ def with_eigenvalues(tensor: Array, small: Array, large: Array) -> Array:
 
 
 def positive(tensor: Array) -> Array:
-    """Negative eigenvalues set to zero."""
+    """Return the tensor with its negative eigenvalues set to zero."""
     return with_eigenvalues(tensor, *(np.maximum(value, 0) for value in eigenvalues(tensor)))
 
 
 def with_scatter(precision: Array, variance: Array | float) -> Array:
-    """The precision once an error of this variance has been added in every direction."""
+    """Return the precision once an error of this variance has been added in every direction."""
     small, large = (np.maximum(value, 0) for value in eigenvalues(precision))
     return with_eigenvalues(precision, small / (1 + variance * small), large / (1 + variance * large))

@@ -18,7 +18,7 @@ LOW_SUPPORT = 0.5  # below it, most of the correction is a guess
 
 
 class Status(IntEnum):
-    """Stored by number and written by name, so add to the end only."""
+    """Whether a tie point is kept, or why not. Stored by number and written by name, so add to the end only."""
 
     KEPT = 0
     WEAK_PEAK = 1
@@ -30,7 +30,7 @@ class Status(IntEnum):
     OUTLIER = 7
     FOLD = 8
     CV4 = 9
-    RAISED = 10  # on a roof or a crown: it helps to fix the pointing, and never the ground
+    RAISED = 10  # off-terrain, on a roof or a crown: it helps to fix the attitude, and never the DTM
     MOVED = 11
 
     @property
@@ -44,13 +44,13 @@ class TiePoints:
 
     reference: Positions  # (2, n) window centres
     sensed: Positions  # (2, n) where each was found
-    score: Array  # the matcher's own measure; higher is better
+    score: Array  # the matching score; higher is better
     size: Array  # side of the matched window, in full-resolution pixels
     status: Array  # a Status each
 
     @classmethod
     def of(cls, reference: Positions, sensed: Positions, score: Array | float, size: Array | float) -> TiePoints:
-        """New points, all kept."""
+        """Return new points, all kept."""
         reference, sensed = (np.asarray(p, float).reshape(2, -1) for p in (reference, sensed))
         count = reference.shape[1]
         score, size = (np.broadcast_to(np.ravel(v), count).astype(np.float32) for v in (score, size))
@@ -58,7 +58,7 @@ class TiePoints:
 
     @classmethod
     def join(cls, parts: Sequence[TiePoints]) -> TiePoints:
-        """All points in row-major order, so that the result does not depend on the tiling."""
+        """Return all points in row-major order, so that the result does not depend on the tiling."""
         parts = parts or [cls.of(np.empty((2, 0)), np.empty((2, 0)), 0, 0)]
         joined = cls(*(np.concatenate([getattr(p, f.name) for p in parts], axis=-1) for f in fields(cls)))
         return joined[np.lexsort(joined.reference[::-1])]
@@ -78,7 +78,7 @@ class TiePoints:
         return self.sensed - self.reference
 
     def moved(self, offset: Positions) -> TiePoints:
-        """In both images alike."""
+        """Return the points shifted by `offset` in both images alike."""
         return replace(self, reference=self.reference + offset[:, None], sensed=self.sensed + offset[:, None])
 
     def rejecting(self, chosen: Array, reason: Status) -> TiePoints:
@@ -99,7 +99,7 @@ class Mesh:
     triangles: Array
 
     def area_ratios(self) -> Array:
-        """Each triangle's sensed area over its reference area: negative where it folds over."""
+        """Return each triangle's sensed area over its reference area: negative where it folds over."""
 
         def signed_area(vertices: Positions) -> Array:
             first, second, third = (vertices[:, corner] for corner in self.triangles.T)
@@ -112,7 +112,7 @@ class Mesh:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Misses (2, n) of a fit that saw neither these points nor any window that overlaps theirs."""
+    """Residuals (2, n) of a fit that saw neither these points nor any window that overlaps theirs."""
 
     positions: Positions
     residuals: Array
@@ -120,9 +120,8 @@ class HeldOut:
     @classmethod
     def join(cls, parts: Sequence[HeldOut]) -> HeldOut:
         nothing = np.empty((2, 0))
-        return cls(
-            np.hstack([nothing, *(p.positions for p in parts)]), np.hstack([nothing, *(p.residuals for p in parts)])
-        )
+        positions = np.hstack([nothing, *(part.positions for part in parts)])
+        return cls(positions, np.hstack([nothing, *(part.residuals for part in parts)]))
 
     @property
     def count(self) -> int:
@@ -156,7 +155,7 @@ class Uncertainty:
     origin: tuple[int, int] = (0, 0)
 
     def at(self, positions: Positions | Sequence[Array]) -> Array:
-        """Bilinear between the cells' centres, and growing beyond them."""
+        """Return the uncertainty at positions: bilinear between the cells' centres, and growing beyond them."""
         cells = [(along - start + 0.5) / self.side - 0.5 for along, start in zip(positions, self.origin, strict=True)]
         down, across = (axis - np.clip(axis, 0, size - 1) for axis, size in zip(cells, self.values.shape, strict=True))
         return np.hypot(interpolate(self.values, cells), UNSEEN_SLOPE * self.side * np.hypot(down, across))

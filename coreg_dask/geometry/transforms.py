@@ -16,8 +16,7 @@ Transform = Callable[[Positions], Positions]
 Lattice = tuple[float, float, float]  # the row and the column of its first node, and its step
 _SLOPE_STEPS = 4.0  # covers a tile's halo, without letting a slope run on over empty ground
 _BATCH = 256  # positions, whose cells stay in the nearest cache
-# a gentle map takes five; one over cliffs halves its step about twenty times
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # a gentle map takes five; one over cliffs halves its step about twenty times
 _SETTLED_PX = 1e-3
 
 
@@ -25,7 +24,7 @@ _SETTLED_PX = 1e-3
 def _find_cells(
     positions: Array, first: float, step: float, size: int, reach: float, lows: Array, shares: Array
 ) -> None:
-    """Along one axis: the node before each position, and the share of the next. NaN stays in the share."""
+    """Find the node before each position along one axis, and the weight of the next. NaN stays in that weight."""
     last = max(size - 2.0, 0.0)
     for i in range(positions.size):
         along = (positions[i] - first) / step
@@ -37,7 +36,7 @@ def _find_cells(
 
 @compiled
 def _bilinear(values: Array, rows: Array, cols: Array, lattice: Lattice, reach: float, out: Array) -> None:
-    """The cells of a batch are found first, since only that part can use vector instructions."""
+    """Interpolate in batches. The cells are found first, since only that part can use vector instructions."""
     _, height, width = values.shape
     first_row, first_col, step = lattice
     tops = np.empty(_BATCH)
@@ -61,7 +60,7 @@ def _bilinear(values: Array, rows: Array, cols: Array, lattice: Lattice, reach: 
 
 
 def _sampled(values: Array, positions: Positions | Sequence[Array], lattice: Lattice, reach: float) -> Array:
-    """The slope at the edge goes on for `reach` nodes."""
+    """Return bilinear samples of values on a lattice. The slope at the edge goes on for `reach` nodes."""
     rows, cols = positions
     if np.shape(rows) != np.shape(cols):
         rows, cols = (along.copy() for along in np.broadcast_arrays(rows, cols))
@@ -75,7 +74,7 @@ def _sampled(values: Array, positions: Positions | Sequence[Array], lattice: Lat
 
 
 def interpolate(values: Array, positions: Positions | Sequence[Array], *, extend: bool = False) -> Array:
-    """Bilinear samples of (..., rows, cols) values. Outside, hold the edge or `extend` its slope."""
+    """Return bilinear samples of (..., rows, cols) values. Outside, hold the edge or `extend` its slope."""
     return _sampled(values, positions, (0.0, 0.0, 1.0), np.inf if extend else 0.0)
 
 
@@ -92,7 +91,7 @@ class Linear:
 
     @classmethod
     def from_level(cls, factor: float) -> Linear:
-        """From a pyramid level, reduced `factor` times, to full resolution."""
+        """Return the map from a pyramid level, reduced `factor` times, to full resolution."""
         return cls(np.eye(2) * factor, np.full(2, (factor - 1) / 2))
 
     def __call__(self, positions: Positions) -> Positions:
@@ -109,7 +108,7 @@ class Linear:
 
 @dataclass(frozen=True)
 class Chained:
-    """Each step in turn."""
+    """A transform that applies each of its steps in turn."""
 
     steps: tuple[Transform, ...]
 
@@ -119,7 +118,7 @@ class Chained:
         return positions
 
     def merged(self) -> Chained:
-        """The same map, with each run of affine steps as one, and without those that do nothing."""
+        """Return the same map, with each run of affine steps as one, and without those that do nothing."""
         steps: list[Transform] = []
         for step in self.steps:
             if steps and isinstance(step, Linear) and isinstance(last := steps[-1], Linear):
@@ -129,7 +128,7 @@ class Chained:
         return Chained(tuple(step for step in steps if Chained((step,)).whole_shift() != (0, 0)))
 
     def whole_shift(self) -> tuple[int, int] | None:
-        """The rows and columns that it moves by, if it has at most one step, which moves by whole pixels."""
+        """Return the shift in rows and columns, if there is at most one step and it moves by whole pixels."""
         step, *others = self.steps or (Linear.shift(0, 0),)
         if others or not isinstance(step, Linear) or (step.matrix != np.eye(2)).any() or (step.offset % 1).any():
             return None
@@ -138,7 +137,7 @@ class Chained:
 
 @dataclass(frozen=True)
 class Regrid:
-    """From one grid's positions to the same ground on another."""
+    """The transform from one grid's positions to the same ground on another."""
 
     start: Grid
     end: Grid
@@ -162,7 +161,7 @@ class Field:
 
     @staticmethod
     def nodes(shape: Shape, step: int) -> Positions:
-        """Positions of the nodes that cover an image of `shape`."""
+        """Return the positions of the nodes that cover an image of `shape`."""
         return np.indices([max(-(-(size - 1) // step), 1) + 1 for size in shape], float) * step
 
     @classmethod
@@ -195,22 +194,23 @@ class Undone:
 
 
 def positions_that_lead_to(targets: Positions, transform: Transform, window: Window) -> tuple[Positions, Array]:
-    """For (2, n) targets of a transform that is at home on the `window`; and how far each still misses its target."""
+    """Invert a transform that is valid on `window` at (2, n) targets; return positions and residual lengths."""
     known = window.lattice().reshape(2, -1)
     ends = transform(known)
-    is_sound = np.isfinite(ends).all(axis=0)
-    design = np.vstack([ends - (middle := ends[:, is_sound].mean(axis=1, keepdims=True)), np.ones(ends.shape[1])])
-    back = np.linalg.lstsq(design.T[is_sound], known.T[is_sound])[0].T
+    is_finite = np.isfinite(ends).all(axis=0)
+    middle = ends[:, is_finite].mean(axis=1, keepdims=True)
+    design = np.vstack([ends - middle, np.ones(ends.shape[1])])
+    back = np.linalg.lstsq(design.T[is_finite], known.T[is_finite])[0].T
     found = back[:, :2] @ (targets - middle) + back[:, 2:]
     residuals = targets - transform(found)
-    shares = np.ones(targets.shape[1])
+    damping = np.ones(targets.shape[1])
     for _ in range(_MOST_STEPS):
-        if not (open_ := np.flatnonzero(np.hypot(*residuals) > _SETTLED_PX)).size:
+        if not (active := np.flatnonzero(np.hypot(*residuals) > _SETTLED_PX)).size:
             break
-        tried = found[:, open_] + shares[open_] * (back[:, :2] @ residuals[:, open_])
-        left = targets[:, open_] - transform(tried)
-        is_nearer = np.hypot(*left) < np.hypot(*residuals[:, open_])
-        found[:, open_[is_nearer]] = tried[:, is_nearer]
-        residuals[:, open_[is_nearer]] = left[:, is_nearer]
-        shares[open_[~is_nearer]] /= 2  # on a steep slope, a whole step overshoots
+        tried = found[:, active] + damping[active] * (back[:, :2] @ residuals[:, active])
+        tried_residuals = targets[:, active] - transform(tried)
+        is_nearer = np.hypot(*tried_residuals) < np.hypot(*residuals[:, active])
+        found[:, active[is_nearer]] = tried[:, is_nearer]
+        residuals[:, active[is_nearer]] = tried_residuals[:, is_nearer]
+        damping[active[~is_nearer]] /= 2  # on a steep slope, a whole step overshoots
     return found, np.hypot(*residuals)

@@ -20,11 +20,11 @@ class Vectors:
     builder: Any
 
     def data(self, kind: Any, array: Any) -> Any:
-        """The address of the first item of an array of this Numba type."""
+        """Return the address of the first item of an array of this Numba type."""
         return cgutils.create_struct_proxy(kind)(self.context, self.builder, array).data
 
     def at(self, address: Any, offset: Any, times: Any = 1) -> Any:
-        """So many items further on."""
+        """Return the address `offset` × `times` items further on."""
         offset, times = (ir.IntType(64)(value) if isinstance(value, int) else value for value in (offset, times))
         return self.builder.gep(address, [self.builder.mul(offset, times)])
 
@@ -36,14 +36,14 @@ class Vectors:
         self.builder.store(vector, self.builder.bitcast(address, vector.type.as_pointer()), align=1)
 
     def prefetch(self, address: Any) -> None:
-        """Any address is harmless."""
+        """Fetch the memory at an address into the cache. Any address is harmless."""
         byte = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [byte, _LANE, _LANE, _LANE])
         function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
         self.builder.call(function, [self.builder.bitcast(address, byte), _LANE(0), _LANE(3), _LANE(1)])
 
     def pick(self, lanes: Sequence[int], one: Any, other: Any = None) -> Any:
-        """Lanes are counted through both vectors. Without the `other`, its lanes are zero."""
+        """Return the chosen lanes, counted through both vectors. Without the `other`, its lanes are zero."""
         chosen = ir.Constant(ir.VectorType(_LANE, len(lanes)), list(lanes))
         return self.builder.shuffle_vector(one, ir.Constant(one.type, None) if other is None else other, chosen)
 
@@ -57,15 +57,15 @@ class Vectors:
         return self.of([ir.FloatType()(number)] * lanes)
 
     def larger(self, one: Any, other: Any) -> Any:
-        """Lane by lane."""
+        """Return the maximum, lane by lane."""
         return self.builder.select(self.builder.fcmp_ordered(">", one, other), one, other)
 
     def smaller(self, one: Any, other: Any) -> Any:
-        """Lane by lane. If either is NaN, this and `larger` give the `other`."""
+        """Return the minimum, lane by lane. If either is NaN, this and `larger` give the `other`."""
         return self.builder.select(self.builder.fcmp_ordered("<", one, other), one, other)
 
     def largest(self, vector: Any) -> Any:
-        """Of its lanes."""
+        """Return the largest of a vector's lanes."""
         while (lanes := vector.type.count) > 1:
             vector = self.larger(self.pick(range(lanes // 2), vector), self.pick(range(lanes // 2, lanes), vector))
         return self.builder.extract_element(vector, _LANE(0))
@@ -77,7 +77,7 @@ class Vectors:
         return reduce(lambda one, other: self.builder.fadd(one, other, flags=_FUSED), terms)
 
     def pair_products(self, one: Any, other: Any) -> Any:
-        """The dot product of each pair of 16-bit lanes, in 32 bits. Processors have one instruction for it."""
+        """Return the dot product of each pair of 16-bit lanes, in 32 bits. Processors have one instruction for it."""
         lanes = one.type.count
         products = self.builder.mul(*(self.builder.sext(own, ir.VectorType(_LANE, lanes)) for own in (one, other)))
         return self.builder.add(self.pick(range(0, lanes, 2), products), self.pick(range(1, lanes, 2), products))
@@ -86,18 +86,18 @@ class Vectors:
         return self.builder.sitofp(vector, ir.VectorType(ir.FloatType(), vector.type.count))
 
     def folded(self, vector: Any) -> Any:
-        """The sum of its two halves."""
+        """Return the sum of a vector's two halves."""
         lanes = vector.type.count
         return self.plus(self.pick(range(lanes // 2), vector), self.pick(range(lanes // 2, lanes), vector))
 
     def total(self, vector: Any) -> Any:
-        """Of its lanes."""
+        """Return the sum of a vector's lanes."""
         while vector.type.count > 1:
             vector = self.folded(vector)
         return self.builder.extract_element(vector, _LANE(0))
 
     def variable(self, value: Any) -> Any:
-        """For what a loop carries from turn to turn. It stays in a register."""
+        """Return a variable for what a loop carries between iterations. It stays in a register."""
         return cgutils.alloca_once_value(self.builder, value)
 
     def add_product(self, variable: Any, one: Any, other: Any) -> None:

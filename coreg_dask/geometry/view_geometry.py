@@ -1,4 +1,4 @@
-"""How one camera looks onto the job's grid."""
+"""The view geometry of one camera over the job's grid."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from coreg_dask.geometry.transforms import Field
 from coreg_dask.geometry.window import Window
 
 _STEPS = 8  # along the grid; the direction of view turns by a degree over a scene, and evenly
-_RISE_METRES = 50.0  # a ray is straight over far more
+_HEIGHT_STEP_METRES = 50.0  # a ray is straight over far more
 
 
 @dataclass(frozen=True, eq=False)
 class ViewGeometry:
-    """`relief_shifts` is in pixels of the grid per metre. `to_raw` holds for ground at `height`."""
+    """A camera's relief displacement in grid pixels per metre, and its projection `to_raw` of ground at `height`."""
 
     relief_shifts: Field
     to_raw: Field
@@ -31,27 +31,26 @@ class ViewGeometry:
         def to_raw(positions: Positions) -> Positions:
             return rpc.project(grid.to_world(positions, WGS84), height)
 
-        def raised(positions: Positions) -> Positions:
-            seen = rpc.project(grid.to_world(positions, WGS84), height + _RISE_METRES)
+        def displaced(positions: Positions) -> Positions:
+            seen = rpc.project(grid.to_world(positions, WGS84), height + _HEIGHT_STEP_METRES)
             moved = grid.to_pixels(rpc.locate(seen, height), WGS84) - positions
-            return positions + np.nan_to_num(moved) / _RISE_METRES
+            return positions + np.nan_to_num(moved) / _HEIGHT_STEP_METRES
 
         step = max(grid.shape) // _STEPS + 1
-        return cls(Field.of(raised, grid.shape, step), Field.of(to_raw, grid.shape, step), height, raw_shape)
+        return cls(Field.of(displaced, grid.shape, step), Field.of(to_raw, grid.shape, step), height, raw_shape)
 
     def relief_displacement(self, positions: Positions) -> Array:
-        """How far a point seems to move for each metre that it rises."""
+        """Return how many pixels a point is displaced for each metre of height."""
         return self.relief_shifts.displacement(positions)
 
     def raw_positions(self, positions: Positions, heights: Array) -> Positions:
         return self.to_raw(positions + self.relief_displacement(positions) * (heights - self.height))
 
     def sees(self, positions: Positions) -> Array:
-        """Roughly which of them lie in the scene."""
+        """Return roughly which of the positions lie in the scene."""
         return Window(0, 0, *self.raw_shape).holds(self.to_raw(positions))
 
     def from_above(self) -> ViewGeometry:
-        """As a map sees the same place."""
-        return replace(
-            self, relief_shifts=replace(self.relief_shifts, offsets=np.zeros_like(self.relief_shifts.offsets))
-        )
+        """Return the geometry of a map of the same place, which has no relief displacement."""
+        vertical = replace(self.relief_shifts, offsets=np.zeros_like(self.relief_shifts.offsets))
+        return replace(self, relief_shifts=vertical)

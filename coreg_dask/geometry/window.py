@@ -12,7 +12,7 @@ from coreg_dask.geometry.arrays import Array, Positions, Shape
 
 @dataclass(frozen=True)
 class Window:
-    """May reach beyond its image. `bottom` and `right` are exclusive."""
+    """A rectangle of pixels, which may reach beyond its image. `bottom` and `right` are exclusive."""
 
     top: int
     left: int
@@ -25,7 +25,7 @@ class Window:
 
     @classmethod
     def square(cls, centre: Positions, reach: int) -> Window:
-        """The pixel nearest `centre`, and `reach` pixels on every side of it."""
+        """Return the pixel nearest `centre`, and `reach` pixels on every side of it."""
         return cls(round(float(centre[0])), round(float(centre[1])), 1, 1).grown(reach)
 
     @classmethod
@@ -35,7 +35,7 @@ class Window:
 
     @classmethod
     def around(cls, positions: Positions) -> Window:
-        """The smallest window with both neighbours of every finite position; empty if there is none."""
+        """Return the smallest window with both neighbours of every finite position; empty if there is none."""
         finite = np.ascontiguousarray(positions.reshape(2, -1))  # NumPy is slow to reduce across strides
         if not np.isfinite(finite).all():
             finite = finite[:, np.isfinite(finite).all(axis=0)]
@@ -72,7 +72,7 @@ class Window:
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
     def slices_in(self, outer: Window) -> tuple[slice, slice]:
-        """Where this window lies in an array that holds `outer`."""
+        """Return where this window lies in an array that holds `outer`."""
         top = self.top - outer.top
         left = self.left - outer.left
         return slice(top, top + self.height), slice(left, left + self.width)
@@ -84,14 +84,14 @@ class Window:
         return Window.between(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
 
     def finer(self, factor: int) -> Window:
-        """The same ground, in pixels `factor` times smaller."""
+        """Return the same ground, in pixels `factor` times smaller."""
         return Window(self.top * factor, self.left * factor, self.height * factor, self.width * factor)
 
     def coarser(self, factor: int) -> Window:
-        """The blocks of `factor` pixels that cover this window."""
-        return Window.between(
-            self.top // factor, self.left // factor, -(-self.bottom // factor), -(-self.right // factor)
-        )
+        """Return the blocks of `factor` pixels that cover this window."""
+        bottom = -(-self.bottom // factor)
+        right = -(-self.right // factor)
+        return Window.between(self.top // factor, self.left // factor, bottom, right)
 
     def __and__(self, other: Window) -> Window:
         top = int(max(self.top, other.top))
@@ -101,30 +101,29 @@ class Window:
         return Window(top, left, int(height) if height > 0 else 0, int(width) if width > 0 else 0)
 
     def meets(self, other: Window) -> bool:
-        return (
-            self.top < other.bottom and other.top < self.bottom and self.left < other.right and other.left < self.right
-        )
+        shares_rows = self.top < other.bottom and other.top < self.bottom
+        return shares_rows and self.left < other.right and other.left < self.right
 
     def holds(self, positions: Positions) -> Array:
-        """Which of them lie on its pixels."""
+        """Return which of the positions lie on its pixels."""
         rows, cols = positions + 0.5
         return (rows >= self.top) & (rows < self.bottom) & (cols >= self.left) & (cols < self.right)
 
     def positions(self) -> Positions:
-        """Every pixel's centre, as (2, height, width)."""
+        """Return every pixel's centre, as (2, height, width)."""
         positions = np.empty((2, *self.shape))
         positions[0] = np.arange(self.top, self.bottom)[:, None]
         positions[1] = np.arange(self.left, self.right)
         return positions
 
     def lattice(self, count: int = 9) -> Positions:
-        """`count` × `count` positions from corner to corner, on the pixels' outer edges."""
+        """Return `count` × `count` positions from corner to corner, on the pixels' outer edges."""
         rows = np.linspace(self.top, self.bottom, count)
         cols = np.linspace(self.left, self.right, count)
         return np.stack(np.meshgrid(rows, cols, indexing="ij")) - 0.5
 
     def tiles(self, height: int, width: int | None = None) -> list[Window]:
-        """Row-major tiles that cover this window exactly, starting at its corner."""
+        """Return row-major tiles that cover this window exactly, starting at its corner."""
         width = int(width or height)
         height = int(height)
         bottom = int(self.bottom)

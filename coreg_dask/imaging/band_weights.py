@@ -26,12 +26,12 @@ def _variogram(samples: Array, axis: int, lag: int) -> float:
 
 
 def _signal_share(samples: Array) -> float:
-    """The correlation of neighbours in (window, row, col) samples. Stripes have it along one axis only."""
+    """Return the correlation of neighbours in (window, row, col) samples, along the worse axis to expose stripes."""
     return float(1 - max(_variogram(samples, axis, 1) for axis in (1, 2)) / (2 * np.nanvar(samples, dtype=float)))
 
 
 def _detail(samples: Array) -> float:
-    """The share of a band's contrast that lies within a few pixels.
+    """Return the share of a band's contrast that lies within a few pixels.
 
     Noise has a level variogram, and haze or an interpolated band a parabola. This sum of lags is zero for both.
     """
@@ -41,14 +41,14 @@ def _detail(samples: Array) -> float:
 
 
 def _quality(samples: Array) -> float:
-    """From 0 for noise or stripes to 1 for a clean band."""
+    """Return a band's quality, from 0 for noise or stripes to 1 for a clean band."""
     if is_constant(samples):
         return 0.0
     return float(np.clip(_signal_share(samples) / _CLEAN_CORRELATION, 0, 1) ** 3)
 
 
 def _qualities_and_details(samples: Array | Sequence[Array]) -> tuple[Array, Array]:
-    """Both are zero for a band that is much coarser than another."""
+    """Return each band's quality and detail. Both are zero for a band that is much coarser than another."""
     qualities = np.array(list(map(_quality, samples)))
     details = qualities * np.array(list(map(_detail, samples)))
     is_fine = (details >= _LEAST_DETAIL * details.max()) | (details.max() < _SOME_DETAIL)
@@ -63,7 +63,7 @@ def most_detailed(samples: Sequence[Array]) -> int:
 
 
 def signal_weights(samples: Array, bad: tuple[int, ...] = ()) -> tuple[float, ...]:
-    """Weights that add up to one, for (band, window, row, col) samples. `bad` bands get none, unless all are."""
+    """Return weights that sum to one, for (band, window, row, col) samples. `bad` bands get none, unless all are."""
     usable = np.ones(len(samples), bool)
     if len(set(bad)) < len(samples):
         usable[list(bad)] = False

@@ -93,15 +93,15 @@ class Bands:
         return limits.min if self.nodata is None else min(int(self.nodata), limits.max)  # a float rounds 2⁶⁴ − 1 up
 
     def as_floats(self) -> Bands:
-        """In a type that keeps nodata apart from every valid value."""
+        """Return the bands in a float type, which keeps nodata apart from every valid value."""
         return replace(self.with_nodata(float("nan")), dtype=self.working_dtype.name)
 
     def with_nodata(self, nodata: float | None) -> Bands:
-        """In place of what was declared, and of all that was inferred."""
+        """Return the bands with this nodata value in place of the declared one and of all that were inferred."""
         return replace(self, nodata=nodata, black_is_nodata=False, undeclared=(), voids=())
 
     def under_a_chosen_kernel(self) -> Bands:
-        """A kernel that the user names holds even for flags, if there are no other bands."""
+        """Return the bands without flags if all are flags, so that a kernel which the user names holds for them."""
         return replace(self, flags=()) if len(self.flags) == len(self) else self
 
     def selected(self, indexes: Sequence[int]) -> Bands:
@@ -120,7 +120,7 @@ class Bands:
 
     @classmethod
     def joined(cls, parts: Sequence[Bands]) -> Bands:
-        """With the tags of the first. One's nodata value may be valid in another, and then only floats hold both."""
+        """Concatenate bands, with the first part's tags. If their nodata values differ, only floats hold them all."""
         places = list(enumerate((part, index) for part in parts for index in range(len(part))))
         joined = cls(
             tuple(name for part in parts for name in part.names),
@@ -136,14 +136,14 @@ class Bands:
         return joined if len(values) == 1 else joined.as_floats()
 
     def decode(self, stored: Array) -> Array:
-        """Stored (band, row, col) values as floats, with NaN for nodata, infinities and the like."""
+        """Return stored (band, row, col) values as floats, with NaN for nodata, infinities and the like."""
         pixels = np.empty(stored.shape, self.working_dtype)
         whole = slice(0, stored.shape[1]), slice(0, stored.shape[2])
         self.decode_into(stored, whole, pixels, whole)
         return pixels
 
     def decode_into(self, stored: Array, own: Slices, pixels: Array, part: Slices) -> None:
-        """As `decode`, from the `own` rows and columns of one array to a `part` of another."""
+        """Decode the `own` rows and columns of one array into a `part` of another."""
         rows, cols = own
         nodata = np.nan if self.nodata is None else self.nodata
         voids = np.array([nodata, *(self.voids or (np.nan, np.nan)), _HUGE], pixels.dtype)
@@ -170,7 +170,7 @@ class Bands:
 
 @compiled_in_place
 def _decode(stored: Array, box: tuple[int, int, int, int], voids: Array, pixels: Array, to: tuple[int, int]) -> None:
-    """Whole arrays and their bounds, since Numba does not vectorise over slices of unknown strides."""
+    """Decode a `box` of whole arrays, since Numba does not vectorise over slices of unknown strides."""
     top, bottom, left, right = box
     nodata = voids[0]
     second = voids[1]

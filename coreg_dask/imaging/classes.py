@@ -18,7 +18,7 @@ _LEAST_EQUAL = 0.15  # of neighbours, even in a map that was classified pixel by
 _LEAST_JUMPS = 0.1  # of the steps; a smooth layer of whole numbers has next to none
 _LEAST_FLAT = 0.2  # of the jumps; chance gives an image of low contrast a tenth
 _LINE_STEP = 8  # of the samples' rows and columns, which leaves thousands of steps
-_GLANCE = 2000  # pixels, among which any image has many values
+_SUBSAMPLE = 2000  # pixels, among which any image has many values
 _SCL_CLASSES = frozenset(range(12))
 _SCL_HIDDEN = (0, 1, 3, 8, 9, 10)  # Sentinel-2's nodata, defect, cloud shadow, two of cloud, and cirrus
 _SCL_LAND = {4, 5}  # vegetation and bare ground
@@ -27,9 +27,9 @@ _NODATA = 255
 
 
 def _jumps_between_patches(samples: Array) -> bool:
-    """An image steps to the next value where it is flat, and skips values only where it is not.
+    """Whether values jump from one flat patch to another, or to a stray pixel and back, as classes do.
 
-    Classes jump from one flat patch to another, or to a stray pixel and back.
+    An image steps to the next value where it is flat, and skips values only where it is not.
     """
     some_lines = samples[:, ::_LINE_STEP], samples.swapaxes(1, 2)[:, ::_LINE_STEP]
     values, counts = np.unique(np.concatenate([lines[np.isfinite(lines)] for lines in some_lines]), return_counts=True)
@@ -46,7 +46,7 @@ def _jumps_between_patches(samples: Array) -> bool:
 
 
 def _are_codes(samples: Array, values: Array) -> bool:
-    """A dim image has every whole number in its range, and its neighbours differ by one as often as they are equal."""
+    """Whether the values are codes. A dim image has every integer in its range, and steps by 1 as often as by 0."""
     if np.median(np.diff(values)) != 1:
         return True
     steps = np.abs(np.diff(samples))
@@ -61,7 +61,7 @@ def is_patchy(samples: Array) -> bool:
 def holds_classes(samples: Array) -> bool:
     """Whether one band's (window, row, col) samples have values that must never be mixed. A constant band has."""
     known = samples[np.isfinite(samples)]
-    has_many = len(np.unique(known[:: max(len(known) // _GLANCE, 1)])) > _MOST_CODES
+    has_many = len(np.unique(known[:: max(len(known) // _SUBSAMPLE, 1)])) > _MOST_CODES
     if has_many and equal_share(samples) < _LEAST_EQUAL:
         return False
     values = distinct(known)
@@ -75,7 +75,7 @@ def holds_classes(samples: Array) -> bool:
 
 @dataclass(frozen=True)
 class Hiding:
-    """Some classes, or any of some bits, or else all that is above zero."""
+    """The rule for what a mask hides: some classes, or any of some bits, or else all that is above zero."""
 
     classes: tuple[int, ...] = ()
     bits: int = 0
@@ -94,7 +94,7 @@ def _is_named(pattern: str, name: str) -> bool:
 
 
 def _has_scl_values(values: set[float]) -> bool:
-    """Other masks number their classes or areas from 1, which in SCL marks the rare defect."""
+    """Whether the values suit Sentinel-2's SCL. Other masks count from 1, which in SCL marks the rare defect."""
     if not values <= _SCL_CLASSES or 1 in values:
         return False
     return max(values) >= min(_SCL_LAND) if 0 not in values else max(values) > 6 and bool(values & _SCL_LAND)

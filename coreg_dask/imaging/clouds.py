@@ -42,7 +42,7 @@ class Split:
 
 @dataclass(frozen=True)
 class CloudBlocks:
-    """1 on and beside the blocks whose mean, a pixel of `blocks`, is above the threshold."""
+    """A cloud mask: 1 on and beside the blocks whose mean, a pixel of `blocks`, is above the threshold."""
 
     blocks: Raster
     threshold: float
@@ -67,7 +67,7 @@ def _inner_pixels(members: Array) -> int:
 
 
 def split_by_brightness(samples: Array) -> Split:
-    """Of a thumbnail. Otsu splits any image, so the bright class must also stand apart, or form patches."""
+    """Split a thumbnail in two. Otsu splits any image, so cloud must also stand apart, or form patches."""
     threshold = otsu(samples)
     bright = samples > threshold
     dark = samples <= threshold

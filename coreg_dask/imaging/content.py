@@ -28,11 +28,8 @@ def flag_bands(samples: Array, bands: Bands) -> tuple[int, ...]:
     if all(constant):
         return bands.flags
     is_spectral_cube = len(bands) > MOST_BANDS  # whose blank bands are no flags
-    found = (
-        index
-        for index, band in enumerate(samples)
-        if not (is_spectral_cube and constant[index]) and holds_classes(band)
-    )
+    candidates = (index for index in range(len(samples)) if not (is_spectral_cube and constant[index]))
+    found = (index for index in candidates if holds_classes(samples[index]))
     return tuple(sorted({*bands.flags, *found}))
 
 
@@ -60,7 +57,7 @@ def _is_black_a_border(samples: Array) -> bool:
 
 
 def _with_border(bands: Bands, samples: Array, corners: Array) -> Bands:
-    """These values are fill wherever they run in from the corners, also if an earlier resampling blurred the edge."""
+    """Return the bands with a usual fill as nodata if it runs in from the corners, even with a blurred edge."""
     for value in _CUSTOMARY_FILLS:
         if _runs_in(corners, value):
             return replace(bands, nodata=value)
@@ -77,11 +74,8 @@ def _with_voids(bands: Bands, samples: Array) -> Bands:
     """Make the customary fills nodata wherever they lie, if the image stays far above them."""
     others = samples[np.isfinite(samples) & ~np.isin(samples, _CUSTOMARY_FILLS)]
     can_hold_them = np.dtype(bands.dtype).kind in "if" and bands.dtype != "int8"
-    return (
-        replace(bands, voids=_CUSTOMARY_FILLS)
-        if can_hold_them and others.size and others.min() > _FAR_ABOVE_FILL
-        else bands
-    )
+    stays_above = others.size and others.min() > _FAR_ABOVE_FILL
+    return replace(bands, voids=_CUSTOMARY_FILLS) if can_hold_them and stays_above else bands
 
 
 def judged_bands(bands: Bands, samples: Array, corners: Array | None = None, image: Raster | None = None) -> Bands:
@@ -108,7 +102,7 @@ def surveyed_bands(image: Raster, *, has_mask: bool = False) -> Bands:
 
 
 def varies_like_an_image(band: Raster) -> bool:
-    """An alpha band is mostly opaque or clear."""
+    """Whether a band has too many levels to be an alpha band, which is mostly opaque or clear."""
     values = spread_samples(band)
     values = values[values > 0]
     return bool(len(distinct(values)) > _ALPHA_LEVELS and (values < values.max()).mean() > _MOST_TRANSLUCENT)

@@ -11,21 +11,21 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from coreg_dask.geometry import Array, Grid, Shape, Single, Window, compiled
+from coreg_dask.geometry import Array, Shape, Single, Window, compiled
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.raster import RasterView
 from coreg_dask.imaging.thresholds import mixture_threshold
 
 CANNY_HALO = 5  # the reach of its blur, its gradient and its thinning
 _STRONG_QUANTILE = 0.75  # thresholds follow each window's own contrast, so haze costs no edges
 _STRONG = 400  # the strong threshold after scaling to int16; leaves room for edges 80 times stronger
-# those of Han and Oh (2018)
+# The difference of Gaussians of Han and Oh (2018)
 SIGMA = 1.6
 K = 2.0
 
 
 def canny(pixels: Array, least_length: int = 0) -> Array:
-    """Canny edges of a 2D float array, with thresholds from its own gradients; none beside nodata."""
+    """Return the Canny edges of a 2D float array, with thresholds from its own gradients; none beside nodata."""
     smooth = cv2.GaussianBlur(pixels, (7, 7), 1.0)
     across, down = (cv2.Sobel(smooth, cv2.CV_32F, *order) for order in ((1, 0), (0, 1)))
     sample = np.hypot(across[::5, ::5], down[::5, ::5])
@@ -93,7 +93,7 @@ def _draw(ends: Array, edges: Array) -> None:
 
 
 def draw_segments(ends: Array, shape: Shape) -> Array:
-    """(n, 2, 2) segments of (row, col), anti-aliased so that rounding adds no bias."""
+    """Return the edge image of (n, 2, 2) segments of (row, col), anti-aliased so that rounding adds no bias."""
     edges = np.zeros((3, *shape), np.float32)
     _draw(np.ascontiguousarray(ends, float), edges)
     edges /= np.maximum(edges[0], 1)  # a wall that two buildings share is still one edge
@@ -105,7 +105,7 @@ def dog_halo(sigma: float = SIGMA, k: float = K) -> int:
 
 
 def edge_magnitude(pixels: Array, sigma: float = SIGMA, k: float = K) -> Array:
-    """The mean over (band, row, col) of G(kσ) − G(σ). Blurs use valid pixels only, so nodata makes no edge."""
+    """Return the mean over (band, row, col) of G(kσ) − G(σ). Blurs use valid pixels only, so nodata makes no edge."""
     size = (2 * dog_halo(sigma, k) + 1,) * 2
     total = np.zeros(pixels.shape[1:], np.float32)
     for band in pixels.astype(np.float32, copy=False):
@@ -118,14 +118,9 @@ def edge_magnitude(pixels: Array, sigma: float = SIGMA, k: float = K) -> Array:
 
 
 @dataclass(frozen=True)
-class EdgeMagnitude:
-    source: Raster
+class EdgeMagnitude(RasterView):
     sigma: float = SIGMA
     k: float = K
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
 
     @property
     def bands(self) -> Bands:
@@ -144,7 +139,7 @@ class NoiseThresholds:
 
     @classmethod
     def estimate(cls, reference: Array, sensed: Array) -> NoiseThresholds:
-        """From the edge magnitudes of both images at the same sample of pixels."""
+        """Estimate the thresholds from the edge magnitudes of both images at the same sample of pixels."""
         both = np.isfinite(reference + sensed)
         reference = reference[both].astype(float)
         sensed = sensed[both].astype(float)
@@ -155,6 +150,6 @@ class NoiseThresholds:
         return cls(alpha, mixture_threshold(strength), mixture_threshold(difference))
 
     def noise(self, reference: Array, sensed: Array) -> Array:
-        """Strong edges in both that differ. The paper prints the difference without its absolute value."""
+        """Return where both have strong edges that differ. The paper prints the difference without absolute value."""
         sensed = sensed * np.float32(self.alpha)
         return (np.minimum(abs(reference), abs(sensed)) >= self.t1) & (abs(reference - sensed) >= self.t2)

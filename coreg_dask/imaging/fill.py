@@ -17,24 +17,22 @@ from coreg_dask.imaging.bands import Fill
 from coreg_dask.imaging.raster import Raster, RasterView
 from coreg_dask.imaging.samples import REACH, RUN, corner_runs, repeats_of, windows_of
 
-# patches are judged in fixed blocks, so that the answer is the same in any tile
-_BLOCK = 256
+_BLOCK = 256  # patches are judged in fixed blocks, so that the answer is the same in any tile
 _HALO = 32
 _CANDIDATES = 3  # fill, saturation and black
 _LEAST_FLAT = 0.1  # of the pixels of a value; an image has fewer in flat squares by chance
 _SEARCHED_EDGES = 4  # one from each corner
 _LEAST_EDGE = 48  # pixels along which a value must be seen to end sharply, before it is fill anywhere
 _SPECK = 16  # pixels; an image has such patches by chance
-# of the step; on real images, fill has 0.02 at most, and saturation 0.26 at least
+# Blur as a share of the step; on real images, fill has 0.02 at most, and saturation 0.26 at least
 _SHARP = 0.08
 _BLURRED = 0.16
-# of the step to the image's own next one; clipped noise has 1.2
-_LEAST_CONTRAST = 1.3
+_LEAST_CONTRAST = 1.3  # the step over the image's own next one; clipped noise has 1.2
 _CLEAR_CONTRAST = 5.0
 _LEAST_CUT = 0.1  # of an edge; chance gives a blurred one a third of that
 _MOST_STRAY = 0.3  # of an edge; lights are too small, and a drawing too flat, for an image to carry on there
 _LEAST_STEP = 0.25  # of the image's spread; compression flattens water into patches that differ by less
-_GLANCE = 5000  # pixels, which give that spread
+_SUBSAMPLE = 5000  # pixels, which give that spread
 _NEAR = 0.1  # of the image's range; it may then reach the value where it was not sampled
 
 
@@ -53,7 +51,7 @@ class Patches:
 
     @classmethod
     def of(cls, pixels: Array, value: float, stride: int = 1) -> Patches:
-        """In a 2D array, whose pixels are repeated `stride` times."""
+        """Find the patches of `value` in a 2D array whose pixels are repeated `stride` times."""
         count, labels, stats, _ = cv2.connectedComponentsWithStats((pixels == value).view(np.uint8), connectivity=4)
         reach = 1 + 2 * stride
         wide = np.pad(pixels.astype(float) - value, reach, constant_values=np.nan)
@@ -89,7 +87,7 @@ class Patches:
 
     @property
     def fill(self) -> Array:
-        """Which are fill, if their value is known to be used for that."""
+        """Which patches are fill, if their value is known to be used for that."""
         shows_no_edge = self.length < np.sqrt(self.area) / 4
         is_masked_speck = self._blur_is_under(_SHARP) & (self.step >= _CLEAR_CONTRAST * self.texture)
         # Where fill touches a saturated roof, they are one patch.
@@ -106,7 +104,7 @@ def _as_one_image(samples: Array) -> Array:
 
 
 def _edge_between(image: Raster, start: Array, end: Array, values: Array) -> Window:
-    """By bisection, from a place at which a band has its one of the `values`, to one at which none has."""
+    """Return a window on a constant area's edge, by bisection from where a band has its value to where none has."""
     while np.abs(end - start).max() > REACH:
         middle = (start + end) / 2
         if (image.read(Window.square(middle, 1)) == values[:, None, None]).all(axis=(1, 2)).any():
@@ -140,7 +138,7 @@ def with_edges(image: Raster, samples: Array, corners: Array) -> Array:
 
 
 def _flat_values(samples: Array, stride: int) -> Array:
-    """The commonest values of squares of four equal pixels."""
+    """Return the commonest values of squares of four equal pixels."""
     corner = samples[:, :-stride, :-stride]
     is_flat = corner == samples[:, stride:, stride:]
     is_flat &= corner == samples[:, stride:, :-stride]
@@ -152,7 +150,7 @@ def _flat_values(samples: Array, stride: int) -> Array:
 
 
 def _lone_values(samples: Array) -> list[float]:
-    """The least and the greatest value, if many pixels have it and none comes near it. Blur would leave no gap."""
+    """Return the least and the greatest value, if many pixels have it and none comes near: blur would leave no gap."""
     known = samples[np.isfinite(samples)]
     ends = (float(known.min()), float(known.max())) if known.size else ()
     return [end for end in ends if np.count_nonzero(known == end) >= _LEAST_EDGE and not _comes_near(known, end)]
@@ -168,7 +166,7 @@ def fill_value(samples: Array, stride: int = 1, least_step: float | None = None)
         rest = samples[np.isfinite(samples) & (samples != value)]
         if not rest.size:
             return None
-        spread = np.ptp(np.quantile(rest[:: 1 + rest.size // _GLANCE], [0.16, 0.84])) / 2
+        spread = np.ptp(np.quantile(rest[:: 1 + rest.size // _SUBSAMPLE], [0.16, 0.84])) / 2
         patches = Patches.of(_as_one_image(samples), value, stride)
         if patches.are_fill(least_step or _LEAST_STEP * spread, with_specks=value in lone):
             return float(value)
@@ -248,7 +246,7 @@ def without_fill(read: Callable[[Window], Array], fills: Sequence[Fill], window:
 
 @dataclass(frozen=True)
 class WithoutFill(RasterView):
-    """A raster that knows nothing of its fill, with that as nodata."""
+    """A raster with its undeclared `fills` turned into nodata."""
 
     fills: tuple[Fill, ...]
 

@@ -17,7 +17,7 @@ _GAPS = 3.0
 
 @dataclass(frozen=True)
 class Expected:
-    """The range of metres in which other evidence has some heights. Beyond the `margin`, they cannot be right."""
+    """The range in metres that other evidence gives for some heights. Beyond the `margin`, they cannot be right."""
 
     low: float
     high: float

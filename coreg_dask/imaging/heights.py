@@ -16,14 +16,13 @@ HIGHEST_GROUND = 9000
 _BLEND_SIGMAS = (8.0, 2.0, 0.7)  # in cells, from broad to fine, so that a filled void meets its rim without a step
 _BLEND_HALO = 48  # four times their sum, and a little more
 _LEAST_SLOPE = 0.01  # level ground ends somewhere
-# walls would dominate a root mean square
-_QUANTILE = 0.75
-_ITS_SIGMAS = 1.15
+_QUANTILE = 0.75  # of absolute differences; walls would dominate a root mean square
+_QUANTILE_SIGMAS = 1.15  # that quantile of a normal distribution
 _LEAST_PAIRS = 20
 
 
 def stretched(values: Array, scale: Array | float, shift: float, window: Window) -> Array:
-    """Bilinear samples of `values` at position × scale + shift, over a window."""
+    """Return bilinear samples of `values` at position × scale + shift, over a window."""
     for axis, (own, factor) in enumerate(zip(np.ogrid[window.slices], np.broadcast_to(scale, 2), strict=True)):
         along = np.clip(own * factor + shift, 0, values.shape[axis] - 1)  # one axis at a time is far less work
         low = np.floor(along).astype(np.intp)
@@ -33,7 +32,7 @@ def stretched(values: Array, scale: Array | float, shift: float, window: Window)
 
 
 def fill_voids(heights: Array) -> Array:
-    """A smooth membrane over the NaNs of a 2D array that has some data."""
+    """Return a 2D array that has some data, with a smooth membrane over its NaNs."""
     voids = np.isnan(heights)
     if not voids.any():
         return heights
@@ -67,7 +66,7 @@ class HeightTile(RasterView):
 
 @dataclass(frozen=True)
 class Mosaic:
-    """The first tile that has a value wins. All tiles show `grid`, each within its `extents` entry."""
+    """DEM tiles joined on `grid`, each within its entry of `extents`. The first tile that has a value wins."""
 
     grid: Grid
     tiles: tuple[Raster, ...]
@@ -126,14 +125,14 @@ class Ground:
         return surface
 
 
-def _spread(differences: list[Array]) -> float:
+def _robust_sigma(differences: list[Array]) -> float:
     known = np.abs(np.concatenate([values[np.isfinite(values)] for values in differences]))
-    return float(np.quantile(known, _QUANTILE) / _ITS_SIGMAS) if known.size >= _LEAST_PAIRS else np.inf
+    return float(np.quantile(known, _QUANTILE) / _QUANTILE_SIGMAS) if known.size >= _LEAST_PAIRS else np.inf
 
 
 def _bridging_error(heights: Array, lag: int) -> float:
-    """Of a straight line across twice that many cells."""
-    return _spread([(lines[: -2 * lag] + lines[2 * lag :]) / 2 - lines[lag:-lag] for lines in (heights, heights.T)])
+    """Return the robust sigma of interpolating linearly across twice `lag` cells."""
+    return _robust_sigma([(z[: -2 * lag] + z[2 * lag :]) / 2 - z[lag:-lag] for z in (heights, heights.T)])
 
 
 def expected_errors(heights: Array, cell_metres: float) -> Array:
@@ -143,7 +142,7 @@ def expected_errors(heights: Array, cell_metres: float) -> Array:
     """
     is_void = np.isnan(heights)
     cells = cv2.distanceTransform(is_void.view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
-    step = np.sqrt(2) * _spread([np.diff(heights, axis=axis) for axis in (0, 1)])
+    step = np.sqrt(2) * _robust_sigma([np.diff(heights, axis=axis) for axis in (0, 1)])
     errors = max(step if np.isfinite(step) else 0.0, _LEAST_SLOPE * cell_metres) * np.where(cells > 1.5, cells, 0)
     count, labels = cv2.connectedComponents(is_void.view(np.uint8))
     holes = labels.astype(np.intp)

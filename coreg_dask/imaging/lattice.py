@@ -9,13 +9,13 @@ _STRAIGHT_PX = 8  # along a flat roof; jitter bends so short a line by thousandt
 
 
 def lattice_nodes(window: Window, spacing: int) -> Positions:
-    """The nodes around a window. They are anchored to the scene, not to the window."""
+    """Return the nodes around a window. They are anchored to the scene, not to the window."""
     cells = window.coarser(spacing)
     return Window(cells.top, cells.left, cells.height + 1, cells.width + 1).positions() * spacing
 
 
 def field_over(window: Window, transform: Transform, step: int) -> Field:
-    """A costly transform, evaluated only at the window's `lattice_nodes`."""
+    """Return a costly transform as a field, evaluated only at the window's `lattice_nodes`."""
     nodes = lattice_nodes(window, step)
     top, left = map(int, nodes[:, 0, 0])
     return Field(transform(nodes) - nodes, step, (top, left))
@@ -40,7 +40,7 @@ def _spread(nodes: Array, spacing: int, first: int, line: Array) -> None:
 
 @compiled_in_place
 def _spread_rows(nodes: Array, cell: int, spacing: int, first: int, upper: Array, slope: Array) -> None:
-    """Each channel along the top of a row of cells, and its change per row of pixels."""
+    """Set `upper` to each channel along the top of a row of cells, and `slope` to its change per row of pixels."""
     for channel in range(len(nodes)):
         _spread(nodes[channel, cell], spacing, first, upper[channel])
         _spread(nodes[channel, cell + 1], spacing, first, slope[channel])
@@ -69,7 +69,7 @@ def _smooth(nodes: Array, spacing: int, top: int, left: int, fixed: Array) -> No
 def _relief_row(
     upper: Array, slope: Array, down: int, relief: Array, work: Array, cells: Array, heights: Array
 ) -> None:
-    """Bilinear at the positions of the first two channels, and level beyond its edge."""
+    """Set `heights` to the relief at the positions of the first two channels: bilinear, and level beyond its edge."""
     width = heights.size
     stride = relief.shape[1]
     flat = relief.reshape(-1)
@@ -80,8 +80,7 @@ def _relief_row(
     for col in range(width):
         y = upper[0, col] + slope[0, col] * down
         x = upper[1, col] + slope[1, col] * down
-        # also catches NaN
-        y = y if y > 0 else 0.0
+        y = y if y > 0 else 0.0  # NaN becomes 0 too
         x = x if x > 0 else 0.0
         y = y if y < last_row else last_row
         x = x if x < last_col else last_col
@@ -150,8 +149,7 @@ def _relief(nodes: Array, relief: Array, spacing: int, top: int, left: int, out:
 def _bilinear(values: Array, y: float, x: float) -> float:
     last_row = values.shape[0] - 1.000001
     last_col = values.shape[1] - 1.000001
-    # also catches NaN
-    y = y if y > 0 else 0.0
+    y = y if y > 0 else 0.0  # NaN becomes 0 too
     x = x if x > 0 else 0.0
     y = y if y < last_row else last_row
     x = x if x < last_col else last_col
@@ -193,9 +191,9 @@ def _lifted(
     fixed: Array,
     work: Array,
 ) -> None:
-    """Of a few pixels in a row that have one height, those between the first and the last are interpolated.
+    """Set `fixed` for `lift_positions`, interpolating within each short run of pixels that have one height.
 
-    They end with their cell of the lattice, so that no position depends on where the window begins.
+    A run ends with its cell of the lattice, so that no position depends on where the window begins.
     """
     upper = work[0]
     slope = work[1]
@@ -222,8 +220,8 @@ def _lifted(
                     step_y = (last_y - y) / (col - first)
                     step_x = (last_x - x) / (col - first)
                     for at in range(first + 1, col + 1):
-                        y = y + step_y
-                        x = x + step_x
+                        y += step_y
+                        x += step_x
                         fixed[0, row, at] = _fixed(y)
                         fixed[1, row, at] = _fixed(x)
             col += 1
@@ -237,7 +235,7 @@ def smooth_positions(nodes: Positions, spacing: int, part: Window) -> Array:
 
 
 def draped_positions(nodes: Array, relief: Array, spacing: int, part: Window) -> Array:
-    """As `smooth_positions`, but they depend on each pixel's own height.
+    """Return source positions as `smooth_positions` does, but at each pixel's own height.
 
     The eight channels of `nodes` are the position in `relief`, then the constant, linear and square
     terms of the source position as a polynomial of the relief's value there.
@@ -250,7 +248,7 @@ def draped_positions(nodes: Array, relief: Array, spacing: int, part: Window) ->
 
 
 def relief_under(cells: Positions, relief: Array, window: Window, spacing: int) -> Array:
-    """The relief at every pixel. `cells` are the positions in it of the window's `lattice_nodes`."""
+    """Return the relief at every pixel. `cells` are the positions in it of the window's `lattice_nodes`."""
     heights = np.empty(window.shape, np.float32)
     cells = np.ascontiguousarray(cells, float)
     relief = np.ascontiguousarray(relief, float)
@@ -259,7 +257,7 @@ def relief_under(cells: Positions, relief: Array, window: Window, spacing: int) 
 
 
 def add_smooth(nodes: Array, window: Window, spacing: int, values: Array) -> None:
-    """To the `values` of every pixel, add what is known at the window's `lattice_nodes`."""
+    """Add to the `values` of every pixel what is interpolated from the window's `lattice_nodes`."""
     _add_smooth(np.ascontiguousarray(nodes[None], float), spacing, window.top % spacing, window.left % spacing, values)
 
 
@@ -271,20 +269,15 @@ def lift_positions(
     The `parabola` is as the last six channels of `draped_positions`. The pixels must begin at its first node.
     It counts heights from the first of `span`, in units of the second.
     """
-    _lifted(
-        np.ascontiguousarray(parabola, float),
-        np.ascontiguousarray(heights, np.float32),
-        (float(span[0]), float(span[1])),
-        np.ascontiguousarray(wanted),
-        spacing,
-        np.ascontiguousarray(shifts.offsets, float),
-        shifts.lattice,
-        fixed,
-        np.empty((2, len(parabola), fixed.shape[2])),
-    )
+    nodes = np.ascontiguousarray(parabola, float)
+    heights = np.ascontiguousarray(heights, np.float32)
+    span = float(span[0]), float(span[1])
+    offsets = np.ascontiguousarray(shifts.offsets, float)
+    work = np.empty((2, len(parabola), fixed.shape[2]))
+    _lifted(nodes, heights, span, np.ascontiguousarray(wanted), spacing, offsets, shifts.lattice, fixed, work)
 
 
 def parabola_extremes(parabola: Array, relief: Array) -> Positions:
-    """Positions whose box holds all that the parabola gives over this relief."""
+    """Return positions whose bounding box holds all that the parabola gives over this relief."""
     heights = np.linspace(relief.min(), relief.max(), 3)[:, None, None]
     return parabola[:2, None] + (parabola[2:4, None] + parabola[4:, None] * heights) * heights

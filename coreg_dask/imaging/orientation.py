@@ -27,19 +27,19 @@ _ZERO = np.float32(0)
 
 
 def gradient(pixels: Array) -> tuple[Array, Array]:
-    """Derivatives down and across a float32 image; NaN beside nodata."""
+    """Return the derivatives down and across a float32 image; NaN beside nodata."""
     return cv2.sepFilter2D(pixels, -1, _SMOOTH, _DERIVE), cv2.sepFilter2D(pixels, -1, _DERIVE, _SMOOTH)
 
 
 def typical_power(powers: Array) -> float:
-    """The median of squared gradient magnitudes, leaving out nodata and saturation."""
+    """Return the median of squared gradient magnitudes, leaving out nodata and saturation."""
     usable = powers[powers > 0]
     return float(np.median(usable)) if usable.size else 1.0
 
 
 @compiled_in_place
 def gradient_row(pixels: Array, row: int, lines: Array, down: Array, across: Array) -> None:
-    """As `gradient`, but for the first and the last two columns. The `pixels` may be a ring of the latest rows."""
+    """Compute one row of `gradient`, but for two columns at each end. `pixels` may be a ring of the latest rows."""
     smooth = lines[0]
     slope = lines[1]
     kept = len(pixels)
@@ -87,7 +87,7 @@ def _power_row(raw: Array, down: Array, across: Array, valid: Array, lines: Arra
 
 @compiled
 def _normalise_row(threes: Array, row: int, floor: Single, scale: Array, features: Array) -> None:
-    """`threes` is a ring of the power in boxes of three rows, each under its last row."""
+    """Turn one row's gradients into features. `threes` is a ring of power in three-row boxes, by their last row."""
     down = features[0, row]
     across = features[1, row]
     cosine = features[2, row]
@@ -117,7 +117,7 @@ def _normalise_row(threes: Array, row: int, floor: Single, scale: Array, feature
 
 @compiled
 def _features(pixels: Array, scene_power: float) -> tuple[Array, Array]:
-    """Row by row, so that each is finished while it is still in the cache. Only what lies `HALO` inside is right."""
+    """Return features and validity, right from `HALO` inward. Each row is finished while it is still in the cache."""
     height, width = pixels.shape
     floor = np.float32(_SCENE_SHARE * scene_power + 1e-30)
     features = np.empty((4, height, width), np.float32)
@@ -144,7 +144,7 @@ def _features(pixels: Array, scene_power: float) -> tuple[Array, Array]:
 
 
 def orientation(pixels: Array) -> tuple[Array, Array]:
-    """Features (4, row, col) of a whole small image, zero at nodata, and where they are valid."""
+    """Return the (4, row, col) features of a whole small image, zero at nodata, and where they are valid."""
     down, across = (derivative[::2, ::2] for derivative in gradient(pixels))
     mirrored = cv2.copyMakeBorder(pixels, HALO, HALO, HALO, HALO, cv2.BORDER_REFLECT_101)
     features, valid = _features(mirrored.astype(np.float32, copy=False), typical_power(down * down + across * across))
@@ -166,7 +166,7 @@ def _with_common_nodata(first: Array, second: Array) -> Array:
 
 
 def orientation_pair(first: Array, second: Array, powers: tuple[float, float]) -> tuple[Array, Array, Array]:
-    """Features of two windows with `HALO` around them, zero where either has no data, and where both are valid."""
+    """Return the features of two windows with a `HALO`, zero where either has no data, and where both are valid."""
     first, second = _with_common_nodata(*(np.ascontiguousarray(pixels, np.float32) for pixels in (first, second)))
     one, valid = _features(first, float(powers[0]))
     two, _ = _features(second, float(powers[1]))

@@ -7,7 +7,7 @@ from coreg_dask.geometry import Array
 
 
 def patch_labels(is_usable: Array, is_joined_down: Array, is_joined_across: Array) -> Array:
-    """A number for each patch of usable places, and zero for the others. The joints lead from a place to the next."""
+    """Label each connected patch of usable nodes, with zero elsewhere. A joint leads from a node to the next."""
     joints = np.zeros(2 * np.array(is_usable.shape) - 1, np.uint8)
     joints[::2, ::2] = is_usable
     joints[1::2, ::2] = is_joined_down

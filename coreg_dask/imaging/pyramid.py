@@ -14,7 +14,7 @@ _PIECE = 1024  # it reads twice that side, which is a default tile
 
 
 def block_mean(pixels: Array, factor: int, *, least_share: float = 0.5) -> Array:
-    """Mean of the valid pixels of each block of a (band, row, col) array.
+    """Return the mean of the valid pixels of each block of a (band, row, col) array.
 
     NaN where fewer than `least_share` of a block are valid; partial blocks count as padded with NaN.
     """
@@ -29,7 +29,7 @@ def block_mean(pixels: Array, factor: int, *, least_share: float = 0.5) -> Array
 
 @compiled
 def _mend(rows: Array, least: float, means: Array) -> None:
-    """Those of a row of block means that nodata has spoilt."""
+    """Recompute, from valid pixels only, the means in a row of blocks that nodata has made NaN."""
     factor, width = rows.shape
     totals = np.zeros(width, rows.dtype)
     counts = np.zeros(width, rows.dtype)
@@ -58,7 +58,7 @@ def _add_pairs(values: Array, sums: Array, count: int) -> None:
 
 @compiled
 def _block_mean(pixels: Array, factor: int, least: float, means: Array) -> None:
-    """As if all were valid, and then once more where they were not."""
+    """Average each block as if all its pixels were valid, then redo those in which some are not."""
     width = pixels.shape[1]
     cols = means.shape[1]
     totals = np.empty(width, pixels.dtype)
@@ -87,7 +87,7 @@ def _block_mean(pixels: Array, factor: int, least: float, means: Array) -> None:
 
 
 def halved(pixels: Array, window: Window, shape: Shape, cell: int) -> Array:
-    """The next overview of a `window` of an image of `shape`: means of valid pixels, stretched over the same extent.
+    """Return the next overview of a `window` of an image of `shape`: means of valid pixels, over the same extent.
 
     Along an odd side, each new pixel is a little under two old ones wide, and so takes in a part of a third. That part
     is left out at every multiple of `cell`, so that windows which start there need no halo.
@@ -103,7 +103,7 @@ def halved(pixels: Array, window: Window, shape: Shape, cell: int) -> Array:
 
 
 def _overlaps(part: slice, size: int, cell: int) -> Array:
-    """For each new pixel j, how much of the old pixels 2j − 1, 2j and 2j + 1 it covers."""
+    """Return how much of the old pixels 2j − 1, 2j and 2j + 1 each new pixel j covers."""
     new = np.arange(part.start // 2, -(-part.stop // 2))[:, None]
     width = size / -(-size // 2)
     old = 2 * new + [-1, 0, 1]
@@ -114,11 +114,11 @@ def _overlaps(part: slice, size: int, cell: int) -> Array:
 
 @compiled
 def _weighted_mean(pixels: Array, down: Array, across: Array, means: Array) -> None:
-    """`across` is (third, col). Down each column first, with an empty one on either side."""
+    """Average the valid pixels under separable weights, down the columns first. `across` is (tap, col)."""
     width = pixels.shape[1]
     zero = pixels.dtype.type(0)
     cols = means.shape[1]
-    padded_totals = np.zeros(width + 3, pixels.dtype)
+    padded_totals = np.zeros(width + 3, pixels.dtype)  # with an empty column on either side
     padded_weights = np.zeros(width + 3, pixels.dtype)
     totals = padded_totals[1:]
     weights = padded_weights[1:]
@@ -149,7 +149,7 @@ def _weighted_mean(pixels: Array, down: Array, across: Array, means: Array) -> N
 
 @dataclass(frozen=True)
 class Halved(RasterView):
-    """Of a one-band raster; NaN wherever the kernel touches nodata."""
+    """The next Gaussian pyramid level of a one-band raster; NaN wherever the kernel touches nodata."""
 
     @property
     def grid(self) -> Grid:

@@ -13,7 +13,7 @@ from coreg_dask.imaging.bands import Bands
 
 
 class Raster(Protocol):
-    """Small, immutable and picklable: making one reads no pixels, and it travels to the workers."""
+    """A lazy image. It is small, immutable and picklable: making one reads no pixels, and it travels to workers."""
 
     @property
     def grid(self) -> Grid: ...
@@ -22,7 +22,7 @@ class Raster(Protocol):
     def bands(self) -> Bands: ...
 
     def read(self, window: Window) -> Array:
-        """A new (band, row, col) float array, NaN at nodata and outside the image."""
+        """Return a new (band, row, col) float array, NaN at nodata and outside the image."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class RasterView:
 
 
 def read_each(raster: Raster, windows: Sequence[Window]) -> list[Array]:
-    """Windows that lie within a tile of each other. They may share their memory, and so must not be changed.
+    """Read windows that lie within a tile of each other. The arrays may share memory, so must not be changed.
 
     A raster with a method of this name does once what they have in common.
     """
@@ -55,7 +55,7 @@ def blank(bands: Bands, window: Window) -> Array:
 
 
 def with_blank_rim(layers: int, dtype: np.dtype, inside: Window, window: Window) -> Array:
-    """A float array for `window`, in which `inside` is still to be filled."""
+    """Return a float array for `window` that is NaN around `inside`, which is still to be filled."""
     pixels = np.empty((layers, *window.shape), dtype)
     rows, cols = inside.slices_in(window)
     if not inside.area:
@@ -77,7 +77,7 @@ def padded(pixels: Array, inside: Window, window: Window) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class InMemory:
-    """Stored values (band, row, col) that are already at hand."""
+    """A raster of stored (band, row, col) values that are already in memory."""
 
     values: Array
     grid: Grid

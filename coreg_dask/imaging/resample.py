@@ -30,7 +30,7 @@ _BATCH = 512  # pixels whose places are worked out together, and stay in the nea
 
 @cache
 def _weight_table(resampling: Resampling, dtype: np.dtype) -> Array:
-    """One row of tap weights for each fractional position, and a last one that gives NaN."""
+    """Return one row of tap weights for each fractional position, and a last one that gives NaN."""
     offsets = np.arange(_TAPS) - _BEFORE - np.arange(UNIT)[:, None] / UNIT
     x = np.abs(offsets)
     if resampling == "lanczos":
@@ -40,7 +40,7 @@ def _weight_table(resampling: Resampling, dtype: np.dtype) -> Array:
         taper = np.sinc(x / 3) / np.sinc(x / 3).sum(axis=1, keepdims=True)
         tilt = taper * (offsets - (taper * offsets).sum(axis=1, keepdims=True))
         weights -= tilt * ((weights * offsets).sum(axis=1) / (tilt * offsets).sum(axis=1))[:, None]
-    elif resampling == "cubic":  # the six-point kernel of Keys (1981); with four, sharp edges pull by 0.03 px
+    elif resampling == "cubic":  # the six-point kernel of Keys (1981); with four, sharp edges shift by 0.03 px
         pieces = ((16, -28, 0, 12), (-7, 36, -59, 30), (1, -8, 21, -18))
         weights = np.choose(np.minimum(x, 2).astype(int), [np.polyval(piece, x) / 12 for piece in pieces])
     elif resampling == "bilinear":
@@ -119,7 +119,7 @@ def _bound_by_taps(_: Any, pixels: Any, stride: Any, places: Any, first: Any, ou
 
 @compiled
 def _valid_bilinear(pixels: Array, row: int, col: int) -> float:
-    """From valid neighbours only, so that nodata does not bleed."""
+    """Interpolate from valid neighbours only, so that nodata does not bleed."""
     height, width = pixels.shape
     total = weights = 0.0
     for r in range(row >> FRACTION_BITS, (row >> FRACTION_BITS) + 2):
@@ -133,7 +133,7 @@ def _valid_bilinear(pixels: Array, row: int, col: int) -> float:
 
 @compiled_in_place
 def _find_places(rows: Array, cols: Array, origin: Array, height: int, width: int, places: Array) -> None:
-    """As `_separable_sums` takes them. Where the taps would leave the pixels, the weights are NaN."""
+    """Fill `places` for `_separable_sums`. Where the taps would leave the pixels, the weights are NaN."""
     row_origin = np.int32(origin[0] * UNIT)
     col_origin = np.int32(origin[1] * UNIT)
     starts = places[0]

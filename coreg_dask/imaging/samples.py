@@ -10,8 +10,7 @@ from coreg_dask.imaging.raster import Raster, read_each
 REACH = 48  # around a window's centre; enough columns to tell stripes from ground
 RUN = 8  # pixels from a corner; fewer that are black may be a shadow
 MOST_BANDS = 32  # beyond that it is a spectral cube, whose samples would be large
-# along each side of the image
-_WINDOWS = 5
+_WINDOWS = 5  # along each side of the image
 _FEW_WINDOWS = 3
 _MOST_REPEATS = 32  # a window holds two whole blocks of that size
 _LEAST_PARCEL = 12  # so large a block may as well be a parcel, and nearest neighbour suits both
@@ -70,16 +69,15 @@ def equal_share(samples: Array) -> float:
 
 
 def _repeats_along(lines: Array) -> float:
-    """Repeated pixels leave runs of one length, or of two if the factor is no whole number."""
+    """Return the repeat factor of the lines. It leaves runs of one length, or of two if it is no whole number."""
     line, place = np.nonzero(np.abs(np.diff(lines)) > 0)
     lengths = np.diff(place)[np.diff(line) == 0]
     if len(lengths) < len(lines):
         return 1.0
     shortest = int(np.quantile(lengths, 0.1))
     usual = lengths[(lengths == shortest) | (lengths == shortest + 1)]
-    least_share = (
-        0.4 if 1 < shortest <= _LEAST_PARCEL else 0.75
-    )  # equal neighbours in the original make runs twice as long
+    # Equal neighbours in the original make runs twice as long.
+    least_share = 0.4 if 1 < shortest <= _LEAST_PARCEL else 0.75
     if shortest > _MOST_REPEATS or len(usual) < least_share * len(lengths) or usual.mean() < _LEAST_STEP:
         return 1.0
     return float(usual.mean())
@@ -101,7 +99,7 @@ def without_repeats(samples: Array) -> Array:
 
 
 def to_bytes(pixels: Array) -> Array:
-    """Stretched to 1..255, with 0 for nodata."""
+    """Return the pixels stretched to 1..255, with 0 for nodata."""
     valid = np.isfinite(pixels)
     low, high = np.quantile(pixels[valid], [0.01, 0.99]) if valid.any() else (0, 1)
     scaled = np.clip((pixels - low) / max(high - low, 1e-12), 0, 1) * 254 + 1
@@ -109,6 +107,6 @@ def to_bytes(pixels: Array) -> Array:
 
 
 def chip_at(position: Positions, image: Window, side: int) -> Window:
-    """A square around a position, moved inside the image where it fits."""
+    """Return a square around a position, moved inside the image where it fits."""
     top, left = np.clip(np.rint(position) - side // 2, 0, np.maximum(np.array(image.shape) - side, 0))
     return Window(int(top), int(left), side, side)

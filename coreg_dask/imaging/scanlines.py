@@ -24,7 +24,7 @@ def _crossings(edges: Array, top: int, bottom: int, rows: Array, cols: Array, of
 
 
 def runs(polygons: Polygons, window: Window) -> Array:
-    """(4, n): the polygon, row, first column and column after the last, of each stretch of pixels within the window.
+    """Return the runs of pixels within the window as (4, n): polygon, row, first column and column after the last.
 
     They come polygon by polygon, and count from the window's corner.
     """
@@ -53,7 +53,7 @@ def _raise_runs(stretches: Array, levels: Array, heights: Array, is_off_terrain:
 
 
 def raise_polygons(polygons: Polygons, levels: Array, heights: Array, window: Window) -> Array:
-    """Set the `heights` of the window to each polygon's level, the highest where they overlap. Returns where."""
+    """Set the window's `heights` to each polygon's level, the highest where they overlap; return the pixels set."""
     is_off_terrain = np.zeros(window.shape, bool)
     _raise_runs(runs(polygons, window), levels.astype(np.float32), heights, is_off_terrain)
     return is_off_terrain
@@ -75,5 +75,5 @@ def _raise_lines(lines: Array, levels: Array, heights: Array) -> None:
 
 
 def raise_outlines(polygons: Polygons, levels: Array, heights: Array, window: Window) -> None:
-    """To at least each polygon's level, along a line between the pixels that its corners lie in."""
+    """Raise `heights` to at least each polygon's level, along lines between the pixels that its corners lie in."""
     _raise_lines(np.rint(polygons.edges - window.origin), levels[polygons.owners], heights)

@@ -8,14 +8,14 @@ from coreg_dask.geometry import Array
 _WIDER_SHARE = 0.02  # where less of the neighbourhood is known, the next wider one takes over
 _WIDE_SIGMA = 4.0  # its half still leaves nothing to alias
 _SMALLEST_SIDE = 8  # halving stops here
-# Buildings make bumps of a block or two in a surface model. Whether those are ground is judged over a few of them.
+# Buildings make bumps of a block or two in a DSM. Whether those are ground is judged over a few of them.
 _DETAIL_METRES = 80.0
 _NEAR_METRES = 30.0
 _DISTRICT_METRES = 100.0
 
 
 def gaussian(values: Array, sigma: float) -> Array:
-    """Mirrored at the rim. A wide one is taken on the pyramid's next level, which is right to a thousandth."""
+    """Blur with mirrored borders. A wide blur is done on the next pyramid level, which is right to a thousandth."""
     if sigma < _WIDE_SIGMA or min(values.shape) < _SMALLEST_SIDE:
         return cv2.GaussianBlur(values, (0, 0), sigma)
     # The way down and the way up each blur with a variance of one.
@@ -23,7 +23,7 @@ def gaussian(values: Array, sigma: float) -> Array:
 
 
 def smooth_through(values: Array, known: Array, sigma: float) -> Array:
-    """A mean of the known values that widens until it has enough of them, and ends at zero. `known` is from 0 to 1."""
+    """Return a local mean that widens until it has enough values, and ends at zero. `known` is from 0 to 1."""
     total, count = (gaussian(layer.astype(np.float32), sigma) for layer in (values * known, known))
     wider: Array | float = 0.0
     if max(values.shape) > _SMALLEST_SIDE:
@@ -34,7 +34,7 @@ def smooth_through(values: Array, known: Array, sigma: float) -> Array:
 
 
 def blurred(values: Array, sigma: float) -> Array:
-    """A slope goes on to the rim. A wide blur is done on fewer cells."""
+    """Return a Gaussian blur that keeps slopes up to the border. A wide blur is done on fewer cells."""
     size = [max(round(side / max(sigma / 3, 1)), 2) for side in values.shape[::-1]]
     small = cv2.resize(values.astype(np.float32), size, interpolation=cv2.INTER_AREA)
     sigma = min(sigma, 3.0)
@@ -43,18 +43,17 @@ def blurred(values: Array, sigma: float) -> Array:
     return cv2.resize(smooth[pad:-pad, pad:-pad], values.shape[::-1])
 
 
-def false_detail(rise: Array, known: Array, given: Array, cell_metres: float) -> Array:
-    """The bumps of the `given` heights that the ground does not have, judging by its `rise` above them where known.
+def false_detail(correction: Array, known: Array, dem: Array, cell_metres: float) -> Array:
+    """Return the bumps of the input `dem` that the ground lacks, judging by its DTM `correction` where that is known.
 
-    A surface model has buildings and woods averaged into it. Where the ground is seen to undo those bumps, it will do
+    A DSM has buildings and woods averaged into it. Where the correction is seen to undo those bumps, it will do
     so under the roofs nearby too. The detail of contours is real, so none of it is taken.
     """
-    detail = given - blurred(given, _DETAIL_METRES / cell_metres)
-    undone, bumps = (
-        (layer - smooth_through(layer, known, max(_NEAR_METRES / cell_metres, 1))) for layer in (-rise, detail)
-    )
-    shared, own = (
+    detail = dem - blurred(dem, _DETAIL_METRES / cell_metres)
+    near_cells = max(_NEAR_METRES / cell_metres, 1)
+    undone, bumps = (layer - smooth_through(layer, known, near_cells) for layer in (-correction, detail))
+    covariance, variance = (
         np.maximum(blurred(product, _DISTRICT_METRES / cell_metres) + 0.1 * product.mean(), 0)
         for product in (undone * bumps * known, bumps * bumps * known)
     )
-    return np.minimum(shared / (own + 1e-6), 1) * detail
+    return np.minimum(covariance / (variance + 1e-6), 1) * detail

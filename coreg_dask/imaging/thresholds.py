@@ -8,7 +8,7 @@ _BINS = 256  # a threshold then moves in steps far smaller than either class's s
 
 
 def _histogram(values: Array) -> tuple[Array, Array]:
-    """Shares and bin centres. A few extreme pixels must not squeeze all others into one bin."""
+    """Return shares and bin centres. Extremes are clipped, lest a few squeeze all other pixels into one bin."""
     values = values[np.isfinite(values)].astype(float)
     low, high = np.quantile(values, [0.0005, 0.9995]) if values.size else (0, 0)
     counts, edges = np.histogram(np.clip(values, low, high), _BINS, (low, high))
@@ -16,7 +16,7 @@ def _histogram(values: Array) -> tuple[Array, Array]:
 
 
 def otsu(values: Array) -> float:
-    """The threshold with the least variance within its two classes (Otsu 1979)."""
+    """Return the threshold with the least variance within its two classes (Otsu 1979)."""
     shares, centres = _histogram(values)
     below = np.cumsum(shares)[:-1]
     moment = np.cumsum(shares * centres)

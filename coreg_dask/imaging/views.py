@@ -191,7 +191,7 @@ class Continued(RasterView):
     reach: int
 
     def _inner(self, pixels: Array) -> Array:
-        """Of (row, col) pixels with `reach` around them."""
+        """Return (row, col) pixels continued into their nodata, without their halo of `reach`."""
         if np.isnan(pixels.min()):
             for _ in range(self.reach):
                 pixels = _continued_by_one(np.ascontiguousarray(pixels))
@@ -207,7 +207,7 @@ class Continued(RasterView):
 
 @dataclass(frozen=True)
 class Masked(RasterView):
-    """Nodata wherever `mask` is positive. One mask pixel covers `factor` pixels of the source."""
+    """A raster with nodata wherever `mask` is positive. One mask pixel covers `factor` pixels of the source."""
 
     mask: Raster
     factor: int = 1

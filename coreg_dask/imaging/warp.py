@@ -29,25 +29,24 @@ from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced
 from coreg_dask.settings import Resampling
 
-# closer nodes cost more than the resampling; wider ones save nothing
-_LEAST_SPACING = 4
-_MOST_SPACING = 32
-_INVENTED_PX = 1.0  # expected, so that few delivered pixels are off by two
+_LEAST_SPACING = 4  # closer nodes cost more than the resampling
+_MOST_SPACING = 32  # wider ones save nothing
+_INVENTED_PX = 1.0  # the expected error allowed from filled DEM voids, so that few delivered pixels are off by two
 _STRIP_PIXELS = 2**17  # so that their positions are used while still in the cache
 
 
 def on_level(parabola: Array, reduction: int) -> Array:
-    """A drape's parabola, for a source that is reduced so many times."""
+    """Return a drape's parabola for a source that is reduced `reduction` times."""
     return np.concatenate([Linear.from_level(reduction).inverse()(parabola[:2]), parabola[2:] / reduction])
 
 
 def steps_between(start: Grid, end: Grid) -> tuple[Transform, ...]:
-    """None if they lie pixel on pixel, as pictures without georeferencing do."""
+    """Return the transforms from one grid to another: none if they are equal or share no georeferencing."""
     return (Regrid(start, end),) if start != end and start.shares_a_map_with(end) else ()
 
 
 def pixels_around(positions: Positions, source: Raster) -> Window:
-    """What sampling at these positions needs; empty if they miss the source."""
+    """Return the source window that sampling at these positions needs; empty if they lie outside the source."""
     needed = Window.around(positions).grown(MARGIN)
     whole = source.grid.window
     return needed & whole.grown(MARGIN) if (needed & whole).area else Window(0, 0, 0, 0)
@@ -69,7 +68,7 @@ class Sampling:
 
     @property
     def plain_copy(self) -> Window | None:
-        """The window of the source, if it is only moved by whole pixels."""
+        """The source window to copy, if the warp is only a shift by whole pixels."""
         first = self.nodes[:2, 0, 0].tolist()
         if self.relief is not None or not all(abs((along + 0.5) % 1 - 0.5) < 0.5 / UNIT for along in first):
             return None
@@ -78,7 +77,7 @@ class Sampling:
         return self.window.moved(*whole.ravel()) if np.abs(moves - whole).max() < 0.5 / UNIT else None
 
     def positions(self, part: Window) -> Array:
-        """In fixed point, of a part of the window."""
+        """Return the fixed-point source positions of a part of the window."""
         top, left = (start // self.spacing * self.spacing for start in (self.window.top, self.window.left))
         if self.relief is None:
             return smooth_positions(self.nodes, self.spacing, part.moved(-top, -left))
@@ -87,7 +86,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Warped:
-    """`steps`, in turn, and then `drape` lead from positions on `grid` to positions in `source`.
+    """A raster on another grid: `steps`, in turn, and then `drape` lead from positions on `grid` to `source`.
 
     The steps are evaluated every `spacing` pixels. Reading beyond `grid` gives the source there too.
     """
@@ -102,7 +101,7 @@ class Warped:
 
     @classmethod
     def onto(cls, source: Raster, grid: Grid, resampling: Resampling = "lanczos") -> Warped:
-        """Place by georeferencing, or pixel on pixel if either has none."""
+        """Place the source on `grid` by georeferencing, or pixel on pixel if either has none."""
         return cls(source, grid, steps_between(grid, source.grid), resampling=resampling)
 
     @property
@@ -110,19 +109,19 @@ class Warped:
         return self.source.bands
 
     def as_delivered(self, resampling: Resampling | None) -> Warped:
-        """The view that users get: no value leaves the range of its taps, and none lies on invented ground."""
+        """Return the view that users get: no value leaves the range of its taps, or rests on doubtful void fill."""
         return replace(self, resampling=resampling or "lanczos", is_delivered=True)
 
     def sample_into(self, out: Array, pixels: Array, fixed: Array, origin: Array) -> None:
         sample_fixed(pixels, fixed, origin, self.resampling, out, bounded=self.is_delivered)
 
     def through(self, step: Transform, grid: Grid | None = None) -> Warped:
-        """The view in which position p shows what this one shows at `step(p)`."""
+        """Return the view in which position p shows what this one shows at `step(p)`."""
         spacing = min(self.spacing, step.step) if isinstance(step, Field) else self.spacing
         return replace(self, grid=grid or self.grid, steps=(step, *self.steps), spacing=spacing)
 
     def seen_from(self, grid: Grid, steps: Sequence[Transform]) -> Warped:
-        """On another grid of any pixel size, from which the `steps` lead to this one."""
+        """Return the view on another grid of any pixel size, from which the `steps` lead to this one."""
         corner, down, across = Chained(tuple(steps))(grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
         # Its nodes lie between those of any field, so they are twice as dense.
         spacing = self.spacing / max(np.hypot(*(down - corner)), np.hypot(*(across - corner))) / 2
@@ -139,12 +138,12 @@ class Warped:
         return replace(level, spacing=max(self.spacing // factor, 8))
 
     def source_positions(self, positions: Positions) -> Positions:
-        """Exact, and so slower than reading."""
+        """Return exact source positions, which is slower than the interpolation that reading does."""
         stepped = Chained(self.steps)(positions)
         return self.drape(stepped) if self.drape else stepped
 
     def planned_positions(self, positions: Positions) -> Positions:
-        """(2, k, ...) source positions at the terrain's extremes, from geometry alone."""
+        """Return (2, k, ...) source positions at the terrain's lowest and highest, without reading the DEM."""
         stepped = Chained(self.steps)(positions)
         if not self.drape:
             return stepped[:, None]
@@ -152,21 +151,21 @@ class Warped:
         return np.stack([self.drape.at_height(stepped, h) for h in (terrain.low, terrain.high)], axis=1)
 
     def source_window(self, window: Window) -> Window:
-        """The source pixels that reading `window` can touch; empty for a tile that misses the source."""
+        """Return the source pixels that reading `window` can touch; empty for a tile outside the source."""
         planned = self.planned_positions(lattice_nodes(window, self.spacing * 2))
         slack = 32 + MARGIN * self.reduction + (np.nanmax(np.ptp(planned, axis=1), initial=0) / 2)
         return Window.around(planned).grown(int(slack)) & self.source.grid.window
 
     @cached_property
     def reduction(self) -> int:
-        """Source pixels are averaged in blocks of this size first, so that shrinking does not alias."""
+        """The side of the blocks in which source pixels are averaged first, so that shrinking does not alias."""
         corner, down, across = self.planned_positions(self.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS)[:, 0].T
         scale = min(np.hypot(*(down - corner)), np.hypot(*(across - corner)))
         return max(int(scale + 0.25), 1) if self.resampling != "nearest" and np.isfinite(scale) else 1
 
     @cached_property
     def _path(self) -> Chained:
-        """The steps, and without a drape on to the reduced source. A sampled pass takes them for thousands of reads."""
+        """The merged steps, which without a drape lead on to the reduced source. Thousands of reads may use them."""
         onward = () if self.drape else (Linear.from_level(self.reduction).inverse(),)
         return Chained((*self.steps, *onward)).merged()
 
@@ -192,11 +191,11 @@ class Warped:
         """Return a delivered window's pixels, with NaN where heights that were filled in may misplace them."""
         if not (self.is_delivered and self.drape and (invention := self.drape.terrain.invention)):
             return pixels
-        relief_shift = np.hypot(*self.drape.rpc.relief_displacement(self.source.grid.window.centre))
-        most = _INVENTED_PX / max(relief_shift, 1e-9)
+        px_per_metre = np.hypot(*self.drape.rpc.relief_displacement(self.source.grid.window.centre))
+        most_metres = _INVENTED_PX / max(px_per_metre, 1e-9)
         errors = Warped(invention, self.grid, (*self.steps, Regrid(self.drape.grid, invention.grid)), None, "bilinear")
-        if not (invention.read(Window.around(errors.sampling(window).extremes).grown(1)) <= most).all():
-            pixels[:, ~(errors.read(window)[0] <= most)] = np.nan
+        if not (invention.read(Window.around(errors.sampling(window).extremes).grown(1)) <= most_metres).all():
+            pixels[:, ~(errors.read(window)[0] <= most_metres)] = np.nan
         return pixels
 
     def read_each(self, windows: Sequence[Window]) -> list[Array]:
@@ -205,7 +204,7 @@ class Warped:
         return self._resampled(Window.bounding(windows), windows)
 
     def _resampled(self, whole: Window, parts: Sequence[Window]) -> list[Array]:
-        """The source is read once for the whole."""
+        """Return the pixels of each part, from one read of the source for the `whole`."""
         if self._whole_shift:
             return _cut(Reduced(self.source, self.reduction).read(whole.moved(*self._whole_shift)), whole, parts)
         sampling = self.sampling(whole)
@@ -227,7 +226,7 @@ def _cut(pixels: Array, whole: Window, parts: Sequence[Window]) -> list[Array]:
 
 
 def keeping_flags(view: Warped, resample: Callable[[Warped], Array]) -> Array:
-    """What `resample` makes of the view, with its bands of flags taken from the nearest pixel."""
+    """Return what `resample` makes of the view, with its bands of flags taken from the nearest pixel."""
     flags = list(view.bands.flags)
     if not flags or view.resampling == "nearest":
         return resample(view)

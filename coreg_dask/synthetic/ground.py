@@ -18,7 +18,7 @@ MARK = 2
 
 @compiled
 def chance(first: int, second: int, salt: int) -> float:
-    """A repeatable number in [0, 1)."""
+    """Return a repeatable number in [0, 1)."""
     mixed = (first * 73856093 + second * 19349663 + salt * 83492791) & 0xFFFFFFFF
     mixed = ((mixed ^ (mixed >> 16)) * 0x45D9F3B) & 0xFFFFFFFF
     mixed = ((mixed ^ (mixed >> 16)) * 0x45D9F3B) & 0xFFFFFFFF
@@ -27,7 +27,7 @@ def chance(first: int, second: int, salt: int) -> float:
 
 @compiled
 def noise(u: float, v: float, salt: int) -> float:
-    """Smooth, in [-0.5, 0.5], with features one unit wide."""
+    """Return smooth noise in [-0.5, 0.5], with features one unit wide."""
     i = math.floor(u)
     j = math.floor(v)
     a = u - i
@@ -41,14 +41,14 @@ def noise(u: float, v: float, salt: int) -> float:
 
 @compiled
 def road_half_width(line: int, axis: int, seed: int) -> float:
-    """Of the road on a line between lots, or 0. Spacing and width vary, so no shift repeats the grid."""
+    """Return half the width of the road on a line between lots, or 0. Roads vary, so no shift repeats the grid."""
     has_road = line % 4 == int(3 * chance(line // 4, axis, seed + 1))
     return 2.5 + 2 * chance(line, axis, seed + 2) if has_road else 0.0
 
 
 @compiled
 def lot(i: int, j: int, seed: int, built_share: float) -> tuple[int, float, float, float, float, float, float, int]:
-    """What stands on a lot, its centre, half sides, the cosine and sine of its turn, and its floors."""
+    """Return what stands on a lot, its centre, half sides, the cosine and sine of its turn, and its floors."""
     u = (i + 0.44 + 0.12 * chance(i, j, seed + 3)) * LOT
     v = (j + 0.44 + 0.12 * chance(i, j, seed + 4)) * LOT
     in_town = 0.5 + 1.2 * noise(i / 19, j / 19, seed + 5) < built_share or built_share >= 1
@@ -62,7 +62,7 @@ def lot(i: int, j: int, seed: int, built_share: float) -> tuple[int, float, floa
 
 @compiled
 def lots(first: Array, second: Array, seed: int, built_share: float) -> Array:
-    """`lot` of each pair of indexes, as rows."""
+    """Return `lot` of each pair of indexes, as rows."""
     table = np.empty((first.size, 8))
     for n in range(first.size):
         kind, u, v, long, short, cos, sin, floors = lot(first[n], second[n], seed, built_share)
@@ -72,7 +72,7 @@ def lots(first: Array, second: Array, seed: int, built_share: float) -> Array:
 
 @compiled
 def _cover(outside: float, blur: float) -> float:
-    """How much of a pixel lies inside an edge that is `outside` metres away."""
+    """Return how much of a pixel lies inside an edge that is `outside` metres away."""
     share = min(max(0.5 - outside / blur, 0.0), 1.0)
     return share * share * (3 - 2 * share)
 
@@ -83,12 +83,12 @@ def _box(u: float, v: float, long: float, short: float, cos: float, sin: float, 
 
 
 @compiled
-def paint(nodes: Array, spacing: int, top: int, left: int, look: Array, seed: int, date: int, out: Array) -> None:
-    """Brightness of the pixels whose ground is interpolated from `nodes`.
+def paint(nodes: Array, spacing: int, top: int, left: int, view: Array, seed: int, date: int, out: Array) -> None:
+    """Set `out` to the brightness of the pixels whose ground is interpolated from `nodes`.
 
-    `look` is the lean and the shadow per metre of height, each (u, v), then the blur and the built share.
+    `view` is the relief displacement and the shadow per metre of height, each (u, v), then the blur and built share.
     """
-    shift_u, shift_v, sun_u, sun_v, blur, built_share = look
+    shift_u, shift_v, sun_u, sun_v, blur, built_share = view
     season = seed + 100 * (date + 1)
     current = (1 << 40, 0)
     kind, centre_u, centre_v, long, short, cos, sin, floors = lot(0, 0, seed, built_share)
@@ -141,13 +141,11 @@ def paint(nodes: Array, spacing: int, top: int, left: int, look: Array, seed: in
             height = FLOOR_METRES * floors
             if kind == BUILDING:
                 value *= 1 - 0.5 * _box(du - sun_u * height, dv - sun_v * height, long, short, cos, sin, blur)
-                for rise, tone in ((0.0, 70.0), (height / 2, 70.0), (height, roof)):
-                    value += (tone - value) * _box(
-                        du - shift_u * rise, dv - shift_v * rise, long, short, cos, sin, blur
-                    )
+                for z, tone in ((0.0, 70.0), (height / 2, 70.0), (height, roof)):
+                    value += (tone - value) * _box(du - shift_u * z, dv - shift_v * z, long, short, cos, sin, blur)
             elif kind == MARK and du * du + dv * dv < 64:
-                spot = 30 + 220 * math.exp(-(du * du + dv * dv) / 3.5)
-                value += (spot - value) * _cover(math.sqrt(du * du + dv * dv) - 7, blur)
+                target = 30 + 220 * math.exp(-(du * du + dv * dv) / 3.5)
+                value += (target - value) * _cover(math.sqrt(du * du + dv * dv) - 7, blur)
             out[row, col] = 200 + 40 * value
 
 
@@ -161,7 +159,7 @@ def speckle(top: int, left: int, salt: int, strength: float, out: Array) -> None
 
 @compiled
 def add_clouds(top: float, left: float, size: float, cover: float, seed: int, out: Array) -> None:
-    """Billows about `size` pixels wide, thick in the middle and thin at the rim."""
+    """Add billows about `size` pixels wide, thick in the middle and thin at the rim."""
     for row in range(out.shape[0]):
         for col in range(out.shape[1]):
             density = 0.0

@@ -33,7 +33,7 @@ class Sheet:
 
 
 def plan_sheets(shape: Shape) -> list[Sheet]:
-    """Enough to cover a scene of this size from any of the cameras."""
+    """Return enough sheets to cover a scene of this size from any of the cameras."""
     span = PIXEL_METRES * (np.array(shape[::-1]) + 0.16 * np.array(shape)) + 300
     counts = np.ceil(span / _SHEET_METRES).astype(int)
     size = span / counts
@@ -45,7 +45,7 @@ def plan_sheets(shape: Shape) -> list[Sheet]:
 
 
 def _polygons(corners: Array) -> Array:
-    """From (n, 4, 2) street positions."""
+    """Return map polygons from (n, 4, 2) street positions."""
     return shapely.polygons(TO_STREETS.inverse()(corners.T).T)
 
 
@@ -58,7 +58,7 @@ def _buildings(table: Array) -> Layer:
 
 
 def _roads(town: Town, indexes: Array) -> Layer:
-    """One piece per lot, as real sheets cut their roads at every junction."""
+    """Return the roads in one piece per lot, as real sheets cut theirs at every junction."""
     pieces = []
     for axis in (0, 1):
         lines, line_of = np.unique(indexes[axis], return_inverse=True)
@@ -76,27 +76,29 @@ def _above_sea(xy: Array) -> Array:
 
 
 def _heights(sheet: Sheet) -> tuple[Layer, Layer]:
-    xy = np.array(
-        np.meshgrid(*(np.linspace(a, b, int((b - a) / 10) + 1) for a, b in zip(sheet.low, sheet.high, strict=True)))
-    )
+    axes = (np.linspace(a, b, int((b - a) / 10) + 1) for a, b in zip(sheet.low, sheet.high, strict=True))
+    xy = np.array(np.meshgrid(*axes))
     heights = _above_sea(xy)
     tracer = contourpy.contour_generator(xy[0], xy[1], heights)
     levels = np.arange(np.ceil(heights.min() / _CONTOUR_METRES) * _CONTOUR_METRES, heights.max(), _CONTOUR_METRES)
     lines = [(shapely.LineString(line), level) for level in levels for line in tracer.lines(level)]
     contours = np.array([line for line, _ in lines], object), {"등고수치": np.array([level for _, level in lines])}
-    spots = np.s_[..., 7::15, 7::15]
-    return contours, (shapely.points(xy[spots].reshape(2, -1).T), {"수치": heights[spots].ravel().round(1)})
+    spot_heights = np.s_[..., 7::15, 7::15]
+    return contours, (
+        shapely.points(xy[spot_heights].reshape(2, -1).T),
+        {"수치": heights[spot_heights].ravel().round(1)},
+    )
 
 
 def write_sheet(town: Town, sheet: Sheet, path: str) -> int:
-    """Returns the number of features."""
+    """Write one sheet as a zip, and return its number of features."""
     indexes, table = town.lots_within(sheet.low, sheet.high)
-    contours, spots = _heights(sheet)
+    contours, spot_heights = _heights(sheet)
     layers = {
         "N3A_A0010000": _roads(town, indexes),
         "N3A_B0010000": _buildings(table),
         "N3L_F0010000": contours,
-        "N3P_F0020000": spots,
+        "N3P_F0020000": spot_heights,
         "N3L_H0010000": (np.array([shapely.LineString(shapely.box(*sheet.low, *sheet.high).exterior)]), {}),
     }
     with (
@@ -106,9 +108,8 @@ def write_sheet(town: Town, sheet: Sheet, path: str) -> int:
         for name, (geometries, columns) in layers.items():
             if len(geometries):
                 options = {"geometry_type": geometries[0].geom_type, "crs": CRS, "encoding": "CP949"}
-                pyogrio.raw.write(
-                    f"{folder}/{name}.shp", shapely.to_wkb(geometries), list(columns.values()), list(columns), **options
-                )
+                wkb = shapely.to_wkb(geometries)
+                pyogrio.raw.write(f"{folder}/{name}.shp", wkb, list(columns.values()), list(columns), **options)
         for file in sorted(Path(folder).iterdir()):
             archive.write(file, file.name)
     store.write_bytes(path, packed.getvalue())

@@ -35,7 +35,7 @@ TO_STREETS = Linear(_turn(_STREET_DEGREES), -_turn(_STREET_DEGREES) @ CENTRE)
 
 
 def height(xy: Array) -> Array:
-    """Above the ellipsoid."""
+    """Return the terrain's height above the ellipsoid at (x, y)."""
     x = xy[0] - CENTRE[0]
     y = xy[1] - CENTRE[1]
     return MEAN_HEIGHT + 55 * np.sin(x / 410 + 0.6) * np.cos(y / 530) + 9 * np.sin(x / 130 + y / 170)
@@ -43,13 +43,13 @@ def height(xy: Array) -> Array:
 
 @dataclass(frozen=True)
 class Town:
-    """With a `built_share` of 0 it is farmland, whose fields change their tone with every date."""
+    """A synthetic town. With a `built_share` of 0 it is farmland, whose fields change their tone with every date."""
 
     seed: int = 0
     built_share: float = 0.6
 
     def lots_within(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Indexes (2, n) and `ground.lot` rows of the lots whose centres lie in a box of (x, y)."""
+        """Return the (2, n) indexes and `ground.lot` rows of the lots whose centres lie in a box of (x, y)."""
         corners = TO_STREETS(np.array(np.meshgrid(*zip(low, high, strict=True))).reshape(2, -1)) / ground.LOT
         indexes = Window.around(corners).grown(1).positions().reshape(2, -1).astype(np.int64)
         centres = TO_STREETS.inverse()((indexes + 0.5) * ground.LOT).T
@@ -57,7 +57,7 @@ class Town:
         return indexes, ground.lots(indexes[0], indexes[1], self.seed, self.built_share)
 
     def marks(self, low: Array, high: Array) -> Array:
-        """(x, y) of the bright targets on the ground, by which a delivered image can be measured."""
+        """Return the (x, y) of the bright targets on the ground, by which a delivered image can be measured."""
         table = self.lots_within(low, high)[1]
         return TO_STREETS.inverse()(table[table[:, 0] == ground.MARK, 1:3].T)
 
@@ -75,7 +75,7 @@ class Pushbroom:
 
     @property
     def relief_shift(self) -> Array:
-        """Where a point seems to move, as (x, y), per metre of height."""
+        """The relief displacement as (x, y), per metre of height."""
         azimuth = np.radians(self.azimuth)
         return -np.tan(np.radians(self.incidence)) * np.array([np.sin(azimuth), np.cos(azimuth)])
 
@@ -91,19 +91,19 @@ class Pushbroom:
         return self._to_image(xy + np.multiply.outer(self.relief_shift, heights - MEAN_HEIGHT))
 
     def project(self, xy: Array, heights: Array) -> Positions:
-        """Where a point truly appears."""
+        """Return the true image positions of ground points, jitter included."""
         steady = self._steady(xy, heights)
         return steady + self._wobble(steady[0])
 
     def __call__(self, positions: Positions) -> Array:
-        """The (x, y) of the ground that each pixel sees."""
+        """Return the (x, y) of the ground that each pixel sees."""
         xy = level = self._to_image.inverse()(positions - self._wobble(positions[0]))
         for _ in range(6):
             xy = level - np.multiply.outer(self.relief_shift, height(xy) - MEAN_HEIGHT)
         return xy
 
     def delivered_rpc(self) -> Rpc:
-        """Off by the bias and, if there is one, by a little drift; it knows nothing of the jitter."""
+        """Return the vendor's RPC: off by the bias and, if there is one, by a little drift; it has no jitter."""
         window = Window(0, 0, *self.shape)
         xy = np.repeat(self._to_image.inverse()(window.grown(400).lattice(12))[:, None], 5, axis=1)
         heights = np.broadcast_to(MEAN_HEIGHT + np.linspace(-300, 300, 5)[:, None, None], xy.shape[1:])
@@ -128,7 +128,7 @@ class Picture:
 
     @classmethod
     def ortho(cls, town: Town, date: int, shape: Shape, warp: Transform | None = None) -> Picture:
-        """Seen from straight above. Pixel p shows the ground that belongs at `warp(p)`."""
+        """Return an orthoimage of the town. Pixel p shows the ground that belongs at `warp(p)`."""
         west, north = CENTRE + PIXEL_METRES * np.array([-(shape[1] // 2), shape[0] // 2])
         grid = Grid(shape, Affine(PIXEL_METRES, 0, west, 0, -PIXEL_METRES, north), CRS)
         return cls(town, date, grid, Chained((warp, grid.to_world) if warp else (grid.to_world,)))
@@ -143,25 +143,19 @@ class Picture:
             return blank(self.bands, window)
         nodes = np.ascontiguousarray(TO_STREETS(self.ground_of(lattice_nodes(inside, _SPACING))))
         sun = np.array([-0.45 + 0.2 * (self.date % 4), 0.55])
-        look = np.array(
-            [
-                *TO_STREETS.matrix @ self.relief_shift,
-                *TO_STREETS.matrix @ sun,
-                2.6 * PIXEL_METRES,
-                self.town.built_share,
-            ]
-        )
+        relief_shift = TO_STREETS.matrix @ self.relief_shift
+        view = np.array([*relief_shift, *TO_STREETS.matrix @ sun, 2.6 * PIXEL_METRES, self.town.built_share])
+        top = inside.top % _SPACING
+        left = inside.left % _SPACING
         pixels = np.empty(inside.shape, np.float32)
-        ground.paint(
-            nodes, _SPACING, inside.top % _SPACING, inside.left % _SPACING, look, self.town.seed, self.date, pixels
-        )
+        ground.paint(nodes, _SPACING, top, left, view, self.town.seed, self.date, pixels)
         ground.speckle(inside.top, inside.left, self.date, _NOISE, pixels)
         return padded(pixels[None], inside, window)
 
 
 @dataclass(frozen=True)
 class Cloudy(RasterView):
-    """The same clouds for the same `seed`, moved by `shift` (row, col) pixels."""
+    """A raster under clouds, which are the same for the same `seed`, and moved by `shift` (row, col) pixels."""
 
     shift: tuple[float, float] = (0.0, 0.0)
     cover: float = 0.3
@@ -170,15 +164,10 @@ class Cloudy(RasterView):
 
     def read(self, window: Window) -> Array:
         pixels = self.source.read(window)
+        top = float(window.top - self.shift[0])
+        left = float(window.left - self.shift[1])
         for band in pixels:
-            ground.add_clouds(
-                float(window.top - self.shift[0]),
-                float(window.left - self.shift[1]),
-                self.size,
-                self.cover,
-                self.seed,
-                band,
-            )
+            ground.add_clouds(top, left, self.size, self.cover, self.seed, band)
         return pixels
 
 
@@ -193,13 +182,12 @@ class Waves:
         rows, cols = positions
         down = np.sin(rows / 310 - cols / 870) + 0.4 * np.sin(cols / 170) * np.cos(rows / 230)
         across = np.cos(cols / 380 + rows / 710) + 0.25 * np.sin(rows / 75)
-        return np.stack(
-            [rows + self.offset[0] + self.amplitude * down, cols + self.offset[1] + self.amplitude * across]
-        )
+        row_offset, col_offset = self.offset
+        return np.stack([rows + row_offset + self.amplitude * down, cols + col_offset + self.amplitude * across])
 
 
 def mark_offsets(image: Raster, marks: Array) -> Array:
-    """(2, n) found minus true position in pixels; NaN for a mark that is not in the image."""
+    """Return each mark's found minus true position, as (2, n) pixels; NaN for one that is not in the image."""
     offsets = []
     for true in image.grid.to_pixels(marks, CRS).T:
         window = Window.square(true, _HALF_CHIP)

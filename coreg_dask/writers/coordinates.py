@@ -13,7 +13,7 @@ from coreg_dask.io.tables.text import fold, parse_number
 _KEYS = ("central_wavelength_um", "wavelength", "center_wavelength", "central_wavelength")
 _LEAST_NANOMETRES = 100  # optical bands lie between 0.3 and 15 µm, so the number tells its unit
 _UNSTATED = {"scale_factor": 1.0, "add_offset": 0.0, "unit": "", "wavelength": np.nan, "colour": ""}
-_CHARACTERS = 64  # texts have room to spare, so that a further date seldom changes their type
+_CHARACTERS = 64  # texts have room to spare, so that a further scene seldom changes their type
 
 
 def micrometres(label: Label) -> float | None:
@@ -24,7 +24,7 @@ def micrometres(label: Label) -> float | None:
     return None
 
 
-# Of each date's bands. As attributes, xarray would apply the first two to the stored numbers.
+# Of each scene's bands. As attributes, xarray would apply the first two to the stored numbers.
 BAND_COORDINATES: dict[str, dict[str, str]] = {
     "scale_factor": {"long_name": "what the stored numbers are to be multiplied by"},
     "add_offset": {"long_name": "what is then to be added"},
@@ -54,7 +54,7 @@ def _axis_attributes(crs: str | None) -> dict[str, dict[str, str]]:
 
 
 def grid_coordinates(grid: Grid) -> dict[str, Any]:
-    """Pixel centres and the CRS. A rotated grid has no x and y."""
+    """Return the coordinates of the pixel centres, and the CRS. A rotated grid has no x and y."""
     a, _, c, _, e, f = grid.transform[:6]
     coordinates: dict[str, Any] = {}
     if not (grid.transform.b or grid.transform.d):
@@ -75,10 +75,10 @@ def _stated(bands: Bands, index: int) -> dict[str, Any]:
     return dict(zip(BAND_COORDINATES, values, strict=True))
 
 
-def band_coordinates(dates: Sequence[Bands], places: Sequence[Sequence[int]], count: int) -> dict[str, Any]:
-    """As (time, band), those that any date states. `places` are of each date's bands among the `count`."""
-    table = [[_UNSTATED] * count for _ in dates]
-    for row, bands, own in zip(table, dates, places, strict=True):
+def band_coordinates(scenes: Sequence[Bands], places: Sequence[Sequence[int]], count: int) -> dict[str, Any]:
+    """Return the (time, band) coordinates that any scene states. `places` are of its bands among the `count`."""
+    table = [[_UNSTATED] * count for _ in scenes]
+    for row, bands, own in zip(table, scenes, places, strict=True):
         for index, place in enumerate(own):
             row[place] = _stated(bands, index)
     coordinates = {}

@@ -31,14 +31,14 @@ _SHAPE_TAG = "REFERENCE_ROWS_COLUMNS"  # over the same extent, so it gives the p
 
 
 def _on_reference(window: Window, grid: Grid, reference: Grid) -> list[Array]:
-    """The reference's rows and columns at a window of a grid with the same extent."""
+    """Return the reference's rows and columns at a window of a grid with the same extent."""
     scales = np.divide(reference.shape, grid.shape)
     return [(axis + 0.5) * scale - 0.5 for axis, scale in zip(np.ogrid[window.slices], scales, strict=True)]
 
 
 @dataclass(frozen=True)
 class Displacements:
-    """dx and dy of each field in turn, over the extent of the `reference` grid."""
+    """A raster of dx and dy of each field in turn, over the extent of the `reference` grid."""
 
     fields: tuple[Field, ...]
     reference: Grid
@@ -64,7 +64,7 @@ class Displacements:
 
 @dataclass(frozen=True)
 class Uncertainties:
-    """The largest of them at each place, on a `grid` with the extent of the `reference` grid."""
+    """A raster of the largest of the `parts` at each place, on a `grid` with the extent of the `reference` grid."""
 
     parts: tuple[Uncertainty, ...]
     reference: Grid
@@ -97,7 +97,7 @@ class StoredDisplacement:
 
 
 def _reference_shape(path: str, file: Raster) -> Shape | None:
-    """Format 1 has it only in the job's report."""
+    """Return the reference's shape from the file's tag or, as format 1 needs, from the job's report."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         if stated := dict(file.bands.tags).get(_SHAPE_TAG):
             rows, cols = map(int, stated.split())
@@ -108,7 +108,7 @@ def _reference_shape(path: str, file: Raster) -> Shape | None:
 
 
 def read_displacement(path: str, grid: Grid) -> Transform:
-    """For positions on any `grid` of the same place."""
+    """Return the transform in a displacement.tif, for positions on any `grid` of the same place."""
     file = open_raster_file(path)
     if len(file.bands) != 2:
         raise InputError(

@@ -17,13 +17,13 @@ from coreg_dask.io.storage import store
 
 _BATCH_ROWS = 50_000  # a few megabytes, where a full scene's mesh would take over a hundred
 
-# A picture has none. Not catch_warnings, which threads cannot share.
+# A plain picture has no CRS. Not catch_warnings, which threads cannot share.
 warnings.filterwarnings("ignore", "'crs' was not provided")
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """`batches` has at least one pair of geometries and their columns."""
+    """One layer to write. `batches` has at least one pair of geometries and their columns."""
 
     name: str
     geometry_type: str
@@ -40,15 +40,14 @@ def point_layer(name: str, xy: Array, columns: Mapping[str, Array]) -> Layer:
 
 
 def mesh_layer(name: str, xy: Array, triangles: Array) -> Layer:
-    """`triangles` are (t, 3) indexes of the (n, 2) vertices."""
+    """Return a layer of `triangles`, which are (t, 3) indexes of the (n, 2) vertices."""
     return Layer(name, "Polygon", ((shapely.polygons(xy[triangles[rows]]), {}) for rows in _spans(len(triangles))))
 
 
 def _record_batch(geometries: Array, columns: Mapping[str, Array]) -> pyarrow.RecordBatch:
     # Text needs its type, which Arrow cannot guess from a layer without rows.
-    typed = {
-        name: pyarrow.array(own, pyarrow.string() if own.dtype == object else None) for name, own in columns.items()
-    }
+    text = pyarrow.string()
+    typed = {name: pyarrow.array(own, text if own.dtype == object else None) for name, own in columns.items()}
     return pyarrow.record_batch(typed | {"geom": pyarrow.array(shapely.to_wkb(geometries), pyarrow.binary())})
 
 

@@ -18,7 +18,7 @@ _TIME = "%Y-%m-%dT%H:%M:%SZ"
 
 
 def _footprint(grid: Grid) -> dict[str, Any]:
-    """GeoJSON is cut at the date line."""
+    """Return the item's GeoJSON geometry, cut at the date line, and its bounding box."""
     if grid.pixel_metres() is None:
         return {"geometry": None}
     lon, lat = grid.to_world(grid.window.lattice(2), WGS84).reshape(2, -1)[:, [0, 2, 3, 1]]
@@ -34,11 +34,8 @@ def _times(acquired: datetime | None) -> dict[str, str | None]:
     if acquired:
         return {"datetime": acquired.strftime(_TIME)}
     # STAC demands a time. All that is known is that the image was taken before now.
-    return {
-        "datetime": None,
-        "start_datetime": "1900-01-01T00:00:00Z",
-        "end_datetime": datetime.now(UTC).strftime(_TIME),
-    }
+    now = datetime.now(UTC).strftime(_TIME)
+    return {"datetime": None, "start_datetime": "1900-01-01T00:00:00Z", "end_datetime": now}
 
 
 def _band(bands: Bands, index: int) -> dict[str, Any]:

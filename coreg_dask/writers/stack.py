@@ -1,7 +1,7 @@
 """stack.zarr: (time, band, y, x), for xarray and GDAL.
 
-It is Zarr format 2, which more readers know than format 3. Each date's chunks are a folder of their own, its slice,
-which no reader sees until the description includes it.
+It is Zarr format 2, which more readers know than format 3. Each time step's chunks are a folder of their own, its
+slice, which no reader sees until the description includes it.
 """
 
 from __future__ import annotations
@@ -32,12 +32,12 @@ VARIABLE = "image"
 VISIBILITY_VARIABLE = "visibility"
 GROUP_FILES = (".zgroup", ".zmetadata")
 _COORDINATES = ("time", "scene", "band", "y", "x", "spatial_ref", "tags", *BAND_COORDINATES)
-# Labels have room to spare, so that adding a date leaves their files readable under the former description.
+# Labels have room to spare, so that adding a scene leaves their files readable under the former description.
 _LABEL_CHUNK = 1024
 
 
 def slice_name(time: int, variable: str = VARIABLE) -> str:
-    """Within the output folder."""
+    """Return the path of one time step's chunks within the output folder."""
     return f"{STACK}/{variable}/{time}"
 
 
@@ -46,18 +46,18 @@ def is_slice(name: str) -> bool:
 
 
 def at_time(name: str, time: int) -> str:
-    """The slice of the same variable."""
+    """Return the name of the same variable's slice at another time step."""
     return slice_name(time, name.split("/")[1])
 
 
 def check_slice(folder: str, time: int) -> None:
-    """Zarr reads a date that has lost its chunks as one without data."""
+    """Refuse a time step that has lost its chunks, which Zarr would read as one without data."""
     if store.size_of(locations.join(folder, slice_name(time))) is None:
         raise InputError(f"{locations.join(folder, STACK)}: has lost the pixels of a date; run the job again.")
 
 
 def _storage(all_bands: Sequence[Bands]) -> tuple[str, float]:
-    """A type, and a nodata value that is valid in none of them."""
+    """Return a type that holds all the bands, and a nodata value that is valid in none of them."""
     dtype = np.result_type(*(bands.dtype for bands in all_bands))
     fills = {repr(float(bands.fill)) for bands in all_bands}
     are_alike = len(fills) == 1 and (fills == {"0.0"} or len({bands.dtype for bands in all_bands}) == 1)
@@ -67,7 +67,7 @@ def _storage(all_bands: Sequence[Bands]) -> tuple[str, float]:
 
 
 def common_bands(all_bands: Sequence[Bands]) -> tuple[Bands, list[tuple[int, ...]]]:
-    """The stack's bands and where each scene's go: by name if all have distinct names, else by position."""
+    """Return the stack's bands and where each scene's go: by name if all have distinct names, else by position."""
     by_name = all(all(bands.names) and len(set(bands.names)) == len(bands) for bands in all_bands)
     labels = [b.names if by_name else tuple(f"band {i + 1}" for i in range(len(b))) for b in all_bands]
     names = tuple(dict.fromkeys(name for scene in labels for name in scene))
@@ -91,21 +91,20 @@ def _stored(folder: str, name: str) -> bytes | None:
 
 
 def _layout(array: dict[str, Any]) -> dict[str, Any]:
-    """All of a .zarray but its length in time."""
+    """Return all of a .zarray but its length in time."""
     return array | {"shape": array["shape"][1:]}
 
 
 def _without_changing_arrays(former: bytes | None, present: bytes) -> bytes | None:
-    """The former consolidated metadata, without the arrays that it would misread; None if there are none."""
+    """Return the stored consolidated metadata without the arrays that it would misread; None if there are none."""
     try:
         old = json.loads(former or b"")["metadata"]
         new = json.loads(present)["metadata"]
     except (ValueError, KeyError):
         return None
     arrays = [name for name in old if name.endswith("/.zarray")]
-    changing = {
-        name.partition("/")[0] for name in arrays if name not in new or _layout(old[name]) != _layout(new[name])
-    }
+    misread = [name for name in arrays if name not in new or _layout(old[name]) != _layout(new[name])]
+    changing = {name.partition("/")[0] for name in misread}
     kept = {name: entry for name, entry in old.items() if name.partition("/")[0] not in changing}
     return json.dumps({"metadata": kept, "zarr_consolidated_format": 1}).encode() if changing else None
 
@@ -129,10 +128,8 @@ class Stack:
     band_indexes: tuple[tuple[int, ...], ...] = ()  # their places among the stack's
 
     def _tags(self) -> dict[str, Any]:
-        """A coordinate, if any scene has tags. netCDF has no nested values, so they are JSON."""
-        tags = [
-            {"image": dict(own.tags), "bands": [dict(label.tags) for label in own.labels]} for own in self.own_bands
-        ]
+        """Return the scenes' tags as a coordinate, if any has some. netCDF has no nested values, so they are JSON."""
+        tags = [{"image": dict(b.tags), "bands": [dict(label.tags) for label in b.labels]} for b in self.own_bands]
         if not any(own["image"] or any(own["bands"]) for own in tags):
             return {}
         return {"tags": ("time", as_texts([json.dumps(own) for own in tags]))}
@@ -163,16 +160,10 @@ class Stack:
         if self.has_visibility:
             kinds = Visibility.SEEN, Visibility.HIDDEN
             flags = {"flag_values": list(map(int, kinds)), "flag_meanings": " ".join(k.name.lower() for k in kinds)}
-            variables[VISIBILITY_VARIABLE] = (
-                ("time", "y", "x"),
-                pixels[:, 0].astype(VISIBILITY_BANDS.dtype),
-                placed | flags,
-            )
-        return xr.Dataset(
-            variables,
-            labels | grid_coordinates(self.grid),
-            {"Conventions": "CF-1.10", "format_version": FORMAT_VERSION, "software": f"coreg-dask {__version__}"},
-        )
+            visibility = pixels[:, 0].astype(VISIBILITY_BANDS.dtype)
+            variables[VISIBILITY_VARIABLE] = ("time", "y", "x"), visibility, placed | flags
+        attrs = {"Conventions": "CF-1.10", "format_version": FORMAT_VERSION, "software": f"coreg-dask {__version__}"}
+        return xr.Dataset(variables, labels | grid_coordinates(self.grid), attrs)
 
     def _metadata(self) -> dict[str, bytes]:
         from zarr.storage import MemoryStore
@@ -220,7 +211,7 @@ class Stack:
 
 @dataclass(frozen=True)
 class Slice:
-    """The folder of one date's chunks. `band_indexes` are the places of its bands among the stack's `bands`.
+    """The folder of one time step's chunks. `band_indexes` are the places of its bands among the stack's `bands`.
 
     There are none for a variable without that axis.
     """
@@ -234,7 +225,7 @@ class Slice:
         return bool((np.isnan(values) if np.isnan(self.bands.fill) else values == self.bands.fill).all())
 
     def write(self, window: Window, stored: Array) -> None:
-        """The window must start on multiples of STACK_CHUNK, and end on them or at the image's edge."""
+        """Write a window, which must start on multiples of STACK_CHUNK, and end on them or at the image's edge."""
         folders = [f"{index}/" for index in self.band_indexes] or [""]
         shape = np.minimum(self.shape, STACK_CHUNK)
         for chunk in window.tiles(STACK_CHUNK):

@@ -33,14 +33,14 @@ def plan_segments(pieces: Sequence[Piece]) -> list[Segment]:
         if size >= least or index == len(pieces):
             segments.append(Segment(len(segments) + 1, offset, tuple(pieces[first:index])))
             first = index
-            offset = offset + size
+            offset += size
             size = 0
     return segments
 
 
 @dataclass(frozen=True)
 class Assembly:
-    """`draft` is a local file that is renamed at the end, or the id of an S3 multipart upload."""
+    """A file being assembled. `draft` is a local file that is renamed at the end, or an S3 multipart upload's id."""
 
     path: str
     draft: str
@@ -50,7 +50,7 @@ class Assembly:
         return s3.call(self.path, operation, UploadId=self.draft, **arguments)
 
     def write(self, segment: Segment) -> dict[str, Any]:
-        """Segments do not overlap, so they need no lock, and writing one again does no harm."""
+        """Write one segment. Segments do not overlap, so they need no lock, and writing one again does no harm."""
         with store.writing(self.path):
             if locations.is_url(self.path):
                 body = b"".join(store.read_bytes(*piece) for piece in segment.pieces)
@@ -103,7 +103,7 @@ def assembling(path: str, local_draft: str) -> Iterator[Assembly]:
 
 
 def _file_by_file(segments: Sequence[Segment]) -> list[Segment]:
-    """In an order that is soon done with each file, although one has pieces of every overview."""
+    """Order the segments so that each part file is soon done with, although it has pieces of every overview."""
     last_use = {piece.path: segment.number for segment in segments for piece in segment.pieces}
     return sorted(segments, key=lambda segment: min(last_use[piece.path] for piece in segment.pieces))
 

@@ -58,7 +58,7 @@ _OF_A_MASK = {258: 1, 259: 50000, 262: 4, 277: 1, 284: 1, 322: BLOCK, 323: BLOCK
 
 
 def _colours(bands: Bands) -> list[str]:
-    """As the source has them; or else by the bands' names."""
+    """Return each band's colour interpretation, as the source has it or else by the bands' names."""
     stated = [label.colour if label.colour in ColorInterp.__members__ else "" for label in bands.labels]
     if bands.names[:3] == _RGB and bands.dtype in ("uint8", "uint16"):
         stated[:3] = _RGB
@@ -89,9 +89,8 @@ def _anchor(dataset: Any, anchors: Anchors) -> None:
         dataset.update_tags(ns="RPC", **rpc_tags(anchors.rpc))
         dataset.update_tags(**{ORIGIN_TAG: "0,0"})  # whatever its offsets and the geotransform suggest
     if anchors.gcps:
-        points = [
-            GroundControlPoint(*row, id=str(number)) for number, row in enumerate(anchors.gcps.points.tolist(), 1)
-        ]
+        rows = anchors.gcps.points.tolist()
+        points = [GroundControlPoint(*row, id=str(number)) for number, row in enumerate(rows, 1)]
         dataset.gcps = points, CRS.from_wkt(anchors.gcps.crs) if anchors.gcps.crs else CRS()
 
 
@@ -133,7 +132,7 @@ def _parsed(data: bytes) -> TiffTags:
 
 
 def _crs_as_citation(crs: str) -> TiffTags:
-    """GDAL reads any WKT from the citation in which ESRI keeps its own."""
+    """Return GeoTIFF keys with the CRS as WKT in ESRI's citation, from which GDAL reads any WKT."""
     text = f"ESRI PE String = {parse_crs(crs).to_wkt()}|".encode()
     model_type = (1024, 0, 1, 32767)
     raster_type = (1025, 0, 1, 1)
@@ -143,7 +142,7 @@ def _crs_as_citation(crs: str) -> TiffTags:
 
 
 def image_tags(grid: Grid, bands: Bands, metadata: Mapping[str, str], anchors: Anchors | None = None) -> TiffTags:
-    """A CRS that GeoTIFF's keys cannot hold is written as text, where GDAL would put it in a file beside."""
+    """Return the image's TIFF tags. A CRS that GeoTIFF's keys cannot hold goes in as text, not in a sidecar file."""
     with gdal.environment():
         data = _one_pixel_file(grid, bands, metadata, anchors, "standard")
         if not (is_kept := _keeps_crs(data, grid.crs)):
@@ -159,7 +158,7 @@ def image_tags(grid: Grid, bands: Bands, metadata: Mapping[str, str], anchors: A
 
 
 def level_shapes(shape: Shape) -> list[Shape]:
-    """The image, then overviews down to one that fits in a block."""
+    """Return the shapes of the image and of its overviews, down to one that fits in a block."""
     shapes = [shape]
     while max(shapes[-1]) > BLOCK:
         shapes.append((-(-shapes[-1][0] // 2), -(-shapes[-1][1] // 2)))
@@ -172,7 +171,7 @@ def _framed(values: Array) -> bytes:
 
 
 def encode_block(stored: Array, bands: Bands) -> bytes:
-    """One framed block from (band, row, col) stored values, which may fall short of a whole block."""
+    """Return one framed block from (band, row, col) stored values, which may fall short of a whole block."""
     missing = [(0, 0), (0, BLOCK - stored.shape[1]), (0, BLOCK - stored.shape[2])]
     if stored.shape[1:] != (BLOCK, BLOCK):
         stored = np.pad(stored, missing, constant_values=bands.fill)
@@ -198,7 +197,7 @@ def full_mask(shape: Shape) -> bytes:
 
 
 def _directory(tags: TiffTags, start: int, is_last: bool) -> bytes:
-    """A BigTIFF directory at `start`, followed by its long values."""
+    """Return a BigTIFF directory at `start`, followed by its long values."""
     entries = []
     values = b""
     first_value = start + 16 + 20 * len(tags)
@@ -219,7 +218,7 @@ def _of_level(kind: int, shape: Shape, starts: Array, framed: Array) -> TiffTags
 
 
 def header(grid: Grid, sizes: Sequence[Array], common: TiffTags, has_mask: bool) -> bytes:
-    """All that precedes the blocks. `sizes` has, per level, (row, col, 2) framed sizes: of each block and of its mask.
+    """Return all that precedes the blocks. `sizes` has, per level, the (row, col, 2) framed sizes of block and mask.
 
     They must follow in that order, from the smallest overview to the image itself. Without `has_mask`, no reader sees
     the masks.
@@ -237,9 +236,8 @@ def header(grid: Grid, sizes: Sequence[Array], common: TiffTags, has_mask: bool)
         for level, shape in enumerate(shapes):
             framed = sizes[level].ravel()
             kind = _IS_OVERVIEW if level else 0
-            starts = (
-                first_block + sum(int(smaller.sum()) for smaller in sizes[level + 1 :]) + np.cumsum(framed) - framed
-            )
+            level_start = first_block + sum(int(smaller.sum()) for smaller in sizes[level + 1 :])
+            starts = level_start + np.cumsum(framed) - framed
             images.append((of_overviews if level else common) | _of_level(kind, shape, starts[::2], framed[::2]))
             if has_mask:
                 masks.append(of_masks | _of_level(kind | _IS_MASK, shape, starts[1::2], framed[1::2]))

@@ -39,8 +39,8 @@ class Output:
 
 
 @dataclass(frozen=True)
-class _Sweep:
-    """A tile holds whole blocks of only `levels` levels. The next level goes to `rest` for another sweep."""
+class _Pass:
+    """One pass over an output's tiles. A tile holds whole blocks of only `levels` levels; the next goes to `rest`."""
 
     output: Output
     folder: str
@@ -49,7 +49,7 @@ class _Sweep:
     rest: ScratchRaster | None
 
     @classmethod
-    def plan(cls, output: Output, folder: str, side: int, shapes: list[Shape]) -> _Sweep:
+    def plan(cls, output: Output, folder: str, side: int, shapes: list[Shape]) -> _Pass:
         count = min((side // layout.BLOCK).bit_length(), len(shapes))
         rest = None
         if count < len(shapes):
@@ -77,7 +77,7 @@ def _next_level(pixels: Array, window: Window, shape: Shape, bands: Bands) -> Ar
 
 
 def _encode_level(pixels: Array, stored: Array, bands: Bands) -> tuple[list[tuple[bytes, bytes]], bool]:
-    """Each block and its mask, and whether that is needed."""
+    """Return each compressed block with its mask, and whether the mask is needed."""
     blocks = Window(0, 0, *pixels.shape[1:]).tiles(layout.BLOCK)
     images = [layout.encode_block(stored[:, *block.slices], bands) for block in blocks]
     if not bands.may_hold_fill:
@@ -90,7 +90,7 @@ def _encode_level(pixels: Array, stored: Array, bands: Bands) -> tuple[list[tupl
     return list(zip(images, masks, strict=True)), bool((is_known & (stored == bands.fill)).any())
 
 
-def _encode(work: _Sweep, tile: Window, pixels: Array) -> _Encoded:
+def _encode(work: _Pass, tile: Window, pixels: Array) -> _Encoded:
     """Store the tile's compressed blocks in a part file."""
     bands = work.output.bands
     stack_slice = work.output.stack_slice
@@ -102,7 +102,7 @@ def _encode(work: _Sweep, tile: Window, pixels: Array) -> _Encoded:
     if stack_slice and (stack_slice.bands.dtype, stack_slice.bands.nodata) == (bands.dtype, bands.nodata):
         stack_slice.write(tile, stored)
     elif stack_slice:
-        # Rounded as in its own image, so that a date keeps its values when another makes the stack's type wider.
+        # Rounded as in its own image, so that a scene keeps its values when another makes the stack's type wider.
         stack_slice.write(tile, stack_slice.bands.encode(np.where(np.isnan(pixels), np.nan, stored)))
     for level in range(work.levels):
         window = tile.coarser(2**level)
@@ -119,10 +119,10 @@ def _encode(work: _Sweep, tile: Window, pixels: Array) -> _Encoded:
     return _Encoded(sizes, holds_fill)
 
 
-def _encode_tile(shared: tuple[Raster, Sequence[_Sweep]], tile: Window) -> list[_Encoded]:
-    raster, sweeps = shared
+def _encode_tile(shared: tuple[Raster, Sequence[_Pass]], tile: Window) -> list[_Encoded]:
+    raster, passes = shared
     pixels = raster.read(tile)
-    return [_encode(work, tile, pixels) for work in sweeps]
+    return [_encode(work, tile, pixels) for work in passes]
 
 
 def _tile_side(workspace: Workspace, bands: Bands) -> int:
@@ -132,8 +132,8 @@ def _tile_side(workspace: Workspace, bands: Bands) -> int:
     return side
 
 
-def _index(work: _Sweep, tiles: list[Window], results: list[_Encoded]) -> list[tuple[Array, list[Piece]]]:
-    """Per level: the size of every block, and the pieces of part files that hold them in row order."""
+def _index(work: _Pass, tiles: list[Window], results: list[_Encoded]) -> list[tuple[Array, list[Piece]]]:
+    """Return for each level the size of every block, and the pieces of part files that hold them in row order."""
     levels = []
     used = np.zeros(len(tiles), int)
     for level, shape in enumerate(work.shapes[: work.levels]):
@@ -143,16 +143,15 @@ def _index(work: _Sweep, tiles: list[Window], results: list[_Encoded]) -> list[t
             blocks = tile.coarser(layout.BLOCK * 2**level)
             sizes[blocks.slices] = result.sizes[level]
             for row, size in enumerate(result.sizes[level].sum(axis=(1, 2)), blocks.top):
-                rows.append(
-                    (row, blocks.left, Piece(work.part_path(tile), int(used[number]), int(used[number] + size)))
-                )
+                piece = Piece(work.part_path(tile), int(used[number]), int(used[number] + size))
+                rows.append((row, blocks.left, piece))
                 used[number] += size
         levels.append((sizes, [piece for *_, piece in sorted(rows)]))
     return levels
 
 
-def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], results: list[_Encoded]) -> None:
-    """After the first sweep: the remaining overviews, and the file."""
+def _finish(work: _Pass, grid: Grid, side: int, tiles: list[Window], results: list[_Encoded]) -> None:
+    """Write the overviews that the first pass left, and assemble the file."""
     output = work.output
     folder = work.folder
     shapes = work.shapes
@@ -162,7 +161,7 @@ def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], results: l
         remaining = shapes[len(levels) :]
         tiles = in_cache_order(rest.grid.window.tiles(side))
         overviews = replace(output, stack_slice=None, first=0)
-        work = _Sweep.plan(overviews, locations.join(folder, str(len(levels))), side, remaining)
+        work = _Pass.plan(overviews, locations.join(folder, str(len(levels))), side, remaining)
         found = map_tiles("write overviews", _encode_tile, (rest, [work]), tiles)
         levels += _index(work, tiles, [result for (result,) in found])
     if output.path:
@@ -170,24 +169,22 @@ def _finish(work: _Sweep, grid: Grid, side: int, tiles: list[Window], results: l
         bands = output.bands if has_mask else replace(output.bands, nodata=output.bands.fill)
         tags = image_tags(grid, bands, output.metadata, output.anchors and output.anchors.on(grid))
         head = layout.header(grid, [sizes for sizes, _ in levels], tags, has_mask)
-        store.write_bytes(locations.join(folder, "header"), head)
-        pieces = [
-            Piece(locations.join(folder, "header"), 0, len(head)),
-            *(p for _, level in reversed(levels) for p in level),
-        ]
+        head_path = locations.join(folder, "header")
+        store.write_bytes(head_path, head)
+        pieces = [Piece(head_path, 0, len(head)), *(piece for _, level in reversed(levels) for piece in level)]
         join_pieces(pieces, output.path, locations.join(folder, "draft"))
     store.remove(folder)
 
 
 def write_outputs(workspace: Workspace, raster: Raster, outputs: Sequence[Output]) -> None:
-    """From one reading of the raster."""
+    """Write all the outputs from one reading of the raster."""
     grid = raster.grid
     side = _tile_side(workspace, raster.bands)
     shapes = layout.level_shapes(grid.shape)
     tiles = in_cache_order(grid.window.tiles(side))
-    sweeps = [_Sweep.plan(own, workspace.new_path("blocks"), side, shapes if own.path else []) for own in outputs]
-    found = zip(*map_tiles("write", _encode_tile, (raster, sweeps), tiles), strict=True)
-    together(*(partial(_finish, work, grid, side, tiles, list(own)) for work, own in zip(sweeps, found, strict=True)))
+    passes = [_Pass.plan(own, workspace.new_path("blocks"), side, shapes if own.path else []) for own in outputs]
+    found = zip(*map_tiles("write", _encode_tile, (raster, passes), tiles), strict=True)
+    together(*(partial(_finish, work, grid, side, tiles, list(own)) for work, own in zip(passes, found, strict=True)))
 
 
 def write_raster(
