@@ -1,4 +1,4 @@
-"""The pictures of one camera or link, ready for the page. They are stored, so a delivered date is drawn once."""
+"""The pictures of one camera or pair, ready for the page. They are stored, so a delivered scene is drawn once."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Panel:
 
 @dataclass(frozen=True)
 class CloseUp:
-    """The images are data URLs."""
+    """One place before and after co-registration. The images are data URLs."""
 
     title: str
     position: str
@@ -74,14 +74,14 @@ def _panels(subject: Subject) -> list[Panel]:
 
 
 def network_panel(report: Mapping[str, Any]) -> Panel | None:
-    """None unless some date was matched with more than the reference."""
-    links = {scene["name"]: scene["stages"].get("coregistration", {}).get("links", []) for scene in report["scenes"]}
-    if all(len(own) < 2 for own in links.values()):
+    """Return the picture of the matched pairs; None unless some scene was matched with more than the reference."""
+    pairs = {scene["name"]: scene["stages"].get("coregistration", {}).get("links", []) for scene in report["scenes"]}
+    if all(len(own) < 2 for own in pairs.values()):
         return None
     from coreg_dask.report.plots import draw_network
 
     with _MATPLOTLIB:
-        return Panel("Links", "Which dates were matched with each other.", _urls(draw_network(report["scenes"], links)))
+        return Panel("Pairs", "Which scenes were matched together.", _urls(draw_network(report["scenes"], pairs)))
 
 
 def _places(pair: Aligned) -> list[CloseUp]:
@@ -112,12 +112,9 @@ def _templates() -> Environment:
 
 
 def write_page(path: str, report: Mapping[str, Any], drawings_of: Callable[[str, str], Drawings]) -> None:
-    """`drawings_of` a scene's name and a kind of result. The page is streamed, so only one of them is held."""
-    page = (
-        _templates()
-        .get_template("report.html")
-        .stream(report=report, drawings_of=drawings_of, network=network_panel(report))
-    )
+    """Stream the page, holding one result's drawings at a time. `drawings_of` takes a scene's name and a kind."""
+    template = _templates().get_template("report.html")
+    page = template.stream(report=report, drawings_of=drawings_of, network=network_panel(report))
     with store.writing(path), tempfile.TemporaryDirectory() as folder:
         page.dump(draft := os.path.join(folder, "page"), "utf-8", "backslashreplace")
         store.move_in(draft, path)

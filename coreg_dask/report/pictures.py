@@ -38,15 +38,14 @@ def rgb(colour: str) -> Array:
 
 
 def backdrop(gray: Array, strength: float = 1.0) -> Array:
-    """Byte pixels as RGB, faded toward white, and white at nodata."""
+    """Return byte pixels as RGB, faded toward white, and white at nodata."""
     faded = np.where(gray == 0, 255, 255 - (255 - gray.astype(np.float32)) * strength)
     return np.repeat(faded.astype(np.uint8)[..., None], 3, axis=2)
 
 
 def tinted(picture: Array, opacity: Array, colour: str) -> Array:
-    return (picture + opacity[..., None].astype(np.float32) * (rgb(colour).astype(np.float32) - picture)).astype(
-        np.uint8
-    )
+    toward_colour = rgb(colour).astype(np.float32) - picture
+    return (picture + opacity[..., None].astype(np.float32) * toward_colour).astype(np.uint8)
 
 
 def checkerboard(first: Array, second: Array) -> Array:
@@ -55,24 +54,21 @@ def checkerboard(first: Array, second: Array) -> Array:
 
 
 def status_cells(picture: Array, points: TiePoints, region: Window) -> Array:
-    """Each pixel tinted by the status of the point nearest to it, out to about that point's window."""
+    """Return the picture with each pixel tinted by the status of a point near it, out to about that point's window."""
     scale = picture.shape[0] / region.height
-    rows, cols = (
-        np.clip(p, 0, n - 1).astype(int)
-        for p, n in zip((points.reference.T - region.origin).T * scale, picture.shape, strict=False)
-    )
+    positions = (points.reference.T - region.origin).T * scale
+    rows, cols = (np.clip(axis, 0, size - 1).astype(int) for axis, size in zip(positions, picture.shape, strict=False))
     statuses: Array = np.zeros(picture.shape[:2], np.uint8)
     statuses[rows, cols] = points.status + 1
     reach = max(round(0.8 * np.median(points.size) * scale), 1)
     statuses = cv2.dilate(statuses, np.ones((min(reach, 12),) * 2, np.uint8))
     palette = np.array([rgb(GREY), *(rgb(STATUS_COLOURS[status]) for status in Status)])
-    return np.where(statuses[..., None] > 0, 0.35 * picture + 0.65 * palette[statuses.astype(int)], picture).astype(
-        np.uint8
-    )
+    blended = 0.35 * picture + 0.65 * palette[statuses.astype(int)]
+    return np.where(statuses[..., None] > 0, blended, picture).astype(np.uint8)
 
 
 def data_url(picture: Array) -> str:
-    """A grey or RGB picture as an embedded JPEG."""
+    """Return a grey or RGB picture as an embedded JPEG."""
     options = [cv2.IMWRITE_JPEG_QUALITY, 82, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
     _, data = cv2.imencode(".jpg", picture[..., 2::-1] if picture.ndim == 3 else picture, options)
     return "data:image/jpeg;base64," + base64.b64encode(data.tobytes()).decode()

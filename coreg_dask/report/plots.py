@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from io import BytesIO
 from typing import Any
 
 import cv2
@@ -28,24 +29,22 @@ _ARROWS = 22  # along a side; more would be too short to read
 _ROW_BINS = 150  # about one for every three pixels of the figure
 _LEAST_JITTER_AXIS = 0.5  # px, so that a steady platform looks steady
 _UNCERTAINTY_STEPS = (0.1, 0.25, 0.5, 1, 2)  # the same in every report, so that a colour always means the same
-# more would overprint, and longer would run into the arcs
-_MOST_NAMED = 40
-_NAME_LETTERS = 24
+_MOST_NAMED = 40  # more names would overprint
+_NAME_LETTERS = 24  # longer ones would run into the arcs
 _COLOURS = {"reference": BLUE, "registered": GREEN, "failed": RED}
+_LEGEND: dict[str, Any] = {"loc": "lower center", "fontsize": 9, "frameon": False, "handletextpad": 0}
 
 
 class _Figure(Figure):
-    """Shows itself in a notebook without pyplot."""
+    """A figure that shows itself in a notebook without pyplot."""
 
     def _repr_png_(self) -> bytes:
-        from io import BytesIO
-
         self.savefig(buffer := BytesIO(), format="png")
         return buffer.getvalue()
 
 
 def _axes(figure: Figure, box: tuple[float, float, float, float] = (0.12, 0.14, 0.85, 0.8)) -> Any:
-    """Fixed margins: automatic layout would take longer than all the drawing."""
+    """Add axes with fixed margins, since automatic layout would take longer than all the drawing."""
     axes = figure.add_axes(box)
     axes.tick_params(labelsize=9, length=2)
     for axis in (axes.xaxis, axes.yaxis):
@@ -57,28 +56,19 @@ def _scene_axes(figure: Figure, region: Window, picture: Array | None = None) ->
     axes = _axes(figure)
     extent = (region.left - 0.5, region.right - 0.5, region.bottom - 0.5, region.top - 0.5)
     if picture is not None:
-        side = 480 / max(picture.shape[:2])
-        axes.imshow(
-            cv2.resize(picture, None, fx=side, fy=side, interpolation=cv2.INTER_AREA),
-            extent=extent,
-            interpolation="nearest",
-        )
+        zoom = 480 / max(picture.shape[:2])
+        resized = cv2.resize(picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_AREA)
+        axes.imshow(resized, extent=extent, interpolation="nearest")
     axes.set(xlim=extent[:2], ylim=extent[2:], aspect="equal")
     return axes
 
 
+def _swatches(entries: Iterable[tuple[str, str]]) -> list[Line2D]:
+    return [Line2D([], [], color=colour, marker="s", linestyle="", label=label) for label, colour in entries]
+
+
 def _legend(figure: Figure, entries: Iterable[tuple[str, str]]) -> None:
-    handles = [Line2D([], [], color=colour, marker="s", linestyle="", label=label) for label, colour in entries]
-    figure.legend(
-        handles=handles,
-        loc="lower center",
-        ncols=3,
-        fontsize=9,
-        frameon=False,
-        handletextpad=0,
-        columnspacing=0.8,
-        borderaxespad=0,
-    )
+    figure.legend(handles=_swatches(entries), ncols=3, columnspacing=0.8, borderaxespad=0, **_LEGEND)
 
 
 def _colour_bar(figure: Figure, axes: Any, scale: ScalarMappable, label: str, ticks: Sequence[float]) -> None:
@@ -114,31 +104,21 @@ def _map_overlay(figure: Figure, camera: Camera) -> None:
 
 def _map_matches(figure: Figure, camera: Camera) -> None:
     points = camera.points
-    residuals = camera.residuals
     scene = Window(0, 0, *camera.shape)
     axes = _scene_axes(figure, Window.bounding([scene, Window.around(points.sensed).grown(20)]))
     colours = [STATUS_COLOURS[Status(status)] for status in points.status]
     axes.scatter(*points.sensed[::-1], c=colours, s=np.clip(3000 / len(points), 2, 30), linewidths=0)
-    _arrows(
-        axes, points.sensed[:, points.kept], residuals[:, points.kept], max(scene.shape) / max(np.sqrt(len(points)), 8)
-    )
+    spacing = max(scene.shape) / max(np.sqrt(len(points)), 8)
+    _arrows(axes, points.sensed[:, points.kept], camera.residuals[:, points.kept], spacing)
     _status_legend(figure, points)
 
 
 def _arrows(axes: Any, positions: Array, vectors: Array, spacing: float) -> None:
     longest = float(f"{max(np.quantile(np.hypot(*vectors), 0.97), 0.01):.1g}")
-    arrows = axes.quiver(
-        *positions[::-1],
-        *vectors[::-1],
-        angles="xy",
-        scale_units="xy",
-        scale=longest / spacing,
-        width=0.004,
-        color=BLUE,
-    )
-    axes.quiverkey(
-        arrows, 0.8, 0.97, longest, f"{longest:g} px", labelpos="E", coordinates="figure", fontproperties={"size": 9}
-    )
+    style = {"angles": "xy", "scale_units": "xy", "width": 0.004, "color": BLUE}
+    arrows = axes.quiver(*positions[::-1], *vectors[::-1], scale=longest / spacing, **style)
+    label = f"{longest:g} px"
+    axes.quiverkey(arrows, 0.8, 0.97, longest, label, labelpos="E", coordinates="figure", fontproperties={"size": 9})
 
 
 def _noise(figure: Figure, pair: Aligned) -> None:
@@ -185,10 +165,9 @@ def _displacement(figure: Figure, pair: Aligned) -> None:
     region = pair.adjustment.region
     axes = _scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
     spacing = max(region.shape) / _ARROWS
-    positions = np.mgrid[
-        region.top + spacing / 2 : region.bottom : spacing, region.left + spacing / 2 : region.right : spacing
-    ]
-    positions = positions.reshape(2, -1)
+    rows = slice(region.top + spacing / 2, region.bottom, spacing)
+    cols = slice(region.left + spacing / 2, region.right, spacing)
+    positions = np.mgrid[rows, cols].reshape(2, -1)
     thumbnail = pair.previews.thumbnail
     shown = thumbnail[*((positions.T - region.origin) / region.shape * thumbnail.shape).astype(int).T] > 0
     positions = positions[:, shown] if shown.any() else region.centre[:, None]
@@ -198,16 +177,16 @@ def _displacement(figure: Figure, pair: Aligned) -> None:
 
 
 def _uncertainty(figure: Figure, pair: Aligned) -> None:
-    unsure = pair.adjustment.uncertainty
+    uncertainty = pair.adjustment.uncertainty
     region = pair.adjustment.region
-    assert unsure is not None
+    assert uncertainty is not None
     ground = pictures.backdrop(pair.previews.thumbnail, 0.8)
     rows, cols = (
         start + (np.arange(count) + 0.5) * size / count
         for start, size, count in zip(region.origin, region.shape, ground.shape[:2], strict=True)
     )
     scale = ScalarMappable(BoundaryNorm(_UNCERTAINTY_STEPS, 256, extend="both"), "YlOrRd")
-    colours = scale.to_rgba(unsure.at([rows[:, None], cols[None]]), bytes=True)[..., :3]
+    colours = scale.to_rgba(uncertainty.at([rows[:, None], cols[None]]), bytes=True)[..., :3]
     axes = _scene_axes(figure, region, (0.45 * ground + 0.55 * colours).astype(np.uint8))
     _colour_bar(figure, axes, scale, "%g px", _UNCERTAINTY_STEPS)
 
@@ -225,10 +204,8 @@ def _disparities(figure: Figure, pair: Aligned) -> None:
     clouds = pair.previews.clouds
     assert clouds is not None
     dy, dx = clouds.disparities
-    on_cloud = clouds.on_cloud.astype(float)
-    axes.scatter(
-        dx, dy, c=on_cloud, cmap=LinearSegmentedColormap.from_list("", [GREEN, SKY]), vmin=0, vmax=1, s=7, linewidths=0
-    )
+    colours = LinearSegmentedColormap.from_list("", [GREEN, SKY])
+    axes.scatter(dx, dy, c=clouds.on_cloud.astype(float), cmap=colours, vmin=0, vmax=1, s=7, linewidths=0)
     axes.set(xlabel="dx from the ground (px)", ylabel="dy (px)")
     axes.set_aspect("equal", adjustable="datalim")
     axes.invert_yaxis()
@@ -236,7 +213,7 @@ def _disparities(figure: Figure, pair: Aligned) -> None:
 
 
 def _by_row(rows: Array, values: Array, region: Window, bins: int) -> tuple[Array, Array]:
-    """Mean row and mean values of each bin, but for those with too few points to be steady."""
+    """Return the mean row and mean values of each bin, but for those with too few points to be steady."""
     index = ((rows - region.top) * bins // region.height).astype(int).clip(0)
     counts = np.bincount(index)
     steady = counts > np.median(counts) / 4
@@ -259,7 +236,7 @@ def _rows(figure: Figure, pair: Aligned) -> None:
         rows, squares = _by_row(held_out.positions[0], np.square(held_out.residuals), region, 20)
         axes.plot(rows, np.sqrt(squares.sum(axis=0)), "o", color=GREEN, markersize=4)
     axes.set(xlabel="row", ylabel="pixels")
-    _legend(figure, [("dx found", BLUE), ("dy found", ORANGE), ("held-out error left", GREEN)])
+    _legend(figure, [("dx found", BLUE), ("dy found", ORANGE), ("held-out error", GREEN)])
 
 
 def _jitter(figure: Figure, subject: Aligned | Adjustment) -> None:
@@ -334,19 +311,16 @@ PLOTS = {
         Aligned,
         _noise,
         "Registration noise",
-        "Orange where strong edges of the two images disagree. Real change and leaning roofs stay orange.",
+        "Orange where strong edges of the two images disagree. Real change and relief displacement stay orange.",
     ),
     "map_matches": Plot(
-        Camera,
-        _map_matches,
-        "Matches to the control",
-        "Arrows are what the fitted correction leaves at each kept match.",
+        Camera, _map_matches, "Matches to the control", "Arrows are the residuals of the kept matches."
     ),
     "tie_points": Plot(
         Aligned,
         _tie_points,
         "Tie points",
-        "Kept, or why not. Raised ones lie on roofs and trees, and moved ones on ground that has really moved. "
+        "Kept, or why not. Raised ones are off-terrain, on roofs and trees; moved ones show real ground motion. "
         "With rncc, the squares are the quadtree.",
     ),
     "mesh": Plot(
@@ -365,14 +339,14 @@ PLOTS = {
         (Aligned, Adjustment),
         _jitter,
         "Jitter",
-        "How far the platform's shaking moved each raw row.",
+        "How far the platform's attitude jitter moved each raw row.",
         lambda subject: _adjustment(subject).attitude is not None,
     ),
     "terrain": Plot(
         Adjustment,
         _terrain,
-        "Terrain correction",
-        "How far the ground lies above the heights that were given.",
+        "DTM correction",
+        "How far the ground lies above the input DEM.",
         lambda reference: reference.metrics["terrain"]["is_adjusted"],
     ),
     "rows": Plot(
@@ -386,7 +360,7 @@ PLOTS = {
         Roofs,
         _heights,
         "Heights of buildings",
-        "Measured from the dates, against the map's heights or its floors at 3 m each.",
+        "Measured from the scenes, against the map's heights or its floors at 3 m each.",
         lambda roofs: roofs.compared.size > 0,
     ),
     "true_ortho": Plot(TruePreview, _true_ortho, "True ortho", "Roofs stand on their footprints."),
@@ -397,7 +371,7 @@ PLOTS = {
 
 
 def draw(name: str, subject: Subject) -> Figure | None:
-    """None if the subject has nothing for that figure."""
+    """Return the named figure, or None if the subject has nothing for it."""
     plot = PLOTS.get(name)
     if not (plot and isinstance(subject, plot.subject) and plot.has_content(subject)):
         return None
@@ -406,24 +380,22 @@ def draw(name: str, subject: Subject) -> Figure | None:
     return figure
 
 
-def draw_network(scenes: Sequence[Mapping[str, Any]], links: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
-    """The scenes stand in the order of time, and each link is an arc."""
+def draw_network(scenes: Sequence[Mapping[str, Any]], pairs: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
+    """Draw the scenes in the order of time, and each pair as an arc."""
     scenes = sorted(scenes, key=lambda scene: scene["acquired"] or "")
     places = {scene["name"]: place for place, scene in enumerate(scenes)}
     turn = np.linspace(0, np.pi, 24)
     figure = Figure(figsize=(4.8, 4.8), dpi=110)
     axes = figure.add_axes((0.4, 0.08, 0.58, 0.9), frame_on=False, xticks=[], yticks=[], ylim=(len(scenes) - 0.5, -0.5))
-    for name, own in links.items():
-        for link in (link for link in own if link["with"] in places):
-            middle = (places[name] + places[link["with"]]) / 2
-            half = abs(places[name] - places[link["with"]]) / 2
-            axes.plot(
-                half * np.sin(turn), middle + half * np.cos(turn), color=GREEN if link["holds"] else GREY, linewidth=0.7
-            )
+    for name, own in pairs.items():
+        for pair in (pair for pair in own if pair["with"] in places):
+            middle = (places[name] + places[pair["with"]]) / 2
+            half = abs(places[name] - places[pair["with"]]) / 2
+            colour = GREEN if pair["holds"] else GREY
+            axes.plot(half * np.sin(turn), middle + half * np.cos(turn), color=colour, linewidth=0.7)
     axes.scatter(np.zeros(len(scenes)), range(len(scenes)), c=[_COLOURS[scene["status"]] for scene in scenes], zorder=3)
     if len(scenes) <= _MOST_NAMED:
         axes.set_yticks(range(len(scenes)), [name[-_NAME_LETTERS:] for name in places], fontsize=8, parse_math=False)
-    entries = {"reference": BLUE, "matched": GREEN, "in vain": GREY, "failed": RED}
-    handles = [Line2D([], [], color=colour, marker="s", linestyle="", label=label) for label, colour in entries.items()]
-    figure.legend(handles=handles, loc="lower center", ncols=4, fontsize=9, frameon=False, handletextpad=0)
+    entries = {"reference": BLUE, "matched": GREEN, "no match": GREY, "failed": RED}
+    figure.legend(handles=_swatches(entries.items()), ncols=4, **_LEGEND)
     return figure

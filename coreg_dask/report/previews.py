@@ -1,4 +1,4 @@
-"""Small pictures of a link before and after its adjustment."""
+"""Small pictures of a pair before and after its adjustment."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _CHIP_SIDE = 320  # three of them fit across the report, pixel for pixel
 
 @dataclass(frozen=True, eq=False)
 class Previews:
-    """They show the adjustment's region, and positions count from its corner."""
+    """Small pictures of the adjustment's region. Positions count from its corner."""
 
     REVISION: ClassVar[int] = 1
 
@@ -38,7 +38,7 @@ class Previews:
 
 @dataclass(frozen=True)
 class Aligned:
-    """All that the figures of a link are drawn from."""
+    """All that the figures of a pair are drawn from."""
 
     adjustment: Adjustment
     previews: Previews
@@ -46,7 +46,7 @@ class Aligned:
 
 @dataclass(frozen=True, eq=False)
 class TruePreview:
-    """One place of a date, as bytes with zero for nodata."""
+    """One place of a scene in the plain and the true orthoimage, as bytes with zero for nodata."""
 
     REVISION: ClassVar[int] = 1
 
@@ -56,12 +56,12 @@ class TruePreview:
 
     @property
     def pictures(self) -> list[Array]:
-        """With the hidden ground in blue."""
+        """The two as RGB pictures, with occluded ground in blue."""
         return [backdrop(self.plain), tinted(backdrop(self.true), (self.true == 0) & (self.plain > 0), SKY)]
 
     @classmethod
     def of(cls, plain: Warped, true: Raster, place: Positions) -> TruePreview:
-        """The bands of `true` begin with those of `plain`."""
+        """Cut the preview around a place. The bands of `true` begin with those of `plain`."""
         window = chip_at(place, plain.grid.window, _CHIP_SIDE)
         weights = gray_of(plain.source).weights if len(plain.bands) > 1 else None
         views = plain, Selected(true, tuple(range(len(plain.bands))))
@@ -74,9 +74,9 @@ Subject = Camera | Aligned | Adjustment | Roofs | TruePreview
 
 
 def _places(adjustment: Adjustment) -> Positions:
-    """Two well-supported places far apart, then the largest held-out miss."""
+    """Return two well-supported places far apart, then that of the largest held-out residual."""
     kept = adjustment.points[adjustment.points.kept]
-    if not len(kept):  # all that matches stands above the ground
+    if not len(kept):  # every match is off-terrain
         return adjustment.region.centre[:, None]
     good = kept.reference[:, kept.score >= np.median(kept.score)]
     targets = np.quantile(good, [0.3, 0.7], axis=1)
@@ -88,7 +88,7 @@ def _places(adjustment: Adjustment) -> Positions:
 
 def _registration_noise(observed: Observations, fields: tuple[Field | None, Field]) -> Array:
     overviews = observed.overviews
-    grid = Grid(observed.overviews.sensed.shape)
+    grid = Grid(overviews.sensed.shape)
     up = Linear.shift(*observed.region.origin) @ Linear.from_level(overviews.factor)
     before = overviews.reference[None], overviews.sensed[None]
     after = (
@@ -107,7 +107,7 @@ def make_previews(
     adjustment: Adjustment,
     reference_field: Field | None = None,
 ) -> Previews:
-    """The images are on the job's grid, as they were matched. The first of the link may have a correction too."""
+    """Make a pair's previews from its images on the job's grid, as matched. The first may have a correction too."""
     overviews = observed.overviews
     region = adjustment.region
     reference = replace(reference, source=Gray(reference.source, overviews.reference_weights))

@@ -10,11 +10,11 @@ from coreg_dask.fitting.polynomial import scatter_of
 from coreg_dask.geometry import LOW_SUPPORT
 
 _FEW_CONTROL_POINTS = 5  # with fewer, a wrong one cannot be told from the rest
-_FEW_WINDOWS = 20  # with fewer, a CE90 is one or two misses
+_FEW_WINDOWS = 20  # with fewer, a CE90 is one or two residuals
 _SMALL_SPREAD = 0.25  # the drift over the rest of the scene is then a guess
 # Folders of format 1 are searched for these words.
 FOLLOWS_ONLY = "It could not be matched to the control, so it follows the reference only: "
-_ALONG_THE_RELIEF_SHIFT = {
+_WITHOUT_ROOF_HEIGHTS = {
     "rpc": "it was corrected only across the direction in which roofs lean",
     "footprints": "it is off by as much as its roofs lean",
 }
@@ -51,7 +51,7 @@ def _on_the_roofs(metrics: Mapping[str, Any], pixel_metres: float | None) -> str
 
 
 def _expected_error(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, metres: float | None) -> list[str]:
-    """Of what is delivered: a date has the reference's error on the control, and its own against the reference."""
+    """Return the sentence on the delivered error: the reference's on the control, and the scene's against that."""
     stages = (reference or scene)["stages"]
     if "error_px" not in (camera := stages.get("georegistration", {})):  # no control, or an earlier release
         return []
@@ -83,20 +83,18 @@ def _count(number: int, things: str) -> str:
 
 
 def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str, Any]], has_roofs: bool) -> list[str]:
-    """What makes the figures of a verdict less than they seem. It `has_roofs` if their heights were measured."""
+    """Return what makes a verdict's metrics less than they seem. `has_roofs` says that roof heights were measured."""
     found = []
-    # A date whose own match rests on roofs takes its place from the reference alone.
+    # A scene whose own match rests on roofs takes its place from the reference alone.
     if on_control and not (aligned and "roofs" in on_control):
         control, points = _CONTROL[on_control["control"]]
         if (kept := on_control["points"]["kept"]) < _FEW_CONTROL_POINTS:
             found.append(f"its place on {control} rests on only {_count(kept, points)}")
         elif on_control.get("spread", 1) < _SMALL_SPREAD:  # release 0.1.0 did not measure it
             found.append(f"its place on {control} rests on only {on_control['spread']:.0%} of the scene")
-        if (
-            not (aligned or has_roofs)
-            and (source := on_control.get("roofs", {}).get("along_the_lean")) in _ALONG_THE_RELIEF_SHIFT
-        ):
-            found.append(f"the map's footprints have no heights, so {_ALONG_THE_RELIEF_SHIFT[source]}; {_ROOFS_REMEDY}")
+        source = on_control.get("roofs", {}).get("along_the_lean")
+        if not (aligned or has_roofs) and source in _WITHOUT_ROOF_HEIGHTS:
+            found.append(f"the map's footprints have no heights, so {_WITHOUT_ROOF_HEIGHTS[source]}; {_ROOFS_REMEDY}")
     if aligned:
         if (support := min(metrics["support"] for metrics in aligned)) < LOW_SUPPORT:
             found.append(f"its alignment rests on only {support:.0%} of the overlap")
@@ -106,7 +104,7 @@ def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str,
 
 
 def verdict(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, pixel_metres: float | None) -> str:
-    """`scene` and `reference` are entries of the report."""
+    """Return the verdict on a scene. `scene` and `reference` are entries of the report."""
     if scene["status"] == "failed":
         return f"Not registered, and no image delivered: {scene['reason']}."
     on_control = scene["stages"].get("georegistration")
