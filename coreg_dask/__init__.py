@@ -48,12 +48,7 @@ __all__ = [
     "run",
     "status",
 ]
-_MODULES = {
-    "dem": "commands.ortho",
-    "Result": "commands.result",
-    "align": "cubes.align",
-    "Correction": "cubes.correction",
-}
+_MODULES = {"dem": "commands.ortho", "Result": "commands.result", "align": "cubes.align", "Correction": "cubes.align"}
 
 # A job's warnings are in its report, so a program that has set up no logging is not shown them.
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -42,7 +42,7 @@ SCENE_FAULTS = (RegistrationError, CoverageError, DamagedError)
 
 
 @contextmanager
-def passing_over_bad_input() -> Iterator[None]:
+def suppress_input_error() -> Iterator[None]:
     """Suppress the InputError of a file that may be missing or of another kind. A failing store is still raised."""
     try:
         yield

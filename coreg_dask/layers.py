@@ -32,7 +32,7 @@ from coreg_dask.io.rasters.labelled import ArrayRaster
 from coreg_dask.io.rasters.raster_file import RasterFile
 from coreg_dask.io.storage import locations
 from coreg_dask.options import OrthoLayerOptions, settings_for
-from coreg_dask.parallel.lazy import Blocks, View, lazy_view
+from coreg_dask.parallel.lazy import ChunkRaster, View, lazy_view
 from coreg_dask.sensors.opening import Image, open_scene
 from coreg_dask.settings import Resampling
 from coreg_dask.writers.coordinates import grid_coordinates
@@ -60,14 +60,14 @@ class _Surveying:
     def bands(self) -> Bands:
         return self.view(self.source).bands
 
-    def _surveyed_bands(self, source: RasterFile | ArrayRaster | Blocks) -> Bands:
-        if isinstance(source, Blocks):  # a task has only its own chunks of a Dask array
+    def _surveyed_bands(self, source: RasterFile | ArrayRaster | ChunkRaster) -> Bands:
+        if isinstance(source, ChunkRaster):  # a task has only its own chunks of a Dask array
             return surveyed_bands(Cropped(source, Window.bounding(source.windows))) if source.windows else source.bands
         return surveyed_bands(source, has_mask=source.has_mask)
 
     @cached_property
     def _informed(self) -> Raster:
-        if not isinstance(self.source, RasterFile | ArrayRaster | Blocks):
+        if not isinstance(self.source, RasterFile | ArrayRaster | ChunkRaster):
             return self.view(self.source)
         bands = self._surveyed_bands(self.source)
         return self.view(replace(self.source, bands=bands.under_a_chosen_kernel() if self.is_kernel_chosen else bands))

@@ -11,9 +11,11 @@ from support import drawing, placed, shifted, town, true_dem
 
 import coreg_dask
 from coreg_dask.commands.demo import cameras, write_inputs
+from coreg_dask.io.storage.serialising import fingerprint
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.report import page
 from coreg_dask.synthetic.town import Town, Waves
+from coreg_dask.tiepoints import coarse_search
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -98,4 +100,18 @@ def undrawn():
 @pytest.fixture
 def drawn():
     with drawing():
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def searching_once():
+    """The coarse search can take seconds. It is a pure function, and many tests give it the same pixels."""
+    search, found = coarse_search.find_similarities, {}
+
+    def remembered(*arguments, **options):
+        if (key := fingerprint(arguments, options)) not in found:
+            found[key] = search(*arguments, **options)
+        return list(found[key])
+
+    with patch.object(coarse_search, "find_similarities", remembered):
         yield

@@ -10,7 +10,7 @@ from support import shifted, town, write
 from coreg_dask.cli.main import main
 from coreg_dask.display import State, StepProgress, progress_display
 from coreg_dask.job import outlook
-from coreg_dask.job.outlook import Outlook
+from coreg_dask.job.outlook import ProgressEstimate
 from coreg_dask.parallel.monitor import Monitor, RunningStep
 
 STATE = State(
@@ -50,7 +50,7 @@ def test_the_time_left_follows_the_work_that_is_done_and_still_to_come(monkeypat
     monkeypatch.setattr(outlook, "_COSTS", {"observations": 30, "images": 20})
     monkeypatch.setattr(outlook, "_SMALL_COST", 0)
     monitor = Monitor()
-    watch = Outlook(monitor, states.append, Counter(observations=2, images=2), _started=clock.now)
+    watch = ProgressEstimate(monitor, states.append, Counter(observations=2, images=2), _started=clock.now)
     watch.update()
     clock.now = 130.0
     monitor.finished["observations"] = 1

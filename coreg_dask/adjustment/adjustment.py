@@ -94,7 +94,7 @@ def _model_through_points(observed: Observations, smooth: Refined, model: Model)
     return fit, replace(quality, uncertainty=uncertainty, left=median_residual)
 
 
-def spread_of(uncertainty: Uncertainty, observed: Observations) -> dict[str, float]:
+def uncertainty_quantiles(uncertainty: Uncertainty, observed: Observations) -> dict[str, float]:
     """Return the median and 90th percentile, over the overlap, of an uncertainty on the job's grid."""
     to_region = Linear.shift(*(uncertainty.origin - observed.region.origin))
     inside = observed.overlap(to_region((np.indices(uncertainty.values.shape) + 0.5) * uncertainty.side))
@@ -118,7 +118,7 @@ def metrics_of(observed: Observations, model: Model, fit: Fit, check: Quality) -
         "displacement_px": typical_shift(fit.points),
         "held_out": {"count": fit.held_out.count, "rmse_px": fit.held_out.rmse, "ce90_px": fit.held_out.ce90},
         "support": check.support,
-        "uncertainty_px": spread_of(check.uncertainty, observed),
+        "uncertainty_px": uncertainty_quantiles(check.uncertainty, observed),
         "beyond_search": check.beyond_search,
         "clouds": observed.clouds.metrics,
         "band_weights": observed.overviews.sensed_weights and np.round(observed.overviews.sensed_weights, 3).tolist(),

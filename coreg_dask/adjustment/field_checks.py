@@ -14,7 +14,7 @@ from coreg_dask.adjustment.quality import (
     supported_cells,
     uncertainty_of,
 )
-from coreg_dask.fitting.kriging import blended, plan_blocks, spread_of_block
+from coreg_dask.fitting.kriging import blended, error_variance_of_block, plan_blocks
 from coreg_dask.geometry import Array, Field, HeldOut, Status, Uncertainty, tensors
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.cells import CLEAR_SCORE, Cells
@@ -70,7 +70,7 @@ def _uncertainty(state: Refined, on_rim: Array) -> Uncertainty:
     """Return the field's uncertainty: the kriging variance, plus the residuals of clear matches that it ignored."""
     cells = state.cells
     weights = state.learnt_weights()
-    spreads = map_tiles("fit the field", spread_of_block, not cells.tried.all(), state.blocks)
+    spreads = map_tiles("fit the field", error_variance_of_block, not cells.tried.all(), state.blocks)
     variance = blended(plan_blocks(cells.shape), [spread[None] for spread in spreads])[0] * cells.level.factor**2
     residuals = (cells.points.sensed - state.field(cells.points.reference)).reshape(2, *cells.shape)
     strength = tensors.trace(weights) / 2

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from coreg_dask.adjustment.adjustment import Adjustment, meshed, spread_of, typical_shift
+from coreg_dask.adjustment.adjustment import Adjustment, meshed, typical_shift, uncertainty_quantiles
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.robust import robust_weight
-from coreg_dask.geometry import Array, Field, Shape, Status, Uncertainty, Undone
+from coreg_dask.geometry import Array, Field, InverseField, Shape, Status, Uncertainty
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.observations import Observations
 
@@ -150,7 +150,7 @@ def _finer(field: Field) -> Field:
 def placed_by_network(own: LatticeField, partner: LatticeField, pair: Adjustment, observed: Observations) -> Adjustment:
     """Return a scene's adjustment from its `own` field, with the held-out error of its main `pair` with `partner`."""
     mesh, field = meshed(_finer(own.field), pair.held_out)
-    points = replace(pair.points, reference=Undone(partner.field)(pair.points.reference))
+    points = replace(pair.points, reference=InverseField(partner.field)(pair.points.reference))
     uncertainty = Uncertainty(np.sqrt(own.variance), own.field.step, (-own.field.step // 2,) * 2)
-    metrics = {"displacement_px": typical_shift(points), "uncertainty_px": spread_of(uncertainty, observed)}
+    metrics = {"displacement_px": typical_shift(points), "uncertainty_px": uncertainty_quantiles(uncertainty, observed)}
     return replace(pair, field=field, points=points, mesh=mesh, uncertainty=uncertainty, metrics=pair.metrics | metrics)

@@ -34,7 +34,7 @@ class Acquisition:
         return complex(np.tan(np.radians(self.incidence or 0)) * np.exp(1j * np.radians(self.azimuth or 0)))
 
 
-def unlikeness(acquisitions: Sequence[Acquisition]) -> Array:
+def dissimilarities(acquisitions: Sequence[Acquisition]) -> Array:
     """Return the (scene, scene) matrix of dissimilarity, which is about one for summer against winter."""
     days = np.array([acquisition.day for acquisition in acquisitions])
     relief_shifts = np.array([acquisition.relief_shift for acquisition in acquisitions])
@@ -47,7 +47,7 @@ def unlikeness(acquisitions: Sequence[Acquisition]) -> Array:
 
 
 def most_alike(apart: Array, scene: int, among: Collection[int], count: int) -> list[int]:
-    """Return the `count` scenes `among` these that most resemble `scene`. `apart` is the matrix of `unlikeness`."""
+    """Return the `count` scenes `among` these that most resemble `scene`. `apart` is the matrix of `dissimilarities`."""
     return sorted(among, key=lambda other: (apart[scene, other], other))[:count]
 
 
@@ -65,7 +65,7 @@ def choose_pairs(
     The next to be placed is always the one most like any before, so that a chain leads through the seasons. With more
     than one neighbour, that chain is also closed round the year.
     """
-    dissimilarity = unlikeness(acquisitions)
+    dissimilarity = dissimilarities(acquisitions)
     placed = [0, *(scene for scene in settled if scene)]
     pairs = []
     nearest = dissimilarity[placed].min(axis=0)

@@ -55,7 +55,7 @@ class Buildings:
         return heights[None]
 
 
-def leaning(heights: Array, relief_shift: Array) -> Array:
+def displaced_cover(heights: Array, relief_shift: Array) -> Array:
     """Return which pixels buildings cover, walls and all, under a relief displacement of so many pixels a metre."""
     covered = heights > 0
     length = float(np.hypot(*relief_shift))

@@ -18,10 +18,10 @@ from coreg_dask.geometry import (
     Chained,
     Field,
     Grid,
+    InverseField,
     Linear,
     Rpc,
     Transform,
-    Undone,
     Window,
     checked_crs,
     convert,
@@ -35,7 +35,7 @@ from coreg_dask.geometry import (
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.labelled import array_raster
-from coreg_dask.io.rasters.limits import check_lent_grid, is_too_large_a_grid
+from coreg_dask.io.rasters.limits import check_output_grid, is_too_large_a_grid
 from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import locations
 from coreg_dask.sensors.opening import is_array
@@ -68,7 +68,7 @@ def _lent_grid(settings: Settings) -> Grid:
     grid = grid_from_text(like) if is_grid_text(like) else open_raster(locations.resolve(like)).grid
     if not grid.crs:
         raise InputError(f"{path}: has no CRS, so it cannot lend its grid; give a georeferenced raster to --like.")
-    check_lent_grid(path, grid.shape)
+    check_output_grid(path, grid.shape)
     return grid
 
 
@@ -104,7 +104,7 @@ def common_grid(scene: Scene, rpc: Rpc | None, terrain: Terrain, settings: Setti
             )
         return grid
     if not (scene.rpc or settings.crs or settings.resolution):
-        check_lent_grid(scene.path, window.shape)
+        check_output_grid(scene.path, window.shape)
         return own
     centre = rpc.locate(window.centre, rpc.middle_height) if rpc else own.to_world(window.centre, WGS84)
     crs = checked_crs(settings.crs, "--crs") if settings.crs else utm_zone(*centre)
@@ -145,7 +145,7 @@ class OwnGrid:
     @classmethod
     def of(cls, scene: Scene, job_grid: Grid, field: Field) -> OwnGrid:
         own = scene.image.grid
-        corrected = Chained((*steps_between(own, job_grid), Undone(field), *steps_between(job_grid, own)))
+        corrected = Chained((*steps_between(own, job_grid), InverseField(field), *steps_between(job_grid, own)))
         places = corrected(own.window.lattice(_RIM_POINTS)).reshape(2, -1)
         # The input's own grid stays within it, so that the two still compare pixel by pixel.
         covered = Window.between(*np.ceil(np.nanmin(places, axis=1)), *(np.floor(np.nanmax(places, axis=1)) + 1))

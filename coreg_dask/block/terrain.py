@@ -16,7 +16,7 @@ from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.dem import UNIT_REMEDY, Dem, Reading, open_dem, reopened
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
-from coreg_dask.io.rasters.raster_file import Remembered
+from coreg_dask.io.rasters.raster_file import Cached
 from coreg_dask.io.rasters.scratch import ScratchRaster
 from coreg_dask.io.storage.serialising import fingerprint
 from coreg_dask.io.tables.headings import metres_in
@@ -85,7 +85,7 @@ class Heights:
             dem = reopened(self.dem_files, self.dem_readings, self.area)
         ground = Ground(dem, self.outline.heights, self.outline.factor, self.outline.geoid)
         has_walls = not self.from_contours and self.cell_metres < min(self.wall_metres, _LARGEST_ROOF_CELL_METRES)
-        surface = Remembered(ground, fingerprint(ground))
+        surface = Cached(ground, fingerprint(ground))
         fill_errors = None
         if self.outline.invention is not None:
             cells = dem.grid.coarser(self.outline.factor)

@@ -14,16 +14,16 @@ from affine import Affine
 from coreg_dask.block.placement import delivered_bands, resampled
 from coreg_dask.commands.finished_scene import FinishedScene
 from coreg_dask.commands.moving_labels import check_free_for_labels, move_labels
-from coreg_dask.commands.one_raster import Made, own_tags, write_once
+from coreg_dask.commands.one_raster import RasterOutput, own_tags, write_once
 from coreg_dask.errors import CoregWarning, InputError
-from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, Grid, Regrid, Window, positions_that_lead_to, same_crs
+from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, Grid, Regrid, Window, inverse_positions, same_crs
 from coreg_dask.imaging.content import is_seldom_set
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.samples import spread_samples
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.views import Underlaid
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io.rasters.limits import check_lent_grid
+from coreg_dask.io.rasters.limits import check_output_grid
 from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.io.storage.serialising import fingerprint
 from coreg_dask.io.vectors.labels import LABEL_SUFFIXES
@@ -90,7 +90,7 @@ def _factors(finished: FinishedScene, layer: Scene, view: Warped) -> Array:
 def _covered(finished: FinishedScene, layer: Scene, view: Warped) -> Window:
     """Return the window of the delivered grid that the layer covers."""
     lattice = layer.image.grid.window.lattice(33).reshape(2, -1)
-    places, _ = positions_that_lead_to(lattice, view.source_positions, view.grid.window)
+    places, _ = inverse_positions(lattice, view.source_positions, view.grid.window)
     return Window.around(Regrid(finished.frame, finished.delivered_grid)(places)) & finished.delivered_grid.window
 
 
@@ -103,7 +103,7 @@ def _grid_of(finished: FinishedScene, layer: Scene, view: Warped) -> Grid:
         raise InputError(f"{layer.path}: does not overlap {finished.name} as delivered; check its georeferencing.")
     grid = grid.cropped(covered) if factors.max() < 1 - _SAME_SIZE else grid
     rows, cols = np.ceil((np.array(grid.shape) / factors).round(6)).astype(int).tolist()
-    check_lent_grid(layer.path, (rows, cols))
+    check_output_grid(layer.path, (rows, cols))
     return Grid((rows, cols), grid.transform @ Affine.scale(*factors[::-1].tolist()), grid.crs)
 
 
@@ -120,7 +120,7 @@ def _resampled(
     return resampled(views, kernel)
 
 
-def _moved(finished: FinishedScene, workspace: Workspace, settings: Settings, layer: Scene) -> Made:
+def _moved(finished: FinishedScene, workspace: Workspace, settings: Settings, layer: Scene) -> RasterOutput:
     """Return the corrected layer. Patches of zero are kept but not blended: they are often data, as bare ground is."""
     terrain = finished.terrain(workspace)
     fills = layer.image.bands.undeclared
@@ -130,7 +130,7 @@ def _moved(finished: FinishedScene, workspace: Workspace, settings: Settings, la
         whole = replace(layer, parts=(layer.parts[0].with_bands(replace(layer.image.bands, undeclared=())),))
         raster = Underlaid(raster, _resampled(finished, workspace, terrain, whole, "nearest"))
         notes = tuple(note for note in notes if note != fill_note(fills[0]))
-    return Made(raster, delivered_bands(layer, layer.parts), notes, anchors=finished.anchors)
+    return RasterOutput(raster, delivered_bands(layer, layer.parts), notes, anchors=finished.anchors)
 
 
 def _is_labels(path: str) -> bool:

@@ -20,7 +20,7 @@ from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs
 from coreg_dask.block.placement import Placed
 from coreg_dask.commands.result import Result
 from coreg_dask.errors import InputError, RegistrationError
-from coreg_dask.geometry import WGS84, Array, Field, Grid, Regrid, Undone, convert, rms_length, utm_zone
+from coreg_dask.geometry import WGS84, Array, Field, Grid, InverseField, Regrid, convert, rms_length, utm_zone
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import open_zarr_raster
@@ -36,7 +36,7 @@ from coreg_dask.job.session import check_named_files, checked_session
 from coreg_dask.options import AssessOptions, settings_for, with_options_described
 from coreg_dask.parallel.decoding import decoded
 from coreg_dask.parallel.scheduling import each, required, submit
-from coreg_dask.parallel.temporaries import Shelf, Temporary
+from coreg_dask.parallel.temporaries import Temporary, TemporaryCache
 from coreg_dask.parallel.workspace import Workspace, scratch
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.settings import Settings
@@ -76,7 +76,7 @@ class _Scene:
     def uncorrected(self) -> Warped:
         if self.label is None:
             return self.image.value
-        return self.image.value.through(Undone(OutputFolder(self.folder).load(Adjustment, self.label).field))
+        return self.image.value.through(InverseField(OutputFolder(self.folder).load(Adjustment, self.label).field))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ def _pyramid(workspace: Workspace, image: Temporary[Warped]) -> Reference:
     return prepare_reference(workspace, image.value, [image.value.grid.window], Settings())
 
 
-def _temporary(shelf: Shelf, name: str, scene: str, make: Callable[..., Any], *arguments: Any) -> Temporary:
+def _temporary(shelf: TemporaryCache, name: str, scene: str, make: Callable[..., Any], *arguments: Any) -> Temporary:
     needs = next((own for own in arguments if isinstance(own, Temporary)), None)
     return Temporary(shelf, lambda workspace: submit(name, scene, partial(make, workspace, *arguments)), needs)
 
@@ -119,8 +119,8 @@ def _temporary(shelf: Shelf, name: str, scene: str, make: Callable[..., Any], *a
 def _scenes(folder: OutputFolder, report: dict[str, Any]) -> tuple[list[_Scene], Grid]:
     scenes = []
     grid = None
-    images = Shelf(_IDLE_SCENES)
-    pyramids = Shelf(1)
+    images = TemporaryCache(_IDLE_SCENES)
+    pyramids = TemporaryCache(1)
     for time, entry in enumerate(entry for entry in report["scenes"] if entry["status"] != "failed"):
         name = entry["name"]
         delivered = _delivered(folder, report, entry, time)

@@ -16,7 +16,7 @@ from coreg_dask.errors import InputError
 from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Grid, Linear
 from coreg_dask.imaging.views import Selected
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.io.rasters.limits import check_lent_grid
+from coreg_dask.io.rasters.limits import check_output_grid
 from coreg_dask.io.storage import locations
 from coreg_dask.job.block import Placement
 from coreg_dask.job.inputs import Input, named_apart, open_inputs, opened
@@ -29,7 +29,7 @@ from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
 from coreg_dask.steps.delivery import deliver
-from coreg_dask.steps.pairs import Pairing, correct_each_alone
+from coreg_dask.steps.pairs import Pairing, correct_pairs_independently
 
 
 def _open(pan: Image, ms: Image | Sequence[Image] | None, settings: Settings) -> list[Input]:
@@ -95,7 +95,7 @@ def _recipe(grid: Grid, to_pan: Linear, job: Job) -> None:
             for ms in job.others
             for index, band in enumerate(_labels(ms.scene))
         ]
-        matched = correct_each_alone(job, pairs)
+        matched = correct_pairs_independently(job, pairs)
     deliver(job, matched, pan.scene.parts[0].anchors)
 
 
@@ -112,6 +112,6 @@ def bands(
     settings = settings_for("bands", {**options, "resampling": options.get("resampling") or "cubic"})
     first, second, *_ = opened(inputs)
     grid, to_pan = _ms_grid(first, second)
-    check_lent_grid(first.path, grid.shape)
+    check_output_grid(first.path, grid.shape)
     recipe = partial(_recipe, grid, to_pan)
     return Result(launch("bands", recipe, inputs, out, files_of("bands", settings), settings, options))

@@ -16,7 +16,7 @@ from coreg_dask.commands.result import Result
 from coreg_dask.errors import InputError
 from coreg_dask.geometry import WGS84, Array, Chained, Grid, TiePoints
 from coreg_dask.imaging.warp import steps_between
-from coreg_dask.io.rasters.limits import check_lent_grid
+from coreg_dask.io.rasters.limits import check_output_grid
 from coreg_dask.io.storage import locations
 from coreg_dask.io.tables.control_points import read_point_pairs
 from coreg_dask.job.block import BlockScene
@@ -96,7 +96,7 @@ def coregister(
     *others, first = named_apart([*open_inputs(sensed, settings), *open_inputs(reference, settings)])
     first, *others = without_static_bands([first, *others])
     grid = first.scene.image.grid
-    check_lent_grid(first.scene.path, grid.shape)
+    check_output_grid(first.scene.path, grid.shape)
     if settings.map and grid.pixel_metres() is None:
         raise InputError(f"{first.scene.path}: has no CRS, so a map cannot be placed on it; leave out --map.")
     for scene in opened(others):

@@ -34,7 +34,7 @@ from coreg_dask.sensors.crops import step_between
 from coreg_dask.sensors.opening import open_scene
 from coreg_dask.sensors.scene import Anchors, Part, Scene
 from coreg_dask.settings import HEIGHTS, Settings
-from coreg_dask.surface.roofs import Roofs, Standing, with_roofs
+from coreg_dask.surface.roofs import Roofs, SceneBuildings, with_roofs
 from coreg_dask.surface.surface import Surface
 from coreg_dask.surface.true_ortho import TrueView
 
@@ -246,6 +246,8 @@ class FinishedScene:
         assert adjustment and adjustment.attitude
         ground = Surface(self.grid, terrain, self._stored(Adjustment, REFERENCE_CORRECTION, reference).dtm_correction)
         blocks = self._folder.results.folder_of(self._folder.record.keys[f"{ROOFS}/{reference}"].fingerprint)
-        surface = with_roofs(ground, blocks, self._stored(Roofs, ROOFS, reference), self._stored(Standing, TRUE_ORTHO))
+        surface = with_roofs(
+            ground, blocks, self._stored(Roofs, ROOFS, reference), self._stored(SceneBuildings, TRUE_ORTHO)
+        )
         view_geometry = Drape(self.grid, self._rpc, terrain).view_geometry(self.scene.image.grid.shape)
         return TrueView(surface, adjustment.attitude, view_geometry)

@@ -18,7 +18,7 @@ from coreg_dask.control.control_files import Control, has_control, open_control
 from coreg_dask.errors import InputError
 from coreg_dask.geometry import WGS84, Grid, Window
 from coreg_dask.imaging.terrain import Terrain
-from coreg_dask.io.rasters.limits import check_lent_grid
+from coreg_dask.io.rasters.limits import check_output_grid
 from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.own_files import CAMERA_FILES
 from coreg_dask.io.tables.control_points import ControlPoints
@@ -89,5 +89,5 @@ def georegister(
         if _needs_a_site(scene, control, settings):
             check_heights(scene, settings)
         if not scene.rpc:
-            check_lent_grid(scene.path, scene.image.grid.shape)
+            check_output_grid(scene.path, scene.image.grid.shape)
     return Result(launch("georegister", partial(_recipe, control), inputs, out, files, settings, options, warnings))

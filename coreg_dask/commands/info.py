@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from coreg_dask.errors import passing_over_bad_input
+from coreg_dask.errors import suppress_input_error
 from coreg_dask.geometry import WGS84, Rpc, convert, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
 from coreg_dask.io.rasters.dem import DEM_SUFFIXES, datum_of
@@ -16,7 +16,7 @@ from coreg_dask.io.tables.strict_json import spelt_out
 from coreg_dask.io.vectors.map_kinds import Legend
 from coreg_dask.io.vectors.maps import MAP_SUFFIXES, MapQuery, find_sheets, read_sheet
 from coreg_dask.io.vectors.osm_xml import is_osm_xml
-from coreg_dask.sensors.delivery import Stated
+from coreg_dask.sensors.delivery import DeliveryMetadata
 from coreg_dask.sensors.opening import Image, find_delivery, images_in, open_scene
 from coreg_dask.sensors.rpc_files import read_rpc
 from coreg_dask.sensors.scene import Scene
@@ -96,7 +96,7 @@ def _scene(scene: Scene) -> dict[str, Any]:
     return described
 
 
-def _metadata_only(stated: Stated) -> dict[str, Any]:
+def _metadata_only(stated: DeliveryMetadata) -> dict[str, Any]:
     return {
         "type": f"{stated.vendor} delivery without its images",
         "name": stated.name,
@@ -156,7 +156,7 @@ def _points(path: str) -> dict[str, Any]:
 
 def _holds_a_map(folder: str, suffixes: set[str]) -> bool:
     """Return whether a folder holds a map. A delivery's footprints, cloud outlines and JSON do not count as one."""
-    with passing_over_bad_input():
+    with suppress_input_error():
         layers = _map(folder)["layers"] if suffixes & set(MAP_SUFFIXES) else []
         return any(layer["features"] > _MOST_FOOTPRINTS for layer in layers)
     return False
@@ -179,7 +179,7 @@ def _describe(path: str) -> dict[str, Any]:
     if locations.suffix(path) in (".csv", ".tsv", ".points"):
         return _points(path)
     if locations.suffix(path) in (".geojson", ".json"):
-        with passing_over_bad_input():
+        with suppress_input_error():
             return _points(path)
         return _map(path)
     if archives.is_container(path) and (images := images_in(path)) and not _holds_a_map(path, suffixes):

@@ -11,7 +11,7 @@ from affine import Affine
 from coreg_dask.commands.finished_scene import FinishedScene
 from coreg_dask.commands.one_raster import not_overwritten
 from coreg_dask.errors import InputError
-from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, Chained, Grid, Transform, positions_that_lead_to
+from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, Chained, Grid, Transform, inverse_positions
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE
@@ -86,7 +86,7 @@ class _Mover:
         geometries = shapely.segmentize(layer.geometries, _LONGEST_EDGE_PX * pixel)
         points = shapely.get_coordinates(geometries, include_z=True)
         drawn = frame.to_pixels(points[:, :2].T, crs)
-        places, residuals = positions_that_lead_to(drawn, self.transform, job_grid.window)
+        places, residuals = inverse_positions(drawn, self.transform, job_grid.window)
         if astray := int((~(residuals <= _MOST_RESIDUAL_PX)).sum()):
             self.notes.append(f"{astray} of its vertices lie on walls or cliffs, and may be some pixels off.")
         is_a_picture = not job_grid.crs and job_grid.transform.is_identity and frame.transform.e < 0

@@ -22,7 +22,7 @@ from coreg_dask.writers.cog.writing import Output, write_outputs
 
 
 @dataclass(frozen=True)
-class Made:
+class RasterOutput:
     raster: Raster
     bands: Bands
     notes: Sequence[str] = ()
@@ -52,7 +52,7 @@ def own_tags(path: str, inputs: Sequence[str], origin: str | None = None) -> dic
     raise not_overwritten(path)
 
 
-def _write(path: str, marks: dict[str, str], make: Callable[..., Made], *inputs: Any) -> dict[str, str]:
+def _write(path: str, marks: dict[str, str], make: Callable[..., RasterOutput], *inputs: Any) -> dict[str, str]:
     workspace = new_workspace()
     made = make(workspace, *inputs)
     tags = marks | {NOTES_TAG: "\n".join(made.notes)}
@@ -69,7 +69,7 @@ def write_once(
     mark: str,
     settings: Settings,
     options: Mapping[str, Any],
-    make: Callable[..., Made],
+    make: Callable[..., RasterOutput],
     *scenes: Scene,
     origin: str | None = None,
 ) -> list[str]:
@@ -83,7 +83,7 @@ def write_once(
         private = private_folder_beside(path)
         try:
             with checked_session(path, private, settings, options, paths) as own:
-                reached = [own.within_reach(scene) for scene in scenes]
+                reached = [own.stored_for_workers(scene) for scene in scenes]
                 tags = submit("image", None, partial(_write, path, marks, make, settings, *reached))
                 try:
                     check_unchanged(scenes)

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 from coreg_dask.block.grid import check_grid, common_grid, with_lent_grid
 from coreg_dask.block.placement import delivered_bands, ortho_views, resampled
 from coreg_dask.block.terrain import check_heights, coarse_dem_notes, find_heights, steep_dem_notes
-from coreg_dask.commands.one_raster import Made, write_once
+from coreg_dask.commands.one_raster import RasterOutput, write_once
 from coreg_dask.errors import CoregWarning, InputError
 from coreg_dask.io.rasters.geoid import SEA_LEVEL, bands_of_heights
 from coreg_dask.io.storage import locations
@@ -30,7 +30,11 @@ _REVISION = 3
 
 
 def _write_once(
-    out: locations.Location, settings: Settings, options: Mapping[str, Any], make: Callable[..., Made], *scenes: Scene
+    out: locations.Location,
+    settings: Settings,
+    options: Mapping[str, Any],
+    make: Callable[..., RasterOutput],
+    *scenes: Scene,
 ) -> str:
     path = output_location(out)
     settings = resolved(settings)
@@ -43,7 +47,7 @@ def _write_once(
     return path
 
 
-def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene) -> Made:
+def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene) -> RasterOutput:
     heights = find_heights(workspace, scene, settings)
     rpc = scene.rpc
     terrain = heights.terrain()
@@ -53,9 +57,9 @@ def _orthorectified(workspace: Workspace, settings: Settings, scene: Scene) -> M
     bands = delivered_bands(scene, scene.parts)
     notes = [*scene.notes, *heights.notes]
     if not settings.true_ortho:
-        return Made(resampled(views, settings.resampling), bands, [*notes, *steep_dem_notes(heights, scene)])
+        return RasterOutput(resampled(views, settings.resampling), bands, [*notes, *steep_dem_notes(heights, scene)])
     raster = TrueOrtho.of(tuple(map(RawPart, views)), Surface(grid, terrain), settings.resampling)
-    return Made(raster, bands, [*notes, *coarse_dem_notes(heights)], has_visibility=True)
+    return RasterOutput(raster, bands, [*notes, *coarse_dem_notes(heights)], has_visibility=True)
 
 
 @with_options_described
@@ -74,7 +78,7 @@ def ortho(scene: Image, out: locations.Location, **options: Unpack[OrthoOptions]
     return _write_once(out, settings, options, _orthorectified, opened)
 
 
-def _interpolated(workspace: Workspace, settings: Settings) -> Made:
+def _interpolated(workspace: Workspace, settings: Settings) -> RasterOutput:
     from coreg_dask.block.contour_dem import contour_dem  # slow to import
 
     heights = contour_dem(workspace, settings)
@@ -83,7 +87,7 @@ def _interpolated(workspace: Workspace, settings: Settings) -> Made:
             f"{', '.join(settings.map)}: has no contours or spot heights; "
             "name them with --map-layers and --height-field."
         )
-    return Made(heights, bands_of_heights(SEA_LEVEL))
+    return RasterOutput(heights, bands_of_heights(SEA_LEVEL))
 
 
 @with_options_described

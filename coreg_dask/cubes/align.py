@@ -16,7 +16,7 @@ import xarray as xr
 
 from coreg_dask.block.grid import notes_on_the_rest
 from coreg_dask.cubes.files import reserved, write_cube
-from coreg_dask.cubes.fitting import FAILED, DateFit, Layers, fit_cube
+from coreg_dask.cubes.fitting import FAILED, DateFit, TimeSeries, fit_cube
 from coreg_dask.cubes.reference import reference_for, time_labels
 from coreg_dask.cubes.samples import Sampled, layer_named, layer_to_match, sample_layers, unmasked_part
 from coreg_dask.cubes.warping import Kernels, Move, chosen_kernels, kernels_of, moved_image, with_masks_as_classes
@@ -127,7 +127,7 @@ def _fit(cube: Cube, reference: Any, options: Mapping[str, Any]) -> tuple[_Fitte
     warn_of(advice_on("align", settings))
     times = time_labels(cube.times)
     first = reference_for(cube, reference, matched, masks, settings)
-    grid, dates = fit_cube(Layers(values, cube.grid, times, nodata is None), first, settings, options)
+    grid, dates = fit_cube(TimeSeries(values, cube.grid, times, nodata is None), first, settings, options)
     return _Fitted(grid, times, dates, named, matched=matched), sampled
 
 

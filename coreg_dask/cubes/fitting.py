@@ -62,7 +62,7 @@ class DateFit:
 
 
 @dataclass(frozen=True, eq=False)
-class Layers:
+class TimeSeries:
     """A lazy (time, y, x) array of floats, and what to call its dates."""
 
     values: Any
@@ -106,12 +106,12 @@ def _without_fill(_: None, stored: tuple[ScratchRaster, float]) -> tuple[Raster,
     return WithoutFill(raster, fills), share * (1 - filled)
 
 
-def _stored_dates(workspace: Workspace, layers: Layers) -> Sequence[tuple[Raster, float]]:
+def _stored_dates(workspace: Workspace, layers: TimeSeries) -> Sequence[tuple[Raster, float]]:
     stored = stored_layers(workspace, layers.values, layers.grid)
     return map_tiles("statistics", _without_fill, None, stored) if layers.may_have_fill else stored
 
 
-def _stored_scenes(layers: Layers) -> tuple[list[Scene], list[float]]:
+def _stored_scenes(layers: TimeSeries) -> tuple[list[Scene], list[float]]:
     """Return the dates as scenes, and the share of each that is valid."""
     stored = submit("decode", None, partial(_stored_dates, new_workspace(), layers), in_client=True)
     scenes = [
@@ -169,7 +169,7 @@ def _grid_for(cube: Grid, reference: Grid) -> Grid:
 
 
 def fit_cube(
-    cube: Layers, reference: Layers | Scene | int | None, settings: Settings, options: Mapping[str, Any]
+    cube: TimeSeries, reference: TimeSeries | Scene | int | None, settings: Settings, options: Mapping[str, Any]
 ) -> tuple[Grid, list[DateFit]]:
     """Return the fit's grid and each date's fit. `reference` is an image, a date's index, or None for the best date."""
     settings = resolved(settings)
@@ -192,7 +192,9 @@ def fit_cube(
             return cube.grid, _fitted_to_the_best(shares, fit_to)
         if isinstance(reference, int):
             return cube.grid, fit_to(reference)
-        image = _stored_scenes(reference)[0][0] if isinstance(reference, Layers) else own.within_reach(reference)
+        image = (
+            _stored_scenes(reference)[0][0] if isinstance(reference, TimeSeries) else own.stored_for_workers(reference)
+        )
         image.image.grid.check_transformation_to(cube.grid.crs, "The reference")
         grid = _grid_for(cube.grid, image.image.grid)
         return grid, _fitted_to(len(scenes), [*scenes, image], grid, settings, ledger)[:-1]

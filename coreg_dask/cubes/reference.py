@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from coreg_dask.cubes.fitting import Layers
+from coreg_dask.cubes.fitting import TimeSeries
 from coreg_dask.cubes.samples import layer_named, layer_to_match, sample_layers, unmasked_part
 from coreg_dask.errors import InputError
 from coreg_dask.io.rasters.array_layout import time_dim
@@ -62,7 +62,7 @@ def _placed_like(image: xr.DataArray | xr.Dataset, cube: Cube) -> xr.DataArray |
     return image.assign_attrs(stated | image.attrs)
 
 
-def _layers_of(image: xr.DataArray | xr.Dataset, matched: str, masks: Sequence[Any], settings: Settings) -> Layers:
+def _layers_of(image: xr.DataArray | xr.Dataset, matched: str, masks: Sequence[Any], settings: Settings) -> TimeSeries:
     """Return the reference's layer to match. It and the masks go by the cube's names, if the reference has them."""
     arrays = [image] if isinstance(image, xr.DataArray) else list(image.data_vars.values())
     has_time = any(time_dim(array) is not None for array in arrays)
@@ -74,12 +74,12 @@ def _layers_of(image: xr.DataArray | xr.Dataset, matched: str, masks: Sequence[A
     nodata = next(iter(settings.nodata), None)
     sampled = sample_layers(one, nodata)
     values = unmasked_part(one, sampled, layer_to_match(one, sampled, wanted, own_masks), own_masks, nodata)
-    return Layers(values, one.grid, ["reference"], may_have_fill=nodata is None)
+    return TimeSeries(values, one.grid, ["reference"], may_have_fill=nodata is None)
 
 
 def reference_for(
     cube: Cube, reference: Any, matched: str, masks: Sequence[Any], settings: Settings
-) -> Layers | Scene | int | None:
+) -> TimeSeries | Scene | int | None:
     """Return the user's reference in the form that `fit_cube` takes."""
     if reference is None:
         return None

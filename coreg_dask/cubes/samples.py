@@ -14,7 +14,7 @@ from coreg_dask.errors import InputError
 from coreg_dask.geometry import Array, Shape, Window
 from coreg_dask.imaging.band_weights import most_detailed
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.classes import Hiding, hiding_of
+from coreg_dask.imaging.classes import MaskRule, hiding_of
 from coreg_dask.imaging.content import is_seldom_set, judged_bands
 from coreg_dask.imaging.raster import padded
 from coreg_dask.imaging.samples import is_constant, spread_windows
@@ -147,7 +147,7 @@ def _hidden(cube: Cube, sampled: Mapping[str, Sampled], mask: str | xr.DataArray
         return hiding_of(mask, sampled[mask].samples)(cube.layers[mask].data)
     placed = _on_the_layer(mask, like, cube.label)
     name = str(mask.name)
-    hiding = Hiding() if mask.dtype.kind == "b" else hiding_of(name, read_samples([placed])[0])
+    hiding = MaskRule() if mask.dtype.kind == "b" else hiding_of(name, read_samples([placed])[0])
     return hiding(placed.data)
 
 

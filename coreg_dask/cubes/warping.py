@@ -24,7 +24,7 @@ from coreg_dask.imaging.warp import Warped, pixels_around
 from coreg_dask.io.rasters.cubes import Cube, declared_nodata, layer_names
 from coreg_dask.job.advice import warn_of
 from coreg_dask.options import settings_for
-from coreg_dask.parallel.lazy import Blocks, Chunk, lazy_array
+from coreg_dask.parallel.lazy import Chunk, ChunkRaster, lazy_array
 from coreg_dask.sensors.opening import fill_note
 from coreg_dask.settings import Resampling
 
@@ -62,7 +62,7 @@ class Move:
     def key(self) -> str:
         return f"move-{tokenize(self.fit.status, self.fit.field, self.fit.fills, self.fitted_on, self.grid)}"
 
-    def _view(self, source: Blocks) -> Warped:
+    def _view(self, source: ChunkRaster) -> Warped:
         assert self.fit.field
         if self.grid == self.fitted_on:
             return Warped(source, self.grid).through(self.fit.field)
@@ -78,11 +78,11 @@ class Move:
     def needs(self, tile: Window, layer: Treatment) -> list[Window]:
         windows = [tile] if self.fit.status == REFERENCE or layer.has_no_gaps else []
         if self.fit.field:
-            source = Blocks(self.grid, Bands())
+            source = ChunkRaster(self.grid, Bands())
             windows.append(pixels_around(self._view(source).sampling(tile).extremes, source))
         return [needed_for(self._fills_of(layer), window) for window in windows if window.area]
 
-    def moved(self, tile: Window, source: Blocks, layer: Treatment) -> Array:
+    def moved(self, tile: Window, source: ChunkRaster, layer: Treatment) -> Array:
         """Return the stored values of one band, from the chunks that it `needs`."""
         whole = replace(source, bands=replace(layer.bands, flags=(), undeclared=()))
         source = replace(whole, bands=replace(whole.bands, undeclared=self._fills_of(layer)))
@@ -110,7 +110,7 @@ def _moved(layers: Array, dtype: np.dtype, moves: Sequence[Move], chunk: Chunk, 
     for time, move in enumerate(moves):
         for place, layer in np.ndenumerate(layers):
             values = [block[time, *place, None].astype(layer.bands.dtype, copy=False) for block in blocks]
-            source = Blocks(move.grid, layer.bands, chunk.windows, values)
+            source = ChunkRaster(move.grid, layer.bands, chunk.windows, values)
             out[time, *place] = move.moved(chunk.tile, source, layer)[0]
     return out
 

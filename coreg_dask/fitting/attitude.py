@@ -149,7 +149,7 @@ class PairPatches:
     patches: Patches
 
 
-def relearnt(
+def reestimated(
     prior_sigmas: Mapping[int, PriorSigmas], attitudes: Sequence[AttitudeCorrection]
 ) -> dict[int, PriorSigmas]:
     """Return prior sigmas that suit the fitted attitudes, with a margin for what a fit shrinks and the scenes share.

@@ -16,7 +16,7 @@ import numpy as np
 
 from coreg_dask.geometry import Array, Single, compiled
 from coreg_dask.imaging.patches import patch_labels
-from coreg_dask.imaging.smoothing import false_detail, gaussian, smooth_through
+from coreg_dask.imaging.smoothing import find_dem_artefacts, gaussian, smooth_through
 
 _LOWEST_ROOF_METRES = 2.0  # a car is lower
 _LEAST_STEP_PX = 1.2  # a smaller step is lost in the noise of the disparities
@@ -199,7 +199,7 @@ def votes_against(relief: Relief, slopes: Slopes, unseen: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Parted:
+class GroundClasses:
     """The ground filter's result for each block. One that is neither ground nor off-terrain has no clear height."""
 
     ground: Array  # smooth heights, carried on under off-terrain objects
@@ -253,7 +253,7 @@ def _classified(relief: Relief, is_smooth: Array) -> tuple[Array, Array]:
     return is_ground, ~may_be
 
 
-def part_ground(relief: Relief, guess: Array) -> Parted:
+def filter_ground(relief: Relief, guess: Array) -> GroundClasses:
     """Classify the blocks and interpolate the ground. The prior ground, `guess`, stays where nothing is seen."""
     measured = relief.heights.astype(np.float32)
     dem = relief.dem.astype(np.float32)
@@ -262,10 +262,10 @@ def part_ground(relief: Relief, guess: Array) -> Parted:
     for _ in range(2):  # the second time without the bumps that the first has shown to be false
         cleaned = replace(relief, heights=measured + dem_artefacts, dem=dem - dem_artefacts)
         is_ground, stands = _classified(cleaned, is_smooth)
-        dem_artefacts = false_detail(measured, is_ground, dem, relief.block_metres).astype(np.float32)
+        dem_artefacts = find_dem_artefacts(measured, is_ground, dem, relief.block_metres).astype(np.float32)
         if np.abs(dem_artefacts).max() < relief.step:  # none of them can have passed for a roof
             break
     ground = smooth_through(measured + dem_artefacts, is_ground, _SMOOTH_BLOCKS) - dem_artefacts
     seen = np.minimum(gaussian(relief.is_clear.astype(np.float32), _SEEN_BLOCKS) / _LEAST_SEEN, 1) * is_ground.any()
     ground = guess + seen * (ground - guess)
-    return Parted(ground, is_ground, relief.is_clear & ~is_ground & (stands | (measured > ground + relief.step)))
+    return GroundClasses(ground, is_ground, relief.is_clear & ~is_ground & (stands | (measured > ground + relief.step)))

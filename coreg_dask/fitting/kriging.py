@@ -251,5 +251,5 @@ def fit_block(rounds: int, block: KrigingBlock) -> Kriged:
     return krige(block.values, block.precision, block.robust_weights, block.prior, rounds)
 
 
-def spread_of_block(has_empty_rows: bool, fit: Kriged) -> Array:
+def error_variance_of_block(has_empty_rows: bool, fit: Kriged) -> Array:
     return error_variance(fit, has_empty_rows=has_empty_rows)

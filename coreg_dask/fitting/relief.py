@@ -55,7 +55,7 @@ def _read_samples(nodes: Array, shares: Array, values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class FittedSurface:
     values: Array  # (rows, cols)
     at_points: Array
     factor: Array  # the banded Cholesky factor of its normal matrix
@@ -92,17 +92,17 @@ class Samples:
         shared = (self.shares * values[:, None]).ravel()
         return np.bincount(self.nodes.ravel(), shared, self.shape[0] * self.shape[1]).reshape(self.shape)
 
-    def surface(self, weights: Array, spread: float) -> Surface:
+    def surface(self, weights: Array, spread: float) -> FittedSurface:
         """Fit a surface to the weighted heights. `spread` is its prior sigma."""
         normal = _prior(self.shape) / spread**2
         right_side = np.zeros(self.shape[0] * self.shape[1])
         _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, right_side)
         factor = linalg.cholesky_banded(normal, overwrite_ab=True, lower=True, check_finite=False)
         values = linalg.cho_solve_banded((factor, True), right_side, check_finite=False)
-        return Surface(values.reshape(self.shape), self.read(values), factor)
+        return FittedSurface(values.reshape(self.shape), self.read(values), factor)
 
 
-def best_spread(samples: Samples, weights: Array, hidden: Array, spread: float, least_gain: float) -> float:
+def best_prior_sigma(samples: Samples, weights: Array, hidden: Array, spread: float, least_gain: float) -> float:
     """Return the prior sigma under which the other samples best predict the `hidden` ones, starting from `spread`.
 
     A small one is doubled only if that takes the share `least_gain` off their error.

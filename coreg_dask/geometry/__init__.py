@@ -30,13 +30,13 @@ from coreg_dask.geometry.tiepoints import LOW_SUPPORT, UNSEEN_SLOPE, Fit, HeldOu
 from coreg_dask.geometry.transforms import (
     Chained,
     Field,
+    InverseField,
     Lattice,
     Linear,
     Regrid,
     Transform,
-    Undone,
     interpolate,
-    positions_that_lead_to,
+    inverse_positions,
 )
 from coreg_dask.geometry.view_geometry import ViewGeometry
 from coreg_dask.geometry.window import Window

@@ -181,7 +181,7 @@ class Field:
 
 
 @dataclass(frozen=True)
-class Undone:
+class InverseField:
     """The inverse of a field, by iteration: it takes a delivered image back to how it lay before."""
 
     field: Field
@@ -193,7 +193,7 @@ class Undone:
         return start
 
 
-def positions_that_lead_to(targets: Positions, transform: Transform, window: Window) -> tuple[Positions, Array]:
+def inverse_positions(targets: Positions, transform: Transform, window: Window) -> tuple[Positions, Array]:
     """Invert a transform that is valid on `window` at (2, n) targets; return positions and residual lengths."""
     known = window.lattice().reshape(2, -1)
     ends = transform(known)

@@ -74,7 +74,7 @@ def holds_classes(samples: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class Hiding:
+class MaskRule:
     """The rule for what a mask hides: some classes, or any of some bits, or else all that is above zero."""
 
     classes: tuple[int, ...] = ()
@@ -100,13 +100,13 @@ def _has_scl_values(values: set[float]) -> bool:
     return max(values) >= min(_SCL_LAND) if 0 not in values else max(values) > 6 and bool(values & _SCL_LAND)
 
 
-def hiding_of(name: str, samples: Array) -> Hiding:
+def hiding_of(name: str, samples: Array) -> MaskRule:
     """Return the meaning of a mask, by its name and a sample of its pixels. One derived from a known layer is plain."""
     values = set(distinct(samples).tolist()) - {_NODATA}
     if values <= {0, 1}:
-        return Hiding()
+        return MaskRule()
     for pattern, bits in _HIDING_BITS.items():
         if _is_named(pattern, name):
-            return Hiding(bits=bits)
+            return MaskRule(bits=bits)
     is_scl = (_is_named("scl", name) and values <= _SCL_CLASSES) or _has_scl_values(values)
-    return Hiding(classes=(*_SCL_HIDDEN, _NODATA)) if is_scl else Hiding()
+    return MaskRule(classes=(*_SCL_HIDDEN, _NODATA)) if is_scl else MaskRule()

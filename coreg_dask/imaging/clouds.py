@@ -21,7 +21,7 @@ _THIN_SOLIDITY = 0.4
 _LINE_SOLIDITY = 0.28  # a class with fewer inner pixels is lines, such as streets, and not areas
 
 
-class Likeness(IntEnum):
+class Cloudiness(IntEnum):
     """How much the bright class looks like cloud. That only decides what evidence is looked for."""
 
     NONE = 0
@@ -36,7 +36,7 @@ class Split:
 
     threshold: float
     step: float  # between their means
-    likeness: Likeness
+    likeness: Cloudiness
     has_wide_patches: bool
 
 
@@ -72,18 +72,18 @@ def split_by_brightness(samples: Array) -> Split:
     bright = samples > threshold
     dark = samples <= threshold
     if not (dark.any() and bright.any()):
-        return Split(threshold, 0.0, Likeness.NONE, False)
+        return Split(threshold, 0.0, Cloudiness.NONE, False)
     inner = _inner_pixels(bright)
     # A dark class of mere lines is roads and shadows, and not gaps in cloud.
     solidity = inner / bright.sum() if _inner_pixels(dark) > _LINE_SOLIDITY * dark.sum() else 0.0
     step = float(samples[bright].mean() - samples[dark].mean())
     spread = samples[dark].std()
     if inner < _LEAST_SHARE * (bright | dark).sum():
-        likeness = Likeness.NONE
+        likeness = Cloudiness.NONE
     elif step > _LEAST_CONTRAST * spread:
-        likeness = Likeness.THICK
+        likeness = Cloudiness.THICK
     elif step > _SOFT_CONTRAST * spread and solidity > _THIN_SOLIDITY:
-        likeness = Likeness.SOFT if solidity > _SOFT_SOLIDITY else Likeness.THIN
+        likeness = Cloudiness.SOFT if solidity > _SOFT_SOLIDITY else Cloudiness.THIN
     else:
-        likeness = Likeness.NONE
+        likeness = Cloudiness.NONE
     return Split(threshold, step, likeness, solidity > _SOFT_SOLIDITY)

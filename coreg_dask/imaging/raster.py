@@ -54,7 +54,7 @@ def blank(bands: Bands, window: Window) -> Array:
     return np.full((len(bands), *window.shape), np.nan, bands.working_dtype)
 
 
-def with_blank_rim(layers: int, dtype: np.dtype, inside: Window, window: Window) -> Array:
+def with_blank_border(layers: int, dtype: np.dtype, inside: Window, window: Window) -> Array:
     """Return a float array for `window` that is NaN around `inside`, which is still to be filled."""
     pixels = np.empty((layers, *window.shape), dtype)
     rows, cols = inside.slices_in(window)
@@ -70,7 +70,7 @@ def padded(pixels: Array, inside: Window, window: Window) -> Array:
     """Put the float pixels of `inside` into an array for `window`, NaN elsewhere."""
     if inside == window:
         return pixels
-    whole = with_blank_rim(len(pixels), pixels.dtype, inside, window)
+    whole = with_blank_border(len(pixels), pixels.dtype, inside, window)
     whole[:, *inside.slices_in(window)] = pixels
     return whole
 

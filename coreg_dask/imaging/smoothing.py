@@ -43,7 +43,7 @@ def blurred(values: Array, sigma: float) -> Array:
     return cv2.resize(smooth[pad:-pad, pad:-pad], values.shape[::-1])
 
 
-def false_detail(correction: Array, known: Array, dem: Array, cell_metres: float) -> Array:
+def find_dem_artefacts(correction: Array, known: Array, dem: Array, cell_metres: float) -> Array:
     """Return the bumps of the input `dem` that the ground lacks, judging by its DTM `correction` where that is known.
 
     A DSM has buildings and woods averaged into it. Where the correction is seen to undo those bumps, it will do

@@ -14,10 +14,10 @@ from coreg_dask.geometry import Grid
 from coreg_dask.job.results import Basis, Key, Ledger, Stored
 from coreg_dask.parallel.decoding import decoded_scene, needs_decoding
 from coreg_dask.parallel.scheduling import submit
-from coreg_dask.parallel.temporaries import Shelf, Temporary
+from coreg_dask.parallel.temporaries import Temporary, TemporaryCache
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
-from coreg_dask.surface.roofs import Roofs, Standing
+from coreg_dask.surface.roofs import Roofs, SceneBuildings
 
 # The names of a scene's results, in their keys and in the report
 CAMERA = "georegistration"
@@ -57,7 +57,7 @@ class BlockScene:
     placement: Placement | None = None
     corrections: dict[str, Stored[Adjustment]] = field(default_factory=dict)  # by band, or by "" for all bands
     roofs: Stored[Roofs] | None = None
-    standing: Stored[Standing] | None = None
+    standing: Stored[SceneBuildings] | None = None
 
     @property
     def name(self) -> str:
@@ -121,7 +121,7 @@ class Block:
     ledger: Ledger
     scenes: list[BlockScene] = field(default_factory=list)
     reference: BlockScene | None = None
-    _copies: Shelf = field(default_factory=lambda: Shelf(_IDLE_COPIES))
+    _copies: TemporaryCache = field(default_factory=lambda: TemporaryCache(_IDLE_COPIES))
 
     @property
     def sound(self) -> list[BlockScene]:

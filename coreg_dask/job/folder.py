@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
-from coreg_dask.errors import InputError, passing_over_bad_input
+from coreg_dask.errors import InputError, suppress_input_error
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import ASSESSMENTS, PRIVATE, REPORT, REPORT_PAGE, STACK, SURFACE
 from coreg_dask.job.format_1 import Format1
@@ -14,7 +14,7 @@ from coreg_dask.writers.stack import VARIABLE, VISIBILITY_VARIABLE, is_slice, sl
 
 
 def _finished_report(folder: str) -> dict[str, Any] | None:
-    with passing_over_bad_input():
+    with suppress_input_error():
         report = read_versioned(locations.join(folder, REPORT))
         if {"command", "scenes", "files"} <= report.keys():
             return report

@@ -21,7 +21,7 @@ from coreg_dask.writers.stack import Stack
 
 
 @dataclass(frozen=True)
-class Order:
+class JobRequest:
     """A job whose input has been checked. It is all that a cluster needs to run it without the client."""
 
     id: str
@@ -48,7 +48,7 @@ class Files:
 class Job(Block):
     """A block with an output folder."""
 
-    def __init__(self, order: Order, folder: OutputFolder) -> None:
+    def __init__(self, order: JobRequest, folder: OutputFolder) -> None:
         record = folder.record
         redo = order.settings.redo
         delivered = {} if redo else dict(record.keys)

@@ -19,7 +19,7 @@ from coreg_dask.job.closing import close_job
 from coreg_dask.job.fingerprints import check_unchanged, named_files, of_option, of_scene, resolved
 from coreg_dask.job.folder import OutputFolder
 from coreg_dask.job.inputs import Input, opened, with_choices
-from coreg_dask.job.job import Files, Job, Order, rpc_files
+from coreg_dask.job.job import Files, Job, JobRequest, rpc_files
 from coreg_dask.job.migration import migrate
 from coreg_dask.job.outlook import expected_steps
 from coreg_dask.job.publishing import REPORTS, complete_publishing
@@ -39,7 +39,7 @@ logger = logging.getLogger(__name__)
 _POLL_SECONDS = 0.2  # while the cluster takes the job over; each look is one request to the store
 
 
-def _take_folder(order: Order) -> OutputFolder:
+def _take_folder(order: JobRequest) -> OutputFolder:
     """Open the output folder, and refuse to overwrite inputs or foreign files. The caller holds the lock."""
     complete_publishing(order.out)
     folder = OutputFolder(order.out)
@@ -55,7 +55,7 @@ def _take_folder(order: Order) -> OutputFolder:
 
 
 def _run_job(
-    order: Order, client: Client | None, progress: Progress | bool | None, *, is_checked: bool = False
+    order: JobRequest, client: Client | None, progress: Progress | bool | None, *, is_checked: bool = False
 ) -> None:
     """Run the job from this process: its recipe, and then the publishing."""
     with session(order.out, locations.join(order.out, PRIVATE), order.settings, client, order.id) as own:
@@ -64,7 +64,7 @@ def _run_job(
         if not is_checked:
             own.check_workers([given.scene.path for given in order.inputs])
         for given in order.inputs:
-            job.add(own.within_reach(given.scene), given.fingerprint, given.damage)
+            job.add(own.stored_for_workers(given.scene), given.fingerprint, given.damage)
         with StatusFile(job, own), announcing_warnings(job, own.monitor), storing_for(job):
             migrate(job)
             order.recipe(job)
@@ -72,12 +72,12 @@ def _run_job(
             close_job(job, own)
 
 
-def _run_job_on_worker(order: Order, address: str) -> None:
+def _run_job_on_worker(order: JobRequest, address: str) -> None:
     with client_of_worker(address) as client:
         _run_job(order, client, None, is_checked=True)
 
 
-def _hand_over(order: Order, client: Client) -> None:
+def _hand_over(order: JobRequest, client: Client) -> None:
     """Leave the job to the cluster. Whatever can be refused is refused here, where the user still looks."""
     from distributed import fire_and_forget
 
@@ -98,7 +98,7 @@ def _hand_over(order: Order, client: Client) -> None:
         time.sleep(_POLL_SECONDS)
 
 
-def _check_detachable(order: Order, client: Client | None) -> Client:
+def _check_detachable(order: JobRequest, client: Client | None) -> Client:
     if client is None or is_own_gateway_cluster(order.settings):
         raise InputError(
             "--detach needs a cluster that outlives this command; name one with --scheduler ADDRESS or gateway:NAME."
@@ -133,7 +133,7 @@ def launch(
     known = tuple(given if given.damage else _fingerprinted(given) for given in with_choices(inputs, settings))
     marks = {name: of_option(absolute, name) for name in Settings.model_fields}
     notes = (*advice_on(command, settings, opened(known)), *warnings)
-    order = Order(uuid.uuid4().hex, command, recipe, known, path, absolute, settings, marks, files, notes)
+    order = JobRequest(uuid.uuid4().hex, command, recipe, known, path, absolute, settings, marks, files, notes)
     with connected(settings, options.get("client")) as client:
         if settings.detach:
             _hand_over(order, _check_detachable(order, client))

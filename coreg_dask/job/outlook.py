@@ -88,7 +88,7 @@ def _share_of(step: RunningStep) -> float:
 
 
 @dataclass
-class Outlook:
+class ProgressEstimate:
     """Shows the share of the job that is done, and the time left. `expected` counts all its steps by name."""
 
     monitor: Monitor

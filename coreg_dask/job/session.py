@@ -18,7 +18,7 @@ from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.job.fingerprints import named_files
 from coreg_dask.job.lock import lock_folder, locked
-from coreg_dask.job.outlook import Outlook
+from coreg_dask.job.outlook import ProgressEstimate
 from coreg_dask.parallel.connection import connected
 from coreg_dask.parallel.decoding import decoded_scene, holds_callers_array
 from coreg_dask.parallel.monitor import Monitor
@@ -80,7 +80,7 @@ class Session:
     def show(self, progress: Progress | bool | None, expected: Mapping[str, int] | None = None) -> None:
         """Call the user's function of progress, or with True show a bar. `expected` counts the steps to come."""
         if progress is True:
-            outlook = Outlook(self.monitor, self.stack.enter_context(progress_display()), Counter(expected))
+            outlook = ProgressEstimate(self.monitor, self.stack.enter_context(progress_display()), Counter(expected))
             self.monitor.watchers.append(outlook.update)
         elif progress:
             self.monitor.callback = progress
@@ -94,7 +94,7 @@ class Session:
             files = [archives.container_of(path) for path in (*scenes, *named)]
             check_cluster(self.client, [path for path in files if store.exists(path)], self.output, marker)
 
-    def within_reach(self, scene: Scene) -> Scene:
+    def stored_for_workers(self, scene: Scene) -> Scene:
         """Store the caller's own arrays once for a cluster, or every task would carry them."""
         if self.client and holds_callers_array(scene):
             return submit("decode", None, partial(decoded_scene, new_workspace(), scene, True), in_client=True)

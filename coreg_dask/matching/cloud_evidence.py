@@ -16,7 +16,7 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.geometry import Array
-from coreg_dask.imaging.clouds import Likeness, Split
+from coreg_dask.imaging.clouds import Cloudiness, Split
 from coreg_dask.imaging.orientation import SQUARED, gradient, orientation_pair
 from coreg_dask.matching.cells import cell_sums, self_sums
 from coreg_dask.matching.dense import margin
@@ -90,7 +90,7 @@ def _near_rest(coherence: Array) -> Array:
     return coherence[RADIUS - 1 : RADIUS + 2, RADIUS - 1 : RADIUS + 2].max(axis=(0, 1))
 
 
-def is_cloud(whole: EdgeSums, beside_ground: EdgeSums, likeness: Likeness) -> bool:
+def is_cloud(whole: EdgeSums, beside_ground: EdgeSums, likeness: Cloudiness) -> bool:
     """Return whether the bright part is cloud, from the totals of all cells and of those with matching dark ground."""
     if whole.built > _BUILT_SHARE * whole.rim:
         return False
@@ -102,7 +102,7 @@ def is_cloud(whole: EdgeSums, beside_ground: EdgeSums, likeness: Likeness) -> bo
         return bool(rim[RADIUS, RADIUS] <= _MOST_RIM_IF_MOVING * _near_rest(dark_beside))
     # A faint patch that is merely absent is as likely a harvested field, and does no harm.
     return bool(
-        likeness == Likeness.THICK
+        likeness == Cloudiness.THICK
         and _near_rest(bright) <= _MOST_IF_HIDING * _near_rest(dark)
         and _near_rest(rim) <= _MOST_RIM_IF_HIDING * _near_rest(dark_beside)
     )

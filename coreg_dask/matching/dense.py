@@ -163,7 +163,7 @@ def _own_measurement(own: Array, wide: Array, share: Array, sharpness: Array, no
     return start, step, precision
 
 
-def judge_cells(sums: CellSums, cell: int) -> CellMatches:
+def find_cell_peaks(sums: CellSums, cell: int) -> CellMatches:
     """Find and test each cell's peak. Border cells lack neighbours: give a ring of extra ones, and drop it after."""
     forward, back, energy = (_with_neighbours(v) for v in (sums.forward, sums.back, sums.energy))
     mix = _feature_mix((forward + back) / 2, energy)

@@ -12,7 +12,7 @@ from coreg_dask.geometry import Array, compiled
 from coreg_dask.imaging.patches import patch_labels
 from coreg_dask.matching.directions import directions
 from coreg_dask.matching.matching_scores import MATCH_BLOCK, matching_scores
-from coreg_dask.matching.paths import LANES, NEVER, aggregated, summits
+from coreg_dask.matching.paths import LANES, NEVER, aggregated, best_disparities
 
 _SAME_PATCH_PX = 1.0  # neighbouring blocks of one surface differ by less
 # Between unrelated images of town and of hills, patches so large cover at most 0.7% and 0.3% of the blocks.
@@ -73,7 +73,7 @@ def search_disparities(
     halves = np.rint(2 * np.outer(filled, direction)).astype(np.int64)
     scores = matching_scores(directions(first, powers[0]), directions(second, powers[1]), halves)
     scores[..., len(steps) :] = NEVER
-    best, fraction, gain, own = summits(aggregated(scores), scores, len(steps))
+    best, fraction, gain, own = best_disparities(aggregated(scores), scores, len(steps))
     parallax = steps.start + best + fraction
     is_inside = (best > 0) & (best < len(steps) - 1)
     is_usable = _unique(parallax, gain, float(direction[0]), float(direction[1])) & (own > 0) & is_inside

@@ -113,7 +113,7 @@ def _best_step(_: Any, total: Any, start: Any, steps: Any) -> Any:
 
 
 @compiled
-def summits(total: Array, scores: Array, steps: int) -> Array:
+def best_disparities(total: Array, scores: Array, steps: int) -> Array:
     """Return (4, row, col): the best of the first `steps`, its sub-pixel offset, its total and its matching score."""
     rows, cols, filled = total.shape
     found = np.empty((4, rows, cols), np.float32)

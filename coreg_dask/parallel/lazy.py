@@ -19,7 +19,7 @@ View = Callable[[Raster], Raster]
 
 
 @dataclass(frozen=True)
-class Blocks:
+class ChunkRaster:
     """The chunks of a Dask array that one task was handed, as the raster that they are part of."""
 
     grid: Grid
@@ -108,7 +108,7 @@ def _read_view(view: Raster, chunk: Chunk, _: Sequence[Array]) -> Array:
     return view.read(chunk.tile)
 
 
-def _read_from_blocks(shared: tuple[View, Blocks], chunk: Chunk, values: Sequence[Array]) -> Array:
+def _read_from_blocks(shared: tuple[View, ChunkRaster], chunk: Chunk, values: Sequence[Array]) -> Array:
     view, empty = shared
     return view(replace(empty, windows=chunk.windows, values=values)).read(chunk.tile)
 
@@ -121,7 +121,7 @@ def lazy_view(
     If the source's pixels are the Dask `array`, each tile depends on just the chunks under `needs(tile)`.
     """
     array = None if array is None else array.rechunk({0: -1})
-    described = Blocks(source.grid, source.bands)
+    described = ChunkRaster(source.grid, source.bands)
     result = view(source if array is None else described)
     shared = result if array is None else (view, described)
     name = f"{name}-{tokenize(shared, None if array is None else array.name, side)}"

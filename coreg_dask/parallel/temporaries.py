@@ -21,7 +21,9 @@ class Temporary(Generic[Value]):
     `make` runs in the client, and calls a step. The value goes on reading the temporary that it `needs`.
     """
 
-    def __init__(self, shelf: Shelf | None, make: Callable[[Workspace], Value], needs: Temporary | None = None) -> None:
+    def __init__(
+        self, shelf: TemporaryCache | None, make: Callable[[Workspace], Value], needs: Temporary | None = None
+    ) -> None:
         self.failure: CoregError | None = None
         self._shelf = shelf
         self._make = make
@@ -85,7 +87,7 @@ class Temporary(Generic[Value]):
                 self._needs.__exit__()
 
 
-class Shelf:
+class TemporaryCache:
     """Keeps the temporaries that were used last, up to `most_idle`. So the scratch does not grow with the scenes."""
 
     def __init__(self, most_idle: int) -> None:

@@ -17,7 +17,7 @@ from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.products.delivery import Delivery, Product, write_image
-from coreg_dask.surface.roofs import RoofBlock, Showing, Source, Standing, block_path, with_roofs
+from coreg_dask.surface.roofs import BuildingVisibility, RoofBlock, SceneBuildings, Source, block_path, with_roofs
 from coreg_dask.surface.surface import Surface
 from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.writers.geopackage import Layer, write_geopackage
@@ -105,7 +105,9 @@ def _listed(names: Sequence[str], chosen: Array) -> Array:
 
 
 def _status(showing: Array) -> Array:
-    is_shown, is_absent = ((showing == kind).any(axis=0) for kind in (Showing.SHOWN, Showing.ABSENT))
+    is_shown, is_absent = (
+        (showing == kind).any(axis=0) for kind in (BuildingVisibility.SHOWN, BuildingVisibility.ABSENT)
+    )
     return np.array(["not seen", "standing", "in no image", "changed"], object)[is_shown + 2 * is_absent]
 
 
@@ -118,13 +120,13 @@ def _buildings(block: RoofBlock, grid: Grid, scenes: Sequence[str], showing: Arr
         "map_height_m": block.map_height.astype(float).round(2),
         "ground_m": block.ground.round(2),
         "status": _status(showing),
-        "dates": _listed(scenes, showing == Showing.SHOWN),
-        "absent_on": _listed(scenes, showing == Showing.ABSENT),
+        "dates": _listed(scenes, showing == BuildingVisibility.SHOWN),
+        "absent_on": _listed(scenes, showing == BuildingVisibility.ABSENT),
     }
     return block.footprints.mapped(grid.to_world).as_shapely(), columns
 
 
-def _standings(delivery: Delivery) -> dict[str, Stored[Standing]]:
+def _standings(delivery: Delivery) -> dict[str, Stored[SceneBuildings]]:
     return {scene.name: scene.standing for scene in delivery.scenes if scene.standing}
 
 

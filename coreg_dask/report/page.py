@@ -17,6 +17,7 @@ from coreg_dask.geometry import Array
 from coreg_dask.io.storage import store
 from coreg_dask.report.pictures import checkerboard, data_url
 from coreg_dask.report.previews import Aligned, Subject, TruePreview
+from coreg_dask.report.verdicts import weaknesses_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,7 +109,9 @@ def draw_all(subject: Subject) -> Drawings:
 @cache
 def _templates() -> Environment:
     loader = PackageLoader("coreg_dask.report")
-    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    templates.globals["weaknesses_of"] = weaknesses_of
+    return templates
 
 
 def write_page(path: str, report: Mapping[str, Any], drawings_of: Callable[[str, str], Drawings]) -> None:

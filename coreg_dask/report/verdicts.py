@@ -82,8 +82,15 @@ def _count(number: int, things: str) -> str:
     return f"{number} {things.removesuffix('s') if number == 1 else things}"
 
 
-def _weaknesses(on_control: Mapping[str, Any] | None, aligned: list[Mapping[str, Any]], has_roofs: bool) -> list[str]:
-    """Return what makes a verdict's metrics less than they seem. `has_roofs` says that roof heights were measured."""
+def _alignments(scene: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return [metrics for kind, metrics in scene["stages"].items() if kind.startswith("coregistration")]
+
+
+def weaknesses_of(scene: Mapping[str, Any]) -> list[str]:
+    """Return what makes the metrics of a scene of the report less than they seem. With any, it is unsure."""
+    on_control = scene["stages"].get("georegistration")
+    aligned = _alignments(scene)
+    has_roofs = "map_on_the_roofs" in scene["stages"].get("correction", {})
     found = []
     # A scene whose own match rests on roofs takes its place from the reference alone.
     if on_control and not (aligned and "roofs" in on_control):
@@ -108,10 +115,9 @@ def verdict(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, pixel
     if scene["status"] == "failed":
         return f"Not registered, and no image delivered: {scene['reason']}."
     on_control = scene["stages"].get("georegistration")
-    aligned = [metrics for kind, metrics in scene["stages"].items() if kind.startswith("coregistration")]
     on_the_roofs = scene["stages"].get("correction", {}).get("map_on_the_roofs")
     sentences = []
-    if weaknesses := _weaknesses(on_control, aligned, bool(on_the_roofs)):
+    if weaknesses := weaknesses_of(scene):
         sentences.append(f"Unsure: {', and '.join(weaknesses)}.")
     if scene["status"] == "reference":
         sentences.append("The reference that the others follow.")
@@ -119,6 +125,6 @@ def verdict(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, pixel
         sentences.append(_on_control(on_control))
     if on_the_roofs:
         sentences.append(_on_the_roofs(on_the_roofs, pixel_metres))
-    if aligned:
+    if aligned := _alignments(scene):
         sentences.append(_on_reference(aligned, reference["name"] if reference else None, pixel_metres))
     return " ".join([*sentences, *_expected_error(scene, reference, pixel_metres)])

@@ -5,12 +5,12 @@ import re
 from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
-from coreg_dask.errors import InputError, passing_over_bad_input
+from coreg_dask.errors import InputError, suppress_input_error
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.text import fold, parse_number, parse_xml, read_text
 from coreg_dask.sensors.acquisition import find_date
-from coreg_dask.sensors.delivery import Stated
-from coreg_dask.sensors.indexed import PAN, Indexed, IndexedDelivery, TileSet, bundle_of, tile_of
+from coreg_dask.sensors.delivery import DeliveryMetadata
+from coreg_dask.sensors.indexed import PAN, IndexedDelivery, IndexedProduct, TileSet, bundle_of, tile_of
 
 _PRODUCT_INDEX = re.compile(r"DIM_.*\.XML", re.IGNORECASE)
 _VOLUME_INDEX = re.compile(r"(VOL_.*|SPOT_(VOL|LIST|PROD))\.XML", re.IGNORECASE)
@@ -45,13 +45,13 @@ def _azimuths(angles: Element, mission: str) -> tuple[float | None, float | None
     return (stated - math.degrees(aside)) % 360, stated
 
 
-def _stated(root: Element, index: str) -> Stated:
+def _stated(root: Element, index: str) -> DeliveryMetadata:
     located = root.findall(".//LOCATED_GEOMETRIC_VALUES")
     centre = next((place for place in located if fold(_text(place, "LOCATION_TYPE")) == "center"), root)
     mission = _text(root, "MISSION")
     number = _text(root, "MISSION_INDEX")
     rows, cols = (_number(root, f"RASTER_DIMENSIONS/{tag}") for tag in ("NROWS", "NCOLS"))
-    return Stated(
+    return DeliveryMetadata(
         "Airbus",
         locations.stem(index)[len("DIM_") :],
         _MISSIONS.get(mission.upper(), mission) + number or None,
@@ -93,7 +93,7 @@ def _tile_set(files: Element, root: Element, index: str) -> TileSet:
     return TileSet(_band_names(files, root), corners)
 
 
-def _product(index: str, files: Sequence[str]) -> Indexed:
+def _product(index: str, files: Sequence[str]) -> IndexedProduct:
     root = parse_xml(read_text(index), index)
     tile_sets = tuple(_tile_set(listed, root, index) for listed in root.iter("DATA_FILES"))
     if not tile_sets:
@@ -101,10 +101,10 @@ def _product(index: str, files: Sequence[str]) -> Indexed:
     beside = [path for path in files if locations.parent(path) == locations.parent(index)]
     rpc_name = "rpc_" + locations.name(index).lower().removeprefix("dim_")
     rpc = next((path for path in beside if locations.name(path).lower() == rpc_name), None)
-    return Indexed(index, beside, _stated(root, index), tile_sets, rpc)
+    return IndexedProduct(index, beside, _stated(root, index), tile_sets, rpc)
 
 
-def _products(files: Sequence[str]) -> list[Indexed]:
+def _products(files: Sequence[str]) -> list[IndexedProduct]:
     return [_product(path, files) for path in files if _PRODUCT_INDEX.fullmatch(locations.name(path))]
 
 
@@ -117,6 +117,6 @@ def find(path: str, files: list[str] | None) -> IndexedDelivery | None:
     if _PRODUCT_INDEX.fullmatch(name):
         return IndexedDelivery(locations.stem(path), _product(path, archives.siblings(path)))
     if name.upper().startswith("IMG_"):
-        with passing_over_bad_input():  # an image is of use without its metadata
+        with suppress_input_error():  # an image is of use without its metadata
             return tile_of(path, _products(archives.siblings(path)))
     return None

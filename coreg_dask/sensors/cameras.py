@@ -12,8 +12,8 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.io.storage import archives, gdal, locations
 from coreg_dask.io.tables.text import decode
 from coreg_dask.sensors.crops import Crop, FoundRpc, find_crop, origin_remedy
-from coreg_dask.sensors.grid_or_rpc import Reading, reading_of
-from coreg_dask.sensors.origins import Claim, claim_of, origin_of_transform
+from coreg_dask.sensors.grid_or_rpc import RpcRole, rpc_role
+from coreg_dask.sensors.origins import StatedOrigin, origin_of_transform, stated_origin
 from coreg_dask.sensors.rpc_files import NoRpcError, find_rpc_in, rpc_from_tags
 from coreg_dask.sensors.scene import Part
 
@@ -85,22 +85,22 @@ def _ambiguous_crop(found: FoundRpc, path: str) -> Crop:
 
 
 def with_camera(
-    image: Raster, rpcs: list[FoundRpc], path: str, siblings: list[str], in_index: Claim | None = None
+    image: Raster, rpcs: list[FoundRpc], path: str, siblings: list[str], in_index: StatedOrigin | None = None
 ) -> tuple[Part, tuple[str, ...]]:
     """Return the image with the first of any `rpcs`, and notes. `in_index` is its origin in a delivery's index."""
     if not rpcs:
         return Part(image), ()
     found, *others = rpcs
     grid = image.grid
-    reading = reading_of(image, found) if grid.crs else Reading.RAW
-    if reading == Reading.RESTATED:
+    reading = rpc_role(image, found) if grid.crs else RpcRole.RAW
+    if reading == RpcRole.RESTATED:
         return Part(image), (_RESTATES,)
-    claim = claim_of(image, path, siblings, in_index)
-    if reading == Reading.LEFT_OVER and not claim:
+    claim = stated_origin(image, path, siblings, in_index)
+    if reading == RpcRole.LEFT_OVER and not claim:
         return Part(image), (_LEFT_OVER,)
-    if reading == Reading.UNCLEAR and not claim:
+    if reading == RpcRole.UNCLEAR and not claim:
         crop = _ambiguous_crop(found, path)
-    elif reading == Reading.ORTHO_READY and not claim:
+    elif reading == RpcRole.ORTHO_READY and not claim:
         crop = Crop()
     else:
         crop = find_crop(found, others[0] if others else None, grid.shape, claim, path)

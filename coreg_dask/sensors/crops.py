@@ -12,7 +12,7 @@ import numpy as np
 
 from coreg_dask.geometry import Array, Rpc, Shape
 from coreg_dask.io.storage import locations
-from coreg_dask.sensors.origins import ORIGIN_TAG, Claim, Origin
+from coreg_dask.sensors.origins import ORIGIN_TAG, Origin, StatedOrigin
 
 _SLACK = 0.05  # of the image's size; the vendors' RPCs that we have are off their scene's edges by up to 4%
 _EXACT_SLACK = 0.005  # an RPC that starts at zero may end before its scene does, but not after
@@ -109,7 +109,7 @@ def _without_claim(found: FoundRpc, shape: Shape, path: str) -> Crop:
     return Crop()
 
 
-def _by_claim(found: FoundRpc, shape: Shape, claim: Claim, path: str) -> Crop:
+def _by_claim(found: FoundRpc, shape: Shape, claim: StatedOrigin, path: str) -> Crop:
     first, size = _image_extent(found.rpc)
     row, col, step = claim.origin
     slack = _SLACK * size
@@ -132,7 +132,7 @@ def _by_claim(found: FoundRpc, shape: Shape, claim: Claim, path: str) -> Crop:
     return Crop(claim.origin, doubt=f"It is taken to start in the image of its RPC at {said}. {otherwise}")
 
 
-def _by_certain_claim(found: FoundRpc, claim: Claim) -> Crop:
+def _by_certain_claim(found: FoundRpc, claim: StatedOrigin) -> Crop:
     """Apply a stated origin once: users state it even where GDAL has already moved the RPC by as much."""
     first, size = _image_extent(found.rpc)
     residual = float(np.hypot(*(first + claim.origin.corner)))
@@ -142,7 +142,7 @@ def _by_certain_claim(found: FoundRpc, claim: Claim) -> Crop:
     return Crop() if was_moved and is_far else Crop(claim.origin)
 
 
-def _by_one_rpc(found: FoundRpc, shape: Shape, claim: Claim | None, path: str) -> Crop:
+def _by_one_rpc(found: FoundRpc, shape: Shape, claim: StatedOrigin | None, path: str) -> Crop:
     if claim is None:
         return Crop() if found.made_for == _WHOLE else _without_claim(found, shape, path)
     if claim.is_turned:
@@ -159,7 +159,7 @@ def _are_of_one_scene(first: Rpc, second: Rpc) -> bool:
     return all(np.allclose(one, two, rtol=1e-6) for one, two in zip(*pairs, strict=True))
 
 
-def _by_two_rpcs(found: FoundRpc, own: FoundRpc, shape: Shape, claim: Claim | None, path: str) -> Crop:
+def _by_two_rpcs(found: FoundRpc, own: FoundRpc, shape: Shape, claim: StatedOrigin | None, path: str) -> Crop:
     """Find the crop from two RPCs of one scene, whose offsets tell exactly how far one was moved."""
     crop = _by_one_rpc(own, shape, claim, path)
     shift = found.rpc.image_offset - own.rpc.image_offset
@@ -178,7 +178,7 @@ def _by_two_rpcs(found: FoundRpc, own: FoundRpc, shape: Shape, claim: Claim | No
     return crop if nearest == crop.origin else Crop(nearest)
 
 
-def find_crop(found: FoundRpc, own: FoundRpc | None, shape: Shape, claim: Claim | None, path: str) -> Crop:
+def find_crop(found: FoundRpc, own: FoundRpc | None, shape: Shape, claim: StatedOrigin | None, path: str) -> Crop:
     """Locate a raster in the image of `found`. `own` is the RPC that it came with, if `found` replaces that."""
     is_settled = claim is not None and (claim.is_certain or found.made_for is not None)
     if own and not is_settled and _are_of_one_scene(found.rpc, own.rpc):

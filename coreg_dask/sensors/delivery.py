@@ -10,7 +10,7 @@ from coreg_dask.sensors.scene import Scene
 
 
 @dataclass(frozen=True)
-class Stated:
+class DeliveryMetadata:
     """A delivery's metadata, which can be read without its images. `azimuth` points toward the sensor."""
 
     vendor: str
@@ -32,7 +32,7 @@ class Delivery(Protocol):
     @property
     def has_images(self) -> bool: ...
 
-    def stated(self) -> Stated: ...
+    def stated(self) -> DeliveryMetadata: ...
 
     def open(self, path: str, given: FoundRpc | None, *, whole_delivery: bool) -> Scene:
         """Open the scene. Without `whole_delivery`, a band's file means only that band.

@@ -14,7 +14,7 @@ _BOX = 0.05  # of the size; another height moves a whole scene by less
 _DRIFT = 0.002  # of the size; no bias correction distorts an RPC more
 
 
-class Reading(Enum):
+class RpcRole(Enum):
     RESTATED = auto()  # the RPC ignores height, as that of an orthoimage does
     ORTHO_READY = auto()  # it fits the grid at one height
     RAW = auto()  # the grid is only rough
@@ -53,21 +53,21 @@ def _is_footprint_box(rpc: Rpc, grid: Grid) -> bool:
     return bool(np.abs(margins).max() < _BOX * max(grid.shape) and not has_square_pixels)
 
 
-def reading_of(image: Raster, found: FoundRpc) -> Reading:
+def rpc_role(image: Raster, found: FoundRpc) -> RpcRole:
     grid = image.grid
     rpc = found.rpc
     if np.abs(_residuals(rpc, grid, rpc.middle_height + np.array([0.0, 1000.0]))).max() < _FITS_PX:
-        return Reading.RESTATED
+        return RpcRole.RESTATED
     residuals = _residuals_at_the_best_height(rpc, grid)
     if np.abs(residuals).max() < _FITS_PX:
-        return Reading.ORTHO_READY
+        return RpcRole.ORTHO_READY
     if grid.transform.b or grid.transform.d:  # orthoimages are made north up
-        return Reading.RAW
+        return RpcRole.RAW
     if (np.abs(2 * np.abs(rpc.image_scale) - grid.shape) <= SAME_SIZE_PX).all():
-        return Reading.UNCLEAR if _has_a_collar(image) and not _is_shifted(residuals, grid) else Reading.RAW
+        return RpcRole.UNCLEAR if _has_a_collar(image) and not _is_shifted(residuals, grid) else RpcRole.RAW
     if _is_shifted(residuals, grid):
         is_a_correction = found.is_given or found.made_for is not None
-        return Reading.RAW if is_a_correction else Reading.UNCLEAR
+        return RpcRole.RAW if is_a_correction else RpcRole.UNCLEAR
     if _has_a_collar(image):
-        return Reading.UNCLEAR if found.is_given else Reading.LEFT_OVER
-    return Reading.RAW if _is_footprint_box(rpc, grid) else Reading.UNCLEAR
+        return RpcRole.UNCLEAR if found.is_given else RpcRole.LEFT_OVER
+    return RpcRole.RAW if _is_footprint_box(rpc, grid) else RpcRole.UNCLEAR

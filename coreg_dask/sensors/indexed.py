@@ -12,8 +12,8 @@ from coreg_dask.io.rasters.tile_files import Corner, joined
 from coreg_dask.io.storage import locations
 from coreg_dask.sensors.cameras import in_turn, rpc_beside, rpc_tag_of, with_camera
 from coreg_dask.sensors.crops import FoundRpc
-from coreg_dask.sensors.delivery import Stated
-from coreg_dask.sensors.origins import Claim, Origin
+from coreg_dask.sensors.delivery import DeliveryMetadata
+from coreg_dask.sensors.origins import Origin, StatedOrigin
 from coreg_dask.sensors.rpc_files import find_rpc_in
 from coreg_dask.sensors.scene import IMAGE_SUFFIXES, Part, Scene
 
@@ -31,12 +31,12 @@ class TileSet:
 
 
 @dataclass(frozen=True)
-class Indexed:
+class IndexedProduct:
     """One product of a delivery. `files` are those beside its `index`."""
 
     index: str
     files: Sequence[str]
-    stated: Stated
+    stated: DeliveryMetadata
     tile_sets: tuple[TileSet, ...]
     rpc: str | None
 
@@ -58,7 +58,7 @@ class Indexed:
     def images(self) -> list[str]:
         return [path for tiles in self.tile_sets for path in self.present(tiles)]
 
-    def only(self, image: str) -> Indexed | None:
+    def only(self, image: str) -> IndexedProduct | None:
         """Return the product reduced to one tile; None if the image is not among its tiles."""
         for tiles in self.tile_sets:
             if (corner := self.present(tiles).get(image)) is not None:
@@ -73,7 +73,7 @@ class _Opened:
     notes: tuple[str, ...]
 
 
-def _rpcs(product: Indexed, images: Sequence[str], given: FoundRpc | None) -> list[FoundRpc]:
+def _rpcs(product: IndexedProduct, images: Sequence[str], given: FoundRpc | None) -> list[FoundRpc]:
     """Return a product's RPCs, best first. A lone file may have its own: the tile's, or a refined one."""
     only = images[0] if len(images) == 1 else None
     files = list(product.files)
@@ -85,7 +85,7 @@ def _rpcs(product: Indexed, images: Sequence[str], given: FoundRpc | None) -> li
     )
 
 
-def _open_tiles(product: Indexed, tiles: TileSet, given: FoundRpc | None) -> _Opened:
+def _open_tiles(product: IndexedProduct, tiles: TileSet, given: FoundRpc | None) -> _Opened:
     present = product.present(tiles)
     count = len(tiles.band_names)
     if not present:
@@ -100,7 +100,7 @@ def _open_tiles(product: Indexed, tiles: TileSet, given: FoundRpc | None) -> _Op
     if not (rpcs or image.grid.crs):
         raise InputError(f"{product.index}: has no RPC file beside it, and no map grid; copy the whole delivery.")
     is_product_rpc = bool(rpcs) and rpcs[0].path == product.rpc
-    claim = Claim(Origin(row, col), locations.name(product.index), is_certain=is_product_rpc or not (row or col))
+    claim = StatedOrigin(Origin(row, col), locations.name(product.index), is_certain=is_product_rpc or not (row or col))
     part, notes = with_camera(image, rpcs, next(iter(present)), [], claim)
     if missing := len(tiles.corners) - len(present):
         notes += (f"{missing} of the {len(tiles.corners)} tiles in {locations.name(product.index)} are missing.",)
@@ -110,14 +110,14 @@ def _open_tiles(product: Indexed, tiles: TileSet, given: FoundRpc | None) -> _Op
 @dataclass(frozen=True)
 class IndexedDelivery:
     name: str
-    main: Indexed
-    ms: Indexed | None = None
+    main: IndexedProduct
+    ms: IndexedProduct | None = None
 
     @property
     def has_images(self) -> bool:
         return bool(self.main.images or (self.ms and self.ms.images))
 
-    def stated(self) -> Stated:
+    def stated(self) -> DeliveryMetadata:
         rpcs = tuple(product.rpc for product in (self.main, self.ms) if product and product.rpc)
         ms_bands = self.ms.band_names if self.ms else ()
         return replace(self.main.stated, name=self.name, bands=self.main.band_names, ms_bands=ms_bands, rpc_files=rpcs)
@@ -141,13 +141,13 @@ class IndexedDelivery:
         )
 
 
-def _are_of_one_pass(first: Stated, second: Stated) -> bool:
+def _are_of_one_pass(first: DeliveryMetadata, second: DeliveryMetadata) -> bool:
     if first.acquired and second.acquired and abs(first.acquired - second.acquired) > _ONE_PASS:
         return False
     return first.sensor == second.sensor
 
 
-def bundle_of(path: str, products: Sequence[Indexed], files: Sequence[str] = ()) -> IndexedDelivery | None:
+def bundle_of(path: str, products: Sequence[IndexedProduct], files: Sequence[str] = ()) -> IndexedDelivery | None:
     """Return the delivery in a folder or zip of `files`. Products without images count only if none has any."""
     if any(product.images for product in products):
         products = [product for product in products if product.images]
@@ -168,6 +168,6 @@ def bundle_of(path: str, products: Sequence[Indexed], files: Sequence[str] = ())
     return IndexedDelivery(name, main, others[0] if others else None)
 
 
-def tile_of(image: str, products: Sequence[Indexed]) -> IndexedDelivery | None:
+def tile_of(image: str, products: Sequence[IndexedProduct]) -> IndexedDelivery | None:
     alone = next((tile for product in products if (tile := product.only(image))), None)
     return IndexedDelivery(locations.stem(image), alone) if alone else None

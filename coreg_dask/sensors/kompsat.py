@@ -12,7 +12,7 @@ from coreg_dask.io.tables.text import parse_number, parse_xml, read_text
 from coreg_dask.sensors.acquisition import find_date
 from coreg_dask.sensors.cameras import in_turn, with_camera
 from coreg_dask.sensors.crops import FoundRpc
-from coreg_dask.sensors.delivery import Stated
+from coreg_dask.sensors.delivery import DeliveryMetadata
 from coreg_dask.sensors.rpc_files import find_rpc_in
 from coreg_dask.sensors.scene import Part, Scene
 
@@ -48,8 +48,8 @@ class KariDelivery:
     def has_images(self) -> bool:
         return bool(self.images)
 
-    def stated(self) -> Stated:
-        return Stated(
+    def stated(self) -> DeliveryMetadata:
+        return DeliveryMetadata(
             self.sensor.partition("-")[0],
             self.product,
             self.sensor,

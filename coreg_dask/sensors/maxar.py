@@ -3,14 +3,14 @@
 import re
 from collections.abc import Sequence
 
-from coreg_dask.errors import InputError, passing_over_bad_input
+from coreg_dask.errors import InputError, suppress_input_error
 from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.groups import read_groups
 from coreg_dask.io.tables.text import parse_number
 from coreg_dask.sensors.acquisition import find_date
 from coreg_dask.sensors.cameras import rpc_beside
-from coreg_dask.sensors.delivery import Stated
-from coreg_dask.sensors.indexed import PAN, Indexed, IndexedDelivery, TileSet, bundle_of, tile_of
+from coreg_dask.sensors.delivery import DeliveryMetadata
+from coreg_dask.sensors.indexed import PAN, IndexedDelivery, IndexedProduct, TileSet, bundle_of, tile_of
 from coreg_dask.sensors.origins import tiles_in_til
 from coreg_dask.sensors.scene import IMAGE_SUFFIXES
 
@@ -27,12 +27,12 @@ def _sensor(code: str) -> str | None:
     return _SATELLITES[match[1]] + match[2] if match and match[1] in _SATELLITES else code or None
 
 
-def _stated(name: str, groups: dict[str, dict[str, str]]) -> Stated:
+def _stated(name: str, groups: dict[str, dict[str, str]]) -> DeliveryMetadata:
     product = groups.get("", {})
     image = groups.get("image_1", {})
     elevation, azimuth = (parse_number(image.get(f"mean{key}") or image.get(key, "")) for key in ("satel", "sataz"))
     rows, cols = (parse_number(product.get(key, "")) for key in ("numrows", "numcolumns"))
-    return Stated(
+    return DeliveryMetadata(
         "Maxar",
         name,
         _sensor(image.get("satid", "")),
@@ -44,7 +44,7 @@ def _stated(name: str, groups: dict[str, dict[str, str]]) -> Stated:
     )
 
 
-def _product(index: str, files: Sequence[str]) -> Indexed:
+def _product(index: str, files: Sequence[str]) -> IndexedProduct:
     """Read a product from `index`, which is its .IMD or its .TIL."""
     stem = locations.stem(index)
     beside = [path for path in files if locations.parent(path) == locations.parent(index)]
@@ -57,10 +57,10 @@ def _product(index: str, files: Sequence[str]) -> Indexed:
     corners = tiles_in_til(own[".til"]) if ".til" in own else {f"{stem}.TIF": (0, 0)}
     found = rpc_beside(index, beside)  # it has the product's name
     rpc = found.path if found else None
-    return Indexed(own.get(".til", index), beside, _stated(stem, groups), (TileSet(names, corners),), rpc)
+    return IndexedProduct(own.get(".til", index), beside, _stated(stem, groups), (TileSet(names, corners),), rpc)
 
 
-def _products(files: Sequence[str]) -> list[Indexed]:
+def _products(files: Sequence[str]) -> list[IndexedProduct]:
     indexes = {path.rpartition(".")[0].lower(): path for path in files if locations.suffix(path) in _INDEX_SUFFIXES}
     return [_product(index, files) for index in indexes.values()]
 
@@ -71,6 +71,6 @@ def find(path: str, files: list[str] | None) -> IndexedDelivery | None:
     if locations.suffix(path) in _INDEX_SUFFIXES:
         return IndexedDelivery(locations.stem(path), _product(path, archives.siblings(path)))
     if _IMAGE_NAME.match(locations.name(path)) and locations.suffix(path) in IMAGE_SUFFIXES:
-        with passing_over_bad_input():  # an image is of use without its metadata
+        with suppress_input_error():  # an image is of use without its metadata
             return tile_of(path, _products(archives.siblings(path)))
     return None

@@ -199,7 +199,7 @@ def with_chosen_resampling(scene: Scene, resampling: Resampling | None) -> Scene
 
 def with_unique_names(scenes: Sequence[Scene]) -> list[Scene]:
     """Give the scenes names that are safe as folders; repeats get -2, -3 and so on, in the order given."""
-    taken = set(own_files.OF_THE_JOB)
+    taken = set(own_files.JOB_FILES)
     named = []
     for scene in scenes:
         base = re.sub(r"[/\\\x00-\x1f]|^\.", "_", legible(scene.name)) or "scene"

@@ -46,7 +46,7 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Claim:
+class StatedOrigin:
     """The origin that a raster's metadata states, and the `source` of that statement."""
 
     origin: Origin
@@ -62,17 +62,17 @@ def origin_of_transform(transform: Affine) -> Origin | None:
     return Origin(f, c, round(a, 9)) if np.allclose([b, d, a - e], 0) and a > 0 else None
 
 
-def _tagged_claim(image: Raster, path: str) -> Claim | None:
+def _tagged_claim(image: Raster, path: str) -> StatedOrigin | None:
     text = dict(image.bands.tags).get(ORIGIN_TAG)
     if text is None:
         return None
     numbers = [parse_number(word) for word in re.findall(r"[^\s,;()]+", text)]
     if len(numbers) != 2 or numbers[0] is None or numbers[1] is None:
         raise InputError(f"{path}: its tag {ORIGIN_TAG} is '{text[:40]}'; write it as COLUMN,ROW.")
-    return Claim(Origin(numbers[1], numbers[0]), f"its tag {ORIGIN_TAG}", is_certain=True)
+    return StatedOrigin(Origin(numbers[1], numbers[0]), f"its tag {ORIGIN_TAG}", is_certain=True)
 
 
-def _chip_claim(image: Raster) -> Claim | None:
+def _chip_claim(image: Raster) -> StatedOrigin | None:
     """Read NITF's ICHIPB, which gives four corners in the chip and in the full image. GDAL has it as tags."""
     tags = dict(image.bands.tags)
     names = [f"ICHIP_{axis}_{at}" for axis in ("OP_ROW", "OP_COL", "FI_ROW", "FI_COL") for at in (11, 12, 21, 22)]
@@ -83,23 +83,25 @@ def _chip_claim(image: Raster) -> Claim | None:
     corners = full - step * chip
     row, col = corners.mean(axis=1).round(3).tolist()
     is_plain = step > 0 and np.ptp(corners, axis=1).max() <= max(_CHIP_PX, step - 1)
-    return Claim(Origin(row, col, round(step, 6)), "its extension ICHIPB", is_certain=True, is_turned=not is_plain)
+    return StatedOrigin(
+        Origin(row, col, round(step, 6)), "its extension ICHIPB", is_certain=True, is_turned=not is_plain
+    )
 
 
-def _envi_claim(image: Raster) -> Claim | None:
+def _envi_claim(image: Raster) -> StatedOrigin | None:
     """Read the origin in an ENVI header, which counts from one."""
     tags = dict(image.bands.tags)
     row, col = (parse_number(tags.get(key, "")) or 1.0 for key in ("y_start", "x_start"))
-    return None if row == col == 1 else Claim(Origin(row - 1, col - 1), "its header")
+    return None if row == col == 1 else StatedOrigin(Origin(row - 1, col - 1), "its header")
 
 
-def _geotransform_claim(image: Raster) -> Claim | None:
+def _geotransform_claim(image: Raster) -> StatedOrigin | None:
     transform = image.grid.transform
     is_y_up = transform.e < 0  # as Orfeo ToolBox and CARS write it, with the row negated
     origin = origin_of_transform(Affine.scale(1, -1) @ transform if is_y_up else transform)
     if image.grid.crs or origin is None or origin == Origin() or origin.corner.min() <= -origin.step:
         return None
-    return Claim(origin, "its geotransform", favours_own_rpc=is_y_up)
+    return StatedOrigin(origin, "its geotransform", favours_own_rpc=is_y_up)
 
 
 def tiles_in_til(index: str) -> dict[str, tuple[int, int]]:
@@ -112,15 +114,17 @@ def tiles_in_til(index: str) -> dict[str, tuple[int, int]]:
     return corners
 
 
-def _tile_index_claim(path: str, siblings: list[str]) -> Claim | None:
+def _tile_index_claim(path: str, siblings: list[str]) -> StatedOrigin | None:
     for index in (name for name in siblings if locations.suffix(name) == ".til"):
         for name, (row, col) in tiles_in_til(index).items():
             if locations.stem(name).lower() == locations.stem(path).lower():
-                return Claim(Origin(float(row), float(col)), locations.name(index), is_certain=not (row or col))
+                return StatedOrigin(Origin(float(row), float(col)), locations.name(index), is_certain=not (row or col))
     return None
 
 
-def claim_of(image: Raster, path: str, siblings: list[str], in_index: Claim | None = None) -> Claim | None:
+def stated_origin(
+    image: Raster, path: str, siblings: list[str], in_index: StatedOrigin | None = None
+) -> StatedOrigin | None:
     """Return the most reliable stated origin. An index precedes a tile's geotransform, which is only rough."""
     stated = _tagged_claim(image, path) or _chip_claim(image) or in_index or _tile_index_claim(path, siblings)
     return stated or _envi_claim(image) or _geotransform_claim(image)

@@ -19,7 +19,7 @@ from coreg_dask.adjustment.bundle.solver import (
     DATUM,
     LEAST_BASE,
     UNCONTROLLED,
-    Member,
+    AdjustedScene,
     Solution,
     base_between,
     solve,
@@ -108,7 +108,7 @@ def _match_share(task: tuple[Matched[TieIndex], Array]) -> Matched[TieIndex]:
 
 
 def _open_ground(footprints: tuple[SegmentFile, ...], grid: Grid) -> Array:
-    return open_blocks(Buildings(footprints, grid), subsampling.BLOCK)
+    return open_blocks(Buildings(footprints, grid), subsampling.STEREO_TILE)
 
 
 def _pairs_needed(reference: BlockScene, coverages: Iterable[BlockCoverage]) -> Array | int:
@@ -170,15 +170,17 @@ class _Problem:
     def pixels(self) -> list[Temporary]:
         return [self.scenes[number].pixels for number in self.roof_views]
 
-    def member(self, number: int) -> Member:
+    def member(self, number: int) -> AdjustedScene:
         scene = self.scenes[number]
         view_geometry = scene.geometry().view_geometry()
         if scene.correction:
-            return Member(view_geometry, None, scene.correction.load().attitude)
+            return AdjustedScene(view_geometry, None, scene.correction.load().attitude)
         if number == REFERENCE and self.is_reference_held:
-            return Member(view_geometry, None)
+            return AdjustedScene(view_geometry, None)
         is_controlled = scene.camera is not None and not scene.camera.load().rests_on_roofs
-        return Member(view_geometry, CONTROLLED if is_controlled else DATUM if number == REFERENCE else UNCONTROLLED)
+        return AdjustedScene(
+            view_geometry, CONTROLLED if is_controlled else DATUM if number == REFERENCE else UNCONTROLLED
+        )
 
 
 @stored("adjust", _Problem.basis, reads=_Problem.pixels, label="joint solution")

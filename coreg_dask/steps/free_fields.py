@@ -21,7 +21,7 @@ from coreg_dask.steps.pairs import (
     MatchedPair,
     Pairing,
     ScenePair,
-    correct_each_alone,
+    correct_pairs_independently,
     fit_network_pair,
     match_pair,
     split_delivered,
@@ -107,7 +107,7 @@ def align_images(
     if uses_the_default_model(block.settings) and len(block.others) != 1:
         return adjust_network(pairing, block.others)
     pairs = [pairing.pair(pairing.reference, own, landmarks=(landmarks or {}).get(own.name)) for own in block.others]
-    return correct_each_alone(block, pairs, by_cameras=by_cameras)
+    return correct_pairs_independently(block, pairs, by_cameras=by_cameras)
 
 
 def place_by_georeferencing(block: Block, grid: Grid) -> list[Window]:

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar, cast
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.adjustment.bundle.model import REFERENCE
-from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs, first_pairs, most_alike, unlikeness
+from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs, dissimilarities, first_pairs, most_alike
 from coreg_dask.errors import CoregError, RegistrationError
 from coreg_dask.job.block import BlockScene
 from coreg_dask.job.results import Stored
@@ -70,7 +70,7 @@ class PairNetwork(Generic[Value]):
             if first == REFERENCE and not isinstance(outcome, Matched | RegistrationError):
                 self.scenes[second].failure = outcome
         sound = {number for number, scene in enumerate(self.scenes) if not scene.failure}
-        dissimilarity = unlikeness(acquisitions)
+        dissimilarity = dissimilarities(acquisitions)
         for _ in range(_RETRIES):
             placed = sorted(self._placed(sound))
             edges = []

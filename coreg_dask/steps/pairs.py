@@ -18,7 +18,7 @@ from coreg_dask.job.block import CORRECTION, Block, BlockScene
 from coreg_dask.job.results import Basis, Fingerprinted, Key, Stored
 from coreg_dask.job.step import stored
 from coreg_dask.parallel.scheduling import each, submit
-from coreg_dask.parallel.temporaries import Shelf, Temporary
+from coreg_dask.parallel.temporaries import Temporary, TemporaryCache
 from coreg_dask.parallel.workspace import SCRATCH, Workspace, scratch
 from coreg_dask.settings import FOOTPRINTS, MATCHING, Settings
 from coreg_dask.tiepoints.methods.stereo import match_the_rest
@@ -120,7 +120,7 @@ class Pairing:
         self.reference = block.reference
         self._footprints = footprints
         self._roofs = roofs
-        self._shelf = Shelf(_IDLE_PYRAMIDS)
+        self._shelf = TemporaryCache(_IDLE_PYRAMIDS)
         self._pyramids: dict[BlockScene, Temporary[Reference]] = {}
         self._shared: list[BlockScene] = []
 
@@ -224,7 +224,9 @@ def _correct_alone(pair: ScenePair, by_cameras: bool) -> tuple[Stored[Observatio
     return observed, fit_pair(pair, observed, ground)
 
 
-def correct_each_alone(block: Block, pairs: Sequence[ScenePair], *, by_cameras: bool = False) -> list[MatchedPair]:
+def correct_pairs_independently(
+    block: Block, pairs: Sequence[ScenePair], *, by_cameras: bool = False
+) -> list[MatchedPair]:
     """Correct the second scene of each pair with the reference by that pair's own model."""
     matched, new = split_delivered(block, pairs)
     for pair, found in zip(new, each(_correct_alone, new, by_cameras), strict=True):

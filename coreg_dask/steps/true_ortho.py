@@ -21,9 +21,9 @@ from coreg_dask.parallel.scheduling import each
 from coreg_dask.products.heights import ground_under, surface_under
 from coreg_dask.steps.block_adjustment import by_block_adjustment
 from coreg_dask.steps.network import acquisition_of
-from coreg_dask.surface.measuring import look_for_roofs, measure_roofs, minding_towers
+from coreg_dask.surface.measuring import look_for_roofs, measure_roofs, with_occlusion
 from coreg_dask.surface.oriented_views import OrientedView
-from coreg_dask.surface.roofs import Roofs, Standing
+from coreg_dask.surface.roofs import Roofs, SceneBuildings
 
 _MOST_VIEWS = 5  # all are in memory at once, and with so many every roof is in sight of several
 _PARTNERS = 2  # of a further scene: one of them may lack a building, or have it hidden
@@ -75,7 +75,7 @@ def _measure_roofs(reference: BlockScene, scenes: Sequence[BlockScene]) -> Roofs
     lambda scene, reference, _: Basis(results=[reference.roofs, scene.correction]),
     reads=lambda scene, _, compared: [other.pixels for other in compared],
 )
-def _find_buildings(scene: BlockScene, reference: BlockScene, compared: Sequence[BlockScene]) -> Standing:
+def _find_buildings(scene: BlockScene, reference: BlockScene, compared: Sequence[BlockScene]) -> SceneBuildings:
     """Return which buildings a scene shows. `compared` is it and its partners, or empty if it measured the roofs."""
     assert reference.roofs
     roofs = reference.roofs.load()
@@ -85,7 +85,7 @@ def _find_buildings(scene: BlockScene, reference: BlockScene, compared: Sequence
     else:
         showing = roofs.showing[roofs.oriented_views.index(_correction(scene).fingerprint)]
     view_geometry = scene.geometry().view_geometry()
-    return Standing.of(minding_towers(reference.roofs.folder, roofs, showing, view_geometry, surface))
+    return SceneBuildings.of(with_occlusion(reference.roofs.folder, roofs, showing, view_geometry, surface))
 
 
 def measure_buildings(job: Job) -> None:
@@ -104,7 +104,7 @@ def measure_buildings(job: Job) -> None:
     reference.roofs = _measure_roofs(reference, measuring)
     measured_on = reference.roofs.load().oriented_views
 
-    def find(scene: BlockScene) -> Stored[Standing]:
+    def find(scene: BlockScene) -> Stored[SceneBuildings]:
         partners = [other for other in measuring if other is not scene][:_PARTNERS]
         was_measured_on = _correction(scene).fingerprint in measured_on
         return _find_buildings(scene, reference, [] if was_measured_on else [scene, *partners])

@@ -23,7 +23,7 @@ from coreg_dask.surface.roof_heights import (
     map_sd,
     roof_scores,
 )
-from coreg_dask.surface.roofs import RoofBlock, Showing, Source
+from coreg_dask.surface.roofs import BuildingVisibility, RoofBlock, Source
 from coreg_dask.surface.surface import Surface, are_seen
 
 REACH_PX = 128  # around a block: enough of a large roof to measure it, and most of what hides its buildings
@@ -82,7 +82,7 @@ def _ground_under(probes: Probes, ground: Array, window: Window) -> Array:
 
 
 def _showing(scenery: _Scenery, views: Views, tops: Array, is_bare: Array, outline_weight: float) -> Array:
-    """Return the (view, footprint) `Showing` of roofs at the heights `tops`."""
+    """Return the (view, footprint) `BuildingVisibility` of roofs at the heights `tops`."""
     everyone = np.arange(len(tops))
     probes = scenery.probes
     seen = scenery.seen(views, tops, ~is_bare)
@@ -90,8 +90,15 @@ def _showing(scenery: _Scenery, views: Views, tops: Array, is_bare: Array, outli
     is_absent = np.where(is_bare, ~has_clear_outline(found).T, lacking(found, outline_weight).T)
     is_outside = scenery.share(views.covers(probes.pixels, tops[probes.owners])) < _LEAST_SEEN
     is_hidden = scenery.share(seen) < _LEAST_SEEN
-    kinds = [Showing.ABSENT, Showing.OUTSIDE, Showing.HIDDEN, Showing.ABSENT]
-    return np.select([is_bare & is_absent, is_outside, is_hidden, is_absent], kinds, Showing.SHOWN).astype(np.uint8)
+    kinds = [
+        BuildingVisibility.ABSENT,
+        BuildingVisibility.OUTSIDE,
+        BuildingVisibility.HIDDEN,
+        BuildingVisibility.ABSENT,
+    ]
+    return np.select([is_bare & is_absent, is_outside, is_hidden, is_absent], kinds, BuildingVisibility.SHOWN).astype(
+        np.uint8
+    )
 
 
 def _peaks(scenery: _Scenery, views: Views, search: Search, utmost: Array, fallback: Array) -> tuple[Peaks, float]:
@@ -147,7 +154,7 @@ def _scenery_on_the_map(
 def measure_block(
     oriented_views: Sequence[OrientedView], buildings: Buildings, ground: Surface, block: Window
 ) -> tuple[RoofBlock, Array] | None:
-    """Return a block's measured buildings and their (view, building) `Showing`; None if it has no building."""
+    """Return a block's measured buildings and their (view, building) `BuildingVisibility`, if it has any."""
     if (found := _scenery_on_the_map(buildings, ground, block, len(oriented_views))) is None:
         return None
     scenery, on_map = found
@@ -186,7 +193,7 @@ def measure_block(
 
 
 def check_block(oriented_views: Sequence[OrientedView], surface: Surface, block: Window, roofs: RoofBlock) -> Array:
-    """Return the first view's `Showing` of buildings whose heights are known. The `surface` has all their roofs."""
+    """Return the first view's `BuildingVisibility` of buildings of known height. The `surface` has all their roofs."""
     assert surface.roofs
     window = block.grown(REACH_PX)
     probes = Probes.of(roofs.footprints, window)

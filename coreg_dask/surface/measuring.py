@@ -14,7 +14,7 @@ from coreg_dask.parallel.passes import in_cache_order, map_tiles
 from coreg_dask.surface.building_heights import REACH_PX, VISIBILITY_FACTOR, check_block, has_base, measure_block
 from coreg_dask.surface.oriented_views import OrientedView, relief_shifts_at
 from coreg_dask.surface.probes import Probes
-from coreg_dask.surface.roofs import BlockEntry, RoofBlock, Roofs, Showing, Source, block_path
+from coreg_dask.surface.roofs import BlockEntry, BuildingVisibility, RoofBlock, Roofs, Source, block_path
 from coreg_dask.surface.surface import Surface
 
 _BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself
@@ -117,7 +117,7 @@ def _check(shared: tuple[Sequence[OrientedView], Surface, str], block: Window) -
 
 
 def look_for_roofs(folder: str, roofs: Roofs, oriented_views: Sequence[OrientedView], surface: Surface) -> Array:
-    """Return the `Showing` of each building in the first of the views."""
+    """Return the `BuildingVisibility` of each building in the first of the views."""
     blocks = [entry.block for entry in roofs.entries]
     found = map_tiles("look for buildings", _check, (oriented_views, surface, folder), blocks)
     return np.concatenate([np.empty(0, np.uint8), *found])
@@ -140,12 +140,12 @@ def _out_of_sight(shared: tuple[ViewGeometry, Surface, str], task: tuple[Window,
     return is_hidden
 
 
-def minding_towers(folder: str, roofs: Roofs, showing: Array, view_geometry: ViewGeometry, surface: Surface) -> Array:
+def with_occlusion(folder: str, roofs: Roofs, showing: Array, view_geometry: ViewGeometry, surface: Surface) -> Array:
     """Return `showing`, with the buildings that seemed absent but are occluded by a tower marked as hidden.
 
     A block knows only the neighbours near it, and those by the map's heights.
     """
-    is_absent = showing == Showing.ABSENT
+    is_absent = showing == BuildingVisibility.ABSENT
     showing = showing.copy()
     with_towers = (entry.block for entry in roofs.entries if entry.has_towers)
     beside_towers = {near for block in with_towers for near in block.grown(_BLOCK).coarser(_BLOCK).tiles(1)}
@@ -153,5 +153,5 @@ def minding_towers(folder: str, roofs: Roofs, showing: Array, view_geometry: Vie
     tasks = [(entry.block, is_absent[entry.own]) for entry in entries]
     found = map_tiles("look for buildings", _out_of_sight, (view_geometry, surface, folder), tasks)
     for entry, is_hidden in zip(entries, found, strict=True):
-        showing[entry.own][is_hidden] = Showing.HIDDEN
+        showing[entry.own][is_hidden] = BuildingVisibility.HIDDEN
     return showing

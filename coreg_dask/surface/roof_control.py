@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from coreg_dask.adjustment.bundle.model import REFERENCE
-from coreg_dask.adjustment.bundle.sharing import unfitness
+from coreg_dask.adjustment.bundle.sharing import base_penalty
 from coreg_dask.adjustment.bundle.solver import LEAST_BASE, Solution
 from coreg_dask.adjustment.pair_selection import Acquisition
 from coreg_dask.block.map_reading import MapSegments
@@ -46,7 +46,7 @@ def _on_the_map(heights: Array, relief_shift: Array) -> Array:
     """Return the matching blocks' heights, moved back by their relief displacement. Where two meet, the higher wins."""
     places = np.array(np.nonzero(np.isfinite(heights)))
     values = heights[*places]
-    places = np.rint(places - np.outer(relief_shift, values) / MATCH_BLOCK).astype(int)
+    places = np.rint(places - np.outer(relief_shift, values) / MATCH_BLOCK).clip(-1, max(heights.shape)).astype(int)
     is_inside = Window(0, 0, *heights.shape).holds(places)
     moved = np.full(heights.shape, -np.inf, np.float32)
     np.maximum.at(moved, tuple(places[:, is_inside]), values[is_inside])
@@ -103,7 +103,7 @@ class StereoOrtho:
 def partners_among(acquisitions: Sequence[Acquisition]) -> list[int]:
     """Return the scenes that measure heights best in stereo with the reference, the best first."""
     bases = np.array([abs(own.relief_shift - acquisitions[REFERENCE].relief_shift) for own in acquisitions])
-    return [int(scene) for scene in np.argsort(unfitness(bases)) if bases[scene] >= LEAST_BASE][:_MOST_PARTNERS]
+    return [int(scene) for scene in np.argsort(base_penalty(bases)) if bases[scene] >= LEAST_BASE][:_MOST_PARTNERS]
 
 
 def fit_roofs_to_map(

@@ -27,7 +27,7 @@ class Source(IntEnum):
         return self.name.lower()
 
 
-class Showing(IntEnum):
+class BuildingVisibility(IntEnum):
     """What one scene shows of a building. The building is part of that scene's surface unless it is absent."""
 
     SHOWN = 0
@@ -101,8 +101,8 @@ class Roofs:
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
-    """The `Showing` of each building in one scene."""
+class SceneBuildings:
+    """The `BuildingVisibility` of each building in one scene."""
 
     REVISION: ClassVar[int] = 1
 
@@ -110,9 +110,9 @@ class Standing:
     metrics: dict[str, Any]
 
     @classmethod
-    def of(cls, showing: Array) -> Standing:
-        counts = np.bincount(showing, minlength=len(Showing))
-        return cls(showing, {"buildings": {kind.label: int(counts[kind]) for kind in Showing}})
+    def of(cls, showing: Array) -> SceneBuildings:
+        counts = np.bincount(showing, minlength=len(BuildingVisibility))
+        return cls(showing, {"buildings": {kind.label: int(counts[kind]) for kind in BuildingVisibility}})
 
 
 @lru_cache(maxsize=96)  # four columns of a band of tiles, for two scenes
@@ -154,9 +154,9 @@ class RoofFiles:
         return Polygons.join(outlines), np.concatenate(tops)
 
 
-def with_roofs(ground: Surface, folder: str, roofs: Roofs, standing: Standing | None = None) -> Surface:
+def with_roofs(ground: Surface, folder: str, roofs: Roofs, standing: SceneBuildings | None = None) -> Surface:
     """Return the ground with the roofs that are `standing` in one scene, or else in any."""
     if not roofs.entries:
         return ground
-    is_standing = standing.showing != Showing.ABSENT if standing else None
+    is_standing = standing.showing != BuildingVisibility.ABSENT if standing else None
     return replace(ground, roofs=RoofFiles(folder, roofs.entries, tuple(roofs.oriented_views), is_standing))

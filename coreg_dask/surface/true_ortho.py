@@ -25,7 +25,7 @@ from coreg_dask.geometry import (
 )
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes
-from coreg_dask.imaging.raster import Raster, blank, with_blank_rim
+from coreg_dask.imaging.raster import Raster, blank, with_blank_border
 from coreg_dask.imaging.resample import NOWHERE
 from coreg_dask.imaging.terrain import Drape
 from coreg_dask.imaging.views import Reduced, Stacked
@@ -209,7 +209,7 @@ class TrueOrtho:
     def read(self, window: Window) -> Array:
         bands = self.bands
         whole = self.grid.window
-        pixels = with_blank_rim(len(bands), bands.working_dtype, window & whole, window)
+        pixels = with_blank_border(len(bands), bands.working_dtype, window & whole, window)
         for blocks in ((window & whole).coarser(BLOCK).finer(BLOCK) & whole).tiles(_AT_ONCE):
             self._fill(blocks, window, pixels)
         return pixels

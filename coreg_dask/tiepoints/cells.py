@@ -12,7 +12,7 @@ from scipy import ndimage
 from coreg_dask.fitting.kriging import Prior
 from coreg_dask.geometry import Array, Positions, Shape, Status, TiePoints, Transform, Window
 from coreg_dask.imaging.raster import Raster, read_each
-from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, judge_cells, margin
+from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, find_cell_peaks, margin
 from coreg_dask.parallel.passes import in_cache_order, map_tiles
 from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR, Level
 from coreg_dask.tiepoints.pair import Pair
@@ -48,7 +48,7 @@ class CellPass:
     sensed: Raster
     powers: tuple[float, float]
     level: Level
-    judge: Callable[[CellSums, int], CellMatches] = judge_cells
+    judge: Callable[[CellSums, int], CellMatches] = find_cell_peaks
 
     def read(self, window: Window) -> tuple[Array, Array] | None:
         """Read a window of both images; None if either is empty there."""
@@ -200,7 +200,7 @@ class Cells:
             is_skipped=None if self.is_skipped is None else self.is_skipped & ~chosen,
         )
 
-    def convince(self, times_over: float = 1) -> bool:
+    def has_enough_matches(self, times_over: float = 1) -> bool:
         usable = int((self.points.status != Status.MASKED).sum())
         return bool(self.clear.sum() >= times_over * least_clear_matches(usable))
 
@@ -236,7 +236,7 @@ def _precision_share(status: Array, scores: Array) -> Array:
     return own * np.maximum(support**4, _LEAST_SUPPORT)
 
 
-def judged_cells(matches: CellMatches, level: Level, centres: Positions, transform: Transform) -> Cells:
+def to_tie_points(matches: CellMatches, level: Level, centres: Positions, transform: Transform) -> Cells:
     """Test and weigh matches that were searched for around `transform`, and return them as tie points."""
     scores = _scores_against_chance(matches)
     status = _after_peak_test(matches.status, scores)
@@ -252,4 +252,4 @@ def measure(pair: Pair, level: Level, transform: Transform, wanted: Array | None
     matches = match_cells(pair, work, tiles, "match" if level.factor == pair.finest else "match overviews")
     if wanted is not None:
         matches.status[~wanted] = Status.MASKED
-    return judged_cells(matches, level, level.centres(pair.shape), transform)
+    return to_tie_points(matches, level, level.centres(pair.shape), transform)

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.geometry import Array, Grid, Linear, Transform, Undone
-from coreg_dask.imaging.clouds import CloudBlocks, Likeness, Split, split_by_brightness
+from coreg_dask.geometry import Array, Grid, InverseField, Linear, Transform
+from coreg_dask.imaging.clouds import CloudBlocks, Cloudiness, Split, split_by_brightness
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.imaging.views import Masked
 from coreg_dask.imaging.warp import Warped
@@ -111,7 +111,7 @@ def _without_cells(mask: Warped, cells: Array, pair: Pair, side: int, level: Lev
     """Clear these cells from the mask of the reference (side 0) or of the sensed image (1)."""
     to_pair: list[Transform] = [(pair.reference, pair.sensed)[side].to_overview.inverse()]
     if side:
-        to_pair.append(Undone(ground.state.field))
+        to_pair.append(InverseField(ground.state.field))
     return replace(mask, source=Masked(mask.source, _cell_raster(cells, level, mask.source.grid, to_pair)))
 
 
@@ -180,7 +180,7 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
     may_turn = by_all is None or np.abs(by_all.matrix - np.eye(2)).max() > _SLIGHT_ROTATION
     dark, by_dark = _searched(_masked(pair, masks), may_turn=may_turn)
     # Many a cloudless scene looks like thin cloud, so that is only looked into where it could mislead.
-    is_thin = max(split.likeness for split in splits) == Likeness.THIN
+    is_thin = max(split.likeness for split in splits) == Cloudiness.THIN
     if mode == "auto" and is_thin and _are_alike(pair, by_dark, by_all):
         return CloudFindings(cloudless)
     level = Level(max(min(level_for(pair.shape, _SURVEY_AREA), OVERVIEW_FACTOR), pair.finest), 16, RADIUS)
@@ -191,7 +191,7 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
         is_overcast = all(split.has_wide_patches for split in splits)
         return CloudFindings(cloudless, warnings=(_ONLY_BRIGHT,) if is_overcast else ())
     if by_all is None:  # the bright part spoils the search, so it is no harmless field, however faint
-        splits = [replace(split, likeness=Likeness.THICK) if split.likeness else split for split in splits]
+        splits = [replace(split, likeness=Cloudiness.THICK) if split.likeness else split for split in splits]
         cloudless = replace(pair, coarse=ground.start)
     if mode == "auto":
         tests = (partial(_confirmed_mask, pair, side, split, level, ground) for side, split in enumerate(splits))

@@ -140,7 +140,7 @@ def _check_cells(pair: Pair, matches: Matches, settings: Settings) -> Cells:
     guide = fit_model(matches.points, matches.weights, settings.model or METHODS[settings.method].model, pair.shape)
     factor = max(min(level_for(pair.shape, _CHECK_AREA), OVERVIEW_FACTOR), pair.finest)
     cells = measure(pair, Level(factor, 16, 3), guide.field)
-    if not cells.convince():
+    if not cells.has_enough_matches():
         raise no_agreement(search_reach(pair.shape))
     return cells
 

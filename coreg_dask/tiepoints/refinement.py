@@ -82,7 +82,7 @@ def fit_cells(cells: Cells, weightings: Sequence[Array], priors: Sequence[Prior]
 
 def fit_field(cells: Cells, shape: Shape, *, final: bool = True) -> Refined | None:
     """Fit a field over an image of `shape`; None if too few cells match clearly, before or after outlier rejection."""
-    if not cells.convince():
+    if not cells.has_enough_matches():
         return None
     level = cells.level
     kept = cells.kept
@@ -93,7 +93,7 @@ def fit_field(cells: Cells, shape: Shape, *, final: bool = True) -> Refined | No
         rounds -= _GUIDING_ROUNDS
     (fit,) = fit_cells(cells, [robust_weights], cells.priors, rounds)
     judged = replace(cells, points=cells.points.rejecting(fit.outvoted.ravel(), Status.NEIGHBOURS))
-    if not judged.convince():
+    if not judged.has_enough_matches():
         return None
     moved = np.hypot(*(fit.values - cells.guess)) / level.factor
     return Refined(judged, _as_field(fit.values, level, shape), moved, robust_weights, fit.blocks)

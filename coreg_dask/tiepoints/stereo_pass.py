@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from coreg_dask.block.buildings import Buildings, leaning
-from coreg_dask.fitting.ground import Relief, part_ground
+from coreg_dask.block.buildings import Buildings, displaced_cover
+from coreg_dask.fitting.ground import Relief, filter_ground
 from coreg_dask.geometry import Array, Field, Linear, Positions, Transform, ViewGeometry, Window
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory, Raster
@@ -21,7 +21,7 @@ from coreg_dask.tiepoints.cells import CellPass
 from coreg_dask.tiepoints.levels import STEREO_HALO
 from coreg_dask.tiepoints.rays import InputDem, ray_offsets
 
-BLOCK = 1024  # pixels of a level. It is fixed, since what counts as ground depends on what is in sight.
+STEREO_TILE = 1024  # pixels of a level. It is fixed, since what counts as ground depends on what is in sight.
 # The heights that are searched, around the ground that the level before has found.
 _DEEPEST_METRES = 20.0
 _TALLEST_METRES = 50.0
@@ -110,7 +110,7 @@ class StereoPass:
             return np.zeros(blocks.shape, bool)
         grid = buildings.grid.cropped(Window(*self.stereo.origin, 1, 1)).coarser(side)
         relief_shift = self.stereo.relief_shifts(window.centre * self.cells.level.factor)[0]
-        return leaning(replace(buildings, grid=grid).read(blocks)[0], relief_shift / side)
+        return displaced_cover(replace(buildings, grid=grid).read(blocks)[0], relief_shift / side)
 
     def _guided(self, window: Window, direction: Array) -> tuple[Array, Array]:
         """Return each match block's input DEM height, and the guide's parallax above it in the level's pixels."""
@@ -137,7 +137,7 @@ class StereoPass:
         heights = (guess + searched.parallax) * metres
         block_metres = MATCH_BLOCK * level.factor * self.stereo.dem.pixel_metres
         relief = Relief(heights, dem, searched.is_clear, searched.is_sure, is_built, block_metres, metres)
-        parted = part_ground(relief, guess * metres)
+        parted = filter_ground(relief, guess * metres)
         around = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * _OCCLUDED_BLOCKS + 1,) * 2)
         beside_roofs = cv2.dilate(parted.is_off_terrain.view(np.uint8), around) > 0
         on_ground = parted.is_ground | ~(beside_roofs | is_built)

@@ -21,13 +21,13 @@ from coreg_dask.imaging.views import Continued, Masked
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.matching.dense import CellMatches
 from coreg_dask.parallel.passes import assemble, in_cache_order, map_tiles
-from coreg_dask.tiepoints.cells import CellPass, Cells, fill_in, judged_cells, match_cells, plan_pass, within
+from coreg_dask.tiepoints.cells import CellPass, Cells, fill_in, match_cells, plan_pass, to_tie_points, within
 from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR, Level
 from coreg_dask.tiepoints.masks import masked_share
 from coreg_dask.tiepoints.pair import Pair
 from coreg_dask.tiepoints.rays import weights_of
 from coreg_dask.tiepoints.refinement import Refined
-from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo
+from coreg_dask.tiepoints.stereo_pass import STEREO_TILE, Stereo
 
 _MASK_SIDE = 16  # pixels for which one flag is kept: a quarter of a cell, and 3 MB for a full scene
 _COLUMNS = (0.25, 0.75)  # across the grid. All pairs try the same blocks, where they must then agree on the heights.
@@ -49,7 +49,7 @@ _RESIDUAL_OF_A_CUBIC = np.array([1, 0, -4, 0, 6, 0, -4, 0, 1]) / 6
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class StereoTiles:
     """The stereo blocks of the job's grid, related to the cells of a pair that lies at `origin` on it."""
 
     shape: Shape
@@ -58,19 +58,19 @@ class Blocks:
     pair_shape: Shape
 
     @classmethod
-    def of(cls, stereo: Stereo, level: Level, pair_shape: Shape) -> Blocks:
-        return cls(stereo.dem.grid.window.coarser(BLOCK).shape, stereo.origin, level, pair_shape)
+    def of(cls, stereo: Stereo, level: Level, pair_shape: Shape) -> StereoTiles:
+        return cls(stereo.dem.grid.window.coarser(STEREO_TILE).shape, stereo.origin, level, pair_shape)
 
     @property
     def owners(self) -> Array:
         """For each cell, the flat index of its block."""
         corners = self.level.cells(self.pair_shape).positions() * self.level.side + np.reshape(self.origin, (2, 1, 1))
-        return np.ravel_multi_index(tuple((corners // BLOCK).astype(int)), self.shape, mode="clip")
+        return np.ravel_multi_index(tuple((corners // STEREO_TILE).astype(int)), self.shape, mode="clip")
 
     def totals(self, of_cells: Array) -> Array:
         """Sum a value of the cells over each block, and divide by the number of cells in a whole block."""
         totals = np.bincount(self.owners.ravel(), of_cells.ravel(), self.shape[0] * self.shape[1])
-        return totals.reshape(self.shape) * (self.level.side / BLOCK) ** 2
+        return totals.reshape(self.shape) * (self.level.side / STEREO_TILE) ** 2
 
     def cells(self, chosen: Array) -> Array:
         return chosen.ravel()[self.owners]
@@ -79,7 +79,7 @@ class Blocks:
         """Return a window of the cell lattice for each `chosen` block."""
         whole = self.level.cells(self.pair_shape)
         top, left = self.origin
-        blocks = (Window(int(row), int(col), 1, 1).finer(BLOCK) for row, col in np.argwhere(chosen))
+        blocks = (Window(int(row), int(col), 1, 1).finer(STEREO_TILE) for row, col in np.argwhere(chosen))
         windows = (block.moved(-top, -left).coarser(self.level.side) & whole for block in blocks)
         return [window for window in windows if window.area]
 
@@ -97,7 +97,7 @@ class Subsampling:
     hidden: Array | None  # by the masks of either image
     raised: Array | None = None  # of each block: the share in which the overview finds roofs or crowns, and no ground
 
-    def with_matched(self, blocks: Blocks, chosen: Array) -> Subsampling:
+    def with_matched(self, blocks: StereoTiles, chosen: Array) -> Subsampling:
         left = ~blocks.cells(chosen)
         return replace(
             self,
@@ -125,12 +125,12 @@ def _hidden(pair: Pair, guide: Field) -> Array | None:
     return assemble(tiles, [(share > 0).view(np.uint8) for share in shares])
 
 
-def _on_finer_cells(flags: Array, coarse: Level, blocks: Blocks) -> Array:
+def _on_finer_cells(flags: Array, coarse: Level, blocks: StereoTiles) -> Array:
     rows, cols = (blocks.level.centres(blocks.pair_shape) // coarse.side).astype(int)
     return flags[np.minimum(rows, len(flags) - 1), np.minimum(cols, flags.shape[1] - 1)]
 
 
-def plan_subsampling(pair: Pair, blocks: Blocks, overview: Cells, guide: Field) -> Subsampling:
+def plan_subsampling(pair: Pair, blocks: StereoTiles, overview: Cells, guide: Field) -> Subsampling:
     """Return the subsampling of a pair with no block matched yet."""
     assert overview.is_off_terrain is not None
     is_usable = (overview.points.status != Status.MASKED).reshape(overview.shape)
@@ -147,7 +147,7 @@ def plan_subsampling(pair: Pair, blocks: Blocks, overview: Cells, guide: Field) 
     )
 
 
-def surprising_blocks(blocks: Blocks, overview: Cells, guide: Field, stereo: Stereo) -> Array:
+def surprising_blocks(blocks: StereoTiles, overview: Cells, guide: Field, stereo: Stereo) -> Array:
     """Return the blocks in which the overview has cross-epipolar residuals from `guide`, which no height explains."""
     points = overview.points
     residuals = points.sensed - guide(points.reference)
@@ -160,8 +160,8 @@ def surprising_blocks(blocks: Blocks, overview: Cells, guide: Field, stereo: Ste
 
 def _raw_bands(stereo: Stereo, row: int, col: int) -> list[set[int]]:
     """Return, for each scene, the bands of its raw rows that run through the middle of a block."""
-    edges = np.add([[0, 1, 0.5, 0.5], [0.5, 0.5, 0, 1]], [[row], [col]]) * BLOCK
-    spans = (np.rint(view.to_raw(edges)[0] / BLOCK * _BANDS).astype(int) for view in stereo.view_geometries)
+    edges = np.add([[0, 1, 0.5, 0.5], [0.5, 0.5, 0, 1]], [[row], [col]]) * STEREO_TILE
+    spans = (np.rint(view.to_raw(edges)[0] / STEREO_TILE * _BANDS).astype(int) for view in stereo.view_geometries)
     return [set(range(span.min(), span.max())) for span in spans]
 
 
@@ -248,7 +248,7 @@ def measure_subsampled(pair: Pair, level: Level, overview: Refined) -> Cells:
     sampled = {block: _sampled_rows(block, quiet) for block in quiet}
     _match_samples(work, [row for rows in sampled.values() for row in rows], tiles, matches)
 
-    samples = judged_cells(matches, level, centres, overview.field)
+    samples = to_tie_points(matches, level, centres, overview.field)
     found = samples.points.displacement.reshape(samples.guess.shape)
     is_clear = samples.clear
     is_sampled = np.zeros(whole.shape, bool)
@@ -261,4 +261,4 @@ def measure_subsampled(pair: Pair, level: Level, overview: Refined) -> Cells:
     further = match_cells(pair, work, within(tiles, is_wanted), "match")
     for values, fresh in zip(matches.arrays(), further.arrays(), strict=True):
         values[..., is_wanted] = fresh[..., is_wanted]
-    return replace(judged_cells(matches, level, centres, overview.field), is_skipped=~is_wanted & ~is_sampled)
+    return replace(to_tie_points(matches, level, centres, overview.field), is_skipped=~is_wanted & ~is_sampled)

@@ -28,7 +28,7 @@ from coreg_dask.settings import Settings
 from coreg_dask.synthetic.town import Town
 from coreg_dask.tiepoints import subsampling
 from coreg_dask.tiepoints.observations import Observations
-from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo
+from coreg_dask.tiepoints.stereo_pass import STEREO_TILE, Stereo
 
 LINKS, BLOCKS = [(0, 1), (0, 2), (1, 2)], (12, 16)
 
@@ -80,12 +80,12 @@ def test_a_poor_base_serves_only_under_the_others_cloud_and_for_its_own_date():
 
 @pytest.mark.parametrize("degrees", [0, 12, 90])
 def test_the_blocks_for_the_pointing_are_few_and_lie_along_every_raw_row_that_has_land(degrees):
-    cos, sin, shape = np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), (24 * BLOCK, 24 * BLOCK)
-    to_raw = Field.of(Linear(np.array([[cos, sin], [-sin, cos]]), np.zeros(2)), shape, 4 * BLOCK)
+    cos, sin, shape = np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), (24 * STEREO_TILE, 24 * STEREO_TILE)
+    to_raw = Field.of(Linear(np.array([[cos, sin], [-sin, cos]]), np.zeros(2)), shape, 4 * STEREO_TILE)
     view_geometry, seen = ViewGeometry(to_raw, to_raw, 0, shape), np.ones((24, 24))
     seen[5:15, :12] = 0  # a lake, where the blocks would otherwise lie
     chosen = subsampling.blocks_for_attitude(seen, Stereo(view_geometry, view_geometry, None))
-    rows = np.sort(to_raw((np.array(np.nonzero(chosen)) + 0.5) * BLOCK)[0]) / BLOCK
+    rows = np.sort(to_raw((np.array(np.nonzero(chosen)) + 0.5) * STEREO_TILE)[0]) / STEREO_TILE
     assert chosen.mean() < 0.15 and seen[chosen].all() and np.diff(rows).max() <= 1 + 1e-3 and np.ptp(rows) >= 22
 
 

@@ -12,9 +12,7 @@ from support import GRID, displacement, placed, read, report, rms, shifted, stag
 import coreg_dask
 from coreg_dask import RegistrationError
 from coreg_dask.geometry.transforms import Linear
-from coreg_dask.io.storage.serialising import fingerprint
 from coreg_dask.synthetic.town import Waves
-from coreg_dask.tiepoints import coarse_search
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +74,7 @@ def test_an_image_against_itself_does_not_move(tmp_path):
 def test_the_matcher_has_no_pull_toward_whole_pixels(tmp_path):
     image, fractions = town((320, 320)), np.arange(0.1, 1, 0.2)
     sensed = [placed(tmp_path / f"s{i}.tif", shifted(image, 2 + f, -f)) for i, f in enumerate(fractions)]
-    coreg_dask.coregister(placed(tmp_path / "a.tif", image), sensed, tmp_path / "out")
+    coreg_dask.coregister(placed(tmp_path / "a.tif", image), sensed, tmp_path / "out", model="mesh")  # no network
     for i, fraction in enumerate(fractions):
         assert displacement(tmp_path / "out", f"s{i}", image.shape)[1].mean(axis=1) == pytest.approx(
             [2 + fraction, -fraction], abs=0.02
@@ -164,25 +162,6 @@ def test_the_field_is_calm_over_water(tmp_path):
     assert 0.85 < stage(out)["support"] < 0.99 and stage(out)["tie_points"]["weak peak"] > 20
 
 
-@pytest.fixture(scope="module")
-def found():
-    return {}
-
-
-@pytest.fixture
-def searching_once(monkeypatch, found):
-    """Every method begins with the same coarse search, which takes seconds on a hopeless pair."""
-    search = coarse_search.find_similarities
-
-    def remembered(*arguments, **options):
-        if (key := fingerprint(arguments, list(options.items()))) not in found:
-            found[key] = search(*arguments, **options)
-        return found[key]
-
-    monkeypatch.setattr(coarse_search, "find_similarities", remembered)
-
-
-@pytest.mark.usefixtures("searching_once")
 @pytest.mark.parametrize("method", ["auto", "rncc", "mi", "hierarchical"])
 def test_pairs_that_cannot_be_registered_deliver_nothing_and_the_others_finish(tmp_path, monkeypatch, method):
     # Each hopeless scene is still tried with both that are placed, but not with the other hopeless ones.

@@ -38,7 +38,7 @@ def test_a_large_scene_is_matched_again_only_where_the_field_moved(workspace, mo
 
     monkeypatch.setattr(refinement, "measure", watched)
     monkeypatch.setattr("coreg_dask.tiepoints.methods.auto.measure", watched)
-    monkeypatch.setattr("coreg_dask.tiepoints.methods.auto.measure_sparingly", watched_last)
+    monkeypatch.setattr("coreg_dask.tiepoints.methods.auto.measure_subsampled", watched_last)
     _, errors, _ = aligned_arrays(replace(workspace, large_pixels=1e5), ground, sensed, (3.4, -2.2))
     assert passes[:2] == [(4, 1), (1, 1)]
     assert [(factor, 0 < share < 0.7) for factor, share in passes[2:]] == ([(1, True)] if jitter else [])

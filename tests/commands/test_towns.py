@@ -49,10 +49,11 @@ def ground_errors(path, camera, town):
     found = []
     for square in [(east, north) for east in (-1, 0, 1) for north in (-1, 0, 1) if east or north]:
         chosen = is_open & (squares == np.reshape(square, (2, 1, 1))).all(axis=0)
+        places, shown = xy[:, chosen][:, ::9], pixels[chosen][::9]
         shifts = np.mgrid[-8:8.1:1, -8:8.1:1].reshape(2, -1).T
         for step in (0.2, 0.05, 0):
-            tones = (boxes.ground_tone(xy[:, chosen][:, ::9] - PIXEL_METRES * shift[:, None]) for shift in shifts)
-            best = shifts[np.argmin([np.abs(tone - pixels[chosen][::9]).mean() for tone in tones])]
+            tones = (boxes.ground_tone(places - PIXEL_METRES * shift[:, None]) for shift in shifts)
+            best = shifts[np.argmin([np.abs(tone - shown).mean() for tone in tones])]
             shifts = best + step * np.mgrid[-3:4, -3:4].reshape(2, -1).T
         found.append(best)
     return np.array(found)

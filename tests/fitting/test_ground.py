@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from coreg_dask.fitting.ground import Relief, part_ground
-from coreg_dask.imaging.smoothing import false_detail
+from coreg_dask.fitting.ground import Relief, filter_ground
+from coreg_dask.imaging.smoothing import find_dem_artefacts
 
 SPOT_METRES = 2.8
 NORTH, EAST = np.indices((200, 200)) * SPOT_METRES
@@ -14,7 +14,7 @@ NORTH, EAST = np.indices((200, 200)) * SPOT_METRES
 def parted(heights, is_built=False, seed=0, is_hidden=False):
     noisy = heights + np.random.default_rng(seed).normal(0, 0.2, heights.shape)
     clear = np.ones(heights.shape, bool) ^ is_hidden
-    return part_ground(Relief(noisy, 0 * heights, clear, clear, clear & is_built, SPOT_METRES, 1.4), 0 * heights)
+    return filter_ground(Relief(noisy, 0 * heights, clear, clear, clear & is_built, SPOT_METRES, 1.4), 0 * heights)
 
 
 def blocks_of_houses(seed):
@@ -80,6 +80,6 @@ def test_a_roof_with_a_ramp_all_round_is_known_only_from_the_map():
 @pytest.mark.parametrize(("undone", "share"), [(1, 1), (0, 0)])
 def test_the_bumps_of_a_surface_model_are_false_only_if_the_ground_undoes_them(undone, share):
     bumps, streets = 4 * np.sin(NORTH / 15) * np.sin(EAST / 19), blocks_of_houses(0) == 0
-    assert false_detail(-undone * bumps, streets, bumps, SPOT_METRES)[30:-30, 30:-30] == pytest.approx(
+    assert find_dem_artefacts(-undone * bumps, streets, bumps, SPOT_METRES)[30:-30, 30:-30] == pytest.approx(
         share * bumps[30:-30, 30:-30], abs=0.5
     )

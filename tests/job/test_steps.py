@@ -24,7 +24,7 @@ from coreg_dask.job.step import stored, storing_for
 from coreg_dask.parallel.monitor import Monitor
 from coreg_dask.parallel.passes import map_tiles, together
 from coreg_dask.parallel.scheduling import computing, each, steps_at_once, submit
-from coreg_dask.parallel.temporaries import Shelf, Temporary
+from coreg_dask.parallel.temporaries import Temporary, TemporaryCache
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import Settings
 
@@ -61,7 +61,7 @@ def test_only_what_is_missing_is_computed_and_only_then_are_its_scratch_files_ma
 
     def seven():
         with new_job():
-            copy = Temporary(Shelf(0), lambda workspace: calls.append("copy"))
+            copy = Temporary(TemporaryCache(0), lambda workspace: calls.append("copy"))
             return total("seven", lambda: calls.append("sum") or 7, copy)
 
     assert (seven().load(), calls) == (Sum(7), ["copy", "sum"])
@@ -95,7 +95,7 @@ def test_nothing_is_stored_once_the_claim_is_gone(new_job, tmp_path):
 def test_steps_run_side_by_side_up_to_the_bound_and_scratch_stays_flat(new_job, tmp_path, workers):
     width = steps_at_once(workers)
     abreast = threading.Barrier(width, timeout=60)
-    shelf = Shelf(2)
+    shelf = TemporaryCache(2)
     held = []
 
     def decode(workspace):
@@ -122,7 +122,7 @@ def test_a_temporary_is_made_once_for_all_who_wait_and_keeps_what_it_needs(new_j
         made.append(name)
         store.write_bytes(workspace.new_path(name), b"x")
 
-    copies, pyramids = Shelf(0), Shelf(1)
+    copies, pyramids = TemporaryCache(0), TemporaryCache(1)
     pyramid = Temporary(pyramids, partial(make, "pyramid"), needs=Temporary(copies, partial(make, "copy")))
     with new_job(16):
         each(total, "abcdefgh", lambda: 1, pyramid)

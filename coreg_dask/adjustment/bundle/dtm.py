@@ -11,7 +11,7 @@ from coreg_dask.adjustment.bundle.model import REFERENCE, BundleModel
 from coreg_dask.adjustment.bundle.ties import BlockTies, PairTies, TiedPair, read_block
 from coreg_dask.adjustment.quality import FOLDS, fold_of, held_out_means
 from coreg_dask.fitting.attitude import Patches
-from coreg_dask.fitting.relief import Samples, Surface, best_spread
+from coreg_dask.fitting.relief import FittedSurface, Samples, best_prior_sigma
 from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.geometry import Array, HeldOut, Window, tensors
 from coreg_dask.imaging.terrain import DtmCorrection
@@ -29,7 +29,7 @@ _NO_DEM_METRES = 8.0  # heights with so large a prior sigma are one height, or m
 
 
 @dataclass(frozen=True)
-class Setup:
+class DtmSetup:
     """What the fits of all blocks share. Only the last pass `is_checked` on held-out ties."""
 
     model: BundleModel
@@ -49,25 +49,25 @@ class TerrainBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class Checked:
+class DtmCheck:
     variance: Array  # of each node's height
     held_out: dict[int, HeldOut]  # by pair
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class DtmFit:
     dtm_correction: Array
     support: Array  # the precision that the ties around give each node
     spread: float
     patches: dict[int, Patches]  # by pair
-    checked: Checked | None
+    checked: DtmCheck | None
 
 
 def _in_core(block: TerrainBlock, ties: PairTies) -> Array:
     return block.core.finer(block.dtm_correction.step).holds(ties.places)
 
 
-def summarise_block(setup: Setup, block: TerrainBlock) -> dict[int, Patches]:
+def summarise_block(setup: DtmSetup, block: TerrainBlock) -> dict[int, Patches]:
     """Return each pair's patches in the block, for the first fit of the attitudes."""
     patches = {}
     reference = setup.model.view_geometries[REFERENCE]
@@ -89,7 +89,7 @@ class _GroundFit:
     weights: Array
     on_ground: Array
     spread: float
-    surface: Surface
+    surface: FittedSurface
 
     def unseen(self, folds: Array) -> Array:
         """Return the DTM correction at each tie, from a fit without its fold."""
@@ -120,7 +120,9 @@ def _fit_ground(ties: BlockTies, block: TerrainBlock, dem: InputDem) -> _GroundF
         weights *= robust_weight(np.square(above), half_at=_CLUTTER_PX**2)
         if iteration == 1:
             gain = _least_gain(dem, block.dtm_correction.step)
-            spread = best_spread(samples, weights, fold_of(ties.places, block.dtm_correction.step) == 0, spread, gain)
+            spread = best_prior_sigma(
+                samples, weights, fold_of(ties.places, block.dtm_correction.step) == 0, spread, gain
+            )
         surface = samples.surface(weights, spread)
         fitted = base + surface.at_points
         above = (ties.heights - fitted) * ties.pixels_per_metre
@@ -135,7 +137,7 @@ def _spans(parts: Sequence[PairTies]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(np.cumsum([0, *(len(ties.stored) for ties in parts)]))]
 
 
-def _check(block: TerrainBlock, parts: Sequence[PairTies], ties: BlockTies, fit: _GroundFit) -> Checked:
+def _check(block: TerrainBlock, parts: Sequence[PairTies], ties: BlockTies, fit: _GroundFit) -> DtmCheck:
     """Return the DTM's variance and held-out errors. Downweighted ties count, or a fit would pick its check points."""
     predicted = fit.unseen(fold_of(ties.places, block.dtm_correction.step))
     is_check_point = fit.on_ground & ~ties.is_control
@@ -144,10 +146,10 @@ def _check(block: TerrainBlock, parts: Sequence[PairTies], ties: BlockTies, fit:
         if (chosen := is_check_point[span] & _in_core(block, part)).any():
             columns = (column[:, chosen] for column in (part.places, part.residuals(predicted[span]), part.precision))
             held_out[pair] = held_out_means(block.dtm_correction.step, *columns)
-    return Checked(fit.surface.variance(), held_out)
+    return DtmCheck(fit.surface.variance(), held_out)
 
 
-def fit_block(setup: Setup, block: TerrainBlock) -> Fitted:
+def fit_block(setup: DtmSetup, block: TerrainBlock) -> DtmFit:
     parts = read_block(setup.model, setup.pairs, block.dtm_correction)
     ties = BlockTies.of(setup.pairs, parts)
     fit = _fit_ground(ties, block, setup.model.dem)
@@ -161,7 +163,7 @@ def fit_block(setup: Setup, block: TerrainBlock) -> Fitted:
             reference = setup.model.view_geometries[REFERENCE]
             weights = part.weights(on_ground) * robust_weights[span]
             patches[pair] = part.patches(reference, chosen, on_ground, fitted[span], added[span], weights)
-    return Fitted(
+    return DtmFit(
         dtm_correction=block.base + fit.surface.values,
         support=fit.samples.totals(fit.weights),
         spread=fit.spread,

@@ -36,14 +36,14 @@ class BlockCoverage:
     raised: Array | None = None  # the share in which the overview finds no ground
 
 
-def unfitness(bases: Array) -> Array:
+def base_penalty(bases: Array) -> Array:
     """Return how badly base-to-height ratios suit telling ground from roofs: zero at the best, one at twice that."""
     return np.square(np.log(bases / _BEST_BASE + 1e-9) / np.log(_BASE_FACTOR))
 
 
 def suits_best(bases: Array) -> Array:
     """Return which of these base-to-height ratios tell the ground about as well as the best of them."""
-    own = unfitness(bases)
+    own = base_penalty(bases)
     return np.asarray(own < own.min(initial=np.inf) + _MOST_UNFITNESS)
 
 

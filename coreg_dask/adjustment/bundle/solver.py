@@ -10,15 +10,22 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.adjustment.bundle.control import SurveyedHeights
-from coreg_dask.adjustment.bundle.dtm import Checked, Fitted, Setup, TerrainBlock, fit_block, summarise_block
+from coreg_dask.adjustment.bundle.dtm import DtmCheck, DtmFit, DtmSetup, TerrainBlock, fit_block, summarise_block
 from coreg_dask.adjustment.bundle.model import REFERENCE, BundleModel
 from coreg_dask.adjustment.bundle.ties import TiedPair
 from coreg_dask.control.camera import VENDOR_PX, Camera
-from coreg_dask.fitting.attitude import AttitudeCorrection, PairPatches, Patches, PriorSigmas, jitter_variance, relearnt
+from coreg_dask.fitting.attitude import (
+    AttitudeCorrection,
+    PairPatches,
+    Patches,
+    PriorSigmas,
+    jitter_variance,
+    reestimated,
+)
 from coreg_dask.fitting.attitude_fit import fit_attitudes
 from coreg_dask.fitting.kriging import OVERLAP_CELLS, blended, plan_cores, with_overlap
 from coreg_dask.geometry import Array, Field, HeldOut, ViewGeometry, Window
-from coreg_dask.imaging.smoothing import false_detail, smooth_through
+from coreg_dask.imaging.smoothing import find_dem_artefacts, smooth_through
 from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.parallel.passes import map_tiles
 from coreg_dask.tiepoints.levels import terrain_step
@@ -46,7 +53,7 @@ _TREND_NODES = 8.0  # as far as the fit of a block carries
 
 
 @dataclass(frozen=True)
-class Member:
+class AdjustedScene:
     """A scene of the adjustment, with any `attitude` to start from. One that was delivered has no `sigmas`."""
 
     view_geometry: ViewGeometry
@@ -91,7 +98,7 @@ def _pair_patches(pairs: Sequence[TiedPair], parts: Sequence[Mapping[int, Patche
     ]
 
 
-def _held_out(pairs: int, checks: Sequence[Checked]) -> list[HeldOut]:
+def _held_out(pairs: int, checks: Sequence[DtmCheck]) -> list[HeldOut]:
     blocks = [check.held_out for check in checks]
     return [HeldOut.join([block[pair] for block in blocks if pair in block]) for pair in range(pairs)]
 
@@ -124,14 +131,14 @@ class _Terrain:
             for core, area, spread in zip(cores, windows, self.spreads, strict=True)
         ]
 
-    def after(self, fits: Sequence[Fitted], windows: Sequence[Window], model: BundleModel, heights: Array) -> _Terrain:
+    def after(self, fits: Sequence[DtmFit], windows: Sequence[Window], model: BundleModel, heights: Array) -> _Terrain:
         """Return the state after these fits of the blocks. `heights` are the input DEM's at the nodes."""
         step = self.dtm_correction.step
         layers = [np.stack([fit.dtm_correction, fit.support]) for fit in fits]
         found, support = blended(windows, layers).astype(np.float32)
         added = found - self.earlier.found
         known = np.minimum(support * _KNOWN_METRES**2, 1)
-        dem_artefacts = false_detail(added, known, heights, step * model.dem.pixel_metres)
+        dem_artefacts = find_dem_artefacts(added, known, heights, step * model.dem.pixel_metres)
         rms_change = float(np.sqrt(np.average(added**2, weights=known + 1e-9)))
         return _Terrain(
             earlier=self.earlier,
@@ -172,7 +179,7 @@ def _has_base(view_geometries: Sequence[ViewGeometry], pairs: Sequence[TiedPair]
 
 
 def solve(
-    members: Sequence[Member],
+    members: Sequence[AdjustedScene],
     pairs: Sequence[TiedPair],
     dem: InputDem,
     earlier: DtmCorrection | None,
@@ -216,12 +223,12 @@ def _adjust(
         sigma = max(sigma, _SURVEYED_RELIEF_METRES)
     terrain = _Terrain(earlier, earlier, earlier.found, [_FIRST_SPREAD_METRES] * len(cores), _RELIEF_FACTOR * sigma)
     patches = _pair_patches(
-        pairs, map_tiles("adjust", summarise_block, Setup(model, pairs), terrain.blocks(cores, windows))
+        pairs, map_tiles("adjust", summarise_block, DtmSetup(model, pairs), terrain.blocks(cores, windows))
     )
     for iteration in range(_ITERATIONS):
         model = replace(model, attitudes=fit_attitudes(patches, model.attitudes, prior_sigmas, terrain.relief))
-        prior_sigmas = relearnt(prior_sigmas, model.attitudes)
-        setup = Setup(model, pairs, is_checked=iteration == _ITERATIONS - 1)
+        prior_sigmas = reestimated(prior_sigmas, model.attitudes)
+        setup = DtmSetup(model, pairs, is_checked=iteration == _ITERATIONS - 1)
         fits = map_tiles("adjust", fit_block, setup, terrain.blocks(cores, windows))
         terrain = terrain.after(fits, windows, model, heights)
         patches = _pair_patches(pairs, [fit.patches for fit in fits])

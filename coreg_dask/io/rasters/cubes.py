@@ -16,7 +16,7 @@ from coreg_dask.geometry import Grid
 from coreg_dask.io.rasters.array_layout import grid_of, spatial_dims, time_dim
 from coreg_dask.io.rasters.band_metadata import possible_nodata
 from coreg_dask.io.rasters.labelled import check_store_size, is_zarr
-from coreg_dask.io.rasters.limits import check_lengths, check_lent_grid, check_raster_size
+from coreg_dask.io.rasters.limits import check_lengths, check_output_grid, check_raster_size
 from coreg_dask.io.storage import archives, locations, store
 
 Labelled = xr.DataArray | xr.Dataset
@@ -49,7 +49,7 @@ class Cube:
         series = {name: array for name, array in arrays.items() if {time, y, x} <= set(array.dims)}
         band_counts = (array.size // np.prod([array.sizes[dim] for dim in (time, y, x)]) for array in series.values())
         check_raster_size(label, shape, int(max(band_counts)))
-        check_lent_grid(label, shape)
+        check_output_grid(label, shape)
         images = {
             name: (array if array.chunks else array.chunk({time: 1, y: _CHUNK, x: _CHUNK})).transpose(time, ..., y, x)
             for name, array in series.items()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coreg_dask.errors import DamagedError, InputError, passing_over_bad_input
+from coreg_dask.errors import DamagedError, InputError, suppress_input_error
 from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.imaging.fill import without_fill
@@ -113,7 +113,7 @@ def source_file(array: xr.DataArray) -> RasterFile | None:
     """Return the file that rioxarray opened the array from, which has metadata that an array cannot hold."""
     if "rasterio_dtype" not in array.encoding or not isinstance(source := array.encoding.get("source"), str):
         return None
-    with passing_over_bad_input():
+    with suppress_input_error():
         return open_raster_file(locations.resolve(source))
     return None
 

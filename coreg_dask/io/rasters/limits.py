@@ -29,7 +29,7 @@ def is_too_large_a_grid(shape: Shape) -> bool:
     return max(shape) > MAX_SIDE or shape[0] * shape[1] > MAX_GRID_PIXELS
 
 
-def check_lent_grid(name: str, shape: Shape) -> None:
+def check_output_grid(name: str, shape: Shape) -> None:
     """Refuse a raster whose grid is too large to become that of the output."""
     if is_too_large_a_grid(shape):
         raise InputError(

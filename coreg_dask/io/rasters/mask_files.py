@@ -7,7 +7,7 @@ import numpy as np
 from coreg_dask.errors import InputError
 from coreg_dask.geometry import Array, Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.classes import Hiding, hiding_of
+from coreg_dask.imaging.classes import MaskRule, hiding_of
 from coreg_dask.imaging.raster import Raster, RasterView, blank, padded
 from coreg_dask.imaging.samples import distinct, spread_samples, windows_of
 from coreg_dask.io.rasters.opening import open_raster
@@ -18,10 +18,10 @@ _UDM2_LAYERS = 8  # the classes, then confidence and the older mask
 
 
 @dataclass(frozen=True)
-class Hidden(RasterView):
+class QualityMask(RasterView):
     """A mask that is 1 wherever the source's first layer says that the ground is hidden."""
 
-    hiding: Hiding
+    hiding: MaskRule
 
     @property
     def bands(self) -> Bands:
@@ -44,8 +44,8 @@ def _single_layer_mask(mask: Raster, samples: Array, path: str) -> Raster:
     is_full = np.isfinite(samples).sum() == sum((window & mask.grid.window).area for window in windows_of(mask))
     values = np.append(distinct(samples), [] if is_full else [0])
     hiding = hiding_of(f"{locations.name(path)} {mask.bands.names[0]}", values)
-    if hiding != Hiding():
-        return Hidden(mask, hiding)
+    if hiding != MaskRule():
+        return QualityMask(mask, hiding)
     if len(values) > 1 and values.min() > 0:
         raise InputError(
             f"{path}: is above zero everywhere, and is no quality layer that is known, so it would hide everything; "
@@ -62,7 +62,7 @@ def open_mask_raster(path: str) -> Raster:
         return _single_layer_mask(mask, samples, path)
     samples = np.nan_to_num(samples)
     if _is_udm2(samples):
-        return Hidden(mask, Hiding(classes=(0,)))  # its first layer is set where it is clear
+        return QualityMask(mask, MaskRule(classes=(0,)))  # its first layer is set where it is clear
     if ((samples > 0) != (samples[0] > 0)).any():
         raise InputError(
             f"{path}: has {len(samples)} layers that differ, and does not say which is the mask; "

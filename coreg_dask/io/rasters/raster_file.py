@@ -17,7 +17,7 @@ from coreg_dask.geometry import IDENTITY, WGS84, Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.content import varies_like_an_image
 from coreg_dask.imaging.fill import without_fill
-from coreg_dask.imaging.raster import RasterView, blank, with_blank_rim
+from coreg_dask.imaging.raster import RasterView, blank, with_blank_border
 from coreg_dask.io.rasters.array_layout import DEGREES
 from coreg_dask.io.rasters.band_metadata import bands_of, nodata_values
 from coreg_dask.io.rasters.limits import check_raster_size
@@ -77,14 +77,14 @@ _COMPUTED = BlockCache(96 * 2**20)  # the heights under a full scene, at 5 m
 
 
 @dataclass(frozen=True)
-class Remembered(RasterView):
+class Cached(RasterView):
     """A cached view of a float raster that is costly to compute and often read. `mark` identifies its content."""
 
     mark: str
 
     def read(self, window: Window) -> Array:
         inside = window & self.grid.window
-        pixels = with_blank_rim(len(self.bands), self.bands.working_dtype, inside, window)
+        pixels = with_blank_border(len(self.bands), self.bands.working_dtype, inside, window)
         blocks = (
             (inside.coarser(_BLOCK_SIDE).finer(_BLOCK_SIDE) & self.grid.window).tiles(_BLOCK_SIDE)
             if inside.area
@@ -141,7 +141,7 @@ class RasterFile:
 
     def _decoded(self, window: Window, blocks: list[Window], found: Iterable[Array]) -> Array:
         inside = window & self.grid.window
-        pixels = with_blank_rim(len(self.indexes), self.bands.working_dtype, inside, window)
+        pixels = with_blank_border(len(self.indexes), self.bands.working_dtype, inside, window)
         places = [((shared := block & inside).slices_in(block), shared.slices_in(window)) for block in blocks]
         for (own, part), stored in zip(places, found, strict=True):
             self.bands.decode_into(stored[: len(self.indexes)], own, pixels, part)

@@ -11,7 +11,7 @@ import numpy as np
 
 from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.raster import padded, with_blank_rim
+from coreg_dask.imaging.raster import padded, with_blank_border
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.store import Piece
 
@@ -59,7 +59,7 @@ class ScratchRaster:
 
     def read(self, window: Window) -> Array:
         inside = window & self.grid.window
-        pixels = with_blank_rim(len(self.bands), self.bands.working_dtype, inside, window)
+        pixels = with_blank_border(len(self.bands), self.bands.working_dtype, inside, window)
         chunks = self._chunks(inside) if inside.area else {}
         row_bytes = self.chunk * len(pixels) * pixels.itemsize
         pieces = []

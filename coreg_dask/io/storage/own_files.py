@@ -16,7 +16,7 @@ ASSESSMENT_TABLES = {table: f"assessment_{table}.csv" for table in ("pairs", "t_
 ASSESSMENTS = (ASSESSMENT, *ASSESSMENT_TABLES.values())
 TERRAIN = "terrain.tif"
 TRUE_ORTHO_FILES = SURFACE, BUILDINGS = "surface.tif", "buildings.gpkg"
-OF_THE_JOB = (PRIVATE, PREVIOUS, STACK, TERRAIN, *TRUE_ORTHO_FILES, REPORT, REPORT_PAGE, *ASSESSMENTS)
+JOB_FILES = (PRIVATE, PREVIOUS, STACK, TERRAIN, *TRUE_ORTHO_FILES, REPORT, REPORT_PAGE, *ASSESSMENTS)
 
 # In each scene's folder
 IMAGE = "coregistered.tif"
@@ -67,7 +67,7 @@ def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
     name = locations.name(path)
     if name in TRUE_ORTHO_FILES:  # users give their own maps and DEMs these very names
         return is_output_folder(folder) and _is_reported(folder, name)
-    if name in OF_THE_JOB:
+    if name in JOB_FILES:
         return is_output_folder(folder)
     if name in (*IMAGE_FILES, VISIBILITY, *CORRECTION_FILES) or is_camera_file(name):
         return is_output_folder(locations.parent(folder))

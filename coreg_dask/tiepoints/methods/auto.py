@@ -14,7 +14,7 @@ _BEYOND_DOUBT = 3  # times the least number of clear matches; no fit outvotes tw
 
 def _settled(pair: Pair, state: Refined) -> Cells | None:
     cells = settle(pair, state)
-    return cells if cells.convince(_BEYOND_DOUBT) or fit_field(cells, pair.shape) else None
+    return cells if cells.has_enough_matches(_BEYOND_DOUBT) or fit_field(cells, pair.shape) else None
 
 
 def match(pair: Pair, settings: Settings) -> Cells:

@@ -6,7 +6,14 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.errors import RegistrationError
-from coreg_dask.fitting.attitude import AttitudeCorrection, PairPatches, Patches, PriorSigmas, patch_numbers, relearnt
+from coreg_dask.fitting.attitude import (
+    AttitudeCorrection,
+    PairPatches,
+    Patches,
+    PriorSigmas,
+    patch_numbers,
+    reestimated,
+)
 from coreg_dask.fitting.attitude_fit import fit_attitudes
 from coreg_dask.fitting.kriging import plan_cores
 from coreg_dask.geometry import Array, Field, Linear, Shape, Transform, Window, tensors
@@ -15,15 +22,15 @@ from coreg_dask.imaging.views import Gray
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.matching.disparity_search import search_disparities
 from coreg_dask.parallel.passes import map_tiles
-from coreg_dask.tiepoints.cells import CellPass, Cells, judged_cells, match_tiles, plan_pass
+from coreg_dask.tiepoints.cells import CellPass, Cells, match_tiles, plan_pass, to_tie_points
 from coreg_dask.tiepoints.coarse_search import coarse_alignment, no_agreement
 from coreg_dask.tiepoints.levels import COARSEST_ANSWER, Level, plan_stereo_levels, search_reach
 from coreg_dask.tiepoints.observations import Observations
 from coreg_dask.tiepoints.pair import Pair
 from coreg_dask.tiepoints.rays import ties_of, weights_of
-from coreg_dask.tiepoints.stereo_pass import BLOCK, Stereo, StereoMatches, StereoPass, search_steps
+from coreg_dask.tiepoints.stereo_pass import STEREO_TILE, Stereo, StereoMatches, StereoPass, search_steps
 from coreg_dask.tiepoints.subsampling import (
-    Blocks,
+    StereoTiles,
     Subsampling,
     blocks_for_attitude,
     plan_subsampling,
@@ -54,7 +61,7 @@ def _cross_epipolar_attitude(ties: Array, direction: Array, stereo: Stereo, shri
     start = [AttitudeCorrection.exact(raw_shape)]
     for _ in range(2):
         found = fit_attitudes(pairs, start, prior_sigmas, 1.0)
-        prior_sigmas = relearnt(prior_sigmas, found)
+        prior_sigmas = reestimated(prior_sigmas, found)
     return found[0]
 
 
@@ -140,19 +147,19 @@ def _measure(work: StereoPass, shape: Shape, blocks: list[Window], stage: str = 
     level = work.cells.level
     found = match_tiles(stage, StereoPass.match, work, blocks, StereoMatches.empty(level.cells(shape).shape))
     centres = level.centres(shape) + found.centres * level.factor
-    return replace(judged_cells(found.matches, level, centres, work.guide), is_off_terrain=found.is_off_terrain)
+    return replace(to_tie_points(found.matches, level, centres, work.guide), is_off_terrain=found.is_off_terrain)
 
 
 def _measure_all(pair: Pair, stereo: Stereo, level: Level, transform: Transform, *, is_first: bool) -> Cells:
     work = StereoPass(plan_pass(pair, level, transform)[0], stereo, transform, is_first)
-    blocks = plan_cores(level.cells(pair.shape).shape, max(BLOCK // level.cell, 1))
+    blocks = plan_cores(level.cells(pair.shape).shape, max(STEREO_TILE // level.cell, 1))
     return _measure(work, pair.shape, blocks, "match" if level.factor == pair.finest else "match overviews")
 
 
 def _measure_subsampled(
     pair: Pair, stereo: Stereo, level: Level, overview: Cells, field: Field
 ) -> tuple[Cells, Subsampling]:
-    blocks = Blocks.of(stereo, level, pair.shape)
+    blocks = StereoTiles.of(stereo, level, pair.shape)
     subsampling = plan_subsampling(pair, blocks, overview, field)
     chosen = blocks_for_attitude(subsampling.seen, stereo) | surprising_blocks(blocks, overview, field, stereo)
     work = StereoPass(plan_pass(pair, level, field)[0], stereo, field, is_first=False)
@@ -167,7 +174,7 @@ def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Subsampling | None]:
     overview = None
     for level in coarse:
         cells = _measure_all(pair, stereo, level, field or start, is_first=field is None)
-        if cells.convince():
+        if cells.has_enough_matches():
             field = guide(cells, stereo, pair.shape)
             overview = cells if level.factor <= COARSEST_ANSWER * pair.finest else None
     subsampling = None
@@ -175,7 +182,7 @@ def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Subsampling | None]:
         cells, subsampling = _measure_subsampled(pair, stereo, last, overview, field)
     else:
         cells = _measure_all(pair, stereo, last, field or start, is_first=field is None)
-    if cells.convince():
+    if cells.has_enough_matches():
         return cells, subsampling
     if overview is None:
         raise no_agreement(search_reach(pair.shape))
@@ -194,7 +201,7 @@ def match_further(observed: Observations, images: tuple[Warped, Warped], stereo:
         for image, weights in zip(images, observed.overviews.weights, strict=True)
     )
     work = StereoPass(subsampling.cell_pass(first, second, level), stereo, subsampling.guide, is_first=False)
-    blocks = Blocks.of(stereo, level, region.shape)
+    blocks = StereoTiles.of(stereo, level, region.shape)
     fresh = _measure(work, region.shape, blocks.windows(chosen))
     cells = observed.cells.updated(fresh, blocks.cells(chosen))
     return replace(observed, cells=cells, subsampling=subsampling.with_matched(blocks, chosen))

@@ -93,7 +93,7 @@ def test_views_from_one_direction_keep_the_given_heights_and_say_so(tmp_path):
 def test_the_report_has_the_terrain_the_jitter_and_the_network(finished):
     result = coreg_dask.Result(finished)
     assert all(result.plot(figure).axes for figure in ("terrain", "jitter", "tie_points"))
-    assert "The network of dates" in (finished / "report.html").read_text()
+    assert "The network of scenes" in (finished / "report.html").read_text()
     assert stage(finished, "correction", 0)["terrain"]["rms_change_m"] < 1  # the contours are good
 
 

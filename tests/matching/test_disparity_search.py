@@ -86,7 +86,7 @@ def test_the_aggregation_is_the_sum_of_four_plain_paths():
 def test_summits_are_those_of_numpy(steps, filled):
     total, scores = np.random.default_rng(steps).integers(0, 12, (2, 9, 11, filled)).astype("float32")  # with ties
     total[..., steps:] = paths.NEVER
-    best, fraction, gain, own = paths.summits(total, scores, steps)
+    best, fraction, gain, own = paths.best_disparities(total, scores, steps)
     assert (best == total.argmax(axis=2)).all() and (gain == total.max(axis=2)).all()
     for place in np.ndindex(best.shape):
         step = int(best[place])
