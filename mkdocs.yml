@@ -28,6 +28,7 @@ nav:
       - CHANGELOG.md
   - Background:
       - methods.md
+      - glossary.md
       - accuracy.md
       - performance.md
       - architecture.md

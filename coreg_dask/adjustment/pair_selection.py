@@ -47,7 +47,7 @@ def dissimilarities(acquisitions: Sequence[Acquisition]) -> Array:
 
 
 def most_alike(apart: Array, scene: int, among: Collection[int], count: int) -> list[int]:
-    """Return the `count` scenes `among` these that most resemble `scene`. `apart` is the matrix of `dissimilarities`."""
+    """Return the `count` scenes `among` these that most resemble `scene`. `apart` is from `dissimilarities`."""
     return sorted(among, key=lambda other: (apart[scene, other], other))[:count]
 
 

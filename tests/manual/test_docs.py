@@ -92,15 +92,16 @@ def test_every_option_is_in_the_manual():
     assert {flag(name) for command in OPTIONS for name in option_fields(command)} - documented == set()
 
 
-def test_the_architecture_names_the_folders_in_the_order_that_is_enforced_and_the_results_where_they_are():
+def test_the_architecture_names_the_folders_in_the_order_that_is_enforced_and_things_where_they_are():
     page = (ROOT / "docs/architecture.md").read_text()
     enforced = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
     rows = re.findall(r"^\| (`.*?) \|", page.partition("## Folders")[2].partition("\n## ")[0], re.MULTILINE)
     named = [name for row in rows for name in re.findall(r"`(\w+)", row)]
     assert named == [name for layer in enforced[:-1] for name in layer.split(" | ")]
-    results = re.findall(r"^\| (`[A-Z].*?) \|.*\| (`.*\.py`) \|$", page, re.MULTILINE)
-    assert len(results) > 5
-    for kinds, files in results:
-        source = "".join((ROOT / "coreg_dask" / file).read_text() for file in re.findall(r"`(.*?)`", files))
-        for kind in re.findall(r"`(\w+)`", kinds):
-            assert kind in page.split("```")[1] and re.search(rf"-> (list\[)?{kind}\b", source), kind
+    places = re.findall(r"^\| [^`|]*\| (`.*`) \| `(.*\.py)` \|$", page, re.MULTILINE)
+    assert len(places) > 5
+    for names, file in places:
+        for name in re.findall(r"`(\w+)`", names):
+            assert re.search(rf"^(def|class) {name}\b", (ROOT / "coreg_dask" / file).read_text(), re.MULTILINE), name
+    files = re.findall(r"`(\w+/[\w/]+\.py)`", page)
+    assert [file for file in files if not any((top / file).exists() for top in (ROOT, ROOT / "coreg_dask"))] == []
