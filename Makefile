@@ -5,7 +5,7 @@ BIN := .venv/bin
 # make test TESTS=tests/io runs a part.
 TESTS ?= tests --ignore=tests/deployment --ignore=tests/image
 
-.PHONY: install demo test test-oldest test-newest lint docs wheel-test check-all benchmark
+.PHONY: install demo test test-slow test-oldest test-newest lint docs wheel-test check-all benchmark
 
 install: .venv/installed
 
@@ -22,7 +22,10 @@ TEST_ENV := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 OPE
 PYTEST := pytest --numprocesses auto --dist worksteal $(TESTS)
 
 test: install
-	$(TEST_ENV) $(BIN)/$(PYTEST)
+	$(TEST_ENV) $(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: install
+	$(TEST_ENV) $(BIN)/$(PYTEST) -m slow
 
 # Both ends of what pyproject.toml allows. Each has its own compiled kernels, or it would displace those of `make test`.
 APART = $(TEST_ENV) PYTHONDONTWRITEBYTECODE= NUMBA_CACHE_DIR="$(CURDIR)/.venv/kernels/$@"

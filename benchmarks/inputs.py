@@ -18,7 +18,7 @@ from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.raster import InMemory, Raster
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.synthetic.town import CENTRE, CRS, PIXEL_METRES, Picture, Pushbroom, Town, Waves, height
-from coreg_dask.writers.cog.writing import write_raster
+from coreg_dask.writers.cog.writing import Output, write_outputs
 
 TOWN = Town(built_share=0.8)
 WARP = Waves()
@@ -32,7 +32,7 @@ class Inputs:
     def _written(self, name: str, raster: Raster) -> Path:
         path = self.folder / name
         if not path.exists():
-            write_raster(Workspace(str(self.folder / "scratch")), raster, raster.bands, str(path))
+            write_outputs(Workspace(str(self.folder / "scratch")), raster, [Output(raster.bands, str(path))])
         return path
 
     @property

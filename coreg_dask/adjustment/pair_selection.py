@@ -63,7 +63,7 @@ def choose_pairs(
     """Pair each scene but the `settled` ones with the first, and with so many `neighbours` that were placed before it.
 
     The next to be placed is always the one most like any before, so that a chain leads through the seasons. With more
-    than one neighbour, that chain is also closed round the year.
+    than one neighbour, that chain is also closed round the year. Each adjustment in `steps/` sets its `_NEIGHBOURS`.
     """
     dissimilarity = dissimilarities(acquisitions)
     placed = [0, *(scene for scene in settled if scene)]

@@ -65,7 +65,7 @@ def _read_buildings(reference: BlockScene, settings: Settings, out: str) -> Site
             f"{', '.join(settings.map)}: has no buildings under the reference; "
             "name their layer with --map-layers, or leave out --map."
         )
-    return Site(Heights(0, 0), segments)
+    return Site(Heights(0, 0), segments)  # orthoimages need no heights
 
 
 def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
@@ -75,9 +75,9 @@ def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
         scene.warnings += _placement_warnings(scene.scene, reference.scene)
         if job.settings.keep_grid:
             scene.warnings += notes_on_the_rest(scene.scene.image.grid, job.grid)
-    footprints = place_by_georeferencing(job, job.grid)
-    roofs = _read_buildings(reference, job.settings, job.order.out) if job.settings.map else None
-    with Pairing(job, footprints, roofs) as pairing:
+    extents = place_by_georeferencing(job, job.grid)
+    buildings = _read_buildings(reference, job.settings, job.order.out) if job.settings.map else None
+    with Pairing(job, extents, buildings) as pairing:
         pairs = align_images(pairing, landmarks)
     deliver(job, pairs, reference.scene.parts[0].anchors)
 

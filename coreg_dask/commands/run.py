@@ -76,13 +76,29 @@ def _basis_of_grid(reference: BlockScene, _: Settings) -> Basis:
 def _choose_grid(reference: BlockScene, settings: Settings) -> Grid:
     """Return the output grid. It depends on the reference alone, so adding a scene changes nothing delivered."""
     assert reference.site
-    camera = reference.camera.load() if reference.camera else None
-    terrain = _terrain(reference.scene, reference.site, camera.terrain_offset if camera else 0.0)
-    return common_grid(reference.scene, camera.rpc if camera else reference.scene.rpc, terrain, settings)
+    rpc = reference.camera.load().rpc if reference.camera else reference.scene.rpc
+    terrain = _terrain(reference.scene, reference.site, _terrain_offset(reference))
+    return common_grid(reference.scene, rpc, terrain, settings)
 
 
 def _draped(rpc: Rpc | None, site: Stored[Site] | None, offset: float, grid: Grid, scene: Scene) -> PlacedScene:
     return PlacedScene.by_camera(scene, rpc, _terrain(scene, site, offset) if site else Terrain.level(0), grid)
+
+
+def _terrain_offset(scene: BlockScene) -> float:
+    return scene.camera.load().terrain_offset if scene.camera else 0.0
+
+
+def _place(scene: BlockScene, reference: BlockScene, grid: Stored[Grid], is_controlled: bool) -> None:
+    """Give a scene its plain orthoimage. One that did not match the control goes on with its delivered RPC."""
+    # Under a raw reference all scenes lie on its DEM, or differences between DEMs would show as misalignment.
+    owner = reference if reference.scene.rpc else scene
+    rpc = scene.camera.load().rpc if scene.camera else scene.scene.rpc
+    place = partial(_draped, rpc, owner.site, _terrain_offset(owner), grid.load())
+    basis = Basis([scene], results=[grid, refine_camera.key(scene)] if is_controlled else [grid])
+    scene.placement = Placement(grid.load(), place, basis)
+    if isinstance(scene.control_failure, DamagedError) or owner.site is None:
+        scene.failure = scene.control_failure
 
 
 def _orient(job: Job, reference: BlockScene, control: ReadyControl) -> None:
@@ -99,24 +115,16 @@ def _orient(job: Job, reference: BlockScene, control: ReadyControl) -> None:
         raise reference.control_failure
     grid = _choose_grid(reference, job.settings)
     job.grid = grid.load()
-    offset_of_reference = reference.camera.load().terrain_offset if reference.camera else 0.0
     for scene in scenes:
-        camera = scene.camera.load() if scene.camera else None
-        # All scenes lie on one surface, or its differences would show as misalignment.
-        site = reference.site if reference.scene.rpc else scene.site
-        offset = offset_of_reference if reference.scene.rpc else camera.terrain_offset if camera else 0.0
-        place = partial(_draped, camera.rpc if camera else scene.scene.rpc, site, offset, job.grid)
-        basis = Basis([scene], results=[grid, refine_camera.key(scene)] if is_controlled else [grid])
-        scene.placement = Placement(job.grid, place, basis)
-        if isinstance(scene.control_failure, DamagedError) or site is None:
-            scene.failure = scene.control_failure
+        _place(scene, reference, grid, is_controlled)
 
 
 def _align(job: Job, control: ReadyControl) -> list[MatchedPair]:
     """Give every scene its correction. Raises what keeps the reference from being one."""
     with Pairing(job) as pairing:
         if pairing.reference.scene.rpc and uses_the_default_model(job.settings):
-            pairs = adjust_block(pairing, control if isinstance(control, Temporary) else None)
+            orthoimage = control if isinstance(control, Temporary) else None
+            pairs = adjust_block(pairing, orthoimage)
         else:
             pairs = align_images(pairing, by_cameras=True)
         if failure := pairing.pyramid(pairing.reference).failure:
@@ -134,36 +142,52 @@ def _note_what_is_lacking(job: Job) -> None:
             scene.warnings += steep_dem_notes(heights, scene.scene)
 
 
-def _recipe(given_control: Control, chosen: str | None, job: Job) -> None:
-    if not has_control(job.settings):
-        job.warn(_UNCHECKED)
-    control = ready(job, given_control)
+def _register(job: Job, control: ReadyControl, chosen: str | None) -> list[MatchedPair]:
+    """Orient and align the scenes on the first reference that serves. If none does, every scene fails."""
     scenes = job.sound
-    for scene in scenes:
-        scene.warnings += unused_dem_notes(scene.scene, job.settings)
-
     unfit: dict[BlockScene, CoregError] = {}
     for reference in _candidates(job, chosen):
         for scene in scenes:
             scene.start_again()
         try:
             _orient(job, reference, control)
-            pairs = _align(job, control)
+            return _align(job, control)
         except SCENE_FAULTS as error:
             unfit[reference] = error
             for scene in scenes:
                 scene.failure = None
-            continue
-        _note_what_is_lacking(job)
-        if job.settings.true_ortho:
-            measure_buildings(job)
-        deliver(job, pairs)
-        return
-
     job.reference = job.grid = None
     for scene in scenes:
         scene.failure = scene.control_failure or unfit.get(scene) or RegistrationError(_NO_REFERENCE)
-    deliver(job)  # only the drawings of what did match
+    return []
+
+
+def _recipe(control: Control, chosen: str | None, job: Job) -> None:
+    if not has_control(job.settings):
+        job.warn(_UNCHECKED)
+    for scene in job.sound:
+        scene.warnings += unused_dem_notes(scene.scene, job.settings)
+    pairs = _register(job, ready(job, control), chosen)
+    if job.reference:
+        _note_what_is_lacking(job)
+    if job.settings.true_ortho:
+        measure_buildings(job)
+    deliver(job, pairs)
+
+
+def _check_scenes(scenes: Sequence[Scene], likely_reference: Scene, settings: Settings) -> None:
+    for scene in scenes:
+        check_placed(scene)
+        if has_control(settings):
+            camera_of(scene)
+        check_heights(scene, settings)
+        if settings.model == "physical" and not scene.rpc:
+            raise InputError(
+                f"{scene.path}: is map-projected, so the block adjustment cannot fit it; leave out --model."
+            )
+    check_grid(likely_reference, settings)
+    for scene in (scene for scene in scenes if not scene.rpc):
+        scene.image.grid.check_transformation_to(crs_of_result(likely_reference, settings) or WGS84, scene.path)
 
 
 @with_options_described
@@ -181,19 +205,8 @@ def run(scenes: Image | Sequence[Image], out: locations.Location, **options: Unp
     sound = opened(inputs)
     settings = _with_reference_scene(settings, sound)
     chosen = next((scene for scene in sound if _names_scene(settings.reference_scene or "", scene)), None)
-    for scene in sound:
-        check_placed(scene)
-        if has_control(settings):
-            camera_of(scene)
-        check_heights(scene, settings)
-        if settings.model == "physical" and not scene.rpc:
-            raise InputError(
-                f"{scene.path}: is map-projected, so the block adjustment cannot fit it; leave out --model."
-            )
     likely = chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0)
-    check_grid(likely, settings)
-    for scene in (scene for scene in sound if not scene.rpc):
-        scene.image.grid.check_transformation_to(crs_of_result(likely, settings) or WGS84, scene.path)
+    _check_scenes(sound, likely, settings)
     control, warnings = open_control(settings, [given.scene for given in inputs], likely)
     recipe = partial(_recipe, control, chosen.name if chosen else None)
     return Result(launch("run", recipe, inputs, out, files_of("run", settings), settings, options, warnings))

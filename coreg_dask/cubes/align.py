@@ -63,17 +63,17 @@ def align(
         `alignment_error`, `alignment_status`, `alignment_band` and `alignment_note`.
     """
     target = out and output_location(out)
-    fitting = dict[str, Any](options)
+    fit_options = dict[str, Any](options)
     path = locations.resolve(cube) if isinstance(cube, str | os.PathLike) else None
     opened = cube_of(open_cube(path), path) if path else cube_of(cube)
-    resampling = fitting.pop("resampling", None)
+    resampling = fit_options.pop("resampling", None)
     chosen_kernels(opened, resampling)  # before the long work
-    settings = settings_for("align", {name: value for name, value in fitting.items() if name != "mask"})
-    with reserved(target) if target else nullcontext(), connected(settings, fitting.get("client")) as client:
+    settings = settings_for("align", fit_options | {"mask": None})
+    with reserved(target) if target else nullcontext(), connected(settings, fit_options.get("client")) as client:
         if client:  # one connection serves the fit and the writing
-            fitting = {name: value for name, value in fitting.items() if name not in _OF_A_CLUSTER} | {"client": client}
-        fitted, sampled = _fit(opened, reference, fitting)
-        aligned = Correction(fitted)._applied(opened, resampling, fitting.get("nodata"), sampled)
+            fit_options |= dict.fromkeys(_OF_A_CLUSTER) | {"client": client}
+        fitted, sampled = _fit(opened, reference, fit_options)
+        aligned = Correction(fitted)._applied(opened, resampling, fit_options.get("nodata"), sampled)
         if not target:
             return aligned
         write_cube(aligned, target, scheduler=client or "threads", num_workers=None if client else settings.workers)
@@ -114,15 +114,21 @@ def _split_masks(cube: Cube, mask: Any) -> tuple[list[Any], list[Any]]:
     return own, files
 
 
+def _of_the_cube(values: Sequence[str]) -> str | None:
+    """Return an option's value for the cube. Of two, the first is the reference's."""
+    return values[-1] if values else None
+
+
 def _fit(cube: Cube, reference: Any, options: Mapping[str, Any]) -> tuple[_Fitted, dict[str, Sampled]]:
+    """Choose the layer to match and the reference. `fit_cube` then adjusts the dates as `coregister` does."""
     if "resampling" in options:
         raise InputError("resampling has no part in the fit; give it to apply.")
     masks, files = _split_masks(cube, options.get("mask"))
     settings = settings_for("align", {**options, "mask": files})
     named = [mask for mask in masks if isinstance(mask, str)]
-    nodata = next(reversed(settings.nodata), None)
+    nodata = _of_the_cube(settings.nodata)
     sampled = sample_layers(cube, nodata)
-    matched = layer_to_match(cube, sampled, next(reversed(settings.match_band), None), named)
+    matched = layer_to_match(cube, sampled, _of_the_cube(settings.match_band), named)
     values = unmasked_part(cube, sampled, matched, masks, nodata)
     warn_of(advice_on("align", settings))
     times = time_labels(cube.times)
@@ -134,6 +140,7 @@ def _fit(cube: Cube, reference: Any, options: Mapping[str, Any]) -> tuple[_Fitte
 def _coordinates(cube: Cube, fitted: _Fitted, dates: Sequence[DateFit]) -> dict[str, Any]:
     """Return the result's coordinates along time. Shifts and errors count the cube's own pixels."""
     fitted_on = fitted.grid
+    # The fit may have had coarser pixels. `scales` is one of them, down and across, in the cube's.
     corner, *beside = Regrid(fitted_on, cube.grid)(fitted_on.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
     scales = (np.array(beside) - corner).round(9)
     down, across = (np.array([date.shift for date in dates]) @ scales).T
@@ -208,7 +215,7 @@ class Correction:
     ) -> Labelled:
         self._check_place(cube)
         dates = self._dates_of(cube)
-        stated = next(reversed(settings_for("align", {"nodata": nodata}).nodata), None)
+        stated = _of_the_cube(settings_for("align", {"nodata": nodata}).nodata)
         sampled = with_masks_as_classes(sampled or sample_layers(cube, stated), self._fitted.masks)
         kernels = kernels_of(cube, sampled, resampling)
         moves = [Move(date, self._fitted.grid, cube.grid) for date in dates]

@@ -45,9 +45,11 @@ def _compute(step: Step, results: Results, mark: str, arguments: tuple[Any, ...]
         return receipt
     store.remove(results.folder_of(mark))  # what an earlier attempt left
     _FOLDER.set(results.folder_of(mark))
-    value = step.function(*arguments)
     context = CURRENT_STEP.get()
-    require_claim(context.claim if context else None)  # an ended job may have deleted scratch files that were read
+    try:
+        value = step.function(*arguments)
+    finally:  # an ended job may have deleted scratch files, and neither a result nor a refusal may rest on that
+        require_claim(context.claim if context else None)
     return results.put(mark, value)
 
 

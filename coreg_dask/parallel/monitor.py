@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -44,9 +45,10 @@ class Monitor:
         return threading.current_thread() is self._caller
 
     def follow(self, patience: float) -> None:
-        """Take in the changes, until woken or until none has come for so many seconds."""
+        """Take in the changes until woken, or for at most so many seconds. With none, take those that are there."""
+        deadline = time.monotonic() + patience
         with suppress(Empty):
-            while (change := self._changes.get(timeout=patience)) or not patience:
+            while (change := self._changes.get(timeout=max(deadline - time.monotonic(), 0))) or not patience:
                 if change:
                     change()
                     for watcher in self.watchers:

@@ -133,6 +133,8 @@ class _ClusterSteps(_Steps):
         has_ended = threading.Event()
         future.add_done_callback(lambda _: has_ended.set())
         self._futures.add(future)
+        if self.monitor.stopped.is_set():  # `stop` may have looked before this future was listed
+            self._cluster.cancel([future])
         has_ended.wait()
         self._futures.discard(future)
         if self._other_pythons:

@@ -22,10 +22,10 @@ class Temporary(Generic[Value]):
     """
 
     def __init__(
-        self, shelf: TemporaryCache | None, make: Callable[[Workspace], Value], needs: Temporary | None = None
+        self, cache: TemporaryCache | None, make: Callable[[Workspace], Value], needs: Temporary | None = None
     ) -> None:
         self.failure: CoregError | None = None
-        self._shelf = shelf
+        self._cache = cache
         self._make = make
         self._needs = needs
         self._making = threading.Lock()
@@ -40,7 +40,7 @@ class Temporary(Generic[Value]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         made = self._made
-        return Temporary.of, (made[0] if made else None,)
+        return (Temporary.of, (made[0],)) if made else (Temporary, (None, None))
 
     @property
     def value(self) -> Value:
@@ -65,18 +65,18 @@ class Temporary(Generic[Value]):
             undo.pop_all()
 
     def __enter__(self) -> Value:
-        if self._shelf:
-            self._shelf.take(self)
+        if self._cache:
+            self._cache.take(self)
             try:
                 self._make_once()
             except BaseException:
-                self._shelf.put_back(self)
+                self._cache.put_back(self)
                 raise
         return self.value
 
     def __exit__(self, *_: object) -> None:
-        if self._shelf:
-            self._shelf.put_back(self)
+        if self._cache:
+            self._cache.put_back(self)
 
     def delete(self) -> None:
         if self._made:
@@ -105,7 +105,7 @@ class TemporaryCache:
     def put_back(self, temporary: Temporary) -> None:
         with self._lock:
             self._users[temporary] -= 1
-            if not self._users[temporary]:
+            if not self._users[temporary] and not temporary.failure:
                 self._idle.append(temporary)
         self.trim(self._most_idle)
 

@@ -1,4 +1,4 @@
-"""Every product of a job. A new one is a file beside this and a line here."""
+"""Every product of a job. A new one is a file beside this, a line here, and its name in `io/storage/own_files.py`."""
 
 from coreg_dask.job.job import Files
 from coreg_dask.products import cameras, corrections, heights, images

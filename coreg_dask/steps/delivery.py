@@ -52,7 +52,7 @@ def _plan_product(job: Job, product: Product, delivery: Delivery) -> Callable[[]
 
 
 def _write_all(job: Job, deliveries: Mapping[BlockScene, Delivery], pairs: Sequence[MatchedPair]) -> None:
-    """Write all products and drawings. A scene fails if one of its files does; a failed drawing is only left out."""
+    """Write all products and drawings. A scene fault fails the scene in a file, and only leaves out a drawing."""
     calls: list[tuple[BlockScene | None, Callable[[], Any]]] = []
     for scene in job.scenes:
         for product in products_of(job.order.command) if scene in deliveries else ():

@@ -14,7 +14,7 @@ def islands(heights, is_matched, seed):
     nodes = NODES[:, is_matched]
     heights = heights[is_matched] + np.random.default_rng(seed).normal(0, 0.15, is_matched.sum())
     ones = np.ones(len(heights))
-    ties = BlockTies(16 * nodes, 2 * ones, heights, 40 * ones, ones, ones > 0, ones < 0)
+    ties = BlockTies(16 * nodes, 2 * ones, heights, 40 * ones, 0 * ones, ones, ones > 0, ones < 0)
     return on_islands(ties, Samples.at(nodes, heights, (50, 50)), ones > 0)
 
 

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from hypothesis import dem
+from hypothesis import given
 from hypothesis import strategies as st
 
 from coreg_dask.adjustment.network import LatticeField, solve_network
@@ -19,7 +19,7 @@ LOOKS = st.builds(
 )
 
 
-@dem(st.lists(LOOKS, min_size=1, max_size=40), st.integers(1, 5), st.integers(1, 5))
+@given(st.lists(LOOKS, min_size=1, max_size=40), st.integers(1, 5), st.integers(1, 5))
 def test_links_reach_every_new_date_and_grow_in_proportion(acquisitions, neighbours, delivered):
     settled = range(min(delivered, len(acquisitions)))
     links, new = choose_pairs(acquisitions, settled, neighbours), range(len(settled), len(acquisitions))

@@ -8,7 +8,7 @@ import pytest
 import rasterio
 import shapely
 from affine import Affine
-from hypothesis import dem
+from hypothesis import given
 from hypothesis import strategies as st
 from support import stage, write
 
@@ -62,7 +62,7 @@ def test_ground_is_open_between_houses_but_not_between_terraces_or_towers(worksp
     assert open_blocks(Buildings(stored.footprints, grid), 100).tolist() == [[True, False, False, True]]
 
 
-@dem(st.integers(0, 999))
+@given(st.integers(0, 999))
 def test_a_block_goes_to_a_link_that_sees_it_and_to_none_if_none_does(seed):
     seen = np.random.default_rng(seed).random((3, *BLOCKS)) < 0.5
     found = shares(seen.astype(float))
@@ -91,7 +91,7 @@ def test_the_blocks_for_the_pointing_are_few_and_lie_along_every_raw_row_that_ha
 
 def test_links_that_share_the_terrain_align_the_dates_and_heed_a_mask(site, finished, tmp_path, monkeypatch):
     monkeypatch.setattr("coreg_dask.job.session.Workspace", partial(Workspace, large_pixels=1e5))
-    monkeypatch.setattr(subsampling, "BLOCK", 128)
+    monkeypatch.setattr(subsampling, "STEREO_TILE", 128)
     monkeypatch.setattr(
         "coreg_dask.steps.block_adjustment._WITH_FOOTPRINTS", 1
     )  # or three links would spare next to nothing

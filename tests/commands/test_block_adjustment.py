@@ -17,6 +17,8 @@ from coreg_dask.job.folder import OutputFolder
 from coreg_dask.synthetic import ground, town
 from coreg_dask.synthetic.town import Pushbroom, Town
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (640, 640)
 
 

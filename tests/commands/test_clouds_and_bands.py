@@ -26,6 +26,8 @@ from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.synthetic.town import Cloudy, Waves
 
+pytestmark = pytest.mark.slow
+
 SHAPE, WARP = (800, 800), Waves(amplitude=0.8)
 
 

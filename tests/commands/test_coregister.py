@@ -163,6 +163,7 @@ def test_the_field_is_calm_over_water(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["auto", "rncc", "mi", "hierarchical"])
+@pytest.mark.slow
 def test_pairs_that_cannot_be_registered_deliver_nothing_and_the_others_finish(tmp_path, monkeypatch, method):
     # Each hopeless scene is still tried with both that are placed, but not with the other hopeless ones.
     monkeypatch.setattr("coreg_dask.steps.free_fields._NEIGHBOURS", 0)

@@ -40,6 +40,7 @@ def test_a_map_that_does_not_fit_is_refused(site, tmp_path, method, bias, seed):
 
 
 @pytest.mark.parametrize("method", ["recc", "boolean"])
+@pytest.mark.slow
 def test_a_bias_that_drifts_by_many_pixels_over_a_long_scene(tmp_path, monkeypatch, method):
     monkeypatch.setattr("coreg_dask.synthetic.town._DRIFT", 1.2e-3)
     camera = Pushbroom((9000, 1000), bias=(21.0, -34.0))

@@ -1,5 +1,6 @@
 """Whatever befalls a job, what was delivered before it is never lost."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ import coreg_dask
 from coreg_dask import InputError, RegistrationError
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.io.storage import store
+from coreg_dask.io.storage.own_files import is_output
 from coreg_dask.job import publishing
 from coreg_dask.products import table
 from coreg_dask.tiepoints.observations import Observations
@@ -212,3 +214,11 @@ def test_a_reader_that_has_gone_changes_neither_the_job_nor_its_exit_status(job,
     command = [sys.executable, "-m", "coreg_dask", "coregister", "a.tif", "b.tif", "c.tif", "--out", "out"]
     assert subprocess.run(command, cwd=tmp_path, stdout=writer, stderr=writer).returncode == 3
     assert (tmp_path / "out/c/coregistered.tif").exists()
+
+
+def test_no_product_can_be_taken_for_an_input(tmp_path):
+    files = [(product, file) for product in table._PRODUCTS for file in product.files]
+    (tmp_path / "report.json").write_text(json.dumps({"files": [file for _, file in files]}))
+    for product, file in files:
+        folder = tmp_path if product.is_of_block else tmp_path / "scene"
+        assert is_output(str(folder / file), lambda path: path == str(tmp_path)), file

@@ -128,7 +128,7 @@ def test_every_date_inherits_the_error_of_the_control(tmp_path):
 def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, monkeypatch, coarser, is_large):
     if is_large:
         monkeypatch.setattr("coreg_dask.job.session.Workspace", partial(Workspace, large_pixels=1e5))
-        monkeypatch.setattr("coreg_dask.tiepoints.subsampling.BLOCK", 128)
+        monkeypatch.setattr("coreg_dask.tiepoints.subsampling.STEREO_TILE", 128)
     picture = Picture.ortho(Town(), 1, (768, 768))
     pixels = pixels_of(picture).reshape(-1, coarser, 768 // coarser, coarser).mean(axis=(1, 3))
     grid = picture.grid.coarser(coarser)

@@ -6,6 +6,8 @@ import coreg_dask
 from coreg_dask import InputError
 from coreg_dask.geometry.transforms import Linear
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (400, 420)
 AFFINE = Linear(np.array([[1.004, 0.009], [-0.007, 0.997]]), np.array([-9.6, 14.3]))
 

@@ -75,6 +75,7 @@ def assert_same_answer(one, two, names):
         assert read(one / name / "displacement.tif") == pytest.approx(read(two / name / "displacement.tif"), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_an_added_date_is_all_that_is_computed_and_redo_gives_what_any_tiles_and_workers_do(site, finished, tmp_path):
     coreg_dask.run(site.scenes[:2], tmp_path, map=site.map)
     folders, stages = [*site.names[:2], "stack.zarr/image/1"], []
@@ -92,6 +93,7 @@ def test_an_added_date_is_all_that_is_computed_and_redo_gives_what_any_tiles_and
     assert_same_answer(tmp_path, finished, site.names)
 
 
+@pytest.mark.slow
 def test_a_two_process_cluster_does_not_change_the_answer(site, finished, tmp_path):
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         coreg_dask.run(site.scenes, tmp_path, map=site.map, scheduler=cluster.scheduler_address, tile_size=512)
@@ -109,6 +111,7 @@ def test_without_control_the_scenes_follow_the_chosen_reference_and_the_report_s
     assert np.corrcoef(first.ravel(), second.ravel())[0, 1] > 0.65
 
 
+@pytest.mark.slow
 def test_a_scene_of_another_town_fails_alone(site, tmp_path):
     stranger = raw_scene(tmp_path / "stranger.tif", site.cameras[0], seed=41)
     with pytest.raises(RegistrationError, match=r"stranger\.tif was not registered"):

@@ -18,6 +18,7 @@ def texture(seed, shape=SHAPE):
     return pixels / pixels.std()
 
 
+@pytest.mark.slow
 def test_a_winter_that_does_not_resemble_the_reference_is_placed_through_the_autumn(tmp_path):
     summer, winter = texture(0), texture(1)
     dates = {
@@ -39,6 +40,7 @@ def test_a_winter_that_does_not_resemble_the_reference_is_placed_through_the_aut
     assert report(tmp_path / "out")["scenes"][1]["verdict"].startswith("Aligned to 20200701 through 20201005:")
 
 
+@pytest.mark.slow
 def test_assess_matches_fewer_than_all_pairs_of_a_long_series(tmp_path):
     ground = town((128, 128))
     paths = [placed(tmp_path / f"2020{month:02}01.tif", ground) for month in range(1, 10)]

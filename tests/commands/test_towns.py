@@ -14,6 +14,8 @@ import coreg_dask
 from coreg_dask.geometry.crs import WGS84, convert
 from coreg_dask.synthetic.town import CENTRE, CRS, MEAN_HEIGHT, PIXEL_METRES, Pushbroom
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (600, 600)
 HALL = Box(-75, -70, 75, 70, 12, 3)  # 21,000 m² of flat roof
 HOUSES = tuple(box for box in BOXES if box is not TOWER and not box.absent_on)

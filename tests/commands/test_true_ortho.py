@@ -19,6 +19,8 @@ from coreg_dask import CoregWarning, InputError
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.synthetic.town import CENTRE, MEAN_HEIGHT, Pushbroom
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (720, 720)
 DELIVERY = "K3_20160207043512_19870_09361271_L1R"
 CAMERAS = {

@@ -100,6 +100,7 @@ def test_a_saved_correction_moves_a_coarser_cube_of_some_dates(dates, correction
         correction.save(tmp_path / "thesis.npz")
 
 
+@pytest.mark.slow
 def test_a_date_that_matches_nothing_is_flagged_and_empty_even_if_it_is_the_first(dates):
     cube = dates.cube.red.copy()
     cube[0] = 3000 + 2000 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 2)

@@ -61,6 +61,7 @@ def test_zero_is_a_value_where_the_matched_layer_has_no_fill_and_a_static_layer_
     assert coreg_dask.align(xr.Dataset({"relief": static, "red": cube}), 0).alignment_band[0] == "red"
 
 
+@pytest.mark.slow
 def test_a_failed_date_is_nodata_and_keeps_its_clouds_while_true_zeros_stay_data(dates):
     lights = (dates.cube.red.drop_attrs(deep=False).astype(float) - np.median(dates.red)).clip(0).astype("uint16")
     lights[2] = 9000

@@ -13,7 +13,7 @@ from coreg_dask.commands.demo import DEMO_SHAPE, cameras, true_errors
 from coreg_dask.io.storage import store
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.synthetic.town import Picture, Town, Waves
-from coreg_dask.writers.cog.writing import write_raster
+from coreg_dask.writers.cog.writing import Output, write_outputs
 
 # Dummies, long enough not to turn up anywhere by chance.
 KEY, SECRET = "dummy-key-id-5f2a91", "dummy-secret-c41d7e08"
@@ -37,7 +37,7 @@ def write_pair(folder, shape):
     paths = [str(folder / name) for name in ("reference_20140303.tif", "sensed_20141023.tif")]
     pictures = Picture.ortho(Town(), 0, shape), Picture.ortho(Town(), 1, shape, Waves())
     for picture, path in zip(pictures, paths, strict=True):
-        write_raster(Workspace(str(folder / "scratch")), picture, picture.bands, path)
+        write_outputs(Workspace(str(folder / "scratch")), picture, [Output(picture.bands, path)])
     return paths
 
 

@@ -79,7 +79,7 @@ def test_a_hillside_is_hidden_only_if_it_falls_faster_than_the_line_of_sight(slo
     assert hidden[1:, 8:].all() if slope > 1 else not hidden.any()
 
 
-@pytest.mark.parametrize("lean", [(0.8, 0.3), (-0.2, 0.7), (0.3, -0.9), (-0.6, -0.5)])
+@pytest.mark.parametrize("relief_shift", [(0.8, 0.3), (-0.2, 0.7), (0.3, -0.9), (-0.6, -0.5)])
 def test_points_are_seen_unless_a_tower_stands_between_them_and_the_camera(relief_shift):
     window, heights = Window(100, 50, 60, 80), np.zeros((60, 80), "float32")
     heights[27:34, 37:44] = 30

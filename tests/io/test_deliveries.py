@@ -100,6 +100,7 @@ def test_the_users_own_image_beside_a_products_metadata_is_a_plain_image(tmp_pat
     assert open_scene(folder).name == "subset"
 
 
+@pytest.mark.slow
 def test_tiled_bundles_of_both_vendors_go_through_the_main_job(site, tmp_path):
     scenes, out = (
         [airbus(tmp_path / "a", site.cameras[0], 400), maxar(tmp_path / "b", site.cameras[1], 400)],

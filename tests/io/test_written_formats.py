@@ -14,8 +14,12 @@ from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import InMemory
 from coreg_dask.io.storage import store
 from coreg_dask.parallel.workspace import Workspace
-from coreg_dask.writers.cog.writing import write_raster
+from coreg_dask.writers.cog.writing import Output, write_outputs
 from coreg_dask.writers.stack import Slice, Stack, common_bands
+
+
+def write_raster(workspace, raster, bands, path, stack_slice=None):
+    write_outputs(workspace, raster, [Output(bands, path, stack_slice)])
 
 
 def raster(shape, dtype, nodata, names=("pan",)):

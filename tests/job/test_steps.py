@@ -174,3 +174,14 @@ def test_a_stored_value_comes_back_exactly_also_in_a_type_that_has_grown(count, 
     back = serialising.from_file(Newer, io.BytesIO(serialising.to_bytes(value)))
     assert (back.grids, back.metrics, back.best, back.added) == (value.grids, value.metrics, value.best, [])
     np.testing.assert_array_equal(back.values, value.values, strict=True)
+
+
+def test_a_job_that_has_lost_its_claim_stores_no_refusal(new_job, tmp_path):
+    def refuse():
+        (tmp_path / "claim").unlink()
+        raise RegistrationError("its scratch files are gone")
+
+    with new_job(), pytest.raises(InputError, match="claim"):
+        total("a", refuse)
+    with new_job():
+        assert total("a", lambda: 3).load() == Sum(3)

@@ -52,6 +52,7 @@ def desk(site, pair, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/command-line.md", "docs/how-to/other-layers.md", "docs/arosics.md"]
 )
+@pytest.mark.slow
 def test_the_commands(page, desk):
     page = ROOT / page
     (desk / "job.toml").write_text("".join(blocks(page, "toml")))

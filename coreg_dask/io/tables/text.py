@@ -5,6 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
 import charset_normalizer
@@ -20,12 +21,17 @@ _PLAIN_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNO
 _GROUPED_NUMBER = re.compile(r"[+-]?\d{1,3}(?P<mark>[ ,.'’])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?")
 
 
+def _rank(reading: Any) -> int:
+    """The library prefers the text that looks least odd, but bytes are seldom valid UTF-8 or CP949 by chance."""
+    if str(reading).count("\0") > len(reading.raw) / 4:  # UTF-16 or UTF-32, read as single bytes
+        return len(_FILE_ENCODINGS)
+    return min([*(rank for rank, name in enumerate(_NAME_ENCODINGS) if name in reading.could_be_from_charset), 3])
+
+
 def decode(data: bytes, encodings: Sequence[str] = _FILE_ENCODINGS) -> str:
     """Return the text with plain line ends. It may be in Unicode, or as Korean or Western Windows saves it."""
-    found = charset_normalizer.from_bytes(
-        data, cp_isolation=[*encodings], threshold=1.0, preemptive_behaviour=False
-    ).best()
-    text = str(found) if found else data.decode(errors="replace")
+    readings = charset_normalizer.from_bytes(data, cp_isolation=[*encodings], threshold=10, preemptive_behaviour=False)
+    text = str(min(readings, key=_rank, default=data.decode(errors="replace")))
     return re.sub(r"\r+\n?", "\n", re.sub("[\ufeff\u200b]", "", text)).rstrip("\x1a\0")
 
 

@@ -185,9 +185,3 @@ def write_outputs(workspace: Workspace, raster: Raster, outputs: Sequence[Output
     passes = [_Pass.plan(own, workspace.new_path("blocks"), side, shapes if own.path else []) for own in outputs]
     found = zip(*map_tiles("write", _encode_tile, (raster, passes), tiles), strict=True)
     together(*(partial(_finish, work, grid, side, tiles, list(own)) for work, own in zip(passes, found, strict=True)))
-
-
-def write_raster(
-    workspace: Workspace, raster: Raster, bands: Bands, path: str | None, *, stack_slice: Slice | None = None
-) -> None:
-    write_outputs(workspace, raster, [Output(bands, path, stack_slice)])

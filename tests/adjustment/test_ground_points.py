@@ -13,6 +13,6 @@ def test_roofs_that_one_link_takes_for_ground_are_outvoted_and_the_streets_betwe
     heights = np.where(is_street, 0, 9.0) + 0.8 * nodes[0]  # on a hillside
     is_mistaken = (link == 2) & (np.abs(nodes - 20).max(axis=0) < 8)
     ones = np.ones(len(link))
-    ties = BlockTies(16 * nodes, 0.5 * ones, heights, ones, ones, is_street | is_mistaken, ones < 0)
+    ties = BlockTies(16 * nodes, 0.5 * ones, heights, ones, 0 * ones, ones, is_street | is_mistaken, ones < 0)
     is_ground = ground_points(ties, Samples.at(nodes, heights, (40, 40)), 0.7)
     assert not is_ground[~is_street].any() and is_ground[is_street & is_mistaken].all()
