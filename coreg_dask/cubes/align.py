@@ -76,7 +76,7 @@ def align(
         aligned = Correction(fitted)._applied(opened, resampling, fit_options.get("nodata"), sampled)
         if not target:
             return aligned
-        write_cube(aligned, target, scheduler=client or "threads", num_workers=None if client else settings.workers)
+        write_cube(aligned, target, client, settings.workers)
     return open_cube(target)
 
 

@@ -7,6 +7,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from numbers import Real
 from typing import Any
@@ -15,6 +16,7 @@ import dask
 import numpy as np
 import xarray as xr
 from affine import Affine
+from dask.system import CPU_COUNT
 
 from coreg_dask.errors import InputError
 from coreg_dask.io.rasters.cubes import Labelled, is_cube_file
@@ -116,8 +118,8 @@ class _FileForHdf5(io.FileIO):
             raise self.error
 
 
-def _write_netcdf(cube: Labelled, draft: str, path: str) -> None:
-    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="threads"):
+def _write_netcdf(cube: Labelled, draft: str, path: str, pool: ThreadPoolExecutor) -> None:
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="threads", pool=pool):
         local = os.path.join(folder, "cube.nc") if locations.is_url(draft) else draft
         os.makedirs(os.path.dirname(local), exist_ok=True)
         with _FileForHdf5(local, "w+") as file:
@@ -143,14 +145,15 @@ def _publish_zarr(draft: str, path: str) -> None:
         list(store.for_each(path, copy, step))
 
 
-def write_cube(cube: Labelled, path: str, **computing: Any) -> None:
-    """Write to a path that is `reserved`. `computing` is for `dask.compute`; netCDF is written from this process."""
+def write_cube(cube: Labelled, path: str, client: Any = None, workers: int | None = None) -> None:
+    """Write to a path that is `reserved`. A netCDF file is written by this process, even with a `client`."""
     # Tasks of a killed job may still be running, so each draft has a name of its own.
     draft = locations.join(private_folder_beside(path), "drafts", uuid.uuid4().hex[:8])
-    with store.writing(path):
+    # Dask raises a task's error while others still write. Leaving the pool waits for them, before the draft is deleted.
+    with store.writing(path), ThreadPoolExecutor(workers or CPU_COUNT) as pool:
         if locations.suffix(path) != ".zarr":
-            _write_netcdf(cube, draft, path)
+            _write_netcdf(cube, draft, path, pool)
             return
         writes = _storable(cube, is_zarr=True).to_zarr(store.for_zarr(draft), zarr_format=2, compute=False)
-        writes.compute(**computing)
+        writes.compute(scheduler=client or pool)
         _publish_zarr(draft, path)

@@ -20,7 +20,7 @@ from coreg_dask.job import lock
 
 def written(cube, path):
     with reserved(str(path)):
-        write_cube(cube, str(path), scheduler="threads")
+        write_cube(cube, str(path))
 
 
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
