@@ -19,7 +19,8 @@ maps() {
   check maps.py
   check maps.py --chain
   check realmaps.py
-  check everyday.py keep ground heights chip rpc place
+  check spread.py
+  check everyday.py safe keep ground heights chip rpc place
   check city.py map no-map slide true-ortho
   check jacksonville.py flat terrain parts parts-floors lidar
   # That map lies further from the lidar than the limit allows, so a true fit to it misses the rows on the map.
