@@ -84,6 +84,7 @@ def test_a_job_shows_its_stages_and_its_verdict(cli, pair, tmp_path):
         ("georegister {raw} --map {map} --map-crs Bessel? --out {out}", "not a known CRS"),
         ("run {raw} --out {out}", "needs heights"),
         ("run {raw} --map-crs EPSG:5186 --out {out}", "only applies with --map"),
+        ("run {raw} --height 5 --reference {raw} --out {out}", "run --reference-scene"),
         ("run {raw} --height 5 --reference-scene other --out {out}", "is not in this job"),
         ("ortho {raw} --height nan --out {out}.tif", "--height cannot be"),
         ("ortho {raw} --height 5 --resolution 0.0001 --out {out}.tif", "raise --resolution"),

@@ -34,9 +34,8 @@ from coreg_dask.geometry import (
 )
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.imaging.warp import steps_between
-from coreg_dask.io.rasters.labelled import array_raster
+from coreg_dask.io.rasters.labelled import array_raster, open_raster
 from coreg_dask.io.rasters.limits import check_output_grid, is_too_large_a_grid
-from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import locations
 from coreg_dask.sensors.opening import is_array
 from coreg_dask.sensors.scene import Scene

@@ -18,7 +18,7 @@ from coreg_dask.geometry import WGS84, Grid, Rpc
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.storage import locations
 from coreg_dask.job.block import BlockScene, Placement
-from coreg_dask.job.inputs import open_inputs, opened
+from coreg_dask.job.inputs import Input, open_inputs, opened
 from coreg_dask.job.job import Job
 from coreg_dask.job.launch import launch
 from coreg_dask.job.results import Basis, Stored
@@ -41,18 +41,17 @@ _UNCHECKED = "No control was given: the scenes are aligned to each other, but th
 _NO_REFERENCE = "the reference scene could not be registered; choose another --reference-scene"
 
 
-def _names_scene(text: str, scene: Scene) -> bool:
-    return text == scene.name or locations.resolve(text) == scene.path
-
-
-def _with_reference_scene(settings: Settings, scenes: Sequence[Scene]) -> Settings:
-    """Read a `--reference` that names one of the job's raw scenes as `--reference-scene`: it cannot be control."""
-    if settings.reference and any(scene.rpc and _names_scene(settings.reference, scene) for scene in scenes):
-        settings = settings.model_copy(update={"reference": None, "reference_scene": settings.reference})
-    if settings.reference_scene and not any(_names_scene(settings.reference_scene, scene) for scene in scenes):
-        names = ", ".join(scene.name for scene in scenes)
-        raise InputError(f"--reference-scene {settings.reference_scene} is not in this job; choose one of {names}.")
-    return settings
+def _chosen_reference(inputs: Sequence[Input], wanted: str | None) -> Scene | None:
+    """Return the scene that --reference-scene names, by its name or its path."""
+    if wanted is None:
+        return None
+    for given in inputs:
+        if wanted == given.scene.name or locations.resolve(wanted) == given.scene.path:
+            if given.damage:
+                raise given.damage
+            return given.scene
+    names = ", ".join(scene.name for scene in opened(inputs))
+    raise InputError(f"--reference-scene {wanted} is not in this job; choose one of {names}.")
 
 
 def _candidates(job: Job, chosen: str | None) -> Iterator[BlockScene]:
@@ -199,12 +198,8 @@ def run(scenes: Image | Sequence[Image], out: locations.Location, **options: Unp
     """
     settings = settings_for("run", {**with_lent_grid(options), "format": options.get("format") or "both"})
     inputs = open_inputs(scenes, settings)
-    for given in inputs:
-        if given.damage and _names_scene(settings.reference_scene or settings.reference or "", given.scene):
-            raise given.damage
+    chosen = _chosen_reference(inputs, settings.reference_scene)
     sound = opened(inputs)
-    settings = _with_reference_scene(settings, sound)
-    chosen = next((scene for scene in sound if _names_scene(settings.reference_scene or "", scene)), None)
     likely = chosen or min(sound, key=lambda scene: scene.view_angles[0] or 0)
     _check_scenes(sound, likely, settings)
     control, warnings = open_control(settings, [given.scene for given in inputs], likely)

@@ -105,7 +105,8 @@ def open_control(
     if settings.reference:
         reference = open_scene(settings.reference)
         if reference.rpc or not reference.image.grid.crs:
-            raise InputError(f"{reference.path}: is not map-projected, so it cannot be control; give an orthoimage.")
+            remedy = "give an orthoimage, or name a scene for the others to follow with run --reference-scene"
+            raise InputError(f"{reference.path}: is not map-projected, so it cannot be control; {remedy}.")
         reference.image.grid.check_transformation_to(via or WGS84, reference.path)
         return reference.image, tuple(f"{reference.path}: {note}" for note in reference.notes)
     return None, ()

@@ -36,7 +36,7 @@ class Split:
 
     threshold: float
     step: float  # between their means
-    likeness: Cloudiness
+    cloudiness: Cloudiness
     has_wide_patches: bool
 
 
@@ -79,11 +79,11 @@ def split_by_brightness(samples: Array) -> Split:
     step = float(samples[bright].mean() - samples[dark].mean())
     spread = samples[dark].std()
     if inner < _LEAST_SHARE * (bright | dark).sum():
-        likeness = Cloudiness.NONE
+        cloudiness = Cloudiness.NONE
     elif step > _LEAST_CONTRAST * spread:
-        likeness = Cloudiness.THICK
+        cloudiness = Cloudiness.THICK
     elif step > _SOFT_CONTRAST * spread and solidity > _THIN_SOLIDITY:
-        likeness = Cloudiness.SOFT if solidity > _SOFT_SOLIDITY else Cloudiness.THIN
+        cloudiness = Cloudiness.SOFT if solidity > _SOFT_SOLIDITY else Cloudiness.THIN
     else:
-        likeness = Cloudiness.NONE
-    return Split(threshold, step, likeness, solidity > _SOFT_SOLIDITY)
+        cloudiness = Cloudiness.NONE
+    return Split(threshold, step, cloudiness, solidity > _SOFT_SOLIDITY)

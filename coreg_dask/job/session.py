@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from coreg_dask.display import progress_display
 from coreg_dask.errors import InputError
-from coreg_dask.io.rasters.labelled import is_zarr
+from coreg_dask.io.rasters.labelled import is_zarr, open_raster
 from coreg_dask.io.rasters.mask_files import open_mask_raster
-from coreg_dask.io.rasters.opening import open_raster
 from coreg_dask.io.storage import archives, locations, store
 from coreg_dask.job.fingerprints import named_files
 from coreg_dask.job.lock import lock_folder, locked

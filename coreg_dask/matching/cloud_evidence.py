@@ -90,7 +90,7 @@ def _near_rest(coherence: Array) -> Array:
     return coherence[RADIUS - 1 : RADIUS + 2, RADIUS - 1 : RADIUS + 2].max(axis=(0, 1))
 
 
-def is_cloud(whole: EdgeSums, beside_ground: EdgeSums, likeness: Cloudiness) -> bool:
+def is_cloud(whole: EdgeSums, beside_ground: EdgeSums, cloudiness: Cloudiness) -> bool:
     """Return whether the bright part is cloud, from the totals of all cells and of those with matching dark ground."""
     if whole.built > _BUILT_SHARE * whole.rim:
         return False
@@ -102,7 +102,7 @@ def is_cloud(whole: EdgeSums, beside_ground: EdgeSums, likeness: Cloudiness) -> 
         return bool(rim[RADIUS, RADIUS] <= _MOST_RIM_IF_MOVING * _near_rest(dark_beside))
     # A faint patch that is merely absent is as likely a harvested field, and does no harm.
     return bool(
-        likeness == Cloudiness.THICK
+        cloudiness == Cloudiness.THICK
         and _near_rest(bright) <= _MOST_IF_HIDING * _near_rest(dark)
         and _near_rest(rim) <= _MOST_RIM_IF_HIDING * _near_rest(dark_beside)
     )

@@ -72,7 +72,7 @@ def look_for_cloud(
     on_ground = InMemory.of(ground.cells.clear.ravel()[cells].astype(np.uint8))
     shared = _CloudPass(own, tuple(others), powers, split, level.cell, on_ground)
     wholes, besides, still = zip(*map_tiles("find clouds", _look_at_tile, shared, tiles), strict=True)
-    return assemble(tiles, still) if is_cloud(reduce(add, wholes), reduce(add, besides), split.likeness) else None
+    return assemble(tiles, still) if is_cloud(reduce(add, wholes), reduce(add, besides), split.cloudiness) else None
 
 
 def _matching_shares(shared: tuple[CellPass, Array], cells: Window) -> Array:

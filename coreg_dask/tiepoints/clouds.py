@@ -117,7 +117,7 @@ def _without_cells(mask: Warped, cells: Array, pair: Pair, side: int, level: Lev
 
 def _confirmed_mask(pair: Pair, side: int, split: Split, level: Level, ground: _Ground) -> Warped | None:
     """Return the mask of one image's clouds, without the bright patches that are static; None if it has no cloud."""
-    still = look_for_cloud(pair, side, split, level, ground.state, ground.rival) if split.likeness else None
+    still = look_for_cloud(pair, side, split, level, ground.state, ground.rival) if split.cloudiness else None
     if still is None:
         return None
     return _without_cells(_bright_mask((pair.reference, pair.sensed)[side], split), still, pair, side, level, ground)
@@ -170,7 +170,7 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
     layers = (pair.reference, pair.sensed)
     splits = [split_by_brightness(layer.samples) for layer in layers]
     masks: Masks = [
-        _bright_mask(layer, split) if split.likeness or mode == "on" else None
+        _bright_mask(layer, split) if split.cloudiness or mode == "on" else None
         for layer, split in zip(layers, splits, strict=True)
     ]
     if not any(masks):
@@ -180,7 +180,7 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
     may_turn = by_all is None or np.abs(by_all.matrix - np.eye(2)).max() > _SLIGHT_ROTATION
     dark, by_dark = _searched(_masked(pair, masks), may_turn=may_turn)
     # Many a cloudless scene looks like thin cloud, so that is only looked into where it could mislead.
-    is_thin = max(split.likeness for split in splits) == Cloudiness.THIN
+    is_thin = max(split.cloudiness for split in splits) == Cloudiness.THIN
     if mode == "auto" and is_thin and _are_alike(pair, by_dark, by_all):
         return CloudFindings(cloudless)
     level = Level(max(min(level_for(pair.shape, _SURVEY_AREA), OVERVIEW_FACTOR), pair.finest), 16, RADIUS)
@@ -191,7 +191,7 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
         is_overcast = all(split.has_wide_patches for split in splits)
         return CloudFindings(cloudless, warnings=(_ONLY_BRIGHT,) if is_overcast else ())
     if by_all is None:  # the bright part spoils the search, so it is no harmless field, however faint
-        splits = [replace(split, likeness=Cloudiness.THICK) if split.likeness else split for split in splits]
+        splits = [replace(split, cloudiness=Cloudiness.THICK) if split.cloudiness else split for split in splits]
         cloudless = replace(pair, coarse=ground.start)
     if mode == "auto":
         tests = (partial(_confirmed_mask, pair, side, split, level, ground) for side, split in enumerate(splits))

@@ -47,7 +47,7 @@ def test_directions_agree_with_scipy(shape):
 
 @pytest.mark.parametrize("degrees", [0, 37, 135, 262])
 @pytest.mark.parametrize("spots", [3, 17])
-def test_the_likeness_is_a_plain_mean_of_products(degrees, spots, monkeypatch):
+def test_the_matching_score_is_a_plain_mean_of_products(degrees, spots, monkeypatch):
     pairs = np.random.default_rng(degrees).integers(-UNIT_LENGTH, UNIT_LENGTH, (2, 24, spots * MATCH_BLOCK, 2), "int16")
     first, second = np.moveaxis(pairs, 3, 1) / UNIT_LENGTH
     direction = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))

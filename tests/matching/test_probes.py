@@ -31,7 +31,7 @@ def test_a_small_footprint_is_probed_whole_a_large_one_evenly_and_one_outside_no
     assert probes.pixels[:, (probes.owners == 1) & ~probes.on_rim].mean(axis=1) == pytest.approx([75.3, 100.3], abs=2)
 
 
-def test_the_likeness_of_two_views_is_a_plain_mean_at_every_height():
+def test_the_matching_score_of_two_views_is_a_plain_mean_at_every_height():
     rng, probes = np.random.default_rng(0), Probes.of(FOOTPRINTS, WINDOW)
     directions = rng.integers(-UNIT_LENGTH, UNIT_LENGTH, (2, *WINDOW.shape, 2), "int16")
     seen, relief_shifts = rng.random((2, len(probes.owners))) < 0.8, np.array([[0.3, -0.2], [-0.4, 0.1]])

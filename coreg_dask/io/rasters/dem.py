@@ -16,8 +16,7 @@ from coreg_dask.imaging.samples import RUN, samples_and_corners, spread_samples
 from coreg_dask.imaging.views import Cropped, Selected
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID
-from coreg_dask.io.rasters.labelled import is_zarr
-from coreg_dask.io.rasters.opening import open_raster
+from coreg_dask.io.rasters.labelled import is_zarr, open_raster
 from coreg_dask.io.storage import archives, gdal, locations, own_files, store
 from coreg_dask.io.tables.headings import Heading, metres_in
 

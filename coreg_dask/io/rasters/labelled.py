@@ -12,7 +12,7 @@ from coreg_dask.errors import DamagedError, InputError, suppress_input_error
 from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands, Label
 from coreg_dask.imaging.fill import without_fill
-from coreg_dask.imaging.raster import blank, padded
+from coreg_dask.imaging.raster import Raster, blank, padded
 from coreg_dask.io.rasters.array_layout import as_bands_rows_columns, grid_of, has_the_crs_of_its_rpc
 from coreg_dask.io.rasters.band_metadata import bad_bands, carried_tags, find_flags, possible_nodata
 from coreg_dask.io.rasters.limits import check_lengths, check_raster_size
@@ -216,3 +216,8 @@ def stored_raster(image: xr.DataArray, path: str, time: int | None = None) -> Ar
 
 def open_zarr_raster(path: str, time: int | None = None) -> ArrayRaster:
     return stored_raster(open_zarr_image(path), path, time)
+
+
+def open_raster(path: str) -> Raster:
+    """Open one raster file or Zarr store as it is, without looking for a delivery around it."""
+    return open_zarr_raster(path) if is_zarr(path) else open_raster_file(path)

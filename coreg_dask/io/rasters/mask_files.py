@@ -10,7 +10,7 @@ from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.classes import MaskRule, hiding_of
 from coreg_dask.imaging.raster import Raster, RasterView, blank, padded
 from coreg_dask.imaging.samples import distinct, spread_samples, windows_of
-from coreg_dask.io.rasters.opening import open_raster
+from coreg_dask.io.rasters.labelled import open_raster
 from coreg_dask.io.storage import locations
 
 _UDM2_CLASSES = 6  # clear, snow, shadow, light haze, heavy haze and cloud
