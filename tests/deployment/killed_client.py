@@ -9,6 +9,7 @@ import json
 import os
 import signal
 import sys
+import threading
 import time
 import traceback
 from dataclasses import replace
@@ -47,14 +48,17 @@ def held_back(function, killed_in):
 
 
 def attempt(killed_in, pipe):
+    one_at_a_time = threading.Lock()  # steps start in threads, and the last point printed must be the fatal one
+
     def reached(point):
-        print(point, file=pipe, flush=True)
-        if point not in killed_in:
-            # The workers would finish the results in hand, whose later stages no attempt would then reach. A rerun
-            # that came at once would stop them like this. While a date is added, they race with the next attempt.
-            if len(scenes) == 2:
-                store.remove(f"{out}/.coreg-dask/lock")
-            os.kill(os.getpid(), signal.SIGKILL)
+        with one_at_a_time:
+            print(point, file=pipe, flush=True)
+            if point not in killed_in:
+                # The workers would finish the results in hand, whose later stages no attempt would then reach. A rerun
+                # that came at once would stop them like this. While a date is added, they race with the next attempt.
+                if len(scenes) == 2:
+                    store.remove(f"{out}/.coreg-dask/lock")
+                os.kill(os.getpid(), signal.SIGKILL)
 
     def progress(stage, done, total):
         if done == 1:  # the stage's other tasks are running
