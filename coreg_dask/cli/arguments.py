@@ -143,7 +143,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=command.summary, argument_default=argparse.SUPPRESS, **style)
         sub.description = textwrap.fill(command.summary) + _example_of(name)
         out = [f"--out {command.out}"] if command.out else []
-        inputs = [placeholder + " ..." * several for _, placeholder, several in command.inputs]
+        inputs = [f"{placeholder} ..." if several else placeholder for _, placeholder, several in command.inputs]
         sub.usage = " ".join(["%(prog)s", *inputs, *out, "[options]"])
         for parameter, placeholder, several in command.inputs:
             sub.add_argument(parameter, metavar=placeholder, nargs="*" if several else "?", help=argparse.SUPPRESS)

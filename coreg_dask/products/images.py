@@ -41,7 +41,10 @@ def _basis(scene: BlockScene) -> Basis:
 def _cogs(delivery: Delivery) -> list[str]:
     if delivery.is_only_in_stack or delivery.scene.placement is None:
         return []
-    return [IMAGE] * (delivery.settings.format != "zarr") + [MS_IMAGE] * bool(delivery.scene.scene.ms)
+    files = [] if delivery.settings.format == "zarr" else [IMAGE]
+    if delivery.scene.scene.ms:
+        files.append(MS_IMAGE)
+    return files
 
 
 def _plan_images(delivery: Delivery) -> dict[str, Basis]:

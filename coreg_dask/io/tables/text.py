@@ -31,7 +31,7 @@ def _rank(reading: Any) -> int:
 def decode(data: bytes, encodings: Sequence[str] = _FILE_ENCODINGS) -> str:
     """Return the text with plain line ends. It may be in Unicode, or as Korean or Western Windows saves it."""
     readings = charset_normalizer.from_bytes(data, cp_isolation=[*encodings], threshold=10, preemptive_behaviour=False)
-    text = str(min(readings, key=_rank, default=data.decode(errors="replace")))
+    text = str(min(readings, key=_rank)) if readings else data.decode(errors="replace")
     return re.sub(r"\r+\n?", "\n", re.sub("[\ufeff\u200b]", "", text)).rstrip("\x1a\0")
 
 
