@@ -1,7 +1,7 @@
 """The statistics of the papers' accuracy tables: correlation, the paired t-test and check points."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
@@ -34,19 +34,13 @@ def checkpoint_accuracy(errors: Array) -> dict[str, Any]:
     return {"points": count, **axes, "rmse_m": rmse, "ce90_m": _CE90_PER_RMSE * rmse}
 
 
-class _Moments(NamedTuple):
-    pixels: int
-    means: Array
-    centred_products: Array
-
-
-def _moments(images: tuple[Raster, ...], tile: Window) -> _Moments:
-    """Return the moments of a tile's pixels that are valid in all the images."""
+def _moments(images: tuple[Raster, ...], tile: Window) -> tuple[int, Array, Array]:
+    """Return the count, means and centred products of a tile's pixels that are valid in all the images."""
     pixels = np.concatenate([image.read(tile) for image in images]).reshape(len(images), -1)
     pixels = pixels[:, np.isfinite(pixels).all(axis=0)].astype(float)
     means = pixels.sum(axis=1) / max(pixels.shape[1], 1)
     pixels -= means[:, None]
-    return _Moments(pixels.shape[1], means, pixels @ pixels.T)
+    return pixels.shape[1], means, pixels @ pixels.T
 
 
 def correlations(workspace: Workspace, images: tuple[Raster, ...]) -> Array:

@@ -13,7 +13,7 @@ VENDOR_PX = 10.0  # the usual error of a delivered RPC, in the pixels of any ver
 class Camera:
     """A refined RPC. Its `points` lead from where the delivered RPC puts the control to where the image shows it."""
 
-    REVISION: ClassVar[int] = 2
+    REVISION: ClassVar[int] = 3
 
     rpc: Rpc
     shape: Shape  # of the scene
@@ -30,11 +30,11 @@ class Camera:
     heights: Array | None = None  # of control points that have their own, above the ellipsoid
     terrain_offset: float = 0.0  # metres that lift the terrain onto those
     heights_sigma_metres: float = 0.0  # of the terrain, as far as the control has checked it
+    meets_thin_edges: bool = False  # its map is exact to a pixel or so
 
     @property
-    def meets_thin_edges(self) -> bool:
-        """Whether its map is exact to a pixel or so. Format 2 stores that only among the metrics."""
-        return self.metrics.get("edges") == "thin"
+    def pixel_metres(self) -> float:
+        return self.rpc.pixel_metres(Window(0, 0, *self.shape).centre)
 
     @property
     def ortho_error_px(self) -> float:

@@ -191,6 +191,7 @@ class Georegistration:
             overlay=run_task("previews", _overlay, view, camera.rpc, fit.bias, matches.road_width or 0.0),
             rests_on_roofs=fit.rests_on_roofs,
             is_beside_roofs=fit.roofs is not None,
+            meets_thin_edges=not matches.is_soft,
         )
 
     def to_points(self, control: ControlPoints, *, has_terrain: bool = True) -> Camera:

@@ -42,7 +42,7 @@ def _tie_point_layers(adjustment: Adjustment, grid: Grid, band: str) -> list[Lay
 
 
 def uncertainty_of_plain_ortho(camera: Camera, grid: Grid) -> Uncertainty:
-    error = camera.ortho_error_px * camera.metrics["pixel_metres"] / (grid.pixel_metres() or 1.0)
+    error = camera.ortho_error_px * camera.pixel_metres / (grid.pixel_metres() or 1.0)
     side = max(grid.shape)
     # The cells' centres lie on the grid's corners, since an uncertainty grows beyond them.
     return Uncertainty(np.full((2, 2), error, np.float32), side + 2, (-side // 2 - 1,) * 2)

@@ -13,11 +13,11 @@ from coreg_dask.fitting.kriging import Prior
 from coreg_dask.geometry import Array, Positions, Shape, Status, TiePoints, Transform, Window
 from coreg_dask.imaging.raster import Raster, read_each
 from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, find_cell_peaks, margin
-from coreg_dask.parallel.passes import in_cache_order, map_tiles
+from coreg_dask.parallel.passes import assemble, in_cache_order, map_tiles
 from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR, Level
 from coreg_dask.tiepoints.pair import Pair
 
-_STRIP_PIXELS = 128  # rows per call, so that the eight feature planes stay in the cache
+_PIECE_PIXELS = 448  # along a side, so that the eight feature planes stay in the cache
 Pass = TypeVar("Pass")
 # Scores are in standard deviations of the null distribution. The best of a few dozen shifts is about 2 by chance.
 CLEAR_SCORE = 5.0
@@ -62,12 +62,12 @@ class CellPass:
     def _correlated(self, first: Array, second: Array) -> CellSums:
         cell = self.level.cell
         edge = margin(self.level.radius)
-        rows = max(_STRIP_PIXELS // cell, 1) * cell
-        strips = [slice(top, top + rows + 2 * edge) for top in range(0, len(first) - 2 * edge, rows)]
-        parts = [correlate_cells(first[s], second[s], self.powers, cell, self.level.radius) for s in strips]
-        if len(parts) == 1:
-            return parts[0]
-        return CellSums(*(np.concatenate(arrays, axis=-2) for arrays in zip(*(p.arrays() for p in parts), strict=True)))
+        cells = Window(0, 0, *first.shape).grown(-edge).moved(-edge, -edge).coarser(cell)
+        rows = min(max(_PIECE_PIXELS // cell, 1), cells.height)
+        pieces = cells.tiles(rows, max(_PIECE_PIXELS**2 // (rows * cell**2), 1))
+        boxes = (piece.finer(cell).grown(edge).moved(edge, edge).slices for piece in pieces)
+        parts = [correlate_cells(first[box], second[box], self.powers, cell, self.level.radius) for box in boxes]
+        return CellSums(*(assemble(pieces, arrays) for arrays in zip(*(part.arrays() for part in parts), strict=True)))
 
     def sums(self, cells: Window) -> CellSums | None:
         pixels = self.read(self._pixels_of(cells))

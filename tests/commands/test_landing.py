@@ -139,7 +139,7 @@ def test_a_lone_scene_follows_an_orthoimage_where_its_dem_is_wrong(tmp_path, mon
 
 
 def test_a_plain_orthos_error_is_the_same_all_over_a_full_scene():
-    camera, grid = SimpleNamespace(ortho_error_px=1.5, metrics={"pixel_metres": 1.0}), Grid((22_000, 24_001))
+    camera, grid = SimpleNamespace(ortho_error_px=1.5, pixel_metres=1.0), Grid((22_000, 24_001))
     assert uncertainty_of_plain_ortho(camera, grid).at(grid.window.lattice()) == pytest.approx(1.5, abs=1e-3)
 
 

@@ -40,7 +40,7 @@ def _control_matches(placed: Placed, camera: Camera, segments: MapSegments | Non
     if not camera.meets_thin_edges or camera.is_beside_roofs:
         return None
     image = matched_band(placed.image.source)
-    view = MapView(image, camera.rpc, placed.drape.terrain, segments, camera.metrics["pixel_metres"])
+    view = MapView(image, camera.rpc, placed.drape.terrain, segments, camera.pixel_metres)
     return match_strips(view if significant_relief_shift(view) is None else replace(view, is_drawn=has_known_height))
 
 
