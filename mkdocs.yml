@@ -11,6 +11,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - How to:
+      - how-to/block.md
       - how-to/cube.md
       - how-to/coarse-reference.md
       - how-to/other-layers.md

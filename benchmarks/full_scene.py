@@ -22,15 +22,23 @@ from benchmarks import errors
 from benchmarks.bucket import OWN_NETWORK
 from benchmarks.cluster import cluster, peaks_gb
 from benchmarks.graphs import graph_totals
-from benchmarks.inputs import Inputs
+from benchmarks.inputs import TOWN, Inputs
 from benchmarks.measuring import Cost, checked_out, copy_floor, measure
 from benchmarks.second_worker import second_worker_gains
+from coreg_dask.commands.demo import block_cameras, cameras, true_errors, write_inputs
 
 FULL_SCENE = (22_376, 24_060)
 # so that thirty dates take minutes, and a scene still shows its map
 _SERIES_SIDE = 3600
 _LEAST_SERIES_SIDE = 500
-_ON_REQUEST = ("bucket", "first_job", "workers")  # one needs SeaweedFS, and the others take minutes at any size
+_BLOCK_SIDE = 800  # of a hundred scenes
+_ON_REQUEST = (
+    "bucket",
+    "first_job",
+    "workers",
+    "wide_block",
+    "solver",
+)  # one needs SeaweedFS, and the others take minutes at any size
 _COMMAND = (sys.executable, "-m", "coreg_dask")
 
 
@@ -168,6 +176,33 @@ class Benchmark:
         before, many, after = map(self._series, (3, self.most_dates, 3))
         time, memory, disk = 2 * np.array(astuple(many)) / np.add(astuple(before), astuple(after))
         print(f"    time × {time:.1f}, memory × {memory:.2f}, scratch × {disk:.2f}")
+
+    def _block(self, inputs: Inputs, rows: int, cols: int) -> Cost:
+        scenes, sheets = inputs.block(rows, cols)
+        cost = self._job("run", *scenes, "--map", sheets, "--mosaic")
+        views = block_cameras(inputs.shape, rows, cols)
+        error = max(row["on_the_map"] for row in true_errors(str(self.out), TOWN, views, scenes))
+        print(
+            f"run --mosaic, {rows} × {cols} scenes: {cost.seconds:.1f} s, {cost.peak_gb:.2f} GB, error {error:.3f} px"
+        )
+        print("   ", ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in self._stages().items()), flush=True)
+        return cost
+
+    def wide_block(self) -> None:
+        inputs = self._inputs(_BLOCK_SIDE, _BLOCK_SIDE)
+        before, many, after = (self._block(inputs, *size) for size in ((2, 5), (10, 10), (2, 5)))
+        print(f"    ten times the scenes: time × {2 * many.seconds / (before.seconds + after.seconds):.1f}")
+
+    def mosaic(self) -> None:
+        scenes, sheets = write_inputs(str(self.full.folder / "raw"), TOWN, cameras(self.full.shape, 4), {})
+        dates = self._job("run", *scenes, "--map", sheets)
+        print(f"run, four dates of one place: {dates.seconds:.1f} s, {dates.peak_gb:.2f} GB", flush=True)
+        print(f"    time × {self._block(self.full, 2, 2).seconds / dates.seconds:.2f} of the four dates")
+
+    def solver(self) -> None:
+        printed = self.folder / "solver.txt"
+        cost = measure(["sh", "-c", '"$0" -m benchmarks.solver 1000 > "$1"', sys.executable, printed])
+        print(f"{printed.read_text().rstrip()}; {cost.peak_gb:.2f} GB")
 
     def cluster(self) -> None:
         scenes, sheets = self.full.scenes_and_map

@@ -12,7 +12,7 @@ import rasterio
 import rasterio.shutil
 from affine import Affine
 
-from coreg_dask.commands.demo import cameras, write_inputs
+from coreg_dask.commands.demo import block_cameras, cameras, write_inputs
 from coreg_dask.geometry.arrays import Shape
 from coreg_dask.geometry.grid import Grid
 from coreg_dask.imaging.raster import InMemory, Raster
@@ -53,6 +53,10 @@ class Inputs:
         """Raw scenes that take the five views in turn, and their map."""
         views = {f"date_{date:02}": camera for date, camera in zip(range(dates), cycle(self.views.values()))}
         return write_inputs(str(self.folder / "series"), TOWN, views, {})
+
+    def block(self, rows: int, cols: int) -> tuple[list[str], str]:
+        """Raw scenes that overlap by a quarter, and their map."""
+        return write_inputs(str(self.folder / f"block-{rows}x{cols}"), TOWN, block_cameras(self.shape, rows, cols), {})
 
     @property
     def dem(self) -> Path:

@@ -12,6 +12,7 @@ from coreg_dask.errors import InputError
 from coreg_dask.settings import (
     BiasModel,
     CloudMode,
+    Extent,
     Format,
     HeightUnit,
     MapMethod,
@@ -105,6 +106,11 @@ class _MatchOptions(TypedDict, total=False):
     format: Format
 
 
+class _BlockOptions(TypedDict, total=False):
+    extent: Extent
+    mosaic: bool
+
+
 class GeoregisterOptions(_ControlOptions, _JobOptions, total=False):
     method: MapMethod
     model: BiasModel
@@ -124,7 +130,7 @@ class OrthoLayerOptions(_OrthoOptions, total=False):
     tile_size: int
 
 
-class CoregisterOptions(_MatchOptions, _SceneMaskOptions, _JobOptions, total=False):
+class CoregisterOptions(_MatchOptions, _BlockOptions, _SceneMaskOptions, _JobOptions, total=False):
     match_band: Band | Sequence[Band]
     nodata: Nodata | Sequence[Nodata]
     keep_grid: bool
@@ -157,7 +163,7 @@ class AlignOptions(FitOptions, total=False):
     resampling: Resampling | Mapping[str, Resampling]
 
 
-class RunOptions(_ControlOptions, _MatchOptions, _GridOptions, _JobOptions, total=False):
+class RunOptions(_ControlOptions, _MatchOptions, _GridOptions, _BlockOptions, _JobOptions, total=False):
     map_method: MapMethod
     bias_model: BiasModel
     reference_scene: Path
@@ -174,6 +180,10 @@ class AssessOptions(ComputeOptions, total=False):
     gcps_crs: Crs
 
 
+class DemoOptions(ComputeOptions, total=False):
+    block: bool
+
+
 OPTIONS: dict[str, Any] = {
     "run": RunOptions,
     "georegister": GeoregisterOptions,
@@ -184,7 +194,7 @@ OPTIONS: dict[str, Any] = {
     "apply": ApplyOptions,
     "dem": DemOptions,
     "assess": AssessOptions,
-    "demo": ComputeOptions,
+    "demo": DemoOptions,
 }
 # georegister has one method and one model, so they need no prefix there.
 _RENAMED = {"georegister": {"method": "map_method", "model": "bias_model"}}
@@ -250,6 +260,17 @@ def _check_true_ortho(command: str, settings: Settings) -> None:
         )
 
 
+def _check_extent(settings: Settings) -> None:
+    if settings.mosaic and settings.extent == "reference":
+        raise InputError("--mosaic joins whole scenes; leave out --extent.")
+    if settings.mosaic and (settings.keep_grid or settings.format == "zarr"):
+        option = "--keep-grid" if settings.keep_grid else "--format zarr"
+        raise InputError(f"--mosaic is made from the scenes' COGs on one grid; leave out {option}.")
+    if settings.true_ortho and (settings.mosaic or settings.extent == "all"):
+        option = "--mosaic" if settings.mosaic else "--extent all"
+        raise InputError(f"--true-ortho measures roofs only within the reference; leave out it or {option}.")
+
+
 def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Settings:
     """Return a command's options as validated Settings. Options that contradict each other are refused."""
     fields = option_fields(command)
@@ -286,6 +307,7 @@ def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Sett
         raise InputError("--keep-grid leaves each image on its own grid, and a stack needs one; leave out --format.")
     if settings.true_ortho:
         _check_true_ortho(command, settings)
-    if sum(map(bool, (settings.map, settings.reference, settings.gcps))) > 1:
-        raise InputError("--map, --reference and --gcps are three kinds of control; give one of them.")
+    _check_extent(settings)
+    if command != "run" and sum(map(bool, (settings.map, settings.reference, settings.gcps))) > 1:
+        raise InputError("--map, --reference and --gcps are three kinds of control; give one of them, or use run.")
     return settings

@@ -14,6 +14,7 @@ MapMethod = Literal["auto", "recc", "boolean"]
 BiasModel = Literal["auto", "shift", "affine", "poly2", "poly3"]
 CloudMode = Literal["auto", "on", "off"]
 HeightUnit = Literal["m", "ft", "us-ft", "dm", "cm"]
+Extent = Literal["reference", "all"]
 Format = Literal["tif", "zarr", "both"]
 
 FILE_OPTIONS = ("map", "reference", "gcps", "dem", "dem_datum", "mask", "point_pairs", "like", "rpc", "checkpoints")
@@ -80,7 +81,7 @@ class Settings(BaseModel):
 
     # Control
     map: Texts = _option((), "PATH", "vector maps: files, zips or folders of sheets")
-    reference: Text = _option(None, "IMAGE", "an orthoimage to use as control instead of a map")
+    reference: Text = _option(None, "IMAGE", "an orthoimage as control, or a folder of its tiles")
     gcps: Text = _option(None, "FILE", "ground control points: CSV, GeoJSON or QGIS .points")
     gcps_crs: CrsText = _option(None, "CRS", "CRS of control or check points")
     map_crs: CrsText = _option(None, "CRS", "CRS of map files that state none")
@@ -118,11 +119,17 @@ class Settings(BaseModel):
     crs: CrsText = _option(None, "CRS", "CRS of the output; by default the local UTM zone")
     resolution: float | None = _option(None, "M", "pixel size of the output, in the units of its CRS", gt=0)
     like: Text = _option(None, "RASTER", "take the output grid from this raster")
+    extent: Extent | None = _option(
+        None, None, "cut the scenes to the reference, or deliver each whole; all if one hardly overlaps the reference"
+    )
+    mosaic: bool = _option(False, None, "join the whole scenes into mosaic.tif, with balanced tones")
     keep_grid: bool = _option(False, None, "deliver each image whole, at its own pixel size and in its own CRS")
     true_ortho: bool = _option(False, None, "put roofs on their footprints, and leave hidden ground without data")
     resampling: Resampling | None = _option(None, None, "the kernel; lanczos by default, cubic for bands")
     format: Format | None = _option(None, None, "COGs, the Zarr stack or both; both for run, otherwise tif")
     redo: bool = _option(False, None, "compute the delivered scenes again too")
+
+    block: bool = _option(False, None, "make six scenes that partly overlap, and their mosaic")
 
     # Assessment
     checkpoints: Text = _option(None, "FILE", "points with their true ground positions, seen in the delivered images")

@@ -20,7 +20,8 @@ maps() {
   check maps.py --chain
   check realmaps.py
   check spread.py
-  check everyday.py safe keep ground heights chip rpc place
+  check block.py
+  check everyday.py block safe keep ground heights chip rpc place
   check city.py map no-map slide true-ortho
   check jacksonville.py flat terrain parts parts-floors lidar
   # That map lies further from the lidar than the limit allows, so a true fit to it misses the rows on the map.

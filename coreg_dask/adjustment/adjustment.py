@@ -1,5 +1,7 @@
 """A scene's correction and its uncertainty, fitted to observations. No pixels or files are read here."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -19,7 +21,7 @@ from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.attitude import AttitudeCorrection
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.models import fit_model
-from coreg_dask.geometry import Field, Fit, HeldOut, Linear, Mesh, TiePoints, Uncertainty, Window
+from coreg_dask.geometry import Field, Fit, HeldOut, Linear, Mesh, Positions, TiePoints, Uncertainty, Window
 from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.parallel.passes import run_task, together
 from coreg_dask.settings import Model
@@ -40,7 +42,7 @@ _MESH_PX = (0.015, 0.05)
 class Adjustment:
     """A scene's correction with its tie points and errors, on the job's grid. `region` is the matched part of that."""
 
-    REVISION: ClassVar[int] = 2
+    REVISION: ClassVar[int] = 3
 
     region: Window
     field: Field
@@ -51,16 +53,29 @@ class Adjustment:
     metrics: dict[str, Any]
     warnings: list[str]
     attitude: AttitudeCorrection | None = None  # only from the RPC block adjustment
-    dtm_correction: DtmCorrection | None = None  # likewise, and only the reference's
+    dtm_correction: DtmCorrection | None = None  # likewise: a reference's, and that under a scene which is whole
+
+    def moved(self, offset: Positions) -> Adjustment:
+        """Return it in positions that are greater by a whole `offset`, but for its attitude and its DTM correction."""
+        return replace(
+            self,
+            region=self.region.moved(*offset),
+            field=self.field.moved(offset),
+            points=self.points.moved(offset),
+            held_out=replace(self.held_out, positions=self.held_out.positions + offset[:, None]),
+            mesh=self.mesh and self.mesh.moved(offset),
+            uncertainty=self.uncertainty and self.uncertainty.moved(offset),
+        )
 
 
 def meshed(field: Field, held_out: HeldOut) -> tuple[Mesh, Field]:
     """Return a mesh through the field, and the field that it describes. Folds are smoothed until they are gone."""
     tolerance = float(np.clip(_MESH_SHARE * (held_out.rmse or 0), *_MESH_PX))
+    origin = np.array(field.origin)
     for iteration in range(20):
         mesh, described = triangulate(field, tolerance)
         if not (is_folded := mesh.area_ratios() <= _FOLDED_AREA_RATIO).any():
-            return mesh, described
+            return mesh.moved(origin), described.moved(origin)
         near = np.zeros(field.offsets.shape[1:], bool)
         near[*(mesh.reference[:, mesh.triangles[is_folded]] // field.step).astype(int)] = True
         near = ndimage.maximum_filter(near, 3 + 2 * iteration)
@@ -161,16 +176,14 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
     if ground:
         fit, quality = _judged_on(ground.cells, fit, quality, model)
     points = observed.with_cloud_points(fit.points)
-    corner = region.origin[:, None]
-    origin = (region.top, region.left)
-    quality = replace(quality, uncertainty=replace(quality.uncertainty, origin=origin))
+    quality = replace(quality, uncertainty=quality.uncertainty.moved(region.origin))
     roof_warnings = [FOLLOWS_ROOFS] if model == "mesh" and follows_roofs(smooth.cells) else []
     return Adjustment(
         region=region,
-        field=replace(fit.field, origin=origin),
+        field=fit.field.moved(region.origin),
         points=points.moved(region.origin),
-        held_out=replace(fit.held_out, positions=fit.held_out.positions + corner),
-        mesh=fit.mesh and replace(fit.mesh, reference=fit.mesh.reference + corner, sensed=fit.mesh.sensed + corner),
+        held_out=replace(fit.held_out, positions=fit.held_out.positions + region.origin[:, None]),
+        mesh=fit.mesh and fit.mesh.moved(region.origin),
         uncertainty=quality.uncertainty,
         metrics=metrics_of(observed, model, replace(fit, points=points), quality),
         warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, quality), *roof_warnings],

@@ -4,11 +4,16 @@ import numpy as np
 
 from coreg_dask.errors import InputError
 from coreg_dask.geometry import WGS84, Array, Rpc, Window, wrap_longitude
+from coreg_dask.geometry.arrays import Positions
+from coreg_dask.geometry.grid import Grid
+from coreg_dask.geometry.transforms import Chained
 from coreg_dask.imaging.heights import HIGHEST_GROUND, LOWEST_GROUND
 from coreg_dask.imaging.terrain import Terrain
+from coreg_dask.imaging.warp import steps_between
 from coreg_dask.sensors.scene import Scene
 
 _RESTATED_PX = 0.1  # how closely an RPC must restate a map grid
+_RIM_POINTS = 9  # along each side, which is nearly straight
 
 
 def check_placed(scene: Scene) -> None:
@@ -57,15 +62,26 @@ def surroundings(scene: Scene, margin: int) -> Array:
 
 def footprint(rpc: Rpc, window: Window, terrain: Terrain) -> Array:
     """Return (longitude, latitude) along the edge of a window of a scene, on the ground."""
-    lattice = window.lattice(65)
-    rim = np.hstack([lattice[:, 0], lattice[:, :, -1], lattice[:, -1, ::-1], lattice[:, ::-1, 0]])
-    return terrain.intersect(rpc, rim)[0]
+    return terrain.intersect(rpc, window.rim(65))[0]
 
 
-def share_within(scene: Scene, area: Array) -> float:
-    """Return the share of the scene that lies in the box around the (2, n) longitudes and latitudes."""
-    lon, lat = _ground_of(scene, scene.image.grid.window.lattice(16))
-    lon = wrap_longitude(lon, area[0, 0])
+def rough_outline(scene: Scene, rpc: Rpc | None, height: float, grid: Grid) -> Positions:
+    """Return the scene's rim on a grid, as if its ground were level at `height`."""
+    own = scene.image.grid
+    rim = own.window.rim(_RIM_POINTS)
+    outline = grid.to_pixels(rpc.locate(rim, height), WGS84) if rpc else Chained(steps_between(own, grid))(rim)
+    return outline[:, np.isfinite(outline).all(axis=0)]
+
+
+def share_in_box(lonlat: Array, area: Array) -> float:
+    """Return the share of the points that lie in the box around the (2, n) longitudes and latitudes of `area`."""
+    lon = wrap_longitude(lonlat[0], area[0, 0])
+    lat = lonlat[1]
     west, south = area.min(axis=1)
     east, north = area.max(axis=1)
     return float(np.mean((lon >= west) & (lon <= east) & (lat >= south) & (lat <= north)))
+
+
+def share_within(scene: Scene, area: Array) -> float:
+    """Return the share of the scene that lies in the box around an `area`."""
+    return share_in_box(_ground_of(scene, scene.image.grid.window.lattice(16)), area)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +43,7 @@ from coreg_dask.settings import Settings
 
 _ARRAY = "The array given as like"
 _RIM_POINTS = 129  # along each side, so that the waves of a field between them stay under a pixel
+_SAME_GSD = 1.05  # the grid rounds its pixel size by as much
 _NOTED_SHARE = 0.1  # less is a rim, over which a correction hardly changes
 
 
@@ -88,8 +89,23 @@ def _outline(scene: Scene, rpc: Rpc | None, terrain: Terrain, margin: int, crs: 
     return own.to_world(own.window.grown(margin).lattice(65), crs).reshape(2, -1)
 
 
-def common_grid(scene: Scene, rpc: Rpc | None, terrain: Terrain, settings: Settings, margin: int = 0) -> Grid:
-    """Return the user's grid, or else the scene's footprint in the local UTM zone at its own GSD.
+def gsd_of(scene: Scene, rpc: Rpc | None) -> float:
+    """Return the size of a scene's pixels on the ground, in metres."""
+    grid = scene.image.grid
+    return rpc.pixel_metres(grid.window.centre) if rpc else grid.pixel_metres() or 1.0
+
+
+def too_coarse(scenes: Sequence[Scene]) -> tuple[list[bool], float]:
+    """Return which scenes are coarser than most, and the GSD that half of the scenes reach."""
+    sizes = np.array([gsd_of(scene, scene.rpc) for scene in scenes])
+    usual = float(np.quantile(sizes, 0.5, method="lower"))
+    return (sizes > _SAME_GSD * usual).tolist(), usual
+
+
+def common_grid(
+    scene: Scene, rpc: Rpc | None, terrain: Terrain, settings: Settings, margin: int = 0, gsd: float | None = None
+) -> Grid:
+    """Return the user's grid, or else the scene's footprint in the local UTM zone at its own GSD, or at `gsd`.
 
     A map-projected scene has an `rpc` only if control has moved it.
     """
@@ -114,7 +130,7 @@ def common_grid(scene: Scene, rpc: Rpc | None, terrain: Terrain, settings: Setti
         xy[0] = wrap_longitude(xy[0], np.nanmedian(xy[0]))
     probe = 1e-5 if parse_crs(crs).is_geographic else 1.0
     unit_metres = (Grid.covering(xy, crs, probe).pixel_metres() or probe) / probe
-    pixel_metres = rpc.pixel_metres(window.centre) if rpc else own.pixel_metres() or 1.0
+    pixel_metres = gsd or gsd_of(scene, rpc)
     grid = Grid.covering(xy, crs, settings.resolution or float(f"{pixel_metres / unit_metres:.2g}"))
     too_fine = is_too_large_a_grid(grid.shape)
     if too_fine or (settings.resolution and max(grid.shape) < FEWEST_PIXELS):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import repeat
 
 import numpy as np
@@ -12,6 +12,7 @@ from coreg_dask.block.footprints import camera_of, footprint
 from coreg_dask.geometry import (
     IDENTITY,
     WGS84,
+    Chained,
     Field,
     Grid,
     Linear,
@@ -26,23 +27,46 @@ from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Drape, DtmCorrection, Terrain
 from coreg_dask.imaging.views import Stacked
-from coreg_dask.imaging.warp import Warped
+from coreg_dask.imaging.warp import Warped, steps_between
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Resampling
+
+ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
+MOST_MARGIN = 256  # around a footprint; further out, a correction could only be extrapolated
 
 
 @dataclass(frozen=True)
 class Placed:
-    """An image on the reference's grid by its own georeferencing, and where on that grid it lies."""
+    """An image on the reference's grid by its own georeferencing, and where on that grid it lies.
+
+    An image that `is_whole` counts beyond the edges of the grid too, where positions may be negative.
+    """
 
     image: Warped
     footprint: Window
+    is_whole: bool = False
+    outline: Positions | None = field(default=None, compare=False)  # its rim, of which `footprint` is the box
 
     @classmethod
     def on(cls, source: Raster, grid: Grid) -> Placed:
         image = Warped.onto(source, grid)
-        rim = source.grid.window.lattice(33)
-        return cls(image, Window.around(Regrid(source.grid, grid)(rim) if image.steps else rim))
+        rim = source.grid.window.rim(33)
+        to_grid = Chained(steps_between(source.grid, grid))
+        return cls(image, Window.around(to_grid(source.grid.window.lattice(33))), outline=to_grid(rim))
+
+    def within_bounds(self, window: Window) -> Window:
+        """Return a window of the grid, anchored, and cut to the grid unless the image is whole."""
+        return window.anchored(ANCHOR) if self.is_whole else window.anchored(ANCHOR) & self.image.grid.window
+
+    @property
+    def window(self) -> Window:
+        """The part of the grid on which it is matched."""
+        return self.within_bounds(self.footprint)
+
+    @property
+    def surroundings(self) -> Window:
+        """Its window with the margin that a match or a correction may reach into."""
+        return self.within_bounds(self.footprint.grown(MOST_MARGIN))
 
     @property
     def drape(self) -> Drape:
@@ -51,7 +75,7 @@ class Placed:
         return self.image.drape
 
     def view_geometry(self) -> ViewGeometry:
-        return self.drape.view_geometry(self.image.source.grid.shape)
+        return self.drape.view_geometry(self.image.source.grid.shape, self.surroundings)
 
 
 @dataclass(frozen=True)
@@ -132,7 +156,16 @@ class PlacedScene:
         views, ms = (tuple(ortho_views(scene, parts, rpc, terrain, grid)) for parts in (scene.parts, scene.ms))
         rim = grid.to_pixels(footprint(rpc, scene.image.grid.window, terrain), WGS84)
         matched = replace(views[0], source=scene.as_matched(scene.image))
-        return cls((Placed(matched, Window.around(rim)),), views, ms)
+        return cls((Placed(matched, Window.around(rim), outline=rim),), views, ms)
+
+    def whole(self) -> PlacedScene:
+        """Return the scene as one that counts beyond the edges of the grid too."""
+        return replace(self, matched=tuple(replace(placed, is_whole=True) for placed in self.matched))
+
+    def cropped(self, window: Window) -> PlacedScene:
+        """Return the scene as delivered on a window of the grid, which may reach beyond it."""
+        views, ms = (tuple(view.cropped(window) for view in own) for own in (self.views, self.ms_views))
+        return replace(self, views=views, ms_views=ms)
 
     def on(self, grid: Grid, steps: Sequence[Transform]) -> PlacedScene:
         """Return the scene as delivered on another grid, from which the `steps` lead to the job's."""
@@ -153,7 +186,7 @@ class PlacedScene:
         if not fields:
             return self
         own = repeat(fields[0], len(self.views)) if len(fields) == 1 else fields
-        views = tuple(view.through(field) for view, field in zip(self.views, own, strict=True))
+        views = tuple(view.through(one) for view, one in zip(self.views, own, strict=True))
         return replace(self, views=views, ms_views=tuple(view.through(fields[0]) for view in self.ms_views))
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
-from coreg_dask.block.footprints import share_within, surroundings
+from coreg_dask.block.footprints import share_in_box, share_within, surroundings
 from coreg_dask.block.grid import crs_of_result
 from coreg_dask.block.map_reading import MapSegments, read_map
 from coreg_dask.block.terrain import Heights, find_heights
-from coreg_dask.geometry import Array
+from coreg_dask.errors import CoverageError
+from coreg_dask.geometry import WGS84, Array, Grid
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.vectors.maps import Sheet, find_sheets
 from coreg_dask.parallel.passes import together
@@ -29,6 +30,7 @@ class Site:
 
     heights: Heights
     map: MapSegments | None = None
+    lacks_map: str | None = None  # why it has none, although the job has
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -44,11 +46,17 @@ def make_site(workspace: Workspace, anchor: Scene, settings: Settings) -> Site:
     if not settings.map:
         return Site(find_heights(workspace, anchor, settings))
     sheets = find_sheets(settings.map)
-    segments, heights = together(
-        partial(read_map_around, workspace, anchor, settings, sheets),
-        partial(find_heights, workspace, anchor, settings, sheets),
-    )
-    return Site(heights, segments)
+
+    def read_any_map() -> MapSegments | str:
+        try:
+            return read_map_around(workspace, anchor, settings, sheets)
+        except CoverageError as error:
+            if anchor.rpc and not (settings.dem or settings.height is not None):  # its contours were to be the heights
+                raise
+            return str(error)
+
+    segments, heights = together(read_any_map, partial(find_heights, workspace, anchor, settings, sheets))
+    return Site(heights, lacks_map=segments) if isinstance(segments, str) else Site(heights, segments)
 
 
 def read_map_around(
@@ -56,6 +64,13 @@ def read_map_around(
 ) -> MapSegments:
     area = surroundings(scene, settings.max_bias)
     return read_map(workspace, settings, area, sheets, crs_of_result(scene, settings))
+
+
+def serves_all_of(anchor: Scene, scene: Scene, grid: Grid | None, settings: Settings) -> bool:
+    """Return whether the site around `anchor` has heights under all of a scene, or of the `grid` that it is cut to."""
+    area = surroundings(anchor, settings.max_bias)
+    holds_the_grid = grid is not None and share_in_box(grid.to_world(grid.window.lattice(), WGS84), area) == 1
+    return holds_the_grid or share_within(scene, area) == 1
 
 
 def anchors_for(scenes: Sequence[Scene], settings: Settings) -> list[int]:

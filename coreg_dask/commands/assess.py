@@ -17,10 +17,25 @@ import numpy as np
 from coreg_dask.adjustment.accuracy import checkpoint_accuracy, correlations, paired_t_test
 from coreg_dask.adjustment.adjustment import Adjustment, adjust
 from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs
+from coreg_dask.block.overlaps import Overlaps
 from coreg_dask.block.placement import Placed
-from coreg_dask.commands.result import Result
+from coreg_dask.commands.result import Result, grid_of, window_of
 from coreg_dask.errors import InputError, RegistrationError
-from coreg_dask.geometry import WGS84, Array, Field, Grid, InverseField, Regrid, convert, rms_length, utm_zone
+from coreg_dask.geometry import (
+    WGS84,
+    Array,
+    Field,
+    Grid,
+    InverseField,
+    Linear,
+    Positions,
+    Regrid,
+    Transform,
+    Window,
+    convert,
+    rms_length,
+    utm_zone,
+)
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.labelled import open_zarr_raster
@@ -72,6 +87,8 @@ class _Scene:
     folder: str
     label: str | None
     acquisition: Acquisition
+    window: Window  # of the job's grid, on which it was delivered
+    outline: Positions
 
     def uncorrected(self) -> Warped:
         if self.label is None:
@@ -85,6 +102,7 @@ class _Misalignment:
 
     field: Field
     positions: Array
+    region: Window
 
 
 def _delivered(folder: OutputFolder, report: dict[str, Any], scene: dict[str, Any], time: int) -> Raster:
@@ -101,14 +119,12 @@ def _delivered(folder: OutputFolder, report: dict[str, Any], scene: dict[str, An
     return open_scene(scene["path"]).all_bands  # the reference of coregister is not copied
 
 
-def _one_band(workspace: Workspace, delivered: Raster, grid: Grid, has_kept_its_grid: bool) -> Warped:
-    readable = decoded(workspace, delivered)
-    gray = matched_band(readable)
-    return Warped(gray, grid, (Regrid(grid, readable.grid),) if has_kept_its_grid else ())
+def _one_band(workspace: Workspace, delivered: Raster, grid: Grid, steps: tuple[Transform, ...]) -> Warped:
+    return Warped(matched_band(decoded(workspace, delivered)), grid, steps)
 
 
-def _pyramid(workspace: Workspace, image: Temporary[Warped]) -> Reference:
-    return prepare_reference(workspace, image.value, [image.value.grid.window], Settings())
+def _pyramid(workspace: Workspace, image: Temporary[Warped], window: Window) -> Reference:
+    return prepare_reference(workspace, image.value, [window], Settings(), window=window)
 
 
 def _temporary(shelf: TemporaryCache, name: str, scene: str, make: Callable[..., Any], *arguments: Any) -> Temporary:
@@ -116,34 +132,37 @@ def _temporary(shelf: TemporaryCache, name: str, scene: str, make: Callable[...,
     return Temporary(shelf, lambda workspace: submit(name, scene, partial(make, workspace, *arguments)), needs)
 
 
-def _scenes(folder: OutputFolder, report: dict[str, Any]) -> tuple[list[_Scene], Grid]:
+def _scenes(folder: OutputFolder, report: dict[str, Any], grid: Grid) -> list[_Scene]:
     scenes = []
-    grid = None
     images = TemporaryCache(_IDLE_SCENES)
     pyramids = TemporaryCache(1)
-    for time, entry in enumerate(entry for entry in report["scenes"] if entry["status"] != "failed"):
+    entries = [entry for entry in report["scenes"] if entry["status"] != "failed"]
+    windows = [window_of(entry) or grid.window for entry in entries]
+    for time, (entry, window) in enumerate(zip(entries, windows, strict=True)):
         name = entry["name"]
         delivered = _delivered(folder, report, entry, time)
-        grid = grid or delivered.grid  # in coregister, where they may differ, the reference comes first
-        has_kept_its_grid = bool(report["settings"].get("keep_grid")) and delivered.grid != grid
-        image = _temporary(images, "image", name, _one_band, delivered, grid, has_kept_its_grid)
-        pyramid = _temporary(pyramids, "pyramid", name, _pyramid, image)
+        held = window if delivered.grid.shape == window.shape else Window.bounding(windows)  # as the stack is
+        has_kept_its_grid = report["settings"].get("keep_grid") and name != report["reference"]
+        step = Regrid(grid, delivered.grid) if has_kept_its_grid else Linear.shift(*-held.origin)
+        image = _temporary(images, "image", name, _one_band, delivered, grid, (step,))
+        pyramid = _temporary(pyramids, "pyramid", name, _pyramid, image, window)
+        outline = np.transpose(entry["footprint"])[::-1] if entry.get("footprint") else window.rim(2)
         label = next((f"{own}/{name}" for own in (CORRECTION, REFERENCE_CORRECTION) if own in entry["stages"]), None)
         acquired = entry["acquired"] and datetime.fromisoformat(entry["acquired"])
         acquisition = Acquisition(acquired, entry["incidence"], entry["azimuth"])
-        scenes.append(_Scene(name, image, pyramid, folder.path, label, acquisition))
-    assert grid
-    return scenes, grid
+        scenes.append(_Scene(name, image, pyramid, folder.path, label, acquisition, window, outline))
+    return scenes
 
 
 def _compare_pair(first: _Scene, second: _Scene) -> tuple[dict[str, Any], _Misalignment | None]:
-    sensed = Placed(second.image.value, second.image.value.grid.window)
+    sensed = Placed(second.image.value, second.window)
     residual = None
     with scratch() as workspace:
-        matrix = correlations(workspace, (first.uncorrected(), second.uncorrected(), first.image.value, sensed.image))
+        views = first.uncorrected(), second.uncorrected(), first.image.value, sensed.image
+        matrix = correlations(workspace, tuple(view.cropped(first.window & second.window) for view in views))
         with suppress(RegistrationError):  # two scenes can each resemble the reference and not each other
             found = adjust(observe(workspace, first.pyramid.value, sensed, Settings()))
-            residual = _Misalignment(found.field, found.points.reference[:, found.points.kept])
+            residual = _Misalignment(found.field, found.points.reference[:, found.points.kept], found.region)
     before, after = (float(value) if np.isfinite(value) else None for value in (matrix[0, 1], matrix[2, 3]))
     row = {
         "tie_points": residual.positions.shape[1] if residual else 0,
@@ -155,12 +174,15 @@ def _compare_pair(first: _Scene, second: _Scene) -> tuple[dict[str, Any], _Misal
 
 
 def _pairs(scenes: list[_Scene], reference: str) -> list[tuple[int, int]]:
-    """Return the pairs to match: all in a small job, as in the paper's tables, and otherwise those of a network."""
-    if len(scenes) <= _MOST_FOR_ALL_PAIRS:
-        return list(combinations(range(len(scenes)), 2))
+    """Return the pairs to match: all that overlap in a small job, as in the paper's tables, and else a network's."""
     order = sorted(range(len(scenes)), key=lambda index: scenes[index].name != reference)
-    pairs = choose_pairs([scenes[index].acquisition for index in order], [0], _NEIGHBOURS)
-    return sorted((min(order[a], order[b]), max(order[a], order[b])) for a, b in pairs)
+    overlaps = Overlaps.of([scenes[index].outline for index in order])
+    if len(scenes) <= _MOST_FOR_ALL_PAIRS:
+        pairs = [pair for pair in combinations(range(len(scenes)), 2) if overlaps.shares[pair]]
+    else:
+        pairs = choose_pairs([scenes[index].acquisition for index in order], overlaps, [0], _NEIGHBOURS)
+    pairs = [(min(order[a], order[b]), max(order[a], order[b])) for a, b in pairs]
+    return sorted((a, b) for a, b in pairs if scenes[a].window.meets(scenes[b].window))
 
 
 def _compare(scenes: list[_Scene], reference: str) -> tuple[list[dict[str, Any]], dict[tuple[str, str], _Misalignment]]:
@@ -182,21 +204,27 @@ def _loops(names: list[str], matched: dict[tuple[str, str], _Misalignment]) -> l
         if (b, c) in matched and (a, c) in matched:
             first, second, direct = (matched[pair].field for pair in ((a, b), (b, c), (a, c)))
             start = matched[a, c].positions
+            start = start[:, matched[a, b].region.holds(start)]
+            if not start.size:  # three neighbours in a block need have no ground in common
+                continue
             closure = rms_length(second(first(start)) - direct(start))
             rows.append({"first": a, "second": b, "third": c, "closure_rmse_px": closure})
     return rows
 
 
-def _checkpoints(path: str, crs: str | None, scenes: dict[str, str], grid: Grid) -> list[dict[str, Any]]:
+def _checkpoints(
+    path: str, crs: str | None, scenes: dict[str, str], grid: Grid, windows: Mapping[str, Window]
+) -> list[dict[str, Any]]:
     if grid.pixel_metres() is None:
         raise InputError(f"{path}: the delivered images have no CRS, so ground points cannot check them; leave it out.")
     points = read_control_points(locations.resolve(path), crs, default_crs=grid.crs, via=grid.crs).among(scenes)
     rows = []
     for name in scenes:
-        own = points.of_scene(name).on(grid)
+        delivered = grid.cropped(windows[name])
+        own = points.of_scene(name).on(delivered)
         if own.scenes:
             zone = utm_zone(*own.lonlat[:, 0])
-            residuals = grid.to_world(own.positions, zone) - convert(own.lonlat, WGS84, zone)
+            residuals = delivered.to_world(own.positions, zone) - convert(own.lonlat, WGS84, zone)
             rows.append({"scene": name} | checkpoint_accuracy(residuals))
     if not rows:
         raise InputError(f"{path}: names none of the scenes {', '.join(scenes)}; check its scene column.")
@@ -220,10 +248,14 @@ def assess(folder: locations.Location, **options: Unpack[AssessOptions]) -> dict
     with checked_session(result.folder, locations.join(result.folder, PRIVATE), settings, options):
         files = OutputFolder(result.folder)
         files.check_free(ASSESSMENTS)
-        scenes, grid = _scenes(files, result.report)
-        names = [scene.name for scene in scenes]
+        grid = grid_of(result.report)
+        scenes = _scenes(files, result.report, grid)
+        windows = {scene.name: scene.window for scene in scenes}
+        names = list(windows)
         paths = {scene["name"]: scene["path"] for scene in result.report["scenes"] if scene["name"] in names}
-        checked = _checkpoints(settings.checkpoints, settings.gcps_crs, paths, grid) if settings.checkpoints else []
+        checked = (
+            _checkpoints(settings.checkpoints, settings.gcps_crs, paths, grid, windows) if settings.checkpoints else []
+        )
         pairs, matched = _compare(scenes, result.report["reference"])
         before_and_after = [(row["cc_before"], row["cc_after"]) for row in pairs]
         known = [both for both in before_and_after if None not in both]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import compress
 from typing import Unpack
 
 import numpy as np
@@ -14,7 +15,7 @@ from coreg_dask.block.site import Site
 from coreg_dask.block.terrain import Heights
 from coreg_dask.commands.result import Result
 from coreg_dask.errors import InputError
-from coreg_dask.geometry import WGS84, Array, Chained, Grid, TiePoints
+from coreg_dask.geometry import WGS84, Array, Chained, Grid, TiePoints, Window
 from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.limits import check_output_grid
 from coreg_dask.io.storage import locations
@@ -27,11 +28,13 @@ from coreg_dask.job.results import Basis
 from coreg_dask.job.step import result_folder, stored
 from coreg_dask.options import CoregisterOptions, settings_for, with_options_described
 from coreg_dask.parallel.workspace import Workspace
+from coreg_dask.products.mosaic import mosaic_bands
 from coreg_dask.products.table import files_of
 from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import FOOTPRINTS, Settings
 from coreg_dask.steps.delivery import deliver
+from coreg_dask.steps.extents import describe_scenes
 from coreg_dask.steps.free_fields import align_images, place_by_georeferencing
 from coreg_dask.steps.pairs import Pairing
 
@@ -55,10 +58,10 @@ def _placement_warnings(scene: Scene, reference: Scene) -> list[str]:
 
 
 # A site names its own files, so it is of no use in a folder that has been moved.
-@stored("site", lambda reference, settings, out: Basis([reference], FOOTPRINTS, values=[out]), label="buildings")
-def _read_buildings(reference: BlockScene, settings: Settings, out: str) -> Site:
+@stored("site", lambda first, _, out, window: Basis([first], FOOTPRINTS, values=[out, window]), label="buildings")
+def _read_buildings(reference: BlockScene, settings: Settings, out: str, window: Window) -> Site:
     grid = reference.scene.image.grid
-    lonlat = grid.to_world(grid.window.lattice(), WGS84)
+    lonlat = grid.to_world(window.lattice(), WGS84)
     segments = read_map(Workspace(result_folder(), settings.tile_size), settings, lonlat, via=grid.crs)
     if not segments.footprints:
         raise InputError(
@@ -76,9 +79,13 @@ def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
         if job.settings.keep_grid:
             scene.warnings += notes_on_the_rest(scene.scene.image.grid, job.grid)
     extents = place_by_georeferencing(job, job.grid)
-    buildings = _read_buildings(reference, job.settings, job.order.out) if job.settings.map else None
+    window = Window.bounding([job.grid.window, *compress(extents, (scene.is_whole for scene in job.others))])
+    buildings = _read_buildings(reference, job.settings, job.order.out, window) if job.settings.map else None
+    for scene in job.sound:
+        scene.site = buildings
     with Pairing(job, extents, buildings) as pairing:
         pairs = align_images(pairing, landmarks)
+    describe_scenes(job)
     deliver(job, pairs, reference.scene.parts[0].anchors)
 
 
@@ -101,6 +108,8 @@ def coregister(
         raise InputError(f"{first.scene.path}: has no CRS, so a map cannot be placed on it; leave out --map.")
     for scene in opened(others):
         scene.image.grid.check_transformation_to(grid.crs, scene.path)
+    if settings.mosaic:
+        mosaic_bands(opened([first, *others]))
     landmarks = {}
     warnings = list[str]()
     if table := settings.point_pairs:

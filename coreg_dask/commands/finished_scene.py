@@ -6,17 +6,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from affine import Affine
-
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.block.footprints import camera_of
 from coreg_dask.block.placement import carried_rpc
 from coreg_dask.block.site import Site
 from coreg_dask.block.terrain import find_heights
-from coreg_dask.commands.result import Result
+from coreg_dask.commands.result import Result, grid_of, window_of
 from coreg_dask.control.camera import Camera
 from coreg_dask.errors import InputError
-from coreg_dask.geometry import Field, Grid, Linear, Rpc, same_crs
+from coreg_dask.geometry import Field, Grid, Linear, Rpc, Window, same_crs
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.imaging.warp import Warped, steps_between
@@ -95,9 +93,11 @@ class FinishedScene:
     @property
     def grid(self) -> Grid:
         """The grid in whose pixels the correction is expressed."""
-        if not (stated := self.report["grid"]):
+        if not self.report["grid"]:
             return self.delivered_grid
-        return Grid((stated["height"], stated["width"]), Affine(*stated["transform"]), stated["crs"])
+        grid = grid_of(self.report)
+        window = window_of(self.entry)
+        return grid.cropped(window) if window and window != grid.window else grid
 
     def _places(self, grid: Grid) -> bool:
         """Return whether georeferencing places this grid on the job's, as it placed the scene."""
@@ -159,7 +159,8 @@ class FinishedScene:
 
     @property
     def field(self) -> Field | None:
-        return self._adjustment.field if self._adjustment else None
+        window = window_of(self.entry) or Window(0, 0, 0, 0)
+        return self._adjustment.field.moved(-window.origin) if self._adjustment else None
 
     @cached_property
     def _rpc(self) -> Rpc:
@@ -181,8 +182,10 @@ class FinishedScene:
         reference = next(scene for scene in self.report["scenes"] if scene["name"] == self.report["reference"])
         anchor = reference if reference["rpc_source"] else self.entry
         offset = self._stored(Camera, CAMERA, anchor["name"]).terrain_offset if CAMERA in anchor["stages"] else 0.0
-        dtm_correction = None
-        if REFERENCE_CORRECTION in reference["stages"]:
+        if self.entry.get("heights_of") == self.name:
+            anchor = self.entry
+        dtm_correction = self._adjustment.dtm_correction if self._adjustment else None
+        if dtm_correction is None and REFERENCE_CORRECTION in reference["stages"]:
             dtm_correction = self._stored(Adjustment, REFERENCE_CORRECTION, reference["name"]).dtm_correction
         settings = self._settings
         if site := self._stored_site(anchor["name"]):
@@ -230,7 +233,9 @@ class FinishedScene:
             return Warped.onto(image, self.grid)
         own = self.scene.image.grid
         to_layer = Linear.from_level(self._step_to(image, path)).inverse()
-        return Warped(image, self.grid, (*(steps_between(self.grid, own) if self._places(own) else ()), to_layer))
+        window = window_of(self.entry) or self.grid.window
+        to_scene = steps_between(self.grid, own) if self._places(own) else (Linear.shift(*window.origin),)
+        return Warped(image, self.grid, (*to_scene, to_layer))
 
     def view(self, layer: Part, path: str, terrain: Terrain) -> Warped:
         """Return a layer of the scene, corrected and on `grid`."""

@@ -21,7 +21,6 @@ from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.rasters.limits import check_output_grid
 from coreg_dask.io.storage import locations
 from coreg_dask.io.storage.own_files import CAMERA_FILES
-from coreg_dask.io.tables.control_points import ControlPoints
 from coreg_dask.job.block import Placement
 from coreg_dask.job.inputs import open_inputs, opened
 from coreg_dask.job.job import Job
@@ -38,9 +37,9 @@ from coreg_dask.steps.delivery import deliver
 
 def _needs_a_site(scene: Scene, control: Control, settings: Settings) -> bool:
     """Return whether the scene needs a terrain: always, unless no heights are given and its GCPs all have their own."""
-    if settings.dem or settings.height is not None or not isinstance(control, ControlPoints):
+    if settings.dem or settings.height is not None or control.points is None:
         return True
-    return bool(np.isnan(control.of_scene(scene.name).heights).any())
+    return bool(np.isnan(control.points.of_scene(scene.name).heights).any())
 
 
 def _moved_grid(scene: Scene, camera: Camera) -> Grid:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from affine import Affine
+
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.control.camera import Camera
 from coreg_dask.errors import InputError
+from coreg_dask.geometry import Grid, Window
 from coreg_dask.io.storage import locations, store
 from coreg_dask.io.storage.own_files import PRIVATE, REPORT, STACK
 from coreg_dask.job.block import CAMERA, CORRECTION, PREVIEWS, REFERENCE_CORRECTION, ROOFS, TRUE_ORTHO
@@ -37,6 +41,17 @@ def _subject(folder: OutputFolder, kind: str, scene: str) -> Subject:
         return folder.load(Camera, f"{kind}/{scene}")
     previews = folder.load(Previews, f"{kind.replace(CORRECTION, PREVIEWS, 1)}/{scene}")
     return Aligned(folder.load(Adjustment, f"{kind}/{scene}"), previews)
+
+
+def grid_of(report: Mapping[str, Any]) -> Grid:
+    stated = report["grid"]
+    return Grid((stated["height"], stated["width"]), Affine(*stated["transform"]), stated["crs"])
+
+
+def window_of(entry: Mapping[str, Any]) -> Window | None:
+    """Return the window of the job's grid on which a scene of the report was delivered, if the report says."""
+    stated = entry.get("window")
+    return Window(stated["row"], stated["col"], stated["height"], stated["width"]) if stated else None
 
 
 class Result:

@@ -4,7 +4,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
 from coreg_dask.geometry import Array, Rpc, Shape, TiePoints, Window
+from coreg_dask.imaging.terrain import Terrain
 
 VENDOR_PX = 10.0  # the usual error of a delivered RPC, in the pixels of any very-high-resolution satellite
 
@@ -35,6 +38,11 @@ class Camera:
     @property
     def pixel_metres(self) -> float:
         return self.rpc.pixel_metres(Window(0, 0, *self.shape).centre)
+
+    def heights_on(self, terrain: Terrain) -> Array:
+        """Return the height of each point: its own if it has one, and otherwise the terrain's."""
+        ground = terrain.heights(self.lonlat)
+        return ground if self.heights is None else np.where(np.isfinite(self.heights), self.heights, ground)
 
     @property
     def ortho_error_px(self) -> float:

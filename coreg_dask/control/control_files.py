@@ -1,26 +1,39 @@
 """The control that a job's options name, opened and checked once for all its scenes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coreg_dask.block.footprints import surroundings
 from coreg_dask.block.grid import crs_of_result
+from coreg_dask.block.placement import Placed
 from coreg_dask.errors import InputError
-from coreg_dask.geometry import WGS84, parse_crs
+from coreg_dask.geometry import WGS84, Array, Window, parse_crs
 from coreg_dask.imaging.height_units import placeholders
+from coreg_dask.imaging.heights import Mosaic
 from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.views import Gray
 from coreg_dask.io.rasters.dem import declared_datum
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID, undulation
-from coreg_dask.io.storage import locations
+from coreg_dask.io.rasters.labelled import is_zarr
+from coreg_dask.io.rasters.raster_file import open_raster_file
+from coreg_dask.io.storage import archives, locations
 from coreg_dask.io.tables.control_points import ControlPoints, read_control_points
-from coreg_dask.sensors.opening import open_scene
+from coreg_dask.sensors.opening import find_delivery, images_in, open_scene
 from coreg_dask.sensors.scene import Scene
+from coreg_dask.sensors.sentinel2 import find_product
 from coreg_dask.settings import Settings
 
-# Points with ellipsoidal heights, an orthoimage, or None: then it is the site's map, if there is any control.
-Control = ControlPoints | Raster | None
 _CLEARLY_SMALLER = 3.0  # a vendor's bias seldom cancels the geoid so well by chance
+
+
+@dataclass(frozen=True)
+class Control:
+    """The control of a job besides its map, which each site reads for itself. The points have ellipsoidal heights."""
+
+    orthoimage: Raster | None = None
+    points: ControlPoints | None = None
 
 
 def has_control(settings: Settings) -> bool:
@@ -94,19 +107,48 @@ def _open_points(path: str, settings: Settings, scenes: Sequence[Scene], via: st
     return points
 
 
+def _open_orthoimage(path: str, via: str | None) -> Scene:
+    orthoimage = open_scene(path)
+    if orthoimage.rpc or not orthoimage.image.grid.crs:
+        remedy = "give an orthoimage, or name a scene for the others to follow with run --reference-scene"
+        raise InputError(f"{orthoimage.path}: is not map-projected, so it cannot be control; {remedy}.")
+    orthoimage.image.grid.check_transformation_to(via or WGS84, orthoimage.path)
+    return orthoimage
+
+
+def _tiles_in(path: str) -> list[str]:
+    """Return the images of a folder that is no delivery, if it has several."""
+    is_plain = archives.is_container(path) and not (is_zarr(path) or find_product(path) or find_delivery(path))
+    images = images_in(path) if is_plain else []
+    return images if len(images) > 1 else []
+
+
+def _open_tiles(folder: str, paths: Sequence[str], areas: Array, via: str | None) -> Raster:
+    """Join those of a folder's tiles that lie in the box around the (2, n) longitudes and latitudes of `areas`."""
+
+    def is_near(path: str) -> bool:
+        grid = open_raster_file(path).grid
+        return not grid.crs or Window.around(grid.to_pixels(areas, WGS84)).meets(grid.window)
+
+    tiles = [Gray(_open_orthoimage(path, via).image) for path in paths if is_near(path)]
+    if not tiles:
+        raise InputError(f"{folder}: none of its {len(paths)} images lies under the scenes; give those of this place.")
+    finest = min(tiles, key=lambda tile: tile.grid.pixel_metres() or 0).grid
+    covered = Window.bounding([Placed.on(tile, finest).footprint for tile in tiles])
+    return Mosaic.of(tiles, finest.cropped(covered), "lanczos")
+
+
 def open_control(
     settings: Settings, scenes: Sequence[Scene], first: Scene | None = None
 ) -> tuple[Control, tuple[str, ...]]:
     """Open the control, with warnings of what was assumed or left out. `first` sets the CRS, if no option does."""
     via = crs_of_result(first or scenes[0], settings)
-    if settings.gcps:
-        points = _open_points(locations.resolve(settings.gcps), settings, scenes, via)
-        return points, points.notes
-    if settings.reference:
-        reference = open_scene(settings.reference)
-        if reference.rpc or not reference.image.grid.crs:
-            remedy = "give an orthoimage, or name a scene for the others to follow with run --reference-scene"
-            raise InputError(f"{reference.path}: is not map-projected, so it cannot be control; {remedy}.")
-        reference.image.grid.check_transformation_to(via or WGS84, reference.path)
-        return reference.image, tuple(f"{reference.path}: {note}" for note in reference.notes)
-    return None, ()
+    points = _open_points(locations.resolve(settings.gcps), settings, scenes, via) if settings.gcps else None
+    notes = points.notes if points else ()
+    if not settings.reference:
+        return Control(None, points), notes
+    if tiles := _tiles_in(folder := locations.resolve(settings.reference)):
+        areas = np.hstack([surroundings(scene, settings.max_bias) for scene in scenes if scene.parts])
+        return Control(_open_tiles(folder, tiles, areas, via), points), notes
+    whole = _open_orthoimage(settings.reference, via)
+    return Control(whole.image, points), (*notes, *(f"{whole.path}: {note}" for note in whole.notes))

@@ -14,7 +14,7 @@ from coreg_dask.control.map_windows import MapView
 from coreg_dask.control.point_control import check_scatter, error_of, fit_to_points, in_metres, reconciled
 from coreg_dask.errors import CoverageError, RegistrationError
 from coreg_dask.fitting.polynomial import Bias, fit_bias, scatter_of
-from coreg_dask.geometry import WGS84, Array, Regrid, Rpc, Status, TiePoints
+from coreg_dask.geometry import WGS84, Array, Regrid, Rpc, Status, TiePoints, Window
 from coreg_dask.imaging.edges import draw_segments
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.raster import Raster
@@ -74,7 +74,8 @@ class ImageControl:
         return Warped(self.orthoimage, grid, (Regrid(grid, self.orthoimage.grid, self.via),))
 
     def observe(self, workspace: Workspace) -> Observations:
-        reference = prepare_reference(workspace, self._on_grid, [self.placed.footprint], Settings())
+        window = self.placed.surroundings if self.placed.is_whole else None
+        reference = prepare_reference(workspace, self._on_grid, [self.placed.footprint], Settings(), window=window)
         stereo = self._stereo if self.is_raw else None
         return observe(workspace, reference, self.placed, Settings(clouds=self.clouds), stereo=stereo)
 
@@ -233,6 +234,8 @@ class Georegistration:
         grid = common_grid(self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.max_bias)
         (placed,) = PlacedScene.by_camera(self.scene, self.rpc, self.terrain, grid).matched
         via = crs_of_result(self.scene, self.settings)
+        if not Window.around(Regrid(grid, orthoimage.grid, via)(grid.window.lattice())).meets(orthoimage.grid.window):
+            raise CoverageError(f"{self.settings.reference}: does not overlap it; check the georeferencing of both.")
         ties = ImageControl(orthoimage, placed, bool(self.scene.rpc), self.settings.clouds, via).points(workspace)
         ties = ties[np.sort(np.random.default_rng(0).permutation(len(ties))[:_MOST_REFERENCE_POINTS])]
         predicted, seen = (self._in_image(grid.to_world(p, WGS84)) for p in (ties.reference, ties.sensed))

@@ -13,6 +13,7 @@ from coreg_dask.fitting.attitude import KNOT_ROWS
 from coreg_dask.geometry import Array, TiePoints, Window, tensors
 from coreg_dask.geometry.outlines import ROOFS
 from coreg_dask.imaging.edges import draw_segments
+from coreg_dask.imaging.terrain import Drape
 from coreg_dask.matching import peaks
 from coreg_dask.matching.edge_overlap import recc
 from coreg_dask.parallel.passes import map_tiles
@@ -36,12 +37,11 @@ class ControlMatches:
     is_off_terrain: Array  # roofs, whose height on the map is only a hint
 
     @classmethod
-    def of_camera(cls, camera: Camera) -> ControlMatches:
-        kept = camera.points.kept
-        seen = camera.points.sensed[:, kept]
-        count = int(kept.sum())
-        points = TiePoints.of(seen - camera.residuals[:, kept], seen, 1, 1)
-        return cls(points, tensors.isotropic(np.full(count, _POINT_PX**-2)), np.zeros(count, bool))
+    def of_points(cls, camera: Camera, drape: Drape) -> ControlMatches:
+        """Return the control points of a `camera`, against the RPC and the terrain that its scene was placed by."""
+        predicted = drape.rpc.project(camera.lonlat, camera.heights_on(drape.terrain))
+        points = TiePoints.of(predicted, camera.points.sensed, 1, 1)[camera.points.kept]
+        return cls(points, tensors.isotropic(np.full(len(points), _POINT_PX**-2)), np.zeros(len(points), bool))
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ _RESIDUAL_GRID_REACH = 1.0  # the same in nodes
 _RESIDUAL_GRID_PX = 192
 _MOST_GRID_STEPS = 24
 _PATCHES_ACROSS = 24  # gives each knot's jitter to a twentieth of a pixel
-_NUMBERS_PER_STRIP = 4096  # far more than it has patches, since ties also lie beside the scene
+_NUMBERS_PER_STRIP = 2**20  # a strip runs on beside its scene, across the whole block
 # The error that the ties of a patch share, as from shadows. With less, their errors overrule the priors wherever
 # attitude and terrain are hard to tell apart.
 SHARED_PX = 0.2

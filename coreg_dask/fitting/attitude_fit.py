@@ -34,6 +34,7 @@ _LEAST_SCALE = 0.5  # no pair is taken as more than twice as good as usual
 _MOST_ITERATIONS = 2000  # of conjugate gradients
 _TOLERANCE = 0.05  # on the gradient; one pixel of jitter gives a larger one even under the weakest prior
 _ROUGH_TOLERANCE = 1e-3  # of the first gradient. That settles each patch's residual, though not what no patch sees.
+_PAIRS_AT_ONCE = 32
 _RIDGE = 1e-8  # some motions of the datum defect are null or linearly dependent; this is still far above rounding
 
 
@@ -213,33 +214,29 @@ class _System:
             np.add.at(totals, pair.heights, own)
         return totals[self.heights]
 
-    def _factor(self, scene: int, weights: Sequence[Array]) -> SuperLU:
-        span = self.spans[scene]
-        normal = self.prior[span, span]
-        for pair, own in zip(self.pairs, weights, strict=True):
-            if scene in pair.terms:
-                normal += pair.normal_of(scene, span, own)
-        return _factorised(normal)
-
     def block_jacobi(self, weights: Sequence[Array]) -> LinearOperator:
         """Return the block-Jacobi preconditioner: the answer if no scene depended on another or on the heights."""
-        factors = [(self._factor(scene, weights), span) for scene, span in self.spans.items()]
+        blocks = {scene: self.prior[span, span] for scene, span in self.spans.items()}
+        for pair, own in zip(self.pairs, weights, strict=True):
+            for scene in pair.terms:
+                blocks[scene] += pair.normal_of(scene, self.spans[scene], own)
+        factor = _factorised(sparse.block_diag(list(blocks.values())))
         strengths = [
             tensors.quadratic(own, pair.patches.parallax) for pair, own in zip(self.pairs, weights, strict=True)
         ]
         diagonal = self.prior.diagonal()[self.heights] + self._by_height(strengths)
 
         def precondition(vector: Array) -> Array:
-            parts = [factor.solve(vector[span]) for factor, span in factors]
-            return np.concatenate([*parts, vector[self.heights] / diagonal])
+            return np.concatenate([factor.solve(vector[: self.heights.start]), vector[self.heights] / diagonal])
 
         return LinearOperator(self.prior.shape, precondition, dtype=float)
 
     def coarse_correction(self, motions: sparse.csr_array, weights: Sequence[Array]) -> LinearOperator:
         """Return the coarse preconditioner: the answer if only the datum defect's `motions` were free."""
         normal = motions.T @ self.prior @ motions
-        for pair, own in zip(self.pairs, weights, strict=True):
-            normal += pair.normal_among(motions, own)
+        weighted = list(zip(self.pairs, weights, strict=True))
+        for start in range(0, len(weighted), _PAIRS_AT_ONCE):  # each addition copies the whole sum
+            normal += sum(pair.normal_among(motions, own) for pair, own in weighted[start : start + _PAIRS_AT_ONCE])
         factor = _factorised(normal + sparse.diags_array(_RIDGE * (normal.diagonal() + _RIDGE)))
         return LinearOperator(self.prior.shape, lambda vector: motions @ factor.solve(vector @ motions), dtype=float)
 

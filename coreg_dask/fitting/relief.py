@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numba.extending import get_cython_function_address
 from scipy import linalg, sparse
 
 from coreg_dask.fitting.lattices import corners, smoothness
@@ -19,6 +21,9 @@ _MOST_SPREAD = 200.0  # as for mountains that were given one height
 # better. Up to the spread that they can feign, it must gain more than that.
 _CLUTTER_SPREAD = 3.0
 _DRAWS = 12  # gives a standard deviation to a fifth
+_DPBTRF = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(
+    get_cython_function_address("scipy.linalg.cython_lapack", "dpbtrf")
+)
 
 
 @lru_cache(maxsize=4)
@@ -27,6 +32,18 @@ def _prior(shape: Shape) -> Array:
     entries = sparse.tril(smoothness(shape, _REACH), format="coo")
     bands = np.zeros((2 * shape[1] + 1, shape[0] * shape[1]), order="F")
     bands[entries.row - entries.col, entries.col] = entries.data
+    return bands
+
+
+def _cholesky(bands: Array) -> Array:
+    """Return the lower Cholesky factor of a banded matrix, in its place. SciPy's own call would hold the GIL."""
+    bands = np.asfortranarray(bands, float)
+    rows, size = bands.shape
+    status = ctypes.c_int()
+    size_of, bandwidth, stride = (ctypes.byref(ctypes.c_int(value)) for value in (size, rows - 1, rows))
+    _DPBTRF(b"L", size_of, bandwidth, bands.ctypes.data, stride, ctypes.byref(status))
+    if status.value:
+        raise linalg.LinAlgError("the normal matrix of a surface is not positive definite")
     return bands
 
 
@@ -97,7 +114,7 @@ class Samples:
         normal = _prior(self.shape) / spread**2
         right_side = np.zeros(self.shape[0] * self.shape[1])
         _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, right_side)
-        factor = linalg.cholesky_banded(normal, overwrite_ab=True, lower=True, check_finite=False)
+        factor = _cholesky(normal)
         values = linalg.cho_solve_banded((factor, True), right_side, check_finite=False)
         return FittedSurface(values.reshape(self.shape), self.read(values), factor)
 

@@ -98,6 +98,9 @@ class Mesh:
     sensed: Positions
     triangles: Array
 
+    def moved(self, offset: Positions) -> Mesh:
+        return replace(self, reference=self.reference + offset[:, None], sensed=self.sensed + offset[:, None])
+
     def area_ratios(self) -> Array:
         """Return each triangle's sensed area over its reference area: negative where it folds over."""
 
@@ -153,6 +156,9 @@ class Uncertainty:
     values: Array
     side: int
     origin: tuple[int, int] = (0, 0)
+
+    def moved(self, offset: Positions) -> Uncertainty:
+        return replace(self, origin=(self.origin[0] + int(offset[0]), self.origin[1] + int(offset[1])))
 
     def at(self, positions: Positions | Sequence[Array]) -> Array:
         """Return the uncertainty at positions: bilinear between the cells' centres, and growing beyond them."""

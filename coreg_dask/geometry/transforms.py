@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -162,12 +162,23 @@ class Field:
     @staticmethod
     def nodes(shape: Shape, step: int) -> Positions:
         """Return the positions of the nodes that cover an image of `shape`."""
-        return np.indices([max(-(-(size - 1) // step), 1) + 1 for size in shape], float) * step
+        return Window(0, 0, *shape).nodes(step).positions() * step
 
     @classmethod
     def of(cls, transform: Transform, shape: Shape, step: int) -> Field:
         nodes = cls.nodes(shape, step)
         return cls((transform(nodes) - nodes).astype(np.float32), step)
+
+    @classmethod
+    def over(cls, window: Window, transform: Transform, step: int) -> Field:
+        """Return a costly transform as a field, evaluated only at the nodes around a window."""
+        nodes = window.nodes(step)
+        positions = nodes.positions() * step
+        return cls(transform(positions) - positions, step, nodes.finer(step).corner)
+
+    def moved(self, offset: Positions) -> Field:
+        """Return the same displacements, in positions that are greater by a whole `offset`."""
+        return replace(self, origin=(self.origin[0] + int(offset[0]), self.origin[1] + int(offset[1])))
 
     @property
     def lattice(self) -> Lattice:

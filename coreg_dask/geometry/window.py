@@ -64,6 +64,11 @@ class Window:
         return np.array([self.top, self.left])
 
     @property
+    def corner(self) -> tuple[int, int]:
+        """The `origin` as plain numbers, as a field or a stored result takes it."""
+        return self.top, self.left
+
+    @property
     def centre(self) -> Positions:
         return self.origin + (np.array(self.shape) - 1) / 2
 
@@ -93,6 +98,18 @@ class Window:
         right = -(-self.right // factor)
         return Window.between(self.top // factor, self.left // factor, bottom, right)
 
+    def anchored(self, side: int) -> Window:
+        """Return the smallest window around this one whose edges are multiples of `side`."""
+        return self.coarser(side).finer(side)
+
+    def nodes(self, step: int) -> Window:
+        """Return the nodes that cover this window, of a lattice that has one at every `step`-th pixel."""
+        top = self.top // step
+        left = self.left // step
+        bottom = max(-(-(self.bottom - 1) // step), top + 1)
+        right = max(-(-(self.right - 1) // step), left + 1)
+        return Window.between(top, left, bottom + 1, right + 1)
+
     def __and__(self, other: Window) -> Window:
         top = int(max(self.top, other.top))
         left = int(max(self.left, other.left))
@@ -121,6 +138,11 @@ class Window:
         rows = np.linspace(self.top, self.bottom, count)
         cols = np.linspace(self.left, self.right, count)
         return np.stack(np.meshgrid(rows, cols, indexing="ij")) - 0.5
+
+    def rim(self, count: int) -> Positions:
+        """Return positions once round its outer edge, `count` along each side."""
+        lattice = self.lattice(count)
+        return np.hstack([lattice[:, 0], lattice[:, :, -1], lattice[:, -1, ::-1], lattice[:, ::-1, 0]])
 
     def tiles(self, height: int, width: int | None = None) -> list[Window]:
         """Return row-major tiles that cover this window exactly, starting at its corner."""

@@ -1,14 +1,19 @@
 """Elevation rasters made whole: tiles joined, voids filled, the geoid added."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from coreg_dask.geometry import Array, Grid, Window
+from coreg_dask.geometry import Array, Grid, Regrid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import Raster, RasterView, blank
+from coreg_dask.imaging.warp import Warped
+from coreg_dask.settings import Resampling
 
 # Anything else is a void marker, declared or not.
 LOWEST_GROUND = -500
@@ -66,11 +71,17 @@ class HeightTile(RasterView):
 
 @dataclass(frozen=True)
 class Mosaic:
-    """DEM tiles joined on `grid`, each within its entry of `extents`. The first tile that has a value wins."""
+    """Tiles of one band joined on `grid`, each within its entry of `extents`. The first tile that has a value wins."""
 
     grid: Grid
     tiles: tuple[Raster, ...]
     extents: tuple[Window, ...]
+
+    @classmethod
+    def of(cls, tiles: Sequence[Raster], grid: Grid, resampling: Resampling) -> Mosaic:
+        placed = tuple(Warped.onto(tile, grid, resampling) for tile in tiles)
+        extents = tuple(Window.around(Regrid(tile.grid, grid)(tile.grid.window.lattice(33))).grown(2) for tile in tiles)
+        return cls(grid, placed, extents)
 
     @property
     def bands(self) -> Bands:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coreg_dask.geometry import Array, Field, Lattice, Positions, Transform, Window, compiled, compiled_in_place
+from coreg_dask.geometry import Array, Field, Lattice, Positions, Window, compiled, compiled_in_place
 from coreg_dask.imaging.resample import NOWHERE, UNIT
 
 _STRAIGHT_PX = 8  # along a flat roof; jitter bends so short a line by thousandths of a pixel
@@ -12,13 +12,6 @@ def lattice_nodes(window: Window, spacing: int) -> Positions:
     """Return the nodes around a window. They are anchored to the scene, not to the window."""
     cells = window.coarser(spacing)
     return Window(cells.top, cells.left, cells.height + 1, cells.width + 1).positions() * spacing
-
-
-def field_over(window: Window, transform: Transform, step: int) -> Field:
-    """Return a costly transform as a field, evaluated only at the window's `lattice_nodes`."""
-    nodes = lattice_nodes(window, step)
-    top, left = map(int, nodes[:, 0, 0])
-    return Field(transform(nodes) - nodes, step, (top, left))
 
 
 @compiled

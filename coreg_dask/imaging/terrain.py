@@ -32,9 +32,16 @@ class DtmCorrection:
         """The extent of the correction, counted in nodes."""
         return Window(*self.origin, *self.found.shape)
 
+    @classmethod
+    def flat(cls, window: Window, step: int) -> DtmCorrection:
+        """Return no correction, over a window of the grid."""
+        nodes = window.nodes(step)
+        zeros = np.zeros(nodes.shape, np.float32)
+        return cls(zeros, zeros, step, nodes.corner)
+
     def cropped(self, nodes: Window) -> DtmCorrection:
         own = nodes.slices_in(self.window)
-        return DtmCorrection(self.found[own], self.applied[own], self.step, (nodes.top, nodes.left))
+        return replace(self, found=self.found[own], applied=self.applied[own], origin=nodes.corner)
 
     def nodes_of(self, positions: Positions) -> Positions:
         return (positions.T / self.step - self.origin).T
@@ -165,8 +172,8 @@ class Drape:
     def at_height(self, positions: Positions, height: float) -> Positions:
         return self.rpc.project(self.grid.to_world(positions, WGS84), height)
 
-    def view_geometry(self, raw_shape: Shape) -> ViewGeometry:
-        return ViewGeometry.of(self.rpc, raw_shape, self.grid, self.span[0])
+    def view_geometry(self, raw_shape: Shape, window: Window | None = None) -> ViewGeometry:
+        return ViewGeometry.of(self.rpc, raw_shape, self.grid, self.span[0], window or self.grid.window)
 
     @property
     def span(self) -> tuple[float, float]:

@@ -1,16 +1,22 @@
 """The block: the scenes that are adjusted together, with the results that each has so far."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
+import shapely
+
 from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.delivered import DeliveredGeometry
+from coreg_dask.block.overlaps import Overlaps, polygon_of
 from coreg_dask.block.placement import Placed, PlacedScene
 from coreg_dask.block.site import Site
 from coreg_dask.control.camera import Camera
 from coreg_dask.errors import CoregError
-from coreg_dask.geometry import Grid
+from coreg_dask.geometry import Grid, Positions, Window
+from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.job.results import Basis, Key, Ledger, Stored
 from coreg_dask.parallel.decoding import decoded_scene, needs_decoding
 from coreg_dask.parallel.scheduling import submit
@@ -28,6 +34,8 @@ TRUE_ORTHO = "true ortho"
 PREVIEWS = "previews"
 SLICE = "slice"  # a scene's part of the stack
 PLAIN_ORTHO = "plain ortho"  # marks a reference that was delivered without a correction, and stays so
+MEAN_DATUM = "mean datum"  # marks a reference that was moved onto the mean of the RPCs
+WHOLE = "whole"  # marks a scene that was delivered whole
 
 _IDLE_COPIES = 6  # of scenes that are slow to read by window; a usual job then decodes each once
 
@@ -39,6 +47,20 @@ class Placement:
     grid: Grid
     place: Callable[[Scene], PlacedScene]
     basis: Basis
+    outline: Positions | None = None  # roughly, if the scene is to be paired by its overlaps
+    is_whole: bool = False  # it is corrected and delivered beyond the edges of the grid too
+    site: Stored[Site] | None = None  # on whose heights it lies
+    site_owner: str | None = None  # the name of the scene around which that was read
+
+    def of(self, scene: Scene) -> PlacedScene:
+        return self.place(scene).whole() if self.is_whole else self.place(scene)
+
+    @property
+    def footprint(self) -> shapely.Geometry:
+        """The part of its outline that counts."""
+        assert self.outline is not None
+        polygon = polygon_of(self.outline)
+        return polygon if self.is_whole else polygon.intersection(polygon_of(self.grid.window.rim(2)))
 
 
 @dataclass(eq=False)
@@ -56,6 +78,8 @@ class BlockScene:
     control_failure: CoregError | None = None  # why it has no site or no camera
     placement: Placement | None = None
     corrections: dict[str, Stored[Adjustment]] = field(default_factory=dict)  # by band, or by "" for all bands
+    is_apart: bool = False  # it is the reference of a part that no pair joins to the block's reference
+    delivered: Stored[DeliveredGeometry] | None = None
     roofs: Stored[Roofs] | None = None
     standing: Stored[SceneBuildings] | None = None
 
@@ -80,6 +104,16 @@ class BlockScene:
         return self.placement.basis
 
     @property
+    def is_whole(self) -> bool:
+        return bool(self.placement and self.placement.is_whole)
+
+    @property
+    def extent(self) -> Window:
+        """The window of the grid on which it is delivered."""
+        assert self.placement
+        return self.delivered.load().extent if self.delivered and self.is_whole else self.placement.grid.window
+
+    @property
     def reported(self) -> list[Stored]:
         """The results that the report shows."""
         return [result for result in (self.camera, *self.corrections.values(), self.roofs, self.standing) if result]
@@ -97,6 +131,7 @@ class BlockScene:
         """Drop the results that depend on the reference, before another reference is tried."""
         self.site = self.camera = self.control_failure = self.placement = None
         self.corrections = {}
+        self.is_apart = False
 
     def label(self, name: str) -> str:
         """Return the label of one of its results."""
@@ -105,12 +140,23 @@ class BlockScene:
     def placed(self) -> PlacedScene:
         """Return the scene on the grid, for a step that has its `pixels` among what it reads."""
         assert self.placement
-        return self.placement.place(self.pixels.value)
+        return self.placement.of(self.pixels.value)
 
     def geometry(self) -> Placed:
         """Return its matched image on the grid, for a step that reads no pixels and so waits for no decoding."""
         assert self.placement
-        return self.placement.place(self.scene).matched[0]
+        return self.placement.of(self.scene).matched[0]
+
+
+def dtm_correction_under(scene: BlockScene, reference: BlockScene | None) -> DtmCorrection | None:
+    """Return the correction of the heights that a scene is delivered on: its own, or else the reference's."""
+    owners = [scene, reference] if scene.is_whole or scene.is_apart else [reference]
+    corrections = (owner.correction.load().dtm_correction for owner in owners if owner and owner.correction)
+    return next(filter(None, corrections), None)
+
+
+def overlaps_of(scenes: Sequence[BlockScene]) -> Overlaps:
+    return Overlaps(np.array([scene.placement.footprint for scene in scenes if scene.placement], object))
 
 
 @dataclass
@@ -145,6 +191,10 @@ class Block:
 
     def key(self, label: str, revision: int, basis: Basis) -> Key:
         return self.ledger.key(label, revision, basis, self.reference.name if self.reference else None)
+
+    def mark(self, label: str, basis: Basis) -> None:
+        """Deliver a mark, for `has_mark` to find in later jobs."""
+        self.key(label, 0, basis)
 
     def has_mark(self, label: str, basis: Basis) -> bool:
         """Return whether the folder has delivered this mark, which is a key without a result. If so, it stays."""

@@ -9,7 +9,9 @@ from importlib.metadata import version
 from typing import Any
 
 import rasterio
+import shapely
 
+from coreg_dask.block.overlaps import polygon_of, share_beyond
 from coreg_dask.errors import CoregError, DamagedError, InputError, RegistrationError
 from coreg_dask.geometry import Grid
 from coreg_dask.io.storage import locations, store
@@ -24,11 +26,13 @@ from coreg_dask.job.session import Session
 from coreg_dask.parallel.schedulers import require_claim
 from coreg_dask.parallel.scheduling import submit
 from coreg_dask.report.page import Drawings, write_page
-from coreg_dask.report.verdicts import verdict
+from coreg_dask.report.verdicts import seam_errors, verdict
 from coreg_dask.version import FORMAT_VERSION, __version__
 from coreg_dask.writers.stack import Description, Stack, is_slice
 
 _LIBRARIES = ("dask", "numpy", "scipy", "numba", "rasterio", "pyproj", "zarr")
+_OUTLINE_TOLERANCE = 0.002  # of its length, which leaves a scene its four corners or a few more
+_MOST_CONTROL_PLACES = 25  # of a scene, for the map of the block
 
 
 def _grid_entry(grid: Grid | None) -> dict[str, Any] | None:
@@ -38,13 +42,36 @@ def _grid_entry(grid: Grid | None) -> dict[str, Any] | None:
     return {"height": grid.shape[0], "width": grid.shape[1]} | placement
 
 
+def _placement_entry(member: BlockScene) -> dict[str, Any]:
+    """Return where a scene lies on the job's grid. Positions are [column, row]."""
+    if member.placement is None or member.placement.outline is None:
+        return {}
+    geometry = member.delivered.load() if member.delivered and not member.failure else None
+    outline = polygon_of(geometry.outline if geometry else member.placement.outline)
+    corners = shapely.get_coordinates(outline.simplify(_OUTLINE_TOLERANCE * outline.length))
+    entry: dict[str, Any] = {"footprint": corners[:, ::-1].round().tolist()}
+    if geometry is None:
+        return entry
+    extent = member.extent
+    control = geometry.control[::-1, :: geometry.control.shape[1] // _MOST_CONTROL_PLACES + 1]
+    return entry | {
+        "window": {"col": extent.left, "row": extent.top, "width": extent.width, "height": extent.height},
+        "cut_off": share_beyond(geometry.outline, extent),
+        "control_places": control.T.round().tolist(),
+        "inherited_error_px": geometry.inherited_px,
+        "heights_of": member.placement.site_owner,
+        "beyond_rpc_px": geometry.beyond_rpc_px if member.scene.rpc else None,
+    }
+
+
 def _scene_entry(job: Job, member: BlockScene) -> dict[str, Any]:
     scene = member.scene
     incidence, azimuth = scene.view_angles if scene.parts else (None, None)
+    is_a_reference = member is job.reference or member.is_apart
     return {
         "name": scene.name,
         "path": scene.path,
-        "status": "failed" if member.failure else "reference" if member is job.reference else "registered",
+        "status": "failed" if member.failure else "reference" if is_a_reference else "registered",
         "reason": member.reason,
         "sensor": scene.sensor,
         "acquired": scene.acquired and scene.acquired.isoformat(),
@@ -53,6 +80,7 @@ def _scene_entry(job: Job, member: BlockScene) -> dict[str, Any]:
         "rpc_source": scene.rpc_source,
         "origin_in_rpc": scene.origin_in_rpc,
         "by_world_file": member.by_world_file,
+        **_placement_entry(member),
         "stages": {result.name: result.receipt.metrics for result in member.reported},
         "warnings": member.all_warnings,
         "files": sorted(file.name for file in job.delivered[member] if file.name.startswith(f"{scene.name}/")),
@@ -63,7 +91,12 @@ def _scene_entries(job: Job) -> list[dict[str, Any]]:
     entries = {scene: _scene_entry(job, scene) for scene in job.scenes}
     reference = entries[job.reference] if job.reference else None
     metres = job.grid.pixel_metres() if job.grid else None
-    return [entry | {"verdict": verdict(entry, reference, metres)} for entry in entries.values()]
+    errors = seam_errors(entries.values())
+    found = []
+    for entry in entries.values():
+        stated = verdict(entry, reference, metres, errors[entry["name"]], is_cut=not job.settings.keep_grid)
+        found.append(entry | {"verdict": stated})
+    return found
 
 
 def _report(job: Job, files: Sequence[Delivered], seconds: Mapping[str, float]) -> dict[str, Any]:

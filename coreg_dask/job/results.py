@@ -108,6 +108,7 @@ class Stored(Generic[Value]):
     kind: type[Value]
     key: Key
     receipt: Receipt
+    is_outdated: bool = False  # an earlier version delivered it, and it stays until --redo
 
     @property
     def name(self) -> str:
@@ -172,6 +173,7 @@ class Ledger:
     keys: dict[str, Key] = field(default_factory=dict)  # of this job, by label
     reused: list[str] = field(default_factory=list)  # the labels of results that an earlier job stored
     receipts: dict[str, Receipt] = field(default_factory=dict)  # by fingerprint
+    outdated: set[str] = field(default_factory=set)  # the fingerprints that an earlier version delivered
 
     def key(self, label: str, revision: int, basis: Basis, reference: str | None = None) -> Key:
         """Return a result's key. A delivered one keeps its fingerprint, at any revision, while its inputs do."""
@@ -186,6 +188,7 @@ class Ledger:
         delivered = self.delivered.get(label)
         if delivered and delivered.inputs in (inputs, unchecked_inputs(reference)):
             if delivered.fingerprint.partition("-")[0] != key.fingerprint:
+                self.outdated.add(delivered.fingerprint)
                 self.warn(_REVISED if delivered.inputs == inputs else _BY_NAME)
             key = Key(label, inputs, delivered.fingerprint)
         self.keys[label] = key

@@ -80,7 +80,9 @@ class Step(Generic[Arguments, Value]):
         """Return the result if it is stored, and compute nothing."""
         ledger = _BLOCK.get().ledger
         receipt = ledger.receipt(key)
-        return Stored(ledger.results, self.kind, key, receipt) if receipt and not receipt.refusal else None
+        if receipt is None or receipt.refusal:
+            return None
+        return Stored(ledger.results, self.kind, key, receipt, key.fingerprint in ledger.outdated)
 
     def stored_as(self, key: Key, *arguments: Any) -> Stored[Value]:
         """Call the step, under a key that is not its own."""

@@ -51,7 +51,7 @@ def uncertainty_of_plain_ortho(camera: Camera, grid: Grid) -> Uncertainty:
 def _inherited_uncertainty(delivery: Delivery) -> Uncertainty | None:
     """Return the reference's uncertainty against its control. Without control, a scene's is only relative to it."""
     reference = delivery.reference
-    if reference is None or delivery.scene is reference or reference.camera is None:
+    if reference is None or delivery.scene is reference or delivery.scene.is_apart or reference.camera is None:
         return None
     if reference.correction:
         return reference.correction.load().uncertainty
@@ -64,12 +64,14 @@ def _plan(delivery: Delivery) -> dict[str, Basis]:
 
 
 def _write(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
-    grid = delivery.grid
-    adjustments = {band: correction.load() for band, correction in delivery.scene.corrections.items()}
+    grid = delivery.delivered_grid
+    to_extent = -delivery.scene.extent.origin
+    adjustments = {band: correction.load().moved(to_extent) for band, correction in delivery.scene.corrections.items()}
     displacements = Displacements(tuple(own.field for own in adjustments.values()), grid, tuple(adjustments))
     rasters: dict[str, Raster] = {DISPLACEMENT: displacements}
     if known := tuple(own.uncertainty for own in adjustments.values() if own.uncertainty):
-        rasters[UNCERTAINTY] = Uncertainties(known, grid, displacements.grid, _inherited_uncertainty(delivery))
+        inherited = _inherited_uncertainty(delivery)
+        rasters[UNCERTAINTY] = Uncertainties(known, grid, displacements.grid, inherited and inherited.moved(to_extent))
     writes = [partial(write_image, workspace, rasters[name], drafts[name]) for name in rasters if name in drafts]
     written = together(*writes)
     if draft := drafts.get(TIE_POINTS):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from coreg_dask.geometry import Grid
+from coreg_dask.geometry import Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.job.block import SLICE, BlockScene
@@ -20,11 +20,15 @@ VISIBILITY_SLICE = f"{SLICE} of visibility"
 
 @dataclass(frozen=True)
 class StackPlace:
-    """A scene's place in the stack: its slice at `time`, and the indexes of its bands among the stack's `bands`."""
+    """A scene's place in the stack: its slice at `time`, and the indexes of its bands among the stack's `bands`.
+
+    The stack covers a `window` of the job's grid.
+    """
 
     time: int
     bands: Bands
     band_indexes: tuple[int, ...]
+    window: Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +42,17 @@ class Delivery:
     is_only_in_stack: bool = False
     stack_place: StackPlace | None = None
     scenes: Sequence[BlockScene] = ()
+    images: Mapping[str, str] = field(default_factory=dict)  # the paths of those scenes' COGs, by name
     finished: Mapping[str, str] = field(default_factory=dict)  # the paths of the product's files that are made
 
     @property
     def grid(self) -> Grid:
         assert self.scene.placement
         return self.scene.placement.grid
+
+    @property
+    def delivered_grid(self) -> Grid:
+        return self.grid.cropped(self.scene.extent) if self.scene.is_whole else self.grid
 
     def name_of(self, file: str) -> str:
         """Return where one of the scene's files lies within the output folder."""
@@ -79,7 +88,7 @@ class Product:
     plan: Callable[[Delivery], Mapping[str, Basis]]
     write: Callable[[Workspace, Delivery, Mapping[str, Draft]], list[Delivered]]
     reads_pixels: bool = False  # whether `write` needs the scene's pixels, and so their decoding
-    is_of_block: bool = False
+    is_of_block: bool = False  # then it is written after the files of the scenes
     needs_option: str | None = None
 
 

@@ -6,13 +6,15 @@ from functools import partial
 from itertools import compress
 
 import numpy as np
+import shapely
 
+from coreg_dask.block.overlaps import polygon_of
 from coreg_dask.geometry import Array, Grid, Linear, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.io.rasters.geoid import ELLIPSOID, bands_of_heights
 from coreg_dask.io.storage.own_files import BUILDINGS, DATUM_TAG, SURFACE, TERRAIN
-from coreg_dask.job.block import BlockScene
+from coreg_dask.job.block import BlockScene, dtm_correction_under
 from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.parallel.workspace import Workspace
@@ -41,32 +43,71 @@ def surface_under(reference: BlockScene, scene: BlockScene | None = None) -> Sur
 
 
 @dataclass(frozen=True)
-class _DtmRaster:
+class _Ground:
+    """The corrected heights under one scene, which count within its `footprint`, or everywhere without one."""
+
     dem: InputDem
     dtm_correction: DtmCorrection
+    footprint: shapely.Geometry | None = None
+
+
+@dataclass(frozen=True)
+class _DtmRaster:
+    """The heights over a `window` of the job's grid, from the first of the `grounds` that has each place."""
+
+    grounds: Sequence[_Ground]
+    window: Window
+
+    @property
+    def _factor(self) -> int:
+        return self.grounds[0].dtm_correction.step // _CELLS_A_NODE
 
     @property
     def grid(self) -> Grid:
-        return self.dem.grid.coarser(self.dtm_correction.step // _CELLS_A_NODE)
+        return self.grounds[0].dem.grid.cropped(self.window).coarser(self._factor)
 
     @property
     def bands(self) -> Bands:
         return bands_of_heights(ELLIPSOID)
 
     def read(self, window: Window) -> Array:
-        positions = Linear.from_level(self.dtm_correction.step // _CELLS_A_NODE)(window.positions())
-        return (self.dem(positions) + self.dtm_correction.at(positions)[1])[None].astype(np.float32)
+        positions = (Linear.shift(*self.window.origin) @ Linear.from_level(self._factor))(window.positions())
+        box = polygon_of(Window.around(positions).rim(2))
+        heights = np.full(window.shape, np.nan, np.float32)
+        for ground in self.grounds:
+            if ground.footprint is None or ground.footprint.intersects(box):
+                is_own = np.isnan(heights)
+                if ground.footprint:
+                    is_own &= shapely.contains_xy(ground.footprint, *positions)
+                places = positions[:, is_own]
+                heights[is_own] = ground.dem(places) + ground.dtm_correction.at(places)[1]
+        return heights[None]
+
+
+def _whole_raw_scenes(delivery: Delivery) -> list[BlockScene]:
+    """Return the raw scenes of a block that reaches beyond its reference, that first; or else none."""
+    scenes = sorted(delivery.scenes, key=lambda scene: scene is not delivery.scene)
+    raw = [scene for scene in scenes if scene.scene.rpc and scene.correction]
+    return raw if any(scene.is_whole for scene in raw) else []
 
 
 def _plan_dtm(delivery: Delivery) -> dict[str, Basis]:
-    correction = delivery.scene.correction
-    return {TERRAIN: Basis(results=[correction])} if correction else {}
+    corrections = [scene.correction for scene in (delivery.scene, *_whole_raw_scenes(delivery)) if scene.correction]
+    return {TERRAIN: Basis(results=corrections)} if delivery.scene.correction else {}
+
+
+def _ground_of(scene: BlockScene, reference: BlockScene, *, is_alone: bool) -> _Ground:
+    dtm_correction = dtm_correction_under(scene, reference)
+    assert dtm_correction and scene.delivered
+    footprint = None if is_alone else polygon_of(scene.delivered.load().outline).buffer(dtm_correction.step)
+    return _Ground(InputDem.under(scene.geometry().drape), dtm_correction, footprint)
 
 
 def _write_dtm(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
-    ground = ground_under(delivery.scene)
-    assert ground.dtm_correction
-    heights = _DtmRaster(InputDem(ground.terrain, ground.grid), ground.dtm_correction)
+    whole = _whole_raw_scenes(delivery)
+    scenes = whole or [delivery.scene]
+    grounds = [_ground_of(scene, delivery.scene, is_alone=not whole) for scene in scenes]
+    heights = _DtmRaster(grounds, Window.bounding([scene.extent for scene in scenes]))
     return [write_image(workspace, heights, drafts[TERRAIN])]
 
 

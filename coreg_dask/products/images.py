@@ -5,14 +5,15 @@ from dataclasses import replace
 
 from coreg_dask.block.grid import OwnGrid
 from coreg_dask.block.placement import PlacedScene, delivered_bands, resampled
-from coreg_dask.geometry import Field
+from coreg_dask.geometry import Field, Window
 from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.views import Cropped
 from coreg_dask.imaging.warp import steps_between
 from coreg_dask.io.rasters.raster_file import open_raster_file
 from coreg_dask.io.storage import store
 from coreg_dask.io.storage.own_files import IMAGE, MS_IMAGE, VISIBILITY, stac_item_of
 from coreg_dask.io.tables.strict_json import to_json
-from coreg_dask.job.block import SLICE, BlockScene
+from coreg_dask.job.block import SLICE, BlockScene, dtm_correction_under
 from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.parallel.workspace import Workspace
@@ -22,7 +23,7 @@ from coreg_dask.sensors.scene import Anchors
 from coreg_dask.surface.true_ortho import VISIBILITY_BANDS, TrueView
 from coreg_dask.writers.cog.writing import Output, write_outputs
 from coreg_dask.writers.stac import stac_item
-from coreg_dask.writers.stack import Slice
+from coreg_dask.writers.stack import STACK_CHUNK, Slice
 
 _COMMANDS = ("run", "coregister", "bands", "georegister")
 
@@ -33,7 +34,7 @@ def true_view_of(scene: BlockScene, reference: BlockScene) -> TrueView:
     return TrueView(surface_under(reference, scene), attitude, scene.geometry().view_geometry())
 
 
-def _basis(scene: BlockScene) -> Basis:
+def basis_of_image(scene: BlockScene) -> Basis:
     results: list[Stored] = [*scene.corrections.values(), *filter(None, [scene.standing])]
     return scene.basis + Basis(options=["resampling", "keep_grid"], results=results)
 
@@ -49,14 +50,15 @@ def _cogs(delivery: Delivery) -> list[str]:
 
 def _plan_images(delivery: Delivery) -> dict[str, Basis]:
     scene = delivery.scene
-    files = {file: _basis(scene) for file in _cogs(delivery)}
+    files = {file: basis_of_image(scene) for file in _cogs(delivery)}
     if scene.standing and IMAGE in files:
-        files[VISIBILITY] = _basis(scene)
+        files[VISIBILITY] = basis_of_image(scene)
     if place := delivery.stack_place:
-        storage = [place.bands.dtype, repr(float(place.bands.fill)), place.band_indexes]
-        files[SLICE] = _basis(scene) + Basis(values=storage)
+        storage: list[object] = [place.bands.dtype, repr(float(place.bands.fill)), place.band_indexes]
+        storage += [] if place.window == delivery.grid.window else [place.window]
+        files[SLICE] = basis_of_image(scene) + Basis(values=storage)
         if scene.standing:
-            files[VISIBILITY_SLICE] = _basis(scene)
+            files[VISIBILITY_SLICE] = basis_of_image(scene)
     return files
 
 
@@ -74,14 +76,13 @@ def _corrected(delivery: Delivery) -> tuple[PlacedScene, Anchors | None]:
     fields = _fields(delivery.scene)
     placed = delivery.scene.placed().corrected(*fields)
     anchors = delivery.anchors
-    if delivery.reference and delivery.reference.correction:
-        dtm_correction = delivery.reference.correction.load().dtm_correction
-        placed = placed.on_heights_corrected_by(dtm_correction, bool(delivery.settings.reference))
+    dtm_correction = dtm_correction_under(delivery.scene, delivery.reference)
+    placed = placed.on_heights_corrected_by(dtm_correction, bool(delivery.settings.reference))
     if own := _own_grid(delivery, fields):
         grid = delivery.scene.scene.image.grid
         is_pixel_on_pixel = not steps_between(grid, delivery.grid)
         return own.placed(placed), replace(anchors, grid=grid) if anchors and is_pixel_on_pixel else None
-    return placed, anchors
+    return placed.cropped(delivery.scene.extent) if delivery.scene.is_whole else placed, anchors
 
 
 def _begin_slice(delivery: Delivery, draft: Draft | None, is_visibility: bool) -> Slice | None:
@@ -90,12 +91,24 @@ def _begin_slice(delivery: Delivery, draft: Draft | None, is_visibility: bool) -
     path = draft.begin()
     store.remove(path)  # chunks that will now be empty must not show through
     if is_visibility:
-        return Slice(path, delivery.grid.shape, VISIBILITY_BANDS, ())
-    return Slice(path, delivery.grid.shape, place.bands, place.band_indexes)
+        return Slice(path, place.window.shape, VISIBILITY_BANDS, ())
+    return Slice(path, place.window.shape, place.bands, place.band_indexes)
+
+
+def _write_slice(workspace: Workspace, delivery: Delivery, image: Raster, stack_slice: Slice) -> None:
+    """Write only those of the stack's chunks that the delivered image touches."""
+    assert delivery.stack_place
+    own = delivery.scene.extent.moved(*-delivery.stack_place.window.origin)
+    chunks = own.anchored(STACK_CHUNK) & Window(0, 0, *stack_slice.shape)
+    on_chunks = Cropped(Cropped(image, image.grid.window), chunks.moved(*-own.origin))
+    write_outputs(workspace, on_chunks, [Output(image.bands, None, replace(stack_slice, origin=chunks.corner))])
 
 
 def _write_images(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
-    """Write the image, its visibility and their slices from one resampling, and the MS bands from another."""
+    """Write the image, its visibility and their slices from one resampling, and the MS bands from another.
+
+    A slice is copied from its image instead if that is finished, or if the stack's chunks do not fall on its tiles.
+    """
     scene = delivery.scene.scene
     placed, anchors = _corrected(delivery)
     view: Callable[..., Raster] = resampled
@@ -106,17 +119,22 @@ def _write_images(workspace: Workspace, delivery: Delivery, drafts: Mapping[str,
         (IMAGE, SLICE): Output(bands, anchors=anchors),
         (VISIBILITY, VISIBILITY_SLICE): Output(VISIBILITY_BANDS, first=len(bands)),
     }
+    fills_the_stack = delivery.stack_place and delivery.stack_place.window == delivery.scene.extent
     outputs = []
+    copies = {}
     for (cog, of_stack), output in layers.items():
         stack_slice = _begin_slice(delivery, drafts.get(of_stack), cog == VISIBILITY)
-        if stack_slice and cog in delivery.finished:
-            copied = open_raster_file(delivery.finished[cog])
-            write_outputs(workspace, copied, [Output(copied.bands, None, stack_slice)])
-        elif stack_slice or cog in drafts:
-            path = drafts[cog].begin() if cog in drafts else None
+        path = drafts[cog].begin() if cog in drafts else None
+        if stack_slice and (cog in delivery.finished or not fills_the_stack):
+            copies[stack_slice] = path or delivery.finished.get(cog)
+            stack_slice = None
+        if stack_slice or path:
             outputs.append(replace(output, path=path, stack_slice=stack_slice))
+    image = view(placed.views, delivery.settings.resampling)
     if outputs:
-        write_outputs(workspace, view(placed.views, delivery.settings.resampling), outputs)
+        write_outputs(workspace, image, outputs)
+    for stack_slice, path in copies.items():
+        _write_slice(workspace, delivery, open_raster_file(path) if path else image, stack_slice)
     if MS_IMAGE in drafts:
         output = Output(delivered_bands(scene, scene.ms), drafts[MS_IMAGE].begin(), anchors=anchors)
         write_outputs(workspace, view(placed.ms_views, delivery.settings.resampling, scene.ms_factor), [output])
@@ -124,13 +142,13 @@ def _write_images(workspace: Workspace, delivery: Delivery, drafts: Mapping[str,
 
 
 def _plan_items(delivery: Delivery) -> dict[str, Basis]:
-    return {stac_item_of(image): _basis(delivery.scene) for image in _cogs(delivery)}
+    return {stac_item_of(image): basis_of_image(delivery.scene) for image in _cogs(delivery)}
 
 
 def _write_items(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
     scene = delivery.scene.scene
     own = _own_grid(delivery, _fields(delivery.scene)) if delivery.settings.keep_grid else None
-    grid = own.grid if own else delivery.grid
+    grid = own.grid if own else delivery.delivered_grid
     items = {IMAGE: stac_item(scene, IMAGE, grid, delivered_bands(scene, scene.parts))}
     if scene.ms:
         items[MS_IMAGE] = stac_item(scene, MS_IMAGE, grid.coarser(scene.ms_factor), delivered_bands(scene, scene.ms))

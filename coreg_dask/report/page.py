@@ -17,12 +17,13 @@ from coreg_dask.geometry import Array
 from coreg_dask.io.storage import store
 from coreg_dask.report.pictures import checkerboard, data_url
 from coreg_dask.report.previews import Aligned, Subject, TruePreview
-from coreg_dask.report.verdicts import weaknesses_of
+from coreg_dask.report.verdicts import pairs_of, weaknesses_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLACES = ("A typical place", "Another typical place", "The worst held-out place")
+_MOSTLY_CUT_OFF = 0.5  # such a scene is a neighbour, and no other date
 _MATPLOTLIB = threading.Lock()  # it does not promise to be safe among threads
 
 
@@ -75,14 +76,20 @@ def _panels(subject: Subject) -> list[Panel]:
 
 
 def network_panel(report: Mapping[str, Any]) -> Panel | None:
-    """Return the picture of the matched pairs; None unless some scene was matched with more than the reference."""
-    pairs = {scene["name"]: scene["stages"].get("coregistration", {}).get("links", []) for scene in report["scenes"]}
-    if all(len(own) < 2 for own in pairs.values()):
+    """Return the map of a block, or the pairs of a series; None if each scene was matched with the reference alone."""
+    scenes = report["scenes"]
+    pairs = {scene["name"]: pairs_of(scene) for scene in scenes}
+    is_a_block = len({tuple(scene["window"].values()) for scene in scenes if "window" in scene}) > 1
+    is_a_block |= any(scene.get("cut_off", 0) > _MOSTLY_CUT_OFF for scene in scenes) and len(scenes) > 2
+    if not is_a_block and all(len(own) < 2 for own in pairs.values()):
         return None
-    from coreg_dask.report.plots import draw_network
+    from coreg_dask.report.networks import draw_block, draw_network
 
     with _MATPLOTLIB:
-        return Panel("Pairs", "Which scenes were matched together.", _urls(draw_network(report["scenes"], pairs)))
+        if is_a_block:
+            caption = "The scenes' footprints, their control, and the error of each pair in pixels."
+            return Panel("Map of the block", caption, _urls(draw_block(scenes, pairs)))
+        return Panel("Pairs", "Which scenes were matched together.", _urls(draw_network(scenes, pairs)))
 
 
 def _places(pair: Aligned) -> list[CloseUp]:

@@ -1,6 +1,6 @@
 """The figures of the report and of `Result.plot`, drawn from stored results."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from io import BytesIO
 from typing import Any
@@ -19,7 +19,7 @@ from coreg_dask.control.camera import Camera
 from coreg_dask.fitting.attitude import KNOT_ROWS
 from coreg_dask.geometry import Array, Status, TiePoints, Window
 from coreg_dask.report import pictures
-from coreg_dask.report.pictures import BLUE, GREEN, GREY, ORANGE, RED, SKY, STATUS_COLOURS, YELLOW
+from coreg_dask.report.pictures import BLUE, GREEN, ORANGE, RED, SKY, STATUS_COLOURS, YELLOW
 from coreg_dask.report.previews import Aligned, Subject, TruePreview
 from coreg_dask.surface.roofs import Roofs
 
@@ -29,10 +29,7 @@ _ARROWS = 22  # along a side; more would be too short to read
 _ROW_BINS = 150  # about one for every three pixels of the figure
 _LEAST_JITTER_AXIS = 0.5  # px, so that a steady platform looks steady
 _UNCERTAINTY_STEPS = (0.1, 0.25, 0.5, 1, 2)  # the same in every report, so that a colour always means the same
-_MOST_NAMED = 40  # more names would overprint
-_NAME_LETTERS = 24  # longer ones would run into the arcs
-_COLOURS = {"reference": BLUE, "registered": GREEN, "failed": RED}
-_LEGEND: dict[str, Any] = {"loc": "lower center", "fontsize": 9, "frameon": False, "handletextpad": 0}
+LEGEND: dict[str, Any] = {"loc": "lower center", "fontsize": 9, "frameon": False, "handletextpad": 0}
 
 
 class _Figure(Figure):
@@ -63,12 +60,12 @@ def _scene_axes(figure: Figure, region: Window, picture: Array | None = None) ->
     return axes
 
 
-def _swatches(entries: Iterable[tuple[str, str]]) -> list[Line2D]:
+def swatches(entries: Iterable[tuple[str, str]]) -> list[Line2D]:
     return [Line2D([], [], color=colour, marker="s", linestyle="", label=label) for label, colour in entries]
 
 
 def _legend(figure: Figure, entries: Iterable[tuple[str, str]]) -> None:
-    figure.legend(handles=_swatches(entries), ncols=3, columnspacing=0.8, borderaxespad=0, **_LEGEND)
+    figure.legend(handles=swatches(entries), ncols=3, columnspacing=0.8, borderaxespad=0, **LEGEND)
 
 
 def _colour_bar(figure: Figure, axes: Any, scale: ScalarMappable, label: str, ticks: Sequence[float]) -> None:
@@ -377,25 +374,4 @@ def draw(name: str, subject: Subject) -> Figure | None:
         return None
     figure = _Figure(figsize=(4.8, 4.8), dpi=110)
     plot.paint(figure, subject)
-    return figure
-
-
-def draw_network(scenes: Sequence[Mapping[str, Any]], pairs: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
-    """Draw the scenes in the order of time, and each pair as an arc."""
-    scenes = sorted(scenes, key=lambda scene: scene["acquired"] or "")
-    places = {scene["name"]: place for place, scene in enumerate(scenes)}
-    turn = np.linspace(0, np.pi, 24)
-    figure = Figure(figsize=(4.8, 4.8), dpi=110)
-    axes = figure.add_axes((0.4, 0.08, 0.58, 0.9), frame_on=False, xticks=[], yticks=[], ylim=(len(scenes) - 0.5, -0.5))
-    for name, own in pairs.items():
-        for pair in (pair for pair in own if pair["with"] in places):
-            middle = (places[name] + places[pair["with"]]) / 2
-            half = abs(places[name] - places[pair["with"]]) / 2
-            colour = GREEN if pair["holds"] else GREY
-            axes.plot(half * np.sin(turn), middle + half * np.cos(turn), color=colour, linewidth=0.7)
-    axes.scatter(np.zeros(len(scenes)), range(len(scenes)), c=[_COLOURS[scene["status"]] for scene in scenes], zorder=3)
-    if len(scenes) <= _MOST_NAMED:
-        axes.set_yticks(range(len(scenes)), [name[-_NAME_LETTERS:] for name in places], fontsize=8, parse_math=False)
-    entries = {"reference": BLUE, "matched": GREEN, "no match": GREY, "failed": RED}
-    figure.legend(handles=_swatches(entries.items()), ncols=4, **_LEGEND)
     return figure

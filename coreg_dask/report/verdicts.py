@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from coreg_dask.fitting.polynomial import scatter_of
@@ -12,6 +13,7 @@ from coreg_dask.geometry import LOW_SUPPORT
 _FEW_CONTROL_POINTS = 5  # with fewer, a wrong one cannot be told from the rest
 _FEW_WINDOWS = 20  # with fewer, a CE90 is one or two residuals
 _SMALL_SPREAD = 0.25  # the drift over the rest of the scene is then a guess
+_NOTED_CUT = 0.02  # of a scene; less is a rim
 # Folders of format 1 are searched for these words.
 FOLLOWS_ONLY = "It could not be matched to the control, so it follows the reference only: "
 _WITHOUT_ROOF_HEIGHTS = {
@@ -59,6 +61,7 @@ def _expected_error(scene: Mapping[str, Any], reference: Mapping[str, Any] | Non
         return [f"Expected error {distance(camera['error_px'], camera['pixel_metres'])}, counting that of the control."]
     error = camera["ortho_error_px"] * camera["pixel_metres"] / metres
     error = stages.get("correction", {}).get("uncertainty_px", {}).get("median", error)
+    error = scene.get("inherited_error_px") or error  # in a block, it grows with the distance from the control
     own = scene["stages"].get("coregistration", {}).get("uncertainty_px", {}).get("median", 0)
     expected = distance(math.hypot(error, own), metres)
     return [f"Expected error on the ground {expected}, counting the control and the heights."]
@@ -110,8 +113,30 @@ def weaknesses_of(scene: Mapping[str, Any]) -> list[str]:
     return found
 
 
-def verdict(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, pixel_metres: float | None) -> str:
-    """Return the verdict on a scene. `scene` and `reference` are entries of the report."""
+def pairs_of(scene: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return the pairs of which a scene of the report is the second."""
+    return list(scene["stages"].get("coregistration", {}).get("links", []))
+
+
+def seam_errors(scenes: Iterable[Mapping[str, Any]]) -> dict[str, list[float]]:
+    """Return, for each scene's name, the errors of all pairs that it is in."""
+    errors = defaultdict(list)
+    for scene in scenes:
+        for pair in (pair for pair in pairs_of(scene) if pair.get("error_px") is not None):
+            errors[scene["name"]].append(pair["error_px"])
+            errors[pair["with"]].append(pair["error_px"])
+    return errors
+
+
+def verdict(
+    scene: Mapping[str, Any],
+    reference: Mapping[str, Any] | None,
+    pixel_metres: float | None,
+    seams: Sequence[float] = (),
+    *,
+    is_cut: bool = True,
+) -> str:
+    """Return the verdict on a scene. It and `reference` are entries of the report; `seams` are its pairs' errors."""
     if scene["status"] == "failed":
         return f"Not registered, and no image delivered: {scene['reason']}."
     on_control = scene["stages"].get("georegistration")
@@ -120,11 +145,17 @@ def verdict(scene: Mapping[str, Any], reference: Mapping[str, Any] | None, pixel
     if weaknesses := weaknesses_of(scene):
         sentences.append(f"Unsure: {', and '.join(weaknesses)}.")
     if scene["status"] == "reference":
-        sentences.append("The reference that the others follow.")
+        is_apart = reference and scene["name"] != reference["name"]
+        sentences.append("The reference of a part of its own." if is_apart else "The reference that the others follow.")
     if on_control:
         sentences.append(_on_control(on_control))
     if on_the_roofs:
         sentences.append(_on_the_roofs(on_the_roofs, pixel_metres))
     if aligned := _alignments(scene):
         sentences.append(_on_reference(aligned, reference["name"] if reference else None, pixel_metres))
-    return " ".join([*sentences, *_expected_error(scene, reference, pixel_metres)])
+    if len(seams) > 1 and aligned:
+        sentences.append(f"The worst of its {len(seams)} pairs has {distance(max(seams), pixel_metres)}.")
+    if is_cut and scene.get("cut_off", 0) >= _NOTED_CUT:
+        sentences.append(f"{scene['cut_off']:.0%} of it lies beyond the grid, and was cut off.")
+    datum = scene if scene["status"] == "reference" and reference else reference
+    return " ".join([*sentences, *_expected_error(scene, datum, pixel_metres)])

@@ -1,14 +1,15 @@
 """The steps before any pair is matched: the map and the heights of each site, and each scene's refined camera."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 from coreg_dask.block.footprints import camera_of
 from coreg_dask.block.site import Site, anchors_for, make_site
 from coreg_dask.control.camera import Camera
 from coreg_dask.control.control_files import Control
 from coreg_dask.control.georegistration import Georegistration
-from coreg_dask.errors import CoregError
+from coreg_dask.errors import CoregError, CoverageError, RegistrationError
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Terrain
 from coreg_dask.io.tables.control_points import ControlPoints
@@ -22,8 +23,13 @@ from coreg_dask.parallel.temporaries import Temporary
 from coreg_dask.parallel.workspace import Workspace, scratch
 from coreg_dask.settings import CONTROL, HEIGHTS, Settings
 
-# Points, an orthoimage that is ready to read, or None for the site's map
-ReadyControl = ControlPoints | Temporary[Raster] | None
+
+@dataclass(frozen=True)
+class ReadyControl:
+    """The job's `Control`, with an orthoimage that is ready to read."""
+
+    orthoimage: Temporary[Raster] | None = None
+    points: ControlPoints | None = None
 
 
 # A site names its own files, so it is of no use in a folder that has been moved.
@@ -46,29 +52,62 @@ def read_sites(job: Job, scenes: Sequence[BlockScene]) -> None:
 
 
 def ready(block: Block, control: Control) -> ReadyControl:
-    if isinstance(control, ControlPoints | None):
-        return control
-    return block.decoding(decoded, control, None) if needs_decoding(control) else Temporary.of(control)
+    if (image := control.orthoimage) is None:
+        return ReadyControl(None, control.points)
+    return ReadyControl(
+        block.decoding(decoded, image, None) if needs_decoding(image) else Temporary.of(image), control.points
+    )
 
 
-def _read_for_control(scene: BlockScene, control: ReadyControl, *_: Any) -> list[Temporary]:
-    if isinstance(control, ControlPoints):
-        return []
-    return [scene.pixels, control] if control else [scene.pixels]
+def _read_for_control(scene: BlockScene, control: ReadyControl, settings: Settings) -> list[Temporary]:
+    if control.orthoimage:
+        return [scene.pixels, control.orthoimage]
+    return [scene.pixels] if settings.map else []
+
+
+def _terrain_under(scene: BlockScene) -> Terrain:
+    if scene.site is None:
+        return Terrain.level(camera_of(scene.scene).middle_height)
+    return scene.site.load().terrain_under(scene.scene)
+
+
+def camera_by_points(scene: BlockScene, points: ControlPoints, settings: Settings) -> Camera:
+    return Georegistration(scene.scene, _terrain_under(scene), settings).to_points(points, has_terrain=bool(scene.site))
+
+
+def _camera_by_map(scene: BlockScene, settings: Settings) -> Camera:
+    assert scene.site
+    site = scene.site.load()
+    if site.map is None:
+        raise CoverageError(site.lacks_map)
+    return Georegistration(scene.pixels.value, site.terrain_under(scene.scene), settings).to_map(site.map)
+
+
+def _camera_by_orthoimage(scene: BlockScene, orthoimage: Raster, settings: Settings) -> Camera:
+    with scratch() as workspace:
+        return Georegistration(scene.pixels.value, _terrain_under(scene), settings).to_image(workspace, orthoimage)
 
 
 @stored(CAMERA, lambda scene, *_: Basis([scene], CONTROL), reads=_read_for_control)
 def refine_camera(scene: BlockScene, control: ReadyControl, settings: Settings) -> Camera:
-    site = scene.site.load() if scene.site else None
-    terrain = site.terrain_under(scene.scene) if site else Terrain.level(camera_of(scene.scene).middle_height)
-    if isinstance(control, ControlPoints):
-        return Georegistration(scene.scene, terrain, settings).to_points(control, has_terrain=site is not None)
-    task = Georegistration(scene.pixels.value, terrain, settings)
-    if control:
-        with scratch() as workspace:
-            return task.to_image(workspace, control.value)
-    assert site and site.map
-    return task.to_map(site.map)
+    """Refine a scene's RPC against the first kind of control that serves. The block adjustment counts all."""
+    kinds = [partial(_camera_by_map, scene, settings)] if settings.map else []
+    if control.orthoimage:
+        kinds.append(partial(_camera_by_orthoimage, scene, control.orthoimage.value, settings))
+    if control.points:
+        kinds.append(partial(camera_by_points, scene, control.points, settings))
+    refusals: list[CoregError] = []
+    for refine in kinds:
+        try:
+            camera = refine()
+        except (RegistrationError, CoverageError) as refusal:
+            refusals.append(refusal)
+        else:
+            unused = [
+                f"Other control did not serve: {error}." for error in refusals if isinstance(error, RegistrationError)
+            ]
+            return replace(camera, warnings=[*camera.warnings, *unused])
+    raise min(refusals, key=lambda refusal: isinstance(refusal, CoverageError))
 
 
 def refine_cameras(block: Block, scenes: Sequence[BlockScene], control: ReadyControl) -> None:

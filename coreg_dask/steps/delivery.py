@@ -10,6 +10,8 @@ from typing import Any
 
 from coreg_dask.block.placement import delivered_bands
 from coreg_dask.errors import CoregError
+from coreg_dask.geometry import Window
+from coreg_dask.io.storage.own_files import IMAGE
 from coreg_dask.job.block import BlockScene
 from coreg_dask.job.job import Job
 from coreg_dask.job.record import Delivered, Draft
@@ -51,17 +53,8 @@ def _plan_product(job: Job, product: Product, delivery: Delivery) -> Callable[[]
     return partial(_write_product, product, replace(delivery, finished=finished), drafts) if drafts else None
 
 
-def _write_all(job: Job, deliveries: Mapping[BlockScene, Delivery], pairs: Sequence[MatchedPair]) -> None:
-    """Write all products and drawings. A scene fault fails the scene in a file, and only leaves out a drawing."""
-    calls: list[tuple[BlockScene | None, Callable[[], Any]]] = []
-    for scene in job.scenes:
-        for product in products_of(job.order.command) if scene in deliveries else ():
-            if product.is_of_block and scene is not job.reference:
-                continue
-            delivery = replace(deliveries[scene], scenes=list(deliveries)) if product.is_of_block else deliveries[scene]
-            if write := _plan_product(job, product, delivery):
-                calls.append((scene, write))
-        calls += [(None, partial(draw_result, job, scene, result, pairs)) for result in scene.reported]
+def _write_each(job: Job, calls: Sequence[tuple[BlockScene | None, Callable[[], Any]]]) -> None:
+    """Make the calls. A scene fault fails the scene that a call writes for, and only leaves out a drawing."""
     for (owner, _), outcome in zip(calls, each(lambda call: call[1](), calls), strict=True):
         if owner is None:
             continue
@@ -73,6 +66,28 @@ def _write_all(job: Job, deliveries: Mapping[BlockScene, Delivery], pairs: Seque
         job.delivered[scene] = []
 
 
+def _planned(job: Job, delivery: Delivery, *, of_block: bool) -> list[tuple[BlockScene | None, Callable[[], Any]]]:
+    products = (product for product in products_of(job.order.command) if product.is_of_block == of_block)
+    writes = (_plan_product(job, product, delivery) for product in products)
+    return [(delivery.scene, write) for write in writes if write]
+
+
+def _write_all(job: Job, deliveries: Mapping[BlockScene, Delivery], pairs: Sequence[MatchedPair]) -> None:
+    """Write the products and drawings of each scene, and then the block's products of the scenes that are left."""
+    calls = []
+    for scene in job.scenes:
+        calls += _planned(job, deliveries[scene], of_block=False) if scene in deliveries else []
+        calls += [(None, partial(draw_result, job, scene, result, pairs)) for result in scene.reported]
+    _write_each(job, calls)
+    if job.reference and job.reference in deliveries and not job.reference.failure:
+        scenes = [scene for scene in deliveries if not scene.failure]
+        files = ((scene, file) for scene in scenes for file in job.delivered[scene])
+        images = {
+            scene.name: job.folder / file.location for scene, file in files if file.name == f"{scene.name}/{IMAGE}"
+        }
+        _write_each(job, _planned(job, replace(deliveries[job.reference], scenes=scenes, images=images), of_block=True))
+
+
 def _close_the_stack(job: Job, deliveries: Mapping[BlockScene, Delivery]) -> None:
     """Describe the finished stack, and renumber its slices. Publishing moves those that follow a failed scene."""
     places = {scene: own.stack_place for scene, own in deliveries.items() if own.stack_place and not scene.failure}
@@ -80,8 +95,9 @@ def _close_the_stack(job: Job, deliveries: Mapping[BlockScene, Delivery]) -> Non
         files = job.delivered[scene]
         files[:] = [replace(file, name=at_time(file.name, time)) if is_slice(file.name) else file for file in files]
     assert job.grid
+    window = next(iter(places.values())).window
     job.stack = Stack(
-        grid=job.grid,
+        grid=job.grid if window == job.grid.window else job.grid.cropped(window),
         bands=next(iter(places.values())).bands,
         scenes=tuple(scene.name for scene in places),
         dates=tuple(scene.scene.acquired for scene in places),
@@ -109,8 +125,9 @@ def deliver(job: Job, pairs: Sequence[MatchedPair] = (), anchors: Anchors | None
 
     if has_a_stack():
         bands, indexes = common_bands([delivered_bands(scene.scene, scene.scene.parts) for scene in scenes])
+        window = Window.bounding([scene.extent for scene in scenes])
         for time, (scene, own) in enumerate(zip(scenes, indexes, strict=True)):
-            deliveries[scene] = replace(deliveries[scene], stack_place=StackPlace(time, bands, own))
+            deliveries[scene] = replace(deliveries[scene], stack_place=StackPlace(time, bands, own, window))
     _write_all(job, deliveries, pairs)
     if has_a_stack():
         _close_the_stack(job, deliveries)

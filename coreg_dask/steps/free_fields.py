@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
 
 from coreg_dask.adjustment.adjustment import Adjustment
-from coreg_dask.adjustment.network import LatticeField, Network, placed_by_network, solve_network
+from coreg_dask.adjustment.network import (
+    Edge,
+    LatticeField,
+    Network,
+    lattice_step,
+    placed_by_network,
+    reach_of_a_pair,
+    solve_network,
+)
+from coreg_dask.block.footprints import rough_outline
 from coreg_dask.block.placement import Placed, PlacedScene
-from coreg_dask.geometry import Grid, Shape, TiePoints, Window
-from coreg_dask.job.block import CORRECTION, Block, BlockScene, Placement
+from coreg_dask.geometry import Grid, TiePoints, Window
+from coreg_dask.job.block import CORRECTION, PLAIN_ORTHO, WHOLE, Block, BlockScene, Placement
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.job.step import stored
 from coreg_dask.settings import Settings
-from coreg_dask.steps.network import Edge, Matched, PairNetwork, numbered
+from coreg_dask.steps.extents import whole_scenes
+from coreg_dask.steps.network import Matched, PairNetwork, can_stand_alone, numbered
 from coreg_dask.steps.pairs import (
     MatchedPair,
     Pairing,
@@ -51,14 +62,17 @@ def _solve(
     scenes: Sequence[BlockScene],
     fields: Mapping[Edge, Stored[Adjustment]],
     held: Mapping[int, Stored[Adjustment] | None],
-    shape: Shape,
 ) -> Network:
-    def on_the_lattice(adjustment: Stored[Adjustment] | None) -> LatticeField:
-        return LatticeField.of(adjustment.load() if adjustment else None, shape)
+    placed = [scene.geometry() for scene in scenes]
+    step = lattice_step(own.window for own in placed)
+    windows = [own.within_bounds(own.footprint.grown(reach_of_a_pair(step))) for own in placed]
+
+    def on_the_lattice(adjustment: Stored[Adjustment] | None, scene: int) -> LatticeField:
+        return LatticeField.of(adjustment.load() if adjustment else None, windows[scene], step)
 
     return solve_network(
-        {edge: on_the_lattice(own) for edge, own in fields.items()},
-        {scene: on_the_lattice(own) for scene, own in held.items()},
+        {edge: on_the_lattice(own, edge[1]) for edge, own in fields.items()},
+        {scene: on_the_lattice(own, scene) for scene, own in held.items()},
     )
 
 
@@ -77,23 +91,44 @@ def _place(
     return replace(placed, metrics=placed.metrics | metrics)
 
 
-def adjust_network(pairing: Pairing, scenes: Sequence[BlockScene], *, may_keep: bool = True) -> list[MatchedPair]:
-    """Correct the scenes from a network of pairs. Those that were delivered are held fixed."""
+def _seam_errors(pairs: Iterable[Matched[Adjustment]], misclosures: Sequence[float]) -> list[float | None]:
+    """Return the error of each pair in the report: that of its own field, and what the network leaves of that field."""
+    own = (matched.result.receipt.metrics["held_out"]["rmse_px"] for matched in pairs)
+    return [None if error is None else math.hypot(error, left) for error, left in zip(own, misclosures, strict=True)]
+
+
+def adjust_network(
+    pairing: Pairing, scenes: Sequence[BlockScene], *, may_keep: bool = True, by_cameras: bool = False
+) -> list[MatchedPair]:
+    """Correct the scenes from a network of pairs. Those that were delivered are held fixed.
+
+    The first image of each part stays where it is. If the scenes are placed `by_cameras`, a lone one may be a part.
+    """
+    block = pairing.block
     reference = pairing.reference
-    kept, new = split_delivered(pairing.block, [pairing.pair(reference, scene) for scene in scenes], may_keep=may_keep)
-    members = [reference, *(matched.pair.second for matched in kept), *(pair.second for pair in new)]
-    network = PairNetwork(pairing, members, len(kept) + 1, _match)
+    for scene in scenes:
+        scene.is_apart = may_keep and block.has_mark(scene.label(PLAIN_ORTHO), scene.basis)
+    with_reference = [pairing.pair(reference, scene) for scene in scenes if not scene.is_apart]
+    kept, new = split_delivered(block, with_reference, may_keep=may_keep)
+    settled = [reference, *(scene for scene in scenes if scene.is_apart), *(matched.pair.second for matched in kept)]
+    members = [*settled, *(pair.second for pair in new)]
+    network = PairNetwork(
+        pairing, members, len(settled), _match, lambda scene, overlaps: by_cameras and can_stand_alone(scene, overlaps)
+    )
     pairs = network.connect(_NEIGHBOURS)
+    for root in network.roots:
+        block.mark(members[root].label(PLAIN_ORTHO), members[root].basis)
     if not pairs:
         return kept
     numbers = numbered(pairs)
     fields = {(numbers[first], numbers[second]): matched.result for (first, second), matched in pairs.items()}
-    held = {numbers[scene]: members[scene].correction for scene in numbers if scene < network.settled}
-    assert reference.placement
-    solution = _solve(members, fields, held, reference.placement.grid.shape)
+    held = {numbers[n]: members[n].correction for n in numbers if n < network.settled or n in network.roots}
+    solution = _solve([members[number] for number in numbers], fields, held)
+    main_pairs, misclosures = solution.ask(attrgetter("main_pairs", "misclosures"))
     edges = list(pairs)
-    main = {edges[index]: (pairs[edges[index]], index) for index in solution.ask(attrgetter("main_pairs"))}
-    return kept + network.correct(_place, solution, main, list(fields))
+    main = {edges[index]: (pairs[edges[index]], index) for index in main_pairs}
+    errors = dict(zip(edges, _seam_errors(pairs.values(), misclosures), strict=True))
+    return kept + network.correct(_place, solution, main, errors, list(fields))
 
 
 def align_images(
@@ -104,8 +139,9 @@ def align_images(
     `landmarks` are point pairs by scene. Raw scenes that are placed `by_cameras` are judged on their ground.
     """
     block = pairing.block
-    if uses_the_default_model(block.settings) and len(block.others) != 1:
-        return adjust_network(pairing, block.others)
+    is_one_pair = len(block.others) == 1 and not block.others[0].is_whole
+    if uses_the_default_model(block.settings) and not is_one_pair:
+        return adjust_network(pairing, block.others, by_cameras=by_cameras)
     pairs = [pairing.pair(pairing.reference, own, landmarks=(landmarks or {}).get(own.name)) for own in block.others]
     return correct_pairs_independently(block, pairs, by_cameras=by_cameras)
 
@@ -113,10 +149,14 @@ def align_images(
 def place_by_georeferencing(block: Block, grid: Grid) -> list[Window]:
     """Place every scene on the grid as it is. Returns the footprints of all but the reference."""
     assert block.reference
-    for scene in block.sound:
+    outlines = {scene: rough_outline(scene.scene, None, 0, grid) for scene in block.sound}
+    whole = whole_scenes(block, outlines, counts_lone_scenes=False)
+    for scene, outline in outlines.items():
         own = scene.scene.image.grid
         lacks_crs = not (own.crs and grid.crs)
         scene.by_world_file = lacks_crs and own.shares_a_map_with(grid) and own.transform != grid.transform
-        basis = Basis([block.reference, scene], values=["by its world file"] if scene.by_world_file else [])
-        scene.placement = Placement(grid, partial(PlacedScene.by_georeferencing, grid=grid), basis)
+        values = ["by its world file"] if scene.by_world_file else []
+        is_whole = scene in whole and scene is not block.reference  # which fills its grid as it is
+        basis = Basis([block.reference, scene], values=[*values, WHOLE] if is_whole else values)
+        scene.placement = Placement(grid, partial(PlacedScene.by_georeferencing, grid=grid), basis, outline, is_whole)
     return [Placed.on(scene.scene.all_bands, grid).footprint for scene in block.others]

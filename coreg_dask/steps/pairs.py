@@ -77,8 +77,8 @@ class ScenePair:
 
     def stereo(self) -> Stereo:
         """Return the epipolar geometry of two raw scenes."""
-        assert self.reference.site
-        segments = self.reference.site.load().map
+        assert self.first.placement and self.first.placement.site
+        segments = self.first.placement.site.load().map
         first = self.first.geometry()
         buildings = Buildings(segments.footprints, first.image.grid) if segments else None
         second = self.second.geometry()
@@ -105,7 +105,9 @@ def _build_pyramid(
     segments = site.load().map if site else None
     buildings = Buildings(segments.footprints, matched.image.grid) if segments else None
     wanted = footprints or [matched.footprint]
-    return prepare_reference(workspace, matched.image, wanted, settings, buildings, is_sensed_too=is_sensed_too)
+    return prepare_reference(
+        workspace, matched.image, wanted, settings, buildings, window=matched.window, is_sensed_too=is_sensed_too
+    )
 
 
 class Pairing:

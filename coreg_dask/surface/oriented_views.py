@@ -12,7 +12,7 @@ from coreg_dask.adjustment.bundle.model import RawCorrection
 from coreg_dask.block.placement import Placed
 from coreg_dask.fitting.attitude import AttitudeCorrection
 from coreg_dask.geometry import Array, ViewGeometry, Window
-from coreg_dask.imaging.lattice import field_over
+from coreg_dask.geometry.transforms import Field
 from coreg_dask.imaging.orientation import GRADIENT_HALO, gradient, typical_power
 from coreg_dask.imaging.raster import Raster, padded
 from coreg_dask.imaging.terrain import Drape
@@ -42,7 +42,7 @@ class OrientedView:
 
     def on_plane(self, height: float, window: Window) -> Array:
         """Return a window of the scene, projected onto the plane at `height`. The camera is interpolated over it."""
-        camera = field_over(window.grown(_SPACING), partial(self.drape.at_height, height=height), _CAMERA_STEP)
+        camera = Field.over(window.grown(_SPACING), partial(self.drape.at_height, height=height), _CAMERA_STEP)
         view = Warped(self.gray, self.drape.grid, (camera, self.raw_correction), spacing=_SPACING)
         return view.cropped(window).read(Window(0, 0, *window.shape))
 

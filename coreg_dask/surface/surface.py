@@ -199,7 +199,7 @@ class Surface:
         low = float(relief.min())
         high = float(relief.max())
         if self.dtm_correction:
-            whole = self.dtm_correction.window
+            whole = Window(0, 0, *self.dtm_correction.applied.shape)
             near = Window.around(np.clip(self.dtm_correction.nodes_of(nodes).T, 0, np.array(whole.shape) - 1).T) & whole
             correction = self.dtm_correction.applied[near.slices]
             low = low + float(correction.min())

@@ -24,7 +24,7 @@ from coreg_dask.geometry import (
     compiled,
 )
 from coreg_dask.imaging.bands import Bands
-from coreg_dask.imaging.lattice import field_over, lift_positions, parabola_extremes
+from coreg_dask.imaging.lattice import lift_positions, parabola_extremes
 from coreg_dask.imaging.raster import Raster, blank, with_blank_border
 from coreg_dask.imaging.resample import NOWHERE
 from coreg_dask.imaging.terrain import Drape
@@ -144,7 +144,7 @@ class TrueOrtho:
             return Field(np.zeros((2, 2, 2)), 1)
         step = max(_JITTER_STEP // self.surface.factor, 1)
         up = Linear.from_level(reduction)
-        return field_over(raw, Chained((up, view.raw_correction, up.inverse())), step)
+        return Field.over(raw, Chained((up, view.raw_correction, up.inverse())), step)
 
     def _lift(self, view: RawPart, area: Window, patch: Patch) -> _Lift | None:
         """Return where the view shows the area's roofs, or all of a surface without any; None if it shows none."""

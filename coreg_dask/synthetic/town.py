@@ -72,6 +72,7 @@ class Pushbroom:
     bias: tuple[float, float] = (0.0, 0.0)
     jitter: float = 0.0
     heading: float = 8.0
+    offset: tuple[float, float] = (0.0, 0.0)  # of its centre from the town's, as (x, y)
 
     @property
     def relief_shift(self) -> Array:
@@ -82,7 +83,7 @@ class Pushbroom:
     @property
     def _to_image(self) -> Linear:
         matrix = np.array([[0, -1], [1, 0]]) @ _turn(self.heading) / PIXEL_METRES
-        return Linear(matrix, Window(0, 0, *self.shape).centre - matrix @ CENTRE)
+        return Linear(matrix, Window(0, 0, *self.shape).centre - matrix @ (CENTRE + self.offset))
 
     def _wobble(self, rows: Array) -> Array:
         return self.jitter * np.stack([np.zeros_like(rows), np.sin(rows / 75 + self.azimuth)])

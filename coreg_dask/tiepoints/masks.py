@@ -49,10 +49,10 @@ class Polygons:
         return pixels[None]
 
 
-def _polygons(path: str, grid: Grid) -> Warped:
+def _polygons(path: str, grid: Grid, window: Window) -> Warped:
     if not grid.crs:
         raise InputError(f"{path}: polygons cannot be placed on a picture without a CRS; give the mask as a raster.")
-    query = MapQuery(Legend(((Kind.OUTLINES, "*"),)), None, grid.to_world(grid.window.lattice(), WGS84))
+    query = MapQuery(Legend(((Kind.OUTLINES, "*"),)), None, grid.to_world(window.lattice(), WGS84))
     blocks = grid.coarser(OVERVIEW_FACTOR)
     placed = [np.empty(0, object)]
     for sheet in find_sheets([path]):
@@ -112,7 +112,7 @@ def _on_the_map(mask: Raster, grid: Grid, path: str) -> Warped:
 def open_own_mask(path: str, grid: Grid, scene: str) -> Warped:
     """Open one scene's mask on that scene's `grid`, which may be raw."""
     if is_polygons(path):
-        return _polygons(path, grid)
+        return _polygons(path, grid, grid.window)
     mask = open_mask_raster(path)
     if mask.grid.shares_a_map_with(grid):
         return _on_the_map(mask, grid, path)
@@ -125,11 +125,11 @@ def open_own_mask(path: str, grid: Grid, scene: str) -> Warped:
     return Warped(mask, grid, (Linear.from_level(step).inverse(),), resampling="nearest")
 
 
-def open_mask(path: str, grid: Grid) -> Warped:
-    """Open a mask on the reference's `grid`. It is positive where matching must not look."""
+def open_mask(path: str, grid: Grid, window: Window | None = None) -> Warped:
+    """Open a mask on all or a window of the reference's `grid`. It is positive where matching must not look."""
     path = locations.resolve(path)
     if is_polygons(path):
-        return _polygons(path, grid)
+        return _polygons(path, grid, window or grid.window)
     mask = open_mask_raster(path)
     if not mask.grid.shares_a_map_with(grid) and mask.grid.shape != grid.shape:
         raise InputError(f"{path}: a mask without a CRS must have the reference's size; resize or georeference it.")

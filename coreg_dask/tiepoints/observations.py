@@ -55,7 +55,7 @@ class Observations:
     Every method has `cells`. They are the default method's result, and a check on the `matches` of the others.
     """
 
-    REVISION: ClassVar[int] = 4
+    REVISION: ClassVar[int] = 5
 
     method: Method
     region: Window

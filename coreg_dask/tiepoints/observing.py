@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from coreg_dask.block.buildings import Buildings
-from coreg_dask.block.placement import Placed
+from coreg_dask.block.placement import ANCHOR, MOST_MARGIN, Placed
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.models import fit_model
 from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, TiePoints, Window
@@ -28,14 +28,16 @@ from coreg_dask.tiepoints.pair import Layer, Pair, Pyramid
 from coreg_dask.tiepoints.statistics import matched_band, sample_scene
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
-_ANCHOR = 128  # regions start on multiples of this, so that every lattice falls on the reference's
-_MOST_MARGIN = 256  # around a footprint; further out, the correction could only be extrapolated
+NO_OVERLAP = "it does not overlap the reference; check the georeferencing of both"
 _CHECK_AREA = 400**2  # some 600 cells: enough to check a field, at a small part of the cost of any method
 _THUMBNAIL_AREA = 800**2  # more than a figure of the report can show
 
 
 @dataclass(frozen=True)
 class Reference:
+    """The first image of any pair. It is matched within its `window` of the grid."""
+
+    window: Window
     pyramid: Pyramid
     masks: tuple[Warped, ...]
     roofs: Warped | None = None
@@ -43,8 +45,8 @@ class Reference:
 
 def region_of(footprint: Window, whole: Window) -> Window:
     """Return the part of the reference's grid on which an image is matched."""
-    margin = min(search_reach((footprint & whole).shape), _MOST_MARGIN)
-    return (footprint.grown(margin) & whole).coarser(_ANCHOR).finer(_ANCHOR) & whole
+    margin = min(search_reach((footprint & whole).shape), MOST_MARGIN)
+    return (footprint.grown(margin) & whole).anchored(ANCHOR) & whole
 
 
 def searched_part(footprint: Window, whole: Window) -> Window:
@@ -67,22 +69,24 @@ def prepare_reference(
     settings: Settings,
     buildings: Buildings | None = None,
     *,
+    window: Window | None = None,
     is_sensed_too: bool = False,
 ) -> Reference:
     """Build the reference's pyramid under these `footprints`, and open its masks. Any `buildings` are masked too.
 
-    If it `is_sensed_too`, its one footprint is its own, and the pyramid covers that as far as any search can reach.
+    It counts within `window`, by default its grid. If it `is_sensed_too`, its one footprint is its own, and the pyramid
+    covers that as far as any search can reach.
     """
-    whole = image.grid.window
-    masks = tuple(open_mask(path, image.grid) for path in settings.mask)
+    whole = window or image.grid.window
+    masks = tuple(open_mask(path, image.grid, whole) for path in settings.mask)
     wanted = [region_of(footprint, whole) for footprint in footprints if (footprint & whole).area]
     gray = one_band(workspace, image, Window.bounding(wanted or [Window(0, 0, 1, 1)]), settings)
     extent = whole
     if is_sensed_too and wanted:
         wanted.append(searched_part(footprints[0], whole))
-        extent = Window.bounding(wanted).coarser(_ANCHOR).finer(_ANCHOR)
+        extent = Window.bounding(wanted).anchored(ANCHOR)
     pyramid = Pyramid.of(workspace, gray, extent, wanted)
-    return Reference(pyramid, masks, roof_mask(buildings) if buildings else None)
+    return Reference(whole, pyramid, masks, roof_mask(buildings) if buildings else None)
 
 
 def _pixel_size(image: Warped, region: Window) -> float:
@@ -97,20 +101,20 @@ def _finest_level(reference: Layer, sensed: Layer, pixel_size: float) -> int:
 
 
 def _sensed_layer(
-    workspace: Workspace, sensed: Placed, pyramid: Pyramid | None, region: Window, settings: Settings
+    workspace: Workspace, sensed: Placed, pyramid: Pyramid | None, region: Window, part: Window, settings: Settings
 ) -> Layer:
-    part = searched_part(sensed.footprint, sensed.image.grid.window)
     if pyramid is None:
         pyramid = Pyramid.of(workspace, one_band(workspace, sensed.image, part, settings), part, [part])
     return Layer.of(workspace, pyramid, region, part)
 
 
 def _pair(
-    workspace: Workspace, first: Pyramid, sensed: Placed, second: Pyramid | None, region: Window, settings: Settings
+    workspace: Workspace, first: Reference, sensed: Placed, second: Pyramid | None, region: Window, settings: Settings
 ) -> Pair:
+    part = searched_part(sensed.footprint, first.window)
     layers = together(
-        partial(Layer.of, workspace, first, region, region),
-        partial(_sensed_layer, workspace, sensed, second, region, settings),
+        partial(Layer.of, workspace, first.pyramid, region, region),
+        partial(_sensed_layer, workspace, sensed, second, region, part, settings),
     )
     for layer, name in zip(layers, ("the reference", "it"), strict=True):
         if not np.isfinite(layer.samples).any():
@@ -171,11 +175,11 @@ def observe(
     `landmarks` are point pairs that the user picked, on the job's grid. The `pyramid` of the sensed image is made here,
     unless several pairs share one.
     """
-    whole = reference.pyramid.gray.grid.window
+    whole = reference.window
     if not (sensed.footprint & whole).area:
-        raise RegistrationError("it does not overlap the reference; check the georeferencing of both")
+        raise RegistrationError(NO_OVERLAP)
     region = region_of(sensed.footprint, whole)
-    plain = _pair(workspace, reference.pyramid, sensed, pyramid, region, settings)
+    plain = _pair(workspace, reference, sensed, pyramid, region, settings)
     masks = {path: mask.cropped(region) for path, mask in zip(settings.mask, reference.masks, strict=True)}
     pair = replace(plain, landmarks=landmarks.moved(-region.origin) if landmarks else None)
     if reference.roofs:
@@ -189,6 +193,7 @@ def observe(
     else:
         found = METHODS[settings.method].match(clear.pair, settings)
     cells = found if isinstance(found, Cells) else _check_cells(clear.pair, found, settings)
+    # In a block, a mask rightly misses most overlaps.
     return Observations(
         method=settings.method,
         region=region,
@@ -198,6 +203,6 @@ def observe(
         matches=None if isinstance(found, Cells) else found,
         clouds=clear.clouds,
         overviews=overviews,
-        warnings=[*notes, *clear.warnings],
+        warnings=[*(() if sensed.is_whole else notes), *clear.warnings],
         subsampling=subsampling,
     )

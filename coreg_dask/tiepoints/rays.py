@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import shapely
+from scipy.spatial import KDTree
 
+from coreg_dask.block.overlaps import polygon_of
 from coreg_dask.errors import InputError
 from coreg_dask.fitting.kriging import Prior
-from coreg_dask.geometry import FOOT, Array, Grid, Positions, Regrid, TiePoints, ViewGeometry, Window, tensors
-from coreg_dask.imaging.lattice import field_over
+from coreg_dask.geometry import FOOT, Array, Field, Grid, Positions, Regrid, TiePoints, ViewGeometry, Window, tensors
 from coreg_dask.imaging.terrain import Drape, Terrain
 from coreg_dask.tiepoints.cells import Cells
 
@@ -57,7 +59,7 @@ class InputDem:
         to_cells = Regrid(self.grid, self.terrain.surface.grid)
         area = Window.around(positions)
         if positions[0].size > _WORTH_A_LATTICE * area.coarser(self._lattice_step).grown(1).area > 0:
-            return self.terrain.at_cells(field_over(area, to_cells, self._lattice_step)(positions))
+            return self.terrain.at_cells(Field.over(area, to_cells, self._lattice_step)(positions))
         return self.terrain.at_cells(to_cells(positions))
 
     @cached_property
@@ -97,6 +99,31 @@ class InputDem:
         return positions + relief_shift * drop.reshape(heights.shape)
 
 
+@dataclass(frozen=True)
+class BlockDem(InputDem):
+    """The DEMs of several sites, each within one scene's footprint. The first that covers a place counts there."""
+
+    parts: tuple[tuple[shapely.Geometry, InputDem], ...] = ()
+
+    def __call__(self, positions: Positions) -> Array:
+        flat = positions.reshape(2, -1)
+        footprints = [footprint for footprint, _ in self.parts]
+        owners = KDTree(shapely.get_coordinates(shapely.centroid(footprints))).query(np.nan_to_num(flat.T))[1]
+        for owner, footprint in reversed(list(enumerate(footprints))):
+            top, left, bottom, right = footprint.bounds
+            near = np.flatnonzero(Window.between(top, left, bottom + 1, right + 1).holds(flat))
+            owners[near[shapely.contains_xy(footprint, *flat[:, near])]] = owner
+        heights = np.empty(len(owners))
+        for owner in np.unique(owners):
+            heights[owners == owner] = self.parts[owner][1](flat[:, owners == owner])
+        return heights.reshape(positions.shape[1:])
+
+    def at_hand(self, window: Window) -> InputDem:
+        box = polygon_of(window.rim(2))
+        parts = [(footprint, dem.at_hand(window)) for footprint, dem in self.parts if footprint.intersects(box)]
+        return replace(self, parts=tuple(parts) or self.parts)
+
+
 def weights_of(cells: Cells) -> Array:
     """Return the (3, n) inverse covariances of the cells' points, in pixels of the grid."""
     return Prior().weights(cells.precision).reshape(3, -1) / cells.level.factor**2
@@ -113,11 +140,12 @@ def ties_of(
     is_off_terrain: Array,
     view_geometries: tuple[ViewGeometry, ViewGeometry],
     dem: InputDem,
+    second_dem: InputDem | None = None,
 ) -> Array:
-    """Return points on the job's grid as an array of `TIE`."""
+    """Return points on the job's grid as an array of `TIE`. The second image may lie on a DEM of its own."""
     ties = np.empty(len(points), TIE)
     first_heights = dem(points.reference)
-    second_heights = dem(points.sensed)
+    second_heights = (second_dem or dem)(points.sensed)
     if dem.terrain.has_walls:  # a window across one was placed on two heights, and its match fits neither
         for ends, view_geometry in zip((points.reference, points.sensed), view_geometries, strict=True):
             blur = dem.unevenness(ends, points.size / 2) * np.hypot(*view_geometry.relief_displacement(ends))

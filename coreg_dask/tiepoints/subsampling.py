@@ -30,7 +30,7 @@ from coreg_dask.tiepoints.refinement import Refined
 from coreg_dask.tiepoints.stereo_pass import STEREO_TILE, Stereo
 
 _MASK_SIDE = 16  # pixels for which one flag is kept: a quarter of a cell, and 3 MB for a full scene
-_COLUMNS = (0.25, 0.75)  # across the grid. All pairs try the same blocks, where they must then agree on the heights.
+_COLUMNS = (0.25, 0.75)  # across the pair. All pairs try the same blocks, where they must then agree on the heights.
 _BANDS = 8  # of raw rows in a block
 _LEAST_NEW_BANDS = 3  # a block is taken if so many of its bands have none yet
 _WELL_SEEN = 0.5  # of the best block in its row
@@ -52,20 +52,25 @@ _RESIDUAL_OF_A_CUBIC = np.array([1, 0, -4, 0, 6, 0, -4, 0, 1]) / 6
 class StereoTiles:
     """The stereo blocks of the job's grid, related to the cells of a pair that lies at `origin` on it."""
 
-    shape: Shape
     origin: tuple[int, int]
     level: Level
     pair_shape: Shape
 
-    @classmethod
-    def of(cls, stereo: Stereo, level: Level, pair_shape: Shape) -> StereoTiles:
-        return cls(stereo.dem.grid.window.coarser(STEREO_TILE).shape, stereo.origin, level, pair_shape)
+    @property
+    def window(self) -> Window:
+        """The blocks that the pair touches. Arrays of blocks count from its corner."""
+        return Window(*self.origin, *self.pair_shape).coarser(STEREO_TILE)
+
+    @property
+    def shape(self) -> Shape:
+        return self.window.shape
 
     @property
     def owners(self) -> Array:
         """For each cell, the flat index of its block."""
         corners = self.level.cells(self.pair_shape).positions() * self.level.side + np.reshape(self.origin, (2, 1, 1))
-        return np.ravel_multi_index(tuple((corners // STEREO_TILE).astype(int)), self.shape, mode="clip")
+        blocks = corners // STEREO_TILE - self.window.origin[:, None, None]
+        return np.ravel_multi_index(tuple(blocks.astype(int)), self.shape, mode="clip")
 
     def totals(self, of_cells: Array) -> Array:
         """Sum a value of the cells over each block, and divide by the number of cells in a whole block."""
@@ -79,7 +84,10 @@ class StereoTiles:
         """Return a window of the cell lattice for each `chosen` block."""
         whole = self.level.cells(self.pair_shape)
         top, left = self.origin
-        blocks = (Window(int(row), int(col), 1, 1).finer(STEREO_TILE) for row, col in np.argwhere(chosen))
+        blocks = (
+            Window(row, col, 1, 1).finer(STEREO_TILE)
+            for row, col in (np.argwhere(chosen) + self.window.origin).tolist()
+        )
         windows = (block.moved(-top, -left).coarser(self.level.side) & whole for block in blocks)
         return [window for window in windows if window.area]
 
@@ -169,7 +177,8 @@ def blocks_for_attitude(seen: Array, stereo: Stereo) -> Array:
     """Choose a block near each of `_COLUMNS` for every raw row of both scenes that crosses any well `seen` block."""
     chosen = np.zeros(seen.shape, bool)
     candidates = np.argwhere((seen > 0) & (seen >= _WELL_SEEN * seen.max(axis=1, keepdims=True)))
-    bands = {(row, col): _raw_bands(stereo, row, col) for row, col in candidates.tolist()}
+    top, left = np.array(stereo.origin) // STEREO_TILE
+    bands = {(row, col): _raw_bands(stereo, top + row, left + col) for row, col in candidates.tolist()}
     for share in _COLUMNS:
         covered: list[set[int]] = [set(), set()]
         for place in sorted(bands, key=lambda place: abs(place[1] - int(share * seen.shape[1]))):

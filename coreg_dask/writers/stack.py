@@ -213,13 +213,14 @@ class Stack:
 class Slice:
     """The folder of one time step's chunks. `band_indexes` are the places of its bands among the stack's `bands`.
 
-    There are none for a variable without that axis.
+    There are none for a variable without that axis. The windows that are written count from its pixel `origin`.
     """
 
     path: str
     shape: Shape
     bands: Bands
     band_indexes: tuple[int, ...]
+    origin: tuple[int, int] = (0, 0)
 
     def _is_blank(self, values: Array) -> bool:
         return bool((np.isnan(values) if np.isnan(self.bands.fill) else values == self.bands.fill).all())
@@ -227,6 +228,7 @@ class Slice:
     def write(self, window: Window, stored: Array) -> None:
         """Write a window, which must start on multiples of STACK_CHUNK, and end on them or at the image's edge."""
         folders = [f"{index}/" for index in self.band_indexes] or [""]
+        window = window.moved(*self.origin)
         shape = np.minimum(self.shape, STACK_CHUNK)
         for chunk in window.tiles(STACK_CHUNK):
             for folder, band in zip(folders, stored[:, *chunk.slices_in(window)], strict=True):

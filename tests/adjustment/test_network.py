@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from coreg_dask.adjustment.network import LatticeField, solve_network
 from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs, first_pairs
-from coreg_dask.geometry.transforms import Field
+from coreg_dask.block.overlaps import Overlaps
+from coreg_dask.geometry import Field, Window
 
 LOOKS = st.builds(
     Acquisition,
@@ -19,10 +20,17 @@ LOOKS = st.builds(
 )
 
 
+def one_place(acquisitions):
+    return Overlaps.of([Window(0, 0, 500, 500).rim(2)] * len(acquisitions))
+
+
 @given(st.lists(LOOKS, min_size=1, max_size=40), st.integers(1, 5), st.integers(1, 5))
 def test_links_reach_every_new_date_and_grow_in_proportion(acquisitions, neighbours, delivered):
     settled = range(min(delivered, len(acquisitions)))
-    links, new = choose_pairs(acquisitions, settled, neighbours), range(len(settled), len(acquisitions))
+    links, new = (
+        choose_pairs(acquisitions, one_place(acquisitions), settled, neighbours),
+        range(len(settled), len(acquisitions)),
+    )
     assert sorted(first_pairs(links, settled)) == list(new) and {second for _, second in links} == set(new)
     assert len(set(map(frozenset, links))) == len(links) <= (neighbours + 2) * len(new) + len(settled)
 
@@ -35,14 +43,14 @@ def test_a_date_is_linked_to_its_own_season_and_its_own_view():
         Acquisition(july + 26 * week),
         Acquisition(july + 79 * week),
     ]
-    assert (2, 3) in (links := choose_pairs(acquisitions, [0], 1)) or (3, 2) in links
+    assert (2, 3) in (links := choose_pairs(acquisitions, one_place(acquisitions), [0], 1)) or (3, 2) in links
     acquisitions = [
         Acquisition(july, 5, 0),
         Acquisition(july, 25, 90),
         Acquisition(july, 25, 270),
         Acquisition(july, 26, 95),
     ]
-    assert (1, 3) in choose_pairs(acquisitions, [0], 1)
+    assert (1, 3) in choose_pairs(acquisitions, one_place(acquisitions), [0], 1)
 
 
 NODES = Field.nodes((200, 200), 8)

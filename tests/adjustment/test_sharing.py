@@ -59,7 +59,9 @@ def test_ground_is_open_between_houses_but_not_between_terraces_or_towers(worksp
     path = tmp_path / "buildings.gpkg"
     geopandas.GeoDataFrame({"height": metres}, geometry=boxes, crs=grid.crs).to_file(path)
     stored = read_map(workspace, Settings(map=path), grid.to_world(grid.window.lattice(), WGS84))
-    assert open_blocks(Buildings(stored.footprints, grid), 100).tolist() == [[True, False, False, True]]
+    assert open_blocks(Buildings(stored.footprints, grid), grid.window.coarser(100), 100).tolist() == [
+        [True, False, False, True]
+    ]
 
 
 @given(st.integers(0, 999))
@@ -92,9 +94,7 @@ def test_the_blocks_for_the_pointing_are_few_and_lie_along_every_raw_row_that_ha
 def test_links_that_share_the_terrain_align_the_dates_and_heed_a_mask(site, finished, tmp_path, monkeypatch):
     monkeypatch.setattr("coreg_dask.job.session.Workspace", partial(Workspace, large_pixels=1e5))
     monkeypatch.setattr(subsampling, "STEREO_TILE", 128)
-    monkeypatch.setattr(
-        "coreg_dask.steps.block_adjustment._WITH_FOOTPRINTS", 1
-    )  # or three links would spare next to nothing
+    monkeypatch.setattr("coreg_dask.steps.ties._WITH_FOOTPRINTS", 1)  # or three links would spare next to nothing
     with rasterio.open(finished / site.names[0] / "coregistered.tif") as file:
         flags = np.zeros(file.shape, "uint8")
         flags[320:448, 320:704] = 1

@@ -76,7 +76,7 @@ def two_views(folder, second, first=None):
 
 def test_hills_with_one_height_end_aligned(tmp_path):
     views, scenes = two_views(tmp_path, Pushbroom(SHAPE, 26, 250, bias=(14.0, -23.0), jitter=0.5))
-    coreg_dask.run(scenes, tmp_path / "out", height=175, dem_datum="ellipsoid")
+    coreg_dask.run(scenes, tmp_path / "out", height=175, dem_datum="ellipsoid", reference_scene="a")
     xy, (heights,) = middle_of(tmp_path / "out/terrain.tif")
     assert np.ptp(town.height(xy)) > 15 and np.std(heights - town.height(xy)) < 1.2
     assert errors(tmp_path / "out", views, scenes)[1]["against_the_reference"] < 0.3
@@ -84,7 +84,8 @@ def test_hills_with_one_height_end_aligned(tmp_path):
 
 def test_views_from_one_direction_keep_the_given_heights_and_say_so(tmp_path):
     views, scenes = two_views(tmp_path, Pushbroom(SHAPE, 21.5, 142, bias=(6.0, 9.0)), Pushbroom(SHAPE, 20, 140))
-    result = coreg_dask.run(scenes, tmp_path / "out", dem=bumpy_dem(tmp_path / "dem.tif", 0.3), dem_datum="ellipsoid")
+    heights = {"dem": bumpy_dem(tmp_path / "dem.tif", 0.3), "dem_datum": "ellipsoid"}
+    result = coreg_dask.run(scenes, tmp_path / "out", reference_scene="a", **heights)
     assert "cannot fix heights" in result.report["scenes"][0]["warnings"][0]
     xy, (heights,) = middle_of(tmp_path / "out/terrain.tif")
     assert heights == pytest.approx(town.height(xy) + 0.3 * bump(xy), abs=0.05)

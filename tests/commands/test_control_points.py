@@ -40,6 +40,11 @@ HEIGHTS = [
 ]
 
 
+def opened_points(settings, scenes):
+    control, notes = open_control(settings, scenes)
+    return control.points, notes
+
+
 def table(path, header, rows):
     path.write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
     return path
@@ -66,7 +71,7 @@ def test_points_in_any_stated_crs_unit_and_datum_are_the_same_points(site, tmp_p
     path = table(
         tmp_path / "g.csv", f"{first_line}col,row,{axes},{height}", np.vstack([[[1] * 5] * 2, ground, above]).T
     )
-    points, notes = open_control(Settings(gcps=path, **options), [open_scene(site.scenes[0])])
+    points, notes = opened_points(Settings(gcps=path, **options), [open_scene(site.scenes[0])])
     assert points.lonlat == pytest.approx(lonlat, abs=1e-7)
     assert points.heights == pytest.approx(heights, abs=1e-3)
     assert "taken as above" not in " ".join(notes)
@@ -77,17 +82,17 @@ def test_the_datum_of_bare_heights_is_the_option_or_is_stated_as_assumed(site, t
         table(tmp_path / "g.csv", "col,row,lon,lat,height", [[1, 1, 127.3, 36.3, 50]]),
         [open_scene(site.scenes[0])],
     )
-    points, (note,) = open_control(Settings(gcps=path), scenes)
+    points, (note,) = opened_points(Settings(gcps=path), scenes)
     assert points.heights == [50] and "taken as above the ellipsoid" in note
     for options in ({"dem_datum": "egm96"}, {"gcps_crs": "EPSG:4326+5773"}):
-        points, notes = open_control(Settings(gcps=path, **options), scenes)
+        points, notes = opened_points(Settings(gcps=path, **options), scenes)
         assert points.heights == pytest.approx([74.5], abs=0.5) and not notes
-    assert open_control(Settings(gcps=path, dem="dem.tif", dem_datum="egm96"), scenes)[0].heights == [50]
+    assert opened_points(Settings(gcps=path, dem="dem.tif", dem_datum="egm96"), scenes)[0].heights == [50]
 
 
 def test_heights_under_an_unknown_heading_are_said_to_be_unread(site, tmp_path):
     path = table(tmp_path / "g.csv", "col,row,lon,lat,Höhe", [[1, 1, 127.3, 36.3, 50]])
-    points, (note,) = open_control(Settings(gcps=path), [open_scene(site.scenes[0])])
+    points, (note,) = opened_points(Settings(gcps=path), [open_scene(site.scenes[0])])
     assert np.isnan(points.heights).all() and "Höhe was not read" in note
 
 

@@ -35,7 +35,14 @@ def test_the_output_folder_is_that_of_the_design(site, finished):
     shared = ["coregistered.json", "coregistered.tif", "map_matches.gpkg", "refined_RPC.TXT"]
     for name in site.names:
         assert sorted(p.name for p in (finished / name).iterdir()) == sorted(
-            [*shared, "displacement.tif", "tiepoints.gpkg", "uncertainty.tif"]
+            [
+                *shared,
+                "adjusted_gcps.points",
+                "adjusted_gcps.vrt",
+                "displacement.tif",
+                "tiepoints.gpkg",
+                "uncertainty.tif",
+            ]
         )
     assert (finished / "terrain.tif").exists()
     assert (report(finished)["format_version"], report(finished)["reference"]) == (2, site.names[0])

@@ -31,10 +31,8 @@ def test_a_winter_that_does_not_resemble_the_reference_is_placed_through_the_aut
         for name, (ground, shift) in dates.items()
     ]
     coreg_dask.coregister(paths[0], paths[1:], tmp_path / "out")
-    assert stage(tmp_path / "out", scene=1)["links"] == [
-        {"with": "20200701", "holds": False},
-        {"with": "20201005", "holds": True},
-    ]
+    pairs = stage(tmp_path / "out", scene=1)["links"]
+    assert [(pair["with"], pair["holds"]) for pair in pairs] == [("20200701", False), ("20201005", True)]
     for name in list(dates)[1:]:
         assert rms(displacement(tmp_path / "out", name, SHAPE)[1] - np.c_[list(dates[name][1])]) < 0.1
     assert report(tmp_path / "out")["scenes"][1]["verdict"].startswith("Aligned to 20200701 through 20201005:")

@@ -66,7 +66,7 @@ def worst(errors):
 
 
 def test_the_terrain_stays_off_a_large_flat_roof(tmp_path):
-    coreg_dask.run(scenes_of(tmp_path, OPPOSITE, WITH_HALL), tmp_path / "out", **HEIGHTS)
+    coreg_dask.run(scenes_of(tmp_path, OPPOSITE, WITH_HALL), tmp_path / "out", reference_scene="a", **HEIGHTS)
     assert np.abs(read(tmp_path / "out/terrain.tif") - MEAN_HEIGHT).max() < 1
     assert worst(ground_errors(tmp_path / "out/b/coregistered.tif", OPPOSITE["b"], WITH_HALL)) < 0.3
 
@@ -93,7 +93,7 @@ def test_bright_ground_among_dark_crowns_is_no_cloud(tmp_path, monkeypatch):
             is_edge, ndimage.map_coordinates(ndimage.gaussian_filter(pixels, 2), bent, mode="nearest"), pixels
         )
         scenes.append(boxes.write_scene(tmp_path / f"{name}.tif", pixels, camera.delivered_rpc()))
-    coreg_dask.run(scenes, tmp_path / "out", **HEIGHTS)
+    coreg_dask.run(scenes, tmp_path / "out", reference_scene="a", **HEIGHTS)
     assert not stage(tmp_path / "out")["clouds"]["found"]
     assert worst(ground_errors(tmp_path / "out/b/coregistered.tif", OPPOSITE["b"], wood)) < 0.5
 

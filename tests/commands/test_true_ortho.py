@@ -216,7 +216,8 @@ def test_run_masks_what_a_surface_model_hides(tmp_path):
         for n, c in enumerate(cameras)
     ]
     heights = {"dem": boxes.write_surface_model(tmp_path / "dsm.tif"), "dem_datum": "ellipsoid"}
-    stack = coreg_dask.run(scenes, tmp_path / "out", like=write_grid(tmp_path), true_ortho=True, **heights).stack()
+    options = {"like": write_grid(tmp_path), "true_ortho": True, "reference_scene": "0"}
+    stack = coreg_dask.run(scenes, tmp_path / "out", **options, **heights).stack()
     assert_true_ortho(stack[1, 0].values, stack.visibility[1].values == 2, standing(1), cameras[1])
     assert "buildings.gpkg" not in report(tmp_path / "out")["files"]
 

@@ -1,7 +1,8 @@
-"""The reference's ties to the control. They fix the datum defect, which no pair can see."""
+"""A scene's ties to the control. They fix the datum defect, which no pair can see."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,15 +34,19 @@ _MOST_POINTS = 400
 _NODES_AT_ONCE = 20_000  # their covariances with the points then take 64 MB
 
 
-def _control_matches(placed: Placed, camera: Camera, segments: MapSegments | None) -> ControlMatches | None:
-    if segments is None:
-        return ControlMatches.of_camera(camera)
+def map_ties(placed: Placed, camera: Camera, segments: MapSegments | None) -> Array:
     # A map that is a metre or two out knows nothing of jitter, and roofs of unknown height lie beside their outlines.
-    if not camera.meets_thin_edges or camera.is_beside_roofs:
-        return None
+    if segments is None or not camera.meets_thin_edges or camera.is_beside_roofs:
+        return np.empty(0, TIE)
     image = matched_band(placed.image.source)
     view = MapView(image, camera.rpc, placed.drape.terrain, segments, camera.pixel_metres)
-    return match_strips(view if significant_relief_shift(view) is None else replace(view, is_drawn=has_known_height))
+    matches = match_strips(view if significant_relief_shift(view) is None else replace(view, is_drawn=has_known_height))
+    return _as_ties(placed, matches) if matches else np.empty(0, TIE)
+
+
+def point_ties(placed: Placed, camera: Camera) -> Array:
+    """Return the ties of the control points that a camera of this scene was fitted to."""
+    return _as_ties(placed, ControlMatches.of_points(camera, placed.drape))
 
 
 def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, clouds: CloudMode) -> Array:
@@ -52,7 +57,9 @@ def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, cl
     factor = max(round((orthoimage.grid.pixel_metres() or 0) / dem.pixel_metres), 1)
     grid = drape.grid.coarser(factor)
     image = replace(placed.image, grid=grid, drape=replace(drape, grid=grid))
-    control = ImageControl(orthoimage, Placed(image, placed.footprint.coarser(factor)), True, clouds)
+    control = ImageControl(
+        orthoimage, replace(placed, image=image, footprint=placed.footprint.coarser(factor)), True, clouds
+    )
     observed = control.observe_all(workspace)
     cells = observed.cells
     kept = cells.points.kept
@@ -65,16 +72,14 @@ def orthoimage_ties(workspace: Workspace, placed: Placed, orthoimage: Raster, cl
     return ties_of(points, weights, is_off_terrain, (view_geometry.from_above(), view_geometry), dem)
 
 
-def control_ties(placed: Placed, camera: Camera, segments: MapSegments | None) -> Array:
-    if (matches := _control_matches(placed, camera, segments)) is None:
-        return np.empty(0, TIE)
+def _as_ties(placed: Placed, matches: ControlMatches) -> Array:
     drape = placed.drape
     view_geometry = placed.view_geometry()
     on_map, in_image = (
         drape.grid.to_pixels(drape.terrain.intersect(drape.rpc, raw)[0], WGS84)
         for raw in (matches.points.reference, matches.points.sensed)
     )
-    corner, *neighbours = view_geometry.to_raw(drape.grid.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
+    corner, *neighbours = view_geometry.to_raw(placed.window.centre[:, None] + PIXEL_AND_NEIGHBOURS).T
     weights = tensors.transformed(matches.precision, np.transpose(np.subtract(neighbours, corner)))
     known = np.isfinite(on_map + in_image).all(axis=0)
     points = TiePoints.of(on_map, in_image, 1, 1)[known]
@@ -92,13 +97,19 @@ class SurveyedHeights:
     reach: float  # the correlation length, in pixels
 
     @classmethod
-    def of(cls, camera: Camera, dem: InputDem) -> SurveyedHeights | None:
-        if camera.heights is None:
+    def of(cls, cameras: Sequence[Camera], dem: InputDem) -> SurveyedHeights | None:
+        """Return the heights of the cameras' points; None if they have none on the ground."""
+        points = [
+            np.vstack([own.lonlat, own.heights])[:, own.points.kept] for own in cameras if own.heights is not None
+        ]
+        if not points:
             return None
-        places = dem.grid.to_pixels(camera.lonlat, WGS84)
-        above = camera.heights - dem(places)
+        camera = cameras[0]
+        surveyed = np.unique(np.hstack(points), axis=1)  # several scenes may show one point
+        places = dem.grid.to_pixels(surveyed[:2], WGS84)
+        above = surveyed[2] - dem(places)
         sigma = max(dem.terrain.sigma_metres, camera.heights_sigma_metres)
-        chosen = np.flatnonzero(camera.points.kept & (above < _ON_A_ROOF_SIGMAS * sigma))
+        chosen = np.flatnonzero(above < _ON_A_ROOF_SIGMAS * sigma)
         if not len(chosen := chosen[:: len(chosen) // _MOST_POINTS + 1]):
             return None
         spacing = np.sort(cdist(places.T[chosen], places.T[chosen]), axis=1)[:, 1:2].ravel() * dem.pixel_metres
@@ -135,4 +146,4 @@ class SurveyedHeights:
             weights = covariance @ inverse
             parts.append([weights @ self.above, self.sigma_metres**2 - (weights * covariance).sum(axis=1)])
         dtm_correction, variance = np.hstack(parts).reshape(2, *flat.found.shape).astype(np.float32)
-        return DtmCorrection(dtm_correction, dtm_correction, flat.step), variance
+        return replace(flat, found=dtm_correction, applied=dtm_correction), variance

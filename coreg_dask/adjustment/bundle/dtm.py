@@ -1,5 +1,7 @@
 """One block of the DTM: with the attitudes held, fit its correction to the ground points of all pairs."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -7,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from coreg_dask.adjustment.bundle.ground_points import ground_points, on_islands
-from coreg_dask.adjustment.bundle.model import REFERENCE, BundleModel
+from coreg_dask.adjustment.bundle.model import BundleModel
 from coreg_dask.adjustment.bundle.ties import BlockTies, PairTies, TiedPair, read_block
 from coreg_dask.adjustment.quality import FOLDS, fold_of, held_out_means
 from coreg_dask.fitting.attitude import Patches
@@ -46,6 +48,7 @@ class TerrainBlock:
     earlier: Array  # the correction that the delivered scenes have
     base: Array  # the prior mean, to which the fit falls back far from any tie
     spread: float  # the prior sigma around that
+    pairs: Sequence[int]  # the indexes of those that may have ties here
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,11 @@ class DtmFit:
     patches: dict[int, Patches]  # by pair
     checked: DtmCheck | None
 
+    @classmethod
+    def without_ties(cls, block: TerrainBlock) -> DtmFit:
+        variance = np.full(block.base.shape, block.spread**2)
+        return cls(block.base, np.zeros(block.base.shape), block.spread, {}, DtmCheck(variance, {}))
+
 
 def _in_core(block: TerrainBlock, ties: PairTies) -> Array:
     return block.core.finer(block.dtm_correction.step).holds(ties.places)
@@ -70,13 +78,13 @@ def _in_core(block: TerrainBlock, ties: PairTies) -> Array:
 def summarise_block(setup: DtmSetup, block: TerrainBlock) -> dict[int, Patches]:
     """Return each pair's patches in the block, for the first fit of the attitudes."""
     patches = {}
-    reference = setup.model.view_geometries[REFERENCE]
-    for pair, ties in enumerate(read_block(setup.model, setup.pairs, block.dtm_correction)):
+    parts = read_block(setup.model, [setup.pairs[pair] for pair in block.pairs], block.dtm_correction)
+    for pair, ties in zip(block.pairs, parts, strict=True):
         if (chosen := _in_core(block, ties)).any():
             heights = block.dtm_correction.at(ties.places)[0]
             on_ground = ~ties.stored["is_off_terrain"]
             weights = tensors.across(ties.weights(on_ground), ties.parallax, _ROUGH_METRES**2)
-            patches[pair] = ties.patches(reference, chosen, on_ground, heights, np.zeros_like(heights), weights)
+            patches[pair] = ties.patches(setup.model, chosen, on_ground, heights, np.zeros_like(heights), weights)
     return patches
 
 
@@ -142,7 +150,7 @@ def _check(block: TerrainBlock, parts: Sequence[PairTies], ties: BlockTies, fit:
     predicted = fit.unseen(fold_of(ties.places, block.dtm_correction.step))
     is_check_point = fit.on_ground & ~ties.is_control
     held_out = {}
-    for pair, (part, span) in enumerate(zip(parts, _spans(parts), strict=True)):
+    for pair, part, span in zip(block.pairs, parts, _spans(parts), strict=True):
         if (chosen := is_check_point[span] & _in_core(block, part)).any():
             columns = (column[:, chosen] for column in (part.places, part.residuals(predicted[span]), part.precision))
             held_out[pair] = held_out_means(block.dtm_correction.step, *columns)
@@ -150,19 +158,19 @@ def _check(block: TerrainBlock, parts: Sequence[PairTies], ties: BlockTies, fit:
 
 
 def fit_block(setup: DtmSetup, block: TerrainBlock) -> DtmFit:
-    parts = read_block(setup.model, setup.pairs, block.dtm_correction)
-    ties = BlockTies.of(setup.pairs, parts)
+    pairs = [setup.pairs[pair] for pair in block.pairs]
+    parts = read_block(setup.model, pairs, block.dtm_correction)
+    ties = BlockTies.of(pairs, parts)
     fit = _fit_ground(ties, block, setup.model.dem)
     fitted = fit.base + fit.surface.at_points
     added = fitted - fit.samples.read(block.earlier)
     robust_weights = ties.robust_weights(fitted, fit.on_ground)
     patches = {}
-    for pair, (part, span) in enumerate(zip(parts, _spans(parts), strict=True)):
+    for pair, part, span in zip(block.pairs, parts, _spans(parts), strict=True):
         if (chosen := _in_core(block, part)).any():
             on_ground = fit.on_ground[span]
-            reference = setup.model.view_geometries[REFERENCE]
             weights = part.weights(on_ground) * robust_weights[span]
-            patches[pair] = part.patches(reference, chosen, on_ground, fitted[span], added[span], weights)
+            patches[pair] = part.patches(setup.model, chosen, on_ground, fitted[span], added[span], weights)
     return DtmFit(
         dtm_correction=block.base + fit.surface.values,
         support=fit.samples.totals(fit.weights),

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coreg_dask.fitting.attitude import AttitudeCorrection
-from coreg_dask.geometry import WGS84, Array, Field, Positions, ViewGeometry, tensors
+from coreg_dask.fitting.attitude import AttitudeCorrection, patch_numbers
+from coreg_dask.geometry import WGS84, Array, Field, Positions, ViewGeometry, Window, tensors
 from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.tiepoints.rays import InputDem
@@ -32,12 +32,29 @@ class RayIntersections:
 
 @dataclass(frozen=True)
 class BundleModel:
-    """The model but for its DTM correction, which goes by blocks. With `fixes_heights`, all of that is applied."""
+    """The model but for its DTM correction, which goes by blocks.
+
+    Where the views fix the heights, all of that is applied. Otherwise every scene keeps the relief displacement that
+    the heights leave in the scenes that it follows, which is `followed` for each metre.
+    """
 
     view_geometries: Sequence[ViewGeometry]
     attitudes: Sequence[AttitudeCorrection]
     dem: InputDem
-    fixes_heights: bool
+    followed: Field | None
+
+    @property
+    def fixes_heights(self) -> bool:
+        return self.followed is None
+
+    def patch_numbers(self, places: Positions, heights: Array) -> Array:
+        """Return the patch of each place. Their strips follow the reference's raw rows, and run on across the block."""
+        reference = self.view_geometries[REFERENCE]
+        centre = reference.window.centre[:, None]
+        reach = min(reference.window.shape) / 4
+        ahead, behind = (reference.to_raw(centre + side * reach * np.eye(2)) for side in (1, -1))
+        level = places - centre + reference.relief_displacement(centre) * (heights - reference.height)
+        return patch_numbers(reference.to_raw(centre) + (ahead - behind) / (2 * reach) @ level, reference.raw_shape)
 
     def intersections(
         self, ties: Array, first: int | None, second: int, dtm_correction: DtmCorrection
@@ -58,23 +75,27 @@ class BundleModel:
         precision = (gradient * parallax).sum(axis=0) + _UNKNOWN_METRES**-2
         above += (gradient * (offsets - parallax * above)).sum(axis=0) / precision
         places = start - first_attitude - relief_shift * above
-        if not self.fixes_heights:
+        if self.followed:
             unapplied = above - dtm_correction.at(places)[1]
-            places += self.view_geometries[REFERENCE].relief_displacement(start) * unapplied
+            places += self.followed.displacement(start) * unapplied
         return RayIntersections(places, parallax, offsets + parallax * (ties["height"] - self.dem(places)))
 
-    def field(self, scene: int, dtm_correction: DtmCorrection, step: int) -> Field:
-        """Return the field from the delivered ground to the scene's plain orthoimage on the input DEM."""
+    def field(self, scene: int, own_dem: InputDem, dtm_correction: DtmCorrection, window: Window, step: int) -> Field:
+        """Return the field from the delivered ground in a window to the scene's plain orthoimage on `own_dem`."""
         view_geometry = self.view_geometries[scene]
-        nodes = Field.nodes(self.dem.grid.shape, step)
+        lattice = window.nodes(step)
+        nodes = lattice.positions() * step
         found, applied = dtm_correction.at(nodes)
         relief_shift = view_geometry.relief_displacement(nodes)
         heights = self.dem(nodes)
-        reference_shift = self.view_geometries[REFERENCE].relief_displacement(nodes)
-        uncorrected = rays = nodes + relief_shift * found - reference_shift * (found - applied)
+        uncorrected = nodes + relief_shift * found
+        if self.followed:
+            uncorrected -= self.followed.displacement(nodes) * (found - applied)
+        rays = uncorrected
         for _ in range(2):  # the raw row depends on the attitude correction too
             rays = uncorrected + self.attitudes[scene](view_geometry.raw_positions(rays, heights))
-        return Field((self.dem.along_rays(rays, heights, relief_shift) - nodes).astype(np.float32), step)
+        offsets = own_dem.along_rays(rays, heights, relief_shift) - nodes
+        return Field(offsets.astype(np.float32), step, lattice.finer(step).corner)
 
 
 @dataclass(frozen=True)

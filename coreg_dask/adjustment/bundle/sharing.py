@@ -28,12 +28,23 @@ _TASK_BLOCKS = 4
 
 @dataclass(frozen=True, eq=False)
 class BlockCoverage:
-    """What a pair has found in the blocks of the job's grid. `base` is its base-to-height ratio."""
+    """What a pair has found in the grid's blocks, from the one at `origin` on. `base` is its base-to-height ratio."""
 
     base: float
     seen: Array  # the share in which its overview matches
     is_matched: Array  # at full resolution
     raised: Array | None = None  # the share in which the overview finds no ground
+    origin: tuple[int, int] = (0, 0)
+
+    @property
+    def window(self) -> Window:
+        return Window(*self.origin, *self.seen.shape)
+
+    def spread_over(self, window: Window, values: Array) -> Array:
+        """Return values of its own blocks over a larger window, with zeros elsewhere."""
+        spread = np.zeros(window.shape, values.dtype)
+        spread[self.window.slices_in(window)] = values
+        return spread
 
 
 def base_penalty(bases: Array) -> Array:
@@ -61,22 +72,30 @@ def _cover_the_terrain(is_matched: Array, worth: Array, depths: Array) -> None:
 def _cover_each_scene(is_matched: Array, worth: Array, pairs: Sequence[tuple[int, int]]) -> None:
     for scene in sorted({scene for pair in pairs for scene in pair}):
         is_own = np.array([scene in pair for pair in pairs])[:, None, None]
-        for group in Window(0, 0, *worth.shape[1:]).tiles(_GROUP_BLOCKS):
+        reach = Window.around(np.array(np.nonzero(worth[is_own.ravel()].any(axis=0))))
+        for group in reach.anchored(_GROUP_BLOCKS).tiles(_GROUP_BLOCKS):
             matched = is_matched[:, *group.slices]
             offered = worth[:, *group.slices] * is_own
-            if (offered * matched).max() < _UNSUITED_WORTH * _AS_GOOD * offered.max():
+            if (offered * matched).max(initial=0) < _UNSUITED_WORTH * _AS_GOOD * offered.max(initial=0):
                 matched[np.unravel_index(offered.argmax(), offered.shape)] = True
 
 
 def share_out(pairs: Sequence[tuple[int, int]], coverages: Sequence[BlockCoverage], depth: Array | int) -> list[Array]:
-    """Return the further blocks that each pair is to match, so that `depth` pairs see each block if so many can."""
+    """Return the further blocks that each pair is to match, so that `depth` pairs see each block if so many can.
+
+    An array as `depth` covers the blocks of all pairs together.
+    """
+    whole = Window.bounding([coverage.window for coverage in coverages])
     suits = suits_best(np.array([coverage.base for coverage in coverages]))
-    worth = np.array([coverage.seen for coverage in coverages]) * np.where(suits, 1, _UNSUITED_WORTH)[:, None, None]
-    before = np.array([coverage.is_matched for coverage in coverages])
+    seen = np.array([coverage.spread_over(whole, coverage.seen) for coverage in coverages])
+    worth = seen * np.where(suits, 1, _UNSUITED_WORTH)[:, None, None]
+    before = np.array([coverage.spread_over(whole, coverage.is_matched) for coverage in coverages])
     is_matched = before.copy()
     _cover_the_terrain(is_matched, worth, np.broadcast_to(depth, worth.shape[1:]))
     _cover_each_scene(is_matched, worth, pairs)
-    return list(is_matched & ~before)
+    return [
+        own[coverage.window.slices_in(whole)] for own, coverage in zip(is_matched & ~before, coverages, strict=True)
+    ]
 
 
 def _hidden_shares(shared: tuple[Buildings, int], blocks: Window) -> Array:
@@ -94,7 +113,8 @@ def _hidden_shares(shared: tuple[Buildings, int], blocks: Window) -> Array:
     return totals / side**2
 
 
-def open_blocks(buildings: Buildings, side: int) -> Array:
-    """Return which blocks of `side` pixels are open ground, of which buildings cover or occlude little."""
-    tiles = buildings.grid.window.coarser(side).tiles(_TASK_BLOCKS)
-    return assemble(tiles, map_tiles("read the map", _hidden_shares, (buildings, side), tiles)) < _MOST_HIDDEN
+def open_blocks(buildings: Buildings, blocks: Window, side: int) -> Array:
+    """Return which of the `blocks` of `side` pixels are open ground, of which buildings cover or occlude little."""
+    tiles = blocks.tiles(_TASK_BLOCKS)
+    shares = map_tiles("read the map", _hidden_shares, (buildings, side), tiles)
+    return assemble([tile.moved(*-blocks.origin) for tile in tiles], shares) < _MOST_HIDDEN

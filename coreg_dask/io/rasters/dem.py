@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from coreg_dask.errors import CoverageError, InputError
-from coreg_dask.geometry import WGS84, Array, Regrid, Window, length_unit, parse_crs
+from coreg_dask.geometry import WGS84, Array, Window, length_unit, parse_crs
 from coreg_dask.imaging.fill import fill_value, with_edges
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.heights import LOWEST_GROUND, HeightTile, Mosaic
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.samples import RUN, samples_and_corners, spread_samples
 from coreg_dask.imaging.views import Cropped, Selected
-from coreg_dask.imaging.warp import Warped
 from coreg_dask.io.rasters.geoid import EGM96, ELLIPSOID
 from coreg_dask.io.rasters.labelled import is_zarr, open_raster
 from coreg_dask.io.storage import archives, gdal, locations, own_files, store
@@ -174,9 +173,7 @@ def _open(path: str) -> Raster:
 def _mosaic(tiles: Sequence[HeightTile], lonlat: Array) -> Mosaic:
     first = tiles[0].grid
     grid = first.cropped(Window.around(first.to_pixels(lonlat, WGS84)).grown(2))
-    placed = tuple(Warped.onto(tile, grid, "bilinear") for tile in tiles)
-    extents = tuple(Window.around(Regrid(t.grid, grid)(t.grid.window.lattice(33))).grown(2) for t in tiles)
-    return Mosaic(grid, placed, extents)
+    return Mosaic.of(tiles, grid, "bilinear")
 
 
 def reopened(files: Sequence[str], readings: Sequence[Reading], lonlat: Array) -> Mosaic:

@@ -16,7 +16,8 @@ ASSESSMENT_TABLES = {table: f"assessment_{table}.csv" for table in ("pairs", "t_
 ASSESSMENTS = (ASSESSMENT, *ASSESSMENT_TABLES.values())
 TERRAIN = "terrain.tif"
 TRUE_ORTHO_FILES = SURFACE, BUILDINGS = "surface.tif", "buildings.gpkg"
-JOB_FILES = (PRIVATE, PREVIOUS, STACK, TERRAIN, *TRUE_ORTHO_FILES, REPORT, REPORT_PAGE, *ASSESSMENTS)
+MOSAIC_FILES = MOSAIC, SEAMS = "mosaic.tif", "seams.gpkg"
+JOB_FILES = (PRIVATE, PREVIOUS, STACK, TERRAIN, *TRUE_ORTHO_FILES, *MOSAIC_FILES, REPORT, REPORT_PAGE, *ASSESSMENTS)
 
 # In each scene's folder
 IMAGE = "coregistered.tif"
@@ -27,6 +28,7 @@ MAP_MATCHES = "map_matches.gpkg"
 DISPLACEMENT = "displacement.tif"
 UNCERTAINTY = "uncertainty.tif"
 TIE_POINTS = "tiepoints.gpkg"
+GCP_FILES = GDAL_GCPS, QGIS_GCPS = "adjusted_gcps.vrt", "adjusted_gcps.points"
 
 # In the one file of `ortho` or `dem`
 FINGERPRINT_TAG = "COREG_DASK_FINGERPRINT"
@@ -65,10 +67,10 @@ def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
     """Return whether a job wrote this file or folder."""
     folder = locations.parent(path)
     name = locations.name(path)
-    if name in TRUE_ORTHO_FILES:  # users give their own maps and DEMs these very names
+    if name in (*TRUE_ORTHO_FILES, *MOSAIC_FILES):  # users give their own inputs these very names
         return is_output_folder(folder) and _is_reported(folder, name)
     if name in JOB_FILES:
         return is_output_folder(folder)
-    if name in (*IMAGE_FILES, VISIBILITY, *CORRECTION_FILES) or is_camera_file(name):
+    if name in (*IMAGE_FILES, VISIBILITY, *CORRECTION_FILES, *GCP_FILES) or is_camera_file(name):
         return is_output_folder(locations.parent(folder))
     return False

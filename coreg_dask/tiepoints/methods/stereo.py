@@ -159,7 +159,7 @@ def _measure_all(pair: Pair, stereo: Stereo, level: Level, transform: Transform,
 def _measure_subsampled(
     pair: Pair, stereo: Stereo, level: Level, overview: Cells, field: Field
 ) -> tuple[Cells, Subsampling]:
-    blocks = StereoTiles.of(stereo, level, pair.shape)
+    blocks = StereoTiles(stereo.origin, level, pair.shape)
     subsampling = plan_subsampling(pair, blocks, overview, field)
     chosen = blocks_for_attitude(subsampling.seen, stereo) | surprising_blocks(blocks, overview, field, stereo)
     work = StereoPass(plan_pass(pair, level, field)[0], stereo, field, is_first=False)
@@ -201,7 +201,7 @@ def match_further(observed: Observations, images: tuple[Warped, Warped], stereo:
         for image, weights in zip(images, observed.overviews.weights, strict=True)
     )
     work = StereoPass(subsampling.cell_pass(first, second, level), stereo, subsampling.guide, is_first=False)
-    blocks = StereoTiles.of(stereo, level, region.shape)
+    blocks = StereoTiles(stereo.origin, level, region.shape)
     fresh = _measure(work, region.shape, blocks.windows(chosen))
     cells = observed.cells.updated(fresh, blocks.cells(chosen))
     return replace(observed, cells=cells, subsampling=subsampling.with_matched(blocks, chosen))
