@@ -28,6 +28,7 @@ from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import Drape, DtmCorrection, Terrain
 from coreg_dask.imaging.views import Stacked
 from coreg_dask.imaging.warp import Warped, steps_between
+from coreg_dask.io.storage.serialising import fingerprint
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Resampling
 
@@ -117,7 +118,7 @@ def carried_rpc(part: Part, scene: Scene, refined: Rpc) -> Rpc:
     """
     original = camera_of(scene)
     own = part.rpc or Rpc.of_grid(part.image.grid)
-    if part is scene.parts[0]:
+    if fingerprint(own) == fingerprint(original):  # a refit would differ in its last digits
         return refined
 
     def camera(lonlat: np.ndarray, heights: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.block.footprints import camera_of
-from coreg_dask.block.placement import carried_rpc
+from coreg_dask.block.placement import PlacedScene, carried_rpc
 from coreg_dask.block.site import Site
 from coreg_dask.block.terrain import find_heights
 from coreg_dask.commands.result import Result, grid_of, window_of
@@ -254,5 +254,5 @@ class FinishedScene:
         surface = with_roofs(
             ground, blocks, self._stored(Roofs, ROOFS, reference), self._stored(SceneBuildings, TRUE_ORTHO)
         )
-        view_geometry = Drape(self.grid, self._rpc, terrain).view_geometry(self.scene.image.grid.shape)
-        return TrueView(surface, adjustment.attitude, view_geometry)
+        (placed,) = PlacedScene.by_camera(self.scene, self._rpc, terrain, self.grid).matched
+        return TrueView(surface, adjustment.attitude, placed.view_geometry())

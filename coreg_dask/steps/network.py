@@ -120,20 +120,17 @@ class PairNetwork(Generic[Value]):
             self._try(edges)
 
     def _next_root(self) -> int | None:
+        """Return the scene that is to begin the next part, if any of those that are not placed can."""
         placed = self._parts()
         lost = [scene for scene in self._lost() if self.overlaps.covered(scene, placed) < _MOST_COVERED_APART]
-        joined = [
-            first
-            for (first, second), outcome in self.tried.items()
-            if isinstance(outcome, Matched) and {first, second} <= set(lost)
-        ]
-        on_the_grid = (scene for scene in lost if self.overlaps.polygons[scene].area)
-        lone = (
-            scene
-            for scene in on_the_grid
-            if self.may_stand_alone(self.scenes[scene], self.overlaps.shares[scene].any())
-        )
-        return joined[0] if joined else next(lone, None)
+        for (first, second), outcome in self.tried.items():
+            if isinstance(outcome, Matched) and first in lost and second in lost:
+                return first
+        for scene in lost:
+            is_on_the_grid = self.overlaps.polygons[scene].area > 0
+            if is_on_the_grid and self.may_stand_alone(self.scenes[scene], self.overlaps.shares[scene].any()):
+                return scene
+        return None
 
     def _refusal(self, lost: int) -> CoregError:
         """Return why a scene is not placed: the refusal of its first pair, or else that it has none."""
