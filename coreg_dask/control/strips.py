@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,20 +52,22 @@ class _Strip:
     is_off_terrain: bool
 
 
-def _match_strip(item: MapWindow) -> Iterator[_Strip]:
-    """Yield one match for the strip's ground features and one for its off-terrain ones, where it has enough."""
+def _strips_of(item: MapWindow, is_off_terrain: bool) -> Iterator[_Strip]:
+    """Yield a match for each strip of an area that has enough ground features, or else off-terrain ones."""
     ends, kinds = item.segments.visible_edges(None)
-    of_roofs = np.isin(kinds, ROOFS)
-    for is_off_terrain in (False, True):
-        edges = draw_segments(ends[of_roofs == is_off_terrain] - item.window.origin, item.window.shape) * item.valid
+    area = item.window
+    drawn = draw_segments(ends[np.isin(kinds, ROOFS) == is_off_terrain] - area.origin, area.shape) * item.valid
+    for strip in area.tiles(KNOT_ROWS, _STRIP_WIDTH):
+        edges = np.ascontiguousarray(drawn[:, *strip.slices_in(area)])
         if (mass := edges[0].sum(dtype=float)) >= _LEAST_MAP_PIXELS:
-            surface = recc(edges, item.image_edges, directed=True)
-            yield _Strip(item.centre_of(edges), surface, mass + item.image_edges[0].sum(), is_off_terrain)
+            seen = np.ascontiguousarray(item.image_edges[:, *strip.grown(_RADIUS).slices_in(area.grown(_RADIUS))])
+            centre = replace(item, window=strip).centre_of(edges)
+            yield _Strip(centre, recc(edges, seen, directed=True), mass + seen[0].sum(), is_off_terrain)
 
 
 def _match_area(view: MapView, area: Window) -> list[_Strip]:
-    items = view.windows(area.tiles(KNOT_ROWS, _STRIP_WIDTH), _RADIUS)
-    return [strip for item in items for strip in _match_strip(item)]
+    item = next(view.windows([area], _RADIUS), None)
+    return [*_strips_of(item, is_off_terrain=False), *_strips_of(item, is_off_terrain=True)] if item else []
 
 
 def _areas(view: MapView) -> list[Window]:

@@ -21,8 +21,8 @@ _MOST_SPREAD = 200.0  # as for mountains that were given one height
 # better. Up to the spread that they can feign, it must gain more than that.
 _CLUTTER_SPREAD = 3.0
 _DRAWS = 12  # gives a standard deviation to a fifth
-_DPBTRF = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(
-    get_cython_function_address("scipy.linalg.cython_lapack", "dpbtrf")
+_DPBSV = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 9)(
+    get_cython_function_address("scipy.linalg.cython_lapack", "dpbsv")
 )
 
 
@@ -35,16 +35,15 @@ def _prior(shape: Shape) -> Array:
     return bands
 
 
-def _cholesky(bands: Array) -> Array:
-    """Return the lower Cholesky factor of a banded matrix, in its place. SciPy's own call would hold the GIL."""
-    bands = np.asfortranarray(bands, float)
+def _solve_in_place(bands: Array, right_side: Array) -> None:
+    """Turn a banded matrix into its Cholesky factor, and `right_side` into the solution. SciPy would hold the GIL."""
     rows, size = bands.shape
     status = ctypes.c_int()
-    size_of, bandwidth, stride = (ctypes.byref(ctypes.c_int(value)) for value in (size, rows - 1, rows))
-    _DPBTRF(b"L", size_of, bandwidth, bands.ctypes.data, stride, ctypes.byref(status))
+    size_of, bandwidth, one, stride = (ctypes.byref(ctypes.c_int(value)) for value in (size, rows - 1, 1, rows))
+    matrix = bands.ctypes.data, stride
+    _DPBSV(b"L", size_of, bandwidth, one, *matrix, right_side.ctypes.data, size_of, ctypes.byref(status))
     if status.value:
         raise linalg.LinAlgError("the normal matrix of a surface is not positive definite")
-    return bands
 
 
 @compiled
@@ -111,12 +110,11 @@ class Samples:
 
     def surface(self, weights: Array, spread: float) -> FittedSurface:
         """Fit a surface to the weighted heights. `spread` is its prior sigma."""
-        normal = _prior(self.shape) / spread**2
-        right_side = np.zeros(self.shape[0] * self.shape[1])
-        _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, right_side)
-        factor = _cholesky(normal)
-        values = linalg.cho_solve_banded((factor, True), right_side, check_finite=False)
-        return FittedSurface(values.reshape(self.shape), self.read(values), factor)
+        normal = np.multiply(_prior(self.shape), spread**-2, order="F")
+        values = np.zeros(self.shape[0] * self.shape[1])
+        _add_samples(self.nodes, self.shares, weights.astype(float), self.heights.astype(float), normal, values)
+        _solve_in_place(normal, values)
+        return FittedSurface(values.reshape(self.shape), self.read(values), normal)
 
 
 def best_prior_sigma(samples: Samples, weights: Array, hidden: Array, spread: float, least_gain: float) -> float:

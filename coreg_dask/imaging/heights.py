@@ -12,6 +12,7 @@ from coreg_dask.geometry import Array, Grid, Regrid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.imaging.raster import Raster, RasterView, blank
+from coreg_dask.imaging.smoothing import gaussian
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.settings import Resampling
 
@@ -131,7 +132,7 @@ class Ground:
         weight = np.isfinite(known).astype(np.float32)
         surface = stretched(self.outline, 1 / self.factor, 0.5 / self.factor - 0.5, window).astype(np.float32)
         for sigma in _BLEND_SIGMAS if weight.any() else ():
-            residual, support = (cv2.GaussianBlur(a, (0, 0), sigma) for a in (np.nan_to_num(known - surface), weight))
+            residual, support = (gaussian(layer, sigma) for layer in (np.nan_to_num(known - surface), weight))
             surface += residual / (support + 0.02)
         return surface
 

@@ -15,7 +15,7 @@ from coreg_dask.geometry import Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.views import Cropped, Reduced, Selected
-from coreg_dask.io.rasters.raster_file import open_raster_file
+from coreg_dask.io.rasters.raster_file import RasterFile, open_raster_file
 from coreg_dask.io.storage.own_files import MOSAIC, SEAMS
 from coreg_dask.job.block import BlockScene, overlaps_of
 from coreg_dask.job.record import Delivered, Draft
@@ -30,6 +30,7 @@ from coreg_dask.products.delivery import Delivery, Product, write_image
 from coreg_dask.products.images import basis_of_image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.tiepoints.masks import Roofs
+from coreg_dask.writers.cog.layout import level_shapes
 from coreg_dask.writers.geopackage import Layer, write_geopackage
 from coreg_dask.writers.stack import common_bands
 
@@ -68,6 +69,13 @@ def _image(delivery: Delivery, scene: BlockScene) -> Raster:
     return Cropped(view, view.grid.window)
 
 
+def _reduced(image: Raster, factor: int) -> Raster:
+    """Return an image's level, from the overview of its COG if that has one."""
+    if isinstance(image, RasterFile) and tuple(np.divide(image.grid.shape, factor)) in level_shapes(image.grid.shape):
+        return image.overview(factor)
+    return Reduced(image, factor)
+
+
 def _buildings(scene: BlockScene, grid: Grid) -> Raster | None:
     segments = scene.site.load().map if scene.site else None
     return Roofs(Buildings(segments.footprints, grid)) if segments and segments.footprints else None
@@ -81,8 +89,11 @@ def _pieces(workspace: Workspace, delivery: Delivery, whole: Window, orders: Seq
 
     def piece(scene: BlockScene, window: Window, order: tuple[int, ...]) -> Piece:
         image = _image(delivery, scene)
-        image = image if list(order) == sorted(order) else Selected(image, order)
-        overview = workspace.materialise("mosaic overviews", Reduced(image, factor))
+        level = _reduced(image, factor)
+        if list(order) != sorted(order):
+            image = Selected(image, order)
+            level = Selected(level, order)
+        overview = workspace.materialise("mosaic overviews", level)
         return Piece(image, window, factor, overview, _buildings(scene, overview.grid))
 
     calls = [partial(piece, *own) for own in zip(scenes, windows, orders, strict=True)]

@@ -46,11 +46,13 @@ def _has_consent(samples: Samples, ground: Array, off_terrain: Array, pixel_metr
     trend = _around(samples, samples.heights * voters, _TREND_NODES) / (_around(samples, voters, _TREND_NODES) + 1e-9)
     storeys = np.rint((samples.heights - trend) / (_STOREY_PX * pixel_metres)) + _STOREYS // 2
     storeys = np.clip(storeys, 1, _STOREYS - 2).astype(int)
-    places = samples.nearest_nodes() * _STOREYS + storeys
+    storeys -= storeys.min(initial=_STOREYS // 2) - 1
+    count = storeys.max(initial=1) + 2
+    places = samples.nearest_nodes() * count + storeys
 
     def votes(flags: Array) -> Array:
-        counts = np.bincount(places[flags], minlength=np.prod(samples.shape) * _STOREYS).astype(np.float32)
-        return ndimage.gaussian_filter(counts.reshape(*samples.shape, _STOREYS), (_VOTING_NODES, _VOTING_NODES, 0))
+        counts = np.bincount(places[flags], minlength=np.prod(samples.shape) * count).astype(np.float32)
+        return ndimage.gaussian_filter(counts.reshape(*samples.shape, count), (_VOTING_NODES, _VOTING_NODES, 0))
 
     in_favour = votes(ground)[..., ::-1].cumsum(axis=2)[..., ::-1].ravel()[places - 1]
     against = votes(off_terrain).cumsum(axis=2).ravel()[places + 1]

@@ -41,6 +41,8 @@ LEAST_BASE = 0.05  # views 3° apart
 # A block's factorisation grows with the fourth power of its side, and a small one is mostly overlap.
 _LEAST_BLOCK_NODES = 16
 _MOST_BLOCK_NODES = 64
+_MOST_NODES_OF_MANY_PAIRS = 84  # a pair then costs more in each block that it touches than the factorisation does
+_MANY_PAIRS = 100
 _BLOCK_TIES = 350_000  # each pair has one at a node, and each takes some 300 bytes while its block is fitted
 _ITERATIONS = 3  # the second already has the terrain's shape; the third settles what its detail means
 _FIRST_SPREAD_METRES = 3.0  # around a block's own trend; held-out ties choose from there
@@ -118,7 +120,8 @@ def _plan_cores(pairs: Sequence[TiedPair], dtm: DtmCorrection) -> list[Window]:
     for pair in pairs:
         depth[(pair.ties.index.window.coarser(dtm.step) & dtm.window).slices_in(dtm.window)] += 1
     side = np.sqrt(_BLOCK_TIES / depth.max(initial=1)) - 2 * OVERLAP_CELLS
-    return plan_cores(dtm.window.shape, int(np.clip(side, _LEAST_BLOCK_NODES, _MOST_BLOCK_NODES)))
+    most = _MOST_NODES_OF_MANY_PAIRS if len(pairs) > _MANY_PAIRS else _MOST_BLOCK_NODES
+    return plan_cores(dtm.window.shape, int(np.clip(side, _LEAST_BLOCK_NODES, most)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags
@@ -118,6 +118,11 @@ class RasterFile:
     access: Access
     alpha: int | None = None
     own_nodata: tuple[float | None, ...] = ()  # of each band, where they differ
+    factor: int = 1  # of the overview that is read
+
+    def overview(self, factor: int) -> Self:
+        """Return an overview of a COG, whose sides must be multiples of `factor`."""
+        return replace(self, grid=self.grid.coarser(factor), factor=factor, signature=f"{self.signature}/{factor}")
 
     @property
     def has_changed(self) -> bool:
@@ -153,16 +158,17 @@ class RasterFile:
 
     def _read_stored(self, dataset: Any, window: Window) -> Array:
         """Read the stored values of the bands, followed by the mask if there is one."""
-        wanted = GdalWindow(window.left, window.top, window.width, window.height)
+        full = window.finer(self.factor)
+        wanted = {"window": GdalWindow(full.left, full.top, full.width, full.height), "out_shape": window.shape}
         if len(set(dataset.dtypes)) == 1:
-            stored = dataset.read(self.indexes, window=wanted)
+            stored = dataset.read(self.indexes, **wanted)
         else:
-            stored = np.stack([dataset.read(index, window=wanted) for index in self.indexes])
+            stored = np.stack([dataset.read(index, **wanted) for index in self.indexes])
         if not self.has_mask:
             return stored
         if not self.alpha and dataset.mask_flag_enums[0] != [MaskFlags.per_dataset]:
             raise UnreadableError("its mask is gone")  # GDAL calls all pixels valid if a mask does not open
-        mask = dataset.read(self.alpha, window=wanted) if self.alpha else dataset.read_masks(1, window=wanted)
+        mask = dataset.read(self.alpha, **wanted) if self.alpha else dataset.read_masks(1, **wanted)
         return np.concatenate([stored, mask[None] > 0])
 
     def _read_blocks(self, blocks: list[Window]) -> Iterator[Array]:

@@ -177,6 +177,10 @@ def _lies_within(bounds: Sequence[float] | None, box: Box | None) -> bool:
     return box is None or (bounds is not None and len(bounds) == 4 and shapely.box(*box).covers(shapely.box(*bounds)))
 
 
+def _lies_beside(bounds: Sequence[float] | None, box: Box | None) -> bool:
+    return not (box is None or bounds is None or shapely.box(*box).intersects(shapely.box(*bounds)))
+
+
 def _names_by_path(path: str) -> list[str]:
     return [*OVERTURE_TYPE.findall(locations.parent(path)), locations.stem(path)]
 
@@ -246,6 +250,8 @@ def _read_ogr(path: str, query: MapQuery, wanted: Collection[Kind]) -> Iterator[
         crs = query.crs_of(path, info["crs"])
         fields = list(filter(query.legend.wants, info["fields"]))
         for box in query.boxes(crs):
+            if info["features"] > 0 and _lies_beside(info["total_bounds"], box):
+                continue
             _check_count(source, info, box, options)
             meta, _, wkb, values = pyogrio.raw.read(source.content, columns=fields, bbox=box, **options)
             columns = dict(zip(map(fold, meta["fields"]), values, strict=True))
