@@ -13,6 +13,7 @@ nav:
   - How to:
       - how-to/block.md
       - how-to/cube.md
+      - how-to/landslide.md
       - how-to/coarse-reference.md
       - how-to/other-layers.md
       - how-to/deliveries.md

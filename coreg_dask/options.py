@@ -109,6 +109,7 @@ class _MatchOptions(TypedDict, total=False):
 class _BlockOptions(TypedDict, total=False):
     extent: Extent
     mosaic: bool
+    motion: bool
 
 
 class GeoregisterOptions(_ControlOptions, _JobOptions, total=False):
@@ -157,6 +158,7 @@ class FitOptions(ComputeOptions, total=False):
     model: Model
     clouds: CloudMode
     scratch: Path
+    motion: bool
 
 
 class AlignOptions(FitOptions, total=False):
@@ -201,6 +203,7 @@ _RENAMED = {"georegister": {"method": "map_method", "model": "bias_model"}}
 _OWN_DESCRIPTIONS = {
     ("align", "mask"): "layers of the cube that flag clouds, or files, to keep out of the matching",
     ("align", "match_band"): "the variable or band to match, by number or name; by default the one with most detail",
+    ("align", "motion"): "also measure what is left between the reference and each date, as coordinates",
     ("align", "nodata"): "the value of missing pixels, if the cube declares none or a wrong one",
     ("align", "resampling"): "the kernel for images; lanczos by default. Classes take the nearest pixel",
     ("apply", "resampling"): "the kernel; by default nearest for classes, and otherwise lanczos",
@@ -294,10 +297,8 @@ def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Sett
         raise InputError(
             "--point-pairs and --foreground-only belong to --method hierarchical; add that, or leave them out."
         )
-    if settings.model == "physical" and (command != "run" or settings.method != "auto"):
-        raise InputError(
-            "--model physical needs raw scenes and the default method; use it with run, and without --method."
-        )
+    if settings.model == "physical" and (command == "bands" or settings.method != "auto"):
+        raise InputError("--model physical needs two views and the default method; leave out --model.")
     has_reference = command in _WITH_A_REFERENCE
     for name in ("match_band", "nodata"):
         if len(getattr(settings, name)) > (2 if has_reference else 1):

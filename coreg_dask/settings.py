@@ -107,7 +107,7 @@ class Settings(BaseModel):
     # Co-registration
     method: Method = _option("auto", None, "how tie points are found")
     model: Model | None = _option(
-        None, None, "what is fitted to the tie points; run defaults to physical, an RPC block adjustment"
+        None, None, "what is fitted to the tie points; physical, the default, aligns the ground that lies still"
     )
     clouds: CloudMode = _option("auto", None, "keep clouds out of the matching")
     mask: Texts = _option((), "PATH", "rasters (non-zero) or polygons to keep out of the matching")
@@ -123,6 +123,7 @@ class Settings(BaseModel):
         None, None, "cut the scenes to the reference, or deliver each whole; all if one hardly overlaps the reference"
     )
     mosaic: bool = _option(False, None, "join the whole scenes into mosaic.tif, with balanced tones")
+    motion: bool = _option(False, None, "measure what is left between the reference and each image, as motion.tif")
     keep_grid: bool = _option(False, None, "deliver each image whole, at its own pixel size and in its own CRS")
     true_ortho: bool = _option(False, None, "put roofs on their footprints, and leave hidden ground without data")
     resampling: Resampling | None = _option(None, None, "the kernel; lanczos by default, cubic for bands")

@@ -60,7 +60,7 @@ def test_names_stay_text(browser, tmp_path):
 
 def test_a_result_draws_the_reports_figures(finished):
     result = coreg_dask.Result(finished)
-    of_other_jobs = {"clouds", "disparities", "jitter", "terrain", "heights", "true_ortho"}
+    of_other_jobs = {"moved_ground", "clouds", "disparities", "jitter", "terrain", "heights", "true_ortho"}
     for name in set(PLOTS) - of_other_jobs:
         assert result.plot(name)._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(coreg_dask.InputError, match="no figure 'clouds'"):

@@ -22,8 +22,8 @@ maps() {
   check spread.py
   check block.py
   check everyday.py block safe keep ground heights chip rpc place
-  check city.py map no-map slide true-ortho
-  check jacksonville.py flat terrain parts parts-floors lidar
+  check city.py map no-map slide true-ortho orthos orthos-slide
+  check jacksonville.py flat terrain parts parts-floors lidar orthos orthos-map
   # That map lies further from the lidar than the limit allows, so a true fit to it misses the rows on the map.
   { python -B -W ignore jacksonville.py map || true; } | awk '{ print } / limit / && !/on-the-map/ { rows++; short += /SHORT/ }
     END { exit short || rows < 8 }' || status=1
@@ -34,7 +34,7 @@ pairs() {
   check landmarks.py
   check kompsat.py
   check scenes.py
-  check everyday.py match control crop files pixels python s3 tools fill flags values names
+  check everyday.py match control crop files pixels python s3 tools fill flags values names motion
 }
 
 case "${2:-}" in

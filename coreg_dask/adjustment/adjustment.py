@@ -18,10 +18,11 @@ from coreg_dask.adjustment.field_checks import (
 )
 from coreg_dask.adjustment.quality import Quality, warnings_of
 from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.areas import Area
 from coreg_dask.fitting.attitude import AttitudeCorrection
 from coreg_dask.fitting.bisection import triangulate
 from coreg_dask.fitting.models import fit_model
-from coreg_dask.geometry import Field, Fit, HeldOut, Linear, Mesh, Positions, TiePoints, Uncertainty, Window
+from coreg_dask.geometry import Array, Field, Fit, HeldOut, Linear, Mesh, Positions, TiePoints, Uncertainty, Window
 from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.parallel.passes import run_task, together
 from coreg_dask.settings import Model
@@ -42,7 +43,7 @@ _MESH_PX = (0.015, 0.05)
 class Adjustment:
     """A scene's correction with its tie points and errors, on the job's grid. `region` is the matched part of that."""
 
-    REVISION: ClassVar[int] = 3
+    REVISION: ClassVar[int] = 4
 
     region: Window
     field: Field
@@ -54,6 +55,8 @@ class Adjustment:
     warnings: list[str]
     attitude: AttitudeCorrection | None = None  # only from the RPC block adjustment
     dtm_correction: DtmCorrection | None = None  # likewise: a reference's, and that under a scene which is whole
+    moved_areas: tuple[Area, ...] = ()  # that were left as they lie
+    creep: Field | None = None  # what a series shows to grow with time, and `field` therefore lacks
 
     def moved(self, offset: Positions) -> Adjustment:
         """Return it in positions that are greater by a whole `offset`, but for its attitude and its DTM correction."""
@@ -123,6 +126,11 @@ def typical_shift(points: TiePoints) -> dict[str, float]:
     return {"dy": dy, "dx": dx}
 
 
+def _direction(vector: Array) -> dict[str, float]:
+    dy, dx = (vector / np.hypot(*vector)).tolist()
+    return {"dy": dy, "dx": dx}
+
+
 def metrics_of(observed: Observations, model: Model, fit: Fit, check: Quality) -> dict[str, Any]:
     """Return a pair's metrics for the report. `fit` and `check` are on the job's grid."""
     level = observed.cells.level
@@ -135,6 +143,7 @@ def metrics_of(observed: Observations, model: Model, fit: Fit, check: Quality) -
         "support": check.support,
         "uncertainty_px": uncertainty_quantiles(check.uncertainty, observed),
         "beyond_search": check.beyond_search,
+        "up": None if observed.parallax is None else _direction(observed.parallax),
         "clouds": observed.clouds.metrics,
         "band_weights": observed.overviews.sensed_weights and np.round(observed.overviews.sensed_weights, 3).tolist(),
         "matcher": observed.matches.metrics if observed.matches else {"level": level.factor, "cell_px": level.side},
@@ -162,7 +171,8 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
 
     `ground` are observations of the same pair that tell the ground from roofs. The model is then judged on the ground.
     """
-    model = model or METHODS[observed.method].model
+    named: Model = model or ("physical" if observed.moved is not None else METHODS[observed.method].model)
+    model = "mesh" if named == "physical" else named
     region = observed.region
     if observed.cells.is_off_terrain is not None:
         observed = replace(observed, cells=observed.cells.on_the_ground())
@@ -177,7 +187,7 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
         fit, quality = _judged_on(ground.cells, fit, quality, model)
     points = observed.with_cloud_points(fit.points)
     quality = replace(quality, uncertainty=quality.uncertainty.moved(region.origin))
-    roof_warnings = [FOLLOWS_ROOFS] if model == "mesh" and follows_roofs(smooth.cells) else []
+    roof_warnings = [FOLLOWS_ROOFS] if named == "mesh" and follows_roofs(smooth.cells) else []
     return Adjustment(
         region=region,
         field=fit.field.moved(region.origin),
@@ -185,6 +195,7 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
         held_out=replace(fit.held_out, positions=fit.held_out.positions + region.origin[:, None]),
         mesh=fit.mesh and fit.mesh.moved(region.origin),
         uncertainty=quality.uncertainty,
-        metrics=metrics_of(observed, model, replace(fit, points=points), quality),
+        metrics=metrics_of(observed, named, replace(fit, points=points), quality),
         warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, quality), *roof_warnings],
+        moved_areas=tuple(area.moved(region.origin) for area in observed.moved or ()),
     )

@@ -31,7 +31,7 @@ _LEAST_JUMPS = 20  # fewer may line up by chance
 _LEAST_COLLINEARITY = 0.4  # of the jumps, 0 to 1: under 0.25 on changed ground, and from 0.5 among tall buildings
 FOLLOWS_ROOFS = (
     "The correction seems to follow roofs or crowns, and so to drag the streets between them. "
-    "For orthoimages, give coregister a --map of the buildings; for raw scenes, use run with its default model."
+    "Leave out --model and --method to align the ground alone."
 )
 
 
@@ -57,7 +57,8 @@ def held_out_error(state: Refined) -> HeldOut:
     folds = fold_of(np.indices(cells.shape), 1)
     hidden = [folds == fold for fold in range(1 if kept.sum() > _ENOUGH_CELLS else FOLDS)]
     hidden = [held for held in hidden if (kept & ~held).any()]
-    fits = fit_cells(cells, [state.robust_weights * kept * ~held for held in hidden], (), _FRESH_ITERATIONS)
+    robust_weights = state.robust_weights * cells.observations()[2]
+    fits = fit_cells(cells, [robust_weights * ~held for held in hidden], (), _FRESH_ITERATIONS)
     residuals = np.zeros((2, *cells.shape))
     tested = np.zeros(cells.shape, bool)
     for held, fit in zip(hidden, fits, strict=True):
@@ -83,7 +84,7 @@ def _uncertainty(state: Refined, on_rim: Array) -> Uncertainty:
 
 def quality_of_field(state: Refined, overlap: Overlap) -> Quality:
     cells = state.cells
-    supported = supported_cells(cells, cells.clearly(Status.RAISED))
+    supported = supported_cells(cells, cells.clearly(Status.RAISED) | cells.clearly(Status.MOVED))
     # Far from any support, a peak on the search's rim is only the slope of a smooth surface, such as the sea's.
     on_rim = cells.clearly(Status.BORDER_PEAK) & supported
     return quality_of(cells, overlap, supported, on_rim, _uncertainty(state, on_rim))

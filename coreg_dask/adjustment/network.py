@@ -9,10 +9,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg
+from scipy.spatial import KDTree
 
 from coreg_dask.adjustment.adjustment import Adjustment, meshed, typical_shift, uncertainty_quantiles
+from coreg_dask.adjustment.motion_report import creeping_areas
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.affine_block import Offsets, fit_affines
+from coreg_dask.fitting.areas import Area
 from coreg_dask.fitting.polynomial import Polynomial
 from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.geometry import (
@@ -48,6 +51,7 @@ _LEAST_FADING_PX = 24
 _REACH_FADINGS = 15  # its weight is then far below the prior's
 _START_FADINGS = 4  # over which a scene's field goes from its main pair's to its affine
 _WELL_MEASURED = 4.0  # times a pair's best variance
+MEASURED_PX = 1.0  # the uncertainty up to which a field can show creep
 _AFFINE_SAMPLES = 16  # of each pair; more would not be independent
 _DRIFT = 1e-3  # the usual distortion of an orthoimage, in pixels per pixel
 _TOLERANCE = 1e-5  # of the first residual; that leaves a thousandth of a pixel
@@ -79,19 +83,28 @@ class LatticeField:
     variance: Array
     clarity: float = 1.0  # the median score of its tie points
     region: Window | None = None  # in which a pair was matched
+    is_moved: Array | None = None  # where a pair has left out ground that moved
+    moved_areas: tuple[Area, ...] = ()
+    creep: Field | None = None  # the part of `field` that is no misalignment
 
     @classmethod
     def of(cls, adjustment: Adjustment | None, window: Window, step: int) -> LatticeField:
         """Sample an adjustment at the nodes over a window. Without one, the field is zero."""
         lattice = window.nodes(step)
         nodes = lattice.positions() * step
-        offsets = adjustment.field.displacement(nodes) if adjustment else np.zeros(nodes.shape)
-        uncertainty = adjustment.uncertainty if adjustment else None
-        sigma = uncertainty.at(nodes) if uncertainty else np.zeros(nodes.shape[1:])
-        scores = adjustment.points.score[adjustment.points.status != Status.MASKED].tolist() if adjustment else []
-        field = Field(offsets.astype(np.float32), step, lattice.finer(step).corner)
-        clarity = max(float(np.median(scores or 0)), 1)
-        return cls(field, np.square(sigma, dtype=np.float32), clarity, adjustment.region if adjustment else None)
+        corner = lattice.finer(step).corner
+        if adjustment is None:
+            return cls(Field(np.zeros(nodes.shape, np.float32), step, corner), np.zeros(lattice.shape, np.float32))
+        offsets = sum(own.displacement(nodes) for own in (adjustment.field, adjustment.creep) if own)
+        sigma = adjustment.uncertainty.at(nodes) if adjustment.uncertainty else np.zeros(lattice.shape)
+        points = adjustment.points
+        clarity = max(float(np.median(points.score[points.status != Status.MASKED].tolist() or 0)), 1)
+        is_moved = None
+        if len(moved := points[points.status == Status.MOVED]):
+            is_moved = KDTree(moved.reference.T).query(np.moveaxis(nodes, 0, -1), p=np.inf)[0] <= moved.size[0]
+        field = Field(np.asarray(offsets, np.float32), step, corner)
+        variance = np.square(sigma, dtype=np.float32)
+        return cls(field, variance, clarity, adjustment.region, is_moved, adjustment.moved_areas)
 
     @property
     def nodes(self) -> Window:
@@ -126,7 +139,7 @@ class LatticeField:
 class Network:
     """Each scene's adjusted field. `main_pairs` indexes the pair that best places each free one, in placing order."""
 
-    REVISION: ClassVar[int] = 3
+    REVISION: ClassVar[int] = 4
 
     scenes: list[LatticeField]
     main_pairs: list[int]
@@ -268,11 +281,18 @@ def _finer(field: Field) -> Field:
     return Field(np.stack(axes), field.step // 2, field.origin)
 
 
-def placed_by_network(own: LatticeField, partner: LatticeField, pair: Adjustment, observed: Observations) -> Adjustment:
-    """Return a scene's adjustment from its `own` field, with the held-out error of its main `pair` with `partner`."""
-    mesh, field = meshed(_finer(own.field), pair.held_out)
+def placed_by_network(network: Network, ends: Edge, pair: Adjustment, observed: Observations) -> Adjustment:
+    """Return the adjustment of the second scene of its main `pair`, which gives the held-out error."""
+    partner, own = (network.scenes[scene] for scene in ends)
     points = replace(pair.points, reference=InverseField(partner.field)(pair.points.reference))
+    areas = own.moved_areas
+    if creep := own.creep:
+        own = own.with_offsets(own.field.offsets - creep.offsets)
+        areas += tuple(creeping_areas(creep, pair.region))
+        points = points.rejecting(np.hypot(*creep.displacement(points.reference)) > MEASURED_PX / 2, Status.MOVED)
+    mesh, field = meshed(_finer(own.field), pair.held_out)
     uncertainty = Uncertainty(np.sqrt(own.variance), own.field.step, (-own.field.step // 2,) * 2)
     uncertainty = uncertainty.moved(np.array(own.field.origin))
     metrics = {"displacement_px": typical_shift(points), "uncertainty_px": uncertainty_quantiles(uncertainty, observed)}
-    return replace(pair, field=field, points=points, mesh=mesh, uncertainty=uncertainty, metrics=pair.metrics | metrics)
+    placed = replace(pair, field=field, points=points, mesh=mesh, uncertainty=uncertainty)
+    return replace(placed, metrics=pair.metrics | metrics, moved_areas=areas, creep=own.creep)

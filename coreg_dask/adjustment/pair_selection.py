@@ -19,6 +19,7 @@ _ORDER_WEIGHT = 1e-3  # without dates, scenes are taken to be given in the order
 _MOST_ORDER = 100
 _FULL_OVERLAP = 0.5  # of the smaller scene; each halving below that weighs as much as summer against winter
 _GOOD_OVERLAP = 0.5  # of the best that a scene has
+_CAMPAIGN_GAPS = 3  # two scenes are of one campaign if the next ones lie so many times further off
 _WORTH_A_PAIR = 0.03  # the share of a scene that a further partner must add; a corner that two sides cover adds less
 
 
@@ -74,6 +75,14 @@ def _round_the_year(acquisitions: Sequence[Acquisition]) -> list[tuple[int, int]
     return list(pairwise(scene for _, scene in [*dated, *dated[:1]]))
 
 
+def _of_one_campaign(acquisitions: Sequence[Acquisition]) -> list[tuple[int, int]]:
+    """Pair scenes that follow each other closely. Only they may both show ground that was dug or heaped."""
+    dated = sorted((own.day, scene) for scene, own in enumerate(acquisitions) if own.acquired)
+    gaps = np.diff([-np.inf, *(day for day, _ in dated), np.inf])
+    steps = zip(pairwise(scene for _, scene in dated), gaps, gaps[1:], gaps[2:], strict=False)
+    return [pair for pair, before, gap, after in steps if _CAMPAIGN_GAPS * gap < min(before, after) < np.inf]
+
+
 def _covering(overlaps: Overlaps, scene: int, partners: list[int], among: Sequence[int]) -> list[int]:
     """Return the partners, and as many further scenes as it takes to reach all of a scene's overlaps."""
     partners = list(partners)
@@ -93,14 +102,14 @@ def choose_pairs(
 
     Those are the first scene, so many `neighbours` that resemble it most, and any that cover further parts of it. The
     next to be placed is always the one most like any before, so that a chain leads through the seasons and across the
-    block. With more than one neighbour, that chain is also closed round the year. Each adjustment in `steps/` sets its
-    `_NEIGHBOURS`.
+    block. With more than one neighbour, that chain is also closed round the year; with one, the scenes of a campaign
+    are paired. Each adjustment in `steps/` sets its `_NEIGHBOURS`.
     """
     dissimilarity = dissimilarities(acquisitions, overlaps)
     is_placed = np.isin(np.arange(len(acquisitions)), [0, *settled])
     pairs = []
     nearest = dissimilarity[is_placed].min(axis=0)
-    ring = _round_the_year(acquisitions) if neighbours > 1 else []
+    ring = _round_the_year(acquisitions) if neighbours > 1 else _of_one_campaign(acquisitions)
     while len(waiting := np.flatnonzero(~is_placed)):
         scene = int(waiting[nearest[waiting].argmin()])
         shares = overlaps.shares[scene] * is_placed

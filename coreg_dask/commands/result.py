@@ -94,8 +94,8 @@ class Result:
     def plot(self, figure: str = "displacement", scene: str | None = None) -> Figure:
         """Draw one of the report's figures, of the named scene or else of the first that has it.
 
-        The figures are map_overlay, map_matches, uncertainty, noise, tie_points, mesh, displacement, clouds,
-        disparities, jitter, terrain, rows, checkerboard, heights and true_ortho.
+        The figures are map_overlay, map_matches, uncertainty, noise, tie_points, mesh, displacement, moved_ground,
+        clouds, disparities, jitter, terrain, rows, checkerboard, heights and true_ortho.
         """
         from coreg_dask.report.plots import draw
 

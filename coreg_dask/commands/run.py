@@ -150,10 +150,6 @@ def _check_scenes(scenes: Sequence[Scene], likely_reference: Scene, settings: Se
         if has_control(settings):
             camera_of(scene)
         check_heights(scene, settings)
-        if settings.model == "physical" and not scene.rpc:
-            raise InputError(
-                f"{scene.path}: is map-projected, so the block adjustment cannot fit it; leave out --model."
-            )
     if settings.mosaic:
         mosaic_bands(scenes)
     check_grid(likely_reference, settings)

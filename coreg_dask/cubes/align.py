@@ -17,6 +17,7 @@ import xarray as xr
 from coreg_dask.block.grid import notes_on_the_rest
 from coreg_dask.cubes.files import reserved, write_cube
 from coreg_dask.cubes.fitting import FAILED, DateFit, TimeSeries, fit_cube
+from coreg_dask.cubes.motion import motion_coordinates
 from coreg_dask.cubes.reference import reference_for, time_labels
 from coreg_dask.cubes.samples import Sampled, layer_named, layer_to_match, sample_layers, unmasked_part
 from coreg_dask.cubes.warping import Kernels, Move, chosen_kernels, kernels_of, moved_image, with_masks_as_classes
@@ -60,7 +61,8 @@ def align(
     -------
     DataArray or Dataset
         With the cube's coordinates, attributes, types and chunks, and along time the coordinates `shift_x`, `shift_y`,
-        `alignment_error`, `alignment_status`, `alignment_band` and `alignment_note`.
+        `alignment_error`, `alignment_status`, `alignment_band` and `alignment_note`. With `motion`, it also has
+        `motion_x`, `motion_y`, `motion_error` and `motion_rate` for each date and pixel.
     """
     target = out and output_location(out)
     fit_options = dict[str, Any](options)
@@ -153,7 +155,8 @@ def _coordinates(cube: Cube, fitted: _Fitted, dates: Sequence[DateFit]) -> dict[
         "alignment_band": (np.full(len(dates), fitted.matched, object), {"long_name": "the layer that was matched"}),
         "alignment_note": (np.array([date.note for date in dates], object), {}),
     }
-    return {name: ((cube.time,), *column) for name, column in columns.items()}
+    along_time = {name: ((cube.time,), *column) for name, column in columns.items()}
+    return along_time | motion_coordinates(cube, fitted_on, dates, scales)
 
 
 def _warn_of_failures(cube: Cube, dates: Sequence[DateFit]) -> None:

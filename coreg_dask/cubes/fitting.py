@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from coreg_dask.errors import InputError
-from coreg_dask.geometry import Field, Grid
+from coreg_dask.geometry import Array, Field, Grid
 from coreg_dask.imaging.bands import Fill
 from coreg_dask.imaging.content import surveyed_bands
 from coreg_dask.imaging.fill import WithoutFill
@@ -31,15 +31,18 @@ from coreg_dask.job.session import check_named_files, output_location, session
 from coreg_dask.job.step import storing_for
 from coreg_dask.parallel.connection import connected
 from coreg_dask.parallel.decoding import stored_layers
-from coreg_dask.parallel.passes import map_tiles
-from coreg_dask.parallel.scheduling import submit
-from coreg_dask.parallel.workspace import Workspace, new_workspace
+from coreg_dask.parallel.passes import assemble, map_tiles
+from coreg_dask.parallel.scheduling import each, required, submit
+from coreg_dask.parallel.workspace import Workspace, new_workspace, scratch
+from coreg_dask.products.motion import motion_between
 from coreg_dask.sensors.acquisition import find_date
 from coreg_dask.sensors.opening import with_unique_names
 from coreg_dask.sensors.scene import Part, Scene
 from coreg_dask.settings import Settings
 from coreg_dask.steps.free_fields import align_images, place_by_georeferencing
 from coreg_dask.steps.pairs import Pairing
+from coreg_dask.tiepoints.flow_pass import TILE_NODES
+from coreg_dask.tiepoints.motion import Motion
 
 REFERENCE = "reference"
 ALIGNED = "aligned"
@@ -47,6 +50,14 @@ FAILED = "failed"
 _TEMPORARY_NAME = re.compile(r"coreg-dask-[0-9a-f]{12}")
 _WELL_COVERED = 0.9  # of the best date's valid pixels; a reference leaves every date unmatched where it has none
 _MOST_REFERENCES = 3  # that are tried; if three dates match next to nothing, the reference is not the cause
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredMotion:
+    """The bands of motion.tif, in squares of `side` pixels of the fit's grid."""
+
+    values: Array
+    side: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +70,7 @@ class DateFit:
     error: float = 0.0
     note: str = ""
     fills: tuple[Fill, ...] = ()  # that the matched layer has on this date, and does not declare
+    motion: MeasuredMotion | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +93,11 @@ def _remove_abandoned(parent: str) -> None:
 
 
 @contextmanager
-def _temporary_folder(scratch: str | None) -> Iterator[str]:
-    parent = output_location(scratch or tempfile.gettempdir())
+def _temporary_folder(named: str | None) -> Iterator[str]:
+    parent = output_location(named or tempfile.gettempdir())
     _remove_abandoned(parent)
     folder = locations.join(parent, f"coreg-dask-{uuid.uuid4().hex[:12]}")
-    if not scratch:  # a place that the user names may have to serve workers of another account
+    if not named:  # a place that the user names may have to serve workers of another account
         with store.writing(folder):
             os.mkdir(folder, 0o700)
     try:
@@ -133,6 +145,19 @@ def _outcome(scene: BlockScene) -> DateFit:
     return DateFit(ALIGNED, found.field, (shift["dy"], shift["dx"]), error, " ".join(found.warnings), fills)
 
 
+def _measured_motion(scene: BlockScene, reference: BlockScene, settings: Settings) -> MeasuredMotion:
+    with scratch() as workspace:
+        motion = motion_between(workspace, reference, scene, settings)
+        tiles = motion.grid.window.tiles(TILE_NODES)
+        values = assemble(tiles, map_tiles("measure motion", Motion.read, motion, tiles))
+    return MeasuredMotion(values, motion.work.level.side)
+
+
+def _motion_of(scene: BlockScene, reference: BlockScene, settings: Settings) -> MeasuredMotion:
+    with scene.pixels, reference.pixels:
+        return submit("motion", scene.name, partial(_measured_motion, scene, reference, settings))
+
+
 def _fitted_to(first: int, scenes: Sequence[Scene], grid: Grid, settings: Settings, ledger: Ledger) -> list[DateFit]:
     block = Block(settings, ledger)
     for scene in with_unique_names(scenes):
@@ -140,7 +165,11 @@ def _fitted_to(first: int, scenes: Sequence[Scene], grid: Grid, settings: Settin
     block.reference = block.scenes[first]
     with storing_for(block), Pairing(block, place_by_georeferencing(block, grid)) as pairing:
         align_images(pairing)
-    return [_outcome(scene) for scene in block.scenes]
+    fits = {scene: _outcome(scene) for scene in block.scenes}
+    aligned = [scene for scene in block.others if settings.motion and scene.correction]
+    for date, motion in zip(aligned, each(_motion_of, aligned, block.reference, settings), strict=True):
+        fits[date] = replace(fits[date], motion=required(motion))
+    return list(fits.values())
 
 
 def _aligned_count(fits: Sequence[DateFit]) -> int:

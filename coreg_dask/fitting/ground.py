@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 
 from coreg_dask.geometry import Array, Single, compiled
-from coreg_dask.imaging.patches import patch_labels
+from coreg_dask.imaging.patches import NEIGHBOURS, patch_labels
 from coreg_dask.imaging.smoothing import find_dem_artefacts, gaussian, smooth_through
 
 _LOWEST_ROOF_METRES = 2.0  # a car is lower
@@ -28,8 +28,6 @@ _HIDDEN_SHARE = 0.8  # of the usual slope; few lines run straight up a hill
 _FULL_VOTE_METRES = 100.0  # a line that has seen less than this may have been on one roof all along
 _DECAY_PER_BLOCK = 0.8  # votes are shared over some five blocks of a surface
 _SAME_SURFACE = 0.4  # of a step
-# Each block and the next, down and across.
-NEIGHBOURS = ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:]))
 _ROUGH_PX = 0.25  # open ground strays less from its plane; roofs and crowns more
 _ROUGH_SIDE = 7  # blocks along the side of that plane
 # What the ground may rise by without any sign of it: a slope, and a share of the slope around. With the strict ones,

@@ -1,5 +1,6 @@
 """The cloud mask of Kim and Choi (2009): Otsu's threshold, decided and grown by blocks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -19,6 +20,9 @@ _SOFT_CONTRAST = 2.5
 _SOFT_SOLIDITY = 0.6
 _THIN_SOLIDITY = 0.4
 _LINE_SOLIDITY = 0.28  # a class with fewer inner pixels is lines, such as streets, and not areas
+_SAME_PATCHES = 0.75  # of what is bright in either image, the share that is so in both
+_LEAST_SHADING = 0.02  # of the step between the classes
+_SAME_SHADING = 0.8  # its correlation between the images
 
 
 class Cloudiness(IntEnum):
@@ -64,6 +68,22 @@ class CloudBlocks:
 
 def _inner_pixels(members: Array) -> int:
     return int(cv2.erode(members.astype(np.uint8), np.ones((3, 3), np.uint8)).sum())
+
+
+def share_a_cloud(images: Sequence[Array], splits: Sequence[Split]) -> bool:
+    """Return whether two aligned images show the same wide bright patches, with the same soft shading within them.
+
+    A map's paper and a clipped image's fill are flat, and unlike sensors are bright in other places.
+    """
+    first, second = (image > split.threshold for image, split in zip(images, splits, strict=True))
+    is_seen = np.isfinite(images).all(axis=0)
+    inner = cv2.erode((first & second).astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
+    if not inner.any() or (first & second).sum() < _SAME_PATCHES * ((first | second) & is_seen).sum():
+        return False
+    shades = np.array([image[inner] for image in images])
+    spreads = np.ptp(np.quantile(shades, [0.25, 0.75], axis=1), axis=0)
+    is_shaded = all(spread > _LEAST_SHADING * split.step for spread, split in zip(spreads, splits, strict=True))
+    return is_shaded and bool(np.corrcoef(shades)[0, 1] > _SAME_SHADING)
 
 
 def split_by_brightness(samples: Array) -> Split:

@@ -116,7 +116,7 @@ def _normalise_row(threes: Array, row: int, floor: Single, scale: Array, feature
 
 
 @compiled
-def _features(pixels: Array, scene_power: float) -> tuple[Array, Array]:
+def orientation_with_halo(pixels: Array, scene_power: float) -> tuple[Array, Array]:
     """Return features and validity, right from `HALO` inward. Each row is finished while it is still in the cache."""
     height, width = pixels.shape
     floor = np.float32(_SCENE_SHARE * scene_power + 1e-30)
@@ -147,7 +147,9 @@ def orientation(pixels: Array) -> tuple[Array, Array]:
     """Return the (4, row, col) features of a whole small image, zero at nodata, and where they are valid."""
     down, across = (derivative[::2, ::2] for derivative in gradient(pixels))
     mirrored = cv2.copyMakeBorder(pixels, HALO, HALO, HALO, HALO, cv2.BORDER_REFLECT_101)
-    features, valid = _features(mirrored.astype(np.float32, copy=False), typical_power(down * down + across * across))
+    features, valid = orientation_with_halo(
+        mirrored.astype(np.float32, copy=False), typical_power(down * down + across * across)
+    )
     return features[:, HALO:-HALO, HALO:-HALO], valid[HALO:-HALO, HALO:-HALO]
 
 
@@ -168,6 +170,6 @@ def _with_common_nodata(first: Array, second: Array) -> Array:
 def orientation_pair(first: Array, second: Array, powers: tuple[float, float]) -> tuple[Array, Array, Array]:
     """Return the features of two windows with a `HALO`, zero where either has no data, and where both are valid."""
     first, second = _with_common_nodata(*(np.ascontiguousarray(pixels, np.float32) for pixels in (first, second)))
-    one, valid = _features(first, float(powers[0]))
-    two, _ = _features(second, float(powers[1]))
+    one, valid = orientation_with_halo(first, float(powers[0]))
+    two, _ = orientation_with_halo(second, float(powers[1]))
     return one, two, valid

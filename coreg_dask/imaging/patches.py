@@ -5,6 +5,9 @@ import numpy as np
 
 from coreg_dask.geometry import Array
 
+# Each node and the next, down and across.
+NEIGHBOURS = ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:]))
+
 
 def patch_labels(is_usable: Array, is_joined_down: Array, is_joined_across: Array) -> Array:
     """Label each connected patch of usable nodes, with zero elsewhere. A joint leads from a node to the next."""

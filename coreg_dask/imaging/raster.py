@@ -50,6 +50,11 @@ def read_each(raster: Raster, windows: Sequence[Window]) -> list[Array]:
     return [raster.read(window) for window in windows]
 
 
+def read_band(window: Window, raster: Raster) -> Array:
+    """Return a window of the first band. The order of the arguments suits a pass over several rasters."""
+    return raster.read(window)[0]
+
+
 def blank(bands: Bands, window: Window) -> Array:
     return np.full((len(bands), *window.shape), np.nan, bands.working_dtype)
 

@@ -2,6 +2,7 @@
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 from coreg_dask.geometry import Array
 
@@ -31,6 +32,15 @@ def smooth_through(values: Array, known: Array, sigma: float) -> Array:
         half_total, half_count = (cv2.resize(layer, half, interpolation=cv2.INTER_AREA) for layer in (total, count))
         wider = cv2.resize(smooth_through(half_total / (half_count + 1e-9), half_count, 1.0), values.shape[::-1])
     return (total + _WIDER_SHARE * wider) / (count + _WIDER_SHARE)
+
+
+def local_median(values: Array, is_known: Array, side: int) -> Array:
+    """Return the median of the known (layer, row, col) values in a square around each, from 25 samples of it."""
+    nearest = ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)
+    stride = max(side // 5, 1)
+    layers = (cv2.medianBlur(layer[*nearest].astype(np.float32), 5 if stride > 3 else 3) for layer in values)
+    sparse = (np.ascontiguousarray(layer[::stride, ::stride]) for layer in layers)
+    return np.stack([cv2.resize(cv2.medianBlur(layer, 5), is_known.shape[::-1]) for layer in sparse])
 
 
 def blurred(values: Array, sigma: float) -> Array:

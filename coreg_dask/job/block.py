@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import shapely
+from pyproj import Geod
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.adjustment.delivered import DeliveredGeometry
@@ -15,7 +16,7 @@ from coreg_dask.block.placement import Placed, PlacedScene
 from coreg_dask.block.site import Site
 from coreg_dask.control.camera import Camera
 from coreg_dask.errors import CoregError
-from coreg_dask.geometry import Grid, Positions, Window
+from coreg_dask.geometry import WGS84, Array, Grid, Positions, Window
 from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.job.results import Basis, Key, Ledger, Stored
 from coreg_dask.parallel.decoding import decoded_scene, needs_decoding
@@ -55,7 +56,7 @@ class Placement:
     def of(self, scene: Scene) -> PlacedScene:
         return self.place(scene).whole() if self.is_whole else self.place(scene)
 
-    @property
+    @cached_property
     def footprint(self) -> shapely.Geometry:
         """The part of its outline that counts."""
         assert self.outline is not None
@@ -153,6 +154,27 @@ def dtm_correction_under(scene: BlockScene, reference: BlockScene | None) -> Dtm
     owners = [scene, reference] if scene.is_whole or scene.is_apart else [reference]
     corrections = (owner.correction.load().dtm_correction for owner in owners if owner and owner.correction)
     return next(filter(None, corrections), None)
+
+
+def _relief_shift(scene: BlockScene, place: Positions) -> Array | None:
+    """Return the pixels of the grid by which a metre of height displaces a point, if the view is known."""
+    assert scene.placement
+    if scene.geometry().image.drape:
+        return scene.geometry().view_geometry().relief_displacement(place)
+    incidence, azimuth = scene.scene.view_angles
+    grid = scene.placement.grid
+    if incidence is None or azimuth is None or not grid.crs:
+        return None
+    lon, lat = grid.to_world(place, WGS84)
+    away = Geod(ellps="WGS84").fwd(lon, lat, azimuth + 180, np.tan(np.radians(incidence)))[:2]
+    return grid.to_pixels(np.array(away), WGS84) - place
+
+
+def parallax_between(first: BlockScene, second: BlockScene) -> Array | None:
+    """Return the pixels by which a metre of height parts two scenes, if the views of both are known."""
+    place = (first.geometry().window & second.geometry().window).centre
+    one, two = (_relief_shift(scene, place) for scene in (first, second))
+    return None if one is None or two is None else two - one
 
 
 def overlaps_of(scenes: Sequence[BlockScene]) -> Overlaps:

@@ -7,7 +7,7 @@ import json
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Generic, Protocol, TypeVar
 from zipfile import BadZipFile
 
@@ -100,6 +100,11 @@ class Results:
                 store.remove(self.folder_of(name))
 
 
+@lru_cache(maxsize=1)
+def _last_loaded(results: Results, kind: Any, fingerprint: str) -> Any:
+    return results.load(kind, fingerprint)
+
+
 @dataclass(frozen=True, eq=False)
 class Stored(Generic[Value]):
     """A step's result. It is small, since the value stays in the store until a task loads it."""
@@ -126,6 +131,11 @@ class Stored(Generic[Value]):
 
     def load(self) -> Value:
         return self.results.load(self.kind, self.fingerprint)
+
+    def load_shared(self) -> Value:
+        """Load a result of the whole block, of which each scene's step takes its part. A process reads it once."""
+        kind: Any = self.kind
+        return _last_loaded(self.results, kind, self.fingerprint)
 
     def _apply(self, function: Callable[[Value], Answer]) -> Answer:
         return function(self.load())

@@ -20,10 +20,10 @@ from coreg_dask.writers.geopackage import Layer, mesh_layer, point_columns, poin
 
 
 def _lies_on(adjustment: Adjustment) -> Array:
-    """Return what each tie point lies on. Only the RPC block adjustment tells ground points from off-terrain ones."""
+    """Return what each tie point lies on. Without relief, the ground cannot be told from what stands on it."""
     kinds = np.full(len(Status), "unknown", object)
     kinds[Status.CLOUD] = "cloud"
-    if adjustment.attitude:
+    if adjustment.attitude or (adjustment.points.status == Status.RAISED).any():
         kinds[[Status.KEPT, Status.MOVED]] = "ground"
         kinds[Status.RAISED] = "roof or tree"
     return kinds[adjustment.points.status]

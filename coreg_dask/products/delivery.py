@@ -88,6 +88,7 @@ class Product:
     plan: Callable[[Delivery], Mapping[str, Basis]]
     write: Callable[[Workspace, Delivery, Mapping[str, Draft]], list[Delivered]]
     reads_pixels: bool = False  # whether `write` needs the scene's pixels, and so their decoding
+    reads_reference: bool = False  # and the reference's too
     is_of_block: bool = False  # then it is written after the files of the scenes
     needs_option: str | None = None
 

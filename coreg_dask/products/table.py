@@ -1,7 +1,7 @@
 """Every product of a job. A new one is a file beside this, a line here, and its name in `io/storage/own_files.py`."""
 
 from coreg_dask.job.job import Files
-from coreg_dask.products import cameras, corrections, heights, images, mosaic
+from coreg_dask.products import cameras, corrections, heights, images, mosaic, motion
 from coreg_dask.products.delivery import Product
 from coreg_dask.settings import Settings
 
@@ -9,6 +9,7 @@ _PRODUCTS = (
     images.IMAGES,
     images.STAC_ITEMS,
     corrections.CORRECTIONS,
+    motion.GROUND_MOTION,
     cameras.CAMERAS,
     cameras.GROUND_POINTS,
     heights.DTM,

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
+from coreg_dask.report.axes import LEGEND, swatches
 from coreg_dask.report.pictures import BLUE, GREEN, GREY, ORANGE, RED
-from coreg_dask.report.plots import LEGEND, swatches
 
 _MOST_NAMED = 40  # more names would overprint
 _NAME_LETTERS = 24  # longer ones would run into the arcs

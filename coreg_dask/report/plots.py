@@ -1,6 +1,6 @@
 """The figures of the report and of `Result.plot`, drawn from stored results."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from io import BytesIO
 from typing import Any
@@ -11,14 +11,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.patches import Circle
 
 from coreg_dask.adjustment.adjustment import Adjustment
 from coreg_dask.control.camera import Camera
 from coreg_dask.fitting.attitude import KNOT_ROWS
 from coreg_dask.geometry import Array, Status, TiePoints, Window
 from coreg_dask.report import pictures
+from coreg_dask.report.axes import add_arrows, add_colour_bar, add_legend, plain_axes, scene_axes, side_by_side
 from coreg_dask.report.pictures import BLUE, GREEN, ORANGE, RED, SKY, STATUS_COLOURS, YELLOW
 from coreg_dask.report.previews import Aligned, Subject, TruePreview
 from coreg_dask.surface.roofs import Roofs
@@ -29,7 +29,6 @@ _ARROWS = 22  # along a side; more would be too short to read
 _ROW_BINS = 150  # about one for every three pixels of the figure
 _LEAST_JITTER_AXIS = 0.5  # px, so that a steady platform looks steady
 _UNCERTAINTY_STEPS = (0.1, 0.25, 0.5, 1, 2)  # the same in every report, so that a colour always means the same
-LEGEND: dict[str, Any] = {"loc": "lower center", "fontsize": 9, "frameon": False, "handletextpad": 0}
 
 
 class _Figure(Figure):
@@ -40,94 +39,42 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def _axes(figure: Figure, box: tuple[float, float, float, float] = (0.12, 0.14, 0.85, 0.8)) -> Any:
-    """Add axes with fixed margins, since automatic layout would take longer than all the drawing."""
-    axes = figure.add_axes(box)
-    axes.tick_params(labelsize=9, length=2)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(4))
-    return axes
-
-
-def _scene_axes(figure: Figure, region: Window, picture: Array | None = None) -> Any:
-    axes = _axes(figure)
-    extent = (region.left - 0.5, region.right - 0.5, region.bottom - 0.5, region.top - 0.5)
-    if picture is not None:
-        zoom = 480 / max(picture.shape[:2])
-        resized = cv2.resize(picture, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_AREA)
-        axes.imshow(resized, extent=extent, interpolation="nearest")
-    axes.set(xlim=extent[:2], ylim=extent[2:], aspect="equal")
-    return axes
-
-
-def swatches(entries: Iterable[tuple[str, str]]) -> list[Line2D]:
-    return [Line2D([], [], color=colour, marker="s", linestyle="", label=label) for label, colour in entries]
-
-
-def _legend(figure: Figure, entries: Iterable[tuple[str, str]]) -> None:
-    figure.legend(handles=swatches(entries), ncols=3, columnspacing=0.8, borderaxespad=0, **LEGEND)
-
-
-def _colour_bar(figure: Figure, axes: Any, scale: ScalarMappable, label: str, ticks: Sequence[float]) -> None:
-    axes.set_position((0.12, 0.17, 0.85, 0.8))
-    bar = figure.colorbar(scale, figure.add_axes((0.2, 0.06, 0.68, 0.03)), orientation="horizontal", format=label)
-    bar.set_ticks(ticks)
-    bar.ax.tick_params(labelsize=9, length=2)
-
-
 def _adjustment(subject: Aligned | Adjustment) -> Adjustment:
     return subject.adjustment if isinstance(subject, Aligned) else subject
 
 
 def _status_legend(figure: Figure, points: TiePoints) -> None:
     counts = points.counts()
-    _legend(figure, [(f"{s.label} ({counts[s.label]:,})", STATUS_COLOURS[s]) for s in Status if s.label in counts])
-
-
-def _side_by_side(figure: Figure, panels: list[Array], titles: Sequence[str] = ("Before", "After")) -> None:
-    figure.set_size_inches(9.2, 4.8)
-    for left, title, panel in zip((0.005, 0.505), titles, panels, strict=True):
-        axes = figure.add_axes((left, 0.005, 0.49, 0.925))
-        axes.imshow(panel)
-        axes.set_title(title, fontsize=12)
-        axes.set_axis_off()
+    add_legend(figure, [(f"{s.label} ({counts[s.label]:,})", STATUS_COLOURS[s]) for s in Status if s.label in counts])
 
 
 def _map_overlay(figure: Figure, camera: Camera) -> None:
     assert camera.overlay is not None
     image, *maps = camera.overlay
-    _side_by_side(figure, [pictures.tinted(pictures.backdrop(image), drawn / 255, YELLOW) for drawn in maps])
+    side_by_side(figure, [pictures.tinted(pictures.backdrop(image), drawn / 255, YELLOW) for drawn in maps])
 
 
 def _map_matches(figure: Figure, camera: Camera) -> None:
     points = camera.points
     scene = Window(0, 0, *camera.shape)
-    axes = _scene_axes(figure, Window.bounding([scene, Window.around(points.sensed).grown(20)]))
+    axes = scene_axes(figure, Window.bounding([scene, Window.around(points.sensed).grown(20)]))
     colours = [STATUS_COLOURS[Status(status)] for status in points.status]
     axes.scatter(*points.sensed[::-1], c=colours, s=np.clip(3000 / len(points), 2, 30), linewidths=0)
     spacing = max(scene.shape) / max(np.sqrt(len(points)), 8)
-    _arrows(axes, points.sensed[:, points.kept], camera.residuals[:, points.kept], spacing)
+    add_arrows(axes, points.sensed[:, points.kept], camera.residuals[:, points.kept], spacing)
     _status_legend(figure, points)
-
-
-def _arrows(axes: Any, positions: Array, vectors: Array, spacing: float) -> None:
-    longest = float(f"{max(np.quantile(np.hypot(*vectors), 0.97), 0.01):.1g}")
-    style = {"angles": "xy", "scale_units": "xy", "width": 0.004, "color": BLUE}
-    arrows = axes.quiver(*positions[::-1], *vectors[::-1], scale=longest / spacing, **style)
-    label = f"{longest:g} px"
-    axes.quiverkey(arrows, 0.8, 0.97, longest, label, labelpos="E", coordinates="figure", fontproperties={"size": 9})
 
 
 def _noise(figure: Figure, pair: Aligned) -> None:
     ground = pictures.backdrop(pair.previews.thumbnail, 0.55)
-    _side_by_side(figure, [pictures.tinted(ground, noise, RED) for noise in pair.previews.registration_noise])
+    side_by_side(figure, [pictures.tinted(ground, noise, RED) for noise in pair.previews.registration_noise])
 
 
 def _tie_points(figure: Figure, pair: Aligned) -> None:
     points = pair.adjustment.points
     region = pair.adjustment.region
     ground = pictures.backdrop(pair.previews.thumbnail, 0.6)
-    axes = _scene_axes(figure, region, pictures.status_cells(ground, points, region))
+    axes = scene_axes(figure, region, pictures.status_cells(ground, points, region))
     axes.set_position((0.12, 0.19, 0.85, 0.79))  # its legend may take three lines
     segments = points[points.status != Status.CLOUD]
     if pair.adjustment.metrics["method"] == "rncc":
@@ -142,7 +89,7 @@ def _mesh(figure: Figure, pair: Aligned) -> None:
     mesh = pair.adjustment.mesh
     region = pair.adjustment.region
     assert mesh is not None
-    axes = _scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
+    axes = scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
     triangles = mesh.triangles
     if len(triangles) > _MOST_TRIANGLES:
         centre = pair.previews.chip_centres[:, 0] + region.origin
@@ -157,19 +104,24 @@ def _mesh(figure: Figure, pair: Aligned) -> None:
     axes.plot(*outlines.reshape(-1, 2).T, color=BLUE, linewidth=0.4)
 
 
+def _centres(region: Window, counts: Sequence[int]) -> list[Array]:
+    """Return the middles of so many equal parts of a region, down and across."""
+    axes = zip(region.origin, region.shape, counts, strict=True)
+    return [start + (np.arange(count) + 0.5) * size / count for start, size, count in axes]
+
+
 def _displacement(figure: Figure, pair: Aligned) -> None:
     field = pair.adjustment.field
     region = pair.adjustment.region
-    axes = _scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
+    axes = scene_axes(figure, region, pictures.backdrop(pair.previews.thumbnail, 0.45))
     spacing = max(region.shape) / _ARROWS
-    rows = slice(region.top + spacing / 2, region.bottom, spacing)
-    cols = slice(region.left + spacing / 2, region.right, spacing)
-    positions = np.mgrid[rows, cols].reshape(2, -1)
+    counts = [max(round(size / spacing), 1) for size in region.shape]
+    positions = np.reshape(np.meshgrid(*_centres(region, counts), indexing="ij"), (2, -1))
     thumbnail = pair.previews.thumbnail
     shown = thumbnail[*((positions.T - region.origin) / region.shape * thumbnail.shape).astype(int).T] > 0
     positions = positions[:, shown] if shown.any() else region.centre[:, None]
     dx, dy = (pair.adjustment.metrics["displacement_px"][axis] for axis in ("dx", "dy"))
-    _arrows(axes, positions, field.displacement(positions) - [[dy], [dx]], 1.3 * spacing)
+    add_arrows(axes, positions, field.displacement(positions) - [[dy], [dx]], 1.3 * spacing)
     figure.text(0.5, 0.03, f"on top of the common shift: dx {dx:+.2f}, dy {dy:+.2f} px", ha="center", fontsize=9)
 
 
@@ -178,26 +130,48 @@ def _uncertainty(figure: Figure, pair: Aligned) -> None:
     region = pair.adjustment.region
     assert uncertainty is not None
     ground = pictures.backdrop(pair.previews.thumbnail, 0.8)
-    rows, cols = (
-        start + (np.arange(count) + 0.5) * size / count
-        for start, size, count in zip(region.origin, region.shape, ground.shape[:2], strict=True)
-    )
+    rows, cols = _centres(region, ground.shape[:2])
     scale = ScalarMappable(BoundaryNorm(_UNCERTAINTY_STEPS, 256, extend="both"), "YlOrRd")
     colours = scale.to_rgba(uncertainty.at([rows[:, None], cols[None]]), bytes=True)[..., :3]
-    axes = _scene_axes(figure, region, (0.45 * ground + 0.55 * colours).astype(np.uint8))
-    _colour_bar(figure, axes, scale, "%g px", _UNCERTAINTY_STEPS)
+    axes = scene_axes(figure, region, (0.45 * ground + 0.55 * colours).astype(np.uint8))
+    add_colour_bar(figure, axes, scale, "%g px", _UNCERTAINTY_STEPS)
+
+
+def _moved_ground(figure: Figure, pair: Aligned) -> None:
+    adjustment = pair.adjustment
+    points = adjustment.points
+    ground = pictures.backdrop(pair.previews.thumbnail, 0.8)
+    moved = points[points.status == Status.MOVED]
+    picture = pictures.status_cells(ground, moved, adjustment.region) if len(moved) else ground
+    axes = scene_axes(figure, adjustment.region, picture)
+    areas = _listed_areas(pair)
+    for area in areas:
+        colour = BLUE if area["evidence"] == "none" else STATUS_COLOURS[Status.MOVED]
+        axes.add_patch(Circle((area["col"], area["row"]), area["width_px"] / np.sqrt(np.pi), fill=False, color=colour))
+    places, vectors = np.array([[area[key] for area in areas] for key in ("row", "col", "dy", "dx")]).reshape(2, 2, -1)
+    add_arrows(axes, places, vectors, max(adjustment.region.shape) / 8)
+    add_legend(figure, [("left as it lies", STATUS_COLOURS[Status.MOVED]), ("corrected", BLUE)])
+
+
+def _listed_areas(pair: Aligned) -> list[dict[str, Any]]:
+    metrics = pair.adjustment.metrics
+    return [
+        {"evidence": "residual"} | area
+        for kind in ("moved_ground", "local_corrections")
+        for area in metrics.get(kind, [])
+    ]
 
 
 def _clouds(figure: Figure, pair: Aligned) -> None:
     assert pair.previews.clouds is not None
     ground = pictures.backdrop(pair.previews.thumbnail)
     hidden = cv2.resize(pair.previews.clouds.kept_out, ground.shape[1::-1], interpolation=cv2.INTER_NEAREST)
-    _scene_axes(figure, pair.adjustment.region, pictures.tinted(ground, 0.7 * hidden, SKY))
-    _legend(figure, [("kept out of the matching", SKY)])
+    scene_axes(figure, pair.adjustment.region, pictures.tinted(ground, 0.7 * hidden, SKY))
+    add_legend(figure, [("kept out of the matching", SKY)])
 
 
 def _disparities(figure: Figure, pair: Aligned) -> None:
-    axes = _axes(figure, (0.14, 0.2, 0.83, 0.76))
+    axes = plain_axes(figure, (0.14, 0.2, 0.83, 0.76))
     clouds = pair.previews.clouds
     assert clouds is not None
     dy, dx = clouds.disparities
@@ -206,7 +180,7 @@ def _disparities(figure: Figure, pair: Aligned) -> None:
     axes.set(xlabel="dx from the ground (px)", ylabel="dy (px)")
     axes.set_aspect("equal", adjustable="datalim")
     axes.invert_yaxis()
-    _legend(figure, [("ground clusters", GREEN), ("cloud clusters", SKY)])
+    add_legend(figure, [("ground clusters", GREEN), ("cloud clusters", SKY)])
 
 
 def _by_row(rows: Array, values: Array, region: Window, bins: int) -> tuple[Array, Array]:
@@ -223,7 +197,7 @@ def _rows(figure: Figure, pair: Aligned) -> None:
     held_out = pair.adjustment.held_out
     region = pair.adjustment.region
     points = points[points.kept]
-    axes = _axes(figure, (0.16, 0.2, 0.81, 0.76))
+    axes = plain_axes(figure, (0.16, 0.2, 0.81, 0.76))
     local = points.displacement - np.median(points.displacement, axis=1, keepdims=True)
     rows, (dy, dx) = _by_row(points.reference[0], local, region, _ROW_BINS)
     axes.axhline(0, color="#cccccc", linewidth=0.8)
@@ -233,12 +207,12 @@ def _rows(figure: Figure, pair: Aligned) -> None:
         rows, squares = _by_row(held_out.positions[0], np.square(held_out.residuals), region, 20)
         axes.plot(rows, np.sqrt(squares.sum(axis=0)), "o", color=GREEN, markersize=4)
     axes.set(xlabel="row", ylabel="pixels")
-    _legend(figure, [("dx found", BLUE), ("dy found", ORANGE), ("held-out error", GREEN)])
+    add_legend(figure, [("dx found", BLUE), ("dy found", ORANGE), ("held-out error", GREEN)])
 
 
 def _jitter(figure: Figure, subject: Aligned | Adjustment) -> None:
     attitude = _adjustment(subject).attitude
-    axes = _axes(figure, (0.16, 0.2, 0.81, 0.76))
+    axes = plain_axes(figure, (0.16, 0.2, 0.81, 0.76))
     assert attitude is not None
     rows = np.arange(attitude.jitter.shape[1]) * KNOT_ROWS
     dy, dx = attitude.jitter[..., 0]
@@ -247,7 +221,7 @@ def _jitter(figure: Figure, subject: Aligned | Adjustment) -> None:
     axes.plot(rows, dy, color=ORANGE)
     reach = max(1.1 * np.abs(attitude.jitter).max(), _LEAST_JITTER_AXIS)
     axes.set(xlabel="raw row", ylabel="pixels", xlim=(0, attitude.raw_shape[0]), ylim=(-reach, reach))
-    _legend(figure, [("dx", BLUE), ("dy", ORANGE)])
+    add_legend(figure, [("dx", BLUE), ("dy", ORANGE)])
 
 
 def _terrain(figure: Figure, reference: Adjustment) -> None:
@@ -255,17 +229,17 @@ def _terrain(figure: Figure, reference: Adjustment) -> None:
     change = reference.dtm_correction.applied
     reach = max(float(np.quantile(np.abs(change), 0.98)), 1.0)
     scale = ScalarMappable(Normalize(-reach, reach), "RdBu_r")
-    axes = _scene_axes(figure, reference.region, scale.to_rgba(change, bytes=True)[..., :3])
-    _colour_bar(figure, axes, scale, "%.3g m", (-reach, 0, reach))
+    axes = scene_axes(figure, reference.region, scale.to_rgba(change, bytes=True)[..., :3])
+    add_colour_bar(figure, axes, scale, "%.3g m", (-reach, 0, reach))
 
 
 def _checkerboard(figure: Figure, pair: Aligned) -> None:
     reference, *sensed = pair.previews.chips[0]
-    _side_by_side(figure, [pictures.backdrop(pictures.checkerboard(reference, chip)) for chip in sensed])
+    side_by_side(figure, [pictures.backdrop(pictures.checkerboard(reference, chip)) for chip in sensed])
 
 
 def _heights(figure: Figure, roofs: Roofs) -> None:
-    axes = _axes(figure, (0.15, 0.13, 0.82, 0.82))
+    axes = plain_axes(figure, (0.15, 0.13, 0.82, 0.82))
     reach = 1.05 * float(roofs.compared.max())
     axes.axline((0, 0), slope=1, color="#cccccc", linewidth=0.8, zorder=0)
     axes.scatter(*roofs.compared, s=9, color=BLUE, alpha=0.4, linewidths=0)
@@ -273,7 +247,7 @@ def _heights(figure: Figure, roofs: Roofs) -> None:
 
 
 def _true_ortho(figure: Figure, preview: TruePreview) -> None:
-    _side_by_side(figure, preview.pictures, ("Plain ortho", "True ortho, with hidden ground in blue"))
+    side_by_side(figure, preview.pictures, ("Plain ortho", "True ortho, with hidden ground in blue"))
 
 
 @dataclass(frozen=True)
@@ -329,6 +303,13 @@ PLOTS = {
     ),
     "displacement": Plot(
         Aligned, _displacement, "Displacement", "Where the scene showed each piece of the reference's ground."
+    ),
+    "moved_ground": Plot(
+        Aligned,
+        _moved_ground,
+        "Moved ground",
+        "Areas that have moved, and strong local corrections that may have. Each circle is as large as its area.",
+        lambda pair: bool(_listed_areas(pair)),
     ),
     "clouds": Plot(Aligned, _clouds, "Cloud mask", "Clouds of either image, over the reference.", _has_clouds),
     "disparities": Plot(Aligned, _disparities, "Disparity clusters", "Clouds move apart from the ground.", _has_clouds),

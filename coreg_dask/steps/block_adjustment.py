@@ -6,6 +6,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import shapely
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -46,6 +47,7 @@ _ONE_DIRECTION = (
     "The scenes look from nearly one direction, so they cannot fix heights: the input DEM was kept. "
     "The scenes are aligned, but their place on the map is only as good as its heights."
 )
+_NEARLY_ALL = 0.9
 _HEIGHTS_HELD = (
     "The reference was delivered on the input DEM and stays as it is, so this scene follows it there. "
     "With --redo, the scenes together would correct its heights."
@@ -142,6 +144,20 @@ def _solve(problem: _Problem) -> Solution:
     return replace(solve(moved, pairs, dem, delivered, cameras), on_the_roofs=metrics, control_px=fit.error_px)
 
 
+def _detours(problem: _Problem, first: int, second: int) -> list[tuple[int, int]]:
+    """Return the places of each two pairs that join these scenes through a third, which covers their overlap."""
+    places = {frozenset(ends): place for place, (*ends, _) in enumerate(problem.ties)}
+    detours = []
+    for third, scene in enumerate(problem.scenes):
+        one, two = (places.get(frozenset((end, third))) for end in (first, second))
+        if one is not None and two is not None:
+            *ends, own = overlaps_of([problem.scenes[first], problem.scenes[second], scene]).polygons
+            overlap = shapely.intersection(*ends)
+            if own.intersection(overlap).area >= _NEARLY_ALL * overlap.area:
+                detours.append((one, two))
+    return detours
+
+
 @stored(CORRECTION, lambda *_: Basis())
 def _correct(
     pair: ScenePair,
@@ -151,12 +167,13 @@ def _correct(
     metrics: dict[str, Any],
     problem: _Problem,
 ) -> Adjustment:
-    solution = stored_solution.load()
+    solution = stored_solution.load_shared()
     dem = _block_dem_around(pair.second, problem.scenes)
     first, second, _ = problem.ties[index]
     assert first is not None
     placed = pair.second.geometry()
-    main = MainPair(matched.observations.load(), index, first, (input_dem(pair.first), InputDem.under(placed.drape)))
+    dems = input_dem(pair.first), InputDem.under(placed.drape)
+    main = MainPair(matched.observations.load(), index, first, dems, _detours(problem, first, second))
     found = correction_of(solution.model(dem), solution, second, placed, main)
     base = base_between(solution.view_geometries[first], solution.view_geometries[second], dem)
     is_unmeasured = solution.dtm_correction.is_from_control or not solution.dtm_correction.applied.any()

@@ -33,7 +33,10 @@ def _write(product: Product, delivery: Delivery, drafts: Mapping[str, Draft]) ->
 
 
 def _write_product(product: Product, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
-    with delivery.scene.pixels if product.reads_pixels else nullcontext():
+    with (
+        delivery.scene.pixels if product.reads_pixels else nullcontext(),
+        delivery.reference.pixels if product.reads_reference and delivery.reference else nullcontext(),
+    ):
         return submit(product.name, delivery.scene.name, partial(_write, product, delivery, drafts))
 
 

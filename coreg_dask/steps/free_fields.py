@@ -9,7 +9,10 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
+
 from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.motion_report import with_motion_reported
 from coreg_dask.adjustment.network import (
     Edge,
     LatticeField,
@@ -19,15 +22,16 @@ from coreg_dask.adjustment.network import (
     reach_of_a_pair,
     solve_network,
 )
+from coreg_dask.adjustment.series_motion import bridging_moved_ground, with_creep
 from coreg_dask.block.footprints import rough_outline
 from coreg_dask.block.placement import Placed, PlacedScene
-from coreg_dask.geometry import Grid, TiePoints, Window
+from coreg_dask.geometry import Array, Grid, TiePoints, Window
 from coreg_dask.job.block import CORRECTION, PLAIN_ORTHO, WHOLE, Block, BlockScene, Placement
 from coreg_dask.job.results import Basis, Stored
 from coreg_dask.job.step import stored
 from coreg_dask.settings import Settings
 from coreg_dask.steps.extents import whole_scenes
-from coreg_dask.steps.network import Matched, PairNetwork, can_stand_alone, numbered
+from coreg_dask.steps.network import Matched, PairNetwork, acquisition_of, can_stand_alone, numbered
 from coreg_dask.steps.pairs import (
     MatchedPair,
     Pairing,
@@ -57,6 +61,13 @@ def _basis_of_network(
     return Basis(scenes, ["model"], [*fields.values(), *filter(None, held.values())])
 
 
+def _times(scenes: Sequence[BlockScene]) -> Array:
+    """Return each scene's time after the first one's, as a share of the series. Without dates, their order counts."""
+    days = np.array([acquisition_of(scene).day for scene in scenes])
+    days = days if np.isfinite(days).all() else np.arange(len(scenes))
+    return (days - days[0]) / max(np.ptp(days), 1)
+
+
 @stored("adjust", _basis_of_network, label="joint network")
 def _solve(
     scenes: Sequence[BlockScene],
@@ -70,10 +81,11 @@ def _solve(
     def on_the_lattice(adjustment: Stored[Adjustment] | None, scene: int) -> LatticeField:
         return LatticeField.of(adjustment.load() if adjustment else None, windows[scene], step)
 
-    return solve_network(
-        {edge: on_the_lattice(own, edge[1]) for edge, own in fields.items()},
-        {scene: on_the_lattice(own, scene) for scene, own in held.items()},
+    pairs = {edge: on_the_lattice(own, edge[1]) for edge, own in fields.items()}
+    network = solve_network(
+        bridging_moved_ground(pairs), {scene: on_the_lattice(own, scene) for scene, own in held.items()}
     )
+    return with_creep(network, pairs, _times(scenes))
 
 
 @stored(CORRECTION, lambda *_: Basis())
@@ -85,10 +97,8 @@ def _place(
     metrics: dict[str, Any],
     edges: Sequence[Edge],
 ) -> Adjustment:
-    fields = network.load().scenes
-    partner, own = (fields[scene] for scene in edges[index])
-    placed = placed_by_network(own, partner, matched.result.load(), matched.observations.load())
-    return replace(placed, metrics=placed.metrics | metrics)
+    placed = placed_by_network(network.load_shared(), edges[index], matched.result.load(), matched.observations.load())
+    return with_motion_reported(replace(placed, metrics=placed.metrics | metrics))
 
 
 def _seam_errors(pairs: Iterable[Matched[Adjustment]], misclosures: Sequence[float]) -> list[float | None]:

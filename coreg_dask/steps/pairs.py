@@ -9,12 +9,13 @@ from functools import partial
 from typing import Any
 
 from coreg_dask.adjustment.adjustment import Adjustment, adjust
+from coreg_dask.adjustment.motion_report import with_motion_reported
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.block.site import Site
 from coreg_dask.errors import CoregError, CoverageError, InputError, RegistrationError
 from coreg_dask.geometry import TiePoints, Window
 from coreg_dask.imaging.warp import Warped
-from coreg_dask.job.block import CORRECTION, Block, BlockScene
+from coreg_dask.job.block import CORRECTION, Block, BlockScene, parallax_between
 from coreg_dask.job.results import Basis, Fingerprinted, Key, Stored
 from coreg_dask.job.step import stored
 from coreg_dask.parallel.scheduling import each, submit
@@ -23,7 +24,7 @@ from coreg_dask.parallel.workspace import SCRATCH, Workspace, scratch
 from coreg_dask.settings import FOOTPRINTS, MATCHING, Settings
 from coreg_dask.tiepoints.methods.stereo import match_the_rest
 from coreg_dask.tiepoints.observations import Observations
-from coreg_dask.tiepoints.observing import Reference, observe, prepare_reference
+from coreg_dask.tiepoints.observing import Orthoimages, Reference, observe, prepare_reference
 from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
@@ -154,11 +155,23 @@ class Pairing:
         return ScenePair(first, second, self.reference, settings, *pyramids, avoids_roofs=bool(self._roofs), **details)
 
 
-@stored("observations", lambda pair: pair.basis, reads=ScenePair.pyramids)
-def match_pair(pair: ScenePair) -> Observations:
+def _match(pair: ScenePair, orthoimages: Orthoimages | None) -> Observations:
     second = pair.second.placed().matched[pair.band_index]
     with scratch() as workspace:
-        return observe(workspace, pair.first_pyramid.value, second, pair.settings, pair.landmarks)
+        first = pair.first_pyramid.value
+        return observe(workspace, first, second, pair.settings, pair.landmarks, orthoimages=orthoimages)
+
+
+@stored("observations", lambda pair: pair.basis, reads=ScenePair.pyramids)
+def match_pair(pair: ScenePair) -> Observations:
+    """Match two images. Between two views, the default method keeps to the ground that lies still."""
+    is_default = pair.settings.method == "auto" and not pair.band
+    return _match(pair, Orthoimages(parallax_between(pair.first, pair.second)) if is_default else None)
+
+
+@stored("observations of everything", lambda pair: pair.basis, reads=ScenePair.pyramids)
+def _match_roofs_and_motion_too(pair: ScenePair) -> Observations:
+    return _match(pair, None)
 
 
 def _match_in_stereo(pair: ScenePair) -> Observations:
@@ -185,7 +198,7 @@ def _basis_of_fit(pair: ScenePair, observed: Fingerprinted, *_: Any) -> Basis:
 
 @stored(CORRECTION, _basis_of_fit)
 def fit_pair(pair: ScenePair, observed: Stored[Observations], ground: Stored[Observations] | None = None) -> Adjustment:
-    return adjust(observed.load(), pair.settings.model, ground.load() if ground else None)
+    return with_motion_reported(adjust(observed.load(), pair.settings.model, ground.load() if ground else None))
 
 
 @stored("link", _basis_of_fit)
@@ -222,8 +235,9 @@ def _correct_alone(pair: ScenePair, by_cameras: bool) -> tuple[Stored[Observatio
         if pair.settings.method == "auto" and pair.settings.model != "mesh":
             ground = ground or _match_all_ground(pair)  # a polynomial is fitted to it too, so this raises the refusal
             return ground, fit_pair.stored_as(correction_key(pair), pair, ground, ground)
-    observed = match_pair(pair)
-    return observed, fit_pair(pair, observed, ground)
+    is_free_field = pair.settings.method == "auto" and pair.settings.model == "mesh"
+    observed = _match_roofs_and_motion_too(pair) if is_free_field else match_pair(pair)
+    return observed, fit_pair.stored_as(correction_key(pair), pair, observed, ground)
 
 
 def correct_pairs_independently(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.fitting.kriging import Prior
-from coreg_dask.geometry import Array, Positions, Shape, Status, TiePoints, Transform, Window
+from coreg_dask.geometry import Array, Positions, Shape, Status, TiePoints, Transform, Window, tensors
 from coreg_dask.imaging.raster import Raster, read_each
 from coreg_dask.matching.dense import CellMatches, CellSums, correlate_cells, find_cell_peaks, margin
 from coreg_dask.parallel.passes import assemble, in_cache_order, map_tiles
@@ -28,6 +28,8 @@ _LEAST_SUPPORT = 0.1  # islands of matches in changed ground are all edge, and m
 # rest of the power is for the neighbours, whose false peaks a long swell correlates.
 _USUAL_NULL_VARIANCE = 1.2
 _NULL_POWER = 0.65
+_ROOF_RIM_CELLS = 2
+_HALF_WEIGHT_LEAN_PX = 6.0  # the epipolar direction is known to some two degrees
 
 
 class _CellArrays(Protocol):
@@ -159,6 +161,7 @@ class Cells:
     is_rematched: bool = True  # since that fit; if not, the next one only goes on from there
     is_off_terrain: Array | None = None  # (rows, cols): which lie on roofs or crowns, if heights were told apart
     is_skipped: Array | None = None  # (rows, cols): which count as masked only because they were not needed
+    up: Array | None = None  # the direction in which height displaces a point, if that is the same in all cells
 
     @property
     def shape(self) -> Shape:
@@ -181,10 +184,24 @@ class Cells:
         return ((self.points.status == status) & (self.points.score >= CLEAR_SCORE)).reshape(self.shape)
 
     def on_the_ground(self) -> Cells:
-        """Keep only clear ground points. A weak match was searched so near its guess that it proves little."""
+        """Keep only ground points. A weak match proves little, so it counts only far from the roofs of orthoimages."""
         assert self.is_off_terrain is not None
         points = self.points.rejecting(self.is_off_terrain.ravel(), Status.RAISED)
-        return replace(self, points=points.rejecting(points.score < CLEAR_SCORE, Status.WEAK_PEAK))
+        is_weak = points.score < CLEAR_SCORE
+        if self.up is not None:
+            is_weak &= ndimage.maximum_filter(self.is_off_terrain, 2 * _ROOF_RIM_CELLS + 1).ravel()
+        return replace(self, points=points.rejecting(is_weak, Status.WEAK_PEAK))
+
+    def observations(self) -> tuple[Array, Array, Array]:
+        """Return the displacements of the ground, their precisions, and which count. A roof counts cross-epipolar."""
+        values = self.points.displacement.reshape(2, *self.shape)
+        if self.up is None:
+            return values, self.precision, self.kept
+        is_raised = self.clearly(Status.RAISED)
+        up = self.up[:, None, None]
+        above = np.where(is_raised, (up * (values - self.guess)).sum(axis=0), 0)
+        across = tensors.positive(tensors.across(self.precision, up)) / (1 + np.square(above / _HALF_WEIGHT_LEAN_PX))
+        return values - above * up, np.where(is_raised, across, self.precision), self.kept | is_raised
 
     def updated(self, fresh: Cells, chosen: Array) -> Cells:
         """Return these cells with the `chosen` ones taken from a later pass over the same level."""

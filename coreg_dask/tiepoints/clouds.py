@@ -12,8 +12,8 @@ import numpy as np
 
 from coreg_dask.errors import RegistrationError
 from coreg_dask.geometry import Array, Grid, InverseField, Linear, Transform
-from coreg_dask.imaging.clouds import CloudBlocks, Cloudiness, Split, split_by_brightness
-from coreg_dask.imaging.raster import InMemory
+from coreg_dask.imaging.clouds import CloudBlocks, Cloudiness, Split, share_a_cloud, split_by_brightness
+from coreg_dask.imaging.raster import InMemory, read_band
 from coreg_dask.imaging.views import Masked
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.matching.cloud_evidence import RADIUS
@@ -29,6 +29,7 @@ from coreg_dask.tiepoints.pair import Layer, Pair
 from coreg_dask.tiepoints.refinement import Refined, refine
 
 _SURVEY_AREA = 1100**2  # thousands of cells, so that even a small cloud has several
+_THUMBNAIL_AREA = 400**2
 _APART_PX = 6.0  # two coarse answers that are nearer end at the same field
 _SLIGHT_ROTATION = 0.02  # a coarse search still finds the shift under so much rotation and scale
 _MUCH_MASKED = 0.3  # from here on, the gaps between tie points are wide enough to matter
@@ -160,6 +161,13 @@ def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudF
     return CloudFindings(clear, Clouds(metrics, found.points, pictures), tuple(warnings))
 
 
+def _is_overcast(pair: Pair, splits: Sequence[Split], alignment: Linear | None) -> bool:
+    if alignment is None or not all(split.has_wide_patches and split.cloudiness for split in splits):
+        return False
+    views = pair.views(level_for(pair.shape, _THUMBNAIL_AREA), alignment)
+    return share_a_cloud(map_tiles("find clouds", read_band, views[0].grid.window, views), splits)
+
+
 def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) -> CloudFindings:
     """Mask the clouds of a pair. With `mode` on, all bright patches count as cloud without any evidence.
 
@@ -188,8 +196,7 @@ def remove_clouds(pair: Pair, mode: CloudMode, parallax: Array | None = None) ->
     if ground is None:  # the bright part is all there is to go by
         if mode == "on":
             return CloudFindings(dark)
-        is_overcast = all(split.has_wide_patches for split in splits)
-        return CloudFindings(cloudless, warnings=(_ONLY_BRIGHT,) if is_overcast else ())
+        return CloudFindings(cloudless, warnings=(_ONLY_BRIGHT,) if _is_overcast(pair, splits, by_all) else ())
     if by_all is None:  # the bright part spoils the search, so it is no harmless field, however faint
         splits = [replace(split, cloudiness=Cloudiness.THICK) if split.cloudiness else split for split in splits]
         cloudless = replace(pair, coarse=ground.start)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from coreg_dask.fitting.areas import Area
 from coreg_dask.geometry import Array, Status, TiePoints, Window
 from coreg_dask.settings import Method
 from coreg_dask.tiepoints.cells import Cells
@@ -55,7 +56,7 @@ class Observations:
     Every method has `cells`. They are the default method's result, and a check on the `matches` of the others.
     """
 
-    REVISION: ClassVar[int] = 5
+    REVISION: ClassVar[int] = 6
 
     method: Method
     region: Window
@@ -67,6 +68,8 @@ class Observations:
     overviews: Overviews
     warnings: list[str]
     subsampling: Subsampling | None = None  # if only some of the cells were matched
+    moved: list[Area] | None = None  # if motion was looked for, and taken out of the cells
+    parallax: Array | None = None  # of orthoimages that show relief: pixels for each metre of height
 
     def on_the_overlap(self, points: TiePoints) -> TiePoints:
         """Return a lattice of cells' points without the masked ones that lie outside the overlap or were skipped."""

@@ -11,16 +11,17 @@ from coreg_dask.block.placement import ANCHOR, MOST_MARGIN, Placed
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.models import fit_model
 from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, TiePoints, Window
-from coreg_dask.imaging.raster import Raster
+from coreg_dask.imaging.raster import read_band
 from coreg_dask.imaging.warp import Warped
 from coreg_dask.parallel.passes import map_tiles, together
 from coreg_dask.parallel.workspace import Workspace
-from coreg_dask.settings import Settings
+from coreg_dask.settings import CloudMode, Settings
 from coreg_dask.tiepoints.cells import Cells, measure
 from coreg_dask.tiepoints.clouds import remove_clouds
 from coreg_dask.tiepoints.coarse_search import no_agreement
 from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR, Level, level_for, search_reach
 from coreg_dask.tiepoints.masks import open_mask, roof_mask
+from coreg_dask.tiepoints.methods.ground import match as match_ground
 from coreg_dask.tiepoints.methods.stereo import match as match_stereo
 from coreg_dask.tiepoints.methods.table import METHODS
 from coreg_dask.tiepoints.observations import Matches, Observations, Overviews
@@ -41,6 +42,13 @@ class Reference:
     pyramid: Pyramid
     masks: tuple[Warped, ...]
     roofs: Warped | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Orthoimages:
+    """Asks for the ground that lies still. `parallax` is in pixels for each metre, if view angles are stated."""
+
+    parallax: Array | None = None
 
 
 def region_of(footprint: Window, whole: Window) -> Window:
@@ -149,16 +157,19 @@ def _check_cells(pair: Pair, matches: Matches, settings: Settings) -> Cells:
     return cells
 
 
-def _read_window(window: Window, view: Raster) -> Array:
-    return view.read(window)[0]
-
-
 def _overviews(pair: Pair) -> Overviews:
     factor = level_for(pair.shape, _THUMBNAIL_AREA)
     factor = OVERVIEW_FACTOR if factor == 2 else factor  # level 2 is not stored
     views = pair.views(factor)
-    reference, sensed = map_tiles("previews", _read_window, views[0].grid.window, views)
+    reference, sensed = map_tiles("previews", read_band, views[0].grid.window, views)
     return Overviews(factor, reference, sensed, pair.reference.band_weights, pair.sensed.band_weights)
+
+
+def clear_pair(workspace: Workspace, first: Warped, second: Placed, clouds: CloudMode, parallax: Array | None) -> Pair:
+    """Return two images that are aligned already as a pair on their grid, with their clouds masked."""
+    reference = prepare_reference(workspace, first, [second.footprint], Settings())
+    pair = _pair(workspace, reference, second, None, reference.window, Settings())
+    return remove_clouds(pair, clouds, parallax).pair
 
 
 def observe(
@@ -169,8 +180,9 @@ def observe(
     landmarks: TiePoints | None = None,
     stereo: Stereo | None = None,
     pyramid: Pyramid | None = None,
+    orthoimages: Orthoimages | None = None,
 ) -> Observations:
-    """Match one image to the reference. With `stereo`, ground points are told from off-terrain ones.
+    """Match one image to the reference. With `stereo` or `orthoimages`, ground points are told from off-terrain ones.
 
     `landmarks` are point pairs that the user picked, on the job's grid. The `pyramid` of the sensed image is made here,
     unless several pairs share one.
@@ -188,7 +200,11 @@ def observe(
     clear = remove_clouds(pair, settings.clouds, stereo.parallax(region.centre) if stereo else None)
     found: Matches | Cells
     subsampling = None
-    if stereo:
+    ground = None
+    if orthoimages:
+        ground = match_ground(clear.pair, orthoimages.parallax)
+        found = ground.cells
+    elif stereo:
         found, subsampling = match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
     else:
         found = METHODS[settings.method].match(clear.pair, settings)
@@ -205,4 +221,6 @@ def observe(
         overviews=overviews,
         warnings=[*(() if sensed.is_whole else notes), *clear.warnings],
         subsampling=subsampling,
+        moved=ground.moved if ground else None,
+        parallax=ground.parallax if ground else None,
     )

@@ -61,12 +61,12 @@ def fit_cells(cells: Cells, weightings: Sequence[Array], priors: Sequence[Prior]
     """Fit the cells that each of `weightings` weighs above zero. `priors` is empty, or has one per block."""
     level = cells.level
     windows = plan_blocks(cells.shape)
-    values = cells.points.displacement.reshape(2, *cells.shape)
-    trends = [fit_trend(values, cells.precision, robust_weights, level.side) for robust_weights in weightings]
+    values, precisions, _ = cells.observations()
+    trends = [fit_trend(values, precisions, robust_weights * cells.kept, level.side) for robust_weights in weightings]
     blocks = []
     for trend, robust_weights in zip(trends, weightings, strict=True):
         relative = ((values - trend) / level.factor).astype(np.float32)
-        precision = (cells.precision * (robust_weights > 0)).astype(np.float32)
+        precision = (precisions * (robust_weights > 0)).astype(np.float32)
         weights = robust_weights.astype(np.float32)
         for window, prior in zip(windows, priors or [Prior()] * len(windows), strict=True):
             part = window.slices
@@ -85,9 +85,9 @@ def fit_field(cells: Cells, shape: Shape, *, final: bool = True) -> Refined | No
     if not cells.has_enough_matches():
         return None
     level = cells.level
-    kept = cells.kept
-    residual = np.hypot(*(cells.points.displacement.reshape(cells.guess.shape) - cells.guess)) / level.factor
-    robust_weights = kept * robust_weight(residual**2, half_at=(2 * np.median(residual[kept]) + 0.3) ** 2)
+    values, _, counts = cells.observations()
+    residual = np.hypot(*(values - cells.guess)) / level.factor
+    robust_weights = counts * robust_weight(residual**2, half_at=(2 * np.median(residual[cells.kept]) + 0.3) ** 2)
     rounds = _FINAL_ROUNDS if final else _GUIDING_ROUNDS
     if not cells.is_rematched:
         rounds -= _GUIDING_ROUNDS

@@ -8,13 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.solver import level_dem, seam_errors, tied_pairs, true_scenes
+from coreg_dask.adjustment.bundle.corrections import held_out_metrics
 from coreg_dask.adjustment.bundle.datum import DATUM, robust_mean
 from coreg_dask.adjustment.bundle.solver import solve
 from coreg_dask.adjustment.network import LatticeField, reach_of_a_pair, solve_network
 from coreg_dask.adjustment.pair_selection import Acquisition, choose_pairs, first_pairs
 from coreg_dask.block.overlaps import Overlaps, share_beyond
 from coreg_dask.fitting.affine_block import Offsets, fit_affines
-from coreg_dask.geometry import Field, Window
+from coreg_dask.geometry import Field, HeldOut, Window
 
 
 def windows_of(rows, cols, stride=300):
@@ -115,3 +116,15 @@ def test_free_fields_close_every_seam_of_a_block_and_have_no_steps():
         errors = [network.scenes[n].field.displacement(places) - true_offsets(n, places) for n in (first, second)]
         assert np.abs(errors[0] - errors[1]).max() < 0.06
     assert max(np.abs(np.diff(own.field.offsets, axis=axis)).max() for own in network.scenes for axis in (1, 2)) < 0.1
+
+
+def test_a_detour_bounds_a_held_out_error_only_if_it_is_as_well_tested():
+    def errors(length, count):
+        return HeldOut(np.zeros((2, count)), np.full((2, count), length / np.sqrt(2)))
+
+    direct = errors(1.0, 100)
+    assert held_out_metrics(direct, [(errors(0.3, 200), errors(0.4, 150))]) == pytest.approx(
+        {"count": 150, "rmse_px": 0.5, "ce90_px": 0.5}
+    )
+    for detour in ((errors(0.3, 200), errors(0.4, 20)), (errors(0.9, 200), errors(0.9, 200))):
+        assert held_out_metrics(direct, [detour])["rmse_px"] == pytest.approx(1.0)

@@ -119,7 +119,7 @@ def test_a_date_added_to_a_lone_reference_follows_it_and_says_what_redo_would_ga
     assert errors(tmp_path, views, site.scenes[:2])[1]["against_the_reference"] < 0.2
 
 
-def test_an_orthoimage_among_raw_scenes_gets_a_free_field_to_the_corrected_reference(site, finished, tmp_path):
+def test_an_orthoimage_among_raw_scenes_is_aligned_to_the_corrected_reference(site, finished, tmp_path):
     with rasterio.open(finished / site.names[0] / "coregistered.tif") as file:
         moved = file.transform @ rasterio.Affine.translation(3, -2)
         with rasterio.open(tmp_path / "ortho.tif", "w", **file.profile | {"transform": moved}) as ortho:
@@ -127,7 +127,7 @@ def test_an_orthoimage_among_raw_scenes_gets_a_free_field_to_the_corrected_refer
     scenes = [*site.scenes[:2], tmp_path / "ortho.tif"]
     heights = {"dem": bumpy_dem(tmp_path / "dem.tif"), "dem_datum": "ellipsoid"}  # the reference then moves by pixels
     coreg_dask.run(scenes, tmp_path / "out", reference_scene=site.names[0], **heights)
-    assert [stage(tmp_path / "out", scene=scene)["model"] for scene in (1, 2)] == ["physical", "mesh"]
+    assert ["jitter_px" in stage(tmp_path / "out", scene=scene) for scene in (1, 2)] == [True, False]
     views = {site.names[0]: site.cameras[0], "ortho": site.cameras[0]}
     assert errors(tmp_path / "out", views, [site.scenes[0], "ortho.tif"])[1]["against_the_reference"] < 0.15
 
@@ -140,10 +140,8 @@ def test_the_mesh_stays_a_free_field_that_leaves_the_reference_alone(site, tmp_p
     assert compared["cc_after"] > compared["cc_before"]
 
 
-def test_the_model_needs_raw_scenes_and_the_default_method(site, pair, tmp_path):
-    with pytest.raises(InputError, match="use it with run"):
-        coreg_dask.coregister(pair.reference, pair.sensed, tmp_path, model="physical")
-    with pytest.raises(InputError, match="without --method"):
+def test_the_model_needs_two_views_and_the_default_method(site, pair, tmp_path):
+    with pytest.raises(InputError, match="needs two views"):
+        coreg_dask.bands(pair.reference, pair.sensed, tmp_path, model="physical")
+    with pytest.raises(InputError, match="the default method"):
         coreg_dask.run(site.scenes, tmp_path, model="physical", method="mi", height=0)
-    with pytest.raises(InputError, match=r"sensed\.tif: is map-projected"):
-        coreg_dask.run([site.scenes[0], pair.sensed], tmp_path, model="physical", height=0)

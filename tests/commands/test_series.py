@@ -55,7 +55,7 @@ def write_map(path, boxes, layer):
     return path
 
 
-def test_a_map_keeps_the_matching_off_the_roofs(tmp_path):
+def test_the_default_keeps_off_the_roofs_and_the_mesh_does_with_a_map(tmp_path):
     shape, boxes = (480, 480), [(top, left) for top in range(28, 480, 160) for left in range(28, 480, 160)]
     is_roof, ground, roofs = np.zeros(shape), texture(0, shape), texture(1, shape)
     for top, left in boxes:
@@ -66,8 +66,11 @@ def test_a_map_keeps_the_matching_off_the_roofs(tmp_path):
         placed(tmp_path / "b.tif", 2000 + 200 * leaning),
         write_map(tmp_path / "buildings.gpkg", boxes, "buildings"),
     )
-    coreg_dask.coregister(reference, sensed, tmp_path / "free")
-    coreg_dask.coregister(reference, sensed, tmp_path / "mapped", map=footprints)
+    coreg_dask.coregister(reference, sensed, tmp_path / "free", model="mesh")
+    coreg_dask.coregister(reference, sensed, tmp_path / "mapped", model="mesh", map=footprints)
+    coreg_dask.coregister(reference, sensed, tmp_path / "default")
+    assert rms(displacement(tmp_path / "default", "b", shape)[1]) < 0.2
+    assert report(tmp_path / "default")["scenes"][1]["warnings"] == []
     warned = ["follow roofs" in str(report(tmp_path / name)["scenes"][1]["warnings"]) for name in ("free", "mapped")]
     assert warned == [True, False]
     assert (

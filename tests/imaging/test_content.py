@@ -10,6 +10,7 @@ from support import GRID, aligned_arrays, blobs, parcels, pixels_of, shifted, to
 from coreg_dask import InputError
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.imaging.band_weights import gray_of
+from coreg_dask.imaging.clouds import share_a_cloud, split_by_brightness
 from coreg_dask.imaging.content import surveyed_bands
 from coreg_dask.imaging.fill import WithoutFill
 from coreg_dask.imaging.raster import InMemory
@@ -201,3 +202,18 @@ def test_a_mask_that_would_hide_everything_is_named(tmp_path):
     )
     with pytest.raises(InputError, match=r"cover\.tif: is above zero everywhere"):
         open_mask(path, open_scene(path).image.grid)
+
+
+def test_only_the_same_softly_shaded_patches_in_both_images_are_evidence_of_a_cloud():
+    rng = np.random.default_rng(0)
+    haze, other = (ndimage.gaussian_filter(rng.normal(size=(200, 200)), 15) for _ in range(2))
+
+    def image(cover, shading):
+        return np.where(cover > 0, 3000 + shading * cover / cover.std(), 1000) + rng.normal(0, 10, cover.shape)
+
+    def is_cloud(*images):
+        return share_a_cloud(images, [split_by_brightness(own) for own in images])
+
+    assert is_cloud(image(haze, 400), image(haze, 400))
+    assert not is_cloud(image(haze, 0), image(haze, 0))  # a map's paper, or a clipped field
+    assert not is_cloud(image(haze, 400), image(other, 400))

@@ -76,6 +76,14 @@ def test_the_examples_on_cubes(desk):
     assert namespace["moved"].alignment_status.values.tolist() == ["reference", "aligned"]
 
 
+def test_the_example_on_a_landslide(desk):
+    page = ROOT / "docs/how-to/landslide.md"
+    assert main(shlex.split(blocks(page, "sh")[0])[1:]) == 0
+    namespace = {}
+    exec(blocks(page, "python")[0], namespace)
+    assert np.isfinite(namespace["length"]).mean() > 0.5 and not namespace["has_moved"].any()
+
+
 def test_every_option_that_a_page_names_exists():
     known = {flag(name) for command in OPTIONS for name in option_fields(command)} | {"--out", "--quiet", "--a-b"}
     for page in (ROOT / "docs/tutorial.md", ROOT / "docs/arosics.md", *(ROOT / "docs/how-to").iterdir()):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import ndimage
 from coreg_dask.adjustment.adjustment import Adjustment, meshed, metrics_of
 from coreg_dask.adjustment.bundle.model import REFERENCE, BundleModel
 from coreg_dask.adjustment.bundle.solver import Solution
+from coreg_dask.adjustment.motion_report import with_motion_reported
 from coreg_dask.adjustment.quality import (
     LEAST_PX,
     Quality,
@@ -21,6 +23,7 @@ from coreg_dask.adjustment.quality import (
     warnings_of,
 )
 from coreg_dask.block.placement import Placed
+from coreg_dask.fitting.areas import Area, displaced_areas
 from coreg_dask.fitting.attitude import KNOT_ROWS, AttitudeCorrection
 from coreg_dask.geometry import (
     UNSEEN_SLOPE,
@@ -39,17 +42,18 @@ from coreg_dask.geometry import (
     tensors,
 )
 from coreg_dask.imaging.terrain import DtmCorrection
+from coreg_dask.matching.motion_edges import LEAST_MOTION_PX
 from coreg_dask.tiepoints.cells import CLEAR_SCORE
 from coreg_dask.tiepoints.observations import Observations
 from coreg_dask.tiepoints.rays import InputDem, ties_of, weights_of
 
 _ON_GROUND_PX = 1.0  # less than any roof stands above it
+_OWN_HEIGHTS = (
+    "Some of its ground was dug or heaped, and it lies on heights of its own there. "
+    "terrain.tif has those of the scenes that agree with the input DEM."
+)
 _WRONG_CHI2 = 40.0  # over six standard deviations, as for the free field
-# No height explains a cross-epipolar residual. Shadows give one of a pixel, but not over so many cells alike.
-_MOVED_PX = 1.5
-_LEAST_MOVED_CELLS = 12
-_MOVED_AGREEMENT = 0.85
-_MOST_MOVED = 20  # the largest; more would no longer be a list to go through
+_LEAST_MOVED_CELLS = 12  # shadows give a residual of a pixel too, but not over so many cells alike
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class MainPair:
     index: int
     first: int
     dems: tuple[InputDem, InputDem]  # that its two scenes were placed on
+    detours: Sequence[tuple[int, int]] = ()  # the places of two pairs that join its scenes over the same ground
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,26 +74,11 @@ class Classified:
     points: TiePoints
     residuals: Array  # (2, n)
     weights: Array  # (3, n)
-    moved: list[dict[str, Any]]
+    moved: list[Area]
 
 
-def _moved_areas(points: TiePoints, residuals: Array, is_off: Array, side: int) -> tuple[Array, list[dict[str, Any]]]:
-    """Return which cells lie in an area that is displaced as a whole, and the report's entry for each such area."""
-    areas = ndimage.label(is_off, np.ones((3, 3)))[0].ravel()
-    counts = np.bincount(areas)
-    is_moved = np.zeros(len(areas), bool)
-    found: list[dict[str, Any]] = []
-    for area in sorted(np.flatnonzero(counts[1:] >= _LEAST_MOVED_CELLS) + 1, key=lambda area: -counts[area]):
-        own = areas == area
-        dy, dx = np.median(residuals[:, own], axis=1).tolist()
-        if np.hypot(dy, dx) > _MOVED_AGREEMENT * np.median(np.hypot(*residuals[:, own])):
-            row, col = points.reference[:, own].mean(axis=1).tolist()
-            found.append({"col": col, "row": row, "width_px": float(side * np.sqrt(counts[area])), "dx": dx, "dy": dy})
-            is_moved |= own
-    return is_moved, found[:_MOST_MOVED]
-
-
-def classify_ties(pair: MainPair, model: BundleModel, second: int, dtm_correction: DtmCorrection) -> Classified:
+def classify_ties(pair: MainPair, model: BundleModel, second: int, solution: Solution) -> Classified:
+    dtm_correction = solution.dtm_correction
     observed = pair.observed
     cells = observed.cells
     first = pair.first
@@ -102,12 +92,20 @@ def classify_ties(pair: MainPair, model: BundleModel, second: int, dtm_correctio
     residuals = rays.residuals(dtm_correction.at(rays.places)[0])
     epipolar = rays.parallax / (np.hypot(*rays.parallax) + 1e-12)
     above = (residuals * epipolar).sum(axis=0)
-    is_off_terrain = np.where(is_off_terrain, above > -_ON_GROUND_PX, above > 2 * _ON_GROUND_PX)
+    is_disputed = np.zeros(len(points), bool)
+    if solution.is_disputed is not None:
+        is_disputed = interpolate(solution.is_disputed.astype(np.float32), dtm_correction.nodes_of(rays.places)) > 0.5
+    is_off_terrain = np.where(is_off_terrain, above > -_ON_GROUND_PX, (above > 2 * _ON_GROUND_PX) & ~is_disputed)
     is_clear = np.isin(points.status, (Status.KEPT, Status.BORDER_PEAK)) & (points.score >= CLEAR_SCORE)
-    is_off = is_clear & ~is_off_terrain & (np.hypot(*(residuals - above * epipolar)) > _MOVED_PX)
+    # No height explains a cross-epipolar residual, or any that the other pairs contradict.
+    unexplained = np.where(is_disputed, residuals, residuals - above * epipolar)
+    is_off = is_clear & ~is_off_terrain & (np.hypot(*unexplained) > LEAST_MOTION_PX)
     points = replace(points, reference=rays.places)
-    is_moved, moved = _moved_areas(points, residuals, is_off.reshape(cells.shape), cells.level.side)
-    points = replace(points, status=np.where(is_moved, Status.MOVED, points.status).astype(np.uint8))
+    vectors, places = (own.reshape(2, *cells.shape) for own in (residuals, rays.places))
+    is_moved, moved = displaced_areas(
+        is_off.reshape(cells.shape), vectors, places, cells.level.side, _LEAST_MOVED_CELLS, "residual"
+    )
+    points = replace(points, status=np.where(is_moved.ravel(), Status.MOVED, points.status).astype(np.uint8))
     points = points.rejecting(is_off_terrain, Status.RAISED)
     points = points.rejecting(tensors.quadratic(weights, residuals) > _WRONG_CHI2, Status.OUTLIER)
     return Classified(points, residuals, weights, moved)
@@ -193,7 +191,29 @@ def _corrected_window(placed: Placed, attitude: AttitudeCorrection) -> Window:
 def _field(model: BundleModel, solution: Solution, scene: int, placed: Placed) -> Field:
     step = solution.dtm_correction.step // 2  # the input DEM bends between the nodes of the DTM correction
     window = _corrected_window(placed, solution.attitudes[scene])
-    return model.field(scene, InputDem.under(placed.drape), solution.dtm_correction, window, step)
+    return model.field(scene, InputDem.under(placed.drape), solution.dtm_under(scene), window, step)
+
+
+def _parallax_field(solution: Solution, scenes: tuple[int, int], dtm_correction: DtmCorrection) -> Field:
+    """Return what the DTM correction moves the second scene by against the first."""
+    step = dtm_correction.step
+    first, second = (
+        solution.view_geometries[n].relief_displacement(dtm_correction.window.positions() * step) for n in scenes
+    )
+    return Field((second - first) * dtm_correction.found, step, dtm_correction.window.finer(step).corner)
+
+
+def held_out_metrics(direct: HeldOut, detours: Sequence[tuple[HeldOut, HeldOut]]) -> dict[str, Any]:
+    """Return the held-out error of a pair, or that of two pairs through a third scene if it is smaller.
+
+    The misalignments add up exactly along such a detour. So the pair's excess is the noise of its own matches.
+    """
+    found: list[dict[str, Any]] = [{"count": direct.count, "rmse_px": direct.rmse, "ce90_px": direct.ce90}]
+    for one, two in detours:
+        if (count := min(one.count, two.count)) >= direct.count > 0:
+            rmse, ce90 = np.hypot(*np.array([(own.rmse, own.ce90) for own in (one, two)], float)).tolist()
+            found.append({"count": count, "rmse_px": rmse, "ce90_px": ce90})
+    return min(found, key=lambda own: own["rmse_px"] or 0)
 
 
 def correction_of(model: BundleModel, solution: Solution, scene: int, placed: Placed, pair: MainPair) -> Adjustment:
@@ -202,7 +222,7 @@ def correction_of(model: BundleModel, solution: Solution, scene: int, placed: Pl
     held_out = solution.held_out[pair.index]
     dtm_correction = solution.dtm_correction
     window = _corrected_window(placed, solution.attitudes[scene])
-    classified = classify_ties(pair, model, scene, dtm_correction)
+    classified = classify_ties(pair, model, scene, solution)
     mesh, field = meshed(_field(model, solution, scene, placed), held_out)
     is_skipped = is_vouched = np.zeros(observed.cells.shape, bool)
     if observed.subsampling:
@@ -216,25 +236,28 @@ def correction_of(model: BundleModel, solution: Solution, scene: int, placed: Pl
     uncertainty = _uncertainty(solution, (scene, datum), window, classified, is_vouched)
     quality = _quality(observed, classified, is_vouched, uncertainty)
     under_it = dtm_correction.cropped(window.nodes(dtm_correction.step) & dtm_correction.window)
-    warnings = [*observed.warnings, *warnings_of(held_out.rmse, quality)]
-    if classified.moved:
-        warnings.append(
-            f"The ground seems really to have moved in {len(classified.moved)} of its areas, "
-            "which were left as they lie; the report lists them."
-        )
+    own_heights = [own for own in solution.own_heights if scene in own.scenes and own.heights.found.any()]
     metrics = metrics_of(observed, "physical", Fit(points, field, held_out, mesh), quality)
-    return Adjustment(
+    detours = [(solution.held_out[one], solution.held_out[two]) for one, two in pair.detours]
+    metrics["held_out"] = held_out_metrics(held_out, detours)
+    adjustment = Adjustment(
         region=observed.region,
         field=field,
         points=points,
         held_out=held_out,
         mesh=mesh,
         uncertainty=quality.uncertainty,
-        metrics=metrics | _attitude_metrics(solution, scene) | {"moved_ground": classified.moved},
-        warnings=warnings,
+        metrics=metrics | _attitude_metrics(solution, scene) | {"has_own_heights": bool(own_heights)},
+        warnings=[
+            *observed.warnings,
+            *warnings_of(metrics["held_out"]["rmse_px"], quality),
+            *([_OWN_HEIGHTS] if own_heights else []),
+        ],
         attitude=solution.attitudes[scene],
         dtm_correction=under_it if placed.is_whole else None,
+        moved_areas=tuple(classified.moved),
     )
+    return with_motion_reported(adjustment, _parallax_field(solution, (pair.first, scene), under_it))
 
 
 def correction_of_reference(model: BundleModel, solution: Solution, placed: Placed) -> Adjustment:

@@ -8,21 +8,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from coreg_dask.adjustment.bundle.ground_points import ground_points, on_islands
+from coreg_dask.adjustment.bundle.changed_ground import Dispute, OwnHeights, find_disputes, nodes_under, own_heights
+from coreg_dask.adjustment.bundle.ground_fit import GroundFit, fit_ground
 from coreg_dask.adjustment.bundle.model import BundleModel
 from coreg_dask.adjustment.bundle.ties import BlockTies, PairTies, TiedPair, read_block
-from coreg_dask.adjustment.quality import FOLDS, fold_of, held_out_means
+from coreg_dask.adjustment.quality import fold_of, held_out_means
 from coreg_dask.fitting.attitude import Patches
-from coreg_dask.fitting.relief import FittedSurface, Samples, best_prior_sigma
-from coreg_dask.fitting.robust import robust_weight
 from coreg_dask.geometry import Array, HeldOut, Window, tensors
 from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.tiepoints.rays import InputDem
 
 _ROUGH_METRES = 10.0  # how far the heights of one patch may differ, before any terrain is fitted
-_NEAR_PX = 1.5  # a house stands higher above the ground, and a bank that the input DEM lacks does not
-_CLUTTER_PX = 1.2  # cars and shrubs only ever lie above the ground, so a tie this far above counts half
-_ITERATIONS = 4  # of reweighting: one before the smoothness is chosen, and a few with it
 # What a looser DTM must gain on held-out ties. A DEM is evidence of the ground's shape, and one height is none.
 _GAIN_OVER_A_DEM = 0.035
 _GAIN_OVER_ONE_HEIGHT = 0.012
@@ -64,6 +60,8 @@ class DtmFit:
     spread: float
     patches: dict[int, Patches]  # by pair
     checked: DtmCheck | None
+    is_disputed: Array | None = None
+    own_heights: Sequence[OwnHeights] = ()
 
     @classmethod
     def without_ties(cls, block: TerrainBlock) -> DtmFit:
@@ -88,56 +86,15 @@ def summarise_block(setup: DtmSetup, block: TerrainBlock) -> dict[int, Patches]:
     return patches
 
 
-@dataclass(frozen=True, eq=False)
-class _GroundFit:
-    """A surface through a block's ground points, relative to the block's base. The arrays have a value per tie."""
-
-    samples: Samples
-    base: Array
-    weights: Array
-    on_ground: Array
-    spread: float
-    surface: FittedSurface
-
-    def unseen(self, folds: Array) -> Array:
-        """Return the DTM correction at each tie, from a fit without its fold."""
-        heights = self.base.copy()
-        for hidden in (folds == fold for fold in range(FOLDS)):
-            heights[hidden] += self.samples.surface(self.weights * ~hidden, self.spread).at_points[hidden]
-        return heights
-
-
 def _least_gain(dem: InputDem, step: int) -> float:
     if step * dem.pixel_metres > _CLUTTERED_CELL_METRES:
         return 0.0
     return _GAIN_OVER_A_DEM if dem.terrain.sigma_metres < _NO_DEM_METRES else _GAIN_OVER_ONE_HEIGHT
 
 
-def _fit_ground(ties: BlockTies, block: TerrainBlock, dem: InputDem) -> _GroundFit:
-    samples = Samples.at(block.dtm_correction.nodes_of(ties.places), ties.heights, block.base.shape)
-    base = samples.read(block.base)
-    samples = replace(samples, heights=ties.heights - base)
-    is_ground = ground_points(ties, samples, dem.pixel_metres)
-    on_island = on_islands(ties, replace(samples, heights=ties.heights), is_ground)
-    on_ground = is_ground = is_ground & ~on_island
-    fitted = ties.heights
-    spread = block.spread
-    for iteration in range(_ITERATIONS):
-        weights = ties.strength * ties.robust_weights(fitted, on_ground) * (on_ground & ~ties.is_control)
-        above = np.maximum(ties.heights - fitted, 0) * ties.pixels_per_metre
-        weights *= robust_weight(np.square(above), half_at=_CLUTTER_PX**2)
-        if iteration == 1:
-            gain = _least_gain(dem, block.dtm_correction.step)
-            spread = best_prior_sigma(
-                samples, weights, fold_of(ties.places, block.dtm_correction.step) == 0, spread, gain
-            )
-        surface = samples.surface(weights, spread)
-        fitted = base + surface.at_points
-        above = (ties.heights - fitted) * ties.pixels_per_metre
-        # What was taken for a roof and lies below the ground shows that the ground is lower.
-        is_low = (above < np.where(ties.on_ground, _NEAR_PX, -_NEAR_PX)) & ~(on_island & (above < -_NEAR_PX))
-        on_ground = np.where(ties.is_control, ties.on_ground, is_ground | is_low)  # control keeps the map's class
-    return _GroundFit(samples, base, weights, on_ground, spread, surface)
+def _fit_ground(ties: BlockTies, block: TerrainBlock, dem: InputDem) -> GroundFit:
+    gain = _least_gain(dem, block.dtm_correction.step)
+    return fit_ground(ties, block.dtm_correction, block.base, block.spread, gain, dem.pixel_metres)
 
 
 def _spans(parts: Sequence[PairTies]) -> list[slice]:
@@ -145,7 +102,7 @@ def _spans(parts: Sequence[PairTies]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(np.cumsum([0, *(len(ties.stored) for ties in parts)]))]
 
 
-def _check(block: TerrainBlock, parts: Sequence[PairTies], ties: BlockTies, fit: _GroundFit) -> DtmCheck:
+def _check(block: TerrainBlock, parts: Sequence[PairTies], ties: BlockTies, fit: GroundFit) -> DtmCheck:
     """Return the DTM's variance and held-out errors. Downweighted ties count, or a fit would pick its check points."""
     predicted = fit.unseen(fold_of(ties.places, block.dtm_correction.step))
     is_check_point = fit.on_ground & ~ties.is_control
@@ -157,11 +114,41 @@ def _check(block: TerrainBlock, parts: Sequence[PairTies], ties: BlockTies, fit:
     return DtmCheck(fit.surface.variance(), held_out)
 
 
+def _undisputed(number: int, ties: PairTies, disputes: Sequence[Dispute], block: TerrainBlock) -> PairTies:
+    is_lost = np.zeros(block.base.shape, bool)
+    for dispute in (dispute for dispute in disputes if number in dispute.outvoted):
+        is_lost |= dispute.area
+    return ties[~is_lost[nodes_under(ties, block.dtm_correction)]]
+
+
+def _own_heights(
+    pairs: Sequence[TiedPair], parts: Sequence[PairTies], dispute: Dispute, dtm: DtmCorrection, core: Window
+) -> list[OwnHeights]:
+    """Return the heights in the block's core of each pair that has its own. A scene takes those of its first."""
+    found = []
+    served: set[int | None] = set()
+    for number in dispute.on_own_heights:
+        scenes = {pairs[number].first, pairs[number].second} - served
+        served |= scenes
+        heights = np.pad(own_heights(parts[number], dispute.area, dtm)[core.slices_in(dtm.window)], 1)
+        patch = DtmCorrection(heights, heights, dtm.step, core.grown(1).corner)
+        found.append(OwnHeights(sorted(scene for scene in scenes if scene is not None), patch))
+    return found
+
+
 def fit_block(setup: DtmSetup, block: TerrainBlock) -> DtmFit:
+    dem = setup.model.dem
     pairs = [setup.pairs[pair] for pair in block.pairs]
     parts = read_block(setup.model, pairs, block.dtm_correction)
     ties = BlockTies.of(pairs, parts)
-    fit = _fit_ground(ties, block, setup.model.dem)
+    fit = _fit_ground(ties, block, dem)
+    at_ties = [(fit.base + fit.surface.at_points)[span] for span in _spans(parts)]
+    disputes = find_disputes(pairs, parts, at_ties, block.dtm_correction, dem.terrain.sigma_metres < _NO_DEM_METRES)
+    all_parts = parts
+    if disputes:
+        parts = [_undisputed(number, part, disputes, block) for number, part in enumerate(parts)]
+        ties = BlockTies.of(pairs, parts)
+        fit = _fit_ground(ties, block, dem)
     fitted = fit.base + fit.surface.at_points
     added = fitted - fit.samples.read(block.earlier)
     robust_weights = ties.robust_weights(fitted, fit.on_ground)
@@ -171,10 +158,13 @@ def fit_block(setup: DtmSetup, block: TerrainBlock) -> DtmFit:
             on_ground = fit.on_ground[span]
             weights = part.weights(on_ground) * robust_weights[span]
             patches[pair] = part.patches(setup.model, chosen, on_ground, fitted[span], added[span], weights)
+    dtm = replace(block.dtm_correction, found=block.base + fit.surface.values)
     return DtmFit(
-        dtm_correction=block.base + fit.surface.values,
+        dtm_correction=dtm.found,
         support=fit.samples.totals(fit.weights),
         spread=fit.spread,
         patches=patches,
         checked=_check(block, parts, ties, fit) if setup.is_checked else None,
+        is_disputed=np.any([dispute.area for dispute in disputes], axis=0) if disputes else None,
+        own_heights=[own for dispute in disputes for own in _own_heights(pairs, all_parts, dispute, dtm, block.core)],
     )

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from coreg_dask.adjustment.bundle.sharing import suits_best
 from coreg_dask.adjustment.bundle.ties import BlockTies
-from coreg_dask.fitting.ground import NEIGHBOURS
 from coreg_dask.fitting.relief import Samples
 from coreg_dask.geometry import Array
+from coreg_dask.imaging.patches import NEIGHBOURS
 from coreg_dask.imaging.smoothing import smooth_through
 
 _LEAST_COMPANY = 0.25  # the share of ground among the ties around; a roof that is mistaken for it stands more alone

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from coreg_dask.adjustment.bundle.changed_ground import OwnHeights
 from coreg_dask.adjustment.bundle.control import SurveyedHeights
 from coreg_dask.adjustment.bundle.datum import CONTROLLED, AdjustedScene, with_approximate_values
 from coreg_dask.adjustment.bundle.dtm import DtmFit, DtmSetup, TerrainBlock, fit_block, summarise_block
@@ -61,7 +62,7 @@ _TREND_NODES = 8.0  # as far as the fit of a block carries
 class Solution:
     """The result of the block adjustment. Its lists go by scene, but `held_out` goes by pair."""
 
-    REVISION: ClassVar[int] = 5
+    REVISION: ClassVar[int] = 6
 
     view_geometries: list[ViewGeometry]
     attitudes: list[AttitudeCorrection]
@@ -75,6 +76,8 @@ class Solution:
     on_the_roofs: dict[str, Any] | None = None  # the metrics of the map's fit to the roofs that the views have measured
     control_px: float = 0.0  # the expected error of the bias of a scene with control
     controlled: tuple[Window, ...] = ()  # the windows of those scenes
+    is_disputed: Array | None = None  # the nodes of the DTM at which some pairs were outvoted
+    own_heights: tuple[OwnHeights, ...] = ()
 
     @property
     def fixes_heights(self) -> bool:
@@ -83,6 +86,15 @@ class Solution:
     def seam_errors(self) -> list[float | None]:
         """Return each pair's held-out RMSE."""
         return [held_out.rmse for held_out in self.held_out]
+
+    def dtm_under(self, scene: int) -> DtmCorrection:
+        """Return the DTM correction as one scene shows the ground, with what was dug or heaped by its date."""
+        dtm = self.dtm_correction
+        added = np.zeros(dtm.found.shape, np.float32)
+        for heights in (own.heights for own in self.own_heights if scene in own.scenes):
+            common = heights.window & dtm.window
+            added[common.slices_in(dtm.window)] += heights.cropped(common).found
+        return replace(dtm, found=dtm.found + added, applied=dtm.applied + added if self.fixes_heights else dtm.applied)
 
     def model(self, dem: InputDem) -> BundleModel:
         return BundleModel(self.view_geometries, self.attitudes, dem, self.followed)
@@ -305,8 +317,14 @@ def _adjust(
         terrain = terrain.after(fits, windows, model, heights)
         patches = _pair_patches(pairs, [fit.patches for fit in fits])
         checks = [fit.checked for fit in fits if fit.checked]
+        own_heights = tuple(own for fit in fits for own in fit.own_heights)
+        disputed = [(window, fit.is_disputed) for window, fit in zip(windows, fits, strict=True)]
         del fits  # their patches are as large as those of `patches`
     variance = blended(windows, [check.variance[None] for check in checks])[0].astype(np.float32)
     variance += np.square(np.minimum(terrain.unseen_metres * _UNSEEN_SLOPE, sigma))
     held_out = list(map(HeldOut.join, _by_pair(len(pairs), (check.held_out for check in checks))))
-    return _solution(model, prior_sigmas, patches, terrain.dtm_correction, variance, held_out)
+    is_disputed = np.zeros(variance.shape, bool)
+    for window, own in disputed:
+        is_disputed[window.slices] |= False if own is None else own
+    solution = _solution(model, prior_sigmas, patches, terrain.dtm_correction, variance, held_out)
+    return replace(solution, is_disputed=is_disputed, own_heights=own_heights)

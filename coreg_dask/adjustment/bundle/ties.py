@@ -115,6 +115,9 @@ class PairTies:
             ties[inside], places, parallax, offsets, _is_at_an_edge(model, pair, ties[inside], dtm_correction.step)
         )
 
+    def __getitem__(self, chosen: Array) -> PairTies:
+        return PairTies(*(column[..., chosen] for column in vars(self).values()))
+
     @property
     def precision(self) -> Array:
         """The (3, n) precision tensors that matching gave the ties."""

@@ -27,6 +27,7 @@ RPC = "refined_RPC.TXT"
 MAP_MATCHES = "map_matches.gpkg"
 DISPLACEMENT = "displacement.tif"
 UNCERTAINTY = "uncertainty.tif"
+MOTION = "motion.tif"
 TIE_POINTS = "tiepoints.gpkg"
 GCP_FILES = GDAL_GCPS, QGIS_GCPS = "adjusted_gcps.vrt", "adjusted_gcps.points"
 
@@ -71,6 +72,6 @@ def is_output(path: str, is_output_folder: Callable[[str], bool]) -> bool:
         return is_output_folder(folder) and _is_reported(folder, name)
     if name in JOB_FILES:
         return is_output_folder(folder)
-    if name in (*IMAGE_FILES, VISIBILITY, *CORRECTION_FILES, *GCP_FILES) or is_camera_file(name):
+    if name in (*IMAGE_FILES, VISIBILITY, MOTION, *CORRECTION_FILES, *GCP_FILES) or is_camera_file(name):
         return is_output_folder(locations.parent(folder))
     return False

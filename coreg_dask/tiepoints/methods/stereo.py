@@ -1,5 +1,6 @@
 """The default method on raw scenes: the cells of `auto`, each matched on the ground or on off-terrain objects."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -166,7 +167,9 @@ def _measure_subsampled(
     return _measure(work, pair.shape, blocks.windows(chosen)), subsampling.with_matched(blocks, chosen)
 
 
-def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Subsampling | None]:
+def match(
+    pair: Pair, stereo: Stereo, guide: Callable[[Cells, Stereo, Shape], Field] = guide, *, may_subsample: bool = True
+) -> tuple[Cells, Subsampling | None]:
     """Match coarse to fine, and return the finest level with enough clear matches, and its subsampling if any."""
     *coarse, last = plan_stereo_levels(pair.shape, pair.finest, is_large=pair.is_large)
     start = _start(pair, stereo, coarse[0])
@@ -178,7 +181,7 @@ def match(pair: Pair, stereo: Stereo) -> tuple[Cells, Subsampling | None]:
             field = guide(cells, stereo, pair.shape)
             overview = cells if level.factor <= COARSEST_ANSWER * pair.finest else None
     subsampling = None
-    if pair.is_large and pair.finest == 1 and overview and field:
+    if may_subsample and pair.is_large and pair.finest == 1 and overview and field:
         cells, subsampling = _measure_subsampled(pair, stereo, last, overview, field)
     else:
         cells = _measure_all(pair, stereo, last, field or start, is_first=field is None)
