@@ -5,6 +5,7 @@ import json
 import os
 import posixpath
 import warnings
+from xml.etree import ElementTree
 
 import pyogrio
 from geopandas.testing import assert_geodataframe_equal
@@ -65,8 +66,12 @@ def _layers(data):
         return [pyogrio.read_dataframe(io.BytesIO(data), layer=name) for name, _ in pyogrio.list_layers(data)]
 
 
+def _points(vrt):
+    return [point.attrib for point in ElementTree.fromstring(vrt).iter("GCP")]
+
+
 def assert_same_output(found, expected):
-    """Byte for byte, but for the times and paths in the reports and in a GeoPackage's header."""
+    """Byte for byte, but for the times and paths in the reports, a VRT and a GeoPackage's header."""
     found, expected = contents(found), contents(expected)
     assert sorted(found) == sorted(expected)
     assert any(name.endswith("coregistered.tif") for name in found)
@@ -74,7 +79,9 @@ def assert_same_output(found, expected):
     for name in (name for name in found if name.endswith(".gpkg")):
         for tables in zip(_layers(found[name]), _layers(expected[name]), strict=True):
             assert_geodataframe_equal(*tables)
-    exact = [name for name in found if not name.endswith((".gpkg", "report.json", "report.html"))]
+    for name in (name for name in found if name.endswith(".vrt")):
+        assert _points(found[name]) == _points(expected[name]) != []
+    exact = [name for name in found if not name.endswith((".gpkg", ".vrt", "report.json", "report.html"))]
     assert [name for name in exact if found[name] != expected[name]] == []
 
 
