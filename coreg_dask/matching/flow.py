@@ -44,6 +44,7 @@ _TRUSTED_STEP_PX = 0.8  # from a whole shift to the peak
 _LEAST_UNCLEAR = 0.03  # of the nodes; so few lie along edges
 _MOST_ERROR_PX = 0.5  # unrelated images stay under this at one node in a thousand
 _SAME_SURFACE_PX = 1.0
+_LINE_NODES = 4
 _TINY = np.float32(1e-3)
 _ERROR_GAIN = 0.0058  # from mismatch over curvature to a variance, on real images with known shifts
 _LEAST_ERROR_PX = 0.08  # pixel locking
@@ -73,6 +74,15 @@ class Flow:
         """Return the number of nodes in the surface that each belongs to, of those `among` them."""
         labels = patch_labels(among, *self.joints())
         return np.bincount(labels.ravel())[labels] * among
+
+    def is_broad(self, among: Array) -> Array:
+        """Return those `among` the nodes whose surface is wider than the windows that see one line.
+
+        A line matches itself whatever lies beside it, as the dark rim of a swath does.
+        """
+        labels = patch_labels(among, *self.joints())
+        is_inner = ndimage.minimum_filter(labels, _LINE_NODES + 1) == ndimage.maximum_filter(labels, _LINE_NODES + 1)
+        return among & np.isin(labels, labels[is_inner])
 
 
 @compiled
@@ -262,8 +272,10 @@ def dense_flow(first: Array, second: Array, powers: tuple[float, float]) -> Flow
     images = *one, *two
     coarse = _coarse_flow(first, second, (rows, cols))
     fine = _peaks(images, _whole_shifts(images, _rounded(coarse.offsets)))
-    is_unclear = ~fine.is_clear
-    if is_unclear.mean() < _LEAST_UNCLEAR or not (fine.is_clear | coarse.is_clear).any():
-        return fine
-    wide = _wide_flow(images, fine, coarse)
-    return Flow(np.where(is_unclear, wide.offsets, fine.offsets), np.where(is_unclear, wide.errors, fine.errors))
+    is_clear = fine.is_clear
+    if (~is_clear).mean() >= _LEAST_UNCLEAR and (is_clear | coarse.is_clear).any():
+        wide = _wide_flow(images, fine, coarse)
+        fine = Flow(np.where(is_clear, fine.offsets, wide.offsets), np.where(is_clear, fine.errors, wide.errors))
+    centres = first[MARGIN_PX + NODE_PX // 2 :: NODE_PX, MARGIN_PX + NODE_PX // 2 :: NODE_PX][:rows, :cols]
+    fine.errors[np.isnan(centres)] = np.inf  # its window reaches the data beside it
+    return fine

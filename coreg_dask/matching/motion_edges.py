@@ -103,7 +103,7 @@ def _edges(flow: Flow, gaps: Array, unexplained: Array, up: Array | None) -> lis
 
 def sharp_steps(flow: Flow, up: Array | None) -> Steps:
     """Return the steps along a flow's sharp edges. With an epipolar direction `up`, only those across it are seen."""
-    is_known = flow.patch_sizes(flow.is_clear) >= _LEAST_PATCH_NODES
+    is_known = flow.patch_sizes(flow.is_broad(flow.is_clear)) >= _LEAST_PATCH_NODES
     if not is_known.any() or min(flow.errors.shape) < 2 * _PROBES[-1]:
         return Steps.join([])
     filled, gaps = flow.filled(is_known)

@@ -38,7 +38,7 @@ def is_motion(flow: Flow, parallax: Array | None) -> Array:
     is_clear = flow.is_clear
     is_moved = is_clear & (np.hypot(*flow.offsets) > _STILL_PX)
     down, across = flow.joints()
-    patches = patch_labels(is_moved & ~_is_lean(flow.offsets, parallax), down, across)
+    patches = patch_labels(flow.is_broad(is_moved & ~_is_lean(flow.offsets, parallax)), down, across)
     cores = ndimage.binary_opening(patches > 0, np.ones((3, 3)))
     least = _LEAST_MOVED_NODES if parallax is None else _LEAST_NODES_IN_TOWN
     excess = np.where(is_moved, np.hypot(*flow.offsets) - _SURE_ERRORS * flow.errors, 0)

@@ -24,7 +24,6 @@ _LEAST_PX = 1.0
 _RIM_NODES = 2  # that a window straddles
 # So far from its edge, moved ground is left out. A landslide is not rigid, but the far side of a fault must be aligned.
 _DEPTH_PX = 150
-_MOST_SLIP_PX = 10.0  # a larger step may be the edge of a cloud, whose motion must not be taken off the ground
 _REMATCHED_CELLS = 6  # around moved ground, as far as it has dragged the coarser levels
 _REMATCHES = 2
 
@@ -70,8 +69,6 @@ class MovedGround:
             if not steps.nodes.size:
                 return None
         is_left_out = is_near & (to_edge * side <= np.where(is_moved, _DEPTH_PX, 0) * level.factor)
-        if steps.sizes.max() > _MOST_SLIP_PX:
-            is_left_out |= is_moved
         if is_left_out[is_moved].all():  # beyond, the field only tells where an edge was not seen
             motion *= is_left_out
         return cls(Field(motion, side, (side // 2,) * 2), is_left_out, areas)

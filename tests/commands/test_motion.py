@@ -83,17 +83,17 @@ def test_the_report_lists_and_draws_a_landslide(tmp_path):
     assert circle.center == pytest.approx(CENTRE[::-1], abs=15) and circle.radius == pytest.approx(80, abs=20)
 
 
-@pytest.mark.parametrize("model", [None, "mesh"])
-def test_both_sides_of_a_fault_keep_their_offset_unless_the_mesh_is_asked_for(tmp_path, model):
+@pytest.mark.parametrize(("model", "slip"), [(None, (0.9, 3)), (None, (4.2, 14)), ("mesh", (0.9, 3))])
+def test_both_sides_of_a_fault_keep_their_offset_unless_the_mesh_is_asked_for(tmp_path, model, slip):
     def beyond(places):
         return places[0] - 0.3 * places[1] - 260
 
     ground = town(SHAPE, 1)
-    after = shifted(np.where(beyond(PLACES) > 0, shifted(ground, 0.9, 3), ground), *SHIFT)
+    after = shifted(np.where(beyond(PLACES) > 0, shifted(ground, *slip), ground), *SHIFT)
     coregistered(tmp_path, after, model=model)
     points, errors = errors_of(tmp_path, "after", SHIFT)
     assert errors[beyond(points) < -80] == pytest.approx(0, abs=0.6)
-    assert errors[beyond(points) > 80] == pytest.approx(np.hypot(0.9, 3) if model else 0, abs=0.6)
+    assert errors[beyond(points) > 80] == pytest.approx(np.hypot(*slip) if model else 0, abs=0.6)
 
 
 @pytest.mark.parametrize("way", [(4, 0), (-2.4, 3.2)])
@@ -107,6 +107,16 @@ def test_a_smooth_bump_is_corrected_and_listed(tmp_path, way):
     metrics = stage(tmp_path / "out")
     (area,) = metrics["local_corrections"]
     assert metrics["moved_ground"] == [] and from_centre((area["row"], area["col"])) < 25
+
+
+def test_the_rim_of_a_swath_that_matches_itself_is_no_motion(tmp_path):
+    def with_rim(pixels, start):
+        rim = np.roll(5 * town(SHAPE)[::-1], start, axis=0)
+        return np.select([PLACES[1] < 100, PLACES[1] < 118], [np.nan, rim], pixels)
+
+    coregistered(tmp_path, with_rim(town(SHAPE, 1), 7), with_rim(town(SHAPE), 0), motion=True)
+    assert stage(tmp_path / "out")["moved_ground"] == []
+    assert np.nanmax(np.hypot(*motion_in(tmp_path)[0][:2])) < 2
 
 
 def test_water_has_no_motion(tmp_path):

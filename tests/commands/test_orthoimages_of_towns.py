@@ -1,5 +1,8 @@
 """Orthoimages of boxes on level ground, whose roofs lean: the ground is aligned, and no roof is motion."""
 
+import json
+from pathlib import Path
+
 import boxes
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ from support import displacement, placed, read, report, shifted, stage
 
 import coreg_dask
 from coreg_dask.synthetic.town import CENTRE, PIXEL_METRES
+from coreg_dask.tiepoints.methods import ground
 
 SHAPE = (560, 560)
 SHIFT = np.array([2.2, -1.4])
@@ -43,6 +47,16 @@ def pair(tmp_path_factory):
     )
 
 
+def as_stac_item(path, lean):
+    """STAC's azimuth leads from the satellite to the scene, which is the way that roofs lean."""
+    angles = {"view:incidence_angle": np.arctan(np.hypot(*lean)), "view:azimuth": np.arctan2(*lean) % (2 * np.pi)}
+    properties = {"datetime": "2021-03-04T10:00:00Z"} | {key: np.degrees(angle) for key, angle in angles.items()}
+    item = {"type": "Feature", "stac_version": "1.0.0", "id": Path(path).stem, "geometry": None, "links": []}
+    item |= {"properties": properties, "assets": {"pan": {"href": str(path), "roles": ["data"]}}}
+    (target := Path(path).with_name(f"item_of_{item['id']}.json")).write_text(json.dumps(item))
+    return target
+
+
 def errors(folder):
     return np.hypot(*(displacement(folder, "b", SHAPE)[1].T - SHIFT).T)
 
@@ -56,3 +70,13 @@ def test_the_streets_are_aligned_without_a_map(pair, tmp_path):
     assert report(tmp_path)["scenes"][1]["warnings"] == []
     dx, dy = read(tmp_path / "b/motion.tif")[:2]
     assert np.isfinite(dx).any() and (np.hypot(dx, dy) > 1).mean() < 0.005
+
+
+def test_view_angles_of_a_catalogue_give_the_parallax_in_metres(pair, tmp_path, monkeypatch):
+    found = []
+    stand_in = ground._stand_in
+    monkeypatch.setattr(ground, "_stand_in", lambda pair, parallax: found.append(parallax) or stand_in(pair, parallax))
+    coreg_dask.coregister(*map(as_stac_item, pair, LEANS), out=tmp_path)
+    east, north = (LEANS[1] - LEANS[0]) / PIXEL_METRES
+    assert found[0] == pytest.approx((-north, east), abs=0.03)
+    assert np.quantile(errors(tmp_path), 0.95) < 0.4

@@ -125,3 +125,4 @@ def test_sentinel_2_gives_the_shift_that_arosics_reports(data, tmp_path):
     with rasterio.open(tmp_path / sensed.stem / "displacement.tif") as file:
         dx, dy = next(file.sample([(339_611, 5_856_426)]))
     assert (-10 * dx, 10 * dy) == pytest.approx((-7.2, -18.9), abs=1.5)
+    assert stage(tmp_path)["moved_ground"] == []

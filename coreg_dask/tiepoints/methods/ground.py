@@ -56,10 +56,12 @@ def _guide(cells: Cells, stand_in: Stereo, shape: Shape) -> Field:
     )
 
 
-def _on_the_ground(pair: Pair, parallax: Array) -> Cells | None:
+def _on_the_ground(pair: Pair, survey: Survey) -> Cells | None:
+    if survey.parallax is None:
+        return None
     with suppress(RegistrationError):
-        cells, _ = stereo.match(pair, _stand_in(pair, parallax), _guide, may_subsample=False)
-        cells = on_the_lowest_ground(replace(cells, up=parallax / np.hypot(*parallax)))
+        cells, _ = stereo.match(pair, _stand_in(pair, survey.parallax), _guide, may_subsample=False)
+        cells = on_the_lowest_ground(replace(cells, up=survey.up))
         if cells.on_the_ground().has_enough_matches():
             return cells
     return None
@@ -71,11 +73,10 @@ def match(pair: Pair, stated: Array | None) -> GroundMatches:
     overviews = auto.match_overviews(pair)
     survey = Survey.of(pair, stated, smooth_guide(pair, overviews.transform))
     moved = MovedGround.of(survey)
-    parallax = survey.parallax
-    on_the_ground = None if parallax is None else _on_the_ground(pair, parallax)
+    on_the_ground = _on_the_ground(pair, survey)
     cells = on_the_ground or auto.match_finest(pair, overviews)
     if moved:
         still = moved.taken_out_of(cells) if on_the_ground else moved.rematched(pair, moved.taken_out_of(cells))
         if still.has_enough_matches():
-            return GroundMatches(still, moved.areas, parallax)
-    return GroundMatches(cells, [], parallax)
+            return GroundMatches(still, moved.areas, survey.parallax)
+    return GroundMatches(cells, [], survey.parallax)
