@@ -123,7 +123,11 @@ class _Problem:
 def _solve(problem: _Problem) -> Solution:
     scenes = problem.scenes
     cameras = [] if problem.held else [scene.camera.load() for scene in scenes if scene.camera]
-    pairs = [TiedPair(first, second, TieFile(ties.folder, ties.load())) for first, second, ties in problem.ties]
+    days = {number: acquisition_of(scene).day for number, scene in enumerate(scenes)} | {None: np.nan}
+    pairs = [
+        TiedPair(first, second, TieFile(ties.folder, ties.load()), days[second] - days[first])
+        for first, second, ties in problem.ties
+    ]
     members = [problem.member(number) for number in range(len(scenes))]
     dem = block_dem(scenes)
     delivered = [own for scene in scenes[: problem.held] if (own := dtm_correction_under(scene, problem.reference))]

@@ -61,6 +61,17 @@ def test_two_dates_outvote_a_slide_on_the_third_which_is_measured(tmp_path):
     assert np.nanmax(np.abs(in_the_patch(tmp_path / "out/b/motion.tif")[1][:2])) < 0.5
 
 
+@pytest.mark.parametrize("speed", [(1.2, 0.9), (0, 1.5)])
+def test_ground_that_creeps_with_time_stays_where_each_date_shows_it(tmp_path, speed):
+    views = {"20200101": (10, 90), "20210101": (22, 270), "20220101": (24, 200), "20230101": (18, 40)}
+    creep = {day: np.multiply(speed, years) for years, day in enumerate(views)}
+    paths = [scene(tmp_path / f"view_{day}.tif", *view, 0, PIXEL_METRES * creep[day]) for day, view in views.items()]
+    run(tmp_path, paths)
+    for day in views:
+        assert shift_of_the_patch(tmp_path, f"view_{day}") == pytest.approx(creep[day], abs=0.6)
+    assert stage(tmp_path / "out", scene=3)["moved_ground"]
+
+
 def test_a_pit_gets_its_own_heights_on_the_dates_that_show_it(tmp_path):
     views = {"20200101": (10, 90), "20200301": (22, 270), "20220101": (24, 200, 10), "20220301": (18, 40, 10)}
     run(tmp_path, [scene(tmp_path / f"view_{day}.tif", *view) for day, view in views.items()])

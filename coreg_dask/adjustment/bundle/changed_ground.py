@@ -1,7 +1,7 @@
 """Ground on which the pairs disagree, because it has moved, or was dug or heaped between their dates.
 
 The pairs that agree with the input DEM fix the DTM there. Any other pair of two further scenes whose rays still meet
-has seen another surface, and gives those scenes heights of their own.
+has seen another surface, and gives those scenes heights of their own. Where the ground creeps, no pair has a say.
 """
 
 from __future__ import annotations
@@ -25,6 +25,8 @@ _RIM_NODES = 3  # beyond the nodes that are far off, over which the change fades
 _RING_NODES = 3  # around that, against which the heights are measured
 _LEAST_COVER = 0.5  # a pair with fewer ground points there has no say
 _SAME_PX = 0.8
+_LEAST_DATED_PAIRS = 3
+_MOST_UNEXPLAINED = 0.3  # of the offsets. A slide on one of three dates leaves half.
 _OWN_SPREAD_METRES = 12.0  # the prior sigma of a pit's depth
 
 
@@ -45,6 +47,8 @@ class _Witness:
     rise_metres: float  # of its heights over those of the ring around
     pixels_per_metre: float
     cross_epipolar_px: float
+    offset: Array  # from that of the ring around
+    days: float
 
     def pixels_from(self, rise_metres: float) -> float:
         return abs(self.rise_metres - rise_metres) * self.pixels_per_metre
@@ -92,7 +96,18 @@ def _witness(
     parallax = ties.parallax[:, inside].mean(axis=1)
     length = float(np.hypot(*parallax))
     across = np.median(np.array([-parallax[1], parallax[0]]) @ ties.offsets[:, inside]) / (length + 1e-9)
-    return _Witness(number, {pair.first, pair.second}, rise, length, abs(float(across)))
+    offset = np.median(ties.offsets[:, inside], axis=1) - np.median(ties.offsets[:, around], axis=1)
+    return _Witness(number, {pair.first, pair.second}, rise, length, abs(float(across)), offset, pair.days)
+
+
+def _grows_with_time(witnesses: Sequence[_Witness]) -> bool:
+    """Return whether one velocity explains the offsets of three or more pairs."""
+    days = np.array([own.days for own in witnesses])
+    if len(days) < _LEAST_DATED_PAIRS or not np.isfinite(days).all() or not days.any():
+        return False
+    offsets = np.array([own.offset for own in witnesses])
+    velocity = days @ offsets / (days @ days)
+    return bool(np.linalg.norm(offsets - np.outer(days, velocity)) < _MOST_UNEXPLAINED * np.linalg.norm(offsets))
 
 
 def _verdict(area: Array, witnesses: Sequence[_Witness], everyone: set[int], has_dem: bool) -> Dispute | None:
@@ -104,6 +119,8 @@ def _verdict(area: Array, witnesses: Sequence[_Witness], everyone: set[int], has
     winners = [own for own in meeting if first and own.pixels_from(first.rise_metres) < _SAME_PX]
     if len(winners) == len(witnesses):
         return None
+    if _grows_with_time(witnesses):
+        return Dispute(area, everyone, [])
     settled = {scene for own in winners for scene in own.scenes}
     apart = [own.number for own in meeting if winners and not own.scenes & settled]
     return Dispute(area, everyone - {own.number for own in winners}, apart)

@@ -9,21 +9,15 @@ from itertools import pairwise
 import numpy as np
 
 from coreg_dask.adjustment.bundle.changed_ground import Dispute, OwnHeights, find_disputes, nodes_under, own_heights
-from coreg_dask.adjustment.bundle.ground_fit import GroundFit, fit_ground
+from coreg_dask.adjustment.bundle.ground_fit import GroundFit, fit_ground, has_relief
 from coreg_dask.adjustment.bundle.model import BundleModel
 from coreg_dask.adjustment.bundle.ties import BlockTies, PairTies, TiedPair, read_block
 from coreg_dask.adjustment.quality import fold_of, held_out_means
 from coreg_dask.fitting.attitude import Patches
 from coreg_dask.geometry import Array, HeldOut, Window, tensors
 from coreg_dask.imaging.terrain import DtmCorrection
-from coreg_dask.tiepoints.rays import InputDem
 
 _ROUGH_METRES = 10.0  # how far the heights of one patch may differ, before any terrain is fitted
-# What a looser DTM must gain on held-out ties. A DEM is evidence of the ground's shape, and one height is none.
-_GAIN_OVER_A_DEM = 0.035
-_GAIN_OVER_ONE_HEIGHT = 0.012
-_CLUTTERED_CELL_METRES = 7.5  # a car or a shrub can fill a smaller cell, and cannot pass for terrain in a larger one
-_NO_DEM_METRES = 8.0  # heights with so large a prior sigma are one height, or much filled in
 
 
 @dataclass(frozen=True)
@@ -86,17 +80,6 @@ def summarise_block(setup: DtmSetup, block: TerrainBlock) -> dict[int, Patches]:
     return patches
 
 
-def _least_gain(dem: InputDem, step: int) -> float:
-    if step * dem.pixel_metres > _CLUTTERED_CELL_METRES:
-        return 0.0
-    return _GAIN_OVER_A_DEM if dem.terrain.sigma_metres < _NO_DEM_METRES else _GAIN_OVER_ONE_HEIGHT
-
-
-def _fit_ground(ties: BlockTies, block: TerrainBlock, dem: InputDem) -> GroundFit:
-    gain = _least_gain(dem, block.dtm_correction.step)
-    return fit_ground(ties, block.dtm_correction, block.base, block.spread, gain, dem.pixel_metres)
-
-
 def _spans(parts: Sequence[PairTies]) -> list[slice]:
     """Return each pair's slice of the block's ties."""
     return [slice(*ends) for ends in pairwise(np.cumsum([0, *(len(ties.stored) for ties in parts)]))]
@@ -141,14 +124,14 @@ def fit_block(setup: DtmSetup, block: TerrainBlock) -> DtmFit:
     pairs = [setup.pairs[pair] for pair in block.pairs]
     parts = read_block(setup.model, pairs, block.dtm_correction)
     ties = BlockTies.of(pairs, parts)
-    fit = _fit_ground(ties, block, dem)
+    fit = fit_ground(ties, block.dtm_correction, block.base, block.spread, dem)
     at_ties = [(fit.base + fit.surface.at_points)[span] for span in _spans(parts)]
-    disputes = find_disputes(pairs, parts, at_ties, block.dtm_correction, dem.terrain.sigma_metres < _NO_DEM_METRES)
+    disputes = find_disputes(pairs, parts, at_ties, block.dtm_correction, has_relief(dem))
     all_parts = parts
     if disputes:
         parts = [_undisputed(number, part, disputes, block) for number, part in enumerate(parts)]
         ties = BlockTies.of(pairs, parts)
-        fit = _fit_ground(ties, block, dem)
+        fit = fit_ground(ties, block.dtm_correction, block.base, block.spread, dem)
     fitted = fit.base + fit.surface.at_points
     added = fitted - fit.samples.read(block.earlier)
     robust_weights = ties.robust_weights(fitted, fit.on_ground)

@@ -81,6 +81,7 @@ class TiedPair:
     first: int | None
     second: int
     ties: TieFile
+    days: float = np.nan  # from the first to the second, if both have a date
 
     @property
     def is_view(self) -> bool:
