@@ -254,9 +254,8 @@ def _shown(value: Any) -> str:
 
 
 def _check_true_ortho(command: str, settings: Settings) -> None:
-    if not (settings.map or settings.dem):
-        remedy = "a --map with their footprints, or a --dem" if command == "run" else "a --dem"
-        raise InputError(f"--true-ortho needs to know where buildings stand; add {remedy} that holds them.")
+    if command == "ortho" and not settings.dem:
+        raise InputError("--true-ortho needs to know where buildings stand; add a --dem that holds them.")
     if settings.method != "auto" or settings.model not in (None, "physical"):
         raise InputError(
             "--true-ortho needs the block adjustment, since other models follow roofs; leave out --model and --method."
@@ -269,9 +268,8 @@ def _check_extent(settings: Settings) -> None:
     if settings.mosaic and (settings.keep_grid or settings.format == "zarr"):
         option = "--keep-grid" if settings.keep_grid else "--format zarr"
         raise InputError(f"--mosaic is made from the scenes' COGs on one grid; leave out {option}.")
-    if settings.true_ortho and (settings.mosaic or settings.extent == "all"):
-        option = "--mosaic" if settings.mosaic else "--extent all"
-        raise InputError(f"--true-ortho measures roofs only within the reference; leave out it or {option}.")
+    if settings.true_ortho and settings.extent == "all":
+        raise InputError("--true-ortho measures roofs only within the reference; leave out it or --extent all.")
 
 
 def settings_for(command: str, options: Mapping[str, Any], **fixed: Any) -> Settings:

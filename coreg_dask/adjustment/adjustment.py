@@ -29,7 +29,7 @@ from coreg_dask.settings import Model
 from coreg_dask.tiepoints.cells import Cells
 from coreg_dask.tiepoints.coarse_search import no_agreement
 from coreg_dask.tiepoints.methods.table import METHODS
-from coreg_dask.tiepoints.observations import Matches, Observations
+from coreg_dask.tiepoints.observations import CloudCover, Matches, Observations
 from coreg_dask.tiepoints.refinement import Refined, fit_field
 
 _FOLDED_AREA_RATIO = 0.05  # a triangle that shrinks more is as good as folded
@@ -57,6 +57,7 @@ class Adjustment:
     dtm_correction: DtmCorrection | None = None  # likewise: a reference's, and that under a scene which is whole
     moved_areas: tuple[Area, ...] = ()  # that were left as they lie
     creep: Field | None = None  # what a series shows to grow with time, and `field` therefore lacks
+    clouds: tuple[CloudCover, ...] = ()  # from the block adjustment: the main pair's, of its first scene and of this
 
     def moved(self, offset: Positions) -> Adjustment:
         """Return it in positions that are greater by a whole `offset`, but for its attitude and its DTM correction."""

@@ -32,7 +32,7 @@ from coreg_dask.steps.extents import describe_scenes
 from coreg_dask.steps.free_fields import align_images, uses_the_default_model
 from coreg_dask.steps.pairs import MatchedPair, Pairing
 from coreg_dask.steps.placing import choose_grid, place_scenes
-from coreg_dask.steps.true_ortho import check_footprints, measure_buildings
+from coreg_dask.steps.true_ortho import check_sources, measure_buildings
 
 _UNCHECKED = "No control was given: the scenes are aligned to each other, but their absolute position is unchecked."
 _NO_REFERENCE = "the reference scene could not be registered; choose another --reference-scene"
@@ -73,7 +73,7 @@ def _orient(job: Job, reference: BlockScene, control: ReadyControl) -> None:
     is_controlled = has_control(job.settings)
     read_sites(job, scenes if is_controlled or not reference.scene.rpc else [reference])
     if reference.site:
-        check_footprints(job, reference.site)
+        check_sources(job, reference.site)
     if is_controlled:
         refine_cameras(job, scenes, control)
     if failure := reference.control_failure:

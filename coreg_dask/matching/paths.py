@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from coreg_dask.geometry import Array, compiled
+from coreg_dask.geometry import Array, Single, compiled
 from coreg_dask.geometry.vectors import Vectors
 
 LANES = 8  # the number of steps must be a multiple
@@ -21,11 +21,11 @@ STEP_COST = 1.3
 
 
 @intrinsic
-def _extend_path(_: Any, scores: Any, total: Any, gains: Any, places: Any, steps: Any, best: Any) -> Any:
+def _extend_path(_: Any, scores: Any, total: Any, gains: Any, places: Any, steps: Any, best: Any, costs: Any) -> Any:
     """Extend a path by one block, and return its best gain there. `best` was that at the block before.
 
     `places` are flat indexes: of the block, and in `gains` of those at the block before and of where to put the new
-    ones. Numba would not vectorise the maximum, since NaN must keep its meaning.
+    ones. `costs` are P1 and P2. Numba would not vectorise the maximum, since NaN must keep its meaning.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -38,22 +38,23 @@ def _extend_path(_: Any, scores: Any, total: Any, gains: Any, places: Any, steps
         after = code.at(kept, new)
         newest = code.variable(code.constant(NEVER, LANES))
         count = values[4]
+        slope, jump = (code.of([builder.fneg(cost)] * LANES) for cost in cgutils.unpack_tuple(builder, values[6]))
         with cgutils.for_range_slice(builder, count.type(0), count, count.type(LANES)) as (step, _):
             below, level, above = (code.load(code.at(code.at(before, step), side), LANES) for side in (-1, 0, 1))
-            sloping = code.plus(code.larger(below, above), code.constant(-SLOPE_COST, LANES))
+            sloping = code.plus(code.larger(below, above), slope)
             behind = builder.fsub(code.larger(level, sloping), code.of([values[5]] * LANES))
             score = code.load(code.at(own, step), LANES)
-            gain = code.plus(score, code.larger(behind, code.constant(-STEP_COST, LANES)))
+            gain = code.plus(score, code.larger(behind, jump))
             code.store(gain, code.at(after, step))
             code.store(code.plus(code.load(code.at(sums, step), LANES), gain), code.at(sums, step))
             builder.store(code.larger(builder.load(newest), gain), newest)
         return code.largest(builder.load(newest))
 
-    return types.float32(scores, total, gains, places, steps, best), generate
+    return types.float32(scores, total, gains, places, steps, best, costs), generate
 
 
 @compiled
-def _add_paths(scores: Array, is_backward: bool, total: Array) -> None:
+def _add_paths(scores: Array, slope_cost: Single, step_costs: Array, is_backward: bool, total: Array) -> None:
     """Add to `total` the paths from above and from the left, or else those from below and from the right."""
     rows, cols, steps = scores.shape
     pitch = steps + LANES
@@ -71,19 +72,21 @@ def _add_paths(scores: Array, is_backward: bool, total: Array) -> None:
             if not is_backward:
                 total[row, col] = 0
             places = block, (2 * col + down % 2) * pitch + 1, (2 * col + 1 - down % 2) * pitch + 1
-            bests[col] = _extend_path(scores, total, gains, places, steps, bests[col])  # type: ignore[call-arg]
+            costs = slope_cost, step_costs[row, col]
+            bests[col] = _extend_path(scores, total, gains, places, steps, bests[col], costs)  # type: ignore[call-arg]
             places = block, (2 * cols + across % 2) * pitch + 1, (2 * cols + 1 - across % 2) * pitch + 1
-            best = _extend_path(scores, total, gains, places, steps, best)
+            best = _extend_path(scores, total, gains, places, steps, best, costs)
 
 
-def aggregated(scores: Array) -> Array:
-    """Return (row, col, step) float32 matching scores, aggregated along the four paths."""
+def aggregated(scores: Array, slope_cost: float = SLOPE_COST, step_costs: Array | float = STEP_COST) -> Array:
+    """Return (row, col, step) float32 matching scores, aggregated along the four paths. P2 may vary by block."""
     if scores.shape[2] % LANES:
         raise ValueError(f"{scores.shape[2]} steps are no multiple of {LANES}")
     total = np.empty(scores.shape, np.float32)
     scores = np.ascontiguousarray(scores)
+    of_each = np.full(scores.shape[:2], step_costs, np.float32)
     for is_backward in (False, True):
-        _add_paths(scores, is_backward, total)
+        _add_paths(scores, np.float32(slope_cost), of_each, is_backward, total)
     return total
 
 

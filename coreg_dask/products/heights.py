@@ -10,10 +10,11 @@ import shapely
 
 from coreg_dask.block.overlaps import polygon_of
 from coreg_dask.geometry import Array, Grid, Linear, Window
-from coreg_dask.imaging.bands import Bands
+from coreg_dask.imaging.bands import Bands, Label
+from coreg_dask.imaging.raster import Raster
 from coreg_dask.imaging.terrain import DtmCorrection
 from coreg_dask.io.rasters.geoid import ELLIPSOID, bands_of_heights
-from coreg_dask.io.storage.own_files import BUILDINGS, DATUM_TAG, SURFACE, TERRAIN
+from coreg_dask.io.storage.own_files import BUILDINGS, DATUM_TAG, SURFACE, SURFACE_ERROR, TERRAIN
 from coreg_dask.job.block import BlockScene, dtm_correction_under
 from coreg_dask.job.record import Delivered, Draft
 from coreg_dask.job.results import Basis, Stored
@@ -124,20 +125,39 @@ class _DsmRaster:
         return bands_of_heights(ELLIPSOID)
 
     def read(self, window: Window) -> Array:
-        heights = self.surface.top(window)[0][None]
+        heights = self.surface.top(window).heights[None]
         heights *= _STEPS_A_METRE
         np.rint(heights, out=heights)
         heights /= _STEPS_A_METRE
         return heights
 
 
+@dataclass(frozen=True)
+class _DsmErrors:
+    surface: Surface
+
+    @property
+    def grid(self) -> Grid:
+        return self.surface.grid
+
+    @property
+    def bands(self) -> Bands:
+        return Bands(("standard deviation",), "float32", np.nan, labelling=(Label(unit="m"),))
+
+    def read(self, window: Window) -> Array:
+        return self.surface.errors(window)[None]
+
+
 def _plan_dsm(delivery: Delivery) -> dict[str, Basis]:
-    roofs = delivery.scene.roofs
-    return {SURFACE: Basis(results=[roofs])} if roofs else {}
+    if not (roofs := delivery.scene.roofs):
+        return {}
+    return dict.fromkeys([SURFACE, SURFACE_ERROR] if roofs.load().dense else [SURFACE], Basis(results=[roofs]))
 
 
 def _write_dsm(workspace: Workspace, delivery: Delivery, drafts: Mapping[str, Draft]) -> list[Delivered]:
-    return [write_image(workspace, _DsmRaster(surface_under(delivery.scene)), drafts[SURFACE])]
+    surface = surface_under(delivery.scene)
+    rasters: dict[str, Raster] = {SURFACE: _DsmRaster(surface), SURFACE_ERROR: _DsmErrors(surface)}
+    return [write_image(workspace, rasters[name], draft) for name, draft in drafts.items()]
 
 
 def _listed(names: Sequence[str], chosen: Array) -> Array:
@@ -192,7 +212,7 @@ def _write_buildings(workspace: Workspace, delivery: Delivery, drafts: Mapping[s
 
 _of_block = partial(Product, revision=2, commands=("run",), is_of_block=True)
 DTM = _of_block("terrain", files=(TERRAIN,), plan=_plan_dtm, write=_write_dtm)
-DSM = _of_block("surface", files=(SURFACE,), plan=_plan_dsm, write=_write_dsm, needs_option="true_ortho")
+DSM = _of_block("surface", files=(SURFACE, SURFACE_ERROR), plan=_plan_dsm, write=_write_dsm, needs_option="true_ortho")
 BUILDING_HEIGHTS = _of_block(
     "buildings", files=(BUILDINGS,), plan=_plan_buildings, write=_write_buildings, needs_option="true_ortho"
 )

@@ -61,7 +61,7 @@ def whole_scenes(
     """
     assert block.reference
     settings = block.settings
-    extent = "all" if settings.mosaic else settings.extent
+    extent = "all" if settings.mosaic and not settings.true_ortho else settings.extent
     if extent == "reference" or (extent is None and (settings.like or settings.true_ortho)):
         return set()
     outlines = _within_the_limits(block, outlines)

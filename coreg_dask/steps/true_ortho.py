@@ -5,8 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
+
+import numpy as np
 
 from coreg_dask.adjustment.adjustment import Adjustment
+from coreg_dask.adjustment.bundle.solver import LEAST_BASE
 from coreg_dask.adjustment.pair_selection import furthest_apart
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.block.site import Site
@@ -21,21 +25,32 @@ from coreg_dask.parallel.scheduling import each
 from coreg_dask.products.heights import ground_under, surface_under
 from coreg_dask.steps.block_adjustment import by_block_adjustment
 from coreg_dask.steps.network import acquisition_of
+from coreg_dask.surface.dense_blocks import DenseInputs
+from coreg_dask.surface.dense_passes import look_for_objects, measure_surface
 from coreg_dask.surface.measuring import look_for_roofs, measure_roofs, with_occlusion
 from coreg_dask.surface.oriented_views import OrientedView
 from coreg_dask.surface.roofs import Roofs, SceneBuildings
+from coreg_dask.tiepoints.observations import CloudCover
 
-_MOST_VIEWS = 5  # all are in memory at once, and with so many every roof is in sight of several
+_MOST_VIEWS = 5  # that measure flat roofs: with so many, every roof is in sight of several
+_MOST_DENSE_VIEWS = 20  # all are in memory at once
 _PARTNERS = 2  # of a further scene: one of them may lack a building, or have it hidden
 
 
-def check_footprints(block: Block, site: Stored[Site]) -> None:
-    """Refuse --true-ortho without buildings, before any scene is matched."""
+def _holds_buildings(site: Site) -> bool:
+    return bool(site.map and site.map.footprints) or not coarse_dem_notes(site.heights)
+
+
+def check_sources(block: Block, site: Stored[Site]) -> None:
+    """Refuse --true-ortho if nothing can tell the heights of buildings, before any scene is matched."""
     settings = block.settings
-    if settings.true_ortho and not settings.dem and not ((segments := site.load().map) and segments.footprints):
+    if not settings.true_ortho or settings.dem or _holds_buildings(site.load()):
+        return
+    shifts = np.array([acquisition_of(scene).relief_shift for scene in block.sound])
+    if np.abs(shifts[:, None] - shifts).max() < LEAST_BASE:
         raise InputError(
-            f"{', '.join(settings.map)}: has no buildings under the scene, and --true-ortho needs them; "
-            "name their layer with --map-layers buildings=NAME, or add a --dem that holds buildings."
+            f"{block.sound[0].scene.path}: --true-ortho needs the heights of buildings; add a scene from another "
+            "direction, a --map with their footprints (--map-layers buildings=NAME), or a --dem that holds them."
         )
 
 
@@ -44,14 +59,23 @@ def _correction(scene: BlockScene) -> Stored[Adjustment]:
     return scene.correction
 
 
+def _clouds_of(scene: BlockScene, scenes: Sequence[BlockScene]) -> list[CloudCover]:
+    """Return the clouds that were masked on a scene, in its own main pair and in those of the other `scenes`."""
+    covers = list(_correction(scene).load().clouds[1:])
+    for other in (_correction(other).load() for other in scenes):
+        if other.metrics.get("main_link") == scene.name:
+            covers += other.clouds[:1]
+    return [cover for cover in covers if cover.centres.size]
+
+
+def _oriented_view(scene: BlockScene, scenes: Sequence[BlockScene]) -> OrientedView:
+    attitude = _correction(scene).load().attitude
+    assert attitude
+    return OrientedView.of(scene.placed().matched[0], attitude, _clouds_of(scene, scenes))
+
+
 def _oriented_views(scenes: Sequence[BlockScene]) -> list[OrientedView]:
-    attitudes = [_correction(scene).load().attitude for scene in scenes]
-    calls = (
-        partial(OrientedView.of, scene.placed().matched[0], own)
-        for scene, own in zip(scenes, attitudes, strict=True)
-        if own
-    )
-    return together(*calls)
+    return together(*(partial(_oriented_view, scene, scenes) for scene in scenes))
 
 
 # The roofs are known by the reference's correction alone, so they stay as they are when a scene is added.
@@ -65,8 +89,20 @@ def _measure_roofs(reference: BlockScene, scenes: Sequence[BlockScene]) -> Roofs
     site = reference.site.load()
     ground = ground_under(reference)
     buildings = Buildings(site.map.footprints if site.map else (), ground.grid)
+    views = _oriented_views(scenes)
     fingerprints = {scene.name: _correction(scene).fingerprint for scene in scenes}
-    roofs = measure_roofs(result_folder(), _oriented_views(scenes), fingerprints, buildings, ground)
+    folder = result_folder()
+    dense = None
+    if not ground.terrain.has_walls:  # a surface model that the user gave is used as it is
+        days = np.array([acquisition_of(scene).day for scene in scenes])
+        dense = measure_surface(folder, DenseInputs(views, days, buildings, ground), list(fingerprints.values()))
+    if dense:
+        ground = replace(ground, dense=dense.index.files(folder))
+    first = dict(islice(fingerprints.items(), _MOST_VIEWS))
+    roofs = measure_roofs(folder, views[:_MOST_VIEWS], first, buildings, ground)
+    if dense:
+        showcase = roofs.showcase if roofs.entries else dense.showcase
+        return replace(roofs, dense=dense.index, showcase=showcase, metrics=roofs.metrics | {"surface": dense.metrics})
     return roofs if roofs.entries else replace(roofs, warnings=list(coarse_dem_notes(site.heights)))
 
 
@@ -76,16 +112,22 @@ def _measure_roofs(reference: BlockScene, scenes: Sequence[BlockScene]) -> Roofs
     reads=lambda scene, _, compared: [other.pixels for other in compared],
 )
 def _find_buildings(scene: BlockScene, reference: BlockScene, compared: Sequence[BlockScene]) -> SceneBuildings:
-    """Return which buildings a scene shows. `compared` is it and its partners, or empty if it measured the roofs."""
+    """Return which buildings a scene shows. `compared` is it and its partners, or empty if it measured them all."""
     assert reference.roofs
     roofs = reference.roofs.load()
+    folder = reference.roofs.folder
     surface = surface_under(reference)
-    if compared:
-        showing = look_for_roofs(reference.roofs.folder, roofs, _oriented_views(compared), surface)
+    views = _oriented_views(compared)
+    own = _correction(scene).fingerprint
+    if own in roofs.oriented_views:
+        showing = roofs.showing[roofs.oriented_views.index(own)]
     else:
-        showing = roofs.showing[roofs.oriented_views.index(_correction(scene).fingerprint)]
-    view_geometry = scene.geometry().view_geometry()
-    return SceneBuildings.of(with_occlusion(reference.roofs.folder, roofs, showing, view_geometry, surface))
+        showing = look_for_roofs(folder, roofs, views, surface)
+    lacking = np.empty((2, 0), np.int32)
+    if dense := roofs.dense:
+        lacking = dense.lacking_in(own) if own in dense.oriented_views else look_for_objects(dense, views, surface)
+    showing = with_occlusion(folder, roofs, showing, scene.geometry().view_geometry(), surface)
+    return SceneBuildings.of(showing, lacking)
 
 
 def measure_buildings(job: Job) -> None:
@@ -100,7 +142,7 @@ def measure_buildings(job: Job) -> None:
             f"{job.folder.path}: {scene.name} was delivered without the block adjustment, "
             "which --true-ortho needs; add --redo."
         )
-    measuring = [scenes[index] for index in furthest_apart(list(map(acquisition_of, scenes)), _MOST_VIEWS)]
+    measuring = [scenes[index] for index in furthest_apart(list(map(acquisition_of, scenes)), _MOST_DENSE_VIEWS)]
     reference.roofs = _measure_roofs(reference, measuring)
     measured_on = reference.roofs.load().oriented_views
 

@@ -11,9 +11,13 @@ from coreg_dask.adjustment.bundle.solver import LEAST_BASE
 from coreg_dask.block.buildings import USUAL_METRES, Buildings
 from coreg_dask.geometry import Array, Linear, Polygons, Window
 from coreg_dask.imaging.scanlines import raise_polygons
+from coreg_dask.matching.height_scores import CELL
+from coreg_dask.surface.dense_cleaning import LEAST_COVERED
+from coreg_dask.surface.dense_files import BUILT
 from coreg_dask.surface.oriented_views import OrientedView, read_views, relief_shifts_at
 from coreg_dask.surface.probes import Probes
 from coreg_dask.surface.roof_heights import (
+    LOWEST_METRES,
     Peaks,
     Profiles,
     Search,
@@ -122,6 +126,26 @@ def _peaks(scenery: _Scenery, views: Views, search: Search, utmost: Array, fallb
     return peaks, outline_weight
 
 
+def _with_dense_heights(peaks: Peaks, probes: Probes, ground: Surface, base: Array) -> Peaks:
+    """Return the peaks, with the median of the dense surface for each roof that this covers and that it contradicts."""
+    if not ground.dense:
+        return peaks
+    cells = Window.around(probes.pixels).coarser(CELL)
+    dense = ground.dense.cells(cells)
+    places = tuple(probes.pixels // CELL - cells.origin[:, None])
+    heights = dense.heights[places] - base[probes.owners]
+    is_roof = ~probes.on_rim & (dense.objects[places] == BUILT) & (heights >= LOWEST_METRES)
+    counts = probes.counts(is_roof)
+    covered = np.flatnonzero(counts > LEAST_COVERED * probes.counts(~probes.on_rim))
+    order = np.lexsort((heights[is_roof], probes.owners[is_roof]))
+    starts = (np.cumsum(counts) - counts)[covered]
+    low, median, high = (heights[is_roof][order][starts + counts[covered] * n // 6] for n in (1, 3, 5))
+    is_new = ~(peaks.is_clear[covered] & (np.abs(peaks.height[covered] - median) < LOWEST_METRES))
+    newer = replace(peaks[covered], height=median, sd=(high - low) / 2)
+    newer = replace(newer, is_clear=np.ones_like(is_new), is_bare=np.zeros_like(is_new))
+    return peaks.updated(covered[is_new], newer[is_new])
+
+
 def has_base(relief_shifts: Array, pixel_metres: float) -> Array:
     """Return which (view, view) pairs have enough base to measure heights."""
     return np.asarray(np.hypot(*(relief_shifts[:, None] - relief_shifts).T) * pixel_metres >= LEAST_BASE)
@@ -169,11 +193,13 @@ def measure_block(
     may_tower = (widths**2 >= _LEAST_TOWER_SQUARE_METRES) & search.has_base.any()
     utmost = np.maximum(search.tallest, may_tower * np.minimum(_SLENDEREST * widths, _TALLEST_METRES))
     area = Window.around(scenery.probes.pixels)
+    measured = ground.dense.levels_near(area) if ground.dense else []
     low = float(base.min() - _BELOW_METRES)
-    high = float((base + utmost).max() + _BELOW_METRES)
+    high = float(max([(base + utmost).max(), *measured]) + _BELOW_METRES)
     views = read_views(oriented_views, relief_shifts, area, low, high)
 
     peaks, outline_weight = _peaks(scenery, views, search, utmost, fallback)
+    peaks = _with_dense_heights(peaks, scenery.probes, ground, base)
     is_measured = peaks.is_clear & search.has_base.any()
     is_assumed = ~is_measured & np.isnan(on_map)
     roofs = RoofBlock(
@@ -197,7 +223,7 @@ def check_block(oriented_views: Sequence[OrientedView], surface: Surface, block:
     assert surface.roofs
     window = block.grown(REACH_PX)
     probes = Probes.of(roofs.footprints, window)
-    scenery = _Scenery(window, roofs.footprints, probes, surface.ground(window), *surface.roofs.touching(window))
+    scenery = _Scenery(window, roofs.footprints, probes, surface.ground(window), *surface.roofs.touching(window)[:2])
     area = Window.around(probes.pixels)
     low = float(roofs.top.min())
     high = float(roofs.top.max())

@@ -12,14 +12,13 @@ from coreg_dask.block.buildings import USUAL_METRES, Buildings
 from coreg_dask.geometry import Array, Linear, ViewGeometry, Window
 from coreg_dask.parallel.passes import in_cache_order, map_tiles
 from coreg_dask.surface.building_heights import REACH_PX, VISIBILITY_FACTOR, check_block, has_base, measure_block
+from coreg_dask.surface.dense_files import BLOCK
 from coreg_dask.surface.oriented_views import OrientedView, relief_shifts_at
 from coreg_dask.surface.probes import Probes
-from coreg_dask.surface.roofs import BlockEntry, BuildingVisibility, RoofBlock, Roofs, Source, block_path
+from coreg_dask.surface.roofs import SHOWCASE, BlockEntry, BuildingVisibility, RoofBlock, Roofs, Source, block_path
 from coreg_dask.surface.surface import Surface
 
-_BLOCK = 1024  # fixed, since each block judges the map's outlines and the images' contrast for itself
 _MOST_COMPARED = 4000  # dots in the report's figure
-_SHOWCASE = 256  # pixels along its side
 _MOSTLY = 0.5  # with half of its roof in sight, a building does not seem absent
 # A roof so far above the map's height hides a further house, and one so high may be displaced out of a block's reach.
 _UNDERSTATED_METRES = 9.0
@@ -46,7 +45,7 @@ class _Summary:
 
 def _showcase(roofs: RoofBlock, showing: Array, block: Window) -> tuple[float, Window]:
     """Return the largest volume of buildings that every scene shows in one square of the block, and that square."""
-    squares = block.tiles(_SHOWCASE)
+    squares = block.tiles(SHOWCASE)
     volumes = shapely.area(roofs.footprints.as_shapely()) * roofs.height * ~showing.any(axis=0)
     centres = roofs.footprints.boxes.mean(axis=0)
     totals = ((float(volumes[square.holds(centres)].sum()), square) for square in squares)
@@ -88,14 +87,14 @@ def measure_roofs(
 ) -> Roofs:
     """Measure all buildings, and write their blocks into `folder`. `marks` has each view's fingerprint by its name."""
     whole = ground.grid.window
-    blocks = in_cache_order(whole.tiles(_BLOCK)) if buildings.files else []
+    blocks = in_cache_order(whole.tiles(BLOCK)) if buildings.files else []
     found = map_tiles("measure buildings", _measure, (oriented_views, buildings, ground, folder), blocks)
     filled = {block: summary for block, summary in zip(blocks, found, strict=True) if summary}
     summaries = list(filled.values())
     counts = [summary.showing.shape[1] for summary in summaries]
     firsts = accumulate(counts, initial=0)
     compared = np.hstack([np.empty((2, 0), np.float32), *(summary.compared for summary in summaries)])
-    middle = 0.0, Window.square(whole.centre, _SHOWCASE // 2)
+    middle = 0.0, Window.square(whole.centre, SHOWCASE // 2)
     can_measure = has_base(relief_shifts_at(oriented_views, whole), ground.grid.pixel_metres() or 1.0).any()
     return Roofs(
         entries=[
@@ -148,8 +147,8 @@ def with_occlusion(folder: str, roofs: Roofs, showing: Array, view_geometry: Vie
     is_absent = showing == BuildingVisibility.ABSENT
     showing = showing.copy()
     with_towers = (entry.block for entry in roofs.entries if entry.has_towers)
-    beside_towers = {near for block in with_towers for near in block.grown(_BLOCK).coarser(_BLOCK).tiles(1)}
-    entries = [e for e in roofs.entries if e.block.coarser(_BLOCK) in beside_towers and is_absent[e.own].any()]
+    beside_towers = {near for block in with_towers for near in block.grown(BLOCK).coarser(BLOCK).tiles(1)}
+    entries = [e for e in roofs.entries if e.block.coarser(BLOCK) in beside_towers and is_absent[e.own].any()]
     tasks = [(entry.block, is_absent[entry.own]) for entry in entries]
     found = map_tiles("look for buildings", _out_of_sight, (view_geometry, surface, folder), tasks)
     for entry, is_hidden in zip(entries, found, strict=True):

@@ -12,7 +12,10 @@ import numpy as np
 
 from coreg_dask.geometry import Array, Polygons, Window
 from coreg_dask.io.storage import locations, serialising, store
+from coreg_dask.surface.dense_files import DenseEntry, DenseFiles
 from coreg_dask.surface.surface import Surface
+
+SHOWCASE = 256  # pixels along the side of the place that the report shows
 
 
 class Source(IntEnum):
@@ -33,7 +36,7 @@ class BuildingVisibility(IntEnum):
     SHOWN = 0
     ABSENT = 1
     HIDDEN = 2  # behind taller ones
-    OUTSIDE = 3  # the scene, or on its nodata
+    OUTSIDE = 3  # the scene, on its nodata, or under its clouds
 
     @property
     def label(self) -> str:
@@ -86,10 +89,25 @@ def block_path(folder: str, block: Window) -> str:
 
 
 @dataclass(frozen=True, eq=False)
+class DenseIndex:
+    """The blocks of the dense surface."""
+
+    entries: list[DenseEntry]
+    oriented_views: list[str]  # the scenes that measured it, by the fingerprints of their adjustments
+    lacking: Array  # (3, n): an entry, one of its objects, and a view that lacks that
+
+    def files(self, folder: str, lacking: Array | None = None) -> DenseFiles:
+        return DenseFiles(folder, self.entries, tuple(self.oriented_views), lacking)
+
+    def lacking_in(self, fingerprint: str) -> Array:
+        return self.lacking[:2, self.lacking[2] == self.oriented_views.index(fingerprint)]
+
+
+@dataclass(frozen=True, eq=False)
 class Roofs:
     """The index of the blocks, whose files lie beside it. A city has too many buildings to travel with every task."""
 
-    REVISION: ClassVar[int] = 2
+    REVISION: ClassVar[int] = 3
 
     entries: list[BlockEntry]
     oriented_views: list[str]  # the scenes that measured them, by the fingerprints of their adjustments
@@ -98,21 +116,24 @@ class Roofs:
     showcase: Window  # where a true orthoimage differs most from a plain one
     metrics: dict[str, Any]
     warnings: list[str]
+    dense: DenseIndex | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class SceneBuildings:
-    """The `BuildingVisibility` of each building in one scene."""
+    """The `BuildingVisibility` of each building in one scene, and the objects off the map that it is `lacking`."""
 
-    REVISION: ClassVar[int] = 1
+    REVISION: ClassVar[int] = 2
 
     showing: Array
     metrics: dict[str, Any]
+    lacking: Array | None = None
 
     @classmethod
-    def of(cls, showing: Array) -> SceneBuildings:
+    def of(cls, showing: Array, lacking: Array) -> SceneBuildings:
         counts = np.bincount(showing, minlength=len(BuildingVisibility))
-        return cls(showing, {"buildings": {kind.label: int(counts[kind]) for kind in BuildingVisibility}})
+        buildings = {kind.label: int(counts[kind]) for kind in BuildingVisibility}
+        return cls(showing, {"buildings": buildings, "absent_objects": lacking.shape[1]}, lacking)
 
 
 @lru_cache(maxsize=96)  # four columns of a band of tiles, for two scenes
@@ -142,20 +163,24 @@ class RoofFiles:
     def levels_near(self, window: Window | None = None) -> list[float]:
         return [level for entry in (self._near(window) if window else self.entries) for level in entry.levels]
 
-    def touching(self, window: Window) -> tuple[Polygons, Array]:
+    def touching(self, window: Window) -> tuple[Polygons, Array, Array]:
         outlines = []
         tops = [np.empty(0)]
+        errors = [np.empty(0)]
         for entry in self._near(window):
             block = _recent_block(block_path(self.folder, entry.block), self.oriented_views)
             chosen = ~block.is_bare if self.raised is None else self.raised[entry.own]
             chosen = chosen & block.footprints.touching(window)
             outlines.append(block.footprints[chosen])
             tops.append(block.top[chosen])
-        return Polygons.join(outlines), np.concatenate(tops)
+            errors.append(np.where(block.source == Source.MEASURED, block.height_sd, np.nan)[chosen])
+        return Polygons.join(outlines), np.concatenate(tops), np.concatenate(errors)
 
 
 def with_roofs(ground: Surface, folder: str, roofs: Roofs, standing: SceneBuildings | None = None) -> Surface:
     """Return the ground with the roofs that are `standing` in one scene, or else in any."""
+    if roofs.dense:
+        ground = replace(ground, dense=roofs.dense.files(folder, standing.lacking if standing else None))
     if not roofs.entries:
         return ground
     is_standing = standing.showing != BuildingVisibility.ABSENT if standing else None

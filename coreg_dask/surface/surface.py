@@ -1,4 +1,4 @@
-"""The DSM on a grid, as the ground and flat roofs above it, and its occlusions."""
+"""The DSM on a grid: the ground, flat roofs and the dense surface above it, and its occlusions."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from coreg_dask.geometry import (
 from coreg_dask.imaging.lattice import add_smooth, lattice_nodes, relief_under
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.imaging.terrain import DtmCorrection, Terrain
+from coreg_dask.surface.dense_files import BUILT, ERROR_STEPS_A_METRE, DenseFiles
 
 _LINES = 5  # of sight across a pixel, so that one passes within a tenth of its centre
 _WALL = np.float32(1.5)  # times the fall of a line of sight: clearly steeper than a slope that is only just hidden
@@ -32,6 +33,7 @@ _WALL = np.float32(1.5)  # times the fall of a line of sight: clearly steeper th
 Way = tuple[int, int]  # the signs of a relief displacement
 _SPACING = 64  # one projection is linear in another over far more
 _GRAZING_PX = 0.1  # what lies less deep below a line of sight is a surface model's noise
+_ROUGH_GRAZING_PX = 0.5  # the same, of a measured surface
 
 
 def _transposed(window: Window) -> Window:
@@ -144,29 +146,46 @@ class FlatRoofs(Protocol):
     def levels_near(self, window: Window | None = None) -> list[float]:
         """Return the lowest and the highest level of each group of roofs in the window, or anywhere."""
 
-    def touching(self, window: Window) -> tuple[Polygons, Array]:
-        """Return the outlines on the grid of the roofs that touch the window, and their heights above the ellipsoid."""
+    def touching(self, window: Window) -> tuple[Polygons, Array, Array]:
+        """Return the outlines of the roofs that touch the window, their heights, and the errors of measured ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Top:
+    """A surface over a window."""
+
+    heights: Array
+    is_lifted: Array  # off the ground
+    is_doubtful: Array  # a roof may lie there, whose height is not measured
+
+    def __getitem__(self, part: tuple[slice, ...]) -> Top:
+        return Top(*(layer[part] for layer in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
     """A surface over a window, as one camera sees it."""
 
-    heights: Array
-    is_roof: Array
+    top: Top
     is_hidden: Array
     bounds: tuple[float, float]  # of the heights
 
 
 @dataclass(frozen=True)
 class Surface:
-    """A DSM. Windows count the pixels of `grid` reduced `factor` times; `dtm_correction` and `roofs` count its own."""
+    """A DSM. Windows count the pixels of `grid` reduced `factor` times; its parts count the grid's own."""
 
     grid: Grid
     terrain: Terrain
     dtm_correction: DtmCorrection | None = None
     roofs: FlatRoofs | None = None
+    dense: DenseFiles | None = None
     factor: int = 1
+
+    @property
+    def raised(self) -> list[FlatRoofs | DenseFiles]:
+        """What stands on its ground. Without any, the ground itself may have walls anywhere."""
+        return [part for part in (self.roofs, self.dense) if part]
 
     def coarser(self, factor: int) -> Surface:
         return replace(self, factor=self.factor * factor)
@@ -183,14 +202,36 @@ class Surface:
             add_smooth(interpolate(self.dtm_correction.applied, nodes), window, spacing, heights)
         return heights
 
-    def top(self, window: Window) -> tuple[Array, Array]:
-        """Return the heights in the window, and which of them are roofs."""
-        heights = self.ground(window)
+    def _flat_roofs(self, window: Window) -> tuple[Polygons, Array, Array]:
         if not self.roofs:
-            return heights, np.zeros(window.shape, bool)
-        outlines, levels = self.roofs.touching(window.finer(self.factor))
-        on_level = outlines.mapped(Linear.from_level(self.factor).inverse())
-        return heights, raise_polygons(on_level, levels, heights, window)
+            return Polygons.join([]), np.empty(0), np.empty(0)
+        outlines, levels, errors = self.roofs.touching(window.finer(self.factor))
+        return outlines.mapped(Linear.from_level(self.factor).inverse()), levels, errors
+
+    def top(self, window: Window) -> Top:
+        heights = self.ground(window)
+        outlines, levels, errors = self._flat_roofs(window)
+        is_roof = raise_polygons(outlines, levels, heights, window)
+        is_assumed = np.isnan(errors)
+        is_doubtful = raise_polygons(outlines[is_assumed], levels[is_assumed], np.empty_like(heights), window)
+        if not self.dense:
+            return Top(heights, is_roof, is_doubtful)
+        dense = self.dense.read(window, self.factor)
+        applies = (dense.objects == BUILT) == is_roof
+        is_dense = applies & np.isfinite(dense.heights)
+        np.copyto(heights, dense.heights, where=is_dense)
+        return Top(heights, is_roof | is_dense, (is_doubtful & ~is_dense) | (applies & dense.is_doubtful))
+
+    def errors(self, window: Window) -> Array:
+        """Return the standard deviation of each height, or NaN where that is not measured."""
+        found = np.full(window.shape, np.nan, np.float32)
+        outlines, _, errors = self._flat_roofs(window)
+        is_roof = raise_polygons(outlines, errors, found, window)
+        if self.dense:
+            dense = self.dense.read(window, self.factor)
+            is_dense = ~is_roof | (dense.objects == BUILT) & np.isfinite(dense.heights)
+            np.copyto(found, np.where(dense.errors > 0, dense.errors / ERROR_STEPS_A_METRE, np.nan), where=is_dense)
+        return found
 
     def _bounds(self, window: Window) -> tuple[float, float]:
         """Return a lower and an upper bound of the heights in the window."""
@@ -204,11 +245,8 @@ class Surface:
             correction = self.dtm_correction.applied[near.slices]
             low = low + float(correction.min())
             high = high + float(correction.max())
-        if self.roofs:
-            levels = [low, high, *self.roofs.levels_near(window.finer(self.factor))]
-            low = min(levels)
-            high = max(levels)
-        return low, high
+        levels = [low, high, *(level for part in self.raised for level in part.levels_near(window.finer(self.factor)))]
+        return min(levels), max(levels)
 
     @cached_property
     def lowest(self) -> float:
@@ -219,7 +257,7 @@ class Surface:
     def highest(self) -> float:
         """An upper bound of all the surface's heights."""
         ground = self.terrain.high + (float(self.dtm_correction.applied.max()) if self.dtm_correction else 0)
-        return max(ground, *self.roofs.levels_near()) if self.roofs else ground
+        return max([ground, *(level for part in self.raised for level in part.levels_near())])
 
     def seen(self, relief_shifts: Mapping[Window, Array]) -> Patch:
         """Return heights and occlusions over the box of some blocks, given each one's relief displacement per metre.
@@ -233,11 +271,11 @@ class Surface:
         window = Window.bounding(list(relief_shifts))
         low = self._bounds(window)[0]
         needed = halos(self._bounds(Window.bounding(halos(self.highest - low)))[1] - low)
-        heights, is_roof = self.top(wide := Window.bounding(needed))
+        top = self.top(wide := Window.bounding(needed))
         is_hidden = np.zeros(window.shape, bool)
         own = window.slices_in(wide)
         for (block, relief_shift), halo in zip(relief_shifts.items(), needed, strict=True):
-            grazing = _GRAZING_PX / max(float(np.hypot(*relief_shift)), 1e-9)
-            hidden = hidden_pixels(heights[halo.slices_in(wide)], halo, relief_shift, grazing)
+            grazing = (_ROUGH_GRAZING_PX if self.dense else _GRAZING_PX) / max(float(np.hypot(*relief_shift)), 1e-9)
+            hidden = hidden_pixels(top.heights[halo.slices_in(wide)], halo, relief_shift, grazing)
             is_hidden[block.slices_in(window)] = hidden[block.slices_in(halo)]
-        return Patch(heights[own], is_roof[own], is_hidden, cv2.minMaxLoc(heights[own])[:2])
+        return Patch(top[own], is_hidden, cv2.minMaxLoc(top.heights[own])[:2])

@@ -46,6 +46,7 @@ class Visibility(IntEnum):
     OUTSIDE = 0  # the scene, or on its nodata
     SEEN = 1
     HIDDEN = 2
+    UNMEASURED = 3  # it is seen, but a roof may lie there whose height is not measured
 
 
 VISIBILITY_BANDS = Bands(("visibility",), "uint8", Visibility.OUTSIDE.value, flags=(0,))
@@ -53,15 +54,22 @@ VISIBILITY_BANDS = Bands(("visibility",), "uint8", Visibility.OUTSIDE.value, fla
 
 @compiled
 def _leave_out_hidden(
-    bands: Array, is_hidden: Array, start: tuple[int, ...], shape: Shape, pixels: Array, corner: tuple[int, ...]
+    bands: Array,
+    flags: tuple[Array, Array],
+    start: tuple[int, ...],
+    shape: Shape,
+    pixels: Array,
+    corner: tuple[int, ...],
 ) -> None:
     """Copy so many rows and columns from `start` to the `corner` of the `pixels`, whose last band is the visibility."""
     nothing = pixels.dtype.type(np.nan)
     seen = pixels.dtype.type(Visibility.SEEN.value)
     hidden = pixels.dtype.type(Visibility.HIDDEN.value)
+    unmeasured = pixels.dtype.type(Visibility.UNMEASURED.value)
     has_data = np.empty(shape[1], np.bool_)
     for row in range(shape[0]):
-        flags = is_hidden[start[0] + row, start[1] :]
+        is_hidden = flags[0][start[0] + row, start[1] :]
+        is_doubtful = flags[1][start[0] + row, start[1] :]
         visibility = pixels[len(bands), corner[0] + row, corner[1] :]
         has_data[:] = False
         for band in range(len(bands)):
@@ -69,10 +77,11 @@ def _leave_out_hidden(
             out = pixels[band, corner[0] + row, corner[1] :]
             for col in range(shape[1]):
                 value = own[col]
-                out[col] = nothing if flags[col] else value
+                out[col] = nothing if is_hidden[col] else value
                 has_data[col] |= value == value
         for col in range(shape[1]):
-            visibility[col] = (hidden if flags[col] else seen) if has_data[col] else nothing
+            shown = unmeasured if is_doubtful[col] else seen
+            visibility[col] = (hidden if is_hidden[col] else shown) if has_data[col] else nothing
 
 
 @dataclass(frozen=True)
@@ -115,7 +124,7 @@ class _Lift:
 
 @dataclass(frozen=True)
 class TrueOrtho:
-    """A raster of the views' bands, and then the `Visibility`. A surface without roofs may have walls anywhere."""
+    """A raster of the views' bands, and then the `Visibility`."""
 
     views: tuple[RawPart, ...]
     surface: Surface
@@ -148,7 +157,7 @@ class TrueOrtho:
 
     def _lift(self, view: RawPart, area: Window, patch: Patch) -> _Lift | None:
         """Return where the view shows the area's roofs, or all of a surface without any; None if it shows none."""
-        lifted = patch.is_roof if self.surface.roofs else np.ones(area.shape, bool)
+        lifted = patch.top.is_lifted if self.surface.raised else np.ones(area.shape, bool)
         if not lifted.any():
             return None
         reduction = view.plain.reduction
@@ -157,12 +166,14 @@ class TrueOrtho:
         raw = Window.around(extremes) & view.plain.source.grid.window.grown(_MOST_BIAS_PX).coarser(reduction)
         if not raw.area:
             return None
-        return _Lift(area, lifted, patch.heights, parabola, view.drape.span, raw, self._shifts(view, raw, reduction))
+        return _Lift(
+            area, lifted, patch.top.heights, parabola, view.drape.span, raw, self._shifts(view, raw, reduction)
+        )
 
     def _sampled(self, view: RawPart, area: Window, patch: Patch) -> Array:
         source = Reduced(view.plain.source, view.plain.reduction)
         lift = self._lift(view, area, patch)
-        ground = view.plain.sampling(area) if self.surface.roofs else None
+        ground = view.plain.sampling(area) if self.surface.raised else None
         extremes = [part.extremes.reshape(2, -1) for part in (ground, lift) if part]
         if not (extremes and (needed := pixels_around(np.hstack(extremes), source)).area):
             return blank(source.bands, area)
@@ -204,7 +215,8 @@ class TrueOrtho:
             bands = layers[0] if len(layers) == 1 else np.concatenate(layers)
             start = tuple(part.origin - area.origin)
             corner = tuple(part.origin - window.origin)
-            _leave_out_hidden(bands, patch.is_hidden, start, part.shape, pixels, corner)
+            flags = patch.is_hidden, np.ascontiguousarray(patch.top.is_doubtful)
+            _leave_out_hidden(bands, flags, start, part.shape, pixels, corner)
 
     def read(self, window: Window) -> Array:
         bands = self.bands

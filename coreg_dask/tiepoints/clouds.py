@@ -24,7 +24,7 @@ from coreg_dask.tiepoints.cloud_evidence import cluster_cells, look_for_cloud, l
 from coreg_dask.tiepoints.coarse_search import coarse_alignment
 from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR, Level, level_for, plan_levels
 from coreg_dask.tiepoints.masks import masked_share
-from coreg_dask.tiepoints.observations import CloudPictures, Clouds
+from coreg_dask.tiepoints.observations import CloudCover, CloudPictures, Clouds
 from coreg_dask.tiepoints.pair import Layer, Pair
 from coreg_dask.tiepoints.refinement import Refined, refine
 
@@ -38,6 +38,7 @@ _MUCH_MASKED = 0.3  # from here on, the gaps between tie points are wide enough 
 _AS_RELIEF = 0.3
 _LOW_SHARE = 0.4  # of a cell; chance gives under a hundredth
 _MOST_PLOTTED = 5000  # more dots would only hide each other
+_COVERED = 0.25  # of a cell
 _ONLY_BRIGHT = "Only the bright parts of the two images match. If those are clouds, the result follows the clouds."
 
 Masks = Sequence[Warped | None]  # of the reference and of the sensed image, each where that image lies
@@ -135,6 +136,17 @@ def _without_relief(pair: Pair, masks: Masks, level: Level, ground: _Ground, par
     return [mask and _without_cells(mask, is_low, pair, side, level, ground) for side, mask in enumerate(masks)]
 
 
+def _covers(pair: Pair, masks: Masks, level: Level, ground: Transform) -> tuple[CloudCover, ...]:
+    """Return each image's clouds, where it shows them before any correction."""
+    centres = level.centres(pair.shape).reshape(2, -1)
+    covers = []
+    for side, mask in enumerate(masks):
+        alone = [own if number == side else None for number, own in enumerate(masks)]
+        covered = centres[:, _hidden_share(pair, alone, level, ground).ravel() > _COVERED if mask else []]
+        covers.append(CloudCover((ground(covered) if side else covered).astype(np.float32), level.side))
+    return tuple(covers)
+
+
 def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudFindings:
     hidden = _hidden_share(pair, masks, level, ground.state.field)
     found = cluster_cells(pair, hidden, level, ground.state.field)
@@ -158,7 +170,8 @@ def _findings(pair: Pair, masks: Masks, level: Level, ground: _Ground) -> CloudF
         )
     thin = _cell_raster(found.on_cloud, level, pair.grid)
     clear = replace(_masked(_masked(pair, [thin, None]), masks), coarse=ground.start)
-    return CloudFindings(clear, Clouds(metrics, found.points, pictures), tuple(warnings))
+    covers = _covers(pair, masks, level, ground.state.field)
+    return CloudFindings(clear, Clouds(metrics, found.points, pictures, covers), tuple(warnings))
 
 
 def _is_overcast(pair: Pair, splits: Sequence[Split], alignment: Linear | None) -> bool:

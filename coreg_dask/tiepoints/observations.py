@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from coreg_dask.fitting.areas import Area
-from coreg_dask.geometry import Array, Status, TiePoints, Window
+from coreg_dask.geometry import Array, Positions, Status, TiePoints, Window
 from coreg_dask.settings import Method
 from coreg_dask.tiepoints.cells import Cells
 from coreg_dask.tiepoints.pair import Overlap
@@ -28,10 +28,22 @@ class CloudPictures:
 
 
 @dataclass(frozen=True, eq=False)
+class CloudCover:
+    """The cells of `side` pixels in which one image shows cloud, by their (2, n) centres."""
+
+    centres: Positions
+    side: int
+
+    def moved(self, offset: Positions) -> "CloudCover":
+        return CloudCover(self.centres + offset[:, None], self.side)
+
+
+@dataclass(frozen=True, eq=False)
 class Clouds:
     metrics: dict[str, Any] = field(default_factory=lambda: {"found": False})
     points: TiePoints | None = None  # the matches that lie on cloud
     pictures: CloudPictures | None = None
+    covers: tuple[CloudCover, ...] = ()  # of the first image and of the second
 
 
 @dataclass(frozen=True, eq=False)

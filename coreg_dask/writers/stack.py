@@ -158,7 +158,7 @@ class Stack:
         placed = {"grid_mapping": "spatial_ref"} if self.grid.crs else {}
         variables: dict[str, Any] = {VARIABLE: (("time", "band", "y", "x"), pixels, placed | self._described())}
         if self.has_visibility:
-            kinds = Visibility.SEEN, Visibility.HIDDEN
+            kinds = Visibility.SEEN, Visibility.HIDDEN, Visibility.UNMEASURED
             flags = {"flag_values": list(map(int, kinds)), "flag_meanings": " ".join(k.name.lower() for k in kinds)}
             visibility = pixels[:, 0].astype(VISIBILITY_BANDS.dtype)
             variables[VISIBILITY_VARIABLE] = ("time", "y", "x"), visibility, placed | flags

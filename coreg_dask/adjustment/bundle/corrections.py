@@ -256,6 +256,7 @@ def correction_of(model: BundleModel, solution: Solution, scene: int, placed: Pl
         attitude=solution.attitudes[scene],
         dtm_correction=under_it if placed.is_whole else None,
         moved_areas=tuple(classified.moved),
+        clouds=tuple(cover.moved(observed.region.origin) for cover in observed.clouds.covers),
     )
     return with_motion_reported(adjustment, _parallax_field(solution, (pair.first, scene), under_it))
 

@@ -15,7 +15,7 @@ ASSESSMENT = "assessment.json"
 ASSESSMENT_TABLES = {table: f"assessment_{table}.csv" for table in ("pairs", "t_test", "loops", "checkpoints")}
 ASSESSMENTS = (ASSESSMENT, *ASSESSMENT_TABLES.values())
 TERRAIN = "terrain.tif"
-TRUE_ORTHO_FILES = SURFACE, BUILDINGS = "surface.tif", "buildings.gpkg"
+TRUE_ORTHO_FILES = SURFACE, SURFACE_ERROR, BUILDINGS = "surface.tif", "surface_error.tif", "buildings.gpkg"
 MOSAIC_FILES = MOSAIC, SEAMS = "mosaic.tif", "seams.gpkg"
 JOB_FILES = (PRIVATE, PREVIOUS, STACK, TERRAIN, *TRUE_ORTHO_FILES, *MOSAIC_FILES, REPORT, REPORT_PAGE, *ASSESSMENTS)
 

@@ -1,0 +1,103 @@
+"""From a tile's matched heights to its surface: errors, planes, and the walls that the map gives."""
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from coreg_dask.geometry import Array
+from coreg_dask.imaging.smoothing import gaussian
+from coreg_dask.matching.height_scores import agreements
+from coreg_dask.surface.dense_files import BUILT, ERROR_STEPS_A_METRE, DenseCells
+from coreg_dask.surface.dense_matching import Matched, Tile
+from coreg_dask.surface.roof_heights import LOWEST_METRES
+
+LEAST_COVERED = 0.3  # of a footprint, by measured roof. With less, its flat roof serves.
+_NEAR_CELLS = 1.5
+_WIDE_CELLS = 3.9
+_LEAST_AGREEMENT = 0.08  # over the wide area; chance gives less
+# In steps of the search: the error of a perfect match, and what noise adds to it. Both are fitted to lidar.
+_LEAST_ERROR = 0.25
+_NOISE_ERROR = 0.8
+_WALL_SHARE = 0.25  # of the range of the heights around a cell, since a wall may stand on either side of it
+_SAME_AS_THE_GROUND = 3.5  # steps, with three pairs. The adjustment's ground is smoother than a match.
+_ON_A_PLANE = 0.8  # steps
+_PLANAR_SHARE = 0.7
+_RIM_CELLS = 3  # by which a roof may have grown beyond its footprint
+_SQUARE = np.ones((3, 3), np.uint8)
+
+
+def seen_agreements(tile: Tile, heights: Array) -> tuple[Array, Array]:
+    """Return each pair's agreement on a surface, and which (pair, row, col) it sees. Elsewhere that is zero."""
+    found = agreements(tile.views, tile.cells, heights)
+    is_seen = tile.in_sight(heights)[tile.views.pairs].all(axis=1) & np.isfinite(found)
+    return np.where(is_seen, found, np.float32(0)), is_seen
+
+
+def _errors(tile: Tile, matched: Matched, agreed: Array, is_seen: Array) -> tuple[Array, Array]:
+    """Return the standard deviation of each height, NaN where it was only filled; and where no match was found."""
+    sums = agreed.sum(axis=0)
+    counts = is_seen.sum(axis=0, dtype=np.float32)
+    near, wide = (gaussian(sums, sigma) / (gaussian(counts, sigma) + 1e-3) for sigma in (_NEAR_CELLS, _WIDE_CELLS))
+    near = near.clip(_LEAST_AGREEMENT, 0.9)
+    steps = np.hypot(_LEAST_ERROR, _NOISE_ERROR * np.sqrt((1 - near) / near / np.sqrt(np.maximum(counts, 1))))
+    errors = np.hypot(tile.step * steps, _WALL_SHARE * cv2.morphologyEx(matched.heights, cv2.MORPH_GRADIENT, _SQUARE))
+    is_blank = wide < _LEAST_AGREEMENT
+    return np.where((matched.patches > 0) & (counts > 0) & ~is_blank, errors, np.nan), is_blank & (counts > 0)
+
+
+def _planes(heights: Array, owners: Array, places: Array, weights: Array) -> Array:
+    """Return, at each of some cells, the height of the least-squares plane through those of its owner."""
+
+    def means(values: Array) -> Array:
+        return (np.bincount(owners, values * weights) / (np.bincount(owners, weights) + 1e-9))[owners]
+
+    level = means(heights)
+    y, x = (axis - means(axis) for axis in places)
+    yy, xx, xy, yz, xz = map(means, (y * y + 1e-3, x * x + 1e-3, x * y, y * (heights - level), x * (heights - level)))
+    return np.asarray(level + (y * (xx * yz - xy * xz) + x * (yy * xz - xy * yz)) / (yy * xx - xy * xy + 1e-9))
+
+
+def _on_planes(heights: Array, patches: Array, tolerance: float) -> Array:
+    """Return the heights, with those of each planar patch on its plane. What stands on that is left as it is."""
+    places = np.array(np.nonzero(patches))
+    owners = patches[*places]
+    own = heights[*places]
+    rough = _planes(own, owners, places, np.ones(len(own)))
+    fitted = _planes(own, owners, places, np.abs(own - rough) < 2 * tolerance)
+    is_near = np.abs(own - fitted) < tolerance
+    is_planar = np.bincount(owners, is_near) > _PLANAR_SHARE * np.bincount(owners)
+    cleaned = heights.copy()
+    cleaned[*places] = np.where(is_near & is_planar[owners], fitted, own)
+    return cleaned
+
+
+def _with_walls(tile: Tile, matched: Matched, heights: Array, is_measured: Array) -> tuple[Array, Array]:
+    """Return the heights with each measured roof spread to its footprint and a rim, and which cells those are."""
+    footprints = tile.footprints
+    is_inside = footprints > 0
+    is_roof = is_inside & (matched.patches > 0) & (matched.heights - tile.ground >= LOWEST_METRES)
+    numbers = footprints.ravel()
+    is_covered = np.bincount(numbers, (is_roof & is_measured).ravel()) >= LEAST_COVERED * np.bincount(numbers)
+    is_known = is_inside & is_covered[footprints] & (is_roof | is_measured)
+    roofs = _on_planes(matched.heights, matched.patches * (is_known & is_roof), _ON_A_PLANE * tile.step)
+    known = ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)
+    to_inside, inside = ndimage.distance_transform_edt(~is_inside, return_indices=True)
+    is_grown = (to_inside <= _RIM_CELLS) & (np.abs(matched.heights - matched.heights[*inside]) < LOWEST_METRES)
+    is_built = (to_inside < 2) | is_grown
+    is_own = is_known[*known] & (footprints[*known] == footprints[*inside])
+    return np.where(is_built, np.where(is_own, roofs[*known], np.nan), heights), is_built
+
+
+def cleaned(tile: Tile, matched: Matched, agreed: Array, is_seen: Array) -> DenseCells:
+    """Return a tile's surface. Its objects have no numbers yet. `agreed` and `is_seen` are its `seen_agreements`."""
+    errors, is_blank = _errors(tile, matched, agreed, is_seen)
+    is_measured = np.isfinite(errors)
+    is_off = np.abs(matched.heights - tile.ground) > min(_SAME_AS_THE_GROUND * tile.step * tile.noise, LOWEST_METRES)
+    is_off = cv2.morphologyEx(is_off.view(np.uint8), cv2.MORPH_OPEN, _SQUARE) > 0
+    heights = np.where(is_off, matched.heights, np.nan)
+    is_built = np.zeros(heights.shape, bool)
+    if tile.footprints.any():
+        heights, is_built = _with_walls(tile, matched, heights, is_measured)
+    steps = np.nan_to_num(np.ceil(errors * ERROR_STEPS_A_METRE).clip(1, 255)).astype(np.uint8)
+    is_doubtful = ~is_measured & (np.isfinite(heights) | is_blank & ~is_built)
+    return DenseCells(heights.astype(np.float32), np.where(is_built, BUILT, 0).astype(np.int32), steps, is_doubtful)

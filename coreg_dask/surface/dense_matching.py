@@ -1,0 +1,166 @@
+"""The heights of one tile's cells, by semi-global matching of all views on the map.
+
+The first search takes every view to see everything. What it finds tells the second which views are occluded, and where
+nothing can stand without hiding a match.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from coreg_dask.geometry import Array, Window
+from coreg_dask.imaging.patches import NEIGHBOURS, patch_labels
+from coreg_dask.imaging.smoothing import gaussian
+from coreg_dask.matching.height_scores import CELL, HeightPriors, PlaneViews, agreements, height_scores
+from coreg_dask.matching.paths import aggregated, best_disparities
+from coreg_dask.surface.roof_heights import LOWEST_METRES
+from coreg_dask.surface.surface import lowest_seen
+
+_STEP_PX = 1.1  # of the widest pair's parallax
+_MOST_STEPS = 400  # of a tile, which bounds its memory; a tower on a cliff gets coarser ones
+# For three pairs. The scores' noise falls slowly with more, since pairs share their views.
+_SLOPE_COST = 0.4
+_STEP_COST = 2.5
+_LEAST_EVIDENCE = 60.0  # of a patch 20 m above the ground: the sum of its scores
+_NOISE_POWER = 0.3
+_EVIDENCE_ON_THE_GROUND = 0.3  # as a share of that. Chance has more heights to choose from further up.
+_EVIDENCE_METRES = 20.0
+_MOST_EVIDENCE = 1.7
+_SAME_PATCH_STEPS = 2.4
+_BURDEN = 0.09
+_AT_A_WALL = 0.3  # of the cost of a step, along a footprint's outline
+_FILL_CELLS = 6
+_GROWN_CELLS = 2  # by which the first search may have let a roof grow
+_SIGHT_STEPS = 3.0  # the error of that search, by which a cell may lie below a line of sight
+_MATCH_CELLS = 1.2  # the sigma within which agreement is averaged
+_CLEAR_MATCH = 0.5
+_SMOOTH_STEPS = 4.0  # a clear match lies on no wall
+_MANY_VIEWS = 8  # some of which see the ground beside any wall, so that each search takes more off a roof's rim
+_REFINEMENTS = 3
+_FAR = 1e6
+_SQUARE = np.ones((3, 3), np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Some `cells`, with the bounds of their search. `footprints` has each building's number, and zero between."""
+
+    views: PlaneViews
+    cells: Window
+    ground: Array
+    bottom: Array
+    top: Array
+    footprints: Array
+
+    @property
+    def noise(self) -> float:
+        """That of the scores, against three pairs'."""
+        return float((3 / len(self.views.pairs)) ** _NOISE_POWER)
+
+    @property
+    def step(self) -> float:
+        """The metres between the heights that are tried."""
+        shifts = self.views.relief_shifts[self.views.pairs]
+        return _STEP_PX / float(np.hypot(*(shifts[:, 1] - shifts[:, 0]).T).max())
+
+    def heights_to_try(self) -> Array:
+        step = max(self.step, float(self.top.max() - self.bottom.min()) / _MOST_STEPS)
+        return step * np.arange(np.floor(self.bottom.min() / step), self.top.max() / step + 1)
+
+    def lowest_seen(self, heights: Array) -> Array:
+        return np.array([lowest_seen(heights, self.cells, shift / CELL, 1) for shift in self.views.relief_shifts])
+
+    def in_sight(self, heights: Array) -> Array:
+        """Return which (view, row, col) of a surface are not occluded."""
+        return np.asarray(self.lowest_seen(heights) < heights + _SIGHT_STEPS * self.step)
+
+
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """A tile's `heights`. Those of speckles, whose `patches` are zero, are filled from the lowest around."""
+
+    heights: Array
+    patches: Array
+
+
+def spread_lowest(heights: Array, is_known: Array, cells: int) -> Array:
+    """Return the heights with gaps filled from their lowest neighbours, so many cells deep; further in, infinity."""
+    filled = np.where(is_known, heights, np.float32(np.inf))
+    for _ in range(cells):
+        np.copyto(filled, cv2.erode(filled, _SQUARE), where=np.isinf(filled))
+    return filled
+
+
+def _without_speckles(tile: Tile, heights: Array, scores: Array, least_evidence: float) -> Matched:
+    joints = (
+        (np.abs(heights[here] - heights[there]) < _SAME_PATCH_STEPS * tile.step)
+        & (tile.footprints[here] == tile.footprints[there])
+        for here, there in NEIGHBOURS
+    )
+    patches = patch_labels(np.ones(heights.shape, bool), *joints)
+    evidence = np.bincount(patches.ravel(), np.maximum(scores, 0).ravel())[patches]
+    rise = np.maximum(heights - tile.ground, 0) / _EVIDENCE_METRES
+    needed = np.minimum(_EVIDENCE_ON_THE_GROUND + (1 - _EVIDENCE_ON_THE_GROUND) * rise, _MOST_EVIDENCE)
+    is_known = evidence >= least_evidence * tile.noise**2 * needed
+    filled = spread_lowest(heights, is_known, _FILL_CELLS)
+    return Matched(cv2.medianBlur(np.where(filled < _FAR, filled, tile.ground), 3), patches * is_known)
+
+
+def _search(tile: Tile, priors: HeightPriors, least_evidence: float = _LEAST_EVIDENCE) -> Matched:
+    heights = tile.heights_to_try()
+    scores = height_scores(tile.views, tile.cells, heights, priors)
+    numbers = tile.footprints.astype(np.float32)
+    is_wall = cv2.dilate(numbers, _SQUARE) != cv2.erode(numbers, _SQUARE)
+    step_costs = _STEP_COST * tile.noise * np.where(is_wall, _AT_A_WALL, 1)
+    total = aggregated(scores, _SLOPE_COST * tile.noise, step_costs)
+    best, fraction, _, own = best_disparities(total, scores, len(heights))
+    found = heights.astype(np.float32)[best.astype(np.intp)] + fraction * np.float32(heights[1] - heights[0])
+    return _without_speckles(tile, found, own, least_evidence)
+
+
+def _priors(tile: Tile) -> HeightPriors:
+    all_seen = np.full((len(tile.views.directions), *tile.cells.shape), -_FAR, np.float32)
+    burden = np.where(tile.footprints > 0, 0, _BURDEN)
+    return HeightPriors(tile.ground, tile.bottom, tile.top, burden, all_seen, all_seen[:0])
+
+
+def _highest_free(tile: Tile, first: Matched) -> Array:
+    """Return, for each view, the lowest line of sight over each cell that ends on a clear match."""
+    views = tile.views
+    heights = first.heights
+    best = np.zeros((len(views.directions), *heights.shape), np.float32)
+    for pair, own in zip(views.pairs, agreements(views, tile.cells, heights), strict=True):
+        smooth = gaussian(cv2.patchNaNs(own, 0), _MATCH_CELLS)
+        for view in pair:
+            np.maximum(best[view], smooth, out=best[view])
+    is_smooth = cv2.morphologyEx(heights, cv2.MORPH_GRADIENT, _SQUARE) < _SMOOTH_STEPS * tile.step
+    depths = np.where((best > _CLEAR_MATCH) & is_smooth & (first.patches > 0), -heights, np.float32(-_FAR))
+    rays = (
+        lowest_seen(own, tile.cells, -shift / CELL, 1) for own, shift in zip(depths, views.relief_shifts, strict=True)
+    )
+    return 2 * tile.step - np.array(list(rays))
+
+
+def match_roughly(tile: Tile, evidence_share: float) -> Matched:
+    """Search once, and keep patches that have this share of the usual evidence."""
+    return _search(tile, _priors(tile), evidence_share * _LEAST_EVIDENCE)
+
+
+def _knowing(tile: Tile, priors: HeightPriors, earlier: Matched) -> HeightPriors:
+    cores = cv2.erode(earlier.heights, _SQUARE, iterations=_GROWN_CELLS)
+    lowest = tile.lowest_seen(cores)
+    lowest = np.where(lowest > cores, lowest - _SIGHT_STEPS * tile.step, -_FAR)
+    return replace(priors, lowest_seen=lowest, highest_free=_highest_free(tile, earlier))
+
+
+def match_tile(tile: Tile) -> Matched:
+    priors = _priors(tile)
+    matched = _search(tile, priors)
+    if (matched.heights - tile.ground).max() < LOWEST_METRES:
+        return matched
+    for _ in range(_REFINEMENTS if len(tile.views.directions) >= _MANY_VIEWS else 1):
+        matched = _search(tile, _knowing(tile, priors, matched))
+    return matched
