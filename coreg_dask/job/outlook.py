@@ -29,11 +29,11 @@ _COSTS = {
     "link": 8.0,
     "coregistration": 4.0,
     "adjust": 40.0,
-    "roofs": 200.0,
+    "roofs": 800.0,
     "motion": 60.0,
     "image": 25.0,
     "images": 22.0,
-    "surface": 25.0,
+    "surface": 50.0,
     "correction files": 3.0,
 }
 _SMALL_COST = 0.5

@@ -33,6 +33,7 @@ _ON_THE_GROUND = np.float32(0.02)
 _NEAR_THE_GROUND_METRES = np.float32(1)
 _BELOW_THE_GROUND_METRES = np.float32(-2.5)
 _UNDERGROUND = np.float32(0.5)
+_BURDEN = np.float32(0.05)  # of standing far above the ground: without evidence, the lower surface is likelier
 _HALF_BURDEN_METRES = np.float32(14)
 _OUT_OF_RANGE = np.float32(-2)
 _IN_THE_WAY = 0.3  # the cost of blocking a match of every view
@@ -67,9 +68,11 @@ class HeightPriors:
     ground: Array
     bottom: Array  # of the search
     top: Array
-    burden: Array  # the cost of standing far above the ground; without evidence, the lower surface is likelier
     lowest_seen: Array  # (view, ...)
     highest_free: Array  # (view, ...): anything higher would hide a match of that view
+
+    def __getitem__(self, part: tuple[slice, ...]) -> HeightPriors:
+        return HeightPriors(*(layer[..., *part] for layer in vars(self).values()))
 
 
 def tones_of(pixels: Array) -> Array:
@@ -133,11 +136,11 @@ def _mean_scores(products: Array, tones: Array, counts: Array, unseen: Single, o
 
 
 @compiled_in_place
-def _add_priors(height: Single, ground: Array, bottom: Array, top: Array, burden: Array, out: Array) -> None:
+def _add_priors(height: Single, ground: Array, bottom: Array, top: Array, out: Array) -> None:
     for i in range(out.size):
         rise = height - ground[i]
         above = max(rise, _ZERO)
-        score = out[i] - burden[i] * above / (above + _HALF_BURDEN_METRES)
+        score = out[i] - _BURDEN * above / (above + _HALF_BURDEN_METRES)
         score += _ON_THE_GROUND if abs(rise) < _NEAR_THE_GROUND_METRES else _ZERO
         score -= _UNDERGROUND if rise < _BELOW_THE_GROUND_METRES else _ZERO
         out[i] = score if (height >= bottom[i]) & (height <= top[i]) else _OUT_OF_RANGE
@@ -172,7 +175,7 @@ def _score_row(
     work: tuple[Array, ...],
 ) -> None:
     directions, tones = images
-    ground, bottom, top, burden, lowest_seen, highest_free = priors
+    ground, bottom, top, lowest_seen, highest_free = priors
     sampled, own_tones, is_seen, gains, products, likeness, counts, scores = work
     unseen = np.float32(_UNSEEN_PAIRS * len(pairs))
     blocking = np.float32(_IN_THE_WAY / min(len(directions), _MOST_BLOCKED))
@@ -205,7 +208,7 @@ def _score_row(
             _add_tones(own_tones[a], own_tones[b], is_seen[a], is_seen[b], likeness[:cells], counts)
         out = scores[step, first:end]
         _mean_scores(products, likeness, counts, unseen, out)
-        _add_priors(height, ground[row, first:], bottom[row, first:], top[row, first:], burden[row, first:], out)
+        _add_priors(height, ground[row, first:], bottom[row, first:], top[row, first:], out)
         for view in range(len(highest_free)):
             _charge_above(height, highest_free[view, row, first:], blocking, out)
 

@@ -153,6 +153,12 @@ def verdict(
         sentences.append(_on_the_roofs(on_the_roofs, pixel_metres))
     if aligned := _alignments(scene):
         sentences.append(_on_reference(aligned, reference["name"] if reference else None, pixel_metres))
+    if surface := scene["stages"].get("roofs", {}).get("surface"):
+        sentences.append(
+            f"The surface is measured on {surface['measured_share']:.0%} of it, from {surface['views']} views."
+        )
+    if (heights := scene["stages"].get("roofs", {}).get("heights")) and (count := sum(heights.values())):
+        sentences.append(f"{heights['measured']:,} of the map's {count:,} buildings have a measured height.")
     if len(seams) > 1 and aligned:
         sentences.append(f"The worst of its {len(seams)} pairs has {distance(max(seams), pixel_metres)}.")
     if is_cut and scene.get("cut_off", 0) >= _NOTED_CUT:

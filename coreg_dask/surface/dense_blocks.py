@@ -1,9 +1,9 @@
-"""One block of the dense surface: its views and pairs, how high to search, and the things that some views lack."""
+"""One block of the dense surface: its views and pairs, and how high to search."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -13,28 +13,23 @@ from coreg_dask.block.buildings import Buildings
 from coreg_dask.geometry import Array, Linear, Window
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.matching.height_scores import CELL
-from coreg_dask.surface.dense_cleaning import cleaned, seen_agreements
+from coreg_dask.surface.changes import Agreement, with_objects
+from coreg_dask.surface.dense_cleaning import cleaned
 from coreg_dask.surface.dense_files import DenseCells
 from coreg_dask.surface.dense_matching import Tile, match_roughly, match_tile
 from coreg_dask.surface.oriented_views import OrientedView, read_plane_views, relief_shifts_at
-from coreg_dask.surface.roof_heights import LOWEST_METRES
 from coreg_dask.surface.surface import Surface
 
-_TILE_CELLS = 256
-_HALO_CELLS = 20  # most of what occludes a tile's rim, and enough for its paths to settle
+_HALO_CELLS = 20  # most of what occludes a block's rim
 _PARTNERS = 3  # of each view
 _BEST_BASE = 0.35  # a wider one sees too little in common, and a narrower one measures worse
 _ROUGH_FACTOR = 4
-_ROUGH_EVIDENCE = 0.12  # a false patch there only costs time
 _ROUGH_REACH = 7  # rough cells across, over which what was found is searched again
 _DEEPEST_METRES = 6.0
 _USUAL_METRES = 22.0  # searched everywhere: houses and trees are too small for the rough search
 _ON_A_ROOF_METRES = 5.0
 _TALLEST_METRES = 450.0
 _FURTHEST_PX = 700.0  # that a roof may be displaced
-_LEAST_SEEN_CELLS = 40  # of an object, to judge it by
-_CLEAR_AGREEMENT = 0.35
-_LACKING_SHARE = 0.25  # of the best pair's agreement
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +71,7 @@ def _search_top(views: Sequence[OrientedView], pairs: Array, ground: Surface, ce
     levels = float(bottom.min()), float(top.max())
     plane_views = read_plane_views(views, pairs, rough.finer(CELL), levels, _ROUGH_FACTOR)
     tile = Tile(plane_views, rough, under, bottom, top, np.zeros(rough.shape, np.intp))
-    matched = match_roughly(tile, _ROUGH_EVIDENCE)
+    matched = match_roughly(tile)
     found = cv2.dilate(matched.heights, np.ones((_ROUGH_REACH,) * 2, np.uint8)) + tile.step + _ON_A_ROOF_METRES
     highest = np.maximum(found, under + _USUAL_METRES).repeat(_ROUGH_FACTOR, axis=0).repeat(_ROUGH_FACTOR, axis=1)
     return np.asarray(highest[cells.slices_in(rough.finer(_ROUGH_FACTOR))], np.float32)
@@ -87,35 +82,6 @@ def _footprints(buildings: Buildings, cells: Window) -> Array:
     if buildings.files and len(outlines := buildings.footprints(cells.finer(CELL))[0]):
         raise_polygons(outlines.mapped(Linear.from_level(CELL).inverse()), 1 + np.arange(len(outlines)), numbers, cells)
     return numbers.astype(np.intp)
-
-
-def _part(tile: Tile, cells: Window) -> Tile:
-    own = cells.slices_in(tile.cells)
-    return Tile(tile.views, cells, tile.ground[own], tile.bottom[own], tile.top[own], tile.footprints[own])
-
-
-def _numbered(surface: DenseCells, ground: Array) -> DenseCells:
-    """Return the surface with a number for each thing that stands apart from the others, and off the map."""
-    is_standing = (surface.heights - ground >= LOWEST_METRES) & (surface.objects == 0)
-    return replace(surface, objects=surface.objects + cv2.connectedComponents(is_standing.view(np.uint8), None, 4)[1])
-
-
-def _lacking(objects: Array, agreed: Array, is_seen: Array, pairs: Array) -> Array:
-    """Return (2, n): objects on which a view agrees with no partner while others clearly agree, and that view."""
-    is_standing = objects > 0
-    owners = objects[is_standing]
-    sums, counts = (np.array([np.bincount(owners, own[is_standing]) for own in each]) for each in (agreed, is_seen))
-    means = np.where(counts >= _LEAST_SEEN_CELLS, sums / np.maximum(counts, 1), -np.inf)
-    leading = means.max(axis=0)
-    found = []
-    for view in range(pairs.max() + 1):
-        is_own = (pairs == view).any(axis=1)
-        # A pair speaks against this view only if its other one agrees with a third.
-        confirmed = [means[(pairs == sum(pair) - view).any(axis=1)].max(axis=0) for pair in pairs[is_own]]
-        is_judged = (np.isfinite(means[is_own]) & (np.array(confirmed) >= _CLEAR_AGREEMENT)).any(axis=0)
-        is_lacking = is_judged & (means[is_own].max(axis=0) < _LACKING_SHARE * leading)
-        found += [(number, view) for number in np.flatnonzero(is_lacking)]
-    return np.array(found, np.int32).reshape(-1, 2).T
 
 
 def measure_dense_block(inputs: DenseInputs, block: Window) -> tuple[DenseCells, Array] | None:
@@ -130,19 +96,11 @@ def measure_dense_block(inputs: DenseInputs, block: Window) -> tuple[DenseCells,
     bottom = ground - _DEEPEST_METRES
     top = _search_top(views, pairs, inputs.ground, cells)
     plane_views = read_plane_views(views, pairs, cells.finer(CELL), (float(bottom.min()), float(top.max())))
-    whole = Tile(plane_views, cells, ground, bottom, top, _footprints(inputs.buildings, cells))
-    surface = DenseCells.empty(own)
-    agreed = np.empty((len(pairs), *own.shape), np.float32)
-    is_seen = np.empty(agreed.shape, bool)
-    for core in own.tiles(_TILE_CELLS):
-        tile = _part(whole, core.grown(_HALO_CELLS))
-        matched = match_tile(tile)
-        found = seen_agreements(tile, matched.heights)
-        inner = core.slices_in(tile.cells)
-        surface[core.slices_in(own)] = cleaned(tile, matched, *found)[inner]
-        agreed[:, *core.slices_in(own)], is_seen[:, *core.slices_in(own)] = (layers[:, *inner] for layers in found)
-    surface = _numbered(surface, ground[own.slices_in(cells)])
-    objects, lacking = _lacking(surface.objects, agreed, is_seen & (surface.errors > 0), pairs)
+    tile = Tile(plane_views, cells, ground, bottom, top, _footprints(inputs.buildings, cells))
+    matched = match_tile(tile)
+    agreed = Agreement.on(tile, matched.heights)
+    surface, (objects, lacking) = with_objects(tile, cleaned(tile, matched, agreed.scores, agreed.is_seen), agreed)
+    surface = surface[own.slices_in(cells)]
     return surface, np.stack([objects, np.array(used, np.int32)[lacking]])
 
 
@@ -157,6 +115,5 @@ def lacking_in_the_first(views: Sequence[OrientedView], surface: Surface, block:
     pairs = np.transpose(np.triu_indices(len(views), 1)).copy()
     plane_views = read_plane_views(views, pairs, cells.finer(CELL), cv2.minMaxLoc(heights)[:2])
     tile = Tile(plane_views, cells, heights, heights, heights, np.zeros(cells.shape, np.intp))
-    agreed, is_seen = seen_agreements(tile, heights)
-    objects, lacking = _lacking(stored.objects, agreed, is_seen & (stored.errors > 0), pairs)
+    objects, lacking = Agreement.on(tile, heights).lacking(stored)
     return np.asarray(objects[lacking == 0])

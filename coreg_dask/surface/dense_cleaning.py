@@ -23,6 +23,7 @@ _SAME_AS_THE_GROUND = 3.5  # steps, with three pairs. The adjustment's ground is
 _ON_A_PLANE = 0.8  # steps
 _PLANAR_SHARE = 0.7
 _RIM_CELLS = 3  # by which a roof may have grown beyond its footprint
+_ANNEX_CELLS = 7  # what is so wide beside it is a crown, or a wing that the map lacks
 _SQUARE = np.ones((3, 3), np.uint8)
 
 
@@ -42,7 +43,8 @@ def _errors(tile: Tile, matched: Matched, agreed: Array, is_seen: Array) -> tupl
     steps = np.hypot(_LEAST_ERROR, _NOISE_ERROR * np.sqrt((1 - near) / near / np.sqrt(np.maximum(counts, 1))))
     errors = np.hypot(tile.step * steps, _WALL_SHARE * cv2.morphologyEx(matched.heights, cv2.MORPH_GRADIENT, _SQUARE))
     is_blank = wide < _LEAST_AGREEMENT
-    return np.where((matched.patches > 0) & (counts > 0) & ~is_blank, errors, np.nan), is_blank & (counts > 0)
+    is_matched = cv2.morphologyEx(((matched.patches > 0) & (counts > 0)).view(np.uint8), cv2.MORPH_CLOSE, _SQUARE) > 0
+    return np.where(is_matched & ~is_blank, errors, np.nan), is_blank & (counts > 0)
 
 
 def _planes(heights: Array, owners: Array, places: Array, weights: Array) -> Array:
@@ -82,8 +84,9 @@ def _with_walls(tile: Tile, matched: Matched, heights: Array, is_measured: Array
     roofs = _on_planes(matched.heights, matched.patches * (is_known & is_roof), _ON_A_PLANE * tile.step)
     known = ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)
     to_inside, inside = ndimage.distance_transform_edt(~is_inside, return_indices=True)
-    is_grown = (to_inside <= _RIM_CELLS) & (np.abs(matched.heights - matched.heights[*inside]) < LOWEST_METRES)
-    is_built = (to_inside < 2) | is_grown
+    is_beside = (np.isfinite(heights) & ~is_inside).view(np.uint8)
+    is_annex = cv2.morphologyEx(is_beside, cv2.MORPH_OPEN, _SQUARE, iterations=_ANNEX_CELLS // 2) > 0
+    is_built = (to_inside <= _RIM_CELLS) & ~is_annex
     is_own = is_known[*known] & (footprints[*known] == footprints[*inside])
     return np.where(is_built, np.where(is_own, roofs[*known], np.nan), heights), is_built
 
@@ -98,6 +101,7 @@ def cleaned(tile: Tile, matched: Matched, agreed: Array, is_seen: Array) -> Dens
     is_built = np.zeros(heights.shape, bool)
     if tile.footprints.any():
         heights, is_built = _with_walls(tile, matched, heights, is_measured)
+    errors = np.hypot(errors, (matched.heights - tile.ground) * ~is_off)
     steps = np.nan_to_num(np.ceil(errors * ERROR_STEPS_A_METRE).clip(1, 255)).astype(np.uint8)
     is_doubtful = ~is_measured & (np.isfinite(heights) | is_blank & ~is_built)
     return DenseCells(heights.astype(np.float32), np.where(is_built, BUILT, 0).astype(np.int32), steps, is_doubtful)

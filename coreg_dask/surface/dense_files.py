@@ -37,10 +37,10 @@ class DenseCells:
         layers = (np.zeros(window.shape, kind) for kind in (np.int32, np.uint8, bool))
         return cls(np.full(window.shape, np.nan, np.float32), *layers)
 
-    def __getitem__(self, part: tuple[slice, ...]) -> DenseCells:
+    def __getitem__(self, part: tuple[slice, ...] | Array) -> DenseCells:
         return DenseCells(*(layer[part] for layer in vars(self).values()))
 
-    def __setitem__(self, part: tuple[slice, ...], other: DenseCells) -> None:
+    def __setitem__(self, part: tuple[slice, ...] | Array, other: DenseCells) -> None:
         for own, layer in zip(vars(self).values(), vars(other).values(), strict=True):
             own[part] = layer
 

@@ -20,17 +20,12 @@ from coreg_dask.surface.roof_heights import LOWEST_METRES
 from coreg_dask.surface.surface import lowest_seen
 
 _STEP_PX = 1.1  # of the widest pair's parallax
-_MOST_STEPS = 400  # of a tile, which bounds its memory; a tower on a cliff gets coarser ones
-# For three pairs. The scores' noise falls slowly with more, since pairs share their views.
-_SLOPE_COST = 0.4
-_STEP_COST = 2.5
-_LEAST_EVIDENCE = 60.0  # of a patch 20 m above the ground: the sum of its scores
-_NOISE_POWER = 0.3
-_EVIDENCE_ON_THE_GROUND = 0.3  # as a share of that. Chance has more heights to choose from further up.
-_EVIDENCE_METRES = 20.0
-_MOST_EVIDENCE = 1.7
+_PART_CELLS = 144
+_PATH_CELLS = 8  # around a part, for its paths to settle
+_MOST_STEPS = 800  # of a part, which bounds its memory; a tower on a cliff gets coarser ones
+_NOISE_POWER = 0.3  # the scores' noise falls slowly with more pairs, since those share their views
+_EVIDENCE_METRES = 20.0  # further up, chance has more heights to choose from, and true roofs are larger
 _SAME_PATCH_STEPS = 2.4
-_BURDEN = 0.09
 _AT_A_WALL = 0.3  # of the cost of a step, along a footprint's outline
 _FILL_CELLS = 6
 _GROWN_CELLS = 2  # by which the first search may have let a roof grow
@@ -38,10 +33,26 @@ _SIGHT_STEPS = 3.0  # the error of that search, by which a cell may lie below a 
 _MATCH_CELLS = 1.2  # the sigma within which agreement is averaged
 _CLEAR_MATCH = 0.5
 _SMOOTH_STEPS = 4.0  # a clear match lies on no wall
+_AGAIN_CELLS = 15  # a later search goes so many steps above the highest that was found in so wide a square
+_AGAIN_STEPS = 5
 _MANY_VIEWS = 8  # some of which see the ground beside any wall, so that each search takes more off a roof's rim
 _REFINEMENTS = 3
 _FAR = 1e6
 _SQUARE = np.ones((3, 3), np.uint8)
+
+
+@dataclass(frozen=True)
+class Rigour:
+    """What a search with three pairs asks of a surface."""
+
+    slope_cost: float
+    step_cost: float
+    least_evidence: float  # the sum of the scores of a patch that lies `_EVIDENCE_METRES` above the ground
+    rim_weight: float  # of its outermost cells in that. A line matches some other line at many heights.
+
+
+_FINE = Rigour(slope_cost=0.35, step_cost=1.7, least_evidence=15.0, rim_weight=0.1)
+_ROUGH = Rigour(slope_cost=0.4, step_cost=0.8, least_evidence=4.0, rim_weight=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +77,9 @@ class Tile:
         shifts = self.views.relief_shifts[self.views.pairs]
         return _STEP_PX / float(np.hypot(*(shifts[:, 1] - shifts[:, 0]).T).max())
 
-    def heights_to_try(self) -> Array:
-        step = max(self.step, float(self.top.max() - self.bottom.min()) / _MOST_STEPS)
-        return step * np.arange(np.floor(self.bottom.min() / step), self.top.max() / step + 1)
+    def cropped(self, cells: Window) -> Tile:
+        own = cells.slices_in(self.cells)
+        return Tile(self.views, cells, self.ground[own], self.bottom[own], self.top[own], self.footprints[own])
 
     def lowest_seen(self, heights: Array) -> Array:
         return np.array([lowest_seen(heights, self.cells, shift / CELL, 1) for shift in self.views.relief_shifts])
@@ -94,37 +105,51 @@ def spread_lowest(heights: Array, is_known: Array, cells: int) -> Array:
     return filled
 
 
-def _without_speckles(tile: Tile, heights: Array, scores: Array, least_evidence: float) -> Matched:
+def _without_speckles(tile: Tile, heights: Array, scores: Array, rigour: Rigour) -> Matched:
     joints = (
         (np.abs(heights[here] - heights[there]) < _SAME_PATCH_STEPS * tile.step)
         & (tile.footprints[here] == tile.footprints[there])
         for here, there in NEIGHBOURS
     )
     patches = patch_labels(np.ones(heights.shape, bool), *joints)
-    evidence = np.bincount(patches.ravel(), np.maximum(scores, 0).ravel())[patches]
-    rise = np.maximum(heights - tile.ground, 0) / _EVIDENCE_METRES
-    needed = np.minimum(_EVIDENCE_ON_THE_GROUND + (1 - _EVIDENCE_ON_THE_GROUND) * rise, _MOST_EVIDENCE)
-    is_known = evidence >= least_evidence * tile.noise**2 * needed
+    is_inner = cv2.morphologyEx(patches.astype(np.float32), cv2.MORPH_GRADIENT, _SQUARE) == 0
+    gains = np.maximum(scores, 0) * np.where(is_inner, 1, rigour.rim_weight)
+    evidence = np.bincount(patches.ravel(), gains.ravel())[patches]
+    rise = np.sqrt(np.maximum(heights - tile.ground, LOWEST_METRES) / _EVIDENCE_METRES)
+    is_known = evidence >= rigour.least_evidence * tile.noise**2 * rise
     filled = spread_lowest(heights, is_known, _FILL_CELLS)
-    return Matched(cv2.medianBlur(np.where(filled < _FAR, filled, tile.ground), 3), patches * is_known)
+    filled = np.where(filled < _FAR, filled, tile.ground)
+    return Matched(cv2.medianBlur(filled, 3) if rigour is _FINE else filled, patches * is_known)
 
 
-def _search(tile: Tile, priors: HeightPriors, least_evidence: float = _LEAST_EVIDENCE) -> Matched:
-    heights = tile.heights_to_try()
-    scores = height_scores(tile.views, tile.cells, heights, priors)
+def _heights_to_try(priors: HeightPriors, step: float) -> Array:
+    low = float(priors.bottom.min())
+    high = float(priors.top.max())
+    step = max(step, (high - low) / _MOST_STEPS)
+    return step * np.arange(np.floor(low / step), high / step + 1)
+
+
+def _search(tile: Tile, priors: HeightPriors, rigour: Rigour) -> Matched:
+    """Search in parts, each through its own range of heights."""
     numbers = tile.footprints.astype(np.float32)
     is_wall = cv2.dilate(numbers, _SQUARE) != cv2.erode(numbers, _SQUARE)
-    step_costs = _STEP_COST * tile.noise * np.where(is_wall, _AT_A_WALL, 1)
-    total = aggregated(scores, _SLOPE_COST * tile.noise, step_costs)
-    best, fraction, _, own = best_disparities(total, scores, len(heights))
-    found = heights.astype(np.float32)[best.astype(np.intp)] + fraction * np.float32(heights[1] - heights[0])
-    return _without_speckles(tile, found, own, least_evidence)
+    step_costs = rigour.step_cost * tile.noise * np.where(is_wall, _AT_A_WALL, 1)
+    found, own_scores = np.empty((2, *tile.cells.shape), np.float32)
+    for core in tile.cells.tiles(*(-(-side // -(-side // _PART_CELLS)) for side in tile.cells.shape)):
+        cells = core.grown(_PATH_CELLS) & tile.cells
+        part = cells.slices_in(tile.cells)
+        heights = _heights_to_try(priors[part], tile.step)
+        scores = height_scores(tile.views, cells, heights, priors[part])
+        total = aggregated(scores, rigour.slope_cost * tile.noise, step_costs[part])
+        best, fraction, _, own = best_disparities(total, scores, len(heights))[:, *core.slices_in(cells)]
+        found[core.slices_in(tile.cells)] = heights[0] + (best + fraction) * (heights[1] - heights[0])
+        own_scores[core.slices_in(tile.cells)] = own
+    return _without_speckles(tile, found, own_scores, rigour)
 
 
 def _priors(tile: Tile) -> HeightPriors:
     all_seen = np.full((len(tile.views.directions), *tile.cells.shape), -_FAR, np.float32)
-    burden = np.where(tile.footprints > 0, 0, _BURDEN)
-    return HeightPriors(tile.ground, tile.bottom, tile.top, burden, all_seen, all_seen[:0])
+    return HeightPriors(tile.ground, tile.bottom, tile.top, all_seen, all_seen[:0])
 
 
 def _highest_free(tile: Tile, first: Matched) -> Array:
@@ -144,23 +169,29 @@ def _highest_free(tile: Tile, first: Matched) -> Array:
     return 2 * tile.step - np.array(list(rays))
 
 
-def match_roughly(tile: Tile, evidence_share: float) -> Matched:
-    """Search once, and keep patches that have this share of the usual evidence."""
-    return _search(tile, _priors(tile), evidence_share * _LEAST_EVIDENCE)
+def match_roughly(tile: Tile) -> Matched:
+    """Search once, and keep whatever may be a roof."""
+    return _search(tile, _priors(tile), _ROUGH)
 
 
 def _knowing(tile: Tile, priors: HeightPriors, earlier: Matched) -> HeightPriors:
     cores = cv2.erode(earlier.heights, _SQUARE, iterations=_GROWN_CELLS)
     lowest = tile.lowest_seen(cores)
     lowest = np.where(lowest > cores, lowest - _SIGHT_STEPS * tile.step, -_FAR)
-    return replace(priors, lowest_seen=lowest, highest_free=_highest_free(tile, earlier))
+    top = cv2.dilate(earlier.heights, np.ones((_AGAIN_CELLS,) * 2, np.uint8)) + _AGAIN_STEPS * tile.step
+    return replace(
+        priors,
+        top=np.minimum(np.maximum(top, tile.ground), tile.top),
+        lowest_seen=lowest,
+        highest_free=_highest_free(tile, earlier),
+    )
 
 
 def match_tile(tile: Tile) -> Matched:
     priors = _priors(tile)
-    matched = _search(tile, priors)
+    matched = _search(tile, priors, _FINE)
     if (matched.heights - tile.ground).max() < LOWEST_METRES:
         return matched
     for _ in range(_REFINEMENTS if len(tile.views.directions) >= _MANY_VIEWS else 1):
-        matched = _search(tile, _knowing(tile, priors, matched))
+        matched = _search(tile, _knowing(tile, priors, matched), _FINE)
     return matched

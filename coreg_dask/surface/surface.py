@@ -217,7 +217,7 @@ class Surface:
         if not self.dense:
             return Top(heights, is_roof, is_doubtful)
         dense = self.dense.read(window, self.factor)
-        applies = (dense.objects == BUILT) == is_roof
+        applies = is_roof | (dense.objects != BUILT)
         is_dense = applies & np.isfinite(dense.heights)
         np.copyto(heights, dense.heights, where=is_dense)
         return Top(heights, is_roof | is_dense, (is_doubtful & ~is_dense) | (applies & dense.is_doubtful))
@@ -229,7 +229,7 @@ class Surface:
         is_roof = raise_polygons(outlines, errors, found, window)
         if self.dense:
             dense = self.dense.read(window, self.factor)
-            is_dense = ~is_roof | (dense.objects == BUILT) & np.isfinite(dense.heights)
+            is_dense = ~is_roof | np.isfinite(dense.heights)
             np.copyto(found, np.where(dense.errors > 0, dense.errors / ERROR_STEPS_A_METRE, np.nan), where=is_dense)
         return found
 
