@@ -46,7 +46,8 @@ _SPANS = {
     "match overviews": (0.15, 0.3),
     "look for motion": (0.3, 0.35),
     "match": (0.35, 1.0),
-    "measure buildings": (0.0, 0.95),
+    "measure the surface": (0.0, 0.85),
+    "measure buildings": (0.85, 0.95),
     "write": (0.0, 0.9),
     "assemble": (0.9, 1.0),
 }

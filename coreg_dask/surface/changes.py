@@ -18,12 +18,13 @@ from coreg_dask.surface.roof_heights import LOWEST_METRES
 
 _LEAST_CELLS = 40  # of an object, to judge it by
 _CLEAR_AGREEMENT = 0.35
-_LACKING_SHARE = 0.25  # of the best pair's agreement
-_NEAR_CELLS = 2.0
+_LACKING_SHARE = 0.3  # of the best pair's agreement
+_NEAR_CELLS = 3.5
 _NARROWEST_CELLS = 7  # of a disputed area; cars and shadows are narrower
 _AROUND_CELLS = 24  # which are searched with it, since each view shows the roof displaced
 _MOST_DISPUTES = 16  # in a block, the largest. More are a change of season.
-_LEAST_PARALLAX = 0.2  # of a pair, as a share of the widest
+_LEAST_PARALLAX = 0.3  # of a pair, as a share of the widest
+_LEAST_DISPUTED = 0.3  # of an object; the dispute stops short of its rim
 _NEW_AGREEMENT = 0.45  # more than usual, since other views contradict it
 
 
@@ -89,7 +90,9 @@ def _seen_by_few(tile: Tile, area: Array, few: list[int]) -> DenseCells | None:
     surface = cleaned(tile, matched, agreed.scores, agreed.is_seen)
     numbers = _standing(surface, tile.ground)
     sums, counts = (np.bincount(numbers.ravel(), own.sum(axis=0).ravel()) for own in (agreed.scores, agreed.is_seen))
-    is_new = (sums > _NEW_AGREEMENT * counts) & (np.bincount(numbers.ravel(), area.ravel()) >= _LEAST_CELLS)
+    disputed = np.bincount(numbers.ravel(), area.ravel())
+    is_new = disputed >= np.maximum(_LEAST_DISPUTED * np.bincount(numbers.ravel()), _LEAST_CELLS)
+    is_new &= sums > _NEW_AGREEMENT * counts
     is_new[0] = False
     return replace(surface, objects=is_new[numbers])
 

@@ -23,7 +23,7 @@ _SAME_AS_THE_GROUND = 3.5  # steps, with three pairs. The adjustment's ground is
 _ON_A_PLANE = 0.8  # steps
 _PLANAR_SHARE = 0.7
 _RIM_CELLS = 3  # by which a roof may have grown beyond its footprint
-_ANNEX_CELLS = 7  # what is so wide beside it is a crown, or a wing that the map lacks
+_WIDE_SIDE = 7  # cells. Only so wide a courtyard, crown or wing overrules the map's outline.
 _SQUARE = np.ones((3, 3), np.uint8)
 
 
@@ -73,6 +73,10 @@ def _on_planes(heights: Array, patches: Array, tolerance: float) -> Array:
     return cleaned
 
 
+def _wide(flags: Array) -> Array:
+    return cv2.morphologyEx(flags.view(np.uint8), cv2.MORPH_OPEN, _SQUARE, iterations=_WIDE_SIDE // 2) > 0
+
+
 def _with_walls(tile: Tile, matched: Matched, heights: Array, is_measured: Array) -> tuple[Array, Array]:
     """Return the heights with each measured roof spread to its footprint and a rim, and which cells those are."""
     footprints = tile.footprints
@@ -80,12 +84,13 @@ def _with_walls(tile: Tile, matched: Matched, heights: Array, is_measured: Array
     is_roof = is_inside & (matched.patches > 0) & (matched.heights - tile.ground >= LOWEST_METRES)
     numbers = footprints.ravel()
     is_covered = np.bincount(numbers, (is_roof & is_measured).ravel()) >= LEAST_COVERED * np.bincount(numbers)
-    is_known = is_inside & is_covered[footprints] & (is_roof | is_measured)
+    is_courtyard = _wide(is_inside & is_measured & ~is_roof)
+    is_inner = cv2.morphologyEx(footprints.astype(np.float32), cv2.MORPH_GRADIENT, _SQUARE) == 0
+    is_known = is_covered[footprints] & is_inner & (is_roof | is_courtyard)
     roofs = _on_planes(matched.heights, matched.patches * (is_known & is_roof), _ON_A_PLANE * tile.step)
     known = ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)
     to_inside, inside = ndimage.distance_transform_edt(~is_inside, return_indices=True)
-    is_beside = (np.isfinite(heights) & ~is_inside).view(np.uint8)
-    is_annex = cv2.morphologyEx(is_beside, cv2.MORPH_OPEN, _SQUARE, iterations=_ANNEX_CELLS // 2) > 0
+    is_annex = _wide(np.isfinite(heights) & ~is_inside)
     is_built = (to_inside <= _RIM_CELLS) & ~is_annex
     is_own = is_known[*known] & (footprints[*known] == footprints[*inside])
     return np.where(is_built, np.where(is_own, roofs[*known], np.nan), heights), is_built

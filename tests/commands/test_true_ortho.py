@@ -132,7 +132,8 @@ def test_a_building_that_a_date_lacks_is_marked_so(city):
 def test_roofs_lie_on_their_footprints_and_the_hidden_ground_is_masked(city, date):
     image, mask = (read(city.out / NAMES[date] / file)[0] for file in ("coregistered.tif", "visibility.tif"))
     assert_true_ortho(image, mask == 2, standing(date), CAMERAS[NAMES[date]])
-    assert np.array_equal(mask == 1, np.isfinite(image)) and np.isnan(mask[:300]).all()
+    assert np.array_equal(np.isin(mask, (1, 3)), np.isfinite(image)) and np.isnan(mask[:300]).all()
+    assert (mask == 3)[INNER].mean() < 0.02
 
 
 def test_the_ms_bands_follow(city):
@@ -190,6 +191,11 @@ def test_one_scene_takes_the_maps_heights_and_says_so(city, tmp_path):
     coreg_dask.run(city.scenes[:1], tmp_path, **city.options)
     table = buildings(tmp_path)
     assert table["height_m"].tolist() == [3 * box.floors for box in BOXES] and set(table["height_source"]) == {"map"}
+    mask = read(tmp_path / "first/visibility.tif")[0]
+    roofs = within([box.footprint for box in BOXES])
+    assert (mask[roofs & INNER & (mask != 2)] == 3).mean() > 0.99 and not (
+        mask[~within([box.footprint for box in BOXES], 1)] == 3
+    ).any()
     assert any("the map's were used" in warning for warning in report(tmp_path)["scenes"][0]["warnings"])
 
 
@@ -238,9 +244,10 @@ def test_what_cannot_give_a_true_ortho_is_refused_with_the_remedy(city, tmp_path
     roads.to_file(tmp_path / "roads.gpkg")
     projected = placed(tmp_path / "projected.tif", town((64, 64)))
     for scenes, options, remedy in (
-        (city.scenes, {"map": None}, "add a --map with their footprints, or a --dem"),
+        (city.scenes[:1], {"map": None}, "first.tif: .* add a scene from another direction, a --map"),
+        (city.scenes, {"extent": "all"}, "leave out it or --extent all"),
         (city.scenes, {"model": "mesh"}, "leave out --model"),
-        (city.scenes, {"map": tmp_path / "roads.gpkg"}, "roads.gpkg: has no buildings .* --map-layers"),
+        (city.scenes[:1], {"map": tmp_path / "roads.gpkg"}, "--map-layers buildings"),
         ([*city.scenes, projected], {}, "projected.tif: is map-projected"),
     ):
         with pytest.raises(InputError, match=remedy):

@@ -32,7 +32,9 @@ def true_ortho(azimuth):
     """Of a scene whose two bands are each pixel's own row and column."""
     outline = Polygons(np.stack([CORNERS, np.roll(CORNERS, -1, axis=0)], axis=1), np.zeros(4, int), np.arange(4) == 0)
     top = MEAN_HEIGHT + METRES
-    roofs = SimpleNamespace(levels_near=lambda window=None: [top], touching=lambda window: (outline, np.array([top])))
+    roofs = SimpleNamespace(
+        levels_near=lambda window=None: [top], touching=lambda window: (outline, np.array([top]), np.ones(1))
+    )
     drape = Drape(GRID, Pushbroom(RAW, 40, azimuth).delivered_rpc(), Terrain.level(MEAN_HEIGHT))
     plain = Warped(InMemory.of(np.indices(RAW, np.float32), Grid(RAW)), GRID, drape=drape)
     return TrueOrtho.of((RawPart(plain, raw_correction),), Surface(GRID, drape.terrain, roofs=roofs), "lanczos"), drape
