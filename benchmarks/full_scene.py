@@ -162,6 +162,14 @@ class Benchmark:
         print(f"    time × {cost.seconds / plain.seconds:.2f} of the plain job")
         print(f"    {count:,} buildings: median error {median:.2f} m, {share:.1%} within 1 m")
 
+    def surface(self) -> None:
+        words = "run", *self.full.scenes_and_map[0], "--dem", self.full.dem, "--dem-datum", "ellipsoid"
+        plain = self._job(*words)
+        self._row("run without a map, five scenes", plain, self._scene_floor)
+        cost = self._job(*words, "--true-ortho")
+        self._row("run --true-ortho without a map, five scenes", cost, self._scene_floor, stages=True)
+        print(f"    time × {cost.seconds / plain.seconds:.2f} of the plain job")
+
     def _series(self, count: int) -> Cost:
         scenes, sheets = self.series.series(self.most_dates)
         shutil.rmtree(self.out, ignore_errors=True)

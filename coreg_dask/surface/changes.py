@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import cv2
@@ -10,64 +10,18 @@ import numpy as np
 from scipy import ndimage
 
 from coreg_dask.geometry import Array, Window
-from coreg_dask.imaging.smoothing import gaussian
-from coreg_dask.surface.dense_cleaning import cleaned, seen_agreements
+from coreg_dask.surface.agreement import LEAST_CELLS, Agreement
+from coreg_dask.surface.dense_cleaning import cleaned
 from coreg_dask.surface.dense_files import DenseCells
 from coreg_dask.surface.dense_matching import Tile, match_tile
 from coreg_dask.surface.roof_heights import LOWEST_METRES
 
-_LEAST_CELLS = 40  # of an object, to judge it by
-_CLEAR_AGREEMENT = 0.35
-_LACKING_SHARE = 0.3  # of the best pair's agreement
-_NEAR_CELLS = 3.5
 _NARROWEST_CELLS = 7  # of a disputed area; cars and shadows are narrower
 _AROUND_CELLS = 24  # which are searched with it, since each view shows the roof displaced
 _MOST_DISPUTES = 16  # in a block, the largest. More are a change of season.
 _LEAST_PARALLAX = 0.3  # of a pair, as a share of the widest
 _LEAST_DISPUTED = 0.3  # of an object; the dispute stops short of its rim
 _NEW_AGREEMENT = 0.45  # more than usual, since other views contradict it
-
-
-@dataclass(frozen=True, eq=False)
-class Agreement:
-    """How well each of the (pair, 2) `pairs` agrees in each cell, and whether it sees that."""
-
-    pairs: Array
-    scores: Array
-    is_seen: Array
-
-    @classmethod
-    def on(cls, tile: Tile, heights: Array) -> Agreement:
-        return cls(tile.views.pairs, *seen_agreements(tile, heights))
-
-    def dissenters(self, means: Array) -> Array:
-        """Return (view, ...) flags from the (pair, ...) means, which are -inf where unseen.
-
-        A view dissents if it agrees with no partner, though one of those clearly agrees with a third.
-        """
-        has = [(self.pairs == view).any(axis=1) for view in range(self.pairs.max() + 1)]
-        best = np.array([means[own].max(axis=0, initial=-np.inf) for own in has])
-        found = best < _LACKING_SHARE * best.max(axis=0)
-        for view, own in enumerate(has):
-            partners = self.pairs[own].sum(axis=1) - view
-            found[view] &= (np.isfinite(means[own]) & (best[partners] >= _CLEAR_AGREEMENT)).any(axis=0)
-        return np.asarray(found)
-
-    def lacking(self, surface: DenseCells) -> Array:
-        """Return (2, n): objects, and for each a view that dissents on it as a whole."""
-        is_judged = (surface.objects > 0) & (surface.errors > 0)
-        owners = surface.objects[is_judged]
-        layers = self.scores, self.is_seen
-        sums, counts = (np.array([np.bincount(owners, own[is_judged], 1) for own in each]) for each in layers)
-        means = np.where(counts >= _LEAST_CELLS, sums / np.maximum(counts, 1), -np.inf)
-        return np.array(np.nonzero(self.dissenters(means))[::-1], np.int32)
-
-    def local_means(self) -> Array:
-        means = np.empty(self.scores.shape, np.float32)
-        for own, is_seen, out in zip(self.scores, self.is_seen, means, strict=True):
-            share = gaussian(is_seen.astype(np.float32), _NEAR_CELLS)
-            out[:] = np.where(share > 0.5, gaussian(own, _NEAR_CELLS) / np.maximum(share, 0.5), -np.inf)
-        return means
 
 
 def _standing(surface: DenseCells, ground: Array) -> Array:
@@ -87,11 +41,11 @@ def _seen_by_few(tile: Tile, area: Array, few: list[int]) -> DenseCells | None:
     tile = replace(tile, views=views, top=np.full_like(tile.top, views.levels[1]))
     matched = match_tile(tile)
     agreed = Agreement.on(tile, matched.heights)
-    surface = cleaned(tile, matched, agreed.scores, agreed.is_seen)
+    surface = cleaned(tile, matched, agreed)
     numbers = _standing(surface, tile.ground)
     sums, counts = (np.bincount(numbers.ravel(), own.sum(axis=0).ravel()) for own in (agreed.scores, agreed.is_seen))
     disputed = np.bincount(numbers.ravel(), area.ravel())
-    is_new = disputed >= np.maximum(_LEAST_DISPUTED * np.bincount(numbers.ravel()), _LEAST_CELLS)
+    is_new = disputed >= np.maximum(_LEAST_DISPUTED * np.bincount(numbers.ravel()), LEAST_CELLS)
     is_new &= sums > _NEW_AGREEMENT * counts
     is_new[0] = False
     return replace(surface, objects=is_new[numbers])

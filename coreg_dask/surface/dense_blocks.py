@@ -13,7 +13,8 @@ from coreg_dask.block.buildings import Buildings
 from coreg_dask.geometry import Array, Linear, Window
 from coreg_dask.imaging.scanlines import raise_polygons
 from coreg_dask.matching.height_scores import CELL
-from coreg_dask.surface.changes import Agreement, with_objects
+from coreg_dask.surface.agreement import Agreement
+from coreg_dask.surface.changes import with_objects
 from coreg_dask.surface.dense_cleaning import cleaned
 from coreg_dask.surface.dense_files import DenseCells
 from coreg_dask.surface.dense_matching import Tile, match_roughly, match_tile
@@ -99,7 +100,7 @@ def measure_dense_block(inputs: DenseInputs, block: Window) -> tuple[DenseCells,
     tile = Tile(plane_views, cells, ground, bottom, top, _footprints(inputs.buildings, cells))
     matched = match_tile(tile)
     agreed = Agreement.on(tile, matched.heights)
-    surface, (objects, lacking) = with_objects(tile, cleaned(tile, matched, agreed.scores, agreed.is_seen), agreed)
+    surface, (objects, lacking) = with_objects(tile, cleaned(tile, matched, agreed), agreed)
     surface = surface[own.slices_in(cells)]
     return surface, np.stack([objects, np.array(used, np.int32)[lacking]])
 

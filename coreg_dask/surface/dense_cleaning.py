@@ -1,5 +1,7 @@
 """From a tile's matched heights to its surface: errors, planes, and the walls that the map gives."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 from scipy import ndimage
@@ -7,6 +9,7 @@ from scipy import ndimage
 from coreg_dask.geometry import Array
 from coreg_dask.imaging.smoothing import gaussian
 from coreg_dask.matching.height_scores import agreements
+from coreg_dask.surface.agreement import Agreement
 from coreg_dask.surface.dense_files import BUILT, ERROR_STEPS_A_METRE, DenseCells
 from coreg_dask.surface.dense_matching import Matched, Tile
 from coreg_dask.surface.roof_heights import LOWEST_METRES
@@ -20,24 +23,17 @@ _LEAST_ERROR = 0.25
 _NOISE_ERROR = 0.8
 _WALL_SHARE = 0.25  # of the range of the heights around a cell, since a wall may stand on either side of it
 _SAME_AS_THE_GROUND = 3.5  # steps, with three pairs. The adjustment's ground is smoother than a match.
-_ON_A_PLANE = 0.8  # steps
-_PLANAR_SHARE = 0.7
+_ON_A_PLANE = 1.5  # standard deviations
+_PLANAR_MISFIT = 1.08  # times that of the matched heights, which follow the noise too
 _RIM_CELLS = 3  # by which a roof may have grown beyond its footprint
 _WIDE_SIDE = 7  # cells. Only so wide a courtyard, crown or wing overrules the map's outline.
 _SQUARE = np.ones((3, 3), np.uint8)
 
 
-def seen_agreements(tile: Tile, heights: Array) -> tuple[Array, Array]:
-    """Return each pair's agreement on a surface, and which (pair, row, col) it sees. Elsewhere that is zero."""
-    found = agreements(tile.views, tile.cells, heights)
-    is_seen = tile.in_sight(heights)[tile.views.pairs].all(axis=1) & np.isfinite(found)
-    return np.where(is_seen, found, np.float32(0)), is_seen
-
-
-def _errors(tile: Tile, matched: Matched, agreed: Array, is_seen: Array) -> tuple[Array, Array]:
+def _errors(tile: Tile, matched: Matched, agreed: Agreement) -> tuple[Array, Array]:
     """Return the standard deviation of each height, NaN where it was only filled; and where no match was found."""
-    sums = agreed.sum(axis=0)
-    counts = is_seen.sum(axis=0, dtype=np.float32)
+    sums = agreed.scores.sum(axis=0)
+    counts = agreed.is_seen.sum(axis=0, dtype=np.float32)
     near, wide = (gaussian(sums, sigma) / (gaussian(counts, sigma) + 1e-3) for sigma in (_NEAR_CELLS, _WIDE_CELLS))
     near = near.clip(_LEAST_AGREEMENT, 0.9)
     steps = np.hypot(_LEAST_ERROR, _NOISE_ERROR * np.sqrt((1 - near) / near / np.sqrt(np.maximum(counts, 1))))
@@ -59,26 +55,36 @@ def _planes(heights: Array, owners: Array, places: Array, weights: Array) -> Arr
     return np.asarray(level + (y * (xx * yz - xy * xz) + x * (yy * xz - xy * yz)) / (yy * xx - xy * xy + 1e-9))
 
 
-def _on_planes(heights: Array, patches: Array, tolerance: float) -> Array:
-    """Return the heights, with those of each planar patch on its plane. What stands on that is left as it is."""
+def _on_planes(heights: Array, patches: Array, tolerances: Array) -> Array:
+    """Return the heights, with those of each patch on its plane. What stands on that is left as it is."""
     places = np.array(np.nonzero(patches))
     owners = patches[*places]
     own = heights[*places]
+    tolerance = tolerances[*places]
     rough = _planes(own, owners, places, np.ones(len(own)))
     fitted = _planes(own, owners, places, np.abs(own - rough) < 2 * tolerance)
-    is_near = np.abs(own - fitted) < tolerance
-    is_planar = np.bincount(owners, is_near) > _PLANAR_SHARE * np.bincount(owners)
-    cleaned = heights.copy()
-    cleaned[*places] = np.where(is_near & is_planar[owners], fitted, own)
-    return cleaned
+    planar = heights.copy()
+    planar[*places] = np.where(np.abs(own - fitted) < tolerance, fitted, own)
+    return planar
+
+
+def _clean_roofs(tile: Tile, matched: Matched, agreed: Agreement, errors: Array) -> Array:
+    """Return the heights, with each patch on its plane if the views agree on that about as well. A gable fails."""
+    tolerances = _ON_A_PLANE * np.where(np.isfinite(errors), errors, tile.step)
+    planar = _on_planes(matched.heights, matched.patches, tolerances)
+    on_planes = np.nansum(agreements(tile.views, tile.cells, planar), axis=0, where=agreed.is_seen)
+    counts = agreed.is_seen.sum(axis=0)
+    losses = (counts - on_planes) - _PLANAR_MISFIT * (counts - agreed.scores.sum(axis=0))
+    return np.where(np.bincount(matched.patches.ravel(), losses.ravel())[matched.patches] > 0, matched.heights, planar)
 
 
 def _wide(flags: Array) -> Array:
     return cv2.morphologyEx(flags.view(np.uint8), cv2.MORPH_OPEN, _SQUARE, iterations=_WIDE_SIDE // 2) > 0
 
 
-def _with_walls(tile: Tile, matched: Matched, heights: Array, is_measured: Array) -> tuple[Array, Array]:
+def _with_walls(tile: Tile, matched: Matched, agreed: Agreement, heights: Array, errors: Array) -> tuple[Array, Array]:
     """Return the heights with each measured roof spread to its footprint and a rim, and which cells those are."""
+    is_measured = np.isfinite(errors)
     footprints = tile.footprints
     is_inside = footprints > 0
     is_roof = is_inside & (matched.patches > 0) & (matched.heights - tile.ground >= LOWEST_METRES)
@@ -87,7 +93,7 @@ def _with_walls(tile: Tile, matched: Matched, heights: Array, is_measured: Array
     is_courtyard = _wide(is_inside & is_measured & ~is_roof)
     is_inner = cv2.morphologyEx(footprints.astype(np.float32), cv2.MORPH_GRADIENT, _SQUARE) == 0
     is_known = is_covered[footprints] & is_inner & (is_roof | is_courtyard)
-    roofs = _on_planes(matched.heights, matched.patches * (is_known & is_roof), _ON_A_PLANE * tile.step)
+    roofs = _clean_roofs(tile, replace(matched, patches=matched.patches * (is_known & is_roof)), agreed, errors)
     known = ndimage.distance_transform_edt(~is_known, return_distances=False, return_indices=True)
     to_inside, inside = ndimage.distance_transform_edt(~is_inside, return_indices=True)
     is_annex = _wide(np.isfinite(heights) & ~is_inside)
@@ -96,16 +102,16 @@ def _with_walls(tile: Tile, matched: Matched, heights: Array, is_measured: Array
     return np.where(is_built, np.where(is_own, roofs[*known], np.nan), heights), is_built
 
 
-def cleaned(tile: Tile, matched: Matched, agreed: Array, is_seen: Array) -> DenseCells:
-    """Return a tile's surface. Its objects have no numbers yet. `agreed` and `is_seen` are its `seen_agreements`."""
-    errors, is_blank = _errors(tile, matched, agreed, is_seen)
+def cleaned(tile: Tile, matched: Matched, agreed: Agreement) -> DenseCells:
+    """Return a tile's surface. Its objects have no numbers yet."""
+    errors, is_blank = _errors(tile, matched, agreed)
     is_measured = np.isfinite(errors)
     is_off = np.abs(matched.heights - tile.ground) > min(_SAME_AS_THE_GROUND * tile.step * tile.noise, LOWEST_METRES)
     is_off = cv2.morphologyEx(is_off.view(np.uint8), cv2.MORPH_OPEN, _SQUARE) > 0
     heights = np.where(is_off, matched.heights, np.nan)
     is_built = np.zeros(heights.shape, bool)
     if tile.footprints.any():
-        heights, is_built = _with_walls(tile, matched, heights, is_measured)
+        heights, is_built = _with_walls(tile, matched, agreed, heights, errors)
     errors = np.hypot(errors, (matched.heights - tile.ground) * ~is_off)
     steps = np.nan_to_num(np.ceil(errors * ERROR_STEPS_A_METRE).clip(1, 255)).astype(np.uint8)
     is_doubtful = ~is_measured & (np.isfinite(heights) | is_blank & ~is_built)
