@@ -21,12 +21,12 @@ maps() {
   check realmaps.py
   check spread.py
   check block.py
-  check everyday.py block safe keep ground heights chip rpc place
+  check everyday.py block safe keep ground heights chip rpc place surface
   check city.py map no-map slide true-ortho orthos orthos-slide
-  check jacksonville.py flat terrain parts parts-floors lidar orthos orthos-map
+  check jacksonville.py flat terrain parts parts-floors lidar dense orthos orthos-map
   # That map lies further from the lidar than the limit allows, so a true fit to it misses the rows on the map.
-  { python -B -W ignore jacksonville.py map || true; } | awk '{ print } / limit / && !/on-the-map/ { rows++; short += /SHORT/ }
-    END { exit short || rows < 8 }' || status=1
+  { python -B -W ignore jacksonville.py map footprints || true; } |
+    awk '{ print } / limit / && !/on-the-map|astray/ { rows++; short += /SHORT/ } END { exit short || rows < 13 }' || status=1
 }
 pairs() {
   check pairs.py

@@ -77,7 +77,7 @@ class Result:
     def stack(self) -> xr.DataArray:
         """Return the aligned scenes as a lazy (time, band, y, x) array, NaN where there is no data.
 
-        With `true_ortho`, its coordinate `visibility` is 1 where the scene saw the place and 2 where that was occluded.
+        With `true_ortho`, its coordinate `visibility` is 2 where the place was occluded, and 3 where it may lean.
         """
         import rioxarray  # noqa: F401  (registers .rio)
         import xarray as xr

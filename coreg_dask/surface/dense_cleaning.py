@@ -27,6 +27,9 @@ _ON_A_PLANE = 1.5  # standard deviations
 _PLANAR_MISFIT = 1.08  # times that of the matched heights, which follow the noise too
 _RIM_CELLS = 3  # by which a roof may have grown beyond its footprint
 _WIDE_SIDE = 7  # cells. Only so wide a courtyard, crown or wing overrules the map's outline.
+_LARGE_SIDE = 19
+_OFF_THE_MAP_GAIN = 0.15  # of agreement, over that on the ground
+_GAIN_CELLS = 2.0
 _SQUARE = np.ones((3, 3), np.uint8)
 
 
@@ -78,8 +81,20 @@ def _clean_roofs(tile: Tile, matched: Matched, agreed: Agreement, errors: Array)
     return np.where(np.bincount(matched.patches.ravel(), losses.ravel())[matched.patches] > 0, matched.heights, planar)
 
 
-def _wide(flags: Array) -> Array:
-    return cv2.morphologyEx(flags.view(np.uint8), cv2.MORPH_OPEN, _SQUARE, iterations=_WIDE_SIDE // 2) > 0
+def _wide(flags: Array, side: int = _WIDE_SIDE) -> Array:
+    return cv2.morphologyEx(flags.view(np.uint8), cv2.MORPH_OPEN, np.ones((side, side), np.uint8)) > 0
+
+
+def _is_credible(tile: Tile, matched: Matched, agreed: Agreement, is_off: Array) -> Array:
+    """Return which cells may lie off the ground, given the map: footprints, large things, and what clearly matches.
+
+    Anything else is mostly the edge of a shadow, or the rim by which a crown has grown.
+    """
+    is_outside = tile.footprints == 0
+    on_ground = Agreement.on(tile, np.where(is_outside, tile.ground, matched.heights))
+    gains = agreed.scores.mean(axis=0) - on_ground.scores.mean(axis=0) - _OFF_THE_MAP_GAIN
+    is_clear = gaussian(gains * is_outside, _GAIN_CELLS) > 0
+    return np.asarray(~is_outside | _wide(is_off & is_outside, _LARGE_SIDE) | is_clear)
 
 
 def _with_walls(tile: Tile, matched: Matched, agreed: Agreement, heights: Array, errors: Array) -> tuple[Array, Array]:
@@ -107,7 +122,9 @@ def cleaned(tile: Tile, matched: Matched, agreed: Agreement) -> DenseCells:
     errors, is_blank = _errors(tile, matched, agreed)
     is_measured = np.isfinite(errors)
     is_off = np.abs(matched.heights - tile.ground) > min(_SAME_AS_THE_GROUND * tile.step * tile.noise, LOWEST_METRES)
-    is_off = cv2.morphologyEx(is_off.view(np.uint8), cv2.MORPH_OPEN, _SQUARE) > 0
+    if tile.footprints.any():
+        is_off &= _is_credible(tile, matched, agreed, is_off)
+    is_off = _wide(is_off, 3)
     heights = np.where(is_off, matched.heights, np.nan)
     is_built = np.zeros(heights.shape, bool)
     if tile.footprints.any():
