@@ -35,6 +35,8 @@ _CLEAR_MATCH = 0.5
 _SMOOTH_STEPS = 4.0  # a clear match lies on no wall
 _AGAIN_CELLS = 15  # a later search goes so many steps above the highest that was found in so wide a square
 _AGAIN_STEPS = 5
+_BELOW_STEPS = 3  # under the lowest there
+_FIRST_STRIDE = 1.75  # steps, since the first search only guides the next
 _MANY_VIEWS = 8  # some of which see the ground beside any wall, so that each search takes more off a roof's rim
 _REFINEMENTS = 3
 _FAR = 1e6
@@ -129,7 +131,7 @@ def _heights_to_try(priors: HeightPriors, step: float) -> Array:
     return step * np.arange(np.floor(low / step), high / step + 1)
 
 
-def _search(tile: Tile, priors: HeightPriors, rigour: Rigour) -> Matched:
+def _search(tile: Tile, priors: HeightPriors, rigour: Rigour, stride: float = 1.0) -> Matched:
     """Search in parts, each through its own range of heights."""
     numbers = tile.footprints.astype(np.float32)
     is_wall = cv2.dilate(numbers, _SQUARE) != cv2.erode(numbers, _SQUARE)
@@ -138,9 +140,9 @@ def _search(tile: Tile, priors: HeightPriors, rigour: Rigour) -> Matched:
     for core in tile.cells.tiles(*(-(-side // -(-side // _PART_CELLS)) for side in tile.cells.shape)):
         cells = core.grown(_PATH_CELLS) & tile.cells
         part = cells.slices_in(tile.cells)
-        heights = _heights_to_try(priors[part], tile.step)
+        heights = _heights_to_try(priors[part], stride * tile.step)
         scores = height_scores(tile.views, cells, heights, priors[part])
-        total = aggregated(scores, rigour.slope_cost * tile.noise, step_costs[part])
+        total = aggregated(scores, stride * rigour.slope_cost * tile.noise, step_costs[part])
         best, fraction, _, own = best_disparities(total, scores, len(heights))[:, *core.slices_in(cells)]
         found[core.slices_in(tile.cells)] = heights[0] + (best + fraction) * (heights[1] - heights[0])
         own_scores[core.slices_in(tile.cells)] = own
@@ -179,8 +181,10 @@ def _knowing(tile: Tile, priors: HeightPriors, earlier: Matched) -> HeightPriors
     lowest = tile.lowest_seen(cores)
     lowest = np.where(lowest > cores, lowest - _SIGHT_STEPS * tile.step, -_FAR)
     top = cv2.dilate(earlier.heights, np.ones((_AGAIN_CELLS,) * 2, np.uint8)) + _AGAIN_STEPS * tile.step
+    lows = cv2.erode(earlier.heights, np.ones((_AGAIN_CELLS,) * 2, np.uint8))
     return replace(
         priors,
+        bottom=np.maximum(np.minimum(lows, tile.ground) - _BELOW_STEPS * tile.step, tile.bottom),
         top=np.minimum(np.maximum(top, tile.ground), tile.top),
         lowest_seen=lowest,
         highest_free=_highest_free(tile, earlier),
@@ -189,7 +193,7 @@ def _knowing(tile: Tile, priors: HeightPriors, earlier: Matched) -> HeightPriors
 
 def match_tile(tile: Tile) -> Matched:
     priors = _priors(tile)
-    matched = _search(tile, priors, _FINE)
+    matched = _search(tile, priors, _FINE, _FIRST_STRIDE)
     if (matched.heights - tile.ground).max() < LOWEST_METRES:
         return matched
     for _ in range(_REFINEMENTS if len(tile.views.directions) >= _MANY_VIEWS else 1):
