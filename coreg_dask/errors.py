@@ -23,6 +23,10 @@ class CoverageError(InputError):
     """The map, the heights or the control points have nothing for one scene. Others may still work."""
 
 
+class NoHeightsError(InputError):
+    """Nothing gives the heights under a raw scene."""
+
+
 class DamagedError(InputError):
     """A file is there, but cannot be read. If it is one scene's, the others may still work."""
 

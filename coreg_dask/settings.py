@@ -27,6 +27,10 @@ FOOTPRINTS = ("map", "map_crs", "map_layers")
 GRID = ("crs", "resolution", "like")
 MATCHING = ("method", "clouds", "mask", "point_pairs", "foreground_only")
 
+_FIRST_BIAS_PX = 100
+_WIDE_BIAS_METRES = 500
+_MOST_BIAS_PX = 2000
+
 # Called with a stage's name, its finished tasks and its total.
 Progress = Callable[[str, int, int], None]
 
@@ -89,7 +93,9 @@ class Settings(BaseModel):
     height_field: Text = _option(None, "FIELD", "the attribute with the height of contours and spot heights")
     map_method: MapMethod = _option("auto", None, "how the map is matched")
     bias_model: BiasModel = _option("auto", None, "the RPC correction; auto adds drift when the matches support it")
-    max_bias: int = _option(100, "PX", "the largest RPC error to search for", ge=4, le=2000)
+    max_bias: int | None = _option(
+        None, "PX", "the largest RPC error to search for; by default 100 px, and then 500 m", ge=4, le=_MOST_BIAS_PX
+    )
     min_edge_length: int = _option(0, "PX", "drop shorter connected image edges; the paper tries 100", ge=0)
 
     # Camera and heights
@@ -145,3 +151,13 @@ class Settings(BaseModel):
     workers: int | None = _option(None, "N", "threads on this machine, or workers of a new Gateway cluster", ge=1)
     scratch: Text = _option(None, "DIR", "where temporary files go; on a cluster, a place that all workers reach")
     tile_size: int = _option(2048, "PX", "side of a task's tile; it does not change the result", ge=64, le=8192)
+
+    @property
+    def bias_reach(self) -> int:
+        """The pixels within which an RPC's error is searched for."""
+        return self.max_bias or _FIRST_BIAS_PX
+
+    def widened(self, pixel_metres: float) -> "Settings":
+        """Return the settings of the search that follows a failed one. A `max_bias` that was given stays."""
+        wide = min(max(round(_WIDE_BIAS_METRES / pixel_metres), 2 * _FIRST_BIAS_PX), _MOST_BIAS_PX)
+        return self.model_copy(update={"max_bias": self.max_bias or wide})

@@ -17,6 +17,7 @@ from coreg_dask.adjustment.field_checks import (
     quality_of_field,
 )
 from coreg_dask.adjustment.quality import Quality, warnings_of
+from coreg_dask.adjustment.whole_fits import ONLY_AS_A_WHOLE, fit_of_the_whole
 from coreg_dask.errors import RegistrationError
 from coreg_dask.fitting.areas import Area
 from coreg_dask.fitting.attitude import AttitudeCorrection
@@ -148,6 +149,7 @@ def metrics_of(observed: Observations, model: Model, fit: Fit, check: Quality) -
         "clouds": observed.clouds.metrics,
         "band_weights": observed.overviews.sensed_weights and np.round(observed.overviews.sensed_weights, 3).tolist(),
         "matcher": observed.matches.metrics if observed.matches else {"level": level.factor, "cell_px": level.side},
+        **({"as_a_whole": {"margin": observed.whole.margin}} if observed.whole else {}),
     }
 
 
@@ -167,17 +169,9 @@ def _judged_on(ground: Cells, fit: Fit, quality: Quality, model: Model) -> tuple
     return replace(fit, held_out=larger), replace(quality, uncertainty=replace(own, values=values.astype(np.float32)))
 
 
-def adjust(observed: Observations, model: Model | None = None, ground: Observations | None = None) -> Adjustment:
-    """Fit `model`, by default the method's own, and test it on points that it has not seen.
-
-    `ground` are observations of the same pair that tell the ground from roofs. The model is then judged on the ground.
-    """
-    named: Model = model or ("physical" if observed.moved is not None else METHODS[observed.method].model)
+def _through_cells(observed: Observations, named: Model, ground: Observations | None) -> tuple[Fit, Quality, list[str]]:
     model = "mesh" if named == "physical" else named
-    region = observed.region
-    if observed.cells.is_off_terrain is not None:
-        observed = replace(observed, cells=observed.cells.on_the_ground())
-    smooth = fit_field(observed.cells, region.shape)
+    smooth = fit_field(observed.cells, observed.region.shape)
     if smooth is None:
         raise no_agreement(observed.reach)
     if model == "mesh" and observed.matches is None:
@@ -186,9 +180,27 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
         fit, quality = _model_through_points(observed, smooth, model)
     if ground:
         fit, quality = _judged_on(ground.cells, fit, quality, model)
+    roof_warnings = [FOLLOWS_ROOFS] if named == "mesh" and follows_roofs(smooth.cells) else []
+    return fit, quality, [*warnings_of(fit.held_out.rmse, quality), *roof_warnings]
+
+
+def adjust(observed: Observations, model: Model | None = None, ground: Observations | None = None) -> Adjustment:
+    """Fit `model`, by default the method's own, and test it on points that it has not seen.
+
+    `ground` are observations of the same pair that tell the ground from roofs. The model is then judged on the ground.
+    """
+    named: Model = model or ("physical" if observed.moved is not None else METHODS[observed.method].model)
+    region = observed.region
+    if observed.whole:
+        named = "shift" if observed.whole.is_shift else "affine"
+        fit, quality = fit_of_the_whole(observed.whole, observed.cells, region.shape, model)
+        warnings = [ONLY_AS_A_WHOLE.format(named)]
+    else:
+        if observed.cells.is_off_terrain is not None:
+            observed = replace(observed, cells=observed.cells.on_the_ground())
+        fit, quality, warnings = _through_cells(observed, named, ground)
     points = observed.with_cloud_points(fit.points)
     quality = replace(quality, uncertainty=quality.uncertainty.moved(region.origin))
-    roof_warnings = [FOLLOWS_ROOFS] if named == "mesh" and follows_roofs(smooth.cells) else []
     return Adjustment(
         region=region,
         field=fit.field.moved(region.origin),
@@ -197,6 +209,6 @@ def adjust(observed: Observations, model: Model | None = None, ground: Observati
         mesh=fit.mesh and fit.mesh.moved(region.origin),
         uncertainty=quality.uncertainty,
         metrics=metrics_of(observed, named, replace(fit, points=points), quality),
-        warnings=[*observed.warnings, *warnings_of(fit.held_out.rmse, quality), *roof_warnings],
+        warnings=[*observed.warnings, *warnings],
         moved_areas=tuple(area.moved(region.origin) for area in observed.moved or ()),
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 from coreg_dask.block.footprints import share_in_box, share_within, surroundings
@@ -41,11 +40,15 @@ class Site:
         return self.heights.terrain() if scene.rpc else Terrain.level(0)
 
 
-def make_site(workspace: Workspace, anchor: Scene, settings: Settings) -> Site:
-    """Read the map and the heights around a scene. The site needs the workspace's files for as long as it is used."""
-    if not settings.map:
-        return Site(find_heights(workspace, anchor, settings))
-    sheets = find_sheets(settings.map)
+def make_site(workspace: Workspace, anchor: Scene, settings: Settings, level: Heights | None = None) -> Site:
+    """Read the map and the heights around a scene. The site needs the workspace's files for as long as it is used.
+
+    A `level` replaces the heights of the settings.
+    """
+    sheets = find_sheets(settings.map) if settings.map else ()
+
+    def read_heights() -> Heights:
+        return level if level and anchor.rpc else find_heights(workspace, anchor, settings, sheets)
 
     def read_any_map() -> MapSegments | str:
         try:
@@ -55,20 +58,22 @@ def make_site(workspace: Workspace, anchor: Scene, settings: Settings) -> Site:
                 raise
             return str(error)
 
-    segments, heights = together(read_any_map, partial(find_heights, workspace, anchor, settings, sheets))
+    if not settings.map:
+        return Site(read_heights())
+    segments, heights = together(read_any_map, read_heights)
     return Site(heights, lacks_map=segments) if isinstance(segments, str) else Site(heights, segments)
 
 
 def read_map_around(
     workspace: Workspace, scene: Scene, settings: Settings, sheets: Sequence[Sheet] = ()
 ) -> MapSegments:
-    area = surroundings(scene, settings.max_bias)
+    area = surroundings(scene, settings.bias_reach)
     return read_map(workspace, settings, area, sheets, crs_of_result(scene, settings))
 
 
 def serves_all_of(anchor: Scene, scene: Scene, grid: Grid | None, settings: Settings) -> bool:
     """Return whether the site around `anchor` has heights under all of a scene, or of the `grid` that it is cut to."""
-    area = surroundings(anchor, settings.max_bias)
+    area = surroundings(anchor, settings.bias_reach)
     holds_the_grid = grid is not None and share_in_box(grid.to_world(grid.window.lattice(), WGS84), area) == 1
     return holds_the_grid or share_within(scene, area) == 1
 
@@ -84,6 +89,6 @@ def anchors_for(scenes: Sequence[Scene], settings: Settings) -> list[int]:
                 chosen.append(anchor)
                 break
         else:
-            areas[index] = surroundings(scene, settings.max_bias)
+            areas[index] = surroundings(scene, settings.bias_reach)
             chosen.append(index)
     return chosen

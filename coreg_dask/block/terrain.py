@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coreg_dask.block.footprints import camera_of, surroundings
-from coreg_dask.errors import CoverageError, InputError
+from coreg_dask.errors import CoverageError, InputError, NoHeightsError
 from coreg_dask.geometry import WGS84, Array, Grid, Window
 from coreg_dask.imaging.height_units import Expected
 from coreg_dask.imaging.heights import Ground, Mosaic, expected_errors, fill_voids
@@ -185,27 +185,34 @@ def _surveyed(
     )
 
 
-def _level(height: float, datum: str | None, area: Array) -> Heights:
-    height += float(undulation(datum or ELLIPSOID, area).mean())
-    if datum:
+def given_height(scene: Scene, settings: Settings) -> Heights:
+    """Return the level terrain of --height."""
+    assert settings.height is not None
+    _check_range(settings.height, scene, settings, "--height")
+    geoid = undulation(settings.dem_datum or ELLIPSOID, surroundings(scene, settings.bias_reach))
+    height = settings.height * (metres_in(settings.dem_unit or "") or 1.0) + float(geoid.mean())
+    if settings.dem_datum:
         return Heights(height, height)
     assumed = "--height is taken as above the ellipsoid; add --dem-datum egm96 if it is above sea level."
     return Heights(height, height, (assumed,))
 
 
-def _no_heights(scene: Scene, cause: str) -> InputError:
-    return InputError(f"{scene.path}: a raw scene needs heights, and {cause}; add --dem or --height.")
+def _no_heights(scene: Scene, cause: str) -> NoHeightsError:
+    return NoHeightsError(
+        f"{scene.path}: a raw scene needs heights, and {cause}; add --dem or --height. "
+        f"Its RPC suggests --height {camera_of(scene).middle_height:.0f}."
+    )
 
 
-def check_heights(scene: Scene, settings: Settings) -> None:
-    """Refuse options that give no heights or conflict, as far as can be told without reading anything."""
+def check_heights(scene: Scene, settings: Settings, *, may_find: bool = False) -> None:
+    """Refuse options that conflict, or that give no heights to a job that cannot find any. Nothing is read."""
     if settings.dem and settings.height is not None:
         raise InputError("--dem and --height both give the terrain; use one of them.")
     if settings.true_ortho and not scene.rpc:
         raise InputError(
             f"{scene.path}: is map-projected, so its roofs cannot be moved; give --true-ortho raw scenes with RPCs."
         )
-    if scene.rpc and not (settings.dem or settings.map or settings.height is not None):
+    if scene.rpc and not (may_find or settings.dem or settings.map or settings.height is not None):
         raise _no_heights(scene, "none were given")
 
 
@@ -246,11 +253,10 @@ def find_heights(
     check_heights(scene, settings)
     if not scene.rpc:
         return Heights(0, 0, unused_dem_notes(scene, settings))
-    area = surroundings(scene, settings.max_bias)
+    area = surroundings(scene, settings.bias_reach)
     unit = metres_in(settings.dem_unit or "")
     if settings.height is not None:
-        _check_range(settings.height, scene, settings, "--height")
-        return _level(settings.height * (unit or 1.0), settings.dem_datum, area)
+        return given_height(scene, settings)
     if settings.dem:
         dem = open_dem(settings.dem, settings.dem_datum, unit, area, Expected.by_rpc(scene.rpc, scene.name))
         return _surveyed(dem, scene, area, settings)
@@ -264,4 +270,4 @@ def heights_of_contours(contours: ScratchRaster | None, scene: Scene, settings: 
     if contours is None:
         raise _no_heights(scene, f"{', '.join(settings.map)} has no contours under it")
     dem = Dem(_mosaic(contours), settings.dem_datum or EGM96, is_unit_assumed=not settings.dem_unit)
-    return _surveyed(dem, scene, surroundings(scene, settings.max_bias), settings, contours)
+    return _surveyed(dem, scene, surroundings(scene, settings.bias_reach), settings, contours)

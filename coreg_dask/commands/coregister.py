@@ -36,7 +36,7 @@ from coreg_dask.settings import FOOTPRINTS, Settings
 from coreg_dask.steps.delivery import deliver
 from coreg_dask.steps.extents import describe_scenes
 from coreg_dask.steps.free_fields import align_images, place_by_georeferencing
-from coreg_dask.steps.pairs import Pairing
+from coreg_dask.steps.pairs import Pairing, retry_as_wholes
 
 
 def _landmarks(path: str, pairs: Array, scene: Scene, grid: Grid) -> TiePoints:
@@ -85,6 +85,8 @@ def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
         scene.site = buildings
     with Pairing(job, extents, buildings) as pairing:
         pairs = align_images(pairing, landmarks)
+        if job.settings.method == "auto":
+            pairs += retry_as_wholes(pairing, may_turn=True)
     describe_scenes(job)
     deliver(job, pairs, reference.scene.parts[0].anchors)
 

@@ -86,7 +86,7 @@ def georegister(
     for scene in opened(inputs):
         camera_of(scene)
         if _needs_a_site(scene, control, settings):
-            check_heights(scene, settings)
+            check_heights(scene, settings, may_find=True)
         if not scene.rpc:
             check_output_grid(scene.path, scene.image.grid.shape)
     return Result(launch("georegister", partial(_recipe, control), inputs, out, files, settings, options, warnings))

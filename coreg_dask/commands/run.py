@@ -26,7 +26,7 @@ from coreg_dask.sensors.opening import Image
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import Settings
 from coreg_dask.steps.block_adjustment import adjust_block
-from coreg_dask.steps.cameras import ReadyControl, read_sites, ready, refine_cameras
+from coreg_dask.steps.cameras import ReadyControl, read_sites, ready, refine_cameras, widen_sites
 from coreg_dask.steps.delivery import deliver
 from coreg_dask.steps.extents import describe_scenes
 from coreg_dask.steps.free_fields import align_images, uses_the_default_model
@@ -76,6 +76,7 @@ def _orient(job: Job, reference: BlockScene, control: ReadyControl) -> None:
         check_sources(job, reference.site)
     if is_controlled:
         refine_cameras(job, scenes, control)
+        widen_sites(job, [reference])
     if failure := reference.control_failure:
         # The user's choice may lie beside the control, if the block adjustment can tie it to a scene that has some.
         is_beside = isinstance(failure, CoverageError) and reference.site and any(scene.camera for scene in scenes)
@@ -149,7 +150,7 @@ def _check_scenes(scenes: Sequence[Scene], likely_reference: Scene, settings: Se
     for scene in scenes:
         if has_control(settings):
             camera_of(scene)
-        check_heights(scene, settings)
+        check_heights(scene, settings, may_find=has_control(settings) or sum(bool(own.rpc) for own in scenes) > 1)
     if settings.mosaic:
         mosaic_bands(scenes)
     check_grid(likely_reference, settings)

@@ -148,7 +148,7 @@ def open_control(
     if not settings.reference:
         return Control(None, points), notes
     if tiles := _tiles_in(folder := locations.resolve(settings.reference)):
-        areas = np.hstack([surroundings(scene, settings.max_bias) for scene in scenes if scene.parts])
+        areas = np.hstack([surroundings(scene, settings.bias_reach) for scene in scenes if scene.parts])
         return Control(_open_tiles(folder, tiles, areas, via), points), notes
     whole = _open_orthoimage(settings.reference, via)
     return Control(whole.image, points), (*notes, *(f"{whole.path}: {note}" for note in whole.notes))

@@ -231,7 +231,9 @@ class Georegistration:
         """Orthorectify with the given RPC, match to the orthoimage, and use the matches as control."""
         gsd = self.rpc.pixel_metres(self.scene.image.grid.window.centre)
         resolution = max(gsd, orthoimage.grid.pixel_metres() or gsd)
-        grid = common_grid(self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.max_bias)
+        grid = common_grid(
+            self.scene, self.rpc, self.terrain, Settings(resolution=resolution), self.settings.bias_reach
+        )
         (placed,) = PlacedScene.by_camera(self.scene, self.rpc, self.terrain, grid).matched
         via = crs_of_result(self.scene, self.settings)
         if not Window.around(Regrid(grid, orthoimage.grid, via)(grid.window.lattice())).meets(orthoimage.grid.window):

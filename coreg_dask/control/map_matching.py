@@ -98,7 +98,7 @@ def _count_overlaps(shared: tuple[MapView, int, float], windows: list[Window]) -
 def _match_boolean(view: MapView, anchors: list[Anchor], settings: Settings) -> MapMatches:
     """Match by counting overlaps (Han and Lee), for all layers together and for each alone."""
     road_width = _road_width(view, anchors)
-    shared = view, max(settings.max_bias + 4, _LEAST_COUNT_RADIUS), road_width
+    shared = view, max(settings.bias_reach + 4, _LEAST_COUNT_RADIUS), road_width
     groups = (neighbourhoods(_windows_of(anchor), 2048) for anchor in anchors)
     parts = together(*(partial(map_tiles, "count overlaps", _count_overlaps, shared, windows) for windows in groups))
     counts = [np.sum(part, axis=0) for part in parts]

@@ -21,6 +21,8 @@ _STEADY_SIDE = 4000  # over more than this, drift would smear the common peak
 _PATCHES = 8  # in a larger scene: enough for a majority, should some be cloud or water
 _PATCH_TILES = 2
 _LEAST_RADIUS = 100  # a peak can only be judged against enough wrong shifts
+_BEYOND_THE_PEAK = 70  # a peak near the rim may be the next street of a true one outside
+_BEYOND_DOUBT = 4.0  # times chance, which no wrong street reaches
 _AGREE_PX = 4.0  # the map's own error, between two patches
 
 
@@ -114,18 +116,16 @@ def _refusal(best: Anchor, beats_chance: bool, view: MapView, settings: Settings
             f"and another {peak.rival:.1f}; give a larger scene or a fuller map, use --gcps, "
             f"or raise --max-bias if it may be over {reach} px off"
         )
-    if (size := np.abs(best.shift).max()) > settings.max_bias:
+    if (size := np.abs(best.shift).max()) > settings.bias_reach:
         return RegistrationError(
             f"{maps} fits it {size:.0f} px from where it is said to be; if it can be so far off, raise --max-bias"
         )
     return RegistrationError(f"its parts fit {maps} at different shifts; check the heights and the map's CRS")
 
 
-def find_anchors(view: MapView, settings: Settings) -> list[Anchor]:
-    """Return the places whose bias is beyond doubt. A map too weak for any one patch may suffice for all together."""
-    factor = working_factor(view.pixel_metres)
+def _survey(view: MapView, settings: Settings, factor: int, radius: int) -> list[Anchor]:
+    """Search within `radius` working pixels. A map too weak for any one patch may suffice for all together."""
     working = view.coarser(factor)
-    radius = max(settings.max_bias // factor + 4, _LEAST_RADIUS)
     patches = _patches(working)
     tiles = [tile for patch in patches for tile in patch]
     surfaces = map_tiles("find the bias", _tile_surfaces, (working, radius), tiles)
@@ -142,7 +142,7 @@ def find_anchors(view: MapView, settings: Settings) -> list[Anchor]:
         return Anchor([tile.finer(factor) for tile in group], peak.shift * factor, peak), beats_chance
 
     def stands_out(anchor: Anchor, beats_chance: bool) -> bool:
-        return beats_chance and anchor.peak.is_alone and np.abs(anchor.shift).max() <= settings.max_bias + 2
+        return beats_chance and anchor.peak.is_alone and np.abs(anchor.shift).max() <= settings.bias_reach + 2
 
     verdicts = [judged(group) for group in groups]
     if anchors := _consensus([verdict[0] for verdict in verdicts if stands_out(*verdict)], factor):
@@ -151,3 +151,14 @@ def find_anchors(view: MapView, settings: Settings) -> list[Anchor]:
     if stands_out(*together):
         return [together[0]]
     raise _refusal(*together, view, settings, radius * factor)
+
+
+def find_anchors(view: MapView, settings: Settings) -> list[Anchor]:
+    """Return the places whose bias is beyond doubt."""
+    factor = working_factor(view.pixel_metres)
+    radius = max(settings.bias_reach // factor + 4, _LEAST_RADIUS)
+    anchors = _survey(view, settings, factor, radius)
+    best = max(anchors, key=lambda anchor: anchor.peak.margin)
+    wider = int(np.abs(best.shift).max() / factor) + _BEYOND_THE_PEAK
+    is_in_doubt = wider > radius and best.peak.margin < _BEYOND_DOUBT
+    return _survey(view, settings, factor, wider) if is_in_doubt else anchors

@@ -126,7 +126,7 @@ def _without_blunders(points: TiePoints, path: str) -> TiePoints:
 def fit_to_points(points: TiePoints, path: str, shape: Shape, settings: Settings, *, is_raw: bool) -> Bias:
     """Fit the bias to `points`, which lead from where the RPC puts them to where they are seen."""
     apart = np.median(np.abs(points.displacement).max(axis=0))
-    if apart > settings.max_bias:
+    if apart > settings.bias_reach:
         raise RegistrationError(
             f"the points of {path} lie {apart:,.0f} px from where its RPC puts them; "
             "check their axes and CRS, or raise --max-bias"

@@ -129,7 +129,7 @@ def former_heights(workspace: Workspace, scene: Scene, settings: Settings) -> He
     """Return the heights as format 1 made them. It did not store them, and its contours ignored walls."""
     if settings.dem or settings.height is not None or not scene.rpc:
         return find_heights(workspace, scene, settings)
-    contours = contour_dem(workspace, settings, surroundings(scene, settings.max_bias), minds_walls=False)
+    contours = contour_dem(workspace, settings, surroundings(scene, settings.bias_reach), minds_walls=False)
     return heights_of_contours(contours, scene, settings)
 
 

@@ -7,7 +7,7 @@ from itertools import product
 import cv2
 import numpy as np
 
-from coreg_dask.geometry import Array, Linear
+from coreg_dask.geometry import Array, Linear, Shape
 from coreg_dask.imaging.orientation import SIGNED, SQUARED, orientation
 from coreg_dask.imaging.pyramid import block_mean
 from coreg_dask.matching import peaks
@@ -48,11 +48,24 @@ class _Pose:
         return [self.turn @ Linear.shift(*shift) for shift in shifts]
 
 
-def _centred_features(pixels: Array) -> tuple[Array, Array]:
+def centred_features(pixels: Array) -> tuple[Array, Array]:
     """Return zero-mean orientation features and their validity. With a mean, street grids match at every shift."""
     features, valid = orientation(pixels)
     means = features.sum(axis=(1, 2), keepdims=True) / max(int(valid.sum()), 1)
     return (features - means.astype(np.float32)) * valid, valid.astype(np.float32)[None]
+
+
+def similarity(angle: float, log_scale: float) -> Array:
+    return np.exp(log_scale) * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def about(centre: Array, matrix: Array) -> Linear:
+    return Linear(matrix, centre - matrix @ centre)
+
+
+def warp_overview(pixels: Array, to_pixels: Linear, shape: Shape, border: float = np.nan) -> Array:
+    as_xy = np.column_stack([to_pixels.matrix[::-1, ::-1], to_pixels.offset[::-1]])
+    return cv2.warpAffine(pixels, as_xy, shape[::-1], flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, borderValue=border)
 
 
 class _Search:
@@ -64,18 +77,14 @@ class _Search:
         self.reach = reach
         self.centre = (np.array(reference.shape) - 1) / 2
         self.area = reference.shape[0] + 2 * reach, reference.shape[1] + 2 * reach
-        features, valid = _centred_features(reference)
+        features, valid = centred_features(reference)
         self.features = spectra(features, self.area)
         self.valid = spectra(valid, self.area)
 
     def score(self, angle: float, log_scale: float) -> _Pose:
-        matrix = np.exp(log_scale) * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        turn = Linear(matrix, self.centre - matrix @ self.centre)
-        to_sensed = self.placement @ turn @ Linear.shift(-self.reach, -self.reach)
-        as_xy = np.column_stack([to_sensed.matrix[::-1, ::-1], to_sensed.offset[::-1]])
-        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        warped = cv2.warpAffine(self.sensed, as_xy, self.area[::-1], flags=flags, borderValue=np.nan)
-        features, valid = _centred_features(warped)
+        turn = about(self.centre, similarity(angle, log_scale))
+        warped = warp_overview(self.sensed, self.placement @ turn @ Linear.shift(-self.reach, -self.reach), self.area)
+        features, valid = centred_features(warped)
         shifts = (2 * self.reach + 1,) * 2
         theirs = spectra(features, self.area)
         overlap = correlate_spectra(self.valid, spectra(valid, self.area), shifts)

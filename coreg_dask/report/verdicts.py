@@ -71,6 +71,8 @@ def _on_reference(stages: list[Mapping[str, Any]], reference: str | None, pixel_
     aligned = f"Aligned to {reference}" + (f", {len(stages)} bands each on its own" if len(stages) > 1 else "")
     if (partner := stages[0].get("main_link", reference)) != reference:
         aligned += f" through {partner}"
+    if "as_a_whole" in stages[0] and (error := stages[0]["held_out"]["rmse_px"]) is not None:
+        return f"{aligned}: its parts agree with that to {distance(error, pixel_metres)}."
     errors = [metrics["held_out"]["rmse_px"] for metrics in stages]
     covered = f"tie points support {min(metrics['support'] for metrics in stages):.0%} of the overlap"
     if masked := max(metrics["clouds"].get("masked_share", 0) for metrics in stages):
@@ -105,7 +107,9 @@ def weaknesses_of(scene: Mapping[str, Any]) -> list[str]:
         source = on_control.get("roofs", {}).get("along_the_lean")
         if not (aligned or has_roofs) and source in _WITHOUT_ROOF_HEIGHTS:
             found.append(f"the map's footprints have no heights, so {_WITHOUT_ROOF_HEIGHTS[source]}; {_ROOFS_REMEDY}")
-    if aligned:
+    if wholes := [metrics for metrics in aligned if "as_a_whole" in metrics]:
+        found.append(f"it matches only as a whole, so it has one {wholes[0]['model']} and no local correction")
+    elif aligned:
         if (support := min(metrics["support"] for metrics in aligned)) < LOW_SUPPORT:
             found.append(f"its alignment rests on only {support:.0%} of the overlap")
         if (count := min(metrics["held_out"]["count"] for metrics in aligned)) < _FEW_WINDOWS:

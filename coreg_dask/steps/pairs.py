@@ -22,9 +22,10 @@ from coreg_dask.parallel.scheduling import each, submit
 from coreg_dask.parallel.temporaries import Temporary, TemporaryCache
 from coreg_dask.parallel.workspace import SCRATCH, Workspace, scratch
 from coreg_dask.settings import FOOTPRINTS, MATCHING, Settings
+from coreg_dask.tiepoints.ladder import Ladder
 from coreg_dask.tiepoints.methods.stereo import match_the_rest
 from coreg_dask.tiepoints.observations import Observations
-from coreg_dask.tiepoints.observing import Orthoimages, Reference, observe, prepare_reference
+from coreg_dask.tiepoints.observing import NO_OVERLAP, Orthoimages, Reference, observe, prepare_reference
 from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
@@ -155,11 +156,11 @@ class Pairing:
         return ScenePair(first, second, self.reference, settings, *pyramids, avoids_roofs=bool(self._roofs), **details)
 
 
-def _match(pair: ScenePair, orthoimages: Orthoimages | None) -> Observations:
+def _match(pair: ScenePair, orthoimages: Orthoimages | None, ladder: Ladder | None = None) -> Observations:
     second = pair.second.placed().matched[pair.band_index]
     with scratch() as workspace:
         first = pair.first_pyramid.value
-        return observe(workspace, first, second, pair.settings, pair.landmarks, orthoimages=orthoimages)
+        return observe(workspace, first, second, pair.settings, pair.landmarks, orthoimages=orthoimages, ladder=ladder)
 
 
 @stored("observations", lambda pair: pair.basis, reads=ScenePair.pyramids)
@@ -172,6 +173,16 @@ def match_pair(pair: ScenePair) -> Observations:
 @stored("observations of everything", lambda pair: pair.basis, reads=ScenePair.pyramids)
 def _match_roofs_and_motion_too(pair: ScenePair) -> Observations:
     return _match(pair, None)
+
+
+@stored(
+    "observations of wholes",
+    lambda pair, ladder: pair.basis + Basis(options=["model"], values=[ladder.may_turn]),
+    reads=ScenePair.pyramids,
+)
+def _match_as_wholes(pair: ScenePair, ladder: Ladder) -> Observations:
+    is_free_field = pair.settings.model == "mesh"
+    return _match(pair, None if is_free_field else Orthoimages(parallax_between(pair.first, pair.second)), ladder)
 
 
 def _match_in_stereo(pair: ScenePair) -> Observations:
@@ -238,6 +249,27 @@ def _correct_alone(pair: ScenePair, by_cameras: bool) -> tuple[Stored[Observatio
     is_free_field = pair.settings.method == "auto" and pair.settings.model == "mesh"
     observed = _match_roofs_and_motion_too(pair) if is_free_field else match_pair(pair)
     return observed, fit_pair.stored_as(correction_key(pair), pair, observed, ground)
+
+
+def _correct_by_ladder(pair: ScenePair, may_turn: bool) -> tuple[Stored[Observations], Stored[Adjustment]]:
+    observed = _match_as_wholes(pair, Ladder(str(pair.second.failure), may_turn))
+    return observed, fit_pair.stored_as(correction_key(pair), pair, observed, None)
+
+
+def retry_as_wholes(pairing: Pairing, *, may_turn: bool) -> list[MatchedPair]:
+    """Try each refused image once more against the reference, as a whole. That takes seconds, so it comes last."""
+    scenes = [scene for scene in pairing.block.scenes if isinstance(scene.failure, RegistrationError)]
+    scenes = [scene for scene in scenes if scene.placement and scene.reason != NO_OVERLAP]
+    pairs = [pairing.pair(pairing.reference, scene) for scene in scenes if not scene.is_whole]
+    matched = []
+    for pair, found in zip(pairs, each(_correct_by_ladder, pairs, may_turn), strict=True):
+        if isinstance(found, CoregError):
+            pair.second.failure = found
+        else:
+            observed, pair.second.corrections[""] = found
+            pair.second.failure = None
+            matched.append(MatchedPair(pair, observed))
+    return matched
 
 
 def correct_pairs_independently(

@@ -16,10 +16,9 @@ from coreg_dask.job.block import WHOLE, BlockScene, Placement
 from coreg_dask.job.job import Job
 from coreg_dask.job.results import Basis, Fingerprinted, Key, Stored
 from coreg_dask.job.step import stored
-from coreg_dask.parallel.scheduling import each
 from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import GRID, HEIGHTS, Settings
-from coreg_dask.steps.cameras import read_site, refine_camera
+from coreg_dask.steps.cameras import refine_camera, sites_around
 from coreg_dask.steps.extents import whole_scenes
 
 _OWN_SITE = "on its own site"
@@ -81,7 +80,7 @@ def _own_sites(job: Job, grid: Grid, whole: set[BlockScene]) -> dict[BlockScene,
     if reference.scene.rpc:
         scenes = [own for own in scenes if not serves_all_of(reference.scene, own.scene, bounds[own], job.settings)]
     sites = {}
-    for scene, site in zip(scenes, each(read_site, scenes, job.settings, job.order.out), strict=True):
+    for scene, site in zip(scenes, sites_around(job, scenes), strict=True):
         if isinstance(site, CoregError):
             scene.failure = site
         else:

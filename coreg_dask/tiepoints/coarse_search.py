@@ -17,11 +17,15 @@ _AREA = 450**2  # small enough for one task to try every shift
 _LEAST_LEAD = 2.2  # over the best rival; the repeats of a pattern score about alike
 _FAINT = 0.2  # evidence that is little more than chance
 _RIVAL_PX = 600  # beyond this from the best, a look-alike is outvoted by the georeferencing
+RIVALS = (
+    "several offsets fit it about equally, as in a repeating pattern or under moving cloud; "
+    "check that both show the same ground, or try --clouds on"
+)
 
 
-def no_agreement(reach: int) -> RegistrationError:
+def no_agreement(reach: int, tried: str = "") -> RegistrationError:
     return RegistrationError(
-        "too little of it resembles the reference; check that both show the same ground, "
+        f"too little of it resembles the reference{tried}; check that both show the same ground, "
         f"within {reach} px and not all cloud or water"
     )
 
@@ -51,10 +55,7 @@ def _best_of(pair: Pair, candidates: list[Linear], factor: int) -> Linear:
     if evidence[best] < _LEAST_LEAD * evidence[rivals].max(initial=0):
         if evidence[best] < _FAINT:
             raise no_agreement(search_reach(pair.shape))
-        raise RegistrationError(
-            "several offsets fit it about equally, as in a repeating pattern or under moving cloud; "
-            "check that both show the same ground, or try --clouds on"
-        )
+        raise RegistrationError(RIVALS)
     return candidates[best]
 
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from coreg_dask.fitting.areas import Area
 from coreg_dask.geometry import Array, Positions, Status, TiePoints, Window
+from coreg_dask.matching.weak_pairs import WholeFit
 from coreg_dask.settings import Method
 from coreg_dask.tiepoints.cells import Cells
 from coreg_dask.tiepoints.pair import Overlap
@@ -82,6 +83,7 @@ class Observations:
     subsampling: Subsampling | None = None  # if only some of the cells were matched
     moved: list[Area] | None = None  # if motion was looked for, and taken out of the cells
     parallax: Array | None = None  # of orthoimages that show relief: pixels for each metre of height
+    whole: WholeFit | None = None  # if the cells do not match, but the images do as wholes
 
     def on_the_overlap(self, points: TiePoints) -> TiePoints:
         """Return a lattice of cells' points without the masked ones that lie outside the overlap or were skipped."""

@@ -9,16 +9,19 @@ import numpy as np
 from coreg_dask.block.buildings import Buildings
 from coreg_dask.block.placement import ANCHOR, MOST_MARGIN, Placed
 from coreg_dask.errors import RegistrationError
+from coreg_dask.fitting.areas import Area
 from coreg_dask.fitting.models import fit_model
 from coreg_dask.geometry import PIXEL_AND_NEIGHBOURS, Array, TiePoints, Window
 from coreg_dask.imaging.raster import read_band
 from coreg_dask.imaging.warp import Warped
+from coreg_dask.matching.weak_pairs import WholeFit
 from coreg_dask.parallel.passes import map_tiles, together
 from coreg_dask.parallel.workspace import Workspace
 from coreg_dask.settings import CloudMode, Settings
 from coreg_dask.tiepoints.cells import Cells, measure
 from coreg_dask.tiepoints.clouds import remove_clouds
 from coreg_dask.tiepoints.coarse_search import no_agreement
+from coreg_dask.tiepoints.ladder import Ladder
 from coreg_dask.tiepoints.levels import OVERVIEW_FACTOR, Level, level_for, search_reach
 from coreg_dask.tiepoints.masks import open_mask, roof_mask
 from coreg_dask.tiepoints.methods.ground import match as match_ground
@@ -28,6 +31,7 @@ from coreg_dask.tiepoints.observations import Matches, Observations, Overviews
 from coreg_dask.tiepoints.pair import Layer, Pair, Pyramid
 from coreg_dask.tiepoints.statistics import matched_band, sample_scene
 from coreg_dask.tiepoints.stereo_pass import Stereo
+from coreg_dask.tiepoints.subsampling import Subsampling
 
 NO_OVERLAP = "it does not overlap the reference; check the georeferencing of both"
 _CHECK_AREA = 400**2  # some 600 cells: enough to check a field, at a small part of the cost of any method
@@ -49,6 +53,18 @@ class Orthoimages:
     """Asks for the ground that lies still. `parallax` is in pixels for each metre, if view angles are stated."""
 
     parallax: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    """Those fields of `Observations` that depend on the method."""
+
+    cells: Cells
+    matches: Matches | None = None
+    subsampling: Subsampling | None = None
+    moved: list[Area] | None = None
+    parallax: Array | None = None
+    whole: WholeFit | None = None
 
 
 def region_of(footprint: Window, whole: Window) -> Window:
@@ -147,11 +163,14 @@ def _masked(pair: Pair, masks: dict[str, Warped]) -> tuple[Pair, list[str]]:
     return pair, notes
 
 
+def _checking_level(pair: Pair) -> Level:
+    return Level(max(min(level_for(pair.shape, _CHECK_AREA), OVERVIEW_FACTOR), pair.finest), 16, 3)
+
+
 def _check_cells(pair: Pair, matches: Matches, settings: Settings) -> Cells:
     """Check another method's points by matching the default cells around them; refuse if too few match clearly."""
     guide = fit_model(matches.points, matches.weights, settings.model or METHODS[settings.method].model, pair.shape)
-    factor = max(min(level_for(pair.shape, _CHECK_AREA), OVERVIEW_FACTOR), pair.finest)
-    cells = measure(pair, Level(factor, 16, 3), guide.field)
+    cells = measure(pair, _checking_level(pair), guide.field)
     if not cells.has_enough_matches():
         raise no_agreement(search_reach(pair.shape))
     return cells
@@ -181,11 +200,12 @@ def observe(
     stereo: Stereo | None = None,
     pyramid: Pyramid | None = None,
     orthoimages: Orthoimages | None = None,
+    ladder: Ladder | None = None,
 ) -> Observations:
     """Match one image to the reference. With `stereo` or `orthoimages`, ground points are told from off-terrain ones.
 
     `landmarks` are point pairs that the user picked, on the job's grid. The `pyramid` of the sensed image is made here,
-    unless several pairs share one.
+    unless several pairs share one. A `ladder` is for a pair that was refused without it.
     """
     whole = reference.window
     if not (sensed.footprint & whole).area:
@@ -198,29 +218,28 @@ def observe(
         pair = pair.masking(reference.roofs.cropped(region))
     (pair, notes), overviews = together(partial(_masked, pair, masks), partial(_overviews, plain))
     clear = remove_clouds(pair, settings.clouds, stereo.parallax(region.centre) if stereo else None)
-    found: Matches | Cells
-    subsampling = None
-    ground = None
-    if orthoimages:
-        ground = match_ground(clear.pair, orthoimages.parallax)
-        found = ground.cells
-    elif stereo:
-        found, subsampling = match_stereo(clear.pair, replace(stereo, origin=(region.top, region.left)))
-    else:
-        found = METHODS[settings.method].match(clear.pair, settings)
-    cells = found if isinstance(found, Cells) else _check_cells(clear.pair, found, settings)
+
+    def match(own: Pair) -> _Found:
+        if orthoimages:
+            ground = match_ground(own, orthoimages.parallax)
+            return _Found(ground.cells, moved=ground.moved, parallax=ground.parallax)
+        if stereo:
+            cells, subsampling = match_stereo(own, replace(stereo, origin=(region.top, region.left)))
+            return _Found(cells, subsampling=subsampling)
+        points = METHODS[settings.method].match(own, settings)
+        return _Found(points) if isinstance(points, Cells) else _Found(_check_cells(own, points, settings), points)
+
+    found = ladder.climb(clear.pair, match) if ladder else match(clear.pair)
+    if isinstance(found, WholeFit):
+        found = _Found(measure(clear.pair, _checking_level(pair), found.transform), whole=found)
     # In a block, a mask rightly misses most overlaps.
     return Observations(
         method=settings.method,
         region=region,
         reach=search_reach(pair.shape),
         overlap=pair.overlap,
-        cells=cells,
-        matches=None if isinstance(found, Cells) else found,
         clouds=clear.clouds,
         overviews=overviews,
         warnings=[*(() if sensed.is_whole else notes), *clear.warnings],
-        subsampling=subsampling,
-        moved=ground.moved if ground else None,
-        parallax=ground.parallax if ground else None,
+        **vars(found),
     )

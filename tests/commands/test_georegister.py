@@ -22,7 +22,9 @@ def error_of(tmp_path, camera, **options):
     return rpc_error(tmp_path / "out/raw/refined_RPC.TXT", camera)
 
 
-@pytest.mark.parametrize(("bias", "options"), [((97.0, -88.5), {}), ((-20.0, 171.3), {"max_bias": 200})])
+@pytest.mark.parametrize(
+    ("bias", "options"), [((97.0, -88.5), {}), ((-20.0, 171.3), {"max_bias": 200}), ((-20.0, 171.3), {})]
+)
 def test_a_sheet_alone_corrects_the_rpc(site, tmp_path, bias, options):
     assert error_of(tmp_path, Pushbroom(SHAPE, 26, 238, bias), map=site.map, **options) < 0.25
     windows = geopandas.read_file(tmp_path / "out/raw/map_matches.gpkg")
@@ -31,11 +33,13 @@ def test_a_sheet_alone_corrects_the_rpc(site, tmp_path, bias, options):
 
 
 @pytest.mark.parametrize("method", ["recc", "boolean"])
-@pytest.mark.parametrize(("bias", "seed"), [((20.0, 171.3), 0), ((5.0, 5.0), 41)], ids=["too far", "another town"])
-def test_a_map_that_does_not_fit_is_refused(site, tmp_path, method, bias, seed):
+@pytest.mark.parametrize(
+    ("bias", "seed", "reach"), [((20.0, 171.3), 0, 100), ((5.0, 5.0), 41, None)], ids=["too far", "another town"]
+)
+def test_a_map_that_does_not_fit_is_refused(site, tmp_path, method, bias, seed, reach):
     scene = raw_scene(tmp_path / "raw.tif", Pushbroom(SHAPE, bias=bias), seed=seed)
     with pytest.raises(RegistrationError, match=r"raw\.tif was not registered.*--max-bias"):
-        coreg_dask.georegister(scene, tmp_path / "out", map=site.map, method=method)
+        coreg_dask.georegister(scene, tmp_path / "out", map=site.map, method=method, max_bias=reach)
     assert not (tmp_path / "out/raw").exists()
 
 
