@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from heapq import nlargest
 from operator import attrgetter
 
 import numpy as np
 
-from coreg_dask.geometry import Array, Linear, TiePoints
+from coreg_dask.geometry import Array, Linear, TiePoints, Window
 from coreg_dask.matching.turns import SWEEPS, likely_turns
-from coreg_dask.matching.whole_images import AFFINE, SIMILAR, Judged, WholeImages
+from coreg_dask.matching.whole_images import AFFINE, SIMILAR, Judged, Pose, WholeImages
 
 _SIDES = 128, 256, 512  # of the levels. Speckle and a map's symbols match best on a coarse one.
 _REACH = 0.25  # of a level's side
@@ -22,7 +21,8 @@ _LEAST_LEAD = 1.3
 _AFFINE_GAIN = 1.3  # four more parameters gain less on speckle
 _PARTS = 3  # along each side
 _CANDIDATES = 12
-_FINALISTS = 2
+_FINALISTS = 3
+_SAME_POSE = 0.12  # of the side
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,15 +76,29 @@ class WeakPair:
         level, found = self._best_level(self.placement)
         return self._polished(level, found, is_shift=True) if _merit(found) >= _LEAST_MARGIN else None
 
+    def _distinct(self, poses: list[Pose]) -> list[Pose]:
+        """Return the poses, the best first, without those that have climbed to a better one."""
+        corners = Window(0, 0, *self.images[0].shape).lattice(2)
+        kept: list[Pose] = []
+        for pose in sorted(poses, key=attrgetter("score"), reverse=True):
+            apart = (np.abs(pose.transform.inverse()(other.transform(corners)) - corners).max() for other in kept)
+            if min(apart, default=np.inf) > _SAME_POSE * max(self.images[0].shape):
+                kept.append(pose)
+        return kept
+
+    def _finished(self, pose: Pose) -> tuple[WholeImages, Judged]:
+        for level in self.levels[:2]:
+            pose = level.climb(pose.transform, AFFINE)
+        return self._best_level(pose.transform)
+
     def turned(self) -> WholeFit | None:
-        """Search every turn, first at the stated scale and then at others."""
-        coarse = self.levels[0]
+        """Search every turn, first at the stated scale and then at others. A street grid fits at several."""
         for sweep in SWEEPS:
-            poses = [coarse.climb(start, SIMILAR, 1.5) for start in likely_turns(*self.images, sweep, _CANDIDATES)]
-            for pose in nlargest(_FINALISTS, poses, key=attrgetter("score")):
-                for level in self.levels[:2]:
-                    pose = level.climb(pose.transform, AFFINE)
-                level, found = self._best_level(pose.transform)
-                if _merit(found) >= _LEAST_TURNED_MARGIN:
-                    return self._polished(level, found, is_shift=False)
+            starts = likely_turns(*self.images, sweep, _CANDIDATES)
+            poses = self._distinct([self.levels[0].climb(start, SIMILAR, 1.5) for start in starts])
+            finalists = list(map(self._finished, poses[:_FINALISTS]))
+            level, best = max(finalists, key=lambda own: _merit(own[1]))
+            rival = max((other.height for _, other in finalists if other is not best), default=0)
+            if _merit(best) >= _LEAST_TURNED_MARGIN and best.height >= _LEAST_LEAD * rival:
+                return self._polished(level, best, is_shift=False)
         return None

@@ -20,6 +20,7 @@ Found = TypeVar("Found")
 
 _AREA = 720**2
 _SLIGHT_TURN = 0.1  # of a matrix
+_AMONG_RIVALS = 4.0  # times chance; a pattern that repeats also fits when it is turned
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,11 @@ class Ladder:
 
     def _search(self, reference: Raster, sensed: Raster, extent: Window) -> WholeFit | None:
         pair = WeakPair(reference.read(reference.grid.window)[0], sensed.read(extent)[0], Linear.shift(*-extent.origin))
-        found = None if self.has_rivals else pair.in_place()
-        if found is None and self.may_turn:
-            found = pair.turned()
-        if found and self.has_rivals and np.abs(found.transform.matrix - np.eye(2)).max() < _SLIGHT_TURN:
-            return None
-        return found
+        if not self.has_rivals:
+            return pair.in_place() or (pair.turned() if self.may_turn else None)
+        found = pair.turned() if self.may_turn else None
+        is_turned = found and np.abs(found.transform.matrix - np.eye(2)).max() > _SLIGHT_TURN
+        return found if found and is_turned and found.margin >= _AMONG_RIVALS else None
 
     def _last_refusal(self, pair: Pair) -> RegistrationError:
         if self.has_rivals:

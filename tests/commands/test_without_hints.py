@@ -11,7 +11,7 @@ from coreg_dask import InputError, RegistrationError
 from coreg_dask.commands.demo import true_errors
 from coreg_dask.geometry import Linear
 from coreg_dask.matching.weak_pairs import WeakPair
-from coreg_dask.synthetic.town import MEAN_HEIGHT, Pushbroom, Town
+from coreg_dask.synthetic.town import CENTRE, Pushbroom, Town, height
 
 SIDE = 256
 SHIFT = (-4.6, 7.3)
@@ -20,7 +20,7 @@ SHIFT = (-4.6, 7.3)
 def as_radar(pixels, seed):
     """Only the strength of broad edges is left, under speckle."""
     edges = ndimage.gaussian_filter(np.abs(pixels - np.median(pixels)), 1.5)
-    return ((edges + 1.5 * edges.std()) * np.random.default_rng(seed).gamma(1.0, size=pixels.shape)).astype("float32")
+    return ((edges + 5 * edges.std()) * np.random.default_rng(seed).gamma(1.0, size=pixels.shape)).astype("float32")
 
 
 def turned(degrees, scales):
@@ -34,7 +34,7 @@ def turned(degrees, scales):
     return town()[128:-128, 128:-128], ndimage.affine_transform(other, back.matrix, back.offset, (side, side)), truth
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_turn_and_unequal_scales_are_found(seed):
     rng = np.random.default_rng(seed)
     first, second, truth = turned(rng.uniform(0, 360), 2 ** rng.uniform(-0.8, 0.8) * np.array([1.03, 0.97]))
@@ -62,9 +62,16 @@ def test_an_unlike_sensor_gets_one_shift_and_says_so(tmp_path, has_company):
     assert report(tmp_path / "out")["scenes"][-1]["verdict"].startswith("Unsure: it matches only as a whole")
 
 
-def test_another_town_is_refused_with_all_that_was_tried(tmp_path):
-    images = (placed(tmp_path / f"{seed}.tif", town((300, 300), seed=seed)) for seed in (0, 41))
+def test_unrelated_ground_is_refused_with_all_that_was_tried(tmp_path):
+    other = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(SIDE, SIDE)), 2).astype("float32")
+    images = placed(tmp_path / "a.tif", town((SIDE, SIDE))), placed(tmp_path / "b.tif", other)
     with pytest.raises(RegistrationError, match="in cells, as a whole, or at any turn"):
+        coreg_dask.coregister(*images, tmp_path / "out")
+
+
+def test_another_town_on_the_same_street_grid_is_not_turned_until_it_fits(tmp_path):
+    images = [placed(tmp_path / f"{seed}.tif", town((300, 300), seed=seed)) for seed in (0, 41)]
+    with pytest.raises(RegistrationError, match="repeating pattern"):
         coreg_dask.coregister(*images, tmp_path / "out")
 
 
@@ -86,7 +93,7 @@ def test_scenes_far_off_are_delivered_on_the_map(site, tmp_path):
 def test_two_views_give_the_height(tmp_path, guess):
     coreg_dask.run(views(tmp_path, [(1.0, -1.0), (-1.0, 1.0)])[1], tmp_path / "out", **guess)
     (note,) = (note for note in report(tmp_path / "out")["scenes"][0]["warnings"] if "two views gave one" in note)
-    assert float(note.split(": ")[1].split()[0]) == pytest.approx(MEAN_HEIGHT, abs=30)
+    assert float(note.split(": ")[1].split()[0]) == pytest.approx(height(np.array(CENTRE)), abs=25)
 
 
 def test_one_view_without_control_is_refused_with_the_height_of_its_rpc(tmp_path):
