@@ -16,7 +16,7 @@ VENDOR_PX = 10.0  # the usual error of a delivered RPC, in the pixels of any ver
 class Camera:
     """A refined RPC. Its `points` lead from where the delivered RPC puts the control to where the image shows it."""
 
-    REVISION: ClassVar[int] = 3
+    REVISION: ClassVar[int] = 4
 
     rpc: Rpc
     shape: Shape  # of the scene

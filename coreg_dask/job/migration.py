@@ -31,7 +31,7 @@ from coreg_dask.sensors.scene import Scene
 from coreg_dask.settings import CONTROL, GRID, HEIGHTS, MATCHING, Settings
 from coreg_dask.writers.stack import common_bands, holds_bands, slice_name
 
-_FORMER_DEFAULTS = {"map_method": "recc"}  # its reports do not tell a default from a choice
+_FORMER_DEFAULTS = {"map_method": "recc", "max_bias": 100}  # its reports do not tell a default from a choice
 _ALIGNMENT = (*GRID, *MATCHING, "model")
 _PIXELS = ("resampling", "keep_grid")
 

@@ -11,7 +11,7 @@ from coreg_dask.geometry import Array, Grid, Window
 from coreg_dask.imaging.bands import Bands
 from coreg_dask.imaging.patches import NEIGHBOURS, patch_labels
 from coreg_dask.imaging.raster import blank
-from coreg_dask.matching.flow import Flow
+from coreg_dask.matching.flow import REACH_PX, Flow
 from coreg_dask.tiepoints.flow_pass import TILE_NODES, FlowPass, Survey
 from coreg_dask.tiepoints.pair import Pair
 
@@ -35,7 +35,7 @@ def _is_lean(offsets: Array, parallax: Array | None) -> Array:
 
 def is_motion(flow: Flow, parallax: Array | None) -> Array:
     """Return the nodes that lie still, or move with a wide patch. A window across an edge shows neither side."""
-    is_clear = flow.is_clear
+    is_clear = flow.is_clear & (np.hypot(*flow.offsets) < REACH_PX - 1)  # further lie only the search's corners
     is_moved = is_clear & (np.hypot(*flow.offsets) > _STILL_PX)
     down, across = flow.joints()
     patches = patch_labels(flow.is_broad(is_moved & ~_is_lean(flow.offsets, parallax)), down, across)

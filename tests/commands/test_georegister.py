@@ -8,7 +8,7 @@ from affine import Affine
 from support import check_points, displacement, raw_scene, read, report, rms, rpc_error, stage, town, write
 
 import coreg_dask
-from coreg_dask import InputError, RegistrationError
+from coreg_dask import RegistrationError
 from coreg_dask.commands.demo import write_inputs
 from coreg_dask.geometry.transforms import Linear
 from coreg_dask.synthetic import ground
@@ -132,8 +132,8 @@ def test_control_points_with_a_blunder_and_without_heights(site, tmp_path):
     camera = Pushbroom(SHAPE, 25, bias=(12.0, -30.0))
     assert error_of(tmp_path, camera, gcps=gcp_file(tmp_path / "a.csv", camera, blunder=25)) < 0.02
     assert stage(tmp_path / "out", "georegistration")["outliers"] == 1
-    with pytest.raises(InputError, match="--dem or --height"):
-        error_of(tmp_path, camera, gcps=gcp_file(tmp_path / "b.csv", camera, heights=False))
+    error_of(tmp_path, camera, gcps=gcp_file(tmp_path / "b.csv", camera, heights=False))
+    assert any("the RPC's own mean" in note for note in report(tmp_path / "out")["scenes"][0]["warnings"])
     assert error_of(tmp_path, camera, gcps=tmp_path / "b.csv", **site.heights) < 0.02
 
 

@@ -63,7 +63,7 @@ def test_an_unlike_sensor_gets_one_shift_and_says_so(tmp_path, has_company):
 
 
 def test_unrelated_ground_is_refused_with_all_that_was_tried(tmp_path):
-    other = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(SIDE, SIDE)), 2).astype("float32")
+    other = ndimage.gaussian_filter(np.random.default_rng(0).normal(2000, 900, (SIDE, SIDE)), 2)
     images = placed(tmp_path / "a.tif", town((SIDE, SIDE))), placed(tmp_path / "b.tif", other)
     with pytest.raises(RegistrationError, match="in cells, as a whole, or at any turn"):
         coreg_dask.coregister(*images, tmp_path / "out")
