@@ -34,7 +34,7 @@ pairs() {
   check landmarks.py
   check kompsat.py
   check scenes.py
-  check everyday.py match control crop files pixels python s3 tools fill flags values names motion
+  check everyday.py match control crop files pixels python s3 tools fill flags values names motion find-bias find-turned find-without
 }
 
 case "${2:-}" in
