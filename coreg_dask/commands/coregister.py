@@ -86,7 +86,7 @@ def _recipe(landmarks: Mapping[str, TiePoints], job: Job) -> None:
     with Pairing(job, extents, buildings) as pairing:
         pairs = align_images(pairing, landmarks)
         if job.settings.method == "auto":
-            pairs += retry_as_wholes(pairing, may_turn=True)
+            pairs += retry_as_wholes(pairing)
     describe_scenes(job)
     deliver(job, pairs, reference.scene.parts[0].anchors)
 

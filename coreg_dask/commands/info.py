@@ -45,6 +45,10 @@ def _extent(lonlat: np.ndarray) -> dict[str, float] | None:
     return {side: round(float(value), 6) for side, value in edges.items()}
 
 
+def _height_range(rpc: Rpc) -> list[float]:
+    return [rpc.middle_height + side * abs(float(rpc.ground_scale[2])) for side in (-1, 1)]
+
+
 def _camera(rpc: Rpc) -> dict[str, Any]:
     incidence, azimuth = rpc.view_angles(rpc.image_offset)
     corners = rpc.image_offset[:, None] + rpc.image_scale[:, None] * [[-1, -1, 1, 1], [-1, 1, -1, 1]]
@@ -54,7 +58,7 @@ def _camera(rpc: Rpc) -> dict[str, Any]:
         "pixel_metres": round(rpc.pixel_metres(rpc.image_offset), 3),
         "incidence": round(incidence, 2),
         "azimuth": round(azimuth, 2),
-        "heights": [rpc.middle_height + side * abs(float(rpc.ground_scale[2])) for side in (-1, 1)],
+        "heights": _height_range(rpc),
         "footprint": _extent(rpc.locate(corners, rpc.middle_height)),
     }
 
@@ -74,6 +78,7 @@ def _scene(scene: Scene) -> dict[str, Any]:
         "dtype": bands.dtype,
         "nodata": None if bands.nodata is None else spelt_out(bands.nodata),
         "rpc_source": scene.rpc_source,
+        "rpc_heights": _height_range(scene.rpc) if scene.rpc else None,
         "origin_in_rpc": scene.origin_in_rpc,
         "crs": _crs_name(grid.crs),
         "notes": list(scene.notes) or None,

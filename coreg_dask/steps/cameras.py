@@ -1,6 +1,6 @@
 """The steps before any pair is matched: the map and the heights of each site, and each scene's refined camera."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,7 +23,7 @@ from coreg_dask.parallel.scheduling import each
 from coreg_dask.parallel.temporaries import Temporary
 from coreg_dask.parallel.workspace import Workspace, scratch
 from coreg_dask.settings import CONTROL, HEIGHTS, Settings
-from coreg_dask.steps.heights import level_by_the_views
+from coreg_dask.steps.heights import levels_for
 
 _WIDER = "widened_to_px"  # among the metrics of a camera that only the wider search found
 
@@ -59,16 +59,16 @@ def sites_around(job: Job, anchors: Sequence[BlockScene]) -> list[Stored[Site] |
     """Read each scene's site. Contours come before the height that the views show, and that before a wrong --height."""
     settings = job.settings
 
-    def read(anchor: BlockScene, level: Heights | None) -> Stored[Site] | NoHeightsError:
+    def read(anchor: BlockScene, levels: Mapping[BlockScene, Heights]) -> Stored[Site] | NoHeightsError:
         try:
-            return _read_site(anchor, settings, job.order.out, level)
+            return _read_site(anchor, settings, job.order.out, levels.get(anchor))
         except NoHeightsError as error:
             return error
 
     may_have_contours = bool(settings.map) and settings.height is None
-    sites = each(read, anchors, None if may_have_contours else level_by_the_views(job))
+    sites = each(read, anchors, {} if may_have_contours else levels_for(anchors, job))
     if may_have_contours and any(isinstance(site, NoHeightsError) for site in sites):
-        sites = each(read, anchors, level_by_the_views(job))
+        sites = each(read, anchors, levels_for(anchors, job))
     for error in (site for site in sites if isinstance(site, NoHeightsError)):
         raise error
     return sites

@@ -1,6 +1,9 @@
 """One height for a job that was given none, or a wrong one: from two views, or else from the RPC."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,6 +12,8 @@ from coreg_dask.block.footprints import share_within, surroundings
 from coreg_dask.block.height_search import ViewPair
 from coreg_dask.block.terrain import Heights, given_height
 from coreg_dask.control.control_files import has_control
+from coreg_dask.errors import SCENE_FAULTS
+from coreg_dask.geometry import Rpc
 from coreg_dask.job.block import Block, BlockScene
 from coreg_dask.job.results import Basis
 from coreg_dask.job.step import stored
@@ -27,6 +32,10 @@ class Sighting:
     height: float | None
 
 
+def _range_of(rpc: Rpc) -> float:
+    return max(1.5 * abs(float(rpc.ground_scale[2])), _LEAST_RANGE_METRES)
+
+
 # It is known by one scene alone, so that it stays as it is when another is added.
 @stored(
     "height",
@@ -38,12 +47,11 @@ def _sight(scene: BlockScene, partners: list[BlockScene], settings: Settings) ->
     rpc = scene.scene.rpc
     assert rpc
     given = None if settings.height is None else given_height(scene.scene, settings).low
-    metres = max(1.5 * abs(float(rpc.ground_scale[2])), _LEAST_RANGE_METRES)
     for partner in partners:
         pair = ViewPair.of(scene.pixels.value, partner.pixels.value)
         if given is not None and next(pair.heights(given, 0.0), None) is not None:
             break
-        found = list(pair.heights(rpc.middle_height, metres))
+        found = list(pair.heights(rpc.middle_height, _range_of(rpc)))
         if given is None and found:
             return Sighting(round(float(np.median(found))))
         if given is not None and len(found) >= _LEAST_WITNESSES:
@@ -62,20 +70,34 @@ def _partners(scene: BlockScene, block: Block) -> list[BlockScene]:
     return sorted(filter(shares.get, others), key=lambda other: -shares[other])[:_PARTNERS]
 
 
-def level_by_the_views(block: Block) -> Heights | None:
-    """Return the one height of a job without a DEM. None means that --height stands, or that there is none."""
+def _level_under(scene: BlockScene, block: Block) -> Heights | None:
     settings = block.settings
-    scene = next((own for own in (block.reference, *block.sound) if own and own.scene.rpc), None)
-    if scene is None or not scene.scene.rpc or settings.dem:
-        return None
-    partners = _partners(scene, block)
-    height = _sight(scene, partners, settings).load().height if partners else None
+    assert scene.scene.rpc
+    height = None
+    if partners := _partners(scene, block):
+        with suppress(*SCENE_FAULTS):  # a damaged scene fails later, and alone
+            height = _sight(scene, partners, settings).load().height
     if height is not None:
         cause = "No height was given" if settings.height is None else "--height does not fit"
         note = f"{cause}, so two views gave one: {height:,.0f} m above the ellipsoid; in hills, add --dem."
-        return Heights(height, height, (note,))
-    if settings.height is None and has_control(settings):
+    elif settings.height is None and has_control(settings):
         height = scene.scene.rpc.middle_height
-        note = f"No heights were given, so the RPC's own mean of {height:,.0f} m was taken; in hills, add --dem."
-        return Heights(height, height, (note,))
-    return None
+        note = f"No height was given, so the RPC's own mean of {height:,.0f} m was taken; in hills, add --dem."
+    else:
+        return None
+    return Heights(height, height, (note,))
+
+
+def levels_for(anchors: Sequence[BlockScene], block: Block) -> dict[BlockScene, Heights]:
+    """Return the one height of each site that has no DEM, and no --height that stands.
+
+    The scenes of a block share the reference's, or their seams would open. One whose RPC rules that out gets none.
+    """
+    level_under = cache(partial(_level_under, block=block))
+    leader = block.reference if block.reference and block.reference.scene.rpc else None
+    levels = {}
+    for anchor in () if block.settings.dem else anchors:
+        rpc = anchor.scene.rpc
+        if rpc and (level := level_under(leader or anchor)) and abs(level.low - rpc.middle_height) <= _range_of(rpc):
+            levels[anchor] = level
+    return levels

@@ -175,11 +175,7 @@ def _match_roofs_and_motion_too(pair: ScenePair) -> Observations:
     return _match(pair, None)
 
 
-@stored(
-    "observations of wholes",
-    lambda pair, ladder: pair.basis + Basis(options=["model"], values=[ladder.may_turn]),
-    reads=ScenePair.pyramids,
-)
+@stored("observations of wholes", lambda pair, _: pair.basis + Basis(options=["model"]), reads=ScenePair.pyramids)
 def _match_as_wholes(pair: ScenePair, ladder: Ladder) -> Observations:
     is_free_field = pair.settings.model == "mesh"
     return _match(pair, None if is_free_field else Orthoimages(parallax_between(pair.first, pair.second)), ladder)
@@ -251,18 +247,18 @@ def _correct_alone(pair: ScenePair, by_cameras: bool) -> tuple[Stored[Observatio
     return observed, fit_pair.stored_as(correction_key(pair), pair, observed, ground)
 
 
-def _correct_by_ladder(pair: ScenePair, may_turn: bool) -> tuple[Stored[Observations], Stored[Adjustment]]:
-    observed = _match_as_wholes(pair, Ladder(str(pair.second.failure), may_turn))
+def _correct_by_ladder(pair: ScenePair) -> tuple[Stored[Observations], Stored[Adjustment]]:
+    observed = _match_as_wholes(pair, Ladder(str(pair.second.failure)))
     return observed, fit_pair.stored_as(correction_key(pair), pair, observed, None)
 
 
-def retry_as_wholes(pairing: Pairing, *, may_turn: bool) -> list[MatchedPair]:
+def retry_as_wholes(pairing: Pairing) -> list[MatchedPair]:
     """Try each refused image once more against the reference, as a whole. That takes seconds, so it comes last."""
     scenes = [scene for scene in pairing.block.scenes if isinstance(scene.failure, RegistrationError)]
     scenes = [scene for scene in scenes if scene.placement and scene.reason != NO_OVERLAP]
     pairs = [pairing.pair(pairing.reference, scene) for scene in scenes if not scene.is_whole]
     matched = []
-    for pair, found in zip(pairs, each(_correct_by_ladder, pairs, may_turn), strict=True):
+    for pair, found in zip(pairs, each(_correct_by_ladder, pairs), strict=True):
         if isinstance(found, CoregError):
             pair.second.failure = found
         else:

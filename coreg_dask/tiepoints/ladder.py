@@ -19,6 +19,7 @@ from coreg_dask.tiepoints.pair import Pair
 Found = TypeVar("Found")
 
 _AREA = 720**2
+_TRIED = " in cells, as a whole, or at any turn and any scale from 0.5 to 2"
 _SLIGHT_TURN = 0.1  # of a matrix
 _AMONG_RIVALS = 4.0  # times chance; a pattern that repeats also fits when it is turned
 
@@ -28,7 +29,6 @@ class Ladder:
     """The rungs that follow the `refusal` of a pair's cells."""
 
     refusal: str
-    may_turn: bool
 
     @property
     def has_rivals(self) -> bool:
@@ -38,16 +38,15 @@ class Ladder:
     def _search(self, reference: Raster, sensed: Raster, extent: Window) -> WholeFit | None:
         pair = WeakPair(reference.read(reference.grid.window)[0], sensed.read(extent)[0], Linear.shift(*-extent.origin))
         if not self.has_rivals:
-            return pair.in_place() or (pair.turned() if self.may_turn else None)
-        found = pair.turned() if self.may_turn else None
+            return pair.in_place() or pair.turned()
+        found = pair.turned()
         is_turned = found and np.abs(found.transform.matrix - np.eye(2)).max() > _SLIGHT_TURN
         return found if found and is_turned and found.margin >= _AMONG_RIVALS else None
 
     def _last_refusal(self, pair: Pair) -> RegistrationError:
         if self.has_rivals:
             return RegistrationError(self.refusal)
-        turns = ", or at any turn and any scale from 0.5 to 2" if self.may_turn else ""
-        return no_agreement(search_reach(pair.shape), f" in cells, as a whole{turns}")
+        return no_agreement(search_reach(pair.shape), _TRIED)
 
     def climb(self, pair: Pair, match: Callable[[Pair], Found]) -> Found | WholeFit:
         """Return what `match` finds once the images are aligned as wholes; if nothing, that alignment."""

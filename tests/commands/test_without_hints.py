@@ -100,3 +100,4 @@ def test_one_view_without_control_is_refused_with_the_height_of_its_rpc(tmp_path
     cameras, scenes = views(tmp_path, [(0, 0), (0, 0)])
     with pytest.raises(InputError, match=f"--height {cameras['a'].delivered_rpc().middle_height:.0f}"):
         coreg_dask.run(scenes[0], tmp_path / "out")
+    assert np.mean(coreg_dask.info(scenes[0])["rpc_heights"]) == cameras["a"].delivered_rpc().middle_height
