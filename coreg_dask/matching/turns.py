@@ -33,7 +33,9 @@ SWEEPS = Sweep(128, 180, (0.0,)), Sweep(64, 90, tuple(np.linspace(-1, 1, 23) * n
 
 
 def _overview(pixels: Array, reduction: float) -> tuple[Array, Linear]:
-    """Return an image that is reduced by any factor, and the way back to its own positions."""
+    """Return the part of an image that has data, reduced by any factor, and the way back to its own positions."""
+    left, top, width, height = cv2.boundingRect(np.isfinite(pixels).view(np.uint8))
+    pixels = pixels[top : top + max(height, 1), left : left + max(width, 1)]
     is_valid = np.isfinite(pixels)
     size = np.maximum(np.rint(np.array(pixels.shape) / reduction), 1).astype(int)
     total, share = (
@@ -41,7 +43,7 @@ def _overview(pixels: Array, reduction: float) -> tuple[Array, Linear]:
         for layer in (np.where(is_valid, pixels, 0), is_valid)
     )
     small = np.where(share > 0.9, total / np.maximum(share, 0.9), np.float32(np.nan))
-    return small, Linear(np.diag(pixels.shape / size), (pixels.shape / size - 1) / 2)
+    return small, Linear.shift(top, left) @ Linear(np.diag(pixels.shape / size), (pixels.shape / size - 1) / 2)
 
 
 def _on_the_canvas(small: Array, angle: float, canvas: int) -> tuple[Array, Linear]:

@@ -18,6 +18,7 @@ _LEAST_REACH = 24
 _LEAST_MARGIN = 1.6
 _LEAST_TURNED_MARGIN = 2.05
 _LEAST_LEAD = 1.3
+_LEAD_IN_A_PATTERN = 1.8
 _AFFINE_GAIN = 1.5  # four more parameters gain less on speckle
 _PARTS = 3  # along each side
 _CANDIDATES = 12
@@ -43,7 +44,9 @@ class WholeFit:
 
 
 def _merit(found: Judged) -> float:
-    return found.margin if found.height >= _LEAST_LEAD * found.rival else 0.0
+    """Return a peak's margin, or zero if it has a close rival. One that beats chance too shows a pattern."""
+    lead = _LEAD_IN_A_PATTERN if found.rival >= _LEAST_MARGIN * found.chance else _LEAST_LEAD
+    return found.margin if found.height >= lead * found.rival else 0.0
 
 
 class WeakPair:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ from coreg_dask.tiepoints.rays import InputDem
 from coreg_dask.tiepoints.stereo_pass import Stereo
 
 _SHARED_PYRAMIDS = 5  # of large scenes, besides the reference's; together they are smaller than one scene
+_TURNED_MARGIN = 0.6  # of a footprint's side
 _IDLE_PYRAMIDS = 7  # so that none of those is deleted between two of its pairs
 
 
@@ -156,11 +157,11 @@ class Pairing:
         return ScenePair(first, second, self.reference, settings, *pyramids, avoids_roofs=bool(self._roofs), **details)
 
 
-def _match(pair: ScenePair, orthoimages: Orthoimages | None, ladder: Ladder | None = None) -> Observations:
+def _match(pair: ScenePair, orthoimages: Orthoimages | None) -> Observations:
     second = pair.second.placed().matched[pair.band_index]
     with scratch() as workspace:
         first = pair.first_pyramid.value
-        return observe(workspace, first, second, pair.settings, pair.landmarks, orthoimages=orthoimages, ladder=ladder)
+        return observe(workspace, first, second, pair.settings, pair.landmarks, orthoimages=orthoimages)
 
 
 @stored("observations", lambda pair: pair.basis, reads=ScenePair.pyramids)
@@ -175,10 +176,16 @@ def _match_roofs_and_motion_too(pair: ScenePair) -> Observations:
     return _match(pair, None)
 
 
-@stored("observations of wholes", lambda pair, _: pair.basis + Basis(options=["model"]), reads=ScenePair.pyramids)
+@stored("observations of wholes", lambda pair, _: pair.basis + Basis(options=["model"]), reads=ScenePair.pixels)
 def _match_as_wholes(pair: ScenePair, ladder: Ladder) -> Observations:
-    is_free_field = pair.settings.model == "mesh"
-    return _match(pair, None if is_free_field else Orthoimages(parallax_between(pair.first, pair.second)), ladder)
+    """Match within a wider footprint, since a turn or a scale takes the image far beyond its own."""
+    second = pair.second.placed().matched[0]
+    second = replace(second, footprint=second.footprint.grown(int(_TURNED_MARGIN * max(second.footprint.shape))))
+    orthoimages = None if pair.settings.model == "mesh" else Orthoimages(parallax_between(pair.first, pair.second))
+    roofs = pair.first.site if pair.avoids_roofs else None
+    with scratch() as workspace:
+        first = _build_pyramid(workspace, pair.first, [second.footprint], pair.settings, roofs, is_sensed_too=False)
+        return observe(workspace, first, second, pair.settings, orthoimages=orthoimages, ladder=ladder)
 
 
 def _match_in_stereo(pair: ScenePair) -> Observations:

@@ -50,6 +50,14 @@ def test_a_turned_picture_is_then_matched_in_cells(tmp_path):
     assert rms(places + found - truth(places)) < 0.3 and "as_a_whole" not in stage(tmp_path / "out")
 
 
+def test_a_picture_of_half_the_scale_is_placed_out_to_the_corners(tmp_path):
+    half = cv2.resize(town((900, 900), 4), None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    images = {"a": town((900, 900)), "b": half}
+    coreg_dask.coregister(*(placed(tmp_path / f"{name}.tif", own) for name, own in images.items()), tmp_path / "out")
+    places, found = displacement(tmp_path / "out", "b", (900, 900))
+    assert rms(places + found - (places - 0.5) / 2) < 0.3
+
+
 @pytest.mark.parametrize("has_company", [False, True])
 def test_an_unlike_sensor_gets_one_shift_and_says_so(tmp_path, has_company):
     shape = (384, 384)
