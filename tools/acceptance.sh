@@ -32,6 +32,7 @@ pairs() {
   check pairs.py
   check uncertainty.py
   check landmarks.py
+  check modalities.py placed
   check kompsat.py
   check scenes.py
   check everyday.py match control crop files pixels python s3 tools fill flags values names motion find-bias find-turned find-without

@@ -14,8 +14,8 @@ from coreg_dask.matching.whole_images import AFFINE, SIMILAR, Judged, Pose, Whol
 _SIDES = 128, 256, 512  # of the levels. Speckle and a map's symbols match best on a coarse one.
 _REACH = 0.25  # of a level's side
 _LEAST_REACH = 24
-# A peak over those of the mirror images. Unrelated images reach 1.45 in place, and 1.96 after a search of every turn.
-_LEAST_MARGIN = 1.6
+# A peak over those of the mirror images. Unrelated images reach 1.63 in place, and 1.96 after a search of every turn.
+_LEAST_MARGIN = 1.8
 _LEAST_TURNED_MARGIN = 2.2
 _LEAST_LEAD = 1.3
 _LEAD_IN_A_PATTERN = 1.8
