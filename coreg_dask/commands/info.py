@@ -8,6 +8,7 @@ import numpy as np
 from coreg_dask.errors import suppress_input_error
 from coreg_dask.geometry import WGS84, Rpc, convert, parse_crs, wrap_longitude
 from coreg_dask.geometry.outlines import Kind
+from coreg_dask.imaging.height_units import Expected
 from coreg_dask.io.rasters.dem import DEM_SUFFIXES, datum_of
 from coreg_dask.io.rasters.labelled import is_zarr
 from coreg_dask.io.storage import archives, locations
@@ -46,7 +47,8 @@ def _extent(lonlat: np.ndarray) -> dict[str, float] | None:
 
 
 def _height_range(rpc: Rpc) -> list[float]:
-    return [rpc.middle_height + side * abs(float(rpc.ground_scale[2])) for side in (-1, 1)]
+    expected = Expected.by_rpc(rpc, "")
+    return [expected.low, expected.high]
 
 
 def _camera(rpc: Rpc) -> dict[str, Any]:

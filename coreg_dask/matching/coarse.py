@@ -63,9 +63,9 @@ def about(centre: Array, matrix: Array) -> Linear:
     return Linear(matrix, centre - matrix @ centre)
 
 
-def warp_overview(pixels: Array, to_pixels: Linear, shape: Shape, border: float = np.nan) -> Array:
+def warp_overview(pixels: Array, to_pixels: Linear, shape: Shape) -> Array:
     as_xy = np.column_stack([to_pixels.matrix[::-1, ::-1], to_pixels.offset[::-1]])
-    return cv2.warpAffine(pixels, as_xy, shape[::-1], flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, borderValue=border)
+    return cv2.warpAffine(pixels, as_xy, shape[::-1], flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, borderValue=np.nan)
 
 
 class _Search:

@@ -109,11 +109,11 @@ class WholeImages:
     def climb(self, transform: Linear, ways: Array, step_px: float = 1.0) -> Pose:
         """Follow the score uphill. Each step changes the matrix in one of the `ways`, by `step_px` at the rim."""
         best = self.pose(transform)
-        steps = np.concatenate([ways, -ways]) * step_px / (np.mean(self.reference.shape) / 2)
+        steps = ways * step_px / (np.mean(self.reference.shape) / 2)
         for _ in range(_MOST_ROUNDS):
             before = best
-            for forward, back in zip(steps[: len(ways)], steps[len(ways) :], strict=True):
-                for step in (forward, back):
+            for forward in steps:
+                for step in (forward, -forward):
                     if (tried := self.pose(best.transform @ about(self.centre, np.eye(2) + step))).score > best.score:
                         best = tried
                         break
